@@ -1,0 +1,1 @@
+"""A fair summary of a live stream: fair k-center over sliding windows."""

@@ -1,0 +1,1 @@
+"""The sketch, its stored form and the solvers. No Beam, no I/O."""

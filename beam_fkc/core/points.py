@@ -1,0 +1,129 @@
+"""Points by columns: the one shape in which they travel from a reader to the solver."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_fkc.core import wire
+
+Group = str | int
+
+#: Squared distances overflow past this, so larger coordinates are refused.
+MAX_COORDINATE = 1e150
+
+_KIND, _VERSION = b"FKCP", 1
+
+
+class Points(NamedTuple):
+    """Rows of points. The arrays are shared between views and never written to."""
+
+    vectors: np.ndarray  #: float64, (rows, dimensions), C-contiguous
+    groups: np.ndarray  #: int32 indices into `names`
+    names: tuple[Group | None, ...]  #: None stands for all groups that have no quota
+    times: np.ndarray | None = None  #: int64 microseconds since the epoch
+    ids: np.ndarray | None = None  #: int64, or objects that are str, int or None
+    records: np.ndarray | None = None  #: objects: the JSON text of the kept columns, or None
+
+    @property
+    def size(self) -> int:
+        return len(self.groups)
+
+    def take(self, rows: slice | np.ndarray) -> "Points":
+        """The rows of a slice with step 1 (a view), or of an array of indices (a copy)."""
+        vectors, groups, names, times, ids, records = self
+        return Points(
+            vectors[rows] if isinstance(rows, slice) else vectors.take(rows, axis=0),
+            groups[rows],
+            names,
+            None if times is None else times[rows],
+            None if ids is None else ids[rows],
+            None if records is None else records[rows],
+        )
+
+    @staticmethod
+    def concat(blocks: Sequence["Points"]) -> "Points":
+        """One or more blocks of one dimension, which all have times or all have none."""
+        if len(blocks) == 1:
+            return blocks[0]
+        names = blocks[0].names
+        groups = [block.groups for block in blocks]
+        if any(block.names != names for block in blocks):
+            names = tuple(dict.fromkeys(name for block in blocks for name in block.names))
+            code = {name: number for number, name in enumerate(names)}
+            groups = [np.array([code[n] for n in b.names], np.int32)[b.groups] for b in blocks]
+        sizes = [block.size for block in blocks]
+        return Points(
+            np.concatenate([block.vectors for block in blocks]),
+            np.concatenate(groups),
+            names,
+            join_column([block.times for block in blocks], sizes),
+            join_column([block.ids for block in blocks], sizes),
+            join_column([block.records for block in blocks], sizes),
+        )
+
+    def to_bytes(self) -> bytes:
+        plain_ids = self.ids is not None and self.ids.dtype != object
+        head = [
+            self.vectors.shape[1],
+            self.names,
+            self.times is not None,
+            True if plain_ids else None if self.ids is None else self.ids.tolist(),
+            None if self.records is None else self.records.tolist(),
+        ]
+        columns = [self.vectors, self.groups, self.times, self.ids if plain_ids else None]
+        parts = [b"" if column is None else column.tobytes() for column in columns]
+        return wire.seal(_KIND, _VERSION, [wire.dump_json(head), *parts])
+
+    @staticmethod
+    def from_bytes(data: bytes | memoryview) -> "Points":
+        """Raises ValueError unless the bytes hold points that compiled code can safely take."""
+        _, parts = wire.unseal(_KIND, _VERSION, data, "block of points")
+        try:
+            return _decode(*parts)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise ValueError(f"the block of points is damaged: {error}") from None
+
+
+def join_column(columns: Sequence[np.ndarray | None], sizes: Sequence[int]) -> np.ndarray | None:
+    """An optional column of several blocks. Where only some have it, the others hold None."""
+    if all(column is None for column in columns):
+        return None
+    pairs = zip(columns, sizes, strict=True)
+    return np.concatenate([np.full(n, None, object) if c is None else c for c, n in pairs])
+
+
+def objects(values: Sequence[Any]) -> np.ndarray:
+    return np.fromiter(values, object, len(values))
+
+
+def _decode(
+    head: memoryview, vectors: memoryview, groups: memoryview, times: memoryview, ids: memoryview
+) -> Points:
+    dimensions, names, timed, listed_ids, records = wire.load_json(head)
+    codes = wire.load_array(groups, "<i4")
+    points = Points(
+        wire.load_array(vectors, "<f8").reshape(len(codes), dimensions),
+        codes,
+        tuple(_listed(names, {str, int})),
+        wire.load_array(times, "<i8") if timed else None,
+        wire.load_array(ids, "<i8") if listed_ids is True else _column(listed_ids, {str, int}),
+        _column(records, {str}),
+    )
+    if any(c is not None and len(c) != len(codes) for c in points[3:]):
+        raise ValueError("its columns differ in length")
+    if len(codes) and codes.view(np.uint32).max() >= len(names):
+        raise ValueError("a point is in no group")
+    if len(codes) and not (dimensions > 0 and np.abs(points.vectors).max() <= MAX_COORDINATE):
+        raise ValueError("a coordinate is out of range")
+    return points
+
+
+def _listed(values: Any, kinds: set[type]) -> list[Any]:
+    if not isinstance(values, list) or not set(map(type, values)) <= kinds | {type(None)}:
+        raise ValueError("a column holds a value of the wrong type")
+    return values
+
+
+def _column(values: Any, kinds: set[type]) -> np.ndarray | None:
+    return None if values is None else objects(_listed(values, kinds))
