@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint clean
+
+# The main job on real flights, and a table of what it found.
+demo: .venv/.installed
+	@mkdir -p out
+	$(BIN)/beam-fkc run pipelines/flights-2013-01.avro \
+		--features dep_delay,arr_delay,air_time --group origin --time departure \
+		--keep flight,dest --k 6 --window 24h --every 6h --output out/flights.jsonl
+	@$(BIN)/python pipelines/show_flights.py out/flights.jsonl
+
+# The kernels are compiled first, so that the two test workers do not both compile them.
+test: .venv/.installed-dev
+	$(BIN)/python -c "from beam_fkc.core.compiled import warm_up; warm_up('euclidean')"
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf .venv out build dist .pytest_cache .mypy_cache .ruff_cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and \
+		'beam-fkc needs Python 3.11 or newer: make PYTHON=python3.11 ...')"
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch .venv/.installed $@
