@@ -1,0 +1,160 @@
+"""Columns of any type, or of mixed types, reduced to a few plain Arrow types.
+
+Each value is reduced by its own type alone. Letting Arrow infer one type for a list would make a
+record's reading depend on its neighbours: 1 beside 2.5 would turn into the group "1.0".
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from enum import Enum
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+#: An Arrow array, or Python values of any types.
+Column = pa.Array | list[Any]
+
+TIMESTAMP = pa.timestamp("us", "UTC")
+#: Epoch microseconds of the first and last moments of the years 1 to 9999.
+FIRST_MICROS, LAST_MICROS = -62_135_596_800 * 10**6, 253_402_300_800 * 10**6 - 1
+
+_PLAIN = {
+    bool: pa.bool_(),
+    int: pa.int64(),
+    float: pa.float64(),
+    str: pa.string(),
+    datetime: TIMESTAMP,
+    type(None): pa.null(),
+}
+_UNCONVERTIBLE = (ValueError, TypeError, OverflowError, pa.ArrowException)
+
+
+def convert(column: Column, read: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Apply `read` to the values of each plain type, and put the results back in order.
+
+    `read` gets bool, int64, float64, string, `TIMESTAMP` or null arrays, and gives one type for
+    all. A value that is none of these reaches it as null.
+    """
+    if not isinstance(column, list):
+        plain = _plain_array(column)
+        if plain is not None:
+            return read(plain)
+        column = to_list(column)
+    kinds = set(map(type, column)) - {type(None)} or {type(None)}
+    if len(kinds) == 1 and (kind := kinds.pop()) in _PLAIN:
+        try:
+            array = pa.array(column, _PLAIN[kind])
+        except _UNCONVERTIBLE:
+            pass  # a huge integer or broken text, which is dealt with value by value below
+        else:
+            return read(array)
+    rows, parts = zip(*_by_type(column), strict=True)
+    return pa.concat_arrays([read(part) for part in parts]).take(np.argsort(np.concatenate(rows)))
+
+
+def to_list(column: Column) -> list[Any]:
+    """Python values. One that Python cannot hold, such as the year 50,000, comes as text."""
+    if isinstance(column, list):
+        return column
+    try:
+        return column.to_pylist(maps_as_pydicts="strict")
+    except (*_UNCONVERTIBLE, KeyError):
+        if len(column) > 1:
+            half = len(column) // 2
+            return to_list(column[:half]) + to_list(column[half:])
+        return [" ".join(column.to_string().split())[2:-2]]
+
+
+def take(column: Column, rows: np.ndarray) -> list[Any]:
+    if isinstance(column, list):
+        return [column[row] for row in rows.tolist()]
+    return [to_list(column[row : row + 1])[0] for row in rows.tolist()]
+
+
+def filled(array: pa.Array, filler: Any) -> np.ndarray:
+    """As numpy, with `filler` for null."""
+    return (array.fill_null(filler) if array.null_count else array).to_numpy(zero_copy_only=False)
+
+
+def only(array: pa.Array, wanted: pa.Array) -> pa.Array:
+    """Null wherever `wanted` is not true."""
+    return pc.if_else(wanted, array, pa.scalar(None, array.type))
+
+
+def plain_value(value: Any) -> Any:
+    """The bool, int, float, str or datetime that a scalar stands for; anything else as it is."""
+    if isinstance(value, Enum):
+        return plain_value(value.value)
+    if isinstance(value, np.datetime64):
+        moment = value.astype("datetime64[us]").item()
+        return str(value) if isinstance(moment, int) else moment
+    if isinstance(value, np.floating):
+        return float(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, datetime):
+        return None if value != value else value  # pandas' NaT
+    if isinstance(value, Decimal | UUID):
+        return str(value)
+    if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp
+        return plain_value(np.datetime64(value.micros, "us"))
+    return value
+
+
+def _by_type(values: list[Any]) -> Iterator[tuple[list[int], pa.Array]]:
+    found: dict[type, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
+    for row, value in enumerate(values):
+        kind, plain = _typed(plain_value(value))
+        found[kind][0].append(row)
+        found[kind][1].append(plain)
+    for kind, (rows, alike) in found.items():
+        yield rows, pa.array(alike, _PLAIN[kind])
+
+
+def _typed(value: Any) -> tuple[type, Any]:
+    try:
+        if isinstance(value, bytes):
+            return str, value.decode()
+        if isinstance(value, str):
+            return str, value.encode().decode()
+        if isinstance(value, int) and not -(2**63) <= value < 2**63:
+            return str, str(value)
+    except ValueError:
+        return type(None), None
+    for kind in (bool, int, float, datetime):
+        if isinstance(value, kind):
+            return kind, value
+    if isinstance(value, date):
+        return datetime, datetime(value.year, value.month, value.day, tzinfo=UTC)
+    return type(None), None
+
+
+def _plain_array(array: pa.Array) -> pa.Array | None:
+    """None for the types, and the rare values, that have to go through Python."""
+    kind, types = array.type, pa.types
+    try:
+        if kind in _PLAIN.values():
+            return array
+        if types.is_dictionary(kind):
+            values = _plain_array(array.dictionary)
+            return None if values is None else values.take(array.indices)
+        if types.is_integer(kind):
+            return array.cast(pa.int64())
+        if types.is_floating(kind):
+            return array.cast(pa.float64())
+        if types.is_timestamp(kind) and kind.unit == "ns":
+            return only(pa.array(filled(array.view(pa.int64()), 0) // 1000), array.is_valid()).view(
+                TIMESTAMP
+            )
+        if types.is_timestamp(kind) or types.is_date(kind):
+            return array.cast(TIMESTAMP)
+        if kind in (pa.large_string(), pa.string_view(), pa.binary()) or types.is_decimal(kind):
+            return array.cast(pa.string())
+    except _UNCONVERTIBLE:
+        pass
+    return None

@@ -1,0 +1,9 @@
+"""The two faults that are the user's to mend. Their text is the whole message."""
+
+
+class UsageError(ValueError):
+    """A mistake in the call: a wrong path, column name or setting."""
+
+
+class DataError(ValueError):
+    """Input that cannot be read: a damaged file or a bad record."""

@@ -1,0 +1,39 @@
+"""What a file reader knows beyond the values, carried inside a plain Arrow table."""
+
+import json
+from dataclasses import asdict, dataclass, field
+
+import pyarrow as pa
+
+#: int64: the row's 0-based number among the data rows of its file.
+ROW = "__row__"
+#: Text, or null: why the reader could not make sense of the row.
+FAULT = "__fault__"
+#: Field metadata of a text column that holds JSON, for values of more than one type.
+JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
+
+_KEY = b"beam_fkc.origin"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A file, and what was settled for all its rows before any of them was mapped."""
+
+    path: str | None = None
+    first_id: int = 0  #: added to row numbers, to keep ids apart over several files
+    times: dict[str, str] = field(default_factory=dict)  #: column -> epoch unit or date order
+    ids: dict[str, str] = field(default_factory=dict)  #: column -> "integer" or "text"
+
+    def attach(self, table: pa.Table) -> pa.Table:
+        return table.replace_schema_metadata({_KEY: json.dumps(asdict(self))})
+
+    @staticmethod
+    def of(table: pa.Table | pa.RecordBatch) -> "Origin":
+        stored = (table.schema.metadata or {}).get(_KEY)
+        return Origin(**json.loads(stored)) if stored else Origin()
+
+    def place(self, row: int | None) -> str:
+        """The start of a message about a row."""
+        parts = [self.path, None if row is None else f"row {row} (counting from 0)"]
+        known = ", ".join(part for part in parts if part)
+        return f"{known}: " if known else ""
