@@ -1,0 +1,15 @@
+"""Beam counters. Every record read ends up in one of points, late, rejected and duplicates."""
+
+from collections.abc import Mapping
+
+from apache_beam.metrics import Metrics
+
+NAMESPACE = "beam_fkc"
+NAMES = ("read", "points", "late", "rejected", "duplicates", "summaries")
+
+_COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in NAMES}
+
+
+def count(amounts: Mapping[str, int]) -> None:
+    for name, amount in amounts.items():
+        _COUNTERS[name].inc(amount)

@@ -1,0 +1,165 @@
+"""FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions
+from apache_beam.transforms.window import GlobalWindows
+
+from beam_fkc.records.fields import Fields
+from beam_fkc.transforms.blocks import ToBlocks
+from beam_fkc.transforms.coresets import Batch
+from beam_fkc.transforms.outputs import LATE, REJECTED
+from beam_fkc.transforms.settings import Settings
+from beam_fkc.transforms.solving import Solve
+from beam_fkc.transforms.spans import SpanLike
+from beam_fkc.transforms.stateful import CORESETS, BoundedSketches, StreamSketches
+
+_ENTRY = dict[str, Any]
+_IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
+
+
+class FairCentersResult(NamedTuple):
+    summaries: beam.PCollection  #: a dict for each key and window
+    late: beam.PCollection  #: {key, reason, record} for points behind what their key has taken
+    rejected: beam.PCollection  #: {key, reason, record} for records that cannot be read
+
+
+class FairCenters(beam.PTransform):
+    """For each key and window, at most `quotas[g]` centers of each group `g` that cover it.
+
+    The input is dicts, `beam.Row`s, named tuples, or Arrow tables or record batches (the fast way
+    in), bounded or not, in the global window. The same records give the same summaries whatever
+    their order, the bundling or the runner, as long as none is late::
+
+        result = trips | FairCenters(
+            features=["lat", "lon"], group="base", time="ts",
+            quotas={"north": 2, "south": 1}, window="24h", every="1h",
+        )
+        result.summaries | beam.Map(print)
+
+    Args:
+        features: The fields that make a point's vector.
+        group: The field that names its group.
+        quotas: The most centers for each group. Groups, like keys, are compared as text.
+        window: A duration ("24h", a timedelta), a count ("10000pts"), or None for a whole
+            bounded input.
+        every: How often to summarise, of the same kind as `window`.
+        time: The field with a record's time. Without it, the element's timestamp counts.
+        key: The field whose values each get a sketch of their own.
+        id: The field that names a record. With it, a record delivered twice counts once.
+        keep: Fields to carry into each center's `record`.
+        time_unit: "s", "ms", "us" or "ns", for times that are bare numbers.
+        time_format: A `strptime` format, for times that are text.
+        clock: What moves a key on in a stream: "data" (the default with `time`) or "watermark".
+        max_delay: How far out of order a stream's records may come. The default is 0.
+        idle: After this much silence the data clock follows the wall clock; the default is
+            10 minutes. Under the watermark clock, how far it may lag the data; no default.
+        forget_after: How long an emptied time window still knows what is late (by default, one
+            window), or the silence after which a count window starts afresh (by default, never).
+        spread: Whether to shuffle coresets, so that other workers solve them. By default a
+            bounded input does so, unless it runs on a single local worker.
+        polish: Whether to improve each answer by local search.
+        **sketch: The keywords of `FairCenterSketch`: `delta`, `beta`, `epsilon`, `metric`.
+    """
+
+    def __init__(
+        self,
+        *,
+        features: Sequence[str],
+        group: str,
+        quotas: Mapping[Any, int],
+        window: SpanLike,
+        every: SpanLike = None,
+        time: str | None = None,
+        key: str | None = None,
+        id: str | None = None,
+        keep: Sequence[str] = (),
+        time_unit: str | None = None,
+        time_format: str | None = None,
+        clock: str | None = None,
+        max_delay: SpanLike = None,
+        idle: SpanLike = None,
+        forget_after: SpanLike = None,
+        spread: bool | None = None,
+        polish: bool = True,
+        **sketch: Any,
+    ) -> None:
+        super().__init__()
+        fields = Fields(
+            features=_names(features),
+            group=group,
+            time=time,
+            key=key,
+            id=id,
+            keep=_names(keep),
+            time_unit=time_unit,
+            time_format=time_format,
+        )
+        self.settings = Settings.of(
+            fields,
+            quotas,
+            window,
+            every,
+            clock=clock,
+            max_delay=max_delay,
+            idle=idle,
+            forget_after=forget_after,
+            polish=polish,
+            **sketch,
+        )
+        self._spread = spread
+
+    def default_label(self) -> str:
+        return "FairCenters"
+
+    def expand(self, records: beam.PCollection) -> FairCentersResult:
+        """Savepoints find state by these labels and by the key's coder. Do not change them."""
+        self._check(records)
+        settings = self.settings
+        sketches = BoundedSketches if records.is_bounded else StreamSketches
+        blocks, unreadable = _apply(
+            records, "ToBlocks", ToBlocks(settings), tuple[str, bytes], {REJECTED: _ENTRY}
+        )
+        tags = {CORESETS: Batch, LATE: _ENTRY, REJECTED: _ENTRY}
+        _, coresets, late, misfits = _apply(blocks, "Sketches", sketches(settings), bytes, tags)
+        if self._spreads(records):
+            coresets |= "Spread" >> beam.Reshuffle().with_output_types(Batch)
+        summaries = coresets | "Solve" >> beam.ParDo(Solve(settings)).with_output_types(_ENTRY)
+        rejected = (unreadable, misfits) | "Rejected" >> beam.Flatten()
+        return FairCentersResult(summaries, late, rejected)
+
+    def _check(self, records: beam.PCollection) -> None:
+        if not isinstance(records.windowing.windowfn, GlobalWindows):
+            raise ValueError(
+                "FairCenters keeps its own sliding window, so its input must be in the global "
+                f"window, not in {type(records.windowing.windowfn).__name__}: put "
+                "beam.WindowInto(beam.window.GlobalWindows()) before it"
+            )
+        if self.settings.whole_input and not records.is_bounded:
+            raise ValueError("an unbounded input has no whole to summarise: give a window")
+
+    def _spreads(self, records: beam.PCollection) -> bool:
+        if self._spread is not None:
+            return self._spread
+        pipeline = records.pipeline
+        local = type(pipeline.runner).__name__ in _IN_PROCESS_RUNNERS
+        alone = local and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
+        return records.is_bounded and not alone
+
+
+def _apply(
+    source: beam.PCollection, label: str, dofn: beam.DoFn, main: Any, tags: Mapping[str, Any]
+) -> list[beam.PCollection]:
+    """The main and the tagged outputs, all typed: Beam would pickle what it cannot infer."""
+    outputs = source | label >> beam.ParDo(dofn).with_output_types(main).with_outputs(*tags)
+    collections = [outputs[None], *(outputs[tag] for tag in tags)]
+    for collection, kind in zip(collections, [main, *tags.values()], strict=True):
+        collection.element_type = beam.typehints.typehints.normalize(kind)
+        collection.is_bounded = source.is_bounded
+    return collections
+
+
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)

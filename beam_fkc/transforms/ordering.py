@@ -1,0 +1,77 @@
+"""The one order in which a key takes its points: by time, then id, then content."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from beam_fkc.core.points import Points
+
+_SIGN = np.uint64(1 << 63)
+
+
+def times_of(points: Points) -> np.ndarray:
+    """Inside the operator every point has a time, if only NO_TIME."""
+    assert points.times is not None
+    return points.times
+
+
+def in_order(points: Points) -> Points:
+    """The points sorted, less repeats: rows that have an id and equal another in everything."""
+    times = times_of(points)
+    if (times[1:] > times[:-1]).all():
+        return points
+    ids = _id_ranks(points)
+    if (ids[1:] > ids[:-1]).all():  # row numbers: no two rows tie
+        if (times[1:] >= times[:-1]).all():
+            return points
+        return points.take(np.argsort(times, kind="stable"))
+    order = np.lexsort((ids, times))
+    times, ids = times[order], ids[order]
+    follows_its_like = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))
+    if follows_its_like.any():
+        order = _break_ties(points, order, follows_its_like)
+    return points.take(order)
+
+
+def _break_ties(points: Points, order: np.ndarray, follows_its_like: np.ndarray) -> np.ndarray:
+    tied = np.flatnonzero(follows_its_like | np.append(follows_its_like[1:], False))
+    content = _content(points.take(order[tied]), np.cumsum(~follows_its_like[tied]))
+    by_content = np.argsort(content, kind="stable")
+    order[tied] = order[tied][by_content]
+    if points.ids is None:
+        return order
+    content = content[by_content]
+    copies = tied[1:][content[1:] == content[:-1]]
+    if points.ids.dtype == object:
+        copies = copies[np.not_equal(points.ids[order[copies]], np.array(None))]
+    return np.delete(order, copies)
+
+
+def _content(points: Points, ties: np.ndarray) -> np.ndarray:
+    """A byte string for each row that sorts as (its tie, vector, group, kept columns) do."""
+    bits = points.vectors.view(np.uint64)
+    words = np.zeros((points.size, bits.shape[1] + 3), ">u8")
+    words[:, 0] = ties
+    words[:, 1:-2] = np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+    words[:, -2] = _ranks(points.names)[points.groups]
+    if points.records is not None:
+        words[:, -1] = _ranks(points.records.tolist())
+    return words.view(f"S{8 * words.shape[1]}").ravel()
+
+
+def _id_ranks(points: Points) -> np.ndarray:
+    if points.ids is None:
+        return np.zeros(points.size, np.int64)
+    return _ranks(points.ids.tolist()) if points.ids.dtype == object else points.ids
+
+
+def _ranks(values: Sequence[Any]) -> np.ndarray:
+    """Where kinds are mixed, None comes first, then integers, then text."""
+    distinct = set(values)
+    try:
+        ordered = sorted(distinct)
+    except TypeError:
+        ordered = sorted(distinct, key=lambda v: (v is not None, isinstance(v, str), v))
+    rank = dict(zip(ordered, range(len(ordered)), strict=True))
+    return np.fromiter(map(rank.__getitem__, values), np.int64, len(values))

@@ -1,0 +1,144 @@
+"""The operator's settings, checked once, and the fingerprint that ties stored state to them."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from beam_fkc.core import wire
+from beam_fkc.core.config import Config
+from beam_fkc.records.fields import Fields
+from beam_fkc.transforms.spans import MINUTE, Span, SpanLike, parse_delay, parse_span
+
+#: Later than every point: advancing to it ends a key's input.
+FOREVER = 2**62
+#: The time of a record that has none. It is earlier than every real one.
+NO_TIME = -FOREVER
+
+_DEFAULT_IDLE = 10 * MINUTE
+_LONGEST_MARK = 48
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All durations are in microseconds."""
+
+    fields: Fields
+    config: Config
+    every: int  #: microseconds or points, like the window; FOREVER for the whole input
+    clock: str
+    max_delay: int
+    idle: int | None  #: None: the watermark alone moves a key
+    forget_after: int | None  #: None: a count window is kept
+    polish: bool
+
+    @staticmethod
+    def of(
+        fields: Fields,
+        quotas: Mapping[Any, int],
+        window: SpanLike,
+        every: SpanLike = None,
+        *,
+        clock: str | None = None,
+        max_delay: SpanLike = None,
+        idle: SpanLike = None,
+        forget_after: SpanLike = None,
+        polish: bool = True,
+        **sketch: Any,
+    ) -> "Settings":
+        """Check the keywords of `FairCenters`. Those of the sketch go to `Config.of` untouched."""
+        span = parse_span(window, "window")
+        period = _period(span, parse_span(every, "every"))
+        if clock is None:
+            clock = "watermark" if fields.time is None else "data"
+        if clock not in ("data", "watermark"):
+            raise ValueError(f"clock must be 'data' or 'watermark', not {clock!r}")
+        if span == Span() and forget_after is not None:
+            raise ValueError("forget_after has no meaning when the window is the whole input")
+        silence = _delay(idle, "idle", _DEFAULT_IDLE if clock == "data" else None)
+        if silence == 0:
+            raise ValueError("idle must be longer than zero")
+        return Settings(
+            fields,
+            Config.of(_named_by_text(quotas), points=span.points, micros=span.micros, **sketch),
+            period,
+            clock,
+            _delay(max_delay, "max_delay", 0) or 0,
+            silence,
+            _delay(forget_after, "forget_after", span.micros),
+            polish,
+        )
+
+    @property
+    def whole_input(self) -> bool:
+        return self.every == FOREVER
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """A mark for each setting that state depends on. The delays and `keep` may change."""
+        fields = {name: getattr(self.fields, name) for name in ("features", "group", "time", "key")}
+        described = {**self.config.describe(), **fields, "every": self.every, "clock": self.clock}
+        described["window"] = self._spelled(self.config.micros or self.config.points)
+        described["every"] = self._spelled(self.every)
+        for name in ("points", "micros"):
+            described.pop(name, None)
+        return wire.dump_json({name: _mark(described[name]) for name in sorted(described)})
+
+    def check_fingerprint(self, stored: bytes) -> None:
+        """Raise ValueError, naming what differs, if state was written under other settings."""
+        if stored == self.fingerprint:
+            return
+        then, now = wire.load_json(stored), wire.load_json(self.fingerprint)
+        changes = [
+            f"{name} was {then.get(name, 'null')} and is now {now.get(name, 'null')}"
+            for name in sorted(then | now)
+            if then.get(name, "null") != now.get(name, "null")
+        ]
+        if changes:
+            raise ValueError(
+                f"the stored state was written with other settings: {'; '.join(changes)}. "
+                "Go back to those settings, or start the job without its saved state"
+            )
+
+    def _spelled(self, length: int | None) -> str:
+        if self.config.micros is None or length is None:
+            return f"{length}pts"
+        return f"{length}us" if length % 1_000_000 else f"{length // 1_000_000}s"
+
+
+def _period(window: Span, every: Span) -> int:
+    if window == Span():
+        if every != Span():
+            raise ValueError("the whole input is summarised once: leave out every, or set a window")
+        return FOREVER
+    if every == Span():
+        raise ValueError("every is needed with a window: say how often to summarise it")
+    period = every.points if window.points else every.micros
+    if period is None:
+        raise ValueError("window and every must both be durations or both be counts of points")
+    return period
+
+
+def _delay(value: SpanLike, name: str, default: int | None) -> int | None:
+    return default if value is None else parse_delay(value, name)
+
+
+def _named_by_text(quotas: Mapping[Any, int]) -> dict[str, int]:
+    if not isinstance(quotas, Mapping):
+        raise TypeError(f"quotas must map each group to its number of centers, not {quotas!r}")
+    named: dict[str, int] = {}
+    for group, quota in quotas.items():
+        if str(group) in named:
+            raise ValueError(f"quotas names the group {str(group)!r} twice: groups are text")
+        named[str(group)] = quota
+    return named
+
+
+def _mark(value: Any) -> str:
+    """The value itself where it is short, since every key's state carries the marks."""
+    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
+    if len(text) <= _LONGEST_MARK:
+        return text
+    return f"{text[:24]}... (digest {hashlib.sha256(text.encode()).hexdigest()[:16]})"

@@ -1,0 +1,62 @@
+"""Lengths of windows and delays, as users spell them."""
+
+import re
+from datetime import timedelta
+from fractions import Fraction
+from typing import NamedTuple
+
+SpanLike = str | timedelta | None
+
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+DAY = 1440 * MINUTE
+
+_UNITS = {"us": 1, "ms": 1000, "s": SECOND, "m": MINUTE, "min": MINUTE, "h": 60 * MINUTE}
+_UNITS |= {"d": DAY, "w": 7 * DAY}
+_TERM = r"(\d+(?:\.\d+)?)\s*(us|ms|min|[smhdw])\s*"
+_LONGEST = 366_000 * DAY  # sums of a few spans and a time stay far inside 64 bits
+_MOST_POINTS = 2**60
+
+
+class Span(NamedTuple):
+    """A number of points or of microseconds. With neither, it is the whole input."""
+
+    points: int | None = None
+    micros: int | None = None
+
+
+def parse_span(value: SpanLike, name: str = "a span") -> Span:
+    """Read "24h", "1h30m", a timedelta, "10000pts", or "all" (also None)."""
+    text = value.strip().lower() if isinstance(value, str) else ""
+    if value is None or text == "all":
+        return Span()
+    if count := re.fullmatch(r"(\d+(?:_\d+)*)\s*pts?", text):
+        if not 1 <= int(count[1]) <= _MOST_POINTS:
+            raise ValueError(f"{name} must be from 1 to 2**60 points, not {value!r}")
+        return Span(points=int(count[1]))
+    micros = _micros(value, name, "a duration such as '24h' or a count such as '10000pts'")
+    if micros == 0:
+        raise ValueError(f"{name} must be longer than zero")
+    return Span(micros=micros)
+
+
+def parse_delay(value: SpanLike, name: str) -> int:
+    """A duration in microseconds. It may be zero, which alone needs no unit."""
+    return 0 if str(value) == "0" else _micros(value, name, "a duration such as '90s' or '10m'")
+
+
+def _micros(value: object, name: str, wanted: str) -> int:
+    text = str(value).strip().lower()
+    if isinstance(value, timedelta):
+        micros = Fraction(value // timedelta(microseconds=1))
+    elif isinstance(value, str) and re.fullmatch(f"(?:{_TERM})+", text):
+        micros = Fraction(sum(Fraction(n) * _UNITS[unit] for n, unit in re.findall(_TERM, text)))
+    elif re.fullmatch(r"[\d._]+", text):
+        raise ValueError(f"{name} is the bare number {text}, which needs a unit: give {wanted}")
+    else:
+        raise ValueError(f"{name} must be {wanted} (units: us, ms, s, m, h, d, w), not {value!r}")
+    if not 0 <= micros <= _LONGEST:
+        raise ValueError(f"{name} must be neither negative nor over 1,000 years, not {value}")
+    if micros.denominator != 1:
+        raise ValueError(f"{name} must be a whole number of microseconds, not {value!r}")
+    return int(micros)

@@ -1,0 +1,170 @@
+"""The stateful DoFns: thin shells that give a key's logic its state, timers and outputs.
+
+Savepoints find state and timers by the names here. Do not change them.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.coders import BytesCoder
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import (
+    BagStateSpec,
+    ReadModifyWriteStateSpec,
+    TimerSpec,
+    on_timer,
+)
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+
+from beam_fkc.core.points import Points
+from beam_fkc.transforms.blocks import stamped
+from beam_fkc.transforms.coresets import pack
+from beam_fkc.transforms.counters import count
+from beam_fkc.transforms.history import replay
+from beam_fkc.transforms.outputs import Refusal
+from beam_fkc.transforms.settings import FOREVER, Settings
+from beam_fkc.transforms.spans import MINUTE
+from beam_fkc.transforms.store import Store
+from beam_fkc.transforms.stream import KeyStream
+from beam_fkc.transforms.windows import Snapshot
+
+CORESETS = "coresets"
+
+#: 9999-01-01. A watermark passes it only when the input ends. Unlike the end of the global
+#: window, it is a timestamp that can still be windowed, printed and written to files.
+END_OF_INPUT = 253_370_764_800_000_000
+
+_KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
+
+
+def wall_clock() -> int:
+    return time.time_ns() // 1000
+
+
+class _Sketches(beam.DoFn):
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def _emit(self, key: str, outputs: Iterable[Snapshot | Refusal], floor: int) -> Iterator[Any]:
+        """Send each output to its tag, stamped no earlier than `floor`."""
+        settings = self._settings
+        name = None if settings.fields.key is None else key
+        run: Iterator[Any]
+        for kind, run in groupby(outputs, type):
+            if kind is Snapshot:
+                for batch in pack(name, run, floor, settings):
+                    yield beam.pvalue.TaggedOutput(CORESETS, stamped(batch, batch.parcels[0].stamp))
+                continue
+            for refusal in run:
+                count({refusal.output: refusal.points.size})
+                for entry in refusal.entries(name, settings.fields):
+                    yield beam.pvalue.TaggedOutput(refusal.output, stamped(entry, floor))
+
+
+class BoundedSketches(_Sketches):
+    """Nothing is late, so a key's blocks wait undecoded, and one timer does all its work."""
+
+    HISTORY = BagStateSpec("history", BytesCoder())
+    END = TimerSpec("end", TimeDomain.WATERMARK)
+
+    _HISTORY, _END = beam.DoFn.StateParam(HISTORY), beam.DoFn.TimerParam(END)
+
+    def process(self, element: tuple[str, bytes], history: Any = _HISTORY, end: Any = _END) -> None:
+        history.add(element[1])
+        end.set(Timestamp(micros=END_OF_INPUT))
+
+    @on_timer(END)
+    def on_end(self, key: Any = _KEY, history: Any = _HISTORY) -> Iterator[Any]:
+        counts: Counter[str] = Counter()
+        outputs = replay(map(Points.from_bytes, history.read()), self._settings, counts)
+        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        history.clear()
+        count(counts)
+
+
+class StreamSketches(_Sketches):
+    """A timer holds the output watermark, so no output is stamped before the event behind it."""
+
+    HEAD = ReadModifyWriteStateSpec("head", BytesCoder())
+    SKETCH = BagStateSpec("sketch", BytesCoder())
+    ARRIVED = BagStateSpec("arrived", BytesCoder())
+    SHELF_1 = BagStateSpec("shelf_1", BytesCoder())
+    SHELF_2 = BagStateSpec("shelf_2", BytesCoder())
+    SHELF_3 = BagStateSpec("shelf_3", BytesCoder())
+    SHELF_4 = BagStateSpec("shelf_4", BytesCoder())
+    DUE = TimerSpec("due", TimeDomain.WATERMARK)
+    ALARM = TimerSpec("alarm", TimeDomain.REAL_TIME)
+
+    _HEAD, _SKETCH, _ARRIVED, _S1, _S2, _S3, _S4 = map(
+        beam.DoFn.StateParam, (HEAD, SKETCH, ARRIVED, SHELF_1, SHELF_2, SHELF_3, SHELF_4)
+    )
+    _DUE, _ALARM = map(beam.DoFn.TimerParam, (DUE, ALARM))
+
+    # Beam hands over state only as default arguments, so each callback must list all of it.
+    # fmt: off
+    def process(
+        self, element: tuple[str, bytes], timestamp: Any = _TIMESTAMP,
+        head: Any = _HEAD, sketch: Any = _SKETCH, arrived: Any = _ARRIVED,
+        s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
+        due: Any = _DUE, alarm: Any = _ALARM,
+    ) -> Iterator[Any]:
+        stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
+        now, stream.head.stamp = wall_clock(), timestamp.micros
+        outputs = stream.add(Points.from_bytes(element[1]), now)
+        yield from self._emit(element[0], outputs, timestamp.micros)
+        self._settle(stream, due, alarm, now)
+
+    @on_timer(DUE)
+    def on_due(
+        self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
+        head: Any = _HEAD, sketch: Any = _SKETCH, arrived: Any = _ARRIVED,
+        s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
+        due: Any = _DUE, alarm: Any = _ALARM,
+    ) -> Iterator[Any]:
+        stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
+        fired = timestamp.micros
+        to = FOREVER if fired >= END_OF_INPUT else fired - self._settings.max_delay
+        yield from self._emit(key, stream.advance(to), fired)
+        stream.head.stamp = fired
+        self._settle(stream, due, alarm, wall_clock())
+
+    @on_timer(ALARM)
+    def on_alarm(
+        self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
+        head: Any = _HEAD, sketch: Any = _SKETCH, arrived: Any = _ARRIVED,
+        s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
+        due: Any = _DUE, alarm: Any = _ALARM,
+    ) -> Iterator[Any]:
+        stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
+        fired, now = timestamp.micros, wall_clock()
+        yield from self._emit(key, stream.wake(fired, now), max(fired, stream.head.stamp or 0))
+        self._settle(stream, due, alarm, max(fired, now))
+    # fmt: on
+
+    def _settle(self, stream: KeyStream, due: Any, alarm: Any, now: int) -> None:
+        """Store the key and set its timers, or leave nothing of it."""
+        settings = self._settings
+        stream.save()
+        count(stream.counts)
+        if not stream.known:
+            due.clear()
+        elif settings.clock == "watermark" and (next_due := stream.due) is not None:
+            due.set(_whole_millis(min(next_due + settings.max_delay, END_OF_INPUT)))
+        else:
+            due.set(_whole_millis(END_OF_INPUT))
+        if settings.idle is None:
+            return
+        if (wake_at := stream.alarm) is None:
+            alarm.clear()
+        else:
+            # An alarm holds the output watermark where it was set, so a far one goes in hops.
+            alarm.set(_whole_millis(min(wake_at, now + max(settings.idle, MINUTE))))
+
+
+def _whole_millis(micros: int) -> Timestamp:
+    """Portable runners keep timers to the millisecond, and rounding down would fire too early."""
+    return Timestamp(micros=-(-micros // 1000) * 1000)

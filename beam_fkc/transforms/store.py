@@ -1,0 +1,109 @@
+"""What a key keeps between calls, in cells that every runner has: one value and some bags."""
+
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from beam_fkc.core.points import Points
+
+#: No block or piece of a sketch is larger, unless one point is. Runners limit a value's size.
+VALUE_BYTES = 1 << 20
+
+#: The bag of new arrivals, and the shelves of `waiting`.
+WAITING_BAGS = 5
+
+_NUMBER = struct.Struct(">I")
+
+
+class Value(Protocol):
+    def read(self) -> bytes | None: ...
+    def write(self, value: bytes) -> None: ...
+    def clear(self) -> None: ...
+
+
+class Bag(Protocol):
+    def read(self) -> Iterable[bytes]: ...
+    def add(self, value: bytes) -> None: ...
+    def clear(self) -> None: ...
+
+
+class Store(NamedTuple):
+    head: Value
+    sketch: Bag
+    waiting: Sequence[Bag]
+
+    @staticmethod
+    def in_memory() -> "Store":
+        """For driving a key without a runner."""
+        return Store(MemoryValue(), MemoryBag(), [MemoryBag() for _ in range(WAITING_BAGS)])
+
+
+class MemoryValue:
+    def __init__(self) -> None:
+        self._value: bytes | None = None
+
+    def read(self) -> bytes | None:
+        return self._value
+
+    def write(self, value: bytes) -> None:
+        self._value = value
+
+    def clear(self) -> None:
+        self._value = None
+
+
+class MemoryBag:
+    def __init__(self) -> None:
+        self._values: list[bytes] = []
+
+    def read(self) -> list[bytes]:
+        return list(self._values)
+
+    def add(self, value: bytes) -> None:
+        self._values.append(value)
+
+    def clear(self) -> None:
+        self._values.clear()
+
+
+def write_pieces(bag: Bag, data: bytes) -> None:
+    """Replace the bag's contents. Pieces are numbered, since a bag keeps no order."""
+    bag.clear()
+    step = VALUE_BYTES - _NUMBER.size
+    for number, start in enumerate(range(0, len(data), step)):
+        bag.add(_NUMBER.pack(number) + data[start : start + step])
+
+
+def read_pieces(bag: Bag) -> bytes:
+    pieces = sorted(bag.read())
+    if not pieces:
+        raise ValueError("the stored state is damaged: a key's sketch is missing")
+    return b"".join(memoryview(piece)[_NUMBER.size :] for piece in pieces)
+
+
+def encode_blocks(points: Points) -> Iterator[bytes]:
+    """The points, in order, as blocks of at most VALUE_BYTES."""
+    rows = max(1, VALUE_BYTES // (8 * points.vectors.shape[1] + 24))
+    for start in range(0, points.size, rows):
+        yield from _encode(
+            points if points.size <= rows else points.take(slice(start, start + rows))
+        )
+
+
+def _encode(points: Points) -> Iterator[bytes]:
+    """The size of text is known only once it is encoded."""
+    data = points.to_bytes()
+    if len(data) <= VALUE_BYTES or points.size == 1:
+        yield data
+        return
+    rows = max(1, points.size * VALUE_BYTES * 3 // (4 * len(data)))
+    for start in range(0, points.size, rows):
+        yield from _encode(_own_names(points.take(slice(start, start + rows))))
+
+
+def _own_names(points: Points) -> Points:
+    used, groups = np.unique(points.groups, return_inverse=True)
+    names = tuple(points.names[code] for code in used.tolist())
+    return points._replace(groups=groups.astype(np.int32), names=names)
