@@ -1,0 +1,62 @@
+"""The transforms that write what `FairCenters` puts out."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import apache_beam as beam
+
+from beam_fkc.io.avro_output import assemble_container, encode_summary
+from beam_fkc.io.json_output import assemble_lines, encode_json
+from beam_fkc.io.whole_file import Assemble, Encode, WriteWholeFile
+from beam_fkc.records.errors import UsageError
+
+_FORMATS: dict[str, tuple[Encode, Assemble]] = {
+    ".jsonl": (encode_json, assemble_lines),
+    ".ndjson": (encode_json, assemble_lines),
+    ".avro": (encode_summary, assemble_container),
+}
+_NUMBER = re.compile(r"[0-9]+")
+
+
+class WriteSummaries(WriteWholeFile):
+    """Writes bounded summaries to one `.jsonl` or `.avro` file, in order of (key, window).
+
+    The file appears whole or not at all, on any file system that Beam knows, and only once each
+    collection in `after` is complete. The result holds its path.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], *, after: Sequence[beam.PCollection] = ()
+    ) -> None:
+        super().__init__(path, _summary_order, *summary_format(path), after)
+
+
+class WriteRejects(WriteWholeFile):
+    """Writes bounded `rejected` or `late` records to one JSON Lines file, as `WriteSummaries` does.
+
+    They are sorted by reason, with numbers compared as numbers: so by file and row, where known.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__(path, _reject_order, encode_json, assemble_lines)
+
+
+def summary_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
+    try:
+        return _FORMATS[PurePath(path).suffix.lower()]
+    except KeyError:
+        raise UsageError(f"the output {path} must end in .jsonl or .avro") from None
+
+
+def _summary_order(summary: Mapping[str, Any]) -> str:
+    # Without its "Z", a whole second sorts before that second's fractions.
+    end = (summary["window_end"] or "").removesuffix("Z")
+    key = (summary["key"] or "").replace("\0", "\0\1")  # So that no key holds the separator.
+    return f"{key}\0\0{end}\0{summary['position'] or 0:020}"
+
+
+def _reject_order(reject: Mapping[str, Any]) -> str:
+    return _NUMBER.sub(lambda number: number[0].zfill(20), reject["reason"])
