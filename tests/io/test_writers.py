@@ -38,7 +38,13 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
 
 def center(id, timestamp=None, record=None):
     vector = [40.76, -73.96]
-    return dict(id=id, group="a", timestamp=timestamp, vector=vector, record=record or {})
+    return {
+        "id": id,
+        "group": "a",
+        "timestamp": timestamp,
+        "vector": vector,
+        "record": record or {},
+    }
 
 
 #: Every shape that a field can take, in the order of a file.

@@ -1,0 +1,46 @@
+"""Turns any failure into an exit status and one plain message."""
+
+import contextlib
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+
+from beam_fkc.records.errors import UsageError
+
+_STEP = re.compile(r"\s*\[while running '.*", re.DOTALL)
+# An error from a worker in another process arrives as the text of its traceback.
+_RAISED = re.compile(r"^(?:[\w.]+\.)?(\w*Error): (.*)$", re.MULTILINE)
+_PLAIN = {"UsageError", "DataError", "ValueError", "OSError"}
+
+
+def explain(error: Exception) -> tuple[int, str]:
+    """Status 2 for a mistake in the call, and 1 for bad data or anything else."""
+    kind, message = type(error).__name__, str(error)
+    plain = isinstance(error, ValueError | OSError)
+    if not plain and (raised := _RAISED.findall(message)):
+        kind, message = raised[-1]
+        plain = kind in _PLAIN
+    message = " ".join(_STEP.sub("", message).splitlines())
+    if not plain:
+        return 1, f"the job failed with {kind}: {message} (--verbose shows the traceback)"
+    return 2 if isinstance(error, UsageError) or kind == "UsageError" else 1, message
+
+
+@contextlib.contextmanager
+def quiet_beam(quiet: bool) -> Iterator[None]:
+    """Beam logs a traceback for each error that it also raises, and much that is no news."""
+    root = logging.getLogger()
+    level, disabled = root.level, root.manager.disable
+    with warnings.catch_warnings():
+        if quiet:
+            logging.disable(logging.CRITICAL)
+            warnings.filterwarnings("ignore", module="apache_beam")
+        else:
+            logging.basicConfig()
+            root.setLevel(logging.INFO)
+        try:
+            yield
+        finally:
+            root.setLevel(level)
+            logging.disable(disabled)

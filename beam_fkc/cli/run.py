@@ -1,0 +1,158 @@
+"""`beam-fkc run`: its flags, and the job that they describe."""
+
+import argparse
+import functools
+from typing import Any
+
+from beam_fkc.cli.flags import Parser, columns, flag_names, parse_quotas
+from beam_fkc.records.errors import UsageError
+
+USAGE = """beam-fkc run INPUT... --features A,B --group G (--quota G=N ... | --k K)
+                    --window SPAN --every SPAN --output PATH [flags] [Beam options]"""
+
+DESCRIPTION = """\
+Reads records from Avro or CSV files (INPUT, gzipped or not) and writes, for each window,
+a few of them as centers: every record is near a center, and each group gives its quota."""
+
+EXAMPLE = """\
+example:
+  Every hour, 14 pickups that cover those of the last 24 hours, shared among the bases:
+
+    beam-fkc run pickups.csv.gz --features Lat,Lon --group Base --time Date/Time \\
+        --k 14 --window 24h --every 1h --output out.jsonl
+
+  Each line of out.jsonl is one window: its `centers`, a `radius_bound` within which they
+  cover every pickup, and an `optimum_bound` that no fair choice can beat.
+"""
+
+EPILOG = f"""\
+Beam options:
+  Other flags go to Beam, such as --runner. With no runner, or with DirectRunner, the job runs
+  in this process and needs no network. Options that only the runner knows go after `--`.
+
+exit status:
+  0 done, 1 bad data or a failed job, 2 a mistake in the call
+
+{EXAMPLE}"""
+
+#: Flags that reach `FairCenters` as keywords of the same name, when they are given.
+_SKETCH_FLAGS = ("delta", "epsilon", "beta", "metric")
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "run",
+        help="summarise files of records",
+        prog="beam-fkc run",
+        usage=USAGE,
+        description=DESCRIPTION,
+        epilog=EPILOG,
+    )
+    for title, add_flags in [
+        ("columns", _add_columns),
+        ("centers", _add_centers),
+        ("windows", _add_windows),
+        ("output", _add_output),
+        ("accuracy", _add_accuracy),
+    ]:
+        add_flags(parser.add_argument_group(title).add_argument)
+    parser.set_defaults(execute=functools.partial(execute, parser))
+
+
+def _add_columns(add: Any) -> None:
+    many = {"type": columns, "action": "extend", "metavar": "A,B"}
+    add("--features", **many, help="the numeric columns that place a record")
+    add("--group", metavar="G", help="the column that names a record's group")
+    add("--time", metavar="T", help="the column of event times; time windows need it")
+    add("--key", metavar="K", help="summarise each value of this column on its own")
+    add("--id", metavar="I", help="the column that names a record (default: its row, from 0)")
+    add("--keep", **many, help="columns to copy into each center's `record`")
+    add("--time-unit", choices=["s", "ms", "us", "ns"], help="the unit of times that are numbers")
+    add("--time-format", metavar="F", help="how times are spelled, as in '%%d/%%m/%%Y %%H:%%M'")
+
+
+def _add_centers(add: Any) -> None:
+    add("--quota", nargs="+", action="extend", metavar="G=N", help="N centers from group G")
+    add("--k", type=int, help="K centers, shared in proportion to the groups' sizes")
+
+
+def _add_windows(add: Any) -> None:
+    add("--window", metavar="SPAN", help="a duration (24h), a count (10000pts), or `all`")
+    add("--every", metavar="SPAN", help="the step between summaries: 1h, or 1000pts")
+
+
+def _add_output(add: Any) -> None:
+    add("--output", metavar="PATH", help="one .jsonl or .avro file, written whole or not at all")
+    add("--rejects", metavar="PATH", help="write bad records here as JSON lines, and go on")
+    add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
+
+
+def _add_accuracy(add: Any) -> None:
+    add("--delta", type=float, metavar="D", help="smaller is finer, and holds more (default: 0.5)")
+    add("--epsilon", type=float, metavar="E", help="or: guarantee 3 + E times the optimum radius")
+    add("--beta", type=float, metavar="B", help="guesses grow by a factor 1 + B (default: 2)")
+    add("--metric", metavar="M", help="the distance (default: euclidean)")
+    add("--no-polish", action="store_true", help="skip the swaps that shrink the radius")
+
+
+def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    inputs, beam_flags = rest, list[str]()
+    if any(word.startswith("-") for word in rest):
+        from beam_fkc.cli.runners import split_beam_flags
+
+        inputs, beam_flags = split_beam_flags(rest, flag_names(parser))
+    quotas = parse_quotas(args.quota) if args.quota else None
+    _check_flags(parser, args, inputs)
+
+    from beam_fkc.cli.job import Job, run_job
+    from beam_fkc.records.fields import Fields
+
+    fields = Fields(
+        features=tuple(args.features),
+        group=args.group,
+        time=args.time,
+        key=args.key,
+        id=args.id,
+        keep=tuple(args.keep or ()),
+        time_unit=args.time_unit,
+        time_format=args.time_format,
+    )
+    job = Job(
+        inputs=inputs,
+        fields=fields,
+        quotas=quotas,
+        k=args.k,
+        window=args.window,
+        every=args.every,
+        sketch={name: value for name in _SKETCH_FLAGS if (value := vars(args)[name]) is not None},
+        polish=not args.no_polish,
+        output=args.output,
+        rejects=args.rejects,
+    )
+    run_job(job, beam_flags)
+
+
+def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) -> None:
+    """Not left to argparse, which would call a mistyped flag missing rather than unknown."""
+    whole = (args.window or "").strip().lower() == "all"
+    given = {
+        "an INPUT file": inputs,
+        "--features": args.features,
+        "--group": args.group,
+        "--quota or --k": args.quota or args.k is not None,
+        "--window": args.window,
+        "--every": args.every or whole,
+        "--output": args.output,
+    }
+    if missing := [name for name, value in given.items() if not value]:
+        parser.error(f"missing {', '.join(missing)}")
+    if args.quota and args.k is not None:
+        raise UsageError("give --quota or --k, not both")
+    if args.k is not None and args.k < 1:
+        raise UsageError(f"--k must be at least 1, not {args.k}")
+    if args.delta is not None and args.epsilon is not None:
+        raise UsageError("give --delta or --epsilon, not both")
+    if whole and args.every:
+        raise UsageError("--window all gives one summary, so it takes no --every")
+    if args.time is None and (args.time_unit or args.time_format):
+        raise UsageError("--time-unit and --time-format say how to read --time, which is missing")

@@ -1,0 +1,67 @@
+"""Beam's own flags, and the choice of a runner."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.runners import create_runner
+from apache_beam.runners.direct.direct_runner import SwitchingDirectRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+
+from beam_fkc.cli.flags import flag_names, unknown_flag
+from beam_fkc.records.errors import UsageError
+
+
+def split_beam_flags(words: list[str], own_flags: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The input paths and Beam's flags among `words`.
+
+    Beam ignores a flag that it does not know, so such a flag is refused here, unless it follows
+    `--`: a job server has options of which the SDK has not heard.
+    """
+    cut = words.index("--") if "--" in words else len(words)
+    flags, unchecked = words[:cut], words[cut + 1 :]
+    parser = _beam_parser()
+    _, inputs = parser.parse_known_args(flags)
+    parser.parse_known_args(unchecked)
+    for word in inputs:
+        if word.startswith("-") and word != "-":
+            raise unknown_flag(word, [*own_flags, *flag_names(parser)])
+        flags.remove(word)
+    return inputs, flags + unchecked
+
+
+def make_pipeline(flags: Sequence[str]) -> beam.Pipeline:
+    """A pipeline on the runner that the flags name.
+
+    DirectRunner would first try to download Prism, with no time-out, so FnApiRunner stands in.
+    """
+    options = PipelineOptions(list(flags))
+    name = options.view_as(StandardOptions).runner
+    try:
+        runner = FnApiRunner() if name is None or name.lower() == "fnapirunner" else _create(name)
+        return beam.Pipeline(runner, options)
+    except (ValueError, ImportError, AttributeError) as error:
+        raise UsageError(" ".join(str(error).split())) from None
+
+
+def is_local(pipeline: beam.Pipeline) -> bool:
+    return isinstance(pipeline.runner, FnApiRunner)
+
+
+def _create(name: str) -> Any:
+    runner = create_runner(name)
+    return FnApiRunner() if isinstance(runner, SwitchingDirectRunner) else runner
+
+
+def _beam_parser() -> argparse.ArgumentParser:
+    """Beam's parser of all its options, which it hands only to this hook."""
+    parsers: list[Any] = []
+    PipelineOptions([]).get_all_options(add_extra_args_fn=parsers.append)
+    parsers[0].error = _refuse
+    return parsers[0]
+
+
+def _refuse(message: str) -> NoReturn:
+    raise UsageError(message)

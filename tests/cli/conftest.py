@@ -1,0 +1,35 @@
+import json
+import shlex
+from typing import NamedTuple
+
+import pytest
+
+from beam_fkc.cli import main
+
+
+class Outcome(NamedTuple):
+    status: int
+    stderr: str
+
+    @property
+    def errors(self):
+        return [line for line in self.stderr.splitlines() if line.startswith("beam-fkc: error: ")]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capfd):
+    """Runs `beam-fkc` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = main(shlex.split(line))
+        stdout, stderr = capfd.readouterr()
+        assert stdout == ""
+        return Outcome(status, stderr)
+
+    return run
+
+
+@pytest.fixture
+def lines(tmp_path):
+    return lambda name: [json.loads(line) for line in (tmp_path / name).read_bytes().splitlines()]

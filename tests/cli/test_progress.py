@@ -1,0 +1,39 @@
+import io
+import sys
+import threading
+
+import pyarrow as pa
+import pytest
+
+from beam_fkc.cli import progress
+from beam_fkc.cli.progress import Progress, note_summary, note_table
+
+
+class Screen(io.StringIO):
+    def __init__(self, terminal):
+        super().__init__()
+        self.isatty = lambda: terminal
+        self.changed = threading.Condition()
+
+    def write(self, text):
+        with self.changed:
+            self.changed.notify_all()
+            return super().write(text)
+
+    def shows(self, text):
+        with self.changed:
+            return self.changed.wait_for(lambda: text in self.getvalue(), timeout=30)
+
+
+@pytest.mark.parametrize(("terminal", "separator"), [(True, "  "), (False, ", ")])
+def test_reading_and_then_summarising_are_shown(monkeypatch, terminal, separator):
+    screen = Screen(terminal)
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
+    with Progress(rows=40) as shown:
+        note_table(pa.table({"x": range(10)}), shown.token)
+        assert screen.shows(f"reading: 10 rows{separator}25%")
+        for _ in range(2):
+            note_summary({"count": 5}, shown.token, 0.5)
+        assert screen.shows(f"summarising: 2 windows{separator}50%")
+    assert ("\r" in screen.getvalue()) == terminal
