@@ -88,12 +88,12 @@ class FairCenters(beam.PTransform):
     ) -> None:
         super().__init__()
         fields = Fields(
-            features=_names(features),
+            features=features,  # type: ignore[arg-type]
             group=group,
             time=time,
             key=key,
             id=id,
-            keep=_names(keep),
+            keep=keep,  # type: ignore[arg-type]
             time_unit=time_unit,
             time_format=time_format,
         )
@@ -114,8 +114,11 @@ class FairCenters(beam.PTransform):
     def default_label(self) -> str:
         return "FairCenters"
 
-    def expand(self, records: beam.PCollection) -> FairCentersResult:
-        """Savepoints find state by these labels and by the key's coder. Do not change them."""
+    def expand(self, records: beam.PCollection) -> Any:
+        """Returns a FairCentersResult, but Beam warns of any such annotation.
+
+        Savepoints find state by these labels and by the key's coder. Do not change them.
+        """
         self._check(records)
         settings = self.settings
         sketches = BoundedSketches if records.is_bounded else StreamSketches
@@ -159,7 +162,3 @@ def _apply(
         collection.element_type = beam.typehints.typehints.normalize(kind)
         collection.is_bounded = source.is_bounded
     return collections
-
-
-def _names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
