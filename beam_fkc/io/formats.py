@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -116,7 +116,7 @@ def _expand(pattern: str) -> list[str]:
 
 def _open(path: str, stack: ExitStack) -> io.BufferedReader:
     # Beam's own decompression goes by the file's name, and ends a cut file without a word.
-    raw = stack.enter_context(
+    raw: Any = stack.enter_context(
         FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
     )
     stream = raw if isinstance(raw, io.BufferedReader) else io.BufferedReader(raw)

@@ -13,15 +13,12 @@ from typing import Any, BinaryIO
 import fastavro
 import pyarrow as pa
 
-from beam_fkc.io.avro_container import Header, read_blocks, read_header
+from beam_fkc.io.avro_container import Block, as_file, decompress, read_blocks, read_header
 from beam_fkc.records.errors import DataError
 from beam_fkc.records.json_text import to_json
 from beam_fkc.records.origin import JSON_COLUMN
 
-#: Bounds a chunk of a file that compresses very well.
-_CHUNK_ROWS = 1 << 20
-
-_SCALARS = {
+_SCALARS: dict[tuple[str, str | None], pa.DataType] = {
     ("boolean", None): pa.bool_(),
     ("int", None): pa.int32(),
     ("long", None): pa.int64(),
@@ -57,62 +54,67 @@ class AvroFile:
 
     def tables(self, names: Sequence[str], chunk_bytes: int) -> Iterator[pa.Table]:
         schema = pa.schema([self.schema.field(name) for name in names])
-        for rows, blocks in self._chunks(chunk_bytes):
-            table = decode_by_columns(self._header, blocks, rows, schema)
-            yield decode_by_rows(self._header, blocks, schema) if table is None else table
+        record = self._header.schema
+        for blocks in self._chunks(chunk_bytes):
+            table = decode_by_columns(record, blocks, schema)
+            yield decode_by_rows(record, blocks, schema) if table is None else table
 
-    def _chunks(self, chunk_bytes: int) -> Iterator[tuple[int, list[bytes]]]:
-        rows, size, blocks = 0, 0, []
+    def _chunks(self, chunk_bytes: int) -> Iterator[list[Block]]:
+        size, blocks = 0, []
         for block in read_blocks(self._stream, self._header):
-            rows, size = rows + block.rows, size + len(block.data)
-            blocks.append(block.data)
-            if size >= chunk_bytes or rows >= _CHUNK_ROWS:
-                yield rows, blocks
-                rows, size, blocks = 0, 0, []
+            blocks.append(decompress(block, self._header))
+            size += len(blocks[-1].data)
+            if size >= chunk_bytes:
+                yield blocks
+                size, blocks = 0, []
         if blocks:
-            yield rows, blocks
+            yield blocks
 
 
-def decode_by_columns(
-    header: Header, blocks: list[bytes], rows: int, schema: pa.Schema
-) -> pa.Table | None:
+def decode_by_columns(record: Any, blocks: list[Block], schema: pa.Schema) -> pa.Table | None:
     """None for whatever the fast decoder cannot read: fastavro then reads it, or says why not."""
-    native = _native_decoder()
+    native, rows = _native_decoder(), sum(block.rows for block in blocks)
     if native is None or any(field.metadata == JSON_COLUMN for field in schema):
         return None
-    data = b"".join([header.to_bytes(), *blocks])
+    if not 0 < rows <= sum(len(block.data) for block in blocks):
+        return None
+    # The decoder spins for ever on bytes left over after a block's declared rows, which one damaged
+    # byte can cause. So it gets one block that declares twice its rows: a sound one ends after the
+    # first batch, and any other fails or fills a second.
+    data = as_file(record, 2 * rows, blocks)
     try:
         source = native.AvroSource([lambda: nullcontext(io.BytesIO(data))], False, False)
-        batches = source.batch_iter(min(rows, _CHUNK_ROWS), schema.names)
-        table = pa.Table.from_batches([pa.record_batch(batch) for batch in batches])
-        table = table.select(schema.names).cast(schema)
+        batches = source.batch_iter(rows, schema.names)
+        batch = pa.record_batch(next(batches))
+        if batch.num_rows != rows or next(batches, None) is not None:
+            return None
+        return pa.table(batch).select(schema.names).cast(schema)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a panic in Rust is no Exception
         return None
-    return table if table.num_rows == rows else None
 
 
-def decode_by_rows(header: Header, blocks: list[bytes], schema: pa.Schema) -> pa.Table:
+def decode_by_rows(record: Any, blocks: list[Block], schema: pa.Schema) -> pa.Table:
     # Times stay numbers: one that `datetime` cannot hold must spoil its row, not its file.
     as_json = {field.name for field in schema if field.metadata == JSON_COLUMN}
     fields = [
         field if field["name"] in as_json else field | {"type": _physical(field["type"])}
-        for field in header.schema["fields"]
+        for field in record["fields"]
     ]
-    head = header._replace(schema=header.schema | {"fields": fields}).to_bytes()
+    data = as_file(record | {"fields": fields}, sum(block.rows for block in blocks), blocks)
     columns: dict[str, list[Any]] = {name: [] for name in schema.names}
     try:
-        for block in fastavro.block_reader(io.BytesIO(b"".join([head, *blocks]))):
-            for record in block:
-                for name, values in columns.items():
-                    values.append(record[name])  # type: ignore[call-overload,index]
-            if block.bytes_.read(1):
-                raise ValueError("a block holds more than the rows that it declares")
+        whole: Any = next(fastavro.block_reader(io.BytesIO(data)))
+        for row in whole:
+            for name, values in columns.items():
+                values.append(row[name])
+        if whole.bytes_.read(1):
+            raise ValueError("it holds more than the rows that it declares")
         for name in as_json:
             columns[name] = [None if value is None else to_json(value) for value in columns[name]]
         return pa.table(columns, schema)
-    except Exception as error:  # fastavro and its codecs raise many kinds, with no common base
+    except Exception as error:  # fastavro raises many kinds, with no common base
         raise DataError(f"an Avro block cannot be decoded ({error!r})") from None
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from enum import Enum
-from typing import Any
+from typing import Any, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 #: An Arrow array, or Python values of any types.
-Column = pa.Array | list[Any]
+Column: TypeAlias = pa.Array | list[Any]
 
 TIMESTAMP = pa.timestamp("us", "UTC")
 #: Epoch microseconds of the first and last moments of the years 1 to 9999.

@@ -56,7 +56,7 @@ def to_json(value: Any) -> str:
 
 def json_records(columns: Mapping[str, Column]) -> pa.Array:
     """One JSON object for each row of one or more columns."""
-    pieces = []
+    pieces: list[str | pa.Array] = []
     for name, column in columns.items():
         pieces += [f"{',' if pieces else '{'}{_encode(name)}:", _json_column(column)]
     return _join(*pieces, "}")

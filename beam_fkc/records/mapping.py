@@ -54,8 +54,8 @@ def map_records(
         for row, mapping in enumerate(mappings)
         if mapping is None
     }
-    found = [mapping or {} for mapping in mappings] if faults else mappings
-    columns = {name: [mapping.get(name) for mapping in found] for name in fields.columns}  # type: ignore[union-attr]
+    found = [mapping or {} for mapping in mappings]
+    columns = {name: [mapping.get(name) for mapping in found] for name in fields.columns}
     batch = Batch(len(records), columns, faults)
     return _map(batch, fields, metric, stamps, lambda rows: [records[row] for row in rows])
 

@@ -1,0 +1,110 @@
+import csv
+import gzip
+import io
+import random
+
+import pytest
+
+from beam_fkc.io import read_csv
+from beam_fkc.records.errors import DataError, UsageError
+from beam_fkc.records.fields import Fields
+from tests.records.support import SHARED, column, needs_shared, read
+
+PLAIN = Fields(["x"], "g")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="in.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def small_header(monkeypatch):
+    monkeypatch.setattr(read_csv, "_HEADER_BYTES", 4)
+
+
+def test_words_for_nothing_are_group_names(write):
+    points, rejects = read(write("x,g\n1,null\n2,NA\n3,None\n4,007\n5,nan"), PLAIN)
+    assert (column(points, "group"), rejects) == (["null", "NA", "None", "007", "nan"], [])
+
+
+@needs_shared
+def test_phones_has_a_group_called_null():
+    fields = Fields(["x", "y", "z"], "gt", time="Arrival_Time")
+    points, rejects = read(SHARED / "phones.csv.gz", fields)
+    assert (len(points), column(points, "group").count("null"), rejects) == (7008, 1001, [])
+    assert points[0]["time"] == 1_424_696_633_908_000
+
+
+@pytest.mark.usefixtures("small_header")
+@pytest.mark.parametrize("chunk_bytes", [1, 7, 20, 1000])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_rejected_rows_count_and_empty_lines_do_not(write, chunk_bytes, newline):
+    lines = ["", "x,g", "0,a", "", "one,a", "2", "  ", "3,a", "", "", "4,a,more", ",", "6,a", ""]
+    path = write(newline.join(lines))
+    points, rejects = read(path, PLAIN, chunk_bytes)
+    assert [(p["id"], *p["vector"]) for p in points] == [(0, 0), (3, 3), (6, 6)]
+    assert column(rejects, "reason") == [
+        f"{path}, row 1 (counting from 0): x is 'one', which is not a finite number",
+        f"{path}, row 2 (counting from 0): the row has 1 values where the header has 2: '2'",
+        f"{path}, row 4 (counting from 0): the row has 3 values where the header has 2: '4,a,more'",
+        f"{path}, row 5 (counting from 0): x is empty",
+    ]
+    assert rejects[0]["record"] == {"x": "one", "g": "a"}
+
+
+@pytest.mark.usefixtures("small_header")
+@pytest.mark.parametrize("chunk_bytes", [1, 50, 10_000])
+def test_quoted_values_survive_any_chunking(write, chunk_bytes):
+    rng = random.Random(chunk_bytes)
+    notes = ["".join(rng.choices('ab",\n\ré', k=rng.randrange(6))) for _ in range(100)]
+    text = io.StringIO()
+    csv.writer(text).writerows([["a\nnote", "x", "g"], *([note, 0, "a"] for note in notes)])
+    path = write(text.getvalue() + '5" pipe,0,a\n' * 3)
+    points, _ = read(path, Fields(["x"], "g", keep=["a\nnote"]), chunk_bytes)
+    assert [p["record"]["a\nnote"] for p in points] == notes + ['5" pipe'] * 3
+
+
+def test_a_byte_order_mark_and_stray_spaces_are_not_data(write):
+    points, _ = read(write('\ufeff"x", g ,other,other\n 1.5 , a b ,,\n'), PLAIN)
+    assert (points[0]["vector"], points[0]["group"]) == ([1.5], "a b")
+
+
+def test_bytes_that_are_not_utf8_spoil_only_rows_that_need_them(write):
+    points, rejects = read(write(b"x,g,note\n0,a,caf\xe9\n1,caf\xe9,\n\xe9\n3,a,\n"), PLAIN)
+    assert column(points, "id") == [0, 3]
+    assert "g is not UTF-8" in rejects[0]["reason"]
+    assert "row 2" in rejects[1]["reason"]
+
+
+def test_gzip_is_known_by_content_and_may_have_many_members(write):
+    path = write(gzip.compress(b"x,g\n1,a\n") + gzip.compress(b"2,b\n"))
+    assert column(read(path, PLAIN)[0], "group") == ["a", "b"]
+
+
+def test_a_header_alone_is_no_rows(write):
+    assert read(write("x,g"), PLAIN) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("content", "kind", "message"),
+    [
+        (b"\n\n", DataError, "empty"),
+        (b'x,g\n1,"a\n2,b\n', DataError, "never closed"),
+        (gzip.compress(b"x,g\n" + b"1,a\n" * 99, mtime=0)[:-9], DataError, "cut short"),
+        (b"\x00\x01\x02", DataError, "neither Avro nor CSV"),
+        (b"x;g\n1;a\n", UsageError, "semicolons"),
+        (b"Report\nx,g\n1,a\n", UsageError, "first line must be the header"),
+        (b"X,g\n1,a\n", UsageError, "did you mean 'X'"),
+        (b"x,x,g\n1,2,a\n", UsageError, "2 columns named 'x'"),
+        ("x,g\n".encode("utf-16"), UsageError, "UTF-16"),
+        (b"PAR1", UsageError, "Parquet"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_named_with_the_cause(write, content, kind, message):
+    with pytest.raises(kind, match=rf"in\.csv: .*{message}"):
+        read(write(content), PLAIN)

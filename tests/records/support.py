@@ -1,0 +1,56 @@
+"""Shared by the tests of mapping and of the readers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from beam_fkc.core.points import MAX_COORDINATE
+from beam_fkc.io.files import survey
+from beam_fkc.io.formats import read_tables
+from beam_fkc.records.mapping import map_table
+
+SHARED = Path(__file__).parents[3] / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data sets are absent")
+
+
+class _Metric:
+    def faults(self, vectors):
+        rows = np.flatnonzero(np.abs(vectors).max(axis=1) > MAX_COORDINATE)
+        return dict.fromkeys(rows.tolist(), "a coordinate is too large")
+
+
+METRIC = _Metric()
+
+
+def points(*results):
+    """Each point as a plain dict."""
+    return [
+        {
+            "key": key,
+            "vector": block.vectors[row].tolist(),
+            "group": block.names[block.groups[row]],
+            "time": None if block.times is None else int(block.times[row]),
+            "id": None if block.ids is None else block.ids[row : row + 1].tolist()[0],
+            "record": None if block.records is None else json.loads(block.records[row]),
+        }
+        for mapped in results
+        for key, block in mapped.blocks
+        for row in range(block.size)
+    ]
+
+
+def column(rows, name):
+    return [row[name] for row in rows]
+
+
+def read(paths, fields, chunk_bytes=1 << 20, tell_reader=True):
+    """The points and the rejects of files, by the steps that a pipeline takes."""
+    found = survey(paths, fields if tell_reader else None)
+    results = [
+        map_table(table, fields, METRIC)
+        for path, origin in found.files.items()
+        for table in read_tables(path, origin, fields.columns if tell_reader else None, chunk_bytes)
+    ]
+    return points(*results), [reject for mapped in results for reject in mapped.rejected]

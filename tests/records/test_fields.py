@@ -1,0 +1,38 @@
+import subprocess
+import sys
+
+import pytest
+
+from beam_fkc.records.errors import UsageError
+from beam_fkc.records.fields import Fields
+
+
+def test_each_needed_column_is_listed_once():
+    fields = Fields(["x", "y"], "g", time="t", id="t", keep="x")
+    assert fields.columns == ("x", "y", "g", "t")
+    assert (fields.features, fields.keep) == (("x", "y"), ("x",))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"features": []}, "at least one"),
+        ({"features": ["x", "x"]}, "'x' twice"),
+        ({"features": 3}, "3 is not one"),
+        ({"group": None}, "group takes column names"),
+        ({"key": ""}, "key takes column names"),
+        ({"time_unit": "s"}, "needs a time column"),
+        ({"time": "t", "time_unit": "days"}, "s, ms, us or ns"),
+        ({"time": "t", "time_unit": "s", "time_format": "%Y"}, "not both"),
+        ({"time": "t", "time_format": "dd/mm/yyyy"}, "not a time format"),
+        ({"time": "t", "time_format": "%Y %m %m"}, "not a time format"),
+    ],
+)
+def test_mistakes_are_named(settings, message):
+    with pytest.raises(UsageError, match=message):
+        Fields(**{"features": ["x"], "group": "g"} | settings)
+
+
+def test_mapping_does_not_import_beam():
+    code = "import sys, beam_fkc.records.mapping; sys.exit('apache_beam' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
