@@ -60,6 +60,6 @@ def load_json(part: memoryview | bytes) -> Any:
         raise ValueError("stored JSON is nested too deeply") from None
 
 
-def load_array(part: memoryview | bytes, dtype: str) -> np.ndarray:
+def load_array(part: memoryview | bytes, dtype: Any) -> np.ndarray:
     """A copy that is aligned and writable, so that every kernel sees one array type."""
     return np.frombuffer(part, dtype).copy()

@@ -1,0 +1,68 @@
+"""The few operations that numba has no words for, written in LLVM's portable vector IR."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+#: Points compared by one `near_lanes`.
+LANES = 64
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    vector = builder.insert_element(ir.Constant(_VECTOR, None), value, _I32(0))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_I32, LANES), None))
+
+
+@intrinsic
+def near_lanes(typing: Any, tiles: Any, tile: Any, shadows: Any, row: Any, limit: Any) -> Any:
+    """Bit j is set if sum((tiles[tile, :, j] - shadows[row, :]) ** 2) <= limit, all in float32."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        many = context.make_array(signature.args[0])(context, builder, values[0])
+        one = context.make_array(signature.args[2])(context, builder, values[2])
+        axes = builder.extract_value(one.shape, 1)
+        columns = builder.gep(many.data, [builder.mul(values[1], builder.mul(axes, _I64(LANES)))])
+        point = builder.gep(one.data, [builder.mul(values[3], axes)])
+        total = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None))
+        with cgutils.for_range(builder, axes) as axis:
+            column = builder.gep(columns, [builder.mul(axis.index, _I64(LANES))])
+            lanes = builder.load(builder.bitcast(column, _VECTOR.as_pointer()), align=4)
+            own = _splat(builder, builder.load(builder.gep(point, [axis.index])))
+            gap = builder.fsub(lanes, own)
+            square = builder.fmul(gap, gap, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
+        near = builder.fcmp_ordered("<=", builder.load(total), _splat(builder, values[4]))
+        return builder.bitcast(near, _I64)
+
+    return types.uint64(tiles, types.int64, shadows, types.int64, types.float32), build
+
+
+@intrinsic
+def highest_bit(typing: Any, word: Any) -> Any:
+    """The position of the highest set bit of a word that is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sub(_I64(63), builder.ctlz(values[0], cgutils.true_bit))
+
+    return types.int64(types.uint64), build
+
+
+@intrinsic
+def call_distance(typing: Any, function: Any, flag: Any, a: Any, b: Any, size: Any) -> Any:
+    """Call `double function(int64 *flag, double *a, double *b, int64 size)`, all by address."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = cgutils.voidptr_t
+        shape = ir.FunctionType(ir.DoubleType(), [pointer, pointer, pointer, _I64])
+        arguments = [builder.inttoptr(value, pointer) for value in values[1:4]]
+        return builder.call(
+            builder.inttoptr(values[0], shape.as_pointer()), [*arguments, values[4]]
+        )
+
+    return types.float64(*[types.int64] * 5), build

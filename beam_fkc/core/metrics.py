@@ -1,0 +1,106 @@
+"""The metrics: which points each takes, and how the kernels measure them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from beam_fkc.core.distance import LARGEST, SQUARES, SUM, Gauge, onto_sphere
+from beam_fkc.core.points import MAX_COORDINATE
+
+#: The Earth's mean radius in km (IUGG).
+EARTH_RADIUS = 6371.0088
+
+
+class Metric:
+    def __init__(self, name: str, gauge: Gauge) -> None:
+        self.name, self.gauge = name, gauge
+
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        """The coordinates that the kernels work on."""
+        return vectors
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        return kernel(self.gauge, *arguments)
+
+    def rounding(self, distance: float, dimensions: int) -> float:
+        """More than rounding can have changed a computed distance."""
+        return distance * (1e-13 + 1e-15 * dimensions)
+
+    def faults(self, vectors: np.ndarray) -> dict[int, str]:
+        """The rows that cannot be taken, each with its reason."""
+        flat = vectors.reshape(-1)
+        if not flat.size or (flat.min() >= -MAX_COORDINATE and flat.max() <= MAX_COORDINATE):
+            return {}
+        rows = np.flatnonzero(~(np.abs(vectors) <= MAX_COORDINATE).all(axis=1))
+        large = f"a feature is past {MAX_COORDINATE:g}, where distances overflow"
+        finite = np.isfinite(vectors[rows]).all(axis=1)
+        return {
+            row: large if ok else "a feature is not finite (NaN or infinity)"
+            for row, ok in zip(rows.tolist(), finite.tolist(), strict=True)
+        }
+
+
+class _Spherical(Metric):
+    def rounding(self, distance: float, dimensions: int) -> float:
+        # Unit vectors are off by an absolute amount, and an arc of nearly pi by its square root.
+        angle, error = distance / self.gauge.sphere, 1e-15 * (4 + dimensions)
+        arc = 4 * error**0.5 if angle > 3.1 else 100 * error if angle > 0 else 0.0
+        return arc * self.gauge.sphere
+
+
+class _Haversine(_Spherical):
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        if vectors.shape[1] != 2:
+            raise ValueError(_TWO_FEATURES)
+        return onto_sphere(vectors, True)
+
+    def faults(self, vectors: np.ndarray) -> dict[int, str]:
+        if vectors.shape[1] != 2:
+            return dict.fromkeys(range(len(vectors)), _TWO_FEATURES)
+        rows = np.flatnonzero((np.abs(vectors[:, 0]) > 90) | (np.abs(vectors[:, 1]) > 360))
+        reason = "haversine takes a latitude within ±90 degrees, then a longitude within ±360"
+        return dict.fromkeys(rows.tolist(), reason) | super().faults(vectors)
+
+
+class _Angular(_Spherical):
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        return onto_sphere(vectors, False)
+
+    def faults(self, vectors: np.ndarray) -> dict[int, str]:
+        rows = np.flatnonzero(~vectors.any(axis=1))
+        reason = "a vector of zeros has no direction, so the angular metric cannot take it"
+        return dict.fromkeys(rows.tolist(), reason) | super().faults(vectors)
+
+
+_TWO_FEATURES = "haversine takes exactly two features: latitude, then longitude"
+
+METRICS = {
+    metric.name: metric
+    for metric in (
+        Metric("euclidean", Gauge(SQUARES)),
+        Metric("manhattan", Gauge(SUM)),
+        Metric("chebyshev", Gauge(LARGEST)),
+        _Haversine("haversine", Gauge(SQUARES, EARTH_RADIUS)),
+        _Angular("angular", Gauge(SQUARES, 1.0)),
+    )
+}
+
+_NOT_METRICS = {
+    "cosine": "angular",
+    "correlation": "angular",
+    "dot": "angular",
+    "inner_product": "angular",
+    "sqeuclidean": "euclidean",
+}
+
+
+def metric_named(name: object) -> Metric:
+    if isinstance(name, str) and name in METRICS:
+        return METRICS[name]
+    if isinstance(name, str) and name in _NOT_METRICS:
+        raise ValueError(
+            f"{name!r} breaks the triangle inequality, on which the bounds rest: "
+            f"use {_NOT_METRICS[name]!r}"
+        )
+    raise ValueError(f"unknown metric {name!r}: the metrics are {', '.join(METRICS)}")

@@ -1,0 +1,221 @@
+"""Local search that lowers the radius of a fair choice by swapping centers within their groups.
+
+It asks for a cover at a target just under the best radius so far. Only *witnesses*, the points that
+were once the farthest, are checked at each step, one bit each. A step brings in a point that covers
+an uncovered witness, in place of the center of its group that is missed the least. Witnesses gain
+weight while uncovered, so the search leaves local optima, and chains of swaps trade groups between
+centers. Distances here are rough (float32, on the most varied axes); the caller checks the result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_fkc.core.compiled import kernel, loop, step
+from beam_fkc.core.distance import SQUARES, Gauge, sweep
+from beam_fkc.core.intrinsics import highest_bit
+from beam_fkc.core.jones import Problem
+from beam_fkc.core.screen import varied_axes
+
+_CANDIDATES = 32  # tried at each step
+_MOST_DISTANCES = 1 << 26  # kept for the witnesses
+
+
+class _Search(NamedTuple):
+    slots: np.ndarray
+    centers: np.ndarray
+    rest: np.ndarray  #: row -> the step from which it may become a center
+    moved: np.ndarray  #: center -> the step at which it came in
+    reach: np.ndarray  #: [witness, row] -> the radius that the witness needs of that row
+    covers: np.ndarray  #: [witness // 64, row] -> a bit for each witness it covers at the target
+    weight: np.ndarray  #: by witness
+    owner: np.ndarray  #: witness -> the one center that covers it; k if none; k + 1 if several
+    loss: np.ndarray  #: center -> the weight that it alone covers
+    gain: np.ndarray  #: owner -> the weight of its witnesses that a candidate covers
+    pool: np.ndarray  #: room for a list of rows or witnesses
+
+
+@step
+def _rough(gauge: Gauge, problem: Problem) -> np.ndarray:
+    if gauge.kind != SQUARES:
+        return problem.columns
+    axes = varied_axes(problem.coords)
+    columns = np.empty((len(axes), len(problem.coords)))
+    for number in range(len(axes)):
+        source, target = problem.columns[axes[number]], columns[number]
+        for row in range(len(target)):
+            target[row] = source[row]
+    return columns
+
+
+@loop
+def _shrink(gauge: Gauge, exact: np.ndarray, scale: float, extra: float, out: np.ndarray) -> None:
+    """Reduced distances as float32 fractions of the first radius, plus `extra`."""
+    if gauge.kind == SQUARES:
+        for row in range(len(out)):
+            out[row] = np.sqrt(np.float32(exact[row] * scale * scale)) + np.float32(extra)
+    else:
+        for row in range(len(out)):
+            out[row] = np.float32(exact[row] * scale) + np.float32(extra)
+
+
+@loop
+def _mark(search: _Search, witness: int, target: float) -> None:
+    bits, reach = search.covers[witness >> 6], search.reach[witness]
+    bit, limit = np.uint64(1) << np.uint64(witness & 63), np.float32(target)
+    for row in range(len(bits)):
+        bits[row] = bits[row] | bit if reach[row] < limit else bits[row] & ~bit
+
+
+@loop
+def _uncovered(search: _Search, witnesses: int) -> int:
+    """Set `owner` and `loss`, and list the uncovered witnesses in `pool`; return their number."""
+    k, count = len(search.centers), 0
+    for witness in range(witnesses):
+        search.owner[witness] = k
+    for center in range(k):
+        search.loss[center] = 0
+        for word in range((witnesses + 63) >> 6):
+            bits = search.covers[word, search.centers[center]]
+            while bits:
+                bit = highest_bit(bits)
+                bits ^= np.uint64(1) << np.uint64(bit)
+                witness = np.uint64(64 * word + bit)
+                search.owner[witness] = center if search.owner[witness] == k else k + 1
+    for witness in range(witnesses):
+        search.loss[np.uint32(search.owner[witness])] += search.weight[witness]
+        search.pool[count] = witness
+        count += search.owner[witness] == k
+    return count
+
+
+@loop
+def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int) -> int:
+    """Make the best swap that covers `witness`. Returns the center changed, or -1."""
+    k, count = len(search.centers), 0
+    bits, shift = search.covers[witness >> 6], np.uint64(witness & 63)
+    for row in range(len(bits)):
+        search.pool[np.uint64(count)] = row
+        count += np.int64(bits[row] >> shift) & (search.rest[row] <= now)
+    best, best_row, best_center = -(1 << 62), -1, -1
+    stride = count // _CANDIDATES + 1
+    for index in range(chance % stride, count, stride):
+        row = np.uint32(search.pool[index])
+        for owner in range(k + 2):
+            search.gain[owner] = 0
+        for word in range((witnesses + 63) >> 6):
+            covered = search.covers[word, row]
+            while covered:
+                bit = highest_bit(covered)
+                covered ^= np.uint64(1) << np.uint64(bit)
+                other = np.uint64(64 * word + bit)
+                search.gain[np.uint32(search.owner[other])] += search.weight[other]
+        for center in range(k):
+            if search.slots[np.uint64(search.centers[center])] == search.slots[row]:
+                change = search.gain[k] + search.gain[center] - search.loss[center]
+                score = (change << 24) - search.moved[center]  # Ties go to the longest unmoved.
+                if score > best:
+                    best, best_row, best_center = score, np.int64(row), center
+    if best_center >= 0:
+        search.rest[search.centers[best_center]], search.rest[best_row] = now + 3, 1 << 30
+        search.centers[best_center], search.moved[best_center] = best_row, now
+    return best_center
+
+
+@loop
+def _worst(near: np.ndarray, pad: np.ndarray, gap: np.ndarray) -> int:
+    """The row that needs the largest radius. `gap` is left holding what each row needs."""
+    for row in range(len(gap)):
+        gap[row] = np.inf
+    for center in range(len(near)):
+        distance = near[center]
+        for row in range(len(gap)):
+            gap[row] = min(gap[row], distance[row])
+    worst, most = 0, np.float32(-1)
+    for row in range(len(gap)):
+        gap[row] += pad[row]
+        if gap[row] > most:
+            worst, most = row, gap[row]
+    return worst
+
+
+@kernel
+def polish(
+    gauge: Gauge,
+    problem: Problem,
+    first: np.ndarray,
+    margin: np.ndarray,
+    radius: float,
+    steps: int,
+    tune: np.ndarray,
+) -> np.ndarray:
+    """Centers no worse than `first`, whose radius is about `radius`, if each row adds `margin`."""
+    coords, rows, k = problem.coords, len(problem.coords), len(first)
+    columns = _rough(gauge, problem)
+    room = max(2, min(rows, steps, _MOST_DISTANCES // rows))
+    scale = 1 / radius
+    search = _Search(
+        problem.slots,
+        np.empty(k, np.int64),
+        np.zeros(rows, np.int32),
+        np.zeros(k, np.int32),
+        np.empty((room, rows), np.float32),
+        np.zeros((room // 64 + 1, rows), np.uint64),
+        np.empty(room, np.int32),
+        np.empty(room, np.int32),
+        np.zeros(k + 2, np.int32),
+        np.zeros(k + 2, np.int32),
+        np.empty(rows + 2, np.int32),
+    )
+    best, stale = np.empty(k, np.int64), np.empty(k, np.int32)
+    exact, near = np.empty(rows), np.empty((k, rows), np.float32)
+    gap, pad = np.empty(rows, np.float32), np.empty(rows, np.float32)
+    for center in range(k):
+        search.centers[center] = best[center] = first[center]
+        search.rest[first[center]], stale[center] = 1 << 30, 1
+    for row in range(rows):
+        pad[row] = margin[row] * scale
+        if not problem.due[problem.slots[row]]:
+            search.rest[row] = 1 << 30
+    unit = scale * (gauge.sphere if gauge.sphere > 0 else 1.0)
+
+    witnesses, least, target, stride, since, chance = np.int64(0), math.inf, 0.0, tune[0], 0, 1
+    for now in range(steps):
+        chance = chance * 48271 % 2147483647
+        aim = target
+        uncovered = _uncovered(search, witnesses)
+        if uncovered:
+            for index in range(uncovered):
+                search.weight[search.pool[index]] += 1
+            witness = np.int64(search.pool[(chance >> 8) % uncovered])
+            center = _swap(search, witnesses, witness, now, chance)
+            if center >= 0:
+                stale[center] = 1
+            if center < 0 or now - since > tune[1] * k:  # The target seems out of reach.
+                stride, since = max(stride * tune[2], tune[3]), now
+                aim = least * (1 - stride)
+        else:
+            for center in range(k):
+                if stale[center]:
+                    sweep(gauge, coords, columns, search.centers[center], exact)
+                    _shrink(gauge, exact, unit, 0.0, near[center])
+                    stale[center] = 0
+            worst = _worst(near, pad, gap)
+            if gap[worst] < least:
+                least = np.float64(gap[worst])
+                aim = least * (1 - stride)
+                for center in range(k):
+                    best[center] = search.centers[center]
+            if witnesses == room:
+                break
+            sweep(gauge, coords, columns, worst, exact)
+            _shrink(gauge, exact, unit, np.float64(pad[worst]), search.reach[witnesses])
+            _mark(search, witnesses, target)
+            search.weight[witnesses], since = 1, now
+            witnesses += 1
+        if aim != target:
+            target = aim
+            for witness in range(witnesses):
+                _mark(search, witness, target)
+    return best

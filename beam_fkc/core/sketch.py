@@ -1,0 +1,170 @@
+"""`FairCenterSketch`: the checked, public face of the sliding-window sketch."""
+
+import copy
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from beam_fkc.core import wire
+from beam_fkc.core.config import Config
+from beam_fkc.core.intake import micros, to_points
+from beam_fkc.core.points import Group, Points
+from beam_fkc.core.quotas import is_integer
+from beam_fkc.core.solve import solve_coreset
+from beam_fkc.core.summary import Summary
+from beam_fkc.core.window import SlidingWindow
+
+_KIND, _VERSION = b"FKCS", 1
+
+#: Points from `update` wait until there are this many, and go in as one block.
+_BUFFER = 256
+
+
+class FairCenterSketch:
+    """Fair centers of a sliding window, from a sketch whose size does not grow with the window.
+
+    The algorithm is that of Ceccarello, Pietracaprina, Pucci and Visonà, "Fair Center Clustering
+    in Sliding Windows". A query's radius is at most `3 + 7 * delta * (1 + beta)` times the optimum:
+    13.5 by default, though each summary certifies bounds of its own that are far closer.
+
+    Args:
+        quotas: how many centers each group gives. Other groups are covered, but give none.
+        window: a number of points, a `timedelta`, or None to keep everything in view.
+        delta: the coreset's precision, 0.5 by default. Smaller is closer, and takes more memory.
+        beta: each guess at the radius is `1 + beta` times the one below.
+        epsilon: sets `delta` so that the radius is within `3 + epsilon` times the optimum.
+        metric: the name of the distance.
+
+    >>> sketch = FairCenterSketch({"a": 1, "b": 1}, window=3)
+    >>> sketch.update_many([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "b"])
+    >>> [(center.id, center.group) for center in sketch.query().centers]
+    [(1, 'b'), (2, 'a')]
+    """
+
+    def __init__(
+        self,
+        quotas: Mapping[Any, int],
+        window: int | timedelta | None,
+        *,
+        delta: float | None = None,
+        beta: float = 2.0,
+        epsilon: float | None = None,
+        metric: Any = "euclidean",
+    ) -> None:
+        if isinstance(window, np.timedelta64):
+            window = window.astype("timedelta64[us]").item()
+        if isinstance(window, timedelta):
+            lengths: tuple[Any, Any] = None, window // timedelta(microseconds=1)
+        elif window is None or is_integer(window):
+            lengths = window, None
+        else:
+            raise ValueError(f"window is a whole number of points or a timedelta, not {window!r}")
+        self._start(SlidingWindow(Config.of(quotas, *lengths, delta, beta, epsilon, metric)), [])
+
+    def _start(self, window: SlidingWindow, waiting: list[Points]) -> None:
+        self._window, self._waiting = window, waiting
+        self._last = waiting[-1] if waiting else window.pool
+        self._seen = window.taken + sum(points.size for points in waiting)
+
+    def update(
+        self, x: Any, group: Group, timestamp: Any = None, id: int | str | None = None
+    ) -> None:
+        """Add one point. Raises ValueError, and changes nothing, if it cannot be taken."""
+        times, ids = (None if value is None else [value] for value in (timestamp, id))
+        points = self._check([x], [group], times, ids)
+        if self._seen + 1 - self._window.taken >= _BUFFER:
+            self._start(self._settled(points), [])
+        else:
+            self._waiting.append(points)
+            self._last, self._seen = points, self._seen + 1
+
+    def update_many(self, X: Any, groups: Any, timestamps: Any = None, ids: Any = None) -> None:
+        """Add the rows of `X`, in order: the fast way in. If any is refused, none is added."""
+        points = self._check(X, groups, timestamps, ids)
+        if points.size:
+            self._start(self._settled(points), [])
+
+    def query(self, now: Any = None, *, polish: bool = True) -> Summary:
+        """Summarise `[now - window, now)`, or the window that ends just after the newest point."""
+        window, end = self._settled(), None
+        if now is not None:
+            if window.config.micros is None:
+                raise ValueError("now= needs a time window: make the sketch with a timedelta")
+            end, newest = micros(now), self._newest()
+            if newest is not None and end <= newest:
+                raise ValueError(f"now must be past the newest point, which is at {newest / 1e6} s")
+        return solve_coreset(window.coreset(end), window.config, polish).summary()
+
+    @property
+    def num_retained(self) -> int:
+        """How many distinct points of the window the sketch holds."""
+        return self._settled().num_retained
+
+    def to_bytes(self) -> bytes:
+        """The whole sketch, with its settings, in a versioned form that has a checksum."""
+        settings = wire.dump_json(self._window.config.describe())
+        waiting = Points.concat(self._waiting).to_bytes() if self._waiting else b""
+        return wire.seal(_KIND, _VERSION, [settings, self._window.to_bytes(), waiting])
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "FairCenterSketch":
+        """The sketch that `to_bytes` stored. Raises ValueError if the bytes are damaged."""
+        _, parts = wire.unseal(_KIND, _VERSION, data, "stored sketch")
+        try:
+            settings, stored, waiting = parts
+            config = Config.from_description(wire.load_json(settings))
+        except (ValueError, TypeError, KeyError, OverflowError) as error:
+            raise ValueError(f"the stored sketch is damaged: {error}") from None
+        window = SlidingWindow.from_bytes(stored, config)
+        sketch = cls.__new__(cls)
+        sketch._start(window, [])
+        blocks = [Points.from_bytes(waiting)] if len(waiting) else []
+        for points in blocks:
+            if (
+                not 0 < points.size < _BUFFER
+                or points.names != config.names
+                or window.dimensions not in (None, points.vectors.shape[1])
+                or config.metric.faults(points.vectors)
+            ):
+                raise ValueError("the stored sketch is damaged: its newest points do not fit it")
+            sketch._check_times(points)
+        if any(points is not None and points.ids is None for points in (window.pool, *blocks)):
+            raise ValueError("the stored sketch is damaged: its points have no ids")
+        sketch._start(window, blocks)
+        return sketch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def _settled(self, *more: Points) -> SlidingWindow:
+        """The engine with all waiting points in it; a copy, so that a failure changes nothing."""
+        if not self._waiting and not more:
+            return self._window
+        window = copy.copy(self._window)
+        window.feed(Points.concat([*self._waiting, *more]))
+        return window
+
+    def _newest(self) -> int | None:
+        return None if self._last is None or self._last.times is None else int(self._last.times[-1])
+
+    def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any) -> Points:
+        dimensions = None if self._last is None else self._last.vectors.shape[1]
+        points = to_points(self._window.config, X, groups, timestamps, ids, self._seen, dimensions)
+        if points.size:
+            self._check_times(points)
+        return points
+
+    def _check_times(self, points: Points) -> None:
+        times, newest = points.times, self._newest()
+        if times is None and self._window.config.micros is not None:
+            raise ValueError("row 0: a time window needs a timestamp for each point")
+        if self._last is not None and (times is None) != (newest is None):
+            raise ValueError("row 0: give a timestamp with every point or with none")
+        if times is None:
+            return
+        if newest is not None and times[0] < newest:
+            raise ValueError("row 0: its timestamp goes back in time")
+        if len(times) > 1 and (back := times[1:] < times[:-1]).any():
+            raise ValueError(f"row {back.argmax() + 1}: its timestamp goes back in time")

@@ -1,0 +1,149 @@
+"""The sketch's engine: a pool of points and a ladder of guesses over it. It trusts its input."""
+
+import struct
+
+import numpy as np
+
+from beam_fkc.core import wire
+from beam_fkc.core.config import Config
+from beam_fkc.core.coreset import Coreset, gather
+from beam_fkc.core.guess import Block
+from beam_fkc.core.ladder import REP, Ladder, check_ladder, empty_ladder
+from beam_fkc.core.points import Points
+from beam_fkc.core.update import update
+
+#: Points taken in one step.
+BLOCK = 4096
+
+_KIND, _VERSION = b"FKCW", 1
+_NUMBERS = struct.Struct("<qqq")
+_NO_LADDER = empty_ladder()
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class SlidingWindow:
+    """Its arrays are replaced and never written to, so `copy.copy` gives an independent sketch."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.taken = 0  #: points fed so far
+        self.pool: Points | None = None  #: each point that some guess holds, in arrival order
+        self._arrivals = _NO_ROWS
+        self._ladder = _NO_LADDER
+        self._live = 0  # Rows before this were evicted, and go at the next update.
+
+    @property
+    def num_retained(self) -> int:
+        return len(self._arrivals) - self._live
+
+    @property
+    def dimensions(self) -> int | None:
+        return None if self.pool is None else self.pool.vectors.shape[1]
+
+    def feed(self, points: Points) -> None:
+        points = points._replace(groups=self.config.slots(points), names=self.config.names)
+        if points.size <= BLOCK:
+            self._feed_block(points)
+            return
+        for start in range(0, points.size, BLOCK):
+            self._feed_block(points.take(slice(start, start + BLOCK)))
+
+    def evict(self, now: int) -> None:
+        """Forget the points of a time window that are before `now` less its length."""
+        self._live = self._first_live(now)
+        if not self.num_retained:
+            self.pool, self._arrivals, self._ladder, self._live = None, _NO_ROWS, _NO_LADDER, 0
+
+    def coreset(self, now: int | None = None) -> Coreset:
+        if self.pool is None:
+            return Coreset.exact(Points(np.empty((0, 0)), np.empty(0, np.int32), self.config.names))
+        config, live = self.config, self._first_live(now)
+        rows, cover = gather(
+            config.metric.gauge, self._ladder, config.rules.k, live, self.pool.size
+        )
+        return Coreset(self.pool.take(rows), cover)
+
+    def _first_live(self, now: int | None) -> int:
+        if now is None or self.config.micros is None or self.pool is None:
+            return self._live
+        assert self.pool.times is not None
+        return max(self._live, int(self.pool.times.searchsorted(now - self.config.micros)))
+
+    def _feed_block(self, block: Points) -> None:
+        config, taken = self.config, self.taken + block.size
+        if self.pool is not None and self.dimensions != block.vectors.shape[1]:
+            raise ValueError(f"the sketch holds points of {self.dimensions} features")
+        points = block if self.pool is None else Points.concat([self.pool, block])
+        arrivals = np.concatenate([self._arrivals, np.arange(self.taken, taken)])
+        live = self._live
+        if config.points is not None:
+            live = int(arrivals.searchsorted(taken - config.points))
+        elif config.micros is not None:
+            assert points.times is not None
+            live = max(
+                live, int(points.times.searchsorted(points.times[-1] - config.micros, "right"))
+            )
+        fresh = max(live, len(self._arrivals))
+        self._ladder, kept, _ = config.metric.run(
+            update,
+            config.rules,
+            self._ladder,
+            config.metric.embed(_native(points.vectors)),
+            Block(_native(points.groups), live, fresh),
+        )
+        self.pool, self._arrivals = points.take(kept), arrivals[kept]
+        self.taken, self._live = taken, 0
+
+    def to_bytes(self) -> bytes:
+        lowest, *arrays = self._ladder
+        parts = [
+            _NUMBERS.pack(self.taken, lowest, self._live),
+            b"" if self.pool is None else self.pool.to_bytes(),
+            *(array.tobytes() for array in (self._arrivals, *arrays)),
+        ]
+        return wire.seal(_KIND, _VERSION, parts)
+
+    @staticmethod
+    def from_bytes(data: bytes | memoryview, config: Config) -> "SlidingWindow":
+        _, parts = wire.unseal(_KIND, _VERSION, data, "stored sketch")
+        window = SlidingWindow(config)
+        try:
+            window._load(*parts)
+        except (ValueError, TypeError, struct.error) as error:
+            raise ValueError(f"the stored sketch is damaged: {error}") from None
+        return window
+
+    def _load(self, numbers: memoryview, pool: memoryview, *arrays: memoryview) -> None:
+        self.taken, lowest, self._live = _NUMBERS.unpack(numbers)
+        self.pool = Points.from_bytes(pool) if len(pool) else None
+        kinds = ("<i8", "<i4", "<i4", "<i4", REP)
+        self._arrivals, starts, *rest = (
+            wire.load_array(part, kind) for part, kind in zip(arrays, kinds, strict=True)
+        )
+        self._ladder = Ladder(lowest, starts.reshape(-1, 3), *rest)
+        rows = len(self._arrivals)
+        check_ladder(self._ladder, self.config.rules, rows)
+        if not 0 <= self._live <= rows <= self.taken < 2**62:
+            raise ValueError("its counts do not add up")
+        if rows != (0 if self.pool is None else self.pool.size):
+            raise ValueError("its columns differ in length")
+        if self.pool is None:
+            return
+        if not rows or self.pool.names != self.config.names:
+            raise ValueError("its groups are not those of its quotas")
+        if self.config.metric.faults(self.pool.vectors):
+            raise ValueError("a point is outside its metric's domain")
+        if self.config.micros is not None and self.pool.times is None:
+            raise ValueError("its points have no times")
+        times = self.pool.times if self.config.micros is not None else self._arrivals
+        assert times is not None
+        in_order = (self._arrivals[1:] > self._arrivals[:-1]).all() & (
+            times[1:] >= times[:-1]
+        ).all()
+        if not (in_order and self._arrivals[0] >= 0 and self._arrivals[-1] < self.taken):
+            raise ValueError("its points are out of order")
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    """Numba would compile every kernel again for a read-only or strided array."""
+    return array if array.flags.carray else array.copy()
