@@ -10,7 +10,7 @@ from beam_fkc.io.formats import Paths, read_tables
 from beam_fkc.io.surveying import Survey, survey
 from beam_fkc.records.fields import Fields
 
-__all__ = ["Fields", "ReadRecords", "Survey", "survey"]
+__all__ = ["ReadRecords", "Survey", "survey"]
 
 #: Bytes of a file in one table. With keys it is more, since each table is then split among them.
 CHUNK_BYTES, KEYED_CHUNK_BYTES = 4 << 20, 32 << 20

@@ -8,7 +8,7 @@ from beam_fkc.records.columns import TIMESTAMP, Column, convert, filled, only, t
 from beam_fkc.records.json_text import jsonable
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_INTEGER = r"^(0|-?[1-9]\d{0,18})$"
+_INTEGER = r"^(0|-?[1-9]\d{0,18})(\.0+)?$"
 
 
 def read_numbers(array: pa.Array) -> pa.Array:
@@ -36,8 +36,10 @@ def read_names(array: pa.Array) -> pa.Array:
 
 
 def parse_integers(text: pa.Array) -> pa.Array:
-    """Text that an int64 would give back unchanged: not `007`, which must stay apart from `7`."""
+    """`7`, or `7.0` as pandas writes it, within int64. Not `007`, which must stay apart from 7."""
     digits = only(text, pc.match_substring_regex(text, _INTEGER))
+    if pc.match_substring(digits, ".").true_count:
+        digits = pc.replace_substring_regex(digits, r"\.0+$", "")
     try:
         return digits.cast(pa.int64())
     except pa.ArrowInvalid:

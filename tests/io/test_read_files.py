@@ -71,13 +71,17 @@ def test_no_row_is_read_where_nothing_is_open(write, monkeypatch):
 
 
 @pytest.mark.parametrize("tell_reader", [True, False])
-@pytest.mark.parametrize("last", ["x", "007", "1.0", str(2**63)])
+@pytest.mark.parametrize("last", ["x", "007", "1.10", str(2**63)])
 def test_ids_are_integers_only_if_all_are(write, last, tell_reader):
     numbers = [*range(-1, 50), 2**63 - 1]
     found, rejects = read(write([*numbers, ""]), WITH_ID, 64, tell_reader)
     assert (column(found, "id"), len(rejects)) == (numbers, 1)
     found, _ = read(write([*numbers, last]), WITH_ID, 64, tell_reader)
     assert column(found, "id") == [*map(str, numbers), last]
+
+
+def test_whole_numbers_with_a_point_are_integer_ids(write):
+    assert repr(column(read(write(["10.0", "0.00", 2]), WITH_ID)[0], "id")) == "[10, 0, 2]"
 
 
 def test_text_ids_in_one_file_make_them_text_in_all(write):

@@ -146,3 +146,24 @@ def test_many_keys_each_get_their_rows_in_order(groups):
         assert [block.names[code] for code in block.groups] == [str(g) for g in group[rows]]
         assert len(block.names) < 100
     assert column(result.rejected, "key") == [str(key) for key in keys[::97]]
+
+
+@pytest.mark.parametrize(
+    ("name", "seeds"),
+    [
+        ("x", ["-1.5e+3", "1e999", "1e-999", ".5", "nan", "0x10"]),
+        ("t", ["2020-02-29T23:59:59.123456+01:30", "2020-01-02 03", "1500000000.5", "1e999"]),
+    ],
+)
+def test_the_quick_and_the_careful_parsers_agree_on_mistyped_text(name, seeds):
+    """A value alone takes Arrow's cast where it can; one bad neighbour forces the careful way."""
+    rng, fields = random.Random(0), Fields(["x"], "g", time="t", id="i")
+    values = list(seeds)
+    for seed in rng.choices(seeds, k=200):
+        at = rng.randrange(len(seed) + 1)
+        values.append(seed[:at] + rng.choice("0123456789+-.:eTZ ") + seed[at + rng.randrange(3) :])
+    good = {"x": "1", "g": "a", "t": "2020-01-02"}
+    records = [good | {"i": n, name: value} for n, value in enumerate(values)]
+    alone = points(*(map_records([record], fields, METRIC) for record in records))
+    assert 0 < len(alone) < len(records)
+    assert points(map_records(records, fields, METRIC)) == alone
