@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
+from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_fkc.records.fields import Fields
@@ -14,10 +16,9 @@ from beam_fkc.transforms.outputs import LATE, REJECTED
 from beam_fkc.transforms.settings import Settings
 from beam_fkc.transforms.solving import Solve
 from beam_fkc.transforms.spans import SpanLike
-from beam_fkc.transforms.stateful import CORESETS, BoundedSketches, StreamSketches
+from beam_fkc.transforms.stateful import CORESETS, BoundedSketches, GroupedSketches, StreamSketches
 
 _ENTRY = dict[str, Any]
-_IN_PROCESS_RUNNERS = ("FnApiRunner", "BundleBasedDirectRunner")
 
 
 class FairCentersResult(NamedTuple):
@@ -121,10 +122,14 @@ class FairCenters(beam.PTransform):
         """
         self._check(records)
         settings = self.settings
-        sketches = BoundedSketches if records.is_bounded else StreamSketches
         blocks, unreadable = _apply(
             records, "ToBlocks", ToBlocks(settings), tuple[str, bytes], {REJECTED: _ENTRY}
         )
+        sketches: type[beam.DoFn] = BoundedSketches if records.is_bounded else StreamSketches
+        if records.is_bounded and isinstance(records.pipeline.runner, BundleBasedDirectRunner):
+            # There, what the last timer emits would crash any GroupByKey downstream.
+            blocks |= "Untrigger" >> beam.WindowInto(GlobalWindows())
+            blocks, sketches = blocks | "Gather" >> beam.GroupByKey(), GroupedSketches
         tags = {CORESETS: Batch, LATE: _ENTRY, REJECTED: _ENTRY}
         _, coresets, late, misfits = _apply(blocks, "Sketches", sketches(settings), bytes, tags)
         if self._spreads(records):
@@ -147,7 +152,7 @@ class FairCenters(beam.PTransform):
         if self._spread is not None:
             return self._spread
         pipeline = records.pipeline
-        local = type(pipeline.runner).__name__ in _IN_PROCESS_RUNNERS
+        local = isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
         alone = local and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
         return records.is_bounded and not alone
 
@@ -156,7 +161,9 @@ def _apply(
     source: beam.PCollection, label: str, dofn: beam.DoFn, main: Any, tags: Mapping[str, Any]
 ) -> list[beam.PCollection]:
     """The main and the tagged outputs, all typed: Beam would pickle what it cannot infer."""
-    outputs = source | label >> beam.ParDo(dofn).with_output_types(main).with_outputs(*tags)
+    step = beam.ParDo(dofn).with_output_types(main)
+    step.label = "ParDo"  # by default it holds the name of the class
+    outputs = source | label >> step.with_outputs(*tags)
     collections = [outputs[None], *(outputs[tag] for tag in tags)]
     for collection, kind in zip(collections, [main, *tags.values()], strict=True):
         collection.element_type = beam.typehints.typehints.normalize(kind)

@@ -49,12 +49,18 @@ class _Sketches(beam.DoFn):
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
 
+    def _replay(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
+        counts: Counter[str] = Counter()
+        outputs = replay(map(Points.from_bytes, blocks), self._settings, counts)
+        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        count(counts)
+
     def _emit(self, key: str, outputs: Iterable[Snapshot | Refusal], floor: int) -> Iterator[Any]:
         """Send each output to its tag, stamped no earlier than `floor`."""
         settings = self._settings
         name = None if settings.fields.key is None else key
-        run: Iterator[Any]
-        for kind, run in groupby(outputs, type):
+        runs: Iterable[tuple[type, Iterator[Any]]] = groupby(outputs, type)
+        for kind, run in runs:
             if kind is Snapshot:
                 for batch in pack(name, run, floor, settings):
                     yield beam.pvalue.TaggedOutput(CORESETS, stamped(batch, batch.parcels[0].stamp))
@@ -79,11 +85,15 @@ class BoundedSketches(_Sketches):
 
     @on_timer(END)
     def on_end(self, key: Any = _KEY, history: Any = _HISTORY) -> Iterator[Any]:
-        counts: Counter[str] = Counter()
-        outputs = replay(map(Points.from_bytes, history.read()), self._settings, counts)
-        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        yield from self._replay(key, history.read())
         history.clear()
-        count(counts)
+
+
+class GroupedSketches(_Sketches):
+    """The same from a GroupByKey, for a runner whose timers do not hold the watermark."""
+
+    def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
+        yield from self._replay(*element)
 
 
 class StreamSketches(_Sketches):

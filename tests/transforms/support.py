@@ -1,0 +1,166 @@
+"""Small drivers for the operator: without Beam, and on the two in-process runners."""
+
+from collections import Counter, defaultdict
+from datetime import datetime
+from itertools import count
+from types import SimpleNamespace
+from unittest.mock import Mock, patch
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.metrics import MetricsFilter
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+
+from beam_fkc.core.points import Points
+from beam_fkc.records.fields import Fields
+from beam_fkc.transforms.counters import _COUNTERS
+from beam_fkc.transforms.fair_centers import FairCenters
+from beam_fkc.transforms.history import replay
+from beam_fkc.transforms.outputs import Refusal, summarise
+from beam_fkc.transforms.settings import FOREVER, Settings
+from beam_fkc.transforms.store import Store
+from beam_fkc.transforms.stream import KeyStream
+
+S = 1_000_000
+YEAR = 365 * 86_400
+NOW = 1_800_000_000  # the wall clock of Beam-free tests, in seconds
+QUOTAS = {"a": 2, "b": 1}
+FIELDS = {"features": ("x", "y"), "group": "g", "time": "t", "id": "id", "time_unit": "s"}
+
+
+def settings(window="300s", every="300s", quotas=QUOTAS, fields=None, **more):
+    return Settings.of(Fields(**FIELDS | (fields or {})), quotas, window, every, **more)
+
+
+def points(seconds, ids=None, dimensions=2):
+    """Each point's vector and group follow from its id, which by default is its time."""
+    times = np.round(np.asarray(seconds, float) * S).astype(np.int64)
+    ids = times // S if ids is None else np.asarray(ids, np.int64)
+    vectors = np.sin(np.outer(ids % 100_003, np.arange(1.0, dimensions + 1)) ** 2)
+    return Points(vectors, (ids % 3).astype(np.int32), ("a", "b", "c"), times, ids)
+
+
+def records(seconds, ids=None, **more):
+    made = points(seconds, ids)
+    rows = zip(seconds, made.vectors.tolist(), made.groups, made.ids.tolist(), strict=True)
+    return [{"t": t, "x": x, "y": y, "g": "abc"[g], "id": i, **more} for t, (x, y), g, i in rows]
+
+
+def seconds(text):
+    return datetime.fromisoformat(text).timestamp()
+
+
+def ends(summaries):
+    """(end in seconds or position, count) of each summary."""
+    return [(s["position"] or seconds(s["window_end"]), s["count"]) for s in summaries]
+
+
+def bounded(blocks, config):
+    return [summarise(None, snapshot, config) for snapshot in replay(blocks, config, Counter())]
+
+
+class Key:
+    """Drives one key as a runner would, so that all state goes through its stored form."""
+
+    def __init__(self, config, store=None):
+        self.config, self.store = config, store or Store.in_memory()
+        self.now = NOW * S
+        self.summaries, self.refusals, self.counts = [], [], Counter()
+
+    def add(self, block):
+        return self._event(lambda stream: stream.add(block, self.now))
+
+    def send(self, *times):
+        for time in times:
+            self.add(points([time]))
+        return self
+
+    def watermark(self, micros):
+        while (due := self.stream.due) is not None and due + self.config.max_delay <= micros:
+            self._event(lambda stream: stream.advance(due))
+        return self
+
+    def wait(self, length, down=False):
+        """Let the wall clock run. A job that is `down` hears of its alarm only afterwards."""
+        until = self.now + length * S
+        while (alarm := self.stream.alarm) is not None and alarm <= until:
+            self.now = until if down else alarm
+            self._event(lambda stream: stream.wake(alarm, self.now))
+        self.now = until
+        return self
+
+    def end(self):
+        return self._event(lambda stream: stream.advance(FOREVER))
+
+    @property
+    def stream(self):
+        return KeyStream(self.config, self.store)
+
+    @property
+    def cells(self):
+        head, sketch, waiting = self.store
+        return [[head.read()] if head.read() else [], *(bag.read() for bag in (sketch, *waiting))]
+
+    def _event(self, run):
+        stream = self.stream
+        for output in run(stream):
+            if isinstance(output, Refusal):
+                self.refusals.append(output)
+                self.counts[output.output] += output.points.size
+            else:
+                self.summaries.append(summarise(None, output, self.config))
+        stream.save()
+        self.counts += stream.counts
+        return self
+
+
+_CAUGHT, _RUNS = defaultdict(list), count()
+
+
+def _catch(element, name, timestamp=beam.DoFn.TimestampParam):
+    _CAUGHT[name].append((element, timestamp.micros))
+
+
+def pipeline(runner="fn", **options):
+    chosen = FnApiRunner() if runner == "fn" else BundleBasedDirectRunner()
+    return beam.Pipeline(chosen, PipelineOptions([], streaming=runner == "stream", **options))
+
+
+def operator(**keywords):
+    return FairCenters(**FIELDS | {"quotas": QUOTAS, "window": "300s", "every": "300s"} | keywords)
+
+
+def reported_counters(done):
+    totals = Counter()
+    for counter in done.metrics().query(MetricsFilter().with_namespace("beam_fkc"))["counters"]:
+        totals[counter.key.metric.name] += counter.committed
+    return totals
+
+
+def run(source, runner="fn", after=None, options=None, **keywords):
+    """Run FairCenters on a list or a source. `after` is a transform for its summaries."""
+    job, number = pipeline(runner, **options or {}), next(_RUNS)
+    source = beam.Create(source) if isinstance(source, list) else source
+    result = job | source | operator(**keywords)
+    outputs = result._asdict() | ({"after": result.summaries | after} if after else {})
+    for name, collection in outputs.items():
+        collection | f"catch {name}" >> beam.Map(_catch, (number, name))
+    spies = {name: Mock(wraps=counter) for name, counter in _COUNTERS.items()}
+    with patch.dict(_COUNTERS, spies):
+        done = job.run()
+        done.wait_until_finish()
+    caught = {name: _CAUGHT.pop((number, name), []) for name in outputs}
+    caught["summaries"].sort(key=lambda pair: (pair[0]["key"] or "", ends(pair[:1])))
+    counters = {n: sum(call.args[0] for call in spy.inc.mock_calls) for n, spy in spies.items()}
+    if runner == "fn":  # the other runner reports the counters of a step's first bundle alone
+        assert reported_counters(done) == Counter(counters)
+    found = SimpleNamespace(**{name: [e for e, _ in pairs] for name, pairs in caught.items()})
+    found.stamps = [stamp for _, stamp in caught["summaries"]]
+    found.counters, found.job = counters, done
+    assert counters["read"] == sum(
+        counters[n] for n in ("points", "late", "rejected", "duplicates")
+    )
+    assert all(counters[name] == len(caught[name]) for name in result._fields)
+    return found

@@ -1,0 +1,204 @@
+"""FairCenters on bounded inputs."""
+
+import json
+import pickle
+import random
+from collections import Counter, namedtuple
+
+import apache_beam as beam
+import fastavro
+import pyarrow as pa
+import pytest
+from apache_beam.coders import coder_impl
+from apache_beam.testing.util import assert_that, equal_to
+
+from beam_fkc.transforms import coresets
+from tests.transforms.support import YEAR, S, ends, operator, pipeline, records, run
+
+NO_TIME = {"time": None, "time_unit": None}
+
+
+@pytest.mark.parametrize("runner", ["fn", "bundles"])
+def test_gaps_boundaries_instants_and_ragged_ends(runner):
+    cases = {
+        "gaps": ([1, 299, 901], [(300, 2), (1200, 1)]),
+        "boundary": ([300], [(600, 1)]),
+        "one instant": ([7.001] * 100, [(300, 100)]),
+        "ragged end": ([0, 200, 400], [(300, 2), (600, 1)]),
+    }
+    rows = [r for k, (times, _) in cases.items() for r in records(times, range(len(times)), k=k)]
+    found = run(rows, runner, key="k")
+    for name, (_, expected) in cases.items():
+        assert ends(s for s in found.summaries if s["key"] == name) == expected
+    assert found.stamps == [end * S - 1 for end, _ in ends(found.summaries)]
+
+
+def test_long_silence():
+    found = run(records([0, 10 * YEAR]), window="1s", every="1s")
+    assert ends(found.summaries) == [(1, 1), (10 * YEAR + 1, 1)]
+
+
+def test_before_1970(shared):
+    with (shared / "data/avro/weather.avro").open("rb") as file:
+        rows = list(fastavro.reader(file))
+    fields = {"features": ["temp"], "group": "station", "time": "time", "time_unit": "ms"}
+    found = run(rows, **fields, id=None, quotas={"011990-99999": 1}, window="1d", every="1d")
+    assert [(s["window_start"], s["count"]) for s in found.summaries] == [
+        ("1949-03-24T00:00:00Z", 1),
+        ("1949-03-25T00:00:00Z", 1),
+        ("1950-05-15T00:00:00Z", 2),
+        ("1950-05-16T00:00:00Z", 1),
+    ]
+
+
+def test_a_summary_field_for_field():
+    row = {"t": 1.5, "x": 1, "y": 2, "g": 7, "k": 1, "id": "p", "note": [1, None]}
+    (summary,) = run([row], key="k", keep=["note"], quotas={7: 2}).summaries
+    center = {"id": "p", "group": "7", "timestamp": "1970-01-01T00:00:01.500000Z"}
+    assert (
+        summary
+        == json.loads(json.dumps(summary))
+        == {
+            "key": "1",
+            "window_start": "1970-01-01T00:00:00Z",
+            "window_end": "1970-01-01T00:05:00Z",
+            "position": None,
+            "count": 1,
+            "radius_bound": 0,
+            "optimum_bound": 0,
+            "quotas": {"7": 2},
+            "shortfall": {"7": 1},
+            "centers": [center | {"vector": [1, 2], "record": {"note": [1, None]}}],
+        }
+    )
+
+
+def crowd(size=600):
+    rows = records([n // 5 * 7 for n in range(size)], range(size))
+    return [row | {"k": row["id"] % 2} for row in rows]
+
+
+Trip = namedtuple("Trip", crowd(1)[0])
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"every": "100s"}, {"window": "90pts", "every": "70pts", "id": None}]
+)
+def test_order_shape_bundling_and_runner_change_nothing(keywords):
+    rows = crowd()
+    expected = run(rows, key="k", **keywords).summaries
+    random.Random(0).shuffle(rows)
+    tables = [pa.Table.from_pylist(rows[n : n + 37]) for n in range(0, 300, 37)]
+    mixed = [*tables, pa.RecordBatch.from_pylist(rows[333:400]), *rows[400:500]]
+    mixed += [Trip(**row) for row in rows[500:550]] + [beam.Row(**row) for row in rows[550:]]
+    workers = {"direct_num_workers": 3, "direct_running_mode": "multi_threading"}
+    source = beam.Create(range(len(mixed))) | beam.Map(lambda n: mixed[n])
+    assert len(expected) >= 10
+    assert run(source, key="k", **keywords).summaries == expected
+    assert run(rows, key="k", options=workers, **keywords).summaries == expected
+    assert run(rows, "bundles", key="k", **keywords).summaries == expected
+
+
+def stamp(row):
+    return beam.window.TimestampedValue(row, row["t"])
+
+
+@beam.ptransform_fn
+def per_window(elements, windows):
+    return (
+        elements
+        | beam.WindowInto(windows)
+        | beam.Map(lambda _: (0, 1))
+        | beam.GroupByKey()
+        | beam.Map(lambda pair, window=beam.DoFn.WindowParam: (float(window.end), len(pair[1])))
+    )
+
+
+def test_windows_are_those_of_sliding_windows():
+    rows = records([-301, -1, 0, 99.999, 100, 250, 2000, 2000.5], range(8))
+    found = run(beam.Create(rows) | beam.Map(stamp), every="100s", **NO_TIME)
+    windows = beam.window.SlidingWindows(300, 100)
+    with pipeline() as job:
+        counted = job | beam.Create(rows) | beam.Map(stamp) | per_window(windows)
+        assert_that(counted, equal_to(ends(found.summaries)))
+
+
+@pytest.mark.parametrize("runner", ["fn", "bundles"])
+def test_summaries_can_be_windowed_by_their_own_time(runner):
+    found = run(records([1, 901]), runner, after=per_window(beam.window.FixedWindows(300)))
+    assert sorted(found.after) == [(300, 1), (1200, 1)]
+
+
+def test_records_without_time_are_taken_by_id():
+    rows = records(range(7))[::-1]
+    found = run(rows, window="2pts", every="3pts", quotas=dict.fromkeys("abc", 1), **NO_TIME)
+    assert ends(found.summaries) == [(3, 2), (6, 2), (7, 2)]
+    assert [{c["id"] for c in s["centers"]} for s in found.summaries] == [{1, 2}, {4, 5}, {5, 6}]
+    first = found.summaries[0]
+    assert first["window_start"] is first["window_end"] is first["centers"][0]["timestamp"] is None
+
+
+def test_the_whole_input_is_summarised_once():
+    found = run(crowd(), key="k", window=None, every=None, id=None, **NO_TIME)
+    assert ends(found.summaries) == [(300, 300)] * 2
+    assert [center["id"] for center in found.summaries[0]["centers"]] == [None] * 3
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({}, "no time, which a time window needs"),
+        ({"window": "2pts", "every": "2pts", "id": None}, "no time and no id"),
+    ],
+)
+def test_records_without_an_order_fail_the_run(keywords, message):
+    with pytest.raises(Exception, match=message):
+        run(records([1]), **NO_TIME, **keywords)
+
+
+def test_a_windowed_input_is_refused():
+    windowed = pipeline() | beam.Create([]) | beam.WindowInto(beam.window.FixedWindows(5))
+    with pytest.raises(ValueError, match="global window, not in FixedWindows"):
+        windowed | operator()
+
+
+def test_an_empty_input_has_no_summary():
+    assert run([]).summaries == []
+
+
+def test_every_record_is_accounted_for():
+    good = records([1, 2, 3])
+    bad = [good[0] | {"x": float("nan")}, good[0] | {"t": None}, "text"]
+    found = run([*good, good[1], *bad])
+    assert ends(found.summaries) == [(300, 3)]
+    assert +Counter(found.counters) == {
+        "read": 7,
+        "points": 3,
+        "duplicates": 1,
+        "rejected": 3,
+        "summaries": 1,
+    }
+    assert all(set(entry) == {"key", "reason", "record"} for entry in found.rejected)
+
+
+@pytest.mark.parametrize("shipped_bytes", [0, coresets.SHIPPED_BYTES])
+def test_coresets_cross_a_shuffle_and_nothing_is_pickled(monkeypatch, shipped_bytes):
+    rows = [*crowd(100), {"t": "soon"}]
+    expected = run(rows, key="k", keep=["x"])
+    pickled = []
+    monkeypatch.setattr(coresets, "SHIPPED_BYTES", shipped_bytes)
+    monkeypatch.setattr(beam.coders.PickleCoder, "_create_impl", lambda _: spy(pickled))
+    shuffled = run(rows, key="k", keep=["x"], spread=True, after=beam.Reshuffle())
+    assert (shuffled.summaries, shuffled.stamps) == (expected.summaries, expected.stamps)
+    assert len(shuffled.after) == len(expected.summaries) == 2
+    assert set(pickled) <= {beam.utils.timestamp.Timestamp}  # Reshuffle's own envelope
+
+
+def spy(seen):
+    """A stand-in for Beam's pickle coder that notes the types it is given."""
+
+    def encode(value):
+        seen.append(type(value))
+        return pickle.dumps(value)
+
+    return coder_impl.CallbackCoderImpl(encode, pickle.loads)

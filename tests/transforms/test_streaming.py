@@ -1,0 +1,127 @@
+"""FairCenters on a TestStream."""
+
+import random
+
+import apache_beam as beam
+import pytest
+from apache_beam.testing.test_stream import TestStream as Stream
+
+from beam_fkc.transforms import stateful
+from tests.transforms.support import YEAR, S, ends, operator, pipeline, records, run
+from tests.transforms.test_bounded import crowd, per_window, stamp
+
+CLOCKS = pytest.mark.parametrize("clock", ["data", "watermark"])
+
+
+def send(stream, *times):
+    for row in records(times):
+        stream.advance_watermark_to(row["t"]).add_elements([stamp(row)])
+    return stream
+
+
+@CLOCKS
+def test_gaps_and_the_end_of_the_stream(clock):
+    found = run(send(Stream(), 1, 299, 901), "stream", clock=clock)
+    assert ends(found.summaries) == [(300, 2), (1200, 1)]
+
+
+@CLOCKS
+def test_long_silence(clock):
+    found = run(send(Stream(), 1, 10 * YEAR), "stream", clock=clock, window="1s", every="1s")
+    assert ends(found.summaries) == [(2, 1), (10 * YEAR + 1, 1)]
+
+
+@CLOCKS
+@pytest.mark.parametrize(
+    "keywords", [{"every": "100s"}, {"window": "90pts", "every": "70pts", "id": None}]
+)
+def test_disorder_within_max_delay_changes_nothing(clock, keywords):
+    rows, draw = crowd(), random.Random(1)
+    arrivals = sorted(((row["t"] + draw.randrange(60), n) for n, row in enumerate(rows)))
+    stream = Stream()
+    for start in range(0, len(rows), 43):
+        some = arrivals[start : start + 43]
+        stream.advance_watermark_to(some[0][0]).add_elements([stamp(rows[n]) for _, n in some])
+    found = run(stream, "stream", key="k", clock=clock, max_delay="60s", **keywords)
+    assert found.summaries == run(rows, key="k", **keywords).summaries
+    assert found.counters["points"] == len(rows)
+
+
+def test_backlog_under_a_wall_clock_watermark():
+    stream = Stream()
+    for step in range(9):
+        stream.advance_watermark_to(YEAR + step)
+        stream.add_elements(records(range(100 * step, 100 * step + 100, 10)))
+    found = run(stream, "stream")
+    assert ends(found.summaries) == [(300, 30), (600, 30), (900, 30)]
+    assert found.stamps == [(YEAR + 3) * S, (YEAR + 6) * S, stateful.END_OF_INPUT]
+
+
+@CLOCKS
+def test_straggler(clock):
+    (straggler,) = records([2])
+    stream = send(Stream(), 1, 301).add_elements([stamp(straggler)])
+    found = run(stream, "stream", clock=clock)
+    assert ends(found.summaries) == [(300, 1), (600, 1)]
+    (late,) = found.late
+    assert (late["key"], late["record"]) == (None, straggler | {"t": "1970-01-01T00:00:02Z"})
+
+
+def test_a_record_delivered_twice_counts_once():
+    stream = send(Stream(), 1, 2).add_elements([stamp(row) for row in records([1, 2, 3])])
+    found = run(stream, "stream", max_delay="10s")
+    assert (ends(found.summaries), found.counters["duplicates"]) == ([(300, 3)], 2)
+
+
+@CLOCKS
+def test_no_summary_is_dropped_downstream(clock):
+    """This runner's timers hold no watermark, so it moves in steps shorter than the windows."""
+    stream = send(Stream(), *range(10, 1000, 30))
+    grouped = per_window(beam.window.FixedWindows(50))
+    found = run(stream, "stream", after=grouped, clock=clock, max_delay="60s")
+    assert ends(found.summaries) == [(300, 10), (600, 10), (900, 10), (1200, 3)]
+    assert sorted(found.after)[:3] == [(400, 1), (700, 1), (1000, 1)]
+
+
+def state_left(found):
+    """The cells and timers that the runner holds for the stateful step."""
+    context = found.job._evaluation_context
+    (keys,) = (
+        states
+        for step, states in context._transform_keyed_states.items()
+        if step.full_label == "FairCenters/Sketches/ParDo"
+    )
+    assert keys
+    return [
+        v for key in keys.values() for cells in (key.state, key.timers) for v in cells.values() if v
+    ]
+
+
+@CLOCKS
+def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
+    """A straggler starts its key afresh only if nothing at all was left."""
+    monkeypatch.setattr(stateful, "wall_clock", lambda: 0)
+    stream = send(Stream(), 10)
+    for time in (350, 650):
+        stream.advance_watermark_to(time).advance_processing_time(340 if time == 350 else 300)
+        stream.advance_watermark_to(time + 1).advance_watermark_to(time + 2)
+        stream.add_elements([stamp(row) for row in records([20], [time])])
+    found = run(stream, "stream", clock=clock, idle="1m" if clock == "data" else None)
+    assert [entry["record"]["id"] for entry in found.late] == [350]
+    assert [
+        (s["count"], len(s["centers"]) + sum(s["shortfall"].values())) for s in found.summaries
+    ] == [(1, 3)] * 2
+    assert state_left(found) == []
+
+
+def test_a_silent_key_is_summarised_though_the_watermark_is_stuck(monkeypatch):
+    monkeypatch.setattr(stateful, "wall_clock", lambda: 0)
+    found = run(
+        send(Stream(), 10).advance_processing_time(700).advance_processing_time(1), "stream"
+    )
+    assert (ends(found.summaries), found.stamps) == ([(300, 1)], [600 * S])
+
+
+def test_an_unbounded_input_has_no_whole():
+    with pytest.raises(ValueError, match="give a window"):
+        pipeline("stream") | Stream() | operator(window=None, every=None)
