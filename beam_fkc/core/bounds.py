@@ -6,6 +6,7 @@ import numpy as np
 
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.distance import Gauge, expand
+from beam_fkc.core.ladder import ALONE
 
 
 @kernel
@@ -23,20 +24,22 @@ def radius_bound(gauge: Gauge, cover: np.ndarray, gap: np.ndarray) -> float:
         anchor[cell] = min(anchor[cell], distance + cover[row].offset)
         bound = max(bound, distance)
     for row in range(len(gap)):
-        if cover[row].spread > 0:
+        if cover[row].spread >= 0:
             bound = max(bound, anchor[cover[row].cell] + cover[row].spread)
     return bound
 
 
 @kernel
-def margins(cover: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+def margins(cover: np.ndarray) -> tuple[np.ndarray, float]:
     """How far past each point the dropped ones likely lie, and the most that any can be from it."""
-    spread, margin, slack = np.zeros(len(cover)), np.empty(len(cover)), 0.0
+    spread, margin, slack = np.empty(len(cover)), np.empty(len(cover)), 0.0
+    for row in range(len(cover)):
+        spread[row] = ALONE
     for row in range(len(cover)):
         spread[cover[row].cell] = max(spread[cover[row].cell], cover[row].spread)
     for row in range(len(cover)):
         reach = spread[cover[row].cell]
-        margin[row] = share * max(0.0, reach - cover[row].offset)
-        if reach > 0:
+        margin[row] = max(0.0, reach - cover[row].offset) / 3
+        if reach >= 0:
             slack = max(slack, reach + cover[row].offset)
     return margin, slack

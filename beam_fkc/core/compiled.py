@@ -1,5 +1,6 @@
 """How kernels are compiled, and where their machine code is kept between runs."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -9,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import caching
 
 _HERE = Path(__file__).parent
+_READY = "ready"  # a file that marks a folder as holding every kernel
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -54,13 +57,12 @@ def warm_up(metric: object = None) -> None:
     """Compile every kernel, or load it from disk."""
     from beam_fkc.core.sketch import FairCenterSketch
 
-    for name in ("euclidean", "haversine", "angular"):
-        sketch = FairCenterSketch({"a": 1}, window=4, metric=name)
-        sketch.update_many([[1.0, 1.0], [2.0, 1.0], [5.0, 1.0]], ["a"] * 3)
-        sketch.query()
-    folder = _cache_folder()
-    if folder is not None and not is_cached() and os.access(folder, os.W_OK):
-        (folder / _READY).touch()
+    sketch = FairCenterSketch({"a": 1}, window=4, metric="angular")
+    sketch.update_many([[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]], np.array(["a"] * 4))
+    sketch.query()
+    if (folder := _cache_folder()) is not None and not is_cached():
+        with contextlib.suppress(OSError):
+            (folder / _READY).touch()
 
 
 @functools.cache
@@ -72,9 +74,6 @@ def _stamp() -> str:
         if b"core.compiled import" in source or b"@intrinsic" in source:
             digest.update(source)
     return digest.hexdigest()[:16]
-
-
-_READY = "ready"
 
 
 def _places() -> Iterator[Path]:
@@ -129,10 +128,9 @@ class _Locator(caching._CacheLocator):
 
 class _Cache(caching.FunctionCache):
     class _impl_class(caching.CompileResultCacheImpl):
-        _locator_classes = (_Locator,)  # type: ignore[assignment]
+        _locator_classes = (_Locator,)
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        try:
+        # A full or read-only disk costs the next run a compile, and no more.
+        with contextlib.suppress(OSError):
             super().save_overload(signature, result)
-        except OSError:  # A full or read-only disk costs the next run a compile, and no more.
-            return

@@ -7,11 +7,11 @@ import numpy as np
 from beam_fkc.core import wire
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.distance import Gauge, expand
-from beam_fkc.core.ladder import CELLS, REPS, VALIDATORS, Ladder
+from beam_fkc.core.ladder import ALONE, CELLS, REPS, VALIDATORS, Ladder
 from beam_fkc.core.points import Points
 
 #: A coreset point's cell, its distance from that cell's attractor, and the distance from that
-#: attractor to the farthest window point that it stands for (0 if it stands for itself alone).
+#: attractor to the farthest window point that it stands for (ALONE if there is none).
 COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("spread", "<f8")])
 
 _KIND, _VERSION = b"FKCC", 1
@@ -25,7 +25,9 @@ class Coreset(NamedTuple):
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
-        return Coreset(points, np.zeros(points.size, COVER))
+        cover = np.zeros(points.size, COVER)
+        cover["spread"] = ALONE
+        return Coreset(points, cover)
 
     def to_bytes(self) -> bytes:
         return wire.seal(_KIND, _VERSION, [self.points.to_bytes(), self.cover.tobytes()])
@@ -54,7 +56,7 @@ def gather(
     first_cell, cells = starts[guess, CELLS], starts[guess + 1, CELLS] - starts[guess, CELLS]
     cover = np.empty(rows, COVER)
     for row in range(rows):
-        cover[row].cell, cover[row].offset, cover[row].spread = -1, 0.0, 0.0
+        cover[row].cell, cover[row].offset, cover[row].spread = -1, 0.0, ALONE
     for cell in range(cells):
         if ladder.cells[first_cell + cell] >= live:
             cover[ladder.cells[first_cell + cell]].cell = cell
@@ -62,7 +64,8 @@ def gather(
         rep = ladder.reps[index]
         entry = cover[rep.row]
         entry.cell = rep.cell
-        entry.offset, entry.spread = expand(gauge, rep.offset), expand(gauge, rep.spread)
+        entry.offset = expand(gauge, rep.offset)
+        entry.spread = expand(gauge, rep.spread) if rep.spread >= 0 else ALONE
 
     chosen, number = np.empty(rows, np.int64), np.zeros(cells, np.int32)
     count = used = 0

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64, uint64
 
 from beam_fkc.core.compiled import inlined, kernel, loop, summing
 from beam_fkc.core.intrinsics import call_distance
@@ -26,13 +27,13 @@ class Gauge(NamedTuple):
 def between(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
     """The reduced distance between two rows."""
     if gauge.kind == SQUARES and coords.shape[1] <= 3:
-        a, b, total = np.uint64(i), np.uint64(j), 0.0
+        a, b, total = uint64(i), uint64(j), 0.0
         for axis in range(3):
             if axis < coords.shape[1]:
                 gap = coords[a, axis] - coords[b, axis]
                 total += gap * gap
         return total
-    return _between(gauge, coords, np.uint64(i), np.uint64(j))
+    return _between(gauge, coords, uint64(i), uint64(j))
 
 
 @summing
@@ -49,8 +50,8 @@ def _between(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
         for axis in range(size):
             total = max(total, abs(coords[i, axis] - coords[j, axis]))
     else:
-        base, stride = np.int64(coords.ctypes.data), 8 * size
-        a, b = base + np.int64(i) * stride, base + np.int64(j) * stride
+        base, stride = int64(coords.ctypes.data), 8 * size
+        a, b = base + int64(i) * stride, base + int64(j) * stride
         total = call_distance(gauge.function, gauge.flag, a, b, size)
     return total
 

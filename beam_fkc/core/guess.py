@@ -7,10 +7,11 @@ the c-attractors see only the points from there on.
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64, uint32, uint64
 
 from beam_fkc.core.compiled import inlined, loop, step
 from beam_fkc.core.distance import reduce
-from beam_fkc.core.ladder import CELLS, GONE, REP, REPS, VALIDATORS, Ladder, Rules
+from beam_fkc.core.ladder import ALONE, CELLS, GONE, REP, REPS, VALIDATORS, Ladder, Rules
 from beam_fkc.core.screen import Board, attract, seat
 
 
@@ -25,10 +26,10 @@ class Block(NamedTuple):
 @loop
 def _seat_from(board: Board, attractors: np.ndarray, begin: int, end: int, horizon: int) -> int:
     """Seat attractors[begin:end], but for those before the horizon; return how many."""
-    count = np.int64(0)
+    count = int64(0)
     for index in range(begin, end):
         if attractors[index] >= horizon:
-            seat(board, count, np.int64(attractors[index]))
+            seat(board, count, int64(attractors[index]))
             count += 1
     return count
 
@@ -50,7 +51,7 @@ def validate(
     k + 1 such points, nothing before them can matter.
     """
     rows = len(board.coords)
-    if skip and attract(board, rows - 1, block.fresh - 1, np.int64(0), limit, k + 1) > k:
+    if skip and attract(board, rows - 1, block.fresh - 1, int64(0), limit, k + 1) > k:
         for index in range(k + 1):
             out[index] = board.members[k - index]
         return k + 1, k + 1, True
@@ -71,13 +72,13 @@ def _offer(
 
     A dropped point is charged to the oldest one kept, which outlives it by the least.
     """
-    entry = np.uint64(place)
+    entry = uint64(place)
     if tally[entry, 0] < keep:
         tally[entry, 0] += 1
         tally[entry, 1] = at
         rep[at].offset, rep[at].spread = offset, spread
         return True
-    heir = rep[np.uint32(tally[entry, 1])]
+    heir = rep[uint32(tally[entry, 1])]
     heir.spread = max(heir.spread, max(offset, spread))
     return False
 
@@ -96,9 +97,9 @@ def _choose(
     """Write to `out`, newest first, the newest points of each cell and group; return how many."""
     count, groups = 0, len(keep)
     for row in range(len(board.coords) - 1, max(horizon, block.fresh) - 1, -1):
-        slot, cell = block.slots[np.uint64(row)], gone + board.lane[np.uint64(row)]
-        offset = board.offset[np.uint64(row)]
-        if _offer(out, count, tally, cell * groups + slot, keep[np.uint32(slot)], offset, 0.0):
+        slot, cell = block.slots[uint64(row)], gone + board.lane[uint64(row)]
+        offset = board.offset[uint64(row)]
+        if _offer(out, count, tally, cell * groups + slot, keep[uint32(slot)], offset, ALONE):
             out[count].row, out[count].cell = row, cell
             count += 1
     for index in range(len(old_reps) - 1, -1, -1):

@@ -124,8 +124,8 @@ def _slots(config: Config, groups: Any) -> np.ndarray:
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
         words = np.require(groups, None, ["C", "A", "W"]).view(np.uint32)
         codes, firsts = _distinct(words.reshape(len(groups), groups.itemsize // 4))
-        table = [slot.get(name, other) for name in groups[firsts].tolist()]
-        return np.array(table, np.int32).take(codes)
+        slots = [slot.get(name, other) for name in groups[firsts].tolist()]
+        return np.array(slots, np.int32).take(codes)
     names = _plain("a group", groups)
     table = {name: slot.get(name, other) for name in set(names)}
     return np.fromiter(map(table.__getitem__, names), np.int32, len(names))

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64, uint32
 
 from beam_fkc.core.compiled import kernel, loop, step
 from beam_fkc.core.distance import Gauge, expand, sweep
@@ -87,7 +88,7 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
     match, picks = np.empty(k, np.int32), np.empty(k, np.int64)
     for row in range(rows):
         gap[row] = math.inf
-    head, size = np.int64(0), 0
+    head, size = int64(0), 0
     best, shift, radius, bound = math.inf, 0.0, math.inf, 0.0
     for number in range(k):
         sweep(gauge, coords, columns, head, distance)
@@ -95,7 +96,7 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
         for slot in range(groups):
             cost[number, slot] = math.inf
         for row in range(rows):
-            slot = np.uint32(slots[row])
+            slot = uint32(slots[row])
             if distance[row] < cost[number, slot]:
                 cost[number, slot], nearest[number, slot] = distance[row], row
         shift = max(shift, expand(gauge, _match(cost, due, number, match)))
@@ -123,7 +124,7 @@ def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray,
         gap[row] = math.inf
     centers, count, used = np.empty(k, np.int64), 0, 0
     while count < k:
-        pick, most = np.int64(-1), -1.0
+        pick, most = int64(-1), -1.0
         if used < len(picks):
             pick = picks[used]
             used += 1

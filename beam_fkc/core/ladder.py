@@ -15,6 +15,9 @@ VALIDATORS, CELLS, REPS = range(3)
 #: In place of a c-attractor that has expired or fallen behind the horizon.
 GONE = -1
 
+#: The spread of a point in whose favour none was dropped.
+ALONE = -1.0
+
 #: A representative. Both distances are reduced, and measured from the c-attractor of its cell:
 #: `offset` to itself, `spread` to the farthest point that was dropped in its favour.
 REP = np.dtype([("row", "<i4"), ("cell", "<i4"), ("offset", "<f8"), ("spread", "<f8")])
@@ -50,7 +53,7 @@ def empty_ladder() -> Ladder:
 def check_ladder(ladder: Ladder, rules: Rules, rows: int) -> None:
     """Raise ValueError unless kernels, which check no bounds, can take this ladder."""
     lowest, starts, validators, cells, reps = ladder
-    sizes = np.diff(starts.astype(np.int64), axis=0)
+    sizes: np.ndarray = np.diff(starts.astype(np.int64), axis=0)
     totals = [len(validators), len(cells), len(reps)]
     if not len(sizes) or starts[0].any() or sizes.min() < 0 or starts[-1].tolist() != totals:
         raise ValueError("its guesses do not add up")
@@ -69,5 +72,6 @@ def check_ladder(ladder: Ladder, rules: Rules, rows: int) -> None:
     cell_counts = np.repeat(sizes[:, CELLS], sizes[:, REPS])
     if ((reps["cell"] < 0) | (reps["cell"] >= cell_counts)).any():
         raise ValueError("a representative is in no cell")
-    if not all(((reps[name] >= 0) & (reps[name] < np.inf)).all() for name in ("offset", "spread")):
-        raise ValueError("a distance is out of range")
+    for name, smallest in (("offset", 0), ("spread", ALONE)):
+        if not ((reps[name] >= smallest) & (reps[name] < np.inf)).all():
+            raise ValueError("a distance is out of range")

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import float32, float64, int64, uint32, uint64
 
 from beam_fkc.core.compiled import kernel, loop, step
 from beam_fkc.core.distance import SQUARES, Gauge, sweep
@@ -18,6 +19,7 @@ from beam_fkc.core.intrinsics import highest_bit
 from beam_fkc.core.jones import Problem
 from beam_fkc.core.screen import varied_axes
 
+_FIRST_STRIDE, _LAST_STRIDE = 0.16, 0.01  # how far under the best radius the target lies
 _CANDIDATES = 32  # tried at each step
 _MOST_DISTANCES = 1 << 26  # kept for the witnesses
 
@@ -54,16 +56,16 @@ def _shrink(gauge: Gauge, exact: np.ndarray, scale: float, extra: float, out: np
     """Reduced distances as float32 fractions of the first radius, plus `extra`."""
     if gauge.kind == SQUARES:
         for row in range(len(out)):
-            out[row] = np.sqrt(np.float32(exact[row] * scale * scale)) + np.float32(extra)
+            out[row] = np.sqrt(float32(exact[row] * scale * scale)) + float32(extra)
     else:
         for row in range(len(out)):
-            out[row] = np.float32(exact[row] * scale) + np.float32(extra)
+            out[row] = float32(exact[row] * scale) + float32(extra)
 
 
 @loop
 def _mark(search: _Search, witness: int, target: float) -> None:
     bits, reach = search.covers[witness >> 6], search.reach[witness]
-    bit, limit = np.uint64(1) << np.uint64(witness & 63), np.float32(target)
+    bit, limit = uint64(1) << uint64(witness & 63), float32(target)
     for row in range(len(bits)):
         bits[row] = bits[row] | bit if reach[row] < limit else bits[row] & ~bit
 
@@ -80,11 +82,11 @@ def _uncovered(search: _Search, witnesses: int) -> int:
             bits = search.covers[word, search.centers[center]]
             while bits:
                 bit = highest_bit(bits)
-                bits ^= np.uint64(1) << np.uint64(bit)
-                witness = np.uint64(64 * word + bit)
+                bits ^= uint64(1) << uint64(bit)
+                witness = uint64(64 * word + bit)
                 search.owner[witness] = center if search.owner[witness] == k else k + 1
     for witness in range(witnesses):
-        search.loss[np.uint32(search.owner[witness])] += search.weight[witness]
+        search.loss[uint32(search.owner[witness])] += search.weight[witness]
         search.pool[count] = witness
         count += search.owner[witness] == k
     return count
@@ -94,29 +96,29 @@ def _uncovered(search: _Search, witnesses: int) -> int:
 def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int) -> int:
     """Make the best swap that covers `witness`. Returns the center changed, or -1."""
     k, count = len(search.centers), 0
-    bits, shift = search.covers[witness >> 6], np.uint64(witness & 63)
+    bits, shift = search.covers[witness >> 6], uint64(witness & 63)
     for row in range(len(bits)):
-        search.pool[np.uint64(count)] = row
-        count += np.int64(bits[row] >> shift) & (search.rest[row] <= now)
+        search.pool[uint64(count)] = row
+        count += int64(bits[row] >> shift) & (search.rest[row] <= now)
     best, best_row, best_center = -(1 << 62), -1, -1
     stride = count // _CANDIDATES + 1
     for index in range(chance % stride, count, stride):
-        row = np.uint32(search.pool[index])
+        row = uint32(search.pool[index])
         for owner in range(k + 2):
             search.gain[owner] = 0
         for word in range((witnesses + 63) >> 6):
             covered = search.covers[word, row]
             while covered:
                 bit = highest_bit(covered)
-                covered ^= np.uint64(1) << np.uint64(bit)
-                other = np.uint64(64 * word + bit)
-                search.gain[np.uint32(search.owner[other])] += search.weight[other]
+                covered ^= uint64(1) << uint64(bit)
+                other = uint64(64 * word + bit)
+                search.gain[uint32(search.owner[other])] += search.weight[other]
         for center in range(k):
-            if search.slots[np.uint64(search.centers[center])] == search.slots[row]:
+            if search.slots[uint64(search.centers[center])] == search.slots[row]:
                 change = search.gain[k] + search.gain[center] - search.loss[center]
                 score = (change << 24) - search.moved[center]  # Ties go to the longest unmoved.
                 if score > best:
-                    best, best_row, best_center = score, np.int64(row), center
+                    best, best_row, best_center = score, int64(row), center
     if best_center >= 0:
         search.rest[search.centers[best_center]], search.rest[best_row] = now + 3, 1 << 30
         search.centers[best_center], search.moved[best_center] = best_row, now
@@ -132,7 +134,7 @@ def _worst(near: np.ndarray, pad: np.ndarray, gap: np.ndarray) -> int:
         distance = near[center]
         for row in range(len(gap)):
             gap[row] = min(gap[row], distance[row])
-    worst, most = 0, np.float32(-1)
+    worst, most = 0, float32(-1)
     for row in range(len(gap)):
         gap[row] += pad[row]
         if gap[row] > most:
@@ -148,7 +150,6 @@ def polish(
     margin: np.ndarray,
     radius: float,
     steps: int,
-    tune: np.ndarray,
 ) -> np.ndarray:
     """Centers no worse than `first`, whose radius is about `radius`, if each row adds `margin`."""
     coords, rows, k = problem.coords, len(problem.coords), len(first)
@@ -180,7 +181,14 @@ def polish(
             search.rest[row] = 1 << 30
     unit = scale * (gauge.sphere if gauge.sphere > 0 else 1.0)
 
-    witnesses, least, target, stride, since, chance = np.int64(0), math.inf, 0.0, tune[0], 0, 1
+    witnesses, least, target, stride, since, chance = (
+        int64(0),
+        math.inf,
+        0.0,
+        _FIRST_STRIDE,
+        0,
+        1,
+    )
     for now in range(steps):
         chance = chance * 48271 % 2147483647
         aim = target
@@ -188,12 +196,12 @@ def polish(
         if uncovered:
             for index in range(uncovered):
                 search.weight[search.pool[index]] += 1
-            witness = np.int64(search.pool[(chance >> 8) % uncovered])
+            witness = int64(search.pool[(chance >> 8) % uncovered])
             center = _swap(search, witnesses, witness, now, chance)
             if center >= 0:
                 stale[center] = 1
-            if center < 0 or now - since > tune[1] * k:  # The target seems out of reach.
-                stride, since = max(stride * tune[2], tune[3]), now
+            if center < 0 or now - since > k // 2 + 1:  # The target seems out of reach.
+                stride, since = max(stride / 2, _LAST_STRIDE), now
                 aim = least * (1 - stride)
         else:
             for center in range(k):
@@ -203,14 +211,14 @@ def polish(
                     stale[center] = 0
             worst = _worst(near, pad, gap)
             if gap[worst] < least:
-                least = np.float64(gap[worst])
+                least = float64(gap[worst])
                 aim = least * (1 - stride)
                 for center in range(k):
                     best[center] = search.centers[center]
             if witnesses == room:
                 break
             sweep(gauge, coords, columns, worst, exact)
-            _shrink(gauge, exact, unit, np.float64(pad[worst]), search.reach[witnesses])
+            _shrink(gauge, exact, unit, float64(pad[worst]), search.reach[witnesses])
             _mark(search, witnesses, target)
             search.weight[witnesses], since = 1, now
             witnesses += 1

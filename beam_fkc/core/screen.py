@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import float32, uint32, uint64
 
 from beam_fkc.core.compiled import inlined, loop, step
 from beam_fkc.core.distance import FUNCTION, LARGEST, SQUARES, Gauge, between
@@ -66,14 +67,14 @@ def new_board(gauge: Gauge, coords: np.ndarray, lanes: int) -> Board:
     count = 0 if gauge.kind == FUNCTION else len(axes)
     extent = 1e-300
     for number in range(count):
-        axis = np.uint32(axes[number])
+        axis = uint32(axes[number])
         origin = coords[rows - 1, axis]
         for row in range(rows):
             if abs(coords[row, axis] - origin) > extent:
                 extent = abs(coords[row, axis] - origin)
     shadows, scale = np.empty((rows, count), np.float32), 1 / extent
     for number in range(count):
-        axis = np.uint32(axes[number])
+        axis = uint32(axes[number])
         origin = coords[rows - 1, axis]
         for row in range(rows):
             shadows[row, number] = (coords[row, axis] - origin) * scale
@@ -101,7 +102,7 @@ def _shadow_limit(board: Board, limit: float) -> float:
     if board.gauge.kind == LARGEST:
         reach *= math.sqrt(axes)
     reach = (min(reach, 1e9) + 1e-6 * math.sqrt(axes)) * (1 + 1e-6 * axes)
-    return np.float32(reach * reach)
+    return float32(reach * reach)
 
 
 @inlined
@@ -111,18 +112,18 @@ def _find(board: Board, row: int, first: int, count: int, limit: float, rough: f
     while end > first:
         tile = (end - 1) >> 6
         near = near_lanes(board.tiles, tile, board.shadows, row, rough)
-        near &= ~np.uint64(0) >> np.uint64(-end & 63)
+        near &= ~uint64(0) >> uint64(-end & 63)
         end = tile << 6
         while near:
             bit = highest_bit(near)
             if end + bit < first:
                 return False
-            distance = between(board.gauge, board.coords, row, board.members[np.uint64(end + bit)])
+            distance = between(board.gauge, board.coords, row, board.members[uint64(end + bit)])
             if distance <= limit:
-                board.lane[np.uint64(row)] = end + bit
-                board.offset[np.uint64(row)] = distance
+                board.lane[uint64(row)] = end + bit
+                board.offset[uint64(row)] = distance
                 return True
-            near ^= np.uint64(1) << np.uint64(bit)
+            near ^= uint64(1) << uint64(bit)
     return False
 
 

@@ -15,7 +15,8 @@ from beam_fkc.core.points import Group, Points
 from beam_fkc.core.polish import polish as polish_centers
 from beam_fkc.core.summary import Summary, centers_of
 
-TUNE = np.array([0.04, 2.0, 0.5, 0.005, 0.5, 400])
+#: The polish takes this many steps for each center, or one for each point if that is fewer.
+_STEPS = 14
 
 
 class Answer(NamedTuple):
@@ -58,13 +59,13 @@ def solve_coreset(coreset: Coreset, config: Config, polish: bool = True) -> Answ
 
     coords = metric.embed(points.vectors)
     problem = Problem(coords, coords.T.copy(), slots, due)
-    margin, slack = margins(cover, TUNE[4])
+    margin, slack = margins(cover)
     picks, optimum = metric.run(jones, problem, slack)
     centers, gap = metric.run(fill, problem, picks)
     bound = radius_bound(metric.gauge, cover, gap)
     if polish and bound > optimum:
-        steps = int(TUNE[5])
-        picks = metric.run(polish_centers, problem, centers, margin, bound, steps, TUNE)
+        steps = min(_STEPS * len(centers), points.size) + 16
+        picks = metric.run(polish_centers, problem, centers, margin, bound, steps)
         polished, gap = metric.run(fill, problem, picks)
         if (lowered := radius_bound(metric.gauge, cover, gap)) <= bound:
             centers, bound = polished, lowered

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numba import int64
 
 from beam_fkc.core.compiled import kernel, loop, step
 from beam_fkc.core.distance import Gauge, apart, between, expand, reduce
@@ -26,7 +27,7 @@ def _closest_pair(gauge: Gauge, coords: np.ndarray, rows: np.ndarray, count: int
     least = math.inf
     for i in range(count):
         for j in range(i):
-            least = min(least, apart(gauge, coords, np.int64(rows[i]), np.int64(rows[j])))
+            least = min(least, apart(gauge, coords, int64(rows[i]), int64(rows[j])))
     return expand(gauge, least) if count > 1 else math.inf
 
 
@@ -95,7 +96,7 @@ def update(
     board = new_board(gauge, coords, rows)
     found = np.empty(k + 1, np.int32)
     skip = not rules.compact
-    count, lanes, skip = validate(board, block, k, 0.0, skip, old, np.int64(0), found)
+    count, lanes, skip = validate(board, block, k, 0.0, skip, old, int64(0), found)
 
     closest, reach = _closest_pair(gauge, coords, found, count), _reach(gauge, coords, block, old)
     top = _rung(rules.base, reach if count > 1 or stored else 1.0)
@@ -112,7 +113,7 @@ def update(
 
     starts = np.zeros((top - lowest + 3, 3), np.int32)
     validators, cells, reps = np.empty(256, np.int32), np.empty(0, np.int32), np.empty(0, REP)
-    guess, gamma, source = 0, 0.0, np.int64(0)
+    guess, gamma, source = 0, 0.0, int64(0)
     while True:
         v_used, c_used, r_used = (
             starts[guess, VALIDATORS],
@@ -123,7 +124,7 @@ def update(
         cells, reps = _with_room(cells, c_used, rows), _with_room(reps, r_used, rows)
         for index in range(count):
             validators[v_used + index] = found[index]
-        horizon = np.int64(found[0]) if count > k else block.live
+        horizon = int64(found[0]) if count > k else block.live
         c_count, r_count = represent(
             board, block, rules, gamma, horizon, lanes, old, source, cells[c_used:], reps[r_used:]
         )
