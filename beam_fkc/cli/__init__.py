@@ -7,8 +7,6 @@ from beam_fkc.cli import run
 from beam_fkc.cli.failures import explain, quiet_beam
 from beam_fkc.cli.flags import Parser, ShowVersion
 
-_INTERRUPTED = 130
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a subcommand and returns the exit status."""
@@ -18,10 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         verbose = args.verbose
         with quiet_beam(not verbose):
             args.execute(args, rest)
-    except KeyboardInterrupt:
-        print("beam-fkc: interrupted", file=sys.stderr)
-        return _INTERRUPTED
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         if verbose:
             raise
         status, message = explain(error)

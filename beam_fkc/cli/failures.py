@@ -14,8 +14,10 @@ _RAISED = re.compile(r"^(?:[\w.]+\.)?(\w*Error): (.*)$", re.MULTILINE)
 _PLAIN = {"UsageError", "DataError", "ValueError", "OSError"}
 
 
-def explain(error: Exception) -> tuple[int, str]:
-    """Status 2 for a mistake in the call, and 1 for bad data or anything else."""
+def explain(error: BaseException) -> tuple[int, str]:
+    """Status 2 for a mistake in the call, 130 for Ctrl-C, and 1 for bad data or anything else."""
+    if _interrupted(error):
+        return 130, "interrupted"
     kind, message = type(error).__name__, str(error)
     plain = isinstance(error, ValueError | OSError)
     if not plain and (raised := _RAISED.findall(message)):
@@ -25,6 +27,13 @@ def explain(error: Exception) -> tuple[int, str]:
     if not plain:
         return 1, f"the job failed with {kind}: {message} (--verbose shows the traceback)"
     return 2 if isinstance(error, UsageError) or kind == "UsageError" else 1, message
+
+
+def _interrupted(error: BaseException | None) -> bool:
+    """Beam and numba both wrap a KeyboardInterrupt in an error of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
 
 
 @contextlib.contextmanager

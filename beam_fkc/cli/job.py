@@ -40,9 +40,11 @@ class Job:
     rejects: str | None
 
 
-def run_job(job: Job, beam_flags: Sequence[str] = ()) -> None:
-    """Cheap checks come first, so that a mistake costs neither a read nor a compilation."""
-    start = time.monotonic()
+def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
+    """Cheap checks come first, so that a mistake costs neither a read nor a compilation.
+
+    `start` is when the command began, by `time.monotonic`.
+    """
     settings = _check(job)
     pipeline = make_pipeline(beam_flags)
     metric = settings.config.metric
@@ -73,7 +75,8 @@ def wire(
         settled = result.rejected | "WriteRejects" >> WriteRejects(job.rejects)
     result.summaries | "WriteSummaries" >> WriteSummaries(job.output, after=[settled])
 
-    tables | "NoteGroups" >> beam.FlatMap(report.note_groups, job.fields.group)
+    if job.quotas:
+        tables | "NoteGroups" >> beam.FlatMap(report.note_groups, job.fields.group)
     tables | "NoteRows" >> beam.FlatMap(note_table, token)
     result.summaries | "NoteSummaries" >> beam.FlatMap(
         note_summary, token, _fresh(centers.settings)

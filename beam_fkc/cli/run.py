@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import time
 from typing import Any
 
 from beam_fkc.cli.flags import Parser, columns, flag_names, parse_quotas
@@ -96,6 +97,7 @@ def _add_accuracy(add: Any) -> None:
 
 
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    start = time.monotonic()
     inputs, beam_flags = rest, list[str]()
     if any(word.startswith("-") for word in rest):
         from beam_fkc.cli.runners import split_beam_flags
@@ -129,7 +131,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         output=args.output,
         rejects=args.rejects,
     )
-    run_job(job, beam_flags)
+    run_job(job, beam_flags, start)
 
 
 def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) -> None:

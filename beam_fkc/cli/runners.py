@@ -1,14 +1,17 @@
 """Beam's own flags, and the choice of a runner."""
 
 import argparse
+import logging
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.portability.api import beam_provision_api_pb2 as provision
 from apache_beam.runners import create_runner
 from apache_beam.runners.direct.direct_runner import SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.fn_api_runner.fn_runner import ExtendedProvisionInfo
 
 from beam_fkc.cli.flags import flag_names, unknown_flag
 from beam_fkc.records.errors import UsageError
@@ -40,8 +43,7 @@ def make_pipeline(flags: Sequence[str]) -> beam.Pipeline:
     options = PipelineOptions(list(flags))
     name = options.view_as(StandardOptions).runner
     try:
-        runner = FnApiRunner() if name is None or name.lower() == "fnapirunner" else _create(name)
-        return beam.Pipeline(runner, options)
+        return beam.Pipeline(_runner(name), options)
     except (ValueError, ImportError, AttributeError) as error:
         raise UsageError(" ".join(str(error).split())) from None
 
@@ -50,9 +52,15 @@ def is_local(pipeline: beam.Pipeline) -> bool:
     return isinstance(pipeline.runner, FnApiRunner)
 
 
-def _create(name: str) -> Any:
-    runner = create_runner(name)
-    return FnApiRunner() if isinstance(runner, SwitchingDirectRunner) else runner
+def _runner(name: str | None) -> Any:
+    if name is not None and name.lower() != "fnapirunner":
+        runner = create_runner(name)
+        if not isinstance(runner, SwitchingDirectRunner):
+            return runner
+    # Worker processes, where flags ask for them, are to be as quiet as this one.
+    level = "INFO" if logging.getLogger().isEnabledFor(logging.INFO) else "CRITICAL"
+    info = provision.ProvisionInfo(pipeline_options={"default_sdk_harness_log_level": level})
+    return FnApiRunner(provision_info=ExtendedProvisionInfo(info))
 
 
 def _beam_parser() -> argparse.ArgumentParser:

@@ -208,6 +208,16 @@ def test_a_full_disk_is_one_message(command, monkeypatch):
     assert os.listdir() == ["in.csv"]
 
 
+def test_ctrl_c_inside_a_step_is_one_message(command, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "fsync", interrupt)
+    outcome = command(JOB)
+    assert (outcome.status, outcome.errors) == (130, ["beam-fkc: error: interrupted"])
+    assert os.listdir() == ["in.csv"]
+
+
 @pytest.mark.parametrize("cached", [False, True])
 def test_it_says_when_it_compiles(command, monkeypatch, cached):
     monkeypatch.setattr(job, "is_cached", lambda _: cached)
