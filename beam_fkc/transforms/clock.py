@@ -19,7 +19,7 @@ class DataClock:
     """`now` is always the wall clock, and `times` are those of records, in order of arrival."""
 
     newest: int | None = None
-    heard: int = 0  #: when a believed record last came
+    heard: int = 0  #: when a record last came that was not from the future
     recent: list[int] = field(default_factory=list)  #: the last different times that came
     excused: bool = False  #: whether the last alarm was put off, as the job had been down
 
@@ -27,11 +27,13 @@ class DataClock:
         """After `idle` of silence, the clock is ahead of the data by the length of the silence."""
         if self.newest is None or now - self.heard < idle:
             return self.newest
-        return self.newest + now - self.heard
+        return self._resting(self.newest) + now - self.heard
 
     def reaches(self, time: int, idle: int) -> int | None:
         """The wall time at which silence would bring the clock to `time`."""
-        return None if self.newest is None else self.heard + max(idle, time - self.newest)
+        if self.newest is None:
+            return None
+        return self.heard + max(idle, time - self._resting(self.newest))
 
     def doubt_first(self, times: np.ndarray, settings: Settings, now: int) -> None:
         """A key's first record had nothing to be checked against: the next may overrule it."""
@@ -60,6 +62,12 @@ class DataClock:
             self.heard, self.excused = now, False
         elif len(self.recent) == WITNESSES and reached == min(self.recent):
             self.newest, self.heard, self.excused = reached, now, False
+        elif self.recent[-1] <= now + _SKEW:
+            self.heard, self.excused = now, False
+
+    def _resting(self, newest: int) -> int:
+        """Silence is a witness too: for the last record before it, unless that is in the future."""
+        return max(newest, self.recent[-1]) if self.recent[-1] <= self.heard + _SKEW else newest
 
     def _remember(self, times: np.ndarray) -> None:
         times = np.concatenate([np.array(self.recent, np.int64), times])

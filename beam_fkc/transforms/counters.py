@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from apache_beam.metrics import Metrics
 
 NAMESPACE = "beam_fkc"
-NAMES = ("read", "points", "late", "rejected", "duplicates", "summaries")
+_NAMES = ("read", "points", "late", "rejected", "duplicates", "summaries")
 
-_COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in NAMES}
+_COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in _NAMES}
 
 
 def count(amounts: Mapping[str, int]) -> None:

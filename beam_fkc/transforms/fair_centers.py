@@ -1,5 +1,6 @@
 """FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from beam_fkc.transforms.spans import SpanLike
 from beam_fkc.transforms.stateful import CORESETS, BoundedSketches, GroupedSketches, StreamSketches
 
 _ENTRY = dict[str, Any]
+_LOG = logging.getLogger(__name__)
 
 
 class FairCentersResult(NamedTuple):
@@ -125,11 +127,11 @@ class FairCenters(beam.PTransform):
         blocks, unreadable = _apply(
             records, "ToBlocks", ToBlocks(settings), tuple[str, bytes], {REJECTED: _ENTRY}
         )
-        sketches: type[beam.DoFn] = BoundedSketches if records.is_bounded else StreamSketches
-        if records.is_bounded and isinstance(records.pipeline.runner, BundleBasedDirectRunner):
-            # There, what the last timer emits would crash any GroupByKey downstream.
+        sketches = self._sketches(records)
+        if sketches is GroupedSketches:
             blocks |= "Untrigger" >> beam.WindowInto(GlobalWindows())
-            blocks, sketches = blocks | "Gather" >> beam.GroupByKey(), GroupedSketches
+            blocks.is_bounded = True
+            blocks |= "Gather" >> beam.GroupByKey()
         tags = {CORESETS: Batch, LATE: _ENTRY, REJECTED: _ENTRY}
         _, coresets, late, misfits = _apply(blocks, "Sketches", sketches(settings), bytes, tags)
         if self._spreads(records):
@@ -147,6 +149,21 @@ class FairCenters(beam.PTransform):
             )
         if self.settings.whole_input and not records.is_bounded:
             raise ValueError("an unbounded input has no whole to summarise: give a window")
+
+    def _sketches(self, records: beam.PCollection) -> type[beam.DoFn]:
+        """State and timers, except where an in-process runner gets them wrong or is slow."""
+        runner, bounded = records.pipeline.runner, records.is_bounded
+        if isinstance(runner, BundleBasedDirectRunner) and bounded:
+            return GroupedSketches  # what its last timer emits crashes a GroupByKey downstream
+        if isinstance(runner, FnApiRunner) and not bounded:
+            _LOG.warning(
+                "FnApiRunner fires timers before their time, so on it FairCenters gives its "
+                "summaries only when the source ends. For a live stream, use a streaming runner."
+            )
+            return GroupedSketches
+        if isinstance(runner, FnApiRunner) and self.settings.fields.key is not None:
+            return GroupedSketches  # its state cache costs over a millisecond a key
+        return BoundedSketches if bounded else StreamSketches
 
     def _spreads(self, records: beam.PCollection) -> bool:
         if self._spread is not None:

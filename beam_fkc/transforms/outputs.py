@@ -28,10 +28,10 @@ class Refusal(NamedTuple):
         """Each record is rebuilt from the fields that the operator carries, under their names."""
         for point in _listed(self.points, iso_times(times_of(self.points))):
             vector = point["vector"]
-            values = vector if len(vector) == len(fields.features) > 1 else [vector]
-            record = dict(zip(fields.features, values, strict=False))
-            if len(vector) == 1:
-                record = {fields.features[0]: vector[0]}
+            if len(vector) == len(fields.features):
+                record = dict(zip(fields.features, vector, strict=True))
+            else:
+                record = {",".join(fields.features): vector}
             named = {fields.key: key, fields.id: point["id"], fields.time: point["timestamp"]}
             record |= {name: value for name, value in named.items() if name is not None}
             record |= {fields.group: point["group"], **point["record"]}

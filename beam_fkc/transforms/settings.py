@@ -79,7 +79,7 @@ class Settings:
     def fingerprint(self) -> bytes:
         """A mark for each setting that state depends on. The delays and `keep` may change."""
         fields = {name: getattr(self.fields, name) for name in ("features", "group", "time", "key")}
-        described = {**self.config.describe(), **fields, "every": self.every, "clock": self.clock}
+        described = {**self.config.describe(), **fields, "clock": self.clock}
         described["window"] = self._spelled(self.config.micros or self.config.points)
         described["every"] = self._spelled(self.every)
         for name in ("points", "micros"):

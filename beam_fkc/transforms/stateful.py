@@ -90,7 +90,7 @@ class BoundedSketches(_Sketches):
 
 
 class GroupedSketches(_Sketches):
-    """The same from a GroupByKey, for a runner whose timers do not hold the watermark."""
+    """The same from a GroupByKey, for the in-process runners where that serves better."""
 
     def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
         yield from self._replay(*element)

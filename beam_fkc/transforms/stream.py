@@ -12,7 +12,7 @@ from beam_fkc.core.points import Points
 from beam_fkc.transforms.clock import DataClock
 from beam_fkc.transforms.ordering import in_order, times_of
 from beam_fkc.transforms.outputs import Refusal, too_late, wrong_length
-from beam_fkc.transforms.settings import FOREVER, Settings
+from beam_fkc.transforms.settings import FOREVER, NO_TIME, Settings
 from beam_fkc.transforms.spans import SECOND
 from beam_fkc.transforms.store import Store, read_pieces, write_pieces
 from beam_fkc.transforms.waiting import Ledger, Waiting
@@ -100,8 +100,9 @@ class KeyStream:
         if head.dimensions not in (None, points.vectors.shape[1]):
             yield wrong_length(points, head.dimensions or 0)
             return
-        head.clock.doubt_first(times, settings, now)
         frontier = head.progress.frontier
+        if frontier == NO_TIME:
+            head.clock.doubt_first(times, settings, now)
         if head.clock.newest is not None:
             frontier = max(frontier, head.clock.newest - self._lag)
         late = times < frontier

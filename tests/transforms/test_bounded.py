@@ -13,7 +13,18 @@ from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc.transforms import coresets
-from tests.transforms.support import YEAR, S, ends, operator, pipeline, records, run
+from beam_fkc.transforms.history import replay
+from tests.transforms.support import (
+    YEAR,
+    S,
+    ends,
+    operator,
+    pipeline,
+    points,
+    records,
+    run,
+    settings,
+)
 
 NO_TIME = {"time": None, "time_unit": None}
 
@@ -160,6 +171,20 @@ def test_a_windowed_input_is_refused():
     windowed = pipeline() | beam.Create([]) | beam.WindowInto(beam.window.FixedWindows(5))
     with pytest.raises(ValueError, match="global window, not in FixedWindows"):
         windowed | operator()
+
+
+def test_state_gives_what_grouping_gives():
+    rows = [row for row in crowd() if row["k"]]
+    grouped = run(rows, key="k").summaries
+    assert run(rows).summaries == [summary | {"key": None} for summary in grouped]
+
+
+def test_the_earliest_point_of_a_key_sets_the_length():
+    blocks = [points([5, 6], dimensions=3), points([1]), points([9])]
+    counts = Counter()
+    refusal, snapshot = replay(blocks, settings(), counts)
+    assert (refusal.output, refusal.points.ids.tolist()) == ("rejected", [5, 6])
+    assert snapshot.place.size == counts["points"] == 2
 
 
 def test_an_empty_input_has_no_summary():

@@ -109,6 +109,15 @@ def test_a_disordered_stream_with_repeats_equals_the_bounded_run(
     assert not any(key.cells)
 
 
+@pytest.mark.parametrize("shape", [("40s", "25s"), ("9000pts", "5000pts")])
+def test_slices_of_full_size_are_cut_by_the_data_alone(shape):
+    config, made = settings(*shape), points(np.arange(30_000) // 300, np.arange(30_000))
+    key = Key(config)
+    for start in range(0, made.size, 777):
+        key.add(made.take(slice(start, start + 777)))
+    assert key.end().summaries == bounded([made], config)
+
+
 def test_a_point_behind_the_data_clock_is_late():
     key = Key(settings(max_delay="10s")).send(50, 40, 39, 310, 299).end()
     assert ends(key.summaries) == [(300, 2), (600, 1)]
@@ -181,6 +190,13 @@ def test_a_real_leap_is_followed_once_three_records_agree():
     key = Key(settings()).send(1, 2, YEAR, YEAR + 1)
     assert not key.summaries
     assert ends(key.send(YEAR + 300).summaries) == [(300, 2), (YEAR + 300, 2)]
+
+
+def test_silence_confirms_a_leap_unless_it_is_into_the_future():
+    key = Key(settings()).send(1, 2, YEAR).wait(600)
+    assert ends(key.summaries) == [(300, 2), (YEAR + 300, 1)]
+    key = Key(settings()).send(NOW - 2, NOW - 1, NOW + YEAR).wait(600).send(NOW + 600).wait(600)
+    assert (ends(key.summaries), key.refusals) == ([(NOW, 2), (NOW + 900, 1)], [])
 
 
 def test_another_length_is_rejected_only_while_the_key_holds_points():

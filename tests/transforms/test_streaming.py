@@ -1,10 +1,12 @@
 """FairCenters on a TestStream."""
 
 import random
+import time
 
 import apache_beam as beam
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
 from beam_fkc.transforms import stateful
 from tests.transforms.support import YEAR, S, ends, operator, pipeline, records, run
@@ -102,15 +104,13 @@ def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
     """A straggler starts its key afresh only if nothing at all was left."""
     monkeypatch.setattr(stateful, "wall_clock", lambda: 0)
     stream = send(Stream(), 10)
-    for time in (350, 650):
-        stream.advance_watermark_to(time).advance_processing_time(340 if time == 350 else 300)
-        stream.advance_watermark_to(time + 1).advance_watermark_to(time + 2)
-        stream.add_elements([stamp(row) for row in records([20], [time])])
+    for moment, passed in ((350, 340), (650, 300)):
+        stream.advance_watermark_to(moment).advance_processing_time(passed)
+        stream.advance_watermark_to(moment + 1)
+        stream.add_elements([stamp(row) for row in records([20], [moment])])
     found = run(stream, "stream", clock=clock, idle="1m" if clock == "data" else None)
     assert [entry["record"]["id"] for entry in found.late] == [350]
-    assert [
-        (s["count"], len(s["centers"]) + sum(s["shortfall"].values())) for s in found.summaries
-    ] == [(1, 3)] * 2
+    assert ends(found.summaries) == [(300, 1)] * 2
     assert state_left(found) == []
 
 
@@ -120,6 +120,14 @@ def test_a_silent_key_is_summarised_though_the_watermark_is_stuck(monkeypatch):
         send(Stream(), 10).advance_processing_time(700).advance_processing_time(1), "stream"
     )
     assert (ends(found.summaries), found.stamps) == ([(300, 1)], [600 * S])
+
+
+def test_a_live_source_on_a_runner_that_fires_timers_early_gives_each_window_once(caplog):
+    start = time.time() + 0.5
+    ticks = PeriodicImpulse(start, start + 0.59, 0.1)
+    found = run(ticks | beam.Map(lambda tick: records([100 * round(10 * (tick - start))])[0]))
+    assert ends(found.summaries) == [(300, 3), (600, 3)]
+    assert "only when the source ends" in caplog.text
 
 
 def test_an_unbounded_input_has_no_whole():
