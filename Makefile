@@ -13,7 +13,7 @@ demo: .venv/.installed
 
 # The kernels are compiled first, so that the two test workers do not both compile them.
 test: .venv/.installed-dev
-	$(BIN)/python -c "from beam_fkc.core.compiled import warm_up; warm_up('euclidean')"
+	$(BIN)/python -c "from beam_fkc.core.compiled import warm_up; warm_up()"
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/.installed-dev

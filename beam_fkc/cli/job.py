@@ -55,7 +55,7 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
     if job.k and quotas:
         report.say(report.shares(job.k, quotas))
     if is_local(pipeline):
-        _compile(metric.name)
+        _compile()
     with Progress(found.rows) as progress:
         wire(pipeline, job, _fair_centers(job, quotas), found, progress.token)
         result = _run(pipeline)
@@ -117,12 +117,12 @@ def _share_out(k: int, sizes: dict[str, int]) -> dict[str, int]:
         raise UsageError(str(error)) from None
 
 
-def _compile(metric: str) -> None:
-    if not is_cached(metric):
+def _compile() -> None:
+    if not is_cached():
         report.say(
             "compiling the kernels, which takes up to 30 s; later runs load them from a cache"
         )
-        warm_up(metric)
+        warm_up()
 
 
 def _run(pipeline: beam.Pipeline) -> PipelineResult:

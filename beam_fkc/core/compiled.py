@@ -47,13 +47,13 @@ def summing(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **options)(function)
 
 
-def is_cached(metric: object = None) -> bool:
+def is_cached() -> bool:
     """False if the next use compiles. One set of kernels serves every metric."""
     folder = _cache_folder()
     return folder is not None and (folder / _READY).exists()
 
 
-def warm_up(metric: object = None) -> None:
+def warm_up() -> None:
     """Compile every kernel, or load it from disk."""
     from beam_fkc.core.sketch import FairCenterSketch
 

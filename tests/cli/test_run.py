@@ -220,7 +220,7 @@ def test_ctrl_c_inside_a_step_is_one_message(command, monkeypatch):
 
 @pytest.mark.parametrize("cached", [False, True])
 def test_it_says_when_it_compiles(command, monkeypatch, cached):
-    monkeypatch.setattr(job, "is_cached", lambda _: cached)
+    monkeypatch.setattr(job, "is_cached", lambda: cached)
     assert ("compiling" in command(JOB).stderr) != cached
 
 
