@@ -1,0 +1,91 @@
+"""The matroid-center 3-approximation of Chen, Li, Liang and Wang (Algorithmica 2016), for quotas.
+
+A trial at radius r picks heads more than 2r apart until every point is within 2r of one. Their
+balls of radius r are disjoint, and a fair choice of one point from each is within 3r of all points.
+Every trial at or over the optimum succeeds. Under it some do and some do not, so the search relies
+only on this: a radius that fails is under the optimum.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+_SOURCE, _SINK = -1, -2
+
+
+class _Balls(NamedTuple):
+    """Greedy heads, and each one's nearest point in each group that gives centers."""
+
+    rows: np.ndarray  #: [head, group] -> that point
+    costs: np.ndarray  #: [head, group] -> its distance from the head
+    separation: float  #: the least distance between two heads
+    reach: float  #: the greatest distance from a point to the heads
+
+
+def chen(
+    distances_from: Callable[[int], np.ndarray], slots: np.ndarray, due: np.ndarray
+) -> np.ndarray:
+    """Rows of at most `due[slot]` centers from each slot, within 3 times the optimum.
+
+    The n² candidate radii are never listed. A trial's outcome changes only at a distance from one
+    of its heads, or half of one, so each trial moves an end of the search to such a value.
+    """
+    giving = np.flatnonzero(due)
+    members = [np.flatnonzero(slots == slot) for slot in giving]
+    quotas, best = due[giving].tolist(), np.empty(0, np.int64)
+    if not members:
+        return best
+    # Throughout, `low` is at most the optimum, and `best` is within 3 * `high` of every point.
+    low, high, radius = 0.0, math.inf, math.inf
+    while low < high:
+        balls = _balls(distances_from, members, radius, sum(quotas))
+        groups = _match(balls.costs <= radius, quotas)
+        if groups is None:
+            low = balls.costs[balls.costs > radius].min(initial=balls.separation / 2)
+        else:
+            chosen = np.arange(len(groups)), groups
+            best, high = balls.rows[chosen], max(balls.costs[chosen].max(), balls.reach / 2)
+        middle = math.sqrt(low) * math.sqrt(high)  # Distances may span many orders of magnitude.
+        radius = middle if low < middle < high else low
+    return np.unique(best)  # Rounding may let two balls touch.
+
+
+def _balls(
+    distances_from: Callable[[int], np.ndarray], members: list[np.ndarray], radius: float, k: int
+) -> _Balls:
+    """Each head is the first row over 2 * `radius` from those before. k + 1 are enough to fail."""
+    rows, costs, separation = [], [], math.inf
+    gap = distance = distances_from(0)
+    while True:
+        nearest = [group[distance[group].argmin()] for group in members]
+        rows.append(nearest)
+        costs.append(distance[nearest])
+        uncovered = gap / 2 > radius
+        if len(rows) > k or not uncovered.any():
+            return _Balls(np.array(rows, np.int64), np.array(costs), separation, gap.max())
+        head = int(uncovered.argmax())
+        separation = min(separation, gap[head])
+        distance = distances_from(head)
+        gap = np.minimum(gap, distance)
+
+
+def _match(within: np.ndarray, quotas: list[int]) -> list[int] | None:
+    """A group for each ball, among those `within` it and inside the quotas; None if there is none.
+
+    Balls and groups are two partition matroids, so their intersection is a maximum flow.
+    """
+    balls = len(within)
+    if balls > sum(quotas) or not within.any(axis=1).all():
+        return None
+    graph = nx.DiGraph()
+    graph.add_edges_from(((_SOURCE, ball) for ball in range(balls)), capacity=1)
+    graph.add_edges_from((np.argwhere(within) + np.array([0, balls])).tolist(), capacity=1)
+    for group, quota in enumerate(quotas):
+        graph.add_edge(balls + group, _SINK, capacity=quota)
+    matched, flow = nx.maximum_flow(graph, _SOURCE, _SINK)
+    if matched < balls:
+        return None
+    return [max(flow[ball], key=flow[ball].get) - balls for ball in range(balls)]
