@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint clean experiments
 
 # The main job on real flights, and a table of what it found.
 demo: .venv/.installed
@@ -21,6 +21,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The paper's experiments, into out/experiments. DATA=folder names the data sets.
+experiments: .venv/.installed-experiments
+	$(BIN)/python -m benchmarks.experiments $(if $(DATA),--data "$(DATA)")
+
 clean:
 	rm -rf .venv out build dist .pytest_cache .mypy_cache .ruff_cache
 
@@ -35,4 +39,8 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch .venv/.installed $@
+
+.venv/.installed-experiments: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[experiments]'
 	@touch .venv/.installed $@
