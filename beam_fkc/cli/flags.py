@@ -60,3 +60,11 @@ def parse_quotas(words: Iterable[str]) -> dict[str, int]:
                 raise UsageError(f"--quota names the group {group!r} twice")
             quotas[group] = int(number)
     return quotas
+
+
+def number_pair(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two numbers, as in 0.001,50") from None
+    return low, high

@@ -5,7 +5,7 @@ import functools
 import time
 from typing import Any
 
-from beam_fkc.cli.flags import Parser, columns, flag_names, parse_quotas
+from beam_fkc.cli.flags import Parser, columns, flag_names, number_pair, parse_quotas
 from beam_fkc.records.errors import UsageError
 
 USAGE = """beam-fkc run INPUT... --features A,B --group G (--quota G=N ... | --k K)
@@ -37,7 +37,7 @@ exit status:
 {EXAMPLE}"""
 
 #: Flags that reach `FairCenters` as keywords of the same name, when they are given.
-_SKETCH_FLAGS = ("delta", "epsilon", "beta", "metric")
+_SKETCH_FLAGS = ("delta", "epsilon", "beta", "metric", "solver", "compact", "distance_range")
 
 
 def register(commands: Any) -> None:
@@ -92,7 +92,24 @@ def _add_accuracy(add: Any) -> None:
     add("--delta", type=float, metavar="D", help="smaller is finer, and holds more (default: 0.5)")
     add("--epsilon", type=float, metavar="E", help="or: guarantee 3 + E times the optimum radius")
     add("--beta", type=float, metavar="B", help="guesses grow by a factor 1 + B (default: 2)")
-    add("--metric", metavar="M", help="the distance (default: euclidean)")
+    add(
+        "--metric",
+        metavar="M",
+        help="euclidean (default), manhattan, chebyshev, haversine, angular",
+    )
+    add("--solver", metavar="S", help="jones (default), or chen, which is far slower")
+    add(
+        "--compact",
+        action="store_true",
+        default=None,
+        help="a far smaller sketch, and a coarser answer",
+    )
+    add(
+        "--distance-range",
+        type=number_pair,
+        metavar="MIN,MAX",
+        help="fix the ladder of guesses to this",
+    )
     add("--no-polish", action="store_true", help="skip the swaps that shrink the radius")
 
 

@@ -11,10 +11,15 @@ import numpy as np
 
 from beam_fkc.core.ladder import Rules
 from beam_fkc.core.metrics import Metric, metric_named
+from beam_fkc.core.own_metric import OwnMetric
 from beam_fkc.core.points import Group, Points
 from beam_fkc.core.quotas import by_name, check_quotas, is_integer
 
 DEFAULT_DELTA = 0.5
+SOLVERS = ("jones", "chen")
+
+#: A v-attractor reaches 2γ, as a c-attractor would at this delta.
+_COMPACT_DELTA = 4.0
 
 #: The ladder's height grows as 1 / beta.
 MIN_BETA = 0.01
@@ -28,6 +33,9 @@ class Config:
     delta: float
     beta: float
     metric: Metric
+    solver: str
+    compact: bool
+    distance_range: tuple[float, float] | None
 
     @staticmethod
     def of(
@@ -38,6 +46,9 @@ class Config:
         beta: float = 2.0,
         epsilon: float | None = None,
         metric: Any = "euclidean",
+        solver: str = "jones",
+        compact: bool = False,
+        distance_range: Any = None,
     ) -> "Config":
         for length in (points, micros):
             if length is not None and not (is_integer(length) and 0 < length < 2**62):
@@ -45,6 +56,12 @@ class Config:
                     "window must be a positive number of points or a positive duration"
                 )
         beta = _number("beta", beta, MIN_BETA, 1000)
+        if solver not in SOLVERS:
+            raise ValueError(f"unknown solver {solver!r}: the solvers are {', '.join(SOLVERS)}")
+        if compact:
+            if delta is not None or epsilon is not None:
+                raise ValueError("a compact sketch has one precision: leave out delta and epsilon")
+            delta = _COMPACT_DELTA
         if epsilon is not None:
             if delta is not None:
                 raise ValueError("give delta or epsilon, not both: epsilon sets delta")
@@ -55,16 +72,20 @@ class Config:
             None if micros is None else int(micros),
             DEFAULT_DELTA if delta is None else _number("delta", delta, 1e-12, 1e6),
             beta,
-            metric_named(metric),
+            OwnMetric(metric) if callable(metric) else metric_named(metric),
+            solver,
+            bool(compact),
+            None if distance_range is None else _range(distance_range),
         )
 
     def describe(self) -> dict[str, Any]:
         """Every setting that a stored sketch depends on, as JSON that `from_description` reads."""
-        return {
+        variant = {"compact": self.compact, "distance_range": self.distance_range}
+        return {name: value for name, value in variant.items() if value} | {
             "quotas": [[group, self.quotas[group]] for group in sorted(self.quotas, key=by_name)],
             "points": self.points,
             "micros": self.micros,
-            "delta": self.delta,
+            "delta": None if self.compact else self.delta,
             "beta": self.beta,
             "metric": self.metric.name,
         }
@@ -86,7 +107,9 @@ class Config:
     def rules(self) -> Rules:
         keep = np.maximum(self.slot_quotas, 1).astype(np.int32)
         k = max(1, int(self.slot_quotas.sum()))
-        return Rules(k, keep, self.delta, 1 + self.beta, False, 0.0, 0.0)
+        return Rules(
+            k, keep, self.delta, 1 + self.beta, self.compact, *(self.distance_range or (0.0, 0.0))
+        )
 
     def slots(self, points: Points) -> np.ndarray:
         """The slot of each point's group."""
@@ -99,6 +122,13 @@ class Config:
 def _slot_table(slots: tuple[Group | None, ...], names: tuple[Group | None, ...]) -> np.ndarray:
     slot = {name: number for number, name in enumerate(slots)}
     return np.array([slot.get(name, len(slots) - 1) for name in names], np.int32)
+
+
+def _range(pair: Any) -> tuple[float, float]:
+    if isinstance(pair, str) or not np.iterable(pair) or len(ends := list(pair)) != 2:
+        raise ValueError(f"distance_range must be a pair (dmin, dmax), not {pair!r}")
+    dmin = _number("distance_range's dmin", ends[0], 1e-150, 1e160)
+    return dmin, _number("distance_range's dmax", ends[1], dmin, 1e160)
 
 
 def _number(name: str, value: Any, least: float, most: float) -> float:

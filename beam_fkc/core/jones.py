@@ -140,3 +140,13 @@ def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray,
         sweep(gauge, coords, columns, pick, distance)
         lower(gap, distance)
     return centers, gap
+
+
+@kernel
+def distances_from(gauge: Gauge, problem: Problem, row: int) -> np.ndarray:
+    """The true distance from one row to every row."""
+    distance = np.empty(len(problem.coords))
+    sweep(gauge, problem.coords, problem.columns, row, distance)
+    for other in range(len(distance)):
+        distance[other] = expand(gauge, distance[other])
+    return distance

@@ -95,12 +95,16 @@ _NOT_METRICS = {
 }
 
 
-def metric_named(name: object) -> Metric:
-    if isinstance(name, str) and name in METRICS:
-        return METRICS[name]
-    if isinstance(name, str) and name in _NOT_METRICS:
+def refuse_non_metric(name: str) -> None:
+    if name in _NOT_METRICS:
         raise ValueError(
             f"{name!r} breaks the triangle inequality, on which the bounds rest: "
             f"use {_NOT_METRICS[name]!r}"
         )
+
+
+def metric_named(name: object) -> Metric:
+    if isinstance(name, str) and name in METRICS:
+        return METRICS[name]
+    refuse_non_metric(str(name))
     raise ValueError(f"unknown metric {name!r}: the metrics are {', '.join(METRICS)}")

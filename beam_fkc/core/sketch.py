@@ -10,6 +10,7 @@ import numpy as np
 from beam_fkc.core import wire
 from beam_fkc.core.config import Config
 from beam_fkc.core.intake import micros, to_points
+from beam_fkc.core.own_metric import OwnMetric
 from beam_fkc.core.points import Group, Points
 from beam_fkc.core.quotas import is_integer
 from beam_fkc.core.solve import solve_coreset
@@ -35,7 +36,13 @@ class FairCenterSketch:
         delta: the coreset's precision, 0.5 by default. Smaller is closer, and takes more memory.
         beta: each guess at the radius is `1 + beta` times the one below.
         epsilon: sets `delta` so that the radius is within `3 + epsilon` times the optimum.
-        metric: the name of the distance.
+        metric: "euclidean", "manhattan", "chebyshev", "haversine", "angular", or a function of
+            two vectors that obeys the triangle inequality.
+        solver: "jones", or "chen" for the far slower matroid-center algorithm.
+        compact: keep validation points only. The size no longer depends on the dimension, and the
+            guarantee becomes `31 + 28 * beta`.
+        distance_range: `(dmin, dmax)`, the least and greatest distance between distinct points,
+            for a fixed ladder of guesses. Data outside it extends the ladder, with a warning.
 
     >>> sketch = FairCenterSketch({"a": 1, "b": 1}, window=3)
     >>> sketch.update_many([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "b"])
@@ -52,6 +59,9 @@ class FairCenterSketch:
         beta: float = 2.0,
         epsilon: float | None = None,
         metric: Any = "euclidean",
+        solver: str = "jones",
+        compact: bool = False,
+        distance_range: tuple[float, float] | None = None,
     ) -> None:
         if isinstance(window, np.timedelta64):
             window = window.astype("timedelta64[us]").item()
@@ -61,7 +71,8 @@ class FairCenterSketch:
             lengths = window, None
         else:
             raise ValueError(f"window is a whole number of points or a timedelta, not {window!r}")
-        self._start(SlidingWindow(Config.of(quotas, *lengths, delta, beta, epsilon, metric)), [])
+        variant = metric, solver, compact, distance_range
+        self._start(SlidingWindow(Config.of(quotas, *lengths, delta, beta, epsilon, *variant)), [])
 
     def _start(self, window: SlidingWindow, waiting: list[Points]) -> None:
         self._window, self._waiting = window, waiting
@@ -104,19 +115,22 @@ class FairCenterSketch:
 
     def to_bytes(self) -> bytes:
         """The whole sketch, with its settings, in a versioned form that has a checksum."""
-        settings = wire.dump_json(self._window.config.describe())
+        config = self._window.config
+        settings = wire.dump_json(config.describe() | {"solver": config.solver})
         waiting = Points.concat(self._waiting).to_bytes() if self._waiting else b""
         return wire.seal(_KIND, _VERSION, [settings, self._window.to_bytes(), waiting])
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "FairCenterSketch":
-        """The sketch that `to_bytes` stored. Raises ValueError if the bytes are damaged."""
+    def from_bytes(cls, data: bytes, metric: Any = None) -> "FairCenterSketch":
+        """The sketch that `to_bytes` stored. Raises ValueError if the bytes are damaged.
+
+        Code is never stored: a sketch whose metric is a function needs it again, as `metric`.
+        """
         _, parts = wire.unseal(_KIND, _VERSION, data, "stored sketch")
-        try:
-            settings, stored, waiting = parts
-            config = Config.from_description(wire.load_json(settings))
-        except (ValueError, TypeError, KeyError, OverflowError) as error:
-            raise ValueError(f"the stored sketch is damaged: {error}") from None
+        if len(parts) != 3:
+            raise ValueError("the stored sketch is damaged: a part is missing")
+        settings, stored, waiting = parts
+        config = _stored_config(settings, metric)
         window = SlidingWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._start(window, [])
@@ -136,7 +150,8 @@ class FairCenterSketch:
         return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),)
+        function = getattr(self._window.config.metric, "function", None)
+        return type(self).from_bytes, (self.to_bytes(), function)
 
     def _settled(self, *more: Points) -> SlidingWindow:
         """The engine with all waiting points in it; a copy, so that a failure changes nothing."""
@@ -168,3 +183,15 @@ class FairCenterSketch:
             raise ValueError("row 0: its timestamp goes back in time")
         if len(times) > 1 and (back := times[1:] < times[:-1]).any():
             raise ValueError(f"row {back.argmax() + 1}: its timestamp goes back in time")
+
+
+def _stored_config(settings: memoryview, metric: Any) -> Config:
+    try:
+        description = wire.load_json(settings)
+        name = description["metric"]
+        own = name.startswith(OwnMetric.PREFIX)
+        if callable(metric) if own else metric in (None, name):
+            return Config.from_description(description | {"metric": metric or name})
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
+        raise ValueError(f"the stored sketch is damaged: {error}") from None
+    raise ValueError(f"the stored sketch's metric is {name}: pass the same as metric=")

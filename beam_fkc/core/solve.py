@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from beam_fkc.core.bounds import margins, radius_bound
 from beam_fkc.core.config import Config
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.intake import to_points
-from beam_fkc.core.jones import Problem, fill, jones
+from beam_fkc.core.jones import Problem, distances_from, fill, jones
 from beam_fkc.core.points import Group, Points
 from beam_fkc.core.polish import polish as polish_centers
 from beam_fkc.core.summary import Summary, centers_of
@@ -35,6 +36,7 @@ def solve(
     quotas: Mapping[Any, int],
     *,
     metric: Any = "euclidean",
+    solver: str = "jones",
     polish: bool = True,
 ) -> Summary:
     """Fair centers of all the rows of `X`, within 3 times the optimum. Ids are row numbers.
@@ -43,7 +45,7 @@ def solve(
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    config = Config.of(quotas, metric=metric)
+    config = Config.of(quotas, metric=metric, solver=solver)
     points = to_points(config, X, groups, None, None, 0)
     return solve_coreset(Coreset.exact(points), config, polish).summary()
 
@@ -61,6 +63,10 @@ def solve_coreset(coreset: Coreset, config: Config, polish: bool = True) -> Answ
     problem = Problem(coords, coords.T.copy(), slots, due)
     margin, slack = margins(cover)
     picks, optimum = metric.run(jones, problem, slack)
+    if config.solver == "chen":
+        from beam_fkc.core.chen import chen  # networkx is slow to import
+
+        picks = chen(partial(metric.run, distances_from, problem), slots, due)
     centers, gap = metric.run(fill, problem, picks)
     bound = radius_bound(metric.gauge, cover, gap)
     if polish and bound > optimum:

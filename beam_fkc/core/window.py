@@ -1,6 +1,7 @@
 """The sketch's engine: a pool of points and a ladder of guesses over it. It trusts its input."""
 
 import struct
+import warnings
 
 import numpy as np
 
@@ -84,14 +85,21 @@ class SlidingWindow:
                 live, int(points.times.searchsorted(points.times[-1] - config.micros, "right"))
             )
         fresh = max(live, len(self._arrivals))
-        self._ladder, kept, _ = config.metric.run(
+        ladder, kept, outside = config.metric.run(
             update,
             config.rules,
             self._ladder,
             config.metric.embed(_native(points.vectors)),
             Block(_native(points.groups), live, fresh),
         )
-        self.pool, self._arrivals = points.take(kept), arrivals[kept]
+        if outside:
+            warnings.warn(
+                f"the points have distances outside distance_range={config.distance_range}, "
+                "so the ladder of guesses was extended to keep the bounds right",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        self._ladder, self.pool, self._arrivals = ladder, points.take(kept), arrivals[kept]
         self.taken, self._live = taken, 0
 
     def to_bytes(self) -> bytes:
