@@ -18,7 +18,6 @@ TINY = Plan(
     rotated_dimensions=(3, 8),
     synthetic_rows=500,
     count=5,
-    polished_count=2,
     chen_count=1,
     chen_window=200,
 )

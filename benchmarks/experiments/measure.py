@@ -1,8 +1,9 @@
 """Memory, time and quality of one algorithm over the windows of one stream."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numba
@@ -66,12 +67,12 @@ class Trial:
         return self._row(solver, plain, better) | {"points": self.window}
 
     def sketch(self, algorithm: str, **settings: Any) -> Row:
-        sketch = FairCenterSketch(self.stream.quotas, self.window, **settings)
+        """Each kind of query has a pass of its own, so that neither warms the other's caches."""
         plain, polished, held = {}, {}, []
-        for start, end in zip([0, *self.ends], self.ends, strict=False):
-            self._feed(sketch, start, end, BLOCK)
-            held.append(sketch.num_retained)
+        for end, sketch in self._slide(settings):
             plain[end] = self._judge(end, partial(sketch.query, polish=False))
+            held.append(sketch.num_retained)
+        for end, sketch in self._slide(settings):
             polished[end] = self._judge(end, sketch.query)
         return self._row(algorithm, plain, polished) | {
             "delta": settings.get("delta"),
@@ -86,6 +87,12 @@ class Trial:
         # The sketch would skip the start of a block that is longer than the window.
         _, seconds = timed(partial(self._feed, sketch, 0, rows, min(block, self.window)))
         return 1e6 * seconds / rows
+
+    def _slide(self, settings: dict[str, Any]) -> Iterator[tuple[int, FairCenterSketch]]:
+        sketch = FairCenterSketch(self.stream.quotas, self.window, **settings)
+        for start, end in pairwise([0, *self.ends]):
+            self._feed(sketch, start, end, BLOCK)
+            yield end, sketch
 
     def _feed(self, sketch: FairCenterSketch, start: int, end: int, block: int) -> None:
         for first in range(start, end, block):

@@ -53,6 +53,7 @@ def _figure(study: str, table: pd.DataFrame) -> Figure:
         axes.set_xlabel(label)
     lines, names = grid[0, 0].get_legend_handles_labels()
     title = "solid: without the polish; dotted: with it"
+    title += "" if x == "delta" else ". δ = 0.5 unless stated"
     figure.legend(lines, names, loc="outside lower center", ncols=7, title=title, frameon=False)
     return figure
 
@@ -63,6 +64,8 @@ def _panel(axes: Axes, rows: pd.DataFrame, x: str, measure: str) -> None:
             if column not in series or series[column].isna().all():
                 continue
             style = {"color": COLORS[name], "linestyle": dashes, "label": name}
+            # Wider, or the curve that is drawn next would often hide it.
+            style["linewidth"] = 3.5 if name.startswith(("oblivious", "jones")) else 1.3
             if series[x].isna().all():  # It has no δ.
                 axes.axhline(series[column].iloc[0], **style)
             else:

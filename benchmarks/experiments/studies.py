@@ -24,9 +24,8 @@ class Plan:
     rotated_dimensions: tuple[int, ...] = (3, 6, 9, 12, 15)
     synthetic_rows: int = 50_000
     count: int = 200  #: windows that a figure is the mean of
-    polished_count: int = 10  #: the same, for the polish of a whole window
-    chen_count: int = 3
-    chen_window: int = 20_000  #: Chen runs on no larger window
+    chen_count: int = 10
+    chen_window: int = 50_000  #: Chen runs on no larger window
 
 
 def run(streams: list[Stream], plan: Plan) -> pd.DataFrame:
@@ -76,7 +75,7 @@ def _by_window(streams: list[Stream], plan: Plan) -> Iterator[Row]:
 def _by_dimension(streams: Iterable[Stream], plan: Plan) -> Iterator[Row]:
     for stream in streams:
         trial = Trial(stream, plan.window, plan.count)
-        yield trial.whole_window("jones", plan.count, plan.polished_count)
+        yield trial.whole_window("jones", plan.count, _polished_count(trial))
         yield from _sketches(trial, [0.5, 2])
 
 
@@ -90,9 +89,14 @@ def _rotations(streams: list[Stream], plan: Plan) -> Iterator[Stream]:
 
 
 def _baselines(trial: Trial, plan: Plan) -> Iterator[Row]:
-    yield trial.whole_window("jones", plan.count, plan.polished_count)
+    yield trial.whole_window("jones", plan.count, _polished_count(trial))
     if trial.window <= plan.chen_window:
         yield trial.whole_window("chen", plan.chen_count)
+
+
+def _polished_count(trial: Trial) -> int:
+    """Polishing a whole window is slow, so larger windows get fewer turns."""
+    return max(5, 200_000 // trial.window)
 
 
 def _sketches(trial: Trial, deltas: Iterable[float]) -> Iterator[Row]:
