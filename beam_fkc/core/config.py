@@ -100,6 +100,10 @@ class Config:
         return (*sorted((group for group, n in self.quotas.items() if n), key=by_name), None)
 
     @functools.cached_property
+    def slot_of(self) -> dict[Group | None, int]:
+        return {name: slot for slot, name in enumerate(self.names)}
+
+    @functools.cached_property
     def slot_quotas(self) -> np.ndarray:
         return np.array([0 if n is None else self.quotas[n] for n in self.names], np.int64)
 

@@ -64,15 +64,25 @@ def apart(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
 
 @loop
 def sweep(gauge: Gauge, coords: np.ndarray, columns: np.ndarray, i: int, out: np.ndarray) -> None:
-    """The reduced distance from row `i` to every row. `columns` is `coords`, transposed."""
+    """The reduced distance from row `i` to every row, along the axes that `columns` holds."""
     size = len(out)
     if gauge.kind == FUNCTION:
         for j in range(size):
             out[j] = apart(gauge, coords, i, j)
         return
+    paired = len(columns) & ~1 if gauge.kind == SQUARES else 0
     for j in range(size):
         out[j] = 0.0
-    for axis in range(len(columns)):
+    for axis in range(0, paired, 2):
+        x, y, own_x, own_y = (
+            columns[axis],
+            columns[axis + 1],
+            columns[axis, i],
+            columns[axis + 1, i],
+        )
+        for j in range(size):
+            out[j] += (x[j] - own_x) * (x[j] - own_x) + (y[j] - own_y) * (y[j] - own_y)
+    for axis in range(paired, len(columns)):
         column, own = columns[axis], columns[axis, i]
         if gauge.kind == SQUARES:
             for j in range(size):

@@ -38,7 +38,7 @@ def _seat_from(board: Board, attractors: np.ndarray, begin: int, end: int, horiz
 def validate(
     board: Board,
     block: Block,
-    k: int,
+    rules: Rules,
     limit: float,
     skip: bool,
     old: Ladder,
@@ -50,14 +50,15 @@ def validate(
     Returns their number, the lanes used, and whether it skipped ahead: if the block alone has
     k + 1 such points, nothing before them can matter.
     """
-    rows = len(board.coords)
+    rows, k, compact = len(board.coords), rules.k, rules.compact
     if skip and attract(board, rows - 1, block.fresh - 1, int64(0), limit, k + 1) > k:
         for index in range(k + 1):
             out[index] = board.members[k - index]
         return k + 1, k + 1, True
     begin, end = old.starts[source, VALIDATORS], old.starts[source + 1, VALIDATORS]
     lanes = _seat_from(board, old.validators, begin, end, block.live)
-    lanes = attract(board, block.fresh, rows, lanes, limit, k + 1)
+    if limit < np.inf or compact or not lanes:  # Otherwise the one attractor takes them all.
+        lanes = attract(board, block.fresh, rows, lanes, limit, k + 1)
     count = min(lanes, k + 1)
     for index in range(count):
         out[index] = board.members[lanes - count + index]

@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.config import Config
-from beam_fkc.core.points import Points, objects
+from beam_fkc.core.points import MAX_COORDINATE, Points, objects
 from beam_fkc.core.quotas import plain_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -50,7 +50,7 @@ def micros(time: Any) -> int:
     if isinstance(time, np.datetime64):
         if _EARLIEST <= time.astype("datetime64[s]").astype(np.int64) < _LATEST:
             return int(time.astype("datetime64[us]").astype(np.int64))
-    elif isinstance(time, Real) and not isinstance(time, bool):
+    elif isinstance(time, float | int | Real) and not isinstance(time, bool):
         seconds = float(time)
         if _EARLIEST <= seconds < _LATEST:
             return int(seconds // 1) * 1_000_000 + round(seconds % 1 * 1e6)
@@ -87,6 +87,8 @@ def _bad_row(X: Any, dimensions: int | None) -> ValueError:
         values = list(row) if np.iterable(row) else []
         if not values or not all(isinstance(value, Real | np.bool_) for value in values):
             return ValueError(f"row {number}: a point is a sequence of numbers, not {row!r:.80}")
+        if any(isinstance(value, int) and abs(value) > MAX_COORDINATE for value in values):
+            return ValueError(f"row {number}: a feature is past {MAX_COORDINATE:g}")
         dimensions = dimensions or len(values)
         if len(values) != dimensions:
             return ValueError(f"row {number}: it has {len(values)} features, not {dimensions}")
@@ -119,8 +121,7 @@ def _plain(what: str, values: Any) -> list[Any]:
 
 
 def _slots(config: Config, groups: Any) -> np.ndarray:
-    other = len(config.names) - 1
-    slot = {name: number for number, name in enumerate(config.names)}
+    slot, other = config.slot_of, len(config.names) - 1
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
         words = np.require(groups, None, ["C", "A", "W"]).view(np.uint32)
         codes, firsts = _distinct(words.reshape(len(groups), groups.itemsize // 4))

@@ -6,35 +6,42 @@ remain go to the farthest points that may have them.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numba import int64, uint32
 
 from beam_fkc.core.compiled import kernel, loop, step
-from beam_fkc.core.distance import Gauge, expand, sweep
-
-
-class Problem(NamedTuple):
-    coords: np.ndarray
-    columns: np.ndarray  #: `coords`, transposed
-    slots: np.ndarray  #: int32 row -> its group's slot
-    due: np.ndarray  #: int64 slot -> how many centers it gives: its quota, if it has the points
+from beam_fkc.core.distance import Gauge, apart, expand
+from beam_fkc.core.problem import Problem, add_center, is_rough
 
 
 @loop
-def lower(gap: np.ndarray, distance: np.ndarray) -> None:
-    for row in range(len(gap)):
-        gap[row] = min(gap[row], distance[row])
-
-
-@loop
-def farthest(gap: np.ndarray) -> int:
+def _farthest(gap: np.ndarray) -> int:
     best, most = 0, gap[0]
     for row in range(len(gap)):
         if gap[row] > most:
             best, most = row, gap[row]
     return best
+
+
+@loop
+def _nearest_by_group(
+    gauge: Gauge,
+    problem: Problem,
+    head: int,
+    swept: np.ndarray,
+    cost: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    for slot in range(len(cost)):
+        cost[slot] = math.inf
+    rough = is_rough(problem)
+    for row in range(len(swept)):
+        slot = uint32(problem.slots[row])
+        if swept[row] < cost[slot]:
+            distance = apart(gauge, problem.coords, head, row) if rough else swept[row]
+            if distance < cost[slot]:
+                cost[slot], nearest[slot] = distance, row
 
 
 @step
@@ -79,8 +86,8 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
 
     Each fair choice from the window must have a fair copy within `slack` among these points.
     """
-    coords, columns, slots, due = problem
-    rows, groups, k = len(coords), len(due), 0
+    due = problem.due
+    rows, groups, k = len(problem.coords), len(due), 0
     for slot in range(groups):
         k += due[slot]
     gap, distance = np.empty(rows), np.empty(rows)
@@ -91,18 +98,12 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
     head, size = int64(0), 0
     best, shift, radius, bound = math.inf, 0.0, math.inf, 0.0
     for number in range(k):
-        sweep(gauge, coords, columns, head, distance)
-        lower(gap, distance)
-        for slot in range(groups):
-            cost[number, slot] = math.inf
-        for row in range(rows):
-            slot = uint32(slots[row])
-            if distance[row] < cost[number, slot]:
-                cost[number, slot], nearest[number, slot] = distance[row], row
+        add_center(gauge, problem, head, gap, distance)
+        _nearest_by_group(gauge, problem, head, distance, cost[number], nearest[number])
         shift = max(shift, expand(gauge, _match(cost, due, number, match)))
         # The heads are `radius` apart. Under half of that, each has an optimal center of its own.
         bound = max(bound, min(radius / 2, shift - slack))
-        head = farthest(gap)
+        head = _farthest(gap)
         radius = expand(gauge, gap[head])
         if radius + shift < best:
             best, size = radius + shift, number + 1
@@ -114,7 +115,7 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
 @kernel
 def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All the centers due, starting from `picks`, and each row's reduced distance to them."""
-    coords, columns, slots, due = problem
+    coords, _, slots, due = problem
     rows, room, k = len(coords), np.empty(len(due), np.int64), 0
     for slot in range(len(due)):
         room[slot] = due[slot]
@@ -137,16 +138,5 @@ def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray,
         centers[count], taken[pick] = pick, 1
         room[slots[pick]] -= 1
         count += 1
-        sweep(gauge, coords, columns, pick, distance)
-        lower(gap, distance)
+        add_center(gauge, problem, pick, gap, distance)
     return centers, gap
-
-
-@kernel
-def distances_from(gauge: Gauge, problem: Problem, row: int) -> np.ndarray:
-    """The true distance from one row to every row."""
-    distance = np.empty(len(problem.coords))
-    sweep(gauge, problem.coords, problem.columns, row, distance)
-    for other in range(len(distance)):
-        distance[other] = expand(gauge, distance[other])
-    return distance

@@ -1,6 +1,7 @@
 """The metrics: which points each takes, and how the kernels measure them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ class Metric:
     def rounding(self, distance: float, dimensions: int) -> float:
         """More than rounding can have changed a computed distance."""
         return distance * (1e-13 + 1e-15 * dimensions)
+
+    def takes(self, vector: Sequence[float]) -> bool:
+        """A quick test of one vector. True means that `faults` would find none."""
+        return math.hypot(*vector) <= MAX_COORDINATE
 
     def faults(self, vectors: np.ndarray) -> dict[int, str]:
         """The rows that cannot be taken, each with its reason."""
@@ -55,6 +60,9 @@ class _Haversine(_Spherical):
             raise ValueError(_TWO_FEATURES)
         return onto_sphere(vectors, True)
 
+    def takes(self, vector: Sequence[float]) -> bool:
+        return super().takes(vector) and abs(vector[0]) <= 90 and abs(vector[1]) <= 360
+
     def faults(self, vectors: np.ndarray) -> dict[int, str]:
         if vectors.shape[1] != 2:
             return dict.fromkeys(range(len(vectors)), _TWO_FEATURES)
@@ -66,6 +74,9 @@ class _Haversine(_Spherical):
 class _Angular(_Spherical):
     def embed(self, vectors: np.ndarray) -> np.ndarray:
         return onto_sphere(vectors, False)
+
+    def takes(self, vector: Sequence[float]) -> bool:
+        return 0 < math.hypot(*vector) <= MAX_COORDINATE
 
     def faults(self, vectors: np.ndarray) -> dict[int, str]:
         rows = np.flatnonzero(~vectors.any(axis=1))

@@ -13,15 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numba import float32, float64, int64, uint32, uint64
 
-from beam_fkc.core.compiled import kernel, loop, step
+from beam_fkc.core.compiled import kernel, loop
 from beam_fkc.core.distance import SQUARES, Gauge, sweep
 from beam_fkc.core.intrinsics import highest_bit
-from beam_fkc.core.jones import Problem
-from beam_fkc.core.screen import varied_axes
+from beam_fkc.core.problem import Problem
 
 _FIRST_STRIDE, _LAST_STRIDE = 0.16, 0.01  # how far under the best radius the target lies
 _CANDIDATES = 32  # tried at each step
-_MOST_DISTANCES = 1 << 26  # kept for the witnesses
+_MOST_OPTIONS = 1 << 24  # kept for all witnesses together
 
 
 class _Search(NamedTuple):
@@ -29,26 +28,15 @@ class _Search(NamedTuple):
     centers: np.ndarray
     rest: np.ndarray  #: row -> the step from which it may become a center
     moved: np.ndarray  #: center -> the step at which it came in
-    reach: np.ndarray  #: [witness, row] -> the radius that the witness needs of that row
+    starts: np.ndarray  #: witness -> where its entries begin in the next two
+    options: np.ndarray  #: rows near the witness
+    reach: np.ndarray  #: the radius that the witness needs of each
     covers: np.ndarray  #: [witness // 64, row] -> a bit for each witness it covers at the target
     weight: np.ndarray  #: by witness
     owner: np.ndarray  #: witness -> the one center that covers it; k if none; k + 1 if several
     loss: np.ndarray  #: center -> the weight that it alone covers
     gain: np.ndarray  #: owner -> the weight of its witnesses that a candidate covers
     pool: np.ndarray  #: room for a list of rows or witnesses
-
-
-@step
-def _rough(gauge: Gauge, problem: Problem) -> np.ndarray:
-    if gauge.kind != SQUARES:
-        return problem.columns
-    axes = varied_axes(problem.coords)
-    columns = np.empty((len(axes), len(problem.coords)))
-    for number in range(len(axes)):
-        source, target = problem.columns[axes[number]], columns[number]
-        for row in range(len(target)):
-            target[row] = source[row]
-    return columns
 
 
 @loop
@@ -63,11 +51,23 @@ def _shrink(gauge: Gauge, exact: np.ndarray, scale: float, extra: float, out: np
 
 
 @loop
+def _enlist(search: _Search, witness: int, needs: np.ndarray, least: float) -> None:
+    """List the rows that could cover a new witness at a target under `least`."""
+    first = last = search.starts[witness]
+    for row in range(len(needs)):
+        search.options[uint64(last)] = row
+        last += needs[row] < float32(least)
+    for index in range(first, last):
+        search.reach[index] = needs[uint32(search.options[index])]
+    search.starts[witness + 1] = last
+
+
+@loop
 def _mark(search: _Search, witness: int, target: float) -> None:
-    bits, reach = search.covers[witness >> 6], search.reach[witness]
-    bit, limit = uint64(1) << uint64(witness & 63), float32(target)
-    for row in range(len(bits)):
-        bits[row] = bits[row] | bit if reach[row] < limit else bits[row] & ~bit
+    bits, shift = search.covers[witness >> 6], uint64(witness & 63)
+    for index in range(search.starts[witness], search.starts[witness + 1]):
+        row, covers = uint32(search.options[index]), search.reach[index] < float32(target)
+        bits[row] = bits[row] & ~(uint64(1) << shift) | uint64(covers) << shift
 
 
 @loop
@@ -97,7 +97,8 @@ def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int) 
     """Make the best swap that covers `witness`. Returns the center changed, or -1."""
     k, count = len(search.centers), 0
     bits, shift = search.covers[witness >> 6], uint64(witness & 63)
-    for row in range(len(bits)):
+    for index in range(search.starts[witness], search.starts[witness + 1]):
+        row = uint32(search.options[index])
         search.pool[uint64(count)] = row
         count += int64(bits[row] >> shift) & (search.rest[row] <= now)
     best, best_row, best_center = -(1 << 62), -1, -1
@@ -152,16 +153,18 @@ def polish(
     steps: int,
 ) -> np.ndarray:
     """Centers no worse than `first`, whose radius is about `radius`, if each row adds `margin`."""
-    coords, rows, k = problem.coords, len(problem.coords), len(first)
-    columns = _rough(gauge, problem)
-    room = max(2, min(rows, steps, _MOST_DISTANCES // rows))
+    coords, columns, rows, k = problem.coords, problem.columns, len(problem.coords), len(first)
+    room = min(rows, steps)
+    entries = min(room * rows, _MOST_OPTIONS) + rows + 1
     scale = 1 / radius
     search = _Search(
         problem.slots,
         np.empty(k, np.int64),
         np.zeros(rows, np.int32),
         np.zeros(k, np.int32),
-        np.empty((room, rows), np.float32),
+        np.zeros(room + 1, np.int64),
+        np.empty(entries, np.int32),
+        np.empty(entries, np.float32),
         np.zeros((room // 64 + 1, rows), np.uint64),
         np.empty(room, np.int32),
         np.empty(room, np.int32),
@@ -215,10 +218,11 @@ def polish(
                 aim = least * (1 - stride)
                 for center in range(k):
                     best[center] = search.centers[center]
-            if witnesses == room:
+            if witnesses == room or search.starts[witnesses] + rows >= entries:
                 break
             sweep(gauge, coords, columns, worst, exact)
-            _shrink(gauge, exact, unit, float64(pad[worst]), search.reach[witnesses])
+            _shrink(gauge, exact, unit, float64(pad[worst]), gap)
+            _enlist(search, witnesses, gap, least)
             _mark(search, witnesses, target)
             search.weight[witnesses], since = 1, now
             witnesses += 1

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from beam_fkc.core import wire
+from beam_fkc.core.buffer import CAPACITY, Row, points_of, rows_of
 from beam_fkc.core.config import Config
 from beam_fkc.core.intake import micros, to_points
 from beam_fkc.core.own_metric import OwnMetric
@@ -19,8 +20,7 @@ from beam_fkc.core.window import SlidingWindow
 
 _KIND, _VERSION = b"FKCS", 1
 
-#: Points from `update` wait until there are this many, and go in as one block.
-_BUFFER = 256
+_PLAIN_NAMES = (str, int, np.str_, np.int64)
 
 
 class FairCenterSketch:
@@ -74,22 +74,23 @@ class FairCenterSketch:
         variant = metric, solver, compact, distance_range
         self._start(SlidingWindow(Config.of(quotas, *lengths, delta, beta, epsilon, *variant)), [])
 
-    def _start(self, window: SlidingWindow, waiting: list[Points]) -> None:
+    def _start(self, window: SlidingWindow, waiting: list[Row]) -> None:
         self._window, self._waiting = window, waiting
-        self._last = waiting[-1] if waiting else window.pool
-        self._seen = window.taken + sum(points.size for points in waiting)
 
     def update(
         self, x: Any, group: Group, timestamp: Any = None, id: int | str | None = None
     ) -> None:
         """Add one point. Raises ValueError, and changes nothing, if it cannot be taken."""
-        times, ids = (None if value is None else [value] for value in (timestamp, id))
-        points = self._check([x], [group], times, ids)
-        if self._seen + 1 - self._window.taken >= _BUFFER:
-            self._start(self._settled(points), [])
+        row = self._plain_row(x, group, timestamp, id)
+        if row is None:
+            times, ids = (None if value is None else [value] for value in (timestamp, id))
+            (row,) = rows_of(self._check([x], [group], times, ids))
+        config = self._window.config
+        # A user's function may fail on this very point, which must then be the one refused.
+        if len(self._waiting) + 1 < CAPACITY and not isinstance(config.metric, OwnMetric):
+            self._waiting.append(row)
         else:
-            self._waiting.append(points)
-            self._last, self._seen = points, self._seen + 1
+            self._start(self._settled(points_of([row], config.names)), [])
 
     def update_many(self, X: Any, groups: Any, timestamps: Any = None, ids: Any = None) -> None:
         """Add the rows of `X`, in order: the fast way in. If any is refused, none is added."""
@@ -103,7 +104,7 @@ class FairCenterSketch:
         if now is not None:
             if window.config.micros is None:
                 raise ValueError("now= needs a time window: make the sketch with a timedelta")
-            end, newest = micros(now), self._newest()
+            end, newest = micros(now), self._last()[1]
             if newest is not None and end <= newest:
                 raise ValueError(f"now must be past the newest point, which is at {newest / 1e6} s")
         return solve_coreset(window.coreset(end), window.config, polish).summary()
@@ -117,7 +118,7 @@ class FairCenterSketch:
         """The whole sketch, with its settings, in a versioned form that has a checksum."""
         config = self._window.config
         settings = wire.dump_json(config.describe() | {"solver": config.solver})
-        waiting = Points.concat(self._waiting).to_bytes() if self._waiting else b""
+        waiting = points_of(self._waiting, config.names).to_bytes() if self._waiting else b""
         return wire.seal(_KIND, _VERSION, [settings, self._window.to_bytes(), waiting])
 
     @classmethod
@@ -134,19 +135,21 @@ class FairCenterSketch:
         window = SlidingWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._start(window, [])
-        blocks = [Points.from_bytes(waiting)] if len(waiting) else []
-        for points in blocks:
+        if window.pool is not None and window.pool.ids is None:
+            raise ValueError("the stored sketch is damaged: its points have no ids")
+        if len(waiting):
+            points = Points.from_bytes(waiting)
             if (
-                not 0 < points.size < _BUFFER
+                not 0 < points.size < CAPACITY
+                or points.ids is None
+                or None in points.ids.tolist()
                 or points.names != config.names
                 or window.dimensions not in (None, points.vectors.shape[1])
                 or config.metric.faults(points.vectors)
             ):
                 raise ValueError("the stored sketch is damaged: its newest points do not fit it")
             sketch._check_times(points)
-        if any(points is not None and points.ids is None for points in (window.pool, *blocks)):
-            raise ValueError("the stored sketch is damaged: its points have no ids")
-        sketch._start(window, blocks)
+            sketch._start(window, rows_of(points))
         return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,27 +158,52 @@ class FairCenterSketch:
 
     def _settled(self, *more: Points) -> SlidingWindow:
         """The engine with all waiting points in it; a copy, so that a failure changes nothing."""
-        if not self._waiting and not more:
+        if self._waiting:
+            more = (points_of(self._waiting, self._window.config.names), *more)
+        if not more:
             return self._window
         window = copy.copy(self._window)
-        window.feed(Points.concat([*self._waiting, *more]))
+        window.feed(Points.concat(more))
         return window
 
-    def _newest(self) -> int | None:
-        return None if self._last is None or self._last.times is None else int(self._last.times[-1])
+    def _last(self) -> tuple[int | None, int | None]:
+        """The newest point's number of features, and its time."""
+        if self._waiting:
+            return len(self._waiting[-1][0]), self._waiting[-1][2]
+        times = None if self._window.pool is None else self._window.pool.times
+        return self._window.dimensions, None if times is None else int(times[-1])
+
+    def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any) -> Row | None:
+        """The usual good point, checked without NumPy. None leaves the verdict to `_check`."""
+        config, (dimensions, newest) = self._window.config, self._last()
+        if id is None:
+            id = self._window.taken + len(self._waiting)
+        if type(group) not in _PLAIN_NAMES or type(id) not in _PLAIN_NAMES:
+            return None
+        try:
+            vector = x.tolist() if type(x) is np.ndarray and x.dtype.kind == "f" else x[:]
+            time = None if timestamp is None else micros(timestamp)
+            fits = type(vector) in (list, tuple) and len(vector) == dimensions
+            if not (fits and config.metric.takes(vector)):
+                return None
+        except (TypeError, ValueError, LookupError, OverflowError):
+            return None
+        if (time is None) != (newest is None) or (time or 0) < (newest or 0):
+            return None
+        return vector, config.slot_of.get(group, len(config.names) - 1), time, id
 
     def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any) -> Points:
-        dimensions = None if self._last is None else self._last.vectors.shape[1]
-        points = to_points(self._window.config, X, groups, timestamps, ids, self._seen, dimensions)
+        config, seen = self._window.config, self._window.taken + len(self._waiting)
+        points = to_points(config, X, groups, timestamps, ids, seen, self._last()[0])
         if points.size:
             self._check_times(points)
         return points
 
     def _check_times(self, points: Points) -> None:
-        times, newest = points.times, self._newest()
+        times, (dimensions, newest) = points.times, self._last()
         if times is None and self._window.config.micros is not None:
             raise ValueError("row 0: a time window needs a timestamp for each point")
-        if self._last is not None and (times is None) != (newest is None):
+        if dimensions is not None and (times is None) != (newest is None):
             raise ValueError("row 0: give a timestamp with every point or with none")
         if times is None:
             return

@@ -11,9 +11,10 @@ from beam_fkc.core.bounds import margins, radius_bound
 from beam_fkc.core.config import Config
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.intake import to_points
-from beam_fkc.core.jones import Problem, distances_from, fill, jones
+from beam_fkc.core.jones import fill, jones
 from beam_fkc.core.points import Group, Points
 from beam_fkc.core.polish import polish as polish_centers
+from beam_fkc.core.problem import Problem, distances_from, lay_out
 from beam_fkc.core.summary import Summary, centers_of
 
 #: The polish takes this many steps for each center, or one for each point if that is fewer.
@@ -60,7 +61,7 @@ def solve_coreset(coreset: Coreset, config: Config, polish: bool = True) -> Answ
         return Answer(points.take(slice(0)), math.inf if points.size else 0.0, 0.0, shortfall)
 
     coords = metric.embed(points.vectors)
-    problem = Problem(coords, coords.T.copy(), slots, due)
+    problem = Problem(coords, lay_out(metric.gauge, coords), slots, due)
     margin, slack = margins(cover)
     picks, optimum = metric.run(jones, problem, slack)
     if config.solver == "chen":

@@ -96,7 +96,7 @@ def update(
     board = new_board(gauge, coords, rows)
     found = np.empty(k + 1, np.int32)
     skip = not rules.compact
-    count, lanes, skip = validate(board, block, k, 0.0, skip, old, int64(0), found)
+    count, lanes, skip = validate(board, block, rules, 0.0, skip, old, int64(0), found)
 
     closest, reach = _closest_pair(gauge, coords, found, count), _reach(gauge, coords, block, old)
     top = _rung(rules.base, reach if count > 1 or stored else 1.0)
@@ -138,7 +138,7 @@ def update(
         source = min(max(exponent - old.lowest + 1, 0), stored)
         limit = math.inf if exponent == top else reduce(gauge, 2 * gamma)
         count, lanes, skip = validate(
-            board, block, k, limit, skip and exponent < top, old, source, found
+            board, block, rules, limit, skip and exponent < top, old, source, found
         )
     ladder, kept = _pack(Ladder(lowest, starts[: guess + 1], validators, cells, reps), rows)
     return ladder, kept, outside

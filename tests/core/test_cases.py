@@ -134,6 +134,34 @@ def test_a_refused_call_names_its_row_and_changes_nothing(arguments, message):
 
 
 @pytest.mark.parametrize(
+    "arguments",
+    [
+        ([0, math.nan], "a", 9),
+        (np.array([0, math.inf]), "a", 9),
+        ([0, "1"], "a", 9),
+        ([0, 10**400], "a", 9),
+        ([0], "a", 9),
+        (5, "a", 9),
+        ({0: 1, 1: 2}, "a", 9),
+        ([[0], [1]], "a", 9),
+        ([0, 1], 1.0, 9),
+        ([0, 1], True, 9),
+        ([0, 1], "a", 4),
+        ([0, 1], "a", None),
+        ([0, 1], "a", "noon"),
+        ([0, 1], "a", 9, 0.5),
+    ],
+)
+def test_one_point_is_refused_as_a_block_would_be(arguments):
+    sketch = FairCenterSketch(AB, 10)
+    sketch.update([2, 3], "b", 5)
+    before = sketch.to_bytes()
+    with pytest.raises(ValueError, match="row 0"):
+        sketch.update(*arguments)
+    assert sketch.to_bytes() == before
+
+
+@pytest.mark.parametrize(
     ("keywords", "message"),
     [
         ({"window": 0}, "window"),

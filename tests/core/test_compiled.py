@@ -35,7 +35,7 @@ def test_no_array_layout_compiles_a_kernel_again():
         assert len(FairCenterSketch.from_bytes(sketch.to_bytes()).query().centers) == 3
         assert len(solve(points, np.broadcast_to(0, 40), {0: 2}).centers) == 2
     assert kernels
-    assert {kernel.__name__ for kernel in kernels if len(kernel.signatures) != 1} == set()
+    assert {kernel.__name__ for kernel in kernels if len(kernel.signatures) > 1} == set()
 
 
 @pytest.mark.parametrize("usable", [True, False])

@@ -217,6 +217,8 @@ def test_a_function_that_fails_leaves_the_sketch_as_it_was(metric, error):
     before = sketch.to_bytes()
     with pytest.raises(error):
         sketch.update_many([[2], [10]], ["a", "a"])
+    with pytest.raises(error):
+        sketch.update([10], "a")
     assert sketch.to_bytes() == before
     assert pickle.dumps(sketch)  # Beam's own code may ship a sketch this way.
     with pytest.raises(ValueError, match="metric="):

@@ -1,0 +1,61 @@
+"""A set of points laid out for the solvers, and the passes over it that they share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_fkc.core.compiled import kernel, loop
+from beam_fkc.core.distance import SQUARES, Gauge, apart, expand, sweep
+from beam_fkc.core.screen import varied_axes
+
+
+class Problem(NamedTuple):
+    coords: np.ndarray
+    #: Axes of `coords`, transposed. Where a few hold nearly all the variance, only those: a sweep
+    #: then gives lower bounds, and exact distances are taken only where they could matter.
+    columns: np.ndarray
+    slots: np.ndarray  #: int32 row -> its group's slot
+    due: np.ndarray  #: int64 slot -> how many centers it gives: its quota, if it has the points
+
+
+@kernel
+def lay_out(gauge: Gauge, coords: np.ndarray) -> np.ndarray:
+    """`Problem.columns`."""
+    rows, size = coords.shape
+    axes = varied_axes(coords)
+    few = gauge.kind == SQUARES and 2 * len(axes) < size
+    columns = np.empty((len(axes) if few else size, rows))
+    for start in range(0, rows, 64):
+        for number in range(len(columns)):
+            axis = axes[number] if few else number
+            for row in range(start, min(rows, start + 64)):
+                columns[number, row] = coords[row, axis]
+    return columns
+
+
+@loop
+def is_rough(problem: Problem) -> bool:
+    return len(problem.columns) < problem.coords.shape[1]
+
+
+@loop
+def add_center(
+    gauge: Gauge, problem: Problem, center: int, gap: np.ndarray, distance: np.ndarray
+) -> None:
+    """Lower each row's `gap` to its distance from `center`. `distance` is left with the sweep."""
+    sweep(gauge, problem.coords, problem.columns, center, distance)
+    if is_rough(problem):
+        for row in range(len(gap)):
+            if distance[row] < gap[row]:
+                distance[row] = apart(gauge, problem.coords, center, row)
+    for row in range(len(gap)):
+        gap[row] = min(gap[row], distance[row])
+
+
+@kernel
+def distances_from(gauge: Gauge, problem: Problem, row: int) -> np.ndarray:
+    """The true distance from one row to every row."""
+    distance = np.empty(len(problem.coords))
+    for other in range(len(distance)):
+        distance[other] = expand(gauge, apart(gauge, problem.coords, row, other))
+    return distance
