@@ -11,7 +11,7 @@ import numpy as np
 from numba import int64, uint64
 
 from beam_fkc.core.compiled import inlined, kernel, loop, summing
-from beam_fkc.core.intrinsics import call_distance
+from beam_fkc.core.intrinsics import call_distance, squared_gap
 
 SQUARES, SUM, LARGEST, FUNCTION = range(4)
 
@@ -39,8 +39,10 @@ def between(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
 @summing
 def _between(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
     size, total = coords.shape[1], 0.0
-    if gauge.kind == SQUARES:
-        for axis in range(size):
+    if gauge.kind == SQUARES and size >= 8:
+        total = squared_gap(coords, i, j)
+    elif gauge.kind == SQUARES:
+        for axis in range(min(size, 7)):
             gap = coords[i, axis] - coords[j, axis]
             total += gap * gap
     elif gauge.kind == SUM:

@@ -1,5 +1,6 @@
 """From the library's arguments to checked points. Every error names its row."""
 
+from collections.abc import Mapping, Set
 from datetime import UTC, datetime, timedelta
 from numbers import Real
 from typing import Any
@@ -84,7 +85,7 @@ def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
 def _bad_row(X: Any, dimensions: int | None) -> ValueError:
     rows = X.to_numpy() if hasattr(X, "to_numpy") else X
     for number, row in enumerate(rows if isinstance(rows, list | tuple | np.ndarray) else ()):
-        values = list(row) if np.iterable(row) else []
+        values = list(row) if np.iterable(row) and not isinstance(row, Mapping | Set) else []
         if not values or not all(isinstance(value, Real | np.bool_) for value in values):
             return ValueError(f"row {number}: a point is a sequence of numbers, not {row!r:.80}")
         if any(isinstance(value, int) and abs(value) > MAX_COORDINATE for value in values):

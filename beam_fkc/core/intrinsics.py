@@ -12,6 +12,7 @@ LANES = 64
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_EIGHT = ir.VectorType(ir.DoubleType(), 8)
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -41,6 +42,39 @@ def near_lanes(typing: Any, tiles: Any, tile: Any, shadows: Any, row: Any, limit
         return builder.bitcast(near, _I64)
 
     return types.uint64(tiles, types.int64, shadows, types.int64, types.float32), build
+
+
+@intrinsic
+def squared_gap(typing: Any, coords: Any, i: Any, j: Any) -> Any:
+    """sum((coords[i] - coords[j]) ** 2) for rows of eight or more float64, with no scalar tail."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        size = builder.extract_value(array.shape, 1)
+        rows = [builder.gep(array.data, [builder.mul(row, size)]) for row in values[1:]]
+        zeros = ir.Constant(_EIGHT, None)
+        total = cgutils.alloca_once_value(builder, zeros)
+
+        def add(start: Any, counted: Any) -> None:
+            places = (builder.bitcast(builder.gep(r, [start]), _EIGHT.as_pointer()) for r in rows)
+            gap = builder.fsub(*(builder.load(place, align=8) for place in places))
+            gap = gap if counted is None else builder.select(counted, gap, zeros)
+            square = builder.fmul(gap, gap, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
+
+        with cgutils.for_range(builder, builder.lshr(size, _I64(3))) as eight:
+            add(builder.shl(eight.index, _I64(3)), None)
+        # The last eight axes once more, counting only those that the loop has not.
+        seen = builder.sub(_I64(8), builder.and_(size, _I64(7)))
+        fresh = builder.trunc(builder.shl(_I64(255), seen), ir.IntType(8))
+        add(builder.sub(size, _I64(8)), builder.bitcast(fresh, ir.VectorType(ir.IntType(1), 8)))
+        vector = builder.load(total)
+        for half in (4, 2, 1):
+            order = ir.Constant(ir.VectorType(_I32, 8), [lane ^ half for lane in range(8)])
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+        return builder.extract_element(vector, _I32(0))
+
+    return types.float64(coords, types.uint64, types.uint64), build
 
 
 @intrinsic

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from beam_fkc.core.compiled import kernel, loop
-from beam_fkc.core.distance import SQUARES, Gauge, apart, expand, sweep
+from beam_fkc.core.distance import SQUARES, Gauge, apart, between, expand, sweep
+from beam_fkc.core.intrinsics import highest_bit
 from beam_fkc.core.screen import varied_axes
 
 
@@ -45,9 +47,17 @@ def add_center(
     """Lower each row's `gap` to its distance from `center`. `distance` is left with the sweep."""
     sweep(gauge, problem.coords, problem.columns, center, distance)
     if is_rough(problem):
-        for row in range(len(gap)):
-            if distance[row] < gap[row]:
-                distance[row] = apart(gauge, problem.coords, center, row)
+        for start in range(0, len(gap), 64):
+            doubtful = uint64(0)  # As bits, since a branch for each row would be mispredicted.
+            for bit in range(min(64, len(gap) - start)):
+                row = uint64(start + bit)
+                doubtful |= uint64(distance[row] < gap[row]) << uint64(bit)
+            while doubtful:
+                last = highest_bit(doubtful)
+                doubtful ^= uint64(1) << uint64(last)
+                distance[uint64(start + last)] = between(
+                    gauge, problem.coords, center, start + last
+                )
     for row in range(len(gap)):
         gap[row] = min(gap[row], distance[row])
 

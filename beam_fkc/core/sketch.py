@@ -71,8 +71,10 @@ class FairCenterSketch:
             lengths = window, None
         else:
             raise ValueError(f"window is a whole number of points or a timedelta, not {window!r}")
-        variant = metric, solver, compact, distance_range
-        self._start(SlidingWindow(Config.of(quotas, *lengths, delta, beta, epsilon, *variant)), [])
+        config = Config.of(
+            quotas, *lengths, delta, beta, epsilon, metric, solver, compact, distance_range
+        )
+        self._start(SlidingWindow(config), [])
 
     def _start(self, window: SlidingWindow, waiting: list[Row]) -> None:
         self._window, self._waiting = window, waiting

@@ -32,7 +32,7 @@ def feed(sketch, X, groups, start, end, times=None):
 def test_count_windows(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape)])
-        X, groups = stream(rng, shape, 80, int(rng.choice([1, 2, 3, 7])))
+        X, groups = stream(rng, shape, 80, int(rng.choice([1, 2, 3, 7, 8, 19])))
         quotas, window, (keywords, factor) = (
             some_quotas(rng),
             int(rng.integers(1, 22)),
@@ -82,3 +82,15 @@ def test_solve_is_within_three_and_polish_never_hurts(shape):
             for polish in (False, True)
         )
         assert polished <= plain
+
+
+@pytest.mark.parametrize("dimensions", [8, 13, 31])
+def test_axes_too_faint_for_the_screen_still_count(dimensions):
+    scales = np.r_[100, 100, np.full(dimensions - 2, 0.5)]
+    for seed in range(SEEDS):
+        rng = np.random.default_rng(seed)
+        X, groups = stream(rng, "uniform", 20, dimensions)
+        X, quotas, rows = X * scales, some_quotas(rng), np.arange(20)
+        summary = solve(X, groups, quotas)
+        radius = assert_promises(summary, X, groups, rows, quotas, 3)
+        assert summary.radius_bound == pytest.approx(radius, rel=1e-11)
