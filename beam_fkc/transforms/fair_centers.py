@@ -64,7 +64,8 @@ class FairCenters(beam.PTransform):
         spread: Whether to shuffle coresets, so that other workers solve them. By default a
             bounded input does so, unless it runs on a single local worker.
         polish: Whether to improve each answer by local search.
-        **sketch: The keywords of `FairCenterSketch`: `delta`, `beta`, `epsilon`, `metric`.
+        **sketch: The keywords of `FairCenterSketch`: `delta`, `beta`, `epsilon`, `metric`,
+            `solver`, `compact`, `distance_range`.
     """
 
     def __init__(
