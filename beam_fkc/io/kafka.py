@@ -1,0 +1,131 @@
+"""Kafka topics, through Beam's cross-language Kafka I/O. Messages are bytes here."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.kafka import ReadFromKafka, WriteToKafka
+
+from beam_fkc.records.errors import UsageError
+
+_BROKER = r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}"
+_URL = re.compile(rf"kafka://({_BROKER}(?:,{_BROKER})*)/([\w.-]{{1,249}})", re.ASCII)
+
+_TIMESTAMPS = {
+    "processing": ReadFromKafka.processing_time_policy,
+    "create": ReadFromKafka.create_time_policy,
+    "append": ReadFromKafka.log_append_time,
+}
+
+
+def parse_url(url: str) -> tuple[str, str]:
+    """The brokers and the topic of kafka://HOST:PORT[,HOST:PORT...]/TOPIC."""
+    if "@" in url:  # not echoed: it may hold a password
+        raise UsageError("a kafka:// address takes no user or password: give them as settings")
+    if not (match := _URL.fullmatch(url)):
+        raise UsageError(f"a Kafka topic is named as kafka://HOST:PORT/TOPIC, not {url!r}")
+    return match[1], match[2]
+
+
+class _Topic(beam.PTransform):
+    def __init__(
+        self,
+        url: str,
+        config: Mapping[str, str] | None = None,
+        expansion_service: str | None = None,
+    ) -> None:
+        super().__init__()
+        brokers, self._topic = parse_url(url)
+        self._config = {"bootstrap.servers": brokers}
+        for name, value in (config or {}).items():
+            self._config[name] = str(value).lower() if isinstance(value, bool) else str(value)
+        self._service = expansion_service
+
+    def default_label(self) -> str:
+        return type(self).__name__
+
+    def display_data(self) -> dict[str, Any]:
+        return {"topic": self._topic, "brokers": self._config["bootstrap.servers"]}
+
+
+class ReadKafka(_Topic):
+    """A topic's messages as (key, value), without end. Either is None where Kafka has none.
+
+    Args:
+        url: kafka://HOST:PORT/TOPIC. Several brokers are separated by commas.
+        config: Settings of the Kafka consumer, such as `security.protocol`. A job without saved
+            state starts at the offsets of `group.id`, or else where `auto.offset.reset` says:
+            by default, at the newest message. With `group.id`, each checkpoint commits offsets.
+        expansion_service: HOST:PORT of Beam's Java expansion service. Without it, Beam downloads
+            and starts one.
+        timestamps: What stamps the elements and drives the watermark: "processing" (the time of
+            reading), "create" (the producer's timestamp) or "append" (the broker's). The last two
+            must match the topic's `message.timestamp.type`.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        config: Mapping[str, str] | None = None,
+        expansion_service: str | None = None,
+        timestamps: str = "processing",
+    ) -> None:
+        super().__init__(url, config, expansion_service)
+        if timestamps not in _TIMESTAMPS:
+            raise UsageError(f"timestamps must be processing, create or append, not {timestamps!r}")
+        self._policy = _TIMESTAMPS[timestamps]
+
+    def expand(self, begin: Any) -> beam.PCollection:
+        """Savepoints find the offsets by this label. Do not change it."""
+        commits = "group.id" in self._config and self._config.get("enable.auto.commit") != "true"
+        read = _Read(
+            self._config,
+            [self._topic],
+            commit_offset_in_finalize=commits,
+            timestamp_policy=self._policy,
+            expansion_service=self._service,
+        )
+        messages = begin | "Consume" >> read
+        messages.is_bounded = False
+        return messages
+
+
+class WriteKafka(_Topic):
+    """Writes (key, value) pairs of bytes to a topic, at least once.
+
+    The arguments are those of `ReadKafka`, with the settings of a producer as `config`.
+    """
+
+    def expand(self, messages: beam.PCollection) -> Any:
+        pairs = messages | "Pairs" >> beam.Map(_pair).with_output_types(tuple[bytes, bytes])
+        return pairs | "Produce" >> _Write(
+            self._config, self._topic, expansion_service=self._service
+        )
+
+
+def _pair(message: tuple[bytes, bytes]) -> tuple[bytes, bytes]:
+    """Java can read the pairs only if they come from a step of exactly this type."""
+    key, value = message
+    return key, value
+
+
+class _Discreet:
+    """Java lists every client setting, passwords too, in the display data that consoles show."""
+
+    _expanded_components: Any
+    _expanded_transform: Any
+
+    def expand(self, source: Any) -> Any:
+        result = super().expand(source)  # type: ignore[misc]
+        for step in (self._expanded_transform, *self._expanded_components.transforms.values()):
+            step.ClearField("display_data")
+        return result
+
+
+class _Read(_Discreet, ReadFromKafka):
+    pass
+
+
+class _Write(_Discreet, WriteToKafka):
+    pass
