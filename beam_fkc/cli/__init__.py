@@ -1,28 +1,41 @@
 """The `beam-fkc` command. Beam is imported only when there is a job, so `--help` is quick."""
 
+import os
 import sys
+import traceback
 from collections.abc import Sequence
 
-from beam_fkc.cli import run
+from beam_fkc.cli import run, secrets
 from beam_fkc.cli.failures import explain, quiet_beam
 from beam_fkc.cli.flags import Parser, ShowVersion
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a subcommand and returns the exit status."""
-    verbose = False
-    try:
-        args, rest = make_parser().parse_known_args(argv)
-        verbose = args.verbose
-        with quiet_beam(not verbose):
-            args.execute(args, rest)
-    except (Exception, KeyboardInterrupt) as error:
-        if verbose:
-            raise
-        status, message = explain(error)
-        print(f"beam-fkc: error: {message}", file=sys.stderr)
-        return status
+    words, verbose = sys.argv[1:] if argv is None else argv, False
+    with secrets.kept_out_of_logs(words):
+        try:
+            args, rest = make_parser().parse_known_args(words)
+            verbose = args.verbose
+            with quiet_beam(not verbose):
+                args.execute(args, rest)
+        except (Exception, KeyboardInterrupt) as error:
+            if verbose and not secrets.are_known():
+                raise
+            return _fail(error, verbose)
     return 0
+
+
+def _fail(error: BaseException, verbose: bool) -> int:
+    if isinstance(error, BrokenPipeError):
+        # The reader has left, as `head` does. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    if verbose:
+        print(secrets.scrub("".join(traceback.format_exception(error))), file=sys.stderr)
+    status, message = explain(error)
+    print(f"beam-fkc: error: {secrets.scrub(message)}", file=sys.stderr)
+    return status
 
 
 def make_parser() -> Parser:

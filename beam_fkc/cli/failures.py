@@ -11,12 +11,12 @@ from beam_fkc.records.errors import UsageError
 _STEP = re.compile(r"\s*\[while running '.*", re.DOTALL)
 # An error from a worker in another process arrives as the text of its traceback.
 _RAISED = re.compile(r"^(?:[\w.]+\.)?(\w*Error): (.*)$", re.MULTILINE)
-_PLAIN = {"UsageError", "DataError", "ValueError", "OSError"}
+_PLAIN = {"UsageError", "DataError", "ValueError", "OSError", "RegistryError"}
 
 
 def explain(error: BaseException) -> tuple[int, str]:
     """Status 2 for a mistake in the call, 130 for Ctrl-C, and 1 for bad data or anything else."""
-    if _interrupted(error):
+    if caused_by(error, KeyboardInterrupt):
         return 130, "interrupted"
     kind, message = type(error).__name__, str(error)
     plain = isinstance(error, ValueError | OSError)
@@ -29,11 +29,16 @@ def explain(error: BaseException) -> tuple[int, str]:
     return 2 if isinstance(error, UsageError) or kind == "UsageError" else 1, message
 
 
-def _interrupted(error: BaseException | None) -> bool:
-    """Beam and numba both wrap a KeyboardInterrupt in an error of their own."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
+def caused_by(error: BaseException | None, kind: type[BaseException]) -> bool:
+    """Beam and numba both wrap a KeyboardInterrupt, say, in an error of their own."""
+    while error is not None and not isinstance(error, kind):
         error = error.__cause__ or error.__context__
     return error is not None
+
+
+def show_warnings() -> None:
+    """Inside `quiet_beam`, for a job that runs for good: its log is all that tells of trouble."""
+    logging.disable(min(logging.root.manager.disable, logging.INFO))
 
 
 @contextlib.contextmanager

@@ -8,36 +8,24 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.runners.runner import PipelineResult, PipelineState
 
-from beam_fkc.cli import report
+from beam_fkc.cli import endpoints, report
+from beam_fkc.cli.broker_job import run_broker_job
+from beam_fkc.cli.live import run_live
 from beam_fkc.cli.paths import check_outputs
 from beam_fkc.cli.progress import Progress, note_summary, note_table
-from beam_fkc.cli.runners import is_local, make_pipeline
+from beam_fkc.cli.runners import check_stdout, is_local, is_only_submitted, make_pipeline
+from beam_fkc.cli.spec import STANDARD, Job, is_broker, is_stream
 from beam_fkc.core.compiled import is_cached, warm_up
 from beam_fkc.core.quotas import share_out
 from beam_fkc.io.files import ReadRecords, Survey, survey
 from beam_fkc.io.formats import find_files
-from beam_fkc.io.writers import WriteRejects, WriteSummaries, summary_format
+from beam_fkc.io.writers import summary_format
 from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.fields import Fields
 from beam_fkc.transforms.fair_centers import FairCenters
 from beam_fkc.transforms.settings import Settings
 
 # Stands in until `k` is shared out. No record is in this group: an empty name is rejected.
 _NO_QUOTAS = {"": 1}
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    inputs: Sequence[str]
-    fields: Fields
-    quotas: Mapping[str, int] | None  #: None: share out `k`
-    k: int | None
-    window: str
-    every: str | None
-    sketch: Mapping[str, Any]  #: keywords of the sketch
-    polish: bool
-    output: str
-    rejects: str | None
 
 
 def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
@@ -46,7 +34,19 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
     `start` is when the command began, by `time.monotonic`.
     """
     settings = _check(job)
+    if job.inputs[0] == STANDARD:
+        _check_live(job, beam_flags)
+        _compile()
+        run_live(job, settings, start)
+    elif is_broker(job.inputs[0]):
+        run_broker_job(job, _fair_centers(job, job.quotas), beam_flags)
+    else:
+        _run_on_files(job, settings, beam_flags, start)
+
+
+def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start: float) -> None:
     pipeline = make_pipeline(beam_flags)
+    check_stdout(pipeline, job)
     metric = settings.config.metric
     found = survey(job.inputs, job.fields, count_groups=job.k is not None, metric=metric)
     quotas = job.quotas or _share_out(job.k or 0, found.group_sizes)
@@ -58,9 +58,13 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
         _compile()
     with Progress(found.rows) as progress:
         wire(pipeline, job, _fair_centers(job, quotas), found, progress.token)
-        result = _run(pipeline)
+        result = pipeline.run()
+        if is_only_submitted(pipeline):
+            report.say("the job was handed to the runner")
+            return
+        _wait(result)
     seconds = time.monotonic() - start
-    for line in report.closing(result.metrics(), quotas, job.output, job.rejects, seconds):
+    for line in report.closing(result.metrics(), quotas, job, seconds):
         report.say(line)
 
 
@@ -70,10 +74,12 @@ def wire(
     tables = pipeline | "Read" >> ReadRecords(job.inputs, job.fields, found)
     result = tables | "FairCenters" >> centers
     if job.rejects is None:
-        settled = result.rejected | "StopAtBadRecord" >> beam.Map(_stop)
+        settled = [result.rejected | "StopAtBadRecord" >> beam.Map(_stop)]
     else:
-        settled = result.rejected | "WriteRejects" >> WriteRejects(job.rejects)
-    result.summaries | "WriteSummaries" >> WriteSummaries(job.output, after=[settled])
+        settled = endpoints.set_aside(result.rejected, "Rejects", job.rejects, job.brokers, True)
+    if job.late is not None:
+        settled += endpoints.set_aside(result.late, "Late", job.late, job.brokers, True)
+    endpoints.write_summaries(result.summaries, job, after=settled)
 
     if job.quotas:
         tables | "NoteGroups" >> beam.FlatMap(report.note_groups, job.fields.group)
@@ -85,14 +91,25 @@ def wire(
 
 def _check(job: Job) -> Settings:
     settings = _fair_centers(job, job.quotas).settings
-    if settings.config.micros and job.fields.time is None:
+    stream = is_stream(job.inputs[0])
+    if settings.config.micros and job.fields.time is None and not stream:
         raise UsageError(
             f"--window {job.window} needs --time, the column of times; "
             "without one, count points, as in --window 10000pts"
         )
-    summary_format(job.output)
-    check_outputs({"--output": job.output, "--rejects": job.rejects}, find_files(job.inputs))
+    if not is_broker(job.output):
+        summary_format(job.output)
+    check_outputs(job.outputs, job.inputs if stream else find_files(job.inputs))
     return settings
+
+
+def _check_live(job: Job, beam_flags: Sequence[str]) -> None:
+    why = "standard input is summarised in this process, with no runner"
+    if beam_flags:
+        raise UsageError(f"{why}, so {beam_flags[0].partition('=')[0]} does not apply")
+    for flag, place in job.outputs.items():
+        if is_broker(place):
+            raise UsageError(f"{why}, so {flag} must be a file or -, not a topic")
 
 
 def _fair_centers(job: Job, quotas: Mapping[str, int] | None) -> FairCenters:
@@ -103,7 +120,7 @@ def _fair_centers(job: Job, quotas: Mapping[str, int] | None) -> FairCenters:
             window=job.window,
             every=job.every,
             polish=job.polish,
-            **job.sketch,
+            **job.keywords,
         )
     except (ValueError, TypeError) as error:
         raise UsageError(str(error)) from None
@@ -125,12 +142,10 @@ def _compile() -> None:
         warm_up()
 
 
-def _run(pipeline: beam.Pipeline) -> PipelineResult:
-    result = pipeline.run()
+def _wait(result: PipelineResult) -> None:
     result.wait_until_finish()
     if result.state != PipelineState.DONE:
         raise RuntimeError(f"the runner left it in the state {result.state}")
-    return result
 
 
 def _stop(reject: dict[str, Any]) -> str:

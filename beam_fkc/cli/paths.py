@@ -1,25 +1,40 @@
 """Refuses, before any work is done, an output that could not be written or would do harm."""
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from apache_beam.io.filesystems import FileSystems
 
+from beam_fkc.cli.spec import STANDARD, is_broker
 from beam_fkc.records.errors import UsageError
 
 
-def check_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) -> None:
-    """`outputs` maps each flag to its path, if it was given."""
+def check_outputs(outputs: Mapping[str, str], inputs: Sequence[str]) -> None:
+    """`outputs` maps each flag to its path or topic. Several may share standard output."""
     taken = {_identity(path): "an input" for path in inputs}
     for flag, path in outputs.items():
-        if path is None:
+        if path == STANDARD:
+            continue
+        if STANDARD in inputs and _is_stdin(path):
+            raise UsageError(f"{flag} {path} would overwrite standard input")
+        if is_broker(path):
+            if path in inputs:
+                raise UsageError(f"{flag} {path} would feed the job its own output")
             continue
         if other := taken.get(_identity(path)):
             raise UsageError(f"{flag} {path} would overwrite {other}")
         taken[_identity(path)] = f"the file of {flag}"
         if fault := _fault(path):
             raise UsageError(f"cannot write {flag} {path}: {fault}")
+
+
+def _is_stdin(path: str) -> bool:
+    try:
+        return os.path.samestat(os.stat(path), os.fstat(sys.stdin.fileno()))
+    except OSError:
+        return False
 
 
 def _identity(path: str) -> str:

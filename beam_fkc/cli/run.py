@@ -5,15 +5,22 @@ import functools
 import time
 from typing import Any
 
+from beam_fkc.cli import stream_flags
 from beam_fkc.cli.flags import Parser, columns, flag_names, number_pair, parse_quotas
+from beam_fkc.cli.spec import STANDARD, Job
 from beam_fkc.records.errors import UsageError
 
 USAGE = """beam-fkc run INPUT... --features A,B --group G (--quota G=N ... | --k K)
-                    --window SPAN --every SPAN --output PATH [flags] [Beam options]"""
+                    --window SPAN --every SPAN --output DEST [flags] [Beam options]"""
 
 DESCRIPTION = """\
-Reads records from Avro or CSV files (INPUT, gzipped or not) and writes, for each window,
-a few of them as centers: every record is near a center, and each group gives its quota."""
+Reads records and writes, for each window, a few of them as centers: every record is near
+a center, and each group gives its quota.
+
+INPUT is Avro or CSV files, gzipped or not; or one stream: - for JSON lines on standard input,
+kafka://HOST:PORT/TOPIC or pubsub://projects/P/subscriptions/S.
+DEST is a .jsonl or .avro file, - for standard output, kafka://HOST:PORT/TOPIC or
+pubsub://projects/P/topics/T."""
 
 EXAMPLE = """\
 example:
@@ -37,13 +44,22 @@ exit status:
 {EXAMPLE}"""
 
 #: Flags that reach `FairCenters` as keywords of the same name, when they are given.
-_SKETCH_FLAGS = ("delta", "epsilon", "beta", "metric", "solver", "compact", "distance_range")
+_KEYWORDS = (
+    "delta",
+    "epsilon",
+    "beta",
+    "metric",
+    "solver",
+    "compact",
+    "distance_range",
+    *stream_flags.KEYWORDS,
+)
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser(
         "run",
-        help="summarise files of records",
+        help="summarise files or a stream of records",
         prog="beam-fkc run",
         usage=USAGE,
         description=DESCRIPTION,
@@ -55,6 +71,8 @@ def register(commands: Any) -> None:
         ("windows", _add_windows),
         ("output", _add_output),
         ("accuracy", _add_accuracy),
+        ("streams", stream_flags.add_streams),
+        ("brokers", stream_flags.add_brokers),
     ]:
         add_flags(parser.add_argument_group(title).add_argument)
     parser.set_defaults(execute=functools.partial(execute, parser))
@@ -83,8 +101,8 @@ def _add_windows(add: Any) -> None:
 
 
 def _add_output(add: Any) -> None:
-    add("--output", metavar="PATH", help="one .jsonl or .avro file, written whole or not at all")
-    add("--rejects", metavar="PATH", help="write bad records here as JSON lines, and go on")
+    add("--output", metavar="DEST", help="where summaries go (default, if INPUT is -: -)")
+    add("--rejects", metavar="DEST", help="write bad records here, and go on")
     add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
 
 
@@ -116,14 +134,17 @@ def _add_accuracy(add: Any) -> None:
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     start = time.monotonic()
     inputs, beam_flags = rest, list[str]()
-    if any(word.startswith("-") for word in rest):
+    if any(word.startswith("-") and word != STANDARD for word in rest):
         from beam_fkc.cli.runners import split_beam_flags
 
         inputs, beam_flags = split_beam_flags(rest, flag_names(parser))
     quotas = parse_quotas(args.quota) if args.quota else None
+    if args.output is None and inputs == [STANDARD]:
+        args.output = STANDARD
     _check_flags(parser, args, inputs)
+    stream_flags.check_streams(args, inputs)
 
-    from beam_fkc.cli.job import Job, run_job
+    from beam_fkc.cli.job import run_job
     from beam_fkc.records.fields import Fields
 
     fields = Fields(
@@ -143,10 +164,12 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         k=args.k,
         window=args.window,
         every=args.every,
-        sketch={name: value for name in _SKETCH_FLAGS if (value := vars(args)[name]) is not None},
+        keywords={name: value for name in _KEYWORDS if (value := vars(args)[name]) is not None},
         polish=not args.no_polish,
         output=args.output,
         rejects=args.rejects,
+        late=args.late,
+        brokers=stream_flags.brokers(args, inputs[0]),
     )
     run_job(job, beam_flags, start)
 

@@ -6,14 +6,20 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
+from apache_beam.options.pipeline_options import (
+    GoogleCloudOptions,
+    PipelineOptions,
+    PortableOptions,
+    StandardOptions,
+)
 from apache_beam.portability.api import beam_provision_api_pb2 as provision
 from apache_beam.runners import create_runner
-from apache_beam.runners.direct.direct_runner import SwitchingDirectRunner
+from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.runners.portability.fn_api_runner.fn_runner import ExtendedProvisionInfo
 
 from beam_fkc.cli.flags import flag_names, unknown_flag
+from beam_fkc.cli.spec import STANDARD, Job
 from beam_fkc.records.errors import UsageError
 
 
@@ -50,6 +56,27 @@ def make_pipeline(flags: Sequence[str]) -> beam.Pipeline:
 
 def is_local(pipeline: beam.Pipeline) -> bool:
     return isinstance(pipeline.runner, FnApiRunner)
+
+
+def is_only_submitted(pipeline: beam.Pipeline) -> bool:
+    """Whether there is no job to wait for, as in a template's launcher."""
+    return bool(
+        pipeline.options.view_as(GoogleCloudOptions).template_location
+        or pipeline.options.view_as(StandardOptions).no_wait_until_finish
+    )
+
+
+def check_stdout(pipeline: beam.Pipeline, job: Job) -> None:
+    here = (
+        isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
+        or pipeline.options.view_as(PortableOptions).environment_type == "LOOPBACK"
+    )
+    for flag, place in job.outputs.items():
+        if place == STANDARD and not here:
+            raise UsageError(
+                f"{flag} - would print on the runner's workers: give a file or a topic, "
+                "or run the workers in this process with --environment_type LOOPBACK"
+            )
 
 
 def _runner(name: str | None) -> Any:

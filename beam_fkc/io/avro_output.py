@@ -1,4 +1,4 @@
-"""Summaries in Avro, by schemas/summary.avsc."""
+"""Summaries and rejects in Avro, by the schemas in schemas/."""
 
 import functools
 import io
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from itertools import islice
 from types import SimpleNamespace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import fastavro
 from fastavro.schema import to_parsing_canonical_form
@@ -15,6 +15,8 @@ from fastavro.write import Writer
 
 from beam_fkc.io.json_output import encode_json
 from beam_fkc.io.schemas import load_schema
+
+_Name = Literal["summary", "reject"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -41,15 +43,17 @@ def encode_summary(summary: Mapping[str, Any]) -> bytes:
             for center in summary["centers"]
         ],
     }
-    out = io.BytesIO()
-    fastavro.schemaless_writer(out, _schema(), datum)
-    return out.getvalue()
+    return _datum("summary", datum)
 
 
-def assemble_container(rows: Iterable[bytes], file: BinaryIO) -> None:
+def encode_reject(entry: Mapping[str, Any]) -> bytes:
+    return _datum("reject", {**entry, "record": encode_json(entry["record"]).decode()})
+
+
+def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "summary") -> None:
     """An Avro file of datums that are already encoded."""
     writer = Writer(
-        file, load_schema("summary"), "deflate", sync_marker=_SYNC_MARKER, compression_level=1
+        file, load_schema(schema), "deflate", sync_marker=_SYNC_MARKER, compression_level=1
     )
     rows = iter(rows)
     while block := list(islice(rows, _BLOCK_ROWS)):
@@ -58,10 +62,16 @@ def assemble_container(rows: Iterable[bytes], file: BinaryIO) -> None:
     writer.flush()
 
 
+def _datum(schema: _Name, value: Mapping[str, Any]) -> bytes:
+    out = io.BytesIO()
+    fastavro.schemaless_writer(out, _schema(schema), value)
+    return out.getvalue()
+
+
 @functools.cache
-def _schema() -> Any:
+def _schema(name: _Name) -> Any:
     """The schema without its logical types, which change no byte but slow the encoder down."""
-    return fastavro.parse_schema(json.loads(to_parsing_canonical_form(load_schema("summary"))))
+    return fastavro.parse_schema(json.loads(to_parsing_canonical_form(load_schema(name))))
 
 
 def _micros(time: str | None) -> tuple[str, int | None]:

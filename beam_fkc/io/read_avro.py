@@ -5,7 +5,7 @@ import importlib.machinery
 import importlib.util
 import io
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from types import ModuleType
 from typing import Any, BinaryIO
@@ -47,7 +47,7 @@ class AvroFile:
         record = self._header.schema
         if not isinstance(record, dict) or record["type"] != "record":
             raise DataError("its Avro schema is not a record, so it has no columns")
-        self.schema = pa.schema([_arrow_field(field) for field in record.get("fields", [])])
+        self.schema = pa.schema([arrow_field(field) for field in record.get("fields", [])])
 
     def count_rows(self) -> int:
         return sum(block.rows for block in read_blocks(self._stream, self._header))
@@ -96,13 +96,8 @@ def decode_by_columns(record: Any, blocks: list[Block], schema: pa.Schema) -> pa
 
 
 def decode_by_rows(record: Any, blocks: list[Block], schema: pa.Schema) -> pa.Table:
-    # Times stay numbers: one that `datetime` cannot hold must spoil its row, not its file.
     as_json = {field.name for field in schema if field.metadata == JSON_COLUMN}
-    fields = [
-        field if field["name"] in as_json else field | {"type": _physical(field["type"])}
-        for field in record["fields"]
-    ]
-    data = as_file(record | {"fields": fields}, sum(block.rows for block in blocks), blocks)
+    data = as_file(plain_record(record, as_json), sum(block.rows for block in blocks), blocks)
     columns: dict[str, list[Any]] = {name: [] for name in schema.names}
     try:
         whole: Any = next(fastavro.block_reader(io.BytesIO(data)))
@@ -116,6 +111,15 @@ def decode_by_rows(record: Any, blocks: list[Block], schema: pa.Schema) -> pa.Ta
         return pa.table(columns, schema)
     except Exception as error:  # fastavro raises many kinds, with no common base
         raise DataError(f"an Avro block cannot be decoded ({error!r})") from None
+
+
+def plain_record(record: Any, as_json: Collection[str]) -> Any:
+    """Times stay numbers: one that `datetime` cannot hold must spoil its row, not its file."""
+    fields = [
+        field if field["name"] in as_json else field | {"type": _physical(field["type"])}
+        for field in record["fields"]
+    ]
+    return record | {"fields": fields}
 
 
 @functools.cache
@@ -138,7 +142,7 @@ def _native_decoder() -> ModuleType | None:
     return sys.modules[name]
 
 
-def _arrow_field(field: dict[str, Any]) -> pa.Field:
+def arrow_field(field: dict[str, Any]) -> pa.Field:
     kind = _arrow_type(field["type"])
     if kind is None:
         return pa.field(field["name"], pa.string(), metadata=JSON_COLUMN)

@@ -7,8 +7,8 @@ from typing import Any, Literal
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
-def load_schema(name: Literal["point", "summary"]) -> dict[str, Any]:
-    """The schema of an input point or of a summary, as fastavro and Beam take it."""
+def load_schema(name: Literal["point", "summary", "reject"]) -> dict[str, Any]:
+    """The schema of an input point, a summary or a reject, as fastavro and Beam take it."""
     # A wheel carries the folder inside the package; a checkout has it alongside.
     folder = _PACKAGE / "schemas"
     if not folder.is_dir():

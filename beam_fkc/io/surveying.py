@@ -20,7 +20,7 @@ from beam_fkc.records.errors import UsageError
 from beam_fkc.records.evidence import IdEvidence, TimeEvidence
 from beam_fkc.records.fields import Fields
 from beam_fkc.records.mapping import column_fault, count_groups, table_column
-from beam_fkc.records.origin import FAULT, ROW, Origin
+from beam_fkc.records.origin import FAULT, RESERVED, Origin
 from beam_fkc.records.validation import Metric
 
 #: The ids of the n-th file start at n times this.
@@ -95,7 +95,7 @@ def _survey_file(path: str, fields: Fields | None) -> _Findings:
 
 
 def _check_columns(names: list[str], fields: Fields | None) -> None:
-    for name in (ROW, FAULT):
+    for name in RESERVED:
         if name in (fields.columns if fields else names):
             raise UsageError(f"the column name {name!r} is reserved")
     fault = column_fault(fields.columns if fields else [name for name in names if name], names)

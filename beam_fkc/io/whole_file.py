@@ -7,6 +7,8 @@ before this step, so a job that fails earlier leaves nothing behind.
 
 import contextlib
 import os
+import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
@@ -25,7 +27,11 @@ Order = Callable[[Any], str]
 Encode = Callable[[Any], bytes]
 Assemble = Callable[[Iterable[bytes], BinaryIO], None]
 
+#: The path that stands for standard output.
+STDOUT = "-"
+
 _BATCH_BYTES = 1 << 20
+_PRINTING = threading.Lock()
 
 
 class WriteWholeFile(beam.PTransform):
@@ -50,7 +56,8 @@ class WriteWholeFile(beam.PTransform):
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         if not elements.is_bounded:
             raise ValueError(
-                f"{self._path} is written once and whole, so its input must be bounded"
+                f"{self._path} is written once and whole, so its input must be bounded; "
+                "WriteRollingSummaries and WriteRollingRejects take a stream"
             )
         if not elements.windowing.is_default():
             elements |= "Unwindow" >> beam.WindowInto(GlobalWindows())
@@ -113,7 +120,12 @@ def _write_sorted(
 
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
-    """A new file that takes the name `path` only if the block ends well."""
+    """A new file that takes the name `path` only if the block ends well; or standard output."""
+    if path == STDOUT:
+        with _PRINTING:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        return
     local = FileSystems.get_scheme(path) is None
     target = os.path.realpath(path) if local else path  # Write through a link, not over it.
     if local and os.path.exists(target) and not os.path.isfile(target):

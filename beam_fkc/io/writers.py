@@ -1,5 +1,6 @@
 """The transforms that write what `FairCenters` puts out."""
 
+import functools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -8,9 +9,9 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.io.avro_output import assemble_container, encode_summary
+from beam_fkc.io.avro_output import assemble_container, encode_reject, encode_summary
 from beam_fkc.io.json_output import assemble_lines, encode_json
-from beam_fkc.io.whole_file import Assemble, Encode, WriteWholeFile
+from beam_fkc.io.whole_file import STDOUT, Assemble, Encode, WriteWholeFile
 from beam_fkc.records.errors import UsageError
 
 _FORMATS: dict[str, tuple[Encode, Assemble]] = {
@@ -35,20 +36,29 @@ class WriteSummaries(WriteWholeFile):
 
 
 class WriteRejects(WriteWholeFile):
-    """Writes bounded `rejected` or `late` records to one JSON Lines file, as `WriteSummaries` does.
+    """Writes bounded `rejected` or `late` records to one file, as `WriteSummaries` does.
 
     They are sorted by reason, with numbers compared as numbers: so by file and row, where known.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(path, _reject_order, encode_json, assemble_lines)
+        super().__init__(path, _reject_order, *reject_format(path))
 
 
 def summary_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
+    if path == STDOUT:
+        return encode_json, assemble_lines
     try:
         return _FORMATS[PurePath(path).suffix.lower()]
     except KeyError:
         raise UsageError(f"the output {path} must end in .jsonl or .avro") from None
+
+
+def reject_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
+    """Avro by its ending, and otherwise JSON Lines."""
+    if PurePath(path).suffix.lower() == ".avro":
+        return encode_reject, functools.partial(assemble_container, schema="reject")
+    return encode_json, assemble_lines
 
 
 def _summary_order(summary: Mapping[str, Any]) -> str:

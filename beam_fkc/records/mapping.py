@@ -4,9 +4,10 @@ A record's fate and its values depend on that record alone, and on what was sett
 file: never on which others share its batch.
 """
 
+import base64
 import difflib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,16 @@ from beam_fkc.core.points import Points
 from beam_fkc.records.columns import Column, filled, to_list
 from beam_fkc.records.fields import Fields
 from beam_fkc.records.json_text import as_mapping, json_records, jsonable
-from beam_fkc.records.origin import FAULT, JSON_COLUMN, ROW, Origin
+from beam_fkc.records.origin import (
+    FAULT,
+    JSON_COLUMN,
+    MESSAGE,
+    MESSAGE_KEY,
+    RESERVED,
+    ROW,
+    STAMP,
+    Origin,
+)
 from beam_fkc.records.validation import Batch, Checked, Metric, check
 
 #: Past this many groups in a batch, each key's block lists only its own.
@@ -34,18 +44,28 @@ class Mapped(NamedTuple):
 def map_table(
     table: pa.Table | pa.RecordBatch, fields: Fields, metric: Metric, stamp: int | None = None
 ) -> Mapped:
-    """`stamp`, in microseconds, is the time of every row if `fields` names no time column."""
+    """`stamp`, in microseconds, is the time of rows that have no time column and no `STAMP`."""
     if not table.num_rows:
         return Mapped([], [], 0)
     stamps = None if stamp is None or fields.time else np.full(table.num_rows, stamp, np.int64)
+    if not fields.time and STAMP in table.schema.names:
+        stamps = filled(table_column(table, STAMP), 0)
     batch = table_batch(table, fields)
     return _map(batch, fields, metric, stamps, lambda rows: _table_records(table, rows))
 
 
 def map_records(
-    records: Sequence[Any], fields: Fields, metric: Metric, stamps: np.ndarray | None = None
+    records: Sequence[Any],
+    fields: Fields,
+    metric: Metric,
+    stamps: np.ndarray | None = None,
+    rows: np.ndarray | None = None,
+    unreadable: Mapping[int, str] | None = None,
 ) -> Mapped:
-    """The same for dicts, `beam.Row`s and named tuples, with a stamp for each."""
+    """The same for dicts, `beam.Row`s and named tuples, with a stamp for each.
+
+    A reader may add their row numbers, and why it could not read some, by their place in `records`.
+    """
     if not records:
         return Mapped([], [], 0)
     mappings = [record if type(record) is dict else as_mapping(record) for record in records]
@@ -56,8 +76,8 @@ def map_records(
     }
     found = [mapping or {} for mapping in mappings]
     columns = {name: [mapping.get(name) for mapping in found] for name in fields.columns}
-    batch = Batch(len(records), columns, faults)
-    return _map(batch, fields, metric, stamps, lambda rows: [records[row] for row in rows])
+    batch = Batch(len(records), columns, {**faults, **(unreadable or {})}, rows=rows)
+    return _map(batch, fields, metric, stamps, lambda bad: [records[row] for row in bad])
 
 
 def count_groups(table: pa.Table, fields: Fields, metric: Metric) -> dict[str, int]:
@@ -73,7 +93,7 @@ def column_fault(wanted: Sequence[str], names: Sequence[str]) -> str | None:
         if (count := names.count(name)) > 1:
             return f"there are {count} columns named {name!r}"
         if not count:
-            real = [other for other in names if other not in (ROW, FAULT)]
+            real = [other for other in names if other not in RESERVED]
             listed = ", ".join(repr(other[:60]) for other in real[:_LISTED_COLUMNS])
             more = ", ..." if len(real) > _LISTED_COLUMNS else ""
             folded = {other.casefold(): other for other in real}
@@ -101,9 +121,9 @@ def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> Batch:
     faults = {}
     if cause := column_fault(fields.columns, names):
         faults = dict.fromkeys(range(size), cause)
-    elif FAULT in names and table[FAULT].null_count < size:
+    if FAULT in names and table[FAULT].null_count < size:
         rows = pc.indices_nonzero(table[FAULT].is_valid()).to_pylist()
-        faults = dict(zip(rows, table[FAULT].drop_null().to_pylist(), strict=True))
+        faults |= dict(zip(rows, table[FAULT].drop_null().to_pylist(), strict=True))
     numbers = filled(table_column(table, ROW), 0) if ROW in names else None
     return Batch(size, columns, faults, Origin.of(table), numbers)
 
@@ -116,8 +136,12 @@ def _table_records(table: pa.Table | pa.RecordBatch, rows: list[int]) -> list[di
     columns = {
         name: to_list(table_column(part, index))
         for index, name in enumerate(part.schema.names)
-        if name not in (ROW, FAULT)
+        if name not in RESERVED
     }
+    for name in (MESSAGE, MESSAGE_KEY):
+        if name in part.schema.names:
+            raw = part[name].to_pylist()
+            columns[name] = [None if b is None else base64.b64encode(b).decode() for b in raw]
     return [{name: column[n] for name, column in columns.items()} for n in range(len(rows))]
 
 

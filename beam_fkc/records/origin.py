@@ -1,4 +1,4 @@
-"""What a file reader knows beyond the values, carried inside a plain Arrow table."""
+"""What a reader knows beyond the values, carried inside a plain Arrow table."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -9,6 +9,11 @@ import pyarrow as pa
 ROW = "__row__"
 #: Text, or null: why the reader could not make sense of the row.
 FAULT = "__fault__"
+#: int64: the timestamp, in microseconds, of the element that the row was decoded from.
+STAMP = "__stamp__"
+#: Bytes, or null: the message that the row was decoded from, and its key. Rejects keep them.
+MESSAGE, MESSAGE_KEY = "__message__", "__message_key__"
+RESERVED = (ROW, FAULT, STAMP, MESSAGE, MESSAGE_KEY)
 #: Field metadata of a text column that holds JSON, for values of more than one type.
 JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
 

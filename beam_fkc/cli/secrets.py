@@ -1,0 +1,68 @@
+"""Keeps passwords out of all that the command logs or says, whoever wrote the message."""
+
+import contextlib
+import logging
+import re
+import traceback
+from collections.abc import Iterable, Iterator
+from typing import Any
+from urllib.parse import unquote
+
+_SECRET_NAME = re.compile(r"password|secret|jaas|token$|credential|keystore\.key|user\.info", re.I)
+_LOGIN = re.compile(r"(?:password|secret|token)\w*\s*=\s*(?:\"(.+?)\"|'(.+?)'|([^\s;]+))", re.I)
+_IN_URL = re.compile(r"://[^/:@]*:(.+)@")
+
+_known: set[str] = set()
+
+
+def note(secret: str) -> None:
+    if secret:
+        _known.update((secret, repr(secret)[1:-1]))
+
+
+def note_setting(name: str, value: str) -> None:
+    """A client quotes pieces of a JAAS line in its errors, so its password is noted alone too."""
+    if _SECRET_NAME.search(name):
+        note(value)
+        for found in _LOGIN.findall(value):
+            note("".join(found))
+
+
+def scrub(text: str) -> str:
+    for secret in sorted(_known, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return text
+
+
+def are_known() -> bool:
+    return bool(_known)
+
+
+@contextlib.contextmanager
+def kept_out_of_logs(words: Iterable[str]) -> Iterator[None]:
+    """Starts with the secrets in the raw command line, since a mistyped flag may be echoed."""
+    for word in words:
+        name, _, value = word.removeprefix("--kafka=").partition("=")
+        note_setting(name, value)
+        for password in _IN_URL.findall(word):
+            note(password)
+            note(unquote(password))
+    make = logging.getLogRecordFactory()
+    logging.setLogRecordFactory(lambda *args, **named: _scrubbed(make(*args, **named)))
+    try:
+        yield
+    finally:
+        logging.setLogRecordFactory(make)
+        _known.clear()
+
+
+def _scrubbed(record: logging.LogRecord) -> Any:
+    if _known:
+        try:
+            text = record.getMessage()
+        except (TypeError, ValueError):  # A log call with the wrong arguments must not raise.
+            text = str(record.msg)
+        if record.exc_info:
+            text = f"{text}\n{''.join(traceback.format_exception(*record.exc_info))}"
+        record.msg, record.args, record.exc_info = scrub(text), (), None
+    return record

@@ -1,0 +1,55 @@
+"""What a call of `beam-fkc run` asks for. Nothing here imports Beam."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from beam_fkc.records.fields import Fields
+
+KAFKA, PUBSUB = "kafka://", "pubsub://"
+#: Standard input as an input, and standard output as an output.
+STANDARD = "-"
+
+
+def is_broker(place: str) -> bool:
+    return place.startswith((KAFKA, PUBSUB))
+
+
+def is_stream(place: str) -> bool:
+    return place == STANDARD or is_broker(place)
+
+
+@dataclass(frozen=True)
+class Brokers:
+    """How to reach brokers, and how their messages are framed."""
+
+    framing: str | None = None
+    schemas: Sequence[str] = ()
+    output_framing: str = "json"
+    registry: str | None = field(default=None, repr=False)
+    registry_auth: str | None = field(default=None, repr=False)
+    kafka: Mapping[str, str] = field(default_factory=dict, repr=False)
+    kafka_timestamps: str = "processing"
+    expansion_service: str | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    inputs: Sequence[str]
+    fields: Fields
+    quotas: Mapping[str, int] | None  #: None: share out `k`
+    k: int | None
+    window: str
+    every: str | None
+    keywords: Mapping[str, Any]  #: further ones of `FairCenters`
+    polish: bool
+    output: str
+    rejects: str | None
+    late: str | None = None
+    brokers: Brokers = field(default_factory=Brokers)
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        """Each destination that was given, by its flag."""
+        named = {"--output": self.output, "--rejects": self.rejects, "--late": self.late}
+        return {flag: place for flag, place in named.items() if place is not None}

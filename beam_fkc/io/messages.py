@@ -1,0 +1,225 @@
+"""From a broker's messages to records, and from what `FairCenters` puts out to messages."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
+
+from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
+from beam_fkc.io.avro_output import encode_summary
+from beam_fkc.io.framing import (
+    CONFLUENT,
+    PLAIN,
+    SINGLE_OBJECT,
+    Framing,
+    SchemaLike,
+    confluent_header,
+    framing_named,
+    read_schema,
+    single_object_header,
+)
+from beam_fkc.io.json_output import encode_json
+from beam_fkc.io.read_avro import arrow_field
+from beam_fkc.io.registry import Registry
+from beam_fkc.io.schemas import load_schema
+from beam_fkc.io.unframing import Unframer
+from beam_fkc.records.errors import UsageError
+from beam_fkc.records.fields import Fields
+from beam_fkc.records.mapping import column_fault
+from beam_fkc.records.origin import MESSAGE, MESSAGE_KEY, STAMP
+from beam_fkc.transforms.blocks import stamped
+
+Auth = str | tuple[str, str] | None
+
+_MESSAGES_AT_ONCE = 16_384
+
+
+class DecodeAvro(beam.PTransform):
+    """Decodes messages, or (key, value) pairs, into Arrow tables for `FairCenters`.
+
+    A message that cannot be decoded travels on as an unreadable row, so `FairCenters` counts it
+    and puts it in `rejected`, with its bytes. Each row keeps its element's timestamp.
+
+    Args:
+        framing: "plain", "single-object" or "confluent". It is never guessed.
+        schemas: The writers' schemas, as paths or dicts: exactly one for "plain", and all that
+            may come for "single-object".
+        registry: The URL of the schema registry, for "confluent".
+        registry_auth: "USER:PASSWORD" for it.
+        fields: If given, only these columns are decoded.
+    """
+
+    def __init__(
+        self,
+        framing: str,
+        schemas: SchemaLike | Sequence[SchemaLike] = (),
+        registry: str | None = None,
+        registry_auth: Auth = None,
+        fields: Fields | None = None,
+    ) -> None:
+        super().__init__()
+        kind = framing_named(framing)
+        several = isinstance(schemas, Sequence) and not isinstance(schemas, str)
+        given: Any = schemas if several else [schemas]
+        known = _by_header(kind, [read_schema(schema) for schema in given])
+        if fields is not None and known:
+            _check_columns(fields, list(known.values()))
+        self._decode = _Decode(kind, known, _registry(kind, registry, registry_auth), fields)
+
+    def default_label(self) -> str:
+        return "DecodeAvro"
+
+    def expand(self, messages: beam.PCollection) -> beam.PCollection:
+        return messages | "Decode" >> beam.ParDo(self._decode).with_output_types(pa.Table)
+
+
+class EncodeAvro(beam.PTransform):
+    """Encodes summaries by schemas/summary.avsc, as (key, value) messages.
+
+    A message's key is the summary's in UTF-8, or empty. For "confluent", the schema is registered
+    under `subject`, which by custom is the topic's name followed by "-value".
+    """
+
+    def __init__(
+        self,
+        framing: str,
+        registry: str | None = None,
+        subject: str | None = None,
+        registry_auth: Auth = None,
+    ) -> None:
+        super().__init__()
+        kind = framing_named(framing)
+        if kind == CONFLUENT and not subject:
+            raise UsageError("the confluent framing needs a subject to register the schema under")
+        self._encode = _Encode(kind, _registry(kind, registry, registry_auth), subject or "")
+
+    def default_label(self) -> str:
+        return "EncodeAvro"
+
+    def expand(self, summaries: beam.PCollection) -> beam.PCollection:
+        return summaries | "Encode" >> beam.ParDo(self._encode)
+
+
+class EncodeJson(beam.PTransform):
+    """Encodes summaries, or late or rejected records, as (key, value) messages of JSON."""
+
+    def default_label(self) -> str:
+        return "EncodeJson"
+
+    def expand(self, entries: beam.PCollection) -> beam.PCollection:
+        return entries | "Encode" >> beam.Map(_json_message)
+
+
+class _Decode(beam.DoFn):
+    """Per message it only appends. Nothing is held past the end of a bundle."""
+
+    def __init__(
+        self,
+        framing: Framing,
+        schemas: Mapping[bytes, Any],
+        registry: Registry | None,
+        fields: Fields | None,
+    ) -> None:
+        self._arguments = framing, schemas, registry, fields
+
+    def setup(self) -> None:
+        self._unframer = Unframer(*self._arguments)
+
+    def start_bundle(self) -> None:
+        self._elements: list[Any] = []
+        self._stamps: list[int] = []
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
+        self._elements.append(element)
+        self._stamps.append(timestamp.micros)
+        return self.finish_bundle() if len(self._stamps) >= _MESSAGES_AT_ONCE else ()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        elements, stamps = self._elements, np.array(self._stamps, np.int64)
+        self.start_bundle()
+        if not elements:
+            return
+        batch, timed = _message_table(elements), stamps > MIN_TIMESTAMP.micros
+        if timed.any():
+            part = batch.append_column(STAMP, pa.array(stamps))
+            for table in self._unframer.tables(part if timed.all() else part.filter(timed)):
+                yield stamped(table, int(table[STAMP].to_numpy().min()))
+        if not timed.all():
+            for table in self._unframer.tables(batch.filter(~timed)):
+                yield stamped(table, MIN_TIMESTAMP.micros)
+
+
+class _Encode(beam.DoFn):
+    def __init__(self, framing: Framing, registry: Registry | None, subject: str) -> None:
+        self._registry, self._subject = registry, subject
+        self._header = b""
+        if framing == SINGLE_OBJECT:
+            self._header = single_object_header(load_schema("summary"))
+
+    def process(self, summary: Mapping[str, Any]) -> Iterator[tuple[bytes, bytes]]:
+        if self._registry is not None and not self._header:
+            schema_id = self._registry.register(self._subject, load_schema("summary"))
+            self._header = confluent_header(schema_id)
+        yield _key(summary), self._header + encode_summary(summary)
+
+
+def _message_table(elements: list[Any]) -> pa.Table:
+    columns = {MESSAGE: elements}
+    if isinstance(elements[0], tuple):
+        columns = {MESSAGE: [e[1] for e in elements], MESSAGE_KEY: [e[0] for e in elements]}
+    return pa.table({name: pa.array(each, pa.large_binary()) for name, each in columns.items()})
+
+
+def _json_message(entry: Mapping[str, Any]) -> tuple[bytes, bytes]:
+    return _key(entry), encode_json(entry)
+
+
+def _key(entry: Mapping[str, Any]) -> bytes:
+    return (entry["key"] or "").encode()
+
+
+def _by_header(framing: Framing, schemas: list[Any]) -> dict[bytes, Any]:
+    if framing == CONFLUENT:
+        if schemas:
+            raise UsageError("the confluent framing takes its schemas from the registry alone")
+        return {}
+    if not schemas:
+        raise UsageError(f"the {framing.name} framing needs the writer's schema (--schema FILE)")
+    if framing == PLAIN:
+        if len(schemas) > 1:
+            raise UsageError(
+                "a plain message does not say which schema wrote it, so give exactly one; "
+                "for schemas that change, use the single-object or confluent framing"
+            )
+        return {b"": schemas[0]}
+    known: dict[bytes, Any] = {}
+    for schema in schemas:
+        other = known.setdefault(single_object_header(schema), schema)
+        if _columns(other) != _columns(schema):
+            raise UsageError(
+                f"two schemas of {schema['name']} differ only in logical types, such as a time's "
+                "unit, so they share a fingerprint and their messages cannot be told apart"
+            )
+    return known
+
+
+def _columns(schema: Any) -> list[pa.Field]:
+    return [arrow_field(field) for field in schema["fields"]]
+
+
+def _check_columns(fields: Fields, schemas: list[Any]) -> None:
+    """A column that no writer has is a mistake in the call."""
+    names = dict.fromkeys(field["name"] for schema in schemas for field in schema["fields"])
+    if fault := column_fault(fields.columns, list(names)):
+        raise UsageError(f"in the schema, {fault}")
+
+
+def _registry(framing: Framing, url: str | None, auth: Auth) -> Registry | None:
+    if framing != CONFLUENT:
+        return None
+    if url is None:
+        raise UsageError("the confluent framing needs a schema registry (--registry URL)")
+    return Registry(url, auth)
