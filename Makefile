@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The cluster's own Python, in a network that has only loopback.
+CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 
-.PHONY: demo test lint clean experiments
+.PHONY: demo test lint clean experiments flink-demo test-cluster benchmark-cluster
 
 # The main job on real flights, and a table of what it found.
 demo: .venv/.installed
@@ -14,7 +16,19 @@ demo: .venv/.installed
 # The kernels are compiled first, so that the two test workers do not both compile them.
 test: .venv/.installed-dev
 	$(BIN)/python -c "from beam_fkc.core.compiled import warm_up; warm_up()"
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/cluster
+
+# The same job on a real Kafka broker and Flink cluster, which it fetches, starts and stops.
+flink-demo: .cluster/.fetched
+	@$(CLUSTER) -m deploy.local.demo
+
+# The real engines. Flink's tests run on the release of Beam whose jars the cluster has.
+test-cluster: .venv/.installed-dev .cluster/.fetched
+	$(BIN)/python -m pytest tests/cluster --ignore-glob '*/test_flink*.py'
+	$(CLUSTER) -m pytest tests/cluster/test_flink*.py
+
+benchmark-cluster: .cluster/.fetched
+	$(CLUSTER) -m benchmarks.cluster
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -26,7 +40,7 @@ experiments: .venv/.installed-experiments
 	$(BIN)/python -m benchmarks.experiments $(if $(DATA),--data "$(DATA)")
 
 clean:
-	rm -rf .venv out build dist .pytest_cache .mypy_cache .ruff_cache
+	rm -rf .venv .cluster out build dist .pytest_cache .mypy_cache .ruff_cache
 
 $(BIN)/pip:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -44,3 +58,7 @@ $(BIN)/pip:
 .venv/.installed-experiments: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[experiments]'
 	@touch .venv/.installed $@
+
+.cluster/.fetched: pyproject.toml deploy/local/requirements.txt $(wildcard deploy/local/*/pom.xml)
+	PYTHON=$(PYTHON) deploy/local/fetch.sh
+	@touch $@

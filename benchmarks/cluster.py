@@ -1,0 +1,162 @@
+"""Kafka through Flink: speed beside a job that only counts, and the size of checkpoints."""
+
+import json
+import os
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import DATA_SETS, parser
+from deploy.local.cluster import CACHE, Cluster
+from deploy.local.flink import Job
+from deploy.local.processes import wait_for
+from deploy.local.topics import Message, Topic, encode
+
+HOUR, DAY = 3_600_000, 86_400_000
+COLUMNS = {
+    "time": {"type": "long", "logicalType": "timestamp-millis"},
+    **{"Lat": "double", "Lon": "double", "Base": "string", "half": "int"},
+}
+SCHEMA = {
+    "type": "record",
+    "name": "Pickup",
+    "fields": [{"name": name, "type": kind} for name, kind in COLUMNS.items()],
+}
+
+
+class Bench:
+    """Pickups of the two halves of the city: two keys, each on a partition of its own."""
+
+    def __init__(self, cluster: Cluster, data: Path, months: int) -> None:
+        self.cluster = cluster
+        table = pd.read_csv(data / "pickups.csv.gz")
+        times = pd.to_datetime(table.pop("Date/Time"), format="%m/%d/%Y %H:%M:%S")
+        millis = times.dt.as_unit("ms").astype("int64")
+        table["half"] = (table.Lat > table.Lat.median()).astype(int)
+        self.table = pd.concat(table.assign(time=millis + 30 * DAY * n) for n in range(months))
+        self.times = {str(half): rows.time.to_numpy() for half, rows in self.table.groupby("half")}
+        self.schema = cluster.folder / "pickup.avsc"
+        self.schema.write_text(json.dumps(SCHEMA))
+
+    def send(self, topic: Topic, rows: pd.DataFrame) -> None:
+        values = encode(rows.to_dict("records"), SCHEMA)
+        topic.send(map(Message, values, rows.half.tolist()))
+
+    def summarise(self, source: Topic, output: Topic) -> Job:
+        command = [
+            *(sys.executable, "-m", "beam_fkc", "run", source.url, f"--output={output.url}"),
+            *("--framing=plain", f"--schema={self.schema}", "--output-framing=json"),
+            *("--features=Lat,Lon", "--group=Base", "--time=time", "--key=half"),
+            *(f"--quota={group}={quota}" for group, quota in DATA_SETS["pickups"][2].items()),
+            *("--window=24h", "--every=1h", "--kafka=auto.offset.reset=earliest"),
+            *(f"--expansion-service={self.cluster.expansion_service}", "--"),
+        ]
+        return self.cluster.submit(output.name, command)
+
+    def count(self, source: Topic, output: Topic) -> Job:
+        program = [sys.executable, Path(__file__).with_name("count_topic.py"), source.url]
+        return self.cluster.submit(
+            output.name, [*program, output.url, self.cluster.expansion_service]
+        )
+
+    def summarised(self, values: list[bytes]) -> int:
+        """The number of records before each key's newest summary."""
+        ends = {s["key"]: s["window_end"] for s in map(json.loads, values)}
+        millis = {key: pd.Timestamp(end).value // 1_000_000 for key, end in ends.items()}
+        return sum(int(self.times[key].searchsorted(end)) for key, end in millis.items())
+
+    def cpu_seconds(self) -> float:
+        """Of the TaskManager and the newest Python worker."""
+        worker = (self.cluster.folder / "worker.pids").read_text().split()[-1]
+        pids = self.cluster.processes["taskmanager"].pid, worker
+        stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids)
+        return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
+
+    def pace(self, job: Job, done: Callable[[], int]) -> np.ndarray:
+        """Records a second, and a second of processor time, once start-up is over."""
+
+        def mark(share: float) -> tuple[int, float, float]:
+            wanted = share * len(self.table)
+            count = wait_for(lambda: job.check() or ((n := done()) >= wanted and n), "progress")
+            return count, time.monotonic(), self.cpu_seconds()
+
+        start = mark(0.2)
+        records, *seconds = np.subtract(mark(0.95), start)
+        job.cancel()
+        return records / np.array(seconds)
+
+
+def newest_by_key(output: Topic) -> Callable[[], list[bytes]]:
+    """Each summary is parsed once, so that watching takes little from the job."""
+    newest: dict[str, bytes] = {}
+    seen = 0
+
+    def poll() -> list[bytes]:
+        nonlocal seen
+        values = output.values()
+        newest.update((json.loads(value)["key"], value) for value in values[seen:])
+        seen = len(values)
+        return list(newest.values())
+
+    return poll
+
+
+def one_round(bench: Bench, source: Topic, number: int) -> np.ndarray:
+    with closing(Topic(bench.cluster.broker, f"counts-{number}")) as output:
+        counting = bench.pace(bench.count(source, output), lambda: sum(map(int, output.values())))
+    with closing(Topic(bench.cluster.broker, f"summaries-{number}")) as output:
+        newest = newest_by_key(output)
+        ours = bench.pace(bench.summarise(source, output), lambda: bench.summarised(newest()))
+    print(
+        f"records a second: counting {counting[0]:,.0f}, summarising {ours[0]:,.0f}; "
+        f"a processor second: {counting[1]:,.0f} and {ours[1]:,.0f}; load {os.getloadavg()[0]:.1f}",
+        flush=True,
+    )
+    return ours / counting
+
+
+def speed(bench: Bench, rounds: int) -> None:
+    source = Topic(bench.cluster.broker, "backlog", partitions=2)
+    bench.send(source, bench.table)
+    ratios = np.array([one_round(bench, source, number) for number in range(rounds)])
+    for name, each in zip(("wall clock", "processor time"), ratios.T, strict=True):
+        print(
+            f"ratio by {name}: median {statistics.median(each):.2f}, "
+            f"from {each.min():.2f} to {each.max():.2f} (target: at least 0.7)",
+            flush=True,
+        )
+
+
+def checkpoint_sizes(bench: Bench) -> None:
+    source, table = Topic(bench.cluster.broker, "days", partitions=2), bench.table
+    with closing(Topic(bench.cluster.broker, "daily")) as output:
+        job, newest = bench.summarise(source, output), newest_by_key(output)
+        for day in range(10):
+            start = table.time.min() + day * DAY
+            bench.send(source, rows := table[table.time.between(start, start + DAY - 1)])
+            due = int((table.time < start + DAY - HOUR).sum())
+            wait_for(lambda due=due: job.check() or bench.summarised(newest()) >= due, "summaries")
+            size = job.await_checkpoint()["state_size"]
+            print(f"window {day + 1}: {len(rows):,} records, checkpoint {size:,} bytes", flush=True)
+        job.cancel()
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--months", type=int, default=4, help="copies of the month to replay")
+    arguments.add_argument("--rounds", type=int, default=3)
+    args = arguments.parse_args()
+    with Cluster(CACHE / "benchmark") as cluster:
+        bench = Bench(cluster, args.data, args.months)
+        checkpoint_sizes(bench)  # first, as it also warms the TaskManager up
+        speed(bench, args.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,227 @@
+"""A Kafka broker, a Flink cluster and Beam's two Java services, in a private network."""
+
+import importlib.metadata
+import json
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import uuid
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+from deploy.local import flink
+from deploy.local.processes import HOST, Process, free_ports, is_isolated, wait_for
+
+HERE = Path(__file__).resolve().parent
+CACHE = HERE.parents[1] / ".cluster"
+
+_PORTS = ("kafka", "controller", "rpc", "rest", "job", "artifact", "expansion")
+_QUICK_START = ("-XX:TieredStopAtLevel=1", "-Xmx1g")
+_OPENED = ("lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic")
+
+_FLINK = {
+    "jobmanager.rpc.address": HOST,
+    "jobmanager.bind-host": HOST,
+    "rest.address": HOST,
+    "rest.bind-address": HOST,
+    "taskmanager.host": HOST,
+    "taskmanager.bind-host": HOST,
+    "taskmanager.numberOfTaskSlots": 2,
+    "web.submit.enable": "false",
+    "web.checkpoints.history": 100,
+    "classloader.resolve-order": "parent-first",
+    # A lost TaskManager is noticed by its refused connections, a busy one is given time.
+    "heartbeat.interval": "1s",
+    "heartbeat.timeout": "120s",
+    "pekko.ask.timeout": "60s",
+    # Flink's start scripts would work these out from one total.
+    "taskmanager.cpu.cores": 2,
+    "taskmanager.memory.task.heap.size": "1536m",
+    "taskmanager.memory.task.off-heap.size": "256m",
+    "taskmanager.memory.framework.heap.size": "128m",
+    "taskmanager.memory.framework.off-heap.size": "128m",
+    "taskmanager.memory.network.min": "64m",
+    "taskmanager.memory.network.max": "64m",
+    "taskmanager.memory.managed.size": "128m",
+    "taskmanager.memory.jvm-metaspace.size": "256m",
+    "taskmanager.memory.jvm-overhead.min": "192m",
+    "taskmanager.memory.jvm-overhead.max": "192m",
+}
+
+
+class Cluster:
+    """A context manager. `folder` is emptied, and then holds the logs, topics and checkpoints."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.resolve()
+        self.processes: dict[str, Process] = {}
+        self._ports = dict(zip(_PORTS, free_ports(len(_PORTS)), strict=True))
+        self.broker = f"{HOST}:{self._ports['kafka']}"
+        self.expansion_service = f"{HOST}:{self._ports['expansion']}"
+        self.rest = f"http://{HOST}:{self._ports['rest']}"
+
+    def __enter__(self) -> Self:
+        if not is_isolated():
+            raise SystemExit(
+                "Beam's servers listen on every interface and run whatever they are sent: "
+                "start this through deploy/local/isolated, which gives it a network of its own"
+            )
+        shutil.rmtree(self.folder, ignore_errors=True)
+        (self.folder / "tmp").mkdir(parents=True)
+        with ExitStack() as stack:
+            for number in (signal.SIGTERM, signal.SIGHUP):  # these too must stop the children
+                former = signal.signal(number, signal.default_int_handler)
+                stack.callback(signal.signal, number, former)
+            stack.callback(self._kill_all)
+            self._start()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def url(self, topic: str) -> str:
+        return f"kafka://{self.broker}/{topic}"
+
+    @property
+    def beam_flags(self) -> list[str]:
+        return [
+            "--runner=PortableRunner",
+            f"--job_endpoint={HOST}:{self._ports['job']}",
+            "--environment_type=PROCESS",
+            f"--environment_config={json.dumps({'command': str(self.folder / 'worker')})}",
+            "--sdk_location=container",
+            "--streaming",
+            "--parallelism=2",
+            "--max_parallelism=128",
+            "--checkpointing_interval=2000",
+            "--finish_bundle_before_checkpointing",
+            "--max_bundle_size=20000",
+            "--max_bundle_time_mills=500",
+            "--number_of_execution_retries=3",
+            "--execution_retry_delay=1000",
+        ]
+
+    def submit(self, name: str, command: Sequence[object], flags: Sequence[str] = ()) -> flink.Job:
+        """Run a Beam program until Flink has its job. `flags` override the cluster's."""
+        client = self._spawn(name, [*command, *self.beam_flags, *flags, f"--job_name={name}"])
+
+        def listed() -> str | None:
+            ended = client.exit_code is not None
+            jobs = flink.call(f"{self.rest}/jobs/overview")["jobs"]
+            found = next((job["jid"] for job in jobs if job["name"] == name), None)
+            if ended and not found:
+                client.check()
+            return found
+
+        return flink.Job(f"{self.rest}/jobs/{wait_for(listed, f'the job {name}')}", client)
+
+    def start_task_manager(self) -> None:
+        """Also to replace one that was killed."""
+        main = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
+        self._spawn("taskmanager", [*self._beam_java("-Xmx2g"), main, "--configDir", self.folder])
+
+    def _start(self) -> None:
+        ports = self._ports
+        self._write_settings()
+        self._start_flink()
+        self._start_beam()
+        self._start_kafka()
+        for name, port in {"kafka": "kafka", "jobmanager": "rest", "beam": "job"}.items():
+            self.processes[name].await_port(ports[port])
+
+    def _write_settings(self) -> None:
+        settings = _FLINK | {
+            "jobmanager.rpc.port": self._ports["rpc"],
+            "rest.port": self._ports["rest"],
+            "execution.checkpointing.dir": (self.folder / "checkpoints").as_uri(),
+        }
+        (self.folder / "config.yaml").write_text(_lines(settings, ": "))
+        worker = self.folder / "worker"
+        command = shlex.join([sys.executable, "-P", str(HERE / "worker.py")])
+        note = f"echo $$ >> {shlex.quote(str(self.folder / 'worker.pids'))}"
+        worker.write_text(f'#!/bin/sh\n{note}\nexec {command} "$@"\n')
+        worker.chmod(0o755)
+
+    def _start_flink(self) -> None:
+        main = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
+        java = self._beam_java(*_QUICK_START)
+        self._spawn("jobmanager", [*java, main, "--configDir", self.folder])
+        self.start_task_manager()
+
+    def _start_beam(self) -> None:
+        """Java steps run inside the TaskManager, whose class path has every jar already."""
+        ports, java = self._ports, self._beam_java(*_QUICK_START)
+        server = [
+            f"--flink-master={HOST}:{ports['rest']}",
+            f"--job-host={HOST}",
+            f"--job-port={ports['job']}",
+            f"--artifact-port={ports['artifact']}",
+            "--expansion-port=0",
+            f"--artifacts-dir={self.folder / 'artifacts'}",
+        ]
+        options = [
+            "--defaultEnvironmentType=EMBEDDED",
+            "--experiments=use_deprecated_read",
+            f"--filesToStage={next((CACHE / 'jars/beam').glob('beam-sdks-java-io-kafka-*.jar'))}",
+        ]
+        main = HERE / "BeamServices.java"
+        self._spawn("beam", [*java, main, ports["expansion"], *options, "--", *server])
+
+    def _start_kafka(self) -> None:
+        controller = f"{HOST}:{self._ports['controller']}"
+        settings = {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "listeners": f"PLAINTEXT://{self.broker},CONTROLLER://{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "controller.quorum.voters": f"1@{controller}",
+            "log.dirs": self.folder / "topics",
+            "log.retention.ms": -1,  # replayed records carry old timestamps
+            "auto.create.topics.enable": "false",
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+        }
+        path = self.folder / "kafka.properties"
+        path.write_text(_lines(settings, "="))
+        java = [*self._java(*_QUICK_START), "-cp", CACHE / "jars/kafka/*"]
+        storage = ["kafka.tools.StorageTool", "format", "-t", uuid.uuid4().hex[:21] + "A", "-c"]
+        with (self.folder / "kafka.log").open("w") as log:
+            subprocess.run([*java, *storage, path], stdout=log, stderr=log, check=True)
+        self._spawn("kafka", [*java, "kafka.Kafka", path])
+
+    def _java(self, *flags: str) -> list[str]:
+        temporary = f"-Djava.io.tmpdir={self.folder / 'tmp'}"
+        return ["java", "-XX:+UseSerialGC", "-Djava.net.preferIPv4Stack=true", temporary, *flags]
+
+    def _beam_java(self, *flags: str) -> list[str]:
+        libraries = importlib.metadata.distribution("apache-flink-libraries")
+        folder = Path(str(libraries.locate_file("pyflink/lib")))
+        jars = [*sorted(folder.glob("flink-dist*.jar")), *sorted(folder.glob("log4j*.jar"))]
+        return [
+            *self._java(*flags),
+            *(f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in _OPENED),
+            f"-Dlog4j.configurationFile={HERE / 'log4j2.properties'}",
+            "-cp",
+            ":".join(map(str, [CACHE / "jars/beam/*", *jars])),
+        ]
+
+    def _spawn(self, name: str, command: Sequence[object]) -> Process:
+        if name in self.processes:
+            self.processes[name].kill()
+        self.processes[name] = Process(command, self.folder / f"{name}.log")
+        return self.processes[name]
+
+    def _kill_all(self) -> None:
+        for process in reversed(self.processes.values()):
+            process.kill()
+        for bulky in ("tmp", "topics", "artifacts"):
+            shutil.rmtree(self.folder / bulky, ignore_errors=True)
+
+
+def _lines(settings: dict[str, object], separator: str) -> str:
+    return "".join(f"{name}{separator}{value}\n" for name, value in settings.items())

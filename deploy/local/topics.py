@@ -1,0 +1,70 @@
+"""Filling and reading topics from outside a pipeline."""
+
+import io
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import fastavro
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic
+
+
+class Message(NamedTuple):
+    value: bytes | None
+    partition: int = 0
+    millis: int = 0  #: the message's timestamp; 0 means now
+    key: bytes | None = None
+
+
+def encode(records: Iterable[dict[str, Any]], schema: Any) -> list[bytes]:
+    """Each record in plain Avro."""
+    parsed, values = fastavro.parse_schema(schema), []
+    for record in records:
+        fastavro.schemaless_writer(buffer := io.BytesIO(), parsed, record)
+        values.append(buffer.getvalue())
+    return values
+
+
+class Topic:
+    """A new topic."""
+
+    def __init__(self, broker: str, name: str, partitions: int = 1) -> None:
+        self.name = name
+        self.url = f"kafka://{broker}/{name}"
+        self._partitions = partitions
+        self._config = {"bootstrap.servers": broker, "log_level": 2}
+        self._consumer: Consumer | None = None
+        self._values: list[bytes] = []
+        admin = AdminClient(self._config)
+        admin.create_topics([NewTopic(name, partitions, 1)])[name].result(120)
+
+    def send(self, messages: Iterable[Message]) -> None:
+        """Returns once the broker has them all, in order within each partition."""
+        errors: list[Any] = []
+        settings = {
+            "enable.idempotence": True,
+            "queue.buffering.max.messages": 0,
+            "delivery.report.only.error": True,
+            "on_delivery": lambda error, _: errors.append(error),
+        }
+        producer = Producer(self._config | settings)
+        for value, partition, millis, key in messages:
+            producer.produce(self.name, value, key, partition=partition, timestamp=millis)
+        if producer.flush(120) or any(errors):
+            raise KafkaException(f"not all messages reached {self.name}: {errors[:1]}")
+
+    def values(self) -> list[bytes]:
+        """All that has arrived so far."""
+        if self._consumer is None:
+            settings = {"group.id": "watcher", "enable.auto.commit": False}
+            self._consumer = Consumer(self._config | settings)
+            self._consumer.assign(
+                [TopicPartition(self.name, n, OFFSET_BEGINNING) for n in range(self._partitions)]
+            )
+        while batch := self._consumer.consume(1000, 0.1):
+            self._values += [message.value() for message in batch if not message.error()]
+        return self._values
+
+    def close(self) -> None:
+        if self._consumer is not None:
+            self._consumer.close()

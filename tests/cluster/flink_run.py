@@ -1,0 +1,57 @@
+"""`beam-fkc run` from one topic to others, on the local cluster."""
+
+import json
+
+from deploy.local.processes import wait_for
+from deploy.local.topics import Topic
+from tests.cluster.pickups import COMMAND, job_flags, named
+
+
+class Run:
+    """Four topics, and the jobs that were started on them one after another."""
+
+    def __init__(self, cluster, pickups, name):
+        self._cluster, self._pickups, self._name = cluster, pickups, name
+        self.input = Topic(cluster.broker, f"{name}-in", partitions=4)
+        self.output, self.late, self.rejects = (
+            Topic(cluster.broker, f"{name}-{part}") for part in ("out", "late", "rejects")
+        )
+        self.jobs = []
+
+    def start(self, *flags, beam=(), **job):
+        command = [
+            *(*COMMAND, self.input.url, *job_flags(**job)),
+            *("--framing=plain", f"--schema={self._pickups.schema}"),
+            *(f"--output={self.output.url}", "--output-framing=json"),
+            *(f"--late={self.late.url}", f"--rejects={self.rejects.url}"),
+            "--kafka=auto.offset.reset=earliest",
+            f"--expansion-service={self._cluster.expansion_service}",
+            *flags,
+            "--",
+        ]
+        self.jobs.append(self._cluster.submit(f"{self._name}-{len(self.jobs)}", command, beam))
+        return self.jobs[-1]
+
+    def summaries(self):
+        return named(map(json.loads, self.output.values()))
+
+    def await_summaries(self, count):
+        def enough():
+            self.jobs[-1].check()
+            assert self.late.values()[:1] == []
+            return len(self.summaries()) >= count
+
+        wait_for(enough, f"{count} summaries")
+        return self.summaries()
+
+    def settled(self, count):
+        """The summaries, once there are `count` and a checkpoint has flushed every output."""
+        self.await_summaries(count)
+        self.jobs[-1].await_checkpoint()
+        return self.await_summaries(count)
+
+    def close(self):
+        for job in self.jobs:
+            job.cancel()
+        for topic in (self.output, self.late, self.rejects):
+            topic.close()
