@@ -83,7 +83,7 @@ class _Run:
         yield from ((REJECTED, entry) for entry in mapped.rejected)
         for key, points in mapped.blocks:
             if len(self.groups) < report.MOST_GROUPS:
-                self.groups.update(points.names)
+                self.groups.update(map(str, points.names))
             yield from self._keys.add(key, points, self._now)
 
     def _put(self, outputs: Iterable[Output]) -> None:

@@ -44,16 +44,7 @@ exit status:
 {EXAMPLE}"""
 
 #: Flags that reach `FairCenters` as keywords of the same name, when they are given.
-_KEYWORDS = (
-    "delta",
-    "epsilon",
-    "beta",
-    "metric",
-    "solver",
-    "compact",
-    "distance_range",
-    *stream_flags.KEYWORDS,
-)
+_SKETCH_FLAGS = ("delta", "epsilon", "beta", "metric", "solver", "compact", "distance_range")
 
 
 def register(commands: Any) -> None:
@@ -157,6 +148,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         time_unit=args.time_unit,
         time_format=args.time_format,
     )
+    keywords = (*_SKETCH_FLAGS, *stream_flags.KEYWORDS)
     job = Job(
         inputs=inputs,
         fields=fields,
@@ -164,7 +156,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         k=args.k,
         window=args.window,
         every=args.every,
-        keywords={name: value for name in _KEYWORDS if (value := vars(args)[name]) is not None},
+        keywords={name: value for name in keywords if (value := vars(args)[name]) is not None},
         polish=not args.no_polish,
         output=args.output,
         rejects=args.rejects,

@@ -43,7 +43,8 @@ def kept_out_of_logs(words: Iterable[str]) -> Iterator[None]:
     """Starts with the secrets in the raw command line, since a mistyped flag may be echoed."""
     for word in words:
         name, _, value = word.removeprefix("--kafka=").partition("=")
-        note_setting(name, value)
+        if "." in name:  # As Kafka's names do; `--quota secret=2` hides nothing.
+            note_setting(name, value)
         for password in _IN_URL.findall(word):
             note(password)
             note(unquote(password))

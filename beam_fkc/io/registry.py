@@ -93,7 +93,8 @@ class Registry:
 
     def _try(self, method: str, path: str, body: Any) -> dict[str, Any] | None:
         """Raises ConnectionError where a later try may do better."""
-        auth = self._auth and (self._auth[0].encode(), self._auth[1].encode())
+        # As bytes, or requests would spell the credentials in Latin-1.
+        auth: Any = self._auth and (self._auth[0].encode(), self._auth[1].encode())
         headers = {"Accept": _MEDIA_TYPE, "Content-Type": _MEDIA_TYPE}
         try:
             response = requests.request(

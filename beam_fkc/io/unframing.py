@@ -64,7 +64,8 @@ class Unframer:
         size = self._framing.size
         lengths = filled(pc.binary_length(messages), 0)
         usable = lengths >= max(size, _SHORTEST)
-        faults |= {row: f"it has only {lengths[row]} bytes" for row in np.flatnonzero(~usable)}
+        for row in np.flatnonzero(~usable).tolist():
+            faults[row] = f"it is too short, at {lengths[row]} bytes"
         if self._framing == PLAIN:
             yield b"", np.flatnonzero(usable)
             return

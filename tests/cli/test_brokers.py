@@ -1,0 +1,170 @@
+"""The command's wiring for brokers. Stand-ins take their place: tests/cluster has real ones."""
+
+import json
+import logging
+
+import apache_beam as beam
+import fastavro
+import pytest
+from apache_beam.runners.direct.direct_runner import DirectPipelineResult
+from apache_beam.testing.test_stream import TestStream as Stream
+
+from beam_fkc import io
+from beam_fkc.cli import job
+from tests.io.test_messages import datum, record
+
+SCHEMA = record(x="double", g="string", t="long")
+START = 1_700_000_040
+FLAGS = "--features x --group g --time t --window 1m --every 1m"
+KAFKA = f"run kafka://127.0.0.1:9/in {FLAGS} --quota a=1 --output out.jsonl"
+PUBSUB = (
+    f"run pubsub://projects/p-roject/subscriptions/s {FLAGS} --quota a=1 --schema p.avsc "
+    "--runner BundleBasedDirectRunner"
+)
+
+
+@pytest.fixture(autouse=True)
+def schema(tmp_path):
+    (tmp_path / "p.avsc").write_text(json.dumps(SCHEMA))
+
+
+@pytest.fixture
+def subscription(monkeypatch):
+    """Two windows, a bad message and a straggler, each in a bundle of its own."""
+    stream = Stream().advance_watermark_to(START)
+    for second in (1, 2, 61, None, 3, 62):
+        stream.add_elements([b"?" if second is None else datum(SCHEMA, t=START + second)])
+    monkeypatch.setattr(io, "ReadPubSub", lambda _: stream.advance_watermark_to_infinity())
+
+
+def avro_rows(paths):
+    rows = []
+    for path in sorted(paths):
+        with path.open("rb") as file:
+            rows += fastavro.reader(file)
+    return rows
+
+
+@pytest.mark.usefixtures("subscription")
+def test_a_stream_gives_rolling_files(command, lines, tmp_path):
+    outcome = command(f"{PUBSUB} --output out/s.avro --rejects out/bad.jsonl --late out/late.avro")
+    assert outcome.status == 0, outcome.stderr
+    parts = sorted(tmp_path.glob("out/s-*.avro"))
+    assert [[s["count"] for s in avro_rows([part])] for part in parts] == [[2], [2]]
+    [bad] = tmp_path.glob("out/bad-*.jsonl")
+    assert [entry["record"] for entry in lines(bad)] == [{"__message__": "Pw=="}]
+    [late] = avro_rows(tmp_path.glob("out/late-*.avro"))
+    assert json.loads(late["record"])["t"].endswith(":03Z")
+    assert len(list((tmp_path / "out").iterdir())) == 4
+
+
+@pytest.mark.usefixtures("subscription")
+def test_topics_get_messages_and_a_bad_record_stops_nothing(command, monkeypatch, tmp_path, caplog):
+    def publish(pair, name):
+        with (tmp_path / name).open("ab") as file:
+            file.write(pair[1].hex().encode() + b"\n")
+
+    monkeypatch.setattr(io, "WritePubSub", lambda url: beam.Map(publish, url.rpartition("/")[2]))
+    topics = "pubsub://projects/p-roject/topics"
+    outcome = command(
+        f"{PUBSUB} --output {topics}/out --output-framing single-object --late {topics}/late"
+    )
+    assert outcome.status == 0, outcome.stderr
+    assert [line[:4] for line in (tmp_path / "out").read_text().split()] == ["c301"] * 2
+    assert json.loads(bytes.fromhex((tmp_path / "late").read_text()))["reason"].startswith("late")
+    assert "without --rejects, bad records are counted and dropped" in outcome.stderr
+    assert "it is too short" in caplog.text
+
+
+@pytest.mark.usefixtures("subscription")
+def test_step_labels_are_fixed(command, monkeypatch):
+    labels, run = set(), beam.Pipeline.run
+    monkeypatch.setattr(
+        beam.Pipeline, "run", lambda p, *a: labels.update(p.applied_labels) or run(p, *a)
+    )
+    assert command(f"{PUBSUB} --output out.avro --rejects bad.jsonl").status == 0
+    assert labels >= {
+        "Read",
+        "Decode/Decode",
+        "FairCenters/Sketches/ParDo",
+        "WriteSummaries/Write",
+        "WriteRejects/Write",
+        "LogLate",
+    }
+
+
+@pytest.mark.usefixtures("subscription")
+def test_ctrl_c_cancels_the_job(command, monkeypatch):
+    cancelled, wait = [], DirectPipelineResult.wait_until_finish
+
+    def interrupt(result):
+        wait(result)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(DirectPipelineResult, "wait_until_finish", interrupt)
+    monkeypatch.setattr(DirectPipelineResult, "cancel", lambda _: cancelled.append(True))
+    outcome = command(f"{PUBSUB} --output out.avro")
+    assert (outcome.status, cancelled) == (130, [True])
+    assert "the job was cancelled" in outcome.stderr
+
+
+@pytest.mark.parametrize("verbose", ["", "--verbose"])
+def test_kafka_settings_pass_through_and_secrets_stay_out_of_sight(
+    command, monkeypatch, tmp_path, caplog, verbose
+):
+    (tmp_path / "client.properties").write_text(
+        "# a comment\n\ngroup.id = old\nsasl.jaas.config=Plain required \\\n"
+        '    password="file\\u002dsecret";\n'
+    )
+    seen = {}
+
+    def fail(given, *_):
+        seen.update(given.brokers.kafka)
+        logging.disable(logging.NOTSET)
+        logging.getLogger("apache_beam").error("settings: %s", seen)
+        raise ValueError(f"near file-secret in {seen}")
+
+    monkeypatch.setattr(job, "run_broker_job", fail)
+    outcome = command(
+        f"{KAFKA} --schema p.avsc --kafka-config client.properties --kafka group.id=new "
+        f"--kafka ssl.key.password=flag-secret {verbose}"
+    )
+    assert seen == {
+        "group.id": "new",
+        "sasl.jaas.config": 'Plain required password="file-secret";',
+        "ssl.key.password": "flag-secret",
+    }
+    for said in (outcome.stderr, caplog.text):
+        assert "'new'" in said
+        assert "flag-secret" not in said
+        assert "file-secret'" not in said
+    assert "file-secret" not in outcome.errors[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        (f"{KAFKA} --schema p.avsc", "give --runner FlinkRunner"),
+        (PUBSUB.replace("BundleBased", "") + " --output o.avro", "give --runner DataflowRunner"),
+        (KAFKA, "never guessed"),
+        (f"{KAFKA} --schema p.avsc --registry http://me:s3cret@127.0.0.1:9", "never guessed"),
+        (f"{KAFKA} --schema p.avsc --kafka s3cret", "NAME=VALUE"),
+        (f"{KAFKA} --schema p.avsc --kafka a=b ssl.key.password=s3cret", "only INPUT"),
+        (f"{KAFKA} --schema p.avsc --kafka-config absent", "cannot read --kafka-config"),
+        (f"{KAFKA} --schema p.avsc --late kafka://127.0.0.1:9/in", "its own output"),
+        (f"{KAFKA} --schema p.avsc --output-framing plain", "applies only to"),
+        (f"run kafka://127.0.0.1:9/in {FLAGS} --k 3 --output -", "a stream has no whole"),
+        (f"run - {FLAGS} --k 3", "a stream has no whole"),
+        ("run - --features x --group g --quota a=1 --window all", "give a stream a window"),
+        (f"run - {FLAGS} --quota a=1 --output kafka://127.0.0.1:9/out", "not a topic"),
+        (f"run - {FLAGS} --quota a=1 --runner FlinkRunner", "--runner does not apply"),
+        (f"run - {FLAGS} --quota a=1 --schema p.avsc", "applies only to"),
+        (f"run - {FLAGS} --quota a=1 --max-delay 5", "needs a unit"),
+    ],
+)
+def test_a_mistake_is_one_message(command, line, said):
+    outcome = command(line)
+    [error] = outcome.errors
+    assert outcome.status == 2
+    assert said in error
+    assert "s3cret" not in outcome.stderr

@@ -1,0 +1,184 @@
+"""`beam-fkc run -`, through real pipes."""
+
+import contextlib
+import csv
+import json
+import os
+import random
+import select
+import shlex
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import fastavro
+import pytest
+
+from beam_fkc.cli import main
+
+START = 1_700_000_040  # a whole minute
+FLAGS = "--features x --group g --quota a=2 b=1"
+MINUTES = f"{FLAGS} --time t --window 1m --every 1m"
+
+
+def point(second, **more):
+    return {"x": second, "g": "a", "t": START + second, **more}
+
+
+def text(records):
+    return b"".join(
+        (r if isinstance(r, bytes) else json.dumps(r).encode()) + b"\n" for r in records
+    )
+
+
+def wait_for(condition):
+    give_up = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < give_up
+        time.sleep(0.02)
+    return found
+
+
+@pytest.fixture
+def live(tmp_path, monkeypatch):
+    """Runs the command in a thread, and gives what writes to its pipe, which closes at the end."""
+    monkeypatch.chdir(tmp_path)
+
+    @contextlib.contextmanager
+    def start(flags):
+        reading, writing = os.pipe()
+        statuses = []
+        thread = threading.Thread(
+            target=lambda: statuses.append(main(["run", "-", *shlex.split(flags)]))
+        )
+        with open(reading) as stdin:
+            monkeypatch.setattr(sys, "stdin", stdin)
+            thread.start()
+            try:
+                with open(writing, "wb", buffering=0) as pipe:
+                    yield pipe.write
+            finally:
+                thread.join()
+        assert statuses == [0]
+
+    return start
+
+
+@pytest.fixture
+def written(tmp_path):
+    path = tmp_path / "out.jsonl"
+    return lambda: path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+@pytest.mark.parametrize("window", ["--window 5m --every 2m", "--window 500pts --every 300pts"])
+def test_it_gives_the_summaries_of_the_bounded_run(live, capfd, tmp_path, window):
+    rng = random.Random(2)
+    records = [
+        point(n // 3 + rng.randrange(20), x=rng.random(), g=rng.choice("ab"), k=rng.choice("uvw"))
+        for n in range(4000)
+    ]
+    flags = f"{FLAGS} --time t --key k {window} --max-delay 20s --output -"
+    with live(flags) as write:
+        data = text(records)
+        for start in range(0, len(data), 5003):  # Lines are cut in the middle.
+            write(data[start : start + 5003])
+    streamed = capfd.readouterr()
+    with (tmp_path / "in.csv").open("w") as file:
+        csv.writer(file).writerows([records[0].keys(), *(r.values() for r in records)])
+    assert main(["run", "in.csv", *flags.split()]) == 0
+    bounded = capfd.readouterr().out.splitlines()
+    assert len(bounded) > 10
+    assert sorted(streamed.out.splitlines()) == sorted(bounded)
+    assert "read 4,000 records: 4,000 points\n" in streamed.err
+
+
+@pytest.mark.parametrize("place", [0, 1, 50])
+@pytest.mark.parametrize("year", [2025, 2999])
+def test_a_record_years_ahead_turns_no_other_late(live, lines, written, place, year):
+    records = [point(second) for second in range(0, 600, 2)]
+    records.insert(place, point(0, t=f"{year}-01-01T00:00:00Z"))
+    with live(f"{MINUTES} --output out.jsonl --late late.jsonl --rejects bad.jsonl") as write:
+        write(text([*records[: place + 1], b"read this far"]))
+        wait_for(lambda: os.path.exists("bad.jsonl") and os.path.getsize("bad.jsonl"))
+        write(text(records[place + 1 :]))
+        wait_for(lambda: written() == 9)
+    assert [summary["count"] for summary in lines("out.jsonl")] == [30] * 10 + [1]
+    assert lines("late.jsonl") == []
+
+
+def test_every_record_is_accounted_for(live, lines, capfd):
+    first = point(1, id="p")
+    records = [first, first, b"{oops", b"", b"[1]", point(2, id="q", x="n/a"), point(200, id="r")]
+    flags = f"{MINUTES} --id id --max-delay 30s --output out.jsonl"
+    with live(f"{flags} --rejects bad.jsonl --late late.jsonl") as write:
+        write(text([*records, point(180, id="s"), point(5, id="t")]).rstrip())
+    assert [center["id"] for center in lines("out.jsonl")[0]["centers"]] == ["p"]
+    assert [summary["count"] for summary in lines("out.jsonl")] == [1, 2]
+    assert [entry["record"]["id"] for entry in lines("late.jsonl")] == ["t"]
+    bad = lines("bad.jsonl")
+    assert [entry["record"] for entry in bad] == ["{oops", [1], records[5]]
+    assert bad[0]["reason"].startswith("row 2 (counting from 0): the line is not JSON")
+    totals = "8 records: 3 points, 3 rejected (in bad.jsonl), 1 late (in late.jsonl), 1 duplicate"
+    assert totals in capfd.readouterr().err
+
+
+def test_without_rejects_a_bad_record_is_reported_and_the_run_goes_on(live, capfd):
+    with live(MINUTES) as write:
+        write(text([b"\xff"] * 20 + [point(1)]))
+    out, err = capfd.readouterr()
+    assert json.loads(out)["count"] == 1
+    assert err.count("not JSON") == 5
+    assert "20 rejected (dropped)" in err
+
+
+@pytest.mark.parametrize("clock", ["--time t --idle 200ms", "", "--time t --clock watermark"])
+def test_silence_brings_out_the_last_window(live, lines, written, clock):
+    with live(f"{FLAGS} {clock} --window 1s --every 1s --output out.jsonl") as write:
+        write(text([point(0)]))
+        wait_for(written)
+    assert [summary["count"] for summary in lines("out.jsonl")] == [1]
+
+
+def test_a_count_window_needs_no_time(live, lines, written):
+    with live(f"{FLAGS} --window 4pts --every 2pts --output out.jsonl") as write:
+        write(text(map(point, range(4))))
+        wait_for(lambda: written() == 2)
+        write(text([point(9)]))
+    assert [(s["position"], s["count"]) for s in lines("out.jsonl")] == [(2, 2), (4, 4), (5, 4)]
+
+
+def test_avro_files_can_be_read_while_it_runs(live, tmp_path):
+    def read(pattern):
+        rows = []
+        for path in sorted(tmp_path.glob(pattern)):
+            with path.open("rb") as file:
+                rows += fastavro.reader(file)
+        return rows
+
+    with live(f"{MINUTES} --output out/s.avro --rejects out/bad.avro") as write:
+        write(text([point(1), point(2), point(61), b"?"]))
+        assert [s["count"] for s in wait_for(lambda: read("out/s-*.avro"))] == [2]
+        assert [r["record"] for r in wait_for(lambda: read("out/bad-*.avro"))] == ['"?"']
+    assert [summary["count"] for summary in read("out/s-*.avro")] == [2, 1]
+
+
+@pytest.mark.parametrize(("ending", "status"), [("ctrl-c", 130), ("reader leaves", 141)])
+def test_a_process_prints_as_time_passes_and_ends_cleanly(ending, status):
+    argv = [sys.executable, "-m", "beam_fkc", "run", "-", *MINUTES.split()]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(argv, bufsize=0, **pipes) as process:
+        process.stdin.write(text([point(1), point(2), point(61)]))
+        assert select.select([process.stdout], [], [], 120)[0]
+        assert json.loads(process.stdout.readline())["count"] == 2
+        if ending == "ctrl-c":
+            process.send_signal(signal.SIGINT)
+            assert json.loads(process.stdout.read())["count"] == 1
+        else:
+            process.stdout.close()
+            process.stdin.write(text([point(121)]))
+        said = process.stderr.read()
+    assert process.returncode == status
+    assert b"Traceback" not in said
+    assert b"Broken" not in said
