@@ -151,11 +151,14 @@ class StreamSketches(_Sketches):
     ) -> Iterator[Any]:
         stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
         fired, now = timestamp.micros, wall_clock()
-        yield from self._emit(key, stream.wake(fired, now), max(fired, stream.head.stamp or 0))
-        self._settle(stream, due, alarm, max(fired, now))
+        outputs = stream.wake(_set_for(stream, fired, now), now)
+        yield from self._emit(key, outputs, max(fired, stream.head.stamp or 0))
+        self._settle(stream, due, alarm, max(fired, now), rang=True)
     # fmt: on
 
-    def _settle(self, stream: KeyStream, due: Any, alarm: Any, now: int) -> None:
+    def _settle(
+        self, stream: KeyStream, due: Any, alarm: Any, now: int, rang: bool = False
+    ) -> None:
         """Store the key and set its timers, or leave nothing of it."""
         settings = self._settings
         stream.save()
@@ -169,10 +172,19 @@ class StreamSketches(_Sketches):
         if settings.idle is None:
             return
         if (wake_at := stream.alarm) is None:
-            alarm.clear()
+            if not rang:  # Prism rings an alarm that is cleared, so this would never end
+                alarm.clear()
         else:
             # An alarm holds the output watermark where it was set, so a far one goes in hops.
             alarm.set(_whole_millis(min(wake_at, now + max(settings.idle, MINUTE))))
+
+
+def _set_for(stream: KeyStream, fired: int, now: int) -> int:
+    """The wall time of an alarm. Prism gives the timestamp of the event that set it instead."""
+    stamp, alarm = stream.head.stamp, stream.alarm
+    if stamp is None or alarm is None or fired // 1000 != stamp // 1000:
+        return fired
+    return min(alarm, now)
 
 
 def _whole_millis(micros: int) -> Timestamp:
