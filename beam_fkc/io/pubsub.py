@@ -64,10 +64,27 @@ class WritePubSub(beam.PTransform):
         return messages | "Publish" >> pubsub.WriteToPubSub(self._topic, with_attributes=True)
 
 
-def _message(pair: tuple[bytes, bytes]) -> pubsub.PubsubMessage:
+class _Message(pubsub.PubsubMessage):
+    """A type of our own, so that it can have a coder: Beam would pickle its own."""
+
+
+class _MessageCoder(beam.coders.Coder):
+    _PAIR = beam.coders.TupleCoder([beam.coders.BytesCoder()] * 2)
+
+    def encode(self, value: _Message) -> bytes:
+        return self._PAIR.encode((value.attributes.get("key", "").encode(), value.data))
+
+    def decode(self, encoded: bytes) -> _Message:
+        return _message(self._PAIR.decode(encoded))
+
+
+beam.coders.registry.register_coder(_Message, _MessageCoder)
+
+
+def _message(pair: tuple[bytes, bytes]) -> _Message:
     key, value = pair
     text = (key or b"")[:_ATTRIBUTE_BYTES].decode(errors="ignore")
-    return pubsub.PubsubMessage(value, {"key": text} if text else {})
+    return _Message(value, {"key": text} if text else {})
 
 
 def _resource(url: str, kind: str, verb: str) -> str:

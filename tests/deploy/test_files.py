@@ -1,0 +1,82 @@
+"""The files of deploy/ agree with the command, the example program and each other."""
+
+import json
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from beam_fkc import cli
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+WORKER = (DEPLOY / "worker/Dockerfile").read_text()
+
+
+def compose_call():
+    compose = yaml.safe_load((DEPLOY / "flink/compose.yaml").read_text())
+    return shlex.split(compose["services"]["submit"]["command"])
+
+
+def kubernetes_call():
+    *_, job = yaml.safe_load_all((DEPLOY / "flink/kubernetes.yaml").read_text())
+    return job["spec"]["template"]["spec"]["containers"][0]["args"]
+
+
+@pytest.mark.parametrize("call", [compose_call, kubernetes_call])
+def test_the_command_accepts_the_deployed_flags(call, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("beam_fkc.cli.job.run_job", lambda *args: jobs.append(args))
+    cli.main([word.replace("/job/", f"{DEPLOY}/flink/") for word in call()])
+    ((job, beam_flags, _),) = jobs
+    assert (job.inputs, job.quotas) == (["kafka://kafka:9092/trips"], {"north": 2, "south": 1})
+    schema = json.loads((DEPLOY / "flink/trip.avsc").read_text())
+    assert set(job.fields.columns) == {field["name"] for field in schema["fields"]}
+    options = PipelineOptions(beam_flags).get_all_options(retain_unknown_options=True)
+    assert options["environment_type"] == "EXTERNAL"
+    assert int(options["checkpointing_interval"]) > 0
+
+
+def test_the_images_hold_the_releases_that_the_local_cluster_tests():
+    pins = dict(
+        re.findall(r"^(\S+)==(\S+)$", (DEPLOY / "local/requirements.txt").read_text(), re.M)
+    )
+    assert f"ARG BEAM_VERSION={pins['apache-beam']}\n" in WORKER
+    flink = (DEPLOY / "flink/Dockerfile").read_text()
+    assert f"FROM flink:{pins['apache-flink-libraries']}-" in flink
+
+
+@pytest.mark.parametrize("image", ["worker", "flink"])
+def test_what_an_image_copies_is_in_its_build_context(image):
+    context = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.M)
+    text = (DEPLOY / image / "Dockerfile").read_text()
+    copies = re.findall(r"^COPY (?!--from)(?:--\S+ )?(.+) \S+$", text, re.M)
+    sources = [Path(source) for copy in copies for source in copy.split()]
+    assert sources
+    assert [s for s in sources if not (ROOT / s).exists() or s.parts[0] not in context] == []
+
+
+def test_the_worker_images_kernels_do_not_depend_on_the_processor_that_built_them():
+    """Numba files machine code under this key."""
+    cpu = re.search(r"^ARG CPU=(.+)$", WORKER, re.M)[1] if os.uname()[4] == "x86_64" else "generic"
+    settings = re.findall(r'^ENV (NUMBA_CPU\w+)="?(.*?)"?$', WORKER.replace("${CPU}", cpu), re.M)
+    code = "from numba.core import codegen; print(codegen.JITCPUCodegen('x').magic_tuple()[1:])"
+    key = subprocess.check_output([sys.executable, "-c", code], env=os.environ | dict(settings))
+    assert key.decode().strip() == repr((cpu, ""))
+
+
+def test_the_template_describes_the_programs_flags():
+    dockerfile = (DEPLOY / "dataflow/Dockerfile").read_text()
+    program = re.search(r"PY_FILE=/opt/beam-fkc/(.+)", dockerfile)[1]
+    flags = runpy.run_path(str(ROOT / program))["parser"]()._actions
+    parameters = json.loads((DEPLOY / "dataflow/metadata.json").read_text())["parameters"]
+    required = {flag.dest: flag.required for flag in flags if flag.dest != "help"}
+    assert {p["name"]: not p.get("isOptional") for p in parameters} == required
+    assert required.keys().isdisjoint(PipelineOptions([]).get_all_options())
