@@ -1,0 +1,172 @@
+"""The job request that Beam's Dataflow runner makes of the Pub/Sub program and the command."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from apache_beam.coders.coders import deserialize_coder
+from apache_beam.portability.api import beam_runner_api_pb2 as model
+
+from tests.cluster import tools
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
+
+ROOT = Path(__file__).parents[2]
+PROJECT, IMAGE = "projects/some-project", "images.invalid/beam-fkc:0.1.0"
+STATEFUL = "FairCenters/Sketches/ParDo"
+SECRET = "open-sesame"
+FLAGS = f"""
+    --input=pubsub://{PROJECT}/subscriptions/trips --output=pubsub://{PROJECT}/topics/summaries
+    --rejects=pubsub://{PROJECT}/topics/rejects --features=lat,lon --group=base --time=ts
+    --window=24h --every=1h
+    --runner=DataflowRunner --project=some-project --region=europe-west1 --job_name=trips
+    --sdk_container_image={IMAGE} --sdk_location=container
+""".split()
+PROGRAM = [
+    "program",
+    f"--writer_schema={ROOT / 'deploy/flink/trip.avsc'}",
+    "--time_attribute=sent",
+    "--quotas=north=2,south=1",
+]
+COMMAND = [
+    "run",
+    "--quota=north=2",
+    f"--registry=http://user:{SECRET}@localhost:1",
+    "--no_wait_until_finish",
+]
+
+
+@pytest.fixture(scope="module")
+def sent(tmp_path_factory):
+    """The program's job, its update with another delay, and the command's job."""
+    folder = tmp_path_factory.mktemp("dataflow")
+    calls = [
+        [*PROGRAM, *FLAGS],
+        [*PROGRAM, *FLAGS, "--update", "--max_delay=5m"],
+        [*COMMAND, *(flag.removeprefix("--input=") for flag in FLAGS)],
+    ]
+    for call in calls:
+        call.append(f"--temp_location={tmp_path_factory.mktemp('staged')}")
+    (folder / "calls.json").write_text(json.dumps(calls))
+    # Nothing of the user's is passed on, so no real credentials can be found.
+    environment = {"PATH": os.defpath, "HOME": str(folder), "NO_GCE_CHECK": "true"}
+    command = [tools.python_with_gcp(), "-m", "tests.cluster.dataflow_submit", folder]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True, timeout=120)
+    report = SimpleNamespace(**json.loads((folder / "report.json").read_text()))
+    report.job, report.update, report.command = (post["job"] for post in report.posts)
+    report.graph, report.updated_graph, report.command_graph = (
+        model.Pipeline.FromString(Path(options(job)["pipelineUrl"]).read_bytes()).components
+        for job in (report.job, report.update, report.command)
+    )
+    return report
+
+
+def options(job):
+    return job["environment"]["sdkPipelineOptions"]["options"]
+
+
+def leaves(graph):
+    return {t.unique_name: t for t in graph.transforms.values() if not t.subtransforms}
+
+
+def coder_urns(graph, coder_id):
+    """A coder that only Python knows travels pickled, and is named here by what it is."""
+    coder = graph.coders[coder_id]
+    if coder.spec.urn == "beam:coder:pickled_python:v1":
+        return [repr(deserialize_coder(coder.spec.payload))]
+    parts = (urn for part in coder.component_coder_ids for urn in coder_urns(graph, part))
+    return [coder.spec.urn.removeprefix("beam:coder:"), *parts]
+
+
+def input_coders(graph, step):
+    return [coder_urns(graph, graph.pcollections[c].coder_id) for c in sorted(step.inputs.values())]
+
+
+def test_only_the_mock_is_asked(sent):
+    assert sent.interfaces == ["lo"]
+    assert {"localhost"} <= set(sent.hosts) <= {"localhost", "127.0.0.1", "::1"}
+    paths = {post["path"].partition("?")[0] for post in sent.posts}
+    assert paths == {f"/v1b3/{PROJECT}/locations/europe-west1/jobs"}
+
+
+@pytest.mark.parametrize("name", ["job", "command"])
+def test_it_is_a_streaming_job_on_our_image(sent, name):
+    job = getattr(sent, name)
+    environment = job["environment"]
+    assert environment["version"]["job_type"] == "FNAPI_STREAMING"
+    assert job["type"] in ("JOB_TYPE_STREAMING", 2)
+    assert "enable_streaming_engine" in environment["experiments"]
+    (pool,) = environment["workerPools"]
+    assert [image["containerImage"] for image in pool["sdkHarnessContainerImages"]] == [IMAGE]
+
+
+def test_pubsub_is_read_and_written_by_the_service(sent):
+    def payloads(urn, kind):
+        steps = sent.graph.transforms.values()
+        return [kind.FromString(t.spec.payload) for t in steps if t.spec.urn.endswith(urn)]
+
+    (read,) = payloads(":pubsub_read:v1", model.PubSubReadPayload)
+    assert (read.subscription, read.timestamp_attribute) == (
+        f"{PROJECT}/subscriptions/trips",
+        "sent",
+    )
+    topics = sorted(write.topic for write in payloads(":pubsub_write:v1", model.PubSubWritePayload))
+    assert topics == [f"{PROJECT}/topics/rejects", f"{PROJECT}/topics/summaries"]
+
+
+def test_state_and_timers_are_declared(sent):
+    step = leaves(sent.graph)[STATEFUL]
+    payload = model.ParDoPayload.FromString(step.spec.payload)
+    shelves = [f"shelf_{number}" for number in range(1, 5)]
+    assert sorted(payload.state_specs) == ["arrived", "head", *shelves, "sketch"]
+    assert sorted(payload.timer_family_specs) == ["ts-alarm", "ts-due"]
+    for state in payload.state_specs.values():
+        coder = state.bag_spec.element_coder_id or state.read_modify_write_spec.coder_id
+        assert coder_urns(sent.graph, coder) == ["bytes:v1"]
+    assert input_coders(sent.graph, step) == [["kv:v1", "string_utf8:v1", "bytes:v1"]]
+
+
+def test_no_edge_falls_back_on_pickle(sent):
+    """Entries are dicts of JSON values, which FastPrimitivesCoder writes without pickle."""
+    edges = [
+        edge for step in leaves(sent.graph).values() for edge in input_coders(sent.graph, step)
+    ]
+    used = {urn for edge in edges for urn in edge}
+    standard = {"bytes:v1", "kv:v1", "string_utf8:v1"}
+    own = {"ArrowTableCoder", "BatchCoder", "_MessageCoder"}
+    assert used == standard | own | {"MapCoder[StrUtf8Coder, FastPrimitivesCoder]"}
+
+
+def test_an_update_names_the_job_and_keeps_its_steps_and_coders(sent):
+    assert sent.update["replaceJobId"] == "job-1"
+    before, after = (
+        {name: input_coders(graph, step) for name, step in leaves(graph).items()}
+        for graph in (sent.graph, sent.updated_graph)
+    )
+    assert before == after
+    names = [*before, *leaves(sent.command_graph)]
+    assert [name for name in names if "lambda" in name or ".py" in name] == []
+    assert STATEFUL in leaves(sent.command_graph)
+    assert {name.partition("/")[0] for name in before} == {
+        *("ReadPubSub", "Decode", "FairCenters", "EncodeSummaries", "Summaries"),
+        *("Refused", "EncodeRejects", "Rejects"),
+    }
+
+
+def test_the_request_holds_no_credentials(sent):
+    """The command was given a password. Only the staged steps, which need it, may hold it."""
+    assert SECRET not in json.dumps(sent.posts)
+    assert SECRET not in str([step.display_data for step in sent.command_graph.transforms.values()])
+    for post in sent.posts:
+        assert "authorization" not in map(str.lower, post["headers"])
+        words = ("password", "secret", "token", "registry_auth")
+        assert [name for name in options(post["job"]) if any(w in name for w in words)] == []
+
+
+def test_the_api_reads_the_template_metadata(sent):
+    assert sent.metadata["streaming"]
+    assert "input" in [parameter["name"] for parameter in sent.metadata["parameters"]]

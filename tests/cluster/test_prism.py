@@ -1,0 +1,176 @@
+"""FairCenters on Prism, the runner that Beam's DirectRunner picks where it can.
+
+Prism listens on every interface and has no flag against it. So it runs, with the jobs, in a
+process whose network is a loopback of its own.
+"""
+
+import contextlib
+import gzip
+import json
+import multiprocessing
+import os
+import random
+import runpy
+import signal
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
+
+import fastavro
+import pandas as pd
+import pytest
+
+from beam_fkc.transforms.stateful import END_OF_INPUT
+from tests.cluster import isolation, prism_jobs, tools
+from tests.transforms.support import YEAR, ends, records
+from tests.transforms.test_bounded import crowd
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
+
+CLOCKS = pytest.mark.parametrize("clock", ["data", "watermark"])
+LOCAL = ["--runner=apache_beam.runners.portability.fn_api_runner.FnApiRunner"]
+SECONDS = {"window": "1s", "every": "1s"}
+PICKUPS = {"features": ["Lat", "Lon"], "group": "Base", "time": "Date/Time"}
+BASES = {"B02512": 1, "B02598": 4, "B02617": 3, "B02682": 5, "B02764": 1}
+
+
+@pytest.fixture(scope="module")
+def isolated():
+    """Calls a function in the isolated process, which leads the process group of its Prism."""
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, initializer=isolation.leave_the_network) as pool:
+        group = pool.submit(isolation.lead_a_group).result()
+        yield lambda function, *args, **more: pool.submit(function, *args, **more).result(90)
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(group, signal.SIGKILL)
+
+
+@pytest.fixture(scope="module")
+def prism(isolated):
+    """Runs one of `prism_jobs` on Prism, and checks that no other runner stood in."""
+    location = f"--prism_location={tools.prism()}"
+
+    def run(job, *args, runner=("--runner=PrismRunner",), **keywords):
+        found = isolated(job, [*runner, location], *args, **keywords)
+        assert found.portable
+        return found
+
+    return run
+
+
+def in_order(*times):
+    return [(row["t"], [row]) for row in records(times)]
+
+
+def test_the_jobs_see_no_network_but_their_own_loopback(isolated):
+    assert isolated(isolation.interfaces) == {"lo"}
+    assert isolated(os.readlink, "/proc/self/ns/net") != os.readlink("/proc/self/ns/net")
+
+
+@pytest.mark.parametrize("key", [None, "Base"])
+def test_real_records_agree_with_the_local_runner_and_the_oracle(prism, shared, tmp_path, key):
+    path = tmp_path / "pickups.csv"
+    with gzip.open(shared / "data/pickups.csv.gz") as file:
+        path.write_bytes(b"".join(islice(file, 120_001)))
+    job = PICKUPS | {"key": key, "quotas": BASES, "window": "24h", "every": "3h"}
+    dates = "%m/%d/%Y %H:%M:%S"
+    read = job | {"time_format": dates}
+    local = prism_jobs.on_file(LOCAL, str(path), str(tmp_path / "local.jsonl"), **read)
+    found = prism(prism_jobs.on_file, str(path), str(tmp_path / "prism.jsonl"), **read)
+    assert found.summaries == local.summaries
+    assert found.counters == {"read": 120_000, "points": 120_000, "summaries": len(local.summaries)}
+    written = (tmp_path / "prism.jsonl").read_text().splitlines()
+    assert [json.loads(line) for line in written] == local.summaries
+
+    table = pd.read_csv(path, dtype=str)
+    table["Date/Time"] = pd.to_datetime(table["Date/Time"], format=dates)
+    audit = runpy.run_path(str(shared / "oracle.py"))["audit"]
+    spans = {"window": 86_400, "every": 10_800}
+    assert audit(table, found.summaries, **job | spans, baselines=4) < 1.1
+
+
+def test_gaps_boundaries_instants_and_ragged_ends(prism):
+    cases = {
+        "gaps": ([1, 299, 901], [(300, 2), (1200, 1)]),
+        "boundary": ([300], [(600, 1)]),
+        "one instant": ([7.001] * 100, [(300, 100)]),
+        "ragged end": ([0, 200, 400], [(300, 2), (600, 1)]),
+    }
+    rows = [r for k, (times, _) in cases.items() for r in records(times, range(len(times)), k=k)]
+    found = prism(prism_jobs.on_rows, rows, key="k")
+    for name, (_, expected) in cases.items():
+        assert ends(s for s in found.summaries if s["key"] == name) == expected
+
+
+def test_before_1970(prism, shared):
+    with (shared / "data/avro/weather.avro").open("rb") as file:
+        rows = list(fastavro.reader(file))
+    fields = {"features": ["temp"], "group": "station", "time": "time", "time_unit": "ms"}
+    job = fields | {"id": None, "quotas": {"011990-99999": 1}, "window": "1d", "every": "1d"}
+    found = prism(prism_jobs.on_rows, rows, **job)
+    days = [(s["window_start"][:10], s["count"]) for s in found.summaries]
+    assert days == [("1949-03-24", 1), ("1949-03-25", 1), ("1950-05-15", 2), ("1950-05-16", 1)]
+
+
+@pytest.mark.parametrize("spans", [{"every": "100s"}, {"window": "90pts", "every": "70pts"}])
+def test_a_pipeline_that_names_no_runner_gets_prism_and_is_right(prism, spans):
+    rows = [*crowd(), {"t": 5, "x": "far", "y": 0, "g": "a", "k": "bad", "id": -1}]
+    found = prism(prism_jobs.on_rows, rows, runner=(), key="k", **spans)
+    local = prism_jobs.on_rows(LOCAL, rows, key="k", **spans)
+    assert (found.summaries, found.rejected) == (local.summaries, local.rejected)
+    assert found.counters == local.counters
+    assert len(found.rejected) == 1 < len(found.summaries)
+
+
+@CLOCKS
+def test_gaps_in_a_stream(prism, clock):
+    found = prism(prism_jobs.on_stream, in_order(1, 299, 901), clock=clock)
+    assert ends(found.summaries) == [(300, 2), (1200, 1)]
+
+
+@CLOCKS
+def test_long_silence(prism, clock):
+    events = in_order(1, 10 * YEAR)
+    found = prism(prism_jobs.on_stream, events, clock=clock, **SECONDS)
+    assert ends(found.summaries) == [(2, 1), (10 * YEAR + 1, 1)]
+
+
+def test_backlog_under_a_wall_clock_watermark(prism):
+    events = [(YEAR + n, records(range(100 * n, 100 * n + 100, 10))) for n in range(9)]
+    assert ends(prism(prism_jobs.on_stream, events).summaries) == [(300, 30), (600, 30), (900, 30)]
+
+
+@CLOCKS
+def test_straggler(prism, clock):
+    found = prism(prism_jobs.on_stream, [*in_order(1, 301), (302, records([2]))], clock=clock)
+    assert ends(found.summaries) == [(300, 1), (600, 1)]
+    assert [entry["record"]["id"] for entry in found.late] == [2]
+
+
+@CLOCKS
+@pytest.mark.parametrize("step", [30, 700])
+def test_no_summary_is_dropped_downstream(prism, clock, step):
+    events = in_order(*range(10, 1500, step))
+    found = prism(prism_jobs.on_stream, events, regroup=50, clock=clock, max_delay="60s")
+    local = prism_jobs.on_rows(LOCAL, [row for _, (row,) in events])
+    assert found.summaries == local.summaries
+    assert sum(size for _, size in found.groups) == len(local.summaries) >= 3
+
+
+def test_a_silent_key_is_summarised_by_the_wall_clock(prism):
+    """The end of the stream would bring the summary too, but with its own timestamp."""
+    found = prism(prism_jobs.on_live_source, *records([10 * YEAR]), 6, idle="1s", **SECONDS)
+    assert max(found.stamps) < END_OF_INPUT
+    assert ends(found.summaries) == [(10 * YEAR + 1, 1)]
+
+
+@CLOCKS
+def test_disorder_within_max_delay_changes_nothing(prism, clock):
+    rows, draw = crowd(), random.Random(1)
+    arrivals = sorted((row["t"] + draw.randrange(60), n) for n, row in enumerate(rows))
+    bursts = [arrivals[start : start + 43] for start in range(0, len(rows), 43)]
+    events = [(burst[0][0], [rows[n] for _, n in burst]) for burst in bursts]
+    job = {"key": "k", "every": "100s"}
+    found = prism(prism_jobs.on_stream, events, clock=clock, max_delay="60s", **job)
+    assert found.summaries == prism_jobs.on_rows(LOCAL, rows, **job).summaries
+    assert found.counters["points"] == len(rows)
