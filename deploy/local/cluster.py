@@ -97,7 +97,6 @@ class Cluster:
             "--sdk_location=container",
             "--streaming",
             "--parallelism=2",
-            "--max_parallelism=128",
             "--checkpointing_interval=2000",
             "--finish_bundle_before_checkpointing",
             "--max_bundle_size=20000",

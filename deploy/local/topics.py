@@ -8,6 +8,8 @@ import fastavro
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from deploy.local.processes import wait_for
+
 
 class Message(NamedTuple):
     value: bytes | None
@@ -37,6 +39,7 @@ class Topic:
         self._values: list[bytes] = []
         admin = AdminClient(self._config)
         admin.create_topics([NewTopic(name, partitions, 1)])[name].result(120)
+        wait_for(lambda: _has_leaders(admin, name), f"the topic {name}")
 
     def send(self, messages: Iterable[Message]) -> None:
         """Returns once the broker has them all, in order within each partition."""
@@ -55,16 +58,22 @@ class Topic:
 
     def values(self) -> list[bytes]:
         """All that has arrived so far."""
+        parts = [TopicPartition(self.name, n, OFFSET_BEGINNING) for n in range(self._partitions)]
         if self._consumer is None:
-            settings = {"group.id": "watcher", "enable.auto.commit": False}
+            settings = {"group.id": "watcher", "enable.auto.commit": False, "fetch.wait.max.ms": 20}
             self._consumer = Consumer(self._config | settings)
-            self._consumer.assign(
-                [TopicPartition(self.name, n, OFFSET_BEGINNING) for n in range(self._partitions)]
-            )
-        while batch := self._consumer.consume(1000, 0.1):
+            self._consumer.assign(parts)
+        total = sum(self._consumer.get_watermark_offsets(part, 60)[1] for part in parts)
+        if (missing := total - len(self._values)) > 0:
+            batch = self._consumer.consume(missing, 60)
             self._values += [message.value() for message in batch if not message.error()]
         return self._values
 
     def close(self) -> None:
         if self._consumer is not None:
             self._consumer.close()
+
+
+def _has_leaders(admin: AdminClient, name: str) -> bool:
+    partitions = admin.list_topics(name, 60).topics[name].partitions.values()
+    return bool(partitions) and all(partition.leader >= 0 for partition in partitions)

@@ -116,7 +116,7 @@ def test_a_savepoint_resumes_with_its_own_settings_only(run, pickups, tmp_path):
 
 def test_the_watermark_orders_a_backlog_that_is_dealt_over_partitions(run, pickups):
     """Days apart as they are read, so the data clock would call most of them late."""
-    run.input.send(pickups.messages(lambda record: record["row"] % 4)[:ROWS])
+    run.input.send(pickups.messages(lambda record: record["row"] // 15_000 % 4)[:ROWS])
     run.start("--clock=watermark", "--kafka-timestamps=create", key=None)
     expected = pickups.local(key=None)
     assert run.settled(len(expected)) == expected
