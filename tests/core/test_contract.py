@@ -1,4 +1,4 @@
-"""One contract for every variant: the promises, storage, and the way in from Beam and the command."""
+"""One contract for every variant: the promises, storage, the transform and the command."""
 
 import functools
 import json
