@@ -18,8 +18,9 @@ from deploy.local.processes import HOST, Process, free_ports, is_isolated, wait_
 
 HERE = Path(__file__).resolve().parent
 CACHE = HERE.parents[1] / ".cluster"
+PLAIN_LOGIN = "org.apache.kafka.common.security.plain.PlainLoginModule"
 
-_PORTS = ("kafka", "controller", "rpc", "rest", "job", "artifact", "expansion")
+_PORTS = ("kafka", "sasl", "controller", "rpc", "rest", "job", "artifact", "expansion")
 _QUICK_START = ("-XX:TieredStopAtLevel=1", "-Xmx1g")
 _OPENED = ("lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic")
 
@@ -61,6 +62,8 @@ class Cluster:
         self.processes: dict[str, Process] = {}
         self._ports = dict(zip(_PORTS, free_ports(len(_PORTS)), strict=True))
         self.broker = f"{HOST}:{self._ports['kafka']}"
+        self.sasl_broker = f"{HOST}:{self._ports['sasl']}"  #: the same, for the user "job"
+        self.password = uuid.uuid4().hex
         self.expansion_service = f"{HOST}:{self._ports['expansion']}"
         self.rest = f"http://{HOST}:{self._ports['rest']}"
 
@@ -83,9 +86,6 @@ class Cluster:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
-
-    def url(self, topic: str) -> str:
-        return f"kafka://{self.broker}/{topic}"
 
     @property
     def beam_flags(self) -> list[str]:
@@ -176,7 +176,14 @@ class Cluster:
         settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
-            "listeners": f"PLAINTEXT://{self.broker},CONTROLLER://{controller}",
+            "listeners": (
+                f"PLAINTEXT://{self.broker},SASL_PLAINTEXT://{self.sasl_broker},"
+                f"CONTROLLER://{controller}"
+            ),
+            "sasl.enabled.mechanisms": "PLAIN",
+            "listener.name.sasl_plaintext.plain.sasl.jaas.config": (
+                f'{PLAIN_LOGIN} required user_job="{self.password}";'
+            ),
             "controller.listener.names": "CONTROLLER",
             "controller.quorum.voters": f"1@{controller}",
             "log.dirs": self.folder / "topics",

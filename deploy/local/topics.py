@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import fastavro
@@ -68,6 +69,12 @@ class Topic:
             batch = self._consumer.consume(missing, 60)
             self._values += [message.value() for message in batch if not message.error()]
         return self._values
+
+    def committed(self, group: str) -> int:
+        """How many messages a consumer group has committed."""
+        parts = [TopicPartition(self.name, n) for n in range(self._partitions)]
+        with closing(Consumer(self._config | {"group.id": group})) as consumer:
+            return sum(max(part.offset, 0) for part in consumer.committed(parts, 60))
 
     def close(self) -> None:
         if self._consumer is not None:

@@ -18,17 +18,21 @@ class Run:
         )
         self.jobs = []
 
-    def start(self, *flags, beam=(), **job):
+    def start(self, *flags, beam=(), broker=None, files=None, **job):
+        """With `files`, a folder, the summaries go there in Avro."""
+        output = [f"--output={self.output.url}", "--output-framing=json"]
         command = [
             *(*COMMAND, self.input.url, *job_flags(**job)),
             *("--framing=plain", f"--schema={self._pickups.schema}"),
-            *(f"--output={self.output.url}", "--output-framing=json"),
+            *([f"--output={files / 'out.avro'}"] if files else output),
             *(f"--late={self.late.url}", f"--rejects={self.rejects.url}"),
             "--kafka=auto.offset.reset=earliest",
             f"--expansion-service={self._cluster.expansion_service}",
             *flags,
             "--",
         ]
+        if broker:
+            command = [word.replace(self._cluster.broker, broker) for word in command]
         self.jobs.append(self._cluster.submit(f"{self._name}-{len(self.jobs)}", command, beam))
         return self.jobs[-1]
 

@@ -7,15 +7,16 @@ import re
 import signal
 from pathlib import Path
 
+import apache_beam as beam
+import fastavro
 import pytest
 
-from deploy.local.cluster import CACHE, Cluster
+from beam_fkc.io import ReadKafka, WriteKafka
+from deploy.local.cluster import CACHE, PLAIN_LOGIN, Cluster
 from deploy.local.processes import wait_for
 from deploy.local.topics import Message
 from tests.cluster.flink_run import Run
 from tests.cluster.pickups import QUOTAS, ROWS, WINDOW, Pickups
-
-SECRET = "correct-horse-battery"
 
 
 @pytest.fixture(scope="module")
@@ -42,13 +43,17 @@ def test_flink_agrees_with_the_local_runner_and_the_oracle(run, pickups, cluster
     bad = [None, b"\x02", b"\0\0\0\0\x07" + messages[0].value]
     repeated = [each for row, m in enumerate(messages) for each in [m] * (1 + (row % 100 == 0))]
     run.input.send([*repeated[:500], *map(Message, bad), *repeated[500:]])
-    (tmp_path / "kafka.properties").write_text(f"ssl.key.password={SECRET}\n")
-    job = run.start(f"--kafka-config={tmp_path / 'kafka.properties'}")
+    (config := tmp_path / "kafka.properties").write_text(
+        "security.protocol=SASL_PLAINTEXT\nsasl.mechanism=PLAIN\n"
+        f'sasl.jaas.config={PLAIN_LOGIN} required username="job" password="{cluster.password}";'
+    )
+    job = run.start(f"--kafka-config={config}", "--kafka=group.id=ours", broker=cluster.sasl_broker)
 
     found = run.settled(len(expected))
     assert found == expected
     assert pickups.audit(list(found.values())) < 1.1
     assert job.failures == []
+    wait_for(lambda: run.input.committed("ours") == len(repeated) + len(bad), "the offsets")
 
     tombstone, short, framed = (json.loads(value)["reason"] for value in run.rejects.values())
     assert "tombstone" in tombstone
@@ -56,8 +61,19 @@ def test_flink_agrees_with_the_local_runner_and_the_oracle(run, pickups, cluster
     assert "confluent" in framed.lower()
 
     logs = {log.stem: log.read_text(errors="replace") for log in cluster.folder.glob("*.log")}
-    assert "ssl.key.password = [hidden]" in logs["taskmanager"]
-    assert [name for name, text in logs.items() if SECRET in text] == []
+    assert "sasl.jaas.config = [hidden]" in logs["taskmanager"]
+    assert [name for name, text in logs.items() if cluster.password in text] == []
+
+
+def test_passwords_stay_out_of_display_data(cluster):
+    topic = f"kafka://{cluster.broker}/any", {"ssl.key.password": "hunter2"}
+    pipeline = beam.Pipeline("BundleBasedDirectRunner")
+    messages = pipeline | ReadKafka(*topic, cluster.expansion_service)
+    messages | WriteKafka(*topic, cluster.expansion_service)
+    steps = pipeline.to_runner_api().components.transforms.values()
+    shown = b"".join(item.payload for step in steps for item in step.display_data)
+    assert cluster.broker.encode() in shown
+    assert b"hunter2" not in shown
 
 
 def kill_the_task_manager(cluster):
@@ -122,13 +138,13 @@ def test_the_watermark_orders_a_backlog_that_is_dealt_over_partitions(run, picku
     assert run.settled(len(expected)) == expected
 
 
-def test_idle_moves_a_silent_key_past_a_stuck_watermark(run, pickups):
+def test_idle_moves_a_silent_key_past_a_stuck_watermark(run, pickups, tmp_path):
     """Three partitions never get a message, and the fourth falls silent before a period ends."""
-    first = pickups.messages(lambda record: 0)[0]
-    run.input.send([first])
-    job = run.start(
-        "--clock=watermark", "--kafka-timestamps=create", "--idle=2s", every=5, window=5
-    )
-    (summary,) = run.await_summaries(1).values()
-    assert (summary["window_end"], summary["count"]) == ("2014-04-01T00:00:05Z", 1)
+    run.input.send(pickups.messages()[:1])
+    clock = "--clock=watermark", "--kafka-timestamps=create", "--idle=2s"
+    job = run.start(*clock, every=5, window=5, files=tmp_path)
+    (path,) = wait_for(lambda: job.check() or list(tmp_path.glob("out-*.avro")), "a file")
+    with path.open("rb") as file:
+        (summary,) = fastavro.reader(file)
+    assert (str(summary["window_end"]), summary["count"]) == ("2014-04-01 00:00:05+00:00", 1)
     assert job.failures == []
