@@ -38,6 +38,8 @@ CORESETS = "coresets"
 #: window, it is a timestamp that can still be windowed, printed and written to files.
 END_OF_INPUT = 253_370_764_800_000_000
 
+_SCOUTS = (8, 64, 512)
+
 _KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
 
 
@@ -140,7 +142,8 @@ class StreamSketches(_Sketches):
         to = FOREVER if fired >= END_OF_INPUT else fired - self._settings.max_delay
         yield from self._emit(key, stream.advance(to), fired)
         stream.head.stamp = fired
-        self._settle(stream, due, alarm, wall_clock())
+        self._settle(stream, due, alarm, now := wall_clock())
+        self._scout(stream, due, fired, now)
 
     @on_timer(ALARM)
     def on_alarm(
@@ -155,6 +158,19 @@ class StreamSketches(_Sketches):
         yield from self._emit(key, outputs, max(fired, stream.head.stamp or 0))
         self._settle(stream, due, alarm, max(fired, now), rang=True)
     # fmt: on
+
+    def _scout(self, stream: KeyStream, due: Any, fired: int, now: int) -> None:
+        """On a backlog, find out how far the watermark has run ahead, by timers further on.
+
+        Flink takes up to a second to fire a timer that is set in the past, which would be a second
+        for each summary. A key that keeps up with the wall clock sets none of these.
+        """
+        if self._settings.clock != "watermark" or (next_due := stream.due) is None:
+            return
+        step = max(next_due + self._settings.max_delay - fired, 1000)
+        for steps in _SCOUTS:
+            if (ahead := fired + steps * step) < now:
+                due.set(_whole_millis(ahead), dynamic_timer_tag=f"scout_{steps}")
 
     def _settle(
         self, stream: KeyStream, due: Any, alarm: Any, now: int, rang: bool = False
