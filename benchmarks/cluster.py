@@ -142,7 +142,7 @@ def checkpoint_sizes(bench: Bench) -> None:
             bench.send(source, rows := table[table.time.between(start, start + DAY - 1)])
             due = int((table.time < start + DAY - HOUR).sum())
             wait_for(lambda due=due: job.check() or bench.summarised(newest()) >= due, "summaries")
-            size = job.await_checkpoint()["state_size"]
+            size = job.take_checkpoint()["state_size"]
             print(f"window {day + 1}: {len(rows):,} records, checkpoint {size:,} bytes", flush=True)
         job.cancel()
 

@@ -56,7 +56,8 @@ class ReadKafka(_Topic):
         url: kafka://HOST:PORT/TOPIC. Several brokers are separated by commas.
         config: Settings of the Kafka consumer, such as `security.protocol`. A job without saved
             state starts at the offsets of `group.id`, or else where `auto.offset.reset` says:
-            by default, at the newest message. With `group.id`, each checkpoint commits offsets.
+            by default, at the newest message. Offsets live in checkpoints, and are committed to
+            the group only with `enable.auto.commit`.
         expansion_service: HOST:PORT of Beam's Java expansion service. Without it, Beam downloads
             and starts one.
         timestamps: What stamps the elements and drives the watermark: "processing" (the time of
@@ -77,13 +78,15 @@ class ReadKafka(_Topic):
         self._policy = _TIMESTAMPS[timestamps]
 
     def expand(self, begin: Any) -> beam.PCollection:
-        """Savepoints find the offsets by this label. Do not change it."""
-        commits = "group.id" in self._config and self._config.get("enable.auto.commit") != "true"
+        """Savepoints find the offsets by this label. Do not change it.
+
+        Beam's `commit_offset_in_finalize` stays off, since it crashes a job on Flink.
+        """
         read = _Read(
             self._config,
             [self._topic],
-            commit_offset_in_finalize=commits,
             timestamp_policy=self._policy,
+            consumer_polling_timeout=1,  # seconds that a silent partition holds up the others
             expansion_service=self._service,
         )
         messages = begin | "Consume" >> read

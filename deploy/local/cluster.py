@@ -34,6 +34,7 @@ _FLINK = {
     "taskmanager.numberOfTaskSlots": 2,
     "web.submit.enable": "false",
     "web.checkpoints.history": 100,
+    "web.refresh-interval": "500ms",
     "classloader.resolve-order": "parent-first",
     # A lost TaskManager is noticed by its refused connections, a busy one is given time.
     "heartbeat.interval": "1s",
@@ -97,7 +98,7 @@ class Cluster:
             "--sdk_location=container",
             "--streaming",
             "--parallelism=2",
-            "--checkpointing_interval=2000",
+            "--checkpointing_interval=10000",
             "--finish_bundle_before_checkpointing",
             "--max_bundle_size=20000",
             "--max_bundle_time_mills=500",
@@ -165,7 +166,6 @@ class Cluster:
         ]
         options = [
             "--defaultEnvironmentType=EMBEDDED",
-            "--experiments=use_deprecated_read",
             f"--filesToStage={next((CACHE / 'jars/beam').glob('beam-sdks-java-io-kafka-*.jar'))}",
         ]
         main = HERE / "BeamServices.java"
@@ -179,6 +179,9 @@ class Cluster:
             "listeners": (
                 f"PLAINTEXT://{self.broker},SASL_PLAINTEXT://{self.sasl_broker},"
                 f"CONTROLLER://{controller}"
+            ),
+            "listener.security.protocol.map": (
+                "PLAINTEXT:PLAINTEXT,SASL_PLAINTEXT:SASL_PLAINTEXT,CONTROLLER:PLAINTEXT"
             ),
             "sasl.enabled.mechanisms": "PLAIN",
             "listener.name.sasl_plaintext.plain.sasl.jaas.config": (

@@ -18,6 +18,13 @@ def call(url: str, body: object = None, method: str | None = None) -> Any:
         return json.load(response)
 
 
+def _outcome(url: str) -> dict[str, Any]:
+    outcome = wait_for(lambda: call(url).get("operation"), url)
+    if failure := outcome.get("failure-cause") or outcome.get("failureCause"):
+        raise RuntimeError(failure["stack-trace"])
+    return outcome
+
+
 class Job:
     """A Flink job, and the program that submitted it."""
 
@@ -42,27 +49,23 @@ class Job:
         if (state := self.state) in _ENDED:
             raise RuntimeError(f"the job is {state}:\n" + "\n".join(self.failures[:1]))
 
-    def await_checkpoint(self) -> dict[str, Any]:
-        """Wait for a checkpoint that begins after this call."""
-        if self.state != "RUNNING":
-            wait_for(lambda: self.check() or self.state == "RUNNING", "the job to run")
-        begun = max((entry["id"] for entry in self.checkpoints["history"]), default=0)
+    def take_checkpoint(self) -> dict[str, Any]:
+        """Flink's figures on a checkpoint that begins after this call."""
+        request = call(f"{self.url}/checkpoints", {})
+        number = _outcome(f"{self.url}/checkpoints/{request['request-id']}")["checkpointId"]
 
-        def later() -> dict[str, Any] | None:
-            self.check()
-            latest = self.checkpoints["latest"]["completed"]
-            return latest if latest and latest["id"] > begun else None
+        def listed() -> dict[str, Any] | None:
+            done = (
+                entry for entry in self.checkpoints["history"] if entry["status"] == "COMPLETED"
+            )
+            return next((entry for entry in done if entry["id"] == number), None)
 
-        return wait_for(later, "a checkpoint")
+        return wait_for(listed, f"checkpoint {number}")
 
     def stop_with_savepoint(self, folder: Path) -> str:
         """The savepoint's path. Without draining, what waits in state stays there."""
         request = call(f"{self.url}/stop", {"targetDirectory": folder.as_uri(), "drain": False})
-        status = f"{self.url}/savepoints/{request['request-id']}"
-        outcome = wait_for(lambda: call(status).get("operation"), "the savepoint")
-        if "location" not in outcome:
-            raise RuntimeError(outcome["failure-cause"]["stack-trace"])
-        return outcome["location"]
+        return _outcome(f"{self.url}/savepoints/{request['request-id']}")["location"]
 
     def cancel(self) -> None:
         if self.state not in _ENDED:

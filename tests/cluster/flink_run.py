@@ -51,7 +51,7 @@ class Run:
     def settled(self, count):
         """The summaries, once there are `count` and a checkpoint has flushed every output."""
         self.await_summaries(count)
-        self.jobs[-1].await_checkpoint()
+        self.jobs[-1].take_checkpoint()
         return self.await_summaries(count)
 
     def close(self):
