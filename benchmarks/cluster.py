@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import statistics
 import sys
 import time
@@ -19,6 +20,8 @@ from deploy.local.processes import wait_for
 from deploy.local.topics import Message, Topic, encode
 
 HOUR, DAY = 3_600_000, 86_400_000
+WARM_UP = 100_000
+BUSIEST_HOUR = 3_000  #: in records. No summary covers those of the last period.
 COLUMNS = {
     "time": {"type": "long", "logicalType": "timestamp-millis"},
     **{"Lat": "double", "Lon": "double", "Base": "string", "half": "int"},
@@ -33,8 +36,8 @@ SCHEMA = {
 class Bench:
     """Pickups of the two halves of the city: two keys, each on a partition of its own."""
 
-    def __init__(self, cluster: Cluster, data: Path, months: int) -> None:
-        self.cluster = cluster
+    def __init__(self, cluster: Cluster, data: Path, months: int, hours: int) -> None:
+        self.cluster, self.hours = cluster, hours
         table = pd.read_csv(data / "pickups.csv.gz")
         times = pd.to_datetime(table.pop("Date/Time"), format="%m/%d/%Y %H:%M:%S")
         millis = times.dt.as_unit("ms").astype("int64")
@@ -43,10 +46,8 @@ class Bench:
         self.times = {str(half): rows.time.to_numpy() for half, rows in self.table.groupby("half")}
         self.schema = cluster.folder / "pickup.avsc"
         self.schema.write_text(json.dumps(SCHEMA))
-
-    def send(self, topic: Topic, rows: pd.DataFrame) -> None:
-        values = encode(rows.to_dict("records"), SCHEMA)
-        topic.send(map(Message, values, rows.half.tolist()))
+        values = encode(self.table.to_dict("records"), SCHEMA)
+        self.messages = list(map(Message, values, self.table.half.tolist()))
 
     def summarise(self, source: Topic, output: Topic) -> Job:
         command = [
@@ -54,7 +55,7 @@ class Bench:
             *("--framing=plain", f"--schema={self.schema}", "--output-framing=json"),
             *("--features=Lat,Lon", "--group=Base", "--time=time", "--key=half"),
             *(f"--quota={group}={quota}" for group, quota in DATA_SETS["pickups"][2].items()),
-            *("--window=24h", "--every=1h", "--kafka=auto.offset.reset=earliest"),
+            *("--window=24h", f"--every={self.hours}h", "--kafka=auto.offset.reset=earliest"),
             *(f"--expansion-service={self.cluster.expansion_service}", "--"),
         ]
         return self.cluster.submit(output.name, command)
@@ -78,16 +79,21 @@ class Bench:
         stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids)
         return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
-    def pace(self, job: Job, done: Callable[[], int]) -> np.ndarray:
-        """Records a second, and a second of processor time, once start-up is over."""
+    def pace(self, job: Job, source: Topic, done: Callable[[], int]) -> np.ndarray:
+        """Records a second, and a second of processor time, on a backlog that meets a warm job."""
 
-        def mark(share: float) -> tuple[int, float, float]:
-            wanted = share * len(self.table)
-            count = wait_for(lambda: job.check() or ((n := done()) >= wanted and n), "progress")
+        def mark(count: int) -> tuple[int, float, float]:
+            wait_for(lambda: job.check() or done() >= count - self.hours * BUSIEST_HOUR, "progress")
             return count, time.monotonic(), self.cpu_seconds()
 
-        start = mark(0.2)
-        records, *seconds = np.subtract(mark(0.95), start)
+        source.send(self.messages[:WARM_UP])
+        mark(WARM_UP)
+        task_manager = self.cluster.processes["taskmanager"].pid
+        os.kill(task_manager, signal.SIGSTOP)  # so that filling the topic takes nothing from it
+        source.send(self.messages[WARM_UP:])
+        os.kill(task_manager, signal.SIGCONT)
+        start = mark(WARM_UP)
+        records, *seconds = np.subtract(mark(len(self.messages)), start)
         job.cancel()
         return records / np.array(seconds)
 
@@ -107,12 +113,15 @@ def newest_by_key(output: Topic) -> Callable[[], list[bytes]]:
     return poll
 
 
-def one_round(bench: Bench, source: Topic, number: int) -> np.ndarray:
+def one_round(bench: Bench, number: int) -> np.ndarray:
+    first, second = (Topic(bench.cluster.broker, f"{name}-{number}", 2) for name in "ab")
     with closing(Topic(bench.cluster.broker, f"counts-{number}")) as output:
-        counting = bench.pace(bench.count(source, output), lambda: sum(map(int, output.values())))
+        job = bench.count(first, output)
+        counting = bench.pace(job, first, lambda: sum(map(int, output.values())))
     with closing(Topic(bench.cluster.broker, f"summaries-{number}")) as output:
         newest = newest_by_key(output)
-        ours = bench.pace(bench.summarise(source, output), lambda: bench.summarised(newest()))
+        job = bench.summarise(second, output)
+        ours = bench.pace(job, second, lambda: bench.summarised(newest()))
     print(
         f"records a second: counting {counting[0]:,.0f}, summarising {ours[0]:,.0f}; "
         f"a processor second: {counting[1]:,.0f} and {ours[1]:,.0f}; load {os.getloadavg()[0]:.1f}",
@@ -122,9 +131,7 @@ def one_round(bench: Bench, source: Topic, number: int) -> np.ndarray:
 
 
 def speed(bench: Bench, rounds: int) -> None:
-    source = Topic(bench.cluster.broker, "backlog", partitions=2)
-    bench.send(source, bench.table)
-    ratios = np.array([one_round(bench, source, number) for number in range(rounds)])
+    ratios = np.array([one_round(bench, number) for number in range(rounds)])
     for name, each in zip(("wall clock", "processor time"), ratios.T, strict=True):
         print(
             f"ratio by {name}: median {statistics.median(each):.2f}, "
@@ -139,8 +146,9 @@ def checkpoint_sizes(bench: Bench) -> None:
         job, newest = bench.summarise(source, output), newest_by_key(output)
         for day in range(10):
             start = table.time.min() + day * DAY
-            bench.send(source, rows := table[table.time.between(start, start + DAY - 1)])
-            due = int((table.time < start + DAY - HOUR).sum())
+            rows = bench.messages[slice(*table.time.searchsorted([start, start + DAY]))]
+            source.send(rows)
+            due = int((table.time < start + DAY - bench.hours * HOUR).sum())
             wait_for(lambda due=due: job.check() or bench.summarised(newest()) >= due, "summaries")
             size = job.take_checkpoint()["state_size"]
             print(f"window {day + 1}: {len(rows):,} records, checkpoint {size:,} bytes", flush=True)
@@ -149,13 +157,17 @@ def checkpoint_sizes(bench: Bench) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--months", type=int, default=4, help="copies of the month to replay")
+    arguments.add_argument("--months", type=int, default=3, help="copies of the month to replay")
     arguments.add_argument("--rounds", type=int, default=3)
+    arguments.add_argument("--hours", type=int, default=1, help="between summaries")
+    arguments.add_argument("--only", choices=["speed", "size"])
     args = arguments.parse_args()
     with Cluster(CACHE / "benchmark") as cluster:
-        bench = Bench(cluster, args.data, args.months)
-        checkpoint_sizes(bench)  # first, as it also warms the TaskManager up
-        speed(bench, args.rounds)
+        bench = Bench(cluster, args.data, args.months, args.hours)
+        if args.only != "speed":
+            checkpoint_sizes(bench)
+        if args.only != "size":
+            speed(bench, args.rounds)
 
 
 if __name__ == "__main__":

@@ -69,8 +69,8 @@ def test_flink_agrees_with_the_local_runner_and_the_oracle(run, pickups, cluster
 def test_passwords_stay_out_of_display_data(cluster):
     topic = f"kafka://{cluster.broker}/any", {"ssl.key.password": "hunter2"}
     pipeline = beam.Pipeline("BundleBasedDirectRunner")
-    messages = pipeline | ReadKafka(*topic, cluster.expansion_service)
-    messages | WriteKafka(*topic, cluster.expansion_service)
+    pipeline | ReadKafka(*topic, cluster.expansion_service)
+    pipeline | beam.Create([(b"", b"")]) | WriteKafka(*topic, cluster.expansion_service)
     steps = pipeline.to_runner_api().components.transforms.values()
     shown = b"".join(item.payload for step in steps for item in step.display_data)
     assert cluster.broker.encode() in shown
