@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from beam_fkc.io.dialect import Dialect
 from beam_fkc.records.errors import DataError
 from beam_fkc.records.origin import FAULT
 
@@ -30,7 +31,7 @@ _NOT_UTF8 = "\uffff"  # a non-character: it marks undecodable bytes on their way
 class CsvFile:
     typed = False
 
-    def __init__(self, stream: BinaryIO) -> None:
+    def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
         self._stream = stream
         self._pending = stream.read(len(codecs.BOM_UTF8)).removeprefix(codecs.BOM_UTF8)
         self.schema = pa.schema([(name, pa.string()) for name in self._read_header()])
@@ -38,7 +39,9 @@ class CsvFile:
     def count_rows(self) -> None:
         """Unknown without parsing the file."""
 
-    def tables(self, names: Sequence[str], chunk_bytes: int) -> Iterator[pa.Table]:
+    def tables(
+        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+    ) -> Iterator[pa.Table]:
         while data := self._read_rows(chunk_bytes):
             yield self._parse(data, names)
 

@@ -1,9 +1,13 @@
 """What a reader knows beyond the values, carried inside a plain Arrow table."""
 
 import json
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
 import pyarrow as pa
+
+from beam_fkc.records.errors import UsageError
 
 #: int64: the row's 0-based number among the data rows of its file.
 ROW = "__row__"
@@ -42,3 +46,19 @@ class Origin:
         parts = [self.path, None if row is None else f"row {row} (counting from 0)"]
         known = ", ".join(part for part in parts if part)
         return f"{known}: " if known else ""
+
+
+def find_column(name: str, available: Sequence[str]) -> str | None:
+    """The column of that name, or else the one that differs only in letter case or spaces."""
+    if name in available:
+        return name
+    wanted = fold_name(name)
+    alike = list(dict.fromkeys(other for other in available if fold_name(other) == wanted))
+    if len(alike) > 1:
+        listed = " or ".join(map(repr, alike))
+        raise UsageError(f"the column {name!r} may be {listed}: spell it as the file does")
+    return alike[0] if alike else None
+
+
+def fold_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
