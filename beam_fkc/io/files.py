@@ -6,6 +6,7 @@ import apache_beam as beam
 import pyarrow as pa
 
 from beam_fkc.io import surveying
+from beam_fkc.io.dialect import Dialect
 from beam_fkc.io.formats import Paths, read_tables
 from beam_fkc.io.surveying import Survey, survey
 from beam_fkc.records.fields import Fields
@@ -27,18 +28,21 @@ class ReadRecords(beam.PTransform):
     """
 
     def __init__(
-        self, paths: Paths, fields: Fields | None = None, survey: Survey | None = None
+        self,
+        paths: Paths,
+        fields: Fields | None = None,
+        survey: Survey | None = None,
+        dialect: Dialect | None = None,
     ) -> None:
         super().__init__()
-        self._fields = fields
-        self._survey = survey or surveying.survey(paths, fields)
+        self._survey = survey or surveying.survey(paths, fields, dialect=dialect)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         paths = list(self._survey.files)
         files = begin | "Start" >> beam.Impulse() | "List" >> beam.FlatMap(_each, paths)
         if len(paths) > 1:
             files |= "Spread" >> beam.Reshuffle()
-        return files | "Read" >> beam.ParDo(_ReadFile(self._survey, self._fields))
+        return files | "Read" >> beam.ParDo(_ReadFile(self._survey))
 
 
 class ArrowTableCoder(beam.coders.Coder):
@@ -69,10 +73,14 @@ def _each(_: bytes, paths: list[str]) -> Iterator[str]:
 
 
 class _ReadFile(beam.DoFn):
-    def __init__(self, found: Survey, fields: Fields | None) -> None:
-        self._origins = found.files
+    def __init__(self, found: Survey) -> None:
+        fields = found.fields
+        self._origins, self._dialect = found.files, found.dialect
+        self._numeric = () if fields is None else fields.features
         self._names = None if fields is None else fields.columns
         self._chunk_bytes = KEYED_CHUNK_BYTES if fields is None or fields.key else CHUNK_BYTES
 
     def process(self, path: str) -> Iterator[pa.Table]:
-        yield from read_tables(path, self._origins[path], self._names, self._chunk_bytes)
+        yield from read_tables(
+            path, self._origins[path], self._names, self._chunk_bytes, self._dialect, self._numeric
+        )

@@ -14,8 +14,9 @@ from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beam_fkc.io import avro_container
+from beam_fkc.io.dialect import Dialect
 from beam_fkc.io.read_avro import AvroFile
-from beam_fkc.io.read_csv import CsvFile
+from beam_fkc.io.read_text import open_text
 from beam_fkc.records.errors import DataError, UsageError
 from beam_fkc.records.origin import ROW, Origin
 
@@ -25,9 +26,6 @@ _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {
     b"PAR1": "a Parquet file",
     b"PK\x03\x04": "a zip archive or a workbook",
-    b'{"': "JSON",
-    b"\xff\xfe": "UTF-16 text",
-    b"\xfe\xff": "UTF-16 text",
 }
 
 
@@ -40,7 +38,9 @@ class RecordFile(Protocol):
     def count_rows(self) -> int | None:
         """If that is much cheaper than reading them."""
 
-    def tables(self, names: Sequence[str], chunk_bytes: int) -> Iterator[pa.Table]:
+    def tables(
+        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+    ) -> Iterator[pa.Table]:
         """Every data row in order: these columns, and `FAULT` if some rows are unreadable."""
 
 
@@ -54,12 +54,12 @@ def find_files(paths: Paths) -> list[str]:
 
 
 @contextmanager
-def open_records(path: str) -> Iterator[RecordFile]:
+def open_records(path: str, dialect: Dialect | None = None) -> Iterator[RecordFile]:
     """Whatever goes wrong while the file is open is raised with its name."""
     try:
         with ExitStack() as stack:
             stream = _open(path, stack)
-            yield _reader(path, stream)
+            yield _reader(path, stream, dialect or Dialect())
     except (DataError, UsageError) as error:
         raise type(error)(f"{path}: {error}") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -71,12 +71,17 @@ def open_records(path: str) -> Iterator[RecordFile]:
 
 
 def read_tables(
-    path: str, origin: Origin, names: Sequence[str] | None, chunk_bytes: int
+    path: str,
+    origin: Origin,
+    names: Sequence[str] | None,
+    chunk_bytes: int,
+    dialect: Dialect | None = None,
+    numeric: Sequence[str] = (),
 ) -> Iterator[pa.Table]:
     """A file's rows with their numbers and their origin. Without `names`, all columns."""
-    with open_records(path) as file:
+    with open_records(path, dialect) as file:
         start = 0
-        for table in file.tables(names or distinct_names(file.schema), chunk_bytes):
+        for table in file.tables(names or distinct_names(file.schema), chunk_bytes, numeric):
             rows = np.arange(start, start + table.num_rows, dtype=np.int64)
             start += table.num_rows
             if table.num_rows:
@@ -125,11 +130,11 @@ def _open(path: str, stack: ExitStack) -> io.BufferedReader:
     return stream
 
 
-def _reader(path: str, stream: io.BufferedReader) -> RecordFile:
+def _reader(path: str, stream: io.BufferedReader, dialect: Dialect) -> RecordFile:
     start = stream.peek(4)
     if start.startswith(avro_container.MAGIC) or path.removesuffix(".gz").endswith(".avro"):
         return AvroFile(stream)
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise UsageError(f"this is {what}; the formats that can be read are Avro and UTF-8 CSV")
-    return CsvFile(stream)
+    return open_text(path, stream, dialect)

@@ -52,7 +52,9 @@ class AvroFile:
     def count_rows(self) -> int:
         return sum(block.rows for block in read_blocks(self._stream, self._header))
 
-    def tables(self, names: Sequence[str], chunk_bytes: int) -> Iterator[pa.Table]:
+    def tables(
+        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+    ) -> Iterator[pa.Table]:
         schema = pa.schema([self.schema.field(name) for name in names])
         record = self._header.schema
         for blocks in self._chunks(chunk_bytes):
