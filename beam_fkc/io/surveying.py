@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
+from beam_fkc.io.dialect import Dialect
 from beam_fkc.io.formats import (
     Paths,
     RecordFile,
@@ -35,6 +36,8 @@ class Survey:
     rows: int | None  #: None where counting them would have taken a pass of its own
     group_sizes: dict[str, int]  #: of the valid rows, if asked for
     notes: list[str]  #: the readings that were chosen, as lines to print
+    fields: Fields | None = None  #: with patterns expanded
+    dialect: Dialect | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def survey(
     fields: Fields | None = None,
     count_groups: bool = False,
     metric: Metric | None = None,
+    dialect: Dialect | None = None,
 ) -> Survey:
     """Check the paths and column names, and settle how times and ids are read.
 
@@ -62,7 +66,8 @@ def survey(
         for number, (path, f) in enumerate(found.items())
     }
     counts = [findings.rows for findings in found.values() if findings.rows is not None]
-    result = Survey(files, sum(counts) if len(counts) == len(files) else None, {}, _notes(found))
+    rows = sum(counts) if len(counts) == len(files) else None
+    result = Survey(files, rows, {}, _notes(found), fields, dialect)
     if not count_groups:
         return result
     if fields is None or metric is None:

@@ -26,6 +26,7 @@ class Fields:
     keep: tuple[str, ...] = ()
     time_unit: str | None = None  #: of bare numbers: s, ms, us or ns
     time_format: str | None = None  #: of text, as for `datetime.strptime`
+    timezone: str | None = None  #: of times that have none: an IANA name or an offset; None is UTC
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", _names("features", self.features))

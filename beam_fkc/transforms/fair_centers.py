@@ -82,6 +82,7 @@ class FairCenters(beam.PTransform):
         keep: Sequence[str] = (),
         time_unit: str | None = None,
         time_format: str | None = None,
+        timezone: str | None = None,
         clock: str | None = None,
         max_delay: SpanLike = None,
         idle: SpanLike = None,
@@ -100,6 +101,7 @@ class FairCenters(beam.PTransform):
             keep=keep,  # type: ignore[arg-type]
             time_unit=time_unit,
             time_format=time_format,
+            timezone=timezone,
         )
         self.settings = Settings.of(
             fields,
