@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from beam_fkc.core.ladder import Rules
-from beam_fkc.core.metrics import Metric, metric_named
+from beam_fkc.core.metrics import Metric, Scaled, metric_named
 from beam_fkc.core.own_metric import OwnMetric
 from beam_fkc.core.points import Group, Points
 from beam_fkc.core.quotas import by_name, check_quotas, is_integer
@@ -49,6 +49,7 @@ class Config:
         solver: str = "jones",
         compact: bool = False,
         distance_range: Any = None,
+        scale: Any = None,
     ) -> "Config":
         for length in (points, micros):
             if length is not None and not (is_integer(length) and 0 < length < 2**62):
@@ -72,7 +73,7 @@ class Config:
             None if micros is None else int(micros),
             DEFAULT_DELTA if delta is None else _number("delta", delta, 1e-12, 1e6),
             beta,
-            OwnMetric(metric) if callable(metric) else metric_named(metric),
+            _metric(metric, scale),
             solver,
             bool(compact),
             None if distance_range is None else _range(distance_range),
@@ -80,7 +81,8 @@ class Config:
 
     def describe(self) -> dict[str, Any]:
         """Every setting that a stored sketch depends on, as JSON that `from_description` reads."""
-        variant = {"compact": self.compact, "distance_range": self.distance_range}
+        scale = self.metric.factors if isinstance(self.metric, Scaled) else None
+        variant = {"compact": self.compact, "distance_range": self.distance_range, "scale": scale}
         return {name: value for name, value in variant.items() if value} | {
             "quotas": [[group, self.quotas[group]] for group in sorted(self.quotas, key=by_name)],
             "points": self.points,
@@ -126,6 +128,15 @@ class Config:
 def _slot_table(slots: tuple[Group | None, ...], names: tuple[Group | None, ...]) -> np.ndarray:
     slot = {name: number for number, name in enumerate(slots)}
     return np.array([slot.get(name, len(slots) - 1) for name in names], np.int32)
+
+
+def _metric(metric: Any, scale: Any) -> Metric:
+    plain = OwnMetric(metric) if callable(metric) else metric_named(metric)
+    if scale is None:
+        return plain
+    if isinstance(scale, str | Mapping) or not np.iterable(scale):
+        raise ValueError(f"scale must list a factor for each feature, not be {scale!r}")
+    return Scaled(plain, tuple(_number("a scale factor", each, 1e-150, 1e150) for each in scale))
 
 
 def _range(pair: Any) -> tuple[float, float]:

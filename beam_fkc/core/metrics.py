@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from beam_fkc.core.distance import LARGEST, SQUARES, SUM, Gauge, onto_sphere
+from beam_fkc.core.limits import MAX_DIMENSIONS
 from beam_fkc.core.points import MAX_COORDINATE
 
 #: The Earth's mean radius in km (IUGG).
@@ -14,6 +15,8 @@ EARTH_RADIUS = 6371.0088
 
 
 class Metric:
+    function: Callable[..., float] | None = None  #: a user's own distance
+
     def __init__(self, name: str, gauge: Gauge) -> None:
         self.name, self.gauge = name, gauge
 
@@ -34,6 +37,9 @@ class Metric:
 
     def faults(self, vectors: np.ndarray) -> dict[int, str]:
         """The rows that cannot be taken, each with its reason."""
+        if vectors.shape[1] > MAX_DIMENSIONS:
+            reason = f"it has {vectors.shape[1]} features, over the limit of {MAX_DIMENSIONS}"
+            return dict.fromkeys(range(len(vectors)), reason)
         flat = vectors.reshape(-1)
         if not flat.size or (flat.min() >= -MAX_COORDINATE and flat.max() <= MAX_COORDINATE):
             return {}
@@ -44,6 +50,36 @@ class Metric:
             row: large if ok else "a feature is not finite (NaN or infinity)"
             for row, ok in zip(rows.tolist(), finite.tolist(), strict=True)
         }
+
+
+class Scaled(Metric):
+    """Another metric, on features that are each multiplied by a factor first."""
+
+    def __init__(self, inner: Metric, factors: tuple[float, ...]) -> None:
+        if inner.gauge.sphere:
+            raise ValueError(f"features cannot be scaled under the {inner.name} metric")
+        super().__init__(inner.name, inner.gauge)
+        self.inner, self.factors, self._factors = inner, factors, np.array(factors)
+        self.function = inner.function
+
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors * self._factors
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        return self.inner.run(kernel, *arguments)
+
+    def rounding(self, distance: float, dimensions: int) -> float:
+        return self.inner.rounding(distance, dimensions)
+
+    def takes(self, vector: Sequence[float]) -> bool:
+        return math.hypot(*vector) * max(1.0, *self.factors) <= MAX_COORDINATE
+
+    def faults(self, vectors: np.ndarray) -> dict[int, str]:
+        if vectors.shape[1] != len(self.factors):
+            reason = f"it has {vectors.shape[1]} features, and scale has {len(self.factors)}"
+            return dict.fromkeys(range(len(vectors)), reason)
+        with np.errstate(over="ignore"):
+            return super().faults(self.embed(vectors)) | super().faults(vectors)
 
 
 class _Spherical(Metric):

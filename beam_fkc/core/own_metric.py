@@ -35,7 +35,7 @@ class OwnMetric(Metric):
         if (getattr(function, "__module__", None) or "").startswith("scipy.spatial"):
             refuse_non_metric(name)
         super().__init__(self.PREFIX + name, Gauge(FUNCTION))
-        self.function = function
+        self.function = self._distance = function
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OwnMetric, (self.function,)
@@ -46,7 +46,7 @@ class OwnMetric(Metric):
     def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """After a failure the kernel ends on zeros, and its result is thrown away."""
         flag = np.zeros(1, np.int64)
-        address = ctypes.cast(_pointer(self.function)[0], ctypes.c_void_p).value or 0
+        address = ctypes.cast(_pointer(self._distance)[0], ctypes.c_void_p).value or 0
         result = kernel(Gauge(FUNCTION, 0.0, address, flag.ctypes.data), *arguments)
         if flag[0]:
             failure = ValueError(f"the metric, {self.name}, failed: {_NOT_A_DISTANCE}")

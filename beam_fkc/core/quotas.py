@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
+from beam_fkc.core.limits import MAX_GROUPS, MAX_K
 from beam_fkc.core.points import Group
-
-#: The solver takes time and memory in the square of k.
-MAX_K = 10_000
 
 
 def is_integer(value: object) -> bool:
@@ -24,6 +22,8 @@ def plain_name(value: Any) -> Group | None:
 def check_quotas(quotas: Mapping[Any, Any]) -> dict[Group, int]:
     if not isinstance(quotas, Mapping):
         raise TypeError(f"quotas must map each group to a number of centers, not be {quotas!r}")
+    if len(quotas) > MAX_GROUPS:
+        raise ValueError(f"quotas names {len(quotas)} groups, over the limit of {MAX_GROUPS}")
     checked = {}
     for group, quota in quotas.items():
         if (name := plain_name(group)) is None:

@@ -1,7 +1,7 @@
 """`FairCenterSketch`: the checked, public face of the sliding-window sketch."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -43,6 +43,7 @@ class FairCenterSketch:
             guarantee becomes `31 + 28 * beta`.
         distance_range: `(dmin, dmax)`, the least and greatest distance between distinct points,
             for a fixed ladder of guesses. Data outside it extends the ladder, with a warning.
+        scale: a factor for each feature. Bounds are in scaled units, and centers in their own.
 
     >>> sketch = FairCenterSketch({"a": 1, "b": 1}, window=3)
     >>> sketch.update_many([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "b"])
@@ -62,6 +63,7 @@ class FairCenterSketch:
         solver: str = "jones",
         compact: bool = False,
         distance_range: tuple[float, float] | None = None,
+        scale: Sequence[float] | None = None,
     ) -> None:
         if isinstance(window, np.timedelta64):
             window = window.astype("timedelta64[us]").item()
@@ -72,7 +74,7 @@ class FairCenterSketch:
         else:
             raise ValueError(f"window is a whole number of points or a timedelta, not {window!r}")
         config = Config.of(
-            quotas, *lengths, delta, beta, epsilon, metric, solver, compact, distance_range
+            quotas, *lengths, delta, beta, epsilon, metric, solver, compact, distance_range, scale
         )
         self._start(SlidingWindow(config), [])
 
@@ -89,7 +91,7 @@ class FairCenterSketch:
             (row,) = rows_of(self._check([x], [group], times, ids))
         config = self._window.config
         # A user's function may fail on this very point, which must then be the one refused.
-        if len(self._waiting) + 1 < CAPACITY and not isinstance(config.metric, OwnMetric):
+        if len(self._waiting) + 1 < CAPACITY and config.metric.function is None:
             self._waiting.append(row)
         else:
             self._start(self._settled(points_of([row], config.names)), [])
@@ -155,8 +157,7 @@ class FairCenterSketch:
         return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        function = getattr(self._window.config.metric, "function", None)
-        return type(self).from_bytes, (self.to_bytes(), function)
+        return type(self).from_bytes, (self.to_bytes(), self._window.config.metric.function)
 
     def _settled(self, *more: Points) -> SlidingWindow:
         """The engine with all waiting points in it; a copy, so that a failure changes nothing."""

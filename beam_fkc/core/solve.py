@@ -1,7 +1,7 @@
 """The second half of the paper's Query: fair centers of a coreset, or of a whole point set."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,6 +38,7 @@ def solve(
     *,
     metric: Any = "euclidean",
     solver: str = "jones",
+    scale: Sequence[float] | None = None,
     polish: bool = True,
 ) -> Summary:
     """Fair centers of all the rows of `X`, within 3 times the optimum. Ids are row numbers.
@@ -46,7 +47,7 @@ def solve(
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    config = Config.of(quotas, metric=metric, solver=solver)
+    config = Config.of(quotas, metric=metric, solver=solver, scale=scale)
     points = to_points(config, X, groups, None, None, 0)
     return solve_coreset(Coreset.exact(points), config, polish).summary()
 

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from beam_fkc.core import wire
+from beam_fkc.core import limits, wire
 from beam_fkc.core.config import Config
 from beam_fkc.core.coreset import Coreset, gather
 from beam_fkc.core.guess import Block
@@ -18,6 +18,7 @@ BLOCK = 4096
 
 _KIND, _VERSION = b"FKCW", 1
 _NUMBERS = struct.Struct("<qqq")
+_REMEDY = "Raise delta (--delta 2), set compact=True (--compact), or use fewer features"
 _NO_LADDER = empty_ladder()
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -31,6 +32,7 @@ class SlidingWindow:
         self.pool: Points | None = None  #: each point that some guess holds, in arrival order
         self._arrivals = _NO_ROWS
         self._ladder = _NO_LADDER
+        self._warned = False
         self._live = 0  # Rows before this were evicted, and go at the next update.
 
     @property
@@ -99,8 +101,22 @@ class SlidingWindow:
                 RuntimeWarning,
                 stacklevel=1,
             )
+        self._check_size(len(kept), taken - int(arrivals[live]), points.vectors.shape[1])
         self._ladder, self.pool, self._arrivals = ladder, points.take(kept), arrivals[kept]
         self.taken, self._live = taken, 0
+
+    def _check_size(self, held: int, spanned: int, dimensions: int) -> None:
+        """`spanned` points have come since the oldest one held: the window has at least as many."""
+        if 8 * held * dimensions > limits.MAX_SKETCH_BYTES:
+            limit = f"{limits.MAX_SKETCH_BYTES / 2**30:g} GiB"
+            raise ValueError(f"the sketch has outgrown its limit of {limit}. {_REMEDY}")
+        if spanned >= limits.LARGE_WINDOW and held > 0.75 * spanned and not self._warned:
+            self._warned = True
+            # One text for all sketches, so that Python shows it once however many there are.
+            message = (
+                f"the sketch holds most of its window, as it does in high dimension. {_REMEDY}"
+            )
+            warnings.warn(message, limits.SketchSizeWarning, stacklevel=1)
 
     def to_bytes(self) -> bytes:
         lowest, *arrays = self._ladder

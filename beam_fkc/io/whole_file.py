@@ -7,6 +7,7 @@ before this step, so a job that fails earlier leaves nothing behind.
 
 import contextlib
 import os
+import shutil
 import sys
 import threading
 import uuid
@@ -132,14 +133,13 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         raise OSError(f"cannot write {path}: it is not a regular file")
     draft = FileSystems.join(FileSystems.split(target)[0], f".beam-fkc-{uuid.uuid4().hex}.tmp")
     try:
-        with FileSystems.create(draft, compression_type=CompressionTypes.UNCOMPRESSED) as file:
-            yield file
-            if local:
-                file.flush()
-                os.fsync(file.fileno())
         if local:
+            with _local_draft(draft, target) as file:
+                yield file
             os.replace(draft, target)
         else:
+            with FileSystems.create(draft, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+                yield file
             FileSystems.rename([draft], [target])
     except BaseException as error:
         with contextlib.suppress(BeamIOError):
@@ -147,3 +147,23 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         if isinstance(error, OSError):
             raise OSError(f"cannot write {path}: {error.strerror or error}") from error
         raise
+
+
+@contextlib.contextmanager
+def _local_draft(draft: str, target: str) -> Iterator[BinaryIO]:
+    """On Linux the file has no name until it is whole, so not even a kill leaves a part of it."""
+    folder = os.path.dirname(draft)
+    os.makedirs(folder, exist_ok=True)
+    nameless = None
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):  # Some file systems cannot.
+            nameless = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+    with open(draft if nameless is None else nameless, "wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if nameless is not None:
+            # A directory descriptor, though unused, makes Python call linkat and follow the link.
+            os.link(f"/proc/self/fd/{nameless}", draft, src_dir_fd=nameless)
+    with contextlib.suppress(OSError):
+        shutil.copymode(target, draft)

@@ -11,7 +11,7 @@ from beam_fkc.core import wire
 from beam_fkc.core.points import Points
 from beam_fkc.transforms.clock import DataClock
 from beam_fkc.transforms.ordering import in_order, times_of
-from beam_fkc.transforms.outputs import Refusal, too_late, wrong_length
+from beam_fkc.transforms.outputs import REJECTED, Refusal, too_late, wrong_length
 from beam_fkc.transforms.settings import FOREVER, NO_TIME, Settings
 from beam_fkc.transforms.spans import SECOND
 from beam_fkc.transforms.store import Store, read_pieces, write_pieces
@@ -22,6 +22,13 @@ _KIND, _VERSION = b"FKCH", 1
 
 #: An alarm this much overdue means that the job was down, not that the key was silent.
 _OUTAGE = 30 * SECOND
+
+#: The most that may wait for one key's clock, in bytes.
+WAITING_BYTES = 4 << 30
+_TOO_MANY = (
+    f"over {WAITING_BYTES >> 30} GiB of its key's points already wait for the clock: "
+    "shorten max_delay, or find what holds the watermark back"
+)
 
 _NO_POINTS = Points(np.empty((0, 1)), np.empty(0, np.int32), (), np.empty(0, np.int64))
 
@@ -111,8 +118,12 @@ class KeyStream:
             points = points.take(np.flatnonzero(~late))
         if not points.size:
             return
-        self.known, head.dimensions = True, points.vectors.shape[1]
-        self._waiting.add(points, self._windows.wanted)
+        if (self._waiting.size + points.size) * (8 * points.vectors.shape[1] + 20) > WAITING_BYTES:
+            # Their times still move the clock, or nothing would ever make room.
+            yield Refusal(REJECTED, _TOO_MANY, points)
+        else:
+            self.known, head.dimensions = True, points.vectors.shape[1]
+            self._waiting.add(points, self._windows.wanted)
         if settings.idle is not None:
             head.clock.observe(times_of(points), settings, now)
             if head.clock.newest is not None:

@@ -1,5 +1,10 @@
 """The stored form: old files keep opening, and damaged bytes never reach a kernel."""
 
+import os
+import re
+import warnings
+from collections import Counter
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -41,3 +46,66 @@ def test_every_cut_and_every_flipped_byte_is_refused():
 def test_a_newer_version_says_to_upgrade():
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         FairCenterSketch.from_bytes(wire.seal(b"FKCS", 99, []))
+
+
+def mutated(rng, data):
+    """Damage one part, at any depth, and seal it again so that the checksum cannot notice."""
+    kind = data[:4]
+    parts = [bytes(part) for part in wire.unseal(kind, 1, data, "value")[1]]
+    at = rng.integers(len(parts))
+    part = bytearray(parts[at])
+    if part.startswith(b"FKC") and rng.random() < 0.9:
+        part = mutated(rng, parts[at])
+    elif not part or rng.random() < 0.15:
+        part = rng.choice([part[: rng.integers(len(part) + 1)].hex(), (part * 2).hex(), "00" * 8])
+        part = bytes.fromhex(part)
+    elif part[:1] in b"[{":
+        tokens = list(re.finditer(rb'-?[\d.]+|"\w*"|null|true|false', part))
+        token = tokens[rng.integers(len(tokens))]
+        values = [
+            b"0",
+            b"-1",
+            b"1",
+            b"7",
+            b"1e999",
+            b"0.011",
+            b"null",
+            b"true",
+            b"[]",
+            b'"a"',
+            b"{}",
+        ]
+        part[token.start() : token.end()] = values[rng.integers(len(values))]
+    else:
+        place = rng.integers(len(part)) // 4 * 4
+        word = rng.choice([0, 1, 2, 3, 5, 23, 24, -1, -2, 2**31 - 1, -(2**31), 0x7FF00000])
+        part[place : place + 4] = int(word).to_bytes(4, "little", signed=True)
+    parts[at] = bytes(part)
+    return wire.seal(kind, 1, parts[: len(parts) - (rng.random() < 0.02)])
+
+
+def test_fuzzed_bytes_are_refused_or_harmless():
+    """For a long run, set FUZZ_CASES, and NUMBA_BOUNDSCHECK=1 with a fresh NUMBA_CACHE_DIR."""
+    X, groups = spiral(340)
+    seeds = []
+    for keywords in ({}, {"compact": True}, {"distance_range": (1, 200)}, {"metric": "chebyshev"}):
+        for window in (24, timedelta(seconds=6)):
+            sketch = FairCenterSketch(QUOTAS, window, **keywords)
+            sketch.update_many(X[:300], groups[:300], np.arange(300) / 4)
+            sketch.update(X[300], groups[300], 75, "last")
+            seeds.append(sketch.to_bytes())
+    outcomes = Counter()
+    for case in range(int(os.environ.get("FUZZ_CASES", 3000))):
+        data = mutated(np.random.default_rng(case), seeds[case % len(seeds)])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            try:
+                sketch = FairCenterSketch.from_bytes(data)
+            except ValueError:
+                outcomes["refused"] += 1
+                continue
+            sketch.query()
+            if sketch._last()[1] is not None and sketch._last()[1] <= 80_000_000:
+                sketch.update_many(X[301:], groups[301:], np.full(39, 80))
+            outcomes["read"] += bool(FairCenterSketch.from_bytes(sketch.to_bytes()).query())
+    assert outcomes["refused"] > outcomes["read"] / 2 > 0

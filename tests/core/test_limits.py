@@ -1,0 +1,58 @@
+"""Past a limit the refusal is clear; short of one, the sketch says when it saves nothing."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from beam_fkc import FairCenterSketch, solve
+from beam_fkc.core import limits
+
+
+def test_too_many_dimensions_groups_or_centers():
+    with pytest.raises(ValueError, match="16385 features, over the limit of 16384"):
+        FairCenterSketch({"a": 1}, 5).update(np.zeros(16_385), "a")
+    with pytest.raises(ValueError, match="10001 groups, over the limit"):
+        FairCenterSketch(dict.fromkeys(range(10_001), 0), 5)
+    with pytest.raises(ValueError, match="add up to 10001, over the limit"):
+        FairCenterSketch({"a": 10_001}, 5)
+
+
+def test_a_sketch_past_its_size_refuses_the_call_and_stays_as_it_was(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
+    X, sketch = np.random.default_rng(0).normal(size=(200, 50)), FairCenterSketch({0: 1}, 1000)
+    sketch.update_many(X[:90], [0] * 90)
+    with pytest.raises(ValueError, match=r"outgrown its limit.*compact=True"):
+        sketch.update_many(X[90:], [0] * 110)
+    assert sketch.num_retained == 90
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "compact", "warned"), [(30, False, 1), (30, True, 0), (2, False, 0)]
+)
+def test_holding_most_of_the_window_is_said_once(dimensions, compact, warned):
+    X = np.random.default_rng(0).normal(size=(16_000, dimensions))
+    sketch = FairCenterSketch({0: 3}, 6000, compact=compact)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        for block in np.split(X, 8):
+            sketch.update_many(block, np.zeros(2000, int))
+    assert [warning.category for warning in seen] == [limits.SketchSizeWarning] * warned
+
+
+def test_scale_changes_distances_and_not_centers():
+    X, groups = np.random.default_rng(0).normal(size=(300, 2)), [0] * 300
+    scaled, by_hand = FairCenterSketch({0: 3}, 200, scale=[8, 0.5]), FairCenterSketch({0: 3}, 200)
+    scaled.update_many(X, groups)
+    by_hand.update_many(X * [8, 0.5], groups)
+    ours, theirs = FairCenterSketch.from_bytes(scaled.to_bytes()).query(), by_hand.query()
+    assert ours.radius_bound == theirs.radius_bound
+    assert [c.vector for c in ours.centers] == [tuple(X[c.id]) for c in theirs.centers]
+    for keywords, message in [
+        ({"scale": [1]}, "scale has 1"),
+        ({"scale": [1, 0]}, "scale factor"),
+        ({"scale": [1e150, 1e150]}, "overflow"),
+        ({"scale": [1, 2], "metric": "haversine"}, "cannot be scaled"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            solve(X, groups, {0: 1}, **keywords)
