@@ -30,12 +30,12 @@ def show(summary: dict[str, Any]) -> None:
 
 
 def replay(flights: list[Any], schema: Any, source: Topic, output: Topic, job: Job) -> int:
-    """A day at a time, showing each day's summaries before the next. Returns their number."""
+    """A week at a time, showing each week's summaries before the next. Returns their number."""
     shown = 0
-    for _, some in groupby(flights, lambda flight: flight["departure"].date()):
-        day = list(some)
-        source.send(map(Message, encode(day, schema)))
-        last = day[-1]["departure"]
+    for _, some in groupby(flights, lambda flight: flight["departure"].isocalendar().week):
+        week = list(some)
+        source.send(map(Message, encode(week, schema)))
+        last = week[-1]["departure"]
         due = (last - timedelta(hours=last.hour % 6)).strftime("%Y-%m-%dT%H")
         wait_for(lambda due=due: job.check() or reached(output) >= due, f"the summary of {due}")
         values = output.values()
