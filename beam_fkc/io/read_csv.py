@@ -1,11 +1,11 @@
-"""CSV with a header line, parsed by Arrow. Every column is read as text.
+"""CSV and TSV with a header line, parsed by Arrow. Every column is read as text.
 
 Arrow's type inference is left out on purpose: it would turn the group `007` into 7 and `NA` into
 null, and judge each chunk by its first rows.
 """
 
-import codecs
 import re
+import reprlib
 from collections.abc import Iterator, Sequence
 from typing import BinaryIO
 
@@ -14,27 +14,43 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from beam_fkc.io import decimals
+from beam_fkc.io.csv_layout import DELIMITERS, Layout, find_layout
+from beam_fkc.io.decoding import GIVE_ENCODING, MAX_RECORD_BYTES, UNDECODABLE, Utf8Reader
 from beam_fkc.io.dialect import Dialect
-from beam_fkc.records.errors import DataError
-from beam_fkc.records.origin import FAULT
-
-#: A quote that never closes would otherwise pull the whole file into memory.
-MAX_ROW_BYTES = 64 << 20
+from beam_fkc.records.errors import DataError, UsageError
+from beam_fkc.records.origin import FAULT, find_column
 
 _HEADER_BYTES = 1 << 16
-# Matches up to a quoted value that does not close. A quote inside a bare value opens nothing.
-_CLOSED = re.compile(rb'(?:[^"]++|(?<=[^,\r\n])"|"(?:[^"]++|"")*+")*+')
-_FIRST_ROW = re.compile(rb'(?:[^"\r\n]++|(?<=[^,\r\n])"|"(?:[^"]++|"")*+")*+')
-_NOT_UTF8 = "\uffff"  # a non-character: it marks undecodable bytes on their way through Arrow
+_NO_BREAK_SPACE = "\u00a0"
+_TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
+_brief = reprlib.Repr()
+_brief.maxstring = 500
 
 
 class CsvFile:
     typed = False
 
     def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
-        self._stream = stream
-        self._pending = stream.read(len(codecs.BOM_UTF8)).removeprefix(codecs.BOM_UTF8)
-        self.schema = pa.schema([(name, pa.string()) for name in self._read_header()])
+        self._dialect = dialect or Dialect()
+        self._text = Utf8Reader(stream, self._dialect.encoding)
+        self._pending = b""
+        self._layout = self._read_header()
+        self._syntax = self._layout.syntax
+        self.schema = pa.schema([(name, pa.string()) for name in self._layout.names])
+
+    @property
+    def notes(self) -> list[str]:
+        """How the file is read, where that is not as plain CSV."""
+        notes, layout = list(self._text.notes), self._layout
+        if (mark := self._syntax.delimiter) != ",":
+            notes.append(f"values are separated by {DELIMITERS.get(mark, repr(mark))}")
+        if layout.titled:
+            notes.append(f"the header is line {layout.line}, and the text above it is skipped")
+        shown = decimals.shown_marks(cell for row in layout.sample for cell in row if "," in cell)
+        if "," in shown and not self._dialect.decimal:
+            notes.append(f"a comma in a feature is read as a decimal mark, as in {shown[',']}")
+        return notes
 
     def count_rows(self) -> None:
         """Unknown without parsing the file."""
@@ -42,119 +58,195 @@ class CsvFile:
     def tables(
         self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
+        # Columns go by position, since those that are not needed may share a name.
+        places = {name: self._place(name) for name in names}
+        numeric = [name for name in numeric if name in places]
+        shown = self._shown_mark([places[name] for name in numeric])
+        usual = (self._dialect.decimal or shown) == "."
         while data := self._read_rows(chunk_bytes):
-            yield self._parse(data, names)
+            table, ragged = self._parse(self._syntax.tighten(data), places)
+            faults = _encoding_faults(table) if _has(data, UNDECODABLE) else []
+            if not (usual and self._is_bare(data)):
+                for name in numeric:
+                    if not (usual and _is_plain(table[name])):
+                        text = table[name].combine_chunks()
+                        text, unclear = decimals.respell(name, text, self._dialect.decimal, shown)
+                        table = table.set_column(table.column_names.index(name), name, text)
+                        faults.append(unclear)
+            if faults or ragged:
+                nothing = pa.nulls(table.num_rows, pa.string())
+                table = table.append_column(FAULT, pc.coalesce(*faults, nothing))
+            table = self._with_ragged(table, ragged)
+            yield _with_total_fault(table) if self._ends_in_total(data) else table
 
-    def _read_header(self) -> list[str]:
+    def _place(self, name: str) -> int:
+        if (found := find_column(name, self._layout.names)) is None:
+            raise UsageError(f"there is no column {name!r}")
+        return self._layout.names.index(found)
+
+    def _shown_mark(self, places: list[int]) -> str | None:
+        """Semicolons are the sign of a country where 1.234 may be over a thousand."""
+        shown = decimals.shown_marks(row[n] for row in self._layout.sample for n in places)
+        if not shown:
+            return None if self._syntax.delimiter == ";" else "."
+        return next(iter(shown)) if len(shown) == 1 else None
+
+    def _is_bare(self, data: bytes) -> bool:
+        """Whether no number in these rows can hold a comma or a gap."""
+        marks = (b'"', b" ", b"'")
+        return (
+            self._syntax.delimiter == "," and data.isascii() and not any(m in data for m in marks)
+        )
+
+    def _ends_in_total(self, data: bytes) -> bool:
+        """Whether the file ends with these rows, and with one that would pass for a far point."""
+        mark = self._syntax.delimiter
+        filler = b"\r\n\t " + mark.encode()
+        tail = data[-_HEADER_BYTES:].rstrip(filler)
+        last = tail[max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1 :]
+        if not _TOTAL.fullmatch(last.decode(errors="replace").partition(mark)[0].strip()):
+            return False
+        if any(_TOTAL.fullmatch(row[0]) for row in self._layout.sample[:-1]):
+            return False  # the word is one of the column's values
+        while not self._pending.strip(filler):
+            if not (more := self._text.read(_HEADER_BYTES)):
+                return True
+            self._pending = self._pending[-_HEADER_BYTES:] + more
+        return False
+
+    def _read_header(self) -> Layout:
         data = b""
-        while not data:
-            if not (data := self._read_rows(_HEADER_BYTES)):
-                raise DataError("the file is empty: it has no header line")
-            data = data.lstrip()
-        end = _match_end(_FIRST_ROW, data, len(data))
-        if b"\0" in data[:end]:
-            raise DataError("the file is neither Avro nor CSV in UTF-8")
-        self._pending = data[end:] + self._pending
-        line = data[:end].decode(errors="replace").encode() + b"\n"
-        header = csv.read_csv(pa.BufferReader(line), _read_options(line))
-        return [name.strip() for name in header.column_names]
+        while True:
+            more = self._text.read(max(_HEADER_BYTES, len(data)))
+            data += more
+            if more and len(data) < 2 * _HEADER_BYTES:
+                continue
+            head = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1] if more else data + b"\n"
+            layout = find_layout(head, self._dialect)
+            if layout and (layout.sample or not more or len(data) > 16 * _HEADER_BYTES):
+                self._pending = data[layout.end :]
+                return layout
+            _check_size(data)
+            if not more:
+                raise self._no_header(data)
+
+    def _no_header(self, data: bytes) -> ValueError:
+        if line := self._dialect.header_line:
+            return UsageError(f"there is no header on line {line}, which --header-line names")
+        if data.count(b'"') % 2:
+            return DataError("a quote in the header is never closed")
+        return DataError("the file is empty: it has no header line")
 
     def _read_rows(self, size: int) -> bytes:
-        """About `size` bytes that end with a row; none at the end of the file."""
+        """About `size` bytes that end with a line break; none at the end of the file."""
         data = self._pending
-        while more := self._stream.read(max(size, len(data))):
+        while more := self._text.read(max(size, len(data))):
             data += more
-            if end := _end_of_rows(data):
+            if end := self._syntax.end_of_rows(data):
                 self._pending = data[end:]
                 return data[:end]
-            if len(data) > MAX_ROW_BYTES:
-                raise DataError(f"a row is over {MAX_ROW_BYTES >> 20} MB: is a quote not closed?")
+            _check_size(data)
         self._pending = b""
-        if (start := _match_end(_CLOSED, data, len(data))) < len(data):
-            text = data[start : start + 40].decode(errors="replace")
-            raise DataError(f"the quote that opens {text!r} is never closed")
+        if data and (end := self._syntax.end_of_rows(data := data + b"\n")) < len(data):
+            text = data[end : end + 60].decode(errors="replace")
+            raise DataError(f"a quote in the row that begins {text!r} is never closed")
         return data
 
-    def _parse(self, data: bytes, names: Sequence[str]) -> pa.Table:
-        data, undecodable = _as_utf8(data)
+    def _parse(self, data: bytes, places: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
+        table, ragged = self._split(data, places)
+        if _has_blank_row(table):
+            table, ragged = self._split(self._syntax.without_empty(data), places)
+        return table, ragged
+
+    def _split(self, data: bytes, places: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
         ragged: list[csv.InvalidRow] = []
 
         def set_aside(row: csv.InvalidRow) -> str:
             ragged.append(row)
             return "skip"
 
-        # Columns go by position, since those that are not needed may share a name.
-        wanted = [str(self.schema.names.index(name)) for name in names]
+        wanted = [str(place) for place in dict.fromkeys(places.values())]
         data = b"\n" + data  # or Arrow would take a leading U+FEFF for a byte-order mark
         table = csv.read_csv(
             pa.BufferReader(data),
-            _read_options(data, [str(index) for index in range(len(self.schema))]),
-            csv.ParseOptions(newlines_in_values=True, invalid_row_handler=set_aside),
+            csv.ReadOptions(
+                use_threads=False,  # only then does Arrow number the rows that it sets aside
+                block_size=len(data) + 1,
+                column_names=[str(place) for place in range(len(self.schema))],
+            ),
+            csv.ParseOptions(
+                delimiter=self._syntax.delimiter,
+                newlines_in_values=True,
+                invalid_row_handler=set_aside,
+            ),
             csv.ConvertOptions(
                 include_columns=wanted,
                 column_types=dict.fromkeys(wanted, pa.string()),
                 check_utf8=False,
             ),
-        ).rename_columns(list(names))
-        if b" " in data or b"\t" in data:
-            table = pa.table(
-                [pc.ascii_trim(column, " \t") for column in table.columns], list(names)
-            )
-        if undecodable or ragged:
-            table = _with_ragged(_with_encoding_faults(table), ragged)
+        )
+        columns = [table[str(place)] for place in places.values()]
+        if _has(data, _NO_BREAK_SPACE):
+            columns = [pc.utf8_trim(column, " \t" + _NO_BREAK_SPACE) for column in columns]
+        elif b" " in data or (b"\t" in data and (self._syntax.delimiter != "\t" or b'"' in data)):
+            columns = [pc.ascii_trim(column, " \t") for column in columns]
+        return pa.table(columns, list(places)), ragged
+
+    def _with_ragged(self, table: pa.Table, ragged: list[csv.InvalidRow]) -> pa.Table:
+        """Rows with too few or too many values go back to their places, so numbering holds."""
+        real = [row for row in ragged if not self._syntax.is_empty(row.text)]
+        if not real:
+            return table
+        causes = [
+            f"the row has {row.actual_columns} values where the header has "
+            f"{row.expected_columns}: {_brief.repr(row.text)}"
+            for row in real
+        ]
+        parsed = np.delete(np.arange(table.num_rows + len(ragged)), [r.number - 1 for r in ragged])
+        places = np.concatenate([parsed, [row.number - 1 for row in real]])
+        both = pa.concat_tables([table, pa.table({FAULT: causes})], promote_options="default")
+        return both.take(np.argsort(places))
+
+
+def _check_size(row: bytes) -> None:
+    if len(row) > MAX_RECORD_BYTES:
+        raise DataError(f"a row is over {MAX_RECORD_BYTES >> 20} MB: is a quote not closed?")
+
+
+def _has(data: bytes, letter: str) -> bool:
+    encoded = letter.encode()
+    return encoded[:1] in data and encoded in data  # looking for one byte is far quicker
+
+
+def _has_blank_row(table: pa.Table) -> bool:
+    blank = pa.scalar(True)
+    for column in table.columns:
+        blank = pc.and_(blank, pc.equal(pc.binary_length(column), 0))
+        if not pc.any(blank).as_py():
+            return False
+    return True
+
+
+def _is_plain(text: pa.ChunkedArray) -> bool:
+    buffers = [buffer for chunk in text.chunks if (buffer := chunk.buffers()[2])]
+    return not any(buffer.to_pybytes().translate(None, b"0123456789.eE+-") for buffer in buffers)
+
+
+def _with_total_fault(table: pa.Table) -> pa.Table:
+    if not table.num_rows:
         return table
+    faults = table[FAULT].to_pylist() if FAULT in table.column_names else [None] * table.num_rows
+    faults[-1] = "the last row is a row of totals: delete it"
+    others = table.select([name for name in table.column_names if name != FAULT])
+    return others.append_column(FAULT, pa.array(faults, pa.string()))
 
 
-def _read_options(data: bytes, names: list[str] | None = None) -> csv.ReadOptions:
-    # Arrow numbers the rows that it sets aside only when it parses on one thread.
-    return csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names)
-
-
-def _match_end(pattern: re.Pattern[bytes], data: bytes, end: int) -> int:
-    match = pattern.match(data, 0, end)
-    return match.end() if match else 0
-
-
-def _end_of_rows(data: bytes) -> int:
-    """Just past the last line break outside quotes, or 0."""
-    end = len(data)
-    while True:
-        end = max(data.rfind(b"\n", 0, end), data.rfind(b"\r", 0, end)) + 1
-        closed = _match_end(_CLOSED, data, end) if b'"' in data else end
-        if closed == end:
-            return end
-        end = closed
-
-
-def _as_utf8(data: bytes) -> tuple[bytes, bool]:
-    try:
-        if not data.isascii():
-            data.decode()
-    except UnicodeDecodeError:
-        text = data.decode(errors="surrogateescape")
-        return re.sub("[\udc80-\udcff]", _NOT_UTF8, text).encode(), True
-    return data, False
-
-
-def _with_encoding_faults(table: pa.Table) -> pa.Table:
-    faults = pa.nulls(table.num_rows, pa.string())
-    for name in reversed(table.column_names):
-        cause = f"{name} is not UTF-8 text: save the file as UTF-8"
-        faults = pc.if_else(pc.match_substring(table[name], _NOT_UTF8), cause, faults)
-    return table.append_column(FAULT, faults)
-
-
-def _with_ragged(table: pa.Table, ragged: list[csv.InvalidRow]) -> pa.Table:
-    """Rows with too few or too many values go back to their places, so that numbering holds."""
-    real = [row for row in ragged if row.text.strip()]  # a line of spaces is an empty line
-    if not real:
-        return table
-    causes = [
-        f"the row has {row.actual_columns} values where the header has {row.expected_columns}: "
-        f"{row.text!r}"
-        for row in real
+def _encoding_faults(table: pa.Table) -> list[pa.Array]:
+    return [
+        pc.if_else(
+            pc.match_substring(table[name], UNDECODABLE),
+            f"{name} holds bytes that are not text in the file's encoding: {GIVE_ENCODING}",
+            pa.scalar(None, pa.string()),
+        )
+        for name in table.column_names
     ]
-    parsed = np.delete(np.arange(table.num_rows + len(ragged)), [r.number - 1 for r in ragged])
-    places = np.concatenate([parsed, [row.number - 1 for row in real]])
-    both = pa.concat_tables([table, pa.table({FAULT: causes})], promote_options="default")
-    return both.take(np.argsort(places))

@@ -3,17 +3,10 @@
 import os
 import queue
 import threading
-from typing import Any, NamedTuple
 
-import orjson
+from beam_fkc.io.json_lines import Lines, check_size, parse_lines
 
 _READ_BYTES, _READS_AHEAD = 1 << 16, 32
-_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
-
-
-class Lines(NamedTuple):
-    records: list[Any]  #: for a line that is no JSON object, its text
-    unreadable: dict[int, str]  #: by place in `records`
 
 
 class LineReader:
@@ -41,7 +34,8 @@ class LineReader:
         end = len(self._unfinished) if self.ended else self._unfinished.rfind(b"\n", known) + 1
         whole = bytes(self._unfinished[:end])
         del self._unfinished[:end]
-        return _parse([line for line in whole.split(b"\n") if line.strip()])
+        check_size(self._unfinished)
+        return parse_lines(whole)
 
     def _pump(self, descriptor: int) -> None:
         try:
@@ -50,17 +44,3 @@ class LineReader:
             self._chunks.put(b"")
         except OSError as error:
             self._chunks.put(error)
-
-
-def _parse(lines: list[bytes]) -> Lines:
-    parsed = Lines([], {})
-    for place, line in enumerate(lines):
-        try:
-            record = orjson.loads(line.removeprefix(_BYTE_ORDER_MARK))
-            if type(record) is not dict:
-                parsed.unreadable[place] = "the line is JSON, but not an object"
-        except orjson.JSONDecodeError as error:
-            record = line.decode(errors="backslashreplace")
-            parsed.unreadable[place] = f"the line is not JSON: {error.msg} at column {error.colno}"
-        parsed.records.append(record)
-    return parsed

@@ -9,7 +9,15 @@ from beam_fkc.records import dates
 from beam_fkc.records.columns import TIMESTAMP, Column, convert, to_list
 from beam_fkc.records.fields import TIME_UNITS
 from beam_fkc.records.json_text import jsonable
-from beam_fkc.records.times import GIVE_FORMAT, GIVE_UNIT, TimeReading, epoch_numbers, plausible
+from beam_fkc.records.times import (
+    GIVE_FORMAT,
+    GIVE_UNIT,
+    SAVE_AS_DATE,
+    SERIAL_DATE,
+    TimeReading,
+    epoch_numbers,
+    plausible,
+)
 from beam_fkc.records.values import parse_integers, read_names
 
 
@@ -41,11 +49,14 @@ class TimeEvidence:
         self._examples: dict[str, str] = {}  # a value for each unit or order that was seen
         self._unclear: str | None = None  # a date that reads differently in the two orders
         self._number: str | None = None
-        self._year_first = False
+        self._serial: str | None = None
+        self._plain = False  # a date that has one reading was seen
+        self._extremes: dict[str, list[int]] = {}  # of dates such as 13/04/14, in two readings
+        self._never_year_first = False
 
     @property
     def enough(self) -> bool:
-        return not self.year_last and (self._year_first or bool(self._units))
+        return not self.year_last and (self._plain or bool(self._units))
 
     @property
     def year_last(self) -> bool:
@@ -54,21 +65,29 @@ class TimeEvidence:
     @property
     def settled(self) -> str | None:
         if self.year_last:
-            return self._orders[0] if len(self._orders) == 1 else None
+            return self._orders[0] if len(self._orders) == 1 and not self._year_may_lead else None
         return self._units.most_common(1)[0][0] if self._units else None
 
     @property
     def _orders(self) -> list[str]:
         return [order for order in (dates.MONTH_FIRST, dates.DAY_FIRST) if order in self._examples]
 
+    @property
+    def _year_may_lead(self) -> bool:
+        """Whether dates such as 24-03-01 lie at least as close together if 24 is the year."""
+        if self._never_year_first or self._orders != [dates.DAY_FIRST]:
+            return False
+        by_year, by_day = (max(ends) - min(ends) for ends in self._extremes.values())
+        return by_year <= by_day
+
     def add(self, column: Column) -> None:
         text = pc.utf8_trim_whitespace(convert(column, read_names).unique().drop_null())
         if not len(text):
             return
         if dates.parse_iso_strictly(text) is not None:
-            self._year_first = True
+            self._plain = True
             return
-        self._year_first |= dates.parse_year_first(text).null_count < len(text)
+        self._plain |= dates.parse_plain(text).null_count < len(text)
         self._add_numbers(text)
         self._add_dates(text)
 
@@ -82,23 +101,39 @@ class TimeEvidence:
                 f"never shows whether the day or the month comes first in {self._unclear!r}; "
                 f"{GIVE_FORMAT}, with codes as in '%m/%d/%Y %H:%M:%S' or '%d/%m/%Y %H:%M:%S'"
             )
-        if self._number and not (self.settled or self._year_first):
+        if self._year_may_lead:
+            return (
+                f"may have the day or the year first in {self._examples[dates.DAY_FIRST]!r}; "
+                f"{GIVE_FORMAT}, with codes as in '%d/%m/%y %H:%M:%S' or '%y/%m/%d %H:%M:%S'"
+            )
+        if self._serial and not (self.settled or self._plain):
+            return f"seems to hold Excel serial dates, such as {self._serial}; {SAVE_AS_DATE}"
+        if self._number and not (self.settled or self._plain):
             return (
                 f"holds numbers such as {self._number}, which no unit of epoch time makes a date "
                 f"from 1980 to 2100; {GIVE_UNIT}, or a time format if they are dates like 20140413"
             )
         return None
 
-    def note(self) -> str | None:
+    def note(self, timezone: str | None = None) -> str | None:
         """The reading that was chosen, with a value by which to check it."""
         if (settled := self.settled) is None:
             return None
         example = self._examples[settled]
-        moment = TimeReading(settled=settled).read(pa.array([example])).view(TIMESTAMP)
+        moment = (
+            TimeReading(settled=settled, timezone=timezone)
+            .read(pa.array([example]))
+            .view(TIMESTAMP)
+        )
         reading = f"epoch time in {settled}" if settled in TIME_UNITS else settled
+        if moment.null_count:  # the clocks changed just then
+            return f"is read as {reading}"
         return f"is read as {reading} ({example} is {jsonable(to_list(moment)[0])})"
 
     def _add_numbers(self, text: pa.Array) -> None:
+        serial = pc.match_substring_regex(text, SERIAL_DATE)
+        if 2 * serial.true_count > len(text):
+            self._serial = self._serial or _first(text, serial)
         for numbers in epoch_numbers(text):
             self._number = self._number or _first(text, numbers.is_valid())
             for unit in TIME_UNITS:
@@ -115,6 +150,11 @@ class TimeEvidence:
         for order, micros in orders.items():
             if example := _first(text, pc.and_(sole, micros.is_valid())):
                 self._examples.setdefault(order, example)
+        if not self._never_year_first and (dated := other.is_valid()).true_count:
+            by_year = dates.parse_short_year_first(text.filter(dated))
+            self._never_year_first = by_year.null_count > 0
+            for lead, micros in (("year", by_year), ("day", other)):
+                self._extremes.setdefault(lead, []).extend(pc.min_max(micros).as_py().values())
 
 
 def _first(text: pa.Array, wanted: pa.Array) -> str | None:

@@ -44,7 +44,24 @@ def test_phones_has_a_group_called_null():
 @pytest.mark.parametrize("chunk_bytes", [1, 7, 20, 1000])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_rejected_rows_count_and_empty_lines_do_not(write, chunk_bytes, newline):
-    lines = ["", "x,g", "0,a", "", "one,a", "2", "  ", "3,a", "", "", "4,a,more", ",", "6,a", ""]
+    lines = [
+        "",
+        "x,g",
+        "0,a",
+        "",
+        "one,a",
+        "2",
+        "  ",
+        "3,a",
+        "",
+        "",
+        "4,a,more",
+        ",",
+        ",,,",
+        ",a",
+        "6,a",
+        "",
+    ]
     path = write(newline.join(lines))
     points, rejects = read(path, PLAIN, chunk_bytes)
     assert [(p["id"], *p["vector"]) for p in points] == [(0, 0), (3, 3), (6, 6)]
@@ -75,9 +92,11 @@ def test_a_byte_order_mark_and_stray_spaces_are_not_data(write):
 
 
 def test_bytes_that_are_not_utf8_spoil_only_rows_that_need_them(write):
-    points, rejects = read(write(b"x,g,note\n0,a,caf\xe9\n1,caf\xe9,\n\xe9\n3,a,\n"), PLAIN)
+    points, rejects = read(
+        write(b"\xef\xbb\xbfx,g,note\n0,a,caf\xe9\n1,caf\xe9,\n\xe9\n3,a,\n"), PLAIN
+    )
     assert column(points, "id") == [0, 3]
-    assert "g is not UTF-8" in rejects[0]["reason"]
+    assert "g holds bytes that are not text" in rejects[0]["reason"]
     assert "row 2" in rejects[1]["reason"]
 
 
@@ -96,13 +115,11 @@ def test_a_header_alone_is_no_rows(write):
         (b"\n\n", DataError, "empty"),
         (b'x,g\n1,"a\n2,b\n', DataError, "never closed"),
         (gzip.compress(b"x,g\n" + b"1,a\n" * 99, mtime=0)[:-9], DataError, "cut short"),
-        (b"\x00\x01\x02", DataError, "neither Avro nor CSV"),
-        (b"x;g\n1;a\n", UsageError, "semicolons"),
-        (b"Report\nx,g\n1,a\n", UsageError, "first line must be the header"),
-        (b"X,g\n1,a\n", UsageError, "did you mean 'X'"),
+        (b"\x00\x01\x02", DataError, "not text"),
         (b"x,x,g\n1,2,a\n", UsageError, "2 columns named 'x'"),
-        ("x,g\n".encode("utf-16"), UsageError, "UTF-16"),
-        (b"PAR1", UsageError, "Parquet"),
+        ("x,g\n1,Москва\n".encode("cp1251"), UsageError, "--encoding"),
+        (b'[{"x": 1, "g": "a"}]', UsageError, "JSON array"),
+        (b'{\n "x": 1\n}', UsageError, "spread over lines"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_named_with_the_cause(write, content, kind, message):

@@ -37,6 +37,29 @@ def mapped(values, **settings):
         ("4/13/2014 13:00:00", {}, MOMENT),
         ("13.04.2014 13:00", {}, MOMENT),
         ("1/1/1970", {}, 0),
+        ("4/13/14 13:00", {}, MOMENT),
+        ("1-Jan-70", {}, 0),
+        ("13 Apr 2014", {}, MIDNIGHT),
+        ("13APR2014", {}, MIDNIGHT),
+        ("2014-Apr-13 13:00", {}, MOMENT),
+        ("Sunday, April 13th, 2014 at 1:00 p.m.", {}, MOMENT),
+        ("Sun, 13 Apr 2014 15:00:00 +0200", {}, MOMENT),
+        ("Sun, 13 Apr 2014 09:00:00 EDT", {"timezone": "Asia/Tokyo"}, MOMENT),
+        ("Sun Apr 13 13:00:00 UTC 2014", {}, MOMENT),
+        ("13/Apr/2014:06:00:00 -0700", {}, MOMENT),
+        ("20140413T130000Z", {}, MOMENT),
+        ("1.42469663191325E+018", {}, 1_424_696_631_913_250),
+        ("1,42469663191828E+018", {}, 1_424_696_631_918_280),
+        ("2014-04-13 15:00", {"timezone": "Europe/Rome"}, MOMENT),
+        ("13.04.2014 18:30", {"timezone": "+05:30"}, MOMENT),
+        ("2014-04-13T13:00Z", {"timezone": "Europe/Rome"}, MOMENT),
+        ("2024-10-27T02:30+02:00", {"timezone": "Europe/Rome"}, 1_729_989_000 * 10**6),
+        ("2024-10-27 03:00", {"timezone": "Europe/Rome"}, 1_729_994_400 * 10**6),
+        ("2050-07-01 02:00", {"timezone": "Europe/Rome"}, 2_540_246_400 * 10**6),
+        ("13 Apr 14 15h", {"time_format": "%d %b %y %Hh", "timezone": "Europe/Rome"}, MOMENT),
+        (MOMENT, {"timezone": "Europe/Rome"}, MOMENT),
+        (datetime(2014, 4, 13, 15), {"timezone": "Europe/Rome"}, MOMENT),
+        (datetime(2014, 4, 13, 13, tzinfo=UTC), {"timezone": "Europe/Rome"}, MOMENT),
         (MOMENT // 10**6, {}, MOMENT),
         (MOMENT // 10**3, {}, MOMENT),
         (MOMENT, {}, MOMENT),
@@ -73,7 +96,13 @@ def test_a_time_reads_the_same_alone_and_beside_bad_ones(value, settings, micros
         ("2014-04-13 24:00", {}, "not a real date"),
         ("2014-04-13 13:00 PM", {}, "not a real date"),
         ("2014-04-13 13:00 EST", {}, "not a real date"),
-        ("4/13/14", {}, "--time-format"),
+        ("13/04/14", {}, "day or the year first"),
+        ("31 Apr 2014", {}, "not a real date"),
+        ("13 Avril 2014", {}, "--time-format"),
+        (41742.5, {}, "Excel serial date"),
+        ("2024-03-31 02:30", {"timezone": "Europe/Rome"}, "never came in Europe/Rome"),
+        ("27.10.2024 02:30", {"timezone": "Europe/Rome"}, "came twice in Europe/Rome"),
+        (datetime(2024, 10, 27, 2, 30), {"timezone": "Europe/Rome"}, "came twice"),
         ("30/02/2014", {"time_format": "%d/%m/%Y"}, "in the format"),
         ("13/04/14", {"time_format": "%d/%m/%Y"}, "in the format"),
         (12, {}, "--time-unit"),
@@ -114,3 +143,10 @@ def test_arrow_times(array, micros):
     result = map_table(table, Fields(["x"], "g", time="t"), METRIC)
     assert column(points(result), "time") == [micros]
     assert len(result.rejected) == 1
+
+
+@pytest.mark.parametrize(("zone", "micros"), [(None, MOMENT - 7200 * 10**6), ("UTC", MOMENT)])
+def test_the_time_zone_moves_only_arrow_times_that_have_none(zone, micros):
+    table = pa.table({"x": [0], "g": ["a"], "t": pa.array([MOMENT], pa.timestamp("us", zone))})
+    result = map_table(table, Fields(["x"], "g", time="t", timezone="Europe/Rome"), METRIC)
+    assert column(points(result), "time") == [micros]

@@ -1,0 +1,85 @@
+"""Damaged text is read or refused, and nothing else. FUZZ_ROUNDS=20000 makes a longer run."""
+
+import io
+import os
+import random
+
+import pyarrow as pa
+import pytest
+
+from beam_fkc.io import read_csv, read_json
+from beam_fkc.io.dialect import Dialect
+from beam_fkc.io.read_text import open_text
+from beam_fkc.records.errors import DataError, UsageError
+from beam_fkc.records.evidence import TimeEvidence
+from beam_fkc.records.times import TimeReading
+
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))
+FILES = [
+    b'x,g\n1.5,a\n"2", "b,\n""c"\n,\n3,\xc3\xa9\n',
+    b"sep=;\r\nTitle;\r\nx;g\r\n1,5;\xe9\r\n1.234,5;b\r\nTotal;2\r\n",
+    "x\tg\n1\ta\n".encode("utf-16"),
+    b'{"x": 1, "g": {"a": [1, 2.5]}}\n{"x": "\\ud800", "g": [1e400]}\n{"x": 99999999999999999999}',
+]
+TIMES = [
+    "2024-10-27T02:30:00.123456789+02:00",
+    "9999-12-31 23:59:59",
+    "0001-01-01",
+    "13/04/14 1:00 PM",
+    "4.13.2014",
+    "Sun, 13 Apr 2014 09:00:00 EDT",
+    "April 13th, 2014",
+    "1,42469663191325E+018",
+    "45352.5",
+]
+PIECES = [bytes([byte]) for byte in b'",;\t\r\n .:-/{}[]\\0129eTZ\0\xff\xc3'] + [b"\xc2\xa0"]
+
+
+def damage(rng, data):
+    data = bytearray(data)
+    for _ in range(rng.randrange(4)):
+        at = rng.randrange(len(data) + 1)
+        data[at : at + rng.randrange(3)] = rng.choice(PIECES) * rng.choice([0, 1, 1, 1, 2, 70])
+    return bytes(data)
+
+
+def rows_of(data, dialect, chunk_bytes):
+    file = open_text("in", io.BufferedReader(io.BytesIO(data)), dialect)
+    names = list(dict.fromkeys(file.schema.names))[:3]
+    assert all(isinstance(note, str) for note in file.notes)
+    tables = list(file.tables(names, chunk_bytes, names[:1])) if names else []
+    for table in tables:
+        table.validate(full=True)
+    return sum(table.num_rows for table in tables)
+
+
+def test_damaged_files(monkeypatch):
+    monkeypatch.setattr(read_csv, "_HEADER_BYTES", 16)
+    monkeypatch.setattr(read_json, "_HEAD_BYTES", 16)
+    rng, compared = random.Random(0), 0
+    for _ in range(ROUNDS):
+        data = damage(rng, rng.choice(FILES) * rng.choice([1, 2]))
+        dialect = rng.choice([Dialect(), Dialect(), Dialect("utf-16"), Dialect(None, " ", ",", 2)])
+        try:
+            whole, in_pieces = rows_of(data, dialect, 1000), rows_of(data, dialect, 3)
+        except (DataError, UsageError):
+            continue
+        assert whole == in_pieces, data
+        compared += 1
+    assert compared > ROUNDS // 3
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Rome"])
+def test_damaged_times(zone):
+    rng = random.Random(1)
+    for _ in range(ROUNDS // 30):
+        values = [damage(rng, rng.choice(TIMES).encode()).decode("latin-1") for _ in range(30)]
+        evidence = TimeEvidence()
+        evidence.add(pa.array(values[: rng.choice([1, 3, 30])]))
+        assert evidence.fault() != ""
+        assert evidence.note(zone) != ""
+        pattern = rng.choice([None, None, None, "%Y-%m-%d", "%d/%m/%y %I:%M %p"])
+        reading = TimeReading(None, pattern, evidence.settled, zone)
+        together = reading.read_column(values).to_pylist()
+        assert reading.read_column(values[:1]).to_pylist() == together[:1], values[0]
+        assert all(reading.explain_values(values))
