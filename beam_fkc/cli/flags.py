@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import math
 import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -9,6 +10,7 @@ from typing import Any, NoReturn
 from beam_fkc.records.errors import UsageError
 
 _QUOTA_LIST = re.compile(r"[^=,]+=[0-9]+(,[^=,]+=[0-9]+)+")
+_FACTOR = re.compile(r"(.+?)=([^=,]*)(?:,|$)", re.DOTALL)
 
 
 class Parser(argparse.ArgumentParser):
@@ -60,6 +62,29 @@ def parse_quotas(words: Iterable[str]) -> dict[str, int]:
                 raise UsageError(f"--quota names the group {group!r} twice")
             quotas[group] = int(number)
     return quotas
+
+
+def scale(text: str) -> str | dict[str, float]:
+    """The name of a fit, or factors from `a=10,b=0.5`. A name may itself hold `=` or `,`."""
+    if text in ("standard", "minmax"):
+        return text
+    if not text or _FACTOR.sub("", text):
+        raise argparse.ArgumentTypeError(
+            f"give standard, minmax, or factors as in a=10,b=0.5, not {text!r}"
+        )
+    factors: dict[str, float] = {}
+    for spaced, number in _FACTOR.findall(text):
+        if (name := spaced.strip()) in factors:
+            raise argparse.ArgumentTypeError(f"it names {name!r} twice")
+        try:
+            factors[name] = float(number)
+        except ValueError:
+            factors[name] = math.nan
+        if not 0 < factors[name] < math.inf:
+            raise argparse.ArgumentTypeError(
+                f"the factor of {name!r} must be a number above 0, not {number!r}"
+            )
+    return factors
 
 
 def number_pair(text: str) -> tuple[float, float]:

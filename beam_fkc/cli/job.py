@@ -1,8 +1,9 @@
 """The job behind `beam-fkc run`: check it, wire it, run it and report on it."""
 
+import contextlib
 import dataclasses
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -12,10 +13,13 @@ from beam_fkc.cli import endpoints, report
 from beam_fkc.cli.broker_job import run_broker_job
 from beam_fkc.cli.live import run_live
 from beam_fkc.cli.paths import check_outputs
+from beam_fkc.cli.patterns import stream_fields
 from beam_fkc.cli.progress import Progress, note_summary, note_table
 from beam_fkc.cli.runners import check_stdout, is_local, is_only_submitted, make_pipeline
 from beam_fkc.cli.spec import STANDARD, Job, is_broker, is_stream
 from beam_fkc.core.compiled import is_cached, warm_up
+from beam_fkc.core.config import Config
+from beam_fkc.core.limits import MAX_K
 from beam_fkc.core.quotas import share_out
 from beam_fkc.io.files import ReadRecords, Survey, survey
 from beam_fkc.io.formats import find_files
@@ -33,31 +37,40 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
 
     `start` is when the command began, by `time.monotonic`.
     """
+    if is_stream(job.inputs[0]):
+        job = dataclasses.replace(job, fields=stream_fields(job))
     settings = _check(job)
-    if job.inputs[0] == STANDARD:
-        _check_live(job, beam_flags)
-        _compile()
-        run_live(job, settings, start)
-    elif is_broker(job.inputs[0]):
-        run_broker_job(job, _fair_centers(job, job.quotas), beam_flags)
-    else:
-        _run_on_files(job, settings, beam_flags, start)
+    with report.plain_warnings():
+        if job.inputs[0] == STANDARD:
+            _check_live(job, beam_flags)
+            _compile()
+            run_live(job, settings, start)
+        elif is_broker(job.inputs[0]):
+            run_broker_job(job, _fair_centers(job, job.quotas), beam_flags)
+        else:
+            _run_on_files(job, settings, beam_flags, start)
 
 
 def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start: float) -> None:
     pipeline = make_pipeline(beam_flags)
     check_stdout(pipeline, job)
     metric = settings.config.metric
-    found = survey(job.inputs, job.fields, count_groups=job.k is not None, metric=metric)
+    found = survey(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
     quotas = job.quotas or _share_out(job.k or 0, found.group_sizes)
+    fitted = {name: factor or 1.0 for name, factor in found.factors.items()}
+    job = dataclasses.replace(job, fields=found.fields or job.fields, scale=job.scale or fitted)
+    centers = _fair_centers(job, quotas)
     for note in found.notes:
         report.say(note)
+    if job.fit:
+        for line in report.fitted(job.fit, found.factors):
+            report.say(line)
     if job.k and quotas:
         report.say(report.shares(job.k, quotas))
     if is_local(pipeline):
         _compile()
     with Progress(found.rows) as progress:
-        wire(pipeline, job, _fair_centers(job, quotas), found, progress.token)
+        wire(pipeline, job, centers, found, progress.token)
         result = pipeline.run()
         if is_only_submitted(pipeline):
             report.say("the job was handed to the runner")
@@ -82,7 +95,7 @@ def wire(
     endpoints.write_summaries(result.summaries, job, after=settled)
 
     if job.quotas:
-        tables | "NoteGroups" >> beam.FlatMap(report.note_groups, job.fields.group)
+        tables | "NoteGroups" >> beam.FlatMap(report.note_groups, job.fields, list(job.quotas))
     tables | "NoteRows" >> beam.FlatMap(note_table, token)
     result.summaries | "NoteSummaries" >> beam.FlatMap(
         note_summary, token, _fresh(centers.settings)
@@ -90,8 +103,15 @@ def wire(
 
 
 def _check(job: Job) -> Settings:
-    settings = _fair_centers(job, job.quotas).settings
+    """On files the settings lack the scale, whose names only the files can confirm."""
     stream = is_stream(job.inputs[0])
+    unscaled = job if stream else dataclasses.replace(job, scale=None)
+    settings = _fair_centers(unscaled, job.quotas).settings
+    if job.fit or job.scale:
+        with _as_usage_error():
+            Config.of(_NO_QUOTAS, metric=settings.config.metric.name, scale=[1.0])
+    if job.k and job.k > MAX_K:
+        raise UsageError(f"--k is {job.k:,}, over the limit of {MAX_K:,}")
     if settings.config.micros and job.fields.time is None and not stream:
         raise UsageError(
             f"--window {job.window} needs --time, the column of times; "
@@ -113,25 +133,32 @@ def _check_live(job: Job, beam_flags: Sequence[str]) -> None:
 
 
 def _fair_centers(job: Job, quotas: Mapping[str, int] | None) -> FairCenters:
-    try:
+    """No pattern is expanded here: that has been done, or waits for the files."""
+    with _as_usage_error():
         return FairCenters(
             **dataclasses.asdict(job.fields),
+            columns=job.fields.features,
             quotas=quotas or _NO_QUOTAS,
             window=job.window,
             every=job.every,
             polish=job.polish,
+            scale=job.scale,
             **job.keywords,
         )
+
+
+@contextlib.contextmanager
+def _as_usage_error() -> Iterator[None]:
+    try:
+        yield
     except (ValueError, TypeError) as error:
         raise UsageError(str(error)) from None
 
 
 def _share_out(k: int, sizes: dict[str, int]) -> dict[str, int]:
     """With no valid record there is nothing to share, and the job's rejects will say why."""
-    try:
+    with _as_usage_error():
         return share_out(k, sizes) if sizes else {}
-    except ValueError as error:
-        raise UsageError(str(error)) from None
 
 
 def _compile() -> None:

@@ -18,6 +18,7 @@ from beam_fkc.cli.spec import Job
 from beam_fkc.io.read_lines import LineReader, Lines
 from beam_fkc.io.writers import reject_format, summary_format
 from beam_fkc.records.mapping import map_records
+from beam_fkc.transforms.groups import Unserved
 from beam_fkc.transforms.outputs import LATE, REJECTED
 from beam_fkc.transforms.settings import Settings
 from beam_fkc.transforms.spans import SECOND
@@ -55,7 +56,7 @@ class _Run:
     def __init__(self, settings: Settings, sinks: Mapping[str, Sink]) -> None:
         self.groups: set[str] = set()
         self._settings, self._sinks = settings, sinks
-        self._keys = LiveKeys(settings)
+        self._keys, self._unserved = LiveKeys(settings), Unserved(settings)
         self._counts: Counter[str] = Counter()
         self._now = 0
 
@@ -81,9 +82,12 @@ class _Run:
         )
         self._counts["read"] += size
         yield from ((REJECTED, entry) for entry in mapped.rejected)
+        for line in self._unserved.news(mapped):
+            report.say(line)
         for key, points in mapped.blocks:
-            if len(self.groups) < report.MOST_GROUPS:
-                self.groups.update(map(str, points.names))
+            names = set(map(str, points.names))
+            room = len(self.groups) < report.MOST_GROUPS
+            self.groups |= names if room else {n for n in names if n in settings.config.quotas}
             yield from self._keys.add(key, points, self._now)
 
     def _put(self, outputs: Iterable[Output]) -> None:

@@ -1,36 +1,73 @@
 """What `beam-fkc run` tells its user, on standard error."""
 
+import contextlib
 import shlex
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from apache_beam.metrics import Metrics, MetricsFilter
 from apache_beam.metrics.metric import MetricResults
 
 from beam_fkc.cli.secrets import scrub
 from beam_fkc.cli.spec import STANDARD, Job
-from beam_fkc.records.columns import convert
-from beam_fkc.records.mapping import table_column
-from beam_fkc.records.values import read_names
+from beam_fkc.core.limits import SketchSizeWarning
+from beam_fkc.records.fields import Fields
+from beam_fkc.records.mapping import table_groups
+from beam_fkc.records.naming import nearest
 from beam_fkc.transforms.counters import NAMESPACE
 
 _GROUPS = Metrics.string_set(NAMESPACE, "groups")
-#: Runners cap the size of a metric, so a column with more names than this is only sampled.
+#: Runners cap the size of a metric, so past this many, groups with no quota are only sampled.
 MOST_GROUPS = 1000
 _LISTED_GROUPS = 10
+#: Beam stops adding to a set of strings at about twice this.
+_METRIC_BYTES = 500_000
+_RANGE_WARNING = "the points have distances outside distance_range"
 
 
 def say(line: str) -> None:
     print(scrub(line), file=sys.stderr, flush=True)
 
 
-def note_groups(table: pa.Table, column: str) -> None:
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Each of the sketch's two warnings once, as a line, however many keys raise it."""
+    said: set[type[Warning]] = set()
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is not SketchSizeWarning and not str(message).startswith(_RANGE_WARNING):
+            usual(message, category, *place, **more)
+        elif category not in said:
+            said.add(category)
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=SketchSizeWarning)
+        warnings.filterwarnings("always", _RANGE_WARNING)
+        warnings.showwarning = show
+        yield
+
+
+def note_groups(table: pa.Table, fields: Fields, quotas: list[str]) -> None:
     """Learns the groups' names while the job runs, which saves a pass over the input."""
-    names = convert(table_column(table, column), read_names).unique().drop_null()
-    for name in names[:MOST_GROUPS].to_pylist():
+    names = table_groups(table, fields).unique().drop_null()
+    served = pc.is_in(names, pa.array(quotas, pa.string()))
+    others = names.filter(pc.invert(served))[:MOST_GROUPS]
+    for name in names.filter(served).to_pylist() + others.to_pylist():
         _GROUPS.add(name)
+
+
+def fitted(fit: str, factors: Mapping[str, float | None]) -> Iterator[str]:
+    pairs = ",".join(f"{name}={factor or 1:g}" for name, factor in factors.items())
+    yield f"--scale {fit}, fitted to the valid records, is --scale {shlex.quote(pairs)}"
+    if constant := [name for name, factor in factors.items() if factor is None]:
+        yield f"features that never vary keep the factor 1: {_listed(constant)}"
 
 
 def shares(k: int, quotas: Mapping[str, int]) -> str:
@@ -49,16 +86,23 @@ def closing(
         yield f"wrote {_named(job.output)} in {seconds:.1f} s; the runner counted no records"
         return
     groups = {name for names in found.get("string_sets", ()) for name in names.result}
-    yield from totals(counts, groups, quotas, job, seconds)
+    yield from totals(counts, groups, quotas, job, seconds, sum(map(len, groups)) < _METRIC_BYTES)
 
 
 def totals(
-    counts: Counter[str], groups: set[str], quotas: Collection[str], job: Job, seconds: float
+    counts: Counter[str],
+    groups: set[str],
+    quotas: Collection[str],
+    job: Job,
+    seconds: float,
+    sure: bool = True,
 ) -> Iterator[str]:
+    """`sure`: every group that has a quota and a record is in `groups`, however many they are."""
     if unserved := groups.difference(quotas):
         yield f"groups with no quota, so no center: {_listed(unserved)}"
-    if 0 < len(groups) < MOST_GROUPS and (absent := set(quotas) - groups):
-        yield f"groups with a quota but no record: {_listed(absent)}"
+    if groups and (absent := set(quotas) - groups) and sure:
+        hint = nearest(min(absent), tuple(sorted(unserved))) if len(absent) == 1 else ""
+        yield f"groups with a quota but no record: {_listed(absent)}{hint}"
     fates = [_number(counts["points"], "point", "points")]
     for name, place in (("rejected", job.rejects), ("late", job.late)):
         if place is not None:

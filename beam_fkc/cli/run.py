@@ -6,8 +6,9 @@ import time
 from typing import Any
 
 from beam_fkc.cli import stream_flags
-from beam_fkc.cli.flags import Parser, columns, flag_names, number_pair, parse_quotas
-from beam_fkc.cli.spec import STANDARD, Job
+from beam_fkc.cli.flags import Parser, columns, flag_names, number_pair, parse_quotas, scale
+from beam_fkc.cli.spec import STANDARD, Job, is_stream
+from beam_fkc.cli.text_flags import add_text_flags, dialect_of
 from beam_fkc.records.errors import UsageError
 
 USAGE = """beam-fkc run INPUT... --features A,B --group G (--quota G=N ... | --k K)
@@ -17,8 +18,9 @@ DESCRIPTION = """\
 Reads records and writes, for each window, a few of them as centers: every record is near
 a center, and each group gives its quota.
 
-INPUT is Avro or CSV files, gzipped or not; or one stream: - for JSON lines on standard input,
-kafka://HOST:PORT/TOPIC or pubsub://projects/P/subscriptions/S.
+INPUT is Avro, Parquet, CSV or JSON Lines files, gzipped or not, or folders of them; or one
+stream: - for JSON lines on standard input, kafka://HOST:PORT/TOPIC or
+pubsub://projects/P/subscriptions/S.
 DEST is a .jsonl or .avro file, - for standard output, kafka://HOST:PORT/TOPIC or
 pubsub://projects/P/topics/T."""
 
@@ -58,6 +60,7 @@ def register(commands: Any) -> None:
     )
     for title, add_flags in [
         ("columns", _add_columns),
+        ("text files", add_text_flags),
         ("centers", _add_centers),
         ("windows", _add_windows),
         ("output", _add_output),
@@ -71,14 +74,17 @@ def register(commands: Any) -> None:
 
 def _add_columns(add: Any) -> None:
     many = {"type": columns, "action": "extend", "metavar": "A,B"}
-    add("--features", **many, help="the numeric columns that place a record")
-    add("--group", metavar="G", help="the column that names a record's group")
+    add("--features", **many, help="numeric columns (pos.lat, 'f*'), or one array column")
+    add("--group", **many, help="the column of groups; several combine, as in F/Asian")
     add("--time", metavar="T", help="the column of event times; time windows need it")
     add("--key", metavar="K", help="summarise each value of this column on its own")
     add("--id", metavar="I", help="the column that names a record (default: its row, from 0)")
     add("--keep", **many, help="columns to copy into each center's `record`")
     add("--time-unit", choices=["s", "ms", "us", "ns"], help="the unit of times that are numbers")
     add("--time-format", metavar="F", help="how times are spelled, as in '%%d/%%m/%%Y %%H:%%M'")
+    add("--timezone", metavar="Z", help="of times that have none, as in Europe/Rome (default: UTC)")
+    add("--scale", type=scale, metavar="S", help="standard, minmax, or factors: a=10,b=0.5")
+    add("--dimensions", type=int, metavar="N", help="the length that an array feature must have")
 
 
 def _add_centers(add: Any) -> None:
@@ -134,19 +140,23 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         args.output = STANDARD
     _check_flags(parser, args, inputs)
     stream_flags.check_streams(args, inputs)
+    if is_stream(inputs[0]):
+        _check_stream(args)
 
     from beam_fkc.cli.job import run_job
     from beam_fkc.records.fields import Fields
 
     fields = Fields(
         features=tuple(args.features),
-        group=args.group,
+        group=tuple(args.group),
         time=args.time,
         key=args.key,
         id=args.id,
         keep=tuple(args.keep or ()),
         time_unit=args.time_unit,
         time_format=args.time_format,
+        timezone=args.timezone,
+        dimensions=args.dimensions,
     )
     keywords = (*_SKETCH_FLAGS, *stream_flags.KEYWORDS)
     job = Job(
@@ -162,6 +172,9 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         rejects=args.rejects,
         late=args.late,
         brokers=stream_flags.brokers(args, inputs[0]),
+        scale=args.scale if isinstance(args.scale, dict) else None,
+        fit=args.scale if isinstance(args.scale, str) else None,
+        dialect=dialect_of(args),
     )
     run_job(job, beam_flags, start)
 
@@ -190,3 +203,16 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
         raise UsageError("--window all gives one summary, so it takes no --every")
     if args.time is None and (args.time_unit or args.time_format):
         raise UsageError("--time-unit and --time-format say how to read --time, which is missing")
+    if args.time is None and args.timezone is not None:
+        raise UsageError("--timezone says how to read --time, which is missing")
+
+
+def _check_stream(args: argparse.Namespace) -> None:
+    if isinstance(args.scale, str):
+        raise UsageError(
+            f"--scale {args.scale} is fitted to the whole input, and a stream has no whole: run it "
+            "on a sample in a file, and give the factors that it prints, as in --scale a=10,b=0.5"
+        )
+    for name in ("encoding", "delimiter", "decimal", "header_line"):
+        if vars(args)[name] is not None:
+            raise UsageError(f"--{name.replace('_', '-')} applies only to text files")

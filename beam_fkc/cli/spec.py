@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from beam_fkc.records.fields import Fields
+if TYPE_CHECKING:
+    from beam_fkc.io.dialect import Dialect
+    from beam_fkc.records.fields import Fields
 
 KAFKA, PUBSUB = "kafka://", "pubsub://"
 #: Standard input as an input, and standard output as an output.
@@ -36,7 +38,7 @@ class Brokers:
 @dataclass(frozen=True)
 class Job:
     inputs: Sequence[str]
-    fields: Fields
+    fields: "Fields"
     quotas: Mapping[str, int] | None  #: None: share out `k`
     k: int | None
     window: str
@@ -47,6 +49,9 @@ class Job:
     rejects: str | None
     late: str | None = None
     brokers: Brokers = field(default_factory=Brokers)
+    scale: Mapping[str, float] | None = None
+    fit: str | None = None  #: in place of `scale`: "standard" or "minmax"
+    dialect: "Dialect | None" = None
 
     @property
     def outputs(self) -> dict[str, str]:

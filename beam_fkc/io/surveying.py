@@ -1,12 +1,12 @@
 """A look at the files before the pipeline starts, to settle what must hold for all their rows."""
 
 import os
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
+from beam_fkc.io.census import array_length, take_census
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.io.formats import (
     Paths,
@@ -17,11 +17,16 @@ from beam_fkc.io.formats import (
     open_records,
     read_tables,
 )
+from beam_fkc.io.read_csv import CsvFile
+from beam_fkc.io.read_json import JsonFile
+from beam_fkc.records.arrays import is_array_type
 from beam_fkc.records.errors import UsageError
 from beam_fkc.records.evidence import IdEvidence, TimeEvidence
 from beam_fkc.records.fields import Fields
-from beam_fkc.records.mapping import column_fault, count_groups, table_column
-from beam_fkc.records.origin import FAULT, RESERVED, Origin
+from beam_fkc.records.mapping import table_column
+from beam_fkc.records.naming import column_fault, listed
+from beam_fkc.records.nesting import leaves
+from beam_fkc.records.origin import FAULT, JSON_COLUMN, RESERVED, Origin, find_column, fold_name
 from beam_fkc.records.validation import Metric
 
 #: The ids of the n-th file start at n times this.
@@ -38,13 +43,19 @@ class Survey:
     notes: list[str]  #: the readings that were chosen, as lines to print
     fields: Fields | None = None  #: with patterns expanded
     dialect: Dialect | None = None
+    columns: tuple[str, ...] = ()  #: those that are read, in the first file's order
+    #: The fitted scale, if asked for. None stands for a constant feature.
+    factors: dict[str, float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _Findings:
     origin: Origin
     rows: int | None
-    note: str | None
+    notes: dict[object, str]  #: by what they tell of, so that files can share a line
+    fields: Fields | None
+    columns: tuple[str, ...]
+    arrays: bool  #: whether the only feature may be an array
 
 
 def survey(
@@ -53,13 +64,16 @@ def survey(
     count_groups: bool = False,
     metric: Metric | None = None,
     dialect: Dialect | None = None,
+    fit: str | None = None,
 ) -> Survey:
     """Check the paths and column names, and settle how times and ids are read.
 
     Rows are read only as far as the schema leaves a question open. Without `fields`, any column
-    may turn out to be the time or the id, so all are settled that can be.
+    may turn out to be the time or the id, so all are settled that can be. Counting the groups and
+    fitting a scale ("standard" or "minmax") share one whole pass.
     """
-    found = {path: _survey_file(path, fields) for path in find_files(paths)}
+    found = {path: _survey_file(path, fields, dialect) for path in find_files(paths)}
+    first = _first_if_alike(found)
     text_ids = {n: k for f in found.values() for n, k in f.origin.ids.items() if k == "text"}
     files = {
         path: replace(f.origin, first_id=number * ROWS_PER_FILE, ids=f.origin.ids | text_ids)
@@ -67,70 +81,122 @@ def survey(
     }
     counts = [findings.rows for findings in found.values() if findings.rows is not None]
     rows = sum(counts) if len(counts) == len(files) else None
-    result = Survey(files, rows, {}, _notes(found), fields, dialect)
-    if not count_groups:
+    result = Survey(files, rows, {}, _notes(found), first.fields, dialect, first.columns)
+    fields = first.fields
+    if fields is not None and not fields.dimensions and any(f.arrays for f in found.values()):
+        length = array_length(_tables(result, fields.features, _GLANCE_BYTES), *fields.features)
+        result = replace(result, fields=(fields := replace(fields, dimensions=length)))
+    if not (count_groups or fit):
         return result
     if fields is None or metric is None:
-        raise TypeError("counting groups needs the fields and the metric")
-    return _with_group_sizes(result, fields, metric)
+        raise TypeError("counting groups or fitting a scale needs the fields and the metric")
+    tables = _tables(result, fields.columns, _COUNT_BYTES)
+    census = take_census(tables, fields, metric, count_groups, fit)
+    return replace(result, rows=census.rows, group_sizes=census.group_sizes, factors=census.factors)
 
 
-def _survey_file(path: str, fields: Fields | None) -> _Findings:
-    with open_records(path) as file:
-        _check_columns(file.schema.names, fields)
-        times, ids = _open_questions(file, fields)
+def _survey_file(path: str, given: Fields | None, dialect: Dialect | None) -> _Findings:
+    with open_records(path, dialect) as file:
+        fields = given and _resolved(given, file.schema)
+        schema = _asked_schema(file, fields)
+        times, ids = _open_questions(schema, file.typed, fields)
         if times or ids:
             rows = _gather(file, times, ids, patient=fields is not None)
         else:
             rows = file.count_rows() if is_local(path) and not path.endswith(".gz") else None
-        note = None
+        notes: dict[object, str] = {note: note for note in getattr(file, "notes", ())}
+        if fields is not None and given is not None and set(given.patterns) - set(fields.features):
+            notes["features"] = f"the {len(fields.features)} features are {listed(fields.features)}"
         if fields is not None and fields.time in times:
             if fault := times[fields.time].fault():
                 raise UsageError(f"the time column {fields.time!r} {fault}")
-            if reading := times[fields.time].note():
-                note = f"{fields.time} {reading}"
-    kinds = {field.name: "text" for field in file.schema if _is_text(field)}
+            if reading := times[fields.time].note(fields.timezone):
+                notes["time", times[fields.time].settled] = f"{fields.time} {reading}"
+    kinds = {each.name: "text" for each in schema if _is_text(each)}
     kinds |= {name: evidence.kind for name, evidence in ids.items()}
     origin = Origin(
         path,
         times={name: settled for name, e in times.items() if (settled := e.settled)},
         ids={name: kind for name, kind in kinds.items() if fields is None or name == fields.id},
     )
-    return _Findings(origin, rows, note)
+    columns = tuple(leaves(schema) if fields is None else schema.names)
+    return _Findings(origin, rows, notes, fields, columns, _may_be_array(schema, fields))
 
 
-def _check_columns(names: list[str], fields: Fields | None) -> None:
+def _resolved(fields: Fields, schema: pa.Schema) -> Fields:
+    """A column of the very name wins over a pattern, and over a list of group columns."""
+    if len(fields.groups) > 1:
+        for joined in (",".join(fields.groups), ", ".join(fields.groups)):
+            if joined in schema.names:
+                fields = replace(fields, group=joined)
+    return fields.expanded(leaves(schema)) if fields.patterns else fields
+
+
+def _asked_schema(file: RecordFile, fields: Fields | None) -> pa.Schema:
+    """The columns that will be read, in the file's order, under the names that were asked for."""
+    names = file.schema.names
     for name in RESERVED:
         if name in (fields.columns if fields else names):
             raise UsageError(f"the column name {name!r} is reserved")
-    fault = column_fault(fields.columns if fields else [name for name in names if name], names)
-    if fault is None:
-        return
-    for mark, word in ((";", "semicolons"), ("\t", "tabs"), ("|", "bars")):
+    asked = {name: name for name in (fields.columns if fields else names) if name}
+    if isinstance(file, CsvFile | JsonFile):  # their names may have been typed by hand
+        asked |= {name: find_column(name, names) or name for name in asked.keys() - set(names)}
+    if fault := column_fault(list(asked.values()), names):
+        raise UsageError(fault + (_advice(names) if isinstance(file, CsvFile) else ""))
+    if fields is None:
+        return file.schema
+    places = sorted((file.schema.get_field_index(real), name) for name, real in asked.items())
+    return pa.schema([file.schema.field(place).with_name(name) for place, name in places])
+
+
+def _advice(names: list[str]) -> str:
+    for mark, word in ((";", "semicolons"), ("\t", "tabs"), ("|", "bars"), (",", "commas")):
         if any(mark in name for name in names):
-            raise UsageError(f"{fault}. Values must be separated by commas, not by {word}")
+            return f". If the values are separated by {word}, say so with --delimiter"
     if sum(map(bool, names)) == 1:
-        raise UsageError(f"{fault}. The first line must be the header, with nothing above it")
-    raise UsageError(fault)
+        return ". If that is not the header, give --header-line or --delimiter"
+    return ""
 
 
-def _is_text(field: pa.Field) -> bool:
-    return field.type == pa.string() and not field.metadata
+def _may_be_array(schema: pa.Schema, fields: Fields | None) -> bool:
+    if fields is None or len(fields.features) > 1:
+        return False
+    feature = schema.field(fields.features[0])
+    return is_array_type(feature.type) or feature.metadata == JSON_COLUMN
+
+
+def _first_if_alike(found: dict[str, _Findings]) -> _Findings:
+    """A pattern must mean the same columns in every file. The first file gives their order."""
+    features = {
+        path: {fold_name(name): name for name in f.fields.features} if f.fields else {}
+        for path, f in found.items()
+    }
+    first = next(iter(found))
+    for path, names in features.items():
+        for one, other in ((first, path), (path, first)):
+            if extra := features[one].keys() - features[other].keys():
+                name = (features[first] | names)[min(extra)]
+                raise UsageError(f"a pattern matches {name!r} in {one}, but {other} lacks it")
+    return found[first]
+
+
+def _is_text(column: pa.Field) -> bool:
+    return column.type == pa.string() and not column.metadata
 
 
 def _open_questions(
-    file: RecordFile, fields: Fields | None
+    schema: pa.Schema, typed: bool, fields: Fields | None
 ) -> tuple[dict[str, TimeEvidence], dict[str, IdEvidence]]:
     if fields is None:
-        times = ids = distinct_names(file.schema)
+        times = ids = distinct_names(schema)
     else:
         told = fields.time_unit or fields.time_format
         times = [fields.time] if fields.time and not told else []
         ids = [fields.id] if fields.id else []
     untyped = (pa.string(), pa.int32(), pa.int64(), pa.float64())
     return (
-        {name: TimeEvidence() for name in times if file.schema.field(name).type in untyped},
-        {name: IdEvidence() for name in ids if not file.typed},
+        {name: TimeEvidence() for name in times if schema.field(name).type in untyped},
+        {name: IdEvidence() for name in ids if not typed},
     )
 
 
@@ -157,23 +223,19 @@ def _gather(
     return rows
 
 
-def _with_group_sizes(result: Survey, fields: Fields, metric: Metric) -> Survey:
-    sizes: Counter[str] = Counter()
-    rows = 0
-    for path, origin in result.files.items():
-        for table in read_tables(path, origin, fields.columns, _COUNT_BYTES):
-            sizes.update(count_groups(table, fields, metric))
-            rows += table.num_rows
-    return replace(result, rows=rows, group_sizes=dict(sorted(sizes.items())))
+def _tables(found: Survey, names: Sequence[str], chunk_bytes: int) -> Iterator[pa.Table]:
+    numeric = found.fields.features if found.fields else ()
+    for path, origin in found.files.items():
+        yield from read_tables(path, origin, names, chunk_bytes, found.dialect, numeric)
 
 
 def _notes(found: dict[str, _Findings]) -> list[str]:
     """One line for each reading, however many files share it."""
-    alike: dict[tuple[str, ...], list[str]] = {}
+    alike: dict[object, list[str]] = {}
     for path, findings in found.items():
-        if findings.note:
-            alike.setdefault(tuple(findings.origin.times.values()), []).append(path)
-    return [f"{_some(paths)}: {found[paths[0]].note}" for paths in alike.values()]
+        for subject in findings.notes:
+            alike.setdefault(subject, []).append(path)
+    return [f"{_some(paths)}: {found[paths[0]].notes[of]}" for of, paths in alike.items()]
 
 
 def _some(paths: Sequence[str]) -> str:

@@ -5,9 +5,9 @@ file: never on which others share its batch.
 """
 
 import base64
-import difflib
+import itertools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc.core.points import Points
-from beam_fkc.records.columns import Column, filled, to_list
+from beam_fkc.records.columns import Column, convert, filled, to_list
 from beam_fkc.records.fields import Fields
-from beam_fkc.records.json_text import as_mapping, json_records, jsonable
+from beam_fkc.records.json_text import as_mapping, jsonable
+from beam_fkc.records.naming import column_fault, combined_names, listed, nearest
+from beam_fkc.records.nesting import ABSENT, descend, look_up, record_paths, schema_paths, splits
 from beam_fkc.records.origin import (
     FAULT,
     JSON_COLUMN,
@@ -28,15 +30,17 @@ from beam_fkc.records.origin import (
     STAMP,
     Origin,
 )
-from beam_fkc.records.validation import Batch, Checked, Metric, check
+from beam_fkc.records.validation import Alike, Batch, Checked, Metric, check
+from beam_fkc.records.values import read_names
 
 #: Past this many groups in a batch, each key's block lists only its own.
 _SHARED_NAMES = 64
-_LISTED_COLUMNS = 30
+#: How many fields of a record are searched for the one that a wrong name may mean.
+_HINTED_FIELDS = 1000
 
 
 class Mapped(NamedTuple):
-    blocks: list[tuple[str | None, Points]]  #: one for each key, rows in their given order
+    blocks: list[tuple[str | None, Points]]  #: for each key and length of vector, rows in order
     rejected: list[dict[str, Any]]  #: {key, reason, record}
     read: int
 
@@ -75,32 +79,17 @@ def map_records(
         if mapping is None
     }
     found = [mapping or {} for mapping in mappings]
-    columns = {name: [mapping.get(name) for mapping in found] for name in fields.columns}
-    batch = Batch(len(records), columns, {**faults, **(unreadable or {})}, rows=rows)
+    columns = {name: _record_column(found, name) for name in fields.columns}
+    faults |= unreadable or {}
+    batch = Batch(len(records), columns, faults, rows=rows, hint=_hints(found, fields))
     return _map(batch, fields, metric, stamps, lambda bad: [records[row] for row in bad])
 
 
-def count_groups(table: pa.Table, fields: Fields, metric: Metric) -> dict[str, int]:
-    """How many points of each group `map_table` would give."""
-    checked = check(table_batch(table, fields), fields, metric)
-    groups = checked.groups.take(checked.good_rows()) if checked.faults else checked.groups
-    return {item["values"]: item["counts"] for item in groups.value_counts().to_pylist()}
-
-
-def column_fault(wanted: Sequence[str], names: Sequence[str]) -> str | None:
-    """Why columns of these `names` will not do, if so."""
-    for name in wanted:
-        if (count := names.count(name)) > 1:
-            return f"there are {count} columns named {name!r}"
-        if not count:
-            real = [other for other in names if other not in RESERVED]
-            listed = ", ".join(repr(other[:60]) for other in real[:_LISTED_COLUMNS])
-            more = ", ..." if len(real) > _LISTED_COLUMNS else ""
-            folded = {other.casefold(): other for other in real}
-            near = difflib.get_close_matches(name.casefold(), folded, 1)
-            hint = f" (did you mean {folded[near[0]]!r}?)" if near else ""
-            return f"there is no column {name!r}{hint}; the columns are {listed}{more}"
-    return None
+def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
+    """The name of each row's group, or null."""
+    columns = [_path_column(table, name) for name in fields.groups]
+    found = [pa.nulls(table.num_rows) if column is None else column for column in columns]
+    return combined_names([convert(column, read_names) for column in found])
 
 
 def table_column(table: pa.Table | pa.RecordBatch, name: str | int) -> Column:
@@ -114,18 +103,49 @@ def table_column(table: pa.Table | pa.RecordBatch, name: str | int) -> Column:
 
 def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> Batch:
     names, size = table.schema.names, table.num_rows
-    columns = {
-        name: table_column(table, name) if names.count(name) == 1 else pa.nulls(size)
-        for name in fields.columns
-    }
-    faults = {}
-    if cause := column_fault(fields.columns, names):
-        faults = dict.fromkeys(range(size), cause)
+    found = {name: _path_column(table, name) for name in fields.columns}
+    columns = {name: pa.nulls(size) if each is None else each for name, each in found.items()}
+    faults: dict[int, str] = {}
+    if lacking := [name for name, each in found.items() if each is None]:
+        nested = [path for path in schema_paths(table.schema) if path not in names]
+        faults = dict.fromkeys(range(size), column_fault(lacking, names + nested) or "")
     if FAULT in names and table[FAULT].null_count < size:
         rows = pc.indices_nonzero(table[FAULT].is_valid()).to_pylist()
         faults |= dict(zip(rows, table[FAULT].drop_null().to_pylist(), strict=True))
     numbers = filled(table_column(table, ROW), 0) if ROW in names else None
     return Batch(size, columns, faults, Origin.of(table), numbers)
+
+
+def _path_column(table: pa.Table | pa.RecordBatch, path: str) -> Column | None:
+    """None if there is no such column, or more than one."""
+    if places := table.schema.get_all_field_indices(path):
+        return table_column(table, places[0]) if len(places) == 1 else None
+    for head, rest in splits(path):
+        if (place := table.schema.get_field_index(head)) >= 0:
+            column = descend(table_column(table, place), rest)
+            if column is not None:
+                return column
+    return None
+
+
+def _record_column(records: Sequence[Mapping[Any, Any]], name: str) -> list[Any]:
+    if "." in name:
+        return [look_up(record, name) for record in records]
+    return [record.get(name) for record in records]
+
+
+def _hints(records: Sequence[Mapping[Any, Any]], fields: Fields) -> Callable[[int, str], str]:
+    """Records have no schema, so one that lacks a field and has unused ones lists what it has."""
+    used = set(fields.columns)
+
+    def hint(row: int, name: str) -> str:
+        if look_up(records[row], name, ABSENT) is not ABSENT:
+            return ""
+        real = list(itertools.islice(record_paths(records[row]), _HINTED_FIELDS))
+        spare = tuple(path for path in real if path not in used)
+        return f"{nearest(name, spare)}; the record has {listed(real)}" if spare else ""
+
+    return hint
 
 
 def _table_records(table: pa.Table | pa.RecordBatch, rows: list[int]) -> list[dict[str, Any]]:
@@ -158,11 +178,10 @@ def _map(
         return Mapped([], rejected, batch.size)
     if checked.times is None and stamps is not None:
         checked = checked._replace(times=np.asarray(stamps, np.int64))
-    kept = None
-    if fields.keep:
-        text = json_records({name: batch.columns[name] for name in fields.keep})
-        kept = text.to_numpy(zero_copy_only=False)
-    return Mapped(_blocks(checked, kept), rejected, batch.size)
+    blocks = [block for part in checked.good for block in _blocks(checked, part)]
+    if len(checked.good) > 1:  # On a stream, the length that comes first becomes the key's.
+        blocks.sort(key=lambda block: block[0])
+    return Mapped([(key, points) for _, key, points in blocks], rejected, batch.size)
 
 
 def _rejects(
@@ -178,31 +197,30 @@ def _rejects(
     ]
 
 
-def _blocks(checked: Checked, kept: np.ndarray | None) -> list[tuple[str | None, Points]]:
-    """One stable sort brings each key's rows together; its block is then a view."""
-    good = checked.good_rows() if checked.faults else None
-    groups, names = _encode(checked.groups, good)
-    points = Points(checked.vectors, groups, names, checked.times, checked.ids, kept)
+def _blocks(checked: Checked, part: Alike) -> Iterator[tuple[int, str | None, Points]]:
+    """Each key's first row, name and block. One stable sort makes every block a view."""
+    groups, names = _encode(part.pick(checked.groups))
+    kept = None if checked.kept is None else part.pick(checked.kept).to_numpy(zero_copy_only=False)
+    times, ids = part.pick(checked.times), part.pick(checked.ids)
+    points = Points(part.vectors, groups, names, times, ids, kept)
     if checked.keys is None:
-        return [(None, points if good is None else points.take(good))]
-    codes, keys = _encode(checked.keys, good)
-    codes = codes if good is None else codes[good]
+        return iter([(0 if part.rows is None else int(part.rows[0]), None, points)])
+    codes, keys = _encode(part.pick(checked.keys))
     order = np.argsort(codes.astype(np.min_scalar_type(len(keys))), kind="stable")  # a radix sort
-    points = points.take(order if good is None else good[order])
-    ends = np.bincount(codes).cumsum().tolist()
-    blocks = [points.take(slice(a, b)) for a, b in zip([0, *ends], ends, strict=False)]
+    points = points.take(order)
+    edges = [0, *np.bincount(codes).cumsum().tolist()]
+    blocks = [points.take(slice(a, b)) for a, b in itertools.pairwise(edges)]
     if len(names) > _SHARED_NAMES:
         blocks = [_with_own_names(block) for block in blocks]
-    return list(zip(keys, blocks, strict=True))
+    firsts = order[edges[:-1]] if part.rows is None else part.rows[order[edges[:-1]]]
+    return zip(firsts.tolist(), keys, blocks, strict=True)
 
 
-def _encode(text: pa.Array, good: np.ndarray | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A code for every row, and the names that the `good` rows hold, in sorted order."""
-    coded = (text if good is None else text.take(good)).dictionary_encode()
+def _encode(text: pa.Array) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A code for every row, and the names in sorted order."""
+    coded = text.dictionary_encode()
     order = pc.sort_indices(coded.dictionary).to_numpy()
-    codes = np.zeros(len(text), np.int32)
-    ranks = np.argsort(order).astype(np.int32)
-    codes[slice(None) if good is None else good] = ranks.take(coded.indices.to_numpy())
+    codes = np.argsort(order).astype(np.int32).take(coded.indices.to_numpy())
     return codes, tuple(coded.dictionary.take(order).to_pylist())
 
 

@@ -1,5 +1,6 @@
 """FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
 
+import functools
 import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,12 +11,14 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.window import GlobalWindows
 
+from beam_fkc.records.errors import UsageError
 from beam_fkc.records.fields import Fields
-from beam_fkc.transforms.blocks import ToBlocks
 from beam_fkc.transforms.coresets import Batch
+from beam_fkc.transforms.groups import ToBlocksNamingGroups
 from beam_fkc.transforms.outputs import LATE, REJECTED
-from beam_fkc.transforms.settings import Settings
+from beam_fkc.transforms.settings import Settings, check_scale
 from beam_fkc.transforms.solving import Solve
+from beam_fkc.transforms.source_columns import source_columns
 from beam_fkc.transforms.spans import SpanLike
 from beam_fkc.transforms.stateful import CORESETS, BoundedSketches, GroupedSketches, StreamSketches
 
@@ -43,8 +46,9 @@ class FairCenters(beam.PTransform):
         result.summaries | beam.Map(print)
 
     Args:
-        features: The fields that make a point's vector.
-        group: The field that names its group.
+        features: The fields that make a point's vector, or one array field. Any field may be a
+            dotted path ("pos.lat"), and a feature may be a pattern ("f*").
+        group: The field that names its group, or several, whose values join as in "F/Asian".
         quotas: The most centers for each group. Groups, like keys, are compared as text.
         window: A duration ("24h", a timedelta), a count ("10000pts"), or None for a whole
             bounded input.
@@ -55,6 +59,11 @@ class FairCenters(beam.PTransform):
         keep: Fields to carry into each center's `record`.
         time_unit: "s", "ms", "us" or "ns", for times that are bare numbers.
         time_format: A `strptime` format, for times that are text.
+        timezone: The zone of times that have none, such as "Europe/Rome". The default is UTC.
+        scale: Factors by which features are multiplied in every distance, as in {"a": 10}.
+        dimensions: The length that an array must have. By default a key's first point sets it.
+        columns: The names that patterns are matched against. By default they are those of the
+            input's Beam schema, or of the files if it comes straight from `ReadRecords`.
         clock: What moves a key on in a stream: "data" (the default with `time`) or "watermark".
         max_delay: How far out of order a stream's records may come. The default is 0.
         idle: After this much silence the data clock follows the wall clock; the default is
@@ -72,7 +81,7 @@ class FairCenters(beam.PTransform):
         self,
         *,
         features: Sequence[str],
-        group: str,
+        group: str | Sequence[str],
         quotas: Mapping[Any, int],
         window: SpanLike,
         every: SpanLike = None,
@@ -83,6 +92,9 @@ class FairCenters(beam.PTransform):
         time_unit: str | None = None,
         time_format: str | None = None,
         timezone: str | None = None,
+        scale: Mapping[str, float] | None = None,
+        dimensions: int | None = None,
+        columns: Sequence[str] | None = None,
         clock: str | None = None,
         max_delay: SpanLike = None,
         idle: SpanLike = None,
@@ -94,7 +106,7 @@ class FairCenters(beam.PTransform):
         super().__init__()
         fields = Fields(
             features=features,  # type: ignore[arg-type]
-            group=group,
+            group=group,  # type: ignore[arg-type]
             time=time,
             key=key,
             id=id,
@@ -102,12 +114,13 @@ class FairCenters(beam.PTransform):
             time_unit=time_unit,
             time_format=time_format,
             timezone=timezone,
+            dimensions=dimensions,
         )
-        self.settings = Settings.of(
-            fields,
-            quotas,
-            window,
-            every,
+        self._settings_for = functools.partial(
+            Settings.of,
+            quotas=quotas,
+            window=window,
+            every=every,
             clock=clock,
             max_delay=max_delay,
             idle=idle,
@@ -115,7 +128,11 @@ class FairCenters(beam.PTransform):
             polish=polish,
             **sketch,
         )
-        self._spread = spread
+        if columns is not None:
+            fields = fields.expanded(list(columns))
+        self._unexpanded = fields if fields.patterns and columns is None else None
+        self._scale, self._spread = check_scale(scale), spread
+        self.settings = self._settings_for(fields=fields, scale=None if self._unexpanded else scale)
 
     def default_label(self) -> str:
         return "FairCenters"
@@ -126,9 +143,16 @@ class FairCenters(beam.PTransform):
         Savepoints find state by these labels and by the key's coder. Do not change them.
         """
         self._check(records)
+        if self._unexpanded:
+            fields = _expanded(self._unexpanded, records)
+            self.settings = self._settings_for(fields=fields, scale=self._scale)
         settings = self.settings
         blocks, unreadable = _apply(
-            records, "ToBlocks", ToBlocks(settings), tuple[str, bytes], {REJECTED: _ENTRY}
+            records,
+            "ToBlocks",
+            ToBlocksNamingGroups(settings),
+            tuple[str, bytes],
+            {REJECTED: _ENTRY},
         )
         sketches = self._sketches(records)
         if sketches is GroupedSketches:
@@ -175,6 +199,16 @@ class FairCenters(beam.PTransform):
         local = isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
         alone = local and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
         return records.is_bounded and not alone
+
+
+def _expanded(fields: Fields, records: beam.PCollection) -> Fields:
+    """Never against the records themselves: two of them could then disagree on what is meant."""
+    if (columns := source_columns(records)) is None:
+        raise UsageError(
+            f"the pattern {fields.patterns[0]!r} needs the names of the columns, and this input "
+            "has no schema: give them as columns=, or list the features"
+        )
+    return fields.expanded(columns)
 
 
 def _apply(

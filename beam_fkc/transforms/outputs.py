@@ -10,6 +10,7 @@ import numpy as np
 from beam_fkc.core.points import Points
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.records.fields import Fields
+from beam_fkc.records.naming import name_parts
 from beam_fkc.transforms.ordering import times_of
 from beam_fkc.transforms.settings import NO_TIME, Settings
 from beam_fkc.transforms.windows import Snapshot
@@ -34,7 +35,8 @@ class Refusal(NamedTuple):
                 record = {",".join(fields.features): vector}
             named = {fields.key: key, fields.id: point["id"], fields.time: point["timestamp"]}
             record |= {name: value for name, value in named.items() if name is not None}
-            record |= {fields.group: point["group"], **point["record"]}
+            parts = name_parts(point["group"]) if len(fields.groups) > 1 else [point["group"]]
+            record |= dict(zip(fields.groups, parts, strict=True)) | point["record"]
             yield {"key": key, "reason": self.reason, "record": record}
 
 

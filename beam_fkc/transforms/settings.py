@@ -3,13 +3,15 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from beam_fkc.core import wire
 from beam_fkc.core.config import Config
 from beam_fkc.records.fields import Fields
+from beam_fkc.records.naming import combined_name, name_parts
+from beam_fkc.records.scaling import FITS, array_length, factors_of
 from beam_fkc.transforms.spans import MINUTE, Span, SpanLike, parse_delay, parse_span
 
 #: Later than every point: advancing to it ends a key's input.
@@ -46,6 +48,7 @@ class Settings:
         idle: SpanLike = None,
         forget_after: SpanLike = None,
         polish: bool = True,
+        scale: Mapping[str, float] | None = None,
         **sketch: Any,
     ) -> "Settings":
         """Check the keywords of `FairCenters`. Those of the sketch go to `Config.of` untouched."""
@@ -60,9 +63,13 @@ class Settings:
         silence = _delay(idle, "idle", _DEFAULT_IDLE if clock == "data" else None)
         if silence == 0:
             raise ValueError("idle must be longer than zero")
+        if scale := check_scale(scale):
+            fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
+            sketch["scale"] = factors_of(scale, fields)
+        named = _named_by_text(quotas, fields.groups)
         return Settings(
             fields,
-            Config.of(_named_by_text(quotas), points=span.points, micros=span.micros, **sketch),
+            Config.of(named, points=span.points, micros=span.micros, **sketch),
             period,
             clock,
             _delay(max_delay, "max_delay", 0) or 0,
@@ -108,6 +115,18 @@ class Settings:
         return f"{length}us" if length % 1_000_000 else f"{length // 1_000_000}s"
 
 
+def check_scale(scale: Any) -> Mapping[str, float] | None:
+    if isinstance(scale, str) and scale in FITS:
+        raise ValueError(
+            f"scale={scale!r} needs all the data before the first point, which a transform does "
+            "not have: give factors, as in scale={'a': 10}. "
+            f"`beam-fkc run --scale {scale}` prints them for a sample in a file"
+        )
+    if scale is not None and not isinstance(scale, Mapping):
+        raise TypeError(f"scale must map features to factors, as in {{'a': 10}}, not be {scale!r}")
+    return scale
+
+
 def _period(window: Span, every: Span) -> int:
     if window == Span():
         if every != Span():
@@ -125,15 +144,28 @@ def _delay(value: SpanLike, name: str, default: int | None) -> int | None:
     return default if value is None else parse_delay(value, name)
 
 
-def _named_by_text(quotas: Mapping[Any, int]) -> dict[str, int]:
+def _named_by_text(quotas: Mapping[Any, int], columns: tuple[str, ...]) -> dict[str, int]:
     if not isinstance(quotas, Mapping):
         raise TypeError(f"quotas must map each group to its number of centers, not {quotas!r}")
     named: dict[str, int] = {}
     for group, quota in quotas.items():
-        if str(group) in named:
-            raise ValueError(f"quotas names the group {str(group)!r} twice: groups are text")
-        named[str(group)] = quota
+        name = str(group) if len(columns) == 1 else _combined(group, columns)
+        if name in named:
+            raise ValueError(f"quotas names the group {name!r} twice: groups are text")
+        named[name] = quota
     return named
+
+
+def _combined(group: Any, columns: tuple[str, ...]) -> str:
+    """A name that no record could have is refused. The empty one stands for no group."""
+    name = combined_name(group) if isinstance(group, tuple) else str(group)
+    parts = name_parts(name)
+    if name and (len(parts) != len(columns) or combined_name(parts) != name):
+        raise ValueError(
+            f"the quota of '{name}' names no group: spell one as {combined_name(columns)}, "
+            "with a \\ before any / or \\ within a value"
+        )
+    return name
 
 
 def _mark(value: Any) -> str:
