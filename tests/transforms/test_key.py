@@ -250,3 +250,11 @@ def test_a_large_sketch_is_stored_in_pieces():
     assert len(key.cells[1]) > 3
     assert max(len(value) for cell in key.cells[1:] for value in cell) <= store.VALUE_BYTES
     assert key.end().summaries == bounded([made], config)
+
+
+def test_points_past_the_limit_on_waiting_are_rejected_and_the_key_goes_on(monkeypatch):
+    monkeypatch.setattr("beam_fkc.transforms.stream.WAITING_BYTES", 3 * (8 * 2 + 20))
+    key = Key(settings()).send(1, 2, 3, 4, 301, 302).end()
+    assert [summary["count"] for summary in key.summaries] == [3, 1]
+    assert key.counts["rejected"] == 2
+    assert "max_delay" in key.refusals[0].reason
