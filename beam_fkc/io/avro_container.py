@@ -16,12 +16,16 @@ import cramjam
 import fastavro
 import pyarrow as pa
 
+from beam_fkc.io.nested import Part
 from beam_fkc.records.errors import DataError
 
 MAGIC = b"Obj\x01"
-MAX_BLOCK_BYTES = 1 << 30
+#: As stored, and once decompressed.
+MAX_BLOCK_BYTES = 256 << 20
+MAX_HEADER_BYTES = 16 << 20
 
 _MARKER_BYTES = 16
+_PIECE_BYTES = 1 << 20
 _METADATA = {"type": "map", "values": "bytes"}
 
 
@@ -37,27 +41,59 @@ class Block(NamedTuple):
 
 
 def _unsnappy(data: bytes) -> bytes:
+    _check_size(cramjam.snappy.decompress_raw_len(data[:-4]))
     plain = bytes(cramjam.snappy.decompress_raw(data[:-4]))
     if zlib.crc32(plain) != int.from_bytes(data[-4:], "big"):
         raise ValueError("its checksum does not match")
     return plain
 
 
+def _inflate(data: bytes) -> bytes:
+    inflater = zlib.decompressobj(wbits=-15)
+    plain = inflater.decompress(data, MAX_BLOCK_BYTES + 1)
+    _check_size(len(plain))
+    if not inflater.eof:
+        raise EOFError("it ends too soon")
+    return plain
+
+
+def _drain(stream: Any) -> bytes:
+    pieces, size = [], 0
+    while piece := stream.read(_PIECE_BYTES):
+        _check_size(size := size + len(piece))
+        pieces.append(piece)
+    return b"".join(pieces)
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BLOCK_BYTES:
+        raise DataError(
+            f"a block is over the limit of {MAX_BLOCK_BYTES >> 20} MB: "
+            "the file is damaged, or must be written with smaller blocks"
+        )
+
+
 _CODECS: dict[str, Callable[[bytes], bytes]] = {
     "null": lambda data: data,
-    "deflate": lambda data: zlib.decompress(data, wbits=-15),
-    "bzip2": bz2.decompress,
-    "xz": lzma.decompress,
+    "deflate": _inflate,
+    "bzip2": lambda data: _drain(bz2.BZ2File(io.BytesIO(data))),
+    "xz": lambda data: _drain(lzma.LZMAFile(io.BytesIO(data))),  # noqa: SIM115
     "snappy": _unsnappy,
-    "zstandard": lambda data: pa.input_stream(pa.py_buffer(data), compression="zstd").read(),
+    "zstandard": lambda data: _drain(pa.input_stream(pa.py_buffer(data), compression="zstd")),
 }
+_DAMAGE = (ValueError, OSError, EOFError, zlib.error, lzma.LZMAError, cramjam.DecompressionError)
 
 
 def decompress(block: Block, header: Header) -> Block:
     try:
-        return Block(block.rows, _CODECS[header.codec](block.data))
-    except (ValueError, OSError, zlib.error, lzma.LZMAError, cramjam.DecompressionError) as error:
+        data = _CODECS[header.codec](block.data)
+    except DataError:
+        raise
+    except _DAMAGE as error:
         raise DataError(f"a {header.codec} block is damaged ({error})") from None
+    if block.rows > len(data):
+        raise DataError(f"a block declares {block.rows:,} rows in {len(data):,} bytes")
+    return Block(block.rows, data)
 
 
 def as_file(schema: Any, rows: int, blocks: Sequence[Block]) -> bytes:
@@ -75,34 +111,74 @@ def as_file(schema: Any, rows: int, blocks: Sequence[Block]) -> bytes:
 def read_header(stream: BinaryIO) -> Header:
     if stream.read(len(MAGIC)) != MAGIC:
         raise DataError("it does not start as an Avro container file does")
+    metadata = _read_metadata(stream)
     try:
-        metadata: Any = fastavro.schemaless_reader(stream, _METADATA)
-        schema = json.loads(metadata["avro.schema"])
-        codec = metadata.get("avro.codec", b"null").decode()
-        fastavro.parse_schema(schema)
-    except Exception as error:  # fastavro raises many kinds, with no common base
-        raise DataError(f"its Avro header is cut short or damaged ({error!r})") from None
+        schema = json.loads(metadata[b"avro.schema"])
+        codec = metadata.get(b"avro.codec", b"null").decode()
+    except RecursionError:
+        raise DataError("its Avro schema nests too deep to be read") from None
+    except (KeyError, ValueError) as error:
+        raise DataError(f"its Avro header is damaged ({error!r:.200})") from None
     if codec not in _CODECS:
         raise DataError(f"its codec {codec!r} is none of Avro's: {', '.join(_CODECS)}")
-    return Header(schema, codec, _read_exactly(stream, _MARKER_BYTES, 0))
+    return Header(schema, codec, _read_exactly(stream, _MARKER_BYTES, None))
 
 
-def read_blocks(stream: BinaryIO, header: Header) -> Iterator[Block]:
+def read_blocks(stream: BinaryIO, header: Header, part: Part | None = None) -> Iterator[Block]:
     before = 0
-    while first := stream.read(1):
-        rows = _read_long(stream, first, before)
-        size = _read_long(stream, _read_exactly(stream, 1, before), before)
-        if rows < 0 or not 0 <= size <= MAX_BLOCK_BYTES:
+    if part:
+        stream.seek(part.start)
+        before = part.first_row
+    while (part is None or stream.tell() < part.stop) and (first := stream.read(1)):
+        rows = _read_long(stream, before, first)
+        size = _read_long(stream, before)
+        if not 0 <= rows <= MAX_BLOCK_BYTES or size < 0:
             raise _damaged(before)
+        _check_size(size)
         data = _read_exactly(stream, size, before)
         if _read_exactly(stream, _MARKER_BYTES, before) != header.marker:
             raise _damaged(before)
         yield Block(rows, data)
         before += rows
+    if part and stream.tell() != part.stop:
+        raise DataError("the file changed while it was being read")
 
 
-def _read_long(stream: BinaryIO, raw: bytes, before: int) -> int:
-    """A zigzag varint that starts with `raw`."""
+def find_parts(stream: BinaryIO, header: Header, part_bytes: int) -> list[Part]:
+    """Runs of whole blocks. Only a walk from the start can tell the number of each one's rows."""
+    parts, start, first_row, rows = [], stream.tell(), 0, 0
+    for block in read_blocks(stream, header):
+        rows += block.rows
+        if (place := stream.tell()) - start >= part_bytes:
+            parts.append(Part(start, place, first_row))
+            start, first_row = place, rows
+    return parts if stream.tell() == start else [*parts, Part(start, stream.tell(), first_row)]
+
+
+def _read_metadata(stream: BinaryIO) -> dict[bytes, bytes]:
+    room = MAX_HEADER_BYTES
+
+    def text() -> bytes:
+        nonlocal room
+        if (size := _read_long(stream, None)) < 0:
+            raise _damaged(None)
+        if (room := room - size - _MARKER_BYTES) < 0:  # an empty entry is not free
+            raise DataError(f"its Avro header is over the limit of {MAX_HEADER_BYTES >> 20} MB")
+        return _read_exactly(stream, size, None)
+
+    metadata = {}
+    while count := _read_long(stream, None):
+        if count < 0:
+            _read_long(stream, None)  # the entries' size in bytes
+        for _ in range(abs(count)):
+            name = text()
+            metadata[name] = text()
+    return metadata
+
+
+def _read_long(stream: BinaryIO, before: int | None, first: bytes = b"") -> int:
+    """A zigzag varint. `before` counts the rows so far, and is None in the header."""
+    raw = first or _read_exactly(stream, 1, before)
     value = raw[0] & 0x7F
     while raw[-1] & 0x80:
         if len(raw) == 10:
@@ -112,12 +188,14 @@ def _read_long(stream: BinaryIO, raw: bytes, before: int) -> int:
     return (value >> 1) ^ -(value & 1)
 
 
-def _read_exactly(stream: BinaryIO, size: int, before: int) -> bytes:
+def _read_exactly(stream: BinaryIO, size: int, before: int | None) -> bytes:
     data = stream.read(size)
     if len(data) < size:
-        raise DataError(f"the file is cut short: it ends inside a block, after {before:,} rows")
+        where = "its Avro header" if before is None else f"a block, after {before:,} rows"
+        raise DataError(f"the file is cut short: it ends inside {where}")
     return data
 
 
-def _damaged(before: int) -> DataError:
-    return DataError(f"the file is damaged: the block after the first {before:,} rows is not valid")
+def _damaged(before: int | None) -> DataError:
+    what = "its Avro header" if before is None else f"the block after the first {before:,} rows"
+    return DataError(f"the file is damaged: {what} is not valid")

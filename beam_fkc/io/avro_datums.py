@@ -6,7 +6,6 @@ it, every datum ended where its message did. If not, the batch is split until th
 """
 
 import io
-import json
 import random
 import struct
 from collections.abc import Iterator, Sequence
@@ -16,30 +15,31 @@ import fastavro
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from fastavro.schema import to_parsing_canonical_form
 
 from beam_fkc.io.avro_container import Block
-from beam_fkc.io.read_avro import arrow_field, decode_by_columns, plain_record
-from beam_fkc.records.json_text import to_json
-from beam_fkc.records.origin import JSON_COLUMN
+from beam_fkc.io.avro_schema import Layout
+from beam_fkc.io.read_avro import decode_by_columns, read_rows, table_of
 
 _END = "beam_fkc_end_of_datum"
 _PARTS = 8
-_PROBE_BYTES = 1 << 16
+_PROBE_BYTES = 1 << 20
 
 
 class DatumDecoder:
-    """Decodes the fields among `names` that the record has; with None, all of them."""
+    """Decodes the columns among `names` that the record has; with None, all of them."""
 
-    def __init__(self, record: dict[str, Any], names: Sequence[str] | None) -> None:
-        every = [arrow_field(field) for field in record["fields"]]
-        wanted = [field for field in every if names is None or field.name in names]
-        lacking = names is not None and len(wanted) < len(names)
+    def __init__(
+        self, record: dict[str, Any], names: Sequence[str] | None, numeric: Sequence[str] = ()
+    ) -> None:
+        self._layout = Layout(record)
+        every = self._layout.schema.names
+        wanted = [name for name in names or () if name in self._layout.leaves]
         # Where a column is missing, the reject is to list those that are there.
-        self.schema = pa.schema(every if lacking else wanted)
-        self._as_json = [field.name for field in self.schema if field.metadata == JSON_COLUMN]
-        self._parsed = fastavro.parse_schema(plain_record(record, self._as_json))
-        self._marked = record | {"fields": [*record["fields"], {"name": _END, "type": "double"}]}
+        lacking = names is None or len(wanted) < len(names)
+        self.schema = self._layout.columns(every if lacking else wanted, numeric)
+        end = {"name": _END + "_" * max(map(len, every)), "type": "double"}
+        self._marked = Layout(record | {"fields": [*record["fields"], end]})
+        self._end_field = pa.field(end["name"], pa.float64())
         self._end = random.SystemRandom().random()
         self._decode = self._by_columns if self._suits_columns() else self._by_rows
 
@@ -75,43 +75,29 @@ class DatumDecoder:
         _, offsets, data = marked.buffers()
         size = int(np.frombuffer(offsets, np.int64, len(marked) + 1)[-1])
         block = Block(len(datums), data[:size].to_pybytes())
-        schema = self.schema.append(pa.field(_END, pa.float64()))
+        schema = self.schema.append(self._end_field)
         table = decode_by_columns(self._marked, [block], schema)
-        if table is None or not (table[_END].to_numpy() == self._end).all():
+        if table is None or not (table[self._end_field.name].to_numpy() == self._end).all():
             return None
-        return table.drop_columns(_END)
+        return table.drop_columns(self._end_field.name)
 
     def _by_rows(self, datums: pa.Array) -> pa.Table | None:
         try:
             rows = [self._read(datum) for datum in datums.to_pylist()]
-            columns = {name: [row[name] for row in rows] for name in self.schema.names}
-            for name in self._as_json:
-                columns[name] = [None if v is None else to_json(v) for v in columns[name]]
-            return pa.table(columns, self.schema)
+            return table_of(self._layout, rows, self.schema)
         except (ValueError, OverflowError, pa.ArrowException):
             return None
 
     def _read(self, datum: bytes) -> Any:
-        stream = io.BytesIO(datum)
-        try:
-            row = fastavro.schemaless_reader(stream, self._parsed)
-        except EOFError:
-            raise ValueError("it ends too soon for its schema") from None
-        except Exception:  # fastavro raises many kinds, with no common base
-            raise ValueError("it does not fit its schema") from None
-        if left := len(datum) - stream.tell():
-            raise ValueError(f"its schema leaves {left} of its bytes over")
-        return row
+        return read_rows(self._layout, Block(1, datum))[0]
 
     def _suits_columns(self) -> bool:
         """Settled by the schema alone, on a datum of zeros, so that no batch decides it."""
+        if not self._layout.suits_columns(self.schema):
+            return False
         zeros = io.BytesIO(bytes(_PROBE_BYTES))
         try:
-            fastavro.schemaless_reader(zeros, fastavro.parse_schema(self._bare()))
-        except (EOFError, RecursionError):
+            fastavro.schemaless_reader(zeros, self._layout.for_columns)
+        except Exception:  # fastavro raises many kinds, with no common base
             return False
         return self._by_columns(pa.array([bytes(zeros.tell())], pa.large_binary())) is not None
-
-    def _bare(self) -> Any:
-        """Without logical types, since zeros make no UUID."""
-        return json.loads(to_parsing_canonical_form(self._parsed))

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import apache_beam as beam
 import pyarrow as pa
+from apache_beam.options.pipeline_options import DirectOptions
 
 from beam_fkc.io import surveying
 from beam_fkc.io.dialect import Dialect
-from beam_fkc.io.formats import Paths, read_tables
+from beam_fkc.io.formats import Paths, read_tables, split_file
+from beam_fkc.io.nested import Part
 from beam_fkc.io.surveying import Survey, survey
 from beam_fkc.records.fields import Fields
 
@@ -15,16 +17,21 @@ __all__ = ["ReadRecords", "Survey", "survey"]
 
 #: Bytes of a file in one table. With keys it is more, since each table is then split among them.
 CHUNK_BYTES, KEYED_CHUNK_BYTES = 4 << 20, 32 << 20
+#: Bytes of an Avro or Parquet file, as stored, that one worker takes at a time.
+PART_BYTES = 32 << 20
+
+_IN_PROCESS_RUNNERS = {"FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirectRunner"}
 
 
 class ReadRecords(beam.PTransform):
-    """Read Avro and CSV files, gzipped or not, as Arrow tables for `FairCenters`.
+    """Read Avro, Parquet, CSV and JSON Lines, gzipped or not, as tables for `FairCenters`.
 
     Args:
-        paths: A path or glob pattern, or several, on any file system that Beam knows.
+        paths: A file, directory or glob pattern, or several, on any file system that Beam knows.
         fields: If given, only these columns are read, and a wrong name or an unclear time column
             is an error before the pipeline starts.
         survey: What `survey` found for these paths and fields, if it has already been called.
+        dialect: How text files are written, where that cannot be worked out.
     """
 
     def __init__(
@@ -39,10 +46,13 @@ class ReadRecords(beam.PTransform):
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         paths = list(self._survey.files)
-        files = begin | "Start" >> beam.Impulse() | "List" >> beam.FlatMap(_each, paths)
+        work = begin | "Start" >> beam.Impulse() | "List" >> beam.FlatMap(_each, paths)
         if len(paths) > 1:
-            files |= "Spread" >> beam.Reshuffle()
-        return files | "Read" >> beam.ParDo(_ReadFile(self._survey))
+            work |= "Spread" >> beam.Reshuffle()
+        if not _has_one_worker(begin.pipeline):
+            work |= "Split" >> beam.FlatMap(_parts, PART_BYTES)
+            work |= "SpreadParts" >> beam.Reshuffle()
+        return work | "Read" >> beam.ParDo(_ReadFile(self._survey))
 
 
 class ArrowTableCoder(beam.coders.Coder):
@@ -68,8 +78,24 @@ class ArrowTableCoder(beam.coders.Coder):
 beam.coders.registry.register_coder(pa.Table, ArrowTableCoder)
 
 
-def _each(_: bytes, paths: list[str]) -> Iterator[str]:
-    yield from paths
+#: A path, and a `Part` as plain numbers, or none of them for the whole file.
+_Work = tuple[str, list[int]]
+
+
+def _has_one_worker(pipeline: beam.Pipeline) -> bool:
+    """Splitting would then cost a pass over each file, and a sort of its rows, for nothing."""
+    in_process = any(kind.__name__ in _IN_PROCESS_RUNNERS for kind in type(pipeline.runner).__mro__)
+    return in_process and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
+
+
+def _each(_: bytes, paths: list[str]) -> Iterator[_Work]:
+    for path in paths:
+        yield path, []
+
+
+def _parts(whole: _Work, part_bytes: int) -> Iterator[_Work]:
+    for part in split_file(whole[0], part_bytes):
+        yield whole[0], list(part or ())
 
 
 class _ReadFile(beam.DoFn):
@@ -80,7 +106,14 @@ class _ReadFile(beam.DoFn):
         self._names = None if fields is None else fields.columns
         self._chunk_bytes = KEYED_CHUNK_BYTES if fields is None or fields.key else CHUNK_BYTES
 
-    def process(self, path: str) -> Iterator[pa.Table]:
+    def process(self, work: _Work) -> Iterator[pa.Table]:
+        path, part = work[0], Part(*work[1]) if work[1] else None
         yield from read_tables(
-            path, self._origins[path], self._names, self._chunk_bytes, self._dialect, self._numeric
+            path,
+            self._origins[path],
+            self._names,
+            self._chunk_bytes,
+            self._dialect,
+            self._numeric,
+            part,
         )

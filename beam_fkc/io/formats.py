@@ -1,10 +1,11 @@
-"""Finding input files, and opening each with the reader of its format."""
+"""Opening an input file with the reader of its format."""
 
 import gzip
 import io
-import os
+import shutil
+import tempfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol
 
@@ -15,16 +16,33 @@ from apache_beam.io.filesystems import FileSystems
 
 from beam_fkc.io import avro_container
 from beam_fkc.io.dialect import Dialect
+from beam_fkc.io.listing import Paths, find_files, is_local
+from beam_fkc.io.nested import Part
 from beam_fkc.io.read_avro import AvroFile
+from beam_fkc.io.read_parquet import ParquetFile
 from beam_fkc.io.read_text import open_text
 from beam_fkc.records.errors import DataError, UsageError
 from beam_fkc.records.origin import ROW, Origin
 
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+__all__ = [
+    "Paths",
+    "RecordFile",
+    "distinct_names",
+    "find_files",
+    "is_local",
+    "open_records",
+    "read_tables",
+    "split_file",
+]
 
 _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {
-    b"PAR1": "a Parquet file",
+    b"PARE\x15": "an encrypted Parquet file",
+    b"ARROW1\0": "an Arrow or Feather file",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"\xfd7zXZ": "compressed with xz",
+    **{b"BZh%d1AY&SY" % level: "compressed with bzip2" for level in range(1, 10)},
     b"PK\x03\x04": "a zip archive or a workbook",
 }
 
@@ -44,22 +62,12 @@ class RecordFile(Protocol):
         """Every data row in order: these columns, and `FAULT` if some rows are unreadable."""
 
 
-def find_files(paths: Paths) -> list[str]:
-    """Each file once, sorted, so that ids do not depend on the order in which they were named."""
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not given:
-        raise UsageError("no input file was given")
-    found = {_identity(path): path for item in given for path in _expand(os.fspath(item))}
-    return [found[identity] for identity in sorted(found)]
-
-
 @contextmanager
 def open_records(path: str, dialect: Dialect | None = None) -> Iterator[RecordFile]:
     """Whatever goes wrong while the file is open is raised with its name."""
     try:
         with ExitStack() as stack:
-            stream = _open(path, stack)
-            yield _reader(path, stream, dialect or Dialect())
+            yield _reader(path, _open(path, stack), dialect or Dialect(), stack)
     except (DataError, UsageError) as error:
         raise type(error)(f"{path}: {error}") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -68,6 +76,8 @@ def open_records(path: str, dialect: Dialect | None = None) -> Iterator[RecordFi
         raise DataError(f"{path}: {error}") from None
     except PermissionError:
         raise UsageError(f"{path}: no permission to read the file") from None
+    except BeamIOError as error:
+        raise UsageError(f"{path} cannot be read: {error}") from None
 
 
 def read_tables(
@@ -77,10 +87,14 @@ def read_tables(
     chunk_bytes: int,
     dialect: Dialect | None = None,
     numeric: Sequence[str] = (),
+    part: Part | None = None,
 ) -> Iterator[pa.Table]:
     """A file's rows with their numbers and their origin. Without `names`, all columns."""
     with open_records(path, dialect) as file:
         start = 0
+        if part and isinstance(file, AvroFile | ParquetFile):
+            file.restrict(part)
+            start = part.first_row
         for table in file.tables(names or distinct_names(file.schema), chunk_bytes, numeric):
             rows = np.arange(start, start + table.num_rows, dtype=np.int64)
             start += table.num_rows
@@ -88,35 +102,21 @@ def read_tables(
                 yield origin.attach(table.append_column(ROW, pa.array(rows)))
 
 
+def split_file(path: str, part_bytes: int) -> Sequence[Part | None]:
+    """Parts that together give the rows of the whole. None is the whole: text and gzip are."""
+    with ExitStack() as stack:
+        stream = _open(path, stack)
+        if not _has_places(stream) or not _typed_format(path, stream):
+            return [None]
+        if stream.seek(0, io.SEEK_END) <= part_bytes:
+            return [None]
+    with open_records(path) as file:
+        return file.parts(part_bytes) if isinstance(file, AvroFile | ParquetFile) else [None]
+
+
 def distinct_names(schema: pa.Schema) -> list[str]:
     """The columns that can be asked for by name."""
     return [name for name in schema.names if len(schema.get_all_field_indices(name)) == 1]
-
-
-def is_local(path: str) -> bool:
-    return FileSystems.get_scheme(path) is None
-
-
-def _identity(path: str) -> str:
-    return os.path.abspath(path) if is_local(path) else path
-
-
-def _expand(pattern: str) -> list[str]:
-    if is_local(pattern) and os.path.exists(pattern):
-        if os.path.isdir(pattern):
-            example = os.path.join(pattern, "*.csv")
-            raise UsageError(f"{pattern} is a directory: name its files, as in '{example}'")
-        if not os.path.isfile(pattern):
-            raise UsageError(f"{pattern} is a pipe or a device: save its content to a file first")
-        return [pattern]
-    try:
-        bare = is_local(pattern) and not os.path.dirname(pattern)  # Beam needs a folder to list
-        [result] = FileSystems.match([os.path.join(".", pattern) if bare else pattern])
-    except (BeamIOError, ValueError) as error:
-        raise UsageError(f"{pattern} cannot be listed: {error}") from None
-    if not result.metadata_list:
-        raise UsageError(f"{pattern}: no such file")
-    return [metadata.path for metadata in result.metadata_list]
 
 
 def _open(path: str, stack: ExitStack) -> io.BufferedReader:
@@ -130,11 +130,36 @@ def _open(path: str, stack: ExitStack) -> io.BufferedReader:
     return stream
 
 
-def _reader(path: str, stream: io.BufferedReader, dialect: Dialect) -> RecordFile:
-    start = stream.peek(4)
-    if start.startswith(avro_container.MAGIC) or path.removesuffix(".gz").endswith(".avro"):
-        return AvroFile(stream)
+def _has_places(stream: io.BufferedReader) -> bool:
+    """gzip can seek too, but only by reading from the start."""
+    return stream.seekable() and not isinstance(stream.raw, gzip.GzipFile)
+
+
+def _typed_format(path: str, stream: io.BufferedReader) -> str | None:
+    """The content decides, and failing that the name, so that damage is not read as text."""
+    start, name = stream.peek(8), path.lower().removesuffix(".gz")
+    if start.startswith(avro_container.MAGIC):
+        return "avro"
+    if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t|_ ":
+        return "parquet"
+    return next((kind for kind in ("avro", "parquet") if name.endswith(f".{kind}")), None)
+
+
+def _reader(path: str, stream: io.BufferedReader, dialect: Dialect, stack: ExitStack) -> RecordFile:
     for magic, what in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise UsageError(f"this is {what}; the formats that can be read are Avro and UTF-8 CSV")
-    return open_text(path, stream, dialect)
+        if stream.peek(len(magic)).startswith(magic):
+            raise UsageError(
+                f"this is {what}; the formats that can be read are Avro, Parquet, CSV and "
+                "JSON Lines, plain or gzipped"
+            )
+    kind = _typed_format(path, stream)
+    if kind == "avro":
+        return AvroFile(stream)
+    if kind is None:
+        return open_text(path, stream, dialect)
+    if _has_places(stream):
+        return ParquetFile(stream)
+    # Parquet is read from its end.
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(stream, copy)
+    return ParquetFile(copy)

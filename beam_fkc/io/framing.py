@@ -5,11 +5,11 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import fastavro
 from apache_beam.io.filesystem import BeamIOError
 from apache_beam.io.filesystems import FileSystems
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
+from beam_fkc.io.avro_schema import Layout
 from beam_fkc.records.errors import UsageError
 
 SchemaLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -64,7 +64,7 @@ def read_schema(given: SchemaLike) -> dict[str, Any]:
         raise UsageError(
             f"{name} cannot be read: {getattr(error, 'strerror', None) or error}"
         ) from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise UsageError(f"{name} cannot be used: {error}") from None
 
 
@@ -72,8 +72,5 @@ def record_schema(schema: Any) -> dict[str, Any]:
     """The schema as it is, or ValueError."""
     if not isinstance(schema, dict) or schema.get("type") != "record" or not schema.get("fields"):
         raise ValueError("it is not an Avro record with fields")
-    try:
-        fastavro.parse_schema(schema)
-    except Exception as error:  # fastavro raises many kinds, with no common base
-        raise ValueError(f"it is not valid Avro ({error!r})") from None
+    Layout(schema)
     return {name: part for name, part in schema.items() if not name.startswith("__")}

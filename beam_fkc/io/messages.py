@@ -10,6 +10,7 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
 from beam_fkc.io.avro_output import encode_summary
+from beam_fkc.io.avro_schema import Layout
 from beam_fkc.io.framing import (
     CONFLUENT,
     PLAIN,
@@ -22,7 +23,6 @@ from beam_fkc.io.framing import (
     single_object_header,
 )
 from beam_fkc.io.json_output import encode_json
-from beam_fkc.io.read_avro import arrow_field
 from beam_fkc.io.registry import Registry
 from beam_fkc.io.schemas import load_schema
 from beam_fkc.io.unframing import Unframer
@@ -206,13 +206,13 @@ def _by_header(framing: Framing, schemas: list[Any]) -> dict[bytes, Any]:
     return known
 
 
-def _columns(schema: Any) -> list[pa.Field]:
-    return [arrow_field(field) for field in schema["fields"]]
+def _columns(schema: Any) -> pa.Schema:
+    return Layout(schema).schema
 
 
 def _check_columns(fields: Fields, schemas: list[Any]) -> None:
     """A column that no writer has is a mistake in the call."""
-    names = dict.fromkeys(field["name"] for schema in schemas for field in schema["fields"])
+    names = dict.fromkeys(name for schema in schemas for name in _columns(schema).names)
     if fault := column_fault(fields.columns, list(names)):
         raise UsageError(f"in the schema, {fault}")
 

@@ -4,66 +4,62 @@ import functools
 import importlib.machinery
 import importlib.util
 import io
+import json
 import sys
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from types import ModuleType
 from typing import Any, BinaryIO
+from uuid import UUID
 
 import fastavro
+import numpy as np
 import pyarrow as pa
 
+from beam_fkc.io import avro_container
+from beam_fkc.io.avro_check import MISFIT, check
 from beam_fkc.io.avro_container import Block, as_file, decompress, read_blocks, read_header
+from beam_fkc.io.avro_schema import Layout, holds_json
+from beam_fkc.io.nested import Part, descend, uuid_texts
+from beam_fkc.records.columns import to_list
 from beam_fkc.records.errors import DataError
 from beam_fkc.records.json_text import to_json
 from beam_fkc.records.origin import JSON_COLUMN
 
-_SCALARS: dict[tuple[str, str | None], pa.DataType] = {
-    ("boolean", None): pa.bool_(),
-    ("int", None): pa.int32(),
-    ("long", None): pa.int64(),
-    ("float", None): pa.float32(),
-    ("double", None): pa.float64(),
-    ("string", None): pa.string(),
-    ("bytes", None): pa.binary(),
-    ("enum", None): pa.string(),
-    ("int", "date"): pa.date32(),
-    **{
-        ("long", f"{prefix}timestamp-{word}"): pa.timestamp(unit, zone)
-        for word, unit in (("millis", "ms"), ("micros", "us"), ("nanos", "ns"))
-        for prefix, zone in (("", "UTC"), ("local-", None))
-    },
-}
-
 
 class AvroFile:
-    """A field with no plain Arrow type (a union, record, map, decimal) is a column of JSON text."""
-
     typed = True
 
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
         self._header = read_header(stream)
-        record = self._header.schema
-        if not isinstance(record, dict) or record["type"] != "record":
-            raise DataError("its Avro schema is not a record, so it has no columns")
-        self.schema = pa.schema([arrow_field(field) for field in record.get("fields", [])])
+        self._part: Part | None = None
+        try:
+            self._layout = Layout(self._header.schema)
+        except ValueError as error:
+            raise DataError(f"its Avro schema cannot be used: {error}") from None
+        self.schema = self._layout.schema
 
     def count_rows(self) -> int:
         return sum(block.rows for block in read_blocks(self._stream, self._header))
 
+    def parts(self, part_bytes: int) -> list[Part]:
+        return avro_container.find_parts(self._stream, self._header, part_bytes)
+
+    def restrict(self, part: Part) -> None:
+        self._part = part
+
     def tables(
         self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
-        schema = pa.schema([self.schema.field(name) for name in names])
-        record = self._header.schema
+        layout, schema = self._layout, self._layout.columns(names, set(numeric))
         for blocks in self._chunks(chunk_bytes):
-            table = decode_by_columns(record, blocks, schema)
-            yield decode_by_rows(record, blocks, schema) if table is None else table
+            table = decode_by_columns(layout, blocks, schema)
+            yield decode_by_rows(layout, blocks, schema) if table is None else table
 
     def _chunks(self, chunk_bytes: int) -> Iterator[list[Block]]:
         size, blocks = 0, []
-        for block in read_blocks(self._stream, self._header):
+        for block in read_blocks(self._stream, self._header, self._part):
             blocks.append(decompress(block, self._header))
             size += len(blocks[-1].data)
             if size >= chunk_bytes:
@@ -73,55 +69,128 @@ class AvroFile:
             yield blocks
 
 
-def decode_by_columns(record: Any, blocks: list[Block], schema: pa.Schema) -> pa.Table | None:
+def decode_by_columns(layout: Layout, blocks: list[Block], schema: pa.Schema) -> pa.Table | None:
     """None for whatever the fast decoder cannot read: fastavro then reads it, or says why not."""
     native, rows = _native_decoder(), sum(block.rows for block in blocks)
-    if native is None or any(field.metadata == JSON_COLUMN for field in schema):
+    if native is None or not layout.suits_columns(schema):
         return None
     if not 0 < rows <= sum(len(block.data) for block in blocks):
         return None
     # The decoder spins for ever on bytes left over after a block's declared rows, which one damaged
     # byte can cause. So it gets one block that declares twice its rows: a sound one ends after the
     # first batch, and any other fails or fills a second.
-    data = as_file(record, 2 * rows, blocks)
+    data = as_file(layout.for_columns, 2 * rows, blocks)
+    leaves = [layout.leaves[name] for name in schema.names]
     try:
         source = native.AvroSource([lambda: nullcontext(io.BytesIO(data))], False, False)
-        batches = source.batch_iter(rows, schema.names)
+        batches = source.batch_iter(rows, list(dict.fromkeys(leaf.path[0] for leaf in leaves)))
         batch = pa.record_batch(next(batches))
         if batch.num_rows != rows or next(batches, None) is not None:
             return None
-        return pa.table(batch).select(schema.names).cast(schema)
+        pairs = zip(leaves, schema, strict=True)
+        return pa.table(
+            [descend(batch, x.path, functools.partial(_column, f)) for x, f in pairs], schema
+        )
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException:  # a panic in Rust is no Exception
         return None
 
 
-def decode_by_rows(record: Any, blocks: list[Block], schema: pa.Schema) -> pa.Table:
-    as_json = {field.name for field in schema if field.metadata == JSON_COLUMN}
-    data = as_file(plain_record(record, as_json), sum(block.rows for block in blocks), blocks)
-    columns: dict[str, list[Any]] = {name: [] for name in schema.names}
+def decode_by_rows(layout: Layout, blocks: list[Block], schema: pa.Schema) -> pa.Table:
     try:
-        whole: Any = next(fastavro.block_reader(io.BytesIO(data)))
-        for row in whole:
-            for name, values in columns.items():
-                values.append(row[name])
-        if whole.bytes_.read(1):
-            raise ValueError("it holds more than the rows that it declares")
-        for name in as_json:
-            columns[name] = [None if value is None else to_json(value) for value in columns[name]]
-        return pa.table(columns, schema)
-    except Exception as error:  # fastavro raises many kinds, with no common base
-        raise DataError(f"an Avro block cannot be decoded ({error!r})") from None
+        rows = [row for block in blocks for row in read_rows(layout, block)]
+        return table_of(layout, rows, schema)
+    except (ValueError, OverflowError, pa.ArrowException) as error:
+        raise DataError(f"an Avro block cannot be decoded: {error}") from None
 
 
-def plain_record(record: Any, as_json: Collection[str]) -> Any:
-    """Times stay numbers: one that `datetime` cannot hold must spoil its row, not its file."""
-    fields = [
-        field if field["name"] in as_json else field | {"type": _physical(field["type"])}
-        for field in record["fields"]
-    ]
-    return record | {"fields": fields}
+def read_rows(layout: Layout, block: Block) -> list[Any]:
+    """ValueError, with the cause, unless the block is exactly the rows that it declares."""
+    check(layout, block.data, block.rows)
+    stream = io.BytesIO(block.data)
+    try:
+        return [fastavro.schemaless_reader(stream, layout.for_rows) for _ in range(block.rows)]
+    except UnicodeDecodeError:
+        raise ValueError(f"{MISFIT}: a string is not UTF-8") from None
+    except Exception:  # fastavro raises many kinds, with no common base
+        raise ValueError(MISFIT) from None
+
+
+def table_of(layout: Layout, rows: list[Any], schema: pa.Schema) -> pa.Table:
+    columns = []
+    for field in schema:
+        path, inner = layout.leaves[field.name]
+        values = rows
+        for name in path:
+            values = [None if value is None else value[name] for value in values]
+        if field.metadata != JSON_COLUMN:
+            inner = field
+        array = pa.array([_fitted(value, inner) for value in values], inner.type)
+        if pa.types.is_struct(inner.type) and holds_json(inner):
+            array = _json_texts([_unpacked(value, inner) for value in to_list(array)])
+        columns.append(array)
+    return pa.table(columns, schema)
+
+
+def _column(field: pa.Field, array: pa.Array) -> pa.Array:
+    if field.metadata == JSON_COLUMN:
+        return _json_texts(array.to_pylist(maps_as_pydicts="strict"))
+    return _cast(array, field.type)
+
+
+def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Arrow's own cast, and what that leaves out: unions and UUIDs, at any depth."""
+    if array.type == kind:
+        return array
+    if pa.types.is_union(array.type):
+        branches = [_cast(array.field(n), kind) for n in range(array.type.num_fields)]
+        starts = np.cumsum([0, *map(len, branches)])
+        # `type_codes` and `offsets` would ignore the array's own offset.
+        codes, places = (
+            np.frombuffer(buffer, dtype, array.offset + len(array))[array.offset :]
+            for buffer, dtype in zip(array.buffers()[1:3], (np.int8, np.int32), strict=True)
+        )
+        return pa.concat_arrays(branches).take(starts[codes] + places)
+    if pa.types.is_null(array.type):
+        return pa.nulls(len(array), kind)
+    if pa.types.is_struct(kind):
+        inner = [_cast(array.field(field.name), field.type) for field in kind]
+        return pa.StructArray.from_arrays(inner, fields=list(kind), mask=array.is_null())
+    if pa.types.is_list(kind):
+        items = _cast(array.values, kind.value_type)
+        return pa.ListArray.from_arrays(array.offsets, items, kind, mask=array.is_null())
+    if pa.types.is_fixed_size_binary(array.type):
+        return uuid_texts(array)
+    return array.cast(kind, safe=False)
+
+
+def _fitted(value: Any, field: pa.Field) -> Any:
+    """One of fastavro's values, as Arrow takes it for this field."""
+    kind = field.type
+    if value is None or field.metadata == JSON_COLUMN:
+        return None if value is None else to_json(value)
+    if isinstance(value, dict):
+        return {inner.name: _fitted(value[inner.name], inner) for inner in kind}
+    if isinstance(value, list):
+        item = kind.value_field
+        return [_fitted(each, item) for each in value]
+    if isinstance(value, int) and pa.types.is_floating(kind):
+        return float(value)
+    if isinstance(value, bytes) and pa.types.is_string(kind):
+        return str(UUID(bytes=value))
+    return value
+
+
+def _unpacked(value: Any, field: pa.Field) -> Any:
+    """A record with the values of its JSON fields in place of their text."""
+    if isinstance(value, dict):
+        return {inner.name: _unpacked(value[inner.name], inner) for inner in field.type}
+    return json.loads(value) if value is not None and field.metadata == JSON_COLUMN else value
+
+
+def _json_texts(values: list[Any]) -> pa.Array:
+    return pa.array([None if value is None else to_json(value) for value in values], pa.string())
 
 
 @functools.cache
@@ -142,31 +211,3 @@ def _native_decoder() -> ModuleType | None:
         spec.loader.exec_module(module)
         sys.modules[name] = module
     return sys.modules[name]
-
-
-def arrow_field(field: dict[str, Any]) -> pa.Field:
-    kind = _arrow_type(field["type"])
-    if kind is None:
-        return pa.field(field["name"], pa.string(), metadata=JSON_COLUMN)
-    return pa.field(field["name"], kind)
-
-
-def _arrow_type(avro: Any) -> pa.DataType | None:
-    if isinstance(avro, list):
-        branches = [branch for branch in avro if branch != "null"]
-        return _arrow_type(branches[0]) if len(branches) == 1 else None
-    if isinstance(avro, str):
-        return _SCALARS.get((avro, None))
-    if avro["type"] == "array":
-        items = _arrow_type(avro["items"])
-        return None if items is None else pa.list_(items)
-    return _SCALARS.get((avro["type"], avro.get("logicalType")))
-
-
-def _physical(avro: Any) -> Any:
-    """Without the logical types of numbers. Named types stay whole: other fields may use them."""
-    if isinstance(avro, list):
-        return [_physical(branch) for branch in avro]
-    if isinstance(avro, dict) and avro["type"] == "array":
-        return avro | {"items": _physical(avro["items"])}
-    return avro["type"] if isinstance(avro, dict) and avro["type"] in ("int", "long") else avro

@@ -12,11 +12,11 @@ from beam_fkc.io.formats import (
     Paths,
     RecordFile,
     distinct_names,
-    find_files,
     is_local,
     open_records,
     read_tables,
 )
+from beam_fkc.io.listing import list_files
 from beam_fkc.io.read_csv import CsvFile
 from beam_fkc.io.read_json import JsonFile
 from beam_fkc.records.arrays import is_array_type
@@ -72,7 +72,8 @@ def survey(
     may turn out to be the time or the id, so all are settled that can be. Counting the groups and
     fitting a scale ("standard" or "minmax") share one whole pass.
     """
-    found = {path: _survey_file(path, fields, dialect) for path in find_files(paths)}
+    listing = list_files(paths)
+    found = {path: _survey_file(path, fields, dialect) for path in listing.files}
     first = _first_if_alike(found)
     text_ids = {n: k for f in found.values() for n, k in f.origin.ids.items() if k == "text"}
     files = {
@@ -81,7 +82,8 @@ def survey(
     }
     counts = [findings.rows for findings in found.values() if findings.rows is not None]
     rows = sum(counts) if len(counts) == len(files) else None
-    result = Survey(files, rows, {}, _notes(found), first.fields, dialect, first.columns)
+    notes = listing.notes + _notes(found)
+    result = Survey(files, rows, {}, notes, first.fields, dialect, first.columns)
     fields = first.fields
     if fields is not None and not fields.dimensions and any(f.arrays for f in found.values()):
         length = array_length(_tables(result, fields.features, _GLANCE_BYTES), *fields.features)

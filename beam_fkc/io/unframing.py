@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc.io.avro_datums import DatumDecoder
+from beam_fkc.io.avro_schema import Layout
 from beam_fkc.io.framing import (
     CONFLUENT,
     PLAIN,
@@ -114,8 +115,9 @@ class Unframer:
     def _decoder(self, schema: Any) -> DatumDecoder:
         if self._fields is None:
             return DatumDecoder(schema, None)
-        absent = set(self._fields.keep) - {field["name"] for field in schema["fields"]}
-        return DatumDecoder(schema, [name for name in self._fields.columns if name not in absent])
+        absent = set(self._fields.keep) - set(Layout(schema).leaves)
+        names = [name for name in self._fields.columns if name not in absent]
+        return DatumDecoder(schema, names, self._fields.features)
 
     def _joined(self, table: pa.Table, carried: pa.Table) -> pa.Table:
         """A kept field that this writer's schema lacks is null, as it is in a dict."""

@@ -112,7 +112,13 @@ def test_references_to_other_subjects_are_followed(registry):
     registry.add(5, trip, references=[{"name": "n.Place", "subject": "place", "version": 3}])
     message = confluent(5, struct.pack("<d", 2.5) + b"\x02A\x02\x02B")
     found = fates(DecodeAvro("confluent", registry=registry.url), [message])
-    assert found[message] == {"x": 2.5, "start": '{"city":"A"}', "end": '{"city":"B"}'}
+    assert found[message] == {
+        "x": 2.5,
+        "start": {"city": "A"},
+        "start.city": "A",
+        "end": {"city": "B"},
+        "end.city": "B",
+    }
 
 
 @pytest.mark.parametrize("declared", ["plain", "single-object", "confluent"])

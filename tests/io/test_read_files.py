@@ -108,7 +108,7 @@ def test_group_sizes_count_valid_rows_only(tmp_path):
     [
         ("no.csv", "no such file"),
         ("no/*.csv", "no such file"),
-        (".", "directory"),
+        (".", "directory with no files"),
         ([], "no input"),
     ],
 )

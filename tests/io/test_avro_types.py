@@ -1,0 +1,248 @@
+"""Avro's types by either decoder, in files and in messages, and the limits."""
+
+import bz2
+import io
+import json
+import lzma
+import zlib
+from datetime import UTC, date, datetime, time
+from decimal import Decimal
+from uuid import UUID
+
+import cramjam
+import fastavro
+import pytest
+
+from beam_fkc.io import DecodeAvro, avro_container, read_avro
+from beam_fkc.io.files import survey
+from beam_fkc.records.errors import DataError, UsageError
+from beam_fkc.records.fields import Fields
+from tests.io.test_messages import fates, record
+from tests.io.test_read_avro import MILLIS, PLAIN, decoder, write  # noqa: F401
+from tests.records.support import SHARED, column, needs_shared, read
+
+either = pytest.mark.usefixtures("decoder")
+DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 5, "scale": 2}
+ENUM = {"type": "enum", "name": "E", "symbols": ["a", "b"]}
+UUID_FIXED = {"type": "fixed", "name": "U", "size": 16, "logicalType": "uuid"}
+MOMENT = datetime(2020, 1, 2, tzinfo=UTC)
+
+
+def array(items):
+    return {"type": "array", "items": items}
+
+
+def long(number):
+    out = io.BytesIO()
+    fastavro.schemaless_writer(out, "long", number)
+    return out.getvalue()
+
+
+def container(schema, rows, data, codec="null"):
+    text = schema if isinstance(schema, str) else json.dumps(schema)
+    texts = [each.encode() for each in ("avro.schema", text, "avro.codec", codec)]
+    head = b"Obj\x01" + long(2) + b"".join(long(len(each)) + each for each in texts) + b"\0"
+    return head + bytes(16) + long(rows) + long(len(data)) + data + bytes(16)
+
+
+@either
+@pytest.mark.parametrize(
+    ("kind", "values", "numbers"),
+    [
+        (DECIMAL, [Decimal("-1.25"), Decimal("0.10")], [-1.25, 0.1]),
+        (DECIMAL | {"precision": 50}, [Decimal("1e40")], [1e40]),
+        (["null", "int", "double"], [1, None, 2.5, 3], [1, 2.5, 3]),
+        (["long", "double"], [2**60 + 1], [2.0**60]),
+        (["int", "null", "long"], [2**40, None, -1], [2**40, -1]),
+        (["double"], [0.5], [0.5]),
+        (["string", "double"], ["1.5", 2.0, "no"], [1.5, 2]),
+        ({"type": "long", "logicalType": "furlongs"}, [7], [7]),
+    ],
+)
+def test_numbers(tmp_path, kind, values, numbers):
+    path = write(tmp_path / "in.avro", {"x": kind, "g": "string"}, [(x, "a") for x in values])
+    found, rejects = read(path, PLAIN)
+    assert column(found, "vector") == [[number] for number in numbers]
+    assert len(rejects) == len(values) - len(numbers)
+
+
+@either
+@pytest.mark.parametrize(
+    ("kind", "value", "kept"),
+    [
+        (["null", "int", "string"], "7", "7"),
+        (["null", "int", "double"], 7, 7),
+        (UUID_FIXED, UUID(int=1).bytes, str(UUID(int=1))),
+        ({"type": "string", "logicalType": "uuid"}, "not one", "not one"),
+        ({"type": "int", "logicalType": "date"}, date(1969, 12, 31), "1969-12-31"),
+        (array(["null", "int", "double"]), [1, None, 2.5], [1.0, None, 2.5]),
+        (array(array(ENUM)), [["b"], []], [["b"], []]),
+        (array(record("Q", n="int")), [{"n": 1}], [{"n": 1}]),
+        (record("Q", t=MILLIS), {"t": MOMENT}, {"t": "2020-01-02T00:00:00Z"}),
+        (record("Q", m={"type": "map", "values": "int"}), {"m": {"k": 1}}, {"m": {"k": 1}}),
+    ],
+)
+def test_kept_values(tmp_path, kind, value, kept):
+    path = write(tmp_path / "in.avro", {"x": "int", "g": "string", "z": kind}, [(1, "a", value)])
+    [point], _ = read(path, Fields(["x"], "g", keep=["z"]))
+    assert repr(point["record"]) == repr({"z": kept})
+
+
+def test_recursive_records_and_logical_types_inside_json(tmp_path):
+    clock = {"type": "int", "logicalType": "time-millis"}
+    node = record("N", at=clock, when=["null", MILLIS, "string"], next=["null", "N"])
+    value = {"at": time(1), "when": MOMENT, "next": {"at": time(2), "when": "x", "next": None}}
+    path = write(tmp_path / "in.avro", {"x": "int", "g": "string", "z": node}, [(1, "a", value)])
+    [point], _ = read(path, Fields(["x"], "g", time="z.when", keep=["z"]))
+    assert point["time"] == MOMENT.timestamp() * 10**6
+    inner = {"at": "02:00:00", "when": "x", "next": None}
+    assert point["record"]["z"] == {"at": "01:00:00", "when": "2020-01-02T00:00:00Z", "next": inner}
+
+
+TRIP = {
+    "start": record("Place", lat=["null", "int", "double"], zone=ENUM, t=MILLIS),
+    "end": ["null", "Place"],
+}
+TRIPS = [
+    ({"lat": 1, "zone": "a", "t": 5}, {"lat": 2.5, "zone": "b", "t": 6}),
+    ({"lat": 3, "zone": "a", "t": 7}, None),
+]
+ENDS = Fields(["start.lat", "end.lat"], "end.zone", time="end.t")
+
+
+@either
+def test_nested_fields_of_a_type_that_is_used_twice(tmp_path):
+    [point], [reject] = read(write(tmp_path / "in.avro", TRIP, TRIPS), ENDS)
+    assert (point["vector"], point["group"], point["time"]) == ([1, 2.5], "b", 6000)
+    assert "row 1" in reject["reason"]
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_nested_fields_in_messages(monkeypatch, fast):
+    if fast:
+        monkeypatch.delattr("beam_fkc.io.avro_datums.table_of")
+    else:
+        monkeypatch.setattr(read_avro, "_native_decoder", lambda: None)
+    schema, messages = record(**TRIP), []
+    for start, end in TRIPS:
+        fastavro.schemaless_writer(out := io.BytesIO(), schema, {"start": start, "end": end})
+        messages.append(out.getvalue())
+    found = fates(DecodeAvro("plain", schema, fields=ENDS), messages)
+    assert [list(found[message].values())[:3] for message in messages] == [
+        [1.0, 2.5, "b"],
+        [3.0, None, None],
+    ]
+
+
+WEATHER = Fields(["temp"], "station"), 5, [[0], [22], [-11], [111], [78]], "011990-99999"
+ALL_TYPES = (
+    Fields(["id", "bigint_col", "double_col"], "date_string_col"),
+    8,
+    [[n, n % 2 * 10, n % 2 * 10.1] for n in (4, 5, 6, 7, 2, 3, 0, 1)],
+    "03/01/09",
+)
+REFERENCE = {
+    **{f"weather{codec}": WEATHER for codec in ("", "-deflate", "-snappy", "-zstd")},
+    **{f"alltypes_plain{c}": ALL_TYPES for c in ("", ".bzip2", ".snappy", ".xz", ".zstandard")},
+    "fixed_length_decimal": (Fields("value", "value"), 24, [[n] for n in range(1, 25)], "1.00"),
+    "nested_records": (
+        Fields(["f1.f1_2", "f1.f1_3.f1_3_1"], "f1.f1_1"),
+        2,
+        [[10, 3.14], [20, 3.14]],
+        "aaa",
+    ),
+    "timestamp_logical_types": (Fields("id", "id"), 2, [[1], [2]], "1"),
+    "syncInMeta": (Fields("ID", "First"), 6001, [[1], [2], [3]], "Dante"),
+}
+
+
+@needs_shared
+@either
+@pytest.mark.parametrize("name", REFERENCE)
+def test_the_reference_files(name):
+    fields, rows, vectors, group = REFERENCE[name]
+    found, rejects = read(SHARED / f"avro/{name}.avro", fields)
+    assert (len(found), rejects, found[0]["group"]) == (rows, [], group)
+    assert column(found, "vector")[: len(vectors)] == vectors
+
+
+@needs_shared
+@either
+def test_the_reference_times_lists_and_enums():
+    for name in (f"{p}ts_{unit}" for p in ("", "local_") for unit in ("millis", "micros", "nanos")):
+        found, _ = read(SHARED / "avro/timestamp_logical_types.avro", Fields("id", "id", name))
+        assert column(found, "time") == [0, 10**6]
+
+    def values(name, wanted):
+        with (SHARED / f"avro/{name}.avro").open("rb") as stream:
+            [table] = read_avro.AvroFile(stream).tables([wanted], 1 << 20)
+        return table[wanted].to_pylist()
+
+    assert values("list_columns", "int64_list") == [[1, 2, 3], [None, 1], [4]]
+    assert values("simple_enum", "f3") == ["j", "k", None, "i"]
+    assert values("single_nan", "mycol") == values("alltypes_nulls_plain", "int_col") == [None]
+
+
+def refusal(tmp_path, data):
+    (tmp_path / "in.avro").write_bytes(data)
+    with pytest.raises(DataError, match=r"in\.avro: ") as caught:
+        read(tmp_path / "in.avro", PLAIN)
+    return str(caught.value)
+
+
+PACKERS = {
+    "null": bytes,
+    "deflate": lambda data: zlib.compress(data, wbits=-15),
+    "bzip2": bz2.compress,
+    "xz": lambda data: lzma.compress(data, preset=0),
+    "snappy": lambda d: bytes(cramjam.snappy.compress_raw(d)) + zlib.crc32(d).to_bytes(4, "big"),
+    "zstandard": lambda data: bytes(cramjam.zstd.compress(data)),
+}
+
+
+@pytest.mark.parametrize("codec", PACKERS)
+def test_a_block_that_swells_past_the_limit(tmp_path, monkeypatch, codec):
+    monkeypatch.setattr(avro_container, "MAX_BLOCK_BYTES", 1 << 20)
+    data = container(record(x="int", g="int"), 1, PACKERS[codec](bytes(2 << 20)), codec)
+    assert "over the limit of 1 MB" in refusal(tmp_path, data)
+
+
+def nest(levels):
+    return array(nest(levels - 1)) if levels else "int"
+
+
+def doubling(levels):
+    if not levels:
+        return record("D0", n="int")
+    return record(f"D{levels}", a=doubling(levels - 1), b=f"D{levels - 1}")
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "data", "message"),
+    [
+        ("int", 10**8, bytes(3), "declares 100,000,000 rows in 3 bytes"),
+        ("int", 2**62, bytes(3), "is not valid"),
+        (array("null"), 1, bytes(2) + long(10**15) + b"\0", "1,000,000,000,000,000 items"),
+        (array("double"), 1, bytes(2) + long(10**15) + b"\0", "1,000,000,000,000,000 items"),
+        (["null", "R"], 1, b"\0\0\x02" * 10**5 + bytes(3), "deeper than 48"),
+        (["null", "int", "string"], 1, b"\0\0\x01\0", "does not fit"),
+        (nest(60), 1, bytes(3), "deeper than 48"),
+        (doubling(40), 1, bytes(3), "more than 200,000 types"),
+    ],
+    ids=range(8),
+)
+def test_counts_and_depths_that_cannot_be(tmp_path, kind, rows, data, message):
+    schema = record("R", x="int", g="int", z=kind)
+    assert message in refusal(tmp_path, container(schema, rows, data))
+
+
+def test_headers_past_the_limits(tmp_path):
+    assert "limit of 16 MB" in refusal(tmp_path, b"Obj\x01" + long(1) + long(2**40))
+    assert "too deep" in refusal(tmp_path, container("[" * 10**5, 0, b""))
+    with pytest.raises(UsageError, match="deeper than 48"):
+        DecodeAvro("plain", record(x=nest(60)))
+
+
+def test_a_wrong_name_lists_the_nested_ones(tmp_path):
+    with pytest.raises(UsageError, match=r"did you mean 'end\.lat'"):
+        survey(write(tmp_path / "in.avro", TRIP, TRIPS), Fields("end.latt", "end.zone"))
