@@ -8,6 +8,8 @@ from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records.errors import DataError, UsageError
 
@@ -40,15 +42,11 @@ class Syntax:
         self._value = re.compile(rb"(%b)(?:%b|\r\n?|\n)" % (value, mark))
         self._spaced = re.compile(rb'[%b\r\n] ++"' % mark)
         self._tight = re.compile(rb"%b(%b%b)|([^%b\r\n]++|.)" % (spaces, _QUOTED, rest, mark), re.S)
-        # Much faster than `_rows`. A quote inside a bare value opens nothing.
-        self._closed = re.compile(rb'(?:[^"]++|(?<=[^%b\r\n])"|%b)*+' % (mark, _QUOTED))
 
     def end_of_rows(self, data: bytes) -> int:
         """Just past the last line break outside quotes, or 0."""
         end = _past_last_break(data, len(data))
-        if b'"' not in data:
-            return end
-        if not self._has_spaced_quote(data) and _match_end(self._closed, data, end) == end:
+        if b'"' not in data or self._quotes_pair_up(np.frombuffer(data, np.uint8, end)):
             return end
         return _match_end(self._rows, data, end)
 
@@ -67,8 +65,19 @@ class Syntax:
     def cells(self, row: bytes) -> list[str]:
         return [_unquote(value.decode()) for value in self._value.findall(row)]
 
+    def _quotes_pair_up(self, lines: np.ndarray) -> bool:
+        """The usual case, and far quicker to check than the full rules."""
+        quotes = np.flatnonzero(lines == ord('"'))
+        before = lines[quotes[::2] - 1]  # the very first wraps round to the last line break
+        allowed = list(b'"\r\n' + self.delimiter.encode())
+        return len(quotes) % 2 == 0 and bool(np.isin(before, allowed).all())
+
     def _has_spaced_quote(self, data: bytes) -> bool:
-        return b'"' in data and b' "' in data and bool(self._spaced.search(b"\n" + data))
+        if b'"' not in data:
+            return False
+        codes = np.frombuffer(data, np.uint8)
+        spaced = ((codes[:-1] == ord(" ")) & (codes[1:] == ord('"'))).any()
+        return bool(spaced and self._spaced.search(b"\n" + data))
 
 
 syntax_of = cache(Syntax)

@@ -166,7 +166,8 @@ class CsvFile:
             return "skip"
 
         wanted = [str(place) for place in dict.fromkeys(places.values())]
-        data = b"\n" + data  # or Arrow would take a leading U+FEFF for a byte-order mark
+        if data[:1] in b"\xef":  # Arrow refuses no bytes, and drops a leading U+FEFF
+            data = b"\n" + data
         table = csv.read_csv(
             pa.BufferReader(data),
             csv.ReadOptions(
@@ -219,10 +220,10 @@ def _has(data: bytes, letter: str) -> bool:
 
 
 def _has_blank_row(table: pa.Table) -> bool:
-    blank = pa.scalar(True)
+    blank = np.ones(table.num_rows, bool)
     for column in table.columns:
-        blank = pc.and_(blank, pc.equal(pc.binary_length(column), 0))
-        if not pc.any(blank).as_py():
+        blank &= pc.binary_length(column).to_numpy() == 0
+        if not blank.any():
             return False
     return True
 
