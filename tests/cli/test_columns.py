@@ -140,3 +140,18 @@ def test_the_size_warning_is_one_line(capfd):
         for held in (9, 8):
             warnings.warn(f"holds {held}", SketchSizeWarning, stacklevel=1)
     assert capfd.readouterr().err == "warning: holds 9\n"
+
+
+def test_a_brokers_pattern_is_expanded_by_its_schema(command, monkeypatch):
+    place = [{"name": name, "type": "double"} for name in "yx"]
+    fields = [
+        {"name": "p", "type": {"type": "record", "name": "Place", "fields": place}},
+        {"name": "g", "type": "string"},
+    ]
+    Path("in.avsc").write_text(json.dumps({"type": "record", "name": "Trip", "fields": fields}))
+    calls = []
+    monkeypatch.setattr("beam_fkc.cli.job.run_broker_job", lambda *given: calls.append(given))
+    flags = "--schema in.avsc --features '*' --group g --quota a=1 --scale p.x=2"
+    assert command(f"run kafka://127.0.0.1:1/trips {flags} {STREAM}").status == 0
+    [(job, centers, _)] = calls
+    assert job.fields.features == centers.settings.fields.features == ("p.y", "p.x")
