@@ -11,7 +11,7 @@ from beam_fkc.io.nested import MAX_NESTING, dotted
 from beam_fkc.records.origin import JSON_COLUMN
 
 #: Types in a schema, counting a named one each time that it is used.
-MAX_TYPES = 200_000
+MAX_TYPES = 100_000
 
 #: The fast decoder sets aside this much for each row, even a null one.
 _WIDEST_FIXED = 1024
@@ -50,7 +50,7 @@ class Layout:
             parsed = fastavro.parse_schema(schema)
             expansion = _Expansion()
             #: Each type is a dict or a union's list, and only a recursive one is a name.
-            self.record = expansion.of(parsed, ())
+            self.record = expansion.of(parsed, 0)
         except _TooLargeError as error:
             raise ValueError(str(error)) from None
         except Exception as error:  # fastavro raises many kinds, with no common base
@@ -98,11 +98,11 @@ class Layout:
         )
 
     def _type_of(self, name: str) -> Any:
-        avro = self.record
-        for step in self.leaves[name].path:
-            [record] = _branches(avro)
-            avro = next(field["type"] for field in record["fields"] if field["name"] == step)
-        return avro
+        return self._types[self.leaves[name].path]
+
+    @functools.cached_property
+    def _types(self) -> dict[tuple[str, ...], Any]:
+        return dict(_types_by_path(self.record, ()))
 
 
 def holds_json(field: pa.Field) -> bool:
@@ -124,32 +124,32 @@ class _Expansion:
         self._open: dict[str, Any] = {}
         self._count = 0
 
-    def of(self, avro: Any, above: tuple[str, ...]) -> Any:
+    def of(self, avro: Any, depth: int) -> Any:
         self._count += 1
         if self._count > MAX_TYPES:
             raise _TooLargeError(f"it has more than {MAX_TYPES:,} types, which is the limit")
-        if len(above) > MAX_NESTING:
+        if depth > MAX_NESTING:
             raise _TooLargeError(f"it nests deeper than {MAX_NESTING} levels, which is the limit")
         if isinstance(avro, list):
             if any(isinstance(branch, list) for branch in avro):
                 raise ValueError("a union directly inside a union")
-            return [self.of(branch, above) for branch in avro]
+            return [self.of(branch, depth) for branch in avro]
         if isinstance(avro, dict):
-            return self._of_dict(avro, above)
+            return self._of_dict(avro, depth)
         if avro in _PRIMITIVES:
             return {"type": avro}
         if record := self._open.get(avro):
             self.recursive[record["name"]] = record
             return record["name"]
-        return self._of_dict(self._named[avro], above)
+        return self._of_dict(self._named[avro], depth)
 
-    def _of_dict(self, avro: dict[str, Any], above: tuple[str, ...]) -> Any:
+    def _of_dict(self, avro: dict[str, Any], depth: int) -> Any:
         kind = avro["type"]
         if kind in _PRIMITIVES:
             return {"type": kind} | _logical(avro)
         if kind in ("array", "map"):
             part = "items" if kind == "array" else "values"
-            return {"type": kind, part: self.of(avro[part], (*above, part))}
+            return {"type": kind, part: self.of(avro[part], depth + 1)}
         self._named[avro["name"]] = avro
         made: dict[str, Any] = {"type": kind, "name": f"t{self._count}"}
         if kind == "enum":
@@ -164,7 +164,7 @@ class _Expansion:
         self._open[avro["name"]] = made
         made["type"] = "record"
         made["fields"] = [
-            {"name": field["name"], "type": self.of(field["type"], (*above, field["name"]))}
+            {"name": field["name"], "type": self.of(field["type"], depth + 1)}
             for field in avro["fields"]
         ]
         del self._open[avro["name"]]
@@ -196,6 +196,14 @@ def _within(avro: Any) -> Iterator[dict[str, Any]]:
             inner = [field["type"] for field in branch.get("fields", ())]
             for each in inner + [branch[part] for part in ("items", "values") if part in branch]:
                 yield from _within(each)
+
+
+def _types_by_path(avro: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    yield path, avro
+    branches = _branches(avro)
+    if len(branches) == 1 and _kind(branches[0]) == "record":
+        for field in branches[0]["fields"]:
+            yield from _types_by_path(field["type"], (*path, field["name"]))
 
 
 def _is_empty(avro: Any) -> bool:

@@ -213,7 +213,7 @@ def _columns(schema: Any) -> pa.Schema:
 def _check_columns(fields: Fields, schemas: list[Any]) -> None:
     """A column that no writer has is a mistake in the call."""
     names = dict.fromkeys(name for schema in schemas for name in _columns(schema).names)
-    if fault := column_fault(fields.columns, list(names)):
+    if fault := column_fault(fields.expanded(list(names)).columns, list(names)):
         raise UsageError(f"in the schema, {fault}")
 
 

@@ -8,13 +8,18 @@ import sys
 from decimal import Decimal
 
 import fastavro
+import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
-from beam_fkc.io import DecodeAvro, read_avro
-from beam_fkc.io.framing import single_object_header
+from beam_fkc.io import read_avro
+from beam_fkc.io.framing import framing_named, single_object_header
+from beam_fkc.io.unframing import Unframer
+from beam_fkc.records.columns import to_list
 from beam_fkc.records.errors import DataError
+from beam_fkc.records.origin import MESSAGE
 from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long
-from tests.io.test_messages import fates, record
+from tests.io.test_messages import record
 from tests.io.test_read_avro import MILLIS
 
 SCALE = int(os.environ.get("BEAM_FKC_FUZZ", "1"))
@@ -79,7 +84,13 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
         ):
             try:
                 file = read_avro.AvroFile(io.BytesIO(content))
-                assert sum(map(len, file.tables(file.schema.names, 1 << 20))) == 3
+                names = file.schema.names
+                names = rng.choice([names, rng.sample(names, min(2, len(names)))])
+                tables = list(file.tables(names, 1 << 20))
+                assert sum(map(len, tables)) == 3
+                for table in tables:
+                    for column in table.columns:
+                        to_list(column.combine_chunks())
             except DataError:
                 refused += 1
     assert 100 * SCALE < refused < 300 * SCALE
@@ -88,10 +99,17 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
 @pytest.mark.parametrize("framing", ["plain", "single-object"])
 @pytest.mark.parametrize(("schema", "row"), ROWS, ids=["wide", "unbounded"])
 def test_a_damaged_message_does_not_touch_its_neighbours(schema, row, framing):
-    rng, decode = random.Random(2), DecodeAvro(framing, schema)
-    sound = (b"" if framing == "plain" else single_object_header(schema)) + encoded(schema, row)
-    expected = fates(decode, [sound])[sound]
-    assert expected["p"] is not None
+    header = b"" if framing == "plain" else single_object_header(schema)
+    unframer = Unframer(framing_named(framing), {header: schema}, None, None)
+    rng, sound = random.Random(2), header + encoded(schema, row)
+
+    def sound_rows(messages):
+        tables = list(unframer.tables(pa.table({MESSAGE: pa.array(messages, pa.large_binary())})))
+        assert sum(map(len, tables)) == len(messages)
+        return [r for t in tables for r in t.filter(pc.equal(t[MESSAGE], sound)).to_pylist()]
+
+    [expected] = sound_rows([sound])
+    assert float(expected["x"]) == row["x"]
     for _ in range(SCALE):
         messages = [each for _ in range(50) for each in (damaged(sound, rng), sound)]
-        assert fates(decode, messages)[sound] == expected
+        assert sound_rows(messages) == [expected] * messages.count(sound)

@@ -227,7 +227,7 @@ def doubling(levels):
         (["null", "R"], 1, b"\0\0\x02" * 10**5 + bytes(3), "deeper than 48"),
         (["null", "int", "string"], 1, b"\0\0\x01\0", "does not fit"),
         (nest(60), 1, bytes(3), "deeper than 48"),
-        (doubling(40), 1, bytes(3), "more than 200,000 types"),
+        (doubling(40), 1, bytes(3), "more than 100,000 types"),
     ],
     ids=range(8),
 )
