@@ -155,7 +155,7 @@ def _advice(names: list[str]) -> str:
     for mark, word in ((";", "semicolons"), ("\t", "tabs"), ("|", "bars"), (",", "commas")):
         if any(mark in name for name in names):
             return f". If the values are separated by {word}, say so with --delimiter"
-    if sum(map(bool, names)) == 1:
+    if 1 <= sum(map(bool, names)) <= 2:  # A title seldom has more cells.
         return ". If that is not the header, give --header-line or --delimiter"
     return ""
 
