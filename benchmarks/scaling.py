@@ -48,9 +48,8 @@ def main() -> None:
         run(folder / f"{SIZES[0]}.avro")  # Compiles the kernels, if need be.
         for suffix in ("avro", "csv"):
             (short, small), (long, large) = (run(folder / f"{rows}.{suffix}") for rows in SIZES)
-            print(
-                f"{suffix}: {short:.1f} s and {small / 1e6:.0f} MB, then {long:.1f} s and {large / 1e6:.0f} MB"
-            )
+            print(f"{suffix}: {short:.1f} s, then {long:.1f} s;", end=" ")
+            print(f"{small / 1e6:.0f} MB, then {large / 1e6:.0f} MB")
             print(f"  growth in time  {verdict(long / short, 11)}")
             print(f"  bytes a row     {verdict((large - small) / (SIZES[1] - SIZES[0]), 150)}")
 
