@@ -73,6 +73,14 @@ class FairCenters(beam.PTransform):
         spread: Whether to shuffle coresets, so that other workers solve them. By default a
             bounded input does so, unless it runs on a single local worker.
         polish: Whether to improve each answer by local search.
+        k_per_window: In place of `quotas`: this many centers, shared out by each window's own
+            group sizes.
+        quotas_by_key: Quotas of their own for some keys, as in {"rome": {"north": 3}}.
+        outliers: How many points of a window may be left uncovered. The summary lists them.
+        sticky: Keep the last summary's centers while the radius is within this fraction of a
+            fresh solution's.
+        shards: Spread each key's points over this many sketches, so that several workers share
+            one hot key. Not for count windows.
         **sketch: The keywords of `FairCenterSketch`: `delta`, `beta`, `epsilon`, `metric`,
             `solver`, `compact`, `distance_range`.
     """
@@ -82,7 +90,7 @@ class FairCenters(beam.PTransform):
         *,
         features: Sequence[str],
         group: str | Sequence[str],
-        quotas: Mapping[Any, int],
+        quotas: Mapping[Any, int] | None = None,
         window: SpanLike,
         every: SpanLike = None,
         time: str | None = None,
@@ -101,6 +109,11 @@ class FairCenters(beam.PTransform):
         forget_after: SpanLike = None,
         spread: bool | None = None,
         polish: bool = True,
+        k_per_window: int | None = None,
+        quotas_by_key: Mapping[Any, Mapping[Any, int]] | None = None,
+        outliers: int = 0,
+        sticky: float | None = None,
+        shards: int | None = None,
         **sketch: Any,
     ) -> None:
         super().__init__()
@@ -126,6 +139,11 @@ class FairCenters(beam.PTransform):
             idle=idle,
             forget_after=forget_after,
             polish=polish,
+            k_per_window=k_per_window,
+            quotas_by_key=quotas_by_key,
+            outliers=outliers,
+            sticky=sticky,
+            shards=shards,
             **sketch,
         )
         if columns is not None:

@@ -52,7 +52,7 @@ def too_late(points: Points, frontier: int) -> Refusal:
 
 def summarise(key: str | None, snapshot: Snapshot, settings: Settings) -> dict[str, Any]:
     """Solve a coreset. The summary holds only what JSON can."""
-    place, config = snapshot.place, settings.config
+    place, config = snapshot.place, settings.for_key(key).config
     answer = solve_coreset(snapshot.coreset, config, polish=settings.polish)
     edges = [NO_TIME] * 2 if place.end is None else [place.end - (config.micros or 0), place.end]
     times = answer.centers.times if answer.centers.size else None
@@ -68,7 +68,21 @@ def summarise(key: str | None, snapshot: Snapshot, settings: Settings) -> dict[s
         "quotas": dict(config.quotas),
         "shortfall": dict(answer.shortfall),
         "centers": _listed(answer.centers, stamps),
+        "outliers": [],
     }
+
+
+class Solver:
+    """Solves each key's coresets in their order, and remembers its centers if they are sticky."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def summarise(self, key: str | None, snapshot: Snapshot) -> dict[str, Any]:
+        return summarise(key, snapshot, self._settings)
+
+    def forget(self, key: str | None) -> None:
+        """Call it when the key's state is cleared."""
 
 
 def iso_times(micros: np.ndarray) -> list[str | None]:

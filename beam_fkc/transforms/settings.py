@@ -3,12 +3,13 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from beam_fkc.core import wire
 from beam_fkc.core.config import Config
+from beam_fkc.core.quotas import is_integer
 from beam_fkc.records.fields import Fields
 from beam_fkc.records.naming import combined_name, name_parts
 from beam_fkc.records.scaling import FITS, array_length, factors_of
@@ -21,6 +22,7 @@ NO_TIME = -FOREVER
 
 _DEFAULT_IDLE = 10 * MINUTE
 _LONGEST_MARK = 48
+_MOST_SHARDS = 1024
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,14 @@ class Settings:
     idle: int | None  #: None: the watermark alone moves a key
     forget_after: int | None  #: None: a count window is kept
     polish: bool
+    sticky: float | None = None
+    shards: int = 1
+    by_key: Mapping[str, "Settings"] = field(default_factory=dict)  #: keys with their own quotas
 
     @staticmethod
     def of(
         fields: Fields,
-        quotas: Mapping[Any, int],
+        quotas: Mapping[Any, int] | None,
         window: SpanLike,
         every: SpanLike = None,
         *,
@@ -49,6 +54,11 @@ class Settings:
         forget_after: SpanLike = None,
         polish: bool = True,
         scale: Mapping[str, float] | None = None,
+        k_per_window: int | None = None,
+        quotas_by_key: Mapping[Any, Mapping[Any, int]] | None = None,
+        outliers: int = 0,
+        sticky: float | None = None,
+        shards: int | None = None,
         **sketch: Any,
     ) -> "Settings":
         """Check the keywords of `FairCenters`. Those of the sketch go to `Config.of` untouched."""
@@ -66,17 +76,31 @@ class Settings:
         if scale := check_scale(scale):
             fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
             sketch["scale"] = factors_of(scale, fields)
-        named = _named_by_text(quotas, fields.groups)
-        return Settings(
+        sketch |= {"points": span.points, "micros": span.micros}
+        if outliers != 0:
+            sketch["outliers"] = outliers
+        following: dict[str, Any] = {}
+        if k_per_window is not None:
+            following = {"k_per_window": k_per_window, "every": None if span == Span() else period}
+        named: Any = None if quotas is None else _named_by_text(quotas, fields.groups)
+        common = Settings(
             fields,
-            Config.of(named, points=span.points, micros=span.micros, **sketch),
+            Config.of(named, **following, **sketch),
             period,
             clock,
             _delay(max_delay, "max_delay", 0) or 0,
             silence,
             _delay(forget_after, "forget_after", span.micros),
             polish,
+            sticky,
+            _shards(shards, span),
         )
+        configs = _configs_by_key(quotas_by_key, fields, sketch)
+        return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
+
+    def for_key(self, key: str | None) -> "Settings":
+        """These settings with that key's quotas. Its state depends on no other key's."""
+        return self if key is None else self.by_key.get(key, self)
 
     @property
     def whole_input(self) -> bool:
@@ -89,6 +113,10 @@ class Settings:
         described = {**self.config.describe(), **fields, "clock": self.clock}
         described["window"] = self._spelled(self.config.micros or self.config.points)
         described["every"] = self._spelled(self.every)
+        if self.shards > 1:
+            described["shards"] = self.shards
+        if self.sticky is not None:
+            described["sticky"] = True
         for name in ("points", "micros"):
             described.pop(name, None)
         return wire.dump_json({name: _mark(described[name]) for name in sorted(described)})
@@ -138,6 +166,37 @@ def _period(window: Span, every: Span) -> int:
     if period is None:
         raise ValueError("window and every must both be durations or both be counts of points")
     return period
+
+
+def _shards(shards: Any, window: Span) -> int:
+    if shards is None:
+        return 1
+    if not (is_integer(shards) and 1 <= shards <= _MOST_SHARDS):
+        raise ValueError(f"shards must be a whole number from 1 to {_MOST_SHARDS}, not {shards!r}")
+    if shards > 1 and window.points:
+        raise ValueError(
+            "shards need a time window: a shard sees only its own points, so it cannot tell "
+            "which of them are among the key's last so many"
+        )
+    return int(shards)
+
+
+def _configs_by_key(by_key: Any, fields: Fields, sketch: dict[str, Any]) -> dict[str, Config]:
+    if by_key is None:
+        return {}
+    if not isinstance(by_key, Mapping):
+        raise TypeError(f"quotas_by_key must map each key to its quotas, not be {by_key!r}")
+    if fields.key is None:
+        raise ValueError("quotas_by_key needs a key: name the field whose values it lists")
+    configs: dict[str, Config] = {}
+    for key, quotas in by_key.items():
+        if (name := str(key)) in configs:
+            raise ValueError(f"quotas_by_key names the key {name!r} twice: keys are text")
+        try:
+            configs[name] = Config.of(_named_by_text(quotas, fields.groups), **sketch)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"quotas_by_key, for the key {name!r}: {error}") from None
+    return configs
 
 
 def _delay(value: SpanLike, name: str, default: int | None) -> int | None:

@@ -53,7 +53,7 @@ class _Sketches(beam.DoFn):
 
     def _replay(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
         counts: Counter[str] = Counter()
-        outputs = replay(map(Points.from_bytes, blocks), self._settings, counts)
+        outputs = replay(map(Points.from_bytes, blocks), self._settings.for_key(key), counts)
         yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
         count(counts)
 
@@ -124,7 +124,7 @@ class StreamSketches(_Sketches):
         s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
         due: Any = _DUE, alarm: Any = _ALARM,
     ) -> Iterator[Any]:
-        stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
+        stream = self._open(element[0], Store(head, sketch, (arrived, s1, s2, s3, s4)))
         now, stream.head.stamp = wall_clock(), timestamp.micros
         outputs = stream.add(Points.from_bytes(element[1]), now)
         yield from self._emit(element[0], outputs, timestamp.micros)
@@ -137,7 +137,7 @@ class StreamSketches(_Sketches):
         s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
         due: Any = _DUE, alarm: Any = _ALARM,
     ) -> Iterator[Any]:
-        stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
+        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)))
         fired = timestamp.micros
         to = FOREVER if fired >= END_OF_INPUT else fired - self._settings.max_delay
         yield from self._emit(key, stream.advance(to), fired)
@@ -152,12 +152,15 @@ class StreamSketches(_Sketches):
         s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
         due: Any = _DUE, alarm: Any = _ALARM,
     ) -> Iterator[Any]:
-        stream = KeyStream(self._settings, Store(head, sketch, (arrived, s1, s2, s3, s4)))
+        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)))
         fired, now = timestamp.micros, wall_clock()
         outputs = stream.wake(_set_for(stream, fired, now), now)
         yield from self._emit(key, outputs, max(fired, stream.head.stamp or 0))
         self._settle(stream, due, alarm, max(fired, now), rang=True)
     # fmt: on
+
+    def _open(self, key: str, store: Store) -> KeyStream:
+        return KeyStream(self._settings.for_key(key), store)
 
     def _scout(self, stream: KeyStream, due: Any, fired: int, now: int) -> None:
         """On a backlog, find out how far the watermark has run ahead, by timers further on.

@@ -38,6 +38,7 @@ class Place(NamedTuple):
 class Snapshot(NamedTuple):
     place: Place
     coreset: Coreset
+    last: bool = False  #: a time window empties after it, and the next one starts a new sketch
 
 
 @dataclass
@@ -207,7 +208,7 @@ class TimeWindows(Windows):
         else:
             self.progress.next_end = None
             self._drop_sketch()
-        return snapshot
+        return snapshot._replace(last=not self.live)
 
 
 class CountWindows(Windows):
