@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from beam_fkc.io.pubsub import ReadPubSub, WritePubSub
     from beam_fkc.io.rolling import WriteRollingRejects, WriteRollingSummaries
     from beam_fkc.io.schemas import load_schema
+    from beam_fkc.io.summary_files import read_summaries
     from beam_fkc.io.writers import WriteRejects, WriteSummaries
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "WriteRollingSummaries",
     "WriteSummaries",
     "load_schema",
+    "read_summaries",
 ]
 
 # Loaded on first use, so that a job pays only for the connectors that it has.
@@ -36,6 +38,7 @@ _HOMES = {
     "pubsub": ("ReadPubSub", "WritePubSub"),
     "rolling": ("WriteRollingRejects", "WriteRollingSummaries"),
     "schemas": ("load_schema",),
+    "summary_files": ("read_summaries",),
     "writers": ("WriteRejects", "WriteSummaries"),
 }
 

@@ -33,15 +33,8 @@ def encode_summary(summary: Mapping[str, Any]) -> bytes:
         **summary,
         "window_start": _micros(summary["window_start"]),
         "window_end": _micros(summary["window_end"]),
-        "centers": [
-            {
-                **center,
-                "id": (_BRANCHES[type(center["id"])], center["id"]),
-                "timestamp": _micros(center["timestamp"]),
-                "record": encode_json(center["record"]).decode() if center["record"] else "{}",
-            }
-            for center in summary["centers"]
-        ],
+        "centers": _points(summary["centers"]),
+        "outliers": _points(summary.get("outliers", ())),
     }
     return _datum("summary", datum)
 
@@ -60,6 +53,18 @@ def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "s
         data = io.BytesIO(b"".join(block))
         writer.write_block(SimpleNamespace(num_records=len(block), bytes_=data))
     writer.flush()
+
+
+def _points(points: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    return [
+        {
+            **point,
+            "id": (_BRANCHES[type(point["id"])], point["id"]),
+            "timestamp": _micros(point["timestamp"]),
+            "record": encode_json(point["record"]).decode() if point["record"] else "{}",
+        }
+        for point in points
+    ]
 
 
 def _datum(schema: _Name, value: Mapping[str, Any]) -> bytes:

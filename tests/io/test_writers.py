@@ -1,7 +1,6 @@
 import json
 import os
 import random
-from datetime import datetime
 from pathlib import Path
 
 import apache_beam as beam
@@ -14,7 +13,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import FixedWindows
 
-from beam_fkc.io import WriteRejects, WriteSummaries, load_schema
+from beam_fkc.io import WriteRejects, WriteSummaries, read_summaries
 from beam_fkc.io.whole_file import replacing
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -33,6 +32,7 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
         "quotas": {"a": 2, "é": 1},
         "shortfall": {},
         "centers": list(centers),
+        "outliers": [],
     } | fields
 
 
@@ -61,6 +61,11 @@ SUMMARIES = [
         centers=[center("007", "2014-04-01T00:02:00.000001Z", {"n": [1, None], "s": '"\n'})],
     ),
 ]
+WITH_OUTLIERS = [
+    *SUMMARIES,
+    summary("東京都", position=1, centers=[center(1)], outliers=[center(None), center(2)]),
+    summary("東京都", position=2, outliers=[center("x", "2014-04-01T00:02:00Z", {"n": 1})]),
+]
 
 
 def write(elements, transform, runner=FnApiRunner):
@@ -69,22 +74,30 @@ def write(elements, transform, runner=FnApiRunner):
 
 
 def read(path):
-    """The summaries of a file in either format, as JSON has them."""
-    if path.suffix == ".jsonl":
-        return [json.loads(line) for line in path.read_bytes().splitlines()]
-    with path.open("rb") as file:
-        summaries = list(fastavro.reader(file, load_schema("summary")))
-    for each in (c for s in summaries for c in s["centers"]):
-        each["record"] = json.loads(each["record"])
-    text = json.dumps(summaries, default=lambda t: datetime.isoformat(t).replace("+00:00", "Z"))
-    return json.loads(text)
+    return list(read_summaries(path))
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
-def test_golden_files_still_read_and_are_still_what_we_write(tmp_path, suffix):
-    golden, path = GOLDEN / f"summaries-v1.{suffix}", tmp_path / f"out.{suffix}"
-    write(SUMMARIES[::-1], WriteSummaries(path))
-    assert read(golden) == read(path) == SUMMARIES
+def test_files_from_before_outliers_still_read_whole(suffix):
+    assert read(GOLDEN / f"summaries-v1.{suffix}") == SUMMARIES
+
+
+def test_each_version_of_the_schema_reads_the_files_of_the_other():
+    def avro(version, schema=None):
+        with (GOLDEN / f"summaries-{version}.avro").open("rb") as file:
+            reader = fastavro.reader(file, schema)
+            return reader.writer_schema, list(reader)
+
+    (old_schema, old), (new_schema, new) = avro("v1"), avro("v2")
+    assert avro("v2", old_schema)[1][: len(old)] == old
+    assert avro("v1", new_schema)[1] == new[: len(old)]
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_golden_files_are_still_what_we_write(tmp_path, suffix):
+    golden, path = GOLDEN / f"summaries-v2.{suffix}", tmp_path / f"out.{suffix}"
+    write(WITH_OUTLIERS[::-1], WriteSummaries(path))
+    assert read(golden) == read(path) == WITH_OUTLIERS
     assert suffix == "avro" or path.read_bytes() == golden.read_bytes()
     assert list(tmp_path.iterdir()) == [path]
 
@@ -146,7 +159,7 @@ def test_any_file_system_of_beam_takes_the_output(tmp_path):
 def test_rejects_are_in_order_of_row(tmp_path):
     rejects = [{"key": None, "reason": f"a.csv, row {n}: bad", "record": {}} for n in (2, 10, 100)]
     write(rejects[::-1], WriteRejects(tmp_path / "bad.jsonl"))
-    assert read(tmp_path / "bad.jsonl") == rejects
+    assert list(map(json.loads, (tmp_path / "bad.jsonl").read_bytes().splitlines())) == rejects
 
 
 def test_nothing_is_written_if_what_it_waits_for_fails(tmp_path):
