@@ -80,6 +80,7 @@ def test_a_summary_field_for_field():
             "quotas": {"7": 2},
             "shortfall": {"7": 1},
             "centers": [center | {"vector": [1, 2], "record": {"note": [1, None]}}],
+            "outliers": [],
         }
     )
 
