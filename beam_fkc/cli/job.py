@@ -11,6 +11,7 @@ from apache_beam.runners.runner import PipelineResult, PipelineState
 
 from beam_fkc.cli import endpoints, report
 from beam_fkc.cli.broker_job import run_broker_job
+from beam_fkc.cli.groups import note_groups
 from beam_fkc.cli.live import run_live
 from beam_fkc.cli.paths import check_outputs
 from beam_fkc.cli.patterns import stream_fields
@@ -77,7 +78,7 @@ def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start
             return
         _wait(result)
     seconds = time.monotonic() - start
-    for line in report.closing(result.metrics(), quotas, job, seconds):
+    for line in report.closing(result.metrics(), job, seconds):
         report.say(line)
 
 
@@ -94,8 +95,9 @@ def wire(
         settled += endpoints.set_aside(result.late, "Late", job.late, job.brokers, True)
     endpoints.write_summaries(result.summaries, job, after=settled)
 
-    if job.quotas:
-        tables | "NoteGroups" >> beam.FlatMap(report.note_groups, job.fields, list(job.quotas))
+    if job.quotas or job.quotas_by_key:
+        served = (job.quotas, job.quotas_by_key)
+        tables | "NoteGroups" >> beam.FlatMap(note_groups, job.fields, *served)
     tables | "NoteRows" >> beam.FlatMap(note_table, token)
     result.summaries | "NoteSummaries" >> beam.FlatMap(
         note_summary, token, _fresh(centers.settings)
@@ -119,7 +121,8 @@ def _check(job: Job) -> Settings:
         )
     if not is_broker(job.output):
         summary_format(job.output)
-    check_outputs(job.outputs, job.inputs if stream else find_files(job.inputs))
+    inputs = job.inputs if stream else find_files(job.inputs)
+    check_outputs(job.outputs, [*inputs, job.quotas_file] if job.quotas_file else inputs)
     return settings
 
 
@@ -138,7 +141,9 @@ def _fair_centers(job: Job, quotas: Mapping[str, int] | None) -> FairCenters:
         return FairCenters(
             **dataclasses.asdict(job.fields),
             columns=job.fields.features,
-            quotas=quotas or _NO_QUOTAS,
+            quotas=None if job.k_per_window else quotas or _NO_QUOTAS,
+            k_per_window=job.k_per_window,
+            quotas_by_key=job.quotas_by_key or None,
             window=job.window,
             every=job.every,
             polish=job.polish,

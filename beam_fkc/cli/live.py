@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from beam_fkc.cli import report
+from beam_fkc.cli.groups import SeenGroups
 from beam_fkc.cli.live_keys import SUMMARIES, LiveKeys, Output
 from beam_fkc.cli.live_sinks import Sink, open_sink
 from beam_fkc.cli.spec import Job
@@ -40,22 +41,22 @@ def run_live(job: Job, settings: Settings, start: float) -> None:
                 (LATE, "--late", job.late, reject_format(job.late or "")),
             ]
         }
-        run, reader = _Run(settings, sinks), LineReader(sys.stdin.fileno())
+        groups = SeenGroups(job)
+        run, reader = _Run(settings, sinks, groups), LineReader(sys.stdin.fileno())
         report.say("reading JSON lines from standard input")
         while not (reader.ended or signals):
             run.step(reader.read(run.patience()))
         run.step(reader.read(0))
         counts = run.finish()
-    for line in report.totals(counts, run.groups, job.quotas or {}, job, time.monotonic() - start):
+    for line in report.totals(counts, groups, job, time.monotonic() - start):
         report.say(line)
     if signal.SIGINT in signals:
         raise KeyboardInterrupt
 
 
 class _Run:
-    def __init__(self, settings: Settings, sinks: Mapping[str, Sink]) -> None:
-        self.groups: set[str] = set()
-        self._settings, self._sinks = settings, sinks
+    def __init__(self, settings: Settings, sinks: Mapping[str, Sink], groups: SeenGroups) -> None:
+        self._settings, self._sinks, self._groups = settings, sinks, groups
         self._keys, self._unserved = LiveKeys(settings), Unserved(settings)
         self._counts: Counter[str] = Counter()
         self._now = 0
@@ -85,9 +86,7 @@ class _Run:
         for line in self._unserved.news(mapped):
             report.say(line)
         for key, points in mapped.blocks:
-            names = set(map(str, points.names))
-            room = len(self.groups) < report.MOST_GROUPS
-            self.groups |= names if room else {n for n in names if n in settings.config.quotas}
+            self._groups.add(key, map(str, points.names))
             yield from self._keys.add(key, points, self._now)
 
     def _put(self, outputs: Iterable[Output]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from beam_fkc.core.points import Points
 from beam_fkc.transforms.ordering import times_of
-from beam_fkc.transforms.outputs import Refusal, summarise
+from beam_fkc.transforms.outputs import Refusal, Solver
 from beam_fkc.transforms.settings import FOREVER, Settings
 from beam_fkc.transforms.store import Store
 from beam_fkc.transforms.stream import KeyStream
@@ -28,6 +28,7 @@ class LiveKeys:
     def __init__(self, settings: Settings) -> None:
         self.counts: Counter[str] = Counter()  #: of points and duplicates
         self._settings = settings
+        self._solver = Solver(settings)
         self._stores: dict[str, Store] = {}
         self._timers: dict[str, int] = {}
         self._queue: list[tuple[int, str]] = []  # a heap, which also holds timers since replaced
@@ -65,19 +66,21 @@ class LiveKeys:
             yield from stream.wake(alarm, now)
 
     def _run(self, key: str, event: _Event) -> Iterator[Output]:
-        settings = self._settings
-        name = None if settings.fields.key is None else key
+        name = None if self._settings.fields.key is None else key
+        settings = self._settings.for_key(name)
         store = self._stores.pop(key, None) or Store.in_memory()
         stream = KeyStream(settings, store)
         for made in event(stream):
             if isinstance(made, Refusal):
                 yield from ((made.output, entry) for entry in made.entries(name, settings.fields))
             else:
-                yield SUMMARIES, summarise(name, made, settings)
+                yield SUMMARIES, self._solver.summarise(name, made)
         stream.save()
         self.counts.update(stream.counts)
         if stream.known:
             self._stores[key] = store
+        else:
+            self._solver.forget(name)
         self._set_timer(key, stream)
 
     def _set_timer(self, key: str, stream: KeyStream) -> None:

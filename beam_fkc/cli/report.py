@@ -5,28 +5,18 @@ import shlex
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.compute as pc
-from apache_beam.metrics import Metrics, MetricsFilter
+from apache_beam.metrics import MetricsFilter
 from apache_beam.metrics.metric import MetricResults
 
+from beam_fkc.cli.groups import SeenGroups, listed
 from beam_fkc.cli.secrets import scrub
 from beam_fkc.cli.spec import STANDARD, Job
 from beam_fkc.core.limits import SketchSizeWarning
-from beam_fkc.records.fields import Fields
-from beam_fkc.records.mapping import table_groups
-from beam_fkc.records.naming import nearest
 from beam_fkc.transforms.counters import NAMESPACE
 
-_GROUPS = Metrics.string_set(NAMESPACE, "groups")
-#: Runners cap the size of a metric, so past this many, groups with no quota are only sampled.
-MOST_GROUPS = 1000
-_LISTED_GROUPS = 10
-#: Beam stops adding to a set of strings at about twice this.
-_METRIC_BYTES = 500_000
 _RANGE_WARNING = "the points have distances outside distance_range"
 
 
@@ -54,20 +44,11 @@ def plain_warnings() -> Iterator[None]:
         yield
 
 
-def note_groups(table: pa.Table, fields: Fields, quotas: list[str]) -> None:
-    """Learns the groups' names while the job runs, which saves a pass over the input."""
-    names = table_groups(table, fields).unique().drop_null()
-    served = pc.is_in(names, pa.array(quotas, pa.string()))
-    others = names.filter(pc.invert(served))[:MOST_GROUPS]
-    for name in names.filter(served).to_pylist() + others.to_pylist():
-        _GROUPS.add(name)
-
-
 def fitted(fit: str, factors: Mapping[str, float | None]) -> Iterator[str]:
     pairs = ",".join(f"{name}={factor or 1:g}" for name, factor in factors.items())
     yield f"--scale {fit}, fitted to the valid records, is --scale {shlex.quote(pairs)}"
     if constant := [name for name, factor in factors.items() if factor is None]:
-        yield f"features that never vary keep the factor 1: {_listed(constant)}"
+        yield f"features that never vary keep the factor 1: {listed(constant)}"
 
 
 def shares(k: int, quotas: Mapping[str, int]) -> str:
@@ -75,9 +56,7 @@ def shares(k: int, quotas: Mapping[str, int]) -> str:
     return f"--k {k}, shared by the groups' sizes, is --quota {pairs}"
 
 
-def closing(
-    metrics: MetricResults, quotas: Collection[str], job: Job, seconds: float
-) -> Iterator[str]:
+def closing(metrics: MetricResults, job: Job, seconds: float) -> Iterator[str]:
     found = metrics.query(MetricsFilter().with_namespace(NAMESPACE))
     counts: Counter[str] = Counter()
     for counter in found["counters"]:
@@ -85,24 +64,13 @@ def closing(
     if not counts:  # The input was empty, or the runner reports no metrics.
         yield f"wrote {_named(job.output)} in {seconds:.1f} s; the runner counted no records"
         return
-    groups = {name for names in found.get("string_sets", ()) for name in names.result}
-    yield from totals(counts, groups, quotas, job, seconds, sum(map(len, groups)) < _METRIC_BYTES)
+    groups = SeenGroups(job)
+    groups.add_noted(found.get("string_sets", ()))
+    yield from totals(counts, groups, job, seconds)
 
 
-def totals(
-    counts: Counter[str],
-    groups: set[str],
-    quotas: Collection[str],
-    job: Job,
-    seconds: float,
-    sure: bool = True,
-) -> Iterator[str]:
-    """`sure`: every group that has a quota and a record is in `groups`, however many they are."""
-    if unserved := groups.difference(quotas):
-        yield f"groups with no quota, so no center: {_listed(unserved)}"
-    if groups and (absent := set(quotas) - groups) and sure:
-        hint = nearest(min(absent), tuple(sorted(unserved))) if len(absent) == 1 else ""
-        yield f"groups with a quota but no record: {_listed(absent)}{hint}"
+def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -> Iterator[str]:
+    yield from groups.lines()
     fates = [_number(counts["points"], "point", "points")]
     for name, place in (("rejected", job.rejects), ("late", job.late)):
         if place is not None:
@@ -122,8 +90,3 @@ def _named(place: str) -> str:
 
 def _number(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
-
-
-def _listed(names: Collection[str]) -> str:
-    shown = ", ".join(map(repr, sorted(names)[:_LISTED_GROUPS]))
-    return f"{shown} and more" if len(names) > _LISTED_GROUPS else shown

@@ -5,13 +5,14 @@ import functools
 import time
 from typing import Any
 
-from beam_fkc.cli import stream_flags
+from beam_fkc.cli import center_flags, stream_flags
 from beam_fkc.cli.flags import Parser, columns, flag_names, number_pair, parse_quotas, scale
 from beam_fkc.cli.spec import STANDARD, Job, is_stream
 from beam_fkc.cli.text_flags import add_text_flags, dialect_of
 from beam_fkc.records.errors import UsageError
 
-USAGE = """beam-fkc run INPUT... --features A,B --group G (--quota G=N ... | --k K)
+USAGE = """beam-fkc run INPUT... --features A,B --group G
+                    (--quota G=N ... | --k K | --k-per-window K)
                     --window SPAN --every SPAN --output DEST [flags] [Beam options]"""
 
 DESCRIPTION = """\
@@ -61,7 +62,7 @@ def register(commands: Any) -> None:
     for title, add_flags in [
         ("columns", _add_columns),
         ("text files", add_text_flags),
-        ("centers", _add_centers),
+        ("centers", center_flags.add_centers),
         ("windows", _add_windows),
         ("output", _add_output),
         ("accuracy", _add_accuracy),
@@ -85,11 +86,6 @@ def _add_columns(add: Any) -> None:
     add("--timezone", metavar="Z", help="of times that have none, as in Europe/Rome (default: UTC)")
     add("--scale", type=scale, metavar="S", help="standard, minmax, or factors: a=10,b=0.5")
     add("--dimensions", type=int, metavar="N", help="the length that an array feature must have")
-
-
-def _add_centers(add: Any) -> None:
-    add("--quota", nargs="+", action="extend", metavar="G=N", help="N centers from group G")
-    add("--k", type=int, help="K centers, shared in proportion to the groups' sizes")
 
 
 def _add_windows(add: Any) -> None:
@@ -139,6 +135,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if args.output is None and inputs == [STANDARD]:
         args.output = STANDARD
     _check_flags(parser, args, inputs)
+    center_flags.check_centers(args, inputs)
     stream_flags.check_streams(args, inputs)
     if is_stream(inputs[0]):
         _check_stream(args)
@@ -158,7 +155,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         timezone=args.timezone,
         dimensions=args.dimensions,
     )
-    keywords = (*_SKETCH_FLAGS, *stream_flags.KEYWORDS)
+    keywords = (*_SKETCH_FLAGS, *center_flags.KEYWORDS, *stream_flags.KEYWORDS)
     job = Job(
         inputs=inputs,
         fields=fields,
@@ -175,6 +172,9 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         scale=args.scale if isinstance(args.scale, dict) else None,
         fit=args.scale if isinstance(args.scale, str) else None,
         dialect=dialect_of(args),
+        k_per_window=args.k_per_window,
+        quotas_by_key=center_flags.read_quotas_by_key(args),
+        quotas_file=args.quotas_by_key,
     )
     run_job(job, beam_flags, start)
 
@@ -186,17 +186,13 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
         "an INPUT file": inputs,
         "--features": args.features,
         "--group": args.group,
-        "--quota or --k": args.quota or args.k is not None,
+        "--quota or --k (or --k-per-window)": center_flags.ways_to_quotas(args),
         "--window": args.window,
         "--every": args.every or whole,
         "--output": args.output,
     }
     if missing := [name for name, value in given.items() if not value]:
         parser.error(f"missing {', '.join(missing)}")
-    if args.quota and args.k is not None:
-        raise UsageError("give --quota or --k, not both")
-    if args.k is not None and args.k < 1:
-        raise UsageError(f"--k must be at least 1, not {args.k}")
     if args.delta is not None and args.epsilon is not None:
         raise UsageError("give --delta or --epsilon, not both")
     if whole and args.every:

@@ -39,7 +39,7 @@ class Brokers:
 class Job:
     inputs: Sequence[str]
     fields: "Fields"
-    quotas: Mapping[str, int] | None  #: None: share out `k`
+    quotas: Mapping[str, int] | None  #: None: share out `k`, or `k_per_window`
     k: int | None
     window: str
     every: str | None
@@ -52,6 +52,9 @@ class Job:
     scale: Mapping[str, float] | None = None
     fit: str | None = None  #: in place of `scale`: "standard" or "minmax"
     dialect: "Dialect | None" = None
+    k_per_window: int | None = None
+    quotas_by_key: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    quotas_file: str | None = None  #: where `quotas_by_key` came from
 
     @property
     def outputs(self) -> dict[str, str]:

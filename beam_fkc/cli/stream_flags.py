@@ -52,7 +52,7 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
     if stream and args.k is not None:
         raise UsageError(
             "--k shares centers by the groups' sizes in the whole input, and a stream has no "
-            "whole: give --quota G=N for each group"
+            "whole: give --quota G=N for each group, or --k-per-window K"
         )
     if stream and args.window.strip().lower() == "all":
         raise UsageError("--window all waits for the end of the input: give a stream a window")

@@ -107,4 +107,4 @@ def _as_json(summary: Any) -> dict[str, Any]:
 
 
 def _iso(time: datetime | None) -> str | None:
-    return time and time.isoformat().replace("+00:00", "Z")
+    return None if time is None else time.isoformat().replace("+00:00", "Z")
