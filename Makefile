@@ -5,13 +5,17 @@ CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 
 .PHONY: demo test lint clean experiments flink-demo test-cluster benchmark-cluster
 
-# The main job on real flights, and a table of what it found.
+# The main job on real flights, a table of what it found, and a page to explore it.
 demo: .venv/.installed
 	@mkdir -p out
 	$(BIN)/beam-fkc run pipelines/flights-2013-01.avro \
 		--features dep_delay,arr_delay,air_time --group origin --time departure \
 		--keep flight,dest --k 6 --window 24h --every 6h --output out/flights.jsonl
+	$(BIN)/beam-fkc report out/flights.jsonl --output out/flights.html \
+		--input pipelines/flights-2013-01.avro \
+		--features dep_delay,arr_delay,air_time --group origin --time departure
 	@$(BIN)/python pipelines/show_flights.py out/flights.jsonl
+	@echo; echo "Open out/flights.html in a browser to see every window."
 
 # The kernels are compiled first, so that the two test workers do not both compile them.
 test: .venv/.installed-dev
@@ -48,7 +52,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[report]'
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
@@ -57,7 +61,7 @@ $(BIN)/pip:
 
 .venv/.installed-experiments: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[experiments]'
-	@touch .venv/.installed $@
+	@touch $@
 
 .cluster/.fetched: pyproject.toml deploy/local/requirements.txt $(wildcard deploy/local/*/pom.xml)
 	PYTHON=$(PYTHON) deploy/local/fetch.sh

@@ -5,7 +5,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from beam_fkc.cli import run, secrets
+from beam_fkc.cli import report_command, run, secrets
 from beam_fkc.cli.failures import explain, quiet_beam
 from beam_fkc.cli.flags import Parser, ShowVersion
 
@@ -47,4 +47,5 @@ def make_parser() -> Parser:
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="print the version")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     run.register(commands)
+    report_command.register(commands)
     return parser

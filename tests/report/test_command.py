@@ -1,0 +1,110 @@
+import random
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from beam_fkc.report import sample, selection
+from beam_fkc.report.projection import fit_planes
+from tests.report.support import center, data_of, summary, write
+
+COLUMNS = "--features x,y --group g --key k --time t --time-unit s"
+
+
+@pytest.fixture
+def records(command):
+    """Shuffled. The n-th point in time has x = t = n, and the key that n's parity gives."""
+    rows = [{"x": n, "y": n % 7, "g": "ab"[n % 3 % 2], "k": n % 2, "t": n} for n in range(120)]
+    random.Random(0).shuffle(rows)
+    write("in.jsonl", rows)
+
+
+@pytest.mark.usefixtures("records")
+@pytest.mark.parametrize(
+    ("window", "output"),
+    [("40s --every 20s", "s.avro"), ("20pts --every 10pts", "s.jsonl"), ("all", "s.jsonl")],
+)
+def test_a_sample_is_of_its_own_key_and_window(command, monkeypatch, window, output):
+    monkeypatch.setattr(sample, "PER_WINDOW", 15)
+    assert command(f"run in.jsonl {COLUMNS} --k 2 --window {window} --output {output}").status == 0
+    done = command(f"report {output} --output r.html --input in.jsonl {COLUMNS}")
+    page = data_of("r.html")
+    assert (done.status, page["notes"]) == (0, [])
+    assert [key["name"] for key in page["keys"]] == ["0", "1"]
+    for key in page["keys"]:
+        own = range(int(key["name"]), 120, 2)
+        for shown in key["windows"]:
+            if shown["end"]:
+                end = np.datetime64(shown["end"][:-1], "s").astype(int)
+                inside = {n for n in own if end - 40 <= n < end}
+            else:
+                inside = set(own[: shown["position"]][-shown["count"] :])
+            drawn = {key["points"]["x"][row] for row in shown["sample"]}
+            assert drawn <= inside
+            assert len(drawn) == min(15, len(inside))
+            assert {row[0] for row in shown["centers"]} <= inside
+
+
+@pytest.mark.usefixtures("records")
+def test_an_input_that_is_not_the_runs_is_noted(command):
+    write("s.jsonl", [summary([center("a", [0, 0])], key="0", position=500)])
+    done = command(f"report s.jsonl --output r.html --input in.jsonl {COLUMNS}")
+    assert "count differs" in done.stderr
+    assert "count differs" in data_of("r.html")["notes"][0]
+
+
+def test_too_many_summaries_are_thinned_and_keys_can_be_chosen(command, monkeypatch):
+    monkeypatch.setattr(selection, "MAX_SUMMARIES", 6)
+    write("s.jsonl", [summary(key=k, position=n) for k in "abcdefgh" for n in range(10, 22)])
+    assert "6 of 96 summaries" in command("report s.jsonl --output r.html").stderr
+    assert [len(key["windows"]) for key in data_of("r.html")["keys"]] == [1] * 6
+    command("report s.jsonl --output r.html --only-key h")
+    [key] = data_of("r.html")["keys"]
+    assert [shown["position"] for shown in key["windows"]] == [11, 13, 15, 17, 19, 21]
+
+
+def test_the_projection_keeps_the_distances_of_points_on_a_plane():
+    rng = np.random.default_rng(0)
+    vectors = rng.normal(size=(9, 2)) @ rng.normal(size=(2, 5)) + 100
+    summaries = [summary([center("a", vector) for vector in vectors.tolist()])]
+    flat = fit_planes(summaries, (), "euclidean", {})[5].place(vectors)
+    distances = [np.linalg.norm(each - each[0], axis=1) for each in (flat, vectors)]
+    np.testing.assert_allclose(*distances)
+
+
+@pytest.mark.usefixtures("records")
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("s.jsonl", "missing --output"),
+        ("s.jsonl --output s.jsonl", "must end in .html"),
+        ("s.jsonl --output link.html", "would overwrite an input"),
+        ("s.jsonl --output r.html --inptu in.jsonl", "did you mean --input"),
+        ("s.jsonl --output r.html --input in.jsonl", "needs the --features"),
+        ("s.jsonl --output r.html --input in.jsonl --features x,y --group g", "needs --time"),
+        (f"s.jsonl --output r.html --input in.jsonl {COLUMNS}", "no record of --input"),
+        ("s.jsonl --output r.html --key k", "describes --input"),
+        ("s.jsonl --output r.html --only-key z", "no summary has the key 'z'"),
+        ("absent.jsonl --output r.html", "absent.jsonl"),
+        ("in.jsonl --output r.html", "in.jsonl"),
+    ],
+)
+def test_a_mistake_is_one_message_and_changes_no_file(command, flags, message):
+    edges = {"window_start": "1970-01-01T00:00:00Z", "window_end": "1970-01-01T00:01:00Z"}
+    write("s.jsonl", [summary([center("a", [0, 0])], position=None, **edges)])
+    Path("link.html").symlink_to("s.jsonl")
+    Path("r.html").write_text("an older page")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    done = command(f"report {flags}")
+    [error] = done.errors
+    assert done.status != 0
+    assert message in error
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_missing_extra_is_named(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "plotly", None)
+    done = command("report s.jsonl --output r.html")
+    assert done.status == 2
+    assert "beam-fkc[report]" in done.errors[0]
