@@ -36,7 +36,8 @@ function append(parent, tag, text = "") {
 function layout(more) {
   return {
     font: { family: "system-ui, sans-serif", size: 12, color: INK },
-    margin: { l: 10, r: 10, t: 30, b: 10 },
+    margin: { l: 10, r: 30, t: 30, b: 10 },
+    modebar: { orientation: "v" },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant" },
     hovermode: "closest",
     ...more,
