@@ -4,12 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from beam_fkc.core.sketch import FairCenterSketch
+    from beam_fkc.core.sketch import FairCenterSketch, merge
     from beam_fkc.core.solve import solve
     from beam_fkc.core.summary import Center, Summary
     from beam_fkc.transforms.fair_centers import FairCenters
 
-__all__ = ["Center", "FairCenterSketch", "FairCenters", "Summary", "solve"]
+__all__ = ["Center", "FairCenterSketch", "FairCenters", "Summary", "merge", "solve"]
 
 # Loaded on first use: the library does not need Beam, and `--help` needs neither Beam nor numba.
 _HOMES = {
@@ -17,6 +17,7 @@ _HOMES = {
     "FairCenterSketch": "core.sketch",
     "FairCenters": "transforms.fair_centers",
     "Summary": "core.summary",
+    "merge": "core.sketch",
     "solve": "core.solve",
 }
 

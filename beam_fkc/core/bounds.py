@@ -7,26 +7,31 @@ import numpy as np
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.distance import Gauge, expand
 from beam_fkc.core.ladder import ALONE
+from beam_fkc.core.problem import radius_of
 
 
 @kernel
-def radius_bound(gauge: Gauge, cover: np.ndarray, gap: np.ndarray) -> float:
-    """No point of the window is farther from a center, given each coreset point's reduced `gap`.
+def radius_bound(
+    gauge: Gauge, cover: np.ndarray, reduced: np.ndarray, spare: int
+) -> tuple[np.ndarray, float, float]:
+    """Each coreset point's true gap; the radius on the coreset; and a bound on the window's.
 
-    A dropped point is within `spread` of its attractor, which is within `offset` of each point of
-    its cell.
+    Both leave `spare` points out. A dropped point is never one of them: it is within `spread` of
+    its attractor, which is within `offset` of each point of its cell. It was dropped for at least
+    `spare + 1` newer points, so if its cell has fewer now, it has expired.
     """
-    anchor, bound = np.empty(len(gap)), 0.0
+    gap, anchor, held = np.empty(len(cover)), np.empty(len(cover)), np.zeros(len(cover))
     for row in range(len(gap)):
-        anchor[row] = math.inf
+        gap[row], anchor[row] = expand(gauge, reduced[row]), math.inf
     for row in range(len(gap)):
-        distance, cell = expand(gauge, gap[row]), cover[row].cell
-        anchor[cell] = min(anchor[cell], distance + cover[row].offset)
-        bound = max(bound, distance)
+        cell = cover[row].cell
+        held[cell] += 1
+        anchor[cell] = min(anchor[cell], gap[row] + cover[row].offset)
+    bound = radius = radius_of(gap, np.empty(spare + 1))
     for row in range(len(gap)):
-        if cover[row].spread >= 0:
+        if cover[row].spread >= 0 and held[cover[row].cell] > spare:
             bound = max(bound, anchor[cover[row].cell] + cover[row].spread)
-    return bound
+    return gap, radius, bound
 
 
 @kernel

@@ -57,9 +57,11 @@ def warm_up() -> None:
     """Compile every kernel, or load it from disk."""
     from beam_fkc.core.sketch import FairCenterSketch
 
-    sketch = FairCenterSketch({"a": 1}, window=4, metric="angular")
-    sketch.update_many([[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]], np.array(["a"] * 4))
-    sketch.query()
+    X = [[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]]
+    for outliers in (0, 1):
+        sketch = FairCenterSketch({"a": 1}, window=4, metric="angular", outliers=outliers)
+        sketch.update_many(X, np.array(["a"] * 4))
+        sketch.query().assign(X)
     if (folder := _cache_folder()) is not None and not is_cached():
         with contextlib.suppress(OSError):
             (folder / _READY).touch()

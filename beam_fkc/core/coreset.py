@@ -1,5 +1,7 @@
 """The first half of the paper's Query (Algorithm 3): the smallest complete guess's points."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +10,15 @@ from beam_fkc.core import wire
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.distance import Gauge, expand
 from beam_fkc.core.ladder import ALONE, CELLS, REPS, VALIDATORS, Ladder
-from beam_fkc.core.points import Points
+from beam_fkc.core.points import Group, Points
+from beam_fkc.core.quotas import by_name
 
 #: A coreset point's cell, its distance from that cell's attractor, and the distance from that
 #: attractor to the farthest window point that it stands for (ALONE if there is none).
 COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("spread", "<f8")])
+
+#: Before every age: the start of a window that nothing leaves.
+EVER = -(2**61)
 
 _KIND, _VERSION = b"FKCC", 1
 
@@ -22,24 +28,65 @@ class Coreset(NamedTuple):
 
     points: Points
     cover: np.ndarray  #: COVER for each point; cells are numbered under the number of points
+    ages: np.ndarray  #: int64: the points' times in a time window, or else their arrival numbers
+    since: int = EVER  #: the least age in the window
+    sizes: dict[Group, int] | None = None  #: of the window's groups, where quotas follow them
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
-        cover = np.zeros(points.size, COVER)
-        cover["spread"] = ALONE
-        return Coreset(points, cover)
+        return Coreset(points, _alone(points.size), np.arange(points.size))
+
+    @staticmethod
+    def union(coresets: Sequence["Coreset"]) -> "Coreset":
+        """Of disjoint parts of one window. Its error is the largest of theirs."""
+        parts = [coreset for coreset in coresets if coreset.points.size] or coresets[:1]
+        sizes = [part.points.size for part in parts]
+        cover = np.concatenate([part.cover for part in parts])
+        cover["cell"] += np.repeat(np.cumsum(sizes) - sizes, sizes)
+        counts = [Counter(part.sizes) for part in parts if part.sizes is not None]
+        return Coreset(
+            Points.concat([part.points for part in parts]),
+            cover,
+            np.concatenate([part.ages for part in parts]),
+            max(part.since for part in parts),
+            dict(sum(counts, Counter())) if counts else None,
+        )
+
+    def only(self, rows: np.ndarray) -> "Coreset":
+        """These points, standing for themselves alone."""
+        return Coreset(self.points.take(rows), _alone(len(rows)), self.ages[rows], self.since)
+
+    def oldest_first(self, rows: np.ndarray) -> np.ndarray:
+        return rows[np.lexsort((rows, self.ages[rows]))] if len(rows) > 1 else rows
 
     def to_bytes(self) -> bytes:
-        return wire.seal(_KIND, _VERSION, [self.points.to_bytes(), self.cover.tobytes()])
+        sizes = (
+            None if self.sizes is None else sorted(self.sizes.items(), key=lambda p: by_name(p[0]))
+        )
+        arrays = self.points.to_bytes(), self.cover.tobytes(), self.ages.tobytes()
+        return wire.seal(_KIND, _VERSION, [*arrays, wire.dump_json([self.since, sizes])])
 
     @staticmethod
     def from_bytes(data: bytes | memoryview) -> "Coreset":
-        _, (stored_points, stored_cover) = wire.unseal(_KIND, _VERSION, data, "coreset")
-        points, cover = Points.from_bytes(stored_points), wire.load_array(stored_cover, COVER)
-        cells = cover["cell"].view(np.uint64)
-        if len(cover) != points.size or (points.size and cells.max() >= points.size):
+        _, (points, cover, ages, numbers) = wire.unseal(_KIND, _VERSION, data, "coreset")
+        since, sizes = wire.load_json(numbers)
+        coreset = Coreset(
+            Points.from_bytes(points),
+            wire.load_array(cover, COVER),
+            wire.load_array(ages, "<i8"),
+            since,
+            None if sizes is None else dict(sizes),
+        )
+        size, cells = coreset.points.size, coreset.cover["cell"].view(np.uint64)
+        if not len(cells) == len(coreset.ages) == size or (size and cells.max() >= size):
             raise ValueError("the coreset is damaged: a point is in no cell")
-        return Coreset(points, cover)
+        return coreset
+
+
+def _alone(size: int) -> np.ndarray:
+    cover = np.zeros(size, COVER)
+    cover["spread"] = ALONE
+    return cover
 
 
 @kernel

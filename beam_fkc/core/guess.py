@@ -67,17 +67,27 @@ def validate(
 
 @inlined
 def _offer(
-    rep: np.ndarray, at: int, tally: np.ndarray, place: int, keep: int, offset: float, spread: float
+    rep: np.ndarray,
+    at: int,
+    tally: np.ndarray,
+    rules: Rules,
+    cell: int,
+    slot: int,
+    offset: float,
+    spread: float,
 ) -> bool:
-    """Offer a point to a cell's list for one group, newest first. True if it is kept, at `at`.
+    """Offer a point to a cell's list for its group, newest first. True if it is kept, at `at`.
 
-    A dropped point is charged to the oldest one kept, which outlives it by the least.
+    `tally` has a row for each cell and group, and one more for each cell as a whole. A dropped
+    point is charged to the oldest one of its group that is kept, which outlives it by the least.
     """
-    entry = uint64(place)
-    if tally[entry, 0] < keep:
+    whole = uint64(cell * (len(rules.keep) + 1))
+    entry = whole + uint64(slot + 1)
+    if tally[entry, 0] < rules.keep[uint32(slot)] or tally[whole, 0] < rules.newest:
+        tally[whole, 0] += 1
         tally[entry, 0] += 1
         tally[entry, 1] = at
-        rep[at].offset, rep[at].spread = offset, spread
+        rep[at].cell, rep[at].offset, rep[at].spread = cell, offset, spread
         return True
     heir = rep[uint32(tally[entry, 1])]
     heir.spread = max(heir.spread, max(offset, spread))
@@ -88,7 +98,7 @@ def _offer(
 def _choose(
     board: Board,
     block: Block,
-    keep: np.ndarray,
+    rules: Rules,
     horizon: int,
     old_reps: np.ndarray,
     gone: int,
@@ -96,20 +106,19 @@ def _choose(
     out: np.ndarray,
 ) -> int:
     """Write to `out`, newest first, the newest points of each cell and group; return how many."""
-    count, groups = 0, len(keep)
+    count = int64(0)
     for row in range(len(board.coords) - 1, max(horizon, block.fresh) - 1, -1):
         slot, cell = block.slots[uint64(row)], gone + board.lane[uint64(row)]
-        offset = board.offset[uint64(row)]
-        if _offer(out, count, tally, cell * groups + slot, keep[uint32(slot)], offset, ALONE):
-            out[count].row, out[count].cell = row, cell
+        if _offer(out, count, tally, rules, cell, slot, board.offset[uint64(row)], ALONE):
+            out[count].row = row
             count += 1
     for index in range(len(old_reps) - 1, -1, -1):
         rep = old_reps[index]
         if rep.row < horizon:
             break
         slot = block.slots[rep.row]
-        if _offer(out, count, tally, rep.cell * groups + slot, keep[slot], rep.offset, rep.spread):
-            out[count].row, out[count].cell = rep.row, rep.cell
+        if _offer(out, count, tally, rules, int64(rep.cell), slot, rep.offset, rep.spread):
+            out[count].row = rep.row
             count += 1
     return count
 
@@ -145,9 +154,9 @@ def represent(
 
     total = max(gone + lanes, end - begin)
     old_reps = old.reps[old.starts[source, REPS] : old.starts[source + 1, REPS]]
-    tally = np.zeros((total * len(rules.keep), 2), np.int32)
+    tally = np.zeros((total * (len(rules.keep) + 1), 2), np.int32)
     chosen = np.empty(len(old_reps) + rows - block.fresh, REP)
-    kept = _choose(board, block, rules.keep, horizon, old_reps, gone, tally, chosen)
+    kept = _choose(board, block, rules, horizon, old_reps, gone, tally, chosen)
 
     # Cleanup: a cell lasts as long as it has a representative, though its attractor be gone.
     number, count = np.zeros(total, np.int32), 0

@@ -1,6 +1,6 @@
 """From the library's arguments to checked points. Every error names its row."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from datetime import UTC, datetime, timedelta
 from numbers import Real
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.config import Config
+from beam_fkc.core.metrics import Metric
 from beam_fkc.core.points import MAX_COORDINATE, Points, objects
 from beam_fkc.core.quotas import plain_name
 
@@ -29,19 +30,23 @@ def to_points(
     first_id: int,
     dimensions: int | None = None,
 ) -> Points:
-    vectors = _vectors(X, dimensions)
-    if faults := config.metric.faults(vectors):
-        raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
+    vectors = checked_vectors(config.metric, X, dimensions)
     rows = len(vectors)
     return Points(
         vectors,
-        _slots(config, _column("groups", groups, rows)),
-        config.names,
+        *_groups(_column("groups", groups, rows)),
         None if timestamps is None else _times(_column("timestamps", timestamps, rows)),
         np.arange(first_id, first_id + rows)
         if ids is None
         else id_column(_column("ids", ids, rows)),
     )
+
+
+def checked_vectors(metric: Metric, X: Any, dimensions: int | None) -> np.ndarray:
+    vectors = _vectors(X, dimensions)
+    if faults := metric.faults(vectors):
+        raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
+    return vectors
 
 
 def micros(time: Any) -> int:
@@ -121,16 +126,19 @@ def _plain(what: str, values: Any) -> list[Any]:
     return names
 
 
-def _slots(config: Config, groups: Any) -> np.ndarray:
-    slot, other = config.slot_of, len(config.names) - 1
+def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """A code for each row, and the name of each code."""
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
         words = np.require(groups, None, ["C", "A", "W"]).view(np.uint32)
-        codes, firsts = _distinct(words.reshape(len(groups), groups.itemsize // 4))
-        slots = [slot.get(name, other) for name in groups[firsts].tolist()]
-        return np.array(slots, np.int32).take(codes)
-    names = _plain("a group", groups)
-    table = {name: slot.get(name, other) for name in set(names)}
-    return np.fromiter(map(table.__getitem__, names), np.int32, len(names))
+        rough, firsts = _distinct(words.reshape(len(groups), groups.itemsize // 4))
+        codes, names = coded(groups[firsts].tolist())
+        return codes.take(rough), names
+    return coded(_plain("a group", groups))
+
+
+def coded(values: Sequence[Any]) -> tuple[np.ndarray, tuple[Any, ...]]:
+    code = {name: number for number, name in enumerate(dict.fromkeys(values))}
+    return np.fromiter(map(code.__getitem__, values), np.int32, len(values)), tuple(code)
 
 
 @kernel

@@ -12,20 +12,11 @@ from numba import int64, uint32
 
 from beam_fkc.core.compiled import kernel, loop, step
 from beam_fkc.core.distance import Gauge, apart, expand
-from beam_fkc.core.problem import Problem, add_center, is_rough
+from beam_fkc.core.problem import Problem, add_center, farthest, is_rough, radius_of
 
 
 @loop
-def _farthest(gap: np.ndarray) -> int:
-    best, most = 0, gap[0]
-    for row in range(len(gap)):
-        if gap[row] > most:
-            best, most = row, gap[row]
-    return best
-
-
-@loop
-def _nearest_by_group(
+def nearest_by_group(
     gauge: Gauge,
     problem: Problem,
     head: int,
@@ -45,7 +36,7 @@ def _nearest_by_group(
 
 
 @step
-def _match(cost: np.ndarray, due: np.ndarray, head: int, match: np.ndarray) -> float:
+def match_one_more(cost: np.ndarray, due: np.ndarray, head: int, match: np.ndarray) -> float:
     """Match one more head to a group, along the path whose costliest step is least: that cost."""
     groups = len(due)
     load, via, done = (
@@ -99,11 +90,11 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
     best, shift, radius, bound = math.inf, 0.0, math.inf, 0.0
     for number in range(k):
         add_center(gauge, problem, head, gap, distance)
-        _nearest_by_group(gauge, problem, head, distance, cost[number], nearest[number])
-        shift = max(shift, expand(gauge, _match(cost, due, number, match)))
+        nearest_by_group(gauge, problem, head, distance, cost[number], nearest[number])
+        shift = max(shift, expand(gauge, match_one_more(cost, due, number, match)))
         # The heads are `radius` apart. Under half of that, each has an optimal center of its own.
         bound = max(bound, min(radius / 2, shift - slack))
-        head = _farthest(gap)
+        head = farthest(gap)
         radius = expand(gauge, gap[head])
         if radius + shift < best:
             best, size = radius + shift, number + 1
@@ -115,7 +106,8 @@ def jones(gauge: Gauge, problem: Problem, slack: float) -> tuple[np.ndarray, flo
 @kernel
 def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All the centers due, starting from `picks`, and each row's reduced distance to them."""
-    coords, _, slots, due = problem
+    coords, slots, due = problem.coords, problem.slots, problem.due
+    largest = np.empty(problem.spare + 1)
     rows, room, k = len(coords), np.empty(len(due), np.int64), 0
     for slot in range(len(due)):
         room[slot] = due[slot]
@@ -132,9 +124,12 @@ def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray,
             if taken[pick] or not room[slots[pick]]:
                 continue
         else:
+            # Rows past the radius are outliers, and become centers only if no others can.
+            radius = radius_of(gap, largest) if problem.spare else math.inf
             for row in range(rows):
-                if (gap[row] > most or pick < 0) and room[slots[row]] and not taken[row]:
-                    pick, most = row, gap[row]
+                claim = gap[row] if gap[row] <= radius else -0.5
+                if (claim > most or pick < 0) and room[slots[row]] and not taken[row]:
+                    pick, most = row, claim
         centers[count], taken[pick] = pick, 1
         room[slots[pick]] -= 1
         count += 1

@@ -38,6 +38,7 @@ class Rules(NamedTuple):
 
     k: int  #: a guess with more v-attractors than this is incomplete
     keep: np.ndarray  #: int32 slot -> how many points of that group a cell keeps
+    newest: int  #: a cell also keeps this many of its newest points, whatever their groups
     delta: float
     base: float  #: 1 + β
     compact: bool  #: the v-attractors are the c-attractors too

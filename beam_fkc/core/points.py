@@ -41,6 +41,12 @@ class Points(NamedTuple):
             None if records is None else records[rows],
         )
 
+    def trimmed(self) -> "Points":
+        """The same points, without the names of groups that have none."""
+        used, groups = np.unique(self.groups, return_inverse=True)
+        names = tuple(self.names[code] for code in used.tolist())
+        return self._replace(groups=groups.astype(np.int32), names=names)
+
     @staticmethod
     def concat(blocks: Sequence["Points"]) -> "Points":
         """One or more blocks of one dimension, which all have times or all have none."""

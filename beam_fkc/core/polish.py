@@ -16,7 +16,7 @@ from numba import float32, float64, int64, uint32, uint64
 from beam_fkc.core.compiled import kernel, loop
 from beam_fkc.core.distance import SQUARES, Gauge, sweep
 from beam_fkc.core.intrinsics import highest_bit
-from beam_fkc.core.problem import Problem
+from beam_fkc.core.problem import Problem, farthest, radius_of
 
 _FIRST_STRIDE, _LAST_STRIDE = 0.16, 0.01  # how far under the best radius the target lies
 _CANDIDATES = 32  # tried at each step
@@ -68,6 +68,22 @@ def _mark(search: _Search, witness: int, target: float) -> None:
     for index in range(search.starts[witness], search.starts[witness + 1]):
         row, covers = uint32(search.options[index]), search.reach[index] < float32(target)
         bits[row] = bits[row] & ~(uint64(1) << shift) | uint64(covers) << shift
+
+
+@loop
+def _mark_all(search: _Search, witnesses: int, target: float) -> None:
+    for witness in range(witnesses):
+        _mark(search, witness, target)
+
+
+@loop
+def _next_witness(gap: np.ndarray, seen: np.ndarray, witnesses: int, spare: int) -> int:
+    """The farthest row. Outliers stay the farthest, so with them, the farthest that is new."""
+    if spare:
+        for witness in range(witnesses):
+            gap[seen[witness]] = 0
+    seen[witnesses] = farthest(gap)
+    return seen[witnesses]
 
 
 @loop
@@ -127,20 +143,30 @@ def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int) 
 
 
 @loop
-def _worst(near: np.ndarray, pad: np.ndarray, gap: np.ndarray) -> int:
-    """The row that needs the largest radius. `gap` is left holding what each row needs."""
+def _excuse(search: _Search, uncovered: int, spare: int) -> int:
+    """Take the heaviest uncovered witnesses off the list, as outliers; return how many are left."""
+    for _ in range(min(spare, uncovered)):
+        heaviest = 0
+        for index in range(uncovered):
+            if search.weight[search.pool[index]] > search.weight[search.pool[heaviest]]:
+                heaviest = index
+        uncovered -= 1
+        search.owner[search.pool[heaviest]] = len(search.centers) + 1
+        search.pool[heaviest] = search.pool[uncovered]
+    return uncovered
+
+
+@loop
+def _needs(near: np.ndarray, pad: np.ndarray, gap: np.ndarray) -> None:
+    """Leave in `gap` the radius that each row needs."""
     for row in range(len(gap)):
         gap[row] = np.inf
     for center in range(len(near)):
         distance = near[center]
         for row in range(len(gap)):
             gap[row] = min(gap[row], distance[row])
-    worst, most = 0, float32(-1)
     for row in range(len(gap)):
         gap[row] += pad[row]
-        if gap[row] > most:
-            worst, most = row, gap[row]
-    return worst
 
 
 @kernel
@@ -151,8 +177,12 @@ def polish(
     margin: np.ndarray,
     radius: float,
     steps: int,
+    enough: float,
 ) -> np.ndarray:
-    """Centers no worse than `first`, whose radius is about `radius`, if each row adds `margin`."""
+    """Centers no worse than `first`, whose radius is about `radius`, if each row adds `margin`.
+
+    Given a radius that is `enough`, it aims at just that, and so moves few centers.
+    """
     coords, columns, rows, k = problem.coords, problem.columns, len(problem.coords), len(first)
     room = min(rows, steps)
     entries = min(room * rows, _MOST_OPTIONS) + rows + 1
@@ -184,18 +214,13 @@ def polish(
             search.rest[row] = 1 << 30
     unit = scale * (gauge.sphere if gauge.sphere > 0 else 1.0)
 
-    witnesses, least, target, stride, since, chance = (
-        int64(0),
-        math.inf,
-        0.0,
-        _FIRST_STRIDE,
-        0,
-        1,
-    )
+    witnesses, least, target = int64(0), math.inf, 0.0
+    stride, since, chance = _FIRST_STRIDE, 0, 1
+    goal, largest, seen = enough * scale, np.empty(problem.spare + 1), np.empty(room, np.int64)
     for now in range(steps):
         chance = chance * 48271 % 2147483647
         aim = target
-        uncovered = _uncovered(search, witnesses)
+        uncovered = _excuse(search, _uncovered(search, witnesses), problem.spare)
         if uncovered:
             for index in range(uncovered):
                 search.weight[search.pool[index]] += 1
@@ -212,22 +237,23 @@ def polish(
                     sweep(gauge, coords, columns, search.centers[center], exact)
                     _shrink(gauge, exact, unit, 0.0, near[center])
                     stale[center] = 0
-            worst = _worst(near, pad, gap)
-            if gap[worst] < least:
-                least = float64(gap[worst])
+            _needs(near, pad, gap)
+            reached = radius_of(gap, largest)
+            if reached < least:
+                least = reached
                 aim = least * (1 - stride)
                 for center in range(k):
                     best[center] = search.centers[center]
-            if witnesses == room or search.starts[witnesses] + rows >= entries:
+            if least <= goal or witnesses == room or search.starts[witnesses] + rows >= entries:
                 break
+            worst = _next_witness(gap, seen, witnesses, problem.spare)
             sweep(gauge, coords, columns, worst, exact)
             _shrink(gauge, exact, unit, float64(pad[worst]), gap)
             _enlist(search, witnesses, gap, least)
             _mark(search, witnesses, target)
             search.weight[witnesses], since = 1, now
             witnesses += 1
-        if aim != target:
-            target = aim
-            for witness in range(witnesses):
-                _mark(search, witness, target)
+        if target != (goal if goal > 0 else aim):
+            target = goal if goal > 0 else aim
+            _mark_all(search, witnesses, target)
     return best

@@ -18,6 +18,7 @@ class Problem(NamedTuple):
     columns: np.ndarray
     slots: np.ndarray  #: int32 row -> its group's slot
     due: np.ndarray  #: int64 slot -> how many centers it gives: its quota, if it has the points
+    spare: int  #: how many rows may be left out as outliers
 
 
 @kernel
@@ -38,6 +39,33 @@ def lay_out(gauge: Gauge, coords: np.ndarray) -> np.ndarray:
 @loop
 def is_rough(problem: Problem) -> bool:
     return len(problem.columns) < problem.coords.shape[1]
+
+
+@loop
+def farthest(gap: np.ndarray) -> int:
+    best, most = 0, gap[0]
+    for row in range(len(gap)):
+        if gap[row] > most:
+            best, most = row, gap[row]
+    return best
+
+
+@loop
+def radius_of(gap: np.ndarray, largest: np.ndarray) -> float:
+    """The largest gap once `len(largest) - 1` are left out. `largest` is room to work in."""
+    last = len(largest) - 1
+    for place in range(len(largest)):
+        largest[place] = 0.0
+    least = 0.0
+    for row in range(len(gap)):
+        if gap[row] > least:
+            place = last
+            while place and largest[place - 1] < gap[row]:
+                largest[place] = largest[place - 1]
+                place -= 1
+            largest[place] = gap[row]
+            least = largest[last]
+    return least
 
 
 @loop

@@ -51,3 +51,21 @@ def share_out(k: int, sizes: Mapping[Any, int]) -> dict[Any, int]:
     for name in sorted(names, key=lambda name: -(spare * sizes[name] % total))[:left]:
         quotas[name] += 1
     return quotas
+
+
+def follow(k: int, sizes: Mapping[Group, int]) -> dict[Group, int]:
+    """`share_out` for one window. With too many groups, the largest get one each.
+
+    A share that a group cannot fill passes to the largest group that has a point to spare.
+    """
+    ranked = sorted(sizes, key=lambda name: (-sizes[name], by_name(name)))
+    if k < len(sizes):
+        chosen = set(ranked[:k])
+        return {name: int(name in chosen) for name in sorted(sizes, key=by_name)}
+    quotas = share_out(k, sizes)
+    for name in ranked:
+        for other in ranked if quotas[name] > sizes[name] else ():
+            moved = max(0, min(quotas[name] - sizes[name], sizes[other] - quotas[other]))
+            quotas[name] -= moved
+            quotas[other] += moved
+    return quotas

@@ -1,7 +1,7 @@
 """`FairCenterSketch`: the checked, public face of the sliding-window sketch."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -9,17 +9,19 @@ import numpy as np
 
 from beam_fkc.core import wire
 from beam_fkc.core.buffer import CAPACITY, Row, points_of, rows_of
-from beam_fkc.core.config import Config
+from beam_fkc.core.config import Config, check_sticky
+from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.intake import micros, to_points
 from beam_fkc.core.own_metric import OwnMetric
 from beam_fkc.core.points import Group, Points
-from beam_fkc.core.quotas import is_integer
+from beam_fkc.core.quotas import is_integer, plain_name
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Summary
 from beam_fkc.core.window import SlidingWindow
 
 _KIND, _VERSION = b"FKCS", 1
 
+_MISSING: Any = "missing"  # None is a window of its own.
 _PLAIN_NAMES = (str, int, np.str_, np.int64)
 
 
@@ -44,6 +46,8 @@ class FairCenterSketch:
         distance_range: `(dmin, dmax)`, the least and greatest distance between distinct points,
             for a fixed ladder of guesses. Data outside it extends the ladder, with a warning.
         scale: a factor for each feature. Bounds are in scaled units, and centers in their own.
+        outliers: how many points of a window may be left uncovered. Summaries list them.
+        k_per_window: in place of `quotas`, share this many centers out by each window's own groups.
 
     >>> sketch = FairCenterSketch({"a": 1, "b": 1}, window=3)
     >>> sketch.update_many([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "b"])
@@ -53,8 +57,8 @@ class FairCenterSketch:
 
     def __init__(
         self,
-        quotas: Mapping[Any, int],
-        window: int | timedelta | None,
+        quotas: Mapping[Any, int] | None = None,
+        window: int | timedelta | None = _MISSING,
         *,
         delta: float | None = None,
         beta: float = 2.0,
@@ -64,6 +68,8 @@ class FairCenterSketch:
         compact: bool = False,
         distance_range: tuple[float, float] | None = None,
         scale: Sequence[float] | None = None,
+        outliers: int = 0,
+        k_per_window: int | None = None,
     ) -> None:
         if isinstance(window, np.timedelta64):
             window = window.astype("timedelta64[us]").item()
@@ -74,7 +80,18 @@ class FairCenterSketch:
         else:
             raise ValueError(f"window is a whole number of points or a timedelta, not {window!r}")
         config = Config.of(
-            quotas, *lengths, delta, beta, epsilon, metric, solver, compact, distance_range, scale
+            quotas,
+            *lengths,
+            delta=delta,
+            beta=beta,
+            epsilon=epsilon,
+            metric=metric,
+            solver=solver,
+            compact=compact,
+            distance_range=distance_range,
+            scale=scale,
+            outliers=outliers,
+            k_per_window=k_per_window,
         )
         self._start(SlidingWindow(config), [])
 
@@ -94,7 +111,7 @@ class FairCenterSketch:
         if len(self._waiting) + 1 < CAPACITY and config.metric.function is None:
             self._waiting.append(row)
         else:
-            self._start(self._settled(points_of([row], config.names)), [])
+            self._start(self._settled(points_of([row])), [])
 
     def update_many(self, X: Any, groups: Any, timestamps: Any = None, ids: Any = None) -> None:
         """Add the rows of `X`, in order: the fast way in. If any is refused, none is added."""
@@ -102,16 +119,20 @@ class FairCenterSketch:
         if points.size:
             self._start(self._settled(points), [])
 
-    def query(self, now: Any = None, *, polish: bool = True) -> Summary:
-        """Summarise `[now - window, now)`, or the window that ends just after the newest point."""
-        window, end = self._settled(), None
-        if now is not None:
-            if window.config.micros is None:
-                raise ValueError("now= needs a time window: make the sketch with a timedelta")
-            end, newest = micros(now), self._last()[1]
-            if newest is not None and end <= newest:
-                raise ValueError(f"now must be past the newest point, which is at {newest / 1e6} s")
-        return solve_coreset(window.coreset(end), window.config, polish).summary()
+    def query(
+        self,
+        now: Any = None,
+        *,
+        polish: bool = True,
+        previous: Summary | None = None,
+        sticky: float | None = None,
+    ) -> Summary:
+        """Summarise `[now - window, now)`, or the window that ends just after the newest point.
+
+        With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as
+        far as a radius within `1 + sticky` times that of a fresh solution allows.
+        """
+        return merge([self], now, polish=polish, previous=previous, sticky=sticky)
 
     @property
     def num_retained(self) -> int:
@@ -122,7 +143,7 @@ class FairCenterSketch:
         """The whole sketch, with its settings, in a versioned form that has a checksum."""
         config = self._window.config
         settings = wire.dump_json(config.describe() | {"solver": config.solver})
-        waiting = points_of(self._waiting, config.names).to_bytes() if self._waiting else b""
+        waiting = points_of(self._waiting).to_bytes() if self._waiting else b""
         return wire.seal(_KIND, _VERSION, [settings, self._window.to_bytes(), waiting])
 
     @classmethod
@@ -147,7 +168,7 @@ class FairCenterSketch:
                 not 0 < points.size < CAPACITY
                 or points.ids is None
                 or None in points.ids.tolist()
-                or points.names != config.names
+                or (config.keeps_names and None in points.names)
                 or window.dimensions not in (None, points.vectors.shape[1])
                 or config.metric.faults(points.vectors)
             ):
@@ -162,7 +183,7 @@ class FairCenterSketch:
     def _settled(self, *more: Points) -> SlidingWindow:
         """The engine with all waiting points in it; a copy, so that a failure changes nothing."""
         if self._waiting:
-            more = (points_of(self._waiting, self._window.config.names), *more)
+            more = (points_of(self._waiting), *more)
         if not more:
             return self._window
         window = copy.copy(self._window)
@@ -193,7 +214,7 @@ class FairCenterSketch:
             return None
         if (time is None) != (newest is None) or (time or 0) < (newest or 0):
             return None
-        return vector, config.slot_of.get(group, len(config.names) - 1), time, id
+        return vector, group if type(group) is str else plain_name(group), time, id
 
     def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any) -> Points:
         config, seen = self._window.config, self._window.taken + len(self._waiting)
@@ -214,6 +235,51 @@ class FairCenterSketch:
             raise ValueError("row 0: its timestamp goes back in time")
         if len(times) > 1 and (back := times[1:] < times[:-1]).any():
             raise ValueError(f"row {back.argmax() + 1}: its timestamp goes back in time")
+
+
+def merge(
+    sketches: Iterable[FairCenterSketch],
+    now: Any = None,
+    *,
+    polish: bool = True,
+    previous: Summary | None = None,
+    sticky: float | None = None,
+) -> Summary:
+    """One summary of several sketches' windows together, with the guarantee of a single one.
+
+    The sketches need the same settings, and no point in common. Give them ids that differ. The
+    other arguments are those of `FairCenterSketch.query`.
+    """
+    parts = list(sketches)
+    if not parts or len(set(map(id, parts))) < len(parts):
+        raise ValueError("merge needs one sketch or more, each of them once")
+    config = parts[0]._window.config
+    if len(parts) > 1 and any(p._window.config.describe() != config.describe() for p in parts):
+        raise ValueError("sketches can be merged only if they have the same settings")
+    lasts = [last for last in (part._last() for part in parts) if last[0] is not None]
+    if len({(dimensions, time is None) for dimensions, time in lasts}) > 1:
+        raise ValueError("the sketches' points differ in their features, or in having times")
+    newest = max((time for _, time in lasts if time is not None), default=None)
+    end = None if newest is None else newest + 1
+    if now is not None:
+        if config.micros is None:
+            raise ValueError("now= needs a time window: make the sketch with a timedelta")
+        end = micros(now)
+        if newest is not None and end <= newest:
+            raise ValueError(f"now must be past the newest point, which is at {newest / 1e6} s")
+    coresets = [part._settled().coreset(end) for part in parts]
+    coreset = coresets[0] if len(parts) == 1 else Coreset.union(coresets)
+    kept = None
+    if previous is not None:
+        kept = previous._kept
+        if kept is None or sticky is None:
+            raise ValueError("previous= takes a summary from these sketches, and needs sticky=")
+        if len(parts) > 1 and config.points:
+            raise ValueError("sticky centers of several sketches need a time window")
+        if kept.points.size and lasts and kept.points.vectors.shape[1] != lasts[0][0]:
+            raise ValueError("the previous summary has other features than the sketch")
+    answer = solve_coreset(coreset, config, polish, kept, check_sticky(sticky))
+    return Summary.of(answer, config.metric)
 
 
 def _stored_config(settings: memoryview, metric: Any) -> Config:

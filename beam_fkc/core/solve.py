@@ -2,33 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from beam_fkc.core.bounds import margins, radius_bound
 from beam_fkc.core.config import Config
 from beam_fkc.core.coreset import Coreset
+from beam_fkc.core.instance import Instance
 from beam_fkc.core.intake import to_points
-from beam_fkc.core.jones import fill, jones
-from beam_fkc.core.points import Group, Points
-from beam_fkc.core.polish import polish as polish_centers
-from beam_fkc.core.problem import Problem, distances_from, lay_out
-from beam_fkc.core.summary import Summary, centers_of
+from beam_fkc.core.sticky import steady, with_previous
+from beam_fkc.core.summary import Answer, Summary
 
-#: The polish takes this many steps for each center, or one for each point if that is fewer.
-_STEPS = 14
-
-
-class Answer(NamedTuple):
-    centers: Points
-    radius_bound: float
-    optimum_bound: float
-    shortfall: dict[Group, int]
-
-    def summary(self) -> Summary:
-        return Summary(centers_of(self.centers), *self[1:])
+_NO_ROWS = np.empty(0, np.int64)
 
 
 def solve(
@@ -39,49 +24,56 @@ def solve(
     metric: Any = "euclidean",
     solver: str = "jones",
     scale: Sequence[float] | None = None,
+    outliers: int = 0,
     polish: bool = True,
 ) -> Summary:
     """Fair centers of all the rows of `X`, within 3 times the optimum. Ids are row numbers.
+
+    With `outliers`, that many points may be left out, and the guarantee is 29 times.
 
     >>> summary = solve([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "a"], {"a": 1, "b": 1})
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    config = Config.of(quotas, metric=metric, solver=solver, scale=scale)
+    config = Config.of(quotas, metric=metric, solver=solver, scale=scale, outliers=outliers)
     points = to_points(config, X, groups, None, None, 0)
-    return solve_coreset(Coreset.exact(points), config, polish).summary()
+    return Summary.of(solve_coreset(Coreset.exact(points), config, polish), config.metric)
 
 
-def solve_coreset(coreset: Coreset, config: Config, polish: bool = True) -> Answer:
-    points, cover = coreset
-    metric, slots, quotas = config.metric, config.slots(points), config.slot_quotas
-    due = np.minimum(np.bincount(slots, minlength=len(quotas)), quotas)
+def solve_coreset(
+    coreset: Coreset,
+    config: Config,
+    polish: bool = True,
+    previous: Coreset | None = None,
+    sticky: float | None = None,
+) -> Answer:
+    """`previous` is the `kept` of the last answer from the same sketches."""
+    config = config.for_sizes(coreset.sizes)
+    quotas, size = config.slot_quotas, coreset.points.size
+    due = np.minimum(np.bincount(config.slots(coreset.points), minlength=len(quotas)), quotas)
     lacking = zip(config.names, (quotas - due).tolist(), strict=True)
     shortfall = {name: lack for name, lack in lacking if lack and name is not None}
     if not due.any():
-        return Answer(points.take(slice(0)), math.inf if points.size else 0.0, 0.0, shortfall)
+        nothing = coreset.only(_NO_ROWS)
+        bound = math.inf if size else 0.0
+        return Answer(nothing, nothing.points, bound, 0.0, config.quotas, shortfall)
 
-    coords = metric.embed(points.vectors)
-    problem = Problem(coords, lay_out(metric.gauge, coords), slots, due)
-    margin, slack = margins(cover)
-    picks, optimum = metric.run(jones, problem, slack)
-    if config.solver == "chen":
-        from beam_fkc.core.chen import chen  # networkx is slow to import
-
-        picks = chen(partial(metric.run, distances_from, problem), slots, due)
-    centers, gap = metric.run(fill, problem, picks)
-    bound = radius_bound(metric.gauge, cover, gap)
-    if polish and bound > optimum:
-        steps = min(_STEPS * len(centers), points.size) + 16
-        picks = metric.run(polish_centers, problem, centers, margin, bound, steps)
-        polished, gap = metric.run(fill, problem, picks)
-        if (lowered := radius_bound(metric.gauge, cover, gap)) <= bound:
-            centers, bound = polished, lowered
-    centers.sort()
-    dimensions = coords.shape[1]
+    instance = Instance(coreset, config, due)
+    choice, optimum = instance.start()
+    if polish:
+        choice = instance.polish(choice)
+    if previous is not None and sticky is not None:
+        coreset, old = with_previous(coreset, previous)
+        if coreset.points.size > size:  # A point that returns is no outlier: its cell covers it.
+            instance = Instance(coreset, config, due)
+            choice = instance.complete(choice.centers)
+        choice = steady(instance, choice, old, sticky)
+    left_out = np.flatnonzero(choice.gap > choice.bound) if config.outliers else _NO_ROWS
     return Answer(
-        points.take(centers),
-        bound + metric.rounding(bound, dimensions),
-        max(0.0, optimum - metric.rounding(2 * (optimum + slack), dimensions)),
+        coreset.only(coreset.oldest_first(choice.centers)),
+        coreset.points.take(coreset.oldest_first(left_out)),
+        choice.bound + instance.rounding(choice.bound),
+        optimum,
+        config.quotas,
         shortfall,
     )

@@ -7,10 +7,11 @@ import numpy as np
 
 from beam_fkc.core import limits, wire
 from beam_fkc.core.config import Config
-from beam_fkc.core.coreset import Coreset, gather
+from beam_fkc.core.coreset import EVER, Coreset, gather
 from beam_fkc.core.guess import Block
-from beam_fkc.core.ladder import REP, Ladder, check_ladder, empty_ladder
+from beam_fkc.core.ladder import REP, Ladder, Rules, check_ladder, empty_ladder
 from beam_fkc.core.points import Points
+from beam_fkc.core.sizes import Marks, counted, dump_marks, load_marks, sizes_since
 from beam_fkc.core.update import update
 
 #: Points taken in one step.
@@ -32,6 +33,7 @@ class SlidingWindow:
         self.pool: Points | None = None  #: each point that some guess holds, in arrival order
         self._arrivals = _NO_ROWS
         self._ladder = _NO_LADDER
+        self._marks: Marks = {}
         self._warned = False
         self._live = 0  # Rows before this were evicted, and go at the next update.
 
@@ -44,7 +46,8 @@ class SlidingWindow:
         return None if self.pool is None else self.pool.vectors.shape[1]
 
     def feed(self, points: Points) -> None:
-        points = points._replace(groups=self.config.slots(points), names=self.config.names)
+        if not self.config.keeps_names:
+            points = points._replace(groups=self.config.slots(points), names=self.config.names)
         if points.size <= BLOCK:
             self._feed_block(points)
             return
@@ -56,6 +59,7 @@ class SlidingWindow:
         self._live = self._first_live(now)
         if not self.num_retained:
             self.pool, self._arrivals, self._ladder, self._live = None, _NO_ROWS, _NO_LADDER, 0
+            self._marks = {}
 
     def coreset(self, now: int | None = None) -> Coreset:
         if self.pool is None:
@@ -64,7 +68,18 @@ class SlidingWindow:
         rows, cover = gather(
             config.metric.gauge, self._ladder, config.rules.k, live, self.pool.size
         )
-        return Coreset(self.pool.take(rows), cover)
+        ages = self._ages(self.pool, self._arrivals)
+        since = self._since(int(ages[-1]) + 1 if now is None or config.micros is None else now)
+        sizes = sizes_since(self._marks, since) if config.k_per_window else None
+        return Coreset(self.pool.take(rows), cover, ages[rows], since, sizes)
+
+    def _ages(self, points: Points, arrivals: np.ndarray) -> np.ndarray:
+        """What decides when each point expires."""
+        return arrivals if self.config.micros is None or points.times is None else points.times
+
+    def _since(self, end: int) -> int:
+        length = self.config.micros or self.config.points
+        return EVER if length is None else end - length
 
     def _first_live(self, now: int | None) -> int:
         if now is None or self.config.micros is None or self.pool is None:
@@ -78,21 +93,18 @@ class SlidingWindow:
             raise ValueError(f"the sketch holds points of {self.dimensions} features")
         points = block if self.pool is None else Points.concat([self.pool, block])
         arrivals = np.concatenate([self._arrivals, np.arange(self.taken, taken)])
-        live = self._live
-        if config.points is not None:
-            live = int(arrivals.searchsorted(taken - config.points))
-        elif config.micros is not None:
-            assert points.times is not None
-            live = max(
-                live, int(points.times.searchsorted(points.times[-1] - config.micros, "right"))
-            )
+        if config.keeps_names:
+            points = points.trimmed()
+        ages, (slots, rules) = self._ages(points, arrivals), self._slots(points)
+        since = self._since(int(ages[-1]) + 1)
+        live = max(self._live, int(ages.searchsorted(since)))
         fresh = max(live, len(self._arrivals))
         ladder, kept, outside = config.metric.run(
             update,
-            config.rules,
+            rules,
             self._ladder,
             config.metric.embed(_native(points.vectors)),
-            Block(_native(points.groups), live, fresh),
+            Block(_native(slots), live, fresh),
         )
         if outside:
             warnings.warn(
@@ -104,6 +116,20 @@ class SlidingWindow:
         self._check_size(len(kept), taken - int(arrivals[live]), points.vectors.shape[1])
         self._ladder, self.pool, self._arrivals = ladder, points.take(kept), arrivals[kept]
         self.taken, self._live = taken, 0
+        if config.k_per_window:
+            length = config.micros or config.points
+            grid = (length, config.every) if length and config.every else None
+            self._marks = counted(self._marks, block, ages[-block.size :], since, grid)
+
+    def _slots(self, points: Points) -> tuple[np.ndarray, Rules]:
+        """Where quotas follow the stream, any group might get all the centers."""
+        config, groups = self.config, len(points.names)
+        if config.k_per_window is None:
+            return config.slots(points), config.rules
+        if groups > limits.MAX_GROUPS:
+            raise ValueError(f"the window has more groups than the limit of {limits.MAX_GROUPS}")
+        keep = np.full(groups, config.k_per_window, np.int32)
+        return points.groups, config.rules._replace(keep=keep)
 
     def _check_size(self, held: int, spanned: int, dimensions: int) -> None:
         """`spanned` points have come since the oldest one held: the window has at least as many."""
@@ -124,6 +150,7 @@ class SlidingWindow:
             _NUMBERS.pack(self.taken, lowest, self._live),
             b"" if self.pool is None else self.pool.to_bytes(),
             *(array.tobytes() for array in (self._arrivals, *arrays)),
+            *(dump_marks(self._marks) if self.config.k_per_window else ()),
         ]
         return wire.seal(_KIND, _VERSION, parts)
 
@@ -133,13 +160,15 @@ class SlidingWindow:
         window = SlidingWindow(config)
         try:
             window._load(*parts)
-        except (ValueError, TypeError, struct.error) as error:
+        except (ValueError, TypeError, OverflowError, struct.error) as error:
             raise ValueError(f"the stored sketch is damaged: {error}") from None
         return window
 
     def _load(self, numbers: memoryview, pool: memoryview, *arrays: memoryview) -> None:
         self.taken, lowest, self._live = _NUMBERS.unpack(numbers)
         self.pool = Points.from_bytes(pool) if len(pool) else None
+        if self.config.k_per_window:
+            arrays, self._marks = arrays[:-2], load_marks(*arrays[-2:])
         kinds = ("<i8", "<i4", "<i4", "<i4", REP)
         self._arrivals, starts, *rest = (
             wire.load_array(part, kind) for part, kind in zip(arrays, kinds, strict=True)
@@ -153,14 +182,14 @@ class SlidingWindow:
             raise ValueError("its columns differ in length")
         if self.pool is None:
             return
-        if not rows or self.pool.names != self.config.names:
+        names = self.pool.names
+        if not rows or (None in names if self.config.keeps_names else names != self.config.names):
             raise ValueError("its groups are not those of its quotas")
         if self.config.metric.faults(self.pool.vectors):
             raise ValueError("a point is outside its metric's domain")
         if self.config.micros is not None and self.pool.times is None:
             raise ValueError("its points have no times")
-        times = self.pool.times if self.config.micros is not None else self._arrivals
-        assert times is not None
+        times = self._ages(self.pool, self._arrivals)
         in_order = (self._arrivals[1:] > self._arrivals[:-1]).all() & (
             times[1:] >= times[:-1]
         ).all()

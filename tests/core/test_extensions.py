@@ -1,0 +1,194 @@
+"""Outliers, merging, sticky centers and quotas that follow the stream, held to brute force."""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import asdict
+from datetime import timedelta
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from beam_fkc import FairCenterSketch, merge, solve
+from beam_fkc.core.config import Config
+from beam_fkc.core.intake import to_points
+from beam_fkc.core.quotas import follow
+from beam_fkc.core.window import SlidingWindow
+from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
+
+SEEDS = 20
+
+
+def assert_robust(summary, X, groups, rows, quotas, z, factor):
+    ids, left_out = (
+        [point.id for point in points] for points in (summary.centers, summary.outliers)
+    )
+    assert len({*ids, *left_out} & set(rows)) == len(ids) + len(left_out) <= len(ids) + z
+    for point in (*summary.centers, *summary.outliers):
+        assert (point.group, point.vector) == (groups[point.id], tuple(X[point.id]))
+    due = Counter(quotas) & Counter(groups[rows].tolist())
+    assert Counter(center.group for center in summary.centers) == due
+    if not ids:
+        assert summary.radius_bound == (math.inf if len(rows) else 0)
+        return
+    gap = cdist(X[rows], X[ids]).min(axis=1)
+    assert gap[~np.isin(rows, left_out)].max() <= summary.radius_bound
+    each = [itertools.combinations(np.flatnonzero(groups[rows] == g), n) for g, n in due.items()]
+    choices = np.array([sum(choice, ()) for choice in itertools.product(*each)])
+    gaps = np.sort(cdist(X[rows], X[rows])[choices].min(axis=1), axis=1)
+    best = gaps[:, -1 - z].min() if z < len(rows) else 0
+    assert summary.optimum_bound <= best <= summary.radius_bound <= factor * best * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_outliers(shape):
+    for seed in range(SEEDS):
+        rng = np.random.default_rng([seed, SHAPES.index(shape), 3])
+        X, groups = stream(rng, shape, 70, int(rng.choice([1, 2, 9])))
+        X[rng.random(70) < 0.05] *= 1e4
+        quotas, window, z = some_quotas(rng), int(rng.integers(1, 22)), int(rng.integers(1, 4))
+        variant, delta = [({}, 0.5), ({"delta": 3}, 3), ({"compact": True}, 4)][seed % 3]
+        sketch = FairCenterSketch(quotas, window, outliers=z, **variant)
+        for start, end in cuts(rng, len(X)):
+            sketch.update_many(X[start : end - 1], groups[start : end - 1])
+            sketch.update(X[end - 1], groups[end - 1])
+            sketch = FairCenterSketch.from_bytes(sketch.to_bytes())
+            rows = np.arange(max(0, end - window), end)
+            summary = sketch.query(polish=seed % 2)
+            assert_robust(summary, X, groups, rows, quotas, z, 29 + 30 * delta * 3)
+        summary = solve(X[:20], groups[:20], quotas, outliers=z, polish=False)
+        assert_robust(summary, X, groups, np.arange(20), quotas, z, 29)
+
+
+def test_glitches_neither_take_a_center_nor_set_the_radius():
+    rng = np.random.default_rng(0)
+    X, groups = rng.random((5000, 2)), rng.choice(["a", "b"], 5000).astype("U9")
+    glitches = [7, 1500, 1501, 4999]
+    X[glitches], groups[7] = [[50, 50], [-90, 0], [-90, 0], [0, 1e6]], "no quota"
+    sketch = FairCenterSketch({"a": 2, "b": 2}, 5000, outliers=4)
+    sketch.update_many(X, groups)
+    summary = sketch.query()
+    assert [(point.id, point.group) for point in summary.outliers] == [
+        (n, groups[n]) for n in glitches
+    ]
+    assert summary.radius_bound < 0.55  # The optimum is 0.354.
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_merged_sticky_summaries(shape):
+    for seed in range(SEEDS):
+        rng = np.random.default_rng([seed, SHAPES.index(shape), 4])
+        X, groups = stream(rng, shape, 50, 2)
+        times, z = np.cumsum(rng.integers(0, 3, 50)), int(rng.choice([0, 0, 2]))
+        quotas, window, shards = some_quotas(rng), int(rng.integers(1, 14)), int(rng.integers(1, 4))
+        settings = {"window": timedelta(seconds=window), "outliers": z, "delta": 2}
+        sketches = [
+            FairCenterSketch(quotas, **settings) for _ in range(shards + 1)
+        ]  # one stays empty
+        summary = None
+        for start, end in cuts(rng, len(X)):
+            for row in range(start, end):
+                sketches[rng.integers(shards)].update(X[row], groups[row], times[row], row)
+            rows = np.flatnonzero(times[:end] > times[end - 1] - window)
+            fresh, summary = merge(sketches), merge(sketches, previous=summary, sticky=0.2)
+            assert summary.radius_bound <= 1.2 * fresh.radius_bound * (1 + 1e-9)
+            for each, slack in ((fresh, 1), (summary, 1.2)):
+                if z:
+                    assert_robust(each, X, groups, rows, quotas, z, slack * 209)
+                else:
+                    assert_promises(each, X, groups, rows, quotas, slack * 45)
+
+
+def test_sticky_centers_of_a_count_window_change_far_less():
+    X, groups = stream(np.random.default_rng(0), "uniform", 8000, 2)
+    sketch, quotas = FairCenterSketch({"a": 4, "b": 2}, 2000), {"a": 4, "b": 2}
+    steady, plain = [None], []
+    for end in range(100, 8001, 100):
+        sketch.update_many(X[end - 100 : end], groups[end - 100 : end])
+        plain.append(sketch.query())
+        steady.append(sketch.query(previous=steady[-1], sticky=0.1))
+        assert Counter(center.group for center in steady[-1].centers) == quotas
+        assert all(center.id >= end - 2000 for center in steady[-1].centers)
+        assert steady[-1].assign(X[max(0, end - 2000) : end])[1].max() <= steady[-1].radius_bound
+
+    def changes(summaries):
+        return sum(len({*b.centers} - {*a.centers}) for a, b in itertools.pairwise(summaries))
+
+    assert changes(steady[1:]) < changes(plain) / 2
+    assert sketch.query(previous=steady[-1], sticky=0.1).centers == steady[-1].centers
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_quotas_follow_each_window(shape):
+    for seed in range(SEEDS):
+        rng = np.random.default_rng([seed, SHAPES.index(shape), 5])
+        X, groups = stream(rng, shape, 60, 2)
+        k, window = int(rng.integers(1, 5)), int(rng.integers(1, 20))
+        sketch = FairCenterSketch(
+            window=timedelta(seconds=window) if seed % 2 else window, k_per_window=k
+        )
+        for start, end in cuts(rng, len(X)):
+            sketch.update_many(X[start:end], groups[start:end], np.arange(start, end))
+            sketch = FairCenterSketch.from_bytes(sketch.to_bytes())
+            rows, summary = np.arange(max(0, end - window), end), sketch.query()
+            assert summary.quotas == follow(k, Counter(groups[rows].tolist()))
+            assert len(summary.centers) == min(k, len(rows))
+            assert_promises(summary, X, groups, rows, summary.quotas, 13.5)
+
+
+@pytest.mark.parametrize(
+    ("k", "sizes", "quotas"),
+    [
+        (7, {"a": 10, "b": 30, "c": 60}, {"a": 2, "b": 2, "c": 3}),
+        (2, {"a": 1, "b": 9, "c": 5}, {"a": 0, "b": 1, "c": 1}),
+        (14, {"a": 1, "b": 13}, {"a": 1, "b": 13}),
+        (3, {}, {}),
+    ],
+)
+def test_follow(k, sizes, quotas):
+    assert follow(k, sizes) == quotas
+
+
+@pytest.mark.parametrize(("every", "error"), [(7001, 0), (None, 0.001)])
+def test_group_sizes_of_a_large_window_are_exact_on_the_grid_and_close_elsewhere(every, error):
+    X, groups = stream(np.random.default_rng(0), "uniform", 30 * 7001, 1)
+    config = Config.of(None, points=100_000, k_per_window=3, every=every)
+    window = SlidingWindow(config)
+    for end in range(7001, len(X) + 1, 7001):
+        window.feed(to_points(config, X[end - 7001 : end], groups[end - 7001 : end], None, None, 0))
+        exact = Counter(groups[max(0, end - 100_000) : end].tolist())
+        assert window.coreset().sizes == pytest.approx(exact, rel=error, abs=0)
+    assert sum(marks.shape[1] for marks in window._marks.values()) < 25_000
+
+
+def test_assign_uses_the_summarys_metric_and_scale():
+    X = np.random.default_rng(0).normal(size=(50, 3))
+    summary = solve(X, [0] * 50, {0: 4}, metric="manhattan", scale=[1, 2, 3])
+    centers = np.array([center.vector for center in summary.centers])
+    distances = cdist(X * [1, 2, 3], centers * [1, 2, 3], "cityblock")
+    nearest, distance = summary.assign(X)
+    assert nearest.tolist() == distances.argmin(axis=1).tolist()
+    assert distance == pytest.approx(distances.min(axis=1))
+    assert not any(name.startswith("_") for name in asdict(summary))
+    with pytest.raises(ValueError, match="2 features, not 3"):
+        summary.assign([[1, 2]])
+    with pytest.raises(ValueError, match="no center"):
+        solve(X, [0] * 50, {1: 1}).assign(X)
+
+
+def test_refusals():
+    one, other = FairCenterSketch({"a": 1}, 5), FairCenterSketch({"a": 2}, 5)
+    for call, message in [
+        (lambda: FairCenterSketch({"a": 1}, 5, k_per_window=2), "either"),
+        (lambda: FairCenterSketch(window=5), "either"),
+        (lambda: FairCenterSketch({"a": 1}), "window"),
+        (lambda: FairCenterSketch({"a": 1}, 5, outliers=-1), "outliers"),
+        (lambda: FairCenterSketch({"a": 1}, 5, outliers=1, solver="chen"), "solver"),
+        (lambda: merge([one, other]), "same settings"),
+        (lambda: merge([one, one]), "once"),
+        (lambda: one.query(sticky=-1), "sticky"),
+        (lambda: one.query(previous=one.query()), "sticky="),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
