@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from beam_fkc.core import wire
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Points
-from beam_fkc.transforms.outputs import summarise
+from beam_fkc.transforms.outputs import Solver, summarise
 from beam_fkc.transforms.settings import Settings
 from beam_fkc.transforms.store import VALUE_BYTES
 from beam_fkc.transforms.windows import Place, Snapshot
@@ -64,11 +64,15 @@ class Batch:
 def pack(
     key: str | None, snapshots: Iterable[Snapshot], floor: int, settings: Settings
 ) -> Iterator[Batch]:
-    """Batches of about VALUE_BYTES. A summary is stamped with its own time, or `floor` if later."""
-    batch = Batch(key)
+    """Batches of about VALUE_BYTES. A summary is stamped with its own time, or `floor` if later.
+
+    Sticky centers depend on the last ones, so they are solved here: give all the key's snapshots.
+    """
+    batch, solver = Batch(key), Solver(settings)
     for snapshot in snapshots:
         weight = _weight(snapshot.coreset.points)
-        content = summarise(key, snapshot, settings) if weight > SHIPPED_BYTES else snapshot.coreset
+        here = weight > SHIPPED_BYTES or settings.sticky is not None
+        content = solver.summarise(key, snapshot) if here else snapshot.coreset
         batch.parcels.append(Parcel(max(floor, snapshot.place.time), snapshot.place, content))
         batch.weight += min(weight, SHIPPED_BYTES)
         if batch.weight >= VALUE_BYTES or len(batch.parcels) == _MOST_PARCELS:

@@ -16,13 +16,22 @@ from beam_fkc.records.fields import Fields
 from beam_fkc.transforms.coresets import Batch
 from beam_fkc.transforms.groups import ToBlocksNamingGroups
 from beam_fkc.transforms.outputs import LATE, REJECTED
+from beam_fkc.transforms.relayed import ReceiveGrouped, ReceiveStream
 from beam_fkc.transforms.settings import Settings, check_scale
+from beam_fkc.transforms.shards import Gatherer, Shard
 from beam_fkc.transforms.solving import Solve
 from beam_fkc.transforms.source_columns import source_columns
 from beam_fkc.transforms.spans import SpanLike
-from beam_fkc.transforms.stateful import CORESETS, BoundedSketches, GroupedSketches, StreamSketches
+from beam_fkc.transforms.stateful import (
+    CORESETS,
+    ORDERS,
+    BoundedSketches,
+    GroupedSketches,
+    StreamSketches,
+)
 
 _ENTRY = dict[str, Any]
+_KEYED = tuple[str, bytes]
 _LOG = logging.getLogger(__name__)
 
 
@@ -166,24 +175,41 @@ class FairCenters(beam.PTransform):
             self.settings = self._settings_for(fields=fields, scale=self._scale)
         settings = self.settings
         blocks, unreadable = _apply(
-            records,
-            "ToBlocks",
-            ToBlocksNamingGroups(settings),
-            tuple[str, bytes],
-            {REJECTED: _ENTRY},
+            records, "ToBlocks", ToBlocksNamingGroups(settings), _KEYED, {REJECTED: _ENTRY}
         )
         sketches = self._sketches(records)
         if sketches is GroupedSketches:
-            blocks |= "Untrigger" >> beam.WindowInto(GlobalWindows())
-            blocks.is_bounded = True
-            blocks |= "Gather" >> beam.GroupByKey()
-        tags = {CORESETS: Batch, LATE: _ENTRY, REJECTED: _ENTRY}
-        _, coresets, late, misfits = _apply(blocks, "Sketches", sketches(settings), bytes, tags)
-        if self._spreads(records):
-            coresets |= "Spread" >> beam.Reshuffle().with_output_types(Batch)
-        summaries = coresets | "Solve" >> beam.ParDo(Solve(settings)).with_output_types(_ENTRY)
+            blocks = _grouped(blocks, "Untrigger", "Gather")
+        live = sketches is StreamSketches
+        dispatches = settings.shards > 1 or (live and settings.sticky is not None)
+        tags = {ORDERS: _KEYED} if dispatches else {CORESETS: Batch}
+        _, made, late, misfits = _apply(
+            blocks,
+            "Sketches",
+            sketches(settings, dispatches),
+            bytes,
+            {**tags, LATE: _ENTRY, REJECTED: _ENTRY},
+        )
+        summaries = self._relay(made, live) if dispatches else self._solve(made, records)
         rejected = (unreadable, misfits) | "Rejected" >> beam.Flatten()
         return FairCentersResult(summaries, late, rejected)
+
+    def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:
+        if self._spreads(records):
+            coresets |= "Spread" >> beam.Reshuffle().with_output_types(Batch)
+        return coresets | "Solve" >> beam.ParDo(Solve(self.settings)).with_output_types(_ENTRY)
+
+    def _relay(self, letters: beam.PCollection, live: bool) -> beam.PCollection:
+        """From orders to summaries, through the shards and the gathering of their coresets."""
+        settings = self.settings
+        shard = functools.partial(Shard, settings, in_order=live or settings.sticky is not None)
+        gatherer = functools.partial(Gatherer, settings)
+        receive = ReceiveStream if live else ReceiveGrouped
+        for label, receiver, kind in (("Shards", shard, _KEYED), ("Unite", gatherer, _ENTRY)):
+            if not live:
+                letters = _grouped(letters, f"Untrigger{label}", f"Gather{label}")
+            letters |= label >> beam.ParDo(receive(receiver)).with_output_types(kind)
+        return letters
 
     def _check(self, records: beam.PCollection) -> None:
         if not isinstance(records.windowing.windowfn, GlobalWindows):
@@ -217,6 +243,13 @@ class FairCenters(beam.PTransform):
         local = isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
         alone = local and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
         return records.is_bounded and not alone
+
+
+def _grouped(pairs: beam.PCollection, untrigger: str, gather: str) -> beam.PCollection:
+    """All of a key's values at once, whatever trigger the input came with."""
+    pairs |= untrigger >> beam.WindowInto(GlobalWindows())
+    pairs.is_bounded = True
+    return pairs | gather >> beam.GroupByKey()
 
 
 def _expanded(fields: Fields, records: beam.PCollection) -> Fields:

@@ -16,13 +16,20 @@ class Unserved:
     """Tells of each group with no quota once, and of the first few only."""
 
     def __init__(self, settings: Settings) -> None:
-        self._known = set(settings.config.quotas)
+        self._settings = settings
+        self._known: set[str] = set()
         self._left = _MOST_NAMED
 
     def news(self, mapped: Mapped) -> Iterator[str]:
         if not self._left:
             return
-        names = {str(name) for _, points in mapped.blocks for name in points.names}
+        names = {
+            str(name)
+            for key, points in mapped.blocks
+            if (config := self._settings.for_key(key).config).k_per_window is None
+            for name in points.names
+            if name not in config.quotas
+        }
         for name in sorted(names - self._known)[: self._left]:
             self._known.add(name)
             self._left -= 1

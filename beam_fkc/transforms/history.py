@@ -7,11 +7,11 @@ from beam_fkc.core.points import Points
 from beam_fkc.transforms.ordering import in_order, times_of
 from beam_fkc.transforms.outputs import Refusal, wrong_length
 from beam_fkc.transforms.settings import FOREVER, Settings
-from beam_fkc.transforms.windows import Progress, Snapshot, Windows
+from beam_fkc.transforms.windows import Progress, Remote, Snapshot, Windows
 
 
 def replay(
-    blocks: Iterable[Points], settings: Settings, counts: Counter[str]
+    blocks: Iterable[Points], settings: Settings, counts: Counter[str], remote: Remote | None = None
 ) -> Iterator[Snapshot | Refusal]:
     """Every summary's coreset, in order. Adds to the points and duplicates in `counts`."""
     by_length = _by_length(blocks)
@@ -23,7 +23,7 @@ def replay(
     counts.update(points=points.size, duplicates=arrived - points.size)
     for others in by_length.values():
         yield wrong_length(others, dimensions)
-    yield from Windows.of(settings, Progress()).take(points, FOREVER)
+    yield from Windows.of(settings, Progress(), remote=remote).take(points, FOREVER)
 
 
 def _by_length(blocks: Iterable[Points]) -> dict[int, Points]:

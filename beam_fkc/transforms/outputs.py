@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Points
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.records.fields import Fields
@@ -52,12 +53,20 @@ def too_late(points: Points, frontier: int) -> Refusal:
 
 def summarise(key: str | None, snapshot: Snapshot, settings: Settings) -> dict[str, Any]:
     """Solve a coreset. The summary holds only what JSON can."""
+    return solve_after(None, key, snapshot, settings)[0]
+
+
+def solve_after(
+    previous: Coreset | None, key: str | None, snapshot: Snapshot, settings: Settings
+) -> tuple[dict[str, Any], Coreset | None]:
+    """The summary, and if centers are sticky, what to give as `previous` for the next one."""
     place, config = snapshot.place, settings.for_key(key).config
-    answer = solve_coreset(snapshot.coreset, config, polish=settings.polish)
+    answer = solve_coreset(snapshot.coreset, config, settings.polish, previous, settings.sticky)
     edges = [NO_TIME] * 2 if place.end is None else [place.end - (config.micros or 0), place.end]
     times = answer.centers.times if answer.centers.size else None
     start, end, *stamps = iso_times(np.array(edges if times is None else edges + times.tolist()))
-    return {
+    left_out = answer.outliers
+    summary = {
         "key": key,
         "window_start": start,
         "window_end": end,
@@ -65,11 +74,12 @@ def summarise(key: str | None, snapshot: Snapshot, settings: Settings) -> dict[s
         "count": place.size,
         "radius_bound": float(answer.radius_bound) if math.isfinite(answer.radius_bound) else None,
         "optimum_bound": float(answer.optimum_bound),
-        "quotas": dict(config.quotas),
+        "quotas": dict(answer.quotas),
         "shortfall": dict(answer.shortfall),
         "centers": _listed(answer.centers, stamps),
-        "outliers": [],
+        "outliers": _listed(left_out, iso_times(times_of(left_out))) if left_out.size else [],
     }
+    return summary, None if settings.sticky is None else answer.kept
 
 
 class Solver:
@@ -77,12 +87,20 @@ class Solver:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._kept: dict[str | None, Coreset] = {}
 
     def summarise(self, key: str | None, snapshot: Snapshot) -> dict[str, Any]:
-        return summarise(key, snapshot, self._settings)
+        previous, position = self._kept.pop(key, None), snapshot.place.position
+        if position is not None and position <= self._settings.every:
+            previous = None  # a count window has started afresh
+        summary, kept = solve_after(previous, key, snapshot, self._settings)
+        if kept is not None and not snapshot.last:
+            self._kept[key] = kept
+        return summary
 
     def forget(self, key: str | None) -> None:
         """Call it when the key's state is cleared."""
+        self._kept.pop(key, None)
 
 
 def iso_times(micros: np.ndarray) -> list[str | None]:

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from beam_fkc.core import wire
-from beam_fkc.core.config import Config
+from beam_fkc.core.config import Config, check_sticky
 from beam_fkc.core.quotas import is_integer
 from beam_fkc.records.fields import Fields
 from beam_fkc.records.naming import combined_name, name_parts
@@ -76,13 +76,11 @@ class Settings:
         if scale := check_scale(scale):
             fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
             sketch["scale"] = factors_of(scale, fields)
-        sketch |= {"points": span.points, "micros": span.micros}
-        if outliers != 0:
-            sketch["outliers"] = outliers
+        sketch |= {"points": span.points, "micros": span.micros, "outliers": outliers}
         following: dict[str, Any] = {}
         if k_per_window is not None:
             following = {"k_per_window": k_per_window, "every": None if span == Span() else period}
-        named: Any = None if quotas is None else _named_by_text(quotas, fields.groups)
+        named = None if quotas is None else _named_by_text(quotas, fields.groups)
         common = Settings(
             fields,
             Config.of(named, **following, **sketch),
@@ -92,7 +90,7 @@ class Settings:
             silence,
             _delay(forget_after, "forget_after", span.micros),
             polish,
-            sticky,
+            check_sticky(sticky),
             _shards(shards, span),
         )
         configs = _configs_by_key(quotas_by_key, fields, sketch)

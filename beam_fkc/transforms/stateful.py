@@ -27,12 +27,13 @@ from beam_fkc.transforms.counters import count
 from beam_fkc.transforms.history import replay
 from beam_fkc.transforms.outputs import Refusal
 from beam_fkc.transforms.settings import FOREVER, Settings
+from beam_fkc.transforms.shards import Dispatcher
 from beam_fkc.transforms.spans import MINUTE
 from beam_fkc.transforms.store import Store
 from beam_fkc.transforms.stream import KeyStream
 from beam_fkc.transforms.windows import Snapshot
 
-CORESETS = "coresets"
+CORESETS, ORDERS = "coresets", "orders"
 
 #: 9999-01-01. A watermark passes it only when the input ends. Unlike the end of the global
 #: window, it is a timestamp that can still be windowed, printed and written to files.
@@ -48,16 +49,24 @@ def wall_clock() -> int:
 
 
 class _Sketches(beam.DoFn):
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, dispatches: bool = False) -> None:
+        """A step that `dispatches` holds no sketch, and sends orders in place of coresets."""
+        self._settings, self._dispatches = settings, dispatches
+
+    def _dispatcher(self, key: str, now: int = 0) -> Dispatcher | None:
+        return Dispatcher(self._settings, key, now) if self._dispatches else None
 
     def _replay(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
         counts: Counter[str] = Counter()
-        outputs = replay(map(Points.from_bytes, blocks), self._settings.for_key(key), counts)
-        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        settings, floor = self._settings.for_key(key), MIN_TIMESTAMP.micros
+        remote = self._dispatcher(key)
+        outputs = replay(map(Points.from_bytes, blocks), settings, counts, remote)
+        yield from self._emit(key, outputs, floor, remote)
         count(counts)
 
-    def _emit(self, key: str, outputs: Iterable[Snapshot | Refusal], floor: int) -> Iterator[Any]:
+    def _emit(
+        self, key: str, outputs: Iterable[Snapshot | Refusal], floor: int, remote: Dispatcher | None
+    ) -> Iterator[Any]:
         """Send each output to its tag, stamped no earlier than `floor`."""
         settings = self._settings
         name = None if settings.fields.key is None else key
@@ -71,6 +80,8 @@ class _Sketches(beam.DoFn):
                 count({refusal.output: refusal.points.size})
                 for entry in refusal.entries(name, settings.fields):
                     yield beam.pvalue.TaggedOutput(refusal.output, stamped(entry, floor))
+        for post in remote.drain() if remote else ():
+            yield beam.pvalue.TaggedOutput(ORDERS, stamped(tuple(post), floor))
 
 
 class BoundedSketches(_Sketches):
@@ -124,10 +135,12 @@ class StreamSketches(_Sketches):
         s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
         due: Any = _DUE, alarm: Any = _ALARM,
     ) -> Iterator[Any]:
-        stream = self._open(element[0], Store(head, sketch, (arrived, s1, s2, s3, s4)))
-        now, stream.head.stamp = wall_clock(), timestamp.micros
+        key, now = element[0], wall_clock()
+        remote = self._dispatcher(key, now)
+        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)), remote)
+        stream.head.stamp = timestamp.micros
         outputs = stream.add(Points.from_bytes(element[1]), now)
-        yield from self._emit(element[0], outputs, timestamp.micros)
+        yield from self._emit(key, outputs, timestamp.micros, remote)
         self._settle(stream, due, alarm, now)
 
     @on_timer(DUE)
@@ -137,10 +150,11 @@ class StreamSketches(_Sketches):
         s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
         due: Any = _DUE, alarm: Any = _ALARM,
     ) -> Iterator[Any]:
-        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)))
         fired = timestamp.micros
+        remote = self._dispatcher(key, wall_clock())
+        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)), remote)
         to = FOREVER if fired >= END_OF_INPUT else fired - self._settings.max_delay
-        yield from self._emit(key, stream.advance(to), fired)
+        yield from self._emit(key, stream.advance(to), fired, remote)
         stream.head.stamp = fired
         self._settle(stream, due, alarm, now := wall_clock())
         self._scout(stream, due, fired, now)
@@ -152,15 +166,16 @@ class StreamSketches(_Sketches):
         s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
         due: Any = _DUE, alarm: Any = _ALARM,
     ) -> Iterator[Any]:
-        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)))
         fired, now = timestamp.micros, wall_clock()
+        remote = self._dispatcher(key, now)
+        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)), remote)
         outputs = stream.wake(_set_for(stream, fired, now), now)
-        yield from self._emit(key, outputs, max(fired, stream.head.stamp or 0))
+        yield from self._emit(key, outputs, max(fired, stream.head.stamp or 0), remote)
         self._settle(stream, due, alarm, max(fired, now), rang=True)
     # fmt: on
 
-    def _open(self, key: str, store: Store) -> KeyStream:
-        return KeyStream(self._settings.for_key(key), store)
+    def _open(self, key: str, store: Store, remote: Dispatcher | None) -> KeyStream:
+        return KeyStream(self._settings.for_key(key), store, remote)
 
     def _scout(self, stream: KeyStream, due: Any, fired: int, now: int) -> None:
         """On a backlog, find out how far the watermark has run ahead, by timers further on.

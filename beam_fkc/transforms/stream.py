@@ -16,7 +16,7 @@ from beam_fkc.transforms.settings import FOREVER, NO_TIME, Settings
 from beam_fkc.transforms.spans import SECOND
 from beam_fkc.transforms.store import Store, read_pieces, write_pieces
 from beam_fkc.transforms.waiting import Ledger, Waiting
-from beam_fkc.transforms.windows import Progress, Snapshot, Windows
+from beam_fkc.transforms.windows import Progress, Remote, Snapshot, Windows
 
 _KIND, _VERSION = b"FKCH", 1
 
@@ -73,7 +73,7 @@ class KeyStream:
     Times are in microseconds. Nothing outside the store lasts, so an event can be retried.
     """
 
-    def __init__(self, settings: Settings, store: Store) -> None:
+    def __init__(self, settings: Settings, store: Store, remote: Remote | None = None) -> None:
         stored = store.head.read()
         self.head = Head.from_bytes(stored, settings) if stored else Head()
         self.known = bool(stored)  #: whether the key has state
@@ -81,7 +81,8 @@ class KeyStream:
         self._settings = settings
         self._store = store
         self._waiting = Waiting(self.head.ledger, store.waiting)
-        self._windows = Windows.of(settings, self.head.progress, partial(read_pieces, store.sketch))
+        load = partial(read_pieces, store.sketch)
+        self._windows = Windows.of(settings, self.head.progress, load, remote)
 
     @property
     def due(self) -> int | None:

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,16 @@ class Snapshot(NamedTuple):
     last: bool = False  #: a time window empties after it, and the next one starts a new sketch
 
 
+class Remote(Protocol):
+    """Stands in for a sketch that is kept in other steps, which then give the coresets."""
+
+    def load(self, data: bytes) -> None: ...
+    def to_bytes(self) -> bytes: ...
+    def feed(self, points: Points) -> None: ...
+    def mark(self, place: Place | None) -> None:
+        """Ask for a summary, or with None, drop the sketch."""
+
+
 @dataclass
 class Progress:
     """How far a key has come: all that can be known without loading its sketch."""
@@ -55,14 +65,21 @@ class Progress:
 class Contents:
     """A sketch, and exact counts for the intervals between window starts and ends."""
 
-    def __init__(self, settings: Settings, data: bytes = b"") -> None:
+    def __init__(self, settings: Settings, data: bytes, remote: Remote | None) -> None:
         self.intervals: deque[tuple[int, int]] = deque()  # (start, points), oldest first
+        stored = b""
         if data:
             _, (sketch, intervals) = wire.unseal(_KIND, _VERSION, data, "stored window")
-            self.sketch = SlidingWindow.from_bytes(bytes(sketch), settings.config)
+            stored = bytes(sketch)
             self.intervals.extend(
                 map(tuple, wire.load_array(intervals, "<i8").reshape(-1, 2).tolist())
             )
+        self.sketch: SlidingWindow | Remote
+        if remote is not None:
+            remote.load(stored)
+            self.sketch = remote
+        elif data:
+            self.sketch = SlidingWindow.from_bytes(stored, settings.config)
         else:
             self.sketch = SlidingWindow(settings.config)
         self._total = sum(count for _, count in self.intervals)
@@ -88,17 +105,28 @@ class Contents:
 class Windows(ABC):
     """One key's windows. The sketch is loaded only if a call reaches a cut."""
 
-    def __init__(self, settings: Settings, progress: Progress, load: Callable[[], bytes]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        progress: Progress,
+        load: Callable[[], bytes],
+        remote: Remote | None,
+    ) -> None:
         self.settings = settings
         self.progress = progress
         self.taken = 0  #: how many rows the last `take` used up
         self.changed = False  #: whether the sketch must be stored again
-        self._load = load
+        self._load, self._remote = load, remote
 
     @staticmethod
-    def of(settings: Settings, progress: Progress, load: Callable[[], bytes] = bytes) -> "Windows":
+    def of(
+        settings: Settings,
+        progress: Progress,
+        load: Callable[[], bytes] = bytes,
+        remote: Remote | None = None,
+    ) -> "Windows":
         kind = CountWindows if settings.config.micros is None else TimeWindows
-        return kind(settings, progress, load)
+        return kind(settings, progress, load, remote)
 
     @abstractmethod
     def take(self, points: Points, to: int) -> Iterator[Snapshot]:
@@ -125,9 +153,21 @@ class Windows(ABC):
     @cached_property
     def contents(self) -> Contents:
         self.changed = True
-        return Contents(self.settings, self._load() if self.live else b"")
+        return Contents(self.settings, self._load() if self.live else b"", self._remote)
+
+    def _snapshot(self, place: Place, last: bool = False) -> Iterator[Snapshot]:
+        sketch = self.contents.sketch
+        if not isinstance(sketch, SlidingWindow):
+            sketch.mark(place)
+            return
+        if place.end is not None:
+            sketch.evict(place.end)
+        yield Snapshot(place, sketch.coreset(place.end), last)
 
     def _drop_sketch(self) -> None:
+        """Call it while the key is still live."""
+        if self._remote is not None and not isinstance(self.contents.sketch, SlidingWindow):
+            self.contents.sketch.mark(None)
         self.changed = True
         self.__dict__.pop("contents", None)
 
@@ -164,7 +204,7 @@ class TimeWindows(Windows):
             if end > to:
                 return
             if self.live:
-                yield self._summarise(end)
+                yield from self._summarise(end)
 
     def due(self, earliest: int | None) -> int | None:
         if self.live:
@@ -197,18 +237,15 @@ class TimeWindows(Windows):
             self.progress.next_end = end
         self._took(times, stop)
 
-    def _summarise(self, end: int) -> Snapshot:
+    def _summarise(self, end: int) -> Iterator[Snapshot]:
         contents, following = self.contents, end + self.settings.every
-        contents.sketch.evict(end)
         place = Place(end, None, contents.count_from(end - self._length), end - 1)
-        snapshot = Snapshot(place, contents.sketch.coreset(end))
+        last = not contents.count_from(following - self._length)
+        yield from self._snapshot(place, last)
         self._close_before(end)
-        if contents.count_from(following - self._length):
-            self.progress.next_end = following
-        else:
-            self.progress.next_end = None
+        if last:
             self._drop_sketch()
-        return snapshot._replace(last=not self.live)
+        self.progress.next_end = None if last else following
 
 
 class CountWindows(Windows):
@@ -238,7 +275,7 @@ class CountWindows(Windows):
                 progress.position += cut - self.taken
                 self._took(times, cut)
                 if progress.position % self.settings.every == 0:
-                    yield self._summarise()
+                    yield from self._summarise()
         if self.taken == len(times) and self._silent_until(progress.last, to):
             yield from self._end_run()
         progress.passed = int(times[-1]) if self.taken < len(times) else progress.last
@@ -270,13 +307,13 @@ class CountWindows(Windows):
     def _end_run(self) -> Iterator[Snapshot]:
         progress = self.progress
         if progress.position % self.settings.every:
-            yield self._summarise()
+            yield from self._summarise()
         self._close_before((progress.last or 0) + (self.settings.forget_after or 0) + 1)
-        progress.position, progress.last = 0, None
         self._drop_sketch()
+        progress.position, progress.last = 0, None
 
-    def _summarise(self) -> Snapshot:
+    def _summarise(self) -> Iterator[Snapshot]:
         position = self.progress.position
         size = min(position, self.settings.config.points or position)
         place = Place(None, position, size, self.progress.last or 0)
-        return Snapshot(place, self.contents.sketch.coreset(None))
+        return self._snapshot(place)

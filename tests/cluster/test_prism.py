@@ -24,6 +24,7 @@ from beam_fkc.transforms.stateful import END_OF_INPUT
 from tests.cluster import isolation, prism_jobs, tools
 from tests.transforms.support import YEAR, ends, records
 from tests.transforms.test_bounded import crowd
+from tests.transforms.test_shards import ALL_AT_ONCE, SPANS, two_runs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
 
@@ -174,3 +175,14 @@ def test_disorder_within_max_delay_changes_nothing(prism, clock):
     found = prism(prism_jobs.on_stream, events, clock=clock, max_delay="60s", **job)
     assert found.summaries == prism_jobs.on_rows(LOCAL, rows, **job).summaries
     assert found.counters["points"] == len(rows)
+
+
+@CLOCKS
+def test_shards_and_sticky_centers(prism, clock):
+    rows = sorted(two_runs(), key=lambda row: row["t"])
+    events = [(rows[start]["t"], rows[start : start + 23]) for start in range(0, len(rows), 23)]
+    job = SPANS | ALL_AT_ONCE
+    local = prism_jobs.on_rows(LOCAL, rows, **job).summaries
+    found = prism(prism_jobs.on_stream, events, regroup=50, clock=clock, max_delay="900s", **job)
+    assert found.summaries == local == prism(prism_jobs.on_rows, rows, **job).summaries
+    assert sum(size for _, size in found.groups) == len(local) > 10

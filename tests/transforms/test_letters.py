@@ -1,0 +1,162 @@
+"""The steps behind a dispatcher, without a runner: any order of delivery, and their state.
+
+`python -m tests.transforms.test_letters` writes the golden file.
+"""
+
+import base64
+import json
+import random
+from collections import defaultdict
+from pathlib import Path
+
+import apache_beam as beam
+import numpy as np
+import pytest
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.transforms.userstate import get_dofn_specs
+
+from beam_fkc.transforms import letters
+from beam_fkc.transforms.letters import Mailbox, deliver, deliver_all, posts
+from beam_fkc.transforms.relayed import ReceiveStream
+from beam_fkc.transforms.settings import FOREVER
+from beam_fkc.transforms.shards import Dispatcher, Gatherer, Shard, shard_of
+from beam_fkc.transforms.store import MemoryBag, MemoryValue, Store
+from beam_fkc.transforms.stream import KeyStream
+from tests.transforms.support import ends, operator, pipeline, points, records, run, settings
+
+GOLDEN = Path(__file__).parents[1] / "golden" / "shards-v1.json"
+JOB = {"window": "250s", "every": "100s", "shards": 2, "sticky": 0.2}
+RECEIVERS = {"shard": Shard, "gatherer": Gatherer}
+
+
+class Job:
+    """The three steps of one key. Letters are in flight until `deliver` takes some at random."""
+
+    def __init__(self, seed=0, **changes):
+        self.config, self.draw = settings(**JOB | changes), random.Random(seed)
+        self.store, self.flying, self.summaries = Store.in_memory(), [], []
+        self.boxes = defaultdict(lambda: Mailbox(MemoryValue(), MemoryBag(), MemoryBag()))
+
+    def add(self, times):
+        return self._event(lambda stream: stream.add(points(times), 0))
+
+    def end(self):
+        return self._event(lambda stream: stream.advance(FOREVER)).deliver()
+
+    def deliver(self, leave=0):
+        while len(self.flying) > leave:
+            step, (address, data) = self.flying.pop(self.draw.randrange(len(self.flying)))
+            receiver = RECEIVERS[step](self.config, address)
+            for _, output in deliver(receiver, self.boxes[f"{step} {address}"], data):
+                if step == "shard":
+                    self.flying.append(("gatherer", output))
+                else:
+                    self.summaries.append(output)
+        return self
+
+    def state(self):
+        found = {}
+        for name, (head, *bags) in {"key": self._key_cells(), **self.boxes}.items():
+            cells = [[head.read()] if head.read() else [], *(bag.read() for bag in bags)]
+            if any(cells):
+                found[name] = [[base64.b64encode(v).decode() for v in cell] for cell in cells]
+        return found
+
+    def restore(self, state):
+        for name, stored in state.items():
+            head, *bags = self._key_cells() if name == "key" else self.boxes[name]
+            for put, values in zip([head.write, *(b.add for b in bags)], stored, strict=True):
+                for value in values:
+                    put(base64.b64decode(value))
+        return self
+
+    def _key_cells(self):
+        return self.store.head, self.store.sketch, *self.store.waiting
+
+    def _event(self, happen):
+        remote = Dispatcher(self.config, "")
+        stream = KeyStream(self.config, self.store, remote)
+        assert not list(happen(stream))
+        self.flying += [("shard", post) for post in remote.drain()]
+        stream.save()
+        return self
+
+
+def half_run():
+    return Job().add(range(0, 200, 10)).add(range(200, 370, 10)).deliver()
+
+
+@pytest.mark.parametrize("piece", [300, 1 << 20])
+def test_any_order_of_delivery_gives_the_same_and_leaves_no_state(piece, monkeypatch):
+    times = [*range(0, 600, 7), *range(2000, 2300, 7)]
+    expected = run(records(times), **JOB).summaries
+    monkeypatch.setattr(letters, "VALUE_BYTES", piece)
+    for seed in range(4):
+        job = Job(seed)
+        for start in range(0, len(times), 5 + 9 * seed):
+            job.add(times[start : start + 5 + 9 * seed]).deliver(leave=4 * seed)
+        assert job.state()
+        assert sorted(job.end().summaries, key=lambda s: s["window_end"]) == expected
+        assert job.state() == {}
+
+
+def test_a_missing_letter_is_an_error_on_a_bounded_input():
+    (post,) = posts('["","0@0",0]', 0, b"", sender=0, senders=2)
+    with pytest.raises(ValueError, match="is missing"):
+        list(deliver_all(Gatherer(settings(**JOB), post.address), [post.data]))
+
+
+def test_the_hash_is_even_and_fixed():
+    assert shard_of(points(range(12))._replace(vectors=np.ones((12, 2))), 4).tolist() == [
+        2,
+        1,
+        3,
+        1,
+        1,
+        0,
+        3,
+        3,
+        0,
+        0,
+        2,
+        2,
+    ]
+    grid = np.indices((100, 100), float).reshape(2, -1).T.copy()
+    for block in (points(range(10_000)), points([5] * 10_000)._replace(vectors=grid)):
+        assert np.bincount(shard_of(block, 4).astype(int)).min() > 2300
+
+
+def test_version_1_state_resumes():
+    job = Job().restore(json.loads(GOLDEN.read_text())).add([370]).end()
+    assert ends(job.summaries) == [(400, 23), (500, 13), (600, 3)]
+    assert all(summary["centers"] for summary in job.summaries)
+    assert job.state() == {}
+
+
+@pytest.mark.parametrize("change", [{"shards": 3}, {"sticky": None}, {"outliers": 1}])
+def test_other_settings_are_refused_by_name(change):
+    with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} was"):
+        Job(**change).restore(half_run().state()).add([400])
+
+
+def test_the_sticky_fraction_may_change():
+    assert len(Job(sticky=0.5).restore(half_run().state()).end().summaries) == 3
+
+
+def test_labels_coders_and_state_names():
+    job = pipeline("stream")
+    job | Stream() | operator(shards=2)
+    proto = job.to_runner_api().components
+    steps = {t.unique_name: t for t in proto.transforms.values()}
+    for label in ("Sketches/ParDo", "Shards", "Unite"):
+        (source,) = steps[f"FairCenters/{label}"].inputs.values()
+        pair = proto.coders[proto.pcollections[source].coder_id]
+        urns = [proto.coders[part].spec.urn for part in pair.component_coder_ids]
+        assert urns == ["beam:coder:string_utf8:v1", "beam:coder:bytes:v1"]
+    states, timers = get_dofn_specs(ReceiveStream(Shard))
+    assert (sorted(state.name for state in states), timers) == (["early", "head", "memory"], set())
+    assert {type(state.coder) for state in states} == {beam.coders.BytesCoder}
+
+
+if __name__ == "__main__":
+    GOLDEN.write_text(json.dumps(half_run().state(), indent=1) + "\n")
