@@ -77,6 +77,18 @@ def test_topics_get_messages_and_a_bad_record_stops_nothing(command, monkeypatch
 
 
 @pytest.mark.usefixtures("subscription")
+def test_a_stream_takes_outliers_shards_sticky_centers_and_moving_quotas(command, tmp_path):
+    (tmp_path / "own.json").write_text('{"other": {"b": 1}}')
+    flags = "--k-per-window 1 --key g --quotas-by-key own.json --outliers 1 --sticky 0.1 --shards 2"
+    outcome = command(f"{PUBSUB.replace('--quota a=1', flags)} --output out/s.avro")
+    assert outcome.status == 0, outcome.stderr
+    summaries = avro_rows(tmp_path.glob("out/s-*.avro"))
+    assert [(s["count"], s["quotas"], len(s["centers"])) for s in summaries] == [
+        (2, {"a": 1}, 1)
+    ] * 2
+
+
+@pytest.mark.usefixtures("subscription")
 def test_step_labels_are_fixed(command, monkeypatch):
     labels, run = set(), beam.Pipeline.run
     monkeypatch.setattr(

@@ -268,7 +268,8 @@ def test_summaries_are_encoded_in_each_framing(registry, tmp_path):
     for name, header in headers.items():
         stream = io.BytesIO(held[name][1])
         assert stream.read(len(header)) == header
-        assert fastavro.schemaless_reader(stream, schema)["centers"][0]["vector"] == [1.25]
+        summary = fastavro.schemaless_reader(stream, schema)
+        assert (summary["centers"][0]["vector"], summary["outliers"]) == ([1.25], [])
     assert json.loads(registry.answers["/subjects/out-value/versions"]["schema"]) == schema
 
 

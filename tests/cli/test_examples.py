@@ -1,0 +1,51 @@
+"""The worked uses in pipelines/, checked against their data."""
+
+import runpy
+from collections import Counter
+from pathlib import Path
+
+import fastavro
+import numpy as np
+import pandas as pd
+
+from beam_fkc.io import read_summaries
+
+PIPELINES = Path(__file__).parents[2] / "pipelines"
+
+
+def run(program, data, tmp_path):
+    runpy.run_path(str(PIPELINES / program))["main"](str(tmp_path / "out.jsonl"))
+    with (PIPELINES / data).open("rb") as file:
+        return pd.DataFrame(fastavro.reader(file)), list(read_summaries(tmp_path / "out.jsonl"))
+
+
+def widest_angle(vectors, centers):
+    a, b = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (vectors, centers))
+    return np.arccos((a @ b.T).max(axis=1).min())
+
+
+def test_the_flights_to_honolulu_are_the_outliers(tmp_path, capsys):
+    flights, days = run("destinations.py", "destinations.avro", tmp_path)
+    lat, lon = np.radians(flights[["lat", "lon"]].to_numpy()).T
+    places = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    assert len(days) == 7
+    for day in days:
+        rows = flights[flights.departure.between(day["window_start"], day["window_end"], "left")]
+        honolulu = rows.index[rows.dest == "HNL"]
+        assert sorted(flight["id"] for flight in day["outliers"]) == list(honolulu)
+        centers = places[[center["id"] for center in day["centers"]]]
+        radius = 6371 * widest_angle(places[rows.index.difference(honolulu)], centers)
+        assert day["optimum_bound"] <= radius <= day["radius_bound"] < 2000
+    assert capsys.readouterr().out.count("left out: HNL HNL") == 7
+
+
+def test_every_time_zone_gives_an_exemplar(tmp_path, capsys):
+    airports, [summary] = run("exemplars.py", "airport-names.avro", tmp_path)
+    zones = Counter(center["group"] for center in summary["centers"])
+    assert zones == summary["quotas"]
+    assert (zones.total(), set(zones)) == (14, set(airports.zone))
+    chosen = airports[airports.faa.isin([center["id"] for center in summary["centers"]])]
+    radius = widest_angle(np.stack(airports.embedding), np.stack(chosen.embedding))
+    assert summary["optimum_bound"] <= radius <= summary["radius_bound"] + 1e-9
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in chosen.name)
