@@ -16,6 +16,8 @@ from beam_fkc.core.robust import robust
 #: The polish takes this many steps for each center and outlier, or one for each point if fewer.
 _STEPS = 14
 
+_ROBUST_RATIO = 29
+
 
 class Choice(NamedTuple):
     centers: np.ndarray  #: rows of the coreset
@@ -29,7 +31,8 @@ class Instance:
         self._config, self._metric, self._cover = config, config.metric, coreset.cover
         coords = self._metric.embed(coreset.points.vectors)
         columns, self.slots = lay_out(self._metric.gauge, coords), config.slots(coreset.points)
-        self._problem = Problem(coords, columns, self.slots, due, config.outliers)
+        strays = np.zeros(len(coords) if config.outliers else 0, bool)
+        self._problem = Problem(coords, columns, self.slots, due, config.outliers, strays)
         self._margin, self._slack = margins(self._cover)
 
     def start(self) -> tuple[Choice, float]:
@@ -40,7 +43,14 @@ class Instance:
             from beam_fkc.core.chen import chen  # networkx is slow to import
 
             picks = chen(partial(run, distances_from, problem), problem.slots, problem.due)
-        return self.complete(picks), max(0.0, optimum - self.rounding(2 * (optimum + self._slack)))
+        choice = self.complete(picks)
+        if problem.spare and problem.strays[picks].any():
+            # A center on a glitch frees a place among the outliers, so the radius may not mind it.
+            # Users do: do without, wherever the guarantee is certified all the same.
+            sober = self.complete(picks[~problem.strays[picks]])
+            if sober.bound <= max(choice.bound, _ROBUST_RATIO * optimum):
+                choice = sober
+        return choice, max(0.0, optimum - self.rounding(2 * (optimum + self._slack)))
 
     def complete(self, picks: np.ndarray) -> Choice:
         """These centers as far as the quotas allow, and as many more as are due."""

@@ -124,10 +124,11 @@ def fill(gauge: Gauge, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray,
             if taken[pick] or not room[slots[pick]]:
                 continue
         else:
-            # Rows past the radius are outliers, and become centers only if no others can.
+            # Outliers and strays become centers only if no others can.
             radius = radius_of(gap, largest) if problem.spare else math.inf
             for row in range(rows):
-                claim = gap[row] if gap[row] <= radius else -0.5
+                out = problem.spare and (gap[row] > radius or problem.strays[row])
+                claim = -0.5 if out else gap[row]
                 if (claim > most or pick < 0) and room[slots[row]] and not taken[row]:
                     pick, most = row, claim
         centers[count], taken[pick] = pick, 1

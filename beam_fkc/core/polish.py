@@ -19,6 +19,7 @@ from beam_fkc.core.intrinsics import highest_bit
 from beam_fkc.core.problem import Problem, farthest, radius_of
 
 _FIRST_STRIDE, _LAST_STRIDE = 0.16, 0.01  # how far under the best radius the target lies
+_TOLL = 2  # in witnesses' weight, where centers should stay
 _CANDIDATES = 32  # tried at each step
 _MOST_OPTIONS = 1 << 24  # kept for all witnesses together
 
@@ -109,8 +110,11 @@ def _uncovered(search: _Search, witnesses: int) -> int:
 
 
 @loop
-def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int) -> int:
-    """Make the best swap that covers `witness`. Returns the center changed, or -1."""
+def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int, toll: int) -> int:
+    """Make the best swap that covers `witness`. Returns the center changed, or -1.
+
+    Moving a center for the first time costs `toll`.
+    """
     k, count = len(search.centers), 0
     bits, shift = search.covers[witness >> 6], uint64(witness & 63)
     for index in range(search.starts[witness], search.starts[witness + 1]):
@@ -133,6 +137,7 @@ def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int) 
         for center in range(k):
             if search.slots[uint64(search.centers[center])] == search.slots[row]:
                 change = search.gain[k] + search.gain[center] - search.loss[center]
+                change -= 0 if search.moved[center] else toll
                 score = (change << 24) - search.moved[center]  # Ties go to the longest unmoved.
                 if score > best:
                     best, best_row, best_center = score, int64(row), center
@@ -210,7 +215,7 @@ def polish(
         search.rest[first[center]], stale[center] = 1 << 30, 1
     for row in range(rows):
         pad[row] = margin[row] * scale
-        if not problem.due[problem.slots[row]]:
+        if not problem.due[problem.slots[row]] or (problem.spare and problem.strays[row]):
             search.rest[row] = 1 << 30
     unit = scale * (gauge.sphere if gauge.sphere > 0 else 1.0)
 
@@ -225,7 +230,7 @@ def polish(
             for index in range(uncovered):
                 search.weight[search.pool[index]] += 1
             witness = int64(search.pool[(chance >> 8) % uncovered])
-            center = _swap(search, witnesses, witness, now, chance)
+            center = _swap(search, witnesses, witness, now, chance, _TOLL if goal > 0 else 0)
             if center >= 0:
                 stale[center] = 1
             if center < 0 or now - since > k // 2 + 1:  # The target seems out of reach.
@@ -251,7 +256,8 @@ def polish(
             _shrink(gauge, exact, unit, float64(pad[worst]), gap)
             _enlist(search, witnesses, gap, least)
             _mark(search, witnesses, target)
-            search.weight[witnesses], since = 1, now
+            stray = problem.spare and problem.strays[worst]  # It is the first to be excused.
+            search.weight[witnesses], since = steps if stray else 1, now
             witnesses += 1
         if target != (goal if goal > 0 else aim):
             target = goal if goal > 0 else aim

@@ -19,6 +19,7 @@ class Problem(NamedTuple):
     slots: np.ndarray  #: int32 row -> its group's slot
     due: np.ndarray  #: int64 slot -> how many centers it gives: its quota, if it has the points
     spare: int  #: how many rows may be left out as outliers
+    strays: np.ndarray  #: if `spare`: row -> whether it is among the most isolated; else empty
 
 
 @kernel

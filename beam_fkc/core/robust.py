@@ -69,9 +69,28 @@ def _serve(
     return count
 
 
+@step
+def _strays(pairs: np.ndarray, weight: np.ndarray, spare: int) -> np.ndarray:
+    """Marks the light heads farthest from every heavy one, up to a weight of `spare`."""
+    remote, stray = np.zeros(len(weight)), np.zeros(len(weight), np.int32)
+    for head in range(len(weight)):
+        for other in range(len(weight)):
+            if weight[other] > spare >= weight[head] and not 0 < remote[head] < pairs[head, other]:
+                remote[head] = pairs[head, other]
+    head = farthest(remote)
+    while remote[head] and weight[head] <= spare:
+        stray[head], remote[head] = 1, 0
+        spare -= int(weight[head])
+        head = farthest(remote)
+    return stray
+
+
 @kernel
 def robust(gauge: Gauge, problem: Problem) -> tuple[np.ndarray, float]:
-    """Rows for some of the centers (`fill` adds the rest), and a bound under the optimum."""
+    """Rows for some of the centers (`fill` adds the rest), and a bound under the optimum.
+
+    It also fills in `problem.strays`.
+    """
     rows, groups, k = len(problem.coords), len(problem.due), 0
     for slot in range(groups):
         k += problem.due[slot]
@@ -95,6 +114,9 @@ def robust(gauge: Gauge, problem: Problem) -> tuple[np.ndarray, float]:
             pairs[number, other] = pairs[other, number] = far
     for row in range(rows):
         weight[owner[row]] += 1
+    stray = _strays(pairs, weight, problem.spare)
+    for row in range(rows):
+        problem.strays[row] = stray[owner[row]] > 0
 
     # Every radius from the heads' optimum up succeeds, so bisection ends at or under it.
     served, picks, count = np.zeros((k, 2), np.int64), np.zeros(k, np.int64), 0

@@ -66,6 +66,8 @@ def solve_coreset(
         coreset, old = with_previous(coreset, previous)
         if coreset.points.size > size:  # A point that returns is no outlier: its cell covers it.
             instance = Instance(coreset, config, due)
+            if config.outliers:
+                instance.start()  # finds the strays
             choice = instance.complete(choice.centers)
         choice = steady(instance, choice, old, sticky)
     left_out = np.flatnonzero(choice.gap > choice.bound) if config.outliers else _NO_ROWS

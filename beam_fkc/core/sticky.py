@@ -31,24 +31,28 @@ def steady(instance: Instance, fresh: Choice, old: np.ndarray, sticky: float) ->
         most = 1 + sticky
         return choice.bound <= most * fresh.bound and choice.radius <= most * fresh.radius
 
-    choice = instance.complete(old)
+    def restored(choice: Choice) -> Choice:
+        """A search moves some centers that it need not have: put those back."""
+        for row in old.tolist():
+            for place, center in enumerate(
+                () if row in choice.centers else choice.centers.tolist()
+            ):
+                if center not in old and instance.slots[center] == instance.slots[row]:
+                    picks = choice.centers.copy()
+                    picks[place] = row
+                    if good(trial := instance.complete(picks)):
+                        choice = trial
+                        break
+        return choice
+
+    repaired = instance.complete(old)
+    if good(repaired):
+        return repaired
     for share in (1, 0.5, 0):  # The polish only estimates the bound, so it may have to aim lower.
-        if not good(choice):
-            choice = instance.polish(choice, (1 + share * sticky) * instance.strain(fresh))
-    if not good(choice):
-        choice = fresh
-    # The search moved some centers that it need not have.
-    for row in old[~np.isin(old, choice.centers)].tolist():
-        rivals = (instance.slots[choice.centers] == instance.slots[row]) & ~np.isin(
-            choice.centers, old
-        )
-        for place in np.flatnonzero(rivals).tolist():
-            picks = choice.centers.copy()
-            picks[place] = row
-            if good(restored := instance.complete(picks)):
-                choice = restored
-                break
-    return choice
+        if not good(repaired):
+            repaired = instance.polish(repaired, (1 + share * sticky) * instance.strain(fresh))
+    choices = [restored(choice) for choice in (repaired, fresh) if good(choice)]
+    return max(choices, key=lambda choice: np.isin(choice.centers, old).sum())
 
 
 def _identity(points: Points, row: int) -> tuple[object, ...]:

@@ -77,7 +77,9 @@ class Summary:
         centers = np.array([center.vector for center in self.centers])
         vectors = checked_vectors(self._metric, X, centers.shape[1])
         coords = self._metric.embed(np.concatenate([vectors, centers]))
-        problem = Problem(coords, coords, np.empty(0, np.int32), np.empty(0, np.int64), 0)
+        problem = Problem(
+            coords, coords, np.empty(0, np.int32), np.empty(0, np.int64), 0, np.empty(0, bool)
+        )
         nearest, least = np.zeros(len(vectors), np.int64), np.full(len(vectors), np.inf)
         for place in range(len(centers)):
             distance = self._metric.run(distances_from, problem, len(vectors) + place)[: len(least)]

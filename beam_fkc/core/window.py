@@ -180,8 +180,10 @@ class SlidingWindow:
             raise ValueError("its counts do not add up")
         if rows != (0 if self.pool is None else self.pool.size):
             raise ValueError("its columns differ in length")
-        if self.pool is None:
+        if self.pool is None and not self._marks:
             return
+        if self.pool is None:
+            raise ValueError("it has group sizes but no points")
         names = self.pool.names
         if not rows or (None in names if self.config.keeps_names else names != self.config.names):
             raise ValueError("its groups are not those of its quotas")
@@ -195,6 +197,8 @@ class SlidingWindow:
         ).all()
         if not (in_order and self._arrivals[0] >= 0 and self._arrivals[-1] < self.taken):
             raise ValueError("its points are out of order")
+        if any(own[0, -1] > times[-1] for own in self._marks.values()):
+            raise ValueError("its group sizes are ahead of its points")
 
 
 def _native(array: np.ndarray) -> np.ndarray:

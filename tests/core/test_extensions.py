@@ -192,3 +192,12 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_glitches_are_the_outliers_even_beside_lonely_true_points():
+    for seed in range(SEEDS):
+        rng = np.random.default_rng(seed)
+        X, groups = rng.standard_t(2, (2000, 2)), rng.choice(["a", "b", "c"], 2000)
+        X[:5] = 1e6 * rng.normal(size=(5, 2))
+        summary = solve(X, groups, {"a": 3, "b": 3, "c": 1}, outliers=5)
+        assert [point.id for point in summary.outliers] == [0, 1, 2, 3, 4]

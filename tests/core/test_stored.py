@@ -12,6 +12,7 @@ import pytest
 
 from beam_fkc import FairCenterSketch
 from beam_fkc.core import wire
+from beam_fkc.core.quotas import follow
 from tests.core.brute import assert_promises
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -33,6 +34,15 @@ def test_version_1_opens_whole_and_goes_on():
         assert_promises(summary, X, groups, np.arange(end - 24, end), QUOTAS, 13.5)
         assert all(center.timestamp == center.id / 4 for center in summary.centers)
         sketch.update(X[end], groups[end], end / 4)
+
+
+def test_version_1_with_outliers_and_group_sizes_opens_whole():
+    sketch = FairCenterSketch.from_bytes((GOLDEN / "sketch-v1-following.bin").read_bytes())
+    X, groups = spiral(305)
+    summary = sketch.query()
+    assert summary.quotas == follow(4, Counter(groups[-24:].tolist()))
+    assert all(c.group == groups[c.id] and c.id > 280 for c in summary.centers + summary.outliers)
+    assert (summary.assign(X[-24:])[1] > summary.radius_bound).sum() == len(summary.outliers) == 2
 
 
 def test_every_cut_and_every_flipped_byte_is_refused():
@@ -88,9 +98,10 @@ def test_fuzzed_bytes_are_refused_or_harmless():
     """For a long run, set FUZZ_CASES, and NUMBA_BOUNDSCHECK=1 with a fresh NUMBA_CACHE_DIR."""
     X, groups = spiral(340)
     seeds = []
-    for keywords in ({}, {"compact": True}, {"distance_range": (1, 200)}, {"metric": "chebyshev"}):
+    variants = [{}, {"compact": True}, {"distance_range": (1, 200)}, {"metric": "chebyshev"}]
+    for keywords in [*variants, {"outliers": 2}, {"quotas": None, "k_per_window": 3}]:
         for window in (24, timedelta(seconds=6)):
-            sketch = FairCenterSketch(QUOTAS, window, **keywords)
+            sketch = FairCenterSketch(**{"quotas": QUOTAS, "window": window, **keywords})
             sketch.update_many(X[:300], groups[:300], np.arange(300) / 4)
             sketch.update(X[300], groups[300], 75, "last")
             seeds.append(sketch.to_bytes())
