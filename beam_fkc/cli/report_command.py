@@ -6,7 +6,7 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING, Any
 
-from beam_fkc.cli import run
+from beam_fkc.cli.column_flags import add_column_flags, fields_of
 from beam_fkc.cli.flags import Parser, flag_names, unknown_flag
 from beam_fkc.cli.spec import is_broker, is_stream
 from beam_fkc.cli.text_flags import add_text_flags, dialect_of
@@ -43,7 +43,7 @@ def register(commands: Any) -> None:
     add("--only-key", **many, metavar="VALUE", help="leave out the summaries of other keys")
     add("--metric", default="euclidean", metavar="M", help="the run's (default: euclidean)")
     add("--verbose", action="store_true", help="show tracebacks")
-    run._add_columns(parser.add_argument_group("columns, as for `run`").add_argument)
+    add_column_flags(parser.add_argument_group("columns, as for `run`").add_argument)
     add_text_flags(parser.add_argument_group("text files").add_argument)
     parser.set_defaults(execute=functools.partial(execute, parser))
 
@@ -118,19 +118,6 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
 
 def _survey(args: argparse.Namespace, metric: "Metric") -> "Survey":
     from beam_fkc.io.surveying import survey
-    from beam_fkc.records.fields import Fields
 
-    fields = Fields(
-        features=tuple(args.features),
-        group=tuple(args.group),
-        time=args.time,
-        key=args.key,
-        id=args.id,
-        keep=tuple(args.keep or ()),
-        time_unit=args.time_unit,
-        time_format=args.time_format,
-        timezone=args.timezone,
-        dimensions=args.dimensions,
-    )
     fit = args.scale if isinstance(args.scale, str) else None
-    return survey(args.input, fields, False, metric, dialect_of(args), fit)
+    return survey(args.input, fields_of(args), False, metric, dialect_of(args), fit)

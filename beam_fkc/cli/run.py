@@ -6,7 +6,8 @@ import time
 from typing import Any
 
 from beam_fkc.cli import center_flags, stream_flags
-from beam_fkc.cli.flags import Parser, columns, flag_names, number_pair, parse_quotas, scale
+from beam_fkc.cli.column_flags import add_column_flags, fields_of
+from beam_fkc.cli.flags import Parser, flag_names, number_pair, parse_quotas
 from beam_fkc.cli.spec import STANDARD, Job, is_stream
 from beam_fkc.cli.text_flags import add_text_flags, dialect_of
 from beam_fkc.records.errors import UsageError
@@ -60,7 +61,7 @@ def register(commands: Any) -> None:
         epilog=EPILOG,
     )
     for title, add_flags in [
-        ("columns", _add_columns),
+        ("columns", add_column_flags),
         ("text files", add_text_flags),
         ("centers", center_flags.add_centers),
         ("windows", _add_windows),
@@ -71,21 +72,6 @@ def register(commands: Any) -> None:
     ]:
         add_flags(parser.add_argument_group(title).add_argument)
     parser.set_defaults(execute=functools.partial(execute, parser))
-
-
-def _add_columns(add: Any) -> None:
-    many = {"type": columns, "action": "extend", "metavar": "A,B"}
-    add("--features", **many, help="numeric columns (pos.lat, 'f*'), or one array column")
-    add("--group", **many, help="the column of groups; several combine, as in F/Asian")
-    add("--time", metavar="T", help="the column of event times; time windows need it")
-    add("--key", metavar="K", help="summarise each value of this column on its own")
-    add("--id", metavar="I", help="the column that names a record (default: its row, from 0)")
-    add("--keep", **many, help="columns to copy into each center's `record`")
-    add("--time-unit", choices=["s", "ms", "us", "ns"], help="the unit of times that are numbers")
-    add("--time-format", metavar="F", help="how times are spelled, as in '%%d/%%m/%%Y %%H:%%M'")
-    add("--timezone", metavar="Z", help="of times that have none, as in Europe/Rome (default: UTC)")
-    add("--scale", type=scale, metavar="S", help="standard, minmax, or factors: a=10,b=0.5")
-    add("--dimensions", type=int, metavar="N", help="the length that an array feature must have")
 
 
 def _add_windows(add: Any) -> None:
@@ -141,24 +127,11 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         _check_stream(args)
 
     from beam_fkc.cli.job import run_job
-    from beam_fkc.records.fields import Fields
 
-    fields = Fields(
-        features=tuple(args.features),
-        group=tuple(args.group),
-        time=args.time,
-        key=args.key,
-        id=args.id,
-        keep=tuple(args.keep or ()),
-        time_unit=args.time_unit,
-        time_format=args.time_format,
-        timezone=args.timezone,
-        dimensions=args.dimensions,
-    )
     keywords = (*_SKETCH_FLAGS, *center_flags.KEYWORDS, *stream_flags.KEYWORDS)
     job = Job(
         inputs=inputs,
-        fields=fields,
+        fields=fields_of(args),
         quotas=quotas,
         k=args.k,
         window=args.window,
