@@ -59,13 +59,11 @@ def radii(data: Data, shards: int, window: int = 10_000, every: int = 2_000) -> 
 
 
 def throughput(rows: int) -> None:
-    """Points of 64 features around a plane of 6: the sketch holds many, and does most work."""
+    """Points of 24 independent features: the sketch holds them all, and does most work."""
     draw = np.random.default_rng(0)
-    X = draw.normal(size=(rows, 6)) @ draw.normal(size=(6, 64))
+    X = draw.normal(size=(rows, 24))
     data = Data(X, draw.choice(["a", "b"], rows), {"a": 7, "b": 7})
-    one, two = (
-        seconds(partial(summaries, data, 100_000, 100_000, workers=2, shards=n)) for n in (1, 2)
-    )
+    one, two = (seconds(partial(summaries, data, rows, rows, workers=2, shards=n)) for n in (1, 2))
     met = "met" if one / two >= 1.5 else "MISSED"
     print(f"{rows} points: {one:.1f} s, and {two:.1f} s with 2 shards, start-up included")
     print(f"throughput with 2 shards: {one / two:.2f} times (target 1.5: {met})")
@@ -73,7 +71,7 @@ def throughput(rows: int) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--rows", type=int, default=150_000, help="for the throughput")
+    arguments.add_argument("--rows", type=int, default=170_000, help="for the throughput")
     options = arguments.parse_args()
     for name in ("pickups", "wisdm", "higgs"):
         X, groups, quotas = load(options.data, name)
