@@ -1,10 +1,12 @@
 """The flags that say which columns play which part, for every subcommand that reads records."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from beam_fkc.cli.flags import columns, scale
-from beam_fkc.records.fields import Fields
+
+if TYPE_CHECKING:
+    from beam_fkc.records.fields import Fields
 
 
 def add_column_flags(add: Any) -> None:
@@ -22,7 +24,9 @@ def add_column_flags(add: Any) -> None:
     add("--dimensions", type=int, metavar="N", help="the length that an array feature must have")
 
 
-def fields_of(args: argparse.Namespace) -> Fields:
+def fields_of(args: argparse.Namespace) -> "Fields":
+    from beam_fkc.records.fields import Fields  # It imports numba and Arrow, which --help need not.
+
     return Fields(
         features=tuple(args.features),
         group=tuple(args.group),
