@@ -4,8 +4,6 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from beam_fkc.core.points import Points
 
 #: No block or piece of a sketch is larger, unless one point is. Runners limit a value's size.
@@ -100,10 +98,4 @@ def _encode(points: Points) -> Iterator[bytes]:
         return
     rows = max(1, points.size * VALUE_BYTES * 3 // (4 * len(data)))
     for start in range(0, points.size, rows):
-        yield from _encode(_own_names(points.take(slice(start, start + rows))))
-
-
-def _own_names(points: Points) -> Points:
-    used, groups = np.unique(points.groups, return_inverse=True)
-    names = tuple(points.names[code] for code in used.tolist())
-    return points._replace(groups=groups.astype(np.int32), names=names)
+        yield from _encode(points.take(slice(start, start + rows)).trimmed())
