@@ -211,7 +211,7 @@ def _blocks(checked: Checked, part: Alike) -> Iterator[tuple[int, str | None, Po
     edges = [0, *np.bincount(codes).cumsum().tolist()]
     blocks = [points.take(slice(a, b)) for a, b in itertools.pairwise(edges)]
     if len(names) > _SHARED_NAMES:
-        blocks = [_with_own_names(block) for block in blocks]
+        blocks = [block.trimmed() for block in blocks]
     firsts = order[edges[:-1]] if part.rows is None else part.rows[order[edges[:-1]]]
     return zip(firsts.tolist(), keys, blocks, strict=True)
 
@@ -222,9 +222,3 @@ def _encode(text: pa.Array) -> tuple[np.ndarray, tuple[str, ...]]:
     order = pc.sort_indices(coded.dictionary).to_numpy()
     codes = np.argsort(order).astype(np.int32).take(coded.indices.to_numpy())
     return codes, tuple(coded.dictionary.take(order).to_pylist())
-
-
-def _with_own_names(block: Points) -> Points:
-    used, groups = np.unique(block.groups, return_inverse=True)
-    names = tuple(block.names[code] for code in used.tolist())
-    return block._replace(groups=groups.astype(np.int32), names=names)

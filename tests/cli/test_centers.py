@@ -102,6 +102,8 @@ def test_a_glitch_is_listed_and_does_not_set_the_radius(run, spans, output):
     for summary in summaries:
         hold_to_brute_force(summary, QUOTAS, outliers=1)
         assert summary["radius_bound"] < 10
+        if summary["count"] == WINDOW:
+            assert set(ids(summary["outliers"])) == set(GLITCHES) & set(rows_of(summary))
     assert {n for summary in summaries for n in ids(summary["outliers"])} >= set(GLITCHES)
 
 
