@@ -22,7 +22,7 @@ import pytest
 
 from beam_fkc.transforms.stateful import END_OF_INPUT
 from tests.cluster import isolation, prism_jobs, tools
-from tests.transforms.support import YEAR, ends, records
+from tests.transforms.support import EDGE_ENDS, YEAR, edge_rows, ends, ends_by_key, records
 from tests.transforms.test_bounded import crowd
 from tests.transforms.test_shards import ALL_AT_ONCE, SPANS, two_runs
 
@@ -91,16 +91,8 @@ def test_real_records_agree_with_the_local_runner_and_the_oracle(prism, shared, 
 
 
 def test_gaps_boundaries_instants_and_ragged_ends(prism):
-    cases = {
-        "gaps": ([1, 299, 901], [(300, 2), (1200, 1)]),
-        "boundary": ([300], [(600, 1)]),
-        "one instant": ([7.001] * 100, [(300, 100)]),
-        "ragged end": ([0, 200, 400], [(300, 2), (600, 1)]),
-    }
-    rows = [r for k, (times, _) in cases.items() for r in records(times, range(len(times)), k=k)]
-    found = prism(prism_jobs.on_rows, rows, key="k")
-    for name, (_, expected) in cases.items():
-        assert ends(s for s in found.summaries if s["key"] == name) == expected
+    found = prism(prism_jobs.on_rows, edge_rows(), key="k")
+    assert ends_by_key(found.summaries) == EDGE_ENDS
 
 
 def test_before_1970(prism, shared):

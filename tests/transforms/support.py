@@ -57,6 +57,25 @@ def ends(summaries):
     return [(s["position"] or seconds(s["window_end"]), s["count"]) for s in summaries]
 
 
+def ends_by_key(summaries):
+    keys = {summary["key"] for summary in summaries}
+    return {key: ends(s for s in summaries if s["key"] == key) for key in keys}
+
+
+#: For every runner, with window and every 300 s: a key's times, and the `ends` that they give.
+_EDGES = {
+    "gaps": ([1, 299, 901], [(300, 2), (1200, 1)]),
+    "boundary": ([300], [(600, 1)]),
+    "one instant": ([7.001] * 100, [(300, 100)]),
+    "ragged end": ([0, 200, 400], [(300, 2), (600, 1)]),
+}
+EDGE_ENDS = {key: expected for key, (_, expected) in _EDGES.items()}
+
+
+def edge_rows():
+    return [r for k, (times, _) in _EDGES.items() for r in records(times, range(len(times)), k=k)]
+
+
 def bounded(blocks, config):
     return [summarise(None, snapshot, config) for snapshot in replay(blocks, config, Counter())]
 

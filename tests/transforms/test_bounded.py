@@ -15,9 +15,12 @@ from apache_beam.testing.util import assert_that, equal_to
 from beam_fkc.transforms import coresets
 from beam_fkc.transforms.history import replay
 from tests.transforms.support import (
+    EDGE_ENDS,
     YEAR,
     S,
+    edge_rows,
     ends,
+    ends_by_key,
     operator,
     pipeline,
     points,
@@ -31,16 +34,8 @@ NO_TIME = {"time": None, "time_unit": None}
 
 @pytest.mark.parametrize("runner", ["fn", "bundles"])
 def test_gaps_boundaries_instants_and_ragged_ends(runner):
-    cases = {
-        "gaps": ([1, 299, 901], [(300, 2), (1200, 1)]),
-        "boundary": ([300], [(600, 1)]),
-        "one instant": ([7.001] * 100, [(300, 100)]),
-        "ragged end": ([0, 200, 400], [(300, 2), (600, 1)]),
-    }
-    rows = [r for k, (times, _) in cases.items() for r in records(times, range(len(times)), k=k)]
-    found = run(rows, runner, key="k")
-    for name, (_, expected) in cases.items():
-        assert ends(s for s in found.summaries if s["key"] == name) == expected
+    found = run(edge_rows(), runner, key="k")
+    assert ends_by_key(found.summaries) == EDGE_ENDS
     assert found.stamps == [end * S - 1 for end, _ in ends(found.summaries)]
 
 
