@@ -33,24 +33,23 @@ def steady(instance: Instance, fresh: Choice, old: np.ndarray, sticky: float) ->
 
     def restored(choice: Choice) -> Choice:
         """A search moves some centers that it need not have: put those back."""
-        for row in old.tolist():
-            for place, center in enumerate(
-                () if row in choice.centers else choice.centers.tolist()
-            ):
-                if center not in old and instance.slots[center] == instance.slots[row]:
-                    picks = choice.centers.copy()
-                    picks[place] = row
-                    if good(trial := instance.complete(picks)):
-                        choice = trial
-                        break
+        for row in old[~np.isin(old, choice.centers)].tolist():
+            alike = instance.slots[choice.centers] == instance.slots[row]
+            for place in np.flatnonzero(alike & ~np.isin(choice.centers, old)).tolist():
+                picks = choice.centers.copy()
+                picks[place] = row
+                if good(trial := instance.complete(picks)):
+                    choice = trial
+                    break
         return choice
 
     repaired = instance.complete(old)
     if good(repaired):
         return repaired
+    strain = instance.strain(fresh)
     for share in (1, 0.5, 0):  # The polish only estimates the bound, so it may have to aim lower.
         if not good(repaired):
-            repaired = instance.polish(repaired, (1 + share * sticky) * instance.strain(fresh))
+            repaired = instance.polish(repaired, (1 + share * sticky) * strain)
     choices = [restored(choice) for choice in (repaired, fresh) if good(choice)]
     return max(choices, key=lambda choice: np.isin(choice.centers, old).sum())
 
