@@ -5,9 +5,11 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from beam_fkc.cli import report_command, run, secrets
-from beam_fkc.cli.failures import explain, quiet_beam
-from beam_fkc.cli.flags import Parser, ShowVersion
+from beam_fkc.cli import _report as report_command
+from beam_fkc.cli import _run as run
+from beam_fkc.cli import _secrets as secrets
+from beam_fkc.cli._failures import explain, quiet_beam
+from beam_fkc.cli._flags.parser import Parser, ShowVersion
 
 
 def main(argv: Sequence[str] | None = None) -> int:

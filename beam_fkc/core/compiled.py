@@ -71,7 +71,7 @@ def warm_up() -> None:
 def _stamp() -> str:
     """Numba watches only a kernel's own file, but kernels call across files: hash them all."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(_HERE.glob("*.py")):
+    for path in sorted(_HERE.rglob("*.py")):
         source = path.read_bytes()
         if b"core.compiled import" in source or b"@intrinsic" in source:
             digest.update(source)

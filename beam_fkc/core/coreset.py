@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_fkc.core import wire
+from beam_fkc.core import _envelope
+from beam_fkc.core._quotas import by_name
+from beam_fkc.core._sliding.ladder import ALONE, CELLS, REPS, VALIDATORS, Ladder
 from beam_fkc.core.compiled import kernel
 from beam_fkc.core.distance import Gauge, expand
-from beam_fkc.core.ladder import ALONE, CELLS, REPS, VALIDATORS, Ladder
 from beam_fkc.core.points import Group, Points
-from beam_fkc.core.quotas import by_name
 
 #: A coreset point's cell, its distance from that cell's attractor, and the distance from that
 #: attractor to the farthest window point that it stands for (ALONE if there is none).
@@ -64,16 +64,18 @@ class Coreset(NamedTuple):
             None if self.sizes is None else sorted(self.sizes.items(), key=lambda p: by_name(p[0]))
         )
         arrays = self.points.to_bytes(), self.cover.tobytes(), self.ages.tobytes()
-        return wire.seal(_KIND, _VERSION, [*arrays, wire.dump_json([self.since, sizes])])
+        return _envelope.encode(
+            _KIND, _VERSION, [*arrays, _envelope.dump_json([self.since, sizes])]
+        )
 
     @staticmethod
     def from_bytes(data: bytes | memoryview) -> "Coreset":
-        _, (points, cover, ages, numbers) = wire.unseal(_KIND, _VERSION, data, "coreset")
-        since, sizes = wire.load_json(numbers)
+        _, (points, cover, ages, numbers) = _envelope.decode(_KIND, _VERSION, data, "coreset")
+        since, sizes = _envelope.load_json(numbers)
         coreset = Coreset(
             Points.from_bytes(points),
-            wire.load_array(cover, COVER),
-            wire.load_array(ages, "<i8"),
+            _envelope.load_array(cover, COVER),
+            _envelope.load_array(ages, "<i8"),
             since,
             None if sizes is None else dict(sizes),
         )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint64
 
+from beam_fkc.core._jit.intrinsics import call_distance, squared_gap
 from beam_fkc.core.compiled import inlined, kernel, loop, summing
-from beam_fkc.core.intrinsics import call_distance, squared_gap
 
 SQUARES, SUM, LARGEST, FUNCTION = range(4)
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc.core.distance import LARGEST, SQUARES, SUM, Gauge, onto_sphere
-from beam_fkc.core.limits import MAX_DIMENSIONS
 from beam_fkc.core.points import MAX_COORDINATE
 
 #: The Earth's mean radius in km (IUGG).

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_fkc.core import wire
+from beam_fkc.core import _envelope
 
 Group = str | int
 
@@ -79,12 +79,12 @@ class Points(NamedTuple):
         ]
         columns = [self.vectors, self.groups, self.times, self.ids if plain_ids else None]
         parts = [b"" if column is None else column.tobytes() for column in columns]
-        return wire.seal(_KIND, _VERSION, [wire.dump_json(head), *parts])
+        return _envelope.encode(_KIND, _VERSION, [_envelope.dump_json(head), *parts])
 
     @staticmethod
     def from_bytes(data: bytes | memoryview) -> "Points":
         """Raises ValueError unless the bytes hold points that compiled code can safely take."""
-        _, parts = wire.unseal(_KIND, _VERSION, data, "block of points")
+        _, parts = _envelope.decode(_KIND, _VERSION, data, "block of points")
         try:
             return _decode(*parts)
         except (ValueError, TypeError, OverflowError) as error:
@@ -106,14 +106,14 @@ def objects(values: Sequence[Any]) -> np.ndarray:
 def _decode(
     head: memoryview, vectors: memoryview, groups: memoryview, times: memoryview, ids: memoryview
 ) -> Points:
-    dimensions, names, timed, listed_ids, records = wire.load_json(head)
-    codes = wire.load_array(groups, "<i4")
+    dimensions, names, timed, listed_ids, records = _envelope.load_json(head)
+    codes = _envelope.load_array(groups, "<i4")
     points = Points(
-        wire.load_array(vectors, "<f8").reshape(len(codes), dimensions),
+        _envelope.load_array(vectors, "<f8").reshape(len(codes), dimensions),
         codes,
         tuple(_listed(names, {str, int})),
-        wire.load_array(times, "<i8") if timed else None,
-        wire.load_array(ids, "<i8") if listed_ids is True else _column(listed_ids, {str, int}),
+        _envelope.load_array(times, "<i8") if timed else None,
+        _envelope.load_array(ids, "<i8") if listed_ids is True else _column(listed_ids, {str, int}),
         _column(records, {str}),
     )
     if any(c is not None and len(c) != len(codes) for c in points[3:]):

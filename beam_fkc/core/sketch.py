@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from beam_fkc.core import wire
-from beam_fkc.core.buffer import CAPACITY, Row, points_of, rows_of
-from beam_fkc.core.config import Config, check_sticky
+from beam_fkc.core import _envelope
+from beam_fkc.core._config import Config, check_sticky
+from beam_fkc.core._quotas import is_integer, plain_name
+from beam_fkc.core._sliding.buffer import CAPACITY, Row, points_of, rows_of
+from beam_fkc.core._sliding.window import SlidingWindow
+from beam_fkc.core._validation import micros, to_points
 from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.intake import micros, to_points
 from beam_fkc.core.own_metric import OwnMetric
 from beam_fkc.core.points import Group, Points
-from beam_fkc.core.quotas import is_integer, plain_name
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Summary
-from beam_fkc.core.window import SlidingWindow
 
 _KIND, _VERSION = b"FKCS", 1
 
@@ -142,9 +142,9 @@ class FairCenterSketch:
     def to_bytes(self) -> bytes:
         """The whole sketch, with its settings, in a versioned form that has a checksum."""
         config = self._window.config
-        settings = wire.dump_json(config.describe() | {"solver": config.solver})
+        settings = _envelope.dump_json(config.describe() | {"solver": config.solver})
         waiting = points_of(self._waiting).to_bytes() if self._waiting else b""
-        return wire.seal(_KIND, _VERSION, [settings, self._window.to_bytes(), waiting])
+        return _envelope.encode(_KIND, _VERSION, [settings, self._window.to_bytes(), waiting])
 
     @classmethod
     def from_bytes(cls, data: bytes, metric: Any = None) -> "FairCenterSketch":
@@ -152,7 +152,7 @@ class FairCenterSketch:
 
         Code is never stored: a sketch whose metric is a function needs it again, as `metric`.
         """
-        _, parts = wire.unseal(_KIND, _VERSION, data, "stored sketch")
+        _, parts = _envelope.decode(_KIND, _VERSION, data, "stored sketch")
         if len(parts) != 3:
             raise ValueError("the stored sketch is damaged: a part is missing")
         settings, stored, waiting = parts
@@ -284,7 +284,7 @@ def merge(
 
 def _stored_config(settings: memoryview, metric: Any) -> Config:
     try:
-        description = wire.load_json(settings)
+        description = _envelope.load_json(settings)
         name = description["metric"]
         own = name.startswith(OwnMetric.PREFIX)
         if callable(metric) if own else metric in (None, name):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from beam_fkc.core.config import Config
+from beam_fkc.core._config import Config
+from beam_fkc.core._solvers.instance import Instance
+from beam_fkc.core._solvers.sticky import steady, with_previous
+from beam_fkc.core._validation import to_points
 from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.instance import Instance
-from beam_fkc.core.intake import to_points
-from beam_fkc.core.sticky import steady, with_previous
 from beam_fkc.core.summary import Answer, Summary
 
 _NO_ROWS = np.empty(0, np.int64)

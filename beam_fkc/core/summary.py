@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from beam_fkc.core._solvers.problem import Problem, distances_from
+from beam_fkc.core._validation import checked_vectors
 from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.intake import checked_vectors
 from beam_fkc.core.metrics import METRICS, Metric
 from beam_fkc.core.points import Group, Points
-from beam_fkc.core.problem import Problem, distances_from
 
 
 class Answer(NamedTuple):

@@ -3,7 +3,7 @@
 import codecs
 from dataclasses import dataclass
 
-from beam_fkc.records.errors import UsageError
+from beam_fkc._errors import UsageError
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import DirectOptions
 
-from beam_fkc.io import surveying
+from beam_fkc.io._nested import Part
+from beam_fkc.io._read import inference as surveying
+from beam_fkc.io._read.formats import Paths, read_tables, split_file
+from beam_fkc.io._read.inference import Survey, survey
 from beam_fkc.io.dialect import Dialect
-from beam_fkc.io.formats import Paths, read_tables, split_file
-from beam_fkc.io.nested import Part
-from beam_fkc.io.surveying import Survey, survey
 from beam_fkc.records.fields import Fields
 
 __all__ = ["ReadRecords", "Survey", "survey"]

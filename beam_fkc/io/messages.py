@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
+from beam_fkc._errors import UsageError
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
-from beam_fkc.io.avro_output import encode_summary
-from beam_fkc.io.avro_schema import Layout
-from beam_fkc.io.framing import (
+from beam_fkc.io._avro.framing import (
     CONFLUENT,
     PLAIN,
     SINGLE_OBJECT,
@@ -22,15 +21,16 @@ from beam_fkc.io.framing import (
     read_schema,
     single_object_header,
 )
-from beam_fkc.io.json_output import encode_json
+from beam_fkc.io._avro.messages import Unframer
+from beam_fkc.io._avro.output import encode_summary
+from beam_fkc.io._avro.schema import Layout
+from beam_fkc.io._json_output import encode_json
 from beam_fkc.io.registry import Registry
 from beam_fkc.io.schemas import load_schema
-from beam_fkc.io.unframing import Unframer
-from beam_fkc.records.errors import UsageError
+from beam_fkc.records._mapping import column_fault
+from beam_fkc.records._source_info import MESSAGE, MESSAGE_KEY, STAMP
 from beam_fkc.records.fields import Fields
-from beam_fkc.records.mapping import column_fault
-from beam_fkc.records.origin import MESSAGE, MESSAGE_KEY, STAMP
-from beam_fkc.transforms.blocks import stamped
+from beam_fkc.transforms._blocks import stamped
 
 Auth = str | tuple[str, str] | None
 

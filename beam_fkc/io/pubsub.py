@@ -8,7 +8,7 @@ import re
 import apache_beam as beam
 from apache_beam.io.gcp import pubsub
 
-from beam_fkc.records.errors import UsageError
+from beam_fkc._errors import UsageError
 
 SCHEME = "pubsub://"
 

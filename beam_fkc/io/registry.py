@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 import requests
 
-from beam_fkc.records.errors import UsageError
+from beam_fkc._errors import UsageError
 
 #: Seconds for which a failing call is retried, and the first and the longest pause.
 PATIENCE, FIRST_PAUSE, _LONGEST_PAUSE = 600.0, 0.2, 15.0

@@ -12,7 +12,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.io.whole_file import STDOUT, Assemble, Encode, replacing
+from beam_fkc.io._whole_file import STDOUT, Assemble, Encode, replacing
 from beam_fkc.io.writers import reject_format, summary_format
 
 _FILE_BYTES = 64 << 20

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 
 import fastavro
 
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io.schemas import load_schema
-from beam_fkc.records.errors import DataError, UsageError
 
 _AVRO_MAGIC = b"Obj\x01"
 _NULL = type(None)

@@ -9,10 +9,10 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.io.avro_output import assemble_container, encode_reject, encode_summary
-from beam_fkc.io.json_output import assemble_lines, encode_json
-from beam_fkc.io.whole_file import STDOUT, Assemble, Encode, WriteWholeFile
-from beam_fkc.records.errors import UsageError
+from beam_fkc._errors import UsageError
+from beam_fkc.io._avro.output import assemble_container, encode_reject, encode_summary
+from beam_fkc.io._json_output import assemble_lines, encode_json
+from beam_fkc.io._whole_file import STDOUT, Assemble, Encode, WriteWholeFile
 
 _FORMATS: dict[str, tuple[Encode, Assemble]] = {
     ".jsonl": (encode_json, assemble_lines),

@@ -1,9 +1,5 @@
-"""The two faults that are the user's to mend. Their text is the whole message."""
+"""The released path of two names that `beam_fkc` also exports."""
 
+from beam_fkc._errors import DataError, UsageError
 
-class UsageError(ValueError):
-    """A mistake in the call: a wrong path, column name or setting."""
-
-
-class DataError(ValueError):
-    """Input that cannot be read: a damaged file or a bad record."""
+__all__ = ["DataError", "UsageError"]

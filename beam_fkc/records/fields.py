@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
-from beam_fkc.core.limits import MAX_DIMENSIONS
-from beam_fkc.core.quotas import is_integer
-from beam_fkc.records.errors import UsageError
-from beam_fkc.records.naming import listed, matches
-from beam_fkc.records.origin import fold_name
-from beam_fkc.records.zones import zone_named
+from beam_fkc._errors import UsageError
+from beam_fkc._limits import MAX_DIMENSIONS
+from beam_fkc.core._quotas import is_integer
+from beam_fkc.records._naming import listed, matches
+from beam_fkc.records._source_info import fold_name
+from beam_fkc.records._time.zones import zone_named
 
 #: Ticks in a second, for each unit of epoch time.
 TIME_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

@@ -11,24 +11,24 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_fkc.records.errors import UsageError
+from beam_fkc._engine.outputs import LATE, REJECTED
+from beam_fkc._engine.settings import Settings, check_scale
+from beam_fkc._engine.sharding.shards import Gatherer, Shard
+from beam_fkc._engine.tasks import Batch
+from beam_fkc._errors import UsageError
+from beam_fkc._options.spans import SpanLike
 from beam_fkc.records.fields import Fields
-from beam_fkc.transforms.coresets import Batch
-from beam_fkc.transforms.groups import ToBlocksNamingGroups
-from beam_fkc.transforms.outputs import LATE, REJECTED
-from beam_fkc.transforms.relayed import ReceiveGrouped, ReceiveStream
-from beam_fkc.transforms.settings import Settings, check_scale
-from beam_fkc.transforms.shards import Gatherer, Shard
-from beam_fkc.transforms.solving import Solve
-from beam_fkc.transforms.source_columns import source_columns
-from beam_fkc.transforms.spans import SpanLike
-from beam_fkc.transforms.stateful import (
+from beam_fkc.transforms._groups import ToBlocksNamingGroups
+from beam_fkc.transforms._relayed import ReceiveGrouped, ReceiveStream
+from beam_fkc.transforms._source_columns import source_columns
+from beam_fkc.transforms._stateful import (
     CORESETS,
     ORDERS,
     BoundedSketches,
     GroupedSketches,
     StreamSketches,
 )
+from beam_fkc.transforms.solving import Solve
 
 _ENTRY = dict[str, Any]
 _KEYED = tuple[str, bytes]

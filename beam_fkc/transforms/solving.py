@@ -5,10 +5,10 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.transforms.blocks import stamped
-from beam_fkc.transforms.coresets import Batch
-from beam_fkc.transforms.counters import count
-from beam_fkc.transforms.settings import Settings
+from beam_fkc._engine.settings import Settings
+from beam_fkc._engine.tasks import Batch
+from beam_fkc.transforms._blocks import stamped
+from beam_fkc.transforms._counters import count
 
 
 class BatchCoder(beam.coders.Coder):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from beam_fkc.core.quotas import share_out
+from beam_fkc.core._quotas import apportion
 from benchmarks.common import DATA_SETS, load
 
 K = 14
@@ -81,7 +81,7 @@ def _read_uci(name: str, path: Path, layout: Layout, rows: int) -> Stream:
     except (ValueError, OSError, EOFError) as error:
         raise SystemExit(f"{path} is not laid out as UCI's {name}: {error}") from None
     codes, _ = pd.factorize(table[layout.group], sort=True)
-    return Stream(name, X, codes, share_out(K, dict(enumerate(np.bincount(codes).tolist()))))
+    return Stream(name, X, codes, apportion(K, dict(enumerate(np.bincount(codes).tolist()))))
 
 
 def blobs(dimensions: int, rows: int) -> Stream:

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc.core.quotas import share_out
+from beam_fkc.core._quotas import apportion
 from beam_fkc.io import read_summaries
 
 START, SIZE, WINDOW = 1_700_000_040, 120, 20
@@ -93,7 +93,7 @@ def hold_to_brute_force(summary, quotas, outliers=0):
 
 
 def shares(summary, k):
-    return share_out(k, Counter(GROUPS[rows_of(summary)].tolist()))
+    return apportion(k, Counter(GROUPS[rows_of(summary)].tolist()))
 
 
 @pytest.mark.parametrize(("spans", "output"), [(TIMED, "out.avro"), (COUNTED, "out.jsonl")])

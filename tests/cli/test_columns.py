@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc.cli import report
-from beam_fkc.core.limits import MAX_GROUPS, SketchSizeWarning
+from beam_fkc._limits import MAX_GROUPS
+from beam_fkc.cli._jobs import status as report
+from beam_fkc.core.limits import SketchSizeWarning
 
 ALL = "--window all --output out.jsonl"
 STREAM = "--window 9pts --every 9pts --output out.jsonl"
@@ -150,7 +151,7 @@ def test_a_brokers_pattern_is_expanded_by_its_schema(command, monkeypatch):
     ]
     Path("in.avsc").write_text(json.dumps({"type": "record", "name": "Trip", "fields": fields}))
     calls = []
-    monkeypatch.setattr("beam_fkc.cli.job.run_broker_job", lambda *given: calls.append(given))
+    monkeypatch.setattr("beam_fkc.cli._jobs.job.run_broker_job", lambda *given: calls.append(given))
     flags = "--schema in.avsc --features '*' --group g --quota a=1 --scale p.x=2"
     assert command(f"run kafka://127.0.0.1:1/trips {flags} {STREAM}").status == 0
     [(job, centers, _)] = calls

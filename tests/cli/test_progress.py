@@ -5,8 +5,8 @@ import threading
 import pyarrow as pa
 import pytest
 
-from beam_fkc.cli import progress
-from beam_fkc.cli.progress import Progress, note_summary, note_table
+from beam_fkc.cli._jobs import progress
+from beam_fkc.cli._jobs.progress import Progress, note_summary, note_table
 
 
 class Screen(io.StringIO):

@@ -7,7 +7,7 @@ from pathlib import Path
 import fastavro
 import pytest
 
-from beam_fkc.cli import job
+from beam_fkc.cli._jobs import job
 from beam_fkc.io import load_schema
 
 POINTS = """\

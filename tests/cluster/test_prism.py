@@ -20,7 +20,7 @@ import fastavro
 import pandas as pd
 import pytest
 
-from beam_fkc.transforms.stateful import END_OF_INPUT
+from beam_fkc.transforms._stateful import END_OF_INPUT
 from tests.cluster import isolation, prism_jobs, tools
 from tests.transforms.support import EDGE_ENDS, YEAR, edge_rows, ends, ends_by_key, records
 from tests.transforms.test_bounded import crowd

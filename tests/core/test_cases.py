@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 import beam_fkc.core.sketch
 import beam_fkc.core.solve
 from beam_fkc import Center, FairCenterSketch, Summary, solve
-from beam_fkc.core.quotas import share_out
+from beam_fkc.core._quotas import apportion
 from tests.core.brute import assert_promises, stream
 
 AB = {"a": 2, "b": 1}
@@ -263,12 +263,12 @@ def test_restore_in_a_new_process_which_imports_no_beam():
     ],
 )
 def test_share_out(k, sizes, quotas):
-    assert share_out(k, sizes) == quotas
+    assert apportion(k, sizes) == quotas
 
 
 def test_share_out_needs_one_each():
     with pytest.raises(ValueError, match="2 groups"):
-        share_out(1, {"a": 1, "b": 1})
+        apportion(1, {"a": 1, "b": 1})
 
 
 @pytest.mark.parametrize("module", [beam_fkc.core.sketch, beam_fkc.core.solve])

@@ -11,10 +11,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
-from beam_fkc.core.config import Config
-from beam_fkc.core.intake import to_points
-from beam_fkc.core.quotas import follow
-from beam_fkc.core.window import SlidingWindow
+from beam_fkc.core._config import Config
+from beam_fkc.core._quotas import follow
+from beam_fkc.core._sliding.window import SlidingWindow
+from beam_fkc.core._validation import to_points
 from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
 
 SEEDS = 20

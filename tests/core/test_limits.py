@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 import pytest
 
-from beam_fkc import FairCenterSketch, solve
-from beam_fkc.core import limits
+from beam_fkc import FairCenterSketch, _limits, solve
 
 
 def test_too_many_dimensions_groups_or_centers():
@@ -19,7 +18,7 @@ def test_too_many_dimensions_groups_or_centers():
 
 
 def test_a_sketch_past_its_size_refuses_the_call_and_stays_as_it_was(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
     X, sketch = np.random.default_rng(0).normal(size=(200, 50)), FairCenterSketch({0: 1}, 1000)
     sketch.update_many(X[:90], [0] * 90)
     with pytest.raises(ValueError, match=r"outgrown its limit.*compact=True"):
@@ -37,7 +36,7 @@ def test_holding_most_of_the_window_is_said_once(dimensions, compact, warned):
         warnings.simplefilter("always")
         for block in np.split(X, 8):
             sketch.update_many(block, np.zeros(2000, int))
-    assert [warning.category for warning in seen] == [limits.SketchSizeWarning] * warned
+    assert [warning.category for warning in seen] == [SketchSizeWarning] * warned
 
 
 def test_scale_changes_distances_and_not_centers():

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch
-from beam_fkc.core import wire
-from beam_fkc.core.quotas import follow
+from beam_fkc.core import _envelope
+from beam_fkc.core._quotas import follow
 from tests.core.brute import assert_promises
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -55,13 +55,13 @@ def test_every_cut_and_every_flipped_byte_is_refused():
 
 def test_a_newer_version_says_to_upgrade():
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
-        FairCenterSketch.from_bytes(wire.seal(b"FKCS", 99, []))
+        FairCenterSketch.from_bytes(_envelope.encode(b"FKCS", 99, []))
 
 
 def mutated(rng, data):
     """Damage one part, at any depth, and seal it again so that the checksum cannot notice."""
     kind = data[:4]
-    parts = [bytes(part) for part in wire.unseal(kind, 1, data, "value")[1]]
+    parts = [bytes(part) for part in _envelope.decode(kind, 1, data, "value")[1]]
     at = rng.integers(len(parts))
     part = bytearray(parts[at])
     if part.startswith(b"FKC") and rng.random() < 0.9:
@@ -91,7 +91,7 @@ def mutated(rng, data):
         word = rng.choice([0, 1, 2, 3, 5, 23, 24, -1, -2, 2**31 - 1, -(2**31), 0x7FF00000])
         part[place : place + 4] = int(word).to_bytes(4, "little", signed=True)
     parts[at] = bytes(part)
-    return wire.seal(kind, 1, parts[: len(parts) - (rng.random() < 0.02)])
+    return _envelope.encode(kind, 1, parts[: len(parts) - (rng.random() < 0.02)])
 
 
 def test_fuzzed_bytes_are_refused_or_harmless():

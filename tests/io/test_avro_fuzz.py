@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from beam_fkc.io import read_avro
-from beam_fkc.io.framing import framing_named, single_object_header
-from beam_fkc.io.unframing import Unframer
-from beam_fkc.records.columns import to_list
+from beam_fkc.io._avro import reader as read_avro
+from beam_fkc.io._avro.framing import framing_named, single_object_header
+from beam_fkc.io._avro.messages import Unframer
+from beam_fkc.records._columns import to_list
+from beam_fkc.records._source_info import MESSAGE
 from beam_fkc.records.errors import DataError
-from beam_fkc.records.origin import MESSAGE
 from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long
 from tests.io.test_messages import record
 from tests.io.test_read_avro import MILLIS

@@ -13,7 +13,9 @@ import cramjam
 import fastavro
 import pytest
 
-from beam_fkc.io import DecodeAvro, avro_container, read_avro
+from beam_fkc.io import DecodeAvro
+from beam_fkc.io._avro import container as avro_container
+from beam_fkc.io._avro import reader as read_avro
 from beam_fkc.io.files import survey
 from beam_fkc.records.errors import DataError, UsageError
 from beam_fkc.records.fields import Fields
@@ -120,7 +122,7 @@ def test_nested_fields_of_a_type_that_is_used_twice(tmp_path):
 @pytest.mark.parametrize("fast", [True, False])
 def test_nested_fields_in_messages(monkeypatch, fast):
     if fast:
-        monkeypatch.delattr("beam_fkc.io.avro_datums.table_of")
+        monkeypatch.delattr("beam_fkc.io._avro.datums.table_of")
     else:
         monkeypatch.setattr(read_avro, "_native_decoder", lambda: None)
     schema, messages = record(**TRIP), []

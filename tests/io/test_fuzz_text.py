@@ -7,12 +7,13 @@ import random
 import pyarrow as pa
 import pytest
 
-from beam_fkc.io import read_csv, read_json
+from beam_fkc.io._read.text import csv_file as read_csv
+from beam_fkc.io._read.text import json_file as read_json
+from beam_fkc.io._read.text.opening import open_text
 from beam_fkc.io.dialect import Dialect
-from beam_fkc.io.read_text import open_text
+from beam_fkc.records._detection import TimeEvidence
+from beam_fkc.records._time.times import TimeReading
 from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.evidence import TimeEvidence
-from beam_fkc.records.times import TimeReading
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))
 FILES = [

@@ -15,10 +15,10 @@ from apache_beam.utils.timestamp import Timestamp
 from beam_fkc import FairCenters
 from beam_fkc.io import DecodeAvro, EncodeAvro, EncodeJson, load_schema
 from beam_fkc.io import registry as client
-from beam_fkc.io.framing import single_object_header
+from beam_fkc.io._avro.framing import single_object_header
+from beam_fkc.records._source_info import FAULT, MESSAGE, RESERVED
 from beam_fkc.records.errors import UsageError
 from beam_fkc.records.fields import Fields
-from beam_fkc.records.origin import FAULT, MESSAGE, RESERVED
 from tests.io.mock_registry import serving
 
 

@@ -12,12 +12,12 @@ from apache_beam.io.filesystem import FileMetadata, FileSystem
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc.io import files
+from beam_fkc.io._read.formats import read_tables, split_file
+from beam_fkc.io._read.listing import list_files
 from beam_fkc.io.files import ReadRecords, survey
-from beam_fkc.io.formats import read_tables, split_file
-from beam_fkc.io.listing import list_files
+from beam_fkc.records._mapping import map_table
+from beam_fkc.records._source_info import ROW, Origin
 from beam_fkc.records.errors import UsageError
-from beam_fkc.records.mapping import map_table
-from beam_fkc.records.origin import ROW, Origin
 from tests.io.test_read_avro import PLAIN, numbered
 from tests.records.support import METRIC, column, points, read
 

@@ -7,9 +7,9 @@ from uuid import UUID
 import fastavro
 import pytest
 
-from beam_fkc.io import read_avro
+from beam_fkc.io._avro import reader as read_avro
+from beam_fkc.io._read.formats import open_records
 from beam_fkc.io.files import survey
-from beam_fkc.io.formats import open_records
 from beam_fkc.records.errors import DataError, UsageError
 from beam_fkc.records.fields import Fields
 from tests.records.support import SHARED, column, needs_shared, read

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from beam_fkc.io import read_csv
+from beam_fkc.io._read.text import csv_file as read_csv
 from beam_fkc.records.errors import DataError, UsageError
 from beam_fkc.records.fields import Fields
 from tests.records.support import SHARED, column, needs_shared, read

@@ -5,13 +5,15 @@ import json
 
 import pytest
 
-from beam_fkc.io import json_lines, read_csv, read_json
+from beam_fkc.io._read.formats import read_tables
+from beam_fkc.io._read.text import csv_file as read_csv
+from beam_fkc.io._read.text import json_file as read_json
+from beam_fkc.io._read.text import json_lines
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.io.files import survey
-from beam_fkc.io.formats import read_tables
+from beam_fkc.records._mapping import map_table
 from beam_fkc.records.errors import DataError, UsageError
 from beam_fkc.records.fields import Fields
-from beam_fkc.records.mapping import map_table
 from tests.records.support import METRIC, SHARED, column, needs_shared, points
 
 PLAIN = Fields(["x"], "g")

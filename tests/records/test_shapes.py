@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from beam_fkc.core.limits import MAX_DIMENSIONS
+from beam_fkc._limits import MAX_DIMENSIONS
+from beam_fkc.records._mapping import map_records, map_table, table_batch
+from beam_fkc.records._naming import combined_name, name_parts
+from beam_fkc.records._scaling import Spread
+from beam_fkc.records._validation import MAX_KEPT_BYTES, check
 from beam_fkc.records.errors import UsageError
 from beam_fkc.records.fields import Fields
-from beam_fkc.records.mapping import map_records, map_table, table_batch
-from beam_fkc.records.naming import combined_name, name_parts
-from beam_fkc.records.scaling import Spread
-from beam_fkc.records.validation import MAX_KEPT_BYTES, check
 from tests.records.support import METRIC, column, points
 
 VECTOR = Fields("v", "g")

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beam_fkc.report import sample, selection
-from beam_fkc.report.projection import fit_planes
+from beam_fkc._report import sample, selection
+from beam_fkc._report.projection import fit_planes
 from tests.report.support import center, data_of, summary, write
 
 COLUMNS = "--features x,y --group g --key k --time t --time-unit s"

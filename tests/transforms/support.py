@@ -13,15 +13,15 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
+from beam_fkc._engine.history import replay
+from beam_fkc._engine.operator import KeyStream
+from beam_fkc._engine.outputs import Refusal, summarise
+from beam_fkc._engine.settings import FOREVER, Settings
+from beam_fkc._engine.store import Store
 from beam_fkc.core.points import Points
 from beam_fkc.records.fields import Fields
-from beam_fkc.transforms.counters import _COUNTERS
+from beam_fkc.transforms._counters import _COUNTERS
 from beam_fkc.transforms.fair_centers import FairCenters
-from beam_fkc.transforms.history import replay
-from beam_fkc.transforms.outputs import Refusal, summarise
-from beam_fkc.transforms.settings import FOREVER, Settings
-from beam_fkc.transforms.store import Store
-from beam_fkc.transforms.stream import KeyStream
 
 S = 1_000_000
 YEAR = 365 * 86_400

@@ -12,8 +12,8 @@ import pytest
 from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc.transforms import coresets
-from beam_fkc.transforms.history import replay
+from beam_fkc._engine import tasks as coresets
+from beam_fkc._engine.history import replay
 from tests.transforms.support import (
     EDGE_ENDS,
     YEAR,

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from beam_fkc.transforms import store, waiting, windows
-from beam_fkc.transforms.store import MemoryBag, Store
+from beam_fkc._engine import reorder as waiting
+from beam_fkc._engine import store, windows
+from beam_fkc._engine.store import MemoryBag, Store
 from tests.transforms.support import (
     NOW,
     QUOTAS,
@@ -253,7 +254,7 @@ def test_a_large_sketch_is_stored_in_pieces():
 
 
 def test_points_past_the_limit_on_waiting_are_rejected_and_the_key_goes_on(monkeypatch):
-    monkeypatch.setattr("beam_fkc.transforms.stream.WAITING_BYTES", 3 * (8 * 2 + 20))
+    monkeypatch.setattr("beam_fkc._engine.operator.WAITING_BYTES", 3 * (8 * 2 + 20))
     key = Key(settings()).send(1, 2, 3, 4, 301, 302).end()
     assert [summary["count"] for summary in key.summaries] == [3, 1]
     assert key.counts["rejected"] == 2

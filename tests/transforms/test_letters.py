@@ -15,13 +15,13 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
-from beam_fkc.transforms import letters
-from beam_fkc.transforms.letters import Mailbox, deliver, deliver_all, posts
-from beam_fkc.transforms.relayed import ReceiveStream
-from beam_fkc.transforms.settings import FOREVER
-from beam_fkc.transforms.shards import Dispatcher, Gatherer, Shard, shard_of
-from beam_fkc.transforms.store import MemoryBag, MemoryValue, Store
-from beam_fkc.transforms.stream import KeyStream
+from beam_fkc._engine.operator import KeyStream
+from beam_fkc._engine.settings import FOREVER
+from beam_fkc._engine.sharding import fragments as letters
+from beam_fkc._engine.sharding.fragments import Mailbox, deliver, deliver_all, posts
+from beam_fkc._engine.sharding.shards import Dispatcher, Gatherer, Shard, shard_of
+from beam_fkc._engine.store import MemoryBag, MemoryValue, Store
+from beam_fkc.transforms._relayed import ReceiveStream
 from tests.transforms.support import ends, operator, pipeline, points, records, run, settings
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "shards-v1.json"

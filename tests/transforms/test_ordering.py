@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from beam_fkc._engine.ordering import in_order
 from beam_fkc.core.points import Points, objects
-from beam_fkc.transforms.ordering import in_order
 
 
 def rows(points):

@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from beam_fkc.transforms.spans import Span, parse_span
+from beam_fkc._options.spans import Span, parse_span
 from tests.transforms.support import S, settings
 
 

@@ -9,8 +9,8 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from scipy.spatial.distance import cdist
 
-from beam_fkc.transforms.history import replay
-from beam_fkc.transforms.outputs import Solver
+from beam_fkc._engine.history import replay
+from beam_fkc._engine.outputs import Solver
 from tests.transforms.support import S, ends, operator, points, records, run, seconds, settings
 from tests.transforms.test_bounded import stamp
 

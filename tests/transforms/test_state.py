@@ -13,8 +13,8 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
-from beam_fkc.core import wire
-from beam_fkc.transforms.stateful import BoundedSketches, StreamSketches
+from beam_fkc.core import _envelope
+from beam_fkc.transforms._stateful import BoundedSketches, StreamSketches
 from tests.transforms.support import Key, ends, operator, pipeline, points, settings
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "operator-v1.json"
@@ -91,7 +91,7 @@ def test_damage_is_found(cell):
 
 def test_state_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="upgrade beam-fkc"):
-        restored("time", [[wire.seal(b"FKCH", 2, [])], *[[]] * 6]).send(1)
+        restored("time", [[_envelope.encode(b"FKCH", 2, [])], *[[]] * 6]).send(1)
 
 
 def test_state_and_timer_names():

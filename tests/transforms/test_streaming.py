@@ -8,7 +8,7 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
-from beam_fkc.transforms import stateful
+from beam_fkc.transforms import _stateful as stateful
 from tests.transforms.support import YEAR, S, ends, operator, pipeline, records, run
 from tests.transforms.test_bounded import crowd, per_window, stamp
 

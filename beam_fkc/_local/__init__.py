@@ -1,0 +1,1 @@
+"""Hosts the operator on a live source in this process. No Beam."""

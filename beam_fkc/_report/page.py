@@ -1,0 +1,139 @@
+"""The page: its data, and the one file that holds the data, the script and plotly."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import numpy as np
+from plotly.offline import get_plotlyjs
+
+from beam_fkc._report.projection import Plane
+from beam_fkc._report.sample import Sample, vector_length
+from beam_fkc._report.selection import Selection, Summary, marked
+
+#: How many of a center's numbers, and characters of its record, the page lists.
+_NUMBERS, _CHARACTERS = 6, 200
+
+
+def render(
+    title: str,
+    selection: Selection,
+    planes: Mapping[int, Plane],
+    samples: Mapping[str | None, Sample],
+    features: Sequence[str],
+) -> bytes:
+    """Users' text enters the page only as JSON with no `<` in it, which cannot end its element."""
+    groups = _groups(selection, samples)
+    data = {
+        "title": title,
+        "notes": selection.notes,
+        "features": features if len(features) <= _NUMBERS else [],
+        "sampled": bool(samples),
+        "groups": list(groups),
+        "keys": [
+            _key(key, summaries, planes, samples.get(key), groups)
+            for key, summaries in selection.by_key.items()
+        ],
+    }
+    here = files(__package__)
+    page = Template((here / "page.html").read_text("utf-8")).substitute(
+        style=(here / "page.css").read_text("utf-8"),
+        script=(here / "page.js").read_text("utf-8"),
+        plotly=get_plotlyjs(),
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+    )
+    return page.encode()
+
+
+def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[Any, int]:
+    """A number for each group. Those that give the most centers come first, and get the colours."""
+    weights = Counter[Any]()
+    for summaries in selection.by_key.values():
+        for summary in summaries:
+            weights.update(point["group"] for point in marked(summary))
+            weights.update(dict.fromkeys(summary["quotas"], 0))
+    for sample in samples.values():
+        weights.update({sample.points.names[code]: 0 for code in set(sample.points.groups)})
+    return {name: n for n, name in enumerate(sorted(weights, key=lambda g: (-weights[g], g)))}
+
+
+def _key(
+    key: str | None,
+    summaries: Sequence[Summary],
+    planes: Mapping[int, Plane],
+    sample: Sample | None,
+    groups: Mapping[Any, int],
+) -> dict[str, Any]:
+    length = vector_length(summaries) or 0
+    plane = planes.get(length)
+    windows = [_window(summary, planes, groups) for summary in summaries]
+    entry: dict[str, Any] = {"name": key, "dimensions": length, "windows": windows}
+    entry["axes"] = list(plane.titles) if plane else ["", ""]
+    if sample:
+        x, y = _rounded(sample.points.vectors).T.tolist()
+        codes = [groups[sample.points.names[code]] for code in sample.points.groups.tolist()]
+        entry["points"] = {"x": x, "y": y, "group": codes}
+        for window, rows, found in zip(windows, sample.rows, sample.found, strict=True):
+            window |= {"sample": rows, "found": found}
+    return entry
+
+
+def _window(
+    summary: Summary, planes: Mapping[int, Plane], groups: Mapping[Any, int]
+) -> dict[str, Any]:
+    return {
+        "start": summary["window_start"],
+        "end": summary["window_end"],
+        "position": summary["position"],
+        "count": summary["count"],
+        "radius": summary["radius_bound"],
+        "optimum": summary["optimum_bound"],
+        "quotas": [[groups[name], quota] for name, quota in summary["quotas"].items()],
+        "centers": _points(summary["centers"], planes, groups),
+        "outliers": _points(summary.get("outliers", ()), planes, groups),
+    }
+
+
+def _points(
+    points: Sequence[dict[str, Any]], planes: Mapping[int, Plane], groups: Mapping[Any, int]
+) -> list[list[Any]]:
+    """Rows of x, y, group, id, time, vector and record. Ids are text: JavaScript would round."""
+    if not points:
+        return []
+    vectors = np.array([point["vector"] for point in points], float)
+    places = planes[vectors.shape[1]].place(vectors).tolist()
+    more = ", …" if vectors.shape[1] > _NUMBERS else ""
+    return [
+        [
+            *place,
+            groups[point["group"]],
+            "" if point["id"] is None else str(point["id"]),
+            point["timestamp"],
+            ", ".join(f"{number:.7g}" for number in point["vector"][:_NUMBERS]) + more,
+            _record(point["record"]),
+        ]
+        for place, point in zip(places, points, strict=True)
+    ]
+
+
+def _record(record: Mapping[str, Any]) -> str:
+    text = ", ".join(
+        f"{name}: {value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}"
+        for name, value in record.items()
+    )
+    return text if len(text) <= _CHARACTERS else text[:_CHARACTERS] + "…"
+
+
+def _rounded(places: np.ndarray) -> np.ndarray:
+    """To a millionth of each axis's extent, which halves the page and shows on no screen."""
+    if not len(places):
+        return places
+    extents = np.ptp(places, axis=0)
+    columns = [
+        column.round(6 - int(np.log10(extent))) if extent > 1e-12 else column
+        for column, extent in zip(places.T, extents, strict=True)
+    ]
+    return np.column_stack(columns)

@@ -1,0 +1,1 @@
+"""The flags of the subcommands. Nothing here imports Beam, Arrow or numba."""

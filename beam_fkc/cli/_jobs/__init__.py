@@ -1,0 +1,1 @@
+"""What `beam-fkc run` does once its flags are read."""

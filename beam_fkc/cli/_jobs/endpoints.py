@@ -1,0 +1,59 @@
+"""The steps that read from and write to what the command was given.
+
+Savepoints and updates find a job's steps by their labels. Do not change them.
+"""
+
+import apache_beam as beam
+
+from beam_fkc import io
+from beam_fkc.cli._spec import KAFKA, Brokers, Job, is_broker
+
+
+def read_messages(pipeline: beam.Pipeline, job: Job) -> beam.PCollection:
+    [url], brokers = job.inputs, job.brokers
+    decode = io.DecodeAvro(
+        brokers.framing or "", brokers.schemas, brokers.registry, brokers.registry_auth, job.fields
+    )
+    read: beam.PTransform
+    if url.startswith(KAFKA):
+        read = io.ReadKafka(url, brokers.kafka, brokers.expansion_service, brokers.kafka_timestamps)
+    else:
+        read = io.ReadPubSub(url)
+    return pipeline | "Read" >> read | "Decode" >> decode
+
+
+def write_summaries(
+    summaries: beam.PCollection, job: Job, after: list[beam.PCollection] | None = None
+) -> None:
+    """With `after`, the input is bounded, and a file waits for those collections."""
+    if is_broker(job.output):
+        messages = summaries | "EncodeSummaries" >> _encoder(job.output, job.brokers)
+        messages | "WriteSummaries" >> _topic(job.output, job.brokers)
+    elif after is None:
+        summaries | "WriteSummaries" >> io.WriteRollingSummaries(job.output)
+    else:
+        summaries | "WriteSummaries" >> io.WriteSummaries(job.output, after=after)
+
+
+def set_aside(
+    entries: beam.PCollection, name: str, place: str, brokers: Brokers, bounded: bool
+) -> list[beam.PCollection]:
+    """Writes rejected or late records. Gives what a whole file of summaries should wait for."""
+    if is_broker(place):
+        entries | f"Encode{name}" >> io.EncodeJson() | f"Write{name}" >> _topic(place, brokers)
+        return []
+    write = io.WriteRejects(place) if bounded else io.WriteRollingRejects(place)
+    return [entries | f"Write{name}" >> write]
+
+
+def _encoder(url: str, brokers: Brokers) -> beam.PTransform:
+    if brokers.output_framing == "json":
+        return io.EncodeJson()
+    subject = f"{url.rpartition('/')[2]}-value"
+    return io.EncodeAvro(brokers.output_framing, brokers.registry, subject, brokers.registry_auth)
+
+
+def _topic(url: str, brokers: Brokers) -> beam.PTransform:
+    if url.startswith(KAFKA):
+        return io.WriteKafka(url, brokers.kafka, brokers.expansion_service)
+    return io.WritePubSub(url)

@@ -1,0 +1,110 @@
+"""Where the groups of the input and the quotas do not match, for the closing report."""
+
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from apache_beam.metrics import Metrics
+
+from beam_fkc.cli._spec import Job
+from beam_fkc.records._mapping import table_groups
+from beam_fkc.records._naming import nearest
+from beam_fkc.records.fields import Fields
+from beam_fkc.transforms._counters import NAMESPACE
+
+#: The names of groups; and for keys with quotas of their own, JSON pairs of key and group.
+_SHARED, _OWN = "groups", "groups_by_key"
+#: Runners cap the size of a metric, so past this many, groups with no quota are only sampled.
+_MOST_GROUPS = 1000
+#: Beam stops adding to a set of strings at about twice this.
+_METRIC_BYTES = 500_000
+_LISTED = 10
+
+_Quotas = Mapping[str, int]
+
+
+def note_groups(
+    table: pa.Table, fields: Fields, quotas: _Quotas | None, by_key: Mapping[str, _Quotas]
+) -> None:
+    """Learns the groups' names while the job runs, which saves a pass over the input."""
+    groups = table_groups(table, fields)
+    if by_key and fields.key is not None:
+        keys = table_groups(table, replace(fields, group=fields.key))
+        own = pc.is_in(keys, pa.array(list(by_key), pa.string()))
+        _note_own(pa.table({"key": keys, "group": groups}).filter(own), by_key)
+        groups = groups.filter(pc.and_not(keys.is_valid(), own))
+    if quotas:
+        noted = Metrics.string_set(NAMESPACE, _SHARED)
+        for name in _sample(groups.unique().drop_null(), quotas):
+            noted.add(name)
+
+
+def _note_own(rows: pa.Table, by_key: Mapping[str, _Quotas]) -> None:
+    noted = Metrics.string_set(NAMESPACE, _OWN)
+    found = rows.drop_null().group_by("key", use_threads=False).aggregate([("group", "distinct")])
+    for key, names in zip(found["key"].to_pylist(), found["group_distinct"], strict=True):
+        for name in _sample(names.values, by_key[key]):
+            noted.add(json.dumps([key, name]))
+
+
+def _sample(names: pa.Array, quotas: _Quotas) -> list[str]:
+    served = pc.is_in(names, pa.array(list(quotas), pa.string()))
+    others = names.filter(pc.invert(served))[:_MOST_GROUPS]
+    return names.filter(served).to_pylist() + others.to_pylist()
+
+
+class SeenGroups:
+    """The groups of each key that has quotas of its own, and under None those of all others."""
+
+    def __init__(self, job: Job) -> None:
+        self._shared, self._by_key = job.quotas, job.quotas_by_key
+        self._seen: defaultdict[str | None, set[str]] = defaultdict(set)
+        self._sure = True  # that every group with a quota and a record was seen
+
+    def add(self, key: str | None, names: Iterable[str]) -> None:
+        owner = key if key in self._by_key else None
+        if (quotas := self._quotas(owner)) is not None:
+            seen = self._seen[owner]
+            seen.update(name for name in names if name in quotas or len(seen) < _MOST_GROUPS)
+
+    def add_noted(self, string_sets: Iterable[Any]) -> None:
+        """Takes what `note_groups` left in the job's metrics."""
+        size = 0
+        for each in string_sets:
+            size += sum(map(len, each.result))
+            for text in sorted(each.result):
+                key, name = json.loads(text) if each.key.metric.name == _OWN else (None, text)
+                self.add(key, [name])
+        self._sure = size < _METRIC_BYTES
+
+    def lines(self) -> Iterator[str]:
+        others = "in keys with no quotas of their own, " if self._by_key else ""
+        yield from (others + line for line in self._mismatches(None))
+        keys = [key for key in sorted(self._by_key) if any(self._mismatches(key))]
+        for key in keys[:_LISTED]:
+            yield from (f"in the key {key!r}, {line}" for line in self._mismatches(key))
+        if keys[_LISTED:]:
+            yield f"groups and quotas also differ in the keys {listed(keys[_LISTED:])}"
+        if self._sure and (absent := set(self._by_key).difference(self._seen)):
+            yield f"keys with quotas of their own but no record: {listed(absent)}"
+
+    def _quotas(self, owner: str | None) -> _Quotas | None:
+        """None where they are made from the groups, and so leave none out."""
+        return self._shared if owner is None else self._by_key[owner]
+
+    def _mismatches(self, owner: str | None) -> Iterator[str]:
+        groups, quotas = self._seen.get(owner, set()), self._quotas(owner) or {}
+        if unserved := groups.difference(quotas):
+            yield f"groups with no quota, so no center: {listed(unserved)}"
+        if groups and (absent := set(quotas) - groups) and self._sure:
+            hint = nearest(min(absent), tuple(sorted(unserved))) if len(absent) == 1 else ""
+            yield f"groups with a quota but no record: {listed(absent)}{hint}"
+
+
+def listed(names: Collection[str]) -> str:
+    shown = ", ".join(map(repr, sorted(names)[:_LISTED]))
+    return f"{shown} and more" if len(names) > _LISTED else shown

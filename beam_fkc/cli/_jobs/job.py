@@ -1,0 +1,190 @@
+"""The job behind `beam-fkc run`: check it, wire it, run it and report on it."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.runners.runner import PipelineResult, PipelineState
+
+from beam_fkc._engine.settings import Settings
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._limits import MAX_K
+from beam_fkc.cli._jobs import endpoints
+from beam_fkc.cli._jobs import status as report
+from beam_fkc.cli._jobs.broker_job import run_broker_job
+from beam_fkc.cli._jobs.groups import note_groups
+from beam_fkc.cli._jobs.live import run_live
+from beam_fkc.cli._jobs.paths import check_outputs
+from beam_fkc.cli._jobs.patterns import stream_fields
+from beam_fkc.cli._jobs.progress import Progress, note_summary, note_table
+from beam_fkc.cli._jobs.runners import check_stdout, is_local, is_only_submitted, make_pipeline
+from beam_fkc.cli._spec import STANDARD, Job, is_broker, is_stream
+from beam_fkc.core._config import Config
+from beam_fkc.core._quotas import apportion
+from beam_fkc.core.compiled import is_cached, warm_up
+from beam_fkc.io._read.formats import find_files
+from beam_fkc.io.files import ReadRecords, Survey, survey
+from beam_fkc.io.writers import summary_format
+from beam_fkc.transforms.fair_centers import FairCenters
+
+# Stands in until `k` is shared out. No record is in this group: an empty name is rejected.
+_NO_QUOTAS = {"": 1}
+
+
+def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
+    """Cheap checks come first, so that a mistake costs neither a read nor a compilation.
+
+    `start` is when the command began, by `time.monotonic`.
+    """
+    if is_stream(job.inputs[0]):
+        job = dataclasses.replace(job, fields=stream_fields(job))
+    settings = _check(job)
+    with report.plain_warnings():
+        if job.inputs[0] == STANDARD:
+            _check_live(job, beam_flags)
+            _compile()
+            run_live(job, settings, start)
+        elif is_broker(job.inputs[0]):
+            run_broker_job(job, _fair_centers(job, job.quotas), beam_flags)
+        else:
+            _run_on_files(job, settings, beam_flags, start)
+
+
+def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start: float) -> None:
+    pipeline = make_pipeline(beam_flags)
+    check_stdout(pipeline, job)
+    metric = settings.config.metric
+    found = survey(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
+    quotas = job.quotas or _share_out(job.k or 0, found.group_sizes)
+    fitted = {name: factor or 1.0 for name, factor in found.factors.items()}
+    job = dataclasses.replace(job, fields=found.fields or job.fields, scale=job.scale or fitted)
+    centers = _fair_centers(job, quotas)
+    for note in found.notes:
+        report.say(note)
+    if job.fit:
+        for line in report.fitted(job.fit, found.factors):
+            report.say(line)
+    if job.k and quotas:
+        report.say(report.shares(job.k, quotas))
+    if is_local(pipeline):
+        _compile()
+    with Progress(found.rows) as progress:
+        wire(pipeline, job, centers, found, progress.token)
+        result = pipeline.run()
+        if is_only_submitted(pipeline):
+            report.say("the job was handed to the runner")
+            return
+        _wait(result)
+    seconds = time.monotonic() - start
+    for line in report.closing(result.metrics(), job, seconds):
+        report.say(line)
+
+
+def wire(
+    pipeline: beam.Pipeline, job: Job, centers: FairCenters, found: Survey, token: str
+) -> None:
+    tables = pipeline | "Read" >> ReadRecords(job.inputs, job.fields, found)
+    result = tables | "FairCenters" >> centers
+    if job.rejects is None:
+        settled = [result.rejected | "StopAtBadRecord" >> beam.Map(_stop)]
+    else:
+        settled = endpoints.set_aside(result.rejected, "Rejects", job.rejects, job.brokers, True)
+    if job.late is not None:
+        settled += endpoints.set_aside(result.late, "Late", job.late, job.brokers, True)
+    endpoints.write_summaries(result.summaries, job, after=settled)
+
+    if job.quotas or job.quotas_by_key:
+        served = (job.quotas, job.quotas_by_key)
+        tables | "NoteGroups" >> beam.FlatMap(note_groups, job.fields, *served)
+    tables | "NoteRows" >> beam.FlatMap(note_table, token)
+    result.summaries | "NoteSummaries" >> beam.FlatMap(
+        note_summary, token, _fresh(centers.settings)
+    )
+
+
+def _check(job: Job) -> Settings:
+    """On files the settings lack the scale, whose names only the files can confirm."""
+    stream = is_stream(job.inputs[0])
+    unscaled = job if stream else dataclasses.replace(job, scale=None)
+    settings = _fair_centers(unscaled, job.quotas).settings
+    if job.fit or job.scale:
+        with _as_usage_error():
+            Config.of(_NO_QUOTAS, metric=settings.config.metric.name, scale=[1.0])
+    if job.k and job.k > MAX_K:
+        raise UsageError(f"--k is {job.k:,}, over the limit of {MAX_K:,}")
+    if settings.config.micros and job.fields.time is None and not stream:
+        raise UsageError(
+            f"--window {job.window} needs --time, the column of times; "
+            "without one, count points, as in --window 10000pts"
+        )
+    if not is_broker(job.output):
+        summary_format(job.output)
+    inputs = job.inputs if stream else find_files(job.inputs)
+    check_outputs(job.outputs, [*inputs, job.quotas_file] if job.quotas_file else inputs)
+    return settings
+
+
+def _check_live(job: Job, beam_flags: Sequence[str]) -> None:
+    why = "standard input is summarised in this process, with no runner"
+    if beam_flags:
+        raise UsageError(f"{why}, so {beam_flags[0].partition('=')[0]} does not apply")
+    for flag, place in job.outputs.items():
+        if is_broker(place):
+            raise UsageError(f"{why}, so {flag} must be a file or -, not a topic")
+
+
+def _fair_centers(job: Job, quotas: Mapping[str, int] | None) -> FairCenters:
+    """No pattern is expanded here: that has been done, or waits for the files."""
+    with _as_usage_error():
+        return FairCenters(
+            **dataclasses.asdict(job.fields),
+            columns=job.fields.features,
+            quotas=None if job.k_per_window else quotas or _NO_QUOTAS,
+            k_per_window=job.k_per_window,
+            quotas_by_key=job.quotas_by_key or None,
+            window=job.window,
+            every=job.every,
+            polish=job.polish,
+            scale=job.scale,
+            **job.keywords,
+        )
+
+
+@contextlib.contextmanager
+def _as_usage_error() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise UsageError(str(error)) from None
+
+
+def _share_out(k: int, sizes: dict[str, int]) -> dict[str, int]:
+    """With no valid record there is nothing to share, and the job's rejects will say why."""
+    with _as_usage_error():
+        return apportion(k, sizes) if sizes else {}
+
+
+def _compile() -> None:
+    if not is_cached():
+        report.say(
+            "compiling the kernels, which takes up to 30 s; later runs load them from a cache"
+        )
+        warm_up()
+
+
+def _wait(result: PipelineResult) -> None:
+    result.wait_until_finish()
+    if result.state != PipelineState.DONE:
+        raise RuntimeError(f"the runner left it in the state {result.state}")
+
+
+def _stop(reject: dict[str, Any]) -> str:
+    raise DataError(f"{reject['reason']} (--rejects PATH sets bad records aside)")
+
+
+def _fresh(settings: Settings) -> float:
+    window = settings.config.micros or settings.config.points
+    return min(settings.every / window, 1.0) if window else 1.0

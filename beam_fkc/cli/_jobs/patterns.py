@@ -1,0 +1,20 @@
+"""Patterns in `--features` on a stream, where no file gives the columns."""
+
+from beam_fkc._errors import UsageError
+from beam_fkc.cli._spec import Job
+from beam_fkc.io._avro.framing import read_schema
+from beam_fkc.io._avro.schema import Layout
+from beam_fkc.records._nesting import leaves
+from beam_fkc.records.fields import Fields
+
+
+def stream_fields(job: Job) -> Fields:
+    """Expanded against the first --schema. Never against records, which may disagree."""
+    if not job.fields.patterns:
+        return job.fields
+    if not job.brokers.schemas:
+        raise UsageError(
+            f"the pattern {job.fields.patterns[0]!r} needs the names of the columns, and this "
+            "stream has no schema before it starts: list the features, or send them as one array"
+        )
+    return job.fields.expanded(leaves(Layout(read_schema(job.brokers.schemas[0])).schema))

@@ -1,0 +1,123 @@
+"""`beam-fkc report`: its flags, and the steps from a file of summaries to a page."""
+
+import argparse
+import functools
+import importlib.util
+import os
+from typing import TYPE_CHECKING, Any
+
+from beam_fkc._errors import UsageError
+from beam_fkc.cli._flags.columns import add_column_flags, fields_of
+from beam_fkc.cli._flags.parser import Parser, flag_names, unknown_flag
+from beam_fkc.cli._flags.text import add_text_flags, dialect_of
+from beam_fkc.cli._spec import is_broker, is_stream
+
+if TYPE_CHECKING:
+    from beam_fkc.core.metrics import Metric
+    from beam_fkc.io._read.inference import Survey
+
+USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE... --features A,B --group G]"
+
+DESCRIPTION = """\
+Writes one page, which needs no network, about the .jsonl or .avro output of `beam-fkc run`: the
+bounds and counts over time, the centers against the quotas, and any window on a scatter plot.
+
+With --input, and the column flags that the run had, a sample of each window is drawn too."""
+
+_NEED_INPUT = ("group", "time", "key", "id", "keep", "time_unit", "time_format", "timezone")
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "report",
+        help="draw summaries on one HTML page",
+        prog="beam-fkc report",
+        usage=USAGE,
+        description=DESCRIPTION,
+    )
+    add = parser.add_argument
+    many = {"nargs": "+", "action": "extend", "default": []}
+    add("summaries", metavar="SUMMARIES", help="a file that `beam-fkc run` wrote")
+    add("--output", metavar="PAGE", help="the HTML file to write, or - for standard output")
+    add("--input", **many, metavar="FILE", help="the files that the run read")
+    add("--only-key", **many, metavar="VALUE", help="leave out the summaries of other keys")
+    add("--metric", default="euclidean", metavar="M", help="the run's (default: euclidean)")
+    add("--verbose", action="store_true", help="show tracebacks")
+    add_column_flags(parser.add_argument_group("columns, as for `run`").add_argument)
+    add_text_flags(parser.add_argument_group("text files").add_argument)
+    parser.set_defaults(execute=functools.partial(execute, parser))
+
+
+def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    _check_flags(parser, args, rest)
+    if importlib.util.find_spec("plotly") is None:
+        raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
+
+    from beam_fkc._report.page import render
+    from beam_fkc._report.projection import fit_planes
+    from beam_fkc._report.sample import sample_windows
+    from beam_fkc._report.selection import select
+    from beam_fkc.cli._jobs.paths import check_outputs
+    from beam_fkc.cli._jobs.status import say
+    from beam_fkc.core.metrics import metric_named
+    from beam_fkc.io._read.formats import find_files
+    from beam_fkc.io._whole_file import replacing
+    from beam_fkc.io.summary_files import read_summaries
+
+    try:
+        metric = metric_named(args.metric)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    inputs = find_files(args.input) if args.input else []
+    check_outputs({"--output": args.output}, [args.summaries, *inputs])
+    selection = select(lambda: read_summaries(args.summaries), args.only_key)
+    summaries = [summary for each in selection.by_key.values() for summary in each]
+    features, scale = args.features or (), args.scale if isinstance(args.scale, dict) else {}
+    source = None
+    if args.input:
+        if args.time is None and any(summary["window_end"] for summary in summaries):
+            raise UsageError("these summaries are of time windows, so --input needs --time")
+        source = _survey(args, metric)
+        features = source.fields.features if source.fields else features
+        scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
+    planes = fit_planes(summaries, features, metric.name, scale)
+    samples, notes = (
+        sample_windows(source, metric, selection.by_key, planes) if source else ({}, [])
+    )
+    selection.notes.extend(notes)
+    page = render(os.path.basename(args.summaries), selection, planes, samples, features)
+    with replacing(args.output) as file:
+        file.write(page)
+    for note in selection.notes:
+        say(note)
+    say(
+        f"wrote {args.output} ({len(page) / 1e6:.1f} MB); summaries on the page: {len(summaries):,}"
+    )
+
+
+def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    if rest and rest[0].startswith("--"):
+        guess = str(unknown_flag(rest[0], flag_names(parser)))
+        parser.error(guess if "did you mean" in guess else f"unknown flag {rest[0]}")
+    if rest:
+        parser.error(f"give one file of summaries, not also {rest[0]}; records go after --input")
+    if not args.output:
+        parser.error("missing --output")
+    if any(map(is_stream, [args.summaries, *args.input])) or is_broker(args.output):
+        raise UsageError("a report is made from files, into a file: it takes no stream")
+    if args.output != "-" and not args.output.lower().endswith((".html", ".htm")):
+        raise UsageError(f"--output {args.output} must end in .html, so that it replaces no data")
+    if args.input and not (args.features and args.group):
+        parser.error("--input needs the --features and --group that the run had")
+    if not args.input:
+        if given := [name for name in _NEED_INPUT if vars(args)[name] is not None]:
+            parser.error(f"--{given[0].replace('_', '-')} describes --input, which is missing")
+        if isinstance(args.scale, str):
+            parser.error(f"--scale {args.scale} is fitted to --input, which is missing")
+
+
+def _survey(args: argparse.Namespace, metric: "Metric") -> "Survey":
+    from beam_fkc.io._read.inference import survey
+
+    fit = args.scale if isinstance(args.scale, str) else None
+    return survey(args.input, fields_of(args), False, metric, dialect_of(args), fit)

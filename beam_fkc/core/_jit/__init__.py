@@ -1,0 +1,1 @@
+"""The boundary to compiled code: decorators, the kernel cache and vector intrinsics."""

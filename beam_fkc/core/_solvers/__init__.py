@@ -1,0 +1,1 @@
+"""The paper's Query: fair centers of a coreset, and bounds on their quality."""

@@ -1,0 +1,185 @@
+"""From the library's arguments to checked points. Every error names its row."""
+
+from collections.abc import Mapping, Sequence, Set
+from datetime import UTC, datetime, timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from beam_fkc.core._config import Config
+from beam_fkc.core._quotas import plain_name
+from beam_fkc.core.compiled import kernel
+from beam_fkc.core.metrics import Metric
+from beam_fkc.core.points import MAX_COORDINATE, Points, objects
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+#: The years 1 to 9999, in epoch seconds.
+_EARLIEST, _LATEST = -62_135_596_800, 253_402_300_800
+_NOT_A_TIME = "is not epoch seconds, a datetime or a datetime64 within the years 1 to 9999"
+
+
+def to_points(
+    config: Config,
+    X: Any,
+    groups: Any,
+    timestamps: Any,
+    ids: Any,
+    first_id: int,
+    dimensions: int | None = None,
+) -> Points:
+    vectors = checked_vectors(config.metric, X, dimensions)
+    rows = len(vectors)
+    return Points(
+        vectors,
+        *_groups(_column("groups", groups, rows)),
+        None if timestamps is None else _times(_column("timestamps", timestamps, rows)),
+        np.arange(first_id, first_id + rows)
+        if ids is None
+        else id_column(_column("ids", ids, rows)),
+    )
+
+
+def checked_vectors(metric: Metric, X: Any, dimensions: int | None) -> np.ndarray:
+    vectors = _vectors(X, dimensions)
+    if faults := metric.faults(vectors):
+        raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
+    return vectors
+
+
+def micros(time: Any) -> int:
+    """One time as epoch microseconds. A datetime without a zone is UTC."""
+    if isinstance(time, datetime) and time == time:  # pandas' NaT is a datetime
+        return ((time if time.tzinfo else time.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
+    if isinstance(time, np.datetime64):
+        if _EARLIEST <= time.astype("datetime64[s]").astype(np.int64) < _LATEST:
+            return int(time.astype("datetime64[us]").astype(np.int64))
+    elif isinstance(time, float | int | Real) and not isinstance(time, bool):
+        seconds = float(time)
+        if _EARLIEST <= seconds < _LATEST:
+            return int(seconds // 1) * 1_000_000 + round(seconds % 1 * 1e6)
+    raise ValueError(f"the time {time!r} {_NOT_A_TIME}")
+
+
+def id_column(ids: Any) -> np.ndarray:
+    if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
+        return ids.astype(np.int64)
+    names = _plain("an id", ids)
+    if all(type(name) is int and abs(name) < 2**63 for name in names):
+        return np.array(names, np.int64)
+    return objects(names)
+
+
+def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
+    try:
+        array = np.asarray(X)
+        if array.dtype.kind not in "fiubO":
+            raise ValueError
+        vectors = np.require(array, np.float64, ["C", "A", "W", "E"])
+    except (ValueError, TypeError, OverflowError):
+        raise _bad_row(X, dimensions) from None
+    if vectors.ndim and not len(vectors):
+        return np.empty((0, dimensions or 0))
+    if vectors.ndim != 2 or not vectors.shape[1] or dimensions not in (None, vectors.shape[1]):
+        raise _bad_row(X, dimensions)
+    return vectors
+
+
+def _bad_row(X: Any, dimensions: int | None) -> ValueError:
+    rows = X.to_numpy() if hasattr(X, "to_numpy") else X
+    for number, row in enumerate(rows if isinstance(rows, list | tuple | np.ndarray) else ()):
+        values = list(row) if np.iterable(row) and not isinstance(row, Mapping | Set) else []
+        if not values or not all(isinstance(value, Real | np.bool_) for value in values):
+            return ValueError(f"row {number}: a point is a sequence of numbers, not {row!r:.80}")
+        if any(isinstance(value, int) and abs(value) > MAX_COORDINATE for value in values):
+            return ValueError(f"row {number}: a feature is past {MAX_COORDINATE:g}")
+        dimensions = dimensions or len(values)
+        if len(values) != dimensions:
+            return ValueError(f"row {number}: it has {len(values)} features, not {dimensions}")
+    return ValueError("X must be a table of floating-point numbers, one row for each point")
+
+
+def _column(name: str, values: Any, rows: int) -> Any:
+    if isinstance(values, str | bytes) or not np.iterable(values):
+        raise ValueError(f"{name} must be a sequence with one value for each row of X")
+    if hasattr(values, "__array__"):
+        values = np.asarray(values)
+        if values.ndim != 1:
+            raise ValueError(f"{name} must have one dimension, not {values.ndim}")
+    elif not isinstance(values, list):
+        values = list(values)
+    if len(values) != rows:
+        raise ValueError(f"X has {rows} rows, but {name} has {len(values)}")
+    return values
+
+
+def _plain(what: str, values: Any) -> list[Any]:
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    if set(map(type, values)) <= {str, int}:
+        return values
+    names = [plain_name(value) for value in values]
+    if None in names:
+        row = names.index(None)
+        raise ValueError(f"row {row}: {what} is a str or an int, not {values[row]!r}")
+    return names
+
+
+def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """A code for each row, and the name of each code."""
+    if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
+        words = np.require(groups, None, ["C", "A", "W"]).view(np.uint32)
+        rough, firsts = _distinct(words.reshape(len(groups), groups.itemsize // 4))
+        codes, names = coded(groups[firsts].tolist())
+        return codes.take(rough), names
+    return coded(_plain("a group", groups))
+
+
+def coded(values: Sequence[Any]) -> tuple[np.ndarray, tuple[Any, ...]]:
+    code = {name: number for number, name in enumerate(dict.fromkeys(values))}
+    return np.fromiter(map(code.__getitem__, values), np.int32, len(values)), tuple(code)
+
+
+@kernel
+def _distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A code for each row, and a row with each code. Equal rows nearly always share a code."""
+    codes, firsts = np.empty(len(words), np.int64), np.empty(len(words), np.int64)
+    recent, count = np.zeros(1024, np.int32), 0
+    for row in range(len(words)):
+        mix = np.uint64(0)
+        for word in range(words.shape[1]):
+            mix = (mix + words[row, word]) * np.uint64(0x9E3779B97F4A7C15)
+        place = mix >> np.uint64(54)
+        code, differs = recent[place] - 1, True
+        if code >= 0:
+            first, differs = np.uint64(firsts[np.uint64(code)]), False
+            for word in range(words.shape[1]):
+                differs |= words[row, word] != words[first, word]
+        if differs:
+            code, firsts[count] = count, row
+            count += 1
+            recent[place] = count
+        codes[row] = code
+    return codes, firsts[:count]
+
+
+def _times(values: Any) -> np.ndarray:
+    array = values if isinstance(values, np.ndarray) else None
+    if array is None and set(map(type, values)) <= {int, float}:
+        array = np.array(values)
+    if array is not None and array.dtype.kind in "iufM":
+        dated = array.dtype.kind == "M"
+        seconds = (array.astype("datetime64[s]").astype(np.int64) if dated else array).astype(float)
+        if ((seconds >= _EARLIEST) & (seconds < _LATEST)).all():
+            if dated:
+                return array.astype("datetime64[us]").astype(np.int64)
+            whole = np.floor(seconds)
+            return whole.astype(np.int64) * 1_000_000 + np.rint((seconds - whole) * 1e6).astype(int)
+    times = np.empty(len(values), np.int64)
+    for row, value in enumerate(values):
+        try:
+            times[row] = micros(value)
+        except (ValueError, OverflowError):
+            raise ValueError(f"row {row}: the time {value!r} {_NOT_A_TIME}") from None
+    return times

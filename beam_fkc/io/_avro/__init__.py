@@ -1,0 +1,1 @@
+"""Avro: schemas, container files, framed messages and output."""

@@ -1,0 +1,76 @@
+"""The three ways in which a message names the Avro schema that wrote it."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from apache_beam.io.filesystem import BeamIOError
+from apache_beam.io.filesystems import FileSystems
+from fastavro.schema import fingerprint, to_parsing_canonical_form
+
+from beam_fkc._errors import UsageError
+from beam_fkc.io._avro.schema import Layout
+
+SchemaLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Framing(NamedTuple):
+    name: str
+    marker: bytes  #: how every message starts
+    size: int  #: of the marker and the schema's id or fingerprint, in bytes
+
+
+PLAIN = Framing("plain", b"", 0)
+SINGLE_OBJECT = Framing("single-object", b"\xc3\x01", 10)
+CONFLUENT = Framing("confluent", b"\x00", 5)
+
+
+def framing_named(name: str) -> Framing:
+    for framing in (PLAIN, SINGLE_OBJECT, CONFLUENT):
+        if framing.name == name:
+            return framing
+    raise UsageError(f"the framing must be plain, single-object or confluent, not {name!r}")
+
+
+def single_object_header(schema: Any) -> bytes:
+    digest = fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO")
+    return SINGLE_OBJECT.marker + bytes.fromhex(digest)
+
+
+def confluent_header(schema_id: int) -> bytes:
+    return CONFLUENT.marker + schema_id.to_bytes(4, "big")
+
+
+def apparent_framing(message: bytes) -> Framing:
+    """How a message looks. This explains a reject, and never decides how to decode."""
+    if message.startswith(SINGLE_OBJECT.marker):
+        return SINGLE_OBJECT
+    # Registries count ids from 1, and stay far under 2**24.
+    if message.startswith(b"\0\0") and any(message[2 : CONFLUENT.size]):
+        return CONFLUENT
+    return PLAIN
+
+
+def read_schema(given: SchemaLike) -> dict[str, Any]:
+    """A record's schema, from a dict or from a file on any file system that Beam knows."""
+    name = "the schema" if isinstance(given, Mapping) else f"the schema {os.fspath(given)}"
+    try:
+        if isinstance(given, Mapping):
+            return record_schema(dict(given))
+        with FileSystems.open(os.fspath(given)) as file:
+            return record_schema(json.loads(file.read()))
+    except (OSError, BeamIOError) as error:
+        raise UsageError(
+            f"{name} cannot be read: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{name} cannot be used: {error}") from None
+
+
+def record_schema(schema: Any) -> dict[str, Any]:
+    """The schema as it is, or ValueError."""
+    if not isinstance(schema, dict) or schema.get("type") != "record" or not schema.get("fields"):
+        raise ValueError("it is not an Avro record with fields")
+    Layout(schema)
+    return {name: part for name, part in schema.items() if not name.startswith("__")}

@@ -1,0 +1,277 @@
+"""A writer's Avro schema as Arrow columns, and as the simpler schemas that the decoders get."""
+
+import functools
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
+
+import fastavro
+import pyarrow as pa
+
+from beam_fkc.io._nested import MAX_NESTING, dotted
+from beam_fkc.records._source_info import JSON_COLUMN
+
+#: Types in a schema, counting a named one each time that it is used.
+MAX_TYPES = 100_000
+
+#: The fast decoder sets aside this much for each row, even a null one.
+_WIDEST_FIXED = 1024
+_PRIMITIVES = {
+    "null": pa.null(),
+    "boolean": pa.bool_(),
+    "int": pa.int32(),
+    "long": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "string": pa.string(),
+    "bytes": pa.binary(),
+}
+_LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
+    ("int", "date"): pa.date32(),
+    ("int", "time-millis"): None,
+    ("long", "time-micros"): None,
+    ("string", "uuid"): pa.string(),
+    **{
+        ("long", f"{prefix}timestamp-{word}"): pa.timestamp(unit, zone)
+        for word, unit in (("millis", "ms"), ("micros", "us"), ("nanos", "ns"))
+        for prefix, zone in (("", "UTC"), ("local-", None))
+    },
+}
+_WHOLE, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
+
+
+class Layout:
+    """Raises ValueError for a schema that is not valid, or is past a limit.
+
+    A field with no plain Arrow type (a map, an array of records, most unions) is JSON text.
+    """
+
+    def __init__(self, schema: Any) -> None:
+        try:
+            parsed = fastavro.parse_schema(schema)
+            expansion = _Expansion()
+            #: Each type is a dict or a union's list, and only a recursive one is a name.
+            self.record = expansion.of(parsed, 0)
+        except _TooLargeError as error:
+            raise ValueError(str(error)) from None
+        except Exception as error:  # fastavro raises many kinds, with no common base
+            raise ValueError(f"it is not valid Avro ({error!r:.200})") from None
+        if _kind(self.record) != "record":
+            raise ValueError("it is not a record, so it has no columns")
+        #: The records that contain themselves, by name.
+        self.recursive = expansion.recursive
+        self.leaves = dotted(_field(f["name"], f["type"]) for f in self.record["fields"])
+        self.schema = pa.schema(_shown(name, leaf.field) for name, leaf in self.leaves.items())
+
+    def columns(self, names: Collection[str], numeric: Collection[str] = ()) -> pa.Schema:
+        """A union of whole and other numbers needs no JSON where it is wanted as a number."""
+        return pa.schema(
+            pa.field(name, pa.float64())
+            if name in numeric and _is_numbers(self._type_of(name))
+            else self.schema.field(name)
+            for name in names
+        )
+
+    def suits_columns(self, schema: pa.Schema) -> bool:
+        """Logical types inside JSON are left to fastavro, so that they have one spelling."""
+        return self._bounded and not any(
+            "logicalType" in inner
+            for field in schema
+            if field.metadata == JSON_COLUMN
+            for inner in _within(self._type_of(field.name))
+        )
+
+    @functools.cached_property
+    def for_columns(self) -> Any:
+        return _stripped(self.record, lambda _: False)
+
+    @functools.cached_property
+    def for_rows(self) -> Any:
+        """Times stay numbers: one that `datetime` cannot hold must spoil its row, not its file."""
+        return fastavro.parse_schema(_stripped(self.record, lambda a: _arrow_type(a) is None))
+
+    @functools.cached_property
+    def _bounded(self) -> bool:
+        """Whether the length of the data bounds the fast decoder's time, stack and memory."""
+        return not self.recursive and not any(
+            avro.get("size", 0) > _WIDEST_FIXED or ("items" in avro and _is_empty(avro["items"]))
+            for avro in _within(self.record)
+        )
+
+    def _type_of(self, name: str) -> Any:
+        return self._types[self.leaves[name].path]
+
+    @functools.cached_property
+    def _types(self) -> dict[tuple[str, ...], Any]:
+        return dict(_types_by_path(self.record, ()))
+
+
+def holds_json(field: pa.Field) -> bool:
+    if pa.types.is_struct(field.type):
+        return any(map(holds_json, field.type))
+    return field.metadata == JSON_COLUMN
+
+
+class _TooLargeError(Exception):
+    pass
+
+
+class _Expansion:
+    """Writes out each use of a named type, and drops all that has no bearing on the bytes."""
+
+    def __init__(self) -> None:
+        self.recursive: dict[str, Any] = {}
+        self._named: dict[str, Any] = {}
+        self._open: dict[str, Any] = {}
+        self._count = 0
+
+    def of(self, avro: Any, depth: int) -> Any:
+        self._count += 1
+        if self._count > MAX_TYPES:
+            raise _TooLargeError(f"it has more than {MAX_TYPES:,} types, which is the limit")
+        if depth > MAX_NESTING:
+            raise _TooLargeError(f"it nests deeper than {MAX_NESTING} levels, which is the limit")
+        if isinstance(avro, list):
+            if any(isinstance(branch, list) for branch in avro):
+                raise ValueError("a union directly inside a union")
+            return [self.of(branch, depth) for branch in avro]
+        if isinstance(avro, dict):
+            return self._of_dict(avro, depth)
+        if avro in _PRIMITIVES:
+            return {"type": avro}
+        if record := self._open.get(avro):
+            self.recursive[record["name"]] = record
+            return record["name"]
+        return self._of_dict(self._named[avro], depth)
+
+    def _of_dict(self, avro: dict[str, Any], depth: int) -> Any:
+        kind = avro["type"]
+        if kind in _PRIMITIVES:
+            return {"type": kind} | _logical(avro)
+        if kind in ("array", "map"):
+            part = "items" if kind == "array" else "values"
+            return {"type": kind, part: self.of(avro[part], depth + 1)}
+        self._named[avro["name"]] = avro
+        made: dict[str, Any] = {"type": kind, "name": f"t{self._count}"}
+        if kind == "enum":
+            return made | {"symbols": list(avro["symbols"])}
+        if kind == "fixed":
+            if type(avro["size"]) is not int or avro["size"] < 0:
+                raise ValueError(f"a fixed of size {avro['size']!r}")
+            return made | {"size": avro["size"]} | _logical(avro)
+        names = [field["name"] for field in avro["fields"]]
+        if len({name.encode() for name in names}) < len(names):
+            raise ValueError(f"two fields of {avro['name']} have one name")
+        self._open[avro["name"]] = made
+        made["type"] = "record"
+        made["fields"] = [
+            {"name": field["name"], "type": self.of(field["type"], depth + 1)}
+            for field in avro["fields"]
+        ]
+        del self._open[avro["name"]]
+        return made
+
+
+def _logical(avro: dict[str, Any]) -> dict[str, Any]:
+    """A logical type that is unknown or out of place is ignored, as the specification asks."""
+    kind, logical = avro["type"], str(avro.get("logicalType"))
+    if logical == "decimal" and kind in ("bytes", "fixed") and avro.get("precision"):
+        precision, scale = int(avro["precision"]), int(avro.get("scale", 0))
+        return {"logicalType": logical, "precision": precision, "scale": scale}
+    known = (kind, logical) in _LOGICAL or (logical, avro.get("size")) == ("uuid", 16)
+    return {"logicalType": logical} if known else {}
+
+
+def _kind(avro: Any) -> str | None:
+    return avro["type"] if isinstance(avro, dict) else None
+
+
+def _branches(avro: Any) -> list[Any]:
+    return [b for b in avro if _kind(b) != "null"] if isinstance(avro, list) else [avro]
+
+
+def _within(avro: Any) -> Iterator[dict[str, Any]]:
+    for branch in _branches(avro):
+        if isinstance(branch, dict):
+            yield branch
+            inner = [field["type"] for field in branch.get("fields", ())]
+            for each in inner + [branch[part] for part in ("items", "values") if part in branch]:
+                yield from _within(each)
+
+
+def _types_by_path(avro: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    yield path, avro
+    branches = _branches(avro)
+    if len(branches) == 1 and _kind(branches[0]) == "record":
+        for field in branches[0]["fields"]:
+            yield from _types_by_path(field["type"], (*path, field["name"]))
+
+
+def _is_empty(avro: Any) -> bool:
+    """Whether a value takes no bytes, so that an array can declare any number of them."""
+    if _kind(avro) == "record":
+        return all(_is_empty(field["type"]) for field in avro["fields"])
+    return _kind(avro) == "null" or (_kind(avro) == "fixed" and not avro["size"])
+
+
+def _is_numbers(avro: Any) -> bool:
+    branches = _branches(avro)
+    return len(branches) > 1 and all(_arrow_type(branch) in _NUMBERS for branch in branches)
+
+
+def _field(name: str, avro: Any) -> pa.Field:
+    kind = _arrow_type(avro)
+    return _json_field(name) if kind is None else pa.field(name, kind)
+
+
+def _json_field(name: str) -> pa.Field:
+    return pa.field(name, pa.string(), metadata=JSON_COLUMN)
+
+
+def _shown(name: str, field: pa.Field) -> pa.Field:
+    return _json_field(name) if holds_json(field) else field.with_name(name)
+
+
+def _arrow_type(avro: Any) -> pa.DataType | None:
+    if isinstance(avro, list):
+        kinds = [_arrow_type(branch) for branch in _branches(avro)]
+        if len(kinds) == 1:
+            return kinds[0]
+        if kinds and all(kind in _WHOLE for kind in kinds):
+            return pa.int64()
+        return pa.float64() if kinds == [pa.float32(), pa.float64()] else None
+    kind = _kind(avro)
+    if kind == "record" and avro["fields"]:
+        return pa.struct(_field(field["name"], field["type"]) for field in avro["fields"])
+    if kind == "array":
+        items = _arrow_type(avro["items"])
+        if items is None and _is_numbers(avro["items"]):
+            items = pa.float64()
+        return None if items is None or pa.types.is_struct(items) else pa.list_(items)
+    if kind is None or "logicalType" not in avro:
+        return pa.string() if kind == "enum" else _PRIMITIVES.get(kind or "")
+    if avro["logicalType"] != "decimal":
+        return _LOGICAL.get((kind, avro["logicalType"]), pa.string())
+    if not 0 <= avro["scale"] <= avro["precision"] <= 76:
+        return None
+    decimal = pa.decimal128 if avro["precision"] <= 38 else pa.decimal256
+    return decimal(avro["precision"], avro["scale"])
+
+
+def _stripped(avro: Any, spared: Callable[[Any], bool]) -> Any:
+    """Without logical types, but for decimals and whatever is in a `spared` field."""
+    if isinstance(avro, list):
+        return [_stripped(branch, spared) for branch in avro]
+    if isinstance(avro, str):
+        return avro
+    if avro.get("logicalType") == "decimal" and (spared(avro) or _arrow_type(avro) is not None):
+        return avro
+    if avro["type"] in _PRIMITIVES:
+        return avro["type"]
+    plain = {part: avro[part] for part in ("type", "name", "size", "symbols") if part in avro}
+    plain |= {part: _stripped(avro[part], spared) for part in ("items", "values") if part in avro}
+    if "fields" in avro:
+        plain["fields"] = [
+            f if spared(f["type"]) else f | {"type": _stripped(f["type"], spared)}
+            for f in avro["fields"]
+        ]
+    return plain

@@ -1,0 +1,1 @@
+"""Reading files of records as Arrow tables."""

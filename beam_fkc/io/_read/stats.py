@@ -1,0 +1,73 @@
+"""What only the rows of a bounded input can tell: an array's length, groups' sizes and scales."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from beam_fkc._errors import UsageError
+from beam_fkc._limits import MAX_DIMENSIONS, MAX_GROUPS
+from beam_fkc.records._arrays import Arrays
+from beam_fkc.records._columns import convert, filled
+from beam_fkc.records._mapping import table_batch, table_column
+from beam_fkc.records._scaling import Spread, coordinate_names
+from beam_fkc.records._validation import Metric, check
+from beam_fkc.records._values import read_numbers
+from beam_fkc.records.fields import Fields
+
+#: The length of an array is the commonest among this many, so one bad first row does not set it.
+_VOTERS = 1000
+
+
+class Census(NamedTuple):
+    rows: int
+    group_sizes: dict[str, int]
+    factors: dict[str, float | None]  #: None for a constant feature
+
+
+def array_length(tables: Iterable[pa.Table], name: str) -> int | None:
+    """None if no row has a value."""
+    lengths: list[int] = []
+    for table in tables:
+        column = table_column(table, name)
+        if (arrays := Arrays.of(column)) is None:
+            lengths += [1] * int(np.isfinite(filled(convert(column, read_numbers), np.nan)).sum())
+        else:
+            usable = np.delete(arrays.lengths, [row for row, _ in arrays.first_bad()])
+            lengths += usable[usable > 0].tolist()
+        if len(lengths) >= _VOTERS:
+            break
+    if not lengths:
+        return None
+    [(length, _)] = Counter(lengths[:_VOTERS]).most_common(1)
+    if length > MAX_DIMENSIONS:
+        raise UsageError(f"{name} has length {length:,}, over the limit of {MAX_DIMENSIONS:,}")
+    return length
+
+
+def take_census(
+    tables: Iterable[pa.Table], fields: Fields, metric: Metric, count_groups: bool, fit: str | None
+) -> Census:
+    """One pass, in which only the rows that the job will take count."""
+    names = coordinate_names(fields)
+    spread = Spread(len(names))
+    sizes: Counter[str] = Counter()
+    rows = 0
+    for table in tables:
+        rows += table.num_rows
+        checked = check(table_batch(table, fields), fields, metric, keep=False)
+        for part in checked.good:
+            if fit:
+                spread.add(part.vectors)
+            if count_groups:
+                counts = part.pick(checked.groups).value_counts()[: MAX_GROUPS + 1].to_pylist()
+                sizes.update({item["values"]: item["counts"] for item in counts})
+        if len(sizes) > MAX_GROUPS:
+            raise UsageError(
+                f"--group {','.join(fields.groups)} has over {MAX_GROUPS:,} groups, the limit for "
+                "--k: check that it is the right column, or name the groups with --quota"
+            )
+    factors = dict(zip(names, spread.factors(fit), strict=True)) if fit else {}
+    return Census(rows, dict(sorted(sizes.items())), factors)

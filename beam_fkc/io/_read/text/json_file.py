@@ -1,0 +1,140 @@
+"""JSON Lines files: one object on each line."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc.io._read.text.decoding import Utf8Reader
+from beam_fkc.io._read.text.json_lines import Lines, check_size, parse_lines
+from beam_fkc.io.dialect import Dialect
+from beam_fkc.records._source_info import FAULT, JSON_COLUMN, find_column
+
+#: The names of the fields are taken from this much of the file.
+_HEAD_BYTES = 1 << 20
+#: Parsed lines take many times their size, so no more than this is held at once.
+_PARSED_BYTES = 4 << 20
+_TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
+_ONE_A_LINE = "JSON Lines has one object on each line"
+
+
+class JsonFile:
+    """`schema` gives names only. A table's column is typed where all its values are of one type,
+    and JSON text otherwise, so that no value is converted to suit its neighbours."""
+
+    typed = True
+
+    def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
+        self._text = Utf8Reader(stream, dialect.encoding if dialect else None)
+        self._pending = b""
+        self.notes = self._text.notes
+        head = self._read_lines(_HEAD_BYTES)
+        self._head = parse_lines(head)
+        _check_shape(head, self._head)
+        found: dict[str, bool] = {}
+        for record in self._head.records:
+            if type(record) is dict:
+                _list_fields(record, "", found)
+        self.schema = pa.schema(
+            pa.field(name, pa.list_(pa.float64()) if array else pa.string(), metadata=JSON_COLUMN)
+            for name, array in found.items()
+        )
+
+    def count_rows(self) -> None:
+        """Unknown without reading the file."""
+
+    def tables(
+        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+    ) -> Iterator[pa.Table]:
+        known = self.schema.names
+        paths = {name: find_column(name, known) or name for name in names}
+        yield _table(self._head, paths)
+        while data := self._read_lines(min(chunk_bytes, _PARSED_BYTES)):
+            yield _table(parse_lines(data), paths)
+
+    def _read_lines(self, size: int) -> bytes:
+        data = self._pending
+        while more := self._text.read(max(size, len(data))):
+            data += more
+            end = data.rfind(b"\n") + 1 or data.rfind(b"}\r{") + 1
+            if end and len(data) >= size:
+                self._pending = data[end:]
+                return data[:end]
+            check_size(data)
+        self._pending = b""
+        return data
+
+
+def _check_shape(head: bytes, lines: Lines) -> None:
+    if not lines.records:
+        raise DataError("the file is empty")
+    if 0 in lines.unreadable and head.lstrip().startswith(b"["):
+        raise UsageError(f"this is a JSON array, but {_ONE_A_LINE}: convert it with jq -c '.[]'")
+    if isinstance(first := lines.records[0], str) and first.strip() == "{":
+        raise UsageError(
+            f"this JSON is spread over lines, but {_ONE_A_LINE}: convert it with jq -c"
+        )
+    if len(lines.unreadable) == len(lines.records):
+        raise DataError(f"{_ONE_A_LINE}, and this file begins with none: {lines.unreadable[0]}")
+
+
+def _list_fields(record: dict[str, Any], prefix: str, found: dict[str, bool]) -> None:
+    """Notes each field by its dotted name, and whether it has been seen to hold an array."""
+    for key, value in record.items():
+        name = prefix + (key if key.isascii() else key.encode(errors="replace").decode())
+        found[name] = type(value) is list or found.get(name, False)
+        if type(value) is dict:
+            _list_fields(value, f"{name}.", found)
+
+
+def _table(lines: Lines, paths: dict[str, str]) -> pa.Table:
+    records = [record if type(record) is dict else {} for record in lines.records]
+    fields, columns = [], []
+    for name, path in paths.items():
+        if "." in path:
+            values = [_look_up(record, path) for record in records]
+        else:
+            values = [record.get(path) for record in records]
+        typed = _typed(values)
+        columns.append(_as_json(values) if typed is None else typed)
+        fields.append(
+            pa.field(name, columns[-1].type, True, JSON_COLUMN if typed is None else None)
+        )
+    table = pa.table(columns, schema=pa.schema(fields))
+    if not lines.unreadable:
+        return table
+    faults: list[str | None] = [None] * len(records)
+    for place, cause in lines.unreadable.items():
+        faults[place] = f"{cause}: {str(lines.records[place])[:500]!r}"
+    return table.append_column(FAULT, pa.array(faults, pa.string()))
+
+
+def _look_up(record: dict[str, Any], path: str) -> Any:
+    """A key may itself hold dots."""
+    if path in record:
+        return record[path]
+    dot = -1
+    while (dot := path.find(".", dot + 1)) >= 0:
+        inner = record.get(path[:dot])
+        if type(inner) is dict and (value := _look_up(inner, path[dot + 1 :])) is not None:
+            return value
+    return None
+
+
+def _typed(values: list[Any]) -> pa.Array | None:
+    kinds = set(map(type, values)) - {type(None)} or {str}
+    arrays = kinds == {list}
+    if arrays:
+        kinds = set().union(*(map(type, value) for value in values if value))
+    if len(kinds) != 1 or (kind := _TYPES.get(kinds.pop())) is None:
+        return None
+    try:
+        return pa.array(values, pa.list_(kind) if arrays else kind)
+    except (OverflowError, UnicodeError, pa.ArrowException):
+        return None
+
+
+def _as_json(values: list[Any]) -> pa.Array:
+    return pa.array([None if v is None else json.dumps(v) for v in values], pa.string())

@@ -1,0 +1,75 @@
+"""Lines of JSON to records, for files and pipes alike. A bad line is one bad record."""
+
+import json
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from beam_fkc._errors import DataError
+from beam_fkc.io._read.text.decoding import GIVE_ENCODING, MAX_RECORD_BYTES, UNDECODABLE
+
+#: Objects and arrays within each other, counting the record itself.
+MAX_NESTING = 50
+
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_UNDECODABLE = UNDECODABLE.encode()
+_LINE_END = re.compile(rb"\n|(?<=\})\r(?=\{)")  # elsewhere, JSON takes \r for a space
+_DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', re.DOTALL)
+
+
+class Lines(NamedTuple):
+    records: list[Any]  #: for a line that is no JSON object, its text
+    unreadable: dict[int, str]  #: by place in `records`
+
+
+def parse_lines(data: bytes) -> Lines:
+    """Empty lines are left out."""
+    parsed = Lines([], {})
+    unusual = _has_long_number(data) or _UNDECODABLE in data
+    for line in _LINE_END.split(data) if b"\r" in data else data.split(b"\n"):
+        if not (line := line.removeprefix(_BYTE_ORDER_MARK)).strip():
+            continue
+        try:
+            record = _parse(line, unusual)
+            if type(record) is not dict:
+                parsed.unreadable[len(parsed.records)] = "the line is JSON, but not an object"
+        except ValueError as error:
+            record = line.decode(errors="backslashreplace")
+            parsed.unreadable[len(parsed.records)] = str(error)
+        parsed.records.append(record)
+    return parsed
+
+
+def check_size(unfinished: bytes | bytearray) -> None:
+    if len(unfinished) > MAX_RECORD_BYTES:
+        limit = MAX_RECORD_BYTES >> 20
+        raise DataError(f"a line is over {limit} MB: JSON Lines has one object on each line")
+
+
+def _parse(line: bytes, unusual: bool) -> Any:
+    if line.count(b"[") + line.count(b"{") > MAX_NESTING and _depth(line) > MAX_NESTING:
+        raise ValueError(f"the line is nested more than {MAX_NESTING} levels deep")
+    if unusual and _UNDECODABLE in line:
+        raise ValueError(f"the line is not text in the file's encoding: {GIVE_ENCODING}")
+    try:
+        record = orjson.loads(line)
+    except orjson.JSONDecodeError as error:
+        try:  # Python writes NaN, which should spoil only a record that needs the value
+            return json.loads(line.decode())
+        except ValueError:
+            raise ValueError(f"the line is not JSON: {error.msg} at column {error.colno}") from None
+    # orjson rounds integers beyond 64 bits, which would make one id of two.
+    return json.loads(line) if unusual and _has_long_number(line) else record
+
+
+def _has_long_number(data: bytes) -> bool:
+    zeros = data.translate(_DIGITS_AS_ZERO)
+    return b"0" * 20 in zeros or b"-" + b"0" * 19 in zeros
+
+
+def _depth(line: bytes) -> int:
+    brackets = np.frombuffer(_ALL_BUT_BRACKETS.sub(b"", line), np.uint8)
+    return int(np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0))

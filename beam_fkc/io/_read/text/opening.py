@@ -1,0 +1,22 @@
+"""Text files: which reader takes one."""
+
+import io
+import re
+
+from beam_fkc.io._read.text.csv_file import CsvFile
+from beam_fkc.io._read.text.json_file import JsonFile
+from beam_fkc.io.dialect import Dialect
+
+_JSON_NAMES = (".jsonl", ".ndjson", ".json")
+# Past any byte-order mark, and with the zero bytes of UTF-16 left out.
+_JSON_START = re.compile(rb'[\xef\xbb\xbf\xfe\xff]*\s*(?:\[\s*)?\{\s*["}]')
+
+
+def open_text(
+    path: str, stream: io.BufferedReader, dialect: Dialect | None = None
+) -> CsvFile | JsonFile:
+    """JSON Lines is known by its start or, should the first line be bad, by the file's name."""
+    start = stream.peek(256)[:256].replace(b"\0", b"")
+    if _JSON_START.match(start) or path.lower().removesuffix(".gz").endswith(_JSON_NAMES):
+        return JsonFile(stream, dialect)
+    return CsvFile(stream, dialect)

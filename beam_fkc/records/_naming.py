@@ -1,0 +1,84 @@
+"""Names of columns, real and asked for, and the names of combined groups."""
+
+import difflib
+import functools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_fkc.records._source_info import RESERVED
+
+_LISTED_COLUMNS = 30
+#: In this order, or the second would escape what the first wrote.
+_ESCAPES = (("\\", "\\\\"), ("/", "\\/"))
+
+
+def column_fault(wanted: Sequence[str], names: Sequence[str]) -> str | None:
+    """Why columns of these `names` will not do, if so."""
+    counts = Counter(names)
+    for name in wanted:
+        if counts[name] > 1:
+            return f"there are {counts[name]} columns named {name!r}"
+        if not counts[name]:
+            real = tuple(other for other in names if other not in RESERVED)
+            return (
+                f"there is no column {name!r}{nearest(name, real)}; the columns are {listed(real)}"
+            )
+    return None
+
+
+@functools.lru_cache(maxsize=64)
+def nearest(name: str, real: tuple[str, ...]) -> str:
+    """A hint to append to a message, or nothing."""
+    folded = {other.casefold(): other for other in real}
+    near = [other for other in folded if other.endswith(f".{name.casefold()}")]
+    near = near or difflib.get_close_matches(name.casefold(), folded, 1)
+    return f" (did you mean {folded[near[0]]!r}?)" if near else ""
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = ", ".join(repr(name[:60]) for name in names[:_LISTED_COLUMNS])
+    return f"{shown}, ..." if len(names) > _LISTED_COLUMNS else shown
+
+
+def matches(pattern: str, name: str) -> bool:
+    """`*` is any text. Nothing else is special: real names hold `?` and brackets."""
+    first, *middle, last = pattern.split("*")
+    if not name.startswith(first):
+        return False
+    rest = name[len(first) :]
+    for piece in middle:
+        if piece not in rest:
+            return False
+        rest = rest[rest.index(piece) + len(piece) :]
+    return rest.endswith(last)
+
+
+def combined_name(parts: Iterable[object]) -> str:
+    r"""`F/Asian`. A `/` or `\` within a part gets a `\` before it, so no two groups collide."""
+    texts = [str(part) for part in parts]
+    for mark, escaped in _ESCAPES:
+        texts = [text.replace(mark, escaped) for text in texts]
+    return "/".join(texts)
+
+
+def combined_names(columns: Sequence[pa.Array]) -> pa.Array:
+    """`combined_name` of each row; null if a part is. A single column stays as it is."""
+    if len(columns) == 1:
+        return columns[0]
+    for mark, escaped in _ESCAPES:
+        columns = [pc.replace_substring(column, mark, escaped) for column in columns]
+    return pc.binary_join_element_wise(*columns, "/")
+
+
+def name_parts(name: str) -> list[str]:
+    """Undoes `combined_name`."""
+    parts, marks = [""], iter(name)
+    for mark in marks:
+        if mark == "/":
+            parts.append("")
+        else:
+            parts[-1] += next(marks, "") if mark == "\\" else mark
+    return parts

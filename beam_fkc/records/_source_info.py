@@ -1,0 +1,64 @@
+"""What a reader knows beyond the values, carried inside a plain Arrow table."""
+
+import json
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+
+import pyarrow as pa
+
+from beam_fkc._errors import UsageError
+
+#: int64: the row's 0-based number among the data rows of its file.
+ROW = "__row__"
+#: Text, or null: why the reader could not make sense of the row.
+FAULT = "__fault__"
+#: int64: the timestamp, in microseconds, of the element that the row was decoded from.
+STAMP = "__stamp__"
+#: Bytes, or null: the message that the row was decoded from, and its key. Rejects keep them.
+MESSAGE, MESSAGE_KEY = "__message__", "__message_key__"
+RESERVED = (ROW, FAULT, STAMP, MESSAGE, MESSAGE_KEY)
+#: Field metadata of a text column that holds JSON, for values of more than one type.
+JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
+
+_KEY = b"beam_fkc.origin"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A file, and what was settled for all its rows before any of them was mapped."""
+
+    path: str | None = None
+    first_id: int = 0  #: added to row numbers, to keep ids apart over several files
+    times: dict[str, str] = field(default_factory=dict)  #: column -> epoch unit or date order
+    ids: dict[str, str] = field(default_factory=dict)  #: column -> "integer" or "text"
+
+    def attach(self, table: pa.Table) -> pa.Table:
+        return table.replace_schema_metadata({_KEY: json.dumps(asdict(self))})
+
+    @staticmethod
+    def of(table: pa.Table | pa.RecordBatch) -> "Origin":
+        stored = (table.schema.metadata or {}).get(_KEY)
+        return Origin(**json.loads(stored)) if stored else Origin()
+
+    def place(self, row: int | None) -> str:
+        """The start of a message about a row."""
+        parts = [self.path, None if row is None else f"row {row} (counting from 0)"]
+        known = ", ".join(part for part in parts if part)
+        return f"{known}: " if known else ""
+
+
+def find_column(name: str, available: Sequence[str]) -> str | None:
+    """The column of that name, or else the one that differs only in letter case or spaces."""
+    if name in available:
+        return name
+    wanted = fold_name(name)
+    alike = list(dict.fromkeys(other for other in available if fold_name(other) == wanted))
+    if len(alike) > 1:
+        listed = " or ".join(map(repr, alike))
+        raise UsageError(f"the column {name!r} may be {listed}: spell it as the file does")
+    return alike[0] if alike else None
+
+
+def fold_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())

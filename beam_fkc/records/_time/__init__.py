@@ -1,0 +1,1 @@
+"""Reading times: epoch numbers, dates as text, and time zones."""

@@ -1,0 +1,215 @@
+"""The one path that every record takes, whatever its format: typed columns, or a cause."""
+
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_fkc._limits import MAX_DIMENSIONS
+from beam_fkc.records._arrays import Arrays, elements, is_array
+from beam_fkc.records._columns import Column, convert, filled, plain_value, take
+from beam_fkc.records._json_text import json_records
+from beam_fkc.records._naming import combined_names
+from beam_fkc.records._source_info import Origin
+from beam_fkc.records._time.times import TimeReading
+from beam_fkc.records._values import read_ids, read_names, read_numbers
+from beam_fkc.records.fields import Fields
+
+#: The most that a record's kept columns may take as JSON, since they travel with its point.
+MAX_KEPT_BYTES = 1 << 20
+
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 60
+
+
+class Metric(Protocol):
+    def faults(self, vectors: np.ndarray) -> dict[int, str]:
+        """The rows that the sketch cannot take, and why."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Records by columns, before any check."""
+
+    size: int
+    columns: Mapping[str, Column]  #: all of `Fields.columns`
+    faults: Mapping[int, str]  #: rows that are known to be unreadable
+    origin: Origin = field(default_factory=Origin)
+    rows: np.ndarray | None = None  #: row numbers in the file
+    #: What to add to the cause where a row has no value for a column.
+    hint: Callable[[int, str], str] = field(default=lambda row, name: "")
+
+
+class Alike(NamedTuple):
+    """Rows whose vectors have one length."""
+
+    rows: np.ndarray | None  #: None: all of the batch
+    vectors: np.ndarray
+
+    def pick(self, values: Any) -> Any:
+        """These rows' share of a numpy or Arrow array for the whole batch, or None for None."""
+        return values if values is None or self.rows is None else values.take(self.rows)
+
+
+class Checked(NamedTuple):
+    """A value for every row of a batch. Those of rows in `faults` mean nothing."""
+
+    good: list[Alike]  #: the valid rows, by the length of their vectors
+    groups: pa.Array
+    keys: pa.Array | None
+    times: np.ndarray | None
+    ids: np.ndarray | None
+    kept: pa.Array | None
+    faults: dict[int, str]  #: the first cause found for each bad row
+
+
+def check(batch: Batch, fields: Fields, metric: Metric, keep: bool = True) -> Checked:
+    """Without `keep`, the same rows are valid, but `kept` may be left out."""
+    checker = _Checker(batch)
+    parts = checker.vectors(fields, metric)
+    groups = combined_names([checker.names(name) for name in fields.groups])
+    keys = None if fields.key is None else checker.names(fields.key)
+    times = None if fields.time is None else checker.times(fields.time, fields)
+    ids, kept = checker.ids(fields.id), checker.kept(fields.keep, keep)
+    good = [part for part in map(checker.valid, parts) if len(part.vectors)]
+    return Checked(good, groups, keys, times, ids, kept, checker.faults)
+
+
+class _Checker:
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self.faults = dict(batch.faults)
+
+    def vectors(self, fields: Fields, metric: Metric) -> list[Alike]:
+        name, *others = fields.features
+        arrays = None if others else Arrays.of(self._batch.columns[name])
+        if arrays is None:
+            parts = [self._stacked(fields.features)]
+            if not others:
+                self._check_lengths(name, np.ones(self._batch.size, int), fields.dimensions)
+        else:
+            parts = list(self._arrays(name, arrays, fields.dimensions))
+        for rows, vectors in parts:
+            for row, cause in metric.faults(vectors).items():
+                self.faults.setdefault(int(row if rows is None else rows[row]), cause)
+        return parts
+
+    def valid(self, part: Alike) -> Alike:
+        if not self.faults:
+            return part
+        rows = np.arange(self._batch.size) if part.rows is None else part.rows
+        good = self._sound()[rows]
+        return Alike(rows[good], part.vectors[good])
+
+    def kept(self, names: tuple[str, ...], wanted: bool) -> pa.Array | None:
+        columns = {name: self._batch.columns[name] for name in names}
+        if not names or (not wanted and _most_bytes(columns) <= MAX_KEPT_BYTES):
+            return None
+        text = json_records(columns)
+        sizes = filled(pc.binary_length(text), 0)
+        for row in np.flatnonzero(sizes > MAX_KEPT_BYTES).tolist():
+            cause = f"the kept columns take {sizes[row]:,} bytes as JSON"
+            self.faults.setdefault(row, f"{cause}, over the limit of {MAX_KEPT_BYTES:,}")
+        return text
+
+    def names(self, name: str) -> pa.Array:
+        names = convert(self._batch.columns[name], read_names)
+        if names.null_count:
+            self._blame(name, filled(names.is_null(), False), _all("cannot serve as a name"))
+        return names
+
+    def times(self, name: str, fields: Fields) -> np.ndarray:
+        settled = self._batch.origin.times.get(name)
+        reading = TimeReading(fields.time_unit, fields.time_format, settled, fields.timezone)
+        micros = reading.read_column(self._batch.columns[name])
+        if micros.null_count:
+            bad = filled(micros.is_null(), False)
+            self._blame(name, bad, reading.explain_values)
+        return filled(micros, 0)
+
+    def ids(self, name: str | None) -> np.ndarray | None:
+        batch = self._batch
+        if name is None:
+            return None if batch.rows is None else batch.rows + batch.origin.first_id
+        ids, bad = read_ids(batch.columns[name], batch.origin.ids.get(name))
+        self._blame(name, bad, _all("cannot serve as an id"))
+        return ids
+
+    def _sound(self) -> np.ndarray:
+        sound = np.ones(self._batch.size, bool)
+        sound[list(self.faults)] = False
+        return sound
+
+    def _stacked(self, names: tuple[str, ...]) -> Alike:
+        columns = []
+        for name in names:
+            columns.append(filled(convert(self._batch.columns[name], read_numbers), np.nan))
+            self._blame(name, ~np.isfinite(columns[-1]), _no_numbers)
+        # Transposing in one step is several times as fast as filling many strided columns.
+        vectors = np.stack(columns, axis=1) if len(names) < 8 else np.array(columns).T.copy()
+        vectors[list(self.faults)] = 0
+        return Alike(None, vectors)
+
+    def _arrays(self, name: str, arrays: Arrays, dimensions: int | None) -> Iterator[Alike]:
+        single = np.zeros(self._batch.size, bool)
+        for row, place in arrays.first_bad():
+            [value] = take(self._batch.columns[name], np.array([row]))
+            if is_array(value):
+                element = plain_value(elements(value)[place])
+                cause = f"{_brief.repr(element)}, which is not a finite number"
+                self.faults.setdefault(
+                    row, f"{name}[{place}] is {'null' if element is None else cause}"
+                )
+            else:
+                single[row] = True
+        self._blame(name, single, _no_numbers)
+        self._blame(name, arrays.lengths == 0, _all("holds no number"))
+        self._check_lengths(name, arrays.lengths, dimensions)
+        for rows, vectors in arrays.by_length(np.flatnonzero(self._sound())):
+            yield Alike(None if len(rows) == self._batch.size else rows, vectors)
+
+    def _check_lengths(self, name: str, lengths: np.ndarray, dimensions: int | None) -> None:
+        wrong = lengths != dimensions if dimensions else lengths > MAX_DIMENSIONS
+        right = f"not {dimensions}" if dimensions else f"over the limit of {MAX_DIMENSIONS}"
+        for row in np.flatnonzero(wrong).tolist():
+            self.faults.setdefault(row, f"{name} has length {lengths[row]}, {right}")
+
+    def _blame(self, name: str, bad: np.ndarray, why: Callable[[list[Any]], list[str]]) -> None:
+        rows = [row for row in np.flatnonzero(bad).tolist() if row not in self.faults]
+        if not rows:
+            return
+        values = [plain_value(value) for value in take(self._batch.columns[name], np.array(rows))]
+        for row, value, cause in zip(rows, values, why(values), strict=True):
+            if value is None:
+                self.faults[row] = f"{name} is missing or null{self._batch.hint(row, name)}"
+            elif isinstance(value, str) and not value.strip():
+                self.faults[row] = f"{name} is empty"
+            else:
+                self.faults[row] = f"{name} is {_brief.repr(value)}, which {cause}"
+
+
+def _no_numbers(values: list[Any]) -> list[str]:
+    alone = "is not a finite number (an array must be the only feature)"
+    return [alone if is_array(value) else "is not a finite number" for value in values]
+
+
+def _most_bytes(columns: Mapping[str, Column]) -> float:
+    """A quick upper bound on a row's JSON. An escape takes up to 6 bytes for each one."""
+    most = 0.0
+    for name, column in columns.items():
+        if isinstance(column, list):
+            return np.inf
+        if column.type == pa.string():
+            most += 6 * (pc.max(pc.binary_length(column)).as_py() or 0)
+        elif not pa.types.is_primitive(column.type):
+            return np.inf
+        most += 12 * len(name) + 100
+    return most
+
+
+def _all(cause: str) -> Callable[[list[Any]], list[str]]:
+    return lambda values: [cause] * len(values)

@@ -1,0 +1,74 @@
+"""Plain arrays as coordinates, names and ids. Null stands for a value that will not do."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_fkc.records._columns import TIMESTAMP, Column, convert, filled, only, to_list
+from beam_fkc.records._json_text import jsonable
+
+NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_INTEGER = r"^(0|-?[1-9]\d{0,18})(\.0+)?$"
+
+
+def read_numbers(array: pa.Array) -> pa.Array:
+    if array.type == TIMESTAMP:
+        return pa.nulls(len(array), pa.float64())
+    try:
+        return array.cast(pa.float64(), safe=False)
+    except pa.ArrowInvalid:
+        text = pc.utf8_trim_whitespace(array)
+        return only(text, pc.match_substring_regex(text, NUMBER)).cast(pa.float64())
+
+
+def read_names(array: pa.Array) -> pa.Array:
+    """Text stays as written, and other values are spelled as `str` would. Empty text is no name."""
+    if array.type == pa.string():
+        empty = pc.equal(pc.binary_length(array), 0)
+        return only(array, pc.invert(empty)) if empty.true_count else array
+    if array.type in (pa.int64(), pa.null()):
+        return array.cast(pa.string())
+    if array.type == pa.float64():
+        array = pc.add(array, 0.0)  # -0.0 and 0.0 are one name
+    coded = array.dictionary_encode()
+    names = [jsonable(value) for value in to_list(coded.dictionary)]
+    return pa.array([n if n is None else str(n) for n in names], pa.string()).take(coded.indices)
+
+
+def parse_integers(text: pa.Array) -> pa.Array:
+    """`7`, or `7.0` as pandas writes it, within int64. Not `007`, which must stay apart from 7."""
+    digits = only(text, pc.match_substring_regex(text, _INTEGER))
+    if pc.match_substring(digits, ".").true_count:
+        digits = pc.replace_substring_regex(digits, r"\.0+$", "")
+    try:
+        return digits.cast(pa.int64())
+    except pa.ArrowInvalid:
+        wide = digits.cast(pa.decimal128(19))
+        return only(digits, _fits_int64(wide)).cast(pa.int64())
+
+
+def read_ids(column: Column, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The ids, and which are missing. `kind` is what a survey of whole files found, if any."""
+    if kind == "integer":
+        whole = convert(column, lambda a: parse_integers(a) if a.type == pa.string() else _whole(a))
+    else:
+        whole = pa.nulls(len(column), pa.int64()) if kind == "text" else convert(column, _whole)
+    lacking = filled(whole.is_null(), False)
+    if kind == "integer" or not lacking.any():
+        return filled(whole, 0), lacking
+    names = convert(column, read_names)
+    ids = names.to_numpy(zero_copy_only=False, writable=True).astype(object, copy=False)
+    ids[~lacking] = whole.drop_null().to_numpy().astype(object)
+    return ids, filled(names.is_null(), False)
+
+
+def _whole(array: pa.Array) -> pa.Array:
+    if array.type == pa.float64():
+        exact = pc.and_(pc.equal(pc.floor(array), array), pc.less(pc.abs(array), 2.0**53))
+        return only(array, exact).cast(pa.int64())
+    return array if array.type == pa.int64() else pa.nulls(len(array), pa.int64())
+
+
+def _fits_int64(wide: pa.Array) -> pa.Array:
+    low, high = (pa.scalar(limit, wide.type) for limit in (-(2**63), 2**63 - 1))
+    return pc.and_(pc.greater_equal(wide, low), pc.less_equal(wide, high))
