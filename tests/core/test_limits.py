@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, _limits, solve
+from beam_fkc.core.limits import SketchSizeWarning
 
 
 def test_too_many_dimensions_groups_or_centers():
