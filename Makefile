@@ -19,7 +19,7 @@ demo: .venv/.installed
 
 # The kernels are compiled first, so that the two test workers do not both compile them.
 test: .venv/.installed-dev
-	$(BIN)/python -c "from beam_fkc.core.compiled import warm_up; warm_up()"
+	$(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/cluster
 
 # The same job on a real Kafka broker and Flink cluster, which it fetches, starts and stops.

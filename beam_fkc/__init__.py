@@ -1,32 +1,27 @@
-"""A fair summary of a live stream: fair k-center over sliding windows."""
+"""A fair summary of a live stream: fair k-center over sliding windows.
 
-import importlib
-from typing import TYPE_CHECKING, Any
+The public names are those of this package and of `beam_fkc.io`.
+"""
 
+from typing import TYPE_CHECKING
+
+from beam_fkc._lazy import lazy_exports
+
+__version__ = "0.1.0"
+
+# Loaded on first use: the library does not need Beam, and `--help` needs no Beam, Arrow or numba.
 if TYPE_CHECKING:
-    from beam_fkc.core.sketch import FairCenterSketch, merge
-    from beam_fkc.core.solve import solve
-    from beam_fkc.core.summary import Center, Summary
-    from beam_fkc.transforms.fair_centers import FairCenters
-
-__all__ = ["Center", "FairCenterSketch", "FairCenters", "Summary", "merge", "solve"]
-
-# Loaded on first use: the library does not need Beam, and `--help` needs neither Beam nor numba.
-_HOMES = {
-    "Center": "core.summary",
-    "FairCenterSketch": "core.sketch",
-    "FairCenters": "transforms.fair_centers",
-    "Summary": "core.summary",
-    "merge": "core.sketch",
-    "solve": "core.solve",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    from beam_fkc._errors import DataError as DataError
+    from beam_fkc._errors import SketchSizeWarning as SketchSizeWarning
+    from beam_fkc._errors import UsageError as UsageError
+    from beam_fkc.core.compiled import warm_up as warm_up
+    from beam_fkc.core.sketch import FairCenterSketch as FairCenterSketch
+    from beam_fkc.core.sketch import merge as merge
+    from beam_fkc.core.solve import solve as solve
+    from beam_fkc.core.summary import Center as Center
+    from beam_fkc.core.summary import Summary as Summary
+    from beam_fkc.records.fields import Fields as Fields
+    from beam_fkc.transforms.fair_centers import FairCenters as FairCenters
+    from beam_fkc.transforms.fair_centers import FairCentersResult as FairCentersResult
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(__name__)

@@ -5,8 +5,7 @@ from functools import partial
 
 from common import Data, load, parser, seconds, verdict, yardstick
 
-from beam_fkc import FairCenterSketch
-from beam_fkc.core.compiled import warm_up
+from beam_fkc import FairCenterSketch, warm_up
 
 ROWS, WINDOW, BLOCK, RUNS = 100_000, 10_000, 4096, 7
 YARDSTICKS = {"pickups": 0.25, "covertype": 0.07}

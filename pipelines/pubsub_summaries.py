@@ -15,8 +15,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from beam_fkc import FairCenters
-from beam_fkc.io.messages import DecodeAvro, EncodeJson
-from beam_fkc.io.pubsub import ReadPubSub, WritePubSub
+from beam_fkc.io import DecodeAvro, EncodeJson, ReadPubSub, WritePubSub
 
 
 def quotas(text: str) -> dict[str, int]:

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.sample import Sample, vector_length
-from beam_fkc._report.selection import Selection, Summary, marked
+from beam_fkc._report.selection import Selection, SummaryDict, marked
 
 #: How many of a center's numbers, and characters of its record, the page lists.
 _NUMBERS, _CHARACTERS = 6, 200
@@ -62,7 +62,7 @@ def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[
 
 def _key(
     key: str | None,
-    summaries: Sequence[Summary],
+    summaries: Sequence[SummaryDict],
     planes: Mapping[int, Plane],
     sample: Sample | None,
     groups: Mapping[Any, int],
@@ -82,7 +82,7 @@ def _key(
 
 
 def _window(
-    summary: Summary, planes: Mapping[int, Plane], groups: Mapping[Any, int]
+    summary: SummaryDict, planes: Mapping[int, Plane], groups: Mapping[Any, int]
 ) -> dict[str, Any]:
     return {
         "start": summary["window_start"],

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beam_fkc._report.selection import Summary, marked
+from beam_fkc._report.selection import SummaryDict, marked
 
 #: The principal components are fitted to at most about this many centers.
 _FITTED = 500
@@ -28,7 +28,10 @@ class Plane:
 
 
 def fit_planes(
-    summaries: Iterable[Summary], features: Sequence[str], metric: str, scale: Mapping[str, float]
+    summaries: Iterable[SummaryDict],
+    features: Sequence[str],
+    metric: str,
+    scale: Mapping[str, float],
 ) -> dict[int, Plane]:
     """A plane for each length of vector, since keys may differ in it."""
     by_length = defaultdict(list)

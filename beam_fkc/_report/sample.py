@@ -9,12 +9,12 @@ import numpy as np
 from beam_fkc._engine.ordering import in_order, times_of
 from beam_fkc._errors import UsageError
 from beam_fkc._report.projection import Plane
-from beam_fkc._report.selection import Summary, marked
+from beam_fkc._report.selection import SummaryDict, marked
 from beam_fkc.core.points import Points
 from beam_fkc.io._read.formats import read_tables
 from beam_fkc.io.files import CHUNK_BYTES, KEYED_CHUNK_BYTES, Survey
 from beam_fkc.records._mapping import Mapped, map_table
-from beam_fkc.records._validation import Metric
+from beam_fkc.records._validation import VectorValidator
 
 #: The most points drawn for one window, and for all the windows of a page together.
 PER_WINDOW, PER_PAGE = 1000, 300_000
@@ -30,8 +30,8 @@ class Sample(NamedTuple):
 
 def sample_windows(
     source: Survey,
-    metric: Metric,
-    by_key: Mapping[str | None, Sequence[Summary]],
+    metric: VectorValidator,
+    by_key: Mapping[str | None, Sequence[SummaryDict]],
     planes: Mapping[int, Plane],
 ) -> tuple[dict[str | None, Sample], list[str]]:
     """Each key's sample, and notes on whatever does not fit the summaries."""
@@ -69,11 +69,11 @@ def sample_windows(
     return samples, notes
 
 
-def vector_length(summaries: Sequence[Summary]) -> int | None:
+def vector_length(summaries: Sequence[SummaryDict]) -> int | None:
     return next((len(p["vector"]) for summary in summaries for p in marked(summary)), None)
 
 
-def _read(source: Survey, metric: Metric) -> Iterator[Mapped]:
+def _read(source: Survey, metric: VectorValidator) -> Iterator[Mapped]:
     fields = source.fields
     assert fields is not None
     size = KEYED_CHUNK_BYTES if fields.key else CHUNK_BYTES
@@ -84,7 +84,7 @@ def _read(source: Survey, metric: Metric) -> Iterator[Mapped]:
             yield map_table(table, fields, metric)
 
 
-def _sample(points: Points, summaries: Sequence[Summary], most: int) -> Sample:
+def _sample(points: Points, summaries: Sequence[SummaryDict], most: int) -> Sample:
     """Each point draws one lot, so windows that overlap share most of their samples."""
     lots = np.random.default_rng(0).random(points.size)
     chosen, found = [], []
@@ -99,7 +99,7 @@ def _sample(points: Points, summaries: Sequence[Summary], most: int) -> Sample:
     return Sample(points.take(used), [used.searchsorted(rows).tolist() for rows in chosen], found)
 
 
-def _span(summary: Summary, times: np.ndarray) -> tuple[int, int]:
+def _span(summary: SummaryDict, times: np.ndarray) -> tuple[int, int]:
     """A window's rows among the ordered points of its key."""
     if summary["window_end"] is not None:
         edges = [summary[edge].removesuffix("Z") for edge in ("window_start", "window_end")]

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 from beam_fkc._errors import UsageError
 
-Summary = dict[str, Any]
+SummaryDict = dict[str, Any]
 
 MAX_SUMMARIES, MAX_CENTERS = 20_000, 200_000
 
 
 class Selection(NamedTuple):
-    by_key: dict[str | None, list[Summary]]  #: each key's, in order of window
+    by_key: dict[str | None, list[SummaryDict]]  #: each key's, in order of window
     notes: list[str]  #: what was left out
 
 
-def marked(summary: Summary) -> list[dict[str, Any]]:
+def marked(summary: SummaryDict) -> list[dict[str, Any]]:
     """The points that a summary lists: its centers, then its outliers."""
     return [*summary["centers"], *summary.get("outliers", ())]
 
 
-def select(read: Callable[[], Iterable[Summary]], only: Collection[str] = ()) -> Selection:
+def select(read: Callable[[], Iterable[SummaryDict]], only: Collection[str] = ()) -> Selection:
     """Reads twice, first to count, so that the summaries left out are never held."""
     sizes, centers = Counter[str | None](), 0
     for summary in read():
@@ -38,7 +38,7 @@ def select(read: Callable[[], Iterable[Summary]], only: Collection[str] = ()) ->
     while sum(-(-size // step) for size in left.values()) > room:
         step += 1 + step // 10
 
-    by_key: dict[str | None, list[Summary]] = {key: [] for key in left}
+    by_key: dict[str | None, list[SummaryDict]] = {key: [] for key in left}
     for summary in read():
         if left.get(key := summary["key"]):
             left[key] -= 1

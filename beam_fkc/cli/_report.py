@@ -60,8 +60,8 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc.cli._jobs.paths import check_outputs
     from beam_fkc.cli._jobs.status import say
     from beam_fkc.core.metrics import metric_named
-    from beam_fkc.io._read.formats import find_files
-    from beam_fkc.io._whole_file import replacing
+    from beam_fkc.io._read.listing import find_files
+    from beam_fkc.io._write.whole_file import replacing
     from beam_fkc.io.summary_files import read_summaries
 
     try:
@@ -117,7 +117,7 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
 
 
 def _survey(args: argparse.Namespace, metric: "Metric") -> "Survey":
-    from beam_fkc.io._read.inference import survey
+    from beam_fkc.io._read.inference import infer_schema
 
     fit = args.scale if isinstance(args.scale, str) else None
-    return survey(args.input, fields_of(args), False, metric, dialect_of(args), fit)
+    return infer_schema(args.input, fields_of(args), False, metric, dialect_of(args), fit)

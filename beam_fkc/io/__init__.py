@@ -1,54 +1,28 @@
 """Transforms that read and write whatever the command can."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from beam_fkc._lazy import lazy_exports
+
+# Loaded on first use, so that a job imports only the connectors that it has.
 if TYPE_CHECKING:
-    from beam_fkc.io.files import ReadRecords
-    from beam_fkc.io.kafka import ReadKafka, WriteKafka
-    from beam_fkc.io.messages import DecodeAvro, EncodeAvro, EncodeJson
-    from beam_fkc.io.pubsub import ReadPubSub, WritePubSub
-    from beam_fkc.io.rolling import WriteRollingRejects, WriteRollingSummaries
-    from beam_fkc.io.schemas import load_schema
-    from beam_fkc.io.summary_files import read_summaries
-    from beam_fkc.io.writers import WriteRejects, WriteSummaries
-
-__all__ = [
-    "DecodeAvro",
-    "EncodeAvro",
-    "EncodeJson",
-    "ReadKafka",
-    "ReadPubSub",
-    "ReadRecords",
-    "WriteKafka",
-    "WritePubSub",
-    "WriteRejects",
-    "WriteRollingRejects",
-    "WriteRollingSummaries",
-    "WriteSummaries",
-    "load_schema",
-    "read_summaries",
-]
-
-# Loaded on first use, so that a job pays only for the connectors that it has.
-_HOMES = {
-    "files": ("ReadRecords",),
-    "kafka": ("ReadKafka", "WriteKafka"),
-    "messages": ("DecodeAvro", "EncodeAvro", "EncodeJson"),
-    "pubsub": ("ReadPubSub", "WritePubSub"),
-    "rolling": ("WriteRollingRejects", "WriteRollingSummaries"),
-    "schemas": ("load_schema",),
-    "summary_files": ("read_summaries",),
-    "writers": ("WriteRejects", "WriteSummaries"),
-}
-
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    from beam_fkc.io.dialect import Dialect as Dialect
+    from beam_fkc.io.files import ReadRecords as ReadRecords
+    from beam_fkc.io.files import Survey as Survey
+    from beam_fkc.io.files import survey as survey
+    from beam_fkc.io.kafka import ReadKafka as ReadKafka
+    from beam_fkc.io.kafka import WriteKafka as WriteKafka
+    from beam_fkc.io.messages import DecodeAvro as DecodeAvro
+    from beam_fkc.io.messages import EncodeAvro as EncodeAvro
+    from beam_fkc.io.messages import EncodeJson as EncodeJson
+    from beam_fkc.io.pubsub import ReadPubSub as ReadPubSub
+    from beam_fkc.io.pubsub import WritePubSub as WritePubSub
+    from beam_fkc.io.registry import RegistryError as RegistryError
+    from beam_fkc.io.rolling import WriteRollingRejects as WriteRollingRejects
+    from beam_fkc.io.rolling import WriteRollingSummaries as WriteRollingSummaries
+    from beam_fkc.io.schemas import load_schema as load_schema
+    from beam_fkc.io.summary_files import read_summaries as read_summaries
+    from beam_fkc.io.writers import WriteRejects as WriteRejects
+    from beam_fkc.io.writers import WriteSummaries as WriteSummaries
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(__name__)

@@ -7,13 +7,16 @@ import pyarrow as pa
 from apache_beam.options.pipeline_options import DirectOptions
 
 from beam_fkc.io._nested import Part
-from beam_fkc.io._read import inference as surveying
-from beam_fkc.io._read.formats import Paths, read_tables, split_file
-from beam_fkc.io._read.inference import Survey, survey
+from beam_fkc.io._read.formats import read_tables, split_file
+from beam_fkc.io._read.inference import Survey, infer_schema
+from beam_fkc.io._read.listing import Paths
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records.fields import Fields
 
 __all__ = ["ReadRecords", "Survey", "survey"]
+
+#: The public name.
+survey = infer_schema
 
 #: Bytes of a file in one table. With keys it is more, since each table is then split among them.
 CHUNK_BYTES, KEYED_CHUNK_BYTES = 4 << 20, 32 << 20
@@ -42,7 +45,7 @@ class ReadRecords(beam.PTransform):
         dialect: Dialect | None = None,
     ) -> None:
         super().__init__()
-        self._survey = survey or surveying.survey(paths, fields, dialect=dialect)
+        self._survey = survey or infer_schema(paths, fields, dialect=dialect)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         paths = list(self._survey.files)

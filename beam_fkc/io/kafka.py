@@ -113,7 +113,7 @@ def _pair(message: tuple[bytes, bytes]) -> tuple[bytes, bytes]:
     return key, value
 
 
-class _Discreet:
+class _RedactDisplayData:
     """Java lists every client setting, passwords too, in the display data that consoles show."""
 
     _expanded_components: Any
@@ -126,9 +126,9 @@ class _Discreet:
         return result
 
 
-class _Read(_Discreet, ReadFromKafka):
+class _Read(_RedactDisplayData, ReadFromKafka):
     pass
 
 
-class _Write(_Discreet, WriteToKafka):
+class _Write(_RedactDisplayData, WriteToKafka):
     pass

@@ -21,14 +21,14 @@ from beam_fkc.io._avro.framing import (
     read_schema,
     single_object_header,
 )
-from beam_fkc.io._avro.messages import Unframer
+from beam_fkc.io._avro.messages import MessageDecoder
 from beam_fkc.io._avro.output import encode_summary
-from beam_fkc.io._avro.schema import Layout
+from beam_fkc.io._avro.registry import Registry
+from beam_fkc.io._avro.schema import WriterSchema
 from beam_fkc.io._json_output import encode_json
-from beam_fkc.io.registry import Registry
 from beam_fkc.io.schemas import load_schema
-from beam_fkc.records._mapping import column_fault
-from beam_fkc.records._source_info import MESSAGE, MESSAGE_KEY, STAMP
+from beam_fkc.records._naming import column_fault
+from beam_fkc.records._source_info import ELEMENT_TIME, MESSAGE, MESSAGE_KEY
 from beam_fkc.records.fields import Fields
 from beam_fkc.transforms._blocks import stamped
 
@@ -126,7 +126,7 @@ class _Decode(beam.DoFn):
         self._arguments = framing, schemas, registry, fields
 
     def setup(self) -> None:
-        self._unframer = Unframer(*self._arguments)
+        self._decoder = MessageDecoder(*self._arguments)
 
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
@@ -144,11 +144,11 @@ class _Decode(beam.DoFn):
             return
         batch, timed = _message_table(elements), stamps > MIN_TIMESTAMP.micros
         if timed.any():
-            part = batch.append_column(STAMP, pa.array(stamps))
-            for table in self._unframer.tables(part if timed.all() else part.filter(timed)):
-                yield stamped(table, int(table[STAMP].to_numpy().min()))
+            part = batch.append_column(ELEMENT_TIME, pa.array(stamps))
+            for table in self._decoder.tables(part if timed.all() else part.filter(timed)):
+                yield stamped(table, int(table[ELEMENT_TIME].to_numpy().min()))
         if not timed.all():
-            for table in self._unframer.tables(batch.filter(~timed)):
+            for table in self._decoder.tables(batch.filter(~timed)):
                 yield stamped(table, MIN_TIMESTAMP.micros)
 
 
@@ -207,7 +207,7 @@ def _by_header(framing: Framing, schemas: list[Any]) -> dict[bytes, Any]:
 
 
 def _columns(schema: Any) -> pa.Schema:
-    return Layout(schema).schema
+    return WriterSchema(schema).schema
 
 
 def _check_columns(fields: Fields, schemas: list[Any]) -> None:

@@ -5,26 +5,14 @@ yet in a file. A bundle that is retried writes its rows again.
 """
 
 import os
-import uuid
-from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.io._whole_file import STDOUT, Assemble, Encode, replacing
-from beam_fkc.io.writers import reject_format, summary_format
+from beam_fkc.io._write.formats import reject_format, summary_format
+from beam_fkc.io._write.whole_file import Assemble, Encode, write_part
 
 _FILE_BYTES = 64 << 20
-
-
-def write_part(path: str, assemble: Assemble, rows: Sequence[bytes]) -> None:
-    """For `out.avro`, writes `out-TIME-RANDOM.avro`, so that names sort by when they were made."""
-    if path != STDOUT:
-        stem, ending = os.path.splitext(path)
-        path = f"{stem}-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:8]}{ending}"
-    with replacing(path) as file:
-        assemble(rows, file)
 
 
 class _WriteRolling(beam.PTransform):

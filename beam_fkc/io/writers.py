@@ -1,24 +1,15 @@
 """The transforms that write what `FairCenters` puts out."""
 
-import functools
 import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import PurePath
 from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc._errors import UsageError
-from beam_fkc.io._avro.output import assemble_container, encode_reject, encode_summary
-from beam_fkc.io._json_output import assemble_lines, encode_json
-from beam_fkc.io._whole_file import STDOUT, Assemble, Encode, WriteWholeFile
+from beam_fkc.io._write.formats import reject_format, summary_format
+from beam_fkc.io._write.whole_file import WriteWholeFile
 
-_FORMATS: dict[str, tuple[Encode, Assemble]] = {
-    ".jsonl": (encode_json, assemble_lines),
-    ".ndjson": (encode_json, assemble_lines),
-    ".avro": (encode_summary, assemble_container),
-}
 _NUMBER = re.compile(r"[0-9]+")
 
 
@@ -43,22 +34,6 @@ class WriteRejects(WriteWholeFile):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__(path, _reject_order, *reject_format(path))
-
-
-def summary_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
-    if path == STDOUT:
-        return encode_json, assemble_lines
-    try:
-        return _FORMATS[PurePath(path).suffix.lower()]
-    except KeyError:
-        raise UsageError(f"the output {path} must end in .jsonl or .avro") from None
-
-
-def reject_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
-    """Avro by its ending, and otherwise JSON Lines."""
-    if PurePath(path).suffix.lower() == ".avro":
-        return encode_reject, functools.partial(assemble_container, schema="reject")
-    return encode_json, assemble_lines
 
 
 def _summary_order(summary: Mapping[str, Any]) -> str:

@@ -14,21 +14,21 @@ from beam_fkc.records._values import read_numbers
 _SEQUENCES = (list, tuple, np.ndarray)
 
 
-class Arrays(NamedTuple):
+class RaggedArray(NamedTuple):
     """A value that is no array counts as an array of itself."""
 
     lengths: np.ndarray
     numbers: np.ndarray  #: of all rows, end to end; NaN for what is not a number
 
     @staticmethod
-    def of(column: Column) -> "Arrays | None":
+    def of(column: Column) -> "RaggedArray | None":
         """None if the column holds no array."""
         if not isinstance(column, list):
             if isinstance(column, pa.ExtensionArray):  # such as a tensor
                 column = column.storage
             if is_array_type(column.type):
                 lengths = filled(pc.list_value_length(column), 0).astype(np.int64)
-                return Arrays(lengths, _numbers(column.flatten()))
+                return RaggedArray(lengths, _numbers(column.flatten()))
             if not pa.types.is_union(column.type):
                 return None
             column = to_list(column)
@@ -36,7 +36,7 @@ class Arrays(NamedTuple):
             return None
         rows = [elements(value) for value in column]
         flat = list(itertools.chain.from_iterable(rows))
-        return Arrays(np.array([len(row) for row in rows], np.int64), _numbers(flat))
+        return RaggedArray(np.array([len(row) for row in rows], np.int64), _numbers(flat))
 
     def first_bad(self) -> Iterator[tuple[int, int]]:
         """Each row with an element that is not a finite number, and the place of its first."""

@@ -13,7 +13,7 @@ from beam_fkc.records._time.times import (
     GIVE_UNIT,
     SAVE_AS_DATE,
     SERIAL_DATE,
-    TimeReading,
+    TimeParser,
     epoch_numbers,
     plausible,
 )
@@ -21,7 +21,7 @@ from beam_fkc.records._values import parse_integers, read_names
 from beam_fkc.records.fields import TIME_UNITS
 
 
-class IdEvidence:
+class IdTypeDetector:
     """Whether all ids are integers. A missing one is a bad record, and says nothing."""
 
     def __init__(self) -> None:
@@ -36,7 +36,7 @@ class IdEvidence:
         self.enough |= parse_integers(text).null_count > text.null_count
 
 
-class TimeEvidence:
+class TimeFormatDetector:
     """The epoch unit, or the order of day and month.
 
     The unit is the one that fits most of the first numbers: a later number that it does not fit is
@@ -121,9 +121,7 @@ class TimeEvidence:
             return None
         example = self._examples[settled]
         moment = (
-            TimeReading(settled=settled, timezone=timezone)
-            .read(pa.array([example]))
-            .view(TIMESTAMP)
+            TimeParser(settled=settled, timezone=timezone).read(pa.array([example])).view(TIMESTAMP)
         )
         reading = f"epoch time in {settled}" if settled in TIME_UNITS else settled
         if moment.null_count:  # the clocks changed just then

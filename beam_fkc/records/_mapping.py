@@ -20,16 +20,22 @@ from beam_fkc.records._json_text import as_mapping, jsonable
 from beam_fkc.records._naming import column_fault, combined_names, listed, nearest
 from beam_fkc.records._nesting import ABSENT, descend, look_up, record_paths, schema_paths, splits
 from beam_fkc.records._source_info import (
+    ELEMENT_TIME,
     FAULT,
     JSON_COLUMN,
     MESSAGE,
     MESSAGE_KEY,
     RESERVED,
     ROW,
-    STAMP,
-    Origin,
+    SourceInfo,
 )
-from beam_fkc.records._validation import Alike, Batch, Checked, Metric, check
+from beam_fkc.records._validation import (
+    ColumnBatch,
+    ValidatedBatch,
+    VectorRows,
+    VectorValidator,
+    check,
+)
 from beam_fkc.records._values import read_names
 from beam_fkc.records.fields import Fields
 
@@ -46,14 +52,17 @@ class Mapped(NamedTuple):
 
 
 def map_table(
-    table: pa.Table | pa.RecordBatch, fields: Fields, metric: Metric, stamp: int | None = None
+    table: pa.Table | pa.RecordBatch,
+    fields: Fields,
+    metric: VectorValidator,
+    stamp: int | None = None,
 ) -> Mapped:
-    """`stamp`, in microseconds, is the time of rows that have no time column and no `STAMP`."""
+    """`stamp`, in microseconds, is the time of rows with no time column or `ELEMENT_TIME`."""
     if not table.num_rows:
         return Mapped([], [], 0)
     stamps = None if stamp is None or fields.time else np.full(table.num_rows, stamp, np.int64)
-    if not fields.time and STAMP in table.schema.names:
-        stamps = filled(table_column(table, STAMP), 0)
+    if not fields.time and ELEMENT_TIME in table.schema.names:
+        stamps = filled(table_column(table, ELEMENT_TIME), 0)
     batch = table_batch(table, fields)
     return _map(batch, fields, metric, stamps, lambda rows: _table_records(table, rows))
 
@@ -61,7 +70,7 @@ def map_table(
 def map_records(
     records: Sequence[Any],
     fields: Fields,
-    metric: Metric,
+    metric: VectorValidator,
     stamps: np.ndarray | None = None,
     rows: np.ndarray | None = None,
     unreadable: Mapping[int, str] | None = None,
@@ -81,7 +90,7 @@ def map_records(
     found = [mapping or {} for mapping in mappings]
     columns = {name: _record_column(found, name) for name in fields.columns}
     faults |= unreadable or {}
-    batch = Batch(len(records), columns, faults, rows=rows, hint=_hints(found, fields))
+    batch = ColumnBatch(len(records), columns, faults, rows=rows, hint=_hints(found, fields))
     return _map(batch, fields, metric, stamps, lambda bad: [records[row] for row in bad])
 
 
@@ -101,7 +110,7 @@ def table_column(table: pa.Table | pa.RecordBatch, name: str | int) -> Column:
     return column
 
 
-def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> Batch:
+def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> ColumnBatch:
     names, size = table.schema.names, table.num_rows
     found = {name: _path_column(table, name) for name in fields.columns}
     columns = {name: pa.nulls(size) if each is None else each for name, each in found.items()}
@@ -113,7 +122,7 @@ def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> Batch:
         rows = pc.indices_nonzero(table[FAULT].is_valid()).to_pylist()
         faults |= dict(zip(rows, table[FAULT].drop_null().to_pylist(), strict=True))
     numbers = filled(table_column(table, ROW), 0) if ROW in names else None
-    return Batch(size, columns, faults, Origin.of(table), numbers)
+    return ColumnBatch(size, columns, faults, SourceInfo.of(table), numbers)
 
 
 def _path_column(table: pa.Table | pa.RecordBatch, path: str) -> Column | None:
@@ -166,9 +175,9 @@ def _table_records(table: pa.Table | pa.RecordBatch, rows: list[int]) -> list[di
 
 
 def _map(
-    batch: Batch,
+    batch: ColumnBatch,
     fields: Fields,
-    metric: Metric,
+    metric: VectorValidator,
     stamps: np.ndarray | None,
     originals: Callable[[list[int]], list[Any]],
 ) -> Mapped:
@@ -185,7 +194,7 @@ def _map(
 
 
 def _rejects(
-    batch: Batch, checked: Checked, originals: Callable[[list[int]], list[Any]]
+    batch: ColumnBatch, checked: ValidatedBatch, originals: Callable[[list[int]], list[Any]]
 ) -> list[dict[str, Any]]:
     rows = sorted(checked.faults)
     unknown = [None] * len(rows)
@@ -197,7 +206,7 @@ def _rejects(
     ]
 
 
-def _blocks(checked: Checked, part: Alike) -> Iterator[tuple[int, str | None, Points]]:
+def _blocks(checked: ValidatedBatch, part: VectorRows) -> Iterator[tuple[int, str | None, Points]]:
     """Each key's first row, name and block. One stable sort makes every block a view."""
     groups, names = _encode(part.pick(checked.groups))
     kept = None if checked.kept is None else part.pick(checked.kept).to_numpy(zero_copy_only=False)

@@ -45,7 +45,7 @@ def factors_of(scale: Mapping[str, float], fields: Fields) -> list[float]:
     return [scale.get(name, default) for name in names]
 
 
-class Spread:
+class FeatureStats:
     """The range and the variance of each coordinate, over vectors that are all of one length.
 
     They are summed in blocks of a fixed size, so that not even rounding depends on how they came.

@@ -14,10 +14,10 @@ ROW = "__row__"
 #: Text, or null: why the reader could not make sense of the row.
 FAULT = "__fault__"
 #: int64: the timestamp, in microseconds, of the element that the row was decoded from.
-STAMP = "__stamp__"
+ELEMENT_TIME = "__stamp__"
 #: Bytes, or null: the message that the row was decoded from, and its key. Rejects keep them.
 MESSAGE, MESSAGE_KEY = "__message__", "__message_key__"
-RESERVED = (ROW, FAULT, STAMP, MESSAGE, MESSAGE_KEY)
+RESERVED = (ROW, FAULT, ELEMENT_TIME, MESSAGE, MESSAGE_KEY)
 #: Field metadata of a text column that holds JSON, for values of more than one type.
 JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
 
@@ -25,7 +25,7 @@ _KEY = b"beam_fkc.origin"
 
 
 @dataclass(frozen=True)
-class Origin:
+class SourceInfo:
     """A file, and what was settled for all its rows before any of them was mapped."""
 
     path: str | None = None
@@ -37,9 +37,9 @@ class Origin:
         return table.replace_schema_metadata({_KEY: json.dumps(asdict(self))})
 
     @staticmethod
-    def of(table: pa.Table | pa.RecordBatch) -> "Origin":
+    def of(table: pa.Table | pa.RecordBatch) -> "SourceInfo":
         stored = (table.schema.metadata or {}).get(_KEY)
-        return Origin(**json.loads(stored)) if stored else Origin()
+        return SourceInfo(**json.loads(stored)) if stored else SourceInfo()
 
     def place(self, row: int | None) -> str:
         """The start of a message about a row."""

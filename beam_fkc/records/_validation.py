@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc._limits import MAX_DIMENSIONS
-from beam_fkc.records._arrays import Arrays, elements, is_array
+from beam_fkc.records._arrays import RaggedArray, elements, is_array
 from beam_fkc.records._columns import Column, convert, filled, plain_value, take
 from beam_fkc.records._json_text import json_records
 from beam_fkc.records._naming import combined_names
-from beam_fkc.records._source_info import Origin
-from beam_fkc.records._time.times import TimeReading
+from beam_fkc.records._source_info import SourceInfo
+from beam_fkc.records._time.times import TimeParser
 from beam_fkc.records._values import read_ids, read_names, read_numbers
 from beam_fkc.records.fields import Fields
 
@@ -26,25 +26,25 @@ _brief = reprlib.Repr()
 _brief.maxstring = _brief.maxother = 60
 
 
-class Metric(Protocol):
+class VectorValidator(Protocol):
     def faults(self, vectors: np.ndarray) -> dict[int, str]:
         """The rows that the sketch cannot take, and why."""
 
 
 @dataclass(frozen=True)
-class Batch:
+class ColumnBatch:
     """Records by columns, before any check."""
 
     size: int
     columns: Mapping[str, Column]  #: all of `Fields.columns`
     faults: Mapping[int, str]  #: rows that are known to be unreadable
-    origin: Origin = field(default_factory=Origin)
+    origin: SourceInfo = field(default_factory=SourceInfo)
     rows: np.ndarray | None = None  #: row numbers in the file
     #: What to add to the cause where a row has no value for a column.
     hint: Callable[[int, str], str] = field(default=lambda row, name: "")
 
 
-class Alike(NamedTuple):
+class VectorRows(NamedTuple):
     """Rows whose vectors have one length."""
 
     rows: np.ndarray | None  #: None: all of the batch
@@ -55,10 +55,10 @@ class Alike(NamedTuple):
         return values if values is None or self.rows is None else values.take(self.rows)
 
 
-class Checked(NamedTuple):
+class ValidatedBatch(NamedTuple):
     """A value for every row of a batch. Those of rows in `faults` mean nothing."""
 
-    good: list[Alike]  #: the valid rows, by the length of their vectors
+    good: list[VectorRows]  #: the valid rows, by the length of their vectors
     groups: pa.Array
     keys: pa.Array | None
     times: np.ndarray | None
@@ -67,26 +67,28 @@ class Checked(NamedTuple):
     faults: dict[int, str]  #: the first cause found for each bad row
 
 
-def check(batch: Batch, fields: Fields, metric: Metric, keep: bool = True) -> Checked:
+def check(
+    batch: ColumnBatch, fields: Fields, metric: VectorValidator, keep: bool = True
+) -> ValidatedBatch:
     """Without `keep`, the same rows are valid, but `kept` may be left out."""
-    checker = _Checker(batch)
+    checker = _Validator(batch)
     parts = checker.vectors(fields, metric)
     groups = combined_names([checker.names(name) for name in fields.groups])
     keys = None if fields.key is None else checker.names(fields.key)
     times = None if fields.time is None else checker.times(fields.time, fields)
     ids, kept = checker.ids(fields.id), checker.kept(fields.keep, keep)
     good = [part for part in map(checker.valid, parts) if len(part.vectors)]
-    return Checked(good, groups, keys, times, ids, kept, checker.faults)
+    return ValidatedBatch(good, groups, keys, times, ids, kept, checker.faults)
 
 
-class _Checker:
-    def __init__(self, batch: Batch) -> None:
+class _Validator:
+    def __init__(self, batch: ColumnBatch) -> None:
         self._batch = batch
         self.faults = dict(batch.faults)
 
-    def vectors(self, fields: Fields, metric: Metric) -> list[Alike]:
+    def vectors(self, fields: Fields, metric: VectorValidator) -> list[VectorRows]:
         name, *others = fields.features
-        arrays = None if others else Arrays.of(self._batch.columns[name])
+        arrays = None if others else RaggedArray.of(self._batch.columns[name])
         if arrays is None:
             parts = [self._stacked(fields.features)]
             if not others:
@@ -98,12 +100,12 @@ class _Checker:
                 self.faults.setdefault(int(row if rows is None else rows[row]), cause)
         return parts
 
-    def valid(self, part: Alike) -> Alike:
+    def valid(self, part: VectorRows) -> VectorRows:
         if not self.faults:
             return part
         rows = np.arange(self._batch.size) if part.rows is None else part.rows
         good = self._sound()[rows]
-        return Alike(rows[good], part.vectors[good])
+        return VectorRows(rows[good], part.vectors[good])
 
     def kept(self, names: tuple[str, ...], wanted: bool) -> pa.Array | None:
         columns = {name: self._batch.columns[name] for name in names}
@@ -124,7 +126,7 @@ class _Checker:
 
     def times(self, name: str, fields: Fields) -> np.ndarray:
         settled = self._batch.origin.times.get(name)
-        reading = TimeReading(fields.time_unit, fields.time_format, settled, fields.timezone)
+        reading = TimeParser(fields.time_unit, fields.time_format, settled, fields.timezone)
         micros = reading.read_column(self._batch.columns[name])
         if micros.null_count:
             bad = filled(micros.is_null(), False)
@@ -144,7 +146,7 @@ class _Checker:
         sound[list(self.faults)] = False
         return sound
 
-    def _stacked(self, names: tuple[str, ...]) -> Alike:
+    def _stacked(self, names: tuple[str, ...]) -> VectorRows:
         columns = []
         for name in names:
             columns.append(filled(convert(self._batch.columns[name], read_numbers), np.nan))
@@ -152,9 +154,11 @@ class _Checker:
         # Transposing in one step is several times as fast as filling many strided columns.
         vectors = np.stack(columns, axis=1) if len(names) < 8 else np.array(columns).T.copy()
         vectors[list(self.faults)] = 0
-        return Alike(None, vectors)
+        return VectorRows(None, vectors)
 
-    def _arrays(self, name: str, arrays: Arrays, dimensions: int | None) -> Iterator[Alike]:
+    def _arrays(
+        self, name: str, arrays: RaggedArray, dimensions: int | None
+    ) -> Iterator[VectorRows]:
         single = np.zeros(self._batch.size, bool)
         for row, place in arrays.first_bad():
             [value] = take(self._batch.columns[name], np.array([row]))
@@ -170,7 +174,7 @@ class _Checker:
         self._blame(name, arrays.lengths == 0, _all("holds no number"))
         self._check_lengths(name, arrays.lengths, dimensions)
         for rows, vectors in arrays.by_length(np.flatnonzero(self._sound())):
-            yield Alike(None if len(rows) == self._batch.size else rows, vectors)
+            yield VectorRows(None if len(rows) == self._batch.size else rows, vectors)
 
     def _check_lengths(self, name: str, lengths: np.ndarray, dimensions: int | None) -> None:
         wrong = lengths != dimensions if dimensions else lengths > MAX_DIMENSIONS

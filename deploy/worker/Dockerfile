@@ -21,7 +21,7 @@ COPY pyproject.toml README.md LICENSE /opt/beam-fkc/source/
 COPY schemas /opt/beam-fkc/source/schemas
 COPY beam_fkc /opt/beam-fkc/source/beam_fkc
 RUN pip install --no-cache-dir "apache-beam==${BEAM_VERSION}" "/opt/beam-fkc/source[gcp]" \
-    && python -c "from beam_fkc.core.compiled import warm_up; warm_up()"
+    && python -c "from beam_fkc import warm_up; warm_up()"
 COPY pipelines /opt/beam-fkc/pipelines
 
 ENTRYPOINT ["/opt/apache/beam/boot"]

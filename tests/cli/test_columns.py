@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc._limits import MAX_GROUPS
-from beam_fkc.cli._jobs import status as report
+from beam_fkc.cli._jobs import status
 from beam_fkc.core.limits import SketchSizeWarning
 
 ALL = "--window all --output out.jsonl"
@@ -54,8 +54,8 @@ def test_paths_patterns_and_combined_groups(command, lines, name):
     assert shared[0]["quotas"] == {"F/N\\/A": 1, "F/x y": 1}
     assert "groups with" not in command(f"{job} {printed(outcome, '--quota')}").stderr
     assert lines("out.jsonl") == shared
-    report = command(f"{job} --quota 'F/x z=1'").stderr
-    assert "no record: 'F/x z' (did you mean 'F/x y'?)" in report
+    status = command(f"{job} --quota 'F/x z=1'").stderr
+    assert "no record: 'F/x z' (did you mean 'F/x y'?)" in status
 
 
 def test_a_files_commonest_length_is_the_arrays(command, lines):
@@ -137,7 +137,7 @@ def test_the_range_warning_is_one_line_for_all_keys(command):
 
 
 def test_the_size_warning_is_one_line(capfd):
-    with report.plain_warnings():
+    with status.plain_warnings():
         for held in (9, 8):
             warnings.warn(f"holds {held}", SketchSizeWarning, stacklevel=1)
     assert capfd.readouterr().err == "warning: holds 9\n"

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc.cli._jobs import progress
-from beam_fkc.cli._jobs.progress import Progress, note_summary, note_table
+from beam_fkc.cli._jobs.progress import ProgressDisplay, count_rows, count_summary
 
 
 class Screen(io.StringIO):
@@ -30,10 +30,10 @@ def test_reading_and_then_summarising_are_shown(monkeypatch, terminal, separator
     screen = Screen(terminal)
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
-    with Progress(rows=40) as shown:
-        note_table(pa.table({"x": range(10)}), shown.token)
+    with ProgressDisplay(rows=40) as shown:
+        count_rows(pa.table({"x": range(10)}), shown.token)
         assert screen.shows(f"reading: 10 rows{separator}25%")
         for _ in range(2):
-            note_summary({"count": 5}, shown.token, 0.5)
+            count_summary({"count": 5}, shown.token, 0.5)
         assert screen.shows(f"summarising: 2 windows{separator}50%")
     assert ("\r" in screen.getvalue()) == terminal

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from beam_fkc.io._avro import reader as read_avro
+from beam_fkc import DataError
+from beam_fkc.io._avro import reader
 from beam_fkc.io._avro.framing import framing_named, single_object_header
-from beam_fkc.io._avro.messages import Unframer
+from beam_fkc.io._avro.messages import MessageDecoder
 from beam_fkc.records._columns import to_list
 from beam_fkc.records._source_info import MESSAGE
-from beam_fkc.records.errors import DataError
 from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long
 from tests.io.test_messages import record
 from tests.io.test_read_avro import MILLIS
@@ -83,7 +83,7 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
             container(schema, 3, damaged(data, rng)),
         ):
             try:
-                file = read_avro.AvroFile(io.BytesIO(content))
+                file = reader.AvroFile(io.BytesIO(content))
                 names = file.schema.names
                 names = rng.choice([names, rng.sample(names, min(2, len(names)))])
                 tables = list(file.tables(names, 1 << 20))
@@ -100,11 +100,11 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
 @pytest.mark.parametrize(("schema", "row"), ROWS, ids=["wide", "unbounded"])
 def test_a_damaged_message_does_not_touch_its_neighbours(schema, row, framing):
     header = b"" if framing == "plain" else single_object_header(schema)
-    unframer = Unframer(framing_named(framing), {header: schema}, None, None)
+    decoder = MessageDecoder(framing_named(framing), {header: schema}, None, None)
     rng, sound = random.Random(2), header + encoded(schema, row)
 
     def sound_rows(messages):
-        tables = list(unframer.tables(pa.table({MESSAGE: pa.array(messages, pa.large_binary())})))
+        tables = list(decoder.tables(pa.table({MESSAGE: pa.array(messages, pa.large_binary())})))
         assert sum(map(len, tables)) == len(messages)
         return [r for t in tables for r in t.filter(pc.equal(t[MESSAGE], sound)).to_pylist()]
 

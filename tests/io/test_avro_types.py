@@ -13,12 +13,9 @@ import cramjam
 import fastavro
 import pytest
 
-from beam_fkc.io import DecodeAvro
-from beam_fkc.io._avro import container as avro_container
-from beam_fkc.io._avro import reader as read_avro
-from beam_fkc.io.files import survey
-from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.fields import Fields
+from beam_fkc import DataError, Fields, UsageError
+from beam_fkc.io import DecodeAvro, survey
+from beam_fkc.io._avro import reader
 from tests.io.test_messages import fates, record
 from tests.io.test_read_avro import MILLIS, PLAIN, decoder, write  # noqa: F401
 from tests.records.support import SHARED, column, needs_shared, read
@@ -124,7 +121,7 @@ def test_nested_fields_in_messages(monkeypatch, fast):
     if fast:
         monkeypatch.delattr("beam_fkc.io._avro.datums.table_of")
     else:
-        monkeypatch.setattr(read_avro, "_native_decoder", lambda: None)
+        monkeypatch.setattr(reader, "_native_decoder", lambda: None)
     schema, messages = record(**TRIP), []
     for start, end in TRIPS:
         fastavro.schemaless_writer(out := io.BytesIO(), schema, {"start": start, "end": end})
@@ -177,7 +174,7 @@ def test_the_reference_times_lists_and_enums():
 
     def values(name, wanted):
         with (SHARED / f"avro/{name}.avro").open("rb") as stream:
-            [table] = read_avro.AvroFile(stream).tables([wanted], 1 << 20)
+            [table] = reader.AvroFile(stream).tables([wanted], 1 << 20)
         return table[wanted].to_pylist()
 
     assert values("list_columns", "int64_list") == [[1, 2, 3], [None, 1], [4]]
@@ -204,7 +201,7 @@ PACKERS = {
 
 @pytest.mark.parametrize("codec", PACKERS)
 def test_a_block_that_swells_past_the_limit(tmp_path, monkeypatch, codec):
-    monkeypatch.setattr(avro_container, "MAX_BLOCK_BYTES", 1 << 20)
+    monkeypatch.setattr("beam_fkc.io._avro.container.MAX_BLOCK_BYTES", 1 << 20)
     data = container(record(x="int", g="int"), 1, PACKERS[codec](bytes(2 << 20)), codec)
     assert "over the limit of 1 MB" in refusal(tmp_path, data)
 

@@ -7,13 +7,12 @@ import random
 import pyarrow as pa
 import pytest
 
-from beam_fkc.io._read.text import csv_file as read_csv
-from beam_fkc.io._read.text import json_file as read_json
+from beam_fkc import DataError, UsageError
+from beam_fkc.io import Dialect
+from beam_fkc.io._read.text import csv_file, json_file
 from beam_fkc.io._read.text.opening import open_text
-from beam_fkc.io.dialect import Dialect
-from beam_fkc.records._detection import TimeEvidence
-from beam_fkc.records._time.times import TimeReading
-from beam_fkc.records.errors import DataError, UsageError
+from beam_fkc.records._detection import TimeFormatDetector
+from beam_fkc.records._time.times import TimeParser
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))
 FILES = [
@@ -55,8 +54,8 @@ def rows_of(data, dialect, chunk_bytes):
 
 
 def test_damaged_files(monkeypatch):
-    monkeypatch.setattr(read_csv, "_HEADER_BYTES", 16)
-    monkeypatch.setattr(read_json, "_HEAD_BYTES", 16)
+    monkeypatch.setattr(csv_file, "_HEADER_BYTES", 16)
+    monkeypatch.setattr(json_file, "_HEAD_BYTES", 16)
     rng, compared = random.Random(0), 0
     for _ in range(ROUNDS):
         data = damage(rng, rng.choice(FILES) * rng.choice([1, 2]))
@@ -75,12 +74,12 @@ def test_damaged_times(zone):
     rng = random.Random(1)
     for _ in range(ROUNDS // 30):
         values = [damage(rng, rng.choice(TIMES).encode()).decode("latin-1") for _ in range(30)]
-        evidence = TimeEvidence()
+        evidence = TimeFormatDetector()
         evidence.add(pa.array(values[: rng.choice([1, 3, 30])]))
         assert evidence.fault() != ""
         assert evidence.note(zone) != ""
         pattern = rng.choice([None, None, None, "%Y-%m-%d", "%d/%m/%y %I:%M %p"])
-        reading = TimeReading(None, pattern, evidence.settled, zone)
+        reading = TimeParser(None, pattern, evidence.settled, zone)
         together = reading.read_column(values).to_pylist()
         assert reading.read_column(values[:1]).to_pylist() == together[:1], values[0]
         assert all(reading.explain_values(values))

@@ -2,8 +2,8 @@
 
 import pytest
 
+from beam_fkc import UsageError
 from beam_fkc.io.kafka import ReadKafka, WriteKafka, parse_url
-from beam_fkc.records.errors import UsageError
 
 
 @pytest.mark.parametrize("brokers", ["kafka:9092", "a.example:1,10.0.0.2:9093", "[::1]:9092"])

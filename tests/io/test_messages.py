@@ -12,13 +12,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.utils.timestamp import Timestamp
 
-from beam_fkc import FairCenters
-from beam_fkc.io import DecodeAvro, EncodeAvro, EncodeJson, load_schema
-from beam_fkc.io import registry as client
+from beam_fkc import FairCenters, Fields, UsageError
+from beam_fkc.io import DecodeAvro, EncodeAvro, EncodeJson, RegistryError, load_schema
 from beam_fkc.io._avro.framing import single_object_header
 from beam_fkc.records._source_info import FAULT, MESSAGE, RESERVED
-from beam_fkc.records.errors import UsageError
-from beam_fkc.records.fields import Fields
 from tests.io.mock_registry import serving
 
 
@@ -81,7 +78,7 @@ def run(build, folder):
 
 @pytest.fixture
 def registry(monkeypatch):
-    monkeypatch.setattr(client, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("beam_fkc.io._avro.registry.FIRST_PAUSE", 0.001)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with serving() as server:
         server.add(1, V1)
@@ -233,10 +230,10 @@ def test_a_registry_in_trouble_is_retried_and_rejects_nothing(registry, caplog):
 
 @pytest.mark.parametrize(("troubles", "said"), [([503] * 99, "status 503"), ([], "credentials")])
 def test_a_registry_that_stays_unusable_fails_the_bundle(registry, monkeypatch, troubles, said):
-    monkeypatch.setattr(client, "PATIENCE", 0.05)
+    monkeypatch.setattr("beam_fkc.io._avro.registry.RETRY_SECONDS", 0.05)
     registry.troubles, registry.login = troubles, "me:right"
     decode = DecodeAvro("confluent", registry=registry.url, registry_auth="me:s3cret")
-    with pytest.raises(client.RegistryError, match=said) as raised:
+    with pytest.raises(RegistryError, match=said) as raised:
         fates(decode, [confluent(1, datum(V1))])
     assert "s3cret" not in str(raised.value)
 

@@ -11,13 +11,12 @@ import pytest
 from apache_beam.io.filesystem import FileMetadata, FileSystem
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc.io import files
+from beam_fkc import UsageError
+from beam_fkc.io import ReadRecords, files, survey
 from beam_fkc.io._read.formats import read_tables, split_file
 from beam_fkc.io._read.listing import list_files
-from beam_fkc.io.files import ReadRecords, survey
 from beam_fkc.records._mapping import map_table
-from beam_fkc.records._source_info import ROW, Origin
-from beam_fkc.records.errors import UsageError
+from beam_fkc.records._source_info import ROW, SourceInfo
 from tests.io.test_read_avro import PLAIN, numbered
 from tests.records.support import METRIC, column, points, read
 
@@ -109,7 +108,7 @@ def test_every_format_on_another_file_system(tmp_path, monkeypatch, path):
 def test_parts_give_the_rows_and_numbers_of_the_whole(tmp_path, make, part_bytes):
     path = str(make(tmp_path / "in"))
     parts = split_file(path, part_bytes)
-    tables = [t for part in parts for t in read_tables(path, Origin(), ["x"], 99, part=part)]
+    tables = [t for part in parts for t in read_tables(path, SourceInfo(), ["x"], 99, part=part)]
     whole = pa.concat_tables(tables)
     assert len(parts) > 1
     assert whole["x"].to_pylist() == whole[ROW].to_pylist() == list(range(60))

@@ -7,11 +7,10 @@ from uuid import UUID
 import fastavro
 import pytest
 
-from beam_fkc.io._avro import reader as read_avro
+from beam_fkc import DataError, Fields, UsageError
+from beam_fkc.io import survey
+from beam_fkc.io._avro import reader
 from beam_fkc.io._read.formats import open_records
-from beam_fkc.io.files import survey
-from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.fields import Fields
 from tests.records.support import SHARED, column, needs_shared, read
 
 MILLIS = {"type": "long", "logicalType": "timestamp-millis"}
@@ -36,9 +35,9 @@ def numbered(path, **options):
 def decoder(request, monkeypatch):
     """One decoder alone, so that neither can cover for the other."""
     if request.param == "rows":
-        monkeypatch.setattr(read_avro, "_native_decoder", lambda: None)
+        monkeypatch.setattr(reader, "_native_decoder", lambda: None)
     else:
-        monkeypatch.delattr(read_avro, "decode_by_rows")
+        monkeypatch.delattr(reader, "decode_by_rows")
 
 
 @pytest.mark.usefixtures("decoder")
@@ -139,10 +138,10 @@ def test_the_decoders_agree_on_the_reference_files(path, monkeypatch):
         return whole
 
     with monkeypatch.context() as patch:
-        patch.setattr(read_avro, "_native_decoder", lambda: None)
+        patch.setattr(reader, "_native_decoder", lambda: None)
         by_rows = table()
     assert by_rows.num_rows > 0
-    monkeypatch.delattr(read_avro, "decode_by_rows")
+    monkeypatch.delattr(reader, "decode_by_rows")
     if plain := [field.name for field in by_rows.schema if not field.metadata]:
         assert table(plain) == by_rows.select(plain)
 

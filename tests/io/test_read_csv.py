@@ -5,9 +5,8 @@ import random
 
 import pytest
 
-from beam_fkc.io._read.text import csv_file as read_csv
-from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.fields import Fields
+from beam_fkc import DataError, Fields, UsageError
+from beam_fkc.io._read.text import csv_file
 from tests.records.support import SHARED, column, needs_shared, read
 
 PLAIN = Fields(["x"], "g")
@@ -24,7 +23,7 @@ def write(tmp_path):
 
 @pytest.fixture
 def small_header(monkeypatch):
-    monkeypatch.setattr(read_csv, "_HEADER_BYTES", 4)
+    monkeypatch.setattr(csv_file, "_HEADER_BYTES", 4)
 
 
 def test_words_for_nothing_are_group_names(write):

@@ -6,12 +6,11 @@ import pyarrow as pa
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc.io._read import inference as surveying
+from beam_fkc import Fields, UsageError
+from beam_fkc.io import ReadRecords, survey
+from beam_fkc.io._read import inference
 from beam_fkc.io._read.text.csv_file import CsvFile
-from beam_fkc.io.files import ReadRecords, survey
 from beam_fkc.records._mapping import map_table
-from beam_fkc.records.errors import UsageError
-from beam_fkc.records.fields import Fields
 from tests.records.support import METRIC, column, points, read
 
 PLAIN = Fields(["x"], "g")
@@ -25,7 +24,7 @@ def write(tmp_path, monkeypatch):
     """Writes a file whose column `v` holds the values; it is surveyed in many chunks."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("beam_fkc.io._read.text.csv_file._HEADER_BYTES", 4)
-    monkeypatch.setattr(surveying, "_GLANCE_BYTES", 100)
+    monkeypatch.setattr(inference, "_GLANCE_BYTES", 100)
 
     def write(values, name="in.csv"):
         (tmp_path / name).write_text("x,g,v\n" + "".join(f"1,a,{value}\n" for value in values))

@@ -7,9 +7,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc.io.files import survey
-from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.fields import Fields
+from beam_fkc import DataError, Fields, UsageError
+from beam_fkc.io import survey
 from tests.records.support import column, read
 
 PLAIN = Fields("x", "g")

@@ -5,15 +5,11 @@ import json
 
 import pytest
 
+from beam_fkc import DataError, Fields, UsageError
+from beam_fkc.io import Dialect, survey
 from beam_fkc.io._read.formats import read_tables
-from beam_fkc.io._read.text import csv_file as read_csv
-from beam_fkc.io._read.text import json_file as read_json
-from beam_fkc.io._read.text import json_lines
-from beam_fkc.io.dialect import Dialect
-from beam_fkc.io.files import survey
+from beam_fkc.io._read.text import csv_file, json_file, json_lines
 from beam_fkc.records._mapping import map_table
-from beam_fkc.records.errors import DataError, UsageError
-from beam_fkc.records.fields import Fields
 from tests.records.support import METRIC, SHARED, column, needs_shared, points
 
 PLAIN = Fields(["x"], "g")
@@ -130,7 +126,7 @@ def test_json_fields_may_be_nested_or_arrays(read):
 
 @pytest.mark.parametrize("chunk_bytes", [1, 1000])
 def test_a_json_line_is_read_by_itself(read, monkeypatch, chunk_bytes):
-    monkeypatch.setattr(read_json, "_HEAD_BYTES", 1)
+    monkeypatch.setattr(json_file, "_HEAD_BYTES", 1)
     lines = [
         '{"x": 0, "g": 1}',
         '{"x": 1.5, "g": 2.5, "unused": NaN}',
@@ -152,7 +148,7 @@ def test_a_json_line_is_read_by_itself(read, monkeypatch, chunk_bytes):
 
 @pytest.mark.parametrize(
     ("module", "reader", "start"),
-    [(read_csv, read_csv.CsvFile, b'x,g\n1,a\n2,"'), (json_lines, read_json.JsonFile, b'{"x": "')],
+    [(csv_file, csv_file.CsvFile, b'x,g\n1,a\n2,"'), (json_lines, json_file.JsonFile, b'{"x": "')],
 )
 def test_an_endless_record_is_refused_early(monkeypatch, module, reader, start):
     monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1 << 20)

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from beam_fkc import DataError, UsageError
 from beam_fkc.io import read_summaries
-from beam_fkc.records.errors import DataError, UsageError
 
 ROOT = Path(__file__).parents[2]
 LINES, AVRO = ((ROOT / f"tests/golden/summaries-v2.{s}").read_bytes() for s in ("jsonl", "avro"))

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from beam_fkc.core.points import MAX_COORDINATE
+from beam_fkc.io import survey
 from beam_fkc.io._read.formats import read_tables
-from beam_fkc.io.files import survey
 from beam_fkc.records._mapping import map_table
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"

@@ -3,8 +3,7 @@ import sys
 
 import pytest
 
-from beam_fkc.records.errors import UsageError
-from beam_fkc.records.fields import Fields
+from beam_fkc import Fields, UsageError
 
 
 def test_each_needed_column_is_listed_once():

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from beam_fkc import Fields
 from beam_fkc.core.points import Points
 from beam_fkc.records._mapping import map_records, map_table
-from beam_fkc.records.fields import Fields
 from tests.records.support import METRIC, column, points
 
 PLAIN = Fields(["x"], "g")

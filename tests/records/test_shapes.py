@@ -6,13 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from beam_fkc import Fields, UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc.records._mapping import map_records, map_table, table_batch
 from beam_fkc.records._naming import combined_name, name_parts
-from beam_fkc.records._scaling import Spread
+from beam_fkc.records._scaling import FeatureStats
 from beam_fkc.records._validation import MAX_KEPT_BYTES, check
-from beam_fkc.records.errors import UsageError
-from beam_fkc.records.fields import Fields
 from tests.records.support import METRIC, column, points
 
 VECTOR = Fields("v", "g")
@@ -123,7 +122,7 @@ def test_a_fit_does_not_depend_on_the_chunks(fit, width):
     vectors = np.random.default_rng(0).normal(size=(100_000, 3)) * [1, 1e4, 0] + 1e9 + 0.1
     found = []
     for pieces in (1, 7, 1000):
-        spread = Spread(3)
+        spread = FeatureStats(3)
         for piece in np.array_split(vectors, pieces):
             spread.add(piece)
         found.append(spread.factors(fit))

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
+from beam_fkc import __version__
 from beam_fkc._errors import UsageError
 
 _QUOTA_LIST = re.compile(r"[^=,]+=[0-9]+(,[^=,]+=[0-9]+)+")
@@ -26,9 +27,7 @@ class Parser(argparse.ArgumentParser):
 
 class ShowVersion(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib.metadata import version
-
-        print(f"beam-fkc {version('beam-fkc')}")
+        print(f"beam-fkc {__version__}")
         parser.exit()
 
 

@@ -11,9 +11,8 @@ from apache_beam.runners.runner import PipelineResult, PipelineState
 
 from beam_fkc._errors import UsageError
 from beam_fkc.cli._failures import show_warnings
-from beam_fkc.cli._jobs import endpoints
-from beam_fkc.cli._jobs import status as report
-from beam_fkc.cli._jobs.runners import check_stdout, is_local, is_only_submitted, make_pipeline
+from beam_fkc.cli._jobs import endpoints, status
+from beam_fkc.cli._jobs.runners import check_stdout, is_only_submitted, make_pipeline, runs_locally
 from beam_fkc.cli._spec import KAFKA, Job
 from beam_fkc.transforms.fair_centers import FairCenters
 
@@ -26,20 +25,20 @@ def run_broker_job(job: Job, centers: FairCenters, beam_flags: Sequence[str]) ->
     pipeline = make_pipeline([*beam_flags, "--streaming"])
     _check_runner(pipeline, job.inputs[0])
     check_stdout(pipeline, job)
-    wire(pipeline, job, centers)
+    _add_steps(pipeline, job, centers)
     for flag, what in (("--rejects", "bad"), ("--late", "late")):
         if flag not in job.outputs:
-            report.say(f"without {flag}, {what} records are counted and dropped, and some logged")
+            status.say(f"without {flag}, {what} records are counted and dropped, and some logged")
     show_warnings()
     result = pipeline.run()
     if is_only_submitted(pipeline):
-        report.say("the job was handed to the runner")
+        status.say("the job was handed to the runner")
         return
-    report.say(f"reading {job.inputs[0]}; summaries go to {job.output}")
+    status.say(f"reading {job.inputs[0]}; summaries go to {job.output}")
     _follow(result, stays="Dataflow" in type(pipeline.runner).__name__)
 
 
-def wire(pipeline: beam.Pipeline, job: Job, centers: FairCenters) -> None:
+def _add_steps(pipeline: beam.Pipeline, job: Job, centers: FairCenters) -> None:
     """Savepoints find state by these labels. Do not change them."""
     result = endpoints.read_messages(pipeline, job) | "FairCenters" >> centers
     endpoints.write_summaries(result.summaries, job)
@@ -50,7 +49,7 @@ def wire(pipeline: beam.Pipeline, job: Job, centers: FairCenters) -> None:
         if place is None:
             entries | f"Log{name}" >> beam.ParDo(_LogSome()).with_output_types(bytes)
         else:
-            endpoints.set_aside(entries, name, place, job.brokers, bounded=False)
+            endpoints.write_dead_letters(entries, name, place, job.brokers, bounded=False)
 
 
 class _LogSome(beam.DoFn):
@@ -66,7 +65,7 @@ class _LogSome(beam.DoFn):
 
 def _check_runner(pipeline: beam.Pipeline, url: str) -> None:
     kafka = url.startswith(KAFKA)
-    if is_local(pipeline) or (kafka and isinstance(pipeline.runner, BundleBasedDirectRunner)):
+    if runs_locally(pipeline) or (kafka and isinstance(pipeline.runner, BundleBasedDirectRunner)):
         runners = "FlinkRunner or --runner DataflowRunner" if kafka else "DataflowRunner"
         raise UsageError(
             f"the local runner cannot follow a broker: give --runner {runners}. "
@@ -79,12 +78,12 @@ def _follow(result: PipelineResult, stays: bool) -> None:
     try:
         result.wait_until_finish()
     except KeyboardInterrupt:
-        report.say("the job goes on; drain or cancel it on Dataflow" if stays else _cancel(result))
+        status.say("the job goes on; drain or cancel it on Dataflow" if stays else _cancel(result))
         raise
     if result.state == PipelineState.CANCELLED:
-        report.say("the job was cancelled")
+        status.say("the job was cancelled")
     elif result.state in _ENDED_WELL:
-        report.say("the job has ended")
+        status.say("the job has ended")
     else:
         raise RuntimeError(f"the runner left it in the state {result.state}")
 

@@ -35,7 +35,7 @@ def write_summaries(
         summaries | "WriteSummaries" >> io.WriteSummaries(job.output, after=after)
 
 
-def set_aside(
+def write_dead_letters(
     entries: beam.PCollection, name: str, place: str, brokers: Brokers, bounded: bool
 ) -> list[beam.PCollection]:
     """Writes rejected or late records. Gives what a whole file of summaries should wait for."""

@@ -27,7 +27,7 @@ _LISTED = 10
 _Quotas = Mapping[str, int]
 
 
-def note_groups(
+def record_groups(
     table: pa.Table, fields: Fields, quotas: _Quotas | None, by_key: Mapping[str, _Quotas]
 ) -> None:
     """Learns the groups' names while the job runs, which saves a pass over the input."""
@@ -72,7 +72,7 @@ class SeenGroups:
             seen.update(name for name in names if name in quotas or len(seen) < _MOST_GROUPS)
 
     def add_noted(self, string_sets: Iterable[Any]) -> None:
-        """Takes what `note_groups` left in the job's metrics."""
+        """Takes what `record_groups` left in the job's metrics."""
         size = 0
         for each in string_sets:
             size += sum(map(len, each.result))

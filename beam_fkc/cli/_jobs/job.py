@@ -15,19 +15,20 @@ from beam_fkc._limits import MAX_K
 from beam_fkc.cli._jobs import endpoints
 from beam_fkc.cli._jobs import status as report
 from beam_fkc.cli._jobs.broker_job import run_broker_job
-from beam_fkc.cli._jobs.groups import note_groups
+from beam_fkc.cli._jobs.groups import record_groups
 from beam_fkc.cli._jobs.live import run_live
 from beam_fkc.cli._jobs.paths import check_outputs
 from beam_fkc.cli._jobs.patterns import stream_fields
-from beam_fkc.cli._jobs.progress import Progress, note_summary, note_table
-from beam_fkc.cli._jobs.runners import check_stdout, is_local, is_only_submitted, make_pipeline
+from beam_fkc.cli._jobs.progress import ProgressDisplay, count_rows, count_summary
+from beam_fkc.cli._jobs.runners import check_stdout, is_only_submitted, make_pipeline, runs_locally
 from beam_fkc.cli._spec import STANDARD, Job, is_broker, is_stream
 from beam_fkc.core._config import Config
 from beam_fkc.core._quotas import apportion
 from beam_fkc.core.compiled import is_cached, warm_up
-from beam_fkc.io._read.formats import find_files
-from beam_fkc.io.files import ReadRecords, Survey, survey
-from beam_fkc.io.writers import summary_format
+from beam_fkc.io._read.inference import Survey, infer_schema
+from beam_fkc.io._read.listing import find_files
+from beam_fkc.io._write.formats import summary_format
+from beam_fkc.io.files import ReadRecords
 from beam_fkc.transforms.fair_centers import FairCenters
 
 # Stands in until `k` is shared out. No record is in this group: an empty name is rejected.
@@ -57,7 +58,7 @@ def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start
     pipeline = make_pipeline(beam_flags)
     check_stdout(pipeline, job)
     metric = settings.config.metric
-    found = survey(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
+    found = infer_schema(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
     quotas = job.quotas or _share_out(job.k or 0, found.group_sizes)
     fitted = {name: factor or 1.0 for name, factor in found.factors.items()}
     job = dataclasses.replace(job, fields=found.fields or job.fields, scale=job.scale or fitted)
@@ -69,9 +70,9 @@ def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start
             report.say(line)
     if job.k and quotas:
         report.say(report.shares(job.k, quotas))
-    if is_local(pipeline):
+    if runs_locally(pipeline):
         _compile()
-    with Progress(found.rows) as progress:
+    with ProgressDisplay(found.rows) as progress:
         wire(pipeline, job, centers, found, progress.token)
         result = pipeline.run()
         if is_only_submitted(pipeline):
@@ -91,17 +92,19 @@ def wire(
     if job.rejects is None:
         settled = [result.rejected | "StopAtBadRecord" >> beam.Map(_stop)]
     else:
-        settled = endpoints.set_aside(result.rejected, "Rejects", job.rejects, job.brokers, True)
+        settled = endpoints.write_dead_letters(
+            result.rejected, "Rejects", job.rejects, job.brokers, True
+        )
     if job.late is not None:
-        settled += endpoints.set_aside(result.late, "Late", job.late, job.brokers, True)
+        settled += endpoints.write_dead_letters(result.late, "Late", job.late, job.brokers, True)
     endpoints.write_summaries(result.summaries, job, after=settled)
 
     if job.quotas or job.quotas_by_key:
         served = (job.quotas, job.quotas_by_key)
-        tables | "NoteGroups" >> beam.FlatMap(note_groups, job.fields, *served)
-    tables | "NoteRows" >> beam.FlatMap(note_table, token)
+        tables | "NoteGroups" >> beam.FlatMap(record_groups, job.fields, *served)
+    tables | "NoteRows" >> beam.FlatMap(count_rows, token)
     result.summaries | "NoteSummaries" >> beam.FlatMap(
-        note_summary, token, _fresh(centers.settings)
+        count_summary, token, _fresh(centers.settings)
     )
 
 

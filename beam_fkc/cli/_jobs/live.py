@@ -20,7 +20,7 @@ from beam_fkc.cli._jobs.groups import SeenGroups
 from beam_fkc.cli._jobs.live_sinks import Sink, open_sink
 from beam_fkc.cli._spec import Job
 from beam_fkc.io._read.text.pipe import LineReader, Lines
-from beam_fkc.io.writers import reject_format, summary_format
+from beam_fkc.io._write.formats import reject_format, summary_format
 from beam_fkc.records._mapping import map_records
 from beam_fkc.transforms._groups import Unserved
 from beam_fkc.transforms._stateful import wall_clock

@@ -3,7 +3,7 @@
 from beam_fkc._errors import UsageError
 from beam_fkc.cli._spec import Job
 from beam_fkc.io._avro.framing import read_schema
-from beam_fkc.io._avro.schema import Layout
+from beam_fkc.io._avro.schema import WriterSchema
 from beam_fkc.records._nesting import leaves
 from beam_fkc.records.fields import Fields
 
@@ -17,4 +17,4 @@ def stream_fields(job: Job) -> Fields:
             f"the pattern {job.fields.patterns[0]!r} needs the names of the columns, and this "
             "stream has no schema before it starts: list the features, or send them as one array"
         )
-    return job.fields.expanded(leaves(Layout(read_schema(job.brokers.schemas[0])).schema))
+    return job.fields.expanded(leaves(WriterSchema(read_schema(job.brokers.schemas[0])).schema))

@@ -1,7 +1,7 @@
 """Progress on standard error: a bar on a terminal, and now and then a plain line in a log.
 
 A runner gives no counters until the job ends, so steps of the pipeline report here themselves.
-They find their `Progress` by a token, which means nothing in another process: there they do
+They find their `ProgressDisplay` by a token, which means nothing in another process: there they do
 nothing, and only the elapsed time moves.
 """
 
@@ -17,10 +17,10 @@ _BAR_SECONDS, _LOG_SECONDS = 0.1, 10.0
 _KNOWN = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
 _UNKNOWN = "{desc} | {elapsed}"
 
-_running: dict[str, "Progress"] = {}
+_running: dict[str, "ProgressDisplay"] = {}
 
 
-class Progress:
+class ProgressDisplay:
     """Shows, inside a `with` block, the rows read and then the points summarised."""
 
     def __init__(self, rows: int | None) -> None:
@@ -29,7 +29,7 @@ class Progress:
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._bar if sys.stderr.isatty() else self._log)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> "ProgressDisplay":
         _running[self.token] = self
         self._thread.start()
         return self
@@ -64,12 +64,12 @@ class Progress:
             print(f"{text}{done}, {time.monotonic() - start:.0f} s", file=sys.stderr)
 
 
-def note_table(table: Any, token: str) -> None:
+def count_rows(table: Any, token: str) -> None:
     if progress := _running.get(token):
         progress.read += table.num_rows
 
 
-def note_summary(summary: dict[str, Any], token: str, fresh: float) -> None:
+def count_summary(summary: dict[str, Any], token: str, fresh: float) -> None:
     """`fresh` is the share of a window that the one before it did not hold."""
     if progress := _running.get(token):
         progress.summaries += 1

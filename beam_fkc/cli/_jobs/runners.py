@@ -54,7 +54,7 @@ def make_pipeline(flags: Sequence[str]) -> beam.Pipeline:
         raise UsageError(" ".join(str(error).split())) from None
 
 
-def is_local(pipeline: beam.Pipeline) -> bool:
+def runs_locally(pipeline: beam.Pipeline) -> bool:
     return isinstance(pipeline.runner, FnApiRunner)
 
 

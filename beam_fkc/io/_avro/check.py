@@ -6,7 +6,7 @@ many empty items as an array declares, and follows a recursive record until the 
 
 from typing import Any
 
-from beam_fkc.io._avro.schema import Layout
+from beam_fkc.io._avro.schema import WriterSchema
 from beam_fkc.io._nested import MAX_NESTING
 
 #: The items of arrays that a block or message may declare, beyond one for each of its bytes.
@@ -17,7 +17,7 @@ _SHORT = "it ends too soon for its schema"
 _WIDTHS = {"null": 0, "boolean": 1, "float": 4, "double": 8}
 
 
-def check(layout: Layout, data: bytes, rows: int) -> None:
+def check(layout: WriterSchema, data: bytes, rows: int) -> None:
     """ValueError, unless these bytes are exactly so many records."""
     walk = _Walk(data, layout.recursive)
     for _ in range(rows):

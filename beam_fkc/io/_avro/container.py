@@ -35,7 +35,7 @@ class Header(NamedTuple):
     marker: bytes
 
 
-class Block(NamedTuple):
+class AvroBlock(NamedTuple):
     rows: int
     data: bytes
 
@@ -84,7 +84,7 @@ _CODECS: dict[str, Callable[[bytes], bytes]] = {
 _DAMAGE = (ValueError, OSError, EOFError, zlib.error, lzma.LZMAError, cramjam.DecompressionError)
 
 
-def decompress(block: Block, header: Header) -> Block:
+def decompress(block: AvroBlock, header: Header) -> AvroBlock:
     try:
         data = _CODECS[header.codec](block.data)
     except DataError:
@@ -93,10 +93,10 @@ def decompress(block: Block, header: Header) -> Block:
         raise DataError(f"a {header.codec} block is damaged ({error})") from None
     if block.rows > len(data):
         raise DataError(f"a block declares {block.rows:,} rows in {len(data):,} bytes")
-    return Block(block.rows, data)
+    return AvroBlock(block.rows, data)
 
 
-def as_file(schema: Any, rows: int, blocks: Sequence[Block]) -> bytes:
+def as_file(schema: Any, rows: int, blocks: Sequence[AvroBlock]) -> bytes:
     """A container of one block that declares `rows` and holds all these decompressed ones."""
     head, marker = io.BytesIO(), bytes(_MARKER_BYTES)
     head.write(MAGIC)
@@ -124,7 +124,7 @@ def read_header(stream: BinaryIO) -> Header:
     return Header(schema, codec, _read_exactly(stream, _MARKER_BYTES, None))
 
 
-def read_blocks(stream: BinaryIO, header: Header, part: Part | None = None) -> Iterator[Block]:
+def read_blocks(stream: BinaryIO, header: Header, part: Part | None = None) -> Iterator[AvroBlock]:
     before = 0
     if part:
         stream.seek(part.start)
@@ -138,7 +138,7 @@ def read_blocks(stream: BinaryIO, header: Header, part: Part | None = None) -> I
         data = _read_exactly(stream, size, before)
         if _read_exactly(stream, _MARKER_BYTES, before) != header.marker:
             raise _damaged(before)
-        yield Block(rows, data)
+        yield AvroBlock(rows, data)
         before += rows
     if part and stream.tell() != part.stop:
         raise DataError("the file changed while it was being read")

@@ -16,9 +16,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_fkc.io._avro.container import Block
+from beam_fkc.io._avro.container import AvroBlock
 from beam_fkc.io._avro.reader import decode_by_columns, read_rows, table_of
-from beam_fkc.io._avro.schema import Layout
+from beam_fkc.io._avro.schema import WriterSchema
 
 _END = "beam_fkc_end_of_datum"
 _PARTS = 8
@@ -31,14 +31,14 @@ class DatumDecoder:
     def __init__(
         self, record: dict[str, Any], names: Sequence[str] | None, numeric: Sequence[str] = ()
     ) -> None:
-        self._layout = Layout(record)
+        self._layout = WriterSchema(record)
         every = self._layout.schema.names
         wanted = [name for name in names or () if name in self._layout.leaves]
         # Where a column is missing, the reject is to list those that are there.
         lacking = names is None or len(wanted) < len(names)
         self.schema = self._layout.columns(every if lacking else wanted, numeric)
         end = {"name": _END + "_" * max(map(len, every)), "type": "double"}
-        self._marked = Layout(record | {"fields": [*record["fields"], end]})
+        self._marked = WriterSchema(record | {"fields": [*record["fields"], end]})
         self._end_field = pa.field(end["name"], pa.float64())
         self._end = random.SystemRandom().random()
         self._decode = self._by_columns if self._suits_columns() else self._by_rows
@@ -74,7 +74,7 @@ class DatumDecoder:
         marked = pc.binary_join_element_wise(datums, end, nothing)
         _, offsets, data = marked.buffers()
         size = int(np.frombuffer(offsets, np.int64, len(marked) + 1)[-1])
-        block = Block(len(datums), data[:size].to_pybytes())
+        block = AvroBlock(len(datums), data[:size].to_pybytes())
         schema = self.schema.append(self._end_field)
         table = decode_by_columns(self._marked, [block], schema)
         if table is None or not (table[self._end_field.name].to_numpy() == self._end).all():
@@ -89,7 +89,7 @@ class DatumDecoder:
             return None
 
     def _read(self, datum: bytes) -> Any:
-        return read_rows(self._layout, Block(1, datum))[0]
+        return read_rows(self._layout, AvroBlock(1, datum))[0]
 
     def _suits_columns(self) -> bool:
         """Settled by the schema alone, on a datum of zeros, so that no batch decides it."""

@@ -10,7 +10,7 @@ from apache_beam.io.filesystems import FileSystems
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from beam_fkc._errors import UsageError
-from beam_fkc.io._avro.schema import Layout
+from beam_fkc.io._avro.schema import WriterSchema
 
 SchemaLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -72,5 +72,5 @@ def record_schema(schema: Any) -> dict[str, Any]:
     """The schema as it is, or ValueError."""
     if not isinstance(schema, dict) or schema.get("type") != "record" or not schema.get("fields"):
         raise ValueError("it is not an Avro record with fields")
-    Layout(schema)
+    WriterSchema(schema)
     return {name: part for name, part in schema.items() if not name.startswith("__")}

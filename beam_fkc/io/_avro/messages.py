@@ -17,8 +17,8 @@ from beam_fkc.io._avro.framing import (
     apparent_framing,
     record_schema,
 )
-from beam_fkc.io._avro.schema import Layout
-from beam_fkc.io.registry import Registry
+from beam_fkc.io._avro.registry import Registry
+from beam_fkc.io._avro.schema import WriterSchema
 from beam_fkc.records._columns import filled
 from beam_fkc.records._source_info import FAULT, MESSAGE
 from beam_fkc.records.fields import Fields
@@ -28,7 +28,7 @@ _SHORTEST = 5
 _DOUBT_SECONDS, _MOST_DOUBTS = 30.0, 10_000
 
 
-class Unframer:
+class MessageDecoder:
     """`schemas` holds the writers' schemas by the header that names each."""
 
     def __init__(
@@ -115,7 +115,7 @@ class Unframer:
     def _decoder(self, schema: Any) -> DatumDecoder:
         if self._fields is None:
             return DatumDecoder(schema, None)
-        absent = set(self._fields.keep) - set(Layout(schema).leaves)
+        absent = set(self._fields.keep) - set(WriterSchema(schema).leaves)
         names = [name for name in self._fields.columns if name not in absent]
         return DatumDecoder(schema, names, self._fields.features)
 

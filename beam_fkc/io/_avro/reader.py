@@ -17,10 +17,16 @@ import numpy as np
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc.io._avro import container as avro_container
 from beam_fkc.io._avro.check import MISFIT, check
-from beam_fkc.io._avro.container import Block, as_file, decompress, read_blocks, read_header
-from beam_fkc.io._avro.schema import Layout, holds_json
+from beam_fkc.io._avro.container import (
+    AvroBlock,
+    as_file,
+    decompress,
+    find_parts,
+    read_blocks,
+    read_header,
+)
+from beam_fkc.io._avro.schema import WriterSchema, holds_json
 from beam_fkc.io._nested import Part, descend, uuid_texts
 from beam_fkc.records._columns import to_list
 from beam_fkc.records._json_text import to_json
@@ -35,7 +41,7 @@ class AvroFile:
         self._header = read_header(stream)
         self._part: Part | None = None
         try:
-            self._layout = Layout(self._header.schema)
+            self._layout = WriterSchema(self._header.schema)
         except ValueError as error:
             raise DataError(f"its Avro schema cannot be used: {error}") from None
         self.schema = self._layout.schema
@@ -44,7 +50,7 @@ class AvroFile:
         return sum(block.rows for block in read_blocks(self._stream, self._header))
 
     def parts(self, part_bytes: int) -> list[Part]:
-        return avro_container.find_parts(self._stream, self._header, part_bytes)
+        return find_parts(self._stream, self._header, part_bytes)
 
     def restrict(self, part: Part) -> None:
         self._part = part
@@ -57,7 +63,7 @@ class AvroFile:
             table = decode_by_columns(layout, blocks, schema)
             yield decode_by_rows(layout, blocks, schema) if table is None else table
 
-    def _chunks(self, chunk_bytes: int) -> Iterator[list[Block]]:
+    def _chunks(self, chunk_bytes: int) -> Iterator[list[AvroBlock]]:
         size, blocks = 0, []
         for block in read_blocks(self._stream, self._header, self._part):
             blocks.append(decompress(block, self._header))
@@ -69,7 +75,9 @@ class AvroFile:
             yield blocks
 
 
-def decode_by_columns(layout: Layout, blocks: list[Block], schema: pa.Schema) -> pa.Table | None:
+def decode_by_columns(
+    layout: WriterSchema, blocks: list[AvroBlock], schema: pa.Schema
+) -> pa.Table | None:
     """None for whatever the fast decoder cannot read: fastavro then reads it, or says why not."""
     native, rows = _native_decoder(), sum(block.rows for block in blocks)
     if native is None or not layout.suits_columns(schema):
@@ -97,7 +105,7 @@ def decode_by_columns(layout: Layout, blocks: list[Block], schema: pa.Schema) ->
         return None
 
 
-def decode_by_rows(layout: Layout, blocks: list[Block], schema: pa.Schema) -> pa.Table:
+def decode_by_rows(layout: WriterSchema, blocks: list[AvroBlock], schema: pa.Schema) -> pa.Table:
     try:
         rows = [row for block in blocks for row in read_rows(layout, block)]
         return table_of(layout, rows, schema)
@@ -105,7 +113,7 @@ def decode_by_rows(layout: Layout, blocks: list[Block], schema: pa.Schema) -> pa
         raise DataError(f"an Avro block cannot be decoded: {error}") from None
 
 
-def read_rows(layout: Layout, block: Block) -> list[Any]:
+def read_rows(layout: WriterSchema, block: AvroBlock) -> list[Any]:
     """ValueError, with the cause, unless the block is exactly the rows that it declares."""
     check(layout, block.data, block.rows)
     stream = io.BytesIO(block.data)
@@ -117,7 +125,7 @@ def read_rows(layout: Layout, block: Block) -> list[Any]:
         raise ValueError(MISFIT) from None
 
 
-def table_of(layout: Layout, rows: list[Any], schema: pa.Schema) -> pa.Table:
+def table_of(layout: WriterSchema, rows: list[Any], schema: pa.Schema) -> pa.Table:
     columns = []
     for field in schema:
         path, inner = layout.leaves[field.name]

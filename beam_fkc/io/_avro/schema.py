@@ -39,7 +39,7 @@ _LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
 _WHOLE, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
 
-class Layout:
+class WriterSchema:
     """Raises ValueError for a schema that is not valid, or is past a limit.
 
     A field with no plain Arrow type (a map, an array of records, most unions) is JSON text.

@@ -15,25 +15,13 @@ from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc.io._avro import container as avro_container
+from beam_fkc.io._avro import container
 from beam_fkc.io._avro.reader import AvroFile
 from beam_fkc.io._nested import Part
-from beam_fkc.io._read.listing import Paths, find_files, is_local
 from beam_fkc.io._read.parquet import ParquetFile
 from beam_fkc.io._read.text.opening import open_text
 from beam_fkc.io.dialect import Dialect
-from beam_fkc.records._source_info import ROW, Origin
-
-__all__ = [
-    "Paths",
-    "RecordFile",
-    "distinct_names",
-    "find_files",
-    "is_local",
-    "open_records",
-    "read_tables",
-    "split_file",
-]
+from beam_fkc.records._source_info import ROW, SourceInfo
 
 _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {
@@ -82,7 +70,7 @@ def open_records(path: str, dialect: Dialect | None = None) -> Iterator[RecordFi
 
 def read_tables(
     path: str,
-    origin: Origin,
+    origin: SourceInfo,
     names: Sequence[str] | None,
     chunk_bytes: int,
     dialect: Dialect | None = None,
@@ -138,7 +126,7 @@ def _has_places(stream: io.BufferedReader) -> bool:
 def _typed_format(path: str, stream: io.BufferedReader) -> str | None:
     """The content decides, and failing that the name, so that damage is not read as text."""
     start, name = stream.peek(8), path.lower().removesuffix(".gz")
-    if start.startswith(avro_container.MAGIC):
+    if start.startswith(container.MAGIC):
         return "avro"
     if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t|_ ":
         return "parquet"

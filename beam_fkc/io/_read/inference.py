@@ -8,20 +8,18 @@ import pyarrow as pa
 
 from beam_fkc._errors import UsageError
 from beam_fkc.io._read.formats import (
-    Paths,
     RecordFile,
     distinct_names,
-    is_local,
     open_records,
     read_tables,
 )
-from beam_fkc.io._read.listing import list_files
-from beam_fkc.io._read.stats import array_length, take_census
+from beam_fkc.io._read.listing import Paths, is_local, list_files
+from beam_fkc.io._read.stats import array_length, scan_stats
 from beam_fkc.io._read.text.csv_file import CsvFile
 from beam_fkc.io._read.text.json_file import JsonFile
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records._arrays import is_array_type
-from beam_fkc.records._detection import IdEvidence, TimeEvidence
+from beam_fkc.records._detection import IdTypeDetector, TimeFormatDetector
 from beam_fkc.records._mapping import table_column
 from beam_fkc.records._naming import column_fault, listed
 from beam_fkc.records._nesting import leaves
@@ -29,11 +27,11 @@ from beam_fkc.records._source_info import (
     FAULT,
     JSON_COLUMN,
     RESERVED,
-    Origin,
+    SourceInfo,
     find_column,
     fold_name,
 )
-from beam_fkc.records._validation import Metric
+from beam_fkc.records._validation import VectorValidator
 from beam_fkc.records.fields import Fields
 
 #: The ids of the n-th file start at n times this.
@@ -44,7 +42,7 @@ _GLANCE_BYTES, _COUNT_BYTES = 1 << 20, 4 << 20
 
 @dataclass(frozen=True)
 class Survey:
-    files: dict[str, Origin]  #: by path, in the order of their ids
+    files: dict[str, SourceInfo]  #: by path, in the order of their ids
     rows: int | None  #: None where counting them would have taken a pass of its own
     group_sizes: dict[str, int]  #: of the valid rows, if asked for
     notes: list[str]  #: the readings that were chosen, as lines to print
@@ -57,7 +55,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class _Findings:
-    origin: Origin
+    origin: SourceInfo
     rows: int | None
     notes: dict[object, str]  #: by what they tell of, so that files can share a line
     fields: Fields | None
@@ -65,11 +63,11 @@ class _Findings:
     arrays: bool  #: whether the only feature may be an array
 
 
-def survey(
+def infer_schema(
     paths: Paths,
     fields: Fields | None = None,
     count_groups: bool = False,
-    metric: Metric | None = None,
+    metric: VectorValidator | None = None,
     dialect: Dialect | None = None,
     fit: str | None = None,
 ) -> Survey:
@@ -100,7 +98,7 @@ def survey(
     if fields is None or metric is None:
         raise TypeError("counting groups or fitting a scale needs the fields and the metric")
     tables = _tables(result, fields.columns, _COUNT_BYTES)
-    census = take_census(tables, fields, metric, count_groups, fit)
+    census = scan_stats(tables, fields, metric, count_groups, fit)
     return replace(result, rows=census.rows, group_sizes=census.group_sizes, factors=census.factors)
 
 
@@ -123,7 +121,7 @@ def _survey_file(path: str, given: Fields | None, dialect: Dialect | None) -> _F
                 notes["time", times[fields.time].settled] = f"{fields.time} {reading}"
     kinds = {each.name: "text" for each in schema if _is_text(each)}
     kinds |= {name: evidence.kind for name, evidence in ids.items()}
-    origin = Origin(
+    origin = SourceInfo(
         path,
         times={name: settled for name, e in times.items() if (settled := e.settled)},
         ids={name: kind for name, kind in kinds.items() if fields is None or name == fields.id},
@@ -195,7 +193,7 @@ def _is_text(column: pa.Field) -> bool:
 
 def _open_questions(
     schema: pa.Schema, typed: bool, fields: Fields | None
-) -> tuple[dict[str, TimeEvidence], dict[str, IdEvidence]]:
+) -> tuple[dict[str, TimeFormatDetector], dict[str, IdTypeDetector]]:
     if fields is None:
         times = ids = distinct_names(schema)
     else:
@@ -204,13 +202,16 @@ def _open_questions(
         ids = [fields.id] if fields.id else []
     untyped = (pa.string(), pa.int32(), pa.int64(), pa.float64())
     return (
-        {name: TimeEvidence() for name in times if schema.field(name).type in untyped},
-        {name: IdEvidence() for name in ids if not typed},
+        {name: TimeFormatDetector() for name in times if schema.field(name).type in untyped},
+        {name: IdTypeDetector() for name in ids if not typed},
     )
 
 
 def _gather(
-    file: RecordFile, times: dict[str, TimeEvidence], ids: dict[str, IdEvidence], patient: bool
+    file: RecordFile,
+    times: dict[str, TimeFormatDetector],
+    ids: dict[str, IdTypeDetector],
+    patient: bool,
 ) -> int | None:
     """Read until all is settled. Gives the number of rows, if that took the whole file.
 

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_DIMENSIONS, MAX_GROUPS
-from beam_fkc.records._arrays import Arrays
+from beam_fkc.records._arrays import RaggedArray
 from beam_fkc.records._columns import convert, filled
 from beam_fkc.records._mapping import table_batch, table_column
-from beam_fkc.records._scaling import Spread, coordinate_names
-from beam_fkc.records._validation import Metric, check
+from beam_fkc.records._scaling import FeatureStats, coordinate_names
+from beam_fkc.records._validation import VectorValidator, check
 from beam_fkc.records._values import read_numbers
 from beam_fkc.records.fields import Fields
 
@@ -21,7 +21,7 @@ from beam_fkc.records.fields import Fields
 _VOTERS = 1000
 
 
-class Census(NamedTuple):
+class ScanStats(NamedTuple):
     rows: int
     group_sizes: dict[str, int]
     factors: dict[str, float | None]  #: None for a constant feature
@@ -32,7 +32,7 @@ def array_length(tables: Iterable[pa.Table], name: str) -> int | None:
     lengths: list[int] = []
     for table in tables:
         column = table_column(table, name)
-        if (arrays := Arrays.of(column)) is None:
+        if (arrays := RaggedArray.of(column)) is None:
             lengths += [1] * int(np.isfinite(filled(convert(column, read_numbers), np.nan)).sum())
         else:
             usable = np.delete(arrays.lengths, [row for row, _ in arrays.first_bad()])
@@ -47,12 +47,16 @@ def array_length(tables: Iterable[pa.Table], name: str) -> int | None:
     return length
 
 
-def take_census(
-    tables: Iterable[pa.Table], fields: Fields, metric: Metric, count_groups: bool, fit: str | None
-) -> Census:
+def scan_stats(
+    tables: Iterable[pa.Table],
+    fields: Fields,
+    metric: VectorValidator,
+    count_groups: bool,
+    fit: str | None,
+) -> ScanStats:
     """One pass, in which only the rows that the job will take count."""
     names = coordinate_names(fields)
-    spread = Spread(len(names))
+    spread = FeatureStats(len(names))
     sizes: Counter[str] = Counter()
     rows = 0
     for table in tables:
@@ -70,4 +74,4 @@ def take_census(
                 "--k: check that it is the right column, or name the groups with --quota"
             )
     factors = dict(zip(names, spread.factors(fit), strict=True)) if fit else {}
-    return Census(rows, dict(sorted(sizes.items())), factors)
+    return ScanStats(rows, dict(sorted(sizes.items())), factors)

@@ -36,7 +36,7 @@ SAVE_AS_DATE = (
 
 
 @dataclass(frozen=True)
-class TimeReading:
+class TimeParser:
     """How to read times. With nothing set, each value must speak for itself."""
 
     unit: str | None = None  #: as the user gave it

@@ -16,7 +16,7 @@ from pyarrow import csv
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._read.text import decimals
-from beam_fkc.io._read.text.csv_layout import DELIMITERS, Layout, find_layout
+from beam_fkc.io._read.text.csv_layout import DELIMITERS, CsvLayout, find_layout
 from beam_fkc.io._read.text.decoding import GIVE_ENCODING, MAX_RECORD_BYTES, UNDECODABLE, Utf8Reader
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records._source_info import FAULT, find_column
@@ -114,7 +114,7 @@ class CsvFile:
             self._pending = self._pending[-_HEADER_BYTES:] + more
         return False
 
-    def _read_header(self) -> Layout:
+    def _read_header(self) -> CsvLayout:
         data = b""
         while True:
             more = self._text.read(max(_HEADER_BYTES, len(data)))

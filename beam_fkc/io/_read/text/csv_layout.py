@@ -22,7 +22,7 @@ _NUMBER_START = re.compile(r"[-+]?[.,]?\d")
 _QUOTED = rb'"(?:[^"]++|"")*+"'
 
 
-class Syntax:
+class CsvSyntax:
     """Arrow's rules of quoting, except that spaces may stand before an opening quote."""
 
     def __init__(self, delimiter: str) -> None:
@@ -80,11 +80,11 @@ class Syntax:
         return bool(spaced and self._spaced.search(b"\n" + data))
 
 
-syntax_of = cache(Syntax)
+syntax_of = cache(CsvSyntax)
 
 
-class Layout(NamedTuple):
-    syntax: Syntax
+class CsvLayout(NamedTuple):
+    syntax: CsvSyntax
     names: list[str]
     line: int  #: of the header, from 1
     titled: bool  #: whether there is text above the header
@@ -102,7 +102,7 @@ class _Row(NamedTuple):
         return sum(map(bool, self.cells))
 
 
-def find_layout(head: bytes, dialect: Dialect) -> Layout | None:
+def find_layout(head: bytes, dialect: Dialect) -> CsvLayout | None:
     """None if `head`, which is whole lines, holds no whole row that could be the header."""
     start, delimiter = 0, dialect.delimiter
     if told := _SEP_LINE.match(head):
@@ -126,7 +126,7 @@ def find_layout(head: bytes, dialect: Dialect) -> Layout | None:
     return best
 
 
-def _layout(head: bytes, start: int, syntax: Syntax, told: bool) -> Layout | None:
+def _layout(head: bytes, start: int, syntax: CsvSyntax, told: bool) -> CsvLayout | None:
     rows: list[_Row] = []
     while len(rows) < _SAMPLE_ROWS and (found := syntax.row.match(head, start)):
         if any(cells := syntax.cells(found[0])):
@@ -138,7 +138,7 @@ def _layout(head: bytes, start: int, syntax: Syntax, told: bool) -> Layout | Non
     header = rows[place]
     line = len(_LINE_END.findall(head, 0, header.start)) + 1
     sample = [row.cells for row in rows[place + 1 :] if len(row.cells) == len(header.cells)]
-    return Layout(syntax, header.cells, line, place > 0, header.end, sample)
+    return CsvLayout(syntax, header.cells, line, place > 0, header.end, sample)
 
 
 def _header_place(rows: list[_Row]) -> int:
@@ -153,7 +153,7 @@ def _header_place(rows: list[_Row]) -> int:
     return max(above, key=lambda n: (len(rows[n].cells) == width, rows[n].filled))
 
 
-def _merit(layout: Layout) -> tuple[bool, bool, bool, int]:
+def _merit(layout: CsvLayout) -> tuple[bool, bool, bool, int]:
     several = sum(map(bool, layout.names)) > 1
     return several, bool(layout.sample), not _has_number(layout.names), len(layout.sample)
 

@@ -12,6 +12,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Any, BinaryIO
 
@@ -117,6 +118,15 @@ def _write_sorted(
     with replacing(path) as file:
         assemble((row for _, row in rows), file)
     return path
+
+
+def write_part(path: str, assemble: Assemble, rows: Sequence[bytes]) -> None:
+    """For `out.avro`, writes `out-TIME-RANDOM.avro`, so that names sort by when they were made."""
+    if path != STDOUT:
+        stem, ending = os.path.splitext(path)
+        path = f"{stem}-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:8]}{ending}"
+    with replacing(path) as file:
+        assemble(rows, file)
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""Writing files: the output formats, and files that appear whole or not at all."""
