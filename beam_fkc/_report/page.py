@@ -12,10 +12,10 @@ from plotly.offline import get_plotlyjs
 
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.sample import Sample, vector_length
-from beam_fkc._report.selection import Selection, SummaryDict, marked
+from beam_fkc._report.selection import Selection, SummaryDict, listed_points
 
 #: How many of a center's numbers, and characters of its record, the page lists.
-_NUMBERS, _CHARACTERS = 6, 200
+_MAX_NUMBERS, _MAX_CHARACTERS = 6, 200
 
 
 def render(
@@ -30,7 +30,7 @@ def render(
     data = {
         "title": title,
         "notes": selection.notes,
-        "features": features if len(features) <= _NUMBERS else [],
+        "features": features if len(features) <= _MAX_NUMBERS else [],
         "sampled": bool(samples),
         "groups": list(groups),
         "keys": [
@@ -53,7 +53,7 @@ def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[
     weights = Counter[Any]()
     for summaries in selection.by_key.values():
         for summary in summaries:
-            weights.update(point["group"] for point in marked(summary))
+            weights.update(point["group"] for point in listed_points(summary))
             weights.update(dict.fromkeys(summary["quotas"], 0))
     for sample in samples.values():
         weights.update({sample.points.names[code]: 0 for code in set(sample.points.groups)})
@@ -104,18 +104,18 @@ def _points(
     if not points:
         return []
     vectors = np.array([point["vector"] for point in points], float)
-    places = planes[vectors.shape[1]].place(vectors).tolist()
-    more = ", …" if vectors.shape[1] > _NUMBERS else ""
+    coordinates = planes[vectors.shape[1]].project(vectors).tolist()
+    more = ", …" if vectors.shape[1] > _MAX_NUMBERS else ""
     return [
         [
-            *place,
+            *xy,
             groups[point["group"]],
             "" if point["id"] is None else str(point["id"]),
             point["timestamp"],
-            ", ".join(f"{number:.7g}" for number in point["vector"][:_NUMBERS]) + more,
+            ", ".join(f"{number:.7g}" for number in point["vector"][:_MAX_NUMBERS]) + more,
             _record(point["record"]),
         ]
-        for place, point in zip(places, points, strict=True)
+        for xy, point in zip(coordinates, points, strict=True)
     ]
 
 
@@ -124,16 +124,16 @@ def _record(record: Mapping[str, Any]) -> str:
         f"{name}: {value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}"
         for name, value in record.items()
     )
-    return text if len(text) <= _CHARACTERS else text[:_CHARACTERS] + "…"
+    return text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + "…"
 
 
-def _rounded(places: np.ndarray) -> np.ndarray:
-    """To a millionth of each axis's extent, which halves the page and shows on no screen."""
-    if not len(places):
-        return places
-    extents = np.ptp(places, axis=0)
+def _rounded(coordinates: np.ndarray) -> np.ndarray:
+    """To a millionth of each axis's extent, which halves the page with no visible change."""
+    if not len(coordinates):
+        return coordinates
+    extents = np.ptp(coordinates, axis=0)
     columns = [
         column.round(6 - int(np.log10(extent))) if extent > 1e-12 else column
-        for column, extent in zip(places.T, extents, strict=True)
+        for column, extent in zip(coordinates.T, extents, strict=True)
     ]
     return np.column_stack(columns)

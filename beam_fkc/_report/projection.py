@@ -6,23 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beam_fkc._report.selection import SummaryDict, marked
+from beam_fkc._report.selection import SummaryDict, listed_points
 
 #: The principal components are fitted to at most about this many centers.
-_FITTED = 500
+_MAX_FIT_CENTERS = 500
 
 
 @dataclass(frozen=True)
 class Plane:
-    """One for all windows, so that the picture holds still from one to the next."""
+    """One for all windows, so that the axes stay the same from one to the next."""
 
     axes: np.ndarray  #: (2, dimensions)
     origin: np.ndarray
     titles: tuple[str, str | None]  #: with one feature there is no second axis
     by_angle: bool = False
 
-    def place(self, vectors: np.ndarray) -> np.ndarray:
-        """Not by BLAS, where equal rows of two batches may differ in their last bit."""
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """It avoids BLAS, where equal rows of two batches may differ in their last bit."""
         vectors = _directions(vectors) if self.by_angle else vectors
         return np.ascontiguousarray(np.einsum("nd,ad->na", vectors - self.origin, self.axes))
 
@@ -36,23 +36,23 @@ def fit_planes(
     """A plane for each length of vector, since keys may differ in it."""
     by_length = defaultdict(list)
     for summary in summaries:
-        # Outliers would turn the plane towards themselves, so they count only if alone.
-        for point in summary["centers"] or marked(summary):
+        # Outliers would dominate the components, so they count only if there are no centers.
+        for point in summary["centers"] or listed_points(summary):
             by_length[len(point["vector"])].append(point["vector"])
     planes = {}
     for length, vectors in by_length.items():
         named = len(features) == length
         names = features if named else [f"feature {n + 1}" for n in range(length)]
         if length <= 2:
-            planes[length] = _own_axes(names, metric)
+            planes[length] = _feature_axes(names, metric)
         else:
             factors = np.array([scale.get(name, 1.0) for name in names])
-            some = np.array(vectors[:: 1 + len(vectors) // _FITTED], float)
-            planes[length] = _principal(some, factors, names, metric == "angular")
+            sample = np.array(vectors[:: 1 + len(vectors) // _MAX_FIT_CENTERS], float)
+            planes[length] = _principal_axes(sample, factors, names, metric == "angular")
     return planes
 
 
-def _own_axes(names: Sequence[str], metric: str) -> Plane:
+def _feature_axes(names: Sequence[str], metric: str) -> Plane:
     if len(names) == 1:
         return Plane(np.array([[1.0], [0.0]]), np.zeros(1), (names[0], None))
     if metric == "haversine" or names[0].lower() in ("lat", "latitude"):  # North is up.
@@ -60,7 +60,7 @@ def _own_axes(names: Sequence[str], metric: str) -> Plane:
     return Plane(np.eye(2), np.zeros(2), (names[0], names[1]))
 
 
-def _principal(
+def _principal_axes(
     vectors: np.ndarray, factors: np.ndarray, names: Sequence[str], by_angle: bool
 ) -> Plane:
     vectors = _directions(vectors) if by_angle else vectors
@@ -70,11 +70,11 @@ def _principal(
         axes = np.linalg.svd((vectors - origin) * factors, full_matrices=False)[2][:2]
     leading = np.abs(axes).argmax(axis=1)
     axes = axes * np.sign(axes[[0, 1], leading])[:, None]
-    first, second = (f"component {n + 1}{_mostly(axes[n], names)}" for n in range(2))
+    first, second = (f"component {n + 1}{_dominant_features(axes[n], names)}" for n in range(2))
     return Plane(axes * factors, origin, (first, second), by_angle)
 
 
-def _mostly(axis: np.ndarray, names: Sequence[str]) -> str:
+def _dominant_features(axis: np.ndarray, names: Sequence[str]) -> str:
     """Names the one or two features that make up most of a unit vector, if any do."""
     order = np.argsort(-np.abs(axis))
     for top in (order[:1], order[:2]):

@@ -9,7 +9,7 @@ import numpy as np
 from beam_fkc._engine.ordering import in_order, times_of
 from beam_fkc._errors import UsageError
 from beam_fkc._report.projection import Plane
-from beam_fkc._report.selection import SummaryDict, marked
+from beam_fkc._report.selection import SummaryDict, listed_points
 from beam_fkc.core.points import Points
 from beam_fkc.io._read.formats import read_tables
 from beam_fkc.io.files import CHUNK_BYTES, KEYED_CHUNK_BYTES, Survey
@@ -21,85 +21,85 @@ PER_WINDOW, PER_PAGE = 1000, 300_000
 
 
 class Sample(NamedTuple):
-    """Of one key."""
+    """The sample of one key."""
 
-    points: Points  #: their vectors are places on the plane
+    points: Points  #: their vectors are coordinates on the plane
     rows: list[list[int]]  #: for each window, which of `points` it draws
     found: list[int]  #: for each window, how many points the input has in it
 
 
 def sample_windows(
-    source: Survey,
+    survey: Survey,
     metric: VectorValidator,
     by_key: Mapping[str | None, Sequence[SummaryDict]],
     planes: Mapping[int, Plane],
 ) -> tuple[dict[str | None, Sample], list[str]]:
-    """Each key's sample, and notes on whatever does not fit the summaries."""
+    """Each key's sample, and notes on where the input and the summaries disagree."""
     lengths = {key: vector_length(summaries) for key, summaries in by_key.items()}
     blocks, rejected = defaultdict(list), 0
-    for mapped in _read(source, metric):
+    for mapped in _read(survey, metric):
         rejected += len(mapped.rejected)
         for key, points in mapped.blocks:
             if (length := points.vectors.shape[1]) == lengths.get(key):
                 times = np.zeros(points.size, np.int64) if points.times is None else points.times
-                flat = planes[length].place(points.vectors)
+                flat = planes[length].project(points.vectors)
                 blocks[key].append(points._replace(vectors=flat, times=times))
     if not blocks and any(lengths.values()):
         raise UsageError(
             "no record of --input has the key and the number of features of any summary: "
             "give the files, --features and --key that `run` had"
         )
-    most = min(PER_WINDOW, PER_PAGE // max(1, sum(map(len, by_key.values()))))
+    limit = min(PER_WINDOW, PER_PAGE // max(1, sum(map(len, by_key.values()))))
     samples = {
-        key: _sample(in_order(Points.concat(blocks.pop(key))), by_key[key], most)
+        key: _sample(in_order(Points.concat(blocks.pop(key))), by_key[key], limit)
         for key in list(blocks)
     }
-    odd = sum(
+    mismatched = sum(
         key not in samples or samples[key].found[n] != summary["count"]
         for key, summaries in by_key.items()
         if lengths[key]
         for n, summary in enumerate(summaries)
     )
     notes = [f"bad records of the input, which are not drawn: {rejected:,}"] if rejected else []
-    if odd:
+    if mismatched:
         notes.append(
-            f"windows whose count differs from the input's: {odd:,}; "
+            f"windows whose count differs from the input's: {mismatched:,}; "
             "are the files and the column flags those of the run?"
         )
     return samples, notes
 
 
 def vector_length(summaries: Sequence[SummaryDict]) -> int | None:
-    return next((len(p["vector"]) for summary in summaries for p in marked(summary)), None)
+    return next((len(p["vector"]) for summary in summaries for p in listed_points(summary)), None)
 
 
-def _read(source: Survey, metric: VectorValidator) -> Iterator[Mapped]:
-    fields = source.fields
+def _read(survey: Survey, metric: VectorValidator) -> Iterator[Mapped]:
+    fields = survey.fields
     assert fields is not None
     size = KEYED_CHUNK_BYTES if fields.key else CHUNK_BYTES
-    for path, origin in source.files.items():
+    for path, source in survey.files.items():
         for table in read_tables(
-            path, origin, fields.columns, size, source.dialect, fields.features
+            path, source, fields.columns, size, survey.dialect, fields.features
         ):
             yield map_table(table, fields, metric)
 
 
-def _sample(points: Points, summaries: Sequence[SummaryDict], most: int) -> Sample:
-    """Each point draws one lot, so windows that overlap share most of their samples."""
-    lots = np.random.default_rng(0).random(points.size)
+def _sample(points: Points, summaries: Sequence[SummaryDict], limit: int) -> Sample:
+    """Each point gets one random priority, so overlapping windows share most of their samples."""
+    priorities = np.random.default_rng(0).random(points.size)
     chosen, found = [], []
     for summary in summaries:
-        start, stop = _span(summary, times_of(points))
+        start, stop = _row_range(summary, times_of(points))
         found.append(stop - start)
-        if stop - start > most:
-            chosen.append(start + np.sort(np.argpartition(lots[start:stop], most)[:most]))
+        if stop - start > limit:
+            chosen.append(start + np.sort(np.argpartition(priorities[start:stop], limit)[:limit]))
         else:
             chosen.append(np.arange(start, stop))
     used = np.unique(np.concatenate(chosen))
     return Sample(points.take(used), [used.searchsorted(rows).tolist() for rows in chosen], found)
 
 
-def _span(summary: SummaryDict, times: np.ndarray) -> tuple[int, int]:
+def _row_range(summary: SummaryDict, times: np.ndarray) -> tuple[int, int]:
     """A window's rows among the ordered points of its key."""
     if summary["window_end"] is not None:
         edges = [summary[edge].removesuffix("Z") for edge in ("window_start", "window_end")]

@@ -17,7 +17,7 @@ class Selection(NamedTuple):
     notes: list[str]  #: what was left out
 
 
-def marked(summary: SummaryDict) -> list[dict[str, Any]]:
+def listed_points(summary: SummaryDict) -> list[dict[str, Any]]:
     """The points that a summary lists: its centers, then its outliers."""
     return [*summary["centers"], *summary.get("outliers", ())]
 
@@ -28,14 +28,14 @@ def select(read: Callable[[], Iterable[SummaryDict]], only: Collection[str] = ()
     for summary in read():
         if not only or summary["key"] in only:
             sizes[summary["key"]] += 1
-            centers += len(marked(summary))
+            centers += len(listed_points(summary))
     if absent := [key for key in only if key not in sizes]:
         raise UsageError(f"no summary has the key {absent[0]!r}")
     total = sizes.total()
-    room = max(1, min(MAX_SUMMARIES, MAX_CENTERS * total // centers if centers else total))
-    left = dict(islice(sizes.items(), room))
+    limit = max(1, min(MAX_SUMMARIES, MAX_CENTERS * total // centers if centers else total))
+    left = dict(islice(sizes.items(), limit))
     step = 1
-    while sum(-(-size // step) for size in left.values()) > room:
+    while sum(-(-size // step) for size in left.values()) > limit:
         step += 1 + step // 10
 
     by_key: dict[str | None, list[SummaryDict]] = {key: [] for key in left}

@@ -1,4 +1,4 @@
-"""JSON Lines, as we write it: UTF-8, one compact object a line."""
+"""JSON Lines output: UTF-8, one compact object a line."""
 
 import json
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import orjson
 
-_LINES_A_WRITE = 256
+_LINES_PER_WRITE = 256
 
 
 def encode_json(value: Any) -> bytes:
@@ -19,5 +19,5 @@ def encode_json(value: Any) -> bytes:
 
 def assemble_lines(rows: Iterable[bytes], file: BinaryIO) -> None:
     rows = iter(rows)
-    while lines := list(islice(rows, _LINES_A_WRITE)):
+    while lines := list(islice(rows, _LINES_PER_WRITE)):
         file.write(b"\n".join([*lines, b""]))

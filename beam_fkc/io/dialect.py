@@ -1,4 +1,4 @@
-"""What the user says about how text files are written."""
+"""The user's settings for text files."""
 
 import codecs
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from beam_fkc._errors import UsageError
 
 @dataclass(frozen=True)
 class Dialect:
-    """Whatever is None is worked out from each file."""
+    """Whatever is None is detected in each file."""
 
     encoding: str | None = None  #: a name that Python knows, such as "cp1250"
     delimiter: str | None = None  #: the one character between values
@@ -24,9 +24,9 @@ class Dialect:
                 raise UsageError(
                     f"{self.encoding!r} is not an encoding: try utf-8, utf-16 or cp1252"
                 ) from None
-        mark = self.delimiter
-        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0'):
-            raise UsageError(f"the delimiter must be one character, such as ';', not {mark!r}")
+        char = self.delimiter
+        if char is not None and (len(char) != 1 or not char.isascii() or char in '"\r\n\0'):
+            raise UsageError(f"the delimiter must be one character, such as ';', not {char!r}")
         if self.decimal not in (None, ".", ","):
             raise UsageError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
         if self.header_line is not None and self.header_line < 1:

@@ -6,7 +6,7 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import DirectOptions
 
-from beam_fkc.io._nested import Part
+from beam_fkc.io._nested import FileSplit
 from beam_fkc.io._read.formats import read_tables, split_file
 from beam_fkc.io._read.inference import Survey, infer_schema
 from beam_fkc.io._read.listing import Paths
@@ -21,7 +21,7 @@ survey = infer_schema
 #: Bytes of a file in one table. With keys it is more, since each table is then split among them.
 CHUNK_BYTES, KEYED_CHUNK_BYTES = 4 << 20, 32 << 20
 #: Bytes of an Avro or Parquet file, as stored, that one worker takes at a time.
-PART_BYTES = 32 << 20
+SPLIT_BYTES = 32 << 20
 
 _IN_PROCESS_RUNNERS = {"FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirectRunner"}
 
@@ -34,7 +34,7 @@ class ReadRecords(beam.PTransform):
         fields: If given, only these columns are read, and a wrong name or an unclear time column
             is an error before the pipeline starts.
         survey: What `survey` found for these paths and fields, if it has already been called.
-        dialect: How text files are written, where that cannot be worked out.
+        dialect: How text files are written, where that cannot be detected.
     """
 
     def __init__(
@@ -49,11 +49,11 @@ class ReadRecords(beam.PTransform):
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         paths = list(self._survey.files)
-        work = begin | "Start" >> beam.Impulse() | "List" >> beam.FlatMap(_each, paths)
+        work = begin | "Start" >> beam.Impulse() | "List" >> beam.FlatMap(_whole_files, paths)
         if len(paths) > 1:
             work |= "Spread" >> beam.Reshuffle()
         if not _has_one_worker(begin.pipeline):
-            work |= "Split" >> beam.FlatMap(_parts, PART_BYTES)
+            work |= "Split" >> beam.FlatMap(_splits, SPLIT_BYTES)
             work |= "SpreadParts" >> beam.Reshuffle()
         return work | "Read" >> beam.ParDo(_ReadFile(self._survey))
 
@@ -81,42 +81,42 @@ class ArrowTableCoder(beam.coders.Coder):
 beam.coders.registry.register_coder(pa.Table, ArrowTableCoder)
 
 
-#: A path, and a `Part` as plain numbers, or none of them for the whole file.
+#: A path, and a `FileSplit` as plain numbers, or an empty list for the whole file.
 _Work = tuple[str, list[int]]
 
 
 def _has_one_worker(pipeline: beam.Pipeline) -> bool:
-    """Splitting would then cost a pass over each file, and a sort of its rows, for nothing."""
+    """With one worker, splitting only adds a pass over each file and a sort of its rows."""
     in_process = any(kind.__name__ in _IN_PROCESS_RUNNERS for kind in type(pipeline.runner).__mro__)
     return in_process and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
 
 
-def _each(_: bytes, paths: list[str]) -> Iterator[_Work]:
+def _whole_files(_: bytes, paths: list[str]) -> Iterator[_Work]:
     for path in paths:
         yield path, []
 
 
-def _parts(whole: _Work, part_bytes: int) -> Iterator[_Work]:
-    for part in split_file(whole[0], part_bytes):
-        yield whole[0], list(part or ())
+def _splits(whole: _Work, split_bytes: int) -> Iterator[_Work]:
+    for split in split_file(whole[0], split_bytes):
+        yield whole[0], list(split or ())
 
 
 class _ReadFile(beam.DoFn):
-    def __init__(self, found: Survey) -> None:
-        fields = found.fields
-        self._origins, self._dialect = found.files, found.dialect
+    def __init__(self, survey: Survey) -> None:
+        fields = survey.fields
+        self._sources, self._dialect = survey.files, survey.dialect
         self._numeric = () if fields is None else fields.features
         self._names = None if fields is None else fields.columns
         self._chunk_bytes = KEYED_CHUNK_BYTES if fields is None or fields.key else CHUNK_BYTES
 
     def process(self, work: _Work) -> Iterator[pa.Table]:
-        path, part = work[0], Part(*work[1]) if work[1] else None
+        path, split = work[0], FileSplit(*work[1]) if work[1] else None
         yield from read_tables(
             path,
-            self._origins[path],
+            self._sources[path],
             self._names,
             self._chunk_bytes,
             self._dialect,
             self._numeric,
-            part,
+            split,
         )

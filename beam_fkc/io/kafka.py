@@ -28,7 +28,7 @@ def parse_url(url: str) -> tuple[str, str]:
     return match[1], match[2]
 
 
-class _Topic(beam.PTransform):
+class _TopicTransform(beam.PTransform):
     def __init__(
         self,
         url: str,
@@ -49,7 +49,7 @@ class _Topic(beam.PTransform):
         return {"topic": self._topic, "brokers": self._config["bootstrap.servers"]}
 
 
-class ReadKafka(_Topic):
+class ReadKafka(_TopicTransform):
     """A topic's messages as (key, value), without end. Either is None where Kafka has none.
 
     Args:
@@ -60,7 +60,7 @@ class ReadKafka(_Topic):
             the group only with `enable.auto.commit`.
         expansion_service: HOST:PORT of Beam's Java expansion service. Without it, Beam downloads
             and starts one.
-        timestamps: What stamps the elements and drives the watermark: "processing" (the time of
+        timestamps: The elements' timestamps, which drive the watermark: "processing" (the time of
             reading), "create" (the producer's timestamp) or "append" (the broker's). The last two
             must match the topic's `message.timestamp.type`.
     """
@@ -94,7 +94,7 @@ class ReadKafka(_Topic):
         return messages
 
 
-class WriteKafka(_Topic):
+class WriteKafka(_TopicTransform):
     """Writes (key, value) pairs of bytes to a topic, at least once.
 
     The arguments are those of `ReadKafka`, with the settings of a producer as `config`.

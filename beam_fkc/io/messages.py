@@ -34,7 +34,7 @@ from beam_fkc.transforms._blocks import stamped
 
 Auth = str | tuple[str, str] | None
 
-_MESSAGES_AT_ONCE = 16_384
+_MAX_BATCH_MESSAGES = 16_384
 
 
 class DecodeAvro(beam.PTransform):
@@ -114,7 +114,7 @@ class EncodeJson(beam.PTransform):
 
 
 class _Decode(beam.DoFn):
-    """Per message it only appends. Nothing is held past the end of a bundle."""
+    """Buffers messages, and decodes them in batches. Nothing is held past the end of a bundle."""
 
     def __init__(
         self,
@@ -130,21 +130,21 @@ class _Decode(beam.DoFn):
 
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
-        self._stamps: list[int] = []
+        self._timestamps: list[int] = []
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
         self._elements.append(element)
-        self._stamps.append(timestamp.micros)
-        return self.finish_bundle() if len(self._stamps) >= _MESSAGES_AT_ONCE else ()
+        self._timestamps.append(timestamp.micros)
+        return self.finish_bundle() if len(self._timestamps) >= _MAX_BATCH_MESSAGES else ()
 
     def finish_bundle(self) -> Iterator[Any]:
-        elements, stamps = self._elements, np.array(self._stamps, np.int64)
+        elements, timestamps = self._elements, np.array(self._timestamps, np.int64)
         self.start_bundle()
         if not elements:
             return
-        batch, timed = _message_table(elements), stamps > MIN_TIMESTAMP.micros
+        batch, timed = _message_table(elements), timestamps > MIN_TIMESTAMP.micros
         if timed.any():
-            part = batch.append_column(ELEMENT_TIME, pa.array(stamps))
+            part = batch.append_column(ELEMENT_TIME, pa.array(timestamps))
             for table in self._decoder.tables(part if timed.all() else part.filter(timed)):
                 yield stamped(table, int(table[ELEMENT_TIME].to_numpy().min()))
         if not timed.all():

@@ -65,7 +65,7 @@ class WritePubSub(beam.PTransform):
 
 
 class _Message(pubsub.PubsubMessage):
-    """A type of our own, so that it can have a coder: Beam would pickle its own."""
+    """A subclass, so that it can have a coder: Beam would pickle a `PubsubMessage`."""
 
 
 class _MessageCoder(beam.coders.Coder):

@@ -1,4 +1,4 @@
-"""Output of a stream as many files, each of which appears whole. Nothing is grouped or timed.
+"""Output of a stream as many files, each of which appears whole. It needs no shuffle or timer.
 
 A bundle's rows are written before the bundle ends, so a checkpoint never covers a row that is not
 yet in a file. A bundle that is retried writes its rows again.

@@ -1,4 +1,4 @@
-"""A column of arrays as whole vectors. Rows may differ in length, so they come sorted by it."""
+"""A column of arrays, each a whole vector. Their lengths may differ from row to row."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _SEQUENCES = (list, tuple, np.ndarray)
 
 
 class RaggedArray(NamedTuple):
-    """A value that is no array counts as an array of itself."""
+    """A value that is not an array counts as an array of one element."""
 
     lengths: np.ndarray
     numbers: np.ndarray  #: of all rows, end to end; NaN for what is not a number
@@ -39,19 +39,19 @@ class RaggedArray(NamedTuple):
         return RaggedArray(np.array([len(row) for row in rows], np.int64), _numbers(flat))
 
     def first_bad(self) -> Iterator[tuple[int, int]]:
-        """Each row with an element that is not a finite number, and the place of its first."""
+        """Each row with an element that is not a finite number, and the index of the first such."""
         bad, ends = np.flatnonzero(~np.isfinite(self.numbers)), self.lengths.cumsum()
         rows, first = np.unique(ends.searchsorted(bad, "right"), return_index=True)
-        places = bad[first] - (ends - self.lengths)[rows]
-        return zip(rows.tolist(), places.tolist(), strict=True)
+        indices = bad[first] - (ends - self.lengths)[rows]
+        return zip(rows.tolist(), indices.tolist(), strict=True)
 
     def by_length(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each length among `rows`: which they are, and their vectors."""
+        """For each length among `rows`: the rows of that length, and their vectors."""
         starts = self.lengths.cumsum() - self.lengths
         for length in np.unique(self.lengths[rows]).tolist():
-            alike = rows[self.lengths[rows] == length]
+            matching = rows[self.lengths[rows] == length]
             windows = np.lib.stride_tricks.sliding_window_view(self.numbers, length)
-            yield alike, windows[starts[alike]]
+            yield matching, windows[starts[matching]]
 
 
 def is_array_type(kind: pa.DataType) -> bool:

@@ -1,7 +1,7 @@
 """Columns of any type, or of mixed types, reduced to a few plain Arrow types.
 
 Each value is reduced by its own type alone. Letting Arrow infer one type for a list would make a
-record's reading depend on its neighbours: 1 beside 2.5 would turn into the group "1.0".
+record's values depend on the other records: 1 beside 2.5 would turn into the group "1.0".
 """
 
 from collections import defaultdict
@@ -109,14 +109,14 @@ def plain_value(value: Any) -> Any:
 def _by_type(values: list[Any]) -> Iterator[tuple[list[int], pa.Array]]:
     found: dict[type, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
     for row, value in enumerate(values):
-        kind, plain = _typed(plain_value(value))
+        kind, plain = _with_type(plain_value(value))
         found[kind][0].append(row)
         found[kind][1].append(plain)
-    for kind, (rows, alike) in found.items():
-        yield rows, pa.array(alike, _PLAIN[kind])
+    for kind, (rows, same_type) in found.items():
+        yield rows, pa.array(same_type, _PLAIN[kind])
 
 
-def _typed(value: Any) -> tuple[type, Any]:
+def _with_type(value: Any) -> tuple[type, Any]:
     try:
         if isinstance(value, bytes):
             return str, value.decode()

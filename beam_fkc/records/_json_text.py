@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from beam_fkc.records._columns import Column, plain_value, to_list
 
-_DEEPEST = 50
+_MAX_DEPTH = 50
 _TEXT = pa.large_string()
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -38,7 +38,7 @@ def jsonable(value: Any, depth: int = 0) -> Any:
         return _iso(value)
     if isinstance(value, bytes | bytearray):
         return value.decode("latin-1")
-    if depth >= _DEEPEST:
+    if depth >= _MAX_DEPTH:
         return "..."
     if (fields := as_mapping(value)) is not None:
         return {str(jsonable(k)): jsonable(item, depth + 1) for k, item in fields.items()}

@@ -1,7 +1,7 @@
 """Tables and records to blocks of points, one for each key, and rejects.
 
-A record's fate and its values depend on that record alone, and on what was settled for its whole
-file: never on which others share its batch.
+Whether a record is valid, and its values, depend only on that record and on what was inferred for
+its whole file: never on the other records in its batch.
 """
 
 import base64
@@ -18,7 +18,14 @@ from beam_fkc.core.points import Points
 from beam_fkc.records._columns import Column, convert, filled, to_list
 from beam_fkc.records._json_text import as_mapping, jsonable
 from beam_fkc.records._naming import column_fault, combined_names, listed, nearest
-from beam_fkc.records._nesting import ABSENT, descend, look_up, record_paths, schema_paths, splits
+from beam_fkc.records._nesting import (
+    ABSENT,
+    descend,
+    look_up,
+    path_prefixes,
+    record_paths,
+    schema_paths,
+)
 from beam_fkc.records._source_info import (
     ELEMENT_TIME,
     FAULT,
@@ -34,50 +41,52 @@ from beam_fkc.records._validation import (
     ValidatedBatch,
     VectorRows,
     VectorValidator,
-    check,
+    validate,
 )
 from beam_fkc.records._values import read_names
 from beam_fkc.records.fields import Fields
 
 #: Past this many groups in a batch, each key's block lists only its own.
-_SHARED_NAMES = 64
+_MAX_SHARED_NAMES = 64
 #: How many fields of a record are searched for the one that a wrong name may mean.
-_HINTED_FIELDS = 1000
+_MAX_HINT_FIELDS = 1000
 
 
 class Mapped(NamedTuple):
     blocks: list[tuple[str | None, Points]]  #: for each key and length of vector, rows in order
     rejected: list[dict[str, Any]]  #: {key, reason, record}
-    read: int
+    read: int  #: the number of records, valid or not
 
 
 def map_table(
     table: pa.Table | pa.RecordBatch,
     fields: Fields,
     metric: VectorValidator,
-    stamp: int | None = None,
+    timestamp: int | None = None,
 ) -> Mapped:
-    """`stamp`, in microseconds, is the time of rows with no time column or `ELEMENT_TIME`."""
+    """`timestamp`, in microseconds, is the time of rows with no time column or `ELEMENT_TIME`."""
     if not table.num_rows:
         return Mapped([], [], 0)
-    stamps = None if stamp is None or fields.time else np.full(table.num_rows, stamp, np.int64)
+    timestamps = None
     if not fields.time and ELEMENT_TIME in table.schema.names:
-        stamps = filled(table_column(table, ELEMENT_TIME), 0)
+        timestamps = filled(table_column(table, ELEMENT_TIME), 0)
+    elif not fields.time and timestamp is not None:
+        timestamps = np.full(table.num_rows, timestamp, np.int64)
     batch = table_batch(table, fields)
-    return _map(batch, fields, metric, stamps, lambda rows: _table_records(table, rows))
+    return _map(batch, fields, metric, timestamps, lambda rows: _table_records(table, rows))
 
 
 def map_records(
     records: Sequence[Any],
     fields: Fields,
     metric: VectorValidator,
-    stamps: np.ndarray | None = None,
+    timestamps: np.ndarray | None = None,
     rows: np.ndarray | None = None,
     unreadable: Mapping[int, str] | None = None,
 ) -> Mapped:
-    """The same for dicts, `beam.Row`s and named tuples, with a stamp for each.
+    """The same for dicts, `beam.Row`s and named tuples, with a timestamp for each.
 
-    A reader may add their row numbers, and why it could not read some, by their place in `records`.
+    A reader may add their row numbers, and why it could not read some, by index in `records`.
     """
     if not records:
         return Mapped([], [], 0)
@@ -91,7 +100,7 @@ def map_records(
     columns = {name: _record_column(found, name) for name in fields.columns}
     faults |= unreadable or {}
     batch = ColumnBatch(len(records), columns, faults, rows=rows, hint=_hints(found, fields))
-    return _map(batch, fields, metric, stamps, lambda bad: [records[row] for row in bad])
+    return _map(batch, fields, metric, timestamps, lambda bad: [records[row] for row in bad])
 
 
 def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
@@ -115,9 +124,9 @@ def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> ColumnBatch
     found = {name: _path_column(table, name) for name in fields.columns}
     columns = {name: pa.nulls(size) if each is None else each for name, each in found.items()}
     faults: dict[int, str] = {}
-    if lacking := [name for name, each in found.items() if each is None]:
+    if missing := [name for name, each in found.items() if each is None]:
         nested = [path for path in schema_paths(table.schema) if path not in names]
-        faults = dict.fromkeys(range(size), column_fault(lacking, names + nested) or "")
+        faults = dict.fromkeys(range(size), column_fault(missing, names + nested) or "")
     if FAULT in names and table[FAULT].null_count < size:
         rows = pc.indices_nonzero(table[FAULT].is_valid()).to_pylist()
         faults |= dict(zip(rows, table[FAULT].drop_null().to_pylist(), strict=True))
@@ -127,11 +136,11 @@ def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> ColumnBatch
 
 def _path_column(table: pa.Table | pa.RecordBatch, path: str) -> Column | None:
     """None if there is no such column, or more than one."""
-    if places := table.schema.get_all_field_indices(path):
-        return table_column(table, places[0]) if len(places) == 1 else None
-    for head, rest in splits(path):
-        if (place := table.schema.get_field_index(head)) >= 0:
-            column = descend(table_column(table, place), rest)
+    if indices := table.schema.get_all_field_indices(path):
+        return table_column(table, indices[0]) if len(indices) == 1 else None
+    for prefix, rest in path_prefixes(path):
+        if (index := table.schema.get_field_index(prefix)) >= 0:
+            column = descend(table_column(table, index), rest)
             if column is not None:
                 return column
     return None
@@ -144,32 +153,32 @@ def _record_column(records: Sequence[Mapping[Any, Any]], name: str) -> list[Any]
 
 
 def _hints(records: Sequence[Mapping[Any, Any]], fields: Fields) -> Callable[[int, str], str]:
-    """Records have no schema, so one that lacks a field and has unused ones lists what it has."""
+    """Records have no schema, so the reason for a missing field lists the record's own fields."""
     used = set(fields.columns)
 
     def hint(row: int, name: str) -> str:
         if look_up(records[row], name, ABSENT) is not ABSENT:
             return ""
-        real = list(itertools.islice(record_paths(records[row]), _HINTED_FIELDS))
-        spare = tuple(path for path in real if path not in used)
-        return f"{nearest(name, spare)}; the record has {listed(real)}" if spare else ""
+        paths = list(itertools.islice(record_paths(records[row]), _MAX_HINT_FIELDS))
+        unused = tuple(path for path in paths if path not in used)
+        return f"{nearest(name, unused)}; the record has {listed(paths)}" if unused else ""
 
     return hint
 
 
 def _table_records(table: pa.Table | pa.RecordBatch, rows: list[int]) -> list[dict[str, Any]]:
     try:
-        part = table.take(rows)
+        subset = table.take(rows)
     except pa.ArrowNotImplementedError:  # view types have no `take`
-        part = pa.concat_tables([pa.table(table.slice(row, 1)) for row in rows])
+        subset = pa.concat_tables([pa.table(table.slice(row, 1)) for row in rows])
     columns = {
-        name: to_list(table_column(part, index))
-        for index, name in enumerate(part.schema.names)
+        name: to_list(table_column(subset, index))
+        for index, name in enumerate(subset.schema.names)
         if name not in RESERVED
     }
     for name in (MESSAGE, MESSAGE_KEY):
-        if name in part.schema.names:
-            raw = part[name].to_pylist()
+        if name in subset.schema.names:
+            raw = subset[name].to_pylist()
             columns[name] = [None if b is None else base64.b64encode(b).decode() for b in raw]
     return [{name: column[n] for name, column in columns.items()} for n in range(len(rows))]
 
@@ -178,54 +187,61 @@ def _map(
     batch: ColumnBatch,
     fields: Fields,
     metric: VectorValidator,
-    stamps: np.ndarray | None,
+    timestamps: np.ndarray | None,
     originals: Callable[[list[int]], list[Any]],
 ) -> Mapped:
-    checked = check(batch, fields, metric)
-    rejected = _rejects(batch, checked, originals) if checked.faults else []
+    validated = validate(batch, fields, metric)
+    rejected = _rejects(batch, validated, originals) if validated.faults else []
     if len(rejected) == batch.size:
         return Mapped([], rejected, batch.size)
-    if checked.times is None and stamps is not None:
-        checked = checked._replace(times=np.asarray(stamps, np.int64))
-    blocks = [block for part in checked.good for block in _blocks(checked, part)]
-    if len(checked.good) > 1:  # On a stream, the length that comes first becomes the key's.
+    if validated.times is None and timestamps is not None:
+        validated = validated._replace(times=np.asarray(timestamps, np.int64))
+    blocks = [block for subset in validated.good for block in _blocks(validated, subset)]
+    if len(validated.good) > 1:  # On a stream, the length that comes first becomes the key's.
         blocks.sort(key=lambda block: block[0])
     return Mapped([(key, points) for _, key, points in blocks], rejected, batch.size)
 
 
 def _rejects(
-    batch: ColumnBatch, checked: ValidatedBatch, originals: Callable[[list[int]], list[Any]]
+    batch: ColumnBatch, validated: ValidatedBatch, originals: Callable[[list[int]], list[Any]]
 ) -> list[dict[str, Any]]:
-    rows = sorted(checked.faults)
+    rows = sorted(validated.faults)
     unknown = [None] * len(rows)
-    keys = unknown if checked.keys is None else checked.keys.take(rows).to_pylist()
+    keys = unknown if validated.keys is None else validated.keys.take(rows).to_pylist()
     numbers = unknown if batch.rows is None else batch.rows[rows].tolist()
     return [
-        {"key": key, "reason": batch.origin.place(n) + checked.faults[row], "record": jsonable(raw)}
+        {
+            "key": key,
+            "reason": batch.source.location(n) + validated.faults[row],
+            "record": jsonable(raw),
+        }
         for row, key, n, raw in zip(rows, keys, numbers, originals(rows), strict=True)
     ]
 
 
-def _blocks(checked: ValidatedBatch, part: VectorRows) -> Iterator[tuple[int, str | None, Points]]:
+def _blocks(
+    validated: ValidatedBatch, subset: VectorRows
+) -> Iterator[tuple[int, str | None, Points]]:
     """Each key's first row, name and block. One stable sort makes every block a view."""
-    groups, names = _encode(part.pick(checked.groups))
-    kept = None if checked.kept is None else part.pick(checked.kept).to_numpy(zero_copy_only=False)
-    times, ids = part.pick(checked.times), part.pick(checked.ids)
-    points = Points(part.vectors, groups, names, times, ids, kept)
-    if checked.keys is None:
-        return iter([(0 if part.rows is None else int(part.rows[0]), None, points)])
-    codes, keys = _encode(part.pick(checked.keys))
+    groups, names = _dictionary_encode(subset.pick(validated.groups))
+    texts = subset.pick(validated.kept)
+    kept = None if texts is None else texts.to_numpy(zero_copy_only=False)
+    times, ids = subset.pick(validated.times), subset.pick(validated.ids)
+    points = Points(subset.vectors, groups, names, times, ids, kept)
+    if validated.keys is None:
+        return iter([(0 if subset.rows is None else int(subset.rows[0]), None, points)])
+    codes, keys = _dictionary_encode(subset.pick(validated.keys))
     order = np.argsort(codes.astype(np.min_scalar_type(len(keys))), kind="stable")  # a radix sort
     points = points.take(order)
     edges = [0, *np.bincount(codes).cumsum().tolist()]
     blocks = [points.take(slice(a, b)) for a, b in itertools.pairwise(edges)]
-    if len(names) > _SHARED_NAMES:
+    if len(names) > _MAX_SHARED_NAMES:
         blocks = [block.trimmed() for block in blocks]
-    firsts = order[edges[:-1]] if part.rows is None else part.rows[order[edges[:-1]]]
+    firsts = order[edges[:-1]] if subset.rows is None else subset.rows[order[edges[:-1]]]
     return zip(firsts.tolist(), keys, blocks, strict=True)
 
 
-def _encode(text: pa.Array) -> tuple[np.ndarray, tuple[str, ...]]:
+def _dictionary_encode(text: pa.Array) -> tuple[np.ndarray, tuple[str, ...]]:
     """A code for every row, and the names in sorted order."""
     coded = text.dictionary_encode()
     order = pc.sort_indices(coded.dictionary).to_numpy()

@@ -1,4 +1,4 @@
-"""Names of columns, real and asked for, and the names of combined groups."""
+"""Matching and listing column names, and naming the groups that combine several columns."""
 
 import difflib
 import functools
@@ -16,23 +16,22 @@ _ESCAPES = (("\\", "\\\\"), ("/", "\\/"))
 
 
 def column_fault(wanted: Sequence[str], names: Sequence[str]) -> str | None:
-    """Why columns of these `names` will not do, if so."""
+    """Why a `wanted` column cannot be found among `names`, or None if all can."""
     counts = Counter(names)
     for name in wanted:
         if counts[name] > 1:
             return f"there are {counts[name]} columns named {name!r}"
         if not counts[name]:
-            real = tuple(other for other in names if other not in RESERVED)
-            return (
-                f"there is no column {name!r}{nearest(name, real)}; the columns are {listed(real)}"
-            )
+            known = tuple(other for other in names if other not in RESERVED)
+            hint = nearest(name, known)
+            return f"there is no column {name!r}{hint}; the columns are {listed(known)}"
     return None
 
 
 @functools.lru_cache(maxsize=64)
-def nearest(name: str, real: tuple[str, ...]) -> str:
-    """A hint to append to a message, or nothing."""
-    folded = {other.casefold(): other for other in real}
+def nearest(name: str, known: tuple[str, ...]) -> str:
+    """A "did you mean" hint to append to a message, or empty text."""
+    folded = {other.casefold(): other for other in known}
     near = [other for other in folded if other.endswith(f".{name.casefold()}")]
     near = near or difflib.get_close_matches(name.casefold(), folded, 1)
     return f" (did you mean {folded[near[0]]!r}?)" if near else ""
@@ -59,8 +58,8 @@ def matches(pattern: str, name: str) -> bool:
 def combined_name(parts: Iterable[object]) -> str:
     r"""`F/Asian`. A `/` or `\` within a part gets a `\` before it, so no two groups collide."""
     texts = [str(part) for part in parts]
-    for mark, escaped in _ESCAPES:
-        texts = [text.replace(mark, escaped) for text in texts]
+    for char, escaped in _ESCAPES:
+        texts = [text.replace(char, escaped) for text in texts]
     return "/".join(texts)
 
 
@@ -68,17 +67,17 @@ def combined_names(columns: Sequence[pa.Array]) -> pa.Array:
     """`combined_name` of each row; null if a part is. A single column stays as it is."""
     if len(columns) == 1:
         return columns[0]
-    for mark, escaped in _ESCAPES:
-        columns = [pc.replace_substring(column, mark, escaped) for column in columns]
+    for char, escaped in _ESCAPES:
+        columns = [pc.replace_substring(column, char, escaped) for column in columns]
     return pc.binary_join_element_wise(*columns, "/")
 
 
 def name_parts(name: str) -> list[str]:
     """Undoes `combined_name`."""
-    parts, marks = [""], iter(name)
-    for mark in marks:
-        if mark == "/":
+    parts, chars = [""], iter(name)
+    for char in chars:
+        if char == "/":
             parts.append("")
         else:
-            parts[-1] += next(marks, "") if mark == "\\" else mark
+            parts[-1] += next(chars, "") if char == "\\" else char
     return parts

@@ -12,10 +12,10 @@ from beam_fkc.records._json_text import as_mapping
 #: What `look_up` can give for a field that is not there, as opposed to one that is null.
 ABSENT = object()
 
-_LISTED_DEPTH = 8
+_MAX_LISTED_DEPTH = 8
 
 
-def splits(path: str) -> Iterator[tuple[str, str]]:
+def path_prefixes(path: str) -> Iterator[tuple[str, str]]:
     """Each way to read a path as a field and a path within it, the longest field first."""
     end = len(path)
     while (end := path.rfind(".", 0, end)) > 0:
@@ -28,8 +28,8 @@ def look_up(record: Any, path: str, default: Any = None) -> Any:
         return None if record is None else default
     if path in fields:
         return fields[path]
-    for head, rest in splits(path):
-        if head in fields and (value := look_up(fields[head], rest, ABSENT)) is not ABSENT:
+    for prefix, rest in path_prefixes(path):
+        if prefix in fields and (value := look_up(fields[prefix], rest, ABSENT)) is not ABSENT:
             return value
     return default
 
@@ -44,8 +44,8 @@ def descend(column: Column, path: str) -> Column | None:
         return None
     if (index := column.type.get_field_index(path)) >= 0:
         return pc.struct_field(column, index)
-    for head, rest in splits(path):
-        if (index := column.type.get_field_index(head)) >= 0:
+    for prefix, rest in path_prefixes(path):
+        if (index := column.type.get_field_index(prefix)) >= 0:
             inner = descend(pc.struct_field(column, index), rest)
             if inner is not None:
                 return inner
@@ -60,19 +60,19 @@ def schema_paths(fields: Iterable[pa.Field]) -> Iterator[str]:
 
 
 def leaves(schema: pa.Schema) -> list[str]:
-    """Of a reader's schema: not the nested records, whose fields are listed beside them."""
-    heads = {name.rpartition(".")[0] for name in schema.names}
+    """The names in a reader's schema, without the records whose fields it also lists."""
+    parents = {name.rpartition(".")[0] for name in schema.names}
     return [
         field.name
         for field in schema
-        if not (field.name in heads and (field.metadata or pa.types.is_nested(field.type)))
+        if not (field.name in parents and (field.metadata or pa.types.is_nested(field.type)))
     ]
 
 
 def record_paths(record: Mapping[Any, Any], depth: int = 0) -> Iterator[str]:
     """The paths of a record's innermost fields."""
     for name, value in record.items():
-        if depth < _LISTED_DEPTH and (inner := as_mapping(value)):
+        if depth < _MAX_LISTED_DEPTH and (inner := as_mapping(value)):
             yield from (f"{name}.{path}" for path in record_paths(inner, depth + 1))
         else:
             yield str(name)

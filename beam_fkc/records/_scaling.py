@@ -11,7 +11,7 @@ from beam_fkc.records.fields import Fields
 
 FITS = ("standard", "minmax")
 
-_BLOCK_NUMBERS = 1 << 17
+_BUFFER_VALUES = 1 << 17
 #: Factors are rounded to what is printed, so that pasting them back changes nothing.
 _DIGITS = 6
 
@@ -48,43 +48,44 @@ def factors_of(scale: Mapping[str, float], fields: Fields) -> list[float]:
 class FeatureStats:
     """The range and the variance of each coordinate, over vectors that are all of one length.
 
-    They are summed in blocks of a fixed size, so that not even rounding depends on how they came.
+    They are summed in a buffer of fixed size, so that rounding does not depend on the batches.
     """
 
     def __init__(self, dimensions: int) -> None:
-        self._block = np.empty((dimensions, max(1, _BLOCK_NUMBERS // dimensions)))
-        self._waiting = self._count = 0
+        self._buffer = np.empty((dimensions, max(1, _BUFFER_VALUES // dimensions)))
+        self._buffered = self._count = 0
         self._low, self._high = np.full(dimensions, math.inf), np.full(dimensions, -math.inf)
         self._mean, self._variance = np.zeros(dimensions), np.zeros(dimensions)
 
     def add(self, vectors: np.ndarray) -> None:
         while len(vectors):
-            part = vectors[: self._block.shape[1] - self._waiting]
-            self._block[:, self._waiting : self._waiting + len(part)] = part.T
-            self._waiting += len(part)
+            part = vectors[: self._buffer.shape[1] - self._buffered]
+            self._buffer[:, self._buffered : self._buffered + len(part)] = part.T
+            self._buffered += len(part)
             vectors = vectors[len(part) :]
-            if self._waiting == self._block.shape[1]:
-                self._merge()
+            if self._buffered == self._buffer.shape[1]:
+                self._flush()
 
     def factors(self, fit: str) -> list[float | None]:
-        """One over the standard deviation or the range; None for a constant. Ends the adding."""
-        self._merge()
+        """One over the standard deviation or the range; None for a constant. Call it last."""
+        self._flush()
         ranges = self._high - self._low
-        spreads = np.sqrt(self._variance) if fit == "standard" else ranges
+        units = np.sqrt(self._variance) if fit == "standard" else ranges
         return [
-            float(f"{1 / max(spread, 1e-150):.{_DIGITS}g}") if width > 0 else None
-            for spread, width in zip(np.minimum(spreads, 1e150), ranges, strict=True)
+            float(f"{1 / max(unit, 1e-150):.{_DIGITS}g}") if width > 0 else None
+            for unit, width in zip(np.minimum(units, 1e150), ranges, strict=True)
         ]
 
-    def _merge(self) -> None:
-        """Chan's update, which stays accurate where the mean dwarfs the spread."""
-        if not self._waiting:
+    def _flush(self) -> None:
+        """Chan's pairwise update, which stays accurate where the mean far exceeds the deviation."""
+        if not self._buffered:
             return
-        block = self._block[:, : self._waiting]
-        self._count += self._waiting
-        share, self._waiting = self._waiting / self._count, 0
-        step = block.mean(axis=1) - self._mean
-        self._mean += share * step
-        self._variance = (1 - share) * (self._variance + share * step**2) + share * block.var(1)
-        self._low = np.minimum(self._low, block.min(axis=1))
-        self._high = np.maximum(self._high, block.max(axis=1))
+        values = self._buffer[:, : self._buffered]
+        self._count += self._buffered
+        weight, self._buffered = self._buffered / self._count, 0
+        shift = values.mean(axis=1) - self._mean
+        self._mean += weight * shift
+        earlier = (1 - weight) * (self._variance + weight * shift**2)
+        self._variance = earlier + weight * values.var(1)
+        self._low = np.minimum(self._low, values.min(axis=1))
+        self._high = np.maximum(self._high, values.max(axis=1))

@@ -1,4 +1,4 @@
-"""What a reader knows beyond the values, carried inside a plain Arrow table."""
+"""Metadata that a reader puts in its Arrow tables: reserved columns, and facts about the file."""
 
 import json
 import unicodedata
@@ -11,7 +11,7 @@ from beam_fkc._errors import UsageError
 
 #: int64: the row's 0-based number among the data rows of its file.
 ROW = "__row__"
-#: Text, or null: why the reader could not make sense of the row.
+#: Text, or null: why the reader could not parse the row.
 FAULT = "__fault__"
 #: int64: the timestamp, in microseconds, of the element that the row was decoded from.
 ELEMENT_TIME = "__stamp__"
@@ -21,12 +21,12 @@ RESERVED = (ROW, FAULT, ELEMENT_TIME, MESSAGE, MESSAGE_KEY)
 #: Field metadata of a text column that holds JSON, for values of more than one type.
 JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
 
-_KEY = b"beam_fkc.origin"
+_METADATA_KEY = b"beam_fkc.origin"
 
 
 @dataclass(frozen=True)
 class SourceInfo:
-    """A file, and what was settled for all its rows before any of them was mapped."""
+    """A file, and what was inferred for all its rows. Tables carry it as JSON, by field name."""
 
     path: str | None = None
     first_id: int = 0  #: added to row numbers, to keep ids apart over several files
@@ -34,15 +34,15 @@ class SourceInfo:
     ids: dict[str, str] = field(default_factory=dict)  #: column -> "integer" or "text"
 
     def attach(self, table: pa.Table) -> pa.Table:
-        return table.replace_schema_metadata({_KEY: json.dumps(asdict(self))})
+        return table.replace_schema_metadata({_METADATA_KEY: json.dumps(asdict(self))})
 
     @staticmethod
     def of(table: pa.Table | pa.RecordBatch) -> "SourceInfo":
-        stored = (table.schema.metadata or {}).get(_KEY)
+        stored = (table.schema.metadata or {}).get(_METADATA_KEY)
         return SourceInfo(**json.loads(stored)) if stored else SourceInfo()
 
-    def place(self, row: int | None) -> str:
-        """The start of a message about a row."""
+    def location(self, row: int | None) -> str:
+        """The file and the row, as the start of a message."""
         parts = [self.path, None if row is None else f"row {row} (counting from 0)"]
         known = ", ".join(part for part in parts if part)
         return f"{known}: " if known else ""
@@ -53,11 +53,11 @@ def find_column(name: str, available: Sequence[str]) -> str | None:
     if name in available:
         return name
     wanted = fold_name(name)
-    alike = list(dict.fromkeys(other for other in available if fold_name(other) == wanted))
-    if len(alike) > 1:
-        listed = " or ".join(map(repr, alike))
+    similar = list(dict.fromkeys(other for other in available if fold_name(other) == wanted))
+    if len(similar) > 1:
+        listed = " or ".join(map(repr, similar))
         raise UsageError(f"the column {name!r} may be {listed}: spell it as the file does")
-    return alike[0] if alike else None
+    return similar[0] if similar else None
 
 
 def fold_name(name: str) -> str:

@@ -1,4 +1,4 @@
-"""The one path that every record takes, whatever its format: typed columns, or a cause."""
+"""Validates records of any format: each becomes typed values, or is rejected with a cause."""
 
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
@@ -27,6 +27,8 @@ _brief.maxstring = _brief.maxother = 60
 
 
 class VectorValidator(Protocol):
+    """What validation needs of a metric."""
+
     def faults(self, vectors: np.ndarray) -> dict[int, str]:
         """The rows that the sketch cannot take, and why."""
 
@@ -38,7 +40,7 @@ class ColumnBatch:
     size: int
     columns: Mapping[str, Column]  #: all of `Fields.columns`
     faults: Mapping[int, str]  #: rows that are known to be unreadable
-    origin: SourceInfo = field(default_factory=SourceInfo)
+    source: SourceInfo = field(default_factory=SourceInfo)
     rows: np.ndarray | None = None  #: row numbers in the file
     #: What to add to the cause where a row has no value for a column.
     hint: Callable[[int, str], str] = field(default=lambda row, name: "")
@@ -51,7 +53,7 @@ class VectorRows(NamedTuple):
     vectors: np.ndarray
 
     def pick(self, values: Any) -> Any:
-        """These rows' share of a numpy or Arrow array for the whole batch, or None for None."""
+        """These rows of a numpy or Arrow array that covers the whole batch. None stays None."""
         return values if values is None or self.rows is None else values.take(self.rows)
 
 
@@ -67,18 +69,18 @@ class ValidatedBatch(NamedTuple):
     faults: dict[int, str]  #: the first cause found for each bad row
 
 
-def check(
+def validate(
     batch: ColumnBatch, fields: Fields, metric: VectorValidator, keep: bool = True
 ) -> ValidatedBatch:
-    """Without `keep`, the same rows are valid, but `kept` may be left out."""
-    checker = _Validator(batch)
-    parts = checker.vectors(fields, metric)
-    groups = combined_names([checker.names(name) for name in fields.groups])
-    keys = None if fields.key is None else checker.names(fields.key)
-    times = None if fields.time is None else checker.times(fields.time, fields)
-    ids, kept = checker.ids(fields.id), checker.kept(fields.keep, keep)
-    good = [part for part in map(checker.valid, parts) if len(part.vectors)]
-    return ValidatedBatch(good, groups, keys, times, ids, kept, checker.faults)
+    """With `keep` false the same rows are valid, but `kept` may be None, which saves time."""
+    validator = _Validator(batch)
+    parts = validator.vectors(fields, metric)
+    groups = combined_names([validator.names(name) for name in fields.groups])
+    keys = None if fields.key is None else validator.names(fields.key)
+    times = None if fields.time is None else validator.times(fields.time, fields)
+    ids, kept = validator.ids(fields.id), validator.kept(fields.keep, keep)
+    good = [part for part in map(validator.valid, parts) if len(part.vectors)]
+    return ValidatedBatch(good, groups, keys, times, ids, kept, validator.faults)
 
 
 class _Validator:
@@ -104,12 +106,12 @@ class _Validator:
         if not self.faults:
             return part
         rows = np.arange(self._batch.size) if part.rows is None else part.rows
-        good = self._sound()[rows]
+        good = self._valid_mask()[rows]
         return VectorRows(rows[good], part.vectors[good])
 
     def kept(self, names: tuple[str, ...], wanted: bool) -> pa.Array | None:
         columns = {name: self._batch.columns[name] for name in names}
-        if not names or (not wanted and _most_bytes(columns) <= MAX_KEPT_BYTES):
+        if not names or (not wanted and _max_json_bytes(columns) <= MAX_KEPT_BYTES):
             return None
         text = json_records(columns)
         sizes = filled(pc.binary_length(text), 0)
@@ -121,36 +123,38 @@ class _Validator:
     def names(self, name: str) -> pa.Array:
         names = convert(self._batch.columns[name], read_names)
         if names.null_count:
-            self._blame(name, filled(names.is_null(), False), _all("cannot serve as a name"))
+            self._reject(
+                name, filled(names.is_null(), False), _same_cause("cannot serve as a name")
+            )
         return names
 
     def times(self, name: str, fields: Fields) -> np.ndarray:
-        settled = self._batch.origin.times.get(name)
-        reading = TimeParser(fields.time_unit, fields.time_format, settled, fields.timezone)
-        micros = reading.read_column(self._batch.columns[name])
+        detected = self._batch.source.times.get(name)
+        parser = TimeParser(fields.time_unit, fields.time_format, detected, fields.timezone)
+        micros = parser.read_column(self._batch.columns[name])
         if micros.null_count:
             bad = filled(micros.is_null(), False)
-            self._blame(name, bad, reading.explain_values)
+            self._reject(name, bad, parser.explain_values)
         return filled(micros, 0)
 
     def ids(self, name: str | None) -> np.ndarray | None:
         batch = self._batch
         if name is None:
-            return None if batch.rows is None else batch.rows + batch.origin.first_id
-        ids, bad = read_ids(batch.columns[name], batch.origin.ids.get(name))
-        self._blame(name, bad, _all("cannot serve as an id"))
+            return None if batch.rows is None else batch.rows + batch.source.first_id
+        ids, bad = read_ids(batch.columns[name], batch.source.ids.get(name))
+        self._reject(name, bad, _same_cause("cannot serve as an id"))
         return ids
 
-    def _sound(self) -> np.ndarray:
-        sound = np.ones(self._batch.size, bool)
-        sound[list(self.faults)] = False
-        return sound
+    def _valid_mask(self) -> np.ndarray:
+        valid = np.ones(self._batch.size, bool)
+        valid[list(self.faults)] = False
+        return valid
 
     def _stacked(self, names: tuple[str, ...]) -> VectorRows:
         columns = []
         for name in names:
             columns.append(filled(convert(self._batch.columns[name], read_numbers), np.nan))
-            self._blame(name, ~np.isfinite(columns[-1]), _no_numbers)
+            self._reject(name, ~np.isfinite(columns[-1]), _why_not_numbers)
         # Transposing in one step is several times as fast as filling many strided columns.
         vectors = np.stack(columns, axis=1) if len(names) < 8 else np.array(columns).T.copy()
         vectors[list(self.faults)] = 0
@@ -160,29 +164,30 @@ class _Validator:
         self, name: str, arrays: RaggedArray, dimensions: int | None
     ) -> Iterator[VectorRows]:
         single = np.zeros(self._batch.size, bool)
-        for row, place in arrays.first_bad():
+        for row, index in arrays.first_bad():
             [value] = take(self._batch.columns[name], np.array([row]))
             if is_array(value):
-                element = plain_value(elements(value)[place])
+                element = plain_value(elements(value)[index])
                 cause = f"{_brief.repr(element)}, which is not a finite number"
                 self.faults.setdefault(
-                    row, f"{name}[{place}] is {'null' if element is None else cause}"
+                    row, f"{name}[{index}] is {'null' if element is None else cause}"
                 )
             else:
                 single[row] = True
-        self._blame(name, single, _no_numbers)
-        self._blame(name, arrays.lengths == 0, _all("holds no number"))
+        self._reject(name, single, _why_not_numbers)
+        self._reject(name, arrays.lengths == 0, _same_cause("holds no number"))
         self._check_lengths(name, arrays.lengths, dimensions)
-        for rows, vectors in arrays.by_length(np.flatnonzero(self._sound())):
+        for rows, vectors in arrays.by_length(np.flatnonzero(self._valid_mask())):
             yield VectorRows(None if len(rows) == self._batch.size else rows, vectors)
 
     def _check_lengths(self, name: str, lengths: np.ndarray, dimensions: int | None) -> None:
         wrong = lengths != dimensions if dimensions else lengths > MAX_DIMENSIONS
-        right = f"not {dimensions}" if dimensions else f"over the limit of {MAX_DIMENSIONS}"
+        expected = f"not {dimensions}" if dimensions else f"over the limit of {MAX_DIMENSIONS}"
         for row in np.flatnonzero(wrong).tolist():
-            self.faults.setdefault(row, f"{name} has length {lengths[row]}, {right}")
+            self.faults.setdefault(row, f"{name} has length {lengths[row]}, {expected}")
 
-    def _blame(self, name: str, bad: np.ndarray, why: Callable[[list[Any]], list[str]]) -> None:
+    def _reject(self, name: str, bad: np.ndarray, why: Callable[[list[Any]], list[str]]) -> None:
+        """Gives a cause to each `bad` row that has none. `why` explains values of `name`."""
         rows = [row for row in np.flatnonzero(bad).tolist() if row not in self.faults]
         if not rows:
             return
@@ -196,24 +201,24 @@ class _Validator:
                 self.faults[row] = f"{name} is {_brief.repr(value)}, which {cause}"
 
 
-def _no_numbers(values: list[Any]) -> list[str]:
+def _why_not_numbers(values: list[Any]) -> list[str]:
     alone = "is not a finite number (an array must be the only feature)"
     return [alone if is_array(value) else "is not a finite number" for value in values]
 
 
-def _most_bytes(columns: Mapping[str, Column]) -> float:
+def _max_json_bytes(columns: Mapping[str, Column]) -> float:
     """A quick upper bound on a row's JSON. An escape takes up to 6 bytes for each one."""
-    most = 0.0
+    bound = 0.0
     for name, column in columns.items():
         if isinstance(column, list):
             return np.inf
         if column.type == pa.string():
-            most += 6 * (pc.max(pc.binary_length(column)).as_py() or 0)
+            bound += 6 * (pc.max(pc.binary_length(column)).as_py() or 0)
         elif not pa.types.is_primitive(column.type):
             return np.inf
-        most += 12 * len(name) + 100
-    return most
+        bound += 12 * len(name) + 100
+    return bound
 
 
-def _all(cause: str) -> Callable[[list[Any]], list[str]]:
+def _same_cause(cause: str) -> Callable[[list[Any]], list[str]]:
     return lambda values: [cause] * len(values)

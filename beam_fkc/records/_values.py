@@ -1,4 +1,4 @@
-"""Plain arrays as coordinates, names and ids. Null stands for a value that will not do."""
+"""Plain arrays as coordinates, names and ids. An invalid value becomes null."""
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ def read_numbers(array: pa.Array) -> pa.Array:
 
 
 def read_names(array: pa.Array) -> pa.Array:
-    """Text stays as written, and other values are spelled as `str` would. Empty text is no name."""
+    """Text stays as written, and other values are spelled as `str` would. Empty text is null."""
     if array.type == pa.string():
         empty = pc.equal(pc.binary_length(array), 0)
         return only(array, pc.invert(empty)) if empty.true_count else array
@@ -48,21 +48,27 @@ def parse_integers(text: pa.Array) -> pa.Array:
 
 
 def read_ids(column: Column, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The ids, and which are missing. `kind` is what a survey of whole files found, if any."""
+    """The ids, and which are missing. `kind` is the type inferred from whole files, if any."""
     if kind == "integer":
-        whole = convert(column, lambda a: parse_integers(a) if a.type == pa.string() else _whole(a))
+        integers = convert(
+            column, lambda a: parse_integers(a) if a.type == pa.string() else _exact_integers(a)
+        )
     else:
-        whole = pa.nulls(len(column), pa.int64()) if kind == "text" else convert(column, _whole)
-    lacking = filled(whole.is_null(), False)
-    if kind == "integer" or not lacking.any():
-        return filled(whole, 0), lacking
+        integers = (
+            pa.nulls(len(column), pa.int64())
+            if kind == "text"
+            else convert(column, _exact_integers)
+        )
+    not_integer = filled(integers.is_null(), False)
+    if kind == "integer" or not not_integer.any():
+        return filled(integers, 0), not_integer
     names = convert(column, read_names)
     ids = names.to_numpy(zero_copy_only=False, writable=True).astype(object, copy=False)
-    ids[~lacking] = whole.drop_null().to_numpy().astype(object)
+    ids[~not_integer] = integers.drop_null().to_numpy().astype(object)
     return ids, filled(names.is_null(), False)
 
 
-def _whole(array: pa.Array) -> pa.Array:
+def _exact_integers(array: pa.Array) -> pa.Array:
     if array.type == pa.float64():
         exact = pc.and_(pc.equal(pc.floor(array), array), pc.less(pc.abs(array), 2.0**53))
         return only(array, exact).cast(pa.int64())

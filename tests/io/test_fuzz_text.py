@@ -55,7 +55,7 @@ def rows_of(data, dialect, chunk_bytes):
 
 def test_damaged_files(monkeypatch):
     monkeypatch.setattr(csv_file, "_HEADER_BYTES", 16)
-    monkeypatch.setattr(json_file, "_HEAD_BYTES", 16)
+    monkeypatch.setattr(json_file, "_SAMPLE_BYTES", 16)
     rng, compared = random.Random(0), 0
     for _ in range(ROUNDS):
         data = damage(rng, rng.choice(FILES) * rng.choice([1, 2]))
@@ -79,7 +79,7 @@ def test_damaged_times(zone):
         assert evidence.fault() != ""
         assert evidence.note(zone) != ""
         pattern = rng.choice([None, None, None, "%Y-%m-%d", "%d/%m/%y %I:%M %p"])
-        reading = TimeParser(None, pattern, evidence.settled, zone)
+        reading = TimeParser(None, pattern, evidence.detected, zone)
         together = reading.read_column(values).to_pylist()
         assert reading.read_column(values[:1]).to_pylist() == together[:1], values[0]
         assert all(reading.explain_values(values))

@@ -104,25 +104,27 @@ def test_every_format_on_another_file_system(tmp_path, monkeypatch, path):
 
 
 @pytest.mark.parametrize("make", [numbered, parquet])
-@pytest.mark.parametrize("part_bytes", [1, 300])
-def test_parts_give_the_rows_and_numbers_of_the_whole(tmp_path, make, part_bytes):
+@pytest.mark.parametrize("split_bytes", [1, 300])
+def test_parts_give_the_rows_and_numbers_of_the_whole(tmp_path, make, split_bytes):
     path = str(make(tmp_path / "in"))
-    parts = split_file(path, part_bytes)
-    tables = [t for part in parts for t in read_tables(path, SourceInfo(), ["x"], 99, part=part)]
+    splits = split_file(path, split_bytes)
+    tables = [
+        t for split in splits for t in read_tables(path, SourceInfo(), ["x"], 99, split=split)
+    ]
     whole = pa.concat_tables(tables)
-    assert len(parts) > 1
+    assert len(splits) > 1
     assert whole["x"].to_pylist() == whole[ROW].to_pylist() == list(range(60))
 
 
 def test_text_gzip_and_small_files_stay_whole(tmp_path):
     (tmp_path / "a.gz").write_bytes(gzip.compress(numbered(tmp_path / "a").read_bytes()))
     (tmp_path / "b").write_text("x,g\n1,a\n")
-    for name, part_bytes in (("a.gz", 1), ("b", 1), ("a", 10**6)):
-        assert split_file(str(tmp_path / name), part_bytes) == [None]
+    for name, split_bytes in (("a.gz", 1), ("b", 1), ("a", 10**6)):
+        assert split_file(str(tmp_path / name), split_bytes) == [None]
 
 
 def test_two_workers_give_the_ids_of_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "PART_BYTES", 200)
+    monkeypatch.setattr(files, "SPLIT_BYTES", 200)
     paths = [numbered(tmp_path / "a.avro"), parquet(tmp_path / "b.parquet")]
     flags = ["--direct_num_workers=2"]
     with beam.Pipeline("FnApiRunner", argv=flags) as pipeline:

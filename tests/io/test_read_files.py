@@ -24,7 +24,7 @@ def write(tmp_path, monkeypatch):
     """Writes a file whose column `v` holds the values; it is surveyed in many chunks."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("beam_fkc.io._read.text.csv_file._HEADER_BYTES", 4)
-    monkeypatch.setattr(inference, "_GLANCE_BYTES", 100)
+    monkeypatch.setattr(inference, "_SAMPLE_BYTES", 100)
 
     def write(values, name="in.csv"):
         (tmp_path / name).write_text("x,g,v\n" + "".join(f"1,a,{value}\n" for value in values))

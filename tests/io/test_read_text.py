@@ -26,9 +26,9 @@ def read(tmp_path):
         path = tmp_path / "in"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         found = survey(path, fields, dialect=Dialect(**dialect))
-        fields, [origin] = found.fields, found.files.values()
+        fields, [source] = found.fields, found.files.values()
         tables = read_tables(
-            str(path), origin, fields.columns, chunk_bytes, found.dialect, fields.features
+            str(path), source, fields.columns, chunk_bytes, found.dialect, fields.features
         )
         results = [map_table(table, fields, METRIC) for table in tables]
         reasons = [reject["reason"] for result in results for reject in result.rejected]
@@ -126,7 +126,7 @@ def test_json_fields_may_be_nested_or_arrays(read):
 
 @pytest.mark.parametrize("chunk_bytes", [1, 1000])
 def test_a_json_line_is_read_by_itself(read, monkeypatch, chunk_bytes):
-    monkeypatch.setattr(json_file, "_HEAD_BYTES", 1)
+    monkeypatch.setattr(json_file, "_SAMPLE_BYTES", 1)
     lines = [
         '{"x": 0, "g": 1}',
         '{"x": 1.5, "g": 2.5, "unused": NaN}',

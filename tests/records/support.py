@@ -50,7 +50,7 @@ def read(paths, fields, chunk_bytes=1 << 20, tell_reader=True):
     found = survey(paths, fields if tell_reader else None)
     results = [
         map_table(table, fields, METRIC)
-        for path, origin in found.files.items()
-        for table in read_tables(path, origin, fields.columns if tell_reader else None, chunk_bytes)
+        for path, source in found.files.items()
+        for table in read_tables(path, source, fields.columns if tell_reader else None, chunk_bytes)
     ]
     return points(*results), [reject for mapped in results for reject in mapped.rejected]

@@ -11,7 +11,7 @@ from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc.records._mapping import map_records, map_table, table_batch
 from beam_fkc.records._naming import combined_name, name_parts
 from beam_fkc.records._scaling import FeatureStats
-from beam_fkc.records._validation import MAX_KEPT_BYTES, check
+from beam_fkc.records._validation import MAX_KEPT_BYTES, validate
 from tests.records.support import METRIC, column, points
 
 VECTOR = Fields("v", "g")
@@ -95,7 +95,7 @@ def test_limits_on_dimensions_and_kept_columns():
     table = pa.table({"v": [1, 2], "g": ["a", "a"], "note": ["", '"' * (MAX_KEPT_BYTES // 2)]})
     fields = Fields("v", "g", keep="note")
     assert "the kept columns take" in reasons(map_table(table, fields, METRIC))[0]
-    assert list(check(table_batch(table, fields), fields, METRIC, keep=False).faults) == [1]
+    assert list(validate(table_batch(table, fields), fields, METRIC, keep=False).faults) == [1]
 
 
 def test_a_pattern_keeps_the_order_and_spares_other_parts():
@@ -122,10 +122,10 @@ def test_a_fit_does_not_depend_on_the_chunks(fit, width):
     vectors = np.random.default_rng(0).normal(size=(100_000, 3)) * [1, 1e4, 0] + 1e9 + 0.1
     found = []
     for pieces in (1, 7, 1000):
-        spread = FeatureStats(3)
+        stats = FeatureStats(3)
         for piece in np.array_split(vectors, pieces):
-            spread.add(piece)
-        found.append(spread.factors(fit))
+            stats.add(piece)
+        found.append(stats.factors(fit))
     assert found[0] == found[1] == found[2]
     assert found[0][:2] == pytest.approx(1 / width(vectors[:, :2], axis=0), rel=1e-5)
     assert found[0][2] is None

@@ -16,7 +16,7 @@ from beam_fkc.cli._jobs.runners import check_stdout, is_only_submitted, make_pip
 from beam_fkc.cli._spec import KAFKA, Job
 from beam_fkc.transforms.fair_centers import FairCenters
 
-_ENDED_WELL = (PipelineState.DONE, PipelineState.DRAINED, PipelineState.UPDATED)
+_SUCCESS_STATES = (PipelineState.DONE, PipelineState.DRAINED, PipelineState.UPDATED)
 _WARNING_SECONDS = 60.0
 _LOG = logging.getLogger(__name__)
 
@@ -35,31 +35,31 @@ def run_broker_job(job: Job, centers: FairCenters, beam_flags: Sequence[str]) ->
         status.say("the job was handed to the runner")
         return
     status.say(f"reading {job.inputs[0]}; summaries go to {job.output}")
-    _follow(result, stays="Dataflow" in type(pipeline.runner).__name__)
+    _wait_for(result, detached="Dataflow" in type(pipeline.runner).__name__)
 
 
 def _add_steps(pipeline: beam.Pipeline, job: Job, centers: FairCenters) -> None:
     """Savepoints find state by these labels. Do not change them."""
     result = endpoints.read_messages(pipeline, job) | "FairCenters" >> centers
     endpoints.write_summaries(result.summaries, job)
-    for name, entries, place in [
+    for name, entries, destination in [
         ("Rejects", result.rejected, job.rejects),
         ("Late", result.late, job.late),
     ]:
-        if place is None:
-            entries | f"Log{name}" >> beam.ParDo(_LogSome()).with_output_types(bytes)
+        if destination is None:
+            entries | f"Log{name}" >> beam.ParDo(_LogThrottled()).with_output_types(bytes)
         else:
-            endpoints.write_dead_letters(entries, name, place, job.brokers, bounded=False)
+            endpoints.write_dead_letters(entries, name, destination, job.brokers, bounded=False)
 
 
-class _LogSome(beam.DoFn):
+class _LogThrottled(beam.DoFn):
     """One warning a minute from each worker: a flood of bad records must not fill the disk."""
 
-    _next = float("-inf")
+    _next_warning = float("-inf")
 
     def process(self, entry: dict[str, Any]) -> None:
-        if (now := time.monotonic()) >= self._next:
-            self._next = now + _WARNING_SECONDS
+        if (now := time.monotonic()) >= self._next_warning:
+            self._next_warning = now + _WARNING_SECONDS
             _LOG.warning("dropped a record (the counters say how many): %s", entry["reason"])
 
 
@@ -73,16 +73,18 @@ def _check_runner(pipeline: beam.Pipeline, url: str) -> None:
         )
 
 
-def _follow(result: PipelineResult, stays: bool) -> None:
-    """Ctrl-C cancels the job, unless it `stays` on a service that keeps it without us."""
+def _wait_for(result: PipelineResult, detached: bool) -> None:
+    """Ctrl-C cancels the job, unless it is `detached`: Dataflow runs it without this process."""
     try:
         result.wait_until_finish()
     except KeyboardInterrupt:
-        status.say("the job goes on; drain or cancel it on Dataflow" if stays else _cancel(result))
+        status.say(
+            "the job goes on; drain or cancel it on Dataflow" if detached else _cancel(result)
+        )
         raise
     if result.state == PipelineState.CANCELLED:
         status.say("the job was cancelled")
-    elif result.state in _ENDED_WELL:
+    elif result.state in _SUCCESS_STATES:
         status.say("the job has ended")
     else:
         raise RuntimeError(f"the runner left it in the state {result.state}")

@@ -1,4 +1,4 @@
-"""The steps that read from and write to what the command was given.
+"""The steps that read the command's input topic, and write its outputs.
 
 Savepoints and updates find a job's steps by their labels. Do not change them.
 """
@@ -36,13 +36,14 @@ def write_summaries(
 
 
 def write_dead_letters(
-    entries: beam.PCollection, name: str, place: str, brokers: Brokers, bounded: bool
+    entries: beam.PCollection, name: str, destination: str, brokers: Brokers, bounded: bool
 ) -> list[beam.PCollection]:
-    """Writes rejected or late records. Gives what a whole file of summaries should wait for."""
-    if is_broker(place):
-        entries | f"Encode{name}" >> io.EncodeJson() | f"Write{name}" >> _topic(place, brokers)
+    """Writes rejected or late records. Returns what a bounded file of summaries must wait for."""
+    if is_broker(destination):
+        messages = entries | f"Encode{name}" >> io.EncodeJson()
+        messages | f"Write{name}" >> _topic(destination, brokers)
         return []
-    write = io.WriteRejects(place) if bounded else io.WriteRollingRejects(place)
+    write = io.WriteRejects(destination) if bounded else io.WriteRollingRejects(destination)
     return [entries | f"Write{name}" >> write]
 
 

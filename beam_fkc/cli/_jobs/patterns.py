@@ -9,7 +9,7 @@ from beam_fkc.records.fields import Fields
 
 
 def stream_fields(job: Job) -> Fields:
-    """Expanded against the first --schema. Never against records, which may disagree."""
+    """Expands patterns against the first --schema, never against records, which may differ."""
     if not job.fields.patterns:
         return job.fields
     if not job.brokers.schemas:

@@ -1,8 +1,8 @@
 """Progress on standard error: a bar on a terminal, and now and then a plain line in a log.
 
 A runner gives no counters until the job ends, so steps of the pipeline report here themselves.
-They find their `ProgressDisplay` by a token, which means nothing in another process: there they do
-nothing, and only the elapsed time moves.
+They find their `ProgressDisplay` by a token, which is unknown in another process. There they
+do nothing, and only the elapsed time is updated.
 """
 
 import sys
@@ -69,8 +69,8 @@ def count_rows(table: Any, token: str) -> None:
         progress.read += table.num_rows
 
 
-def count_summary(summary: dict[str, Any], token: str, fresh: float) -> None:
-    """`fresh` is the share of a window that the one before it did not hold."""
+def count_summary(summary: dict[str, Any], token: str, new_share: float) -> None:
+    """`new_share` is the share of a window that the one before it did not hold."""
     if progress := _running.get(token):
         progress.summaries += 1
-        progress.summarised += summary["count"] * fresh
+        progress.summarised += summary["count"] * new_share

@@ -27,7 +27,7 @@ def split_beam_flags(words: list[str], own_flags: Sequence[str]) -> tuple[list[s
     """The input paths and Beam's flags among `words`.
 
     Beam ignores a flag that it does not know, so such a flag is refused here, unless it follows
-    `--`: a job server has options of which the SDK has not heard.
+    `--`: a job server has options that the SDK does not know.
     """
     cut = words.index("--") if "--" in words else len(words)
     flags, unchecked = words[:cut], words[cut + 1 :]
@@ -44,7 +44,7 @@ def split_beam_flags(words: list[str], own_flags: Sequence[str]) -> tuple[list[s
 def make_pipeline(flags: Sequence[str]) -> beam.Pipeline:
     """A pipeline on the runner that the flags name.
 
-    DirectRunner would first try to download Prism, with no time-out, so FnApiRunner stands in.
+    DirectRunner would first try to download Prism, with no time-out, so FnApiRunner replaces it.
     """
     options = PipelineOptions(list(flags))
     name = options.view_as(StandardOptions).runner
@@ -67,12 +67,12 @@ def is_only_submitted(pipeline: beam.Pipeline) -> bool:
 
 
 def check_stdout(pipeline: beam.Pipeline, job: Job) -> None:
-    here = (
+    in_process = (
         isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
         or pipeline.options.view_as(PortableOptions).environment_type == "LOOPBACK"
     )
-    for flag, place in job.outputs.items():
-        if place == STANDARD and not here:
+    for flag, destination in job.outputs.items():
+        if destination == STANDARD and not in_process:
             raise UsageError(
                 f"{flag} - would print on the runner's workers: give a file or a topic, "
                 "or run the workers in this process with --environment_type LOOPBACK"
@@ -84,7 +84,7 @@ def _runner(name: str | None) -> Any:
         runner = create_runner(name)
         if not isinstance(runner, SwitchingDirectRunner):
             return runner
-    # Worker processes, where flags ask for them, are to be as quiet as this one.
+    # Worker processes, where flags ask for them, log at the same level as this one.
     level = "INFO" if logging.getLogger().isEnabledFor(logging.INFO) else "CRITICAL"
     info = provision.ProvisionInfo(pipeline_options={"default_sdk_harness_log_level": level})
     return FnApiRunner(provision_info=ExtendedProvisionInfo(info))

@@ -12,7 +12,7 @@ from apache_beam.metrics import MetricsFilter
 from apache_beam.metrics.metric import MetricResults
 
 from beam_fkc._errors import SketchSizeWarning
-from beam_fkc.cli._jobs.groups import SeenGroups, listed
+from beam_fkc.cli._jobs.groups import SeenGroups, list_sorted
 from beam_fkc.cli._secrets import scrub
 from beam_fkc.cli._spec import STANDARD, Job
 from beam_fkc.transforms._counters import NAMESPACE
@@ -27,14 +27,14 @@ def say(line: str) -> None:
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
     """Each of the sketch's two warnings once, as a line, however many keys raise it."""
-    said: set[type[Warning]] = set()
-    usual = warnings.showwarning
+    reported: set[type[Warning]] = set()
+    original = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *location: Any, **more: Any) -> None:
         if category is not SketchSizeWarning and not str(message).startswith(_RANGE_WARNING):
-            usual(message, category, *place, **more)
-        elif category not in said:
-            said.add(category)
+            original(message, category, *location, **more)
+        elif category not in reported:
+            reported.add(category)
             say(f"warning: {message}")
 
     with warnings.catch_warnings():
@@ -48,7 +48,7 @@ def fitted(fit: str, factors: Mapping[str, float | None]) -> Iterator[str]:
     pairs = ",".join(f"{name}={factor or 1:g}" for name, factor in factors.items())
     yield f"--scale {fit}, fitted to the valid records, is --scale {shlex.quote(pairs)}"
     if constant := [name for name, factor in factors.items() if factor is None]:
-        yield f"features that never vary keep the factor 1: {listed(constant)}"
+        yield f"features that never vary keep the factor 1: {list_sorted(constant)}"
 
 
 def shares(k: int, quotas: Mapping[str, int]) -> str:
@@ -62,31 +62,31 @@ def closing(metrics: MetricResults, job: Job, seconds: float) -> Iterator[str]:
     for counter in found["counters"]:
         counts[counter.key.metric.name] += counter.result
     if not counts:  # The input was empty, or the runner reports no metrics.
-        yield f"wrote {_named(job.output)} in {seconds:.1f} s; the runner counted no records"
+        yield f"wrote {_display_name(job.output)} in {seconds:.1f} s; the runner counted no records"
         return
     groups = SeenGroups(job)
-    groups.add_noted(found.get("string_sets", ()))
+    groups.add_from_metrics(found.get("string_sets", ()))
     yield from totals(counts, groups, job, seconds)
 
 
 def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -> Iterator[str]:
     yield from groups.lines()
-    fates = [_number(counts["points"], "point", "points")]
-    for name, place in (("rejected", job.rejects), ("late", job.late)):
-        if place is not None:
-            fates.append(f"{counts[name]:,} {name} (in {_named(place)})")
+    outcomes = [_count_of(counts["points"], "point", "points")]
+    for name, destination in (("rejected", job.rejects), ("late", job.late)):
+        if destination is not None:
+            outcomes.append(f"{counts[name]:,} {name} (in {_display_name(destination)})")
         elif counts[name]:
-            fates.append(f"{counts[name]:,} {name} (dropped)")
+            outcomes.append(f"{counts[name]:,} {name} (dropped)")
     if counts["duplicates"]:
-        fates.append(_number(counts["duplicates"], "duplicate", "duplicates"))
-    yield f"read {_number(counts['read'], 'record', 'records')}: {', '.join(fates)}"
-    summaries = _number(counts["summaries"], "summary", "summaries")
-    yield f"wrote {summaries} to {_named(job.output)} in {seconds:.1f} s"
+        outcomes.append(_count_of(counts["duplicates"], "duplicate", "duplicates"))
+    yield f"read {_count_of(counts['read'], 'record', 'records')}: {', '.join(outcomes)}"
+    summaries = _count_of(counts["summaries"], "summary", "summaries")
+    yield f"wrote {summaries} to {_display_name(job.output)} in {seconds:.1f} s"
 
 
-def _named(place: str) -> str:
-    return "standard output" if place == STANDARD else place
+def _display_name(destination: str) -> str:
+    return "standard output" if destination == STANDARD else destination
 
 
-def _number(count: int, one: str, many: str) -> str:
+def _count_of(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"

@@ -1,4 +1,4 @@
-"""A walk over Avro data that fastavro is about to decode.
+"""Checks Avro data against its schema, before fastavro decodes it.
 
 fastavro trusts its input: it reads a negative index from the end of a union or an enum, makes as
 many empty items as an array declares, and follows a recursive record until the stack overflows.
@@ -12,23 +12,23 @@ from beam_fkc.io._nested import MAX_NESTING
 #: The items of arrays that a block or message may declare, beyond one for each of its bytes.
 MAX_EMPTY_ITEMS = 1 << 16
 
-MISFIT = "it does not fit its schema"
-_SHORT = "it ends too soon for its schema"
+SCHEMA_MISMATCH = "it does not fit its schema"
+_TRUNCATED = "it ends too soon for its schema"
 _WIDTHS = {"null": 0, "boolean": 1, "float": 4, "double": 8}
 
 
-def check(layout: WriterSchema, data: bytes, rows: int) -> None:
-    """ValueError, unless these bytes are exactly so many records."""
-    walk = _Walk(data, layout.recursive)
+def check_datums(writer_schema: WriterSchema, data: bytes, rows: int) -> None:
+    """Raises ValueError unless `data` is exactly `rows` records."""
+    cursor = _Cursor(data, writer_schema.recursive)
     for _ in range(rows):
-        walk.skip(layout.record, 0)
-    if left := len(data) - walk.place:
+        cursor.skip(writer_schema.record, 0)
+    if left := len(data) - cursor.offset:
         raise ValueError(f"its schema leaves {left} of its bytes over")
 
 
-class _Walk:
+class _Cursor:
     def __init__(self, data: bytes, recursive: dict[str, Any]) -> None:
-        self.place = 0
+        self.offset = 0
         self._data, self._recursive = data, recursive
         self._items_left = len(data) + MAX_EMPTY_ITEMS
 
@@ -44,7 +44,7 @@ class _Walk:
             self._advance(_WIDTHS[kind])
         elif kind in ("int", "long"):
             if self._long().bit_length() > (32 if kind == "int" else 64):
-                raise ValueError(MISFIT)
+                raise ValueError(SCHEMA_MISMATCH)
         elif kind in ("string", "bytes"):
             self._advance(self._long())
         elif kind == "record":
@@ -70,23 +70,23 @@ class _Walk:
                 self.skip(avro["values"] if "values" in avro else avro["items"], depth)
 
     def _advance(self, size: int) -> None:
-        self.place += size
-        if size < 0 or self.place > len(self._data):
-            raise ValueError(MISFIT if size < 0 else _SHORT)
+        self.offset += size
+        if size < 0 or self.offset > len(self._data):
+            raise ValueError(SCHEMA_MISMATCH if size < 0 else _TRUNCATED)
 
     def _index(self, size: int) -> int:
         if not 0 <= (index := self._long()) < size:
-            raise ValueError(MISFIT)
+            raise ValueError(SCHEMA_MISMATCH)
         return index
 
     def _long(self) -> int:
         value = 0
         for shift in range(0, 70, 7):
-            if self.place >= len(self._data):
-                raise ValueError(_SHORT)
-            byte = self._data[self.place]
-            self.place += 1
+            if self.offset >= len(self._data):
+                raise ValueError(_TRUNCATED)
+            byte = self._data[self.offset]
+            self.offset += 1
             value |= (byte & 0x7F) << shift
             if byte < 0x80:
                 return (value >> 1) ^ -(value & 1)
-        raise ValueError(MISFIT)
+        raise ValueError(SCHEMA_MISMATCH)

@@ -1,8 +1,8 @@
-"""Many bare Avro datums of one schema, decoded at once and yet each on its own merits.
+"""Many bare Avro datums of one schema, decoded in one call. A bad one does not affect the others.
 
 Datums carry no length, so one with bytes missing or left over would shift all that follow it. A
-random number is therefore put after each, and read back as one more field: if every row ends with
-it, every datum ended where its message did. If not, the batch is split until the culprits remain.
+random sentinel is therefore put after each, and read back as one more field: if every row ends with
+it, every datum ended where its message did. If not, the batch is split until the bad ones remain.
 """
 
 import io
@@ -20,8 +20,8 @@ from beam_fkc.io._avro.container import AvroBlock
 from beam_fkc.io._avro.reader import decode_by_columns, read_rows, table_of
 from beam_fkc.io._avro.schema import WriterSchema
 
-_END = "beam_fkc_end_of_datum"
-_PARTS = 8
+_SENTINEL_NAME = "beam_fkc_end_of_datum"
+_FANOUT = 8
 _PROBE_BYTES = 1 << 20
 
 
@@ -31,33 +31,33 @@ class DatumDecoder:
     def __init__(
         self, record: dict[str, Any], names: Sequence[str] | None, numeric: Sequence[str] = ()
     ) -> None:
-        self._layout = WriterSchema(record)
-        every = self._layout.schema.names
-        wanted = [name for name in names or () if name in self._layout.leaves]
-        # Where a column is missing, the reject is to list those that are there.
-        lacking = names is None or len(wanted) < len(names)
-        self.schema = self._layout.columns(every if lacking else wanted, numeric)
-        end = {"name": _END + "_" * max(map(len, every)), "type": "double"}
-        self._marked = WriterSchema(record | {"fields": [*record["fields"], end]})
-        self._end_field = pa.field(end["name"], pa.float64())
-        self._end = random.SystemRandom().random()
+        self._writer_schema = WriterSchema(record)
+        all_names = self._writer_schema.schema.names
+        wanted = [name for name in names or () if name in self._writer_schema.fields]
+        # If a column is missing, all are read, so that the reject can list those that exist.
+        read_all = names is None or len(wanted) < len(names)
+        self.schema = self._writer_schema.columns(all_names if read_all else wanted, numeric)
+        sentinel = {"name": _SENTINEL_NAME + "_" * max(map(len, all_names)), "type": "double"}
+        self._with_sentinel = WriterSchema(record | {"fields": [*record["fields"], sentinel]})
+        self._sentinel_field = pa.field(sentinel["name"], pa.float64())
+        self._sentinel = random.SystemRandom().random()
         self._decode = self._by_columns if self._suits_columns() else self._by_rows
 
     def decode(self, datums: pa.Array) -> tuple[pa.Table, list[int]]:
-        """The sound datums as a table, in order, and the places of the others."""
+        """The valid datums as a table, in order, and the indices of the others."""
         bad: list[int] = []
-        tables = list(self._sift(datums, 0, bad))
+        tables = list(self._decode_or_split(datums, 0, bad))
         return pa.concat_tables(tables) if tables else self.schema.empty_table(), bad
 
     def fault(self, datum: bytes) -> str | None:
-        """Why these bytes are not one whole datum, if that can be told."""
+        """Why these bytes are not one whole datum, or None if no cause is found."""
         try:
             self._read(datum)
         except ValueError as error:
             return str(error)
         return None
 
-    def _sift(self, datums: pa.Array, start: int, bad: list[int]) -> Iterator[pa.Table]:
+    def _decode_or_split(self, datums: pa.Array, start: int, bad: list[int]) -> Iterator[pa.Table]:
         if not len(datums):
             return
         if (table := self._decode(datums)) is not None:
@@ -65,39 +65,40 @@ class DatumDecoder:
         elif len(datums) == 1:
             bad.append(start)
         else:
-            step = -(-len(datums) // _PARTS)
+            step = -(-len(datums) // _FANOUT)
             for first in range(0, len(datums), step):
-                yield from self._sift(datums[first : first + step], start + first, bad)
+                yield from self._decode_or_split(datums[first : first + step], start + first, bad)
 
     def _by_columns(self, datums: pa.Array) -> pa.Table | None:
-        end, nothing = (pa.scalar(b, datums.type) for b in (struct.pack("<d", self._end), b""))
-        marked = pc.binary_join_element_wise(datums, end, nothing)
-        _, offsets, data = marked.buffers()
-        size = int(np.frombuffer(offsets, np.int64, len(marked) + 1)[-1])
+        sentinel = pa.scalar(struct.pack("<d", self._sentinel), datums.type)
+        terminated = pc.binary_join_element_wise(datums, sentinel, pa.scalar(b"", datums.type))
+        _, offsets, data = terminated.buffers()
+        size = int(np.frombuffer(offsets, np.int64, len(terminated) + 1)[-1])
         block = AvroBlock(len(datums), data[:size].to_pybytes())
-        schema = self.schema.append(self._end_field)
-        table = decode_by_columns(self._marked, [block], schema)
-        if table is None or not (table[self._end_field.name].to_numpy() == self._end).all():
+        schema = self.schema.append(self._sentinel_field)
+        table = decode_by_columns(self._with_sentinel, [block], schema)
+        name = self._sentinel_field.name
+        if table is None or not (table[name].to_numpy() == self._sentinel).all():
             return None
-        return table.drop_columns(self._end_field.name)
+        return table.drop_columns(name)
 
     def _by_rows(self, datums: pa.Array) -> pa.Table | None:
         try:
             rows = [self._read(datum) for datum in datums.to_pylist()]
-            return table_of(self._layout, rows, self.schema)
+            return table_of(self._writer_schema, rows, self.schema)
         except (ValueError, OverflowError, pa.ArrowException):
             return None
 
     def _read(self, datum: bytes) -> Any:
-        return read_rows(self._layout, AvroBlock(1, datum))[0]
+        return read_rows(self._writer_schema, AvroBlock(1, datum))[0]
 
     def _suits_columns(self) -> bool:
-        """Settled by the schema alone, on a datum of zeros, so that no batch decides it."""
-        if not self._layout.suits_columns(self.schema):
+        """Whether the columnar decoder works. It gets a datum of zeros, so no data decides."""
+        if not self._writer_schema.suits_columns(self.schema):
             return False
         zeros = io.BytesIO(bytes(_PROBE_BYTES))
         try:
-            fastavro.schemaless_reader(zeros, self._layout.for_columns)
+            fastavro.schemaless_reader(zeros, self._writer_schema.for_columns)
         except Exception:  # fastavro raises many kinds, with no common base
             return False
         return self._by_columns(pa.array([bytes(zeros.tell())], pa.large_binary())) is not None

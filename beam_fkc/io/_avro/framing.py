@@ -43,7 +43,7 @@ def confluent_header(schema_id: int) -> bytes:
 
 
 def apparent_framing(message: bytes) -> Framing:
-    """How a message looks. This explains a reject, and never decides how to decode."""
+    """The framing that a message seems to have. It only explains a reject, and is not trusted."""
     if message.startswith(SINGLE_OBJECT.marker):
         return SINGLE_OBJECT
     # Registries count ids from 1, and stay far under 2**24.
@@ -69,7 +69,7 @@ def read_schema(given: SchemaLike) -> dict[str, Any]:
 
 
 def record_schema(schema: Any) -> dict[str, Any]:
-    """The schema as it is, or ValueError."""
+    """The schema without fastavro's private keys. Raises ValueError unless it is a valid record."""
     if not isinstance(schema, dict) or schema.get("type") != "record" or not schema.get("fields"):
         raise ValueError("it is not an Avro record with fields")
     WriterSchema(schema)

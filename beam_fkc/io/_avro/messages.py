@@ -1,4 +1,4 @@
-"""A batch of framed messages to Arrow tables, with no Python work for a sound message."""
+"""A batch of framed messages to Arrow tables, with no Python work for a valid message."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -23,13 +23,13 @@ from beam_fkc.records._columns import filled
 from beam_fkc.records._source_info import FAULT, MESSAGE
 from beam_fkc.records.fields import Fields
 
-_SHORTEST = 5
+_MIN_MESSAGE_BYTES = 5
 #: An id that gave no schema is asked for again after this many seconds.
-_DOUBT_SECONDS, _MOST_DOUBTS = 30.0, 10_000
+_NEGATIVE_CACHE_SECONDS, _NEGATIVE_CACHE_SIZE = 30.0, 10_000
 
 
 class MessageDecoder:
-    """`schemas` holds the writers' schemas by the header that names each."""
+    """Decodes one framing. `schemas` holds the writers' schemas by the header that names each."""
 
     def __init__(
         self,
@@ -40,14 +40,15 @@ class MessageDecoder:
     ) -> None:
         self._framing, self._registry, self._fields = framing, registry, fields
         self._decoders = {header: self._decoder(schema) for header, schema in schemas.items()}
-        self._doubts: dict[bytes, tuple[float, str]] = {}
+        #: For each header that gave no schema: when to ask again, and the cause.
+        self._negative_cache: dict[bytes, tuple[float, str]] = {}
 
     def tables(self, batch: pa.Table) -> Iterator[pa.Table]:
-        """Each row of `batch` once, with its columns: beside the decoded ones, or a `FAULT`."""
+        """Each row of `batch` once, with either the decoded columns or a `FAULT` added to it."""
         messages = batch[MESSAGE].combine_chunks()
         faults: dict[int, str] = {}
         for header, rows in self._by_header(messages, faults):
-            found = self._decoders.get(header) or self._look_up(header)
+            found = self._decoders.get(header) or self._fetch_decoder(header)
             if isinstance(found, str):
                 faults |= dict.fromkeys(rows.tolist(), found)
                 continue
@@ -64,7 +65,7 @@ class MessageDecoder:
     ) -> Iterator[tuple[bytes, np.ndarray]]:
         size = self._framing.size
         lengths = filled(pc.binary_length(messages), 0)
-        usable = lengths >= max(size, _SHORTEST)
+        usable = lengths >= max(size, _MIN_MESSAGE_BYTES)
         for row in np.flatnonzero(~usable).tolist():
             faults[row] = f"it is too short, at {lengths[row]} bytes"
         if self._framing == PLAIN:
@@ -86,36 +87,36 @@ class MessageDecoder:
         if self._framing.size:
             datums = pc.binary_replace_slice(datums, 0, self._framing.size, b"")
         table, bad = decoder.decode(datums)
-        for place in bad:
-            cause = decoder.fault(datums[place].as_py())
-            faults[int(rows[place])] = cause or "it does not fit its schema"
+        for index in bad:
+            cause = decoder.fault(datums[index].as_py())
+            faults[int(rows[index])] = cause or "it does not fit its schema"
         return table, np.delete(rows, bad)
 
-    def _look_up(self, header: bytes) -> DatumDecoder | str:
+    def _fetch_decoder(self, header: bytes) -> DatumDecoder | str:
         """The decoder for a header that has none yet, or why there is none."""
         marker = self._framing.marker
         if not header.startswith(marker):
             return f"it starts with {header[: len(marker)].hex()}, not {marker.hex()}"
         if self._registry is None:
             return f"no given schema has its fingerprint, {header[len(marker) :].hex()}"
-        until, cause = self._doubts.get(header, (0.0, ""))
-        if time.monotonic() < until:
+        expiry, cause = self._negative_cache.get(header, (0.0, ""))
+        if time.monotonic() < expiry:
             return cause
         schema_id = int.from_bytes(header[len(marker) :], "big")
         try:
             self._decoders[header] = self._decoder(record_schema(self._registry.schema(schema_id)))
         except ValueError as error:
-            if len(self._doubts) >= _MOST_DOUBTS:
-                self._doubts.clear()
+            if len(self._negative_cache) >= _NEGATIVE_CACHE_SIZE:
+                self._negative_cache.clear()
             cause = f"its schema id is {schema_id}, and {error}"
-            self._doubts[header] = time.monotonic() + _DOUBT_SECONDS, cause
+            self._negative_cache[header] = time.monotonic() + _NEGATIVE_CACHE_SECONDS, cause
             return cause
         return self._decoders[header]
 
     def _decoder(self, schema: Any) -> DatumDecoder:
         if self._fields is None:
             return DatumDecoder(schema, None)
-        absent = set(self._fields.keep) - set(WriterSchema(schema).leaves)
+        absent = set(self._fields.keep) - set(WriterSchema(schema).fields)
         names = [name for name in self._fields.columns if name not in absent]
         return DatumDecoder(schema, names, self._fields.features)
 
@@ -132,23 +133,23 @@ class MessageDecoder:
         if message is None:
             return "the message has no value (a tombstone)"
         reason = f"the message is not Avro in the declared framing, {self._framing.name}: {cause}"
-        if (looks := apparent_framing(message)) not in (self._framing, PLAIN):
-            return f"{reason}; it starts as the {looks.name} framing does"
+        if (apparent := apparent_framing(message)) not in (self._framing, PLAIN):
+            return f"{reason}; it starts as the {apparent.name} framing does"
         return reason
 
 
 def _also_framed(decoder: DatumDecoder, messages: pa.Array, rows: np.ndarray) -> list[int]:
-    """The places in `rows` of messages that are a header and then a whole record.
+    """The indices in `rows` of messages that are a header and then a whole record.
 
     Read as plain, one in some hundreds of these would end at the right byte, with wrong numbers.
     """
     confluent = pc.and_not(pc.starts_with(messages, b"\0\0"), pc.starts_with(messages, bytes(5)))
     suspect = pc.or_(confluent, pc.starts_with(messages, SINGLE_OBJECT.marker))
-    places = np.flatnonzero(filled(suspect, False)[rows])
+    indices = np.flatnonzero(filled(suspect, False)[rows])
     return [
-        place
-        for place, message in zip(
-            places.tolist(), messages.take(rows[places]).to_pylist(), strict=True
+        index
+        for index, message in zip(
+            indices.tolist(), messages.take(rows[indices]).to_pylist(), strict=True
         )
         if decoder.fault(message[(SINGLE_OBJECT if message[0] else CONFLUENT).size :]) is None
     ]

@@ -17,17 +17,17 @@ import numpy as np
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc.io._avro.check import MISFIT, check
+from beam_fkc.io._avro.check import SCHEMA_MISMATCH, check_datums
 from beam_fkc.io._avro.container import (
     AvroBlock,
     as_file,
     decompress,
-    find_parts,
+    find_splits,
     read_blocks,
     read_header,
 )
 from beam_fkc.io._avro.schema import WriterSchema, holds_json
-from beam_fkc.io._nested import Part, descend, uuid_texts
+from beam_fkc.io._nested import FileSplit, nested_column, uuid_texts
 from beam_fkc.records._columns import to_list
 from beam_fkc.records._json_text import to_json
 from beam_fkc.records._source_info import JSON_COLUMN
@@ -39,33 +39,36 @@ class AvroFile:
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
         self._header = read_header(stream)
-        self._part: Part | None = None
+        self._split: FileSplit | None = None
         try:
-            self._layout = WriterSchema(self._header.schema)
+            self._writer_schema = WriterSchema(self._header.schema)
         except ValueError as error:
             raise DataError(f"its Avro schema cannot be used: {error}") from None
-        self.schema = self._layout.schema
+        self.schema = self._writer_schema.schema
 
     def count_rows(self) -> int:
         return sum(block.rows for block in read_blocks(self._stream, self._header))
 
-    def parts(self, part_bytes: int) -> list[Part]:
-        return find_parts(self._stream, self._header, part_bytes)
+    def splits(self, split_bytes: int) -> list[FileSplit]:
+        return find_splits(self._stream, self._header, split_bytes)
 
-    def restrict(self, part: Part) -> None:
-        self._part = part
+    def restrict(self, split: FileSplit) -> None:
+        self._split = split
 
     def tables(
         self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
-        layout, schema = self._layout, self._layout.columns(names, set(numeric))
+        writer_schema, schema = (
+            self._writer_schema,
+            self._writer_schema.columns(names, set(numeric)),
+        )
         for blocks in self._chunks(chunk_bytes):
-            table = decode_by_columns(layout, blocks, schema)
-            yield decode_by_rows(layout, blocks, schema) if table is None else table
+            table = decode_by_columns(writer_schema, blocks, schema)
+            yield decode_by_rows(writer_schema, blocks, schema) if table is None else table
 
     def _chunks(self, chunk_bytes: int) -> Iterator[list[AvroBlock]]:
         size, blocks = 0, []
-        for block in read_blocks(self._stream, self._header, self._part):
+        for block in read_blocks(self._stream, self._header, self._split):
             blocks.append(decompress(block, self._header))
             size += len(blocks[-1].data)
             if size >= chunk_bytes:
@@ -76,67 +79,72 @@ class AvroFile:
 
 
 def decode_by_columns(
-    layout: WriterSchema, blocks: list[AvroBlock], schema: pa.Schema
+    writer_schema: WriterSchema, blocks: list[AvroBlock], schema: pa.Schema
 ) -> pa.Table | None:
-    """None for whatever the fast decoder cannot read: fastavro then reads it, or says why not."""
+    """None if the columnar decoder cannot read it: fastavro then reads it, or says why not."""
     native, rows = _native_decoder(), sum(block.rows for block in blocks)
-    if native is None or not layout.suits_columns(schema):
+    if native is None or not writer_schema.suits_columns(schema):
         return None
     if not 0 < rows <= sum(len(block.data) for block in blocks):
         return None
-    # The decoder spins for ever on bytes left over after a block's declared rows, which one damaged
-    # byte can cause. So it gets one block that declares twice its rows: a sound one ends after the
+    # The decoder loops forever on bytes left over after a block's declared rows, which one damaged
+    # byte can cause. So it gets one block that declares twice its rows: a valid one ends after the
     # first batch, and any other fails or fills a second.
-    data = as_file(layout.for_columns, 2 * rows, blocks)
-    leaves = [layout.leaves[name] for name in schema.names]
+    data = as_file(writer_schema.for_columns, 2 * rows, blocks)
+    nested = [writer_schema.fields[name] for name in schema.names]
     try:
         source = native.AvroSource([lambda: nullcontext(io.BytesIO(data))], False, False)
-        batches = source.batch_iter(rows, list(dict.fromkeys(leaf.path[0] for leaf in leaves)))
+        batches = source.batch_iter(rows, list(dict.fromkeys(each.path[0] for each in nested)))
         batch = pa.record_batch(next(batches))
         if batch.num_rows != rows or next(batches, None) is not None:
             return None
-        pairs = zip(leaves, schema, strict=True)
+        pairs = zip(nested, schema, strict=True)
         return pa.table(
-            [descend(batch, x.path, functools.partial(_column, f)) for x, f in pairs], schema
+            [nested_column(batch, each.path, functools.partial(_column, f)) for each, f in pairs],
+            schema,
         )
     except (KeyboardInterrupt, SystemExit):
         raise
-    except BaseException:  # a panic in Rust is no Exception
+    except BaseException:  # a Rust panic does not derive from Exception
         return None
 
 
-def decode_by_rows(layout: WriterSchema, blocks: list[AvroBlock], schema: pa.Schema) -> pa.Table:
+def decode_by_rows(
+    writer_schema: WriterSchema, blocks: list[AvroBlock], schema: pa.Schema
+) -> pa.Table:
     try:
-        rows = [row for block in blocks for row in read_rows(layout, block)]
-        return table_of(layout, rows, schema)
+        rows = [row for block in blocks for row in read_rows(writer_schema, block)]
+        return table_of(writer_schema, rows, schema)
     except (ValueError, OverflowError, pa.ArrowException) as error:
         raise DataError(f"an Avro block cannot be decoded: {error}") from None
 
 
-def read_rows(layout: WriterSchema, block: AvroBlock) -> list[Any]:
-    """ValueError, with the cause, unless the block is exactly the rows that it declares."""
-    check(layout, block.data, block.rows)
+def read_rows(writer_schema: WriterSchema, block: AvroBlock) -> list[Any]:
+    """Raises ValueError, with the cause, unless the block is exactly the rows that it declares."""
+    check_datums(writer_schema, block.data, block.rows)
     stream = io.BytesIO(block.data)
     try:
-        return [fastavro.schemaless_reader(stream, layout.for_rows) for _ in range(block.rows)]
+        return [
+            fastavro.schemaless_reader(stream, writer_schema.for_rows) for _ in range(block.rows)
+        ]
     except UnicodeDecodeError:
-        raise ValueError(f"{MISFIT}: a string is not UTF-8") from None
+        raise ValueError(f"{SCHEMA_MISMATCH}: a string is not UTF-8") from None
     except Exception:  # fastavro raises many kinds, with no common base
-        raise ValueError(MISFIT) from None
+        raise ValueError(SCHEMA_MISMATCH) from None
 
 
-def table_of(layout: WriterSchema, rows: list[Any], schema: pa.Schema) -> pa.Table:
+def table_of(writer_schema: WriterSchema, rows: list[Any], schema: pa.Schema) -> pa.Table:
     columns = []
     for field in schema:
-        path, inner = layout.leaves[field.name]
+        path, inner = writer_schema.fields[field.name]
         values = rows
         for name in path:
             values = [None if value is None else value[name] for value in values]
         if field.metadata != JSON_COLUMN:
             inner = field
-        array = pa.array([_fitted(value, inner) for value in values], inner.type)
+        array = pa.array([_to_arrow_value(value, inner) for value in values], inner.type)
         if pa.types.is_struct(inner.type) and holds_json(inner):
-            array = _json_texts([_unpacked(value, inner) for value in to_list(array)])
+            array = _json_texts([_with_json_parsed(value, inner) for value in to_list(array)])
         columns.append(array)
     return pa.table(columns, schema)
 
@@ -155,11 +163,11 @@ def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
         branches = [_cast(array.field(n), kind) for n in range(array.type.num_fields)]
         starts = np.cumsum([0, *map(len, branches)])
         # `type_codes` and `offsets` would ignore the array's own offset.
-        codes, places = (
+        codes, offsets = (
             np.frombuffer(buffer, dtype, array.offset + len(array))[array.offset :]
             for buffer, dtype in zip(array.buffers()[1:3], (np.int8, np.int32), strict=True)
         )
-        return pa.concat_arrays(branches).take(starts[codes] + places)
+        return pa.concat_arrays(branches).take(starts[codes] + offsets)
     if pa.types.is_null(array.type):
         return pa.nulls(len(array), kind)
     if pa.types.is_struct(kind):
@@ -173,16 +181,16 @@ def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
     return array.cast(kind, safe=False)
 
 
-def _fitted(value: Any, field: pa.Field) -> Any:
+def _to_arrow_value(value: Any, field: pa.Field) -> Any:
     """One of fastavro's values, as Arrow takes it for this field."""
     kind = field.type
     if value is None or field.metadata == JSON_COLUMN:
         return None if value is None else to_json(value)
     if isinstance(value, dict):
-        return {inner.name: _fitted(value[inner.name], inner) for inner in kind}
+        return {inner.name: _to_arrow_value(value[inner.name], inner) for inner in kind}
     if isinstance(value, list):
         item = kind.value_field
-        return [_fitted(each, item) for each in value]
+        return [_to_arrow_value(each, item) for each in value]
     if isinstance(value, int) and pa.types.is_floating(kind):
         return float(value)
     if isinstance(value, bytes) and pa.types.is_string(kind):
@@ -190,10 +198,10 @@ def _fitted(value: Any, field: pa.Field) -> Any:
     return value
 
 
-def _unpacked(value: Any, field: pa.Field) -> Any:
+def _with_json_parsed(value: Any, field: pa.Field) -> Any:
     """A record with the values of its JSON fields in place of their text."""
     if isinstance(value, dict):
-        return {inner.name: _unpacked(value[inner.name], inner) for inner in field.type}
+        return {inner.name: _with_json_parsed(value[inner.name], inner) for inner in field.type}
     return json.loads(value) if value is not None and field.metadata == JSON_COLUMN else value
 
 
@@ -203,7 +211,7 @@ def _json_texts(values: list[Any]) -> pa.Array:
 
 @functools.cache
 def _native_decoder() -> ModuleType | None:
-    """polars-avro's compiled decoder, which speaks Arrow, loaded without its Python package.
+    """polars-avro's compiled decoder, which returns Arrow, loaded without its Python package.
 
     The package imports polars and passes each batch through it, which together take three times
     as long as decoding two million rows. This is why pyproject.toml pins its minor version.

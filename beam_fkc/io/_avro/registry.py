@@ -1,6 +1,6 @@
-"""A client for the two calls that we make to a Confluent schema registry.
+"""A client for a Confluent schema registry: it fetches schemas and registers them.
 
-Only the registry's own word that it has no such schema counts against a record. Any other failure
+A record is rejected only if the registry answers that it has no such schema. Any other failure
 is retried and then raised, so that the runner retries the bundle and nothing is lost.
 """
 
@@ -16,7 +16,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc.io.registry import RegistryError
 
 #: Seconds for which a failing call is retried, and the first and the longest pause.
-RETRY_SECONDS, FIRST_PAUSE, _LONGEST_PAUSE = 600.0, 0.2, 15.0
+RETRY_SECONDS, FIRST_PAUSE, _MAX_PAUSE = 600.0, 0.2, 15.0
 
 _TIMEOUT = 10.0
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
@@ -30,10 +30,10 @@ class Registry:
     def __init__(self, url: str, auth: str | tuple[str, str] | None = None) -> None:
         try:
             parts = urlsplit(url)
-            sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+            valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
         except ValueError:
-            sound = False
-        if not sound or "@" in parts.path or parts.query or parts.fragment:
+            valid = False
+        if not valid or "@" in parts.path or parts.query or parts.fragment:
             raise UsageError(
                 "the schema registry must be given as http(s)://HOST[:PORT][/PATH], "
                 "with any credentials in it percent-encoded"
@@ -44,53 +44,53 @@ class Registry:
         if auth is None and parts.username is not None:
             auth = unquote(parts.username), unquote(parts.password or "")
         self._auth = auth
-        #: Without credentials, so fit for messages.
+        #: Without credentials, so safe to print.
         self.url = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl().rstrip("/")
 
     def schema(self, schema_id: int) -> Any:
-        """The Avro schema, with its references written out. ValueError says why there is none."""
-        answer = self._call("GET", f"/schemas/ids/{schema_id}")
+        """The Avro schema, with its references inlined. ValueError says why there is none."""
+        answer = self._call_with_retries("GET", f"/schemas/ids/{schema_id}")
         if answer is None:
             raise ValueError("the registry does not know it")
         if (kind := answer.get("schemaType", "AVRO")) != "AVRO":
             raise ValueError(f"it is {kind}, not Avro")
-        return _written_out(json.loads(answer["schema"]), self._references(answer), "")
+        return _inline_references(json.loads(answer["schema"]), self._references(answer), "")
 
     def register(self, subject: str, schema: Any) -> int:
         """The id of the schema. Registering it again changes nothing."""
         path = f"/subjects/{quote(subject, safe='')}/versions"
-        return int(self._need("POST", path, {"schema": json.dumps(schema)})["id"])
+        return int(self._call_or_raise("POST", path, {"schema": json.dumps(schema)})["id"])
 
     def _references(self, answer: dict[str, Any]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for each in answer.get("references") or ():
             path = f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}"
-            referred = self._need("GET", path)
+            referred = self._call_or_raise("GET", path)
             found |= {each["name"]: json.loads(referred["schema"]), **self._references(referred)}
         return found
 
-    def _need(self, method: str, path: str, body: Any = None) -> dict[str, Any]:
-        if (answer := self._call(method, path, body)) is None:
+    def _call_or_raise(self, method: str, path: str, body: Any = None) -> dict[str, Any]:
+        if (answer := self._call_with_retries(method, path, body)) is None:
             raise RegistryError(f"the schema registry {self.url} has nothing at {path}")
         return answer
 
-    def _call(self, method: str, path: str, body: Any = None) -> dict[str, Any] | None:
+    def _call_with_retries(self, method: str, path: str, body: Any = None) -> dict[str, Any] | None:
         """None if there is no such schema."""
-        give_up, pause = time.monotonic() + RETRY_SECONDS, FIRST_PAUSE
+        deadline, pause = time.monotonic() + RETRY_SECONDS, FIRST_PAUSE
         while True:
             try:
-                return self._try(method, path, body)
+                return self._call_once(method, path, body)
             except ConnectionError as error:
-                trouble = f"the schema registry {self.url} {error}"
-            if time.monotonic() + pause > give_up:
-                raise RegistryError(f"{trouble}, after {RETRY_SECONDS:.0f} s of trying")
-            _LOG.warning("%s; trying again in %.1f s", trouble, pause)
+                failure = f"the schema registry {self.url} {error}"
+            if time.monotonic() + pause > deadline:
+                raise RegistryError(f"{failure}, after {RETRY_SECONDS:.0f} s of trying")
+            _LOG.warning("%s; trying again in %.1f s", failure, pause)
             time.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            pause = min(2 * pause, _MAX_PAUSE)
 
-    def _try(self, method: str, path: str, body: Any) -> dict[str, Any] | None:
-        """Raises ConnectionError where a later try may do better."""
-        # As bytes, or requests would spell the credentials in Latin-1.
+    def _call_once(self, method: str, path: str, body: Any) -> dict[str, Any] | None:
+        """Raises ConnectionError for a failure that is worth a retry."""
+        # As bytes, or requests would encode the credentials in Latin-1.
         auth: Any = self._auth and (self._auth[0].encode(), self._auth[1].encode())
         headers = {"Accept": _MEDIA_TYPE, "Content-Type": _MEDIA_TYPE}
         try:
@@ -124,16 +124,16 @@ def _json_object(response: requests.Response) -> dict[str, Any]:
     return answer if isinstance(answer, dict) else {}
 
 
-def _written_out(schema: Any, unused: dict[str, Any], namespace: str) -> Any:
+def _inline_references(schema: Any, unused: dict[str, Any], namespace: str) -> Any:
     """Avro defines a named type where it is first used, so each of `unused` is put there."""
     if isinstance(schema, str):
         name = schema if "." in schema or not namespace else f"{namespace}.{schema}"
-        return _written_out(unused.pop(name), unused, "") if name in unused else schema
+        return _inline_references(unused.pop(name), unused, "") if name in unused else schema
     if isinstance(schema, list):
-        return [_written_out(each, unused, namespace) for each in schema]
+        return [_inline_references(each, unused, namespace) for each in schema]
     if not isinstance(schema, dict):
         return schema
     if schema.get("type") == "record":
         namespace = schema.get("name", "").rpartition(".")[0] or schema.get("namespace", namespace)
     nested = schema.keys() & {"type", "fields", "items", "values"}
-    return schema | {part: _written_out(schema[part], unused, namespace) for part in nested}
+    return schema | {part: _inline_references(schema[part], unused, namespace) for part in nested}

@@ -7,14 +7,14 @@ from typing import Any
 import fastavro
 import pyarrow as pa
 
-from beam_fkc.io._nested import MAX_NESTING, dotted
+from beam_fkc.io._nested import MAX_NESTING, dotted_fields
 from beam_fkc.records._source_info import JSON_COLUMN
 
 #: Types in a schema, counting a named one each time that it is used.
 MAX_TYPES = 100_000
 
-#: The fast decoder sets aside this much for each row, even a null one.
-_WIDEST_FIXED = 1024
+#: In bytes. The columnar decoder allocates a `fixed` for each row, even a null one.
+_MAX_COLUMNAR_FIXED = 1024
 _PRIMITIVES = {
     "null": pa.null(),
     "boolean": pa.bool_(),
@@ -36,7 +36,7 @@ _LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
         for prefix, zone in (("", "UTC"), ("local-", None))
     },
 }
-_WHOLE, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
+_INTEGERS, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
 
 class WriterSchema:
@@ -59,11 +59,13 @@ class WriterSchema:
             raise ValueError("it is not a record, so it has no columns")
         #: The records that contain themselves, by name.
         self.recursive = expansion.recursive
-        self.leaves = dotted(_field(f["name"], f["type"]) for f in self.record["fields"])
-        self.schema = pa.schema(_shown(name, leaf.field) for name, leaf in self.leaves.items())
+        self.fields = dotted_fields(_field(f["name"], f["type"]) for f in self.record["fields"])
+        self.schema = pa.schema(
+            _column_field(name, nested.field) for name, nested in self.fields.items()
+        )
 
     def columns(self, names: Collection[str], numeric: Collection[str] = ()) -> pa.Schema:
-        """A union of whole and other numbers needs no JSON where it is wanted as a number."""
+        """The schema of these columns. A union of numbers in `numeric` is float64, not JSON."""
         return pa.schema(
             pa.field(name, pa.float64())
             if name in numeric and _is_numbers(self._type_of(name))
@@ -72,33 +74,38 @@ class WriterSchema:
         )
 
     def suits_columns(self, schema: pa.Schema) -> bool:
-        """Logical types inside JSON are left to fastavro, so that they have one spelling."""
+        """Whether the columnar decoder may read these columns.
+
+        Logical types inside JSON are left to fastavro, so that they have one spelling.
+        """
         return self._bounded and not any(
             "logicalType" in inner
             for field in schema
             if field.metadata == JSON_COLUMN
-            for inner in _within(self._type_of(field.name))
+            for inner in _nested_types(self._type_of(field.name))
         )
 
     @functools.cached_property
     def for_columns(self) -> Any:
-        return _stripped(self.record, lambda _: False)
+        """The schema for the columnar decoder."""
+        return _strip_logical(self.record, lambda _: False)
 
     @functools.cached_property
     def for_rows(self) -> Any:
-        """Times stay numbers: one that `datetime` cannot hold must spoil its row, not its file."""
-        return fastavro.parse_schema(_stripped(self.record, lambda a: _arrow_type(a) is None))
+        """For fastavro. Times stay numbers, so one that is out of range fails only its row."""
+        return fastavro.parse_schema(_strip_logical(self.record, lambda a: _arrow_type(a) is None))
 
     @functools.cached_property
     def _bounded(self) -> bool:
-        """Whether the length of the data bounds the fast decoder's time, stack and memory."""
+        """Whether the length of the data bounds the columnar decoder's time, stack and memory."""
         return not self.recursive and not any(
-            avro.get("size", 0) > _WIDEST_FIXED or ("items" in avro and _is_empty(avro["items"]))
-            for avro in _within(self.record)
+            avro.get("size", 0) > _MAX_COLUMNAR_FIXED
+            or ("items" in avro and _is_empty(avro["items"]))
+            for avro in _nested_types(self.record)
         )
 
     def _type_of(self, name: str) -> Any:
-        return self._types[self.leaves[name].path]
+        return self._types[self.fields[name].path]
 
     @functools.cached_property
     def _types(self) -> dict[tuple[str, ...], Any]:
@@ -116,12 +123,12 @@ class _TooLargeError(Exception):
 
 
 class _Expansion:
-    """Writes out each use of a named type, and drops all that has no bearing on the bytes."""
+    """Inlines each use of a named type, and drops whatever does not affect decoding."""
 
     def __init__(self) -> None:
         self.recursive: dict[str, Any] = {}
         self._named: dict[str, Any] = {}
-        self._open: dict[str, Any] = {}
+        self._in_progress: dict[str, Any] = {}
         self._count = 0
 
     def of(self, avro: Any, depth: int) -> Any:
@@ -138,7 +145,7 @@ class _Expansion:
             return self._of_dict(avro, depth)
         if avro in _PRIMITIVES:
             return {"type": avro}
-        if record := self._open.get(avro):
+        if record := self._in_progress.get(avro):
             self.recursive[record["name"]] = record
             return record["name"]
         return self._of_dict(self._named[avro], depth)
@@ -151,24 +158,24 @@ class _Expansion:
             part = "items" if kind == "array" else "values"
             return {"type": kind, part: self.of(avro[part], depth + 1)}
         self._named[avro["name"]] = avro
-        made: dict[str, Any] = {"type": kind, "name": f"t{self._count}"}
+        expanded: dict[str, Any] = {"type": kind, "name": f"t{self._count}"}
         if kind == "enum":
-            return made | {"symbols": list(avro["symbols"])}
+            return expanded | {"symbols": list(avro["symbols"])}
         if kind == "fixed":
             if type(avro["size"]) is not int or avro["size"] < 0:
                 raise ValueError(f"a fixed of size {avro['size']!r}")
-            return made | {"size": avro["size"]} | _logical(avro)
+            return expanded | {"size": avro["size"]} | _logical(avro)
         names = [field["name"] for field in avro["fields"]]
         if len({name.encode() for name in names}) < len(names):
             raise ValueError(f"two fields of {avro['name']} have one name")
-        self._open[avro["name"]] = made
-        made["type"] = "record"
-        made["fields"] = [
+        self._in_progress[avro["name"]] = expanded
+        expanded["type"] = "record"
+        expanded["fields"] = [
             {"name": field["name"], "type": self.of(field["type"], depth + 1)}
             for field in avro["fields"]
         ]
-        del self._open[avro["name"]]
-        return made
+        del self._in_progress[avro["name"]]
+        return expanded
 
 
 def _logical(avro: dict[str, Any]) -> dict[str, Any]:
@@ -189,13 +196,13 @@ def _branches(avro: Any) -> list[Any]:
     return [b for b in avro if _kind(b) != "null"] if isinstance(avro, list) else [avro]
 
 
-def _within(avro: Any) -> Iterator[dict[str, Any]]:
+def _nested_types(avro: Any) -> Iterator[dict[str, Any]]:
     for branch in _branches(avro):
         if isinstance(branch, dict):
             yield branch
             inner = [field["type"] for field in branch.get("fields", ())]
             for each in inner + [branch[part] for part in ("items", "values") if part in branch]:
-                yield from _within(each)
+                yield from _nested_types(each)
 
 
 def _types_by_path(avro: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -227,7 +234,7 @@ def _json_field(name: str) -> pa.Field:
     return pa.field(name, pa.string(), metadata=JSON_COLUMN)
 
 
-def _shown(name: str, field: pa.Field) -> pa.Field:
+def _column_field(name: str, field: pa.Field) -> pa.Field:
     return _json_field(name) if holds_json(field) else field.with_name(name)
 
 
@@ -236,7 +243,7 @@ def _arrow_type(avro: Any) -> pa.DataType | None:
         kinds = [_arrow_type(branch) for branch in _branches(avro)]
         if len(kinds) == 1:
             return kinds[0]
-        if kinds and all(kind in _WHOLE for kind in kinds):
+        if kinds and all(kind in _INTEGERS for kind in kinds):
             return pa.int64()
         return pa.float64() if kinds == [pa.float32(), pa.float64()] else None
     kind = _kind(avro)
@@ -257,21 +264,23 @@ def _arrow_type(avro: Any) -> pa.DataType | None:
     return decimal(avro["precision"], avro["scale"])
 
 
-def _stripped(avro: Any, spared: Callable[[Any], bool]) -> Any:
-    """Without logical types, but for decimals and whatever is in a `spared` field."""
+def _strip_logical(avro: Any, exempt: Callable[[Any], bool]) -> Any:
+    """Decimals keep their logical type, and so does everything in a field that is `exempt`."""
     if isinstance(avro, list):
-        return [_stripped(branch, spared) for branch in avro]
+        return [_strip_logical(branch, exempt) for branch in avro]
     if isinstance(avro, str):
         return avro
-    if avro.get("logicalType") == "decimal" and (spared(avro) or _arrow_type(avro) is not None):
+    if avro.get("logicalType") == "decimal" and (exempt(avro) or _arrow_type(avro) is not None):
         return avro
     if avro["type"] in _PRIMITIVES:
         return avro["type"]
     plain = {part: avro[part] for part in ("type", "name", "size", "symbols") if part in avro}
-    plain |= {part: _stripped(avro[part], spared) for part in ("items", "values") if part in avro}
+    plain |= {
+        part: _strip_logical(avro[part], exempt) for part in ("items", "values") if part in avro
+    }
     if "fields" in avro:
         plain["fields"] = [
-            f if spared(f["type"]) else f | {"type": _stripped(f["type"], spared)}
+            f if exempt(f["type"]) else f | {"type": _strip_logical(f["type"], exempt)}
             for f in avro["fields"]
         ]
     return plain

@@ -7,7 +7,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ from apache_beam.io.filesystems import FileSystems
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._avro import container
 from beam_fkc.io._avro.reader import AvroFile
-from beam_fkc.io._nested import Part
+from beam_fkc.io._nested import FileSplit
 from beam_fkc.io._read.parquet import ParquetFile
 from beam_fkc.io._read.text.opening import open_text
 from beam_fkc.io.dialect import Dialect
@@ -42,12 +42,23 @@ class RecordFile(Protocol):
     typed: bool  #: False if the format writes numbers as text
 
     def count_rows(self) -> int | None:
-        """If that is much cheaper than reading them."""
+        """The number of rows, or None unless counting is much cheaper than reading them."""
 
     def tables(
         self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
         """Every data row in order: these columns, and `FAULT` if some rows are unreadable."""
+
+
+@runtime_checkable
+class SplittableFile(Protocol):
+    """A `RecordFile` that several workers can share."""
+
+    def splits(self, split_bytes: int) -> list[FileSplit]:
+        """Ranges of about `split_bytes` that together hold every row once, in order."""
+
+    def restrict(self, split: FileSplit) -> None:
+        """Makes a later call of `tables` read only this range."""
 
 
 @contextmanager
@@ -70,36 +81,36 @@ def open_records(path: str, dialect: Dialect | None = None) -> Iterator[RecordFi
 
 def read_tables(
     path: str,
-    origin: SourceInfo,
+    source: SourceInfo,
     names: Sequence[str] | None,
     chunk_bytes: int,
     dialect: Dialect | None = None,
     numeric: Sequence[str] = (),
-    part: Part | None = None,
+    split: FileSplit | None = None,
 ) -> Iterator[pa.Table]:
-    """A file's rows with their numbers and their origin. Without `names`, all columns."""
+    """A file's rows, with their numbers and `source`. Without `names`, all columns."""
     with open_records(path, dialect) as file:
         start = 0
-        if part and isinstance(file, AvroFile | ParquetFile):
-            file.restrict(part)
-            start = part.first_row
+        if split and isinstance(file, SplittableFile):
+            file.restrict(split)
+            start = split.first_row
         for table in file.tables(names or distinct_names(file.schema), chunk_bytes, numeric):
             rows = np.arange(start, start + table.num_rows, dtype=np.int64)
             start += table.num_rows
             if table.num_rows:
-                yield origin.attach(table.append_column(ROW, pa.array(rows)))
+                yield source.attach(table.append_column(ROW, pa.array(rows)))
 
 
-def split_file(path: str, part_bytes: int) -> Sequence[Part | None]:
-    """Parts that together give the rows of the whole. None is the whole: text and gzip are."""
+def split_file(path: str, split_bytes: int) -> Sequence[FileSplit | None]:
+    """Splits that together give all rows. None is the whole file: text and gzip are not split."""
     with ExitStack() as stack:
         stream = _open(path, stack)
-        if not _has_places(stream) or not _typed_format(path, stream):
+        if not _has_random_access(stream) or not _typed_format(path, stream):
             return [None]
-        if stream.seek(0, io.SEEK_END) <= part_bytes:
+        if stream.seek(0, io.SEEK_END) <= split_bytes:
             return [None]
     with open_records(path) as file:
-        return file.parts(part_bytes) if isinstance(file, AvroFile | ParquetFile) else [None]
+        return file.splits(split_bytes) if isinstance(file, SplittableFile) else [None]
 
 
 def distinct_names(schema: pa.Schema) -> list[str]:
@@ -108,7 +119,7 @@ def distinct_names(schema: pa.Schema) -> list[str]:
 
 
 def _open(path: str, stack: ExitStack) -> io.BufferedReader:
-    # Beam's own decompression goes by the file's name, and ends a cut file without a word.
+    # Beam's own decompression goes by the file's name, and reports no error for a truncated file.
     raw: Any = stack.enter_context(
         FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
     )
@@ -118,7 +129,7 @@ def _open(path: str, stack: ExitStack) -> io.BufferedReader:
     return stream
 
 
-def _has_places(stream: io.BufferedReader) -> bool:
+def _has_random_access(stream: io.BufferedReader) -> bool:
     """gzip can seek too, but only by reading from the start."""
     return stream.seekable() and not isinstance(stream.raw, gzip.GzipFile)
 
@@ -145,7 +156,7 @@ def _reader(path: str, stream: io.BufferedReader, dialect: Dialect, stack: ExitS
         return AvroFile(stream)
     if kind is None:
         return open_text(path, stream, dialect)
-    if _has_places(stream):
+    if _has_random_access(stream):
         return ParquetFile(stream)
     # Parquet is read from its end.
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

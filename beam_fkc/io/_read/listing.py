@@ -12,9 +12,9 @@ from beam_fkc._errors import UsageError
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
-#: How the names start of hidden files, and of what Spark, Hadoop and Beam leave beside their data.
-_NOT_DATA = (".", "_", "beam-temp-")
-_SHOWN = 5
+#: The prefixes of hidden files, and of what Spark, Hadoop and Beam leave beside their data.
+_SKIPPED_PREFIXES = (".", "_", "beam-temp-")
+_MAX_LISTED = 5
 
 
 class Listing(NamedTuple):
@@ -23,7 +23,9 @@ class Listing(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        return [f"skipped as hidden or not data: {_some(self.skipped)}"] if self.skipped else []
+        return (
+            [f"skipped as hidden or not data: {_brief_list(self.skipped)}"] if self.skipped else []
+        )
 
 
 def list_files(paths: Paths) -> Listing:
@@ -64,12 +66,12 @@ def _expand(pattern: str) -> Listing:
         raise UsageError(f"{pattern} cannot be listed: {error}") from None
     files, skipped = ([path for path, data in entries if data is kind] for kind in (True, False))
     if not files:
-        but = f", but for these, which are skipped unless named: {_some(skipped)}"
+        but = f", but for these, which are skipped unless named: {_brief_list(skipped)}"
         raise UsageError(f"{pattern}: no such file{but if skipped else ''}")
     return Listing(files, skipped)
 
 
-def _walk(path: str, above: frozenset[str]) -> Iterator[tuple[str, bool]]:
+def _walk(path: str, ancestors: frozenset[str]) -> Iterator[tuple[str, bool]]:
     """Each file under a local path, and whether it is data."""
     if os.path.isfile(path):
         yield path, True
@@ -77,12 +79,12 @@ def _walk(path: str, above: frozenset[str]) -> Iterator[tuple[str, bool]]:
         raise UsageError(f"{path} is a link to nothing")
     elif not os.path.isdir(path):
         raise UsageError(f"{path} is a pipe or a device: save its content to a file first")
-    elif (real := os.path.realpath(path)) not in above:
+    elif (real := os.path.realpath(path)) not in ancestors:
         for name in os.listdir(path):
-            if name.startswith(_NOT_DATA):
+            if name.startswith(_SKIPPED_PREFIXES):
                 yield os.path.join(path, name), False
             else:
-                yield from _walk(os.path.join(path, name), above | {real})
+                yield from _walk(os.path.join(path, name), ancestors | {real})
 
 
 def _match(pattern: str) -> list[tuple[str, bool]]:
@@ -102,16 +104,16 @@ def _matches(pattern: str) -> list[str]:
 
 
 def _is_data(path: str, pattern: str) -> bool:
-    """Only the names that a wildcard chose are judged, and not if the pattern asks for such."""
-    wild = re.search(r"[^/]*[*?\[]", pattern)
-    if wild is None:
+    """A name is skipped only if a wildcard matched it, and the pattern lacks its prefix."""
+    wildcard = re.search(r"[^/]*[*?\[]", pattern)
+    if wildcard is None:
         return True
-    asked = pattern[wild.start() :].split("/")
-    marks = tuple(m for m in _NOT_DATA if not any(part.startswith(m) for part in asked))
-    names = path[wild.start() :].split("/")
-    return not any(name.startswith(marks) or name.endswith("_$folder$") for name in names)
+    asked = pattern[wildcard.start() :].split("/")
+    prefixes = tuple(p for p in _SKIPPED_PREFIXES if not any(part.startswith(p) for part in asked))
+    names = path[wildcard.start() :].split("/")
+    return not any(name.startswith(prefixes) or name.endswith("_$folder$") for name in names)
 
 
-def _some(paths: list[str]) -> str:
-    more = f" and {len(paths) - _SHOWN:,} more" if len(paths) > _SHOWN else ""
-    return ", ".join(paths[:_SHOWN]) + more
+def _brief_list(paths: list[str]) -> str:
+    more = f" and {len(paths) - _MAX_LISTED:,} more" if len(paths) > _MAX_LISTED else ""
+    return ", ".join(paths[:_MAX_LISTED]) + more

@@ -1,4 +1,4 @@
-"""Parquet files, read by Arrow a few row groups' columns at a time."""
+"""Parquet files, read by Arrow in batches, and only the wanted top-level columns."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ from typing import IO
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc.io._nested import MAX_NESTING, Part, descend, dotted, uuid_texts
+from beam_fkc.io._nested import MAX_NESTING, FileSplit, dotted_fields, nested_column, uuid_texts
 
 _BUFFER_BYTES = 1 << 20
 
@@ -28,63 +28,69 @@ class ParquetFile:
             )
             stored, self._metadata = self._file.schema_arrow, self._file.metadata
             _check_nesting(pa.struct(stored), 0)
-            self._leaves = dotted(stored)
-            self._groups = range(self._metadata.num_row_groups)
-            if self._rows(self._groups) != self._metadata.num_rows:
+            self._fields = dotted_fields(stored)
+            self._row_groups = range(self._metadata.num_row_groups)
+            if self._rows(self._row_groups) != self._metadata.num_rows:
                 raise DataError("its row groups do not add up to the rows that it declares")
         # A name that is there twice is listed twice, so that asking for it is refused.
         self.schema = pa.schema(
-            (name, _plain_type(leaf.field.type))
-            for name, leaf in self._leaves.items()
-            for _ in stored.get_all_field_indices(leaf.path[0])
+            (name, _plain_type(nested.field.type))
+            for name, nested in self._fields.items()
+            for _ in stored.get_all_field_indices(nested.path[0])
         )
 
     def count_rows(self) -> int:
         return self._metadata.num_rows
 
-    def parts(self, part_bytes: int) -> list[Part]:
-        parts, start, first_row, size = [], 0, 0, 0
-        for number in self._groups:
-            group = self._metadata.row_group(number)
-            size += sum(group.column(n).total_compressed_size for n in range(group.num_columns))
-            if size >= part_bytes or number == self._groups[-1]:
-                parts.append(Part(start, number + 1, first_row))
+    def splits(self, split_bytes: int) -> list[FileSplit]:
+        splits, start, first_row, size = [], 0, 0, 0
+        for number in self._row_groups:
+            row_group = self._metadata.row_group(number)
+            size += sum(
+                row_group.column(n).total_compressed_size for n in range(row_group.num_columns)
+            )
+            if size >= split_bytes or number == self._row_groups[-1]:
+                splits.append(FileSplit(start, number + 1, first_row))
                 first_row += self._rows(range(start, number + 1))
                 start, size = number + 1, 0
-        return parts
+        return splits
 
-    def restrict(self, part: Part) -> None:
-        self._groups = range(part.start, part.stop)
+    def restrict(self, split: FileSplit) -> None:
+        self._row_groups = range(split.start, split.stop)
 
     def tables(
         self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
-        paths = {name: self._leaves[name].path for name in names}
-        tops, rows = list(dict.fromkeys(path[0] for path in paths.values())), 0
-        if not self._groups:
+        paths = {name: self._fields[name].path for name in names}
+        top_level, rows = list(dict.fromkeys(path[0] for path in paths.values())), 0
+        if not self._row_groups:
             return
         with _as_data_error():
-            size = max(1, chunk_bytes // self._row_bytes(tops))
-            for batch in self._file.iter_batches(size, self._groups, tops, use_threads=False):
+            size = max(1, chunk_bytes // self._row_bytes(top_level))
+            for batch in self._file.iter_batches(
+                size, self._row_groups, top_level, use_threads=False
+            ):
                 batch.validate(full=True)  # the reader takes any bytes for UTF-8
                 rows += batch.num_rows
-                yield pa.table({name: descend(batch, path, _plain) for name, path in paths.items()})
-            if rows != (declared := self._rows(self._groups)):
+                yield pa.table(
+                    {name: nested_column(batch, path, _plain) for name, path in paths.items()}
+                )
+            if rows != (declared := self._rows(self._row_groups)):
                 raise DataError(f"it declares {declared:,} rows and holds {rows:,}")
 
-    def _rows(self, groups: range) -> int:
-        return sum(self._metadata.row_group(number).num_rows for number in groups)
+    def _rows(self, row_groups: range) -> int:
+        return sum(self._metadata.row_group(number).num_rows for number in row_groups)
 
-    def _row_bytes(self, tops: list[str]) -> int:
-        """Roughly, in memory: a column of few distinct values takes next to nothing in the file."""
-        group = self._metadata.row_group(self._groups[0])
-        starts = tuple(f"{top}." for top in tops)
+    def _row_bytes(self, top_level: list[str]) -> int:
+        """A row's rough size in memory, which for few distinct values far exceeds the file's."""
+        row_group = self._metadata.row_group(self._row_groups[0])
+        starts = tuple(f"{name}." for name in top_level)
         size = sum(
             max(chunk.total_uncompressed_size, 8 * chunk.num_values)
-            for chunk in map(group.column, range(group.num_columns))
+            for chunk in map(row_group.column, range(row_group.num_columns))
             if f"{chunk.path_in_schema}.".startswith(starts)
         )
-        return max(8 * len(tops), size // max(1, group.num_rows), 1)
+        return max(8 * len(top_level), size // max(1, row_group.num_rows), 1)
 
 
 @contextmanager
@@ -104,7 +110,7 @@ def _check_nesting(kind: pa.DataType, depth: int) -> None:
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
-    """One type for each kind of value, whichever of Arrow's the writer happened to hold."""
+    """One type for each kind of value, whichever of Arrow's variants the writer used."""
     types = pa.types
     if types.is_dictionary(kind):
         return _plain_type(kind.value_type)

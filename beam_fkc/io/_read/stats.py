@@ -1,4 +1,4 @@
-"""What only the rows of a bounded input can tell: an array's length, groups' sizes and scales."""
+"""Statistics from the rows of a bounded input: an array's length, groups' sizes and scales."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -13,12 +13,12 @@ from beam_fkc.records._arrays import RaggedArray
 from beam_fkc.records._columns import convert, filled
 from beam_fkc.records._mapping import table_batch, table_column
 from beam_fkc.records._scaling import FeatureStats, coordinate_names
-from beam_fkc.records._validation import VectorValidator, check
+from beam_fkc.records._validation import VectorValidator, validate
 from beam_fkc.records._values import read_numbers
 from beam_fkc.records.fields import Fields
 
 #: The length of an array is the commonest among this many, so one bad first row does not set it.
-_VOTERS = 1000
+_LENGTH_SAMPLE = 1000
 
 
 class ScanStats(NamedTuple):
@@ -27,7 +27,7 @@ class ScanStats(NamedTuple):
     factors: dict[str, float | None]  #: None for a constant feature
 
 
-def array_length(tables: Iterable[pa.Table], name: str) -> int | None:
+def commonest_length(tables: Iterable[pa.Table], name: str) -> int | None:
     """None if no row has a value."""
     lengths: list[int] = []
     for table in tables:
@@ -37,11 +37,11 @@ def array_length(tables: Iterable[pa.Table], name: str) -> int | None:
         else:
             usable = np.delete(arrays.lengths, [row for row, _ in arrays.first_bad()])
             lengths += usable[usable > 0].tolist()
-        if len(lengths) >= _VOTERS:
+        if len(lengths) >= _LENGTH_SAMPLE:
             break
     if not lengths:
         return None
-    [(length, _)] = Counter(lengths[:_VOTERS]).most_common(1)
+    [(length, _)] = Counter(lengths[:_LENGTH_SAMPLE]).most_common(1)
     if length > MAX_DIMENSIONS:
         raise UsageError(f"{name} has length {length:,}, over the limit of {MAX_DIMENSIONS:,}")
     return length
@@ -54,24 +54,24 @@ def scan_stats(
     count_groups: bool,
     fit: str | None,
 ) -> ScanStats:
-    """One pass, in which only the rows that the job will take count."""
+    """One pass. Only valid rows count towards the groups' sizes and the factors."""
     names = coordinate_names(fields)
-    spread = FeatureStats(len(names))
+    stats = FeatureStats(len(names))
     sizes: Counter[str] = Counter()
     rows = 0
     for table in tables:
         rows += table.num_rows
-        checked = check(table_batch(table, fields), fields, metric, keep=False)
-        for part in checked.good:
+        validated = validate(table_batch(table, fields), fields, metric, keep=False)
+        for subset in validated.good:
             if fit:
-                spread.add(part.vectors)
+                stats.add(subset.vectors)
             if count_groups:
-                counts = part.pick(checked.groups).value_counts()[: MAX_GROUPS + 1].to_pylist()
+                counts = subset.pick(validated.groups).value_counts()[: MAX_GROUPS + 1].to_pylist()
                 sizes.update({item["values"]: item["counts"] for item in counts})
         if len(sizes) > MAX_GROUPS:
             raise UsageError(
                 f"--group {','.join(fields.groups)} has over {MAX_GROUPS:,} groups, the limit for "
                 "--k: check that it is the right column, or name the groups with --quota"
             )
-    factors = dict(zip(names, spread.factors(fit), strict=True)) if fit else {}
+    factors = dict(zip(names, stats.factors(fit), strict=True)) if fit else {}
     return ScanStats(rows, dict(sorted(sizes.items())), factors)

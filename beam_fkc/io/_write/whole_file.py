@@ -33,7 +33,7 @@ Assemble = Callable[[Iterable[bytes], BinaryIO], None]
 STDOUT = "-"
 
 _BATCH_BYTES = 1 << 20
-_PRINTING = threading.Lock()
+_STDOUT_LOCK = threading.Lock()
 
 
 class WriteWholeFile(beam.PTransform):
@@ -75,7 +75,7 @@ class WriteWholeFile(beam.PTransform):
 
 @beam.typehints.with_output_types(tuple[bytes, bytes])
 class _EncodeFn(beam.DoFn):
-    """Emits batches: JSON with each row's place in the order and its end, and the rows.
+    """Emits batches: JSON with each row's sort key and end offset, and the rows.
 
     The rows are compressed, because a runner copies a batch many times over.
     """
@@ -84,13 +84,13 @@ class _EncodeFn(beam.DoFn):
         self._order, self._encode = order, encode
 
     def start_bundle(self) -> None:
-        self._places: list[str] = []
+        self._sort_keys: list[str] = []
         self._ends: list[int] = []
         self._rows = bytearray()
 
     def process(self, element: Any) -> Iterator[tuple[bytes, bytes]]:
         self._rows += self._encode(element)
-        self._places.append(self._order(element))
+        self._sort_keys.append(self._order(element))
         self._ends.append(len(self._rows))
         if len(self._rows) >= _BATCH_BYTES:
             yield self._flush()
@@ -100,7 +100,7 @@ class _EncodeFn(beam.DoFn):
             yield GlobalWindows.windowed_value(self._flush())
 
     def _flush(self) -> tuple[bytes, bytes]:
-        index = _envelope.dump_json([self._places, self._ends])
+        index = _envelope.dump_json([self._sort_keys, self._ends])
         batch = index, pa.compress(self._rows, "lz4", asbytes=True)
         self.start_bundle()
         return batch
@@ -111,10 +111,10 @@ def _write_sorted(
 ) -> str:
     rows: list[tuple[str, bytes]] = []
     for index, packed in batches:
-        places, ends = _envelope.load_json(index)
+        sort_keys, ends = _envelope.load_json(index)
         data = pa.decompress(packed, ends[-1], "lz4", asbytes=True)
-        rows += zip(places, (data[a:b] for a, b in pairwise([0, *ends])), strict=True)
-    rows.sort()  # Ties break by content, so the order of arrival never shows.
+        rows += zip(sort_keys, (data[a:b] for a, b in pairwise([0, *ends])), strict=True)
+    rows.sort()  # Ties break by content, so the order of arrival has no effect.
     with replacing(path) as file:
         assemble((row for _, row in rows), file)
     return path
@@ -131,9 +131,9 @@ def write_part(path: str, assemble: Assemble, rows: Sequence[bytes]) -> None:
 
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
-    """A new file that takes the name `path` only if the block ends well; or standard output."""
+    """A new file that takes the name `path` only if the block succeeds; or standard output."""
     if path == STDOUT:
-        with _PRINTING:
+        with _STDOUT_LOCK:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
         return
@@ -141,39 +141,41 @@ def replacing(path: str) -> Iterator[BinaryIO]:
     target = os.path.realpath(path) if local else path  # Write through a link, not over it.
     if local and os.path.exists(target) and not os.path.isfile(target):
         raise OSError(f"cannot write {path}: it is not a regular file")
-    draft = FileSystems.join(FileSystems.split(target)[0], f".beam-fkc-{uuid.uuid4().hex}.tmp")
+    temporary = FileSystems.join(FileSystems.split(target)[0], f".beam-fkc-{uuid.uuid4().hex}.tmp")
     try:
         if local:
-            with _local_draft(draft, target) as file:
+            with _local_temporary(temporary, target) as file:
                 yield file
-            os.replace(draft, target)
+            os.replace(temporary, target)
         else:
-            with FileSystems.create(draft, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+            with FileSystems.create(
+                temporary, compression_type=CompressionTypes.UNCOMPRESSED
+            ) as file:
                 yield file
-            FileSystems.rename([draft], [target])
+            FileSystems.rename([temporary], [target])
     except BaseException as error:
         with contextlib.suppress(BeamIOError):
-            FileSystems.delete([draft])
+            FileSystems.delete([temporary])
         if isinstance(error, OSError):
             raise OSError(f"cannot write {path}: {error.strerror or error}") from error
         raise
 
 
 @contextlib.contextmanager
-def _local_draft(draft: str, target: str) -> Iterator[BinaryIO]:
-    """On Linux the file has no name until it is whole, so not even a kill leaves a part of it."""
-    folder = os.path.dirname(draft)
+def _local_temporary(temporary: str, target: str) -> Iterator[BinaryIO]:
+    """On Linux the file has no name until it is whole, so a killed process leaves nothing."""
+    folder = os.path.dirname(temporary)
     os.makedirs(folder, exist_ok=True)
-    nameless = None
+    unnamed = None
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
-        with contextlib.suppress(OSError):  # Some file systems cannot.
-            nameless = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
-    with open(draft if nameless is None else nameless, "wb") as file:
+        with contextlib.suppress(OSError):  # Some file systems lack O_TMPFILE.
+            unnamed = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+    with open(temporary if unnamed is None else unnamed, "wb") as file:
         yield file
         file.flush()
         os.fsync(file.fileno())
-        if nameless is not None:
+        if unnamed is not None:
             # A directory descriptor, though unused, makes Python call linkat and follow the link.
-            os.link(f"/proc/self/fd/{nameless}", draft, src_dir_fd=nameless)
+            os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
     with contextlib.suppress(OSError):
-        shutil.copymode(target, draft)
+        shutil.copymode(target, temporary)

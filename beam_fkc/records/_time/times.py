@@ -1,4 +1,4 @@
-"""A time column to epoch microseconds. Nothing is guessed: what is unclear becomes null."""
+"""A time column to epoch microseconds. Nothing is guessed: an ambiguous value becomes null."""
 
 from dataclasses import dataclass, replace
 from datetime import date
@@ -18,7 +18,7 @@ from beam_fkc.records._columns import (
     only,
 )
 from beam_fkc.records._time import dates
-from beam_fkc.records._time.zones import to_utc, why_unclear
+from beam_fkc.records._time.zones import to_utc, why_ambiguous
 from beam_fkc.records._values import NUMBER, parse_integers, read_names
 from beam_fkc.records.fields import TIME_UNITS
 
@@ -37,15 +37,15 @@ SAVE_AS_DATE = (
 
 @dataclass(frozen=True)
 class TimeParser:
-    """How to read times. With nothing set, each value must speak for itself."""
+    """How to read times. With nothing set, each value must be unambiguous by itself."""
 
     unit: str | None = None  #: as the user gave it
     format: str | None = None  #: as the user gave it
-    settled: str | None = None  #: the epoch unit or the date order that the whole file showed
-    timezone: str | None = None  #: of times that name none
+    detected: str | None = None  #: the epoch unit or the date order detected in the whole file
+    timezone: str | None = None  #: of times that have no zone of their own
 
     def read_column(self, column: Column) -> pa.Array:
-        """As `read`, for a column of any types. Only here is it known which lack a zone."""
+        """As `read`, for a column of any types. It also puts naive timestamps in `timezone`."""
         micros = convert(column, self.read)
         if self.timezone is None or not (local := _lacks_zone(column)).any():
             return micros
@@ -56,10 +56,10 @@ class TimeParser:
         causes = self.explain(convert(values, read_names))
         if self.timezone is None:
             return causes
-        clock = replace(self, timezone=None).read_column(values).to_pylist()
+        local_times = replace(self, timezone=None).read_column(values).to_pylist()
         return [
-            cause if micros is None else why_unclear(micros, self.timezone) or cause
-            for cause, micros in zip(causes, clock, strict=True)
+            cause if micros is None else why_ambiguous(micros, self.timezone) or cause
+            for cause, micros in zip(causes, local_times, strict=True)
         ]
 
     def read(self, array: pa.Array) -> pa.Array:
@@ -81,8 +81,10 @@ class TimeParser:
         text = pc.utf8_trim_whitespace(text)
         if self.unit:
             number = f"is outside the years 1 to 9999 as epoch time in {self.unit}"
-        elif self.settled in TIME_UNITS:
-            number = f"is no date from 1980 to 2100 in {self.settled}, the file's unit; {GIVE_UNIT}"
+        elif self.detected in TIME_UNITS:
+            number = (
+                f"is no date from 1980 to 2100 in {self.detected}, the file's unit; {GIVE_UNIT}"
+            )
         else:
             number = f"is no date from 1980 to 2100 in any unit of epoch time; {GIVE_UNIT}"
         month_first, day_first = (a.is_valid() for a in dates.parse_year_last(text).values())
@@ -111,25 +113,28 @@ class TimeParser:
         distinct = pc.utf8_trim_whitespace(coded.dictionary)
         if self.format:
             return dates.parse_formatted(distinct, self.format, self.timezone).take(coded.indices)
-        readings = [self._read_epoch(numbers) for numbers in epoch_numbers(distinct)]
-        readings += [dates.parse_plain(distinct, self.timezone), self._read_year_last(distinct)]
-        return pc.coalesce(*readings).take(coded.indices)
+        candidates = [self._read_epoch(numbers) for numbers in epoch_numbers(distinct)]
+        candidates += [
+            dates.parse_unambiguous(distinct, self.timezone),
+            self._read_year_last(distinct),
+        ]
+        return pc.coalesce(*candidates).take(coded.indices)
 
     def _read_year_last(self, text: pa.Array) -> pa.Array:
         orders = dates.parse_year_last(text, self.timezone)
-        if self.settled in orders:
-            return orders[self.settled]
+        if self.detected in orders:
+            return orders[self.detected]
         micros = pc.coalesce(*orders.values())
         if micros.null_count == len(micros):
             return micros
         one, other = (dates.parse_year_last(text) if self.timezone else orders).values()
-        clear = pc.equal(one, other).fill_null(True)
-        return only(micros, pc.and_(clear, dates.parse_short_year_first(text).is_null()))
+        unambiguous = pc.equal(one, other).fill_null(True)
+        return only(micros, pc.and_(unambiguous, dates.parse_short_year_first(text).is_null()))
 
     def _read_epoch(self, numbers: pa.Array) -> pa.Array:
         if self.unit:
             return _scale(numbers, self.unit)
-        units = [self.settled] if self.settled in TIME_UNITS else TIME_UNITS
+        units = [self.detected] if self.detected in TIME_UNITS else TIME_UNITS
         return pc.coalesce(*(plausible(numbers, unit) for unit in units))
 
 

@@ -36,19 +36,19 @@ def to_utc(micros: pa.Array, name: str | None, local: np.ndarray | bool = True) 
         return micros
     zone, values = zone_named(name), filled(micros, 0)
     seconds = values.clip(FIRST_MICROS, LAST_MICROS) // 10**6
-    days, places = np.unique(seconds // _DAY * _DAY, return_inverse=True)
+    days, inverse = np.unique(seconds // _DAY * _DAY, return_inverse=True)
     ends = np.hstack([_offsets(days, zone), _offsets(days + _DAY - 1, zone)])
-    offsets, unclear = ends[places, 0], np.zeros(len(values), bool)
-    if (changing := (ends.min(axis=1) != ends.max(axis=1))[places]).any():
-        distinct, places = np.unique(seconds[changing], return_inverse=True)
-        before, after = _offsets(distinct, zone)[places].T
-        offsets[changing], unclear[changing] = before, before != after
-    missing = filled(micros.is_null(), False) | (unclear & local)
+    offsets, ambiguous = ends[inverse, 0], np.zeros(len(values), bool)
+    if (changing := (ends.min(axis=1) != ends.max(axis=1))[inverse]).any():
+        distinct, inverse = np.unique(seconds[changing], return_inverse=True)
+        before, after = _offsets(distinct, zone)[inverse].T
+        offsets[changing], ambiguous[changing] = before, before != after
+    missing = filled(micros.is_null(), False) | (ambiguous & local)
     return pa.array(values - offsets * local * 10**6, mask=missing)
 
 
-def why_unclear(micros: int, name: str) -> str | None:
-    """The end of a sentence about a local time that is no single moment."""
+def why_ambiguous(micros: int, name: str) -> str | None:
+    """The end of a sentence about a local time that the clocks skipped or showed twice."""
     [[before, after]] = _offsets(np.array([micros // 10**6]), zone_named(name))
     if before == after:
         return None

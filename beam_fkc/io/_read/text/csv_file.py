@@ -1,7 +1,7 @@
 """CSV and TSV with a header line, parsed by Arrow. Every column is read as text.
 
 Arrow's type inference is left out on purpose: it would turn the group `007` into 7 and `NA` into
-null, and judge each chunk by its first rows.
+null, and infer each chunk's types from its first rows.
 """
 
 import re
@@ -43,13 +43,15 @@ class CsvFile:
     def notes(self) -> list[str]:
         """How the file is read, where that is not as plain CSV."""
         notes, layout = list(self._text.notes), self._layout
-        if (mark := self._syntax.delimiter) != ",":
-            notes.append(f"values are separated by {DELIMITERS.get(mark, repr(mark))}")
-        if layout.titled:
+        if (delimiter := self._syntax.delimiter) != ",":
+            notes.append(f"values are separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
+        if layout.has_title:
             notes.append(f"the header is line {layout.line}, and the text above it is skipped")
-        shown = decimals.shown_marks(cell for row in layout.sample for cell in row if "," in cell)
-        if "," in shown and not self._dialect.decimal:
-            notes.append(f"a comma in a feature is read as a decimal mark, as in {shown[',']}")
+        sampled = decimals.required_marks(
+            cell for row in layout.sample for cell in row if "," in cell
+        )
+        if "," in sampled and not self._dialect.decimal:
+            notes.append(f"a comma in a feature is read as a decimal mark, as in {sampled[',']}")
         return notes
 
     def count_rows(self) -> None:
@@ -59,56 +61,61 @@ class CsvFile:
         self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
         # Columns go by position, since those that are not needed may share a name.
-        places = {name: self._place(name) for name in names}
-        numeric = [name for name in numeric if name in places]
-        shown = self._shown_mark([places[name] for name in numeric])
-        usual = (self._dialect.decimal or shown) == "."
+        indices = {name: self._column_index(name) for name in names}
+        numeric = [name for name in numeric if name in indices]
+        sampled = self._sampled_decimal_mark([indices[name] for name in numeric])
+        decimal_point = (self._dialect.decimal or sampled) == "."
         while data := self._read_rows(chunk_bytes):
-            table, ragged = self._parse(self._syntax.tighten(data), places)
+            table, ragged = self._parse(self._syntax.tighten(data), indices)
             faults = _encoding_faults(table) if _has(data, UNDECODABLE) else []
-            if not (usual and self._is_bare(data)):
+            if not (decimal_point and self._has_no_separators(data)):
                 for name in numeric:
-                    if not (usual and _is_plain(table[name])):
+                    if not (decimal_point and _is_plain(table[name])):
                         text = table[name].combine_chunks()
-                        text, unclear = decimals.respell(name, text, self._dialect.decimal, shown)
+                        text, ambiguous = decimals.normalise(
+                            name, text, self._dialect.decimal, sampled
+                        )
                         table = table.set_column(table.column_names.index(name), name, text)
-                        faults.append(unclear)
+                        faults.append(ambiguous)
             if faults or ragged:
-                nothing = pa.nulls(table.num_rows, pa.string())
-                table = table.append_column(FAULT, pc.coalesce(*faults, nothing))
+                no_faults = pa.nulls(table.num_rows, pa.string())
+                table = table.append_column(FAULT, pc.coalesce(*faults, no_faults))
             table = self._with_ragged(table, ragged)
             yield _with_total_fault(table) if self._ends_in_total(data) else table
 
-    def _place(self, name: str) -> int:
+    def _column_index(self, name: str) -> int:
         if (found := find_column(name, self._layout.names)) is None:
             raise UsageError(f"there is no column {name!r}")
         return self._layout.names.index(found)
 
-    def _shown_mark(self, places: list[int]) -> str | None:
-        """Semicolons are the sign of a country where 1.234 may be over a thousand."""
-        shown = decimals.shown_marks(row[n] for row in self._layout.sample for n in places)
-        if not shown:
-            return None if self._syntax.delimiter == ";" else "."
-        return next(iter(shown)) if len(shown) == 1 else None
+    def _sampled_decimal_mark(self, indices: list[int]) -> str | None:
+        """The decimal mark of the first rows, or None if they leave it ambiguous.
 
-    def _is_bare(self, data: bytes) -> bool:
-        """Whether no number in these rows can hold a comma or a gap."""
-        marks = (b'"', b" ", b"'")
+        A semicolon as the delimiter suggests a locale where 1.234 may be over a thousand.
+        """
+        sampled = decimals.required_marks(row[n] for row in self._layout.sample for n in indices)
+        if not sampled:
+            return None if self._syntax.delimiter == ";" else "."
+        return next(iter(sampled)) if len(sampled) == 1 else None
+
+    def _has_no_separators(self, data: bytes) -> bool:
+        """Whether no number in these rows can hold a comma, a space or an apostrophe."""
+        signs = (b'"', b" ", b"'")
         return (
-            self._syntax.delimiter == "," and data.isascii() and not any(m in data for m in marks)
+            self._syntax.delimiter == "," and data.isascii() and not any(s in data for s in signs)
         )
 
     def _ends_in_total(self, data: bytes) -> bool:
-        """Whether the file ends with these rows, and with one that would pass for a far point."""
-        mark = self._syntax.delimiter
-        filler = b"\r\n\t " + mark.encode()
-        tail = data[-_HEADER_BYTES:].rstrip(filler)
+        """Whether `data` ends the file with a row of totals, which would be read as an outlier."""
+        delimiter = self._syntax.delimiter
+        padding = b"\r\n\t " + delimiter.encode()
+        tail = data[-_HEADER_BYTES:].rstrip(padding)
         last = tail[max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1 :]
-        if not _TOTAL.fullmatch(last.decode(errors="replace").partition(mark)[0].strip()):
+        if not _TOTAL.fullmatch(last.decode(errors="replace").partition(delimiter)[0].strip()):
             return False
         if any(_TOTAL.fullmatch(row[0]) for row in self._layout.sample[:-1]):
             return False  # the word is one of the column's values
-        while not self._pending.strip(filler):
+        while not self._pending.strip(padding):
             if not (more := self._text.read(_HEADER_BYTES)):
                 return True
             self._pending = self._pending[-_HEADER_BYTES:] + more
@@ -121,8 +128,8 @@ class CsvFile:
             data += more
             if more and len(data) < 2 * _HEADER_BYTES:
                 continue
-            head = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1] if more else data + b"\n"
-            layout = find_layout(head, self._dialect)
+            prefix = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1] if more else data + b"\n"
+            layout = find_layout(prefix, self._dialect)
             if layout and (layout.sample or not more or len(data) > 16 * _HEADER_BYTES):
                 self._pending = data[layout.end :]
                 return layout
@@ -152,33 +159,35 @@ class CsvFile:
             raise DataError(f"a quote in the row that begins {text!r} is never closed")
         return data
 
-    def _parse(self, data: bytes, places: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
-        table, ragged = self._split(data, places)
+    def _parse(self, data: bytes, indices: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
+        table, ragged = self._read_csv(data, indices)
         if _has_blank_row(table):
-            table, ragged = self._split(self._syntax.without_empty(data), places)
+            table, ragged = self._read_csv(self._syntax.without_empty(data), indices)
         return table, ragged
 
-    def _split(self, data: bytes, places: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
+    def _read_csv(
+        self, data: bytes, indices: dict[str, int]
+    ) -> tuple[pa.Table, list[csv.InvalidRow]]:
         ragged: list[csv.InvalidRow] = []
 
-        def set_aside(row: csv.InvalidRow) -> str:
+        def skip_row(row: csv.InvalidRow) -> str:
             ragged.append(row)
             return "skip"
 
-        wanted = [str(place) for place in dict.fromkeys(places.values())]
-        if data[:1] in b"\xef":  # Arrow refuses no bytes, and drops a leading U+FEFF
+        wanted = [str(index) for index in dict.fromkeys(indices.values())]
+        if data[:1] in b"\xef":  # Arrow refuses empty input, and drops a leading U+FEFF
             data = b"\n" + data
         table = csv.read_csv(
             pa.BufferReader(data),
             csv.ReadOptions(
-                use_threads=False,  # only then does Arrow number the rows that it sets aside
+                use_threads=False,  # only then does Arrow number the rows that it skips
                 block_size=len(data) + 1,
-                column_names=[str(place) for place in range(len(self.schema))],
+                column_names=[str(index) for index in range(len(self.schema))],
             ),
             csv.ParseOptions(
                 delimiter=self._syntax.delimiter,
                 newlines_in_values=True,
-                invalid_row_handler=set_aside,
+                invalid_row_handler=skip_row,
             ),
             csv.ConvertOptions(
                 include_columns=wanted,
@@ -186,27 +195,27 @@ class CsvFile:
                 check_utf8=False,
             ),
         )
-        columns = [table[str(place)] for place in places.values()]
+        columns = [table[str(index)] for index in indices.values()]
         if _has(data, _NO_BREAK_SPACE):
             columns = [pc.utf8_trim(column, " \t" + _NO_BREAK_SPACE) for column in columns]
         elif b" " in data or (b"\t" in data and (self._syntax.delimiter != "\t" or b'"' in data)):
             columns = [pc.ascii_trim(column, " \t") for column in columns]
-        return pa.table(columns, list(places)), ragged
+        return pa.table(columns, list(indices)), ragged
 
     def _with_ragged(self, table: pa.Table, ragged: list[csv.InvalidRow]) -> pa.Table:
-        """Rows with too few or too many values go back to their places, so numbering holds."""
-        real = [row for row in ragged if not self._syntax.is_empty(row.text)]
-        if not real:
+        """Puts rows with too few or too many values back as faults, to keep the row numbers."""
+        nonempty = [row for row in ragged if not self._syntax.is_empty(row.text)]
+        if not nonempty:
             return table
         causes = [
             f"the row has {row.actual_columns} values where the header has "
             f"{row.expected_columns}: {_brief.repr(row.text)}"
-            for row in real
+            for row in nonempty
         ]
         parsed = np.delete(np.arange(table.num_rows + len(ragged)), [r.number - 1 for r in ragged])
-        places = np.concatenate([parsed, [row.number - 1 for row in real]])
+        indices = np.concatenate([parsed, [row.number - 1 for row in nonempty]])
         both = pa.concat_tables([table, pa.table({FAULT: causes})], promote_options="default")
-        return both.take(np.argsort(places))
+        return both.take(np.argsort(indices))
 
 
 def _check_size(row: bytes) -> None:
@@ -214,8 +223,8 @@ def _check_size(row: bytes) -> None:
         raise DataError(f"a row is over {MAX_RECORD_BYTES >> 20} MB: is a quote not closed?")
 
 
-def _has(data: bytes, letter: str) -> bool:
-    encoded = letter.encode()
+def _has(data: bytes, char: str) -> bool:
+    encoded = char.encode()
     return encoded[:1] in data and encoded in data  # looking for one byte is far quicker
 
 

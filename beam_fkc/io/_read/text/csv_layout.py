@@ -1,6 +1,6 @@
 """Where a CSV file's rows end, what separates its values, and which line is its header.
 
-A wrong guess here gives wrong column names, so it ends in a refusal and never in a misread.
+A wrong guess here gives wrong column names, so it ends in an error and never in a misread.
 """
 
 import re
@@ -27,21 +27,21 @@ class CsvSyntax:
 
     def __init__(self, delimiter: str) -> None:
         self.delimiter = delimiter
-        mark = re.escape(delimiter.encode())
+        sep = re.escape(delimiter.encode())
         spaces = b"" if delimiter == " " else rb" *+"
         blank = b"[%b]*+" % b" \t".replace(delimiter.encode(), b"")
-        rest = rb"[^%b\r\n]*+" % mark
+        rest = rb"[^%b\r\n]*+" % sep
         value = rb'(?:%b%b%b|(?!%b")%b)' % (spaces, _QUOTED, rest, spaces, rest)
-        row = rb"%b(?:%b%b)*+(?:\r\n?|\n)" % (value, mark, value)
-        nothing = rb'%b(?:"%b")?+%b' % (blank, blank, blank)
-        empty = rb"%b(?:%b%b)*+(?:\r\n?|\n)" % (nothing, mark, nothing)
+        row = rb"%b(?:%b%b)*+(?:\r\n?|\n)" % (value, sep, value)
+        empty_value = rb'%b(?:"%b")?+%b' % (blank, blank, blank)
+        empty = rb"%b(?:%b%b)*+(?:\r\n?|\n)" % (empty_value, sep, empty_value)
         self.row = re.compile(row)
         self._rows = re.compile(rb"(?:%b)*+" % row)
         self._empty = re.compile(empty)
         self._filled = re.compile(rb"%b|(%b)" % (empty, row))
-        self._value = re.compile(rb"(%b)(?:%b|\r\n?|\n)" % (value, mark))
-        self._spaced = re.compile(rb'[%b\r\n] ++"' % mark)
-        self._tight = re.compile(rb"%b(%b%b)|([^%b\r\n]++|.)" % (spaces, _QUOTED, rest, mark), re.S)
+        self._value = re.compile(rb"(%b)(?:%b|\r\n?|\n)" % (value, sep))
+        self._spaced = re.compile(rb'[%b\r\n] ++"' % sep)
+        self._tight = re.compile(rb"%b(%b%b)|([^%b\r\n]++|.)" % (spaces, _QUOTED, rest, sep), re.S)
 
     def end_of_rows(self, data: bytes) -> int:
         """Just past the last line break outside quotes, or 0."""
@@ -66,7 +66,7 @@ class CsvSyntax:
         return [_unquote(value.decode()) for value in self._value.findall(row)]
 
     def _quotes_pair_up(self, lines: np.ndarray) -> bool:
-        """The usual case, and far quicker to check than the full rules."""
+        """Whether each quote opens a value or closes one: usual, and far quicker than the regex."""
         quotes = np.flatnonzero(lines == ord('"'))
         before = lines[quotes[::2] - 1]  # the very first wraps round to the last line break
         allowed = list(b'"\r\n' + self.delimiter.encode())
@@ -87,7 +87,7 @@ class CsvLayout(NamedTuple):
     syntax: CsvSyntax
     names: list[str]
     line: int  #: of the header, from 1
-    titled: bool  #: whether there is text above the header
+    has_title: bool  #: whether there is text above the header
     end: int  #: of the header, in bytes
     sample: list[list[str]]  #: the first rows below it that have a value for each name
 
@@ -102,23 +102,23 @@ class _Row(NamedTuple):
         return sum(map(bool, self.cells))
 
 
-def find_layout(head: bytes, dialect: Dialect) -> CsvLayout | None:
-    """None if `head`, which is whole lines, holds no whole row that could be the header."""
+def find_layout(prefix: bytes, dialect: Dialect) -> CsvLayout | None:
+    """None if `prefix`, which is whole lines, holds no whole row that could be the header."""
     start, delimiter = 0, dialect.delimiter
-    if told := _SEP_LINE.match(head):
-        start, delimiter = told.end(), delimiter or told[1].decode()
+    if sep_line := _SEP_LINE.match(prefix):
+        start, delimiter = sep_line.end(), delimiter or sep_line[1].decode()
     if dialect.header_line:
-        ends = [0, *(found.end() for found in _LINE_END.finditer(head))]
+        ends = [0, *(found.end() for found in _LINE_END.finditer(prefix))]
         if dialect.header_line >= len(ends):
             return None
         start = ends[dialect.header_line - 1]
-    present = [mark for mark in DELIMITERS if mark == "," or mark.encode() in head]
+    present = [sep for sep in DELIMITERS if sep == "," or sep.encode() in prefix]
     layouts = [
         layout
-        for mark in ([delimiter] if delimiter else present)
-        if (layout := _layout(head, start, syntax_of(mark), bool(dialect.header_line)))
+        for sep in ([delimiter] if delimiter else present)
+        if (layout := _layout(prefix, start, syntax_of(sep), bool(dialect.header_line)))
     ]
-    best = max(layouts, key=_merit, default=None)
+    best = max(layouts, key=_score, default=None)
     if best and any("\0" in name for name in best.names):
         raise DataError("the file is not text, and is neither Avro nor Parquet")
     if best and dialect.header_line not in (None, best.line):
@@ -126,34 +126,34 @@ def find_layout(head: bytes, dialect: Dialect) -> CsvLayout | None:
     return best
 
 
-def _layout(head: bytes, start: int, syntax: CsvSyntax, told: bool) -> CsvLayout | None:
+def _layout(prefix: bytes, start: int, syntax: CsvSyntax, header_given: bool) -> CsvLayout | None:
     rows: list[_Row] = []
-    while len(rows) < _SAMPLE_ROWS and (found := syntax.row.match(head, start)):
+    while len(rows) < _SAMPLE_ROWS and (found := syntax.row.match(prefix, start)):
         if any(cells := syntax.cells(found[0])):
             rows.append(_Row(start, found.end(), cells))
         start = found.end()
     if not rows:
         return None
-    place = 0 if told else _header_place(rows)
-    header = rows[place]
-    line = len(_LINE_END.findall(head, 0, header.start)) + 1
-    sample = [row.cells for row in rows[place + 1 :] if len(row.cells) == len(header.cells)]
-    return CsvLayout(syntax, header.cells, line, place > 0, header.end, sample)
+    index = 0 if header_given else _header_index(rows)
+    header = rows[index]
+    line = len(_LINE_END.findall(prefix, 0, header.start)) + 1
+    sample = [row.cells for row in rows[index + 1 :] if len(row.cells) == len(header.cells)]
+    return CsvLayout(syntax, header.cells, line, index > 0, header.end, sample)
 
 
-def _header_place(rows: list[_Row]) -> int:
-    """The fullest row above the first full row of data."""
+def _header_index(rows: list[_Row]) -> int:
+    """The row with the most values, of those above the first full row of data."""
     width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
-    usual = sorted(row.filled for row in rows)[len(rows) // 2]
-    full = (n for n, row in enumerate(rows) if row.filled >= usual and _has_number(row.cells))
+    typical = sorted(row.filled for row in rows)[len(rows) // 2]
+    full = (n for n, row in enumerate(rows) if row.filled >= typical and _has_number(row.cells))
     data = next(full, len(rows))
-    above = [n for n in range(data) if rows[n].filled > max(usual / 2, 1)]
+    above = [n for n in range(data) if rows[n].filled > max(typical / 2, 1)]
     if not above:  # the names may be numbers themselves
-        return data if data < len(rows) and usual > 1 else 0
+        return data if data < len(rows) and typical > 1 else 0
     return max(above, key=lambda n: (len(rows[n].cells) == width, rows[n].filled))
 
 
-def _merit(layout: CsvLayout) -> tuple[bool, bool, bool, int]:
+def _score(layout: CsvLayout) -> tuple[bool, bool, bool, int]:
     several = sum(map(bool, layout.names)) > 1
     return several, bool(layout.sample), not _has_number(layout.names), len(layout.sample)
 

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them (1.234,5 and 1,234.5), respelled as plain ones."""
+"""Numbers as spreadsheets write them (1.234,5 and 1,234.5), normalised to 1234.5."""
 
 import re
 from collections.abc import Iterable
@@ -8,50 +8,50 @@ import pyarrow.compute as pc
 
 from beam_fkc.records._columns import only
 
-_GAP = "[ '\u00a0\u2009\u202f\u2019]"
+_GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
 _WORDS = {".": "point", ",": "comma"}
 
 
 def _number(mark: str) -> str:
     other = "," if mark == "." else r"\."
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:{_GAP}[0-9]{{3}})+)"
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:{_GROUPING_SPACE}[0-9]{{3}})+)"
     return rf"^[+-]?(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?$"
 
 
 _NUMBER = {mark: _number(mark) for mark in ".,"}
 
 
-def shown_marks(values: Iterable[str]) -> dict[str, str]:
-    """The decimal marks that some value can only be read with, and such a value for each."""
-    shown: dict[str, str] = {}
+def required_marks(values: Iterable[str]) -> dict[str, str]:
+    """Each decimal mark that some value requires, with such a value as an example."""
+    examples: dict[str, str] = {}
     point, comma = (re.compile(pattern) for pattern in _NUMBER.values())
     for value in values:
         plain = value.replace("\u2212", "-")
         if (pointed := bool(point.match(plain))) != bool(comma.match(plain)):
-            shown.setdefault("." if pointed else ",", value)
-    return shown
+            examples.setdefault("." if pointed else ",", value)
+    return examples
 
 
-def respell(
-    name: str, text: pa.Array, told: str | None, shown: str | None
+def normalise(
+    name: str, text: pa.Array, given: str | None, sampled: str | None
 ) -> tuple[pa.Array, pa.Array]:
     """The values with decimal points, and a fault for those that cannot be read safely.
 
-    `told` is the user's decimal mark, and `shown` the one that the file's first rows show. Only
-    the user's word makes 1,234 or 1.234 more than a thousand.
+    `given` is the user's decimal mark, and `sampled` the one that the file's first rows show. Only
+    with `given` can 1,234 or 1.234 be more than a thousand.
     """
     signed = pc.replace_substring(text, "\u2212", "-")
     readings = {mark: _read(signed, mark) for mark in ".,"}
     point, comma = readings.values()
-    if told:
-        plain = readings[told]
+    if given:
+        plain = readings[given]
         bad = pc.and_(plain.is_null(), pc.coalesce(point, comma).is_valid())
-        cause = f"is no number with a decimal {_WORDS[told]}, which --decimal names"
+        cause = f"is no number with a decimal {_WORDS[given]}, which --decimal names"
     else:
         bad = pc.not_equal(point, comma).fill_null(False)
-        plain = pc.coalesce(*((comma, point) if shown == "," else (point, comma)))
-        if shown:
-            bad = pc.and_(bad, pc.invert(pc.match_substring(text, shown)))
+        plain = pc.coalesce(*((comma, point) if sampled == "," else (point, comma)))
+        if sampled:
+            bad = pc.and_(bad, pc.invert(pc.match_substring(text, sampled)))
         cause = (
             "may have a decimal mark or a thousands separator; "
             "give --decimal point or --decimal comma"
@@ -62,5 +62,5 @@ def respell(
 
 def _read(text: pa.Array, mark: str) -> pa.Array:
     fitting = only(text, pc.match_substring_regex(text, _NUMBER[mark]))
-    grouping = f"{_GAP}|[{',' if mark == '.' else '.'}]"
+    grouping = f"{_GROUPING_SPACE}|[{',' if mark == '.' else '.'}]"
     return pc.replace_substring(pc.replace_substring_regex(fitting, grouping, ""), mark, ".")

@@ -6,22 +6,22 @@ from typing import BinaryIO
 
 from beam_fkc._errors import DataError, UsageError
 
-#: A non-character: it stands for bytes that the encoding has no letter for.
+#: A non-character: it stands for bytes that the encoding has no character for.
 UNDECODABLE = "\uffff"
-#: Of one row or line. A quote that never closes would otherwise pull a whole file into memory.
+#: The limit on a row or line. An unclosed quote would otherwise pull a whole file into memory.
 MAX_RECORD_BYTES = 64 << 20
 GIVE_ENCODING = "give --encoding, or save the file as UTF-8"
 
 _SAMPLE_BYTES = 1 << 16
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's mark, with which it begins
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_UNMARKED = {rb"(?:[\t-~]\0){2}": "utf-16-le", rb"(?:\0[\t-~]){2}": "utf-16-be"}
-_HIGH = re.compile(rb"[\x80-\xff]")
+_WITHOUT_BOM = {rb"(?:[\t-~]\0){2}": "utf-16-le", rb"(?:\0[\t-~]){2}": "utf-16-be"}
+_NON_ASCII = re.compile(rb"[\x80-\xff]")
 # Western words never have four accented letters in a row; words of other scripts do.
 _OTHER_SCRIPT = re.compile(rb"[\xc0-\xff]{4}|[\x80-\xff]{6}|[\x81\x8d\x8f\x90\x9d]")
 _UTF8_ACCENT = re.compile(rb"\xc3[\x80-\xbf]")
@@ -30,43 +30,43 @@ codecs.register_error("beam_fkc.mark", lambda error: (UNDECODABLE, getattr(error
 
 
 class Utf8Reader:
-    """Without a byte-order mark, the first bytes beyond ASCII decide, wherever they come."""
+    """A byte-order mark decides the encoding, then `encoding`, then the first non-ASCII bytes."""
 
     def __init__(self, stream: BinaryIO, encoding: str | None) -> None:
         self.notes: list[str] = []
         self._stream = stream
-        self._ahead = stream.read(4)
+        self._lookahead = stream.read(4)
         self._decoder: codecs.IncrementalDecoder | None = None
         self._guessed = False
-        found = [name for form, name in _UNMARKED.items() if re.match(form, self._ahead)]
+        found = [name for form, name in _WITHOUT_BOM.items() if re.match(form, self._lookahead)]
         encoding = encoding or next(iter(found), None)
-        for mark, name in _MARKS.items():
-            if self._ahead.startswith(mark):
-                self._ahead, encoding = self._ahead.removeprefix(mark), name
+        for bom, name in _BOMS.items():
+            if self._lookahead.startswith(bom):
+                self._lookahead, encoding = self._lookahead.removeprefix(bom), name
                 break
         if encoding:
-            self._choose(encoding)
+            self._set_encoding(encoding)
 
     def read(self, size: int) -> bytes:
         """About `size` bytes; none only at the end."""
         while True:
-            raw, self._ahead = self._ahead + self._stream.read(size), b""
+            raw, self._lookahead = self._lookahead + self._stream.read(size), b""
             if self._decoder is None:
                 if raw.isascii():
                     return raw
                 raw += self._stream.read(_SAMPLE_BYTES)
-                self._choose(self._guess(raw))
+                self._set_encoding(self._guess(raw))
             if (data := self._decode(raw)) or not raw:
                 return data
 
-    def _choose(self, encoding: str) -> None:
+    def _set_encoding(self, encoding: str) -> None:
         self._name = codecs.lookup(encoding).name
         self._decoder = codecs.getincrementaldecoder(encoding)("beam_fkc.mark")
         if self._name != "utf-8" and not self._guessed:
             self.notes.append(f"the text is read as {self._name.upper()}")
 
     def _guess(self, raw: bytes) -> str:
-        start = first.start() if (first := _HIGH.search(raw)) else 0
+        start = first.start() if (first := _NON_ASCII.search(raw)) else 0
         sample = raw[start : start + _SAMPLE_BYTES]
         text = codecs.getincrementaldecoder("utf-8")("beam_fkc.mark").decode(
             sample, len(sample) < 4

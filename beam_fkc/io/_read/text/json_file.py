@@ -13,16 +13,16 @@ from beam_fkc.io.dialect import Dialect
 from beam_fkc.records._source_info import FAULT, JSON_COLUMN, find_column
 
 #: The names of the fields are taken from this much of the file.
-_HEAD_BYTES = 1 << 20
+_SAMPLE_BYTES = 1 << 20
 #: Parsed lines take many times their size, so no more than this is held at once.
 _PARSED_BYTES = 4 << 20
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
-_ONE_A_LINE = "JSON Lines has one object on each line"
+_ONE_PER_LINE = "JSON Lines has one object on each line"
 
 
 class JsonFile:
     """`schema` gives names only. A table's column is typed where all its values are of one type,
-    and JSON text otherwise, so that no value is converted to suit its neighbours."""
+    and JSON text otherwise, so that no value is converted to match the other rows."""
 
     typed = True
 
@@ -30,11 +30,11 @@ class JsonFile:
         self._text = Utf8Reader(stream, dialect.encoding if dialect else None)
         self._pending = b""
         self.notes = self._text.notes
-        head = self._read_lines(_HEAD_BYTES)
-        self._head = parse_lines(head)
-        _check_shape(head, self._head)
+        sample = self._read_lines(_SAMPLE_BYTES)
+        self._sample = parse_lines(sample)
+        _check_shape(sample, self._sample)
         found: dict[str, bool] = {}
-        for record in self._head.records:
+        for record in self._sample.records:
             if type(record) is dict:
                 _list_fields(record, "", found)
         self.schema = pa.schema(
@@ -50,7 +50,7 @@ class JsonFile:
     ) -> Iterator[pa.Table]:
         known = self.schema.names
         paths = {name: find_column(name, known) or name for name in names}
-        yield _table(self._head, paths)
+        yield _table(self._sample, paths)
         while data := self._read_lines(min(chunk_bytes, _PARSED_BYTES)):
             yield _table(parse_lines(data), paths)
 
@@ -67,17 +67,17 @@ class JsonFile:
         return data
 
 
-def _check_shape(head: bytes, lines: Lines) -> None:
+def _check_shape(sample: bytes, lines: Lines) -> None:
     if not lines.records:
         raise DataError("the file is empty")
-    if 0 in lines.unreadable and head.lstrip().startswith(b"["):
-        raise UsageError(f"this is a JSON array, but {_ONE_A_LINE}: convert it with jq -c '.[]'")
+    if 0 in lines.unreadable and sample.lstrip().startswith(b"["):
+        raise UsageError(f"this is a JSON array, but {_ONE_PER_LINE}: convert it with jq -c '.[]'")
     if isinstance(first := lines.records[0], str) and first.strip() == "{":
         raise UsageError(
-            f"this JSON is spread over lines, but {_ONE_A_LINE}: convert it with jq -c"
+            f"this JSON is spread over lines, but {_ONE_PER_LINE}: convert it with jq -c"
         )
     if len(lines.unreadable) == len(lines.records):
-        raise DataError(f"{_ONE_A_LINE}, and this file begins with none: {lines.unreadable[0]}")
+        raise DataError(f"{_ONE_PER_LINE}, and this file begins with none: {lines.unreadable[0]}")
 
 
 def _list_fields(record: dict[str, Any], prefix: str, found: dict[str, bool]) -> None:
@@ -94,7 +94,7 @@ def _table(lines: Lines, paths: dict[str, str]) -> pa.Table:
     fields, columns = [], []
     for name, path in paths.items():
         if "." in path:
-            values = [_look_up(record, path) for record in records]
+            values = [_value_at(record, path) for record in records]
         else:
             values = [record.get(path) for record in records]
         typed = _typed(values)
@@ -106,19 +106,23 @@ def _table(lines: Lines, paths: dict[str, str]) -> pa.Table:
     if not lines.unreadable:
         return table
     faults: list[str | None] = [None] * len(records)
-    for place, cause in lines.unreadable.items():
-        faults[place] = f"{cause}: {str(lines.records[place])[:500]!r}"
+    for index, cause in lines.unreadable.items():
+        faults[index] = f"{cause}: {str(lines.records[index])[:500]!r}"
     return table.append_column(FAULT, pa.array(faults, pa.string()))
 
 
-def _look_up(record: dict[str, Any], path: str) -> Any:
-    """A key may itself hold dots."""
+def _value_at(record: dict[str, Any], path: str) -> Any:
+    """A key may itself hold dots.
+
+    Of several routes to `path`, the one with the shortest first key and a value that is not null
+    wins. `records._nesting.look_up` takes the longest first key instead, null or not.
+    """
     if path in record:
         return record[path]
     dot = -1
     while (dot := path.find(".", dot + 1)) >= 0:
         inner = record.get(path[:dot])
-        if type(inner) is dict and (value := _look_up(inner, path[dot + 1 :])) is not None:
+        if type(inner) is dict and (value := _value_at(inner, path[dot + 1 :])) is not None:
             return value
     return None
 

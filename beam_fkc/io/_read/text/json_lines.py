@@ -10,8 +10,8 @@ import orjson
 from beam_fkc._errors import DataError
 from beam_fkc.io._read.text.decoding import GIVE_ENCODING, MAX_RECORD_BYTES, UNDECODABLE
 
-#: Objects and arrays within each other, counting the record itself.
-MAX_NESTING = 50
+#: The most levels of objects and arrays, counting the record itself.
+MAX_JSON_DEPTH = 50
 
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _UNDECODABLE = UNDECODABLE.encode()
@@ -21,19 +21,20 @@ _ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', re.DOTALL
 
 
 class Lines(NamedTuple):
-    records: list[Any]  #: for a line that is no JSON object, its text
-    unreadable: dict[int, str]  #: by place in `records`
+    records: list[Any]  #: for a line that is not a JSON object, its text
+    unreadable: dict[int, str]  #: by index in `records`
 
 
 def parse_lines(data: bytes) -> Lines:
     """Empty lines are left out."""
     parsed = Lines([], {})
-    unusual = _has_long_number(data) or _UNDECODABLE in data
+    # Two rare cases are searched for once in all the data, and only if found in each line.
+    needs_care = _has_long_number(data) or _UNDECODABLE in data
     for line in _LINE_END.split(data) if b"\r" in data else data.split(b"\n"):
         if not (line := line.removeprefix(_BYTE_ORDER_MARK)).strip():
             continue
         try:
-            record = _parse(line, unusual)
+            record = _parse(line, needs_care)
             if type(record) is not dict:
                 parsed.unreadable[len(parsed.records)] = "the line is JSON, but not an object"
         except ValueError as error:
@@ -49,20 +50,20 @@ def check_size(unfinished: bytes | bytearray) -> None:
         raise DataError(f"a line is over {limit} MB: JSON Lines has one object on each line")
 
 
-def _parse(line: bytes, unusual: bool) -> Any:
-    if line.count(b"[") + line.count(b"{") > MAX_NESTING and _depth(line) > MAX_NESTING:
-        raise ValueError(f"the line is nested more than {MAX_NESTING} levels deep")
-    if unusual and _UNDECODABLE in line:
+def _parse(line: bytes, needs_care: bool) -> Any:
+    if line.count(b"[") + line.count(b"{") > MAX_JSON_DEPTH and _depth(line) > MAX_JSON_DEPTH:
+        raise ValueError(f"the line is nested more than {MAX_JSON_DEPTH} levels deep")
+    if needs_care and _UNDECODABLE in line:
         raise ValueError(f"the line is not text in the file's encoding: {GIVE_ENCODING}")
     try:
         record = orjson.loads(line)
     except orjson.JSONDecodeError as error:
-        try:  # Python writes NaN, which should spoil only a record that needs the value
+        try:  # Python writes NaN, which must reject only a record that needs the value
             return json.loads(line.decode())
         except ValueError:
             raise ValueError(f"the line is not JSON: {error.msg} at column {error.colno}") from None
-    # orjson rounds integers beyond 64 bits, which would make one id of two.
-    return json.loads(line) if unusual and _has_long_number(line) else record
+    # orjson rounds integers beyond 64 bits, which could make two ids equal.
+    return json.loads(line) if needs_care and _has_long_number(line) else record
 
 
 def _has_long_number(data: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Text files: which reader takes one."""
+"""Chooses the reader of a text file."""
 
 import io
 import re
@@ -15,7 +15,7 @@ _JSON_START = re.compile(rb'[\xef\xbb\xbf\xfe\xff]*\s*(?:\[\s*)?\{\s*["}]')
 def open_text(
     path: str, stream: io.BufferedReader, dialect: Dialect | None = None
 ) -> CsvFile | JsonFile:
-    """JSON Lines is known by its start or, should the first line be bad, by the file's name."""
+    """JSON Lines is detected by its start or, in case the first line is bad, by its name."""
     start = stream.peek(256)[:256].replace(b"\0", b"")
     if _JSON_START.match(start) or path.lower().removesuffix(".gz").endswith(_JSON_NAMES):
         return JsonFile(stream, dialect)

@@ -10,13 +10,13 @@ _READ_BYTES, _READS_AHEAD = 1 << 16, 32
 
 
 class LineReader:
-    """A thread does the reading, so that the caller can keep time while the pipe is silent."""
+    """A thread does the reading, so that the caller's timers fire while the pipe is idle."""
 
     def __init__(self, descriptor: int) -> None:
         self.ended = False
         self._chunks: queue.Queue[bytes | OSError] = queue.Queue(_READS_AHEAD)
         self._unfinished = bytearray()
-        threading.Thread(target=self._pump, args=(descriptor,), daemon=True).start()
+        threading.Thread(target=self._read_chunks, args=(descriptor,), daemon=True).start()
 
     def read(self, timeout: float) -> Lines:
         """The whole lines that have come, without the empty ones. Waits at most `timeout`."""
@@ -37,7 +37,7 @@ class LineReader:
         check_size(self._unfinished)
         return parse_lines(whole)
 
-    def _pump(self, descriptor: int) -> None:
+    def _read_chunks(self, descriptor: int) -> None:
         try:
             while chunk := os.read(descriptor, _READ_BYTES):
                 self._chunks.put(chunk)
