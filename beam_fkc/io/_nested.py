@@ -1,11 +1,13 @@
 """What Avro and Parquet share: the fields of nested records as columns, and splits of files."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
+
+from beam_fkc.records._nesting import NestedField, walk_fields
 
 #: The most levels of records, arrays and maps inside one another.
 MAX_NESTING = 48
@@ -19,18 +21,12 @@ class FileSplit(NamedTuple):
     first_row: int
 
 
-class NestedField(NamedTuple):
-    path: tuple[str, ...]
-    field: pa.Field
-
-
 def dotted_fields(fields: Iterable[pa.Field]) -> dict[str, NestedField]:
     """Every field by its dotted name, records too. Of two with one name, the less nested wins."""
     found: dict[str, NestedField] = {}
-    for nested in _walk(fields, ()):
-        name = ".".join(nested.path)
-        if name not in found or len(nested.path) < len(found[name].path):
-            found[name] = nested
+    for nested in walk_fields(fields):
+        if nested.name not in found or len(nested.path) < len(found[nested.name].path):
+            found[nested.name] = nested
     return found
 
 
@@ -55,11 +51,3 @@ def nested_column(
 
 def uuid_texts(array: pa.Array) -> pa.Array:
     return pa.array([raw and str(UUID(bytes=raw)) for raw in array.to_pylist()], pa.string())
-
-
-def _walk(fields: Iterable[pa.Field], parent: tuple[str, ...]) -> Iterator[NestedField]:
-    for field in fields:
-        path = (*parent, field.name)
-        yield NestedField(path, field)
-        if pa.types.is_struct(field.type):
-            yield from _walk(field.type, path)

@@ -24,7 +24,7 @@ from beam_fkc.records._nesting import (
     look_up,
     path_prefixes,
     record_paths,
-    schema_paths,
+    walk_fields,
 )
 from beam_fkc.records._source_info import (
     ELEMENT_TIME,
@@ -125,7 +125,7 @@ def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> ColumnBatch
     columns = {name: pa.nulls(size) if each is None else each for name, each in found.items()}
     faults: dict[int, str] = {}
     if missing := [name for name, each in found.items() if each is None]:
-        nested = [path for path in schema_paths(table.schema) if path not in names]
+        nested = [field.name for field in walk_fields(table.schema) if field.name not in names]
         faults = dict.fromkeys(range(size), column_fault(missing, names + nested) or "")
     if FAULT in names and table[FAULT].null_count < size:
         rows = pc.indices_nonzero(table[FAULT].is_valid()).to_pylist()

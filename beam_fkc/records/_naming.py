@@ -1,7 +1,10 @@
 """Matching and listing column names, and naming the groups that combine several columns."""
 
 import difflib
+import fnmatch
 import functools
+import glob
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -44,15 +47,12 @@ def listed(names: Sequence[str]) -> str:
 
 def matches(pattern: str, name: str) -> bool:
     """`*` is any text. Nothing else is special: real names hold `?` and brackets."""
-    first, *middle, last = pattern.split("*")
-    if not name.startswith(first):
-        return False
-    rest = name[len(first) :]
-    for piece in middle:
-        if piece not in rest:
-            return False
-        rest = rest[rest.index(piece) + len(piece) :]
-    return rest.endswith(last)
+    return _compiled(pattern).match(name) is not None
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(fnmatch.translate("*".join(map(glob.escape, pattern.split("*")))))
 
 
 def combined_name(parts: Iterable[object]) -> str:

@@ -1,7 +1,7 @@
 """Dotted paths into nested records. At every level, a field of the literal name wins."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +13,15 @@ from beam_fkc.records._json_text import as_mapping
 ABSENT = object()
 
 _MAX_LISTED_DEPTH = 8
+
+
+class NestedField(NamedTuple):
+    path: tuple[str, ...]
+    field: pa.Field
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.path)
 
 
 def path_prefixes(path: str) -> Iterator[tuple[str, str]]:
@@ -52,11 +61,13 @@ def descend(column: Column, path: str) -> Column | None:
     return None
 
 
-def schema_paths(fields: Iterable[pa.Field]) -> Iterator[str]:
+def walk_fields(fields: Iterable[pa.Field], parent: tuple[str, ...] = ()) -> Iterator[NestedField]:
+    """Each field, followed by the fields within it."""
     for field in fields:
-        yield field.name
+        path = (*parent, field.name)
+        yield NestedField(path, field)
         if pa.types.is_struct(field.type):
-            yield from (f"{field.name}.{path}" for path in schema_paths(field.type))
+            yield from walk_fields(field.type, path)
 
 
 def leaves(schema: pa.Schema) -> list[str]:

@@ -1,7 +1,7 @@
 """Times on a local clock, to UTC. The rules are Python's, since Arrow's end in 2037."""
 
 import re
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache
 from zoneinfo import ZoneInfo
 
@@ -18,7 +18,7 @@ _OFFSET = re.compile(r"([+-])([01]\d|2[0-3])(?::?([0-5]\d))?")
 @cache
 def zone_named(name: str) -> tzinfo:
     if name.upper() in ("UTC", "Z"):
-        return timezone(timedelta())
+        return UTC
     if found := _OFFSET.fullmatch(name):
         offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
         return timezone(-offset if found[1] == "-" else offset)
