@@ -38,6 +38,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The paper's experiments, into out/experiments. DATA=folder names the data sets.
 experiments: .venv/.installed-experiments

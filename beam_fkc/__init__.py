@@ -6,8 +6,7 @@ The public names are those of this package and of `beam_fkc.io`.
 from typing import TYPE_CHECKING
 
 from beam_fkc._lazy import lazy_exports
-
-__version__ = "0.1.0"
+from beam_fkc._version import __version__ as __version__
 
 # Loaded on first use: the library does not need Beam, and `--help` needs no Beam, Arrow or numba.
 if TYPE_CHECKING:

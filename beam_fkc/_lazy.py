@@ -20,7 +20,7 @@ def lazy_exports(package: str) -> tuple[list[str], Callable[[str], Any], Callabl
         for node in ast.walk(source)
         if isinstance(node, ast.ImportFrom)
         for alias in node.names
-        if alias.asname == alias.name
+        if alias.asname == alias.name and not alias.name.startswith("_")
     }
 
     def load(name: str) -> Any:

@@ -17,8 +17,8 @@ from beam_fkc.records._time.times import (
     epoch_numbers,
     plausible,
 )
+from beam_fkc.records._time.units import TIME_UNITS
 from beam_fkc.records._values import parse_integers, read_names
-from beam_fkc.records.fields import TIME_UNITS
 
 
 class IdTypeDetector:

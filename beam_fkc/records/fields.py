@@ -10,10 +10,8 @@ from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc.core._quotas import is_integer
 from beam_fkc.records._naming import listed, matches
 from beam_fkc.records._source_info import fold_name
+from beam_fkc.records._time.units import TIME_UNITS
 from beam_fkc.records._time.zones import zone_named
-
-#: Ticks in a second, for each unit of epoch time.
-TIME_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @dataclass(frozen=True)

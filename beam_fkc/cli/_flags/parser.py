@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from beam_fkc import __version__
 from beam_fkc._errors import UsageError
+from beam_fkc._version import __version__
 
 _QUOTA_LIST = re.compile(r"[^=,]+=[0-9]+(,[^=,]+=[0-9]+)+")
 _FACTOR = re.compile(r"(.+?)=([^=,]*)(?:,|$)", re.DOTALL)

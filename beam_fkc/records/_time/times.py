@@ -18,9 +18,9 @@ from beam_fkc.records._columns import (
     only,
 )
 from beam_fkc.records._time import dates
+from beam_fkc.records._time.units import TIME_UNITS
 from beam_fkc.records._time.zones import to_utc, why_ambiguous
 from beam_fkc.records._values import NUMBER, parse_integers, read_names
-from beam_fkc.records.fields import TIME_UNITS
 
 #: Epoch seconds of the years 1980 to 2100. No number falls in here in more than one unit.
 _PLAUSIBLE = 315_532_800, 4_133_980_800

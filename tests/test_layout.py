@@ -1,0 +1,49 @@
+"""The shape of the package. `make lint` checks its layers and its import cycles."""
+
+import ast
+import importlib
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import beam_fkc
+
+SOURCES = sorted(Path(beam_fkc.__file__).parent.rglob("*.py"))
+MAX_MODULES = 15
+
+
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent for path in SOURCES if not path.name.startswith("__"))
+    assert {folder: size for folder, size in sizes.items() if size > MAX_MODULES} == {}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for path in SOURCES for node in ast.walk(ast.parse(path.read_bytes()))]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize(
+    ("package", "names"),
+    [
+        ("beam_fkc", "Fields FairCentersResult UsageError DataError SketchSizeWarning warm_up"),
+        ("beam_fkc.io", "Dialect survey Survey RegistryError"),
+    ],
+)
+def test_what_public_calls_take_and_raise_is_exported(package, names):
+    module, starred = importlib.import_module(package), {}
+    exec(f"from {package} import *", starred)
+    assert set(names.split()) <= starred.keys() & set(dir(module))
+    assert not hasattr(module, "ReadNothing")
+
+
+@pytest.mark.parametrize("words", ["--help", "run --help", "report --help", "--version"])
+def test_help_imports_nothing_slow(words):
+    command = [sys.executable, "-X", "importtime", "-m", "beam_fkc", *words.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "beam_fkc.cli" in imported
+    assert imported & {"apache_beam", "numba", "pyarrow"} == set()
