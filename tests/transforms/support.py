@@ -1,8 +1,10 @@
 """Small drivers for the operator: without Beam, and on the two in-process runners."""
 
+import json
 from collections import Counter, defaultdict
 from datetime import datetime
 from itertools import count
+from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import Mock, patch
 
@@ -40,6 +42,17 @@ def points(seconds, ids=None, dimensions=2):
     ids = times // S if ids is None else np.asarray(ids, np.int64)
     vectors = np.sin(np.outer(ids % 100_003, np.arange(1.0, dimensions + 1)) ** 2)
     return Points(vectors, (ids % 3).astype(np.int32), ("a", "b", "c"), times, ids)
+
+
+def lattice(seconds):
+    """Points with whole coordinates, so that their bytes are the same on every processor."""
+    made = points(seconds)
+    return made._replace(vectors=(made.ids[:, None] ** 2 * [3, 7] % [101, 89]).astype(float))
+
+
+def golden(name):
+    """A file that a release wrote. To cover a new version, add a file and keep the old one."""
+    return json.loads((Path(__file__).parents[1] / "golden" / f"{name}.json").read_text())
 
 
 def records(seconds, ids=None, **more):

@@ -1,13 +1,8 @@
-"""The steps behind a dispatcher, without a runner: any order of delivery, and their state.
-
-`python -m tests.transforms.test_letters` writes the golden file.
-"""
+"""The steps behind a dispatcher, without a runner: any order of delivery, and their state."""
 
 import base64
-import json
 import random
 from collections import defaultdict
-from pathlib import Path
 
 import apache_beam as beam
 import numpy as np
@@ -22,9 +17,17 @@ from beam_fkc._engine.sharding.fragments import Mailbox, deliver, deliver_all, p
 from beam_fkc._engine.sharding.shards import Dispatcher, Gatherer, Shard, shard_of
 from beam_fkc._engine.store import MemoryBag, MemoryValue, Store
 from beam_fkc.transforms._relayed import ReceiveStream
-from tests.transforms.support import ends, operator, pipeline, points, records, run, settings
+from tests.transforms.support import (
+    golden,
+    lattice,
+    operator,
+    pipeline,
+    points,
+    records,
+    run,
+    settings,
+)
 
-GOLDEN = Path(__file__).parents[1] / "golden" / "shards-v1.json"
 JOB = {"window": "250s", "every": "100s", "shards": 2, "sticky": 0.2}
 RECEIVERS = {"shard": Shard, "gatherer": Gatherer}
 
@@ -37,11 +40,14 @@ class Job:
         self.store, self.flying, self.summaries = Store.in_memory(), [], []
         self.boxes = defaultdict(lambda: Mailbox(MemoryValue(), MemoryBag(), MemoryBag()))
 
-    def add(self, times):
-        return self._event(lambda stream: stream.add(points(times), 0))
+    def add(self, times, make=points):
+        return self._event(lambda stream: stream.add(make(times), 0))
+
+    def end_input(self):
+        return self._event(lambda stream: stream.advance(FOREVER))
 
     def end(self):
-        return self._event(lambda stream: stream.advance(FOREVER)).deliver()
+        return self.end_input().deliver()
 
     def deliver(self, leave=0):
         while len(self.flying) > leave:
@@ -59,7 +65,7 @@ class Job:
         for name, (head, *bags) in {"key": self._key_cells(), **self.boxes}.items():
             cells = [[head.read()] if head.read() else [], *(bag.read() for bag in bags)]
             if any(cells):
-                found[name] = [[base64.b64encode(v).decode() for v in cell] for cell in cells]
+                found[name] = [sorted(base64.b64encode(v).decode() for v in cell) for cell in cells]
         return found
 
     def restore(self, state):
@@ -107,30 +113,35 @@ def test_a_missing_letter_is_an_error_on_a_bounded_input():
 
 
 def test_the_hash_is_even_and_fixed():
-    assert shard_of(points(range(12))._replace(vectors=np.ones((12, 2))), 4).tolist() == [
-        2,
-        1,
-        3,
-        1,
-        1,
-        0,
-        3,
-        3,
-        0,
-        0,
-        2,
-        2,
-    ]
+    alike = points(range(12))._replace(vectors=np.ones((12, 2)))
+    assert shard_of(alike, 4).tolist() == [2, 1, 3, 1, 1, 0, 3, 3, 0, 0, 2, 2]
     grid = np.indices((100, 100), float).reshape(2, -1).T.copy()
     for block in (points(range(10_000)), points([5] * 10_000)._replace(vectors=grid)):
         assert np.bincount(shard_of(block, 4).astype(int)).min() > 2300
 
 
 def test_version_1_state_resumes():
-    job = Job().restore(json.loads(GOLDEN.read_text())).add([370]).end()
-    assert ends(job.summaries) == [(400, 23), (500, 13), (600, 3)]
-    assert all(summary["centers"] for summary in job.summaries)
+    job = Job().restore(golden("shards-v1")).add([370]).end()
+    assert job.summaries == golden("resumed-v1")["shards"]
     assert job.state() == {}
+
+
+def test_version_1_messages_that_wait_in_state_resume():
+    """A shard lacks one fragment, so its later commands and the other shard's coresets wait."""
+    then = golden("shards-v1-pending")
+    job, (address, missing) = Job().restore(then["state"]), then["in_flight"]
+    job.flying.append(("shard", (address, base64.b64decode(missing))))
+    assert job.deliver().summaries == then["summaries"]
+    assert job.state() == {}
+
+
+def test_messages_that_wait_in_state_are_written_as_in_version_1(monkeypatch):
+    monkeypatch.setattr(letters, "VALUE_BYTES", 400)
+    then, job = golden("shards-v1-pending"), Job().add(range(0, 370, 10), lattice).deliver()
+    job.add(range(370, 520, 10), lattice).add(range(520, 640, 10), lattice).end_input()
+    _, (address, missing) = job.flying.pop(1)
+    assert [address, base64.b64encode(missing).decode()] == then["in_flight"]
+    assert job.deliver().state() == then["state"]
 
 
 @pytest.mark.parametrize("change", [{"shards": 3}, {"sticky": None}, {"outliers": 1}])
@@ -156,7 +167,3 @@ def test_labels_coders_and_state_names():
     states, timers = get_dofn_specs(ReceiveStream(Shard))
     assert (sorted(state.name for state in states), timers) == (["early", "head", "memory"], set())
     assert {type(state.coder) for state in states} == {beam.coders.BytesCoder}
-
-
-if __name__ == "__main__":
-    GOLDEN.write_text(json.dumps(half_run().state(), indent=1) + "\n")

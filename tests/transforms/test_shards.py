@@ -64,7 +64,9 @@ def test_promises_against_brute_force(keywords):
         for point in centers + summary["outliers"]:
             row = inside[point["id"]]
             assert (point["group"], point["vector"]) == (row["g"], [row["x"], row["y"]])
-        assert Counter(c["group"] for c in centers) <= Counter(summary["quotas"])
+        sizes, quotas = Counter(r["g"] for r in inside.values()), Counter(summary["quotas"])
+        assert Counter(c["group"] for c in centers) == quotas & sizes
+        assert summary["shortfall"] == quotas - sizes
         assert radius(X, vectors(centers), z) <= summary["radius_bound"]
         best = optimum(X, np.array([r["g"] for r in inside.values()]), summary["quotas"], z)
         assert summary["optimum_bound"] <= best

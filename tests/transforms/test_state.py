@@ -1,23 +1,34 @@
-"""The stored state and the names that a savepoint finds it by.
+"""The stored state and the names that a savepoint finds it by."""
 
-`python -m tests.transforms.test_state` writes the golden file. Once a release has stored state in
-the field, keep its file and add one for the new version.
-"""
-
-import base64
-import json
-from pathlib import Path
+from base64 import b64decode
+from collections import Counter
 
 import apache_beam as beam
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
+from beam_fkc._engine.history import replay
+from beam_fkc._engine.operator import Head
+from beam_fkc._engine.reorder import Ledger
+from beam_fkc._engine.tasks import pack
+from beam_fkc._engine.watermark import DataClock
+from beam_fkc._engine.windows import Progress
 from beam_fkc.core import _envelope
 from beam_fkc.transforms._stateful import BoundedSketches, StreamSketches
-from tests.transforms.support import Key, ends, operator, pipeline, points, settings
+from beam_fkc.transforms.solving import BatchCoder
+from tests.transforms.support import (
+    Key,
+    S,
+    ends,
+    golden,
+    lattice,
+    operator,
+    pipeline,
+    points,
+    settings,
+)
 
-GOLDEN = Path(__file__).parents[1] / "golden" / "operator-v1.json"
 JOBS = {
     "time": {"window": "250s", "every": "100s", "max_delay": "30s"},
     "count": {"window": "25pts", "every": "10pts", "max_delay": "30s", "forget_after": "1h"},
@@ -37,16 +48,62 @@ def restored(job, cells, **changes):
     return key
 
 
-@pytest.mark.parametrize(
-    ("job", "rest"), [("time", [(400, 23), (500, 13), (600, 3)]), ("count", [(38, 25)])]
-)
-def test_version_1_state_resumes(job, rest):
-    cells = [list(map(base64.b64decode, cell)) for cell in json.loads(GOLDEN.read_text())[job]]
+def decoded(cells):
+    return [list(map(b64decode, cell)) for cell in cells]
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_version_1_state_resumes(job):
+    cells = decoded(golden("operator-v1")[job])
     key = restored(job, cells).send(5, 365, 370).end()
-    assert ends(key.summaries) == rest
+    assert key.summaries == golden("resumed-v1")[job]
     assert [key.counts[name] for name in ("late", "duplicates")] == [1, 1]
-    assert all(len(summary["centers"]) >= 1 for summary in key.summaries)
-    assert half_run(job).cells[0] == cells[0], "the head's format changed without a new version"
+    assert half_run(job).cells[0] == cells[0], "the format changed without a new version"
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_version_1_state_after_an_outage_is_written_alike_and_resumes(job):
+    then = golden("operator-v1-outage")[job]
+    key = Key(settings(**JOBS[job])).add(lattice(range(0, 360, 10))).add(lattice(range(351, 366)))
+    stream = key.wait(7200, down=True).stream
+    stream.head.stamp = 365 * S
+    stream.save()
+    assert key.cells == decoded(then["cells"])
+
+    copy = restored(job, decoded(then["cells"]))
+    copy.now = key.now
+    assert copy.stream.alarm == then["processing_time"]
+    assert copy.add(lattice([5, 365, 370])).wait(7200).summaries == then["summaries"]
+
+
+def test_every_field_of_a_version_1_key_state_keeps_its_place():
+    stored = b64decode(golden("operator-v1-outage")["every field"])
+    state = Head(
+        Progress(frontier=1, last=2, next_end=3, position=4, passed=5),
+        Ledger(sizes=[6, 7, 8, 9, 10], earliest=[11, 12, None, 14, 15], full_at=16),
+        DataClock(newest=17, heard=18, recent=[19, 20, 21], excused=True),
+        dimensions=22,
+        stamp=23,
+    )
+    assert Head.from_bytes(stored, settings()) == state
+    assert state.to_bytes(settings()) == stored
+
+
+@pytest.mark.parametrize(
+    ("case", "keywords"),
+    [
+        ("time", {"window": "200s", "every": "100s", "outliers": 1}),
+        ("count", {"window": "25pts", "every": "10pts", "quotas": None, "k_per_window": 3}),
+        ("solved", {"window": "200s", "every": "100s", "sticky": 0.2}),
+    ],
+)
+def test_a_version_1_solve_batch_is_written_alike_and_solved(case, keywords):
+    then, config = golden("solve-batch-v1")[case], settings(**keywords)
+    stored = b64decode(then["bytes"])
+    assert list(map(list, BatchCoder().decode(stored).summaries(config))) == then["summaries"]
+    coresets = replay([lattice(range(0, 150, 10))], config, Counter())
+    (batch,) = pack("k", coresets, 120 * S, config)
+    assert BatchCoder().encode(batch) == stored
 
 
 @pytest.mark.parametrize("job", JOBS)
@@ -122,11 +179,3 @@ def test_step_labels_and_key_coder(key):
     pair = proto.coders[proto.pcollections[blocks].coder_id]
     urns = [pair.spec.urn, *(proto.coders[part].spec.urn for part in pair.component_coder_ids)]
     assert urns == ["beam:coder:kv:v1", "beam:coder:string_utf8:v1", "beam:coder:bytes:v1"]
-
-
-if __name__ == "__main__":
-    stored = {
-        job: [[base64.b64encode(value).decode() for value in cell] for cell in half_run(job).cells]
-        for job in JOBS
-    }
-    GOLDEN.write_text(json.dumps(stored, indent=1) + "\n")
