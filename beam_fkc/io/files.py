@@ -31,8 +31,8 @@ class ReadRecords(beam.PTransform):
 
     Args:
         paths: A file, directory or glob pattern, or several, on any file system that Beam knows.
-        fields: If given, only these columns are read, and a wrong name or an unclear time column
-            is an error before the pipeline starts.
+        fields: If given, only these columns are read, and a wrong name or an ambiguous time
+            column is an error before the pipeline starts.
         survey: What `survey` found for these paths and fields, if it has already been called.
         dialect: How text files are written, where that cannot be detected.
     """

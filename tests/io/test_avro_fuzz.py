@@ -101,15 +101,15 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
 def test_a_damaged_message_does_not_touch_its_neighbours(schema, row, framing):
     header = b"" if framing == "plain" else single_object_header(schema)
     decoder = MessageDecoder(framing_named(framing), {header: schema}, None, None)
-    rng, sound = random.Random(2), header + encoded(schema, row)
+    rng, valid = random.Random(2), header + encoded(schema, row)
 
-    def sound_rows(messages):
+    def valid_rows(messages):
         tables = list(decoder.tables(pa.table({MESSAGE: pa.array(messages, pa.large_binary())})))
         assert sum(map(len, tables)) == len(messages)
-        return [r for t in tables for r in t.filter(pc.equal(t[MESSAGE], sound)).to_pylist()]
+        return [r for t in tables for r in t.filter(pc.equal(t[MESSAGE], valid)).to_pylist()]
 
-    [expected] = sound_rows([sound])
+    [expected] = valid_rows([valid])
     assert float(expected["x"]) == row["x"]
     for _ in range(SCALE):
-        messages = [each for _ in range(50) for each in (damaged(sound, rng), sound)]
-        assert sound_rows(messages) == [expected] * messages.count(sound)
+        messages = [each for _ in range(50) for each in (damaged(valid, rng), valid)]
+        assert valid_rows(messages) == [expected] * messages.count(valid)

@@ -164,19 +164,19 @@ def test_a_fate_does_not_depend_on_the_bundle(fields, capfd):
         y="double",
         g="string",
     )
-    rng, messages, sound = random.Random(1), [], {}
+    rng, messages, valid = random.Random(1), [], {}
     for number in range(300):
         message = bytearray(datum(schema, x=number + 0.1, tags=[number, 2], kind="v"))
         if number % 2:
             at = rng.randrange(8, len(message))
             message[at : at + rng.randrange(3)] = rng.randbytes(rng.randrange(6))
         else:
-            sound[bytes(message)] = number + 0.1
+            valid[bytes(message)] = number + 0.1
         messages.append(bytes(message))
     decode = DecodeAvro("plain", schema, fields=fields)
     together, alone = fates(decode, messages), fates(decode, *([each] for each in messages))
     assert {m: repr(f) for m, f in together.items()} == {m: repr(f) for m, f in alone.items()}
-    assert {message: together[message]["x"] for message in sound} == sound
+    assert {message: together[message]["x"] for message in valid} == valid
     assert sum(isinstance(fate, str) for fate in together.values()) > 100
     assert capfd.readouterr().err == ""
 
@@ -215,8 +215,8 @@ def test_without_a_time_field_each_row_keeps_its_elements_timestamp(tmp_path):
         return {"summaries": result.summaries}
 
     summaries = run(build, tmp_path)[0]["summaries"]
-    stamps = [sorted(center["timestamp"][14:19] for center in s["centers"]) for s in summaries]
-    assert sorted(stamps) == [["00:01", "04:59"], ["15:01"]]
+    timestamps = [sorted(center["timestamp"][14:19] for center in s["centers"]) for s in summaries]
+    assert sorted(timestamps) == [["00:01", "04:59"], ["15:01"]]
 
 
 def test_a_registry_in_trouble_is_retried_and_rejects_nothing(registry, caplog):

@@ -105,7 +105,7 @@ def test_every_format_on_another_file_system(tmp_path, monkeypatch, path):
 
 @pytest.mark.parametrize("make", [numbered, parquet])
 @pytest.mark.parametrize("split_bytes", [1, 300])
-def test_parts_give_the_rows_and_numbers_of_the_whole(tmp_path, make, split_bytes):
+def test_splits_give_the_rows_and_numbers_of_the_whole(tmp_path, make, split_bytes):
     path = str(make(tmp_path / "in"))
     splits = split_file(path, split_bytes)
     tables = [

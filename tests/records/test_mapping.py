@@ -115,11 +115,13 @@ def test_a_table_without_a_column_is_rejected_with_its_columns():
     assert result.rejected == [{"key": None, "reason": reason, "record": {"X": 1, "g": "a"}}]
 
 
-def test_stamps_are_the_time_only_without_a_time_column():
+def test_timestamps_are_the_time_only_without_a_time_column():
     records = [{"x": x, "g": "a", "t": 1_500_000_000} for x in (0, None, 2)]
-    stamps, timed = np.array([5, 6, 7]), Fields(["x"], "g", time="t")
-    assert column(points(map_records(records, PLAIN, METRIC, stamps)), "time") == [5, 7]
-    assert column(points(map_records(records, timed, METRIC, stamps)), "time") == [15 * 10**14] * 2
+    timestamps, timed = np.array([5, 6, 7]), Fields(["x"], "g", time="t")
+    assert column(points(map_records(records, PLAIN, METRIC, timestamps)), "time") == [5, 7]
+    assert (
+        column(points(map_records(records, timed, METRIC, timestamps)), "time") == [15 * 10**14] * 2
+    )
     table = pa.Table.from_pylist(records)
     assert column(points(map_table(table, PLAIN, METRIC, 0)), "time") == [0, 0]
     assert map_table(table, PLAIN, METRIC, None).blocks[0][1].times is None
