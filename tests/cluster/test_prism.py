@@ -5,22 +5,19 @@ process whose network is a loopback of its own.
 """
 
 import contextlib
-import gzip
 import json
 import multiprocessing
 import os
 import random
-import runpy
 import signal
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from itertools import islice
+from datetime import UTC, datetime
 
-import fastavro
-import pandas as pd
 import pytest
 
 from beam_fkc.transforms._stateful import END_OF_INPUT
+from tests import oracle, shipped
 from tests.cluster import isolation, prism_jobs, tools
 from tests.transforms.support import EDGE_ENDS, YEAR, edge_rows, ends, ends_by_key, records
 from tests.transforms.test_bounded import crowd
@@ -31,8 +28,15 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network
 CLOCKS = pytest.mark.parametrize("clock", ["data", "watermark"])
 LOCAL = ["--runner=apache_beam.runners.portability.fn_api_runner.FnApiRunner"]
 SECONDS = {"window": "1s", "every": "1s"}
-PICKUPS = {"features": ["Lat", "Lon"], "group": "Base", "time": "Date/Time"}
-BASES = {"B02512": 1, "B02598": 4, "B02617": 3, "B02682": 5, "B02764": 1}
+FLIGHTS = {
+    "features": shipped.DELAYS,
+    "group": "origin",
+    "time": "departure",
+    "quotas": {"EWR": 5, "JFK": 5, "LGA": 4},
+    "window": "24h",
+    "every": "3h",
+}
+DESTINATIONS = {"ORD": 4, "ATL": 4, "LAX": 4, "HNL": 2}
 
 
 @pytest.fixture(scope="module")
@@ -68,26 +72,16 @@ def test_the_jobs_see_no_network_but_their_own_loopback(isolated):
     assert isolated(os.readlink, "/proc/self/ns/net") != os.readlink("/proc/self/ns/net")
 
 
-@pytest.mark.parametrize("key", [None, "Base"])
-def test_real_records_agree_with_the_local_runner_and_the_oracle(prism, shared, tmp_path, key):
-    path = tmp_path / "pickups.csv"
-    with gzip.open(shared / "data/pickups.csv.gz") as file:
-        path.write_bytes(b"".join(islice(file, 120_001)))
-    job = PICKUPS | {"key": key, "quotas": BASES, "window": "24h", "every": "3h"}
-    dates = "%m/%d/%Y %H:%M:%S"
-    read = job | {"time_format": dates}
-    local = prism_jobs.on_file(LOCAL, str(path), str(tmp_path / "local.jsonl"), **read)
-    found = prism(prism_jobs.on_file, str(path), str(tmp_path / "prism.jsonl"), **read)
+@pytest.mark.parametrize("more", [{}, {"key": "origin", "group": "dest", "quotas": DESTINATIONS}])
+def test_real_records_agree_with_the_local_runner_and_the_oracle(prism, tmp_path, more):
+    path, job = str(shipped.FLIGHTS), FLIGHTS | more
+    local = prism_jobs.on_file(LOCAL, path, str(tmp_path / "local.jsonl"), **job)
+    found = prism(prism_jobs.on_file, path, str(tmp_path / "prism.jsonl"), **job)
     assert found.summaries == local.summaries
-    assert found.counters == {"read": 120_000, "points": 120_000, "summaries": len(local.summaries)}
+    assert found.counters == {"read": 26_398, "points": 26_398, "summaries": len(local.summaries)}
     written = (tmp_path / "prism.jsonl").read_text().splitlines()
     assert [json.loads(line) for line in written] == local.summaries
-
-    table = pd.read_csv(path, dtype=str)
-    table["Date/Time"] = pd.to_datetime(table["Date/Time"], format=dates)
-    audit = runpy.run_path(str(shared / "oracle.py"))["audit"]
-    spans = {"window": 86_400, "every": 10_800}
-    assert audit(table, found.summaries, **job | spans, baselines=4) < 1.1
+    assert oracle.check(shipped.records(shipped.FLIGHTS), found.summaries, **job) < 1.1
 
 
 def test_gaps_boundaries_instants_and_ragged_ends(prism):
@@ -95,14 +89,17 @@ def test_gaps_boundaries_instants_and_ragged_ends(prism):
     assert ends_by_key(found.summaries) == EDGE_ENDS
 
 
-def test_before_1970(prism, shared):
-    with (shared / "data/avro/weather.avro").open("rb") as file:
-        rows = list(fastavro.reader(file))
-    fields = {"features": ["temp"], "group": "station", "time": "time", "time_unit": "ms"}
-    job = fields | {"id": None, "quotas": {"011990-99999": 1}, "window": "1d", "every": "1d"}
-    found = prism(prism_jobs.on_rows, rows, **job)
-    days = [(s["window_start"][:10], s["count"]) for s in found.summaries]
-    assert days == [("1949-03-24", 1), ("1949-03-25", 1), ("1950-05-15", 2), ("1950-05-16", 1)]
+def test_before_1970(prism):
+    """Three days of flights, moved back so that the epoch falls among them."""
+    epoch = datetime(2013, 1, 3, tzinfo=UTC)
+    rows = [
+        flight | {"row": row, "departure": int((flight["departure"] - epoch).total_seconds())}
+        for row, flight in enumerate(shipped.records(shipped.FLIGHTS)[:2700])
+    ]
+    job = FLIGHTS | {"id": "row"}
+    found = prism(prism_jobs.on_rows, rows, **job, time_unit="s")
+    assert found.summaries[0]["window_end"] == "1969-12-30T12:00:00Z"
+    assert oracle.check(rows, found.summaries, **job) < 1.1
 
 
 @pytest.mark.parametrize("spans", [{"every": "100s"}, {"window": "90pts", "every": "70pts"}])
