@@ -9,8 +9,8 @@ os.environ["NO_GCE_CHECK"] = "true"
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder beside the checkout that holds real data and a brute-force oracle."""
+    """The folder beside the checkout that holds more real data. A plain clone has none."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "data").is_dir():
-        pytest.skip("the real data sets are not in ../shared/data")
+        pytest.skip("it needs data sets that are not shipped, in ../shared/data")
     return folder

@@ -18,7 +18,7 @@ from beam_fkc.io import DecodeAvro, survey
 from beam_fkc.io._avro import reader
 from tests.io.test_messages import fates, record
 from tests.io.test_read_avro import MILLIS, PLAIN, decoder, write  # noqa: F401
-from tests.records.support import SHARED, column, needs_shared, read
+from tests.records.support import column, read
 
 either = pytest.mark.usefixtures("decoder")
 DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 5, "scale": 2}
@@ -155,25 +155,23 @@ REFERENCE = {
 }
 
 
-@needs_shared
 @either
 @pytest.mark.parametrize("name", REFERENCE)
-def test_the_reference_files(name):
+def test_the_reference_files(shared, name):
     fields, rows, vectors, group = REFERENCE[name]
-    found, rejects = read(SHARED / f"avro/{name}.avro", fields)
+    found, rejects = read(shared / f"data/avro/{name}.avro", fields)
     assert (len(found), rejects, found[0]["group"]) == (rows, [], group)
     assert column(found, "vector")[: len(vectors)] == vectors
 
 
-@needs_shared
 @either
-def test_the_reference_times_lists_and_enums():
+def test_the_reference_times_lists_and_enums(shared):
     for name in (f"{p}ts_{unit}" for p in ("", "local_") for unit in ("millis", "micros", "nanos")):
-        found, _ = read(SHARED / "avro/timestamp_logical_types.avro", Fields("id", "id", name))
+        found, _ = read(shared / "data/avro/timestamp_logical_types.avro", Fields("id", "id", name))
         assert column(found, "time") == [0, 10**6]
 
     def values(name, wanted):
-        with (SHARED / f"avro/{name}.avro").open("rb") as stream:
+        with (shared / f"data/avro/{name}.avro").open("rb") as stream:
             [table] = reader.AvroFile(stream).tables([wanted], 1 << 20)
         return table[wanted].to_pylist()
 

@@ -11,7 +11,7 @@ from beam_fkc import DataError, Fields, UsageError
 from beam_fkc.io import survey
 from beam_fkc.io._avro import reader
 from beam_fkc.io._read.formats import open_records
-from tests.records.support import SHARED, column, needs_shared, read
+from tests.records.support import column, read
 
 MILLIS = {"type": "long", "logicalType": "timestamp-millis"}
 PLAIN = Fields(["x"], "g")
@@ -129,9 +129,15 @@ def test_damage_gives_an_error_or_every_row(tmp_path, codec):
         assert len(points) + len(rejects) == 60
 
 
-@needs_shared
-@pytest.mark.parametrize("path", sorted(SHARED.glob("avro/*.avro")), ids=lambda path: path.name)
-def test_the_decoders_agree_on_the_reference_files(path, monkeypatch):
+def test_the_decoders_agree_on_the_reference_files(shared, monkeypatch):
+    paths = sorted(shared.glob("data/avro/*.avro"))
+    assert paths
+    for path in paths:
+        with monkeypatch.context() as patch:
+            compare_the_decoders(path, patch)
+
+
+def compare_the_decoders(path, monkeypatch):
     def table(names=None):
         with open_records(str(path)) as file:
             [whole] = file.tables(names or file.schema.names, 1 << 30)
@@ -140,17 +146,16 @@ def test_the_decoders_agree_on_the_reference_files(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(reader, "_native_decoder", lambda: None)
         by_rows = table()
-    assert by_rows.num_rows > 0
+    assert by_rows.num_rows > 0, path.name
     monkeypatch.delattr(reader, "decode_by_rows")
     if plain := [field.name for field in by_rows.schema if not field.metadata]:
-        assert table(plain) == by_rows.select(plain)
+        assert table(plain) == by_rows.select(plain), path.name
 
 
-@needs_shared
 @pytest.mark.usefixtures("decoder")
-def test_times_before_1970():
-    path = SHARED / "avro/weather.avro"
-    lines = (SHARED / "avro/weather.json").read_text().splitlines()
+def test_times_before_1970(shared):
+    path = shared / "data/avro/weather.avro"
+    lines = (shared / "data/avro/weather.json").read_text().splitlines()
     points, _ = read(path, Fields(["temp"], "station", time="time", time_unit="ms"))
     assert column(points, "time") == [json.loads(line)["time"] * 1000 for line in lines]
     with pytest.raises(UsageError, match="--time-unit"):

@@ -7,7 +7,7 @@ import pytest
 
 from beam_fkc import DataError, Fields, UsageError
 from beam_fkc.io._read.text import csv_file
-from tests.records.support import SHARED, column, needs_shared, read
+from tests.records.support import column, read
 
 PLAIN = Fields(["x"], "g")
 
@@ -31,10 +31,9 @@ def test_words_for_nothing_are_group_names(write):
     assert (column(points, "group"), rejects) == (["null", "NA", "None", "007", "nan"], [])
 
 
-@needs_shared
-def test_phones_has_a_group_called_null():
+def test_phones_has_a_group_called_null(shared):
     fields = Fields(["x", "y", "z"], "gt", time="Arrival_Time")
-    points, rejects = read(SHARED / "phones.csv.gz", fields)
+    points, rejects = read(shared / "data/phones.csv.gz", fields)
     assert (len(points), column(points, "group").count("null"), rejects) == (7008, 1001, [])
     assert points[0]["time"] == 1_424_696_633_908_000
 

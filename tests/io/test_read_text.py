@@ -10,7 +10,7 @@ from beam_fkc.io import Dialect, survey
 from beam_fkc.io._read.formats import read_tables
 from beam_fkc.io._read.text import csv_file, json_file, json_lines
 from beam_fkc.records._mapping import map_table
-from tests.records.support import METRIC, SHARED, column, needs_shared, points
+from tests.records.support import METRIC, column, points
 
 PLAIN = Fields(["x"], "g")
 TIMED = Fields(["x"], "g", time="t")
@@ -177,9 +177,8 @@ def test_short_years_follow_the_order_that_the_file_shows(read):
     assert "day/month/year" in notes
 
 
-@needs_shared
-def test_nanoseconds_in_scientific_notation(read):
-    content = (SHARED / "phones.csv.gz").read_bytes()
+def test_nanoseconds_in_scientific_notation(shared, read):
+    content = (shared / "data/phones.csv.gz").read_bytes()
     found, reasons, _ = read(content, Fields(["x"], "gt", time="Creation_Time"))
     assert column(found[:2], "time") == [1_424_696_631_913_250, 1_424_696_631_918_280]
     assert not [reason for reason in reasons if "--time-unit" not in reason]

@@ -1,18 +1,13 @@
 """Shared by the tests of mapping and of the readers."""
 
 import json
-from pathlib import Path
 
 import numpy as np
-import pytest
 
 from beam_fkc.core.points import MAX_COORDINATE
 from beam_fkc.io import survey
 from beam_fkc.io._read.formats import read_tables
 from beam_fkc.records._mapping import map_table
-
-SHARED = Path(__file__).parents[3] / "shared" / "data"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data sets are absent")
 
 
 class _Metric:
