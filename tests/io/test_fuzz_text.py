@@ -3,6 +3,9 @@
 import io
 import os
 import random
+import re
+from collections import Counter
+from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
 import pytest
@@ -27,11 +30,14 @@ TIMES = [
     "0001-01-01",
     "13/04/14 1:00 PM",
     "4.13.2014",
+    "4/1/2014",
     "Sun, 13 Apr 2014 09:00:00 EDT",
     "April 13th, 2014",
     "1,42469663191325E+018",
     "45352.5",
 ]
+NOTE = re.compile(r"is read as (?:epoch time in )?([^(]+?)(?: \((.+) is (\S+)\))?", re.DOTALL)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 PIECES = [bytes([byte]) for byte in b'",;\t\r\n .:-/{}[]\\0129eTZ\0\xff\xc3'] + [b"\xc2\xa0"]
 
 
@@ -69,17 +75,39 @@ def test_damaged_files(monkeypatch):
     assert compared > ROUNDS // 3
 
 
+def check_what_is_said(detector, values, zone):
+    """A column is refused with a remedy, or its reading is shown, each by a value of its own."""
+    fault, note = detector.fault(), detector.note(zone)
+    values = [value.strip() for value in values]
+    assert (note is None) == (detector.detected is None), values
+    if fault is not None:
+        assert note is None, values
+        assert re.search("--time-format|--time-unit|in the spreadsheet", fault), fault
+        assert any(f" {value!r}" in fault or f"such as {value}" in fault for value in values), fault
+        return "fault"
+    if note is None:
+        return "nothing"
+    reading, example, moment = NOTE.fullmatch(note).groups()
+    assert reading == detector.detected, note
+    if example is not None:
+        assert example in values, note
+        micros = TimeParser(None, None, reading, zone).read_column([example]).to_pylist()
+        assert [datetime.fromisoformat(moment) - EPOCH] == [timedelta(0, 0, n) for n in micros]
+    return "note"
+
+
 @pytest.mark.parametrize("zone", [None, "Europe/Rome"])
 def test_damaged_times(zone):
-    rng = random.Random(1)
-    for _ in range(ROUNDS // 30):
+    rng, said = random.Random(1), Counter()
+    for _ in range(ROUNDS // 5):
         values = [damage(rng, rng.choice(TIMES).encode()).decode("latin-1") for _ in range(30)]
-        evidence = TimeFormatDetector()
-        evidence.add(pa.array(values[: rng.choice([1, 3, 30])]))
-        assert evidence.fault() != ""
-        assert evidence.note(zone) != ""
+        seen = values[: rng.choice([1, 3, 30])]
+        detector = TimeFormatDetector()
+        detector.add(pa.array(seen))
+        said[check_what_is_said(detector, seen, zone)] += 1
         pattern = rng.choice([None, None, None, "%Y-%m-%d", "%d/%m/%y %I:%M %p"])
-        reading = TimeParser(None, pattern, evidence.detected, zone)
+        reading = TimeParser(None, pattern, detector.detected, zone)
         together = reading.read_column(values).to_pylist()
         assert reading.read_column(values[:1]).to_pylist() == together[:1], values[0]
         assert all(reading.explain_values(values))
+    assert said.keys() == {"fault", "note", "nothing"}
