@@ -7,6 +7,7 @@ import subprocess
 import sys
 import textwrap
 import types
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
-LINK = re.compile(r"\]\((?!\w+:)([^)#]+)[^)]*\)")
+LINK = re.compile(r"\]\((?!\w+:)([^)#]*)(?:#([^)]*))?\)")
+HEADING = re.compile(r"^#+ +(.*?) *$", re.MULTILINE)
 
 
 def examples(page):
@@ -38,12 +40,42 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def prose(page):
+    return BLOCK.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """As GitHub makes them: no punctuation, hyphens for spaces, and a number on each repeat."""
+    titles = (re.sub(r"\]\(.*?\)", "", title) for title in HEADING.findall(prose(page)))
+    counts = Counter(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)
+    return {f"{name}-{n}" if n else name for name, count in counts.items() for n in range(count)}
+
+
+def broken_links(page):
+    def leads_somewhere(path, anchor):
+        target = page.parent / path if path else page
+        if anchor and target.is_file() and target.suffix == ".md":
+            return anchor in anchors(target)
+        return target.exists()
+
+    return [link for link in LINK.findall(prose(page)) if not leads_somewhere(*link)]
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "pipelines/README.md"], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links_lead_somewhere(page):
-    links = LINK.findall(BLOCK.sub("", page.read_text("utf-8")))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    assert broken_links(page) == []
+
+
+def test_a_missing_page_or_heading_is_noticed(tmp_path):
+    (tmp_path / "other.md").write_text("# Keys, `ids` and more\n```sh\n# a comment\n```\n")
+    good = "[a](#top) [b](#top-1) [c](other.md#keys-ids-and-more) [d](https://example.org/#x)"
+    bad = "[e](#top-2) [f](other.md#top) [g](other.md#a-comment) [h](gone.md#top)"
+    (page := tmp_path / "page.md").write_text(f"# Top\n## Top\n{good} {bad}")
+    broken = ["#".join(link) for link in broken_links(page)]
+    assert broken == ["#top-2", "other.md#top", "other.md#a-comment", "gone.md#top"]
 
 
 def test_the_readme_lists_every_page():
-    links = LINK.findall(PAGES[0].read_text("utf-8"))
-    assert {ROOT / link for link in links} >= set(PAGES[1:])
+    assert {ROOT / path for path, _ in LINK.findall(prose(PAGES[0]))} >= set(PAGES[1:])
