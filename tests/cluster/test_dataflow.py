@@ -8,16 +8,15 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from apache_beam.coders.coders import deserialize_coder
 from apache_beam.portability.api import beam_runner_api_pb2 as model
 
 from tests.cluster import tools
+from tests.released import graphs, releases
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
 
 ROOT = Path(__file__).parents[2]
 PROJECT, IMAGE = "projects/some-project", "images.invalid/beam-fkc:0.1.0"
-STATEFUL = "FairCenters/Sketches/ParDo"
 SECRET = "open-sesame"
 FLAGS = f"""
     --input=pubsub://{PROJECT}/subscriptions/trips --output=pubsub://{PROJECT}/topics/summaries
@@ -73,19 +72,6 @@ def leaves(graph):
     return {t.unique_name: t for t in graph.transforms.values() if not t.subtransforms}
 
 
-def coder_urns(graph, coder_id):
-    """A coder that only Python knows travels pickled, and is named here by what it is."""
-    coder = graph.coders[coder_id]
-    if coder.spec.urn == "beam:coder:pickled_python:v1":
-        return [repr(deserialize_coder(coder.spec.payload))]
-    parts = (urn for part in coder.component_coder_ids for urn in coder_urns(graph, part))
-    return [coder.spec.urn.removeprefix("beam:coder:"), *parts]
-
-
-def input_coders(graph, step):
-    return [coder_urns(graph, graph.pcollections[c].coder_id) for c in sorted(step.inputs.values())]
-
-
 def test_only_the_mock_is_asked(sent):
     assert sent.interfaces == ["lo"]
     assert {"localhost"} <= set(sent.hosts) <= {"localhost", "127.0.0.1", "::1"}
@@ -118,43 +104,44 @@ def test_pubsub_is_read_and_written_by_the_service(sent):
     assert topics == [f"{PROJECT}/topics/rejects", f"{PROJECT}/topics/summaries"]
 
 
-def test_state_and_timers_are_declared(sent):
-    step = leaves(sent.graph)[STATEFUL]
-    payload = model.ParDoPayload.FromString(step.spec.payload)
-    shelves = [f"shelf_{number}" for number in range(1, 5)]
-    assert sorted(payload.state_specs) == ["arrived", "head", *shelves, "sketch"]
-    assert sorted(payload.timer_family_specs) == ["ts-alarm", "ts-due"]
-    for state in payload.state_specs.values():
-        coder = state.bag_spec.element_coder_id or state.read_modify_write_spec.coder_id
-        assert coder_urns(sent.graph, coder) == ["bytes:v1"]
-    assert input_coders(sent.graph, step) == [["kv:v1", "string_utf8:v1", "bytes:v1"]]
-
-
 def test_no_edge_falls_back_on_pickle(sent):
     """Entries are dicts of JSON values, which FastPrimitivesCoder writes without pickle."""
-    edges = [
-        edge for step in leaves(sent.graph).values() for edge in input_coders(sent.graph, step)
-    ]
-    used = {urn for edge in edges for urn in edge}
-    standard = {"bytes:v1", "kv:v1", "string_utf8:v1"}
-    own = {"ArrowTableCoder", "BatchCoder", "_MessageCoder"}
-    assert used == standard | own | {"MapCoder[StrUtf8Coder, FastPrimitivesCoder]"}
-
-
-def test_an_update_names_the_job_and_keeps_its_steps_and_coders(sent):
-    assert sent.update["replaceJobId"] == "job-1"
-    before, after = (
-        {name: input_coders(graph, step) for name, step in leaves(graph).items()}
-        for graph in (sent.graph, sent.updated_graph)
-    )
-    assert before == after
-    names = [*before, *leaves(sent.command_graph)]
-    assert [name for name in names if "lambda" in name or ".py" in name] == []
-    assert STATEFUL in leaves(sent.command_graph)
-    assert {name.partition("/")[0] for name in before} == {
-        *("ReadPubSub", "Decode", "FairCenters", "EncodeSummaries", "Summaries"),
-        *("Refused", "EncodeRejects", "Rejects"),
+    edges = [edge for step in leaves(sent.graph).values() for edge in step.inputs.values()]
+    used = {graphs.coder_name(sent.graph, sent.graph.pcollections[e].coder_id) for e in edges}
+    assert used == {
+        *("bytes:v1", "kv:v1[bytes:v1, bytes:v1]", "kv:v1[string_utf8:v1, bytes:v1]"),
+        "beam_fkc.io.files.ArrowTableCoder",
+        "beam_fkc.io.pubsub._MessageCoder",
+        "beam_fkc.transforms.solving.BatchCoder",
+        "MapCoder[StrUtf8Coder, FastPrimitivesCoder[PickleCoder]]",
     }
+
+
+def test_an_update_names_the_job(sent):
+    assert sent.update["replaceJobId"] == "job-1"
+
+
+@pytest.mark.parametrize("release", releases.RELEASES)
+@pytest.mark.parametrize(
+    ("name", "job"),
+    [
+        ("graph", "program, Pub/Sub"),
+        ("updated_graph", "program, Pub/Sub"),
+        ("command_graph", "command, Pub/Sub"),
+    ],
+)
+def test_an_update_finds_the_steps_and_coders_of_a_release(sent, release, name, job):
+    """Dataflow refuses an update that lacks a step of the running job, or changes a coder."""
+    then = releases.golden(release, "graphs")[job]
+    for label in then:
+        if label.endswith("/Publish"):
+            del then[label]["out"]  # The service's own writer takes over, and it gives nothing.
+    assert graphs.released_part(graphs.describe(getattr(sent, name)), then) == then
+
+
+def test_no_label_holds_a_place_in_the_code(sent):
+    names = [*leaves(sent.graph), *leaves(sent.command_graph)]
+    assert [name for name in names if "lambda" in name or ".py" in name] == []
 
 
 def test_the_request_holds_no_credentials(sent):

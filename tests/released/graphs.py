@@ -40,8 +40,9 @@ _KAFKA, _PUBSUB = "kafka://localhost:1", "pubsub://projects/some-project"
 #: The steps that only count, report or stop a run on files. No state or update depends on them.
 _UNPINNED = re.compile(r"(Note\w+|StopAtBadRecord|Source)(/|$)")
 
-#: Beam's wrappers around steps of ours. What its other composites hold may change with Beam.
-_WRAPPERS = ("._MultiParDo", "._ChainedPTransform")
+#: Beam's wrappers around steps of ours, and the class that it gives ours when it copies a graph.
+#: What its other composites hold may change with Beam.
+_WRAPPERS = ("._MultiParDo", "._ChainedPTransform", ".PTransform")
 
 
 def describe(graph):
