@@ -4,26 +4,26 @@ import json
 
 from deploy.local.processes import wait_for
 from deploy.local.topics import Topic
-from tests.cluster.pickups import COMMAND, job_flags, named
+from tests.cluster.flights import COMMAND, job_flags, named
 
 
 class Run:
     """Four topics, and the jobs that were started on them one after another."""
 
-    def __init__(self, cluster, pickups, name):
-        self._cluster, self._pickups, self._name = cluster, pickups, name
+    def __init__(self, cluster, flights, name):
+        self._cluster, self._flights, self._name = cluster, flights, name
         self.input = Topic(cluster.broker, f"{name}-in", partitions=4)
         self.output, self.late, self.rejects = (
             Topic(cluster.broker, f"{name}-{part}") for part in ("out", "late", "rejects")
         )
         self.jobs = []
 
-    def start(self, *flags, beam=(), broker=None, files=None, **job):
+    def start(self, *flags, beam=(), broker=None, files=None, program=COMMAND, **job):
         """With `files`, a folder, the summaries go there in Avro."""
         output = [f"--output={self.output.url}", "--output-framing=json"]
         command = [
-            *(*COMMAND, self.input.url, *job_flags(**job)),
-            *("--framing=plain", f"--schema={self._pickups.schema}"),
+            *(*program, "run", self.input.url, *job_flags(**job)),
+            *("--framing=plain", f"--schema={self._flights.schema}"),
             *([f"--output={files / 'out.avro'}"] if files else output),
             *(f"--late={self.late.url}", f"--rejects={self.rejects.url}"),
             "--kafka=auto.offset.reset=earliest",

@@ -4,19 +4,25 @@ import contextlib
 import json
 import os
 import re
+import shlex
 import signal
+import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import apache_beam as beam
 import fastavro
 import pytest
 
+pytest.importorskip("confluent_kafka", reason="Flink's tests run in `make test-cluster`")
+
 from beam_fkc.io import ReadKafka, WriteKafka
-from deploy.local.cluster import CACHE, PLAIN_LOGIN, Cluster
+from deploy.local.cluster import CACHE, HERE, PLAIN_LOGIN, Cluster
 from deploy.local.processes import wait_for
 from deploy.local.topics import Message
+from tests.cluster.flights import QUOTAS, ROWS, Flights
 from tests.cluster.flink_run import Run
-from tests.cluster.pickups import QUOTAS, ROWS, WINDOW, Pickups
+from tests.released import releases
 
 
 @pytest.fixture(scope="module")
@@ -26,20 +32,20 @@ def cluster():
 
 
 @pytest.fixture(scope="module")
-def pickups(shared, tmp_path_factory):
-    return Pickups(shared, tmp_path_factory.mktemp("pickups"))
+def flights(tmp_path_factory):
+    return Flights(tmp_path_factory.mktemp("flights"))
 
 
 @pytest.fixture
-def run(pickups, cluster, request):
+def run(flights, cluster, request):
     name = re.sub(r"\W+|_", "-", request.node.name).strip("-")
-    with contextlib.closing(Run(cluster, pickups, name)) as topics:
+    with contextlib.closing(Run(cluster, flights, name)) as topics:
         yield topics
 
 
-def test_flink_agrees_with_the_local_runner_and_the_oracle(run, pickups, cluster, tmp_path):
+def test_flink_agrees_with_the_local_runner_and_the_oracle(run, flights, cluster, tmp_path):
     """Despite bad messages, repeated ones, and a partition that never gets any."""
-    messages, expected = pickups.messages(), pickups.local()
+    messages, expected = flights.messages(), flights.local()
     bad = [None, b"\x02", b"\0\0\0\0\x07" + messages[0].value]
     repeated = [each for row, m in enumerate(messages) for each in [m] * (1 + (row % 100 == 0))]
     run.input.send([*repeated[:500], *map(Message, bad), *repeated[500:]])
@@ -52,7 +58,7 @@ def test_flink_agrees_with_the_local_runner_and_the_oracle(run, pickups, cluster
 
     found = run.settled(len(expected))
     assert found == expected
-    assert pickups.audit(list(found.values())) < 1.1
+    assert flights.audit(list(found.values())) < 1.1
     assert job.failures == []
     wait_for(lambda: run.input.committed("ours") > 0, "the offsets")
 
@@ -89,9 +95,9 @@ def kill_the_python_worker(cluster):
 
 
 @pytest.mark.parametrize("kill", [kill_the_task_manager, kill_the_python_worker])
-def test_recovery(run, pickups, cluster, kill):
+def test_recovery(run, flights, cluster, kill):
     """The one checkpoint is taken by hand, so the kill loses work whose summaries are out."""
-    messages, expected = pickups.messages(), pickups.local()
+    messages, expected = flights.messages(), flights.local()
     run.input.send(messages[: ROWS // 3])
     job = run.start(
         beam=["--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000"]
@@ -110,8 +116,8 @@ def test_recovery(run, pickups, cluster, kill):
     assert len(run.output.values()) > len(expected)
 
 
-def test_a_savepoint_resumes_with_its_own_settings_only(run, pickups, tmp_path):
-    messages, expected = pickups.messages(), pickups.local()
+def test_a_savepoint_resumes_with_its_own_settings_only(run, flights, tmp_path):
+    messages, expected = flights.messages(), flights.local()
     run.input.send(messages[: ROWS // 2])
     job = run.start()
     run.await_summaries(len(expected) // 4)
@@ -119,7 +125,7 @@ def test_a_savepoint_resumes_with_its_own_settings_only(run, pickups, tmp_path):
     run.input.send(messages[ROWS // 2 :])
     before = len(run.output.values())
 
-    changed = {"quotas": QUOTAS | {"B02512": 2}, "window": WINDOW // 2}
+    changed = {"quotas": QUOTAS | {"UA": 2}, "window": "12h"}
     once = "--number_of_execution_retries=0"
     client = run.start("--metric=manhattan", beam=[resume, once], **changed).client
     assert wait_for(lambda: client.exit_code is not None, "the refusal")
@@ -135,21 +141,80 @@ def test_a_savepoint_resumes_with_its_own_settings_only(run, pickups, tmp_path):
     assert len(run.output.values()) == len(expected)
 
 
-def test_the_watermark_orders_a_backlog_that_is_dealt_over_partitions(run, pickups):
+class Checkout:
+    """Starts jobs whose client and workers all run the package of one folder."""
+
+    def __init__(self, tree, folder):
+        self.package, self._folder = str(tree / "beam_fkc"), folder
+        self._launch = [sys.executable, "-P", releases.ROOT / "tests/released/launch.py", tree]
+        folder.mkdir()
+
+    def start(self, run, *flags, beam=(), **job):
+        worker = self._folder / "worker"
+        command = map(str, [*self._launch, self._folder / "workers", HERE / "worker.py"])
+        worker.write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
+        worker.chmod(0o755)
+        beam = [*beam, f"--environment_config={json.dumps({'command': str(worker)})}"]
+        program = [*self._launch, self._folder / "client", "beam_fkc"]
+        return run.start(*flags, beam=beam, program=map(str, program), **job)
+
+    def imported(self, role):
+        """The folder of the package in each process of the "client" or the "workers", by id."""
+        lines = (line.partition(" ") for line in (self._folder / role).read_text().splitlines())
+        return {int(pid): package for pid, _, package in lines}
+
+    def check_that_it_runs(self, cluster):
+        workers = self.imported("workers")
+        assert {*workers.values()} == {*self.imported("client").values()} == {self.package}
+        assert os.getpgid([*workers][-1]) == cluster.processes["taskmanager"].pid
+
+
+@pytest.mark.parametrize("more", [{}, {"shards": 2, "sticky": 0.2}], ids=["plain", "shards-sticky"])
+@pytest.mark.parametrize("release", releases.RELEASES)
+def test_the_savepoint_of_a_release_resumes(run, flights, cluster, tmp_path, release, more):
+    """The release takes it here and now, since a savepoint holds the address of its broker.
+
+    It is taken in mid-window, and `--max-delay` has hours of points waiting in state.
+    """
+    old = Checkout(releases.export(release, CACHE / "releases"), tmp_path / "old")
+    new = Checkout(releases.ROOT, tmp_path / "new")
+    messages, expected = flights.messages(), flights.local(**more)
+    run.input.send(messages[: ROWS // 2])
+    job = old.start(run, "--max-delay=3h", **more)
+    reached = datetime.fromtimestamp(messages[ROWS // 2].millis / 1000, UTC) - timedelta(hours=3)
+    early = [name for name in expected if datetime.fromisoformat(name[1]) < reached]
+    assert sorted(run.settled(len(early))) == sorted(early)
+    old.check_that_it_runs(cluster)
+    savepoint = job.stop_with_savepoint(tmp_path)
+
+    run.input.send(messages[ROWS // 2 :])
+    resume = [f"--savepoint_path={savepoint}", "--number_of_execution_retries=0"]
+    job = new.start(run, "--max-delay=3h", beam=resume, **more)
+    found = run.settled(len(expected))
+    new.check_that_it_runs(cluster)
+    assert flights.audit(list(found.values())) < 1.1 * (1 + more.get("sticky", 0))
+    assert found == expected
+    # A job that had started afresh would have written the early summaries again.
+    assert len(run.output.values()) == len(expected)
+    assert job.checkpoints["latest"]["restored"]["external_path"] == savepoint
+    assert run.rejects.values() == job.failures == []
+
+
+def test_the_watermark_orders_a_backlog_that_is_dealt_over_partitions(run, flights):
     """Days apart as they are read, so the data clock would call most of them late."""
-    run.input.send(pickups.messages(lambda record: record["row"] // 15_000 % 4)[:ROWS])
+    run.input.send(flights.messages(lambda record: record["row"] // 3_300 % 4)[:ROWS])
     run.start("--clock=watermark", "--kafka-timestamps=create", key=None)
-    expected = pickups.local(key=None)
+    expected = flights.local(key=None)
     assert run.settled(len(expected)) == expected
 
 
-def test_idle_moves_a_silent_key_past_a_stuck_watermark(run, pickups, tmp_path):
+def test_idle_moves_a_silent_key_past_a_stuck_watermark(run, flights, tmp_path):
     """Three partitions never get a message, and the fourth falls silent before a period ends."""
-    run.input.send(pickups.messages()[:1])
+    run.input.send(flights.messages()[:1])
     clock = "--clock=watermark", "--kafka-timestamps=create", "--idle=2s"
-    job = run.start(*clock, every=5, window=5, files=tmp_path)
+    job = run.start(*clock, every="5s", window="5s", files=tmp_path)
     (path,) = wait_for(lambda: job.check() or list(tmp_path.glob("out-*.avro")), "a file")
     with path.open("rb") as file:
         (summary,) = fastavro.reader(file)
-    assert (str(summary["window_end"]), summary["count"]) == ("2014-04-01 00:00:05+00:00", 1)
+    assert (str(summary["window_end"]), summary["count"]) == ("2013-01-01 10:15:05+00:00", 1)
     assert job.failures == []
