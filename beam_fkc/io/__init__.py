@@ -6,6 +6,7 @@ from beam_fkc._lazy import lazy_exports
 
 # Loaded on first use, so that a job imports only the connectors that it has.
 if TYPE_CHECKING:
+    from beam_fkc.io._avro.shipped_schemas import load_schema as load_schema
     from beam_fkc.io.dialect import Dialect as Dialect
     from beam_fkc.io.files import ReadRecords as ReadRecords
     from beam_fkc.io.files import Survey as Survey
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from beam_fkc.io.registry import RegistryError as RegistryError
     from beam_fkc.io.rolling import WriteRollingRejects as WriteRollingRejects
     from beam_fkc.io.rolling import WriteRollingSummaries as WriteRollingSummaries
-    from beam_fkc.io.schemas import load_schema as load_schema
     from beam_fkc.io.summary_files import read_summaries as read_summaries
     from beam_fkc.io.writers import WriteRejects as WriteRejects
     from beam_fkc.io.writers import WriteSummaries as WriteSummaries

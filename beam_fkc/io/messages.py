@@ -25,12 +25,12 @@ from beam_fkc.io._avro.messages import MessageDecoder
 from beam_fkc.io._avro.output import encode_summary
 from beam_fkc.io._avro.registry import Registry
 from beam_fkc.io._avro.schema import WriterSchema
+from beam_fkc.io._avro.shipped_schemas import load_schema
 from beam_fkc.io._json_output import encode_json
-from beam_fkc.io.schemas import load_schema
+from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.records._naming import column_fault
 from beam_fkc.records._source_info import ELEMENT_TIME, MESSAGE, MESSAGE_KEY
 from beam_fkc.records.fields import Fields
-from beam_fkc.transforms._blocks import stamped
 
 Auth = str | tuple[str, str] | None
 
@@ -146,10 +146,10 @@ class _Decode(beam.DoFn):
         if timed.any():
             part = batch.append_column(ELEMENT_TIME, pa.array(timestamps))
             for table in self._decoder.tables(part if timed.all() else part.filter(timed)):
-                yield stamped(table, int(table[ELEMENT_TIME].to_numpy().min()))
+                yield with_timestamp(table, int(table[ELEMENT_TIME].to_numpy().min()))
         if not timed.all():
             for table in self._decoder.tables(batch.filter(~timed)):
-                yield stamped(table, MIN_TIMESTAMP.micros)
+                yield with_timestamp(table, MIN_TIMESTAMP.micros)
 
 
 class _Encode(beam.DoFn):

@@ -1,38 +1,26 @@
 """Reads back the summaries that any version has written, in either format."""
 
+import copy
+import functools
 import json
 import os
 from collections.abc import Iterator
-from datetime import datetime
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, get_origin
 
 import fastavro
 
+from beam_fkc._engine.record import (
+    Default,
+    IsoTime,
+    SummaryRecord,
+    alternatives,
+    fields_of,
+    item_record,
+)
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc.io.schemas import load_schema
+from beam_fkc.io._avro.summary import summary_from_avro, summary_schema
 
 _AVRO_MAGIC = b"Obj\x01"
-_NULL = type(None)
-_SUMMARY: dict[str, tuple[type, ...]] = {
-    "key": (str, _NULL),
-    "window_start": (str, _NULL),
-    "window_end": (str, _NULL),
-    "position": (int, _NULL),
-    "count": (int,),
-    "radius_bound": (float, int, _NULL),
-    "optimum_bound": (float, int),
-    "quotas": (dict,),
-    "shortfall": (dict,),
-    "centers": (list,),
-    "outliers": (list,),
-}
-_POINT: dict[str, tuple[type, ...]] = {
-    "id": (int, str, _NULL),
-    "group": (str,),
-    "timestamp": (str, _NULL),
-    "vector": (list,),
-    "record": (dict,),
-}
 
 
 def read_summaries(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
@@ -66,45 +54,46 @@ def _from_lines(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
             continue
         try:
             summary = json.loads(line)  # Unlike orjson, it keeps integers past 64 bits.
-            if isinstance(summary, dict):
-                summary.setdefault("outliers", [])
-            _check(summary, _SUMMARY)
-            for point in summary["centers"] + summary["outliers"]:
-                _check(point, _POINT)
+            _check(summary, SummaryRecord)
         except (ValueError, RecursionError) as error:
             raise DataError(f"{path}, line {number} is not a summary: {error}") from None
         yield summary
 
 
-def _check(value: Any, fields: dict[str, tuple[type, ...]]) -> None:
+def _check(value: Any, record: Any) -> None:
+    """Raises ValueError unless `value` is such a record. Fills in the fields added since."""
     if not isinstance(value, dict):
         raise ValueError("an object was expected")
-    for name, types in fields.items():
+    for name, default, types, inner in _rules(record):
         if name not in value:
-            raise ValueError(f"{name} is missing")
+            if default is None:
+                raise ValueError(f"{name} is missing")
+            value[name] = copy.copy(default.value)
         if not isinstance(value[name], types):
             raise ValueError(f"{name} has the wrong type")
+        if inner is not None:
+            for item in value[name]:
+                _check(item, inner)
+
+
+@functools.cache
+def _rules(record: Any) -> list[tuple[str, Default | None, tuple[Any, ...], Any]]:
+    """For each field: its name, its default, the classes that JSON may give, its items' record."""
+    return [
+        (name, default, tuple(map(_json_class, alternatives(hint))), item_record(hint))
+        for name, hint, _, default in fields_of(record)
+    ]
+
+
+def _json_class(hint: Any) -> Any:
+    return {float: float | int, IsoTime: str}.get(hint) or get_origin(hint) or hint
 
 
 def _from_avro(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
     try:
-        for datum in fastavro.reader(file, load_schema("summary")):
-            yield _as_json(datum)
+        for datum in fastavro.reader(file, summary_schema()):
+            yield summary_from_avro(datum)
     except fastavro.read.SchemaResolutionError:
         raise DataError(f"{path} holds Avro records that are not summaries") from None
     except Exception as error:  # The decoder and each codec have errors of their own.
         raise DataError(f"{path} is damaged or cut short: {error}") from None
-
-
-def _as_json(summary: Any) -> dict[str, Any]:
-    for name in ("window_start", "window_end"):
-        summary[name] = _iso(summary[name])
-    for point in summary["centers"] + summary["outliers"]:
-        point["timestamp"] = _iso(point["timestamp"])
-        point["record"] = json.loads(point["record"])
-    # The decoder gives every record that lacks the field the same default list.
-    return summary | {"outliers": list(summary["outliers"])}
-
-
-def _iso(time: datetime | None) -> str | None:
-    return None if time is None else time.isoformat().replace("+00:00", "Z")

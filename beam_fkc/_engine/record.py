@@ -1,0 +1,96 @@
+"""The summary that users get, declared once.
+
+The Avro schema, the Avro encoding and decoding, and the check of `read_summaries` follow from these
+classes, and mypy holds the dicts in `outputs` to them. A field is `name: Annotated[type, doc]`.
+One that is added after a release goes last and has a `Default`, which older files are read with.
+"""
+
+import functools
+from collections.abc import Mapping
+from types import UnionType
+from typing import (
+    Annotated,
+    Any,
+    NamedTuple,
+    NewType,
+    TypedDict,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
+
+#: ISO 8601 in UTC, with a fraction only where there is one.
+IsoTime = NewType("IsoTime", str)
+JsonObject = dict[str, Any]
+
+
+class Default(NamedTuple):
+    value: Any
+
+
+class PointRecord(TypedDict):
+    id: int | str | None
+    group: str
+    timestamp: IsoTime | None
+    vector: list[float]
+    record: Annotated[JsonObject, "The kept columns, as the text of a JSON object."]
+
+
+class SummaryRecord(TypedDict):
+    key: Annotated[str | None, "Null when the job has no key."]
+    window_start: Annotated[IsoTime | None, "Start of a time window, included."]
+    window_end: Annotated[IsoTime | None, "End of a time window, excluded."]
+    position: Annotated[int | None, "For a count window, how many points the key has taken so far."]
+    count: Annotated[int, "The exact number of points in the window."]
+    radius_bound: Annotated[
+        float | None,
+        "Every point of the window but the outliers is within this of a center. "
+        "Null if there is no center.",
+    ]
+    optimum_bound: Annotated[float, "No fair choice of centers has a smaller radius."]
+    quotas: Annotated[dict[str, int], "The most centers that each group may give."]
+    shortfall: Annotated[
+        dict[str, int], "For each group with fewer points than its quota, how many it lacks."
+    ]
+    centers: list[PointRecord]
+    outliers: Annotated[
+        list[PointRecord],
+        "The points that radius_bound leaves out. Empty unless the job allows outliers.",
+        Default([]),
+    ]
+
+
+#: Each record's name and doc in a schema.
+RECORDS: Mapping[Any, tuple[str, str]] = {
+    SummaryRecord: (
+        "Summary",
+        "The fair centers of one window of one key. Fields added later have defaults.",
+    ),
+    PointRecord: ("Center", "A point of the window, chosen to stand for those near it."),
+}
+
+
+class RecordField(NamedTuple):
+    name: str
+    hint: Any  #: its Python type
+    doc: str | None = None
+    default: Default | None = None
+
+
+@functools.cache
+def fields_of(record: Any) -> tuple[RecordField, ...]:
+    return tuple(
+        RecordField(name, *(get_args(hint) if get_origin(hint) is Annotated else [hint]))
+        for name, hint in get_type_hints(record, include_extras=True).items()
+    )
+
+
+def alternatives(hint: Any) -> tuple[Any, ...]:
+    """The members of a union, or else the type alone."""
+    return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+
+
+def item_record(hint: Any) -> Any:
+    """For a list of records, their class. Otherwise None."""
+    return get_args(hint)[0] if get_origin(hint) is list and get_args(hint)[0] in RECORDS else None

@@ -1,0 +1,76 @@
+"""All that follows from the one declaration of a summary."""
+
+import io
+import json
+from pathlib import Path
+from typing import Annotated
+
+import fastavro
+import pytest
+
+from beam_fkc._engine.record import (
+    RECORDS,
+    Default,
+    IsoTime,
+    PointRecord,
+    SummaryRecord,
+    fields_of,
+)
+from beam_fkc.io import load_schema, read_summaries
+from beam_fkc.io._avro import summary as avro
+from beam_fkc.io._avro.output import assemble_container, encode_summary
+from beam_fkc.io.summary_files import _check
+from tests.transforms.support import bounded, points, settings
+
+ROOT = Path(__file__).parents[2]
+GOLDEN = ROOT / "tests" / "golden"
+
+
+def test_the_schema_file_is_the_generated_schema_in_its_order():
+    stored = json.loads((ROOT / "schemas" / "summary.avsc").read_text())
+    assert json.dumps(stored) == json.dumps(load_schema("summary"))
+
+
+def test_a_caller_may_change_the_schema_that_it_was_given():
+    before = json.dumps(load_schema("summary"))
+    fields = {field["name"]: field for field in load_schema("summary")["fields"]}
+    fields["window_end"]["type"][1].clear()
+    fields["outliers"]["default"].append(None)
+    assert json.dumps(load_schema("summary")) == before
+
+
+def test_a_summary_has_the_declared_keys_in_their_order():
+    (summary,) = bounded([points([1])], settings())
+    assert list(summary) == [field.name for field in fields_of(SummaryRecord)]
+    assert list(summary["centers"][0]) == [field.name for field in fields_of(PointRecord)]
+
+
+def test_the_avro_header_and_records_are_those_of_version_2():
+    def contents(data):
+        blocks = fastavro.block_reader(io.BytesIO(data))
+        return blocks.metadata, [block.bytes_.getvalue() for block in blocks]
+
+    file = io.BytesIO()
+    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v2.jsonl")), file)
+    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v2.avro").read_bytes())
+
+
+def test_a_field_that_is_added_reaches_the_schema_the_conversion_and_the_check(monkeypatch):
+    class Later(SummaryRecord):
+        partial: Annotated[bool, "Cut short.", Default(False)]
+        written: Annotated[IsoTime | None, "When.", Default(None)]
+
+    monkeypatch.setitem(RECORDS, Later, RECORDS[SummaryRecord])
+    schema = {"namespace": "beam_fkc"} | avro._avro_type(Later, set())
+    added = {"name": "partial", "type": "boolean", "default": False, "doc": "Cut short."}
+    assert schema["fields"][-2] == added
+    with (GOLDEN / "summaries-v2.avro").open("rb") as file:
+        assert {datum["partial"] for datum in fastavro.reader(file, schema)} == {False}
+
+    old = next(read_summaries(GOLDEN / "summaries-v2.jsonl"))
+    converted = avro._record_converter(Later, {IsoTime | None: repr})(old)
+    assert (converted["partial"], converted["written"]) == (False, "None")
+    _check(old, Later)
+    assert (old["partial"], old["written"]) == (False, None)
+    with pytest.raises(ValueError, match="partial has the wrong type"):
+        _check(old | {"partial": "no"}, Later)
