@@ -1,26 +1,24 @@
-"""One key of an unbounded input. The DoFn, or a loop on a laptop, supplies the cells and clocks."""
+"""One key's logic, with its timer rule. Every host drives this class and no other."""
 
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from beam_fkc._engine.key_state import KeyState
 from beam_fkc._engine.ordering import in_order, times_of
-from beam_fkc._engine.outputs import REJECTED, Refusal, too_late, wrong_length
-from beam_fkc._engine.reorder import Ledger, Waiting
+from beam_fkc._engine.outputs import REJECTED, DeadLetter, too_late, wrong_length
+from beam_fkc._engine.reorder import ReorderBuffer, earliest_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
+from beam_fkc._engine.sketch import LocalSketch, OpenSketch, SketchOutput
 from beam_fkc._engine.store import Store, read_pieces, write_pieces
-from beam_fkc._engine.watermark import DataClock
-from beam_fkc._engine.windows import Progress, Remote, Snapshot, Windows
+from beam_fkc._engine.windows import Windows
 from beam_fkc._options.spans import SECOND
-from beam_fkc.core import _envelope
 from beam_fkc.core.points import Points
 
-_KIND, _VERSION = b"FKCH", 1
-
-#: An alarm this much overdue means that the job was down, not that the key was silent.
+#: A processing-time timer this late means that the job was down, not that the key was silent.
 _OUTAGE = 30 * SECOND
 
 #: The most that may wait for one key's clock, in bytes.
@@ -32,152 +30,163 @@ _TOO_MANY = (
 
 _NO_POINTS = Points(np.empty((0, 1)), np.empty(0, np.int32), (), np.empty(0, np.int64))
 
+KeyOutput = SketchOutput | DeadLetter
 
-@dataclass
-class Head:
-    """The small part of a key's state, and the only one that every block reads and writes.
 
-    The names of these fields, and of their fields, are the stored format. New ones need defaults.
+class Timers(NamedTuple):
+    """When a host must next call the operator, if no points come first. None: never."""
+
+    event_time: int | None  #: `on_watermark` at this watermark; FOREVER is the end of the input
+    processing_time: int | None  #: `on_wall_clock` at this wall time
+
+
+class KeyOperator:
+    """Make one for each event, exhaust an `on_` method, call `save`, and then set the `timers`.
+
+    Nothing outside the store lasts, so an event can be retried. `settings` are the key's own, and
+    `now` is always the wall clock.
     """
 
-    progress: Progress = field(default_factory=Progress)
-    ledger: Ledger = field(default_factory=Ledger)
-    clock: DataClock = field(default_factory=DataClock)
-    dimensions: int | None = None
-    stamp: int | None = None  #: the runner's timestamp of the last block or watermark timer
-
-    def to_bytes(self, settings: Settings) -> bytes:
-        parts = {name: vars(getattr(self, name)) for name in ("progress", "ledger", "clock")}
-        return _envelope.encode(
-            _KIND, _VERSION, [settings.fingerprint, _envelope.dump_json(vars(self) | parts)]
-        )
-
-    @staticmethod
-    def from_bytes(data: bytes, settings: Settings) -> "Head":
-        _, (fingerprint, body) = _envelope.decode(_KIND, _VERSION, data, "stored state of a key")
-        settings.check_fingerprint(bytes(fingerprint))
-        stored = _envelope.load_json(body)
-        return Head(
-            Progress(**stored.pop("progress")),
-            Ledger(**stored.pop("ledger")),
-            DataClock(**stored.pop("clock")),
-            **stored,
-        )
-
-
-class KeyStream:
-    """Make one for each event, run `add`, `advance` or `wake` to its end, then `save`.
-
-    Afterwards, call `advance(due)` when the watermark reaches `due + max_delay` (under that
-    clock), `wake` when the wall clock reaches `alarm`, and `advance(FOREVER)` when the input ends.
-    Times are in microseconds. Nothing outside the store lasts, so an event can be retried.
-    """
-
-    def __init__(self, settings: Settings, store: Store, remote: Remote | None = None) -> None:
-        stored = store.head.read()
-        self.head = Head.from_bytes(stored, settings) if stored else Head()
-        self.known = bool(stored)  #: whether the key has state
+    def __init__(
+        self, settings: Settings, store: Store, open_sketch: OpenSketch = LocalSketch
+    ) -> None:
+        stored = store.key_state.read()
+        self.state = KeyState.from_bytes(stored, settings) if stored else KeyState()
+        self.has_state = bool(stored)
         self.counts: Counter[str] = Counter()  #: of points and duplicates
         self._settings = settings
         self._store = store
-        self._waiting = Waiting(self.head.ledger, store.waiting)
-        load = partial(read_pieces, store.sketch)
-        self._windows = Windows.of(settings, self.head.progress, load, remote)
+        self._buffer = ReorderBuffer(self.state.index, store.levels)
+        load = partial(read_pieces, store.window_state)
+        self._windows = Windows.of(settings, self.state.cursor, load, open_sketch)
 
-    @property
-    def due(self) -> int | None:
-        """No `advance` to an earlier time has anything to do."""
-        if not self.known:
-            return None
-        timed, full_at = self._windows.due(self._waiting.earliest), self.head.ledger.full_at
-        if full_at is None:
-            return timed
-        return full_at + 1 if timed is None else min(timed, full_at + 1)
-
-    @property
-    def alarm(self) -> int | None:
-        """The wall time at which work falls due if the key stays silent."""
-        due, idle = self.due, self._settings.idle
-        if due is None or idle is None:
-            return None
-        return self.head.clock.reaches(due + self._lag, idle)
-
-    def add(self, points: Points, now: int) -> Iterator[Snapshot | Refusal]:
-        """Let a block wait, and do what it makes due. `now` is the wall clock."""
-        head, settings, times = self.head, self._settings, times_of(points)
-        if head.dimensions not in (None, points.vectors.shape[1]):
-            yield wrong_length(points, head.dimensions or 0)
+    def on_points(self, points: Points, now: int) -> Iterator[KeyOutput]:
+        """Buffer a block of a stream, and go on as far as its times allow."""
+        state, settings, times = self.state, self._settings, times_of(points)
+        estimator = state.estimator
+        if state.dimensions not in (None, points.vectors.shape[1]):
+            yield wrong_length(points, state.dimensions or 0)
             return
-        frontier = head.progress.frontier
-        if frontier == NO_TIME:
-            head.clock.doubt_first(times, settings, now)
-        if head.clock.newest is not None:
-            frontier = max(frontier, head.clock.newest - self._lag)
-        late = times < frontier
+        low_watermark = state.cursor.low_watermark
+        if low_watermark == NO_TIME:
+            estimator.recheck_first(times, settings, now)
+        if estimator.newest is not None:
+            low_watermark = max(low_watermark, estimator.newest - self._lag)
+        late = times < low_watermark
         if late.any():
-            yield too_late(points.take(np.flatnonzero(late)), frontier)
+            yield too_late(points.take(np.flatnonzero(late)), low_watermark)
             points = points.take(np.flatnonzero(~late))
         if not points.size:
             return
-        if (self._waiting.size + points.size) * (8 * points.vectors.shape[1] + 20) > WAITING_BYTES:
+        if (self._buffer.size + points.size) * (8 * points.vectors.shape[1] + 20) > WAITING_BYTES:
             # Their times still move the clock, or nothing would ever make room.
-            yield Refusal(REJECTED, _TOO_MANY, points)
+            yield DeadLetter(REJECTED, _TOO_MANY, points)
         else:
-            self.known, head.dimensions = True, points.vectors.shape[1]
-            self._waiting.add(points, self._windows.wanted)
+            self.has_state, state.dimensions = True, points.vectors.shape[1]
+            self._buffer.add(points, self._windows.slice_size)
         if settings.idle is not None:
-            head.clock.observe(times_of(points), settings, now)
-            if head.clock.newest is not None:
-                yield from self.advance(head.clock.newest - self._lag)
+            estimator.observe(times_of(points), settings, now)
+            if estimator.newest is not None:
+                yield from self._advance(estimator.newest - self._lag)
 
-    def wake(self, set_for: int, now: int) -> Iterator[Snapshot]:
-        """Let the wall clock move a silent key on, for an alarm that was set for `set_for`."""
-        clock, idle = self.head.clock, self._settings.idle
+    def on_watermark(self, watermark: int) -> Iterator[SketchOutput]:
+        """Follow the host's watermark, if that is the key's clock. FOREVER ends the input."""
+        if watermark == FOREVER:
+            yield from self._advance(FOREVER)
+        elif self._settings.clock == "watermark":
+            yield from self._advance(watermark - self._settings.max_delay)
+
+    def on_wall_clock(self, set_for: int, now: int) -> Iterator[SketchOutput]:
+        """Move a silent key on, for a processing-time timer that was set for `set_for`."""
+        estimator, idle = self.state.estimator, self._settings.idle
         if idle is None:
             return
-        if now - set_for > _OUTAGE and not clock.excused:
+        if now - set_for > _OUTAGE and not estimator.grace_used:
             # The key's records may be in the backlog: give them `idle` to come.
-            clock.heard, clock.excused = now, True
+            estimator.last_activity, estimator.grace_used = now, True
             return
-        clock.excused = False
-        if (reading := clock.read(set_for, idle)) is not None:
-            yield from self.advance(reading - self._lag)
+        estimator.grace_used = False
+        if (estimate := estimator.at(set_for, idle)) is not None:
+            yield from self._advance(estimate - self._lag)
 
-    def advance(self, to: int) -> Iterator[Snapshot]:
-        """Take the points before `to`, and give a coreset for each summary up to it.
+    def on_bounded_input(self, blocks: Iterable[Points]) -> Iterator[KeyOutput]:
+        """Sort and take all of a new key's points. None is late, and nothing is left to save."""
+        by_length = _by_length(blocks)
+        if not by_length:
+            return
+        dimensions = min(by_length) if len(by_length) == 1 else _first_length(by_length)
+        points = self._in_order(by_length.pop(dimensions))
+        self.counts["points"] += points.size
+        for others in by_length.values():
+            yield wrong_length(others, dimensions)
+        yield from self._windows.take(points, FOREVER)
+
+    def timers(self) -> Timers:
+        """The timer rule. These replace the key's earlier timers."""
+        if not self.has_state:
+            return Timers(None, None)
+        settings, deadline = self._settings, self._deadline()
+        if deadline is None:
+            return Timers(FOREVER, None)
+        event_time = deadline + settings.max_delay if settings.clock == "watermark" else FOREVER
+        if settings.idle is None:
+            return Timers(event_time, None)
+        return Timers(event_time, self.state.estimator.reaches(deadline + self._lag, settings.idle))
+
+    def save(self) -> None:
+        if self._windows.changed:
+            write_pieces(self._store.window_state, self._windows.to_bytes())
+        if self.has_state:
+            self._store.key_state.write(self.state.to_bytes(self._settings))
+        else:
+            self._store.key_state.clear()
+
+    @property
+    def _lag(self) -> int:
+        """How far the key stays behind its estimator: `idle` more if a watermark comes first."""
+        settings = self._settings
+        return settings.max_delay + (0 if settings.clock == "data" else settings.idle or 0)
+
+    def _deadline(self) -> int | None:
+        """No `_advance` to an earlier time has anything to do."""
+        if not self.has_state:
+            return None
+        timed, full_at = self._windows.deadline(self._buffer.earliest), self.state.index.full_at
+        return timed if full_at is None else earliest_of(timed, full_at + 1)
+
+    def _advance(self, to: int) -> Iterator[SketchOutput]:
+        """Take the points before `to`, and close each window up to it.
 
         Doing so twice, or in smaller steps, gives nothing more and nothing else.
         """
-        due, windows = self.due, self._windows
-        if to < (FOREVER if due is None else due):
+        deadline, windows = self._deadline(), self._windows
+        if to < (FOREVER if deadline is None else deadline):
             return
         points = self._remove_before(to)
         yield from windows.take(points.take(slice(times_of(points).searchsorted(to))), to)
         self.counts["points"] += windows.taken
-        self._waiting.put_back(points.take(slice(windows.taken, None)), windows.wanted)
-        if not self._waiting.size and not windows.live:
-            self.head.dimensions = None
-            self.known = not windows.spent(to)
-
-    def save(self) -> None:
-        windows = self._windows
-        if windows.changed:
-            write_pieces(self._store.sketch, windows.contents.to_bytes() if windows.live else b"")
-        if self.known:
-            self._store.head.write(self.head.to_bytes(self._settings))
-        else:
-            self._store.head.clear()
-
-    @property
-    def _lag(self) -> int:
-        """How far the key stays behind its data clock, which only backs up a watermark."""
-        settings = self._settings
-        return settings.max_delay + (0 if settings.clock == "data" else settings.idle or 0)
+        self._buffer.put_back(points.take(slice(windows.taken, None)), windows.slice_size)
+        if not self._buffer.size and not windows.has_sketch:
+            self.state.dimensions = None
+            self.has_state = not windows.can_forget(to)
 
     def _remove_before(self, to: int) -> Points:
-        blocks = self._waiting.remove_before(to)
-        if not blocks:
-            return _NO_POINTS
-        points = in_order(Points.concat(blocks))
-        self.counts["duplicates"] += sum(block.size for block in blocks) - points.size
-        return points
+        blocks = self._buffer.remove_before(to)
+        return self._in_order(Points.concat(blocks)) if blocks else _NO_POINTS
+
+    def _in_order(self, points: Points) -> Points:
+        ordered = in_order(points)
+        self.counts["duplicates"] += points.size - ordered.size
+        return ordered
+
+
+def _by_length(blocks: Iterable[Points]) -> dict[int, Points]:
+    alike = defaultdict(list)
+    for block in blocks:
+        alike[block.vectors.shape[1]].append(block)
+    return {length: Points.concat(some) for length, some in alike.items()}
+
+
+def _first_length(by_length: dict[int, Points]) -> int:
+    """As on a stream, the earliest point sets the length; among equally early, the commonest."""
+    return min(by_length, key=lambda n: (times_of(by_length[n]).min(), -by_length[n].size, n))

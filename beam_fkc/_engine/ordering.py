@@ -28,15 +28,15 @@ def in_order(points: Points) -> Points:
         return points.take(np.argsort(times, kind="stable"))
     order = np.lexsort((ids, times))
     times, ids = times[order], ids[order]
-    follows_its_like = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))
-    if follows_its_like.any():
-        order = _break_ties(points, order, follows_its_like)
+    ties_previous = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))
+    if ties_previous.any():
+        order = _break_ties(points, order, ties_previous)
     return points.take(order)
 
 
-def _break_ties(points: Points, order: np.ndarray, follows_its_like: np.ndarray) -> np.ndarray:
-    tied = np.flatnonzero(follows_its_like | np.append(follows_its_like[1:], False))
-    content = _content(points.take(order[tied]), np.cumsum(~follows_its_like[tied]))
+def _break_ties(points: Points, order: np.ndarray, ties_previous: np.ndarray) -> np.ndarray:
+    tied = np.flatnonzero(ties_previous | np.append(ties_previous[1:], False))
+    content = _content(points.take(order[tied]), np.cumsum(~ties_previous[tied]))
     by_content = np.argsort(content, kind="stable")
     order[tied] = order[tied][by_content]
     if points.ids is None:

@@ -9,8 +9,8 @@ from beam_fkc.core.points import Points
 #: No block or piece of a sketch is larger, unless one point is. Runners limit a value's size.
 VALUE_BYTES = 1 << 20
 
-#: The bag of new arrivals, and the shelves of `waiting`.
-WAITING_BAGS = 5
+#: The number of bags in the reorder buffer.
+LEVELS = 5
 
 _NUMBER = struct.Struct(">I")
 
@@ -28,14 +28,14 @@ class Bag(Protocol):
 
 
 class Store(NamedTuple):
-    head: Value
-    sketch: Bag
-    waiting: Sequence[Bag]
+    key_state: Value
+    window_state: Bag  #: in pieces
+    levels: Sequence[Bag]  #: of the reorder buffer
 
     @staticmethod
     def in_memory() -> "Store":
         """For driving a key without a runner."""
-        return Store(MemoryValue(), MemoryBag(), [MemoryBag() for _ in range(WAITING_BAGS)])
+        return Store(MemoryValue(), MemoryBag(), [MemoryBag() for _ in range(LEVELS)])
 
 
 class MemoryValue:

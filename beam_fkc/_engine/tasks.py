@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from beam_fkc._engine.outputs import Solver, summarise
+from beam_fkc._engine.outputs import Summariser, TimedSummary, summarise
+from beam_fkc._engine.record import SummaryRecord
 from beam_fkc._engine.settings import Settings
+from beam_fkc._engine.sketch import WindowCoreset, WindowInfo
 from beam_fkc._engine.store import VALUE_BYTES
-from beam_fkc._engine.windows import Place, Snapshot
 from beam_fkc.core import _envelope
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Points
@@ -15,73 +16,71 @@ from beam_fkc.core.points import Points
 #: A larger coreset is solved where it was made, and its summary travels in its place.
 SHIPPED_BYTES = 16 << 20
 
-_MOST_PARCELS = 256
+_MOST_TASKS = 256
 _KIND, _VERSION = b"FKCB", 1
 
 
-class Parcel(NamedTuple):
-    stamp: int  #: the timestamp that the summary will carry
-    place: Place
-    content: Coreset | dict[str, Any]
+class SolveTask(NamedTuple):
+    timestamp: int  #: that the summary will carry
+    window: WindowInfo
+    content: Coreset | SummaryRecord
 
 
 @dataclass
-class Batch:
+class SolveBatch:
     """Consecutive coresets of one key. It is encoded only if it leaves the process."""
 
     key: str | None
-    parcels: list[Parcel] = field(default_factory=list)
-    weight: int = 0  #: roughly its size in bytes
+    tasks: list[SolveTask] = field(default_factory=list)
+    nbytes: int = 0  #: an estimate
 
-    def summaries(self, settings: Settings) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Each summary with its timestamp."""
-        for stamp, place, content in self.parcels:
-            if isinstance(content, dict):
-                yield stamp, content
-            else:
-                yield stamp, summarise(self.key, Snapshot(place, content), settings)
+    def summaries(self, settings: Settings) -> Iterator[TimedSummary]:
+        for timestamp, window, content in self.tasks:
+            if isinstance(content, Coreset):
+                content = summarise(self.key, WindowCoreset(window, content), settings)
+            yield timestamp, content
 
     def to_bytes(self) -> bytes:
-        heads, parts = [], []
-        for stamp, place, content in self.parcels:
-            heads.append([stamp, place, isinstance(content, dict)])
+        index, parts = [], []
+        for timestamp, window, content in self.tasks:
+            index.append([timestamp, window.to_json(), not isinstance(content, Coreset)])
             parts.append(
-                _envelope.dump_json(content) if isinstance(content, dict) else content.to_bytes()
+                content.to_bytes() if isinstance(content, Coreset) else _envelope.dump_json(content)
             )
-        return _envelope.encode(_KIND, _VERSION, [_envelope.dump_json([self.key, heads]), *parts])
+        return _envelope.encode(_KIND, _VERSION, [_envelope.dump_json([self.key, index]), *parts])
 
     @staticmethod
-    def from_bytes(data: bytes) -> "Batch":
-        _, (head, *parts) = _envelope.decode(_KIND, _VERSION, data, "batch of coresets")
-        key, heads = _envelope.load_json(head)
-        batch = Batch(key, weight=len(data))
-        for (stamp, place, solved), part in zip(heads, parts, strict=True):
+    def from_bytes(data: bytes) -> "SolveBatch":
+        _, (header, *parts) = _envelope.decode(_KIND, _VERSION, data, "batch of coresets")
+        key, index = _envelope.load_json(header)
+        batch = SolveBatch(key, nbytes=len(data))
+        for (timestamp, window, solved), part in zip(index, parts, strict=True):
             content = _envelope.load_json(part) if solved else Coreset.from_bytes(bytes(part))
-            batch.parcels.append(Parcel(stamp, Place(*place), content))
+            batch.tasks.append(SolveTask(timestamp, WindowInfo.from_json(window), content))
         return batch
 
 
-def pack(
-    key: str | None, snapshots: Iterable[Snapshot], floor: int, settings: Settings
-) -> Iterator[Batch]:
-    """Batches of about VALUE_BYTES. A summary is stamped with its own time, or `floor` if later.
+def solve_batches(
+    key: str | None, coresets: Iterable[WindowCoreset], floor: int, settings: Settings
+) -> Iterator[SolveBatch]:
+    """Batches of about VALUE_BYTES. A summary's timestamp is its own time, or `floor` if later.
 
-    Sticky centers depend on the last ones, so they are solved here: give all the key's snapshots.
+    Sticky centers depend on the last ones, so they are solved here: give all the key's coresets.
     """
-    batch, solver = Batch(key), Solver(settings)
-    for snapshot in snapshots:
-        weight = _weight(snapshot.coreset.points)
-        here = weight > SHIPPED_BYTES or settings.sticky is not None
-        content = solver.summarise(key, snapshot) if here else snapshot.coreset
-        batch.parcels.append(Parcel(max(floor, snapshot.place.time), snapshot.place, content))
-        batch.weight += min(weight, SHIPPED_BYTES)
-        if batch.weight >= VALUE_BYTES or len(batch.parcels) == _MOST_PARCELS:
+    batch, summariser = SolveBatch(key), Summariser(settings)
+    for closed in coresets:
+        nbytes = _nbytes(closed.coreset.points)
+        here = nbytes > SHIPPED_BYTES or settings.sticky is not None
+        content = summariser.summarise(key, closed) if here else closed.coreset
+        batch.tasks.append(SolveTask(max(floor, closed.window.time), closed.window, content))
+        batch.nbytes += min(nbytes, SHIPPED_BYTES)
+        if batch.nbytes >= VALUE_BYTES or len(batch.tasks) == _MOST_TASKS:
             yield batch
-            batch = Batch(key)
-    if batch.parcels:
+            batch = SolveBatch(key)
+    if batch.tasks:
         yield batch
 
 
-def _weight(points: Points) -> int:
+def _nbytes(points: Points) -> int:
     text = 0 if points.records is None else sum(map(len, filter(None, points.records.tolist())))
     return points.vectors.nbytes + 32 * points.size + text

@@ -1,5 +1,6 @@
-"""The data clock: the newest time in a key's own data that can be believed."""
+"""The data clock: a watermark made from a key's own times, guarded against those far ahead."""
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,73 +8,79 @@ import numpy as np
 from beam_fkc._engine.settings import Settings
 from beam_fkc._options.spans import DAY, MINUTE
 
-#: A leap is believed once this many different times in a row lie beyond it.
-WITNESSES = 3
+#: A jump is accepted once this many different times in a row lie beyond it.
+_CONFIRMATIONS = 3
 
-#: How far a record may lead the wall clock and still be believed at once.
+#: A record that leads the wall clock by more than this is in the future.
 _SKEW = 5 * MINUTE
 
 
+def wall_clock() -> int:
+    return time.time_ns() // 1000
+
+
 @dataclass
-class DataClock:
+class WatermarkEstimator:
     """`now` is always the wall clock, and `times` are those of records, in order of arrival."""
 
-    newest: int | None = None
-    heard: int = 0  #: when a record last came that was not from the future
+    newest: int | None = None  #: the newest time that was accepted
+    last_activity: int = 0  #: the wall time of the last record that was not in the future
     recent: list[int] = field(default_factory=list)  #: the last different times that came
-    excused: bool = False  #: whether the last alarm was put off, as the job had been down
+    grace_used: bool = False  #: whether the last timer was put off, as the job had been down
 
-    def read(self, now: int, idle: int) -> int | None:
-        """After `idle` of silence, the clock is ahead of the data by the length of the silence."""
-        if self.newest is None or now - self.heard < idle:
+    def at(self, now: int, idle: int) -> int | None:
+        """The estimate. After `idle` of silence it leads the data by the length of the silence."""
+        if self.newest is None or now - self.last_activity < idle:
             return self.newest
-        return self._resting(self.newest) + now - self.heard
+        return self._newest_when_idle(self.newest) + now - self.last_activity
 
-    def reaches(self, time: int, idle: int) -> int | None:
-        """The wall time at which silence would bring the clock to `time`."""
+    def reaches(self, target: int, idle: int) -> int | None:
+        """The wall time at which silence would bring the estimate to `target`."""
         if self.newest is None:
             return None
-        return self.heard + max(idle, time - self._resting(self.newest))
+        return self.last_activity + max(idle, target - self._newest_when_idle(self.newest))
 
-    def doubt_first(self, times: np.ndarray, settings: Settings, now: int) -> None:
-        """A key's first record had nothing to be checked against: the next may overrule it."""
+    def recheck_first(self, times: np.ndarray, settings: Settings, now: int) -> None:
+        """A key's first time was accepted unchecked. Drop it if it is far ahead of the next."""
         if self.newest is None or len(self.recent) != 1:
             return
         first = int(times.min())
-        if self.newest - first > _leap(settings) or first <= now + _SKEW < self.newest:
+        if self.newest - first > _max_jump(settings) or first <= now + _SKEW < self.newest:
             self.newest = None
 
     def observe(self, times: np.ndarray, settings: Settings, now: int) -> None:
-        """Follow the times up to a leap ahead or into the future, and past it with witnesses."""
+        """Accept the times up to a jump or the future, and those beyond once they are confirmed."""
         self._remember(times)
         ordered = np.sort(times)
-        reached = self.read(now, settings.idle or 0)
+        reached = self.at(now, settings.idle or 0)
         if reached is None:
             reached = int(ordered[0])
-        if len(self.recent) == WITNESSES:
+        if len(self.recent) == _CONFIRMATIONS:
             reached = max(reached, min(self.recent))
         horizon = now + _SKEW if reached <= now + _SKEW else int(ordered[-1])
         known, stop = ordered.searchsorted((reached, horizon), "right").tolist()
-        leaps = np.flatnonzero(np.diff(ordered[known:stop], prepend=reached) > _leap(settings))
-        believed = known + int(leaps[0]) if len(leaps) else max(known, stop)
-        if believed:
-            newest = int(ordered[believed - 1])
+        jumps = np.flatnonzero(np.diff(ordered[known:stop], prepend=reached) > _max_jump(settings))
+        accepted = known + int(jumps[0]) if len(jumps) else max(known, stop)
+        if accepted:
+            newest = int(ordered[accepted - 1])
             self.newest = newest if self.newest is None else max(self.newest, newest)
-            self.heard, self.excused = now, False
-        elif len(self.recent) == WITNESSES and reached == min(self.recent):
-            self.newest, self.heard, self.excused = reached, now, False
-        elif self.recent[-1] <= now + _SKEW:
-            self.heard, self.excused = now, False
+        elif len(self.recent) == _CONFIRMATIONS and reached == min(self.recent):
+            self.newest = reached
+        elif self.recent[-1] > now + _SKEW:
+            return
+        self.last_activity, self.grace_used = now, False
 
-    def _resting(self, newest: int) -> int:
-        """Silence is a witness too: for the last record before it, unless that is in the future."""
-        return max(newest, self.recent[-1]) if self.recent[-1] <= self.heard + _SKEW else newest
+    def _newest_when_idle(self, newest: int) -> int:
+        """Silence confirms the last time before it, unless that was in the future."""
+        last = self.recent[-1]
+        return max(newest, last) if last <= self.last_activity + _SKEW else newest
 
     def _remember(self, times: np.ndarray) -> None:
         times = np.concatenate([np.array(self.recent, np.int64), times])
-        self.recent = times[np.append(times[1:] != times[:-1], True)][-WITNESSES:].tolist()
+        self.recent = times[np.append(times[1:] != times[:-1], True)][-_CONFIRMATIONS:].tolist()
 
 
-def _leap(settings: Settings) -> int:
+def _max_jump(settings: Settings) -> int:
+    """The longest step between two times that needs no confirmation."""
     window = settings.config.micros
     return settings.max_delay + max(DAY, 2 * max(window, settings.every) if window else 0)

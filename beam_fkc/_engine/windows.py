@@ -1,319 +1,282 @@
-"""From a key's ordered points to a coreset at each summary time.
+"""From a key's ordered points to a coreset for each window.
 
-How points are split between calls can change which valid answer a sketch gives. So the cuts here
-follow from the data alone: at summaries, and every SLICE points after one. Points short of the
-next cut are left untaken, and the caller offers them again.
+How points are split between calls can change which valid answer a sketch gives. So the slices that
+it is fed follow from the data alone: one ends at each summary, and every BLOCK points after it.
+Points that do not fill the next slice are left untaken, and the caller offers them again.
 """
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from beam_fkc._engine.ordering import times_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
+from beam_fkc._engine.sketch import OpenSketch, SketchOutput, WindowInfo
 from beam_fkc.core import _envelope
-from beam_fkc.core._sliding.window import SlidingWindow
-from beam_fkc.core.coreset import Coreset
+from beam_fkc.core._sliding.window import BLOCK
 from beam_fkc.core.points import Points
-
-SLICE = 4096
 
 _KIND, _VERSION = b"FKCO", 1
 
 
-class Place(NamedTuple):
-    """Which summary of a key this is."""
-
-    end: int | None  #: of a time window
-    position: int | None  #: of a count window
-    size: int  #: the exact number of points in the window
-    time: int  #: the last instant that it covers
-
-
-class Snapshot(NamedTuple):
-    place: Place
-    coreset: Coreset
-    last: bool = False  #: a time window empties after it, and the next one starts a new sketch
-
-
-class Remote(Protocol):
-    """Stands in for a sketch that is kept in other steps, which then give the coresets."""
-
-    def load(self, data: bytes) -> None: ...
-    def to_bytes(self) -> bytes: ...
-    def feed(self, points: Points) -> None: ...
-    def mark(self, place: Place | None) -> None:
-        """Ask for a summary, or with None, drop the sketch."""
-
-
 @dataclass
-class Progress:
+class WindowCursor:
     """How far a key has come: all that can be known without loading its sketch."""
 
-    frontier: int = NO_TIME  #: a point before this can no longer be taken
-    last: int | None = None  #: the time of the newest point taken
+    low_watermark: int = NO_TIME  #: a point before this is late
+    last_taken: int | None = None  #: the time of the newest point taken
     next_end: int | None = None  #: time windows: the next summary, while the sketch holds a point
     position: int = 0  #: count windows: the points taken
-    passed: int | None = None  #: count windows: the newest point the clock passed, taken or not
+    last_passed: int | None = None  #: count windows: the newest point behind the clock
 
 
-class Contents:
+class WindowState:
     """A sketch, and exact counts for the intervals between window starts and ends."""
 
-    def __init__(self, settings: Settings, data: bytes, remote: Remote | None) -> None:
-        self.intervals: deque[tuple[int, int]] = deque()  # (start, points), oldest first
+    def __init__(self, settings: Settings, data: bytes, open_sketch: OpenSketch) -> None:
+        self._intervals: deque[tuple[int, int]] = deque()  # (start, points), oldest first
         stored = b""
         if data:
             _, (sketch, intervals) = _envelope.decode(_KIND, _VERSION, data, "stored window")
             stored = bytes(sketch)
-            self.intervals.extend(
+            self._intervals.extend(
                 map(tuple, _envelope.load_array(intervals, "<i8").reshape(-1, 2).tolist())
             )
-        self.sketch: SlidingWindow | Remote
-        if remote is not None:
-            remote.load(stored)
-            self.sketch = remote
-        elif data:
-            self.sketch = SlidingWindow.from_bytes(stored, settings.config)
-        else:
-            self.sketch = SlidingWindow(settings.config)
-        self._total = sum(count for _, count in self.intervals)
+        self.sketch = open_sketch(settings, stored)
+        self._total = sum(count for _, count in self._intervals)
 
     def count_in(self, start: int, count: int) -> None:
+        """Add points to the interval that begins at `start`, which is the newest."""
         self._total += count
-        if self.intervals and self.intervals[-1][0] == start:
-            count += self.intervals.pop()[1]
+        if self._intervals and self._intervals[-1][0] == start:
+            count += self._intervals.pop()[1]
         if count:
-            self.intervals.append((start, count))
+            self._intervals.append((start, count))
 
     def count_from(self, start: int) -> int:
         """The number of points at or after `start`. Earlier ones are forgotten."""
-        while self.intervals and self.intervals[0][0] < start:
-            self._total -= self.intervals.popleft()[1]
+        while self._intervals and self._intervals[0][0] < start:
+            self._total -= self._intervals.popleft()[1]
         return self._total
 
     def to_bytes(self) -> bytes:
-        intervals = np.array(self.intervals, "<i8").tobytes()
+        intervals = np.array(self._intervals, "<i8").tobytes()
         return _envelope.encode(_KIND, _VERSION, [self.sketch.to_bytes(), intervals])
 
 
 class Windows(ABC):
-    """One key's windows. The sketch is loaded only if a call reaches a cut."""
+    """One key's windows during one event. The sketch is loaded only when it is needed."""
 
     def __init__(
         self,
         settings: Settings,
-        progress: Progress,
+        cursor: WindowCursor,
         load: Callable[[], bytes],
-        remote: Remote | None,
+        open_sketch: OpenSketch,
     ) -> None:
-        self.settings = settings
-        self.progress = progress
         self.taken = 0  #: how many rows the last `take` used up
         self.changed = False  #: whether the sketch must be stored again
-        self._load, self._remote = load, remote
+        self._settings, self._cursor = settings, cursor
+        self._load, self._open_sketch = load, open_sketch
+        self._loaded: WindowState | None = None
 
     @staticmethod
     def of(
-        settings: Settings,
-        progress: Progress,
-        load: Callable[[], bytes] = bytes,
-        remote: Remote | None = None,
+        settings: Settings, cursor: WindowCursor, load: Callable[[], bytes], open_sketch: OpenSketch
     ) -> "Windows":
         kind = CountWindows if settings.config.micros is None else TimeWindows
-        return kind(settings, progress, load, remote)
+        return kind(settings, cursor, load, open_sketch)
 
-    @abstractmethod
-    def take(self, points: Points, to: int) -> Iterator[Snapshot]:
+    def take(self, points: Points, to: int) -> Iterator[SketchOutput]:
         """Go on to the time `to`, given all untaken points before it, in order."""
+        self.taken = 0
+        yield from self._take(points, to)
+        if self._loaded is not None:
+            yield from self._loaded.sketch.flush()
+
+    def to_bytes(self) -> bytes:
+        return self._state.to_bytes() if self.has_sketch else b""
 
     @abstractmethod
-    def due(self, earliest: int | None) -> int | None:
-        """When time alone next brings work, given the time of the earliest waiting point."""
+    def deadline(self, earliest: int | None) -> int | None:
+        """When time alone next brings work, given the time of the earliest buffered point."""
 
     @abstractmethod
-    def spent(self, to: int) -> bool:
-        """Whether a key with no waiting point may be forgotten at `to`."""
+    def can_forget(self, to: int) -> bool:
+        """Whether a key with no buffered point may be forgotten at `to`."""
 
     @property
     @abstractmethod
-    def live(self) -> bool:
-        """Whether there is a sketch."""
+    def has_sketch(self) -> bool: ...
 
     @property
-    def wanted(self) -> int:
-        """The number of points that reach the next cut, whatever their times."""
-        return SLICE
+    def slice_size(self) -> int:
+        """The number of points that fill the next slice, whatever their times."""
+        return BLOCK
 
-    @cached_property
-    def contents(self) -> Contents:
-        self.changed = True
-        return Contents(self.settings, self._load() if self.live else b"", self._remote)
+    @abstractmethod
+    def _take(self, points: Points, to: int) -> Iterator[SketchOutput]: ...
 
-    def _snapshot(self, place: Place, last: bool = False) -> Iterator[Snapshot]:
-        sketch = self.contents.sketch
-        if not isinstance(sketch, SlidingWindow):
-            sketch.mark(place)
-            return
-        if place.end is not None:
-            sketch.evict(place.end)
-        yield Snapshot(place, sketch.coreset(place.end), last)
+    @property
+    def _state(self) -> WindowState:
+        if self._loaded is None:
+            data = self._load() if self.has_sketch else b""
+            self._loaded, self.changed = WindowState(self._settings, data, self._open_sketch), True
+        return self._loaded
 
-    def _drop_sketch(self) -> None:
-        """Call it while the key is still live."""
-        if self._remote is not None and not isinstance(self.contents.sketch, SlidingWindow):
-            self.contents.sketch.mark(None)
-        self.changed = True
-        self.__dict__.pop("contents", None)
+    def _discard_sketch(self) -> Iterator[SketchOutput]:
+        """Call it while `has_sketch` still holds."""
+        yield from self._state.sketch.discard()
+        self._loaded = None
 
-    def _feed(self, points: Points, start: int, stop: int) -> None:
-        for row in range(start, stop, SLICE):
-            self.contents.sketch.feed(points.take(slice(row, min(row + SLICE, stop))))
+    def _feed(self, points: Points, start: int, stop: int) -> Iterator[SketchOutput]:
+        for row in range(start, stop, BLOCK):
+            yield from self._state.sketch.feed(points.take(slice(row, min(row + BLOCK, stop))))
 
-    def _took(self, times: np.ndarray, stop: int) -> None:
+    def _move_cursor(self, times: np.ndarray, stop: int) -> None:
+        """The rows before `stop` have been fed or skipped."""
         if stop > self.taken:
             self.taken = stop
-            self.progress.last = int(times[stop - 1])
-            self._close_before(self.progress.last + 1)
+            self._cursor.last_taken = int(times[stop - 1])
+            self._raise_low_watermark(self._cursor.last_taken + 1)
 
-    def _close_before(self, time: int) -> None:
-        self.progress.frontier = max(self.progress.frontier, time)
+    def _raise_low_watermark(self, time: int) -> None:
+        self._cursor.low_watermark = max(self._cursor.low_watermark, time)
 
 
 class TimeWindows(Windows):
     @property
-    def live(self) -> bool:
-        return self.progress.next_end is not None
+    def has_sketch(self) -> bool:
+        return self._cursor.next_end is not None
+
+    def deadline(self, earliest: int | None) -> int | None:
+        if self.has_sketch:
+            return self._cursor.next_end
+        return self._forget_at() if earliest is None else self._end_after(earliest)
+
+    def can_forget(self, to: int) -> bool:
+        return not self.has_sketch and self._forget_at() <= to
 
     @cached_property
     def _length(self) -> int:
-        return self.settings.config.micros or 0
-
-    def take(self, points: Points, to: int) -> Iterator[Snapshot]:
-        times, self.taken = times_of(points), 0
-        while self.live or self.taken < len(times):
-            end = self.progress.next_end
-            if end is None:
-                end = self._end_after(int(times[self.taken]))
-            self._take_period(points, end, whole=end <= to)
-            if end > to:
-                return
-            if self.live:
-                yield from self._summarise(end)
-
-    def due(self, earliest: int | None) -> int | None:
-        if self.live:
-            return self.progress.next_end
-        return self._forget_at() if earliest is None else self._end_after(earliest)
-
-    def spent(self, to: int) -> bool:
-        return not self.live and self._forget_at() <= to
+        return self._settings.config.micros or 0
 
     def _forget_at(self) -> int:
-        last = NO_TIME if self.progress.last is None else self.progress.last
-        return last + self._length + (self.settings.forget_after or 0)
+        last = NO_TIME if self._cursor.last_taken is None else self._cursor.last_taken
+        return last + self._length + (self._settings.forget_after or 0)
 
     def _end_after(self, time: int) -> int:
-        return (time // self.settings.every + 1) * self.settings.every
+        return (time // self._settings.every + 1) * self._settings.every
 
-    def _take_period(self, points: Points, end: int, whole: bool) -> None:
+    def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
+        times = times_of(points)
+        while self.has_sketch or self.taken < len(times):
+            end = self._cursor.next_end
+            if end is None:
+                end = self._end_after(int(times[self.taken]))
+            yield from self._take_period(points, end, whole=end <= to)
+            if end > to:
+                return
+            if self.has_sketch:
+                yield from self._close_window(end)
+
+    def _take_period(self, points: Points, end: int, whole: bool) -> Iterator[SketchOutput]:
         """Feed the points before `end`: all of them, or else only full slices."""
-        times, every = times_of(points), self.settings.every
+        times, every = times_of(points), self._settings.every
         inner_start = end - self._length % every  # of a later window, unless that is `end` too
         start, middle, stop = times.searchsorted((end - self._length, inner_start, end)).tolist()
         start = max(start, self.taken)  # a window shorter than `every` skips points
         if not whole:
-            stop -= (stop - start) % SLICE
+            stop -= (stop - start) % BLOCK
         if stop > start:
-            self._feed(points, start, stop)
+            yield from self._feed(points, start, stop)
             middle = min(max(middle, start), stop)
-            self.contents.count_in(end - every, middle - start)
-            self.contents.count_in(inner_start, stop - middle)
-            self.progress.next_end = end
-        self._took(times, stop)
+            self._state.count_in(end - every, middle - start)
+            self._state.count_in(inner_start, stop - middle)
+            self._cursor.next_end = end
+        self._move_cursor(times, stop)
 
-    def _summarise(self, end: int) -> Iterator[Snapshot]:
-        contents, following = self.contents, end + self.settings.every
-        place = Place(end, None, contents.count_from(end - self._length), end - 1)
-        last = not contents.count_from(following - self._length)
-        yield from self._snapshot(place, last)
-        self._close_before(end)
+    def _close_window(self, end: int) -> Iterator[SketchOutput]:
+        state, following = self._state, end + self._settings.every
+        window = WindowInfo(end, None, state.count_from(end - self._length), end - 1)
+        last = not state.count_from(following - self._length)
+        yield from state.sketch.close_window(window, last)
+        self._raise_low_watermark(end)
         if last:
-            self._drop_sketch()
-        self.progress.next_end = None if last else following
+            yield from self._discard_sketch()
+        self._cursor.next_end = None if last else following
 
 
 class CountWindows(Windows):
     """Also the whole input, as a window and a period without end.
 
-    With `forget_after`, a longer gap between two points ends one run of points and starts
-    another, so that forgetting too follows from the data alone.
+    With `forget_after`, a longer gap between two points ends a generation, which is the life of
+    one sketch. So forgetting too follows from the data alone.
     """
 
     @property
-    def live(self) -> bool:
-        return self.progress.position > 0
+    def has_sketch(self) -> bool:
+        return self._cursor.position > 0
 
     @property
-    def wanted(self) -> int:
-        return min(SLICE, self.settings.every - self.progress.position % self.settings.every)
+    def slice_size(self) -> int:
+        return min(BLOCK, self._settings.every - self._cursor.position % self._settings.every)
 
-    def take(self, points: Points, to: int) -> Iterator[Snapshot]:
-        times, progress, self.taken = times_of(points), self.progress, 0
-        for stop in self._run_stops(times):
-            if self._silent_until(progress.last, int(times[self.taken])):
-                yield from self._end_run()
-            ends = stop < len(times) or self._silent_until(int(times[-1]), to)
-            while stop - self.taken >= (1 if ends else self.wanted):
-                cut = min(stop, self.taken + self.wanted)
-                self._feed(points, self.taken, cut)
-                progress.position += cut - self.taken
-                self._took(times, cut)
-                if progress.position % self.settings.every == 0:
-                    yield from self._summarise()
-        if self.taken == len(times) and self._silent_until(progress.last, to):
-            yield from self._end_run()
-        progress.passed = int(times[-1]) if self.taken < len(times) else progress.last
-
-    def due(self, earliest: int | None) -> int | None:
-        since = earliest if self.progress.passed is None else self.progress.passed
-        if since is None or self.settings.forget_after is None:
+    def deadline(self, earliest: int | None) -> int | None:
+        since = earliest if self._cursor.last_passed is None else self._cursor.last_passed
+        if since is None or self._settings.forget_after is None:
             return None
-        return since + self.settings.forget_after + 1
+        return since + self._settings.forget_after + 1
 
-    def spent(self, to: int) -> bool:
-        return not self.live
+    def can_forget(self, to: int) -> bool:
+        return not self.has_sketch
 
-    def _run_stops(self, times: np.ndarray) -> list[int]:
+    def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
+        times, cursor = times_of(points), self._cursor
+        for stop in self._generation_stops(times):
+            if self._is_gap(cursor.last_taken, int(times[self.taken])):
+                yield from self._end_generation()
+            ends = stop < len(times) or self._is_gap(int(times[-1]), to)
+            while stop - self.taken >= (1 if ends else self.slice_size):
+                cut = min(stop, self.taken + self.slice_size)
+                yield from self._feed(points, self.taken, cut)
+                cursor.position += cut - self.taken
+                self._move_cursor(times, cut)
+                if cursor.position % self._settings.every == 0:
+                    yield from self._close_window()
+        if self.taken == len(times) and self._is_gap(cursor.last_taken, to):
+            yield from self._end_generation()
+        cursor.last_passed = int(times[-1]) if self.taken < len(times) else cursor.last_taken
+
+    def _generation_stops(self, times: np.ndarray) -> list[int]:
         if not len(times):
             return []
-        if self.settings.forget_after is None:
+        if self._settings.forget_after is None:
             return [len(times)]
-        gaps = np.flatnonzero(np.diff(times) > self.settings.forget_after)
+        gaps = np.flatnonzero(np.diff(times) > self._settings.forget_after)
         return [*(gaps + 1).tolist(), len(times)]
 
-    def _silent_until(self, last: int | None, time: int) -> bool:
-        """Whether a run is over if it has no point after `last` and before `time`."""
+    def _is_gap(self, last: int | None, time: int) -> bool:
+        """Whether a generation is over if it has no point after `last` and before `time`."""
         if last is None:
             return False
-        longest = self.settings.forget_after
+        longest = self._settings.forget_after
         return time == FOREVER or (longest is not None and time - last > longest)
 
-    def _end_run(self) -> Iterator[Snapshot]:
-        progress = self.progress
-        if progress.position % self.settings.every:
-            yield from self._summarise()
-        self._close_before((progress.last or 0) + (self.settings.forget_after or 0) + 1)
-        self._drop_sketch()
-        progress.position, progress.last = 0, None
+    def _end_generation(self) -> Iterator[SketchOutput]:
+        cursor = self._cursor
+        if cursor.position % self._settings.every:
+            yield from self._close_window()
+        self._raise_low_watermark((cursor.last_taken or 0) + (self._settings.forget_after or 0) + 1)
+        yield from self._discard_sketch()
+        cursor.position, cursor.last_taken = 0, None
 
-    def _summarise(self) -> Iterator[Snapshot]:
-        position = self.progress.position
-        size = min(position, self.settings.config.points or position)
-        place = Place(None, position, size, self.progress.last or 0)
-        return self._snapshot(place)
+    def _close_window(self) -> Iterable[SketchOutput]:
+        position = self._cursor.position
+        size = min(position, self._settings.config.points or position)
+        window = WindowInfo(None, position, size, self._cursor.last_taken or 0)
+        return self._state.sketch.close_window(window, last=False)

@@ -1,11 +1,8 @@
-"""The operator. Only its DoFns, its counters and fair_centers import Beam.
+"""The Beam side of `FairCenters`: the graph, and the DoFns that host the engine.
 
-    records -> blocks -> stateful (one sketch a key) -> coresets -> solving -> summaries
+    records -> ToBlocks -> Sketches (a KeyOperator for each key) -> coresets -> Solve -> summaries
 
-A key's logic is plain Python: `history` for a bounded input, `stream` for an unbounded one.
-Both order points with `ordering` and cut them into summaries with `windows`, so they agree.
+With shards, or sticky centers on a stream, the sketches are kept in later steps:
 
-With shards, or sticky centers on a stream, the sketches move to later steps (`shards`, `relayed`):
-
-    stateful (one dispatcher a key) -> letters -> shards -> letters -> gatherer -> summaries
+    records -> ToBlocks -> Sketches -> commands -> Shards -> coresets -> Unite -> summaries
 """

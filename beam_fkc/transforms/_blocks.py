@@ -1,5 +1,6 @@
 """From users' records to keyed blocks of points, so that nothing later works point by point."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
+from beam_fkc._engine.groups import UnknownGroups
 from beam_fkc._engine.outputs import REJECTED
 from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc._engine.store import VALUE_BYTES, encode_blocks
 from beam_fkc._errors import DataError
 from beam_fkc.core.points import Points
+from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.records._mapping import Mapped, map_records, map_table
 from beam_fkc.transforms._counters import count
 
@@ -23,35 +25,36 @@ _RECORDS_AT_ONCE = 8192
 #: With many keys, only a large chunk splits into blocks that are worth an element each.
 _KEYED_BYTES = 32 << 20
 
-_UNSTAMPED = MIN_TIMESTAMP.micros
+_NO_TIMESTAMP = MIN_TIMESTAMP.micros
+_LOG = logging.getLogger(__name__)
 
 
 class ToBlocks(beam.DoFn):
-    """Yields (key, encoded block), stamped with the earliest element that went into the chunk.
+    """Yields (key, encoded block), with the earliest timestamp of the elements in its chunk.
 
     Without a key field the key is "". Nothing is held past the end of a bundle.
     """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._unknown_groups = UnknownGroups(settings)
 
     def start_bundle(self) -> None:
         self._records: list[Any] = []
-        self._stamps: list[int] = []
+        self._timestamps: list[int] = []
         self._blocks: dict[tuple[str, int], list[Points]] = defaultdict(list)
         self._bytes = 0
         self._earliest: int | None = None
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        fields, stamp = self._settings.fields, timestamp.micros
+        fields, micros = self._settings.fields, timestamp.micros
         if isinstance(element, pa.Table | pa.RecordBatch):
-            own = None if stamp <= _UNSTAMPED else stamp
-            yield from self._hold(
-                map_table(element, fields, self._settings.config.metric, own), stamp
-            )
+            own = None if micros <= _NO_TIMESTAMP else micros
+            mapped = map_table(element, fields, self._settings.config.metric, own)
+            yield from self._hold(mapped, micros)
         else:
             self._records.append(element)
-            self._stamps.append(stamp)
+            self._timestamps.append(micros)
             if len(self._records) < _RECORDS_AT_ONCE:
                 return
             yield from self._map_records()
@@ -63,32 +66,34 @@ class ToBlocks(beam.DoFn):
         yield from self._flush()
 
     def _map_records(self) -> Iterator[Any]:
-        records, stamps = self._records, np.array(self._stamps, np.int64)
-        self._records, self._stamps = [], []
+        records, timestamps = self._records, np.array(self._timestamps, np.int64)
+        self._records, self._timestamps = [], []
         fields, metric = self._settings.fields, self._settings.config.metric
-        for stamped in (True, False):
-            rows = np.flatnonzero((stamps > _UNSTAMPED) == stamped)
+        for timed in (True, False):
+            rows = np.flatnonzero((timestamps > _NO_TIMESTAMP) == timed)
             if len(rows):
                 some = records if len(rows) == len(records) else [records[row] for row in rows]
-                mapped = map_records(some, fields, metric, stamps[rows] if stamped else None)
-                yield from self._hold(mapped, int(stamps[rows].min()))
+                mapped = map_records(some, fields, metric, timestamps[rows] if timed else None)
+                yield from self._hold(mapped, int(timestamps[rows].min()))
 
-    def _hold(self, mapped: Mapped, stamp: int) -> Iterator[Any]:
+    def _hold(self, mapped: Mapped, timestamp: int) -> Iterator[Any]:
+        for warning in self._unknown_groups.warnings(mapped):
+            _LOG.warning("%s", warning)
         count({"read": mapped.read, REJECTED: len(mapped.rejected)})
         for entry in mapped.rejected:
-            yield beam.pvalue.TaggedOutput(REJECTED, stamped(entry, stamp))
+            yield beam.pvalue.TaggedOutput(REJECTED, with_timestamp(entry, timestamp))
         for key, points in mapped.blocks:
             if points.size:
                 self._blocks[key or "", points.vectors.shape[1]].append(self._timed(points))
                 self._bytes += points.vectors.nbytes + points.size * _other_bytes(points)
-        self._earliest = stamp if self._earliest is None else min(self._earliest, stamp)
+        self._earliest = timestamp if self._earliest is None else min(self._earliest, timestamp)
 
     def _flush(self) -> Iterator[Any]:
         blocks, earliest = self._blocks, self._earliest or 0
         self._blocks, self._bytes, self._earliest = defaultdict(list), 0, None
         for (key, _), alike in blocks.items():
             for block in encode_blocks(Points.concat(alike)):
-                yield stamped((key, block), earliest)
+                yield with_timestamp((key, block), earliest)
 
     def _timed(self, points: Points) -> Points:
         if points.times is not None:
@@ -104,10 +109,6 @@ class ToBlocks(beam.DoFn):
                 "name their time field or their id field"
             )
         return points._replace(times=np.full(points.size, NO_TIME))
-
-
-def stamped(value: Any, micros: int) -> Any:
-    return GlobalWindows.windowed_value(value, Timestamp(micros=micros))
 
 
 def _other_bytes(points: Points) -> int:

@@ -1,16 +1,16 @@
-"""The stateful DoFns: thin shells that give a key's logic its state, timers and outputs.
+"""The DoFns that host a `KeyOperator`: they give it state and timers, and route its outputs.
 
-Savepoints find state and timers by the names here. Do not change them.
+Savepoints find state and timers by the strings here. Do not change them.
 """
 
-import time
-from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import groupby
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.coders import BytesCoder
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import (
     BagStateSpec,
@@ -18,70 +18,63 @@ from apache_beam.transforms.userstate import (
     TimerSpec,
     on_timer,
 )
-from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
-from beam_fkc._engine.history import replay
-from beam_fkc._engine.operator import KeyStream
-from beam_fkc._engine.outputs import Refusal
+from beam_fkc._engine.operator import KeyOperator, KeyOutput, Timers
+from beam_fkc._engine.outputs import DeadLetter, output_key
 from beam_fkc._engine.settings import FOREVER, Settings
-from beam_fkc._engine.sharding.shards import Dispatcher
+from beam_fkc._engine.sharding.shards import ShardedSketch
+from beam_fkc._engine.sketch import LocalSketch, WindowCoreset
 from beam_fkc._engine.store import Store
-from beam_fkc._engine.tasks import pack
-from beam_fkc._engine.windows import Snapshot
-from beam_fkc._options.spans import MINUTE
+from beam_fkc._engine.tasks import solve_batches
+from beam_fkc._engine.watermark import wall_clock
 from beam_fkc.core.points import Points
-from beam_fkc.transforms._blocks import stamped
+from beam_fkc.io._timestamps import with_timestamp
+from beam_fkc.transforms import _quirks
 from beam_fkc.transforms._counters import count
 
-CORESETS, ORDERS = "coresets", "orders"
-
-#: 9999-01-01. A watermark passes it only when the input ends. Unlike the end of the global
-#: window, it is a timestamp that can still be windowed, printed and written to files.
-END_OF_INPUT = 253_370_764_800_000_000
-
-_SCOUTS = (8, 64, 512)
+#: The tags of outputs. They are part of a job's graph.
+CORESETS, COMMANDS = "coresets", "orders"
 
 _KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
 
 
-def wall_clock() -> int:
-    return time.time_ns() // 1000
-
-
 class _Sketches(beam.DoFn):
-    def __init__(self, settings: Settings, dispatches: bool = False) -> None:
-        """A step that `dispatches` holds no sketch, and sends orders in place of coresets."""
-        self._settings, self._dispatches = settings, dispatches
+    def __init__(self, settings: Settings, sharded: bool = False) -> None:
+        """If `sharded`, the step holds no sketch, and sends commands in place of coresets."""
+        self._settings, self._sharded = settings, sharded
 
-    def _dispatcher(self, key: str, now: int = 0) -> Dispatcher | None:
-        return Dispatcher(self._settings, key, now) if self._dispatches else None
+    def _operator(self, key: str, store: Store, now: int) -> KeyOperator:
+        open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else LocalSketch
+        return KeyOperator(self._settings.for_key(key), store, open_sketch)
 
-    def _replay(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
-        counts: Counter[str] = Counter()
-        settings, floor = self._settings.for_key(key), MIN_TIMESTAMP.micros
-        remote = self._dispatcher(key)
-        outputs = replay(map(Points.from_bytes, blocks), settings, counts, remote)
-        yield from self._emit(key, outputs, floor, remote)
-        count(counts)
+    def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
+        operator = self._operator(key, Store.in_memory(), now=0)
+        outputs = operator.on_bounded_input(map(Points.from_bytes, blocks))
+        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        count(operator.counts)
 
-    def _emit(
-        self, key: str, outputs: Iterable[Snapshot | Refusal], floor: int, remote: Dispatcher | None
+    def _emit(self, key: str, outputs: Iterable[KeyOutput], floor: int) -> Iterator[Any]:
+        """Send each output to its tag, with a timestamp no earlier than `floor`."""
+        name = output_key(key, self._settings)
+        by_kind: Iterable[tuple[type, Iterator[Any]]] = groupby(outputs, type)
+        for kind, alike in by_kind:
+            if kind is WindowCoreset:
+                for batch in solve_batches(name, alike, floor, self._settings):
+                    yield TaggedOutput(CORESETS, with_timestamp(batch, batch.tasks[0].timestamp))
+            elif kind is DeadLetter:
+                yield from self._emit_dead_letters(name, alike, floor)
+            else:
+                for fragment in alike:
+                    yield TaggedOutput(COMMANDS, with_timestamp(tuple(fragment), floor))
+
+    def _emit_dead_letters(
+        self, key: str | None, dead_letters: Iterable[DeadLetter], timestamp: int
     ) -> Iterator[Any]:
-        """Send each output to its tag, stamped no earlier than `floor`."""
-        settings = self._settings
-        name = None if settings.fields.key is None else key
-        runs: Iterable[tuple[type, Iterator[Any]]] = groupby(outputs, type)
-        for kind, run in runs:
-            if kind is Snapshot:
-                for batch in pack(name, run, floor, settings):
-                    yield beam.pvalue.TaggedOutput(CORESETS, stamped(batch, batch.parcels[0].stamp))
-                continue
-            for refusal in run:
-                count({refusal.output: refusal.points.size})
-                for entry in refusal.entries(name, settings.fields):
-                    yield beam.pvalue.TaggedOutput(refusal.output, stamped(entry, floor))
-        for post in remote.drain() if remote else ():
-            yield beam.pvalue.TaggedOutput(ORDERS, stamped(tuple(post), floor))
+        for dead in dead_letters:
+            count({dead.output: dead.points.size})
+            for entry in dead.entries(key, self._settings.fields):
+                yield TaggedOutput(dead.output, with_timestamp(entry, timestamp))
 
 
 class BoundedSketches(_Sketches):
@@ -94,11 +87,11 @@ class BoundedSketches(_Sketches):
 
     def process(self, element: tuple[str, bytes], history: Any = _HISTORY, end: Any = _END) -> None:
         history.add(element[1])
-        end.set(Timestamp(micros=END_OF_INPUT))
+        end.set(_quirks.timer_time(FOREVER))
 
     @on_timer(END)
     def on_end(self, key: Any = _KEY, history: Any = _HISTORY) -> Iterator[Any]:
-        yield from self._replay(key, history.read())
+        yield from self._run_bounded(key, history.read())
         history.clear()
 
 
@@ -106,121 +99,92 @@ class GroupedSketches(_Sketches):
     """The same from a GroupByKey, for the in-process runners where that serves better."""
 
     def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
-        yield from self._replay(*element)
+        yield from self._run_bounded(*element)
 
 
 class StreamSketches(_Sketches):
-    """A timer holds the output watermark, so no output is stamped before the event behind it."""
+    """A timer holds the output watermark, so no output's timestamp is before that of its event."""
 
-    HEAD = ReadModifyWriteStateSpec("head", BytesCoder())
-    SKETCH = BagStateSpec("sketch", BytesCoder())
-    ARRIVED = BagStateSpec("arrived", BytesCoder())
-    SHELF_1 = BagStateSpec("shelf_1", BytesCoder())
-    SHELF_2 = BagStateSpec("shelf_2", BytesCoder())
-    SHELF_3 = BagStateSpec("shelf_3", BytesCoder())
-    SHELF_4 = BagStateSpec("shelf_4", BytesCoder())
-    DUE = TimerSpec("due", TimeDomain.WATERMARK)
-    ALARM = TimerSpec("alarm", TimeDomain.REAL_TIME)
+    KEY_STATE = ReadModifyWriteStateSpec("head", BytesCoder())
+    WINDOW_STATE = BagStateSpec("sketch", BytesCoder())
+    LEVEL_0 = BagStateSpec("arrived", BytesCoder())
+    LEVEL_1 = BagStateSpec("shelf_1", BytesCoder())
+    LEVEL_2 = BagStateSpec("shelf_2", BytesCoder())
+    LEVEL_3 = BagStateSpec("shelf_3", BytesCoder())
+    LEVEL_4 = BagStateSpec("shelf_4", BytesCoder())
+    EVENT_TIMER = TimerSpec("due", TimeDomain.WATERMARK)
+    PROCESSING_TIMER = TimerSpec("alarm", TimeDomain.REAL_TIME)
 
-    _HEAD, _SKETCH, _ARRIVED, _S1, _S2, _S3, _S4 = map(
-        beam.DoFn.StateParam, (HEAD, SKETCH, ARRIVED, SHELF_1, SHELF_2, SHELF_3, SHELF_4)
+    _KEY_STATE, _WINDOW_STATE, _L0, _L1, _L2, _L3, _L4 = map(
+        beam.DoFn.StateParam, (KEY_STATE, WINDOW_STATE, LEVEL_0, LEVEL_1, LEVEL_2, LEVEL_3, LEVEL_4)
     )
-    _DUE, _ALARM = map(beam.DoFn.TimerParam, (DUE, ALARM))
+    _EVENT_TIMER, _PROCESSING_TIMER = map(beam.DoFn.TimerParam, (EVENT_TIMER, PROCESSING_TIMER))
 
     # Beam hands over state only as default arguments, so each callback must list all of it.
     # fmt: off
     def process(
         self, element: tuple[str, bytes], timestamp: Any = _TIMESTAMP,
-        head: Any = _HEAD, sketch: Any = _SKETCH, arrived: Any = _ARRIVED,
-        s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
-        due: Any = _DUE, alarm: Any = _ALARM,
+        key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
+        l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
     ) -> Iterator[Any]:
-        key, now = element[0], wall_clock()
-        remote = self._dispatcher(key, now)
-        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)), remote)
-        stream.head.stamp = timestamp.micros
-        outputs = stream.add(Points.from_bytes(element[1]), now)
-        yield from self._emit(key, outputs, timestamp.micros, remote)
-        self._settle(stream, due, alarm, now)
+        (key, block), now = element, wall_clock()
+        operator = self._operator(key, Store(key_state, window_state, (l0, l1, l2, l3, l4)), now)
+        operator.state.timestamp = timestamp.micros
+        outputs = operator.on_points(Points.from_bytes(block), now)
+        yield from self._emit(key, outputs, timestamp.micros)
+        self._commit(operator, event_timer, processing_timer, now)
 
-    @on_timer(DUE)
-    def on_due(
+    @on_timer(EVENT_TIMER)
+    def on_event_timer(
         self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
-        head: Any = _HEAD, sketch: Any = _SKETCH, arrived: Any = _ARRIVED,
-        s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
-        due: Any = _DUE, alarm: Any = _ALARM,
-    ) -> Iterator[Any]:
-        fired = timestamp.micros
-        remote = self._dispatcher(key, wall_clock())
-        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)), remote)
-        to = FOREVER if fired >= END_OF_INPUT else fired - self._settings.max_delay
-        yield from self._emit(key, stream.advance(to), fired, remote)
-        stream.head.stamp = fired
-        self._settle(stream, due, alarm, now := wall_clock())
-        self._scout(stream, due, fired, now)
-
-    @on_timer(ALARM)
-    def on_alarm(
-        self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
-        head: Any = _HEAD, sketch: Any = _SKETCH, arrived: Any = _ARRIVED,
-        s1: Any = _S1, s2: Any = _S2, s3: Any = _S3, s4: Any = _S4,
-        due: Any = _DUE, alarm: Any = _ALARM,
+        key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
+        l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
     ) -> Iterator[Any]:
         fired, now = timestamp.micros, wall_clock()
-        remote = self._dispatcher(key, now)
-        stream = self._open(key, Store(head, sketch, (arrived, s1, s2, s3, s4)), remote)
-        outputs = stream.wake(_set_for(stream, fired, now), now)
-        yield from self._emit(key, outputs, max(fired, stream.head.stamp or 0), remote)
-        self._settle(stream, due, alarm, max(fired, now), rang=True)
+        operator = self._operator(key, Store(key_state, window_state, (l0, l1, l2, l3, l4)), now)
+        operator.state.timestamp = fired
+        outputs = operator.on_watermark(FOREVER if fired >= _quirks.END_OF_INPUT else fired)
+        yield from self._emit(key, outputs, fired)
+        now = wall_clock()
+        timers = self._commit(operator, event_timer, processing_timer, now)
+        if timers.event_time is not None:
+            for tag, time in _quirks.probe_timers(fired, timers.event_time, now):
+                event_timer.set(time, dynamic_timer_tag=tag)
+
+    @on_timer(PROCESSING_TIMER)
+    def on_processing_timer(
+        self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
+        key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
+        l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
+    ) -> Iterator[Any]:
+        fired, now = timestamp.micros, wall_clock()
+        operator = self._operator(key, Store(key_state, window_state, (l0, l1, l2, l3, l4)), now)
+        outputs = operator.on_wall_clock(_quirks.processing_timer_time(operator, fired, now), now)
+        yield from self._emit(key, outputs, max(fired, operator.state.timestamp or 0))
+        self._commit(operator, event_timer, processing_timer, max(fired, now), firing=True)
     # fmt: on
 
-    def _open(self, key: str, store: Store, remote: Dispatcher | None) -> KeyStream:
-        return KeyStream(self._settings.for_key(key), store, remote)
-
-    def _scout(self, stream: KeyStream, due: Any, fired: int, now: int) -> None:
-        """On a backlog, find out how far the watermark has run ahead, by timers further on.
-
-        Flink takes up to a second to fire a timer that is set in the past, which would be a second
-        for each summary. A key that keeps up with the wall clock sets none of these.
-        """
-        if self._settings.clock != "watermark" or (next_due := stream.due) is None:
-            return
-        step = max(next_due + self._settings.max_delay - fired, 1000)
-        for steps in _SCOUTS:
-            if (ahead := fired + steps * step) < now:
-                due.set(_whole_millis(ahead), dynamic_timer_tag=f"scout_{steps}")
-
-    def _settle(
-        self, stream: KeyStream, due: Any, alarm: Any, now: int, rang: bool = False
-    ) -> None:
+    def _commit(
+        self,
+        operator: KeyOperator,
+        event_timer: Any,
+        processing_timer: Any,
+        now: int,
+        firing: bool = False,
+    ) -> Timers:
         """Store the key and set its timers, or leave nothing of it."""
-        settings = self._settings
-        stream.save()
-        count(stream.counts)
-        if not stream.known:
-            due.clear()
-        elif settings.clock == "watermark" and (next_due := stream.due) is not None:
-            due.set(_whole_millis(min(next_due + settings.max_delay, END_OF_INPUT)))
+        operator.save()
+        count(operator.counts)
+        timers = operator.timers()
+        if timers.event_time is None:
+            event_timer.clear()
         else:
-            due.set(_whole_millis(END_OF_INPUT))
-        if settings.idle is None:
-            return
-        if (wake_at := stream.alarm) is None:
-            if not rang:  # Prism rings an alarm that is cleared, so this would never end
-                alarm.clear()
-        else:
-            # An alarm holds the output watermark where it was set, so a far one goes in hops.
-            alarm.set(_whole_millis(min(wake_at, now + max(settings.idle, MINUTE))))
-
-
-def _set_for(stream: KeyStream, fired: int, now: int) -> int:
-    """The wall time of an alarm. Prism gives the timestamp of the event that set it instead."""
-    stamp, alarm = stream.head.stamp, stream.alarm
-    if stamp is None or alarm is None or fired // 1000 != stamp // 1000:
-        return fired
-    return min(alarm, now)
-
-
-def _whole_millis(micros: int) -> Timestamp:
-    """Portable runners keep timers to the millisecond, and rounding down would fire too early."""
-    return Timestamp(micros=-(-micros // 1000) * 1000)
+            event_timer.set(_quirks.timer_time(timers.event_time))
+        if (idle := self._settings.idle) is not None:
+            _quirks.set_processing_timer(
+                processing_timer, timers.processing_time, now, idle, firing
+            )
+        return timers

@@ -1,29 +1,26 @@
 """FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
 
 import functools
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions
-from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_fkc._engine.outputs import LATE, REJECTED
 from beam_fkc._engine.settings import Settings, check_scale
-from beam_fkc._engine.sharding.shards import Gatherer, Shard
-from beam_fkc._engine.tasks import Batch
+from beam_fkc._engine.sharding.shards import Merger, Shard
+from beam_fkc._engine.tasks import SolveBatch
 from beam_fkc._errors import UsageError
 from beam_fkc._options.spans import SpanLike
 from beam_fkc.records.fields import Fields
-from beam_fkc.transforms._groups import ToBlocksNamingGroups
-from beam_fkc.transforms._relayed import ReceiveGrouped, ReceiveStream
+from beam_fkc.transforms._blocks import ToBlocks
+from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
+from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
 from beam_fkc.transforms._source_columns import source_columns
 from beam_fkc.transforms._stateful import (
+    COMMANDS,
     CORESETS,
-    ORDERS,
     BoundedSketches,
     GroupedSketches,
     StreamSketches,
@@ -32,7 +29,6 @@ from beam_fkc.transforms.solving import Solve
 
 _ENTRY = dict[str, Any]
 _KEYED = tuple[str, bytes]
-_LOG = logging.getLogger(__name__)
 
 
 class FairCentersResult(NamedTuple):
@@ -175,41 +171,43 @@ class FairCenters(beam.PTransform):
             self.settings = self._settings_for(fields=fields, scale=self._scale)
         settings = self.settings
         blocks, unreadable = _apply(
-            records, "ToBlocks", ToBlocksNamingGroups(settings), _KEYED, {REJECTED: _ENTRY}
+            records, "ToBlocks", ToBlocks(settings), _KEYED, {REJECTED: _ENTRY}
         )
         sketches = self._sketches(records)
         if sketches is GroupedSketches:
             blocks = _grouped(blocks, "Untrigger", "Gather")
-        live = sketches is StreamSketches
-        dispatches = settings.shards > 1 or (live and settings.sticky is not None)
-        tags = {ORDERS: _KEYED} if dispatches else {CORESETS: Batch}
-        _, made, late, misfits = _apply(
+        streaming = sketches is StreamSketches
+        sharded = settings.shards > 1 or (streaming and settings.sticky is not None)
+        tags = {COMMANDS: _KEYED} if sharded else {CORESETS: SolveBatch}
+        _, made, late, dead_letters = _apply(
             blocks,
             "Sketches",
-            sketches(settings, dispatches),
+            sketches(settings, sharded),
             bytes,
             {**tags, LATE: _ENTRY, REJECTED: _ENTRY},
         )
-        summaries = self._relay(made, live) if dispatches else self._solve(made, records)
-        rejected = (unreadable, misfits) | "Rejected" >> beam.Flatten()
+        summaries = self._merge_shards(made, streaming) if sharded else self._solve(made, records)
+        rejected = (unreadable, dead_letters) | "Rejected" >> beam.Flatten()
         return FairCentersResult(summaries, late, rejected)
 
     def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:
         if self._spreads(records):
-            coresets |= "Spread" >> beam.Reshuffle().with_output_types(Batch)
+            coresets |= "Spread" >> beam.Reshuffle().with_output_types(SolveBatch)
         return coresets | "Solve" >> beam.ParDo(Solve(self.settings)).with_output_types(_ENTRY)
 
-    def _relay(self, letters: beam.PCollection, live: bool) -> beam.PCollection:
-        """From orders to summaries, through the shards and the gathering of their coresets."""
+    def _merge_shards(self, fragments: beam.PCollection, streaming: bool) -> beam.PCollection:
+        """From commands to summaries, through the shards and the merger of their coresets."""
         settings = self.settings
-        shard = functools.partial(Shard, settings, in_order=live or settings.sticky is not None)
-        gatherer = functools.partial(Gatherer, settings)
-        receive = ReceiveStream if live else ReceiveGrouped
-        for label, receiver, kind in (("Shards", shard, _KEYED), ("Unite", gatherer, _ENTRY)):
-            if not live:
-                letters = _grouped(letters, f"Untrigger{label}", f"Gather{label}")
-            letters |= label >> beam.ParDo(receive(receiver)).with_output_types(kind)
-        return letters
+        shard = functools.partial(
+            Shard, settings, in_order=streaming or settings.sticky is not None
+        )
+        merger = functools.partial(Merger, settings)
+        receive = ReceiveStream if streaming else ReceiveGrouped
+        for label, receiver, kind in (("Shards", shard, _KEYED), ("Unite", merger, _ENTRY)):
+            if not streaming:
+                fragments = _grouped(fragments, f"Untrigger{label}", f"Gather{label}")
+            fragments |= label >> beam.ParDo(receive(receiver)).with_output_types(kind)
+        return fragments
 
     def _check(self, records: beam.PCollection) -> None:
         if not isinstance(records.windowing.windowfn, GlobalWindows):
@@ -222,27 +220,14 @@ class FairCenters(beam.PTransform):
             raise ValueError("an unbounded input has no whole to summarise: give a window")
 
     def _sketches(self, records: beam.PCollection) -> type[beam.DoFn]:
-        """State and timers, except where an in-process runner gets them wrong or is slow."""
-        runner, bounded = records.pipeline.runner, records.is_bounded
-        if isinstance(runner, BundleBasedDirectRunner) and bounded:
-            return GroupedSketches  # what its last timer emits crashes a GroupByKey downstream
-        if isinstance(runner, FnApiRunner) and not bounded:
-            _LOG.warning(
-                "FnApiRunner fires timers before their time, so on it FairCenters gives its "
-                "summaries only when the source ends. For a live stream, use a streaming runner."
-            )
+        if needs_grouping(records, keyed=self.settings.fields.key is not None):
             return GroupedSketches
-        if isinstance(runner, FnApiRunner) and self.settings.fields.key is not None:
-            return GroupedSketches  # its state cache costs over a millisecond a key
-        return BoundedSketches if bounded else StreamSketches
+        return BoundedSketches if records.is_bounded else StreamSketches
 
     def _spreads(self, records: beam.PCollection) -> bool:
         if self._spread is not None:
             return self._spread
-        pipeline = records.pipeline
-        local = isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
-        alone = local and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
-        return records.is_bounded and not alone
+        return records.is_bounded and not has_one_worker(records.pipeline)
 
 
 def _grouped(pairs: beam.PCollection, untrigger: str, gather: str) -> beam.PCollection:

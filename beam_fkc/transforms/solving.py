@@ -6,34 +6,36 @@ from typing import Any
 import apache_beam as beam
 
 from beam_fkc._engine.settings import Settings
-from beam_fkc._engine.tasks import Batch
-from beam_fkc.transforms._blocks import stamped
+from beam_fkc._engine.tasks import SolveBatch
+from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.transforms._counters import count
 
 
 class BatchCoder(beam.coders.Coder):
-    def encode(self, value: Batch) -> bytes:
+    """A job's graph holds this class's name and module, so neither may change."""
+
+    def encode(self, value: SolveBatch) -> bytes:
         return value.to_bytes()
 
-    def decode(self, encoded: bytes) -> Batch:
-        return Batch.from_bytes(encoded)
+    def decode(self, encoded: bytes) -> SolveBatch:
+        return SolveBatch.from_bytes(encoded)
 
-    def estimate_size(self, value: Batch) -> int:
+    def estimate_size(self, value: SolveBatch) -> int:
         """Runners sample sizes even between fused steps, which must not cost an encoding."""
-        return value.weight
+        return value.nbytes
 
     def to_type_hint(self) -> type:
-        return Batch
+        return SolveBatch
 
 
-beam.coders.registry.register_coder(Batch, BatchCoder)
+beam.coders.registry.register_coder(SolveBatch, BatchCoder)
 
 
 class Solve(beam.DoFn):
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
 
-    def process(self, batch: Batch) -> Iterator[Any]:
-        count({"summaries": len(batch.parcels)})
-        for stamp, summary in batch.summaries(self._settings):
-            yield stamped(summary, stamp)
+    def process(self, batch: SolveBatch) -> Iterator[Any]:
+        count({"summaries": len(batch.tasks)})
+        for timestamp, summary in batch.summaries(self._settings):
+            yield with_timestamp(summary, timestamp)

@@ -57,7 +57,7 @@ def _from_now(_, seconds):
     return start, start + seconds, 0.25
 
 
-def _stamp(_, timestamp=beam.DoFn.TimestampParam):
+def _timestamp(_, timestamp=beam.DoFn.TimestampParam):
     return timestamp.micros
 
 
@@ -71,7 +71,7 @@ def on_live_source(flags, row, seconds, **keywords):
     live = (once, silence) | beam.Flatten()
     live.is_bounded = False
     result = live | operator(**keywords)
-    return _finish(job, result._asdict() | {"stamps": result.summaries | beam.Map(_stamp)})
+    return _finish(job, result._asdict() | {"timestamps": result.summaries | beam.Map(_timestamp)})
 
 
 def on_stream(flags, events, regroup=None, **keywords):

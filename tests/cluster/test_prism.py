@@ -16,7 +16,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from beam_fkc.transforms._stateful import END_OF_INPUT
+from beam_fkc.transforms._quirks import END_OF_INPUT
 from tests import oracle, shipped
 from tests.cluster import isolation, prism_jobs, tools
 from tests.transforms.support import EDGE_ENDS, YEAR, edge_rows, ends, ends_by_key, records
@@ -150,7 +150,7 @@ def test_no_summary_is_dropped_downstream(prism, clock, step):
 def test_a_silent_key_is_summarised_by_the_wall_clock(prism):
     """The end of the stream would bring the summary too, but with its own timestamp."""
     found = prism(prism_jobs.on_live_source, *records([10 * YEAR]), 6, idle="1s", **SECONDS)
-    assert max(found.stamps) < END_OF_INPUT
+    assert max(found.timestamps) < END_OF_INPUT
     assert ends(found.summaries) == [(10 * YEAR + 1, 1)]
 
 

@@ -15,9 +15,8 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-from beam_fkc._engine.history import replay
-from beam_fkc._engine.operator import KeyStream
-from beam_fkc._engine.outputs import Refusal, summarise
+from beam_fkc._engine.operator import KeyOperator
+from beam_fkc._engine.outputs import DeadLetter, summarise
 from beam_fkc._engine.settings import FOREVER, Settings
 from beam_fkc._engine.store import Store
 from beam_fkc.core.points import Points
@@ -89,20 +88,24 @@ def edge_rows():
     return [r for k, (times, _) in _EDGES.items() for r in records(times, range(len(times)), k=k)]
 
 
+def coresets(blocks, config):
+    return list(KeyOperator(config, Store.in_memory()).on_bounded_input(blocks))
+
+
 def bounded(blocks, config):
-    return [summarise(None, snapshot, config) for snapshot in replay(blocks, config, Counter())]
+    return [summarise(None, closed, config) for closed in coresets(blocks, config)]
 
 
 class Key:
-    """Drives one key as a runner would, so that all state goes through its stored form."""
+    """Hosts one key as a runner would, so that all state goes through its stored form."""
 
     def __init__(self, config, store=None):
         self.config, self.store = config, store or Store.in_memory()
         self.now = NOW * S
-        self.summaries, self.refusals, self.counts = [], [], Counter()
+        self.summaries, self.dead_letters, self.counts = [], [], Counter()
 
     def add(self, block):
-        return self._event(lambda stream: stream.add(block, self.now))
+        return self._event(KeyOperator.on_points, block, self.now)
 
     def send(self, *times):
         for time in times:
@@ -110,42 +113,46 @@ class Key:
         return self
 
     def watermark(self, micros):
-        while (due := self.stream.due) is not None and due + self.config.max_delay <= micros:
-            self._event(lambda stream: stream.advance(due))
+        while (time := self.operator.timers().event_time) is not None and time <= micros:
+            self._event(KeyOperator.on_watermark, time)
         return self
 
     def wait(self, length, down=False):
-        """Let the wall clock run. A job that is `down` hears of its alarm only afterwards."""
+        """Let the wall clock run. In a job that is `down`, timers fire only afterwards."""
         until = self.now + length * S
-        while (alarm := self.stream.alarm) is not None and alarm <= until:
-            self.now = until if down else alarm
-            self._event(lambda stream: stream.wake(alarm, self.now))
+        while (time := self.operator.timers().processing_time) is not None and time <= until:
+            self.now = until if down else time
+            self._event(KeyOperator.on_wall_clock, time, self.now)
         self.now = until
         return self
 
     def end(self):
-        return self._event(lambda stream: stream.advance(FOREVER))
+        return self._event(KeyOperator.on_watermark, FOREVER)
 
     @property
-    def stream(self):
-        return KeyStream(self.config, self.store)
+    def operator(self):
+        return KeyOperator(self.config, self.store)
 
     @property
     def cells(self):
-        head, sketch, waiting = self.store
-        return [[head.read()] if head.read() else [], *(bag.read() for bag in (sketch, *waiting))]
+        value, *bags = cells_of(self.store)
+        return [[value.read()] if value.read() else [], *(bag.read() for bag in bags)]
 
-    def _event(self, run):
-        stream = self.stream
-        for output in run(stream):
-            if isinstance(output, Refusal):
-                self.refusals.append(output)
+    def _event(self, method, *arguments):
+        operator = self.operator
+        for output in method(operator, *arguments):
+            if isinstance(output, DeadLetter):
+                self.dead_letters.append(output)
                 self.counts[output.output] += output.points.size
             else:
                 self.summaries.append(summarise(None, output, self.config))
-        stream.save()
-        self.counts += stream.counts
+        operator.save()
+        self.counts += operator.counts
         return self
+
+
+def cells_of(store):
+    return store.key_state, store.window_state, *store.levels
 
 
 _CAUGHT, _RUNS = defaultdict(list), count()
@@ -189,7 +196,7 @@ def run(source, runner="fn", after=None, options=None, **keywords):
     if runner == "fn":  # the other runner reports the counters of a step's first bundle alone
         assert reported_counters(done) == Counter(counters)
     found = SimpleNamespace(**{name: [e for e, _ in pairs] for name, pairs in caught.items()})
-    found.stamps = [stamp for _, stamp in caught["summaries"]]
+    found.timestamps = [timestamp for _, timestamp in caught["summaries"]]
     found.counters, found.job = counters, done
     assert counters["read"] == sum(
         counters[n] for n in ("points", "late", "rejected", "duplicates")

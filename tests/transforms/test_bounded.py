@@ -12,8 +12,9 @@ import pytest
 from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc._engine import tasks as coresets
-from beam_fkc._engine.history import replay
+from beam_fkc._engine import tasks
+from beam_fkc._engine.operator import KeyOperator
+from beam_fkc._engine.store import Store
 from tests.transforms.support import (
     EDGE_ENDS,
     YEAR,
@@ -36,7 +37,7 @@ NO_TIME = {"time": None, "time_unit": None}
 def test_gaps_boundaries_instants_and_ragged_ends(runner):
     found = run(edge_rows(), runner, key="k")
     assert ends_by_key(found.summaries) == EDGE_ENDS
-    assert found.stamps == [end * S - 1 for end, _ in ends(found.summaries)]
+    assert found.timestamps == [end * S - 1 for end, _ in ends(found.summaries)]
 
 
 def test_long_silence():
@@ -106,7 +107,7 @@ def test_order_shape_bundling_and_runner_change_nothing(keywords):
     assert run(rows, "bundles", key="k", **keywords).summaries == expected
 
 
-def stamp(row):
+def timestamped(row):
     return beam.window.TimestampedValue(row, row["t"])
 
 
@@ -123,10 +124,10 @@ def per_window(elements, windows):
 
 def test_windows_are_those_of_sliding_windows():
     rows = records([-301, -1, 0, 99.999, 100, 250, 2000, 2000.5], range(8))
-    found = run(beam.Create(rows) | beam.Map(stamp), every="100s", **NO_TIME)
+    found = run(beam.Create(rows) | beam.Map(timestamped), every="100s", **NO_TIME)
     windows = beam.window.SlidingWindows(300, 100)
     with pipeline() as job:
-        counted = job | beam.Create(rows) | beam.Map(stamp) | per_window(windows)
+        counted = job | beam.Create(rows) | beam.Map(timestamped) | per_window(windows)
         assert_that(counted, equal_to(ends(found.summaries)))
 
 
@@ -177,10 +178,10 @@ def test_state_gives_what_grouping_gives():
 
 def test_the_earliest_point_of_a_key_sets_the_length():
     blocks = [points([5, 6], dimensions=3), points([1]), points([9])]
-    counts = Counter()
-    refusal, snapshot = replay(blocks, settings(), counts)
-    assert (refusal.output, refusal.points.ids.tolist()) == ("rejected", [5, 6])
-    assert snapshot.place.size == counts["points"] == 2
+    key = KeyOperator(settings(), Store.in_memory())
+    dead, closed = key.on_bounded_input(blocks)
+    assert (dead.output, dead.points.ids.tolist()) == ("rejected", [5, 6])
+    assert closed.window.size == key.counts["points"] == 2
 
 
 def test_an_empty_input_has_no_summary():
@@ -202,15 +203,15 @@ def test_every_record_is_accounted_for():
     assert all(set(entry) == {"key", "reason", "record"} for entry in found.rejected)
 
 
-@pytest.mark.parametrize("shipped_bytes", [0, coresets.SHIPPED_BYTES])
+@pytest.mark.parametrize("shipped_bytes", [0, tasks.SHIPPED_BYTES])
 def test_coresets_cross_a_shuffle_and_nothing_is_pickled(monkeypatch, shipped_bytes):
     rows = [*crowd(100), {"t": "soon"}]
     expected = run(rows, key="k", keep=["x"])
     pickled = []
-    monkeypatch.setattr(coresets, "SHIPPED_BYTES", shipped_bytes)
+    monkeypatch.setattr(tasks, "SHIPPED_BYTES", shipped_bytes)
     monkeypatch.setattr(beam.coders.PickleCoder, "_create_impl", lambda _: spy(pickled))
     shuffled = run(rows, key="k", keep=["x"], spread=True, after=beam.Reshuffle())
-    assert (shuffled.summaries, shuffled.stamps) == (expected.summaries, expected.stamps)
+    assert (shuffled.summaries, shuffled.timestamps) == (expected.summaries, expected.timestamps)
     assert len(shuffled.after) == len(expected.summaries) == 2
     assert set(pickled) <= {beam.utils.timestamp.Timestamp}  # Reshuffle's own envelope
 

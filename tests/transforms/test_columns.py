@@ -47,8 +47,8 @@ def test_fitting_is_refused_with_the_reason():
 
 
 def test_only_what_changes_the_points_changes_the_fingerprint():
-    def mark(**more):
+    def fingerprint(**more):
         return FairCenters(features="x", **PLAIN | more).settings.fingerprint
 
-    assert mark() == mark(group=["g"]) == mark(scale={})
-    assert mark() != mark(scale={"x": 2})
+    assert fingerprint() == fingerprint(group=["g"]) == fingerprint(scale={})
+    assert fingerprint() != fingerprint(scale={"x": 2})

@@ -9,10 +9,19 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from scipy.spatial.distance import cdist
 
-from beam_fkc._engine.history import replay
-from beam_fkc._engine.outputs import Solver
-from tests.transforms.support import S, ends, operator, points, records, run, seconds, settings
-from tests.transforms.test_bounded import stamp
+from beam_fkc._engine.outputs import Summariser
+from tests.transforms.support import (
+    S,
+    coresets,
+    ends,
+    operator,
+    points,
+    records,
+    run,
+    seconds,
+    settings,
+)
+from tests.transforms.test_bounded import timestamped
 
 CLOCKS = pytest.mark.parametrize("clock", ["data", "watermark"])
 ALL_AT_ONCE = {"shards": 3, "sticky": 0.2, "outliers": 1}
@@ -78,7 +87,7 @@ def test_order_bundles_and_runner_change_nothing():
     rows = two_runs()
     expected = run(rows, **SPANS, **ALL_AT_ONCE)
     assert ends(expected.summaries) == ends(run(rows, **SPANS).summaries)
-    assert expected.stamps == [end * S - 1 for end, _ in ends(expected.summaries)]
+    assert expected.timestamps == [end * S - 1 for end, _ in ends(expected.summaries)]
     random.Random(0).shuffle(rows)
     workers = {"direct_num_workers": 3, "direct_running_mode": "in_memory"}
     assert run(rows, options=workers, **SPANS, **ALL_AT_ONCE).summaries == expected.summaries
@@ -98,7 +107,7 @@ def test_a_stream_agrees_with_a_bounded_input(clock, keywords):
     rows, stream = sorted(two_runs(), key=lambda row: row["t"]), Stream()
     for start in range(0, len(rows), 37):
         some = rows[start : start + 37]
-        stream.advance_watermark_to(some[0]["t"]).add_elements([stamp(r) for r in some[::-1]])
+        stream.advance_watermark_to(some[0]["t"]).add_elements([timestamped(r) for r in some[::-1]])
     found = run(stream, "stream", clock=clock, max_delay="1000s", **SPANS | keywords)
     expected = run(rows, **SPANS | keywords).summaries
     assert sorted(found.summaries, key=repr) == sorted(expected, key=repr)
@@ -129,15 +138,15 @@ def test_sticky_centers_change_less():
     assert changes(sticky=0.2, shards=2) < changes(shards=2)
 
 
-def test_a_solver_forgets_a_key_when_told():
+def test_a_summariser_forgets_a_key_when_told():
     config = settings("600s", "30s", sticky=0.5)
-    snapshots = list(replay([points(range(900))], config, Counter()))
-    steady, forgetful, fresh = Solver(config), Solver(config), []
-    for snapshot in snapshots:
+    windows = coresets([points(range(900))], config)
+    sticky, forgetful, fresh = Summariser(config), Summariser(config), []
+    for closed in windows:
         forgetful.forget(None)
-        fresh.append(forgetful.summarise(None, snapshot))
-    assert fresh == [Solver(config).summarise(None, snapshot) for snapshot in snapshots]
-    assert fresh != [steady.summarise(None, snapshot) for snapshot in snapshots]
+        fresh.append(forgetful.summarise(None, closed))
+    assert fresh == [Summariser(config).summarise(None, closed) for closed in windows]
+    assert fresh != [sticky.summarise(None, closed) for closed in windows]
 
 
 @pytest.mark.parametrize("keywords", [{}, {"shards": 2}])
@@ -156,7 +165,7 @@ def test_quotas_follow_each_window_unless_a_key_has_its_own(keywords):
 
 
 def test_a_key_on_a_stream_has_its_own_quotas():
-    stream = Stream().add_elements([stamp(r) for k in "pq" for r in records(range(9), k=k)])
+    stream = Stream().add_elements([timestamped(r) for k in "pq" for r in records(range(9), k=k)])
     found = run(stream, "stream", key="k", max_delay="20s", quotas_by_key={"q": {"c": 3}})
     assert [sorted(c["group"] for c in s["centers"]) for s in found.summaries] == [
         list("aab"),

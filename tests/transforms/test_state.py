@@ -1,25 +1,25 @@
 """The stored state and the names that a savepoint finds it by."""
 
 from base64 import b64decode
-from collections import Counter
 
 import apache_beam as beam
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
-from beam_fkc._engine.history import replay
-from beam_fkc._engine.operator import Head
-from beam_fkc._engine.reorder import Ledger
-from beam_fkc._engine.tasks import pack
-from beam_fkc._engine.watermark import DataClock
-from beam_fkc._engine.windows import Progress
+from beam_fkc._engine.key_state import KeyState
+from beam_fkc._engine.reorder import BufferIndex
+from beam_fkc._engine.tasks import solve_batches
+from beam_fkc._engine.watermark import WatermarkEstimator
+from beam_fkc._engine.windows import WindowCursor
 from beam_fkc.core import _envelope
 from beam_fkc.transforms._stateful import BoundedSketches, StreamSketches
 from beam_fkc.transforms.solving import BatchCoder
 from tests.transforms.support import (
     Key,
     S,
+    cells_of,
+    coresets,
     ends,
     golden,
     lattice,
@@ -41,8 +41,9 @@ def half_run(job):
 
 def restored(job, cells, **changes):
     key = Key(settings(**JOBS[job] | changes))
-    key.store.head.write(cells[0][0])
-    for bag, values in zip((key.store.sketch, *key.store.waiting), cells[1:], strict=True):
+    key_state, *bags = cells_of(key.store)
+    key_state.write(cells[0][0])
+    for bag, values in zip(bags, cells[1:], strict=True):
         for value in values:
             bag.add(value)
     return key
@@ -65,27 +66,27 @@ def test_version_1_state_resumes(job):
 def test_version_1_state_after_an_outage_is_written_alike_and_resumes(job):
     then = golden("operator-v1-outage")[job]
     key = Key(settings(**JOBS[job])).add(lattice(range(0, 360, 10))).add(lattice(range(351, 366)))
-    stream = key.wait(7200, down=True).stream
-    stream.head.stamp = 365 * S
-    stream.save()
+    hosted = key.wait(7200, down=True).operator
+    hosted.state.timestamp = 365 * S
+    hosted.save()
     assert key.cells == decoded(then["cells"])
 
     copy = restored(job, decoded(then["cells"]))
     copy.now = key.now
-    assert copy.stream.alarm == then["processing_time"]
+    assert copy.operator.timers().processing_time == then["processing_time"]
     assert copy.add(lattice([5, 365, 370])).wait(7200).summaries == then["summaries"]
 
 
 def test_every_field_of_a_version_1_key_state_keeps_its_place():
     stored = b64decode(golden("operator-v1-outage")["every field"])
-    state = Head(
-        Progress(frontier=1, last=2, next_end=3, position=4, passed=5),
-        Ledger(sizes=[6, 7, 8, 9, 10], earliest=[11, 12, None, 14, 15], full_at=16),
-        DataClock(newest=17, heard=18, recent=[19, 20, 21], excused=True),
+    state = KeyState(
+        WindowCursor(low_watermark=1, last_taken=2, next_end=3, position=4, last_passed=5),
+        BufferIndex(sizes=[6, 7, 8, 9, 10], earliest=[11, 12, None, 14, 15], full_at=16),
+        WatermarkEstimator(newest=17, last_activity=18, recent=[19, 20, 21], grace_used=True),
         dimensions=22,
-        stamp=23,
+        timestamp=23,
     )
-    assert Head.from_bytes(stored, settings()) == state
+    assert KeyState.from_bytes(stored, settings()) == state
     assert state.to_bytes(settings()) == stored
 
 
@@ -101,8 +102,8 @@ def test_a_version_1_solve_batch_is_written_alike_and_solved(case, keywords):
     then, config = golden("solve-batch-v1")[case], settings(**keywords)
     stored = b64decode(then["bytes"])
     assert list(map(list, BatchCoder().decode(stored).summaries(config))) == then["summaries"]
-    coresets = replay([lattice(range(0, 150, 10))], config, Counter())
-    (batch,) = pack("k", coresets, 120 * S, config)
+    closed = coresets([lattice(range(0, 150, 10))], config)
+    (batch,) = solve_batches("k", closed, 120 * S, config)
     assert BatchCoder().encode(batch) == stored
 
 
@@ -157,9 +158,9 @@ def test_state_and_timer_names():
         assert {type(state.coder) for state in states} == {beam.coders.BytesCoder}
         return sorted(state.name for state in states), sorted(timer.name for timer in timers)
 
-    shelves = ["shelf_1", "shelf_2", "shelf_3", "shelf_4"]
+    levels = ["shelf_1", "shelf_2", "shelf_3", "shelf_4"]
     assert names(StreamSketches) == (
-        ["arrived", "head", *shelves, "sketch"],
+        ["arrived", "head", *levels, "sketch"],
         ["ts-alarm", "ts-due"],
     )
     assert names(BoundedSketches) == (["history"], ["ts-end"])

@@ -8,16 +8,16 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
-from beam_fkc.transforms import _stateful as stateful
+from beam_fkc.transforms import _quirks, _stateful
 from tests.transforms.support import YEAR, S, ends, operator, pipeline, records, run
-from tests.transforms.test_bounded import crowd, per_window, stamp
+from tests.transforms.test_bounded import crowd, per_window, timestamped
 
 CLOCKS = pytest.mark.parametrize("clock", ["data", "watermark"])
 
 
 def send(stream, *times):
     for row in records(times):
-        stream.advance_watermark_to(row["t"]).add_elements([stamp(row)])
+        stream.advance_watermark_to(row["t"]).add_elements([timestamped(row)])
     return stream
 
 
@@ -43,7 +43,8 @@ def test_disorder_within_max_delay_changes_nothing(clock, keywords):
     stream = Stream()
     for start in range(0, len(rows), 43):
         some = arrivals[start : start + 43]
-        stream.advance_watermark_to(some[0][0]).add_elements([stamp(rows[n]) for _, n in some])
+        stream.advance_watermark_to(some[0][0])
+        stream.add_elements([timestamped(rows[n]) for _, n in some])
     found = run(stream, "stream", key="k", clock=clock, max_delay="60s", **keywords)
     assert found.summaries == run(rows, key="k", **keywords).summaries
     assert found.counters["points"] == len(rows)
@@ -56,13 +57,13 @@ def test_backlog_under_a_wall_clock_watermark():
         stream.add_elements(records(range(100 * step, 100 * step + 100, 10)))
     found = run(stream, "stream")
     assert ends(found.summaries) == [(300, 30), (600, 30), (900, 30)]
-    assert found.stamps == [(YEAR + 3) * S, (YEAR + 6) * S, stateful.END_OF_INPUT]
+    assert found.timestamps == [(YEAR + 3) * S, (YEAR + 6) * S, _quirks.END_OF_INPUT]
 
 
 @CLOCKS
 def test_straggler(clock):
     (straggler,) = records([2])
-    stream = send(Stream(), 1, 301).add_elements([stamp(straggler)])
+    stream = send(Stream(), 1, 301).add_elements([timestamped(straggler)])
     found = run(stream, "stream", clock=clock)
     assert ends(found.summaries) == [(300, 1), (600, 1)]
     (late,) = found.late
@@ -70,7 +71,7 @@ def test_straggler(clock):
 
 
 def test_a_record_delivered_twice_counts_once():
-    stream = send(Stream(), 1, 2).add_elements([stamp(row) for row in records([1, 2, 3])])
+    stream = send(Stream(), 1, 2).add_elements([timestamped(row) for row in records([1, 2, 3])])
     found = run(stream, "stream", max_delay="10s")
     assert (ends(found.summaries), found.counters["duplicates"]) == ([(300, 3)], 2)
 
@@ -102,12 +103,12 @@ def state_left(found):
 @CLOCKS
 def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
     """A straggler starts its key afresh only if nothing at all was left."""
-    monkeypatch.setattr(stateful, "wall_clock", lambda: 0)
+    monkeypatch.setattr(_stateful, "wall_clock", lambda: 0)
     stream = send(Stream(), 10)
     for moment, passed in ((350, 340), (650, 300)):
         stream.advance_watermark_to(moment).advance_processing_time(passed)
         stream.advance_watermark_to(moment + 1)
-        stream.add_elements([stamp(row) for row in records([20], [moment])])
+        stream.add_elements([timestamped(row) for row in records([20], [moment])])
     found = run(stream, "stream", clock=clock, idle="1m" if clock == "data" else None)
     assert [entry["record"]["id"] for entry in found.late] == [350]
     assert ends(found.summaries) == [(300, 1)] * 2
@@ -115,11 +116,11 @@ def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
 
 
 def test_a_silent_key_is_summarised_though_the_watermark_is_stuck(monkeypatch):
-    monkeypatch.setattr(stateful, "wall_clock", lambda: 0)
+    monkeypatch.setattr(_stateful, "wall_clock", lambda: 0)
     found = run(
         send(Stream(), 10).advance_processing_time(700).advance_processing_time(1), "stream"
     )
-    assert (ends(found.summaries), found.stamps) == ([(300, 1)], [600 * S])
+    assert (ends(found.summaries), found.timestamps) == ([(300, 1)], [600 * S])
 
 
 def test_a_live_source_on_a_runner_that_fires_timers_early_gives_each_window_once(caplog):

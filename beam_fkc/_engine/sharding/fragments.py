@@ -1,134 +1,136 @@
-"""Numbered messages between steps. Runners keep no order, so each receiver restores it."""
+"""Numbered messages between steps, in fragments. Runners keep no order, so receivers restore it."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from beam_fkc._engine.settings import Settings
+from beam_fkc._engine.sketch import KeyedFragment
 from beam_fkc._engine.store import VALUE_BYTES, Bag, Value, read_pieces, write_pieces
 from beam_fkc.core import _envelope
 
-_LETTER, _HEAD, _VERSION = b"FKCL", b"FKCI", 1
+_FRAGMENT, _NEXT_NUMBER, _VERSION = b"FKCL", b"FKCI", 1
+
+_Output_co = TypeVar("_Output_co", covariant=True)
 
 
-class Letter(NamedTuple):
-    """One piece of what one sender has to say under one number."""
+class Fragment(NamedTuple):
+    """One piece of the message that one sender sends under one number."""
 
     number: int
     sender: int
     senders: int
     piece: int
     pieces: int
-    text: memoryview
+    payload: bytes | memoryview
+
+    def to_bytes(self) -> bytes:
+        header = [self.number, self.sender, self.senders, self.piece, self.pieces]
+        parts = [_envelope.dump_json(header), bytes(self.payload)]
+        return _envelope.encode(_FRAGMENT, _VERSION, parts)
 
     @staticmethod
-    def from_bytes(data: bytes) -> "Letter":
-        _, (head, text) = _envelope.decode(_LETTER, _VERSION, data, "message between steps")
-        number, sender, senders, piece, pieces = _envelope.load_json(head)
-        return Letter(number, sender, senders, piece, pieces, text)
+    def from_bytes(data: bytes) -> "Fragment":
+        _, (header, payload) = _envelope.decode(_FRAGMENT, _VERSION, data, "message between steps")
+        number, sender, senders, piece, pieces = _envelope.load_json(header)
+        return Fragment(number, sender, senders, piece, pieces, payload)
 
 
-class Post(NamedTuple):
-    """An encoded letter on its way."""
-
-    address: str  #: the key of the step that takes it
-    data: bytes
-
-
-def posts(
+def fragment(
     address: str, number: int, message: bytes, sender: int = 0, senders: int = 1
-) -> Iterator[Post]:
-    """A message in pieces, since runners limit the size of a value."""
+) -> Iterator[KeyedFragment]:
+    """Split a message, since runners limit the size of a value."""
     starts = range(0, max(len(message), 1), VALUE_BYTES)
     for piece, start in enumerate(starts):
-        head = _envelope.dump_json([number, sender, senders, piece, len(starts)])
-        text = message[start : start + VALUE_BYTES]
-        yield Post(address, _envelope.encode(_LETTER, _VERSION, [head, text]))
+        payload = message[start : start + VALUE_BYTES]
+        data = Fragment(number, sender, senders, piece, len(starts), payload).to_bytes()
+        yield KeyedFragment(address, data)
 
 
-class Receiver(Protocol):
-    """What a step does with its messages."""
+class Receiver(Protocol[_Output_co]):
+    """What a step does with the messages to one address."""
 
     settings: Settings
-    ended: bool  #: whether it has taken its last message
+    ended: bool  #: whether it has received its last message
+
+    def receive(self, messages: list[bytes]) -> Iterator[_Output_co]:
+        """Given each sender's message of the next number."""
 
     def load(self, data: bytes) -> None: ...
-    def take(self, messages: list[bytes]) -> Iterator[tuple[int | None, object]]:
-        """Given each sender's message of the next number, yields (timestamp or None, output)."""
-
     def to_bytes(self) -> bytes: ...
 
 
-class Mailbox(NamedTuple):
-    """The state of one address."""
+class Resequencer(NamedTuple):
+    """The state of one address on a stream, where fragments come one by one and in any order."""
 
-    head: Value  #: the next number
-    early: Bag  #: letters that cannot be taken yet
-    memory: Bag  #: the receiver's own
+    next_number: Value
+    pending: Bag  #: fragments that came before their turn, or before the rest of their number
+    receiver_state: Bag
+
+    def add(self, data: bytes, receiver: Receiver[_Output_co]) -> Iterator[_Output_co]:
+        """Pass on all that this fragment completes. After the last message no state is left."""
+        first = number = self._read_number(receiver.settings)
+        if Fragment.from_bytes(data).number != number:
+            self.pending.add(data)
+            return
+        numbered = _by_number([*self.pending.read(), data])
+        while (messages := _reassemble(numbered.get(number, {}))) is not None:
+            if number == first > 0:
+                receiver.load(read_pieces(self.receiver_state))
+            yield from receiver.receive(messages)
+            del numbered[number]
+            number += 1
+        if number == first:
+            self.pending.add(data)
+            return
+        self.pending.clear()
+        for later in numbered.values():
+            for each in later.values():
+                self.pending.add(each)
+        self._save(number, receiver)
+
+    def _read_number(self, settings: Settings) -> int:
+        if not (stored := self.next_number.read()):
+            return 0
+        _, parts = _envelope.decode(_NEXT_NUMBER, _VERSION, stored, "stored state of a step")
+        fingerprint, number = parts
+        settings.check_fingerprint(bytes(fingerprint))
+        return int(_envelope.load_json(number))
+
+    def _save(self, number: int, receiver: Receiver[object]) -> None:
+        if receiver.ended:
+            self.next_number.clear()
+            self.receiver_state.clear()
+        else:
+            parts = [receiver.settings.fingerprint, _envelope.dump_json(number)]
+            self.next_number.write(_envelope.encode(_NEXT_NUMBER, _VERSION, parts))
+            write_pieces(self.receiver_state, receiver.to_bytes())
 
 
-def deliver_all(
-    receiver: Receiver, letters: Iterable[bytes]
-) -> Iterator[tuple[int | None, object]]:
-    """For a bounded input, where all the letters to an address come at once."""
-    numbered = _by_number(letters)
+def receive_all(fragments: Iterable[bytes], receiver: Receiver[_Output_co]) -> Iterator[_Output_co]:
+    """For a bounded input, where all the fragments to an address come at once."""
+    numbered = _by_number(fragments)
     for number in sorted(numbered):
-        if (messages := _whole(numbered.pop(number))) is None:
+        if (messages := _reassemble(numbered.pop(number))) is None:
             raise ValueError("a message between the steps of FairCenters is missing")
-        yield from receiver.take(messages)
+        yield from receiver.receive(messages)
 
 
-def deliver(receiver: Receiver, box: Mailbox, letter: bytes) -> Iterator[tuple[int | None, object]]:
-    """Take all that this letter makes ready, or let it wait. The last one empties the box."""
-    first = number = _next_number(box.head, receiver.settings)
-    if Letter.from_bytes(letter).number != number:
-        box.early.add(letter)
-        return
-    waiting = _by_number([*box.early.read(), letter])
-    while (messages := _whole(waiting.get(number, {}))) is not None:
-        if number == first > 0:
-            receiver.load(read_pieces(box.memory))
-        yield from receiver.take(messages)
-        del waiting[number]
-        number += 1
-    if number == first:
-        box.early.add(letter)
-        return
-    box.early.clear()
-    for rest in waiting.values():
-        for data in rest.values():
-            box.early.add(data)
-    if receiver.ended:
-        box.head.clear()
-        box.memory.clear()
-    else:
-        parts = [receiver.settings.fingerprint, _envelope.dump_json(number)]
-        box.head.write(_envelope.encode(_HEAD, _VERSION, parts))
-        write_pieces(box.memory, receiver.to_bytes())
-
-
-def _next_number(head: Value, settings: Settings) -> int:
-    if not (stored := head.read()):
-        return 0
-    _, (fingerprint, number) = _envelope.decode(_HEAD, _VERSION, stored, "stored state of a step")
-    settings.check_fingerprint(bytes(fingerprint))
-    return int(_envelope.load_json(number))
-
-
-def _by_number(letters: Iterable[bytes]) -> dict[int, dict[tuple[int, int], bytes]]:
+def _by_number(fragments: Iterable[bytes]) -> dict[int, dict[tuple[int, int], bytes]]:
+    """Each number's encoded fragments, by sender and piece."""
     numbered: dict[int, dict[tuple[int, int], bytes]] = defaultdict(dict)
-    for data in letters:
-        letter = Letter.from_bytes(data)
-        numbered[letter.number][letter.sender, letter.piece] = data
+    for data in fragments:
+        decoded = Fragment.from_bytes(data)
+        numbered[decoded.number][decoded.sender, decoded.piece] = data
     return numbered
 
 
-def _whole(letters: dict[tuple[int, int], bytes]) -> list[bytes] | None:
+def _reassemble(fragments: dict[tuple[int, int], bytes]) -> list[bytes] | None:
     """The message of each sender, in their order, unless a piece is yet to come."""
     by_sender = defaultdict(list)
-    for place in sorted(letters):
-        by_sender[place[0]].append(Letter.from_bytes(letters[place]))
+    for (sender, _), data in sorted(fragments.items()):
+        by_sender[sender].append(Fragment.from_bytes(data))
     sent = by_sender.values()
     if not sent or any((len(sent), len(s)) != (s[0].senders, s[0].pieces) for s in sent):
         return None
-    return [b"".join(letter.text for letter in pieces) for pieces in sent]
+    return [b"".join(piece.payload for piece in pieces) for pieces in sent]

@@ -1,8 +1,4 @@
-"""One key on several workers: a dispatcher, its shards, and the gatherer of their coresets.
-
-The key's own step keeps the clock, the order and the counts. A run is the life of one sketch,
-from its first point until the window empties. Its last message clears all state downstream.
-"""
+"""A sketch that is split over shards, the shards, and the merger of their coresets."""
 
 import json
 from collections.abc import Iterator
@@ -11,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from beam_fkc._engine.ordering import times_of
-from beam_fkc._engine.outputs import solve_after
+from beam_fkc._engine.outputs import TimedSummary, output_key, solve_after
 from beam_fkc._engine.settings import Settings
-from beam_fkc._engine.sharding.fragments import Post, posts
+from beam_fkc._engine.sharding.fragments import fragment
+from beam_fkc._engine.sketch import KeyedFragment, LocalSketch, WindowCoreset, WindowInfo
 from beam_fkc._engine.store import VALUE_BYTES
-from beam_fkc._engine.windows import Place, Snapshot
 from beam_fkc.core import _envelope
-from beam_fkc.core._sliding.window import SlidingWindow
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Points
 
-_DISPATCHER, _ORDERS, _REPORT, _GATHERER, _VERSION = b"FKCD", b"FKCE", b"FKCR", b"FKCG", 1
-_MOST_ORDERS = 256
+_SKETCH, _COMMANDS, _REPLY, _MERGER, _VERSION = b"FKCD", b"FKCE", b"FKCR", b"FKCG", 1
+_MOST_COMMANDS = 256
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -41,132 +36,128 @@ def _mix(words: np.ndarray) -> np.ndarray:
     return words ^ (words >> np.uint64(31))
 
 
-class Dispatcher:
-    """Stands in for a key's sketch during one event, and turns its calls into orders to shards.
+class ShardedSketch:
+    """A `WindowSketch` that holds no points, and turns its calls into commands to the shards.
 
-    An order is points to take, or a mark: [the summary's number, its place].
-    A mark with no place ends the run.
+    A command is a block of points for each shard, or a barrier: [its number, a window], to which
+    each shard replies with its coreset. A barrier with no window ends the generation.
     """
 
-    def __init__(self, settings: Settings, key: str, now: int = 0) -> None:
-        """The wall time `now` only tells runs apart, since a forgotten key can get the same
-        points again while its last run is still on its way."""
+    def __init__(self, settings: Settings, data: bytes, *, key: str, now: int) -> None:
+        """The wall time `now` only tells generations apart, since a forgotten key can get the
+        same points again while its last generation's messages are still on their way."""
         self._shards, self._key, self._now = settings.shards, key, now
-        self._orders: list[tuple[list[Any] | None, list[bytes]]] = []
-        self._posts: list[Post] = []
-        self._weight = 0
-        self.load(b"")
-
-    def load(self, data: bytes) -> None:
-        self._run, self._sent, self._marks = "", 0, 0
+        self._commands: list[tuple[list[Any] | None, list[bytes]]] = []  # (barrier, blocks)
+        self._nbytes = 0
+        self._generation, self._messages, self._barriers = "", 0, 0
         if data:
-            _, (stored,) = _envelope.decode(_DISPATCHER, _VERSION, data, "stored dispatcher")
-            self._run, self._sent, self._marks = _envelope.load_json(stored)
+            _, (stored,) = _envelope.decode(_SKETCH, _VERSION, data, "stored sharded sketch")
+            self._generation, self._messages, self._barriers = _envelope.load_json(stored)
+
+    def feed(self, points: Points) -> Iterator[KeyedFragment]:
+        self._generation = self._generation or f"{times_of(points)[0]}@{self._now}"
+        shards = shard_of(points, self._shards)
+        blocks = (points.take(np.flatnonzero(shards == shard)) for shard in range(self._shards))
+        return self._command(None, [block.to_bytes() if block.size else b"" for block in blocks])
+
+    def close_window(self, window: WindowInfo, last: bool) -> Iterator[KeyedFragment]:
+        return self._barrier(window.to_json())
+
+    def discard(self) -> Iterator[KeyedFragment]:
+        yield from self._barrier(None)
+        yield from self.flush()
+
+    def flush(self) -> Iterator[KeyedFragment]:
+        if not self._commands:
+            return
+        barriers = _envelope.dump_json([barrier for barrier, _ in self._commands])
+        for shard in range(self._shards):
+            parts = [barriers, *(blocks[shard] for _, blocks in self._commands)]
+            message = _envelope.encode(_COMMANDS, _VERSION, parts)
+            address = _address(self._key, self._generation, shard)
+            yield from fragment(address, self._messages, message)
+        self._commands, self._nbytes, self._messages = [], 0, self._messages + 1
 
     def to_bytes(self) -> bytes:
-        self._send()
-        stored = _envelope.dump_json([self._run, self._sent, self._marks])
-        return _envelope.encode(_DISPATCHER, _VERSION, [stored])
+        stored = _envelope.dump_json([self._generation, self._messages, self._barriers])
+        return _envelope.encode(_SKETCH, _VERSION, [stored])
 
-    def feed(self, points: Points) -> None:
-        self._run = self._run or f"{times_of(points)[0]}@{self._now}"
-        homes = shard_of(points, self._shards)
-        shares = (points.take(np.flatnonzero(homes == shard)) for shard in range(self._shards))
-        self._order(None, [share.to_bytes() if share.size else b"" for share in shares])
+    def _barrier(self, window: list[Any] | None) -> Iterator[KeyedFragment]:
+        yield from self._command([self._barriers, window], [b""] * self._shards)
+        self._barriers += 1
 
-    def mark(self, place: Place | None) -> None:
-        self._order([self._marks, place], [b""] * self._shards)
-        self._marks += 1
-        if place is None:
-            self._send()
-
-    def drain(self) -> list[Post]:
-        """All that is to be sent, once the event is over."""
-        self._send()
-        ready, self._posts = self._posts, []
-        return ready
-
-    def _order(self, mark: list[Any] | None, shares: list[bytes]) -> None:
-        self._orders.append((mark, shares))
-        self._weight += max(map(len, shares))
-        if self._weight >= VALUE_BYTES // 2 or len(self._orders) == _MOST_ORDERS:
-            self._send()
-
-    def _send(self) -> None:
-        if not self._orders:
-            return
-        marks = _envelope.dump_json([mark for mark, _ in self._orders])
-        for shard in range(self._shards):
-            parts = [marks, *(shares[shard] for _, shares in self._orders)]
-            address = _address(self._key, self._run, shard)
-            self._posts += posts(address, self._sent, _envelope.encode(_ORDERS, _VERSION, parts))
-        self._orders, self._weight, self._sent = [], 0, self._sent + 1
+    def _command(self, barrier: list[Any] | None, blocks: list[bytes]) -> Iterator[KeyedFragment]:
+        self._commands.append((barrier, blocks))
+        self._nbytes += max(map(len, blocks))
+        if self._nbytes >= VALUE_BYTES // 2 or len(self._commands) == _MOST_COMMANDS:
+            yield from self.flush()
 
 
 class Shard:
-    """A sketch of some of a key's points. It answers every mark, even if it holds nothing."""
+    """A sketch of some of a key's points. It replies to every barrier, even if it holds nothing."""
 
     def __init__(self, settings: Settings, address: str, in_order: bool = True) -> None:
-        """Unless `in_order`, each summary gets a gatherer of its own, on any worker."""
-        self._key, self._run, self._shard = json.loads(address)
+        """Unless `in_order`, each window gets a merger of its own, on any worker."""
+        self._key, self._generation, self._shard = json.loads(address)
         self.settings, self.ended = settings.for_key(self._key), False
-        self._sketch, self._in_order = SlidingWindow(self.settings.config), in_order
+        self._sketch, self._in_order = LocalSketch(self.settings), in_order
 
     def load(self, data: bytes) -> None:
-        self._sketch = SlidingWindow.from_bytes(data, self.settings.config)
+        self._sketch = LocalSketch(self.settings, data)
 
     def to_bytes(self) -> bytes:
         return self._sketch.to_bytes()
 
-    def take(self, messages: list[bytes]) -> Iterator[tuple[None, Post]]:
-        _, (marks, *shares) = _envelope.decode(_ORDERS, _VERSION, messages[0], "message to a shard")
-        for mark, share in zip(_envelope.load_json(marks), shares, strict=True):
-            if mark is not None:
-                yield from ((None, post) for post in self._report(*mark))
-            elif len(share):
-                self._sketch.feed(Points.from_bytes(share))
+    def receive(self, messages: list[bytes]) -> Iterator[KeyedFragment]:
+        (message,) = messages
+        _, (barriers, *blocks) = _envelope.decode(
+            _COMMANDS, _VERSION, message, "message to a shard"
+        )
+        for barrier, block in zip(_envelope.load_json(barriers), blocks, strict=True):
+            if barrier is not None:
+                yield from self._reply(*barrier)
+            elif len(block):
+                self._sketch.feed(Points.from_bytes(block))
 
-    def _report(self, number: int, place: list[Any] | None) -> Iterator[Post]:
-        self.ended, coreset = place is None, b""
-        if place is not None:
-            if (end := Place(*place).end) is not None:
-                self._sketch.evict(end)
-            coreset = self._sketch.coreset(end).to_bytes()
-        report = _envelope.encode(_REPORT, _VERSION, [_envelope.dump_json(place), coreset])
-        address = _address(self._key, self._run, None if self._in_order else number)
-        return posts(address, number, report, self._shard, self.settings.shards)
+    def _reply(self, number: int, window: list[Any] | None) -> Iterator[KeyedFragment]:
+        self.ended, coreset = window is None, b""
+        if window is not None:
+            coreset = self._sketch.coreset(WindowInfo.from_json(window)).to_bytes()
+        reply = _envelope.encode(_REPLY, _VERSION, [_envelope.dump_json(window), coreset])
+        address = _address(self._key, self._generation, None if self._in_order else number)
+        return fragment(address, number, reply, self._shard, self.settings.shards)
 
 
-class Gatherer:
+class Merger:
     """Solves the union of the shards' coresets, and remembers the centers if they are sticky."""
 
     def __init__(self, settings: Settings, address: str) -> None:
         key = json.loads(address)[0]
         self.settings, self.ended = settings.for_key(key), False
-        self._key = None if settings.fields.key is None else key
+        self._key = output_key(key, settings)
         self._kept: Coreset | None = None
 
     def load(self, data: bytes) -> None:
-        _, (kept,) = _envelope.decode(_GATHERER, _VERSION, data, "stored set of centers")
+        _, (kept,) = _envelope.decode(_MERGER, _VERSION, data, "stored set of centers")
         self._kept = Coreset.from_bytes(kept) if len(kept) else None
 
     def to_bytes(self) -> bytes:
-        return _envelope.encode(
-            _GATHERER, _VERSION, [b"" if self._kept is None else self._kept.to_bytes()]
-        )
+        kept = b"" if self._kept is None else self._kept.to_bytes()
+        return _envelope.encode(_MERGER, _VERSION, [kept])
 
-    def take(self, messages: list[bytes]) -> Iterator[tuple[int, dict[str, Any]]]:
-        reports = [_envelope.decode(_REPORT, _VERSION, m, "shard's coreset")[1] for m in messages]
-        place = _envelope.load_json(reports[0][0])
-        if place is None:
+    def receive(self, messages: list[bytes]) -> Iterator[TimedSummary]:
+        replies = [_envelope.decode(_REPLY, _VERSION, m, "shard's coreset")[1] for m in messages]
+        window = _envelope.load_json(replies[0][0])
+        if window is None:
             self.ended = True
             return
-        coresets = [Coreset.from_bytes(coreset) for _, coreset in reports]
+        coresets = [Coreset.from_bytes(coreset) for _, coreset in replies]
         union = coresets[0] if len(coresets) == 1 else Coreset.union(coresets)
-        snapshot = Snapshot(Place(*place), union)
-        summary, self._kept = solve_after(self._kept, self._key, snapshot, self.settings)
-        yield snapshot.place.time, summary
+        closed = WindowCoreset(WindowInfo.from_json(window), union)
+        summary, self._kept = solve_after(self._kept, self._key, closed, self.settings)
+        yield closed.window.time, summary
 
 
-def _address(key: str, run: str, number: int | None) -> str:
-    return _envelope.dump_json([key, run, number]).decode()
+def _address(key: str, generation: str, number: int | None) -> str:
+    """`number` is that of a shard, or of the one barrier that a merger serves."""
+    return _envelope.dump_json([key, generation, number]).decode()

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from beam_fkc._engine import reorder as waiting
-from beam_fkc._engine import store, windows
+from beam_fkc._engine import reorder, store, windows
+from beam_fkc._engine.settings import FOREVER
 from beam_fkc._engine.store import MemoryBag, Store
 from tests.transforms.support import (
     NOW,
@@ -33,8 +33,8 @@ SHAPES = [
 @pytest.fixture
 def small(monkeypatch):
     """Limits so low that a short stream meets them all."""
-    monkeypatch.setattr(windows, "SLICE", 7)
-    monkeypatch.setattr(waiting, "_SHELF_RANKS", (0, 3, 9, 27))
+    monkeypatch.setattr(windows, "BLOCK", 7)
+    monkeypatch.setattr(reorder, "_LEVEL_RANKS", (0, 3, 9, 27))
     monkeypatch.setattr(store, "VALUE_BYTES", 600)
 
 
@@ -44,7 +44,7 @@ def ragged(random, size=200):
     return points(steps.cumsum() - 100, random.permutation(size))
 
 
-def due_windows(made, config):
+def expected_windows(made, config):
     """(end or position, rows) of every summary, by brute force."""
     order, every, window = np.lexsort((made.ids, made.times)), config.every, config.config
     times = made.times[order]
@@ -65,7 +65,7 @@ def due_windows(made, config):
 def test_each_summary_is_of_exactly_its_window(window, every, forget_after, seed):
     config = settings(window, every, forget_after=forget_after)
     made = ragged(np.random.default_rng(seed))
-    summaries, expected = bounded([made], config), list(due_windows(made, config))
+    summaries, expected = bounded([made], config), list(expected_windows(made, config))
     assert ends(summaries) == [(end, len(rows)) for end, rows in expected]
     for summary, (_, rows) in zip(summaries, expected, strict=True):
         inside, centers = made.take(rows), summary["centers"]
@@ -119,15 +119,35 @@ def test_slices_of_full_size_are_cut_by_the_data_alone(shape):
     assert key.end().summaries == bounded([made], config)
 
 
+@pytest.mark.parametrize(
+    ("keywords", "event_time", "silence"),
+    [
+        ({}, FOREVER, 600),
+        ({"idle": "1m", "max_delay": "5s"}, FOREVER, 295),
+        ({"clock": "watermark", "max_delay": "5s"}, 305 * S, None),
+        ({"clock": "watermark", "idle": "1m"}, 300 * S, 350),
+        ({"window": "5pts", "every": "5pts"}, FOREVER, None),
+    ],
+)
+def test_the_timers_of_a_key_with_one_point(keywords, event_time, silence):
+    key = Key(settings(**keywords)).send(10)
+    assert key.operator.timers() == (event_time, silence and (NOW + silence) * S)
+    assert key.end().operator.timers() == (None, None)
+
+
+def test_under_the_data_clock_a_watermark_moves_nothing():
+    assert not list(Key(settings()).send(10).operator.on_watermark(YEAR * S))
+
+
 def test_a_point_behind_the_data_clock_is_late():
     key = Key(settings(max_delay="10s")).send(50, 40, 39, 310, 299).end()
     assert ends(key.summaries) == [(300, 2), (600, 1)]
-    late = [e for r in key.refusals for e in r.entries("k", key.config.fields)]
+    late = [e for r in key.dead_letters for e in r.entries("k", key.config.fields)]
     assert [entry["record"]["id"] for entry in late] == [39, 299]
     assert late[0]["reason"] == "late: its key had already gone on to 1970-01-01T00:00:40Z"
 
 
-def test_an_emptied_key_keeps_only_its_head_and_then_nothing():
+def test_an_emptied_key_keeps_only_its_key_state_and_then_nothing():
     key = Key(settings(clock="watermark", forget_after="1000s")).send(10).watermark(300 * S)
     assert [bool(cell) for cell in key.cells] == [True] + [False] * 6
     key.watermark(1309 * S).send(20)
@@ -156,10 +176,10 @@ def test_a_silent_key_moves_on_with_the_wall_clock_and_is_forgotten():
 
 def test_a_job_that_was_down_reads_its_backlog_before_it_calls_a_key_silent():
     key = Key(settings()).send(10).wait(7200, down=True).send(20, 301)
-    assert (ends(key.summaries), key.refusals) == ([(300, 2)], [])
+    assert (ends(key.summaries), key.dead_letters) == ([(300, 2)], [])
 
 
-def test_alarms_that_are_always_overdue_still_move_the_key():
+def test_timers_that_are_always_overdue_still_move_the_key():
     key = Key(settings()).send(10).wait(700, down=True).wait(700, down=True)
     assert ends(key.summaries) == [(300, 1)]
 
@@ -187,22 +207,22 @@ def test_one_record_from_the_future_makes_no_other_late(start, lead, place, bloc
     assert key.end().counts == {"points": 10, "duplicates": 1}
 
 
-def test_a_real_leap_is_followed_once_three_records_agree():
+def test_a_real_jump_is_followed_once_three_records_agree():
     key = Key(settings()).send(1, 2, YEAR, YEAR + 1)
     assert not key.summaries
     assert ends(key.send(YEAR + 300).summaries) == [(300, 2), (YEAR + 300, 2)]
 
 
-def test_silence_confirms_a_leap_unless_it_is_into_the_future():
+def test_silence_confirms_a_jump_unless_it_is_into_the_future():
     key = Key(settings()).send(1, 2, YEAR).wait(600)
     assert ends(key.summaries) == [(300, 2), (YEAR + 300, 1)]
     key = Key(settings()).send(NOW - 2, NOW - 1, NOW + YEAR).wait(600).send(NOW + 600).wait(600)
-    assert (ends(key.summaries), key.refusals) == ([(NOW, 2), (NOW + 900, 1)], [])
+    assert (ends(key.summaries), key.dead_letters) == ([(NOW, 2), (NOW + 900, 1)], [])
 
 
 def test_another_length_is_rejected_only_while_the_key_holds_points():
     key = Key(settings(clock="watermark")).send(1).add(points([2], dimensions=3))
-    assert [(r.output, r.reason) for r in key.refusals] == [
+    assert [(r.output, r.reason) for r in key.dead_letters] == [
         ("rejected", "the vector has 3 numbers, and its key's have 2")
     ]
     key.watermark(300 * S).add(points([301], dimensions=3)).end()
@@ -222,14 +242,14 @@ class MeteredBag(MemoryBag):
 
 
 def metered(config):
-    bags = [MeteredBag() for _ in range(store.WAITING_BAGS)]
+    bags = [MeteredBag() for _ in range(store.LEVELS)]
     return Key(config, Store(store.MemoryValue(), MeteredBag(), bags))
 
 
 @pytest.mark.parametrize(("window", "every"), [("300s", "300s"), ("100pts", "100pts")])
-def test_a_block_that_brings_nothing_due_leaves_the_sketch_and_the_shelves_alone(window, every):
+def test_a_block_that_brings_nothing_due_leaves_the_sketch_and_later_levels_alone(window, every):
     key = metered(settings(window, every)).add(points(np.arange(5000) / 50)).send(101)
-    untouched = [key.store.sketch, *key.store.waiting[1:]]
+    untouched = [key.store.window_state, *key.store.levels[1:]]
     before = [bag.traffic for bag in untouched]
     key.send(*range(102, 150))
     assert before[0] > 0
@@ -240,7 +260,7 @@ def test_a_backlog_is_not_rewritten_at_every_summary():
     backlog = points(np.arange(100_000) / 500, np.arange(100_000))
     key = metered(settings("1s", "1s", clock="watermark", polish=False)).add(backlog)
     assert len(key.watermark(200 * S).summaries) == 200
-    written = sum(bag.traffic for bag in key.store.waiting)
+    written = sum(bag.traffic for bag in key.store.levels)
     assert written < 20 * len(backlog.to_bytes())  # one bag would take 100 times
 
 
@@ -258,4 +278,4 @@ def test_points_past_the_limit_on_waiting_are_rejected_and_the_key_goes_on(monke
     key = Key(settings()).send(1, 2, 3, 4, 301, 302).end()
     assert [summary["count"] for summary in key.summaries] == [3, 1]
     assert key.counts["rejected"] == 2
-    assert "max_delay" in key.refusals[0].reason
+    assert "max_delay" in key.dead_letters[0].reason

@@ -1,8 +1,9 @@
-"""The steps behind a dispatcher, without a runner: any order of delivery, and their state."""
+"""The steps of a sharded key, without a runner: any order of delivery, and their state."""
 
 import base64
 import random
 from collections import defaultdict
+from functools import partial
 
 import apache_beam as beam
 import numpy as np
@@ -10,14 +11,15 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
-from beam_fkc._engine.operator import KeyStream
+from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.settings import FOREVER
-from beam_fkc._engine.sharding import fragments as letters
-from beam_fkc._engine.sharding.fragments import Mailbox, deliver, deliver_all, posts
-from beam_fkc._engine.sharding.shards import Dispatcher, Gatherer, Shard, shard_of
+from beam_fkc._engine.sharding import fragments
+from beam_fkc._engine.sharding.fragments import Resequencer, fragment, receive_all
+from beam_fkc._engine.sharding.shards import Merger, Shard, ShardedSketch, shard_of
 from beam_fkc._engine.store import MemoryBag, MemoryValue, Store
-from beam_fkc.transforms._relayed import ReceiveStream
+from beam_fkc.transforms._sharding import ReceiveStream
 from tests.transforms.support import (
+    cells_of,
     golden,
     lattice,
     operator,
@@ -29,62 +31,60 @@ from tests.transforms.support import (
 )
 
 JOB = {"window": "250s", "every": "100s", "shards": 2, "sticky": 0.2}
-RECEIVERS = {"shard": Shard, "gatherer": Gatherer}
+#: By the names that the golden files give the steps.
+RECEIVERS = {"shard": Shard, "gatherer": Merger}
 
 
 class Job:
-    """The three steps of one key. Letters are in flight until `deliver` takes some at random."""
+    """The three steps of one key. Fragments are in flight until `deliver` draws them."""
 
     def __init__(self, seed=0, **changes):
         self.config, self.draw = settings(**JOB | changes), random.Random(seed)
-        self.store, self.flying, self.summaries = Store.in_memory(), [], []
-        self.boxes = defaultdict(lambda: Mailbox(MemoryValue(), MemoryBag(), MemoryBag()))
+        self.store, self.in_flight, self.summaries = Store.in_memory(), [], []
+        self.resequencers = defaultdict(
+            lambda: Resequencer(MemoryValue(), MemoryBag(), MemoryBag())
+        )
 
     def add(self, times, make=points):
-        return self._event(lambda stream: stream.add(make(times), 0))
+        return self._event(KeyOperator.on_points, make(times), 0)
 
     def end_input(self):
-        return self._event(lambda stream: stream.advance(FOREVER))
+        return self._event(KeyOperator.on_watermark, FOREVER)
 
     def end(self):
         return self.end_input().deliver()
 
     def deliver(self, leave=0):
-        while len(self.flying) > leave:
-            step, (address, data) = self.flying.pop(self.draw.randrange(len(self.flying)))
+        while len(self.in_flight) > leave:
+            step, (address, data) = self.in_flight.pop(self.draw.randrange(len(self.in_flight)))
             receiver = RECEIVERS[step](self.config, address)
-            for _, output in deliver(receiver, self.boxes[f"{step} {address}"], data):
+            for output in self.resequencers[f"{step} {address}"].add(data, receiver):
                 if step == "shard":
-                    self.flying.append(("gatherer", output))
+                    self.in_flight.append(("gatherer", output))
                 else:
-                    self.summaries.append(output)
+                    self.summaries.append(output[1])
         return self
 
     def state(self):
         found = {}
-        for name, (head, *bags) in {"key": self._key_cells(), **self.boxes}.items():
-            cells = [[head.read()] if head.read() else [], *(bag.read() for bag in bags)]
+        for name, (value, *bags) in {"key": cells_of(self.store), **self.resequencers}.items():
+            cells = [[value.read()] if value.read() else [], *(bag.read() for bag in bags)]
             if any(cells):
                 found[name] = [sorted(base64.b64encode(v).decode() for v in cell) for cell in cells]
         return found
 
     def restore(self, state):
         for name, stored in state.items():
-            head, *bags = self._key_cells() if name == "key" else self.boxes[name]
-            for put, values in zip([head.write, *(b.add for b in bags)], stored, strict=True):
+            first, *bags = cells_of(self.store) if name == "key" else self.resequencers[name]
+            for put, values in zip([first.write, *(b.add for b in bags)], stored, strict=True):
                 for value in values:
                     put(base64.b64decode(value))
         return self
 
-    def _key_cells(self):
-        return self.store.head, self.store.sketch, *self.store.waiting
-
-    def _event(self, happen):
-        remote = Dispatcher(self.config, "")
-        stream = KeyStream(self.config, self.store, remote)
-        assert not list(happen(stream))
-        self.flying += [("shard", post) for post in remote.drain()]
-        stream.save()
+    def _event(self, method, *arguments):
+        hosted = KeyOperator(self.config, self.store, partial(ShardedSketch, key="", now=0))
+        self.in_flight += [("shard", sent) for sent in method(hosted, *arguments)]
+        hosted.save()
         return self
 
 
@@ -96,7 +96,7 @@ def half_run():
 def test_any_order_of_delivery_gives_the_same_and_leaves_no_state(piece, monkeypatch):
     times = [*range(0, 600, 7), *range(2000, 2300, 7)]
     expected = run(records(times), **JOB).summaries
-    monkeypatch.setattr(letters, "VALUE_BYTES", piece)
+    monkeypatch.setattr(fragments, "VALUE_BYTES", piece)
     for seed in range(4):
         job = Job(seed)
         for start in range(0, len(times), 5 + 9 * seed):
@@ -106,10 +106,10 @@ def test_any_order_of_delivery_gives_the_same_and_leaves_no_state(piece, monkeyp
         assert job.state() == {}
 
 
-def test_a_missing_letter_is_an_error_on_a_bounded_input():
-    (post,) = posts('["","0@0",0]', 0, b"", sender=0, senders=2)
+def test_a_missing_fragment_is_an_error_on_a_bounded_input():
+    (sent,) = fragment('["","0@0",0]', 0, b"", sender=0, senders=2)
     with pytest.raises(ValueError, match="is missing"):
-        list(deliver_all(Gatherer(settings(**JOB), post.address), [post.data]))
+        list(receive_all([sent.data], Merger(settings(**JOB), sent.address)))
 
 
 def test_the_hash_is_even_and_fixed():
@@ -130,16 +130,16 @@ def test_version_1_messages_that_wait_in_state_resume():
     """A shard lacks one fragment, so its later commands and the other shard's coresets wait."""
     then = golden("shards-v1-pending")
     job, (address, missing) = Job().restore(then["state"]), then["in_flight"]
-    job.flying.append(("shard", (address, base64.b64decode(missing))))
+    job.in_flight.append(("shard", (address, base64.b64decode(missing))))
     assert job.deliver().summaries == then["summaries"]
     assert job.state() == {}
 
 
 def test_messages_that_wait_in_state_are_written_as_in_version_1(monkeypatch):
-    monkeypatch.setattr(letters, "VALUE_BYTES", 400)
+    monkeypatch.setattr(fragments, "VALUE_BYTES", 400)
     then, job = golden("shards-v1-pending"), Job().add(range(0, 370, 10), lattice).deliver()
     job.add(range(370, 520, 10), lattice).add(range(520, 640, 10), lattice).end_input()
-    _, (address, missing) = job.flying.pop(1)
+    _, (address, missing) = job.in_flight.pop(1)
     assert [address, base64.b64encode(missing).decode()] == then["in_flight"]
     assert job.deliver().state() == then["state"]
 

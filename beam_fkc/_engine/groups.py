@@ -1,0 +1,32 @@
+"""Groups that have no quota, named as they appear: a stream has no closing report."""
+
+from collections.abc import Iterator
+
+from beam_fkc._engine.settings import Settings
+from beam_fkc.records._mapping import Mapped
+
+_MOST_NAMED = 10
+
+
+class UnknownGroups:
+    """Warns of each group with no quota once, and of the first few only."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._named: set[str] = set()
+        self._left = _MOST_NAMED
+
+    def warnings(self, mapped: Mapped) -> Iterator[str]:
+        if not self._left:
+            return
+        names = {
+            str(name)
+            for key, points in mapped.blocks
+            if (config := self._settings.for_key(key).config).k_per_window is None
+            for name in points.names
+            if name not in config.quotas
+        }
+        for name in sorted(names - self._named)[: self._left]:
+            self._named.add(name)
+            self._left -= 1
+            yield f"the group {name[:100]!r} has no quota, so it gives no center"

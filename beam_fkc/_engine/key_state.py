@@ -1,0 +1,70 @@
+"""The small part of a key's state, which every event reads and writes, and its stored form."""
+
+from dataclasses import dataclass, field
+
+from beam_fkc._engine.reorder import BufferIndex
+from beam_fkc._engine.settings import Settings
+from beam_fkc._engine.watermark import WatermarkEstimator
+from beam_fkc._engine.windows import WindowCursor
+from beam_fkc.core import _envelope
+
+_KIND, _VERSION = b"FKCH", 1
+
+
+@dataclass
+class KeyState:
+    """The JSON keys below are the stored format. One that is added must be read with a default."""
+
+    cursor: WindowCursor = field(default_factory=WindowCursor)
+    index: BufferIndex = field(default_factory=BufferIndex)
+    estimator: WatermarkEstimator = field(default_factory=WatermarkEstimator)
+    dimensions: int | None = None  #: the length of the key's vectors, while it holds any
+    timestamp: int | None = None  #: the runner's, of the last block or event-time timer
+
+    def to_bytes(self, settings: Settings) -> bytes:
+        cursor, index, estimator = self.cursor, self.index, self.estimator
+        stored = {
+            "progress": {
+                "frontier": cursor.low_watermark,
+                "last": cursor.last_taken,
+                "next_end": cursor.next_end,
+                "position": cursor.position,
+                "passed": cursor.last_passed,
+            },
+            "ledger": {"sizes": index.sizes, "earliest": index.earliest, "full_at": index.full_at},
+            "clock": {
+                "newest": estimator.newest,
+                "heard": estimator.last_activity,
+                "recent": estimator.recent,
+                "excused": estimator.grace_used,
+            },
+            "dimensions": self.dimensions,
+            "stamp": self.timestamp,
+        }
+        parts = [settings.fingerprint, _envelope.dump_json(stored)]
+        return _envelope.encode(_KIND, _VERSION, parts)
+
+    @staticmethod
+    def from_bytes(data: bytes, settings: Settings) -> "KeyState":
+        _, (fingerprint, body) = _envelope.decode(_KIND, _VERSION, data, "stored state of a key")
+        settings.check_fingerprint(bytes(fingerprint))
+        stored = _envelope.load_json(body)
+        cursor, index, estimator = stored["progress"], stored["ledger"], stored["clock"]
+        return KeyState(
+            WindowCursor(
+                low_watermark=cursor["frontier"],
+                last_taken=cursor["last"],
+                next_end=cursor["next_end"],
+                position=cursor["position"],
+                last_passed=cursor["passed"],
+            ),
+            BufferIndex(sizes=index["sizes"], earliest=index["earliest"], full_at=index["full_at"]),
+            WatermarkEstimator(
+                newest=estimator["newest"],
+                last_activity=estimator["heard"],
+                recent=estimator["recent"],
+                grace_used=estimator["excused"],
+            ),
+            dimensions=stored["dimensions"],
+            timestamp=stored["stamp"],
+        )
