@@ -22,7 +22,7 @@ class UnknownGroups:
         names = {
             str(name)
             for key, points in mapped.blocks
-            if (config := self._settings.for_key(key).config).k_per_window is None
+            if (config := self._settings.for_key(key).config).options.quotas is not None
             for name in points.names
             if name not in config.quotas
         }

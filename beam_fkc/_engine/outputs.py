@@ -74,7 +74,7 @@ def solve_after(
 ) -> tuple[SummaryRecord, Coreset | None]:
     """The summary, and if centers are sticky, what to give as `previous` for the next one."""
     window, config = closed.window, settings.for_key(key).config
-    answer = solve_coreset(closed.coreset, config, settings.polish, previous, settings.sticky)
+    answer = solve_coreset(closed.coreset, config, settings.query, previous)
     edges = [NO_TIME] * 2 if window.end is None else [window.end - (config.micros or 0), window.end]
     times = answer.centers.times if answer.centers.size else None
     start, end, *timestamps = iso_times(

@@ -1,1 +1,4 @@
-"""Every option, declared once."""
+"""Every option is declared once, in `catalog`. It needs only the standard library.
+
+Signatures, docstrings, flags, the fingerprint of stored state and docs/options.md follow from it.
+"""

@@ -4,17 +4,14 @@ import argparse
 import functools
 import importlib.util
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from beam_fkc._errors import UsageError
-from beam_fkc.cli._flags.columns import add_column_flags, fields_of
+from beam_fkc._options.checks import FITS
+from beam_fkc.cli._flags.options import FLAGGED, add_option, read_options, take_fields, take_fit
 from beam_fkc.cli._flags.parser import Parser, flag_names, unknown_flag
 from beam_fkc.cli._flags.text import add_text_flags, dialect_of
 from beam_fkc.cli._spec import is_broker, is_stream
-
-if TYPE_CHECKING:
-    from beam_fkc.core.metrics import Metric
-    from beam_fkc.io._read.inference import Survey
 
 USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE... --features A,B --group G]"
 
@@ -41,9 +38,11 @@ def register(commands: Any) -> None:
     add("--output", metavar="PAGE", help="the HTML file to write, or - for standard output")
     add("--input", **many, metavar="FILE", help="the files that the run read")
     add("--only-key", **many, metavar="VALUE", help="leave out the summaries of other keys")
-    add("--metric", default="euclidean", metavar="M", help="the run's (default: euclidean)")
     add("--verbose", action="store_true", help="show tracebacks")
-    add_column_flags(parser.add_argument_group("columns, as for `run`").add_argument)
+    as_for_run = parser.add_argument_group("as for `run`").add_argument
+    for option in FLAGGED.values():
+        if option.flag.section == "columns" or option.name == "metric":
+            add_option(as_for_run, option)
     add_text_flags(parser.add_argument_group("text files").add_argument)
     parser.set_defaults(execute=functools.partial(execute, parser))
 
@@ -60,24 +59,25 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc.cli._jobs.paths import check_outputs
     from beam_fkc.cli._jobs.status import say
     from beam_fkc.core.metrics import metric_named
+    from beam_fkc.io._read.inference import infer_schema
     from beam_fkc.io._read.listing import find_files
     from beam_fkc.io._write.whole_file import replacing
     from beam_fkc.io.summary_files import read_summaries
 
-    try:
-        metric = metric_named(args.metric)
-    except ValueError as error:
-        raise UsageError(str(error)) from None
+    fit, options = take_fit(args), read_options(args)
+    metric = metric_named(options.get("metric", FLAGGED["metric"].default))
     inputs = find_files(args.input) if args.input else []
     check_outputs({"--output": args.output}, [args.summaries, *inputs])
     selection = select(lambda: read_summaries(args.summaries), args.only_key)
     summaries = [summary for each in selection.by_key.values() for summary in each]
-    features, scale = args.features or (), args.scale if isinstance(args.scale, dict) else {}
+    features, scale = options.get("features", ()), options.get("scale", {})
     source = None
     if args.input:
         if args.time is None and any(summary["window_end"] for summary in summaries):
             raise UsageError("these summaries are of time windows, so --input needs --time")
-        source = _survey(args, metric)
+        source = infer_schema(
+            args.input, take_fields(options), False, metric, dialect_of(args), fit
+        )
         features = source.fields.features if source.fields else features
         scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
     planes = fit_planes(summaries, features, metric.name, scale)
@@ -112,12 +112,5 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
     if not args.input:
         if given := [name for name in _NEED_INPUT if vars(args)[name] is not None]:
             parser.error(f"--{given[0].replace('_', '-')} describes --input, which is missing")
-        if isinstance(args.scale, str):
+        if args.scale in FITS:
             parser.error(f"--scale {args.scale} is fitted to --input, which is missing")
-
-
-def _survey(args: argparse.Namespace, metric: "Metric") -> "Survey":
-    from beam_fkc.io._read.inference import infer_schema
-
-    fit = args.scale if isinstance(args.scale, str) else None
-    return infer_schema(args.input, fields_of(args), False, metric, dialect_of(args), fit)

@@ -6,10 +6,11 @@ import time
 from typing import Any
 
 from beam_fkc._errors import UsageError
-from beam_fkc.cli._flags import centers as center_flags
-from beam_fkc.cli._flags import streams as stream_flags
-from beam_fkc.cli._flags.columns import add_column_flags, fields_of
-from beam_fkc.cli._flags.parser import Parser, flag_names, number_pair, parse_quotas
+from beam_fkc._limits import MAX_K
+from beam_fkc._options import checks
+from beam_fkc.cli._flags import streams
+from beam_fkc.cli._flags.options import FLAGGED, add_option, read_options, take_fields, take_fit
+from beam_fkc.cli._flags.parser import Parser, flag_names
 from beam_fkc.cli._flags.text import add_text_flags, dialect_of
 from beam_fkc.cli._spec import STANDARD, Job, is_stream
 
@@ -48,8 +49,19 @@ exit status:
 
 {EXAMPLE}"""
 
-#: Flags that reach `FairCenters` as keywords of the same name, when they are given.
-_SKETCH_FLAGS = ("delta", "epsilon", "beta", "metric", "solver", "compact", "distance_range")
+_SECTIONS = (
+    "columns",
+    "text files",
+    "centers",
+    "windows",
+    "output",
+    "accuracy",
+    "streams",
+    "brokers",
+)
+
+#: The flags of which there must be exactly one.
+_WAYS_TO_QUOTAS = {"quotas": "--quota", "k": "--k", "k_per_window": "--k-per-window"}
 
 
 def register(commands: Any) -> None:
@@ -61,54 +73,21 @@ def register(commands: Any) -> None:
         description=DESCRIPTION,
         epilog=EPILOG,
     )
-    for title, add_flags in [
-        ("columns", add_column_flags),
-        ("text files", add_text_flags),
-        ("centers", center_flags.add_centers),
-        ("windows", _add_windows),
-        ("output", _add_output),
-        ("accuracy", _add_accuracy),
-        ("streams", stream_flags.add_streams),
-        ("brokers", stream_flags.add_brokers),
-    ]:
-        add_flags(parser.add_argument_group(title).add_argument)
+    add = {title: parser.add_argument_group(title).add_argument for title in _SECTIONS}
+    for option in sorted(FLAGGED.values(), key=lambda option: option.name not in _WAYS_TO_QUOTAS):
+        add_option(add[option.flag.section], option)
+    add_text_flags(add["text files"])
+    add["centers"]("--k", type=int, help="K centers, shared by the groups' sizes in the files")
+    _add_output(add["output"])
+    streams.add_streams(add["streams"])
+    streams.add_brokers(add["brokers"])
     parser.set_defaults(execute=functools.partial(execute, parser))
-
-
-def _add_windows(add: Any) -> None:
-    add("--window", metavar="SPAN", help="a duration (24h), a count (10000pts), or `all`")
-    add("--every", metavar="SPAN", help="the step between summaries: 1h, or 1000pts")
 
 
 def _add_output(add: Any) -> None:
     add("--output", metavar="DEST", help="where summaries go (default, if INPUT is -: -)")
     add("--rejects", metavar="DEST", help="write bad records here, and go on")
     add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
-
-
-def _add_accuracy(add: Any) -> None:
-    add("--delta", type=float, metavar="D", help="smaller is finer, and holds more (default: 0.5)")
-    add("--epsilon", type=float, metavar="E", help="or: guarantee 3 + E times the optimum radius")
-    add("--beta", type=float, metavar="B", help="guesses grow by a factor 1 + B (default: 2)")
-    add(
-        "--metric",
-        metavar="M",
-        help="euclidean (default), manhattan, chebyshev, haversine, angular",
-    )
-    add("--solver", metavar="S", help="jones (default), or chen, which is far slower")
-    add(
-        "--compact",
-        action="store_true",
-        default=None,
-        help="a far smaller sketch, and a coarser answer",
-    )
-    add(
-        "--distance-range",
-        type=number_pair,
-        metavar="MIN,MAX",
-        help="fix the ladder of guesses to this",
-    )
-    add("--no-polish", action="store_true", help="skip the swaps that shrink the radius")
 
 
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
@@ -118,36 +97,28 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         from beam_fkc.cli._jobs.runners import split_beam_flags
 
         inputs, beam_flags = split_beam_flags(rest, flag_names(parser))
-    quotas = parse_quotas(args.quota) if args.quota else None
     if args.output is None and inputs == [STANDARD]:
         args.output = STANDARD
     _check_flags(parser, args, inputs)
-    center_flags.check_centers(args, inputs)
-    stream_flags.check_streams(args, inputs)
+    fit, options = take_fit(args), read_options(args)
+    _check_centers(args, inputs, options)
+    streams.check_streams(args, inputs)
     if is_stream(inputs[0]):
-        _check_stream(args)
+        _check_stream(args, fit)
 
     from beam_fkc.cli._jobs.job import run_job
 
-    keywords = (*_SKETCH_FLAGS, *center_flags.KEYWORDS, *stream_flags.KEYWORDS)
     job = Job(
         inputs=inputs,
-        fields=fields_of(args),
-        quotas=quotas,
+        fields=take_fields(options),
+        options=options,
         k=args.k,
-        window=args.window,
-        every=args.every,
-        keywords={name: value for name in keywords if (value := vars(args)[name]) is not None},
-        polish=not args.no_polish,
         output=args.output,
         rejects=args.rejects,
         late=args.late,
-        brokers=stream_flags.brokers(args, inputs[0]),
-        scale=args.scale if isinstance(args.scale, dict) else None,
-        fit=args.scale if isinstance(args.scale, str) else None,
+        brokers=streams.brokers(args, inputs[0]),
+        fit=fit,
         dialect=dialect_of(args),
-        k_per_window=args.k_per_window,
-        quotas_by_key=center_flags.read_quotas_by_key(args),
         quotas_file=args.quotas_by_key,
     )
     run_job(job, beam_flags, start)
@@ -156,31 +127,45 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
 def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) -> None:
     """Not left to argparse, which would call a mistyped flag missing rather than unknown."""
     whole = (args.window or "").strip().lower() == "all"
+    ways = [flag for name, flag in _WAYS_TO_QUOTAS.items() if vars(args)[name] is not None]
     given = {
         "an INPUT file": inputs,
         "--features": args.features,
         "--group": args.group,
-        "--quota or --k (or --k-per-window)": center_flags.ways_to_quotas(args),
+        "--quota or --k (or --k-per-window)": ways,
         "--window": args.window,
         "--every": args.every or whole,
         "--output": args.output,
     }
     if missing := [name for name, value in given.items() if not value]:
         parser.error(f"missing {', '.join(missing)}")
+    if len(ways) > 1:
+        raise UsageError(f"give {ways[0]} or {ways[1]}, not both")
     if args.delta is not None and args.epsilon is not None:
         raise UsageError("give --delta or --epsilon, not both")
     if whole and args.every:
         raise UsageError("--window all gives one summary, so it takes no --every")
+    if whole and args.sticky is not None:
+        raise UsageError("--window all gives one summary, so --sticky has no centers to keep")
     if args.time is None and (args.time_unit or args.time_format):
         raise UsageError("--time-unit and --time-format say how to read --time, which is missing")
     if args.time is None and args.timezone is not None:
         raise UsageError("--timezone says how to read --time, which is missing")
 
 
-def _check_stream(args: argparse.Namespace) -> None:
-    if isinstance(args.scale, str):
+def _check_centers(args: argparse.Namespace, inputs: list[str], options: dict[str, Any]) -> None:
+    if args.k is not None:
+        checks.integer(1, MAX_K)("--k", args.k)
+    if args.quotas_by_key is not None and args.key is None:
+        raise UsageError("--quotas-by-key needs --key, the column of keys")
+    if (options.get("shards") or 1) > 1 and STANDARD in inputs:
+        raise UsageError("standard input is summarised in this process, so --shards does not apply")
+
+
+def _check_stream(args: argparse.Namespace, fit: str | None) -> None:
+    if fit:
         raise UsageError(
-            f"--scale {args.scale} is fitted to the whole input, and a stream has no whole: run it "
+            f"--scale {fit} is fitted to the whole input, and a stream has no whole: run it "
             "on a sample in a file, and give the factors that it prints, as in --scale a=10,b=0.5"
         )
     for name in ("encoding", "delimiter", "decimal", "header_line"):

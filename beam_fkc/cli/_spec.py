@@ -39,22 +39,23 @@ class Brokers:
 class Job:
     inputs: Sequence[str]
     fields: "Fields"
-    quotas: Mapping[str, int] | None  #: None: share out `k`, or `k_per_window`
-    k: int | None
-    window: str
-    every: str | None
-    keywords: Mapping[str, Any]  #: further ones of `FairCenters`
-    polish: bool
+    options: Mapping[str, Any]  #: the other keywords of `FairCenters` that flags gave
+    k: int | None  #: in place of quotas: share out so many centers by the whole input's groups
     output: str
     rejects: str | None
     late: str | None = None
     brokers: Brokers = field(default_factory=Brokers)
-    scale: Mapping[str, float] | None = None
-    fit: str | None = None  #: in place of `scale`: "standard" or "minmax"
+    fit: str | None = None  #: in place of a scale: "standard" or "minmax"
     dialect: "Dialect | None" = None
-    k_per_window: int | None = None
-    quotas_by_key: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     quotas_file: str | None = None  #: where `quotas_by_key` came from
+
+    @property
+    def quotas(self) -> Mapping[str, int] | None:
+        return self.options.get("quotas")
+
+    @property
+    def quotas_by_key(self) -> Mapping[str, Mapping[str, int]]:
+        return self.options.get("quotas_by_key") or {}
 
     @property
     def outputs(self) -> dict[str, str]:

@@ -1,39 +1,36 @@
-"""Quotas: checking them, and sharing k out among groups."""
+"""Quotas as the kernels take them, and sharing k out among groups."""
 
+import functools
 from collections.abc import Mapping
-from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
-from beam_fkc._limits import MAX_GROUPS, MAX_K
-from beam_fkc.core.points import Group
+import numpy as np
 
-
-def is_integer(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+from beam_fkc.core.points import Group, Points
 
 
-def plain_name(value: Any) -> Group | None:
-    """A group or an id as a plain str or int, or None if it is neither."""
-    if isinstance(value, str):
-        return str.__str__(value) if type(value) is str else "".join(value)
-    return int(value) if is_integer(value) else None
+class GroupTable(NamedTuple):
+    """The groups that give centers, by name, and then one entry for all those that give none."""
+
+    names: tuple[Group | None, ...]
+    quotas: np.ndarray  #: int64
+
+    @staticmethod
+    def of(quotas: Mapping[Group, int]) -> "GroupTable":
+        names = sorted((group for group, quota in quotas.items() if quota), key=by_name)
+        return GroupTable((*names, None), np.array([*map(quotas.get, names), 0], np.int64))
+
+    def group_index(self, points: Points) -> np.ndarray:
+        """int32: the entry of each point's group."""
+        if points.names == self.names:
+            return points.groups
+        return _entries(self.names, points.names).take(points.groups)
 
 
-def check_quotas(quotas: Mapping[Any, Any]) -> dict[Group, int]:
-    if not isinstance(quotas, Mapping):
-        raise TypeError(f"quotas must map each group to a number of centers, not be {quotas!r}")
-    if len(quotas) > MAX_GROUPS:
-        raise ValueError(f"quotas names {len(quotas)} groups, over the limit of {MAX_GROUPS}")
-    checked = {}
-    for group, quota in quotas.items():
-        if (name := plain_name(group)) is None:
-            raise ValueError(f"a group is a str or an int, but quotas has {group!r}")
-        if not is_integer(quota) or quota < 0:
-            raise ValueError(f"the quota of {group!r} must be a whole number from 0, not {quota!r}")
-        checked[name] = int(quota)
-    if sum(checked.values()) > MAX_K:
-        raise ValueError(f"the quotas add up to {sum(checked.values())}, over the limit of {MAX_K}")
-    return checked
+@functools.lru_cache(maxsize=64)
+def _entries(table: tuple[Group | None, ...], names: tuple[Group | None, ...]) -> np.ndarray:
+    entry = {name: number for number, name in enumerate(table)}
+    return np.array([entry.get(name, len(table) - 1) for name in names], np.int32)
 
 
 def by_name(group: Group) -> tuple[bool, Group]:
@@ -45,27 +42,9 @@ def apportion(k: int, sizes: Mapping[Any, int]) -> dict[Any, int]:
     names = sorted(sizes, key=by_name)
     if k < len(names):
         raise ValueError(f"k is {k}, but each of the {len(names)} groups needs a center")
-    spare, total = k - len(names), max(1, sum(sizes.values()))
-    quotas = {name: 1 + spare * sizes[name] // total for name in names}
+    rest, total = k - len(names), max(1, sum(sizes.values()))
+    quotas = {name: 1 + rest * sizes[name] // total for name in names}
     left = k - sum(quotas.values())
-    for name in sorted(names, key=lambda name: -(spare * sizes[name] % total))[:left]:
+    for name in sorted(names, key=lambda name: -(rest * sizes[name] % total))[:left]:
         quotas[name] += 1
-    return quotas
-
-
-def follow(k: int, sizes: Mapping[Group, int]) -> dict[Group, int]:
-    """`apportion` for one window. With too many groups, the largest get one each.
-
-    A share that a group cannot fill passes to the largest group that has a point to spare.
-    """
-    ranked = sorted(sizes, key=lambda name: (-sizes[name], by_name(name)))
-    if k < len(sizes):
-        chosen = set(ranked[:k])
-        return {name: int(name in chosen) for name in sorted(sizes, key=by_name)}
-    quotas = apportion(k, sizes)
-    for name in ranked:
-        for other in ranked if quotas[name] > sizes[name] else ():
-            moved = max(0, min(quotas[name] - sizes[name], sizes[other] - quotas[other]))
-            quotas[name] -= moved
-            quotas[other] += moved
     return quotas

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from beam_fkc.core._config import Config
-from beam_fkc.core._quotas import plain_name
-from beam_fkc.core.compiled import kernel
+from beam_fkc._options.checks import plain_name
+from beam_fkc.core._jit.decorators import jit_entry
 from beam_fkc.core.metrics import Metric
 from beam_fkc.core.points import MAX_COORDINATE, Points, objects
 
@@ -22,7 +21,7 @@ _NOT_A_TIME = "is not epoch seconds, a datetime or a datetime64 within the years
 
 
 def to_points(
-    config: Config,
+    metric: Metric,
     X: Any,
     groups: Any,
     timestamps: Any,
@@ -30,7 +29,7 @@ def to_points(
     first_id: int,
     dimensions: int | None = None,
 ) -> Points:
-    vectors = checked_vectors(config.metric, X, dimensions)
+    vectors = checked_vectors(metric, X, dimensions)
     rows = len(vectors)
     return Points(
         vectors,
@@ -44,8 +43,8 @@ def to_points(
 
 def checked_vectors(metric: Metric, X: Any, dimensions: int | None) -> np.ndarray:
     vectors = _vectors(X, dimensions)
-    if faults := metric.faults(vectors):
-        raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
+    if invalid := metric.invalid_rows(vectors):
+        raise ValueError(f"row {min(invalid)}: {invalid[min(invalid)]}")
     return vectors
 
 
@@ -130,9 +129,10 @@ def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     """A code for each row, and the name of each code."""
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
         words = np.require(groups, None, ["C", "A", "W"]).view(np.uint32)
-        rough, firsts = _distinct(words.reshape(len(groups), groups.itemsize // 4))
-        codes, names = coded(groups[firsts].tolist())
-        return codes.take(rough), names
+        hashed, firsts = np.empty((2, len(groups)), np.int64)
+        count = _distinct(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
+        codes, names = coded(groups[firsts[:count]].tolist())
+        return codes.take(hashed), names
     return coded(_plain("a group", groups))
 
 
@@ -141,17 +141,19 @@ def coded(values: Sequence[Any]) -> tuple[np.ndarray, tuple[Any, ...]]:
     return np.fromiter(map(code.__getitem__, values), np.int32, len(values)), tuple(code)
 
 
-@kernel
-def _distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A code for each row, and a row with each code. Equal rows nearly always share a code."""
-    codes, firsts = np.empty(len(words), np.int64), np.empty(len(words), np.int64)
+@jit_entry
+def _distinct(words: np.ndarray, codes: np.ndarray, firsts: np.ndarray) -> int:
+    """Write a code for each row, and a row with each code; return the number of codes.
+
+    Equal rows nearly always share a code.
+    """
     recent, count = np.zeros(1024, np.int32), 0
     for row in range(len(words)):
         mix = np.uint64(0)
         for word in range(words.shape[1]):
             mix = (mix + words[row, word]) * np.uint64(0x9E3779B97F4A7C15)
-        place = mix >> np.uint64(54)
-        code, differs = recent[place] - 1, True
+        bucket = mix >> np.uint64(54)
+        code, differs = recent[bucket] - 1, True
         if code >= 0:
             first, differs = np.uint64(firsts[np.uint64(code)]), False
             for word in range(words.shape[1]):
@@ -159,9 +161,9 @@ def _distinct(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if differs:
             code, firsts[count] = count, row
             count += 1
-            recent[place] = count
+            recent[bucket] = count
         codes[row] = code
-    return codes, firsts[:count]
+    return count
 
 
 def _times(values: Any) -> np.ndarray:

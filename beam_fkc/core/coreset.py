@@ -1,4 +1,4 @@
-"""The first half of the paper's Query (Algorithm 3): the smallest complete guess's points."""
+"""What a sketch hands to the solver: some points, and how far the others can be from them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,33 +8,36 @@ import numpy as np
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._quotas import by_name
-from beam_fkc.core._sliding.ladder import ALONE, CELLS, REPS, VALIDATORS, Ladder
-from beam_fkc.core.compiled import kernel
-from beam_fkc.core.distance import Gauge, expand
 from beam_fkc.core.points import Group, Points
 
+#: The `dropped_radius` of a point in whose favour none was dropped.
+NONE_DROPPED = -1.0
+
 #: A coreset point's cell, its distance from that cell's attractor, and the distance from that
-#: attractor to the farthest window point that it stands for (ALONE if there is none).
-COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("spread", "<f8")])
+#: attractor to the farthest window point that it stands for (NONE_DROPPED if there is none).
+COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("dropped_radius", "<f8")])
 
 #: Before every age: the start of a window that nothing leaves.
-EVER = -(2**61)
+NO_START = -(2**61)
 
 _KIND, _VERSION = b"FKCC", 1
 
 
 class Coreset(NamedTuple):
-    """Points of a window, and how far from them its other points can be."""
+    """Points of a window, and how far from them its other points can be.
+
+    Released pickles hold these fields in this order: new ones go last, with defaults.
+    """
 
     points: Points
     cover: np.ndarray  #: COVER for each point; cells are numbered under the number of points
     ages: np.ndarray  #: int64: the points' times in a time window, or else their arrival numbers
-    since: int = EVER  #: the least age in the window
+    since: int = NO_START  #: the least age in the window
     sizes: dict[Group, int] | None = None  #: of the window's groups, where quotas follow them
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
-        return Coreset(points, _alone(points.size), np.arange(points.size))
+        return Coreset(points, _exact_cover(points.size), np.arange(points.size))
 
     @staticmethod
     def union(coresets: Sequence["Coreset"]) -> "Coreset":
@@ -54,7 +57,7 @@ class Coreset(NamedTuple):
 
     def only(self, rows: np.ndarray) -> "Coreset":
         """These points, standing for themselves alone."""
-        return Coreset(self.points.take(rows), _alone(len(rows)), self.ages[rows], self.since)
+        return Coreset(self.points.take(rows), _exact_cover(len(rows)), self.ages[rows], self.since)
 
     def oldest_first(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.lexsort((rows, self.ages[rows]))] if len(rows) > 1 else rows
@@ -85,46 +88,7 @@ class Coreset(NamedTuple):
         return coreset
 
 
-def _alone(size: int) -> np.ndarray:
+def _exact_cover(size: int) -> np.ndarray:
     cover = np.zeros(size, COVER)
-    cover["spread"] = ALONE
+    cover["dropped_radius"] = NONE_DROPPED
     return cover
-
-
-@kernel
-def gather(
-    gauge: Gauge, ladder: Ladder, k: int, live: int, rows: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coreset's rows in the pool, and their cover, once the rows before `live` have expired."""
-    starts, guess = ladder.starts, 0
-    while (
-        starts[guess + 1, VALIDATORS] - starts[guess, VALIDATORS] > k
-        and ladder.validators[starts[guess, VALIDATORS]] >= live
-    ):
-        guess += 1
-    first_cell, cells = starts[guess, CELLS], starts[guess + 1, CELLS] - starts[guess, CELLS]
-    cover = np.empty(rows, COVER)
-    for row in range(rows):
-        cover[row].cell, cover[row].offset, cover[row].spread = -1, 0.0, ALONE
-    for cell in range(cells):
-        if ladder.cells[first_cell + cell] >= live:
-            cover[ladder.cells[first_cell + cell]].cell = cell
-    for index in range(starts[guess, REPS], starts[guess + 1, REPS]):
-        rep = ladder.reps[index]
-        entry = cover[rep.row]
-        entry.cell = rep.cell
-        entry.offset = expand(gauge, rep.offset)
-        entry.spread = expand(gauge, rep.spread) if rep.spread >= 0 else ALONE
-
-    chosen, number = np.empty(rows, np.int64), np.zeros(cells, np.int32)
-    count = used = 0
-    for row in range(live, rows):
-        cell = cover[row].cell
-        if cell >= 0:
-            if not number[cell]:
-                used += 1
-                number[cell] = used
-            chosen[count], cover[count] = row, cover[row]
-            cover[count].cell = number[cell] - 1
-            count += 1
-    return chosen[:count], cover[:count]

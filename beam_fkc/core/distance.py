@@ -1,6 +1,6 @@
-"""Compiled distances. One set of kernels serves every metric, chosen at run time by a `Gauge`.
+"""Compiled distances. One set of kernels serves every metric, which a `MetricSpec` names.
 
-Kernels compare *reduced* distances, which order pairs as the true ones do and cost less: the
+Kernels compare *reduced* distances (rdist), which order pairs as true ones do and cost less: the
 square for Euclidean distance, and the squared chord for a distance along a sphere.
 """
 
@@ -10,69 +10,85 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint64
 
-from beam_fkc.core._jit.intrinsics import call_distance, squared_gap
-from beam_fkc.core.compiled import inlined, kernel, loop, summing
+from beam_fkc.core._jit.decorators import (
+    jit_alloc,
+    jit_entry,
+    jit_fastmath,
+    jit_inline,
+    jit_noalloc,
+)
+from beam_fkc.core._jit.intrinsics import call_distance, squared_distance
 
 SQUARES, SUM, LARGEST, FUNCTION = range(4)
 
+_SAMPLE = 48
+_VARIANCE_LEFT_OUT = 0.002
 
-class Gauge(NamedTuple):
+
+class MetricSpec(NamedTuple):
+    """Released pickles hold these fields in this order: new ones go last, with defaults."""
+
     kind: int
     sphere: float = 0.0  #: if not 0, points are unit vectors and distances arcs of this radius
     function: int = 0  #: the address of a user's distance function
     flag: int = 0  #: the address at which that function reports a failure
 
 
-@inlined
-def between(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
+Gauge = MetricSpec  # as released pickles name it
+
+
+@jit_inline
+def rdist_inline(spec: MetricSpec, coords: np.ndarray, i: int, j: int) -> float:
     """The reduced distance between two rows."""
-    if gauge.kind == SQUARES and coords.shape[1] <= 3:
+    if spec.kind == SQUARES and coords.shape[1] <= 3:
         a, b, total = uint64(i), uint64(j), 0.0
         for axis in range(3):
             if axis < coords.shape[1]:
-                gap = coords[a, axis] - coords[b, axis]
-                total += gap * gap
+                delta = coords[a, axis] - coords[b, axis]
+                total += delta * delta
         return total
-    return _between(gauge, coords, uint64(i), uint64(j))
+    return _rdist_any(spec, coords, uint64(i), uint64(j))
 
 
-@summing
-def _between(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
+@jit_fastmath
+def _rdist_any(spec: MetricSpec, coords: np.ndarray, i: int, j: int) -> float:
     size, total = coords.shape[1], 0.0
-    if gauge.kind == SQUARES and size >= 8:
-        total = squared_gap(coords, i, j)
-    elif gauge.kind == SQUARES:
+    if spec.kind == SQUARES and size >= 8:
+        total = squared_distance(coords, i, j)
+    elif spec.kind == SQUARES:
         for axis in range(min(size, 7)):
-            gap = coords[i, axis] - coords[j, axis]
-            total += gap * gap
-    elif gauge.kind == SUM:
+            delta = coords[i, axis] - coords[j, axis]
+            total += delta * delta
+    elif spec.kind == SUM:
         for axis in range(size):
             total += abs(coords[i, axis] - coords[j, axis])
-    elif gauge.kind == LARGEST:
+    elif spec.kind == LARGEST:
         for axis in range(size):
             total = max(total, abs(coords[i, axis] - coords[j, axis]))
     else:
         base, stride = int64(coords.ctypes.data), 8 * size
         a, b = base + int64(i) * stride, base + int64(j) * stride
-        total = call_distance(gauge.function, gauge.flag, a, b, size)
+        total = call_distance(spec.function, spec.flag, a, b, size)
     return total
 
 
-@loop
-def apart(gauge: Gauge, coords: np.ndarray, i: int, j: int) -> float:
-    """`between`, for places where a call costs less than compiling another copy."""
-    return between(gauge, coords, i, j)
+@jit_noalloc
+def rdist(spec: MetricSpec, coords: np.ndarray, i: int, j: int) -> float:
+    """`rdist_inline`, for places where a call costs less than compiling another copy."""
+    return rdist_inline(spec, coords, i, j)
 
 
-@loop
-def sweep(gauge: Gauge, coords: np.ndarray, columns: np.ndarray, i: int, out: np.ndarray) -> None:
+@jit_noalloc
+def rdist_to_all(
+    spec: MetricSpec, coords: np.ndarray, columns: np.ndarray, i: int, out: np.ndarray
+) -> None:
     """The reduced distance from row `i` to every row, along the axes that `columns` holds."""
     size = len(out)
-    if gauge.kind == FUNCTION:
+    if spec.kind == FUNCTION:
         for j in range(size):
-            out[j] = apart(gauge, coords, i, j)
+            out[j] = rdist(spec, coords, i, j)
         return
-    paired = len(columns) & ~1 if gauge.kind == SQUARES else 0
+    paired = len(columns) & ~1 if spec.kind == SQUARES else 0
     for j in range(size):
         out[j] = 0.0
     for axis in range(0, paired, 2):
@@ -86,10 +102,10 @@ def sweep(gauge: Gauge, coords: np.ndarray, columns: np.ndarray, i: int, out: np
             out[j] += (x[j] - own_x) * (x[j] - own_x) + (y[j] - own_y) * (y[j] - own_y)
     for axis in range(paired, len(columns)):
         column, own = columns[axis], columns[axis, i]
-        if gauge.kind == SQUARES:
+        if spec.kind == SQUARES:
             for j in range(size):
                 out[j] += (column[j] - own) * (column[j] - own)
-        elif gauge.kind == SUM:
+        elif spec.kind == SUM:
             for j in range(size):
                 out[j] += abs(column[j] - own)
         else:
@@ -97,25 +113,31 @@ def sweep(gauge: Gauge, coords: np.ndarray, columns: np.ndarray, i: int, out: np
                 out[j] = max(out[j], abs(column[j] - own))
 
 
-@loop
-def reduce(gauge: Gauge, distance: float) -> float:
-    if gauge.sphere > 0:
-        half = distance / (2 * gauge.sphere)
+@jit_noalloc
+def to_rdist(spec: MetricSpec, distance: float) -> float:
+    if spec.sphere > 0:
+        half = distance / (2 * spec.sphere)
         return math.inf if half >= math.pi / 2 else 4 * math.sin(half) * math.sin(half)
-    return distance * distance if gauge.kind == SQUARES else distance
+    return distance * distance if spec.kind == SQUARES else distance
 
 
-@loop
-def expand(gauge: Gauge, reduced: float) -> float:
-    if gauge.sphere > 0:
-        return 2 * gauge.sphere * math.asin(min(1.0, math.sqrt(reduced) / 2))
-    return math.sqrt(reduced) if gauge.kind == SQUARES else reduced
+@jit_noalloc
+def from_rdist(spec: MetricSpec, reduced: float) -> float:
+    if spec.sphere > 0:
+        return 2 * spec.sphere * math.asin(min(1.0, math.sqrt(reduced) / 2))
+    return math.sqrt(reduced) if spec.kind == SQUARES else reduced
 
 
-@kernel
-def onto_sphere(vectors: np.ndarray, degrees: bool) -> np.ndarray:
+@jit_entry
+def distances_from(spec: MetricSpec, coords: np.ndarray, row: int, out: np.ndarray) -> None:
+    """The true distance from one row to each of the first `len(out)`."""
+    for other in range(len(out)):
+        out[other] = from_rdist(spec, rdist(spec, coords, row, other))
+
+
+@jit_entry
+def onto_sphere(vectors: np.ndarray, degrees: bool, out: np.ndarray) -> None:
     """Unit vectors: of (latitude, longitude) in degrees, or in the direction of each row."""
-    out = np.empty((len(vectors), 3 if degrees else vectors.shape[1]))
     for i in range(len(vectors)):
         if degrees:
             latitude, longitude = math.radians(vectors[i, 0]), math.radians(vectors[i, 1])
@@ -132,4 +154,32 @@ def onto_sphere(vectors: np.ndarray, degrees: bool) -> np.ndarray:
         length = math.sqrt(max(total, 1.0))
         for axis in range(vectors.shape[1]):
             out[i, axis] /= length
-    return out
+
+
+@jit_alloc
+def varied_axes(coords: np.ndarray) -> np.ndarray:
+    """The axes that hold nearly all the variance of a sample of the rows."""
+    rows, size = coords.shape
+    stride = max(1, rows // _SAMPLE)
+    variance, total = np.zeros(size), 0.0
+    for row in range(stride, rows, stride):
+        for axis in range(size):
+            delta = coords[row, axis] - coords[row - stride, axis]
+            variance[axis] += delta * delta / _SAMPLE
+    for axis in range(size):
+        total += variance[axis]
+    # The highest cut, of those tried, under which the axes hold a negligible share.
+    cut = left_out = total * _VARIANCE_LEFT_OUT
+    while size > 3 and cut > 0:
+        under = 0.0
+        for axis in range(size):
+            under += variance[axis] if variance[axis] < cut else 0.0
+        if under <= left_out:
+            break
+        cut /= 2
+    axes, count = np.empty(size, np.int32), 0
+    for axis in range(size):
+        if size <= 3 or not variance[axis] < cut:
+            axes[count] = axis
+            count += 1
+    return axes[:count]

@@ -10,15 +10,21 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numba
 import numpy as np
 
-from beam_fkc.core.distance import FUNCTION, Gauge
-from beam_fkc.core.metrics import Metric, refuse_non_metric
+from beam_fkc.core._jit.signals import diverted, off_main_thread
+from beam_fkc.core.distance import FUNCTION, MetricSpec
+from beam_fkc.core.metrics import Metric
 
 Distance = Callable[[np.ndarray, np.ndarray], float]
+
+#: Distances that differ by more than this share of the largest come from different functions.
+#: It is wide enough for one that works in float32, on another processor.
+TOLERANCE = 1e-4
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _NOT_A_DISTANCE = "a distance must be a finite number from 0"
@@ -27,18 +33,16 @@ _NOT_A_DISTANCE = "a distance must be a finite number from 0"
 _raised: dict[int, BaseException] = {}
 
 
-class OwnMetric(Metric):
-    PREFIX = "the function "
+class CallableMetric(Metric):
+    PREFIX = "the function "  # Stored settings hold it.
 
     def __init__(self, function: Distance) -> None:
         name = getattr(function, "__name__", type(function).__name__)
-        if (getattr(function, "__module__", None) or "").startswith("scipy.spatial"):
-            refuse_non_metric(name)
-        super().__init__(self.PREFIX + name, Gauge(FUNCTION))
+        super().__init__(self.PREFIX + name, MetricSpec(FUNCTION))
         self.function = self._distance = function
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OwnMetric, (self.function,)
+        return CallableMetric, (self.function,)
 
     def rounding(self, distance: float, dimensions: int) -> float:
         return distance * 1e-9
@@ -46,29 +50,45 @@ class OwnMetric(Metric):
     def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """After a failure the kernel ends on zeros, and its result is thrown away."""
         flag = np.zeros(1, np.int64)
-        address = ctypes.cast(_pointer(self._distance)[0], ctypes.c_void_p).value or 0
-        result = kernel(Gauge(FUNCTION, 0.0, address, flag.ctypes.data), *arguments)
+        pointer, compiled = _pointer(self._distance)
+        address = ctypes.cast(pointer, ctypes.c_void_p).value or 0
+        spec = MetricSpec(FUNCTION, 0.0, address, flag.ctypes.data)
+        try:
+            with nullcontext() if compiled else diverted(functools.partial(_fail, spec.flag)):
+                result = kernel(spec, *arguments)
+        finally:
+            raised = _raised.pop(spec.flag, None)
+        if raised is not None:
+            raise raised
         if flag[0]:
-            failure = ValueError(f"the metric, {self.name}, failed: {_NOT_A_DISTANCE}")
-            raise _raised.pop(flag.ctypes.data, failure)
+            raise ValueError(f"the metric, {self.name}, failed: {_NOT_A_DISTANCE}")
         return result
+
+
+OwnMetric = CallableMetric  # as released pickles name it
 
 
 @functools.cache
 def _pointer(function: Distance) -> tuple[Any, Any]:
-    """A C function for `call_distance`, and what must stay alive as long as it does."""
+    """A C function for `call_distance`, and the owner of its machine code if numba made it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        compiled = off_main_thread(_try_compile, function)
+    if compiled is not None:
+        return compiled.ctypes, compiled
+    warnings.warn(
+        "numba cannot compile the metric, so it runs as Python, which is much slower",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return _call_back(function), None
+
+
+def _try_compile(function: Distance) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            compiled = _compile(function)
+        return _compile(function)
     except Exception:  # Numba has many ways to refuse a function.
-        warnings.warn(
-            "numba cannot compile the metric, so it runs as Python, which is much slower",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return _call_back(function), None
-    return compiled.ctypes, compiled
+        return None
 
 
 def _compile(function: Distance) -> Any:
@@ -95,8 +115,7 @@ def _compile(function: Distance) -> Any:
 
 def _call_back(function: Distance) -> Any:
     def call(flag: int, a: int, b: int, size: int) -> float:
-        failed = ctypes.c_int64.from_address(flag)
-        if failed.value:
+        if flag in _raised:
             return 0.0
         try:
             rows = (np.frombuffer(ctypes.string_at(row, 8 * size)) for row in (a, b))
@@ -104,8 +123,13 @@ def _call_back(function: Distance) -> Any:
             if not 0 <= distance < math.inf:
                 raise ValueError(f"the metric returned {distance}: {_NOT_A_DISTANCE}")
         except BaseException as error:
-            failed.value, _raised[flag] = 1, error
+            _fail(flag, error)
             return 0.0
         return distance
 
     return _CALLBACK(call)
+
+
+def _fail(flag: int, error: BaseException) -> None:
+    _raised.setdefault(flag, error)
+    ctypes.c_int64.from_address(flag).value = 1

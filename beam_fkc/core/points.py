@@ -16,7 +16,10 @@ _KIND, _VERSION = b"FKCP", 1
 
 
 class Points(NamedTuple):
-    """Rows of points. The arrays are shared between views and never written to."""
+    """Rows of points. The arrays are shared between views and never written to.
+
+    Released pickles hold these fields in this order: new ones go last, with defaults.
+    """
 
     vectors: np.ndarray  #: float64, (rows, dimensions), C-contiguous
     groups: np.ndarray  #: int32 indices into `names`

@@ -1,14 +1,23 @@
 """The second half of the paper's Query: fair centers of a coreset, or of a whole point set."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 
+from beam_fkc._options.catalog import (
+    SketchOptions,
+    SolveKeywords,
+    SolveOptions,
+    SolverOptions,
+)
+from beam_fkc._options.signatures import takes
 from beam_fkc.core._config import Config
+from beam_fkc.core._quotas import GroupTable
 from beam_fkc.core._solvers.instance import Instance
-from beam_fkc.core._solvers.sticky import steady, with_previous
+from beam_fkc.core._solvers.variant import History
+from beam_fkc.core._solvers.variants import variants_of
 from beam_fkc.core._validation import to_points
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.summary import Answer, Summary
@@ -16,16 +25,9 @@ from beam_fkc.core.summary import Answer, Summary
 _NO_ROWS = np.empty(0, np.int64)
 
 
+@takes(SolveOptions)
 def solve(
-    X: Any,
-    groups: Any,
-    quotas: Mapping[Any, int],
-    *,
-    metric: Any = "euclidean",
-    solver: str = "jones",
-    scale: Sequence[float] | None = None,
-    outliers: int = 0,
-    polish: bool = True,
+    X: Any, groups: Any, quotas: Mapping[Any, int], **options: Unpack[SolveKeywords]
 ) -> Summary:
     """Fair centers of all the rows of `X`, within 3 times the optimum. Ids are row numbers.
 
@@ -35,47 +37,50 @@ def solve(
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    config = Config.of(quotas, metric=metric, solver=solver, scale=scale, outliers=outliers)
-    points = to_points(config, X, groups, None, None, 0)
-    return Summary.of(solve_coreset(Coreset.exact(points), config, polish), config.metric)
+    checked = SolveOptions.of("solve", **options)
+    config = Config(SketchOptions.picked_from(checked, quotas=quotas, window=None))
+    points = to_points(config.metric, X, groups, None, None, 0)
+    answer = solve_coreset(Coreset.exact(points), config, SolverOptions.picked_from(checked))
+    return Summary.of(answer, config.metric)
 
 
 def solve_coreset(
-    coreset: Coreset,
-    config: Config,
-    polish: bool = True,
-    previous: Coreset | None = None,
-    sticky: float | None = None,
+    coreset: Coreset, config: Config, options: SolverOptions, previous: Coreset | None = None
 ) -> Answer:
     """`previous` is the `kept` of the last answer from the same sketches."""
-    config = config.for_sizes(coreset.sizes)
-    quotas, size = config.slot_quotas, coreset.points.size
-    due = np.minimum(np.bincount(config.slots(coreset.points), minlength=len(quotas)), quotas)
-    lacking = zip(config.names, (quotas - due).tolist(), strict=True)
+    variants = [*config.variants, *variants_of(options)]
+    quotas = config.quotas
+    for variant in variants:
+        quotas = variant.quotas(quotas, coreset)
+    groups = config.groups if quotas is config.quotas else GroupTable.of(quotas)
+    sizes = np.bincount(groups.group_index(coreset.points), minlength=len(groups.names))
+    capacity = np.minimum(sizes, groups.quotas)
+    lacking = zip(groups.names, (groups.quotas - capacity).tolist(), strict=True)
     shortfall = {name: lack for name, lack in lacking if lack and name is not None}
-    if not due.any():
+    if not capacity.any():
         nothing = coreset.only(_NO_ROWS)
-        bound = math.inf if size else 0.0
-        return Answer(nothing, nothing.points, bound, 0.0, config.quotas, shortfall)
+        bound = math.inf if coreset.points.size else 0.0
+        return Answer(nothing, nothing.points, bound, 0.0, quotas, shortfall)
 
-    instance = Instance(coreset, config, due)
-    choice, optimum = instance.start()
-    if polish:
-        choice = instance.polish(choice)
-    if previous is not None and sticky is not None:
-        coreset, old = with_previous(coreset, previous)
-        if coreset.points.size > size:  # A point that returns is no outlier: its cell covers it.
-            instance = Instance(coreset, config, due)
-            if config.outliers:
-                instance.start()  # finds the strays
-            choice = instance.complete(choice.centers)
-        choice = steady(instance, choice, old, sticky)
-    left_out = np.flatnonzero(choice.gap > choice.bound) if config.outliers else _NO_ROWS
+    def prepare(coreset: Coreset) -> Instance:
+        group_index = groups.group_index(coreset.points)
+        instance = Instance.of(coreset, config.metric, group_index, capacity, config.options.solver)
+        for variant in variants:
+            instance = variant.constrain(instance)
+        return instance
+
+    instance = prepare(coreset)
+    solution, optimum = instance.start()
+    if options.polish:
+        solution = instance.polish(solution)
+    for variant in variants:
+        instance, solution = variant.revise(instance, solution, History(previous, prepare))
+    coreset = instance.coreset
     return Answer(
-        coreset.only(coreset.oldest_first(choice.centers)),
-        coreset.points.take(coreset.oldest_first(left_out)),
-        choice.bound + instance.rounding(choice.bound),
+        coreset.only(coreset.oldest_first(solution.centers)),
+        coreset.points.take(coreset.oldest_first(instance.uncovered(solution))),
+        solution.bound + instance.rounding(solution.bound),
         optimum,
-        config.quotas,
+        quotas,
         shortfall,
     )

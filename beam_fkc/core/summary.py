@@ -1,11 +1,10 @@
 """What a query returns."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import KW_ONLY, InitVar, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_fkc.core._solvers.problem import Problem, distances_from
 from beam_fkc.core._validation import checked_vectors
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS, Metric
@@ -53,39 +52,51 @@ class Summary:
     outliers: tuple[Center, ...] = ()
     quotas: dict[Group, int] = field(default_factory=dict, compare=False)
 
-    # Not fields, so that they stay out of `repr` and `dataclasses.asdict`.
-    _metric = METRICS["euclidean"]
-    _kept: ClassVar[Coreset | None] = None
+    # Not fields, so that they stay out of `repr` and `dataclasses.asdict`. `dataclasses.replace`
+    # hands them on. Released pickles hold them under these names.
+    _: KW_ONLY
+    _metric: InitVar[Metric] = METRICS["euclidean"]
+    _kept: InitVar[Coreset | None] = None
+
+    def __post_init__(self, _metric: Metric, _kept: Coreset | None) -> None:
+        vars(self).update(_metric=_metric, _kept=_kept)
 
     @staticmethod
     def of(answer: Answer, metric: Metric) -> "Summary":
-        summary = Summary(
+        return Summary(
             _listed(answer.centers),
             answer.radius_bound,
             answer.optimum_bound,
             answer.shortfall,
             _listed(answer.outliers),
             dict(answer.quotas),
+            _metric=metric,
+            _kept=answer.kept,
         )
-        vars(summary).update(_metric=metric, _kept=answer.kept)
-        return summary
 
     def assign(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `X`, the place in `centers` of the nearest one, and its distance."""
+        """For each row of `X`, the index in `centers` of the nearest one, and its distance."""
         if not self.centers:
             raise ValueError("the summary has no center to assign points to")
         centers = np.array([center.vector for center in self.centers])
-        vectors = checked_vectors(self._metric, X, centers.shape[1])
-        coords = self._metric.embed(np.concatenate([vectors, centers]))
-        problem = Problem(
-            coords, coords, np.empty(0, np.int32), np.empty(0, np.int64), 0, np.empty(0, bool)
-        )
-        nearest, least = np.zeros(len(vectors), np.int64), np.full(len(vectors), np.inf)
-        for place in range(len(centers)):
-            distance = self._metric.run(distances_from, problem, len(vectors) + place)[: len(least)]
-            nearest[distance < least] = place
+        metric: Metric = vars(self)["_metric"]
+        vectors = checked_vectors(metric, X, centers.shape[1])
+        coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
+        nearest, least = np.zeros(rows, np.int64), np.full(rows, np.inf)
+        for number in range(len(centers)):
+            distance = metric.distances_from(coords, rows + number, rows)
+            nearest[distance < least] = number
             np.minimum(least, distance, out=least)
         return nearest, least
+
+
+def kept_centers(summary: Summary) -> Coreset | None:
+    """Its centers with their ages, if a query made it. A copy may list fewer than the original."""
+    kept: Coreset | None = vars(summary)["_kept"]
+    if kept is None:
+        return None
+    wanted = set(summary.centers)
+    return kept.only(np.flatnonzero([center in wanted for center in _listed(kept.points)]))
 
 
 def _listed(points: Points) -> tuple[Center, ...]:

@@ -9,8 +9,6 @@ from beam_fkc._errors import UsageError
 from beam_fkc.records._naming import listed, nearest
 from beam_fkc.records.fields import Fields
 
-FITS = ("standard", "minmax")
-
 _BUFFER_VALUES = 1 << 17
 #: Factors are rounded to what is printed, so that pasting them back changes nothing.
 _DIGITS = 6

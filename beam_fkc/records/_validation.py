@@ -29,7 +29,7 @@ _brief.maxstring = _brief.maxother = 60
 class VectorValidator(Protocol):
     """What validation needs of a metric."""
 
-    def faults(self, vectors: np.ndarray) -> dict[int, str]:
+    def invalid_rows(self, vectors: np.ndarray) -> dict[int, str]:
         """The rows that the sketch cannot take, and why."""
 
 
@@ -98,7 +98,7 @@ class _Validator:
         else:
             parts = list(self._arrays(name, arrays, fields.dimensions))
         for rows, vectors in parts:
-            for row, cause in metric.faults(vectors).items():
+            for row, cause in metric.invalid_rows(vectors).items():
                 self.faults.setdefault(int(row if rows is None else rows[row]), cause)
         return parts
 

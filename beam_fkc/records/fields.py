@@ -1,22 +1,21 @@
 """Which columns of a record play which part."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
-from beam_fkc.core._quotas import is_integer
+from beam_fkc._options.catalog import ColumnOptions
 from beam_fkc.records._naming import listed, matches
 from beam_fkc.records._source_info import fold_name
-from beam_fkc.records._time.units import TIME_UNITS
 from beam_fkc.records._time.zones import zone_named
 
 
 @dataclass(frozen=True)
 class Fields:
-    """Column names, and how to read the time where the data does not settle that.
+    """The options of `FairCenters` that name columns, and that say how to read the time.
 
     `features`, `group` and `keep` may be given as any sequence of names, or as one name. A name
     may be a dotted path, and that of a feature may be a pattern until it is `expanded`.
@@ -28,25 +27,21 @@ class Fields:
     key: str | None = None
     id: str | None = None
     keep: tuple[str, ...] = ()
-    time_unit: str | None = None  #: of bare numbers: s, ms, us or ns
-    time_format: str | None = None  #: of text, as for `datetime.strptime`
-    timezone: str | None = None  #: of times that have none: an IANA name or an offset; None is UTC
-    dimensions: int | None = None  #: the length that every vector must have
+    time_unit: str | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    dimensions: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "features", _names("features", self.features))
-        object.__setattr__(self, "keep", _names("keep", self.keep))
-        if not self.features:
-            raise UsageError("features must name at least one column")
-        groups = _names("group", self.group)
-        if not groups:
-            _check_name("group", self.group)
-        object.__setattr__(self, "group", groups if len(groups) > 1 else groups[0])
-        for part in ("time", "key", "id"):
-            if getattr(self, part) is not None:
-                _check_name(part, getattr(self, part))
+        vars(self).update(vars(ColumnOptions(**vars(self))))
+        if len(self.group) == 1:
+            vars(self).update(group=self.group[0])
         self._check_time()
         self._check_dimensions()
+
+    @staticmethod
+    def of(options: ColumnOptions) -> "Fields":
+        return Fields(**vars(ColumnOptions.picked_from(options)))
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -83,19 +78,13 @@ class Fields:
         count, given = len(self.features), self.dimensions
         if count > MAX_DIMENSIONS:
             raise UsageError(f"there are {count:,} features, over the limit of {MAX_DIMENSIONS:,}")
-        if given is None:
-            return
-        if not (is_integer(given) and 1 <= given <= MAX_DIMENSIONS):
-            raise UsageError(f"dimensions must be from 1 to {MAX_DIMENSIONS:,}, not {given!r}")
-        if count not in (1, given) and not self.patterns:
+        if given is not None and count not in (1, given) and not self.patterns:
             raise UsageError(f"dimensions is {given}, but there are {count} features")
 
     def _check_time(self) -> None:
         if self.timezone is not None:
             if self.time is None:
                 raise UsageError("a time zone needs a time column")
-            if not isinstance(self.timezone, str):
-                raise UsageError(f"give the time zone by its name, not as {self.timezone!r}")
             zone_named(self.timezone)
         unit, pattern = self.time_unit, self.time_format
         if unit is None and pattern is None:
@@ -104,8 +93,6 @@ class Fields:
             raise UsageError("a time unit or time format needs a time column")
         if unit is not None and pattern is not None:
             raise UsageError("give a time unit or a time format, not both")
-        if unit is not None and unit not in TIME_UNITS:
-            raise UsageError(f"the time unit must be s, ms, us or ns, not {unit!r}")
         if pattern is not None and not _is_time_format(pattern):
             raise UsageError(
                 f"{pattern!r} is not a time format: use the codes of Python's strptime, "
@@ -131,21 +118,3 @@ def _is_time_format(pattern: str) -> bool:
     except (ValueError, TypeError, re.error):
         return False
     return "%" in pattern
-
-
-def _names(part: str, given: Iterable[str] | None) -> tuple[str, ...]:
-    if given is None:
-        return ()
-    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    seen = set()
-    for name in names:
-        _check_name(part, name)
-        if name in seen:
-            raise UsageError(f"{part} names the column {name!r} twice")
-        seen.add(name)
-    return names
-
-
-def _check_name(part: str, name: object) -> None:
-    if not isinstance(name, str) or not name:
-        raise UsageError(f"{part} takes column names, and {name!r} is not one")

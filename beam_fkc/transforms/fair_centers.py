@@ -1,18 +1,20 @@
 """FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_fkc._engine.outputs import LATE, REJECTED
-from beam_fkc._engine.settings import Settings, check_scale
+from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.sharding.shards import Merger, Shard
 from beam_fkc._engine.tasks import SolveBatch
 from beam_fkc._errors import UsageError
-from beam_fkc._options.spans import SpanLike
+from beam_fkc._options.catalog import TransformOptions
+from beam_fkc._options.signatures import init_of, refuse_assignment
 from beam_fkc.records.fields import Fields
 from beam_fkc.transforms._blocks import ToBlocks
 from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
@@ -49,113 +51,23 @@ class FairCenters(beam.PTransform):
             quotas={"north": 2, "south": 1}, window="24h", every="1h",
         )
         result.summaries | beam.Map(print)
-
-    Args:
-        features: The fields that make a point's vector, or one array field. Any field may be a
-            dotted path ("pos.lat"), and a feature may be a pattern ("f*").
-        group: The field that names its group, or several, whose values join as in "F/Asian".
-        quotas: The most centers for each group. Groups, like keys, are compared as text.
-        window: A duration ("24h", a timedelta), a count ("10000pts"), or None for a whole
-            bounded input.
-        every: How often to summarise, of the same kind as `window`.
-        time: The field with a record's time. Without it, the element's timestamp counts.
-        key: The field whose values each get a sketch of their own.
-        id: The field that names a record. With it, a record delivered twice counts once.
-        keep: Fields to carry into each center's `record`.
-        time_unit: "s", "ms", "us" or "ns", for times that are bare numbers.
-        time_format: A `strptime` format, for times that are text.
-        timezone: The zone of times that have none, such as "Europe/Rome". The default is UTC.
-        scale: Factors by which features are multiplied in every distance, as in {"a": 10}.
-        dimensions: The length that an array must have. By default a key's first point sets it.
-        columns: The names that patterns are matched against. By default they are those of the
-            input's Beam schema, or of the files if it comes straight from `ReadRecords`.
-        clock: What moves a key on in a stream: "data" (the default with `time`) or "watermark".
-        max_delay: How far out of order a stream's records may come. The default is 0.
-        idle: After this much silence the data clock follows the wall clock; the default is
-            10 minutes. Under the watermark clock, how far it may lag the data; no default.
-        forget_after: How long an emptied time window still knows what is late (by default, one
-            window), or the silence after which a count window starts afresh (by default, never).
-        spread: Whether to shuffle coresets, so that other workers solve them. By default a
-            bounded input does so, unless it runs on a single local worker.
-        polish: Whether to improve each answer by local search.
-        k_per_window: In place of `quotas`: this many centers, shared out by each window's own
-            group sizes.
-        quotas_by_key: Quotas of their own for some keys, as in {"rome": {"north": 3}}.
-        outliers: How many points of a window may be left uncovered. The summary lists them.
-        sticky: Keep the last summary's centers while the radius is within this fraction of a
-            fresh solution's.
-        shards: Spread each key's points over this many sketches, so that several workers share
-            one hot key. Not for count windows.
-        **sketch: The keywords of `FairCenterSketch`: `delta`, `beta`, `epsilon`, `metric`,
-            `solver`, `compact`, `distance_range`.
     """
 
-    def __init__(
-        self,
-        *,
-        features: Sequence[str],
-        group: str | Sequence[str],
-        quotas: Mapping[Any, int] | None = None,
-        window: SpanLike,
-        every: SpanLike = None,
-        time: str | None = None,
-        key: str | None = None,
-        id: str | None = None,
-        keep: Sequence[str] = (),
-        time_unit: str | None = None,
-        time_format: str | None = None,
-        timezone: str | None = None,
-        scale: Mapping[str, float] | None = None,
-        dimensions: int | None = None,
-        columns: Sequence[str] | None = None,
-        clock: str | None = None,
-        max_delay: SpanLike = None,
-        idle: SpanLike = None,
-        forget_after: SpanLike = None,
-        spread: bool | None = None,
-        polish: bool = True,
-        k_per_window: int | None = None,
-        quotas_by_key: Mapping[Any, Mapping[Any, int]] | None = None,
-        outliers: int = 0,
-        sticky: float | None = None,
-        shards: int | None = None,
-        **sketch: Any,
-    ) -> None:
+    @init_of(TransformOptions)
+    def __init__(self, **options: Any) -> None:
         super().__init__()
-        fields = Fields(
-            features=features,  # type: ignore[arg-type]
-            group=group,  # type: ignore[arg-type]
-            time=time,
-            key=key,
-            id=id,
-            keep=keep,  # type: ignore[arg-type]
-            time_unit=time_unit,
-            time_format=time_format,
-            timezone=timezone,
-            dimensions=dimensions,
-        )
-        self._settings_for = functools.partial(
-            Settings.of,
-            quotas=quotas,
-            window=window,
-            every=every,
-            clock=clock,
-            max_delay=max_delay,
-            idle=idle,
-            forget_after=forget_after,
-            polish=polish,
-            k_per_window=k_per_window,
-            quotas_by_key=quotas_by_key,
-            outliers=outliers,
-            sticky=sticky,
-            shards=shards,
-            **sketch,
-        )
-        if columns is not None:
-            fields = fields.expanded(list(columns))
-        self._unexpanded = fields if fields.patterns and columns is None else None
-        self._scale, self._spread = check_scale(scale), spread
-        self.settings = self._settings_for(fields=fields, scale=None if self._unexpanded else scale)
+        checked = TransformOptions.of("FairCenters", **options)
+        fields = Fields.of(checked)
+        if checked.columns is not None:
+            fields = fields.expanded(checked.columns)
+        self._options, self._unexpanded = checked, None
+        if fields.patterns and checked.columns is None:  # The scale must wait for the names too.
+            checked, self._unexpanded = dataclasses.replace(checked, scale=None), fields
+        self.settings = Settings.of(checked, fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_assignment(self, FairCenters, TransformOptions, name)
+        super().__setattr__(name, value)
 
     def default_label(self) -> str:
         return "FairCenters"
@@ -167,8 +79,7 @@ class FairCenters(beam.PTransform):
         """
         self._check(records)
         if self._unexpanded:
-            fields = _expanded(self._unexpanded, records)
-            self.settings = self._settings_for(fields=fields, scale=self._scale)
+            self.settings = Settings.of(self._options, _expanded(self._unexpanded, records))
         settings = self.settings
         blocks, unreadable = _apply(
             records, "ToBlocks", ToBlocks(settings), _KEYED, {REJECTED: _ENTRY}
@@ -225,8 +136,8 @@ class FairCenters(beam.PTransform):
         return BoundedSketches if records.is_bounded else StreamSketches
 
     def _spreads(self, records: beam.PCollection) -> bool:
-        if self._spread is not None:
-            return self._spread
+        if self._options.spread is not None:
+            return self._options.spread
         return records.is_bounded and not has_one_worker(records.pipeline)
 
 

@@ -120,10 +120,10 @@ def test_sticky_centers_change_less(run):
         chosen = [set(ids(summary["centers"])) for summary in summaries]
         return sum(len(now - before) for before, now in itertools.pairwise(chosen))
 
-    steady, _ = run(f"{TIMED} {FIXED} --sticky 0.3")
-    for summary in steady:
+    sticky, _ = run(f"{TIMED} {FIXED} --sticky 0.3")
+    for summary in sticky:
         hold_to_brute_force(summary, QUOTAS)
-    assert changes(steady) < changes(run(f"{TIMED} {FIXED}", "-")[0])
+    assert changes(sticky) < changes(run(f"{TIMED} {FIXED}", "-")[0])
 
 
 def test_quotas_follow_each_window(run):
@@ -169,13 +169,13 @@ def test_standard_input_gives_what_a_file_does(run, spans):
     [
         (f"in.jsonl {TIMED} {FIXED} --k-per-window 3", "--quota or --k-per-window, not both"),
         (f"in.jsonl {TIMED} --k 3 --k-per-window 3", "--k or --k-per-window, not both"),
-        (f"in.jsonl {TIMED} --k-per-window 0", "--k-per-window must be at least 1"),
+        (f"in.jsonl {TIMED} --k-per-window 0", "--k-per-window must be a whole number from 1"),
         (f"in.jsonl {TIMED} --k-per-window 99999", "10000"),
-        (f"in.jsonl {TIMED} {FIXED} --outliers -1", "--outliers must be at least 0"),
-        (f"in.jsonl {TIMED} {FIXED} --shards 0", "--shards must be at least 1"),
+        (f"in.jsonl {TIMED} {FIXED} --outliers -1", "--outliers must be a whole number from 0"),
+        (f"in.jsonl {TIMED} {FIXED} --shards 0", "--shards must be a whole number from 1"),
         (f"in.jsonl {COUNTED} {FIXED} --shards 2", "need a time window"),
         (f"- {TIMED} {FIXED} --shards 2", "--shards does not apply"),
-        (f"in.jsonl {TIMED} {FIXED} --sticky nan", "--sticky must be a fraction"),
+        (f"in.jsonl {TIMED} {FIXED} --sticky nan", "--sticky must be a number from 0"),
         (f"in.jsonl {COLUMNS} --window all {FIXED} --sticky 0.1", "no centers to keep"),
         (f"in.jsonl {TIMED} {FIXED} --quotas-by-key own.json", "needs --key"),
         (f"in.jsonl {TIMED} {BY_KEY}", "missing --quota or --k"),
@@ -193,7 +193,7 @@ def test_a_bad_combination_is_refused(command, flags, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("north: a=1", "cannot read --quotas-by-key own.json: Expecting value"),
+        ("north: a=1", "--quotas-by-key cannot read own.json: Expecting value"),
         ('{"a": 1}', "must hold one JSON object"),
         ('{"north": {"a": 1}, "north": {"b": 1}}', "names 'north' twice"),
         ('{"north": {"a": true}}', "'a' for the key 'north' must be a whole number"),

@@ -167,7 +167,7 @@ def test_rejects_are_written_and_counted(command, lines, tmp_path):
         (f"{JOB} --k 3", "not both"),
         (f"{JOB} a=2", "twice"),
         (f"{JOB} c=-1", "GROUP=N"),
-        (f"{TIMED} --k 0", "at least 1"),
+        (f"{TIMED} --k 0", "--k must be a whole number from 1"),
         (f"{TIMED} --k 2", "3 groups"),
         (f"{JOB} --delta 1 --epsilon 1", "not both"),
         (f"{JOB} --delta -1", "delta"),

@@ -235,8 +235,10 @@ def test_queries_and_copies_change_nothing():
     for row in range(len(X)):
         asked.update(X[row], groups[row])
         if row % 9 == 0:
-            assert asked.query().centers or asked.num_retained
+            held = asked.to_bytes()
+            assert asked.query() == asked.query()
             copy.copy(asked).update([1e9, 0], "a")
+            assert asked.to_bytes() == held
     assert asked.query() == sketch_of(X, groups, AB, 300, one_by_one=True).query()
 
 
@@ -262,11 +264,11 @@ def test_restore_in_a_new_process_which_imports_no_beam():
         (7, {"a": 10, "b": 30, "c": 60}, {"a": 2, "b": 2, "c": 3}),
     ],
 )
-def test_share_out(k, sizes, quotas):
+def test_apportion(k, sizes, quotas):
     assert apportion(k, sizes) == quotas
 
 
-def test_share_out_needs_one_each():
+def test_apportion_needs_one_each():
     with pytest.raises(ValueError, match="2 groups"):
         apportion(1, {"a": 1, "b": 1})
 

@@ -1,24 +1,37 @@
 """Kernels are compiled once, whatever arrays users pass, and cached wherever there is room."""
 
+import ast
+import inspect
+import os
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
 
-from beam_fkc import FairCenterSketch, solve
-from beam_fkc.core import compiled
+import beam_fkc
+from beam_fkc import FairCenterSketch, solve, warm_up
+from beam_fkc.core._jit import cache
+
+
+def compiled_functions():
+    warm_up()
+    modules = [module for name, module in sys.modules.items() if name.startswith("beam_fkc.core.")]
+    return {v for module in modules for v in vars(module).values() if isinstance(v, Dispatcher)}
+
+
+def entry_kernels():
+    kernels = [f for f in compiled_functions() if "no_cpython_wrapper" not in f.targetoptions]
+    assert kernels
+    return kernels
 
 
 def test_no_array_layout_compiles_a_kernel_again():
-    compiled.warm_up()
-    modules = [module for name, module in sys.modules.items() if name.startswith("beam_fkc.core.")]
-    kernels = [
-        value
-        for module in modules
-        for value in vars(module).values()
-        if isinstance(value, Dispatcher) and "no_cpython_wrapper" not in value.targetoptions
-    ]
+    kernels = entry_kernels()
     X = np.random.default_rng(0).normal(size=(40, 4))
     frozen = X.copy()
     frozen.flags.writeable = False
@@ -34,7 +47,6 @@ def test_no_array_layout_compiles_a_kernel_again():
         sketch.update_many(points, (np.arange(80) % 3)[::2])
         assert len(FairCenterSketch.from_bytes(sketch.to_bytes()).query().centers) == 3
         assert len(solve(points, np.broadcast_to(0, 40), {0: 2}).centers) == 2
-    assert kernels
     assert {kernel.__name__ for kernel in kernels if len(kernel.signatures) > 1} == set()
 
 
@@ -42,6 +54,81 @@ def test_no_array_layout_compiles_a_kernel_again():
 def test_the_cache_passes_over_places_that_cannot_be_written(tmp_path, monkeypatch, usable):
     (tmp_path / "file").touch()
     places = [tmp_path / "file" / "cache", *[tmp_path / "home"] * usable]
-    monkeypatch.setattr(compiled, "_places", lambda: places)
-    folder = compiled._cache_folder.__wrapped__()
+    monkeypatch.setattr(cache, "_places", lambda: places)
+    folder = cache._folder.__wrapped__()
     assert (folder and folder.parent) == (tmp_path / "home" if usable else None)
+
+
+def test_kernels_return_only_numbers():
+    """Handing Python anything else runs Python code, where a signal would crash the process."""
+    plain = numba.types.Number | numba.types.Boolean | numba.types.NoneType
+    for kernel in entry_kernels():
+        (signature,) = kernel.nopython_signatures
+        kind = signature.return_type
+        parts = kind.types if type(kind) in (numba.types.Tuple, numba.types.UniTuple) else [kind]
+        assert all(isinstance(part, plain) for part in parts), kernel
+
+
+def test_the_cache_watches_every_file_that_a_kernel_takes_a_name_from():
+    files = set()
+    for function in (each.py_func for each in compiled_functions()):
+        module = inspect.getmodule(function)
+        files.add(module.__file__)
+        for node in ast.walk(ast.parse(inspect.getsource(module))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("beam_fkc"):
+                for name in {alias.name for alias in node.names} & {*function.__code__.co_names}:
+                    value = vars(module)[name]
+                    files.add(
+                        (value if inspect.ismodule(value) else sys.modules[node.module]).__file__
+                    )
+    assert any(file.endswith("ladder.py") for file in files)
+    assert set(map(Path, files)) <= set(cache.sources())
+
+
+#: Runs one small kernel, whose result holds a constant of ladder.py.
+PROGRAM = """
+import numpy as np
+from beam_fkc.core._sliding.gather import gather
+from beam_fkc.core._sliding.ladder import Ladder
+from beam_fkc.core.coreset import COVER
+from beam_fkc.core.distance import MetricSpec
+
+ladder = Ladder.with_room(1, 2)
+ladder.starts[1], ladder.v_attractors[:], ladder.c_attractors[:] = (1, 2, 0), 0, (0, 1)
+count = gather(MetricSpec(0), ladder, 9, 0, np.empty(2, np.int64), np.empty(2, COVER))
+print(count, "loaded" if gather.stats.cache_hits else "compiled")
+"""
+
+
+def run_in(folder, program=PROGRAM):
+    environment = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(folder / "cache")}
+    command = [sys.executable, "-c", program]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True).strip()
+
+
+@pytest.fixture
+def package(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(Path(beam_fkc.__file__).parent, tmp_path / "beam_fkc", ignore=ignore)
+
+
+def test_kernels_are_loaded_until_a_constant_changes(package):
+    assert [run_in(package.parent) for _ in range(2)] == ["2 compiled", "2 loaded"]
+    ladder = package / "core" / "_sliding" / "ladder.py"
+    ladder.write_text(ladder.read_text().replace("REPS = range(3)", "REPS = 1, 0, 2"))
+    assert run_in(package.parent) == "1 compiled"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching._CacheLocator",
+        "caching.FunctionCache.load_overload = caching.FunctionCache.save_overload = None",
+    ],
+)
+def test_kernels_run_without_a_cache_if_numbas_classes_change(package, change):
+    check = (
+        "from beam_fkc.core._jit import cache; cache.mark_complete(); print(cache.is_complete())"
+    )
+    program = f"import numba; from numba.core import caching; {change}\n{PROGRAM}\n{check}"
+    assert run_in(package.parent, program).split() == ["2", "compiled", "False"]

@@ -147,7 +147,7 @@ def test_a_range_warns_only_of_data_outside_it_and_keeps_its_ladder():
         heights = set()
         for x in [0, 0, 1, 100, 50, 50, 50, 50, 50, 50]:
             sketch.update_many([[x]], ["a"])
-            heights.add(len(sketch._window._ladder.starts))
+            heights.add(len(sketch._state.window._ladder.starts))
     assert len(heights) == 1
     for outside in (50.1, 1e6):
         with pytest.warns(RuntimeWarning, match="outside distance_range"):
@@ -182,7 +182,7 @@ def test_known_distances():
         ({"metric": "haversine"}, [120, 40], "row 0.*latitude"),
         ({"metric": "haversine"}, [1, 2, 3], "two features"),
         ({"metric": "angular"}, [0, 0], "row 0.*zeros"),
-        ({"solver": "best"}, [1], "jones, chen"),
+        ({"solver": "best"}, [1], "jones or chen"),
         ({"compact": True, "delta": 1}, [1], "leave out delta"),
         ({"distance_range": (2, 1)}, [1], "dmax"),
         ({"distance_range": (0, 1)}, [1], "dmin"),

@@ -11,9 +11,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
+from beam_fkc._options.catalog import SketchOptions
 from beam_fkc.core._config import Config
-from beam_fkc.core._quotas import follow
 from beam_fkc.core._sliding.window import SlidingWindow
+from beam_fkc.core._solvers.window_quotas import window_quotas
 from beam_fkc.core._validation import to_points
 from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
 
@@ -132,7 +133,7 @@ def test_quotas_follow_each_window(shape):
             sketch.update_many(X[start:end], groups[start:end], np.arange(start, end))
             sketch = FairCenterSketch.from_bytes(sketch.to_bytes())
             rows, summary = np.arange(max(0, end - window), end), sketch.query()
-            assert summary.quotas == follow(k, Counter(groups[rows].tolist()))
+            assert summary.quotas == window_quotas(k, Counter(groups[rows].tolist()))
             assert len(summary.centers) == min(k, len(rows))
             assert_promises(summary, X, groups, rows, summary.quotas, 13.5)
 
@@ -147,19 +148,21 @@ def test_quotas_follow_each_window(shape):
     ],
 )
 def test_follow(k, sizes, quotas):
-    assert follow(k, sizes) == quotas
+    assert window_quotas(k, sizes) == quotas
 
 
 @pytest.mark.parametrize(("every", "error"), [(7001, 0), (None, 0.001)])
 def test_group_sizes_of_a_large_window_are_exact_on_the_grid_and_close_elsewhere(every, error):
     X, groups = stream(np.random.default_rng(0), "uniform", 30 * 7001, 1)
-    config = Config.of(None, points=100_000, k_per_window=3, every=every)
+    config = Config(SketchOptions(window=100_000, k_per_window=3), every)
     window = SlidingWindow(config)
     for end in range(7001, len(X) + 1, 7001):
-        window.feed(to_points(config, X[end - 7001 : end], groups[end - 7001 : end], None, None, 0))
+        window.feed(
+            to_points(config.metric, X[end - 7001 : end], groups[end - 7001 : end], None, None, 0)
+        )
         exact = Counter(groups[max(0, end - 100_000) : end].tolist())
         assert window.coreset().sizes == pytest.approx(exact, rel=error, abs=0)
-    assert sum(marks.shape[1] for marks in window._marks.values()) < 25_000
+    assert sum(own.shape[1] for own in window._histograms.values()) < 25_000
 
 
 def test_assign_uses_the_summarys_metric_and_scale():

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, solve
-from beam_fkc.core._sliding.ladder import GONE
+from beam_fkc.core._sliding.ladder import EXPIRED
 from tests.core.brute import GROUPS, SHAPES, cuts, optimum, stream
 from tests.core.paper import CompactPaper, Paper
 
@@ -48,7 +48,7 @@ class State(NamedTuple):
     """One guess of either implementation. Points are rows of the stream."""
 
     gamma: float
-    validators: list
+    v_attractors: list
     attractors: list
     cells: list  #: the representatives of each
     v_reps: set | None = None  #: the fast sketch has none
@@ -60,7 +60,7 @@ class State(NamedTuple):
 
     @property
     def held(self):
-        return {*self.validators, *self.attractors, *self.reps, *(self.v_reps or ())}
+        return {*self.v_attractors, *self.attractors, *self.reps, *(self.v_reps or ())}
 
 
 class Snapshot(NamedTuple):
@@ -109,18 +109,18 @@ def run_paper(case, compact=False):
 def read_ladder(window):
     ladder, ids = window._ladder, window.pool.ids
     for guess, (begin, end) in enumerate(itertools.pairwise(ladder.starts.tolist())):
-        validators, attractors, reps = (
+        v_attractors, attractors, reps = (
             array[a:b]
             for array, a, b in zip(
-                (ladder.validators, ladder.cells, ladder.reps), begin, end, strict=True
+                (ladder.v_attractors, ladder.c_attractors, ladder.reps), begin, end, strict=True
             )
         )
         cells = defaultdict(list)
         for cell, row in zip(reps["cell"].tolist(), ids[reps["row"]].tolist(), strict=True):
             cells[cell].append(row)
-        gamma = (1 + window.config.beta) ** (ladder.lowest + guess - 1) if guess else 0.0
-        attractors = ids[attractors[attractors != GONE]].tolist()
-        yield State(gamma, ids[validators].tolist(), attractors, list(cells.values()))
+        gamma = (1 + window.config.options.beta) ** (ladder.lowest + guess - 1) if guess else 0.0
+        attractors = ids[attractors[attractors != EXPIRED]].tolist()
+        yield State(gamma, ids[v_attractors].tolist(), attractors, list(cells.values()))
 
 
 def run_sketch(case, compact=False, known_range=False):
@@ -139,10 +139,10 @@ def run_sketch(case, compact=False, known_range=False):
         guesses = list(read_ladder(window))
         if not known_range:
             guesses = [g._replace(born=born.get(g.gamma, taken)) for g in guesses]
-        if window is sketch._window:  # Otherwise points are waiting, and will go in afresh.
+        if window is sketch._state.window:  # Otherwise points are waiting, and will go in afresh.
             born, taken = {g.gamma: g.born for g in guesses}, end
         assert set(window.pool.ids.tolist()) == set().union(*(g.held for g in guesses))
-        chosen = next(g for g in guesses if len(g.validators) <= case.k)
+        chosen = next(g for g in guesses if len(g.v_attractors) <= case.k)
         coreset = window.coreset().points.ids.tolist()
         assert set(coreset) == {*chosen.reps, *chosen.attractors}
         centers = [center.id for center in sketch.query(polish=False).centers]
@@ -160,7 +160,7 @@ def assert_covered(case, rows, points, reach, lemma):
 
 def assert_counts(case, guess, compact):
     """Fact 1, and the size that Corollary 2 draws from it."""
-    assert len(guess.validators) <= case.k + 1, "Fact 1"
+    assert len(guess.v_attractors) <= case.k + 1, "Fact 1"
     assert len(guess.v_reps or ()) <= 2 * (case.k + 1), "Fact 1"
     for cell in guess.cells:
         sizes = Counter(case.colours[row] for row in cell)
@@ -202,9 +202,9 @@ def assert_fair_copies(case, rows, coreset, reach):
 def check_guess(case, guess, window, compact):
     assert guess.held <= set(window), "expiry"
     assert_counts(case, guess, compact)
-    assert_separated(case, guess.validators, 2 * guess.gamma)
+    assert_separated(case, guess.v_attractors, 2 * guess.gamma)
     assert_separated(case, guess.attractors, case.delta * guess.gamma / 2, guess.born)
-    horizon = guess.validators[0] if len(guess.validators) > case.k else window[0]
+    horizon = guess.v_attractors[0] if len(guess.v_attractors) > case.k else window[0]
     assert min(guess.held) >= horizon, "Cleanup"
     rows = [row for row in window if row >= horizon]
     if guess.v_reps is not None:

@@ -56,3 +56,34 @@ def test_scale_changes_distances_and_not_centers():
     ]:
         with pytest.raises(ValueError, match=message):
             solve(X, groups, {0: 1}, **keywords)
+
+
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_one_group_too_many_is_refused_by_the_call_that_brings_it(one_by_one):
+    sketch, X = FairCenterSketch(window=None, k_per_window=3), np.arange(10_000.0)[:, None]
+    start = 9990 if one_by_one else 10_000
+    sketch.update_many(X[:start], np.arange(start))
+    for group in range(start, 10_000):
+        sketch.update(X[group], group)
+    with pytest.raises(ValueError, match="more groups than the limit of 10000"):
+        sketch.update([0.5], 10_000)
+    sketch.update([0.5], 7)
+    summary = sketch.query()
+    assert (sketch.num_seen, len(summary.quotas)) == (10_001, 10_000)
+    assert sorted(center.group for center in summary.centers) == [0, 1, 7]
+
+
+def test_the_limit_on_groups_counts_those_of_the_window_alone():
+    sketch = FairCenterSketch(window=5905, k_per_window=3)
+    sketch.update_many(np.random.default_rng(0).normal(size=(30_000, 2)), np.arange(30_000))
+    assert sorted(sketch.query().quotas) == list(range(30_000 - 5905, 30_000))
+
+
+def test_one_point_too_many_is_refused_by_the_call_that_brings_it(monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
+    X, sketch = np.random.default_rng(0).normal(size=(101, 50)), FairCenterSketch({0: 1}, 1000)
+    for x in X[:100]:
+        sketch.update(x, 0)
+    with pytest.raises(ValueError, match="outgrown its limit"):
+        sketch.update(X[100], 0)
+    assert (sketch.num_retained, len(sketch.query().centers)) == (100, 1)

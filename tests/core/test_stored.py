@@ -12,7 +12,7 @@ import pytest
 
 from beam_fkc import FairCenterSketch
 from beam_fkc.core import _envelope
-from beam_fkc.core._quotas import follow
+from beam_fkc.core._solvers.window_quotas import window_quotas
 from tests.core.brute import assert_promises
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -40,7 +40,7 @@ def test_version_1_with_outliers_and_group_sizes_opens_whole():
     sketch = FairCenterSketch.from_bytes((GOLDEN / "sketch-v1-following.bin").read_bytes())
     X, groups = spiral(305)
     summary = sketch.query()
-    assert summary.quotas == follow(4, Counter(groups[-24:].tolist()))
+    assert summary.quotas == window_quotas(4, Counter(groups[-24:].tolist()))
     assert all(c.group == groups[c.id] and c.id > 280 for c in summary.centers + summary.outliers)
     assert (summary.assign(X[-24:])[1] > summary.radius_bound).sum() == len(summary.outliers) == 2
 
@@ -94,8 +94,19 @@ def mutated(rng, data):
     return _envelope.encode(kind, 1, parts[: len(parts) - (rng.random() < 0.02)])
 
 
+def assert_well_formed(sketch):
+    """Damage that no check can see may change the answer, but not its shape."""
+    summary, held = sketch.query(), sketch._settled().pool
+    vectors = set() if held is None else set(map(tuple, held.vectors.tolist()))
+    assert {point.vector for point in summary.centers + summary.outliers} <= vectors
+    given = Counter(center.group for center in summary.centers)
+    assert given + Counter(summary.shortfall) == +Counter(summary.quotas)
+    assert summary.radius_bound >= 0 <= summary.optimum_bound
+    assert FairCenterSketch.from_bytes(sketch.to_bytes()).query() == summary
+
+
 def test_fuzzed_bytes_are_refused_or_harmless():
-    """For a long run, set FUZZ_CASES, and NUMBA_BOUNDSCHECK=1 with a fresh NUMBA_CACHE_DIR."""
+    """For a long run, set FUZZ_CASES. `make test-bounds` runs it with bounds checks on."""
     X, groups = spiral(340)
     seeds = []
     variants = [{}, {"compact": True}, {"distance_range": (1, 200)}, {"metric": "chebyshev"}]
@@ -115,8 +126,9 @@ def test_fuzzed_bytes_are_refused_or_harmless():
             except ValueError:
                 outcomes["refused"] += 1
                 continue
-            sketch.query()
+            assert_well_formed(sketch)
             if sketch._last()[1] is not None and sketch._last()[1] <= 80_000_000:
                 sketch.update_many(X[301:], groups[301:], np.full(39, 80))
-            outcomes["read"] += bool(FairCenterSketch.from_bytes(sketch.to_bytes()).query())
+                assert_well_formed(sketch)
+            outcomes["read"] += 1
     assert outcomes["refused"] > outcomes["read"] / 2 > 0

@@ -11,7 +11,7 @@ from beam_fkc.records._mapping import map_table
 
 
 class _Metric:
-    def faults(self, vectors):
+    def invalid_rows(self, vectors):
         rows = np.flatnonzero(np.abs(vectors).max(axis=1) > MAX_COORDINATE)
         return dict.fromkeys(rows.tolist(), "a coordinate is too large")
 

@@ -17,10 +17,9 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.outputs import DeadLetter, summarise
-from beam_fkc._engine.settings import FOREVER, Settings
+from beam_fkc._engine.settings import FOREVER
 from beam_fkc._engine.store import Store
 from beam_fkc.core.points import Points
-from beam_fkc.records.fields import Fields
 from beam_fkc.transforms._counters import _COUNTERS
 from beam_fkc.transforms.fair_centers import FairCenters
 
@@ -32,7 +31,8 @@ FIELDS = {"features": ("x", "y"), "group": "g", "time": "t", "id": "id", "time_u
 
 
 def settings(window="300s", every="300s", quotas=QUOTAS, fields=None, **more):
-    return Settings.of(Fields(**FIELDS | (fields or {})), quotas, window, every, **more)
+    columns = FIELDS | (fields or {})
+    return FairCenters(**columns, quotas=quotas, window=window, every=every, **more).settings
 
 
 def points(seconds, ids=None, dimensions=2):

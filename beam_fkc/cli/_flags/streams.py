@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from beam_fkc._errors import UsageError
-from beam_fkc.cli import _secrets as secrets
+from beam_fkc.cli import _secrets
 from beam_fkc.cli._spec import KAFKA, Brokers, is_broker, is_stream
 
-#: Flags that reach `FairCenters` as keywords of the same name, when they are given.
-KEYWORDS = ("clock", "max_delay", "idle", "forget_after")
 REGISTRY_AUTH = "BEAM_FKC_REGISTRY_AUTH"
 
 _FRAMINGS = ["plain", "single-object", "confluent"]
@@ -22,10 +20,6 @@ _ESCAPED = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 
 
 def add_streams(add: Any) -> None:
-    add("--max-delay", metavar="SPAN", help="how far out of order records may come (default: 0)")
-    add("--clock", choices=["data", "watermark"], help="what moves a key on (with --time: data)")
-    add("--idle", metavar="SPAN", help="then a silent key follows the wall clock (default: 10m)")
-    add("--forget-after", metavar="SPAN", help="how long a key with an empty window is remembered")
     add("--late", metavar="DEST", help="write records that come too late here")
 
 
@@ -76,7 +70,7 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
 
 def brokers(args: argparse.Namespace, source: str) -> Brokers:
     auth = os.environ.get(REGISTRY_AUTH) or None
-    secrets.note((auth or "").partition(":")[2])
+    _secrets.note((auth or "").partition(":")[2])
     return Brokers(
         framing=_framing(args, source),
         schemas=args.schema or (),
@@ -110,7 +104,7 @@ def _kafka_settings(path: str | None, words: Iterable[str]) -> dict[str, str]:
             raise UsageError(f"--kafka takes NAME=VALUE, which its use number {number} is not")
         settings[name] = value
     for name, value in settings.items():
-        secrets.note_setting(name, value)
+        _secrets.note_setting(name, value)
     return settings
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -11,9 +11,7 @@ from apache_beam.runners.runner import PipelineResult, PipelineState
 
 from beam_fkc._engine.settings import Settings
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._limits import MAX_K
-from beam_fkc.cli._jobs import endpoints
-from beam_fkc.cli._jobs import status as report
+from beam_fkc.cli._jobs import endpoints, status
 from beam_fkc.cli._jobs.broker_job import run_broker_job
 from beam_fkc.cli._jobs.groups import record_groups
 from beam_fkc.cli._jobs.live import run_live
@@ -22,7 +20,6 @@ from beam_fkc.cli._jobs.patterns import stream_fields
 from beam_fkc.cli._jobs.progress import ProgressDisplay, count_rows, count_summary
 from beam_fkc.cli._jobs.runners import check_stdout, is_only_submitted, make_pipeline, runs_locally
 from beam_fkc.cli._spec import STANDARD, Job, is_broker, is_stream
-from beam_fkc.core._config import Config
 from beam_fkc.core._quotas import apportion
 from beam_fkc.core.compiled import is_cached, warm_up
 from beam_fkc.io._read.inference import Survey, infer_schema
@@ -43,13 +40,13 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
     if is_stream(job.inputs[0]):
         job = dataclasses.replace(job, fields=stream_fields(job))
     settings = _check(job)
-    with report.plain_warnings():
+    with status.plain_warnings():
         if job.inputs[0] == STANDARD:
             _check_live(job, beam_flags)
             _compile()
             run_live(job, settings, start)
         elif is_broker(job.inputs[0]):
-            run_broker_job(job, _fair_centers(job, job.quotas), beam_flags)
+            run_broker_job(job, _fair_centers(job), beam_flags)
         else:
             _run_on_files(job, settings, beam_flags, start)
 
@@ -59,29 +56,29 @@ def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start
     check_stdout(pipeline, job)
     metric = settings.config.metric
     found = infer_schema(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
-    quotas = job.quotas or _share_out(job.k or 0, found.group_sizes)
+    quotas = _apportion(job.k, found.group_sizes) if job.k else job.quotas
     fitted = {name: factor or 1.0 for name, factor in found.factors.items()}
-    job = dataclasses.replace(job, fields=found.fields or job.fields, scale=job.scale or fitted)
-    centers = _fair_centers(job, quotas)
+    job = dataclasses.replace(job, fields=found.fields or job.fields)
+    centers = _fair_centers(job, quotas=quotas, scale=job.options.get("scale") or fitted)
     for note in found.notes:
-        report.say(note)
+        status.say(note)
     if job.fit:
-        for line in report.fitted(job.fit, found.factors):
-            report.say(line)
+        for line in status.fitted(job.fit, found.factors):
+            status.say(line)
     if job.k and quotas:
-        report.say(report.shares(job.k, quotas))
+        status.say(status.shares(job.k, quotas))
     if runs_locally(pipeline):
         _compile()
     with ProgressDisplay(found.rows) as progress:
         wire(pipeline, job, centers, found, progress.token)
         result = pipeline.run()
         if is_only_submitted(pipeline):
-            report.say("the job was handed to the runner")
+            status.say("the job was handed to the runner")
             return
         _wait(result)
     seconds = time.monotonic() - start
-    for line in report.closing(result.metrics(), job, seconds):
-        report.say(line)
+    for line in status.closing(result.metrics(), job, seconds):
+        status.say(line)
 
 
 def wire(
@@ -111,16 +108,13 @@ def wire(
 def _check(job: Job) -> Settings:
     """On files the settings lack the scale, whose names only the files can confirm."""
     stream = is_stream(job.inputs[0])
-    unscaled = job if stream else dataclasses.replace(job, scale=None)
-    settings = _fair_centers(unscaled, job.quotas).settings
-    if job.fit or job.scale:
+    settings = (_fair_centers(job) if stream else _fair_centers(job, scale=None)).settings
+    if job.fit or "scale" in job.options:
         with _as_usage_error():
-            Config.of(_NO_QUOTAS, metric=settings.config.metric.name, scale=[1.0])
-    if job.k and job.k > MAX_K:
-        raise UsageError(f"--k is {job.k:,}, over the limit of {MAX_K:,}")
+            settings.config.metric.check_scalable()
     if settings.config.micros and job.fields.time is None and not stream:
         raise UsageError(
-            f"--window {job.window} needs --time, the column of times; "
+            f"--window {job.options['window']} needs --time, the column of times; "
             "without one, count points, as in --window 10000pts"
         )
     if not is_broker(job.output):
@@ -139,21 +133,13 @@ def _check_live(job: Job, beam_flags: Sequence[str]) -> None:
             raise UsageError(f"{why}, so {flag} must be a file or -, not a topic")
 
 
-def _fair_centers(job: Job, quotas: Mapping[str, int] | None) -> FairCenters:
+def _fair_centers(job: Job, **changes: Any) -> FairCenters:
     """No pattern is expanded here: that has been done, or waits for the files."""
+    options = {**job.options, **changes}
+    if job.k and not options.get("quotas"):
+        options["quotas"] = _NO_QUOTAS
     with _as_usage_error():
-        return FairCenters(
-            **dataclasses.asdict(job.fields),
-            columns=job.fields.features,
-            quotas=None if job.k_per_window else quotas or _NO_QUOTAS,
-            k_per_window=job.k_per_window,
-            quotas_by_key=job.quotas_by_key or None,
-            window=job.window,
-            every=job.every,
-            polish=job.polish,
-            scale=job.scale,
-            **job.keywords,
-        )
+        return FairCenters(**vars(job.fields), columns=job.fields.features, **options)
 
 
 @contextlib.contextmanager
@@ -164,7 +150,7 @@ def _as_usage_error() -> Iterator[None]:
         raise UsageError(str(error)) from None
 
 
-def _share_out(k: int, sizes: dict[str, int]) -> dict[str, int]:
+def _apportion(k: int, sizes: dict[str, int]) -> dict[str, int]:
     """With no valid record there is nothing to share, and the job's rejects will say why."""
     with _as_usage_error():
         return apportion(k, sizes) if sizes else {}
@@ -172,7 +158,7 @@ def _share_out(k: int, sizes: dict[str, int]) -> dict[str, int]:
 
 def _compile() -> None:
     if not is_cached():
-        report.say(
+        status.say(
             "compiling the kernels, which takes up to 30 s; later runs load them from a cache"
         )
         warm_up()

@@ -1,4 +1,4 @@
-"""The few operations that numba has no words for, written in LLVM's portable vector IR."""
+"""The few operations that numba lacks, written in LLVM's portable vector IR."""
 
 from typing import Any
 
@@ -21,8 +21,8 @@ def _splat(builder: Any, value: Any) -> Any:
 
 
 @intrinsic
-def near_lanes(typing: Any, tiles: Any, tile: Any, shadows: Any, row: Any, limit: Any) -> Any:
-    """Bit j is set if sum((tiles[tile, :, j] - shadows[row, :]) ** 2) <= limit, all in float32."""
+def near_lanes(typing: Any, tiles: Any, tile: Any, projections: Any, row: Any, limit: Any) -> Any:
+    """Bit j is set if sum((tiles[tile, :, j] - projections[row]) ** 2) <= limit, in float32."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         many = context.make_array(signature.args[0])(context, builder, values[0])
@@ -35,17 +35,17 @@ def near_lanes(typing: Any, tiles: Any, tile: Any, shadows: Any, row: Any, limit
             column = builder.gep(columns, [builder.mul(axis.index, _I64(LANES))])
             lanes = builder.load(builder.bitcast(column, _VECTOR.as_pointer()), align=4)
             own = _splat(builder, builder.load(builder.gep(point, [axis.index])))
-            gap = builder.fsub(lanes, own)
-            square = builder.fmul(gap, gap, flags=["contract"])
+            delta = builder.fsub(lanes, own)
+            square = builder.fmul(delta, delta, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
         near = builder.fcmp_ordered("<=", builder.load(total), _splat(builder, values[4]))
         return builder.bitcast(near, _I64)
 
-    return types.uint64(tiles, types.int64, shadows, types.int64, types.float32), build
+    return types.uint64(tiles, types.int64, projections, types.int64, types.float32), build
 
 
 @intrinsic
-def squared_gap(typing: Any, coords: Any, i: Any, j: Any) -> Any:
+def squared_distance(typing: Any, coords: Any, i: Any, j: Any) -> Any:
     """sum((coords[i] - coords[j]) ** 2) for rows of eight or more float64, with no scalar tail."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -57,9 +57,9 @@ def squared_gap(typing: Any, coords: Any, i: Any, j: Any) -> Any:
 
         def add(start: Any, counted: Any) -> None:
             places = (builder.bitcast(builder.gep(r, [start]), _EIGHT.as_pointer()) for r in rows)
-            gap = builder.fsub(*(builder.load(place, align=8) for place in places))
-            gap = gap if counted is None else builder.select(counted, gap, zeros)
-            square = builder.fmul(gap, gap, flags=["contract"])
+            delta = builder.fsub(*(builder.load(place, align=8) for place in places))
+            delta = delta if counted is None else builder.select(counted, delta, zeros)
+            square = builder.fmul(delta, delta, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
 
         with cgutils.for_range(builder, builder.lshr(size, _I64(3))) as eight:

@@ -9,36 +9,47 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint32, uint64
 
-from beam_fkc.core._sliding.ladder import ALONE, CELLS, GONE, REP, REPS, VALIDATORS, Ladder, Rules
-from beam_fkc.core._sliding.neighbors import Board, attract, seat
-from beam_fkc.core.compiled import inlined, loop, step
-from beam_fkc.core.distance import reduce
+from beam_fkc.core._jit.decorators import jit_alloc, jit_inline, jit_noalloc
+from beam_fkc.core._sliding.ladder import (
+    C_ATTRACTORS,
+    EXPIRED,
+    REP,
+    REPS,
+    V_ATTRACTORS,
+    KernelParams,
+    Ladder,
+)
+from beam_fkc.core._sliding.neighbors import AttractorIndex, attract, insert
+from beam_fkc.core.coreset import NONE_DROPPED
+from beam_fkc.core.distance import to_rdist
 
 
-class Block(NamedTuple):
-    """Which rows of the board are which: the pool comes first, then the new points."""
+class BlockRows(NamedTuple):
+    """Which rows of the index are which: the pool comes first, then the new points."""
 
-    slots: np.ndarray  #: row -> its group's slot
+    group_index: np.ndarray  #: row -> its group's entry in `reps_per_group`
     live: int  #: rows before this have left the window
     fresh: int  #: rows from this on are new, and in the window
 
 
-@loop
-def _seat_from(board: Board, attractors: np.ndarray, begin: int, end: int, horizon: int) -> int:
-    """Seat attractors[begin:end], but for those before the horizon; return how many."""
+@jit_noalloc
+def _insert_from(
+    index: AttractorIndex, attractors: np.ndarray, begin: int, end: int, horizon: int
+) -> int:
+    """Insert attractors[begin:end], but for those before the horizon; return how many."""
     count = int64(0)
-    for index in range(begin, end):
-        if attractors[index] >= horizon:
-            seat(board, count, int64(attractors[index]))
+    for entry in range(begin, end):
+        if attractors[entry] >= horizon:
+            insert(index, count, int64(attractors[entry]))
             count += 1
     return count
 
 
-@loop
-def validate(
-    board: Board,
-    block: Block,
-    rules: Rules,
+@jit_noalloc
+def update_validation(
+    index: AttractorIndex,
+    block: BlockRows,
+    params: KernelParams,
     limit: float,
     skip: bool,
     old: Ladder,
@@ -47,128 +58,135 @@ def validate(
 ) -> tuple[int, int, bool]:
     """Write the guess's v-attractors to `out`: at most k + 1, pairwise more than `limit` apart.
 
-    Returns their number, the lanes used, and whether it skipped ahead: if the block alone has
-    k + 1 such points, nothing before them can matter.
+    Returns their number, how many the index holds, and whether it skipped ahead: if the block
+    alone has k + 1 such points, nothing before them can matter.
     """
-    rows, k, compact = len(board.coords), rules.k, rules.compact
-    if skip and attract(board, rows - 1, block.fresh - 1, int64(0), limit, k + 1) > k:
-        for index in range(k + 1):
-            out[index] = board.members[k - index]
+    rows, k, compact = len(index.coords), params.k, params.compact
+    if skip and attract(index, rows - 1, block.fresh - 1, int64(0), limit, k + 1) > k:
+        for entry in range(k + 1):
+            out[entry] = index.attractors[k - entry]
         return k + 1, k + 1, True
-    begin, end = old.starts[source, VALIDATORS], old.starts[source + 1, VALIDATORS]
-    lanes = _seat_from(board, old.validators, begin, end, block.live)
-    if limit < np.inf or compact or not lanes:  # Otherwise the one attractor takes them all.
-        lanes = attract(board, block.fresh, rows, lanes, limit, k + 1)
-    count = min(lanes, k + 1)
-    for index in range(count):
-        out[index] = board.members[lanes - count + index]
-    return count, lanes, False
+    begin, end = old.starts[source, V_ATTRACTORS], old.starts[source + 1, V_ATTRACTORS]
+    indexed = _insert_from(index, old.v_attractors, begin, end, block.live)
+    if limit < np.inf or compact or not indexed:  # Otherwise the one attractor takes them all.
+        indexed = attract(index, block.fresh, rows, indexed, limit, k + 1)
+    count = min(indexed, k + 1)
+    for entry in range(count):
+        out[entry] = index.attractors[indexed - count + entry]
+    return count, indexed, False
 
 
-@inlined
+@jit_inline
 def _offer(
     rep: np.ndarray,
     at: int,
     tally: np.ndarray,
-    rules: Rules,
+    params: KernelParams,
     cell: int,
-    slot: int,
+    group: int,
     offset: float,
-    spread: float,
+    dropped_radius: float,
 ) -> bool:
     """Offer a point to a cell's list for its group, newest first. True if it is kept, at `at`.
 
     `tally` has a row for each cell and group, and one more for each cell as a whole. A dropped
     point is charged to the oldest one of its group that is kept, which outlives it by the least.
     """
-    whole = uint64(cell * (len(rules.keep) + 1))
-    entry = whole + uint64(slot + 1)
-    if tally[entry, 0] < rules.keep[uint32(slot)] or tally[whole, 0] < rules.newest:
+    whole = uint64(cell * (len(params.reps_per_group) + 1))
+    own = whole + uint64(group + 1)
+    if (
+        tally[own, 0] < params.reps_per_group[uint32(group)]
+        or tally[whole, 0] < params.reps_any_group
+    ):
         tally[whole, 0] += 1
-        tally[entry, 0] += 1
-        tally[entry, 1] = at
-        rep[at].cell, rep[at].offset, rep[at].spread = cell, offset, spread
+        tally[own, 0] += 1
+        tally[own, 1] = at
+        rep[at].cell, rep[at].offset, rep[at].dropped_radius = cell, offset, dropped_radius
         return True
-    heir = rep[uint32(tally[entry, 1])]
-    heir.spread = max(heir.spread, max(offset, spread))
+    proxy = rep[uint32(tally[own, 1])]
+    proxy.dropped_radius = max(proxy.dropped_radius, max(offset, dropped_radius))
     return False
 
 
-@loop
+@jit_noalloc
 def _choose(
-    board: Board,
-    block: Block,
-    rules: Rules,
+    index: AttractorIndex,
+    block: BlockRows,
+    params: KernelParams,
     horizon: int,
     old_reps: np.ndarray,
-    gone: int,
+    expired: int,
     tally: np.ndarray,
     out: np.ndarray,
 ) -> int:
     """Write to `out`, newest first, the newest points of each cell and group; return how many."""
     count = int64(0)
-    for row in range(len(board.coords) - 1, max(horizon, block.fresh) - 1, -1):
-        slot, cell = block.slots[uint64(row)], gone + board.lane[uint64(row)]
-        if _offer(out, count, tally, rules, cell, slot, board.offset[uint64(row)], ALONE):
+    for row in range(len(index.coords) - 1, max(horizon, block.fresh) - 1, -1):
+        group, cell = block.group_index[uint64(row)], expired + index.position[uint64(row)]
+        if _offer(out, count, tally, params, cell, group, index.offset[uint64(row)], NONE_DROPPED):
             out[count].row = row
             count += 1
-    for index in range(len(old_reps) - 1, -1, -1):
-        rep = old_reps[index]
+    for entry in range(len(old_reps) - 1, -1, -1):
+        rep = old_reps[entry]
         if rep.row < horizon:
             break
-        slot = block.slots[rep.row]
-        if _offer(out, count, tally, rules, int64(rep.cell), slot, rep.offset, rep.spread):
+        group = block.group_index[rep.row]
+        if _offer(
+            out, count, tally, params, int64(rep.cell), group, rep.offset, rep.dropped_radius
+        ):
             out[count].row = rep.row
             count += 1
     return count
 
 
-@step
-def represent(
-    board: Board,
-    block: Block,
-    rules: Rules,
+@jit_alloc
+def update_coreset(
+    index: AttractorIndex,
+    block: BlockRows,
+    params: KernelParams,
     gamma: float,
     horizon: int,
-    lanes: int,
+    indexed: int,
     old: Ladder,
     source: int,
-    cells: np.ndarray,
+    c_attractors: np.ndarray,
     reps: np.ndarray,
 ) -> tuple[int, int]:
     """Write the guess's c-attractors and representatives, from the horizon on; count both.
 
-    A compact sketch has no c-attractors of its own: the `lanes` that `validate` left serve.
+    A compact sketch has none of its own: the `indexed` attractors of `update_validation` serve.
     """
-    begin, end = old.starts[source, CELLS], old.starts[source + 1, CELLS]
-    rows = len(board.coords)
-    gone = 0
-    while begin + gone < end and old.cells[begin + gone] < (
-        block.live if rules.compact else horizon
+    begin, end = old.starts[source, C_ATTRACTORS], old.starts[source + 1, C_ATTRACTORS]
+    rows = len(index.coords)
+    expired = 0
+    while begin + expired < end and old.c_attractors[begin + expired] < (
+        block.live if params.compact else horizon
     ):
-        gone += 1
-    if not rules.compact:
-        limit = reduce(board.gauge, rules.delta * gamma / 2)
-        lanes = _seat_from(board, old.cells, begin, end, horizon)
-        lanes = attract(board, max(horizon, block.fresh), rows, lanes, limit, rows)
+        expired += 1
+    if not params.compact:
+        limit = to_rdist(index.spec, params.delta * gamma / 2)
+        indexed = _insert_from(index, old.c_attractors, begin, end, horizon)
+        indexed = attract(index, max(horizon, block.fresh), rows, indexed, limit, rows)
 
-    total = max(gone + lanes, end - begin)
+    total = max(expired + indexed, end - begin)
     old_reps = old.reps[old.starts[source, REPS] : old.starts[source + 1, REPS]]
-    tally = np.zeros((total * (len(rules.keep) + 1), 2), np.int32)
+    tally = np.zeros((total * (len(params.reps_per_group) + 1), 2), np.int32)
     chosen = np.empty(len(old_reps) + rows - block.fresh, REP)
-    kept = _choose(board, block, rules, horizon, old_reps, gone, tally, chosen)
+    kept = _choose(index, block, params, horizon, old_reps, expired, tally, chosen)
 
-    # Cleanup: a cell lasts as long as it has a representative, though its attractor be gone.
+    # Cleanup: a cell lasts as long as it has a representative, even once its attractor expires.
     number, count = np.zeros(total, np.int32), 0
-    for index in range(kept):
-        number[chosen[index].cell] = 1
+    for entry in range(kept):
+        number[chosen[entry].cell] = 1
     for cell in range(total):
         if number[cell]:
-            attractor = board.members[cell - gone] if gone <= cell < gone + lanes else GONE
-            cells[count] = attractor if attractor >= horizon else GONE
+            attractor = (
+                index.attractors[cell - expired] if expired <= cell < expired + indexed else EXPIRED
+            )
+            c_attractors[count] = attractor if attractor >= horizon else EXPIRED
             number[cell] = count
             count += 1
-    for index in range(kept):
-        reps[index] = chosen[kept - 1 - index]
-        reps[index].cell = number[reps[index].cell]
+    for entry in range(kept):
+        reps[entry] = chosen[kept - 1 - entry]
+        reps[entry].cell = number[reps[entry].cell]
     return count, kept

@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_fkc.core.coreset import NONE_DROPPED
+
 #: Columns of `Ladder.starts`.
-VALIDATORS, CELLS, REPS = range(3)
+V_ATTRACTORS, C_ATTRACTORS, REPS = range(3)
 
-#: In place of a c-attractor that has expired or fallen behind the horizon.
-GONE = -1
-
-#: The spread of a point in whose favour none was dropped.
-ALONE = -1.0
+#: In place of a c-attractor that has left the window or fallen behind the horizon.
+EXPIRED = -1
 
 #: A representative. Both distances are reduced, and measured from the c-attractor of its cell:
-#: `offset` to itself, `spread` to the farthest point that was dropped in its favour.
-REP = np.dtype([("row", "<i4"), ("cell", "<i4"), ("offset", "<f8"), ("spread", "<f8")])
+#: `offset` to itself, `dropped_radius` to the farthest point that was dropped in its favour.
+REP = np.dtype([("row", "<i4"), ("cell", "<i4"), ("offset", "<f8"), ("dropped_radius", "<f8")])
 
 
 class Ladder(NamedTuple):
@@ -28,17 +27,35 @@ class Ladder(NamedTuple):
 
     lowest: int
     starts: np.ndarray  #: int32 [guess, column] -> where the guess begins; one more row ends all
-    validators: np.ndarray  #: int32 rows of the v-attractors
-    cells: np.ndarray  #: int32 rows of the c-attractors, or GONE
+    v_attractors: np.ndarray  #: int32 rows
+    c_attractors: np.ndarray  #: int32 rows, or EXPIRED: one for each cell
     reps: np.ndarray  #: REP; `cell` counts from the guess's first cell
 
+    @staticmethod
+    def with_room(guesses: int, entries: int) -> "Ladder":
+        attractors = np.empty((2, entries), np.int32)
+        starts = np.zeros((guesses + 1, 3), np.int32)
+        return Ladder(0, starts, attractors[0], attractors[1], np.empty(entries, REP))
 
-class Rules(NamedTuple):
-    """The settings that the kernels need."""
+    def trimmed(self, lowest: int, guesses: int) -> "Ladder":
+        """A copy of the first guesses, with no room to spare."""
+        v_end, c_end, rep_end = self.starts[guesses].tolist()
+        return Ladder(
+            lowest,
+            self.starts[: guesses + 1].copy(),
+            self.v_attractors[:v_end].copy(),
+            self.c_attractors[:c_end].copy(),
+            # NumPy copies a structured array field by field, which is ten times slower.
+            self.reps[:rep_end].view(np.int64).copy().view(REP),
+        )
+
+
+class KernelParams(NamedTuple):
+    """The settings that the update needs."""
 
     k: int  #: a guess with more v-attractors than this is incomplete
-    keep: np.ndarray  #: int32 slot -> how many points of that group a cell keeps
-    newest: int  #: a cell also keeps this many of its newest points, whatever their groups
+    reps_per_group: np.ndarray  #: int32 group -> how many of its newest points a cell keeps
+    reps_any_group: int  #: a cell also keeps this many of its newest points, whatever their groups
     delta: float
     base: float  #: 1 + β
     compact: bool  #: the v-attractors are the c-attractors too
@@ -46,33 +63,38 @@ class Rules(NamedTuple):
     dmax: float
 
 
-def empty_ladder() -> Ladder:
-    none = np.empty(0, np.int32)
-    return Ladder(0, np.zeros((2, 3), np.int32), none, none, np.empty(0, REP))
-
-
-def check_ladder(ladder: Ladder, rules: Rules, rows: int) -> None:
+def check_ladder(ladder: Ladder, k: int, rows: int, base: float) -> None:
     """Raise ValueError unless kernels, which check no bounds, can take this ladder."""
-    lowest, starts, validators, cells, reps = ladder
+    lowest, starts, v_attractors, c_attractors, reps = ladder
     sizes: np.ndarray = np.diff(starts.astype(np.int64), axis=0)
-    totals = [len(validators), len(cells), len(reps)]
+    totals = [len(v_attractors), len(c_attractors), len(reps)]
     if not len(sizes) or starts[0].any() or sizes.min() < 0 or starts[-1].tolist() != totals:
         raise ValueError("its guesses do not add up")
-    if (abs(lowest) + len(sizes)) * np.log(rules.base) > 5000:
+    if (abs(lowest) + len(sizes)) * np.log(base) > 5000:
         raise ValueError("its guesses are out of range")
-    if sizes[:, VALIDATORS].max() > rules.k + 1 or sizes[-1, VALIDATORS] > 1:
+    if sizes[:, V_ATTRACTORS].max() > k + 1 or sizes[-1, V_ATTRACTORS] > 1:
         raise ValueError("a guess has too many attractors")
-    for column, entries in enumerate([validators, cells, reps["row"]]):
-        least = GONE if column == CELLS else 0
+    for column, entries in enumerate([v_attractors, c_attractors, reps["row"]]):
+        least = EXPIRED if column == C_ATTRACTORS else 0
         if len(entries) and not least <= entries.min() <= entries.max() < rows:
             raise ValueError("a guess refers to a point that is not there")
         guess = np.repeat(np.arange(len(sizes)), sizes[:, column])
         order = np.diff(guess * (rows + 1) + entries)
-        if ((order < 0) | ((order == 0) & (entries[1:] != GONE))).any():
+        if ((order < 0) | ((order == 0) & (entries[1:] != EXPIRED))).any():
             raise ValueError("a guess is out of order")
-    cell_counts = np.repeat(sizes[:, CELLS], sizes[:, REPS])
+    cell_counts = np.repeat(sizes[:, C_ATTRACTORS], sizes[:, REPS])
     if ((reps["cell"] < 0) | (reps["cell"] >= cell_counts)).any():
         raise ValueError("a representative is in no cell")
-    for name, smallest in (("offset", 0), ("spread", ALONE)):
+    for name, smallest in (("offset", 0), ("dropped_radius", NONE_DROPPED)):
         if not ((reps[name] >= smallest) & (reps[name] < np.inf)).all():
             raise ValueError("a distance is out of range")
+
+
+def measured_pairs(ladder: Ladder, most: int) -> list[tuple[int, int, float]]:
+    """Some pairs of different rows, each with the reduced distance that the ladder holds."""
+    first_cell = np.repeat(ladder.starts[:-1, C_ATTRACTORS], np.diff(ladder.starts[:, REPS]))
+    attractors = ladder.c_attractors[first_cell + ladder.reps["cell"]]
+    usable = np.flatnonzero((attractors != EXPIRED) & (attractors != ladder.reps["row"]))
+    some = usable[:: len(usable) // most + 1]
+    columns = ladder.reps["row"][some], attractors[some], ladder.reps["offset"][some]
+    return list(zip(*(column.tolist() for column in columns), strict=True))

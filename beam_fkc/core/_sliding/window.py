@@ -1,4 +1,4 @@
-"""The sketch's engine: a pool of points and a ladder of guesses over it. It trusts its input."""
+"""A pool of points and a ladder of guesses over it. It trusts its input."""
 
 import struct
 import warnings
@@ -9,21 +9,30 @@ from beam_fkc import _limits
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._sliding.guess import Block
-from beam_fkc.core._sliding.histogram import Marks, counted, dump_marks, load_marks, sizes_since
-from beam_fkc.core._sliding.ladder import REP, Ladder, Rules, check_ladder, empty_ladder
+from beam_fkc.core._sliding.gather import gather
+from beam_fkc.core._sliding.guess import BlockRows
+from beam_fkc.core._sliding.histogram import (
+    CountHistograms,
+    counted,
+    dump_histograms,
+    load_histograms,
+    sizes_since,
+)
+from beam_fkc.core._sliding.ladder import REP, KernelParams, Ladder, check_ladder, measured_pairs
 from beam_fkc.core._sliding.update import update
-from beam_fkc.core.coreset import EVER, Coreset, gather
+from beam_fkc.core.coreset import COVER, NO_START, Coreset
+from beam_fkc.core.own_metric import TOLERANCE
 from beam_fkc.core.points import Points
 
-#: Points taken in one step.
+#: Points taken in one step. It decides which of the valid answers comes out.
 BLOCK = 4096
 
 _KIND, _VERSION = b"FKCW", 1
 _NUMBERS = struct.Struct("<qqq")
 _REMEDY = "Raise delta (--delta 2), set compact=True (--compact), or use fewer features"
-_NO_LADDER = empty_ladder()
+_NO_LADDER = Ladder.with_room(1, 0)
 _NO_ROWS = np.empty(0, np.int64)
+_PAIRS_CHECKED = 8
 
 
 class SlidingWindow:
@@ -35,7 +44,7 @@ class SlidingWindow:
         self.pool: Points | None = None  #: each point that some guess holds, in arrival order
         self._arrivals = _NO_ROWS
         self._ladder = _NO_LADDER
-        self._marks: Marks = {}
+        self._histograms: CountHistograms = {}
         self._warned = False
         self._live = 0  # Rows before this were evicted, and go at the next update.
 
@@ -47,9 +56,17 @@ class SlidingWindow:
     def dimensions(self) -> int | None:
         return None if self.pool is None else self.pool.vectors.shape[1]
 
+    def surely_takes(self, count: int, dimensions: int) -> bool:
+        """Whether no `count` points can bring the sketch past a limit."""
+        return (
+            len(self._histograms) + count <= _limits.MAX_GROUPS
+            and 8 * (len(self._arrivals) + count) * dimensions <= _limits.MAX_SKETCH_BYTES
+        )
+
     def feed(self, points: Points) -> None:
-        if not self.config.keeps_names:
-            points = points._replace(groups=self.config.slots(points), names=self.config.names)
+        if not self.config.retention.keeps_names:
+            groups = self.config.groups
+            points = points._replace(groups=groups.group_index(points), names=groups.names)
         if points.size <= BLOCK:
             self._feed_block(points)
             return
@@ -61,19 +78,33 @@ class SlidingWindow:
         self._live = self._first_live(now)
         if not self.num_retained:
             self.pool, self._arrivals, self._ladder, self._live = None, _NO_ROWS, _NO_LADDER, 0
-            self._marks = {}
+            self._histograms = {}
 
     def coreset(self, now: int | None = None) -> Coreset:
+        config = self.config
         if self.pool is None:
-            return Coreset.exact(Points(np.empty((0, 0)), np.empty(0, np.int32), self.config.names))
-        config, live = self.config, self._first_live(now)
-        rows, cover = gather(
-            config.metric.gauge, self._ladder, config.rules.k, live, self.pool.size
-        )
-        ages = self._ages(self.pool, self._arrivals)
+            nothing = Points(np.empty((0, 0)), np.empty(0, np.int32), config.groups.names)
+            return Coreset.exact(nothing)
+        rows, cover = np.empty(self.pool.size, np.int64), np.empty(self.pool.size, COVER)
+        live = self._first_live(now)
+        count = gather(config.metric.spec, self._ladder, config.retention.k, live, rows, cover)
+        rows, ages = rows[:count], self._ages(self.pool, self._arrivals)
         since = self._since(int(ages[-1]) + 1 if now is None or config.micros is None else now)
-        sizes = sizes_since(self._marks, since) if config.k_per_window else None
-        return Coreset(self.pool.take(rows), cover, ages[rows], since, sizes)
+        sizes = sizes_since(self._histograms, since) if config.retention.counts_groups else None
+        return Coreset(self.pool.take(rows), cover[:count], ages[rows], since, sizes)
+
+    def _fits_metric(self) -> bool:
+        """False if a metric function disagrees with some of the distances that are stored."""
+        metric = self.config.metric
+        if self.pool is None or metric.function is None:
+            return True
+        pairs = measured_pairs(self._ladder, _PAIRS_CHECKED)
+        tolerance = TOLERANCE * max((stored for *_, stored in pairs), default=0.0)
+        for row, other, stored in pairs:
+            pair = metric.embed(self.pool.vectors[[row, other]])
+            if abs(metric.distances_from(pair, 0)[1] - stored) > tolerance:
+                return False
+        return True
 
     def _ages(self, points: Points, arrivals: np.ndarray) -> np.ndarray:
         """What decides when each point expires."""
@@ -81,7 +112,7 @@ class SlidingWindow:
 
     def _since(self, end: int) -> int:
         length = self.config.micros or self.config.points
-        return EVER if length is None else end - length
+        return NO_START if length is None else end - length
 
     def _first_live(self, now: int | None) -> int:
         if now is None or self.config.micros is None or self.pool is None:
@@ -95,43 +126,58 @@ class SlidingWindow:
             raise ValueError(f"the sketch holds points of {self.dimensions} features")
         points = block if self.pool is None else Points.concat([self.pool, block])
         arrivals = np.concatenate([self._arrivals, np.arange(self.taken, taken)])
-        if config.keeps_names:
+        if config.retention.keeps_names:
             points = points.trimmed()
-        ages, (slots, rules) = self._ages(points, arrivals), self._slots(points)
+        ages, (group_index, params) = self._ages(points, arrivals), self._kernel_params(points)
         since = self._since(int(ages[-1]) + 1)
+        histograms = self._counted(block, ages[-block.size :], since)
         live = max(self._live, int(ages.searchsorted(since)))
-        fresh = max(live, len(self._arrivals))
-        ladder, kept, outside = config.metric.run(
-            update,
-            rules,
+        ladder, kept, outside = update(
+            config.metric,
+            params,
             self._ladder,
             config.metric.embed(_native(points.vectors)),
-            Block(_native(slots), live, fresh),
+            BlockRows(_native(group_index), live, max(live, len(self._arrivals))),
         )
         if outside:
             warnings.warn(
-                f"the points have distances outside distance_range={config.distance_range}, "
-                "so the ladder of guesses was extended to keep the bounds right",
+                f"the points have distances outside distance_range={config.options.distance_range}"
+                ", so the ladder of guesses was extended to keep the bounds right",
                 RuntimeWarning,
                 stacklevel=1,
             )
         self._check_size(len(kept), taken - int(arrivals[live]), points.vectors.shape[1])
         self._ladder, self.pool, self._arrivals = ladder, points.take(kept), arrivals[kept]
-        self.taken, self._live = taken, 0
-        if config.k_per_window:
-            length = config.micros or config.points
-            grid = (length, config.every) if length and config.every else None
-            self._marks = counted(self._marks, block, ages[-block.size :], since, grid)
+        self.taken, self._live, self._histograms = taken, 0, histograms
 
-    def _slots(self, points: Points) -> tuple[np.ndarray, Rules]:
-        """Where quotas follow the stream, any group might get all the centers."""
-        config, groups = self.config, len(points.names)
-        if config.k_per_window is None:
-            return config.slots(points), config.rules
-        if groups > _limits.MAX_GROUPS:
+    def _kernel_params(self, points: Points) -> tuple[np.ndarray, KernelParams]:
+        """Each point's entry in `reps_per_group`, and the parameters."""
+        config, options = self.config, self.config.options
+        if reps := config.retention.reps_of_every_group:
+            group_index, per_group = points.groups, np.full(len(points.names), reps, np.int32)
+        else:
+            group_index = config.groups.group_index(points)
+            per_group = np.maximum(config.groups.quotas, 1).astype(np.int32)
+        return group_index, KernelParams(
+            config.retention.k,
+            per_group,
+            config.retention.reps_any_group,
+            config.delta,
+            1 + options.beta,
+            options.compact,
+            *(options.distance_range or (0.0, 0.0)),
+        )
+
+    def _counted(self, block: Points, ages: np.ndarray, since: int) -> CountHistograms:
+        config = self.config
+        if not config.retention.counts_groups:
+            return self._histograms
+        length = config.micros or config.points
+        grid = (length, config.every) if length and config.every else None
+        histograms = counted(self._histograms, block, ages, since, grid)
+        if len(histograms) > _limits.MAX_GROUPS:
             raise ValueError(f"the window has more groups than the limit of {_limits.MAX_GROUPS}")
-        keep = np.full(groups, config.k_per_window, np.int32)
-        return points.groups, config.rules._replace(keep=keep)
+        return histograms
 
     def _check_size(self, held: int, spanned: int, dimensions: int) -> None:
         """`spanned` points have come since the oldest one held: the window has at least as many."""
@@ -147,12 +193,19 @@ class SlidingWindow:
             warnings.warn(message, SketchSizeWarning, stacklevel=1)
 
     def to_bytes(self) -> bytes:
-        lowest, *arrays = self._ladder
+        ladder = self._ladder
+        arrays = (
+            self._arrivals,
+            ladder.starts,
+            ladder.v_attractors,
+            ladder.c_attractors,
+            ladder.reps,
+        )
         parts = [
-            _NUMBERS.pack(self.taken, lowest, self._live),
+            _NUMBERS.pack(self.taken, ladder.lowest, self._live),
             b"" if self.pool is None else self.pool.to_bytes(),
-            *(array.tobytes() for array in (self._arrivals, *arrays)),
-            *(dump_marks(self._marks) if self.config.k_per_window else ()),
+            *(array.tobytes() for array in arrays),
+            *(dump_histograms(self._histograms) if self.config.retention.counts_groups else ()),
         ]
         return _envelope.encode(_KIND, _VERSION, parts)
 
@@ -164,42 +217,47 @@ class SlidingWindow:
             window._load(*parts)
         except (ValueError, TypeError, OverflowError, struct.error) as error:
             raise ValueError(f"the stored sketch is damaged: {error}") from None
+        if not window._fits_metric():
+            raise ValueError(
+                f"the metric, {config.metric.name}, gives other distances than the stored sketch "
+                "holds: it was made with another function of that name"
+            )
         return window
 
     def _load(self, numbers: memoryview, pool: memoryview, *arrays: memoryview) -> None:
+        config = self.config
         self.taken, lowest, self._live = _NUMBERS.unpack(numbers)
         self.pool = Points.from_bytes(pool) if len(pool) else None
-        if self.config.k_per_window:
-            arrays, self._marks = arrays[:-2], load_marks(*arrays[-2:])
+        if config.retention.counts_groups:
+            arrays, self._histograms = arrays[:-2], load_histograms(*arrays[-2:])
         kinds = ("<i8", "<i4", "<i4", "<i4", REP)
-        self._arrivals, starts, *rest = (
+        self._arrivals, starts, v_attractors, c_attractors, reps = (
             _envelope.load_array(part, kind) for part, kind in zip(arrays, kinds, strict=True)
         )
-        self._ladder = Ladder(lowest, starts.reshape(-1, 3), *rest)
+        self._ladder = Ladder(lowest, starts.reshape(-1, 3), v_attractors, c_attractors, reps)
         rows = len(self._arrivals)
-        check_ladder(self._ladder, self.config.rules, rows)
+        check_ladder(self._ladder, config.retention.k, rows, 1 + config.options.beta)
         if not 0 <= self._live <= rows <= self.taken < 2**62:
             raise ValueError("its counts do not add up")
         if rows != (0 if self.pool is None else self.pool.size):
             raise ValueError("its columns differ in length")
-        if self.pool is None and not self._marks:
+        if self.pool is None and not self._histograms:
             return
         if self.pool is None:
             raise ValueError("it has group sizes but no points")
         names = self.pool.names
-        if not rows or (None in names if self.config.keeps_names else names != self.config.names):
+        named = None not in names if config.retention.keeps_names else names == config.groups.names
+        if not (rows and named):
             raise ValueError("its groups are not those of its quotas")
-        if self.config.metric.faults(self.pool.vectors):
+        if config.metric.invalid_rows(self.pool.vectors):
             raise ValueError("a point is outside its metric's domain")
-        if self.config.micros is not None and self.pool.times is None:
+        if config.micros is not None and self.pool.times is None:
             raise ValueError("its points have no times")
-        times = self._ages(self.pool, self._arrivals)
-        in_order = (self._arrivals[1:] > self._arrivals[:-1]).all() & (
-            times[1:] >= times[:-1]
-        ).all()
-        if not (in_order and self._arrivals[0] >= 0 and self._arrivals[-1] < self.taken):
+        arrivals, ages = self._arrivals, self._ages(self.pool, self._arrivals)
+        in_order = (arrivals[1:] > arrivals[:-1]).all() and (ages[1:] >= ages[:-1]).all()
+        if not (in_order and arrivals[0] >= 0 and arrivals[-1] < self.taken):
             raise ValueError("its points are out of order")
-        if any(own[0, -1] > times[-1] for own in self._marks.values()):
+        if any(own[0, -1] > ages[-1] for own in self._histograms.values()):
             raise ValueError("its group sizes are ahead of its points")
 
 

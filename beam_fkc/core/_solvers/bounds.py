@@ -4,47 +4,47 @@ import math
 
 import numpy as np
 
-from beam_fkc.core._sliding.ladder import ALONE
+from beam_fkc.core._jit.decorators import jit_entry
 from beam_fkc.core._solvers.problem import radius_of
-from beam_fkc.core.compiled import kernel
-from beam_fkc.core.distance import Gauge, expand
+from beam_fkc.core.coreset import NONE_DROPPED
+from beam_fkc.core.distance import MetricSpec, from_rdist
 
 
-@kernel
+@jit_entry
 def radius_bound(
-    gauge: Gauge, cover: np.ndarray, reduced: np.ndarray, spare: int
-) -> tuple[np.ndarray, float, float]:
-    """Each coreset point's true gap; the radius on the coreset; and a bound on the window's.
+    spec: MetricSpec, cover: np.ndarray, min_dist: np.ndarray, n_outliers: int
+) -> tuple[float, float]:
+    """The radius on the coreset, and a bound on the window's. Turns `min_dist` into true distances.
 
-    Both leave `spare` points out. A dropped point is never one of them: it is within `spread` of
-    its attractor, which is within `offset` of each point of its cell. It was dropped for at least
-    `spare + 1` newer points, so if its cell has fewer now, it has expired.
+    Both leave `n_outliers` points out. A dropped point is never one of them: it is within
+    `dropped_radius` of its attractor, which is within `offset` of each point of its cell. It was
+    dropped for over `n_outliers` newer points, so if its cell has fewer now, it has expired.
     """
-    gap, anchor, held = np.empty(len(cover)), np.empty(len(cover)), np.zeros(len(cover))
-    for row in range(len(gap)):
-        gap[row], anchor[row] = expand(gauge, reduced[row]), math.inf
-    for row in range(len(gap)):
+    attractor_dist, held = np.empty(len(cover)), np.zeros(len(cover))
+    for row in range(len(cover)):
+        min_dist[row], attractor_dist[row] = from_rdist(spec, min_dist[row]), math.inf
+    for row in range(len(cover)):
         cell = cover[row].cell
         held[cell] += 1
-        anchor[cell] = min(anchor[cell], gap[row] + cover[row].offset)
-    bound = radius = radius_of(gap, np.empty(spare + 1))
-    for row in range(len(gap)):
-        if cover[row].spread >= 0 and held[cover[row].cell] > spare:
-            bound = max(bound, anchor[cover[row].cell] + cover[row].spread)
-    return gap, radius, bound
+        attractor_dist[cell] = min(attractor_dist[cell], min_dist[row] + cover[row].offset)
+    bound = radius = radius_of(min_dist, np.empty(n_outliers + 1))
+    for row in range(len(cover)):
+        if cover[row].dropped_radius >= 0 and held[cover[row].cell] > n_outliers:
+            bound = max(bound, attractor_dist[cover[row].cell] + cover[row].dropped_radius)
+    return radius, bound
 
 
-@kernel
-def margins(cover: np.ndarray) -> tuple[np.ndarray, float]:
-    """How far past each point the dropped ones likely lie, and the most that any can be from it."""
-    spread, margin, slack = np.empty(len(cover)), np.empty(len(cover)), 0.0
+@jit_entry
+def margins(cover: np.ndarray, margin: np.ndarray) -> float:
+    """Write how far past each point the dropped ones likely lie; return the most that any can."""
+    cell_radius, slack = np.empty(len(cover)), 0.0
     for row in range(len(cover)):
-        spread[row] = ALONE
+        cell_radius[row] = NONE_DROPPED
     for row in range(len(cover)):
-        spread[cover[row].cell] = max(spread[cover[row].cell], cover[row].spread)
+        cell_radius[cover[row].cell] = max(cell_radius[cover[row].cell], cover[row].dropped_radius)
     for row in range(len(cover)):
-        reach = spread[cover[row].cell]
+        reach = cell_radius[cover[row].cell]
         margin[row] = max(0.0, reach - cover[row].offset) / 3
         if reach >= 0:
             slack = max(slack, reach + cover[row].offset)
-    return margin, slack
+    return slack

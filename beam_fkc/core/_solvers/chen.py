@@ -1,6 +1,6 @@
 """The matroid-center 3-approximation of Chen, Li, Liang and Wang (Algorithmica 2016), for quotas.
 
-A trial at radius r picks heads more than 2r apart until every point is within 2r of one. Their
+A trial at radius r picks pivots more than 2r apart until every point is within 2r of one. Their
 balls of radius r are disjoint, and a fair choice of one point from each is within 3r of all points.
 Every trial at or over the optimum succeeds. Under it some do and some do not, so the search relies
 only on this: a radius that fails is under the optimum.
@@ -17,25 +17,25 @@ _SOURCE, _SINK = -1, -2
 
 
 class _Balls(NamedTuple):
-    """Greedy heads, and each one's nearest point in each group that gives centers."""
+    """Greedy pivots, and each one's nearest point in each group that gives centers."""
 
-    rows: np.ndarray  #: [head, group] -> that point
-    costs: np.ndarray  #: [head, group] -> its distance from the head
-    separation: float  #: the least distance between two heads
-    reach: float  #: the greatest distance from a point to the heads
+    rows: np.ndarray  #: [pivot, group] -> that point
+    costs: np.ndarray  #: [pivot, group] -> its distance from the pivot
+    separation: float  #: the least distance between two pivots
+    reach: float  #: the greatest distance from a point to the pivots
 
 
 def chen(
-    distances_from: Callable[[int], np.ndarray], slots: np.ndarray, due: np.ndarray
+    distances_from: Callable[[int], np.ndarray], group_index: np.ndarray, capacity: np.ndarray
 ) -> np.ndarray:
-    """Rows of at most `due[slot]` centers from each slot, within 3 times the optimum.
+    """Rows of at most `capacity[group]` centers from each group, within 3 times the optimum.
 
     The n² candidate radii are never listed. A trial's outcome changes only at a distance from one
-    of its heads, or half of one, so each trial moves an end of the search to such a value.
+    of its pivots, or half of one, so each trial moves an end of the search to such a value.
     """
-    giving = np.flatnonzero(due)
-    members = [np.flatnonzero(slots == slot) for slot in giving]
-    quotas, best = due[giving].tolist(), np.empty(0, np.int64)
+    giving = np.flatnonzero(capacity)
+    members = [np.flatnonzero(group_index == group) for group in giving]
+    quotas, best = capacity[giving].tolist(), np.empty(0, np.int64)
     if not members:
         return best
     # Throughout, `low` is at most the optimum, and `best` is within 3 * `high` of every point.
@@ -56,20 +56,20 @@ def chen(
 def _balls(
     distances_from: Callable[[int], np.ndarray], members: list[np.ndarray], radius: float, k: int
 ) -> _Balls:
-    """Each head is the first row over 2 * `radius` from those before. k + 1 are enough to fail."""
+    """Each pivot is the first row over 2 * `radius` from those before. k + 1 are enough to fail."""
     rows, costs, separation = [], [], math.inf
-    gap = distance = distances_from(0)
+    min_dist = distance = distances_from(0)
     while True:
         nearest = [group[distance[group].argmin()] for group in members]
         rows.append(nearest)
         costs.append(distance[nearest])
-        uncovered = gap / 2 > radius
+        uncovered = min_dist / 2 > radius
         if len(rows) > k or not uncovered.any():
-            return _Balls(np.array(rows, np.int64), np.array(costs), separation, gap.max())
-        head = int(uncovered.argmax())
-        separation = min(separation, gap[head])
-        distance = distances_from(head)
-        gap = np.minimum(gap, distance)
+            return _Balls(np.array(rows, np.int64), np.array(costs), separation, min_dist.max())
+        pivot = int(uncovered.argmax())
+        separation = min(separation, min_dist[pivot])
+        distance = distances_from(pivot)
+        min_dist = np.minimum(min_dist, distance)
 
 
 def _match(within: np.ndarray, quotas: list[int]) -> list[int] | None:

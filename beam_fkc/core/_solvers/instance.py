@@ -1,78 +1,111 @@
 """One coreset with its quotas: the kernels' calls, as the steps that solving is made of."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from beam_fkc.core._config import Config
 from beam_fkc.core._solvers.bounds import margins, radius_bound
 from beam_fkc.core._solvers.jones import fill, jones
-from beam_fkc.core._solvers.local_search import polish
-from beam_fkc.core._solvers.outliers import robust
-from beam_fkc.core._solvers.problem import Problem, distances_from, lay_out
+from beam_fkc.core._solvers.local_search import SearchPlan, local_search
+from beam_fkc.core._solvers.problem import Problem
 from beam_fkc.core.coreset import Coreset
+from beam_fkc.core.metrics import Metric
 
-#: The polish takes this many steps for each center and outlier, or one for each point if fewer.
+#: The search takes this many steps for each center and outlier, or one for each point if fewer.
 _STEPS = 14
 
-_ROBUST_RATIO = 29
 
-
-class Choice(NamedTuple):
+class Solution(NamedTuple):
     centers: np.ndarray  #: rows of the coreset
-    gap: np.ndarray  #: each row's distance from them
+    min_dist: np.ndarray  #: each row's distance from them
     radius: float  #: on the coreset, less its outliers
     bound: float  #: on the whole window, before rounding
 
 
+@dataclass
 class Instance:
-    def __init__(self, coreset: Coreset, config: Config, due: np.ndarray) -> None:
-        self._config, self._metric, self._cover = config, config.metric, coreset.cover
-        coords = self._metric.embed(coreset.points.vectors)
-        columns, self.slots = lay_out(self._metric.gauge, coords), config.slots(coreset.points)
-        strays = np.zeros(len(coords) if config.outliers else 0, bool)
-        self._problem = Problem(coords, columns, self.slots, due, config.outliers, strays)
-        self._margin, self._slack = margins(self._cover)
+    coreset: Coreset
+    metric: Metric
+    problem: Problem
+    k: int
+    margin: np.ndarray  #: row -> how far past it the points that were dropped likely lie
+    slack: float  #: each fair choice from the window has a fair copy this near in the coreset
+    #: Gives centers that have the guarantee, and a bound under the optimum, before rounding.
+    initial: Callable[["Instance"], tuple[Solution, float]]
+    plan: SearchPlan
 
-    def start(self) -> tuple[Choice, float]:
-        """Centers that have the guarantee, and a bound under the optimum, rounded inward."""
-        run, problem = self._metric.run, self._problem
-        picks, optimum = run(robust, problem) if problem.spare else run(jones, problem, self._slack)
-        if self._config.solver == "chen":
-            from beam_fkc.core._solvers.chen import chen  # networkx is slow to import
-
-            picks = chen(partial(run, distances_from, problem), problem.slots, problem.due)
-        choice = self.complete(picks)
-        if problem.spare and problem.strays[picks].any():
-            # A center on a glitch frees a place among the outliers, so the radius may not mind it.
-            # Users do: do without, wherever the guarantee is certified all the same.
-            sober = self.complete(picks[~problem.strays[picks]])
-            if sober.bound <= max(choice.bound, _ROBUST_RATIO * optimum):
-                choice = sober
-        return choice, max(0.0, optimum - self.rounding(2 * (optimum + self._slack)))
-
-    def complete(self, picks: np.ndarray) -> Choice:
-        """These centers as far as the quotas allow, and as many more as are due."""
-        centers, gap = self._metric.run(fill, self._problem, picks)
-        return Choice(
-            centers, *radius_bound(self._metric.gauge, self._cover, gap, self._problem.spare)
+    @staticmethod
+    def of(
+        coreset: Coreset, metric: Metric, group_index: np.ndarray, capacity: np.ndarray, solver: str
+    ) -> "Instance":
+        problem = Problem.of(
+            metric.spec, metric.embed(coreset.points.vectors), group_index, capacity
         )
+        slack = margins(coreset.cover, margin := np.empty(len(group_index)))
+        k = sum(capacity.tolist())
+        return Instance(coreset, metric, problem, k, margin, slack, _SOLVERS[solver], SearchPlan())
 
-    def polish(self, choice: Choice, enough: float = 0.0) -> Choice:
-        """A choice whose bound is no larger. The search ends once its `strain` is `enough`."""
-        if not choice.bound:
-            return choice
-        wanted = len(choice.centers) + self._problem.spare
-        steps = min(_STEPS * wanted, len(self.slots) + 2 * self._problem.spare) + 16
-        arguments = choice.centers, self._margin, choice.bound, steps, enough
-        polished = self.complete(self._metric.run(polish, self._problem, *arguments))
-        return polished if polished.bound <= choice.bound else choice
+    def start(self) -> tuple[Solution, float]:
+        """`initial`, with its bound rounded inward."""
+        solution, optimum = self.initial(self)
+        return solution, max(0.0, optimum - self.rounding(2 * (optimum + self.slack)))
 
-    def strain(self, choice: Choice) -> float:
-        """What the polish lowers: the radius, with a margin for the points that were dropped."""
-        needs, spare = np.sort(choice.gap + self._margin), self._problem.spare
-        return float(needs[-1 - spare]) if spare < len(needs) else 0.0
+    def complete(self, picks: np.ndarray) -> Solution:
+        """These centers as far as the quotas allow, and as many more as they ask for."""
+        centers, min_dist = np.empty(self.k, np.int64), np.empty(len(self.margin))
+        self.metric.run(fill, self.problem, picks, centers, min_dist)
+        radii = radius_bound(
+            self.metric.spec, self.coreset.cover, min_dist, self.problem.n_outliers
+        )
+        return Solution(centers, min_dist, *radii)
+
+    def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:
+        """A solution whose bound is no larger."""
+        if not solution.bound:
+            return solution
+        n_outliers, centers = self.problem.n_outliers, solution.centers.copy()
+        steps = min(_STEPS * (self.k + n_outliers), len(self.margin) + 2 * n_outliers) + 16
+        self.metric.run(
+            local_search,
+            self.problem,
+            centers,
+            self.margin,
+            solution.bound,
+            steps,
+            plan or self.plan,
+        )
+        polished = self.complete(centers)
+        return polished if polished.bound <= solution.bound else solution
+
+    def objective(self, solution: Solution) -> float:
+        """What the search lowers: the radius, with a margin for the points that were dropped."""
+        needs, n_outliers = np.sort(solution.min_dist + self.margin), self.problem.n_outliers
+        return float(needs[-1 - n_outliers]) if n_outliers < len(needs) else 0.0
+
+    def uncovered(self, solution: Solution) -> np.ndarray:
+        """The rows that the bound leaves out."""
+        return np.flatnonzero(solution.min_dist > solution.bound)
 
     def rounding(self, distance: float) -> float:
-        return self._metric.rounding(distance, self._problem.coords.shape[1])
+        return self.metric.rounding(distance, self.problem.coords.shape[1])
+
+
+def _jones(instance: Instance) -> tuple[Solution, float]:
+    picks = np.empty(instance.k, np.int64)
+    count, optimum = instance.metric.run(jones, instance.problem, instance.slack, picks)
+    return instance.complete(picks[:count]), optimum
+
+
+def _chen(instance: Instance) -> tuple[Solution, float]:
+    from beam_fkc.core._solvers.chen import chen  # networkx is slow to import
+
+    problem = instance.problem
+    distances_from = partial(instance.metric.distances_from, problem.coords)
+    picks = chen(distances_from, problem.group_index, problem.capacity)
+    return instance.complete(picks), _jones(instance)[1]
+
+
+_SOLVERS = {"jones": _jones, "chen": _chen}

@@ -4,7 +4,7 @@ It asks for a cover at a target just under the best radius so far. Only *witness
 were once the farthest, are checked at each step, one bit each. A step brings in a point that covers
 an uncovered witness, in place of the center of its group that is missed the least. Witnesses gain
 weight while uncovered, so the search leaves local optima, and chains of swaps trade groups between
-centers. Distances here are rough (float32, on the most varied axes); the caller checks the result.
+centers. Distances here are in float32, on the most varied axes; the caller checks the result.
 """
 
 import math
@@ -13,37 +13,47 @@ from typing import NamedTuple
 import numpy as np
 from numba import float32, float64, int64, uint32, uint64
 
+from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
 from beam_fkc.core._jit.intrinsics import highest_bit
-from beam_fkc.core._solvers.problem import Problem, farthest, radius_of
-from beam_fkc.core.compiled import kernel, loop
-from beam_fkc.core.distance import SQUARES, Gauge, sweep
+from beam_fkc.core._solvers.problem import Problem, argmax, radius_of
+from beam_fkc.core.distance import SQUARES, MetricSpec, rdist_to_all
 
 _FIRST_STRIDE, _LAST_STRIDE = 0.16, 0.01  # how far under the best radius the target lies
-_TOLL = 2  # in witnesses' weight, where centers should stay
-_CANDIDATES = 32  # tried at each step
-_MOST_OPTIONS = 1 << 24  # kept for all witnesses together
+_TRIED = 32  # candidates at each step
+_MOST_CANDIDATES = 1 << 24  # kept for all witnesses together
+
+
+class SearchPlan(NamedTuple):
+    """What the search aims at. By default, ever smaller radii."""
+
+    least_target: float = 0.0  #: it ends once it has reached this radius
+    most_target: float = math.inf  #: it never aims at a larger one
+    move_penalty: int = 0  #: in witnesses' weight, for moving a center for the first time
+    picked_once: int = 0  #: so many witnesses are not picked again, though they stay the farthest
 
 
 class _Search(NamedTuple):
-    slots: np.ndarray
+    group_index: np.ndarray
     centers: np.ndarray
-    rest: np.ndarray  #: row -> the step from which it may become a center
+    tabu_until: np.ndarray  #: row -> the step from which it may become a center
     moved: np.ndarray  #: center -> the step at which it came in
     starts: np.ndarray  #: witness -> where its entries begin in the next two
-    options: np.ndarray  #: rows near the witness
-    reach: np.ndarray  #: the radius that the witness needs of each
+    candidates: np.ndarray  #: rows near the witness
+    needed: np.ndarray  #: the radius that the witness needs of each
     covers: np.ndarray  #: [witness // 64, row] -> a bit for each witness it covers at the target
     weight: np.ndarray  #: by witness
     owner: np.ndarray  #: witness -> the one center that covers it; k if none; k + 1 if several
     loss: np.ndarray  #: center -> the weight that it alone covers
     gain: np.ndarray  #: owner -> the weight of its witnesses that a candidate covers
-    pool: np.ndarray  #: room for a list of rows or witnesses
+    scratch: np.ndarray  #: room for a list of rows or witnesses
 
 
-@loop
-def _shrink(gauge: Gauge, exact: np.ndarray, scale: float, extra: float, out: np.ndarray) -> None:
+@jit_noalloc
+def _rescale(
+    spec: MetricSpec, exact: np.ndarray, scale: float, extra: float, out: np.ndarray
+) -> None:
     """Reduced distances as float32 fractions of the first radius, plus `extra`."""
-    if gauge.kind == SQUARES:
+    if spec.kind == SQUARES:
         for row in range(len(out)):
             out[row] = np.sqrt(float32(exact[row] * scale * scale)) + float32(extra)
     else:
@@ -51,45 +61,44 @@ def _shrink(gauge: Gauge, exact: np.ndarray, scale: float, extra: float, out: np
             out[row] = float32(exact[row] * scale) + float32(extra)
 
 
-@loop
-def _enlist(search: _Search, witness: int, needs: np.ndarray, least: float) -> None:
+@jit_noalloc
+def _list_candidates(search: _Search, witness: int, needs: np.ndarray, least: float) -> None:
     """List the rows that could cover a new witness at a target under `least`."""
     first = last = search.starts[witness]
     for row in range(len(needs)):
-        search.options[uint64(last)] = row
+        search.candidates[uint64(last)] = row
         last += needs[row] < float32(least)
     for index in range(first, last):
-        search.reach[index] = needs[uint32(search.options[index])]
+        search.needed[index] = needs[uint32(search.candidates[index])]
     search.starts[witness + 1] = last
 
 
-@loop
-def _mark(search: _Search, witness: int, target: float) -> None:
+@jit_noalloc
+def _set_covers(search: _Search, witness: int, target: float) -> None:
     bits, shift = search.covers[witness >> 6], uint64(witness & 63)
     for index in range(search.starts[witness], search.starts[witness + 1]):
-        row, covers = uint32(search.options[index]), search.reach[index] < float32(target)
+        row, covers = uint32(search.candidates[index]), search.needed[index] < float32(target)
         bits[row] = bits[row] & ~(uint64(1) << shift) | uint64(covers) << shift
 
 
-@loop
-def _mark_all(search: _Search, witnesses: int, target: float) -> None:
+@jit_noalloc
+def _set_all_covers(search: _Search, witnesses: int, target: float) -> None:
     for witness in range(witnesses):
-        _mark(search, witness, target)
+        _set_covers(search, witness, target)
 
 
-@loop
-def _next_witness(gap: np.ndarray, seen: np.ndarray, witnesses: int, spare: int) -> int:
-    """The farthest row. Outliers stay the farthest, so with them, the farthest that is new."""
-    if spare:
-        for witness in range(witnesses):
-            gap[seen[witness]] = 0
-    seen[witnesses] = farthest(gap)
+@jit_noalloc
+def _next_witness(min_dist: np.ndarray, seen: np.ndarray, witnesses: int, once: int) -> int:
+    """The farthest row, other than the first `once` witnesses."""
+    for witness in range(min(witnesses, once)):
+        min_dist[seen[witness]] = 0
+    seen[witnesses] = argmax(min_dist)
     return seen[witnesses]
 
 
-@loop
+@jit_noalloc
 def _uncovered(search: _Search, witnesses: int) -> int:
-    """Set `owner` and `loss`, and list the uncovered witnesses in `pool`; return their number."""
+    """Set `owner` and `loss`, list the uncovered witnesses in `scratch`, and count them."""
     k, count = len(search.centers), 0
     for witness in range(witnesses):
         search.owner[witness] = k
@@ -104,27 +113,29 @@ def _uncovered(search: _Search, witnesses: int) -> int:
                 search.owner[witness] = center if search.owner[witness] == k else k + 1
     for witness in range(witnesses):
         search.loss[uint32(search.owner[witness])] += search.weight[witness]
-        search.pool[count] = witness
+        search.scratch[count] = witness
         count += search.owner[witness] == k
     return count
 
 
-@loop
-def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int, toll: int) -> int:
+@jit_noalloc
+def _swap(
+    search: _Search, witnesses: int, witness: int, now: int, rng_state: int, move_penalty: int
+) -> int:
     """Make the best swap that covers `witness`. Returns the center changed, or -1.
 
-    Moving a center for the first time costs `toll`.
+    Moving a center for the first time costs `move_penalty`.
     """
     k, count = len(search.centers), 0
     bits, shift = search.covers[witness >> 6], uint64(witness & 63)
     for index in range(search.starts[witness], search.starts[witness + 1]):
-        row = uint32(search.options[index])
-        search.pool[uint64(count)] = row
-        count += int64(bits[row] >> shift) & (search.rest[row] <= now)
+        row = uint32(search.candidates[index])
+        search.scratch[uint64(count)] = row
+        count += int64(bits[row] >> shift) & (search.tabu_until[row] <= now)
     best, best_row, best_center = -(1 << 62), -1, -1
-    stride = count // _CANDIDATES + 1
-    for index in range(chance % stride, count, stride):
-        row = uint32(search.pool[index])
+    stride = count // _TRIED + 1
+    for index in range(rng_state % stride, count, stride):
+        row = uint32(search.scratch[index])
         for owner in range(k + 2):
             search.gain[owner] = 0
         for word in range((witnesses + 63) >> 6):
@@ -135,65 +146,65 @@ def _swap(search: _Search, witnesses: int, witness: int, now: int, chance: int, 
                 other = uint64(64 * word + bit)
                 search.gain[uint32(search.owner[other])] += search.weight[other]
         for center in range(k):
-            if search.slots[uint64(search.centers[center])] == search.slots[row]:
+            if search.group_index[uint64(search.centers[center])] == search.group_index[row]:
                 change = search.gain[k] + search.gain[center] - search.loss[center]
-                change -= 0 if search.moved[center] else toll
+                change -= 0 if search.moved[center] else move_penalty
                 score = (change << 24) - search.moved[center]  # Ties go to the longest unmoved.
                 if score > best:
                     best, best_row, best_center = score, int64(row), center
     if best_center >= 0:
-        search.rest[search.centers[best_center]], search.rest[best_row] = now + 3, 1 << 30
+        search.tabu_until[search.centers[best_center]], search.tabu_until[best_row] = (
+            now + 3,
+            1 << 30,
+        )
         search.centers[best_center], search.moved[best_center] = best_row, now
     return best_center
 
 
-@loop
-def _excuse(search: _Search, uncovered: int, spare: int) -> int:
+@jit_noalloc
+def _drop_outliers(search: _Search, uncovered: int, n_outliers: int) -> int:
     """Take the heaviest uncovered witnesses off the list, as outliers; return how many are left."""
-    for _ in range(min(spare, uncovered)):
+    for _ in range(min(n_outliers, uncovered)):
         heaviest = 0
         for index in range(uncovered):
-            if search.weight[search.pool[index]] > search.weight[search.pool[heaviest]]:
+            if search.weight[search.scratch[index]] > search.weight[search.scratch[heaviest]]:
                 heaviest = index
         uncovered -= 1
-        search.owner[search.pool[heaviest]] = len(search.centers) + 1
-        search.pool[heaviest] = search.pool[uncovered]
+        search.owner[search.scratch[heaviest]] = len(search.centers) + 1
+        search.scratch[heaviest] = search.scratch[uncovered]
     return uncovered
 
 
-@loop
-def _needs(near: np.ndarray, pad: np.ndarray, gap: np.ndarray) -> None:
-    """Leave in `gap` the radius that each row needs."""
-    for row in range(len(gap)):
-        gap[row] = np.inf
+@jit_noalloc
+def _needs(near: np.ndarray, pad: np.ndarray, min_dist: np.ndarray) -> None:
+    """Leave in `min_dist` the radius that each row needs."""
+    for row in range(len(min_dist)):
+        min_dist[row] = np.inf
     for center in range(len(near)):
         distance = near[center]
-        for row in range(len(gap)):
-            gap[row] = min(gap[row], distance[row])
-    for row in range(len(gap)):
-        gap[row] += pad[row]
+        for row in range(len(min_dist)):
+            min_dist[row] = min(min_dist[row], distance[row])
+    for row in range(len(min_dist)):
+        min_dist[row] += pad[row]
 
 
-@kernel
-def polish(
-    gauge: Gauge,
+@jit_entry
+def local_search(
+    spec: MetricSpec,
     problem: Problem,
-    first: np.ndarray,
+    best: np.ndarray,
     margin: np.ndarray,
     radius: float,
     steps: int,
-    enough: float,
-) -> np.ndarray:
-    """Centers no worse than `first`, whose radius is about `radius`, if each row adds `margin`.
-
-    Given a radius that is `enough`, it aims at just that, and so moves few centers.
-    """
-    coords, columns, rows, k = problem.coords, problem.columns, len(problem.coords), len(first)
+    plan: SearchPlan,
+) -> None:
+    """Improve the centers in `best`, whose radius is about `radius` if each row adds `margin`."""
+    coords, columns, rows, k = problem.coords, problem.columns, len(problem.coords), len(best)
     room = min(rows, steps)
-    entries = min(room * rows, _MOST_OPTIONS) + rows + 1
+    entries = min(room * rows, _MOST_CANDIDATES) + rows + 1
     scale = 1 / radius
     search = _Search(
-        problem.slots,
+        problem.group_index,
         np.empty(k, np.int64),
         np.zeros(rows, np.int32),
         np.zeros(k, np.int32),
@@ -207,30 +218,31 @@ def polish(
         np.zeros(k + 2, np.int32),
         np.empty(rows + 2, np.int32),
     )
-    best, stale = np.empty(k, np.int64), np.empty(k, np.int32)
+    stale = np.empty(k, np.int32)
     exact, near = np.empty(rows), np.empty((k, rows), np.float32)
-    gap, pad = np.empty(rows, np.float32), np.empty(rows, np.float32)
+    min_dist, pad = np.empty(rows, np.float32), np.empty(rows, np.float32)
     for center in range(k):
-        search.centers[center] = best[center] = first[center]
-        search.rest[first[center]], stale[center] = 1 << 30, 1
+        search.centers[center] = best[center]
+        search.tabu_until[best[center]], stale[center] = 1 << 30, 1
     for row in range(rows):
         pad[row] = margin[row] * scale
-        if not problem.due[problem.slots[row]] or (problem.spare and problem.strays[row]):
-            search.rest[row] = 1 << 30
-    unit = scale * (gauge.sphere if gauge.sphere > 0 else 1.0)
+        if not problem.capacity[problem.group_index[row]] or problem.avoided[row]:
+            search.tabu_until[row] = 1 << 30
+    unit = scale * (spec.sphere if spec.sphere > 0 else 1.0)
 
     witnesses, least, target = int64(0), math.inf, 0.0
-    stride, since, chance = _FIRST_STRIDE, 0, 1
-    goal, largest, seen = enough * scale, np.empty(problem.spare + 1), np.empty(room, np.int64)
+    stride, since, rng_state = _FIRST_STRIDE, 0, 1
+    goal, most_target = plan.least_target * scale, plan.most_target * scale
+    largest, seen = np.empty(problem.n_outliers + 1), np.empty(room, np.int64)
     for now in range(steps):
-        chance = chance * 48271 % 2147483647
+        rng_state = rng_state * 48271 % 2147483647
         aim = target
-        uncovered = _excuse(search, _uncovered(search, witnesses), problem.spare)
+        uncovered = _drop_outliers(search, _uncovered(search, witnesses), problem.n_outliers)
         if uncovered:
             for index in range(uncovered):
-                search.weight[search.pool[index]] += 1
-            witness = int64(search.pool[(chance >> 8) % uncovered])
-            center = _swap(search, witnesses, witness, now, chance, _TOLL if goal > 0 else 0)
+                search.weight[search.scratch[index]] += 1
+            witness = int64(search.scratch[(rng_state >> 8) % uncovered])
+            center = _swap(search, witnesses, witness, now, rng_state, plan.move_penalty)
             if center >= 0:
                 stale[center] = 1
             if center < 0 or now - since > k // 2 + 1:  # The target seems out of reach.
@@ -239,11 +251,11 @@ def polish(
         else:
             for center in range(k):
                 if stale[center]:
-                    sweep(gauge, coords, columns, search.centers[center], exact)
-                    _shrink(gauge, exact, unit, 0.0, near[center])
+                    rdist_to_all(spec, coords, columns, search.centers[center], exact)
+                    _rescale(spec, exact, unit, 0.0, near[center])
                     stale[center] = 0
-            _needs(near, pad, gap)
-            reached = radius_of(gap, largest)
+            _needs(near, pad, min_dist)
+            reached = radius_of(min_dist, largest)
             if reached < least:
                 least = reached
                 aim = least * (1 - stride)
@@ -251,15 +263,15 @@ def polish(
                     best[center] = search.centers[center]
             if least <= goal or witnesses == room or search.starts[witnesses] + rows >= entries:
                 break
-            worst = _next_witness(gap, seen, witnesses, problem.spare)
-            sweep(gauge, coords, columns, worst, exact)
-            _shrink(gauge, exact, unit, float64(pad[worst]), gap)
-            _enlist(search, witnesses, gap, least)
-            _mark(search, witnesses, target)
-            stray = problem.spare and problem.strays[worst]  # It is the first to be excused.
-            search.weight[witnesses], since = steps if stray else 1, now
+            worst = _next_witness(min_dist, seen, witnesses, plan.picked_once)
+            rdist_to_all(spec, coords, columns, worst, exact)
+            _rescale(spec, exact, unit, float64(pad[worst]), min_dist)
+            _list_candidates(search, witnesses, min_dist, least)
+            _set_covers(search, witnesses, target)
+            # The heaviest are the first to be left uncovered.
+            search.weight[witnesses], since = steps if problem.avoided[worst] else 1, now
             witnesses += 1
-        if target != (goal if goal > 0 else aim):
-            target = goal if goal > 0 else aim
-            _mark_all(search, witnesses, target)
-    return best
+        aim = min(max(aim, goal), most_target)
+        if target != aim:
+            target = aim
+            _set_all_covers(search, witnesses, target)

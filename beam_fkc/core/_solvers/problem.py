@@ -5,96 +5,99 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
+from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
 from beam_fkc.core._jit.intrinsics import highest_bit
-from beam_fkc.core._sliding.neighbors import varied_axes
-from beam_fkc.core.compiled import kernel, loop
-from beam_fkc.core.distance import SQUARES, Gauge, apart, between, expand, sweep
+from beam_fkc.core.distance import SQUARES, MetricSpec, rdist_inline, rdist_to_all, varied_axes
 
 
 class Problem(NamedTuple):
+    """Plain data. Variants change it, and the kernels never ask which of them are on."""
+
     coords: np.ndarray
-    #: Axes of `coords`, transposed. Where a few hold nearly all the variance, only those: a sweep
-    #: then gives lower bounds, and exact distances are taken only where they could matter.
+    #: Axes of `coords`, transposed. Where a few hold nearly all the variance, only those: they
+    #: then give lower bounds, and exact distances are taken only where they could matter.
     columns: np.ndarray
-    slots: np.ndarray  #: int32 row -> its group's slot
-    due: np.ndarray  #: int64 slot -> how many centers it gives: its quota, if it has the points
-    spare: int  #: how many rows may be left out as outliers
-    strays: np.ndarray  #: if `spare`: row -> whether it is among the most isolated; else empty
+    group_index: np.ndarray  #: int32 row -> its group
+    capacity: np.ndarray  #: int64 group -> how many centers it gives: its quota, if it has them
+    n_outliers: int  #: how many rows may stay uncovered
+    avoided: np.ndarray  #: bool row -> whether it is a center only if no other row can be
+
+    @staticmethod
+    def of(
+        spec: MetricSpec, coords: np.ndarray, group_index: np.ndarray, capacity: np.ndarray
+    ) -> "Problem":
+        columns = np.empty(coords.shape[::-1])
+        columns = columns[: _transpose(spec, coords, columns)]
+        return Problem(coords, columns, group_index, capacity, 0, np.zeros(len(coords), bool))
 
 
-@kernel
-def lay_out(gauge: Gauge, coords: np.ndarray) -> np.ndarray:
-    """`Problem.columns`."""
+@jit_entry
+def _transpose(spec: MetricSpec, coords: np.ndarray, columns: np.ndarray) -> int:
+    """Write `Problem.columns`, and return their number."""
     rows, size = coords.shape
     axes = varied_axes(coords)
-    few = gauge.kind == SQUARES and 2 * len(axes) < size
-    columns = np.empty((len(axes) if few else size, rows))
+    few = spec.kind == SQUARES and 2 * len(axes) < size
+    count = len(axes) if few else size
     for start in range(0, rows, 64):
-        for number in range(len(columns)):
+        for number in range(count):
             axis = axes[number] if few else number
             for row in range(start, min(rows, start + 64)):
                 columns[number, row] = coords[row, axis]
-    return columns
+    return count
 
 
-@loop
-def is_rough(problem: Problem) -> bool:
+@jit_noalloc
+def is_projected(problem: Problem) -> bool:
     return len(problem.columns) < problem.coords.shape[1]
 
 
-@loop
-def farthest(gap: np.ndarray) -> int:
-    best, most = 0, gap[0]
-    for row in range(len(gap)):
-        if gap[row] > most:
-            best, most = row, gap[row]
+@jit_noalloc
+def argmax(values: np.ndarray) -> int:
+    """NumPy's own takes numba seconds longer to compile."""
+    best, most = 0, values[0]
+    for row in range(len(values)):
+        if values[row] > most:
+            best, most = row, values[row]
     return best
 
 
-@loop
-def radius_of(gap: np.ndarray, largest: np.ndarray) -> float:
-    """The largest gap once `len(largest) - 1` are left out. `largest` is room to work in."""
+@jit_noalloc
+def radius_of(min_dist: np.ndarray, largest: np.ndarray) -> float:
+    """The largest distance once `len(largest) - 1` are left out. `largest` is room to work in."""
     last = len(largest) - 1
-    for place in range(len(largest)):
-        largest[place] = 0.0
+    for rank in range(len(largest)):
+        largest[rank] = 0.0
     least = 0.0
-    for row in range(len(gap)):
-        if gap[row] > least:
-            place = last
-            while place and largest[place - 1] < gap[row]:
-                largest[place] = largest[place - 1]
-                place -= 1
-            largest[place] = gap[row]
+    for row in range(len(min_dist)):
+        if min_dist[row] > least:
+            rank = last
+            while rank and largest[rank - 1] < min_dist[row]:
+                largest[rank] = largest[rank - 1]
+                rank -= 1
+            largest[rank] = min_dist[row]
             least = largest[last]
     return least
 
 
-@loop
+@jit_noalloc
 def add_center(
-    gauge: Gauge, problem: Problem, center: int, gap: np.ndarray, distance: np.ndarray
+    spec: MetricSpec, problem: Problem, center: int, min_dist: np.ndarray, distance: np.ndarray
 ) -> None:
-    """Lower each row's `gap` to its distance from `center`. `distance` is left with the sweep."""
-    sweep(gauge, problem.coords, problem.columns, center, distance)
-    if is_rough(problem):
-        for start in range(0, len(gap), 64):
-            doubtful = uint64(0)  # As bits, since a branch for each row would be mispredicted.
-            for bit in range(min(64, len(gap) - start)):
+    """Lower each row's `min_dist` to its reduced distance from `center`.
+
+    `distance` is left with those distances, or with lower bounds where they changed nothing.
+    """
+    rdist_to_all(spec, problem.coords, problem.columns, center, distance)
+    if is_projected(problem):
+        for start in range(0, len(min_dist), 64):
+            nearer = uint64(0)  # As bits, since a branch for each row would be mispredicted.
+            for bit in range(min(64, len(min_dist) - start)):
                 row = uint64(start + bit)
-                doubtful |= uint64(distance[row] < gap[row]) << uint64(bit)
-            while doubtful:
-                last = highest_bit(doubtful)
-                doubtful ^= uint64(1) << uint64(last)
-                distance[uint64(start + last)] = between(
-                    gauge, problem.coords, center, start + last
-                )
-    for row in range(len(gap)):
-        gap[row] = min(gap[row], distance[row])
-
-
-@kernel
-def distances_from(gauge: Gauge, problem: Problem, row: int) -> np.ndarray:
-    """The true distance from one row to every row."""
-    distance = np.empty(len(problem.coords))
-    for other in range(len(distance)):
-        distance[other] = expand(gauge, apart(gauge, problem.coords, row, other))
-    return distance
+                nearer |= uint64(distance[row] < min_dist[row]) << uint64(bit)
+            while nearer:
+                last = highest_bit(nearer)
+                nearer ^= uint64(1) << uint64(last)
+                exact = rdist_inline(spec, problem.coords, center, start + last)
+                distance[uint64(start + last)] = exact
+    for row in range(len(min_dist)):
+        min_dist[row] = min(min_dist[row], distance[row])

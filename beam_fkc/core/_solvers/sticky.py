@@ -1,13 +1,75 @@
-"""Steady centers: as many of the last ones as a slightly larger radius allows."""
+"""Sticky centers: as many of the last ones as a slightly larger radius allows."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from beam_fkc.core._solvers.instance import Choice, Instance
+from beam_fkc._options.catalog import QueryOptions
+from beam_fkc._options.declare import Options
+from beam_fkc.core._solvers.instance import Instance, Solution
+from beam_fkc.core._solvers.variant import History, Variant
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Points
 
+_MOVE_PENALTY = 2
 
-def with_previous(coreset: Coreset, previous: Coreset) -> tuple[Coreset, np.ndarray]:
+
+@dataclass(frozen=True)
+class Sticky(Variant):
+    fraction: float
+
+    @classmethod
+    def of(cls, options: Options) -> "Sticky | None":
+        if isinstance(options, QueryOptions) and options.sticky is not None:
+            return cls(options.sticky)
+        return None
+
+    def revise(
+        self, instance: Instance, solution: Solution, history: History
+    ) -> tuple[Instance, Solution]:
+        if history.centers is None:
+            return instance, solution
+        coreset, old = _with_previous(instance.coreset, history.centers)
+        if coreset is not instance.coreset:  # Those that return are covered by their cells.
+            instance = history.prepare(coreset)
+            solution = instance.complete(solution.centers)
+        return instance, self._nearest_to(old, instance, solution)
+
+    def _nearest_to(self, old: np.ndarray, instance: Instance, fresh: Solution) -> Solution:
+        """A solution whose radius and bound are within the fraction of the fresh one's."""
+        group_index, most = instance.problem.group_index, 1 + self.fraction
+
+        def good(solution: Solution) -> bool:
+            return solution.bound <= most * fresh.bound and solution.radius <= most * fresh.radius
+
+        def restored(solution: Solution) -> Solution:
+            """A search moves some centers that it need not have: put those back."""
+            for row in old[~np.isin(old, solution.centers)].tolist():
+                alike = group_index[solution.centers] == group_index[row]
+                for center in np.flatnonzero(alike & ~np.isin(solution.centers, old)).tolist():
+                    picks = solution.centers.copy()
+                    picks[center] = row
+                    if good(trial := instance.complete(picks)):
+                        solution = trial
+                        break
+            return solution
+
+        repaired = instance.complete(old)
+        if good(repaired):
+            return repaired
+        objective = instance.objective(fresh)
+        for share in (1, 0.5, 0):  # The search only estimates the bound, so it may have to aim low.
+            if not good(repaired):
+                target = (1 + share * self.fraction) * objective
+                plan = instance.plan._replace(
+                    least_target=target, most_target=target, move_penalty=_MOVE_PENALTY
+                )
+                repaired = instance.polish(repaired, plan if target else None)
+        solutions = [restored(solution) for solution in (repaired, fresh) if good(solution)]
+        return max(solutions, key=lambda solution: np.isin(solution.centers, old).sum())
+
+
+def _with_previous(coreset: Coreset, previous: Coreset) -> tuple[Coreset, np.ndarray]:
     """The coreset with the previous centers that are still in the window, and their rows in it."""
     rows: list[int] = []
     missing: list[int] = []
@@ -22,36 +84,6 @@ def with_previous(coreset: Coreset, previous: Coreset) -> tuple[Coreset, np.ndar
     if missing:
         coreset = Coreset.union([coreset, previous.only(np.array(missing))])
     return coreset, np.array(rows, np.int64)
-
-
-def steady(instance: Instance, fresh: Choice, old: np.ndarray, sticky: float) -> Choice:
-    """A choice whose radius and bound are within `1 + sticky` of the fresh one's."""
-
-    def good(choice: Choice) -> bool:
-        most = 1 + sticky
-        return choice.bound <= most * fresh.bound and choice.radius <= most * fresh.radius
-
-    def restored(choice: Choice) -> Choice:
-        """A search moves some centers that it need not have: put those back."""
-        for row in old[~np.isin(old, choice.centers)].tolist():
-            alike = instance.slots[choice.centers] == instance.slots[row]
-            for place in np.flatnonzero(alike & ~np.isin(choice.centers, old)).tolist():
-                picks = choice.centers.copy()
-                picks[place] = row
-                if good(trial := instance.complete(picks)):
-                    choice = trial
-                    break
-        return choice
-
-    repaired = instance.complete(old)
-    if good(repaired):
-        return repaired
-    strain = instance.strain(fresh)
-    for share in (1, 0.5, 0):  # The polish only estimates the bound, so it may have to aim lower.
-        if not good(repaired):
-            repaired = instance.polish(repaired, (1 + share * sticky) * strain)
-    choices = [restored(choice) for choice in (repaired, fresh) if good(choice)]
-    return max(choices, key=lambda choice: np.isin(choice.centers, old).sum())
 
 
 def _identity(points: Points, row: int) -> tuple[object, ...]:

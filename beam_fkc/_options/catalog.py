@@ -1,0 +1,452 @@
+"""Every option: its type, its default, its help line, its check, its flag, and its part in state.
+
+An option goes in the most basic class whose callers can all use it. Rules that tie two options
+together stand with the code that reads both. Names are public and stored: never change one.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any, TypedDict
+
+from beam_fkc._limits import MAX_DIMENSIONS, MAX_K, MAX_OUTLIERS, MAX_SHARDS
+from beam_fkc._options import checks, parsing
+from beam_fkc._options.declare import Flag, Options, Stored, option
+from beam_fkc._options.spans import SpanLike
+
+MetricLike = str | Callable[[Any, Any], float]
+
+DEFAULT_DELTA = 0.5
+DEFAULT_IDLE = "10m"
+
+#: `window` is required though it follows an optional parameter, and None is a window too.
+NO_WINDOW: Any = "missing"
+
+_CLOCKS = checks.OneOf(("data", "watermark"))
+_TIME_UNITS = checks.OneOf(("s", "ms", "us", "ns"))
+_COLUMN_LIST = Flag("columns", "A,B", parsing.columns, repeats=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions(Options):
+    """Those that the solver alone uses. Every entry point takes them."""
+
+    polish: bool = field(
+        default=True,
+        metadata=option(
+            "Improve each answer by local search.",
+            checks.switch,
+            Flag("accuracy", help="Skip the local search that improves each answer."),
+        ),
+    )
+
+
+class SolverKeywords(TypedDict, total=False):
+    """Type checkers cannot read a function's `**options` off a dataclass, so these list them."""
+
+    polish: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class QueryOptions(SolverOptions):
+    """Of `FairCenterSketch.query` and `merge`."""
+
+    sticky: float | None = field(
+        default=None,
+        metadata=option(
+            "Keep the last summary's centers while the radius is within this fraction of a fresh "
+            "solution's.",
+            checks.number(0, 10),
+            Flag("centers", "F", parsing.number),
+            stored=Stored.IF_SET,
+            page="library.md#sticky-centers",
+        ),
+    )
+
+
+class QueryKeywords(SolverKeywords, total=False):
+    sticky: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemOptions(Options):
+    """Those that say which problem is solved, and by which algorithm."""
+
+    metric: MetricLike = field(
+        default="euclidean",
+        metadata=option(
+            f"One of {', '.join(checks.METRIC_NAMES)}; or a function of two vectors that obeys "
+            "the triangle inequality.",
+            checks.metric,
+            Flag("accuracy", "M", help=f"One of {', '.join(checks.METRIC_NAMES)}."),
+            stored=Stored.ALWAYS,
+            page="library.md#metrics",
+        ),
+    )
+    solver: str = field(
+        default="jones",
+        metadata=option(
+            "jones, or chen: the matroid-center algorithm, as good and far slower.",
+            checks.OneOf(("jones", "chen")),
+            Flag("accuracy", "S"),
+        ),
+    )
+    outliers: int = field(
+        default=0,
+        metadata=option(
+            "How many points of a window may be left uncovered. The summary lists them.",
+            checks.integer(0, MAX_OUTLIERS),
+            Flag("centers", "Z", parsing.integer),
+            stored=Stored.IF_SET,
+            page="library.md#outliers",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayOptions(ProblemOptions):
+    """Where points are rows of an array, so that features have no names."""
+
+    scale: Sequence[float] | None = field(
+        default=None,
+        metadata=option(
+            "A factor for each feature. Bounds are in scaled units, and centers in their own.",
+            checks.factors,
+            stored=Stored.IF_SET,
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(SolverOptions, ArrayOptions):
+    """Of `solve`."""
+
+
+class SolveKeywords(SolverKeywords, total=False):
+    metric: MetricLike
+    solver: str
+    outliers: int
+    scale: Sequence[float] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RetentionOptions(ProblemOptions):
+    """Those that decide which points a sketch keeps."""
+
+    k_per_window: int | None = field(
+        default=None,
+        metadata=option(
+            "In place of `quotas`: this many centers, shared out by each window's own group sizes.",
+            checks.integer(1, MAX_K),
+            Flag("centers", "K", parsing.integer),
+            stored=Stored.IF_SET,
+            page="library.md#quotas-that-follow-the-stream",
+        ),
+    )
+    delta: float | None = field(
+        default=None,
+        metadata=option(
+            "The coreset's precision. Smaller is closer to the optimum, and holds more points.",
+            checks.number(1e-12, 1e6),
+            Flag("accuracy", "D", parsing.number),
+            stored=Stored.ALWAYS,
+            unset=str(DEFAULT_DELTA),
+        ),
+    )
+    epsilon: float | None = field(
+        default=None,
+        metadata=option(
+            "Sets `delta` so that the radius is within 3 plus this many times the optimum.",
+            checks.number(1e-6, 1e6),
+            Flag("accuracy", "E", parsing.number),
+        ),
+    )
+    beta: float = field(
+        default=2.0,
+        metadata=option(
+            "Each guess at the radius is 1 plus this many times the one below.",
+            checks.number(0.01, 1000),  # The ladder's height grows as 1 / beta.
+            Flag("accuracy", "B", parsing.number),
+            stored=Stored.ALWAYS,
+        ),
+    )
+    compact: bool = field(
+        default=False,
+        metadata=option(
+            "Keep a far smaller sketch, whatever the dimension, for a coarser answer.",
+            checks.switch,
+            Flag("accuracy"),
+            stored=Stored.IF_SET,
+            page="library.md#settings",
+        ),
+    )
+    distance_range: tuple[float, float] | None = field(
+        default=None,
+        metadata=option(
+            "The least and the greatest distance between distinct points, for a fixed ladder of "
+            "guesses. Data outside it extends the ladder, with a warning.",
+            checks.distance_range,
+            Flag("accuracy", "MIN,MAX", parsing.number_pair),
+            stored=Stored.IF_SET,
+            page="library.md#settings",
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class SketchOptions(RetentionOptions, ArrayOptions):
+    """Of `FairCenterSketch`."""
+
+    quotas: Mapping[Any, int] | None = field(
+        default=None,
+        metadata=option(
+            "How many centers each group gives. Other groups are covered, but give none. Groups "
+            "are str or int, and 1 is not '1'.",
+            checks.quotas,
+            stored=Stored.ALWAYS,
+        ),
+    )
+    window: int | timedelta | None = field(
+        default=NO_WINDOW,
+        metadata=option(
+            "A number of points, a timedelta, or None for a window that nothing leaves.",
+            checks.window_length,
+            stored=Stored.ALWAYS,
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnOptions(Options):
+    """Those that say which columns of a record play which part."""
+
+    features: Sequence[str] = field(
+        metadata=option(
+            "The numeric columns that place a record, or one array column. A name may be a dotted "
+            "path (pos.lat) or a pattern ('f*').",
+            checks.some_columns,
+            _COLUMN_LIST,
+            stored=Stored.ALWAYS,
+            page="input.md#arrays",
+        )
+    )
+    group: str | Sequence[str] = field(
+        metadata=option(
+            "The column that names a record's group. Several combine, as in F/Asian.",
+            checks.some_columns,
+            _COLUMN_LIST,
+            stored=Stored.ALWAYS,
+            page="input.md#groups",
+        )
+    )
+    time: str | None = field(
+        default=None,
+        metadata=option(
+            "The column of event times. Without it, a stream's own timestamps count.",
+            checks.column,
+            Flag("columns", "T"),
+            stored=Stored.ALWAYS,
+        ),
+    )
+    key: str | None = field(
+        default=None,
+        metadata=option(
+            "The column whose values are each summarised on their own.",
+            checks.column,
+            Flag("columns", "K"),
+            stored=Stored.ALWAYS,
+        ),
+    )
+    id: str | None = field(
+        default=None,
+        metadata=option(
+            "The column that names a record. With it, a record delivered twice counts once.",
+            checks.column,
+            Flag("columns", "I"),
+            unset="a file's row number, from 0",
+        ),
+    )
+    keep: Sequence[str] = field(
+        default=(),
+        metadata=option("Columns to copy into each center's record.", checks.columns, _COLUMN_LIST),
+    )
+    time_unit: str | None = field(
+        default=None,
+        metadata=option(
+            "The unit of times that are bare numbers, where the data does not settle it.",
+            _TIME_UNITS,
+            Flag("columns", _TIME_UNITS.metavar),
+        ),
+    )
+    time_format: str | None = field(
+        default=None,
+        metadata=option(
+            "How times are spelled, in strptime codes, as in '%d/%m/%Y %H:%M'.",
+            checks.text,
+            Flag("columns", "F"),
+        ),
+    )
+    timezone: str | None = field(
+        default=None,
+        metadata=option(
+            "The zone of times that have none, as in Europe/Rome or +02:00.",
+            checks.text,
+            Flag("columns", "Z"),
+            unset="UTC",
+            page="text.md#time-zones",
+        ),
+    )
+    dimensions: int | None = field(
+        default=None,
+        metadata=option(
+            "The length that an array feature must have.",
+            checks.integer(1, MAX_DIMENSIONS),
+            Flag("columns", "N", parsing.integer),
+            unset="that of a key's first point",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
+    """Of `FairCenters`, and so of the command."""
+
+    quotas: Mapping[Any, int] | None = field(
+        default=None,
+        metadata=option(
+            "How many centers each group gives. Groups, like keys, are compared as text.",
+            checks.by_group,
+            Flag(
+                "centers",
+                "G=N",
+                parsing.quotas,
+                repeats=True,
+                nargs="+",
+                name="--quota",
+                help="Take N centers from group G, as in a=2 b=1 or a=2,b=1.",
+            ),
+            stored=Stored.ALWAYS,
+        ),
+    )
+    quotas_by_key: Mapping[Any, Mapping[Any, int]] | None = field(
+        default=None,
+        metadata=option(
+            "Quotas of their own for some keys, as in {'rome': {'north': 3}}. A key's state "
+            "depends on its own quotas alone.",
+            checks.mapping("each key to its quotas"),
+            Flag(
+                "centers",
+                "FILE",
+                parsing.quotas_by_key,
+                help=f"Quotas of their own for some keys, as JSON: {parsing.QUOTAS_BY_KEY_SHAPE}.",
+            ),
+            page="command.md#quotas",
+        ),
+    )
+    window: SpanLike = field(
+        metadata=option(
+            "A duration ('24h'), a count ('10000pts'), or 'all' for a whole bounded input. In "
+            "Python, also a timedelta, or None for 'all'.",
+            checks.span,
+            Flag("windows", "SPAN", help="A duration (24h), a count (10000pts), or all."),
+            stored=Stored.ALWAYS,
+            page="transform.md#windows",
+        )
+    )
+    every: SpanLike = field(
+        default=None,
+        metadata=option(
+            "The step between summaries, of the same kind as `window`: 1h, or 1000pts.",
+            checks.span,
+            Flag("windows", "SPAN"),
+            stored=Stored.ALWAYS,
+        ),
+    )
+    scale: Mapping[str, float] | None = field(
+        default=None,
+        metadata=option(
+            "Factors by which features are multiplied in every distance, as in {'a': 10}.",
+            checks.factors_by_name,
+            Flag(
+                "columns",
+                "S",
+                parsing.factors,
+                help="Factors, as in a=10,b=0.5; or standard or minmax, to fit them to the files.",
+            ),
+            stored=Stored.IF_SET,
+            page="input.md#scaling",
+        ),
+    )
+    columns: Sequence[str] | None = field(
+        default=None,
+        metadata=option(
+            "The names that patterns are matched against.",
+            checks.listed,
+            unset="those of the input's schema",
+            page="input.md#patterns",
+        ),
+    )
+    clock: str | None = field(
+        default=None,
+        metadata=option(
+            "What moves a key on in a stream: its own data, or the runner's watermark.",
+            _CLOCKS,
+            Flag("streams", _CLOCKS.metavar),
+            stored=Stored.ALWAYS,
+            unset="data if `time` is given",
+            page="transform.md#streams",
+        ),
+    )
+    max_delay: SpanLike = field(
+        default=None,
+        metadata=option(
+            "How far out of order a stream's records may come.",
+            checks.delay,
+            Flag("streams", "SPAN"),
+            unset="0",
+            page="transform.md#streams",
+        ),
+    )
+    idle: SpanLike = field(
+        default=None,
+        metadata=option(
+            "After this much silence the data clock follows the wall clock. Under the watermark "
+            "clock, how far the watermark may lag the data.",
+            checks.positive_delay,
+            Flag("streams", "SPAN"),
+            unset=f"{DEFAULT_IDLE} under the data clock",
+            page="transform.md#streams",
+        ),
+    )
+    forget_after: SpanLike = field(
+        default=None,
+        metadata=option(
+            "How long an emptied time window still knows what is late, or the silence after which "
+            "a count window starts afresh.",
+            checks.delay,
+            Flag("streams", "SPAN"),
+            unset="one time window, and never for a count window",
+            page="transform.md#forgetting",
+        ),
+    )
+    shards: int | None = field(
+        default=None,
+        metadata=option(
+            "Spread each key over this many sketches, so that several workers share one hot key. "
+            "Not for count windows.",
+            checks.integer(1, MAX_SHARDS),
+            Flag("centers", "N", parsing.integer),
+            stored=Stored.IF_SET,
+            unset="1",
+            page="shards.md",
+        ),
+    )
+    spread: bool | None = field(
+        default=None,
+        metadata=option(
+            "Shuffle the coresets, so that other workers solve them. It has no effect with "
+            "`shards` or `sticky`.",
+            checks.switch,
+            unset="on for a bounded input, unless it runs on one local worker",
+        ),
+    )

@@ -1,0 +1,216 @@
+"""Checks of one option's value. Each takes the name for its errors, and returns a plain value."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Integral, Real
+from typing import Any
+
+from beam_fkc._errors import UsageError
+from beam_fkc._limits import MAX_GROUPS, MAX_K
+from beam_fkc._options.declare import Check
+from beam_fkc._options.spans import parse_delay, parse_span
+
+METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
+
+#: The ways to fit a scale to the data.
+FITS = ("standard", "minmax")
+
+#: Distances that break the triangle inequality, each with a metric that orders pairs as it does.
+_NOT_METRICS = {
+    "cosine": "angular",
+    "correlation": "angular",
+    "dot": "angular",
+    "inner_product": "angular",
+    "sqeuclidean": "euclidean",
+}
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def plain_name(value: Any) -> str | int | None:
+    """A group or an id as a plain str or int, or None if it is neither."""
+    if isinstance(value, str):
+        return str.__str__(value) if type(value) is str else "".join(value)
+    return int(value) if is_integer(value) else None
+
+
+def switch(name: str, value: Any) -> bool:
+    return bool(value)
+
+
+def integer(least: int, most: int) -> Check:
+    def check(name: str, value: Any) -> int:
+        if not (is_integer(value) and least <= value <= most):
+            raise UsageError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+        return int(value)
+
+    return check
+
+
+def number(least: float, most: float) -> Check:
+    def check(name: str, value: Any) -> float:
+        real = isinstance(value, Real) and not isinstance(value, bool)
+        if not least <= (float(value) if real else math.nan) <= most:
+            raise UsageError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
+        return float(value)
+
+    return check
+
+
+@dataclass(frozen=True)
+class OneOf:
+    choices: tuple[str, ...]
+
+    def __call__(self, name: str, value: Any) -> str:
+        if value not in self.choices:
+            *others, last = self.choices
+            raise UsageError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
+        return str(value)
+
+    @property
+    def metavar(self) -> str:
+        return "{" + ",".join(self.choices) + "}"
+
+
+def text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise UsageError(f"{name} must be given as text, not as {value!r}")
+    return value
+
+
+def column(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise UsageError(f"{name} takes column names, and {value!r} is not one")
+    return value
+
+
+def columns(name: str, value: Any) -> tuple[str, ...]:
+    """One name, or any number of different ones."""
+    if value is None:
+        return ()
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    seen = set()
+    for each in names:
+        if column(name, each) in seen:
+            raise UsageError(f"{name} names the column {each!r} twice")
+        seen.add(each)
+    return names
+
+
+def some_columns(name: str, value: Any) -> tuple[str, ...]:
+    if not (names := columns(name, value)):
+        raise UsageError(f"{name} takes column names, and needs at least one")
+    return names
+
+
+def listed(name: str, value: Any) -> tuple[Any, ...]:
+    return tuple(value)
+
+
+def mapping(what: str) -> Check:
+    def check(name: str, value: Any) -> dict[Any, Any]:
+        if not isinstance(value, Mapping):
+            raise TypeError(f"{name} must map {what}, not be {value!r}")
+        return dict(value)
+
+    return check
+
+
+by_group = mapping("each group to its number of centers")
+
+
+def quotas(name: str, value: Any) -> dict[str | int, int]:
+    if len(by_group(name, value)) > MAX_GROUPS:
+        raise UsageError(f"{name} names {len(value)} groups, over the limit of {MAX_GROUPS}")
+    checked = {}
+    for group, quota in value.items():
+        if (plain := plain_name(group)) is None:
+            raise UsageError(f"a group is a str or an int, but {name} has {group!r}")
+        if not is_integer(quota) or quota < 0:
+            raise UsageError(f"the quota of {group!r} must be a whole number from 0, not {quota!r}")
+        checked[plain] = int(quota)
+    if sum(checked.values()) > MAX_K:
+        raise UsageError(f"the quotas add up to {sum(checked.values())}, over the limit of {MAX_K}")
+    return checked
+
+
+def metric(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value in METRIC_NAMES:
+        return str(value)
+    known_as = str(value)
+    if callable(value):
+        scipys = (getattr(value, "__module__", None) or "").startswith("scipy.spatial")
+        known_as = getattr(value, "__name__", "") if scipys else ""
+    if known_as in _NOT_METRICS:
+        raise UsageError(
+            f"{known_as!r} breaks the triangle inequality, on which the bounds rest: "
+            f"use {_NOT_METRICS[known_as]!r}"
+        )
+    if not callable(value):
+        raise UsageError(f"unknown metric {value!r}: the metrics are {', '.join(METRIC_NAMES)}")
+    return value
+
+
+def factors(name: str, value: Any) -> tuple[float, ...]:
+    if isinstance(value, str | Mapping) or not _is_iterable(value):
+        raise UsageError(f"{name} must list a factor for each feature, not be {value!r}")
+    return tuple(number(1e-150, 1e150)("a scale factor", each) for each in value)
+
+
+def factors_by_name(name: str, value: Any) -> dict[str, float]:
+    if isinstance(value, str) and value in FITS:
+        raise UsageError(
+            f"{name}={value!r} needs all the data before the first point, which a transform does "
+            "not have: give factors, as in scale={'a': 10}. "
+            f"`beam-fkc run --scale {value}` prints them for a sample in a file"
+        )
+    return mapping("features to factors, as in {'a': 10}")(name, value)
+
+
+def distance_range(name: str, value: Any) -> tuple[float, float]:
+    if isinstance(value, str) or not _is_iterable(value) or len(ends := list(value)) != 2:
+        raise UsageError(f"{name} must be a pair (dmin, dmax), not {value!r}")
+    dmin = number(1e-150, 1e160)(f"{name}'s dmin", ends[0])
+    return dmin, number(dmin, 1e160)(f"{name}'s dmax", ends[1])
+
+
+def window_length(name: str, value: Any) -> int | timedelta | None:
+    if getattr(getattr(value, "dtype", None), "kind", None) == "m":  # NumPy's timedelta64
+        value = value.astype("timedelta64[us]").item()
+    if value is None:
+        return None
+    timed = isinstance(value, timedelta)
+    if not (timed or is_integer(value)):
+        raise UsageError(f"{name} is a whole number of points or a timedelta, not {value!r}")
+    length = value // timedelta(microseconds=1) if timed else int(value)
+    if not 0 < length < 2**62:
+        raise UsageError(f"{name} must be a positive number of points or a positive duration")
+    return timedelta(microseconds=length) if timed else length
+
+
+def span(name: str, value: Any) -> Any:
+    parse_span(value, name)
+    return value
+
+
+def delay(name: str, value: Any) -> timedelta:
+    return timedelta(microseconds=parse_delay(value, name))
+
+
+def positive_delay(name: str, value: Any) -> timedelta:
+    if not (length := delay(name, value)):
+        raise UsageError(f"{name} must be longer than zero")
+    return length
+
+
+def _is_iterable(value: Any) -> bool:
+    """A NumPy array of no dimensions passes for an `Iterable`, and is not one."""
+    try:
+        iter(value)
+    except TypeError:
+        return False
+    return True

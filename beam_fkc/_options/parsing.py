@@ -1,0 +1,102 @@
+"""Options' values as they are typed after a flag. An error's text follows the flag's name."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from beam_fkc._options.checks import FITS
+
+QUOTAS_BY_KEY_SHAPE = '{"KEY": {"GROUP": N}}'
+
+_QUOTA_LIST = re.compile(r"[^=,]+=[0-9]+(,[^=,]+=[0-9]+)+")
+_FACTOR = re.compile(r"(.+?)=([^=,]*)(?:,|$)", re.DOTALL)
+
+
+def integer(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise ValueError(f"takes a whole number, not {text!r}") from None
+
+
+def number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"takes a number, not {text!r}") from None
+
+
+def number_pair(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(f"takes two numbers, as in 0.001,50, not {text!r}") from None
+    return low, high
+
+
+def columns(words: Iterable[str]) -> list[str]:
+    text = ",".join(words)
+    names = [name.strip() for name in text.split(",")]
+    if not all(names):
+        raise ValueError(f"{text!r} holds an empty column name")
+    return names
+
+
+def quotas(words: Iterable[str]) -> dict[str, int]:
+    """From `a=2 b=1` or `a=2,b=1`. A group's name may itself hold `=` or `,`."""
+    found: dict[str, int] = {}
+    for word in words:
+        for pair in word.split(",") if _QUOTA_LIST.fullmatch(word) else [word]:
+            group, equals, quota = pair.rpartition("=")
+            if not (equals and quota.isdecimal()):
+                raise ValueError(f"takes GROUP=N, with N a whole number, not {pair!r}")
+            if group in found:
+                raise ValueError(f"names the group {group!r} twice")
+            found[group] = int(quota)
+    return found
+
+
+def factors(text: str) -> dict[str, float]:
+    """From `a=10,b=0.5`. A name may itself hold `=` or `,`."""
+    if not text or _FACTOR.sub("", text):
+        raise ValueError(f"takes {', '.join(FITS)}, or factors as in a=10,b=0.5, not {text!r}")
+    found: dict[str, float] = {}
+    for spaced, factor in _FACTOR.findall(text):
+        if (name := spaced.strip()) in found:
+            raise ValueError(f"names {name!r} twice")
+        try:
+            found[name] = float(factor)
+        except ValueError:
+            found[name] = math.nan
+        if not 0 < found[name] < math.inf:
+            raise ValueError(f"needs a number above 0 as the factor of {name!r}, not {factor!r}")
+    return found
+
+
+def quotas_by_key(path: str) -> dict[str, dict[str, int]] | None:
+    try:
+        by_key = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
+    except (OSError, ValueError, RecursionError) as error:
+        raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if not isinstance(by_key, dict) or not all(isinstance(q, dict) for q in by_key.values()):
+        raise ValueError(f"{path} must hold one JSON object, as in {QUOTAS_BY_KEY_SHAPE}")
+    for key, own in by_key.items():
+        for group, quota in own.items():
+            if type(quota) is not int or quota < 0:
+                raise ValueError(
+                    f"{path}: the quota of {group!r} for the key {key!r} "
+                    f"must be a whole number from 0, not {json.dumps(quota)}"
+                )
+    return by_key or None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON's own rule, that the last one wins, would lose quotas in silence."""
+    for name, uses in Counter(name for name, _ in pairs).items():
+        if uses > 1:
+            raise ValueError(f"it names {name!r} twice in one object")
+    return dict(pairs)

@@ -1,0 +1,52 @@
+"""`python -m beam_fkc._options.reference` prints docs/options.md."""
+
+import dataclasses
+
+from beam_fkc._options import catalog
+from beam_fkc._options.declare import Option, Stored, declared
+
+_CALLERS = {
+    "FairCenters": catalog.TransformOptions,
+    "FairCenterSketch": catalog.SketchOptions,
+    "query": catalog.QueryOptions,
+    "solve": catalog.SolveOptions,
+}
+
+_HEAD = """\
+# Options
+
+<!-- Made from beam_fkc/_options/catalog.py by `make reference`. -->
+
+An option has one name wherever it has a meaning. Flags are those of [`beam-fkc run`](command.md),
+and `merge` takes what `query` does. A job refuses to resume from a savepoint if an option marked
+*state* has changed; the others may change. Of `sticky`, only whether it is set counts.
+
+| option | flag | taken by | default | state | meaning |
+|---|---|---|---|---|---|
+"""
+
+
+def reference() -> str:
+    options: list[Option] = []
+    for each in (o for cls in _CALLERS.values() for o in declared(cls).values()):
+        if each not in options:
+            options.append(each)
+    return _HEAD + "".join(map(_row, sorted(options, key=lambda each: each.name)))
+
+
+def _row(option: Option) -> str:
+    callers = [name for name, cls in _CALLERS.items() if option in declared(cls).values()]
+    required = option.default in (dataclasses.MISSING, catalog.NO_WINDOW)
+    cells = [
+        f"[`{option.name}`]({option.page})" if option.page else f"`{option.name}`",
+        f"`{option.flag_name}`" if option.flag.section else "",
+        "all" if len(callers) == len(_CALLERS) else ", ".join(f"`{name}`" for name in callers),
+        "required" if required else option.default_text or "",
+        "" if option.stored is Stored.NO else "yes",
+        option.help.replace("*", r"\*"),
+    ]
+    return f"| {' | '.join(cells)} |\n"
+
+
+if __name__ == "__main__":
+    print(reference(), end="")
