@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The cluster's own Python, in a network that has only loopback.
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 
-.PHONY: demo test lint clean experiments flink-demo test-cluster benchmark-cluster
+.PHONY: demo test test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster
 
 # The main job on real flights, a table of what it found, and a page to explore it.
 demo: .venv/.installed
@@ -22,6 +22,11 @@ test: .venv/.installed-dev
 	$(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/cluster
 
+# The kernels' tests with numba's bounds checks on. They are compiled and cached apart.
+test-bounds: .venv/.installed-dev
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 --dist worksteal tests/core
+
 # The same job on a real Kafka broker and Flink cluster, which it fetches, starts and stops.
 flink-demo: .cluster/.fetched
 	@$(CLUSTER) -m deploy.local.demo
@@ -39,6 +44,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+reference: .venv/.installed
+	$(BIN)/python -m beam_fkc._options.reference > docs/options.md
 
 # The paper's experiments, into out/experiments. DATA=folder names the data sets.
 experiments: .venv/.installed-experiments

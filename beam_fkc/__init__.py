@@ -23,4 +23,15 @@ if TYPE_CHECKING:
     from beam_fkc.transforms.fair_centers import FairCenters as FairCenters
     from beam_fkc.transforms.fair_centers import FairCentersResult as FairCentersResult
 else:
-    __all__, __getattr__, __dir__ = lazy_exports(__name__)
+    __all__, __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "_errors": "DataError SketchSizeWarning UsageError",
+            "core.compiled": "warm_up",
+            "core.sketch": "FairCenterSketch merge",
+            "core.solve": "solve",
+            "core.summary": "Center Summary",
+            "records.fields": "Fields",
+            "transforms.fair_centers": "FairCenters FairCentersResult",
+        },
+    )

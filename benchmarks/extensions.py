@@ -64,11 +64,11 @@ def main() -> None:
         )
         mean = verdict(ratio.mean(), 1.15) if z else f"{ratio.mean():.3f}"
         print(f"glitches, outliers={z}: mean {mean}, worst {ratio.max():.2f}")
-    steady = list(hourly(data, times, 0.1))
-    ratio = radii(steady, data.X, times) / clean
+    sticky = list(hourly(data, times, 0.1))
+    ratio = radii(sticky, data.X, times) / clean
     print(f"sticky=0.1: mean {ratio.mean():.3f}, worst {ratio.max():.2f}")
-    print(f"  centers that change: {changes(steady):.2f} for {changes(plain):.2f},", end=" ")
-    print(verdict(changes(steady) / changes(plain), 0.5))
+    print(f"  centers that change: {changes(sticky):.2f} for {changes(plain):.2f},", end=" ")
+    print(verdict(changes(sticky) / changes(plain), 0.5))
 
 
 if __name__ == "__main__":

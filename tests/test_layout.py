@@ -47,3 +47,13 @@ def test_help_imports_nothing_slow(words):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "beam_fkc.cli" in imported
     assert imported & {"apache_beam", "numba", "pyarrow"} == set()
+
+
+@pytest.mark.parametrize("package", ["beam_fkc", "beam_fkc.io"])
+def test_type_checkers_see_the_names_that_are_loaded(package):
+    module = importlib.import_module(package)
+    (block,) = (n for n in ast.parse(Path(module.__file__).read_bytes()).body if type(n) is ast.If)
+    homes = {alias.name: line.module for line in block.body for alias in line.names}
+    assert sorted(homes) == module.__all__
+    for name, home in homes.items():
+        assert getattr(module, name) is getattr(importlib.import_module(home), name)

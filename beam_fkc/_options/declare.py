@@ -1,7 +1,6 @@
 """How an option is declared, and what is read off the declarations."""
 
 import dataclasses
-import difflib
 import enum
 import functools
 from collections.abc import Callable, Mapping
@@ -98,21 +97,6 @@ class Options:
         values = vars(self)
         for name, each in declared(type(self)).items():
             values[name] = each.checked(values[name])
-
-    @classmethod
-    def of(cls, caller: str, /, *args: Any, **keywords: Any) -> Self:
-        """From a user's call of `caller`, which a mistake's message names."""
-        try:
-            return cls(*args, **keywords)
-        except TypeError as error:
-            known = declared(cls)
-            message = str(error).replace(f"{cls.__name__}.__init__", caller)
-            unknown = next((name for name in keywords if name not in known), "")
-            if "Did you mean" not in message and (
-                nearest := difflib.get_close_matches(unknown, known, n=1)
-            ):
-                message += f". Did you mean {nearest[0]!r}?"
-            raise TypeError(message) from None
 
     @classmethod
     def picked_from(cls, other: "Options", **changes: Any) -> Self:

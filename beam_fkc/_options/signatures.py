@@ -1,8 +1,11 @@
 """Gives a callable that takes `**options` the signature and the docstring of those options."""
 
+import contextlib
+import difflib
 import inspect
+import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from beam_fkc._options.declare import declared
@@ -31,6 +34,22 @@ def init_of(
 ) -> Callable[[Callable[..., None]], Callable[Concatenate[Any, _P], None]]:
     """`takes`, for an `__init__` that has no other parameter. Type checkers see through it."""
     return takes(options)
+
+
+@contextlib.contextmanager
+def called_as(caller: str, options: type) -> Iterator[None]:
+    """Around `options(**keywords)`: a wrong keyword's error names what the user called.
+
+    Editors built on Jedi find the keywords by following that very call.
+    """
+    try:
+        yield
+    except TypeError as error:
+        message = str(error).replace(f"{options.__name__}.__init__", caller)
+        unknown = re.search(r"unexpected keyword argument '(.*)'$", message)
+        if unknown and (nearest := difflib.get_close_matches(unknown[1], declared(options), n=1)):
+            message += f". Did you mean {nearest[0]!r}?"
+        raise TypeError(message) from None
 
 
 def refuse_assignment(owner: object, cls: type, options: type, name: str) -> None:

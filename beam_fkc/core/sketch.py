@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_fkc._options.catalog import QueryKeywords, QueryOptions, SketchOptions
 from beam_fkc._options.checks import plain_name
-from beam_fkc._options.signatures import init_of, refuse_assignment, takes
+from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
 from beam_fkc.core._sliding.buffer import CAPACITY, Row, points_of, rows_of
@@ -49,8 +49,9 @@ class FairCenterSketch:
 
     @init_of(SketchOptions)
     def __init__(self, *args: Any, **options: Any) -> None:
-        config = Config(SketchOptions.of("FairCenterSketch", *args, **options))
-        self._state = _State(SlidingWindow(config), [])
+        with called_as("FairCenterSketch", SketchOptions):
+            checked = SketchOptions(*args, **options)
+        self._state = _State(SlidingWindow(Config(checked)), [])
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse_assignment(self, FairCenterSketch, SketchOptions, name)
@@ -93,7 +94,9 @@ class FairCenterSketch:
         With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as
         far as a radius within `1 + sticky` times that of a fresh solution allows.
         """
-        return _summarise([self], now, previous, QueryOptions.of("query", **options))
+        with called_as("query", QueryOptions):
+            checked = QueryOptions(**options)
+        return _summarise([self], now, previous, checked)
 
     @property
     def num_seen(self) -> int:
@@ -236,7 +239,9 @@ def merge(
                 "sketches can be merged only if they have the same metric, and these have "
                 f"different ones that are each called {config.metric.name}"
             )
-    return _summarise(parts, now, previous, QueryOptions.of("merge", **options))
+    with called_as("merge", QueryOptions):
+        checked = QueryOptions(**options)
+    return _summarise(parts, now, previous, checked)
 
 
 def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:

@@ -12,7 +12,7 @@ from beam_fkc._options.catalog import (
     SolveOptions,
     SolverOptions,
 )
-from beam_fkc._options.signatures import takes
+from beam_fkc._options.signatures import called_as, takes
 from beam_fkc.core._config import Config
 from beam_fkc.core._quotas import GroupTable
 from beam_fkc.core._solvers.instance import Instance
@@ -37,7 +37,8 @@ def solve(
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    checked = SolveOptions.of("solve", **options)
+    with called_as("solve", SolveOptions):
+        checked = SolveOptions(**options)
     config = Config(SketchOptions.picked_from(checked, quotas=quotas, window=None))
     points = to_points(config.metric, X, groups, None, None, 0)
     answer = solve_coreset(Coreset.exact(points), config, SolverOptions.picked_from(checked))

@@ -25,4 +25,18 @@ if TYPE_CHECKING:
     from beam_fkc.io.writers import WriteRejects as WriteRejects
     from beam_fkc.io.writers import WriteSummaries as WriteSummaries
 else:
-    __all__, __getattr__, __dir__ = lazy_exports(__name__)
+    __all__, __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "io._avro.shipped_schemas": "load_schema",
+            "io.dialect": "Dialect",
+            "io.files": "ReadRecords Survey survey",
+            "io.kafka": "ReadKafka WriteKafka",
+            "io.messages": "DecodeAvro EncodeAvro EncodeJson",
+            "io.pubsub": "ReadPubSub WritePubSub",
+            "io.registry": "RegistryError",
+            "io.rolling": "WriteRollingRejects WriteRollingSummaries",
+            "io.summary_files": "read_summaries",
+            "io.writers": "WriteRejects WriteSummaries",
+        },
+    )

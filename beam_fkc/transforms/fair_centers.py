@@ -14,7 +14,7 @@ from beam_fkc._engine.sharding.shards import Merger, Shard
 from beam_fkc._engine.tasks import SolveBatch
 from beam_fkc._errors import UsageError
 from beam_fkc._options.catalog import TransformOptions
-from beam_fkc._options.signatures import init_of, refuse_assignment
+from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
 from beam_fkc.records.fields import Fields
 from beam_fkc.transforms._blocks import ToBlocks
 from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
@@ -56,7 +56,8 @@ class FairCenters(beam.PTransform):
     @init_of(TransformOptions)
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        checked = TransformOptions.of("FairCenters", **options)
+        with called_as("FairCenters", TransformOptions):
+            checked = TransformOptions(**options)
         fields = Fields.of(checked)
         if checked.columns is not None:
             fields = fields.expanded(checked.columns)

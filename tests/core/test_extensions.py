@@ -104,20 +104,20 @@ def test_merged_sticky_summaries(shape):
 def test_sticky_centers_of_a_count_window_change_far_less():
     X, groups = stream(np.random.default_rng(0), "uniform", 8000, 2)
     sketch, quotas = FairCenterSketch({"a": 4, "b": 2}, 2000), {"a": 4, "b": 2}
-    steady, plain = [None], []
+    sticky, plain = [None], []
     for end in range(100, 8001, 100):
         sketch.update_many(X[end - 100 : end], groups[end - 100 : end])
         plain.append(sketch.query())
-        steady.append(sketch.query(previous=steady[-1], sticky=0.1))
-        assert Counter(center.group for center in steady[-1].centers) == quotas
-        assert all(center.id >= end - 2000 for center in steady[-1].centers)
-        assert steady[-1].assign(X[max(0, end - 2000) : end])[1].max() <= steady[-1].radius_bound
+        sticky.append(sketch.query(previous=sticky[-1], sticky=0.1))
+        assert Counter(center.group for center in sticky[-1].centers) == quotas
+        assert all(center.id >= end - 2000 for center in sticky[-1].centers)
+        assert sticky[-1].assign(X[max(0, end - 2000) : end])[1].max() <= sticky[-1].radius_bound
 
     def changes(summaries):
         return sum(len({*b.centers} - {*a.centers}) for a, b in itertools.pairwise(summaries))
 
-    assert changes(steady[1:]) < changes(plain) / 2
-    assert sketch.query(previous=steady[-1], sticky=0.1).centers == steady[-1].centers
+    assert changes(sticky[1:]) < changes(plain) / 2
+    assert sketch.query(previous=sticky[-1], sticky=0.1).centers == sticky[-1].centers
 
 
 @pytest.mark.parametrize("shape", SHAPES)
