@@ -34,6 +34,9 @@ class Coreset(NamedTuple):
     ages: np.ndarray  #: int64: the points' times in a time window, or else their arrival numbers
     since: int = NO_START  #: the least age in the window
     sizes: dict[Group, int] | None = None  #: of the window's groups, where quotas follow them
+    #: Whether a cap made the sketch drop points of the window beyond the paper's rules. Then a fair
+    #: choice may have no copy here, and a point that was dropped need not have others near it.
+    thinned: bool = False
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
@@ -53,6 +56,7 @@ class Coreset(NamedTuple):
             np.concatenate([part.ages for part in parts]),
             max(part.since for part in parts),
             dict(sum(counts, Counter())) if counts else None,
+            any(part.thinned for part in parts),
         )
 
     def only(self, rows: np.ndarray) -> "Coreset":

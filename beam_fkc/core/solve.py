@@ -61,7 +61,7 @@ def solve_coreset(
     if not capacity.any():
         nothing = coreset.only(_NO_ROWS)
         bound = math.inf if coreset.points.size else 0.0
-        return Answer(nothing, nothing.points, bound, 0.0, quotas, shortfall)
+        return Answer(nothing, nothing.points, bound, 0.0, quotas, shortfall, coreset.thinned)
 
     def prepare(coreset: Coreset) -> Instance:
         group_index = groups.group_index(coreset.points)
@@ -84,4 +84,5 @@ def solve_coreset(
         optimum,
         quotas,
         shortfall,
+        coreset.thinned,
     )

@@ -20,6 +20,7 @@ class Answer(NamedTuple):
     optimum_bound: float
     quotas: dict[Group, int]
     shortfall: dict[Group, int]
+    thinned: bool
 
     @property
     def centers(self) -> Points:
@@ -42,7 +43,9 @@ class Summary:
 
     Every point of the window but the `outliers` is within `radius_bound` of a center, and no fair
     choice of centers has a radius under `optimum_bound`. `shortfall` maps each group with fewer
-    points than its entry in `quotas` to the number of centers that it lacks.
+    points than its entry in `quotas` to the number of centers that it lacks. If `thinned`, the
+    sketch dropped points of this window to stay under its cap: both bounds hold, but the radius has
+    no guaranteed ratio to the optimum.
     """
 
     centers: tuple[Center, ...]
@@ -51,6 +54,7 @@ class Summary:
     shortfall: dict[Group, int]
     outliers: tuple[Center, ...] = ()
     quotas: dict[Group, int] = field(default_factory=dict, compare=False)
+    thinned: bool = False
 
     # Not fields, so that they stay out of `repr` and `dataclasses.asdict`. `dataclasses.replace`
     # hands them on. Released pickles hold them under these names.
@@ -70,6 +74,7 @@ class Summary:
             answer.shortfall,
             _listed(answer.outliers),
             dict(answer.quotas),
+            answer.thinned,
             _metric=metric,
             _kept=answer.kept,
         )

@@ -12,13 +12,13 @@ from beam_fkc.core.distance import MetricSpec, from_rdist
 
 @jit_entry
 def radius_bound(
-    spec: MetricSpec, cover: np.ndarray, min_dist: np.ndarray, n_outliers: int
+    spec: MetricSpec, cover: np.ndarray, min_dist: np.ndarray, n_outliers: int, least_held: int
 ) -> tuple[float, float]:
     """The radius on the coreset, and a bound on the window's. Turns `min_dist` into true distances.
 
     Both leave `n_outliers` points out. A dropped point is never one of them: it is within
-    `dropped_radius` of its attractor, which is within `offset` of each point of its cell. It was
-    dropped for over `n_outliers` newer points, so if its cell has fewer now, it has expired.
+    `dropped_radius` of its attractor, which is within `offset` of each point of its cell. If its cell
+    now has under `least_held` points, it has expired.
     """
     attractor_dist, held = np.empty(len(cover)), np.zeros(len(cover))
     for row in range(len(cover)):
@@ -29,7 +29,7 @@ def radius_bound(
         attractor_dist[cell] = min(attractor_dist[cell], min_dist[row] + cover[row].offset)
     bound = radius = radius_of(min_dist, np.empty(n_outliers + 1))
     for row in range(len(cover)):
-        if cover[row].dropped_radius >= 0 and held[cover[row].cell] > n_outliers:
+        if cover[row].dropped_radius >= 0 and held[cover[row].cell] >= least_held:
             bound = max(bound, attractor_dist[cover[row].cell] + cover[row].dropped_radius)
     return radius, bound
 

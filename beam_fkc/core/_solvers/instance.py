@@ -1,5 +1,6 @@
 """One coreset with its quotas: the kernels' calls, as the steps that solving is made of."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -45,21 +46,24 @@ class Instance:
             metric.spec, metric.embed(coreset.points.vectors), group_index, capacity
         )
         slack = margins(coreset.cover, margin := np.empty(len(group_index)))
+        slack = math.inf if coreset.thinned else slack
         k = sum(capacity.tolist())
         return Instance(coreset, metric, problem, k, margin, slack, _SOLVERS[solver], SearchPlan())
 
     def start(self) -> tuple[Solution, float]:
         """`initial`, with its bound rounded inward."""
         solution, optimum = self.initial(self)
-        return solution, max(0.0, optimum - self.rounding(2 * (optimum + self.slack)))
+        slack = self.slack if self.slack < math.inf else 0.0  # The bound then has no use for it.
+        return solution, max(0.0, optimum - self.rounding(2 * (optimum + slack)))
 
     def complete(self, picks: np.ndarray) -> Solution:
         """These centers as far as the quotas allow, and as many more as they ask for."""
         centers, min_dist = np.empty(self.k, np.int64), np.empty(len(self.margin))
         self.metric.run(fill, self.problem, picks, centers, min_dist)
-        radii = radius_bound(
-            self.metric.spec, self.coreset.cover, min_dist, self.problem.n_outliers
-        )
+        # The paper's rules drop a point only in favour of more points than can be left out.
+        n_outliers = self.problem.n_outliers
+        least_held = 1 if self.coreset.thinned else n_outliers + 1
+        radii = radius_bound(self.metric.spec, self.coreset.cover, min_dist, n_outliers, least_held)
         return Solution(centers, min_dist, *radii)
 
     def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:
