@@ -12,7 +12,9 @@ Group = str | int
 #: Squared distances overflow past this, so larger coordinates are refused.
 MAX_COORDINATE = 1e150
 
-_KIND, _VERSION = b"FKCP", 1
+_KIND, _VERSION = b"FKCP", 2
+#: The versions differ only in the type of the stored vectors.
+_VECTOR_TYPES = {1: "<f8", 2: "<f4"}
 
 
 class Points(NamedTuple):
@@ -72,6 +74,9 @@ class Points(NamedTuple):
         )
 
     def to_bytes(self) -> bytes:
+        """Vectors are stored as float32 if that loses nothing. They are read back as float64."""
+        narrow = _as_float32(self.vectors)
+        version, vectors = (1, self.vectors) if narrow is None else (2, narrow)
         plain_ids = self.ids is not None and self.ids.dtype != object
         head = [
             self.vectors.shape[1],
@@ -80,16 +85,16 @@ class Points(NamedTuple):
             True if plain_ids else None if self.ids is None else self.ids.tolist(),
             None if self.records is None else self.records.tolist(),
         ]
-        columns = [self.vectors, self.groups, self.times, self.ids if plain_ids else None]
+        columns = [vectors, self.groups, self.times, self.ids if plain_ids else None]
         parts = [b"" if column is None else column.tobytes() for column in columns]
-        return _envelope.encode(_KIND, _VERSION, [_envelope.dump_json(head), *parts])
+        return _envelope.encode(_KIND, version, [_envelope.dump_json(head), *parts])
 
     @staticmethod
     def from_bytes(data: bytes | memoryview) -> "Points":
         """Raises ValueError unless the bytes hold points that compiled code can safely take."""
-        _, parts = _envelope.decode(_KIND, _VERSION, data, "block of points")
+        version, parts = _envelope.decode(_KIND, _VERSION, data, "block of points")
         try:
-            return _decode(*parts)
+            return _decode(_VECTOR_TYPES[version], *parts)
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"the block of points is damaged: {error}") from None
 
@@ -106,13 +111,23 @@ def objects(values: Sequence[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
 
-def _decode(
-    head: memoryview, vectors: memoryview, groups: memoryview, times: memoryview, ids: memoryview
-) -> Points:
+def _as_float32(vectors: np.ndarray) -> np.ndarray | None:
+    """None unless float32 holds every number exactly. The first row nearly always tells."""
+    with np.errstate(over="ignore", under="ignore"):
+        if not vectors.size or (vectors[0].astype(np.float32) != vectors[0]).any():
+            return None
+        narrow = vectors.astype(np.float32)
+    return narrow if (narrow == vectors).all() else None
+
+
+def _decode(vector_type: str, *parts: memoryview) -> Points:
+    head, vectors, groups, times, ids = parts
     dimensions, names, timed, listed_ids, records = _envelope.load_json(head)
     codes = _envelope.load_array(groups, "<i4")
+    with np.errstate(invalid="ignore"):  # Widening a signalling NaN, which is refused below.
+        coordinates = np.frombuffer(vectors, vector_type).astype(np.float64)
     points = Points(
-        _envelope.load_array(vectors, "<f8").reshape(len(codes), dimensions),
+        coordinates.reshape(len(codes), dimensions),
         codes,
         tuple(_listed(names, {str, int})),
         _envelope.load_array(times, "<i8") if timed else None,

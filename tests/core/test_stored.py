@@ -61,7 +61,8 @@ def test_a_newer_version_says_to_upgrade():
 def mutated(rng, data):
     """Damage one part, at any depth, and seal it again so that the checksum cannot notice."""
     kind = data[:4]
-    parts = [bytes(part) for part in _envelope.decode(kind, 1, data, "value")[1]]
+    version, views = _envelope.decode(kind, 99, data, "value")
+    parts = list(map(bytes, views))
     at = rng.integers(len(parts))
     part = bytearray(parts[at])
     if part.startswith(b"FKC") and rng.random() < 0.9:
@@ -91,7 +92,7 @@ def mutated(rng, data):
         word = rng.choice([0, 1, 2, 3, 5, 23, 24, -1, -2, 2**31 - 1, -(2**31), 0x7FF00000])
         part[place : place + 4] = int(word).to_bytes(4, "little", signed=True)
     parts[at] = bytes(part)
-    return _envelope.encode(kind, 1, parts[: len(parts) - (rng.random() < 0.02)])
+    return _envelope.encode(kind, version, parts[: len(parts) - (rng.random() < 0.02)])
 
 
 def assert_well_formed(sketch):
