@@ -266,6 +266,7 @@ def check(
     k_per_window=None,
     quotas_by_key=None,
     outliers=0,
+    max_points=None,
     metric="euclidean",
     scale=None,
     baselines=8,
@@ -306,6 +307,9 @@ def check(
             _require(len(left_out) <= outliers, f"{len(left_out)} outliers are too many")
             _require(set(centers).isdisjoint(left_out), "a center is listed as an outlier")
             _check_counts(summary, points, own)
+            allowed = [False] if max_points is None else [False, True]
+            thinned = summary["thinned"]
+            _require(any(thinned is each for each in allowed), f"thinned is {thinned!r}")
             problem = Problem(vectors, groups, own, metric, outliers)
             compare = number % stride == (stride - 1) // 2
             radii.append(_check_bounds(summary, problem, centers, left_out, compare))

@@ -47,6 +47,7 @@ def summary(key, end, count, centers, radius, shortfall, outliers=()):
         "shortfall": shortfall,
         "centers": [point(row) for row in centers],
         "outliers": [point(row) for row in outliers],
+        "thinned": False,
     }
 
 
@@ -62,6 +63,7 @@ def test_right_summaries_pass_in_any_order():
     ("change", "complaint"),
     [
         ({"count": 6}, "count is 6, not 5"),
+        ({"thinned": True}, "thinned is True"),
         ({"key": "east"}, "no summary is due"),
         ({"window_start": moment(1)}, "no summary is due"),
         ({"window_start": moment(20), "window_end": moment(30)}, "no summary is due"),

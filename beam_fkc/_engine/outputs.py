@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,8 +93,14 @@ def solve_after(
         "shortfall": dict(answer.shortfall),  # type: ignore[arg-type]
         "centers": _listed(answer.centers, timestamps),
         "outliers": _listed(left_out, iso_times(times_of(left_out))) if left_out.size else [],
+        "thinned": bool(answer.thinned),
     }
     return summary, None if settings.sticky is None else answer.kept
+
+
+def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
+    """What a summary adds to the job's counters."""
+    return {"summaries": 1, "thinned": 1} if summary["thinned"] else {"summaries": 1}
 
 
 class Summariser:

@@ -3,8 +3,10 @@
 The Avro schema, the Avro encoding and decoding, and the check of `read_summaries` follow from these
 classes, and mypy holds the dicts in `outputs` to them. A field is `name: Annotated[type, doc]`.
 One that is added after a release goes last and has a `Default`, which older files are read with.
+It starts a new version of the schema, since the released versions must not change.
 """
 
+import copy
 import functools
 from collections.abc import Mapping
 from types import UnionType
@@ -25,8 +27,13 @@ IsoTime = NewType("IsoTime", str)
 JsonObject = dict[str, Any]
 
 
+#: The version of the schema that files are written in.
+NEWEST_VERSION = 3
+
+
 class Default(NamedTuple):
     value: Any
+    since: int  #: the first version of the schema that has the field
 
 
 class PointRecord(TypedDict):
@@ -57,7 +64,13 @@ class SummaryRecord(TypedDict):
     outliers: Annotated[
         list[PointRecord],
         "The points that radius_bound leaves out. Empty unless the job allows outliers.",
-        Default([]),
+        Default([], since=2),
+    ]
+    thinned: Annotated[
+        bool,
+        "Whether the sketch dropped points of this window to stay under its cap. "
+        "Both bounds hold, but the radius then has no guaranteed ratio to the optimum.",
+        Default(False, since=3),
     ]
 
 
@@ -84,6 +97,14 @@ def fields_of(record: Any) -> tuple[RecordField, ...]:
         RecordField(name, *(get_args(hint) if get_origin(hint) is Annotated else [hint]))
         for name, hint in get_type_hints(record, include_extras=True).items()
     )
+
+
+def with_defaults(stored: Any) -> SummaryRecord:
+    """A summary that any release stored, with the fields that were added since."""
+    for name, _, _, default in fields_of(SummaryRecord):
+        if default is not None:
+            stored.setdefault(name, copy.copy(default.value))
+    return stored
 
 
 def alternatives(hint: Any) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from beam_fkc._engine.outputs import Summariser, TimedSummary, summarise
-from beam_fkc._engine.record import SummaryRecord
+from beam_fkc._engine.record import SummaryRecord, with_defaults
 from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.sketch import WindowCoreset, WindowInfo
 from beam_fkc._engine.store import VALUE_BYTES
@@ -55,7 +55,9 @@ class SolveBatch:
         key, index = _envelope.load_json(header)
         batch = SolveBatch(key, nbytes=len(data))
         for (timestamp, window, solved), part in zip(index, parts, strict=True):
-            content = _envelope.load_json(part) if solved else Coreset.from_bytes(bytes(part))
+            content = (
+                with_defaults(_envelope.load_json(part)) if solved else Coreset.from_bytes(part)
+            )
             batch.tasks.append(SolveTask(timestamp, WindowInfo.from_json(window), content))
         return batch
 

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from beam_fkc._engine.groups import UnknownGroups
-from beam_fkc._engine.outputs import REJECTED
+from beam_fkc._engine.outputs import REJECTED, summary_counts
 from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.watermark import wall_clock
-from beam_fkc._local.keys import LiveKeys, NamedOutput
+from beam_fkc._local.keys import SUMMARIES, LiveKeys, NamedOutput
 from beam_fkc._options.spans import SECOND
 from beam_fkc.io._read.text.json_lines import Lines
 from beam_fkc.io._read.text.pipe import LineReader
@@ -78,7 +78,7 @@ class LiveRun:
 
     def _write(self, outputs: Iterable[NamedOutput]) -> None:
         for name, entry in outputs:
-            self._counts[name] += 1
+            self._counts.update(summary_counts(entry) if name == SUMMARIES else [name])
             self._sinks[name].add(entry)
         for sink in self._sinks.values():
             sink.flush()

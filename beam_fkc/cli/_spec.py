@@ -28,6 +28,7 @@ class Brokers:
     framing: str | None = None
     schemas: Sequence[str] = ()
     output_framing: str = "json"
+    output_schema_version: int | None = None
     registry: str | None = field(default=None, repr=False)
     registry_auth: str | None = field(default=None, repr=False)
     kafka: Mapping[str, str] = field(default_factory=dict, repr=False)

@@ -1,5 +1,6 @@
 """From a broker's messages to records, and from what `FairCenters` puts out to messages."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
+from beam_fkc._engine.record import NEWEST_VERSION
 from beam_fkc._errors import UsageError
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
 from beam_fkc.io._avro.framing import (
@@ -25,7 +27,7 @@ from beam_fkc.io._avro.messages import MessageDecoder
 from beam_fkc.io._avro.output import encode_summary
 from beam_fkc.io._avro.registry import Registry
 from beam_fkc.io._avro.schema import WriterSchema
-from beam_fkc.io._avro.shipped_schemas import load_schema
+from beam_fkc.io._avro.shipped_schemas import MESSAGE_VERSION, load_schema
 from beam_fkc.io._json_output import encode_json
 from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.records._naming import column_fault
@@ -35,6 +37,7 @@ from beam_fkc.records.fields import Fields
 Auth = str | tuple[str, str] | None
 
 _MAX_BATCH_MESSAGES = 16_384
+_LOG = logging.getLogger(__name__)
 
 
 class DecodeAvro(beam.PTransform):
@@ -77,10 +80,14 @@ class DecodeAvro(beam.PTransform):
 
 
 class EncodeAvro(beam.PTransform):
-    """Encodes summaries by schemas/summary.avsc, as (key, value) messages.
+    """Encodes summaries in Avro, as (key, value) messages.
 
     A message's key is the summary's in UTF-8, or empty. For "confluent", the schema is registered
     under `subject`, which by custom is the topic's name followed by "-value".
+
+    `schema_version` is that of `load_schema("summary", version)`. For "plain" and "single-object"
+    it is 2 by default, which lacks `thinned`: their consumers hold the schema themselves. For
+    "confluent" it is the newest, which consumers fetch from the registry.
     """
 
     def __init__(
@@ -89,12 +96,21 @@ class EncodeAvro(beam.PTransform):
         registry: str | None = None,
         subject: str | None = None,
         registry_auth: Auth = None,
+        schema_version: int | None = None,
     ) -> None:
         super().__init__()
         kind = framing_named(framing)
         if kind == CONFLUENT and not subject:
             raise UsageError("the confluent framing needs a subject to register the schema under")
-        self._encode = _Encode(kind, _registry(kind, registry, registry_auth), subject or "")
+        if schema_version is None:
+            schema_version = NEWEST_VERSION if kind == CONFLUENT else MESSAGE_VERSION
+        self._encode = _Encode(
+            kind, _registry(kind, registry, registry_auth), subject or "", schema_version
+        )
+
+    @property
+    def carries_thinned(self) -> bool:
+        return self._encode.carries_thinned
 
     def default_label(self) -> str:
         return "EncodeAvro"
@@ -153,17 +169,26 @@ class _Decode(beam.DoFn):
 
 
 class _Encode(beam.DoFn):
-    def __init__(self, framing: Framing, registry: Registry | None, subject: str) -> None:
-        self._registry, self._subject = registry, subject
-        self._header = b""
-        if framing == SINGLE_OBJECT:
-            self._header = single_object_header(load_schema("summary"))
+    def __init__(
+        self, framing: Framing, registry: Registry | None, subject: str, version: int
+    ) -> None:
+        self._registry, self._subject, self._version = registry, subject, version
+        self._schema = load_schema("summary", version)
+        self._header = single_object_header(self._schema) if framing == SINGLE_OBJECT else b""
+        self.carries_thinned = any(field["name"] == "thinned" for field in self._schema["fields"])
+        self._warned = False
 
     def process(self, summary: Mapping[str, Any]) -> Iterator[tuple[bytes, bytes]]:
         if self._registry is not None and not self._header:
-            schema_id = self._registry.register(self._subject, load_schema("summary"))
+            schema_id = self._registry.register(self._subject, self._schema)
             self._header = confluent_header(schema_id)
-        yield _key(summary), self._header + encode_summary(summary)
+        if summary.get("thinned") and not (self.carries_thinned or self._warned):
+            self._warned = True
+            _LOG.warning(
+                "a summary is thinned, and its message does not carry `thinned`: once consumers "
+                "have schemas/summary-v3.avsc, set schema_version=3 (--output-schema-version 3)"
+            )
+        yield _key(summary), self._header + encode_summary(summary, self._version)
 
 
 def _message_table(elements: list[Any]) -> pa.Table:

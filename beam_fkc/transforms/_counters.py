@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from apache_beam.metrics import Metrics
 
 NAMESPACE = "beam_fkc"
-_NAMES = ("read", "points", "late", "rejected", "duplicates", "summaries")
+_NAMES = ("read", "points", "late", "rejected", "duplicates", "summaries", "thinned")
 
 _COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in _NAMES}
 

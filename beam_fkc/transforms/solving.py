@@ -5,6 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_fkc._engine.outputs import summary_counts
 from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.tasks import SolveBatch
 from beam_fkc.io._timestamps import with_timestamp
@@ -36,6 +37,6 @@ class Solve(beam.DoFn):
         self._settings = settings
 
     def process(self, batch: SolveBatch) -> Iterator[Any]:
-        count({"summaries": len(batch.tasks)})
         for timestamp, summary in batch.summaries(self._settings):
+            count(summary_counts(summary))
             yield with_timestamp(summary, timestamp)

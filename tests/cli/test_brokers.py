@@ -165,6 +165,7 @@ def test_kafka_settings_pass_through_and_secrets_stay_out_of_sight(
         (f"{KAFKA} --schema p.avsc --kafka-config absent", "cannot read --kafka-config"),
         (f"{KAFKA} --schema p.avsc --late kafka://127.0.0.1:9/in", "its own output"),
         (f"{KAFKA} --schema p.avsc --output-framing plain", "applies only to"),
+        (f"{KAFKA} --schema p.avsc --output-schema-version 3", "only to an Avro --output-framing"),
         (f"run kafka://127.0.0.1:9/in {FLAGS} --k 3 --output -", "a stream has no whole"),
         (f"run - {FLAGS} --k 3", "a stream has no whole"),
         ("run - --features x --group g --quota a=1 --window all", "give a stream a window"),

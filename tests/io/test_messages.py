@@ -249,7 +249,7 @@ def test_an_id_that_gives_no_avro_record_is_a_reject(registry):
 
 
 def test_summaries_are_encoded_in_each_framing(registry, tmp_path):
-    schema = load_schema("summary")
+    schema, newest = load_schema("summary"), load_schema("summary", 3)
     headers = {"plain": b"", "single-object": single_object_header(schema)}
     headers["confluent"] = confluent(77, b"")
 
@@ -265,9 +265,10 @@ def test_summaries_are_encoded_in_each_framing(registry, tmp_path):
     for name, header in headers.items():
         stream = io.BytesIO(held[name][1])
         assert stream.read(len(header)) == header
-        summary = fastavro.schemaless_reader(stream, schema)
+        summary = fastavro.schemaless_reader(stream, newest if name == "confluent" else schema)
+        assert stream.read() == b""
         assert (summary["centers"][0]["vector"], summary["outliers"]) == ([1.25], [])
-    assert json.loads(registry.answers["/subjects/out-value/versions"]["schema"]) == schema
+    assert json.loads(registry.answers["/subjects/out-value/versions"]["schema"]) == newest
 
 
 MILLIS, MICROS = (

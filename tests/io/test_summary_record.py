@@ -26,9 +26,16 @@ ROOT = Path(__file__).parents[2]
 GOLDEN = ROOT / "tests" / "golden"
 
 
-def test_the_schema_file_is_the_generated_schema_in_its_order():
-    stored = json.loads((ROOT / "schemas" / "summary.avsc").read_text())
-    assert json.dumps(stored) == json.dumps(load_schema("summary"))
+@pytest.mark.parametrize(("name", "version"), [("summary", None), ("summary-v3", 3)])
+def test_the_schema_file_is_the_generated_schema_in_its_order(name, version):
+    stored = json.loads((ROOT / "schemas" / f"{name}.avsc").read_text())
+    assert json.dumps(stored) == json.dumps(load_schema("summary", version))
+
+
+@pytest.mark.parametrize(("name", "version"), [("summary", 1), ("summary", 4), ("point", 2)])
+def test_a_version_that_is_not_there_is_refused(name, version):
+    with pytest.raises(ValueError, match="version"):
+        load_schema(name, version)
 
 
 def test_a_caller_may_change_the_schema_that_it_was_given():
@@ -45,20 +52,20 @@ def test_a_summary_has_the_declared_keys_in_their_order():
     assert list(summary["centers"][0]) == [field.name for field in fields_of(PointRecord)]
 
 
-def test_the_avro_header_and_records_are_those_of_version_2():
+def test_the_avro_header_and_records_are_those_of_version_3():
     def contents(data):
         blocks = fastavro.block_reader(io.BytesIO(data))
         return blocks.metadata, [block.bytes_.getvalue() for block in blocks]
 
     file = io.BytesIO()
-    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v2.jsonl")), file)
-    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v2.avro").read_bytes())
+    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v3.jsonl")), file)
+    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v3.avro").read_bytes())
 
 
 def test_a_field_that_is_added_reaches_the_schema_the_conversion_and_the_check(monkeypatch):
     class Later(SummaryRecord):
-        partial: Annotated[bool, "Cut short.", Default(False)]
-        written: Annotated[IsoTime | None, "When.", Default(None)]
+        partial: Annotated[bool, "Cut short.", Default(False, since=4)]
+        written: Annotated[IsoTime | None, "When.", Default(None, since=4)]
 
     monkeypatch.setitem(RECORDS, Later, RECORDS[SummaryRecord])
     schema = {"namespace": "beam_fkc"} | avro._avro_type(Later, set())

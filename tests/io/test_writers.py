@@ -33,6 +33,7 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
         "shortfall": {},
         "centers": list(centers),
         "outliers": [],
+        "thinned": False,
     } | fields
 
 
@@ -66,6 +67,7 @@ WITH_OUTLIERS = [
     summary("東京都", position=1, centers=[center(1)], outliers=[center(None), center(2)]),
     summary("東京都", position=2, outliers=[center("x", "2014-04-01T00:02:00Z", {"n": 1})]),
 ]
+WITH_THINNED = [*WITH_OUTLIERS, summary("東京都", position=3, centers=[center(3)], thinned=True)]
 
 
 def write(elements, transform, runner=FnApiRunner):
@@ -78,26 +80,28 @@ def read(path):
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
-def test_files_from_before_outliers_still_read_whole(suffix):
+def test_older_files_still_read_whole(suffix):
+    assert read(GOLDEN / f"summaries-v2.{suffix}") == WITH_OUTLIERS
     assert read(GOLDEN / f"summaries-v1.{suffix}") == SUMMARIES
 
 
-def test_each_version_of_the_schema_reads_the_files_of_the_other():
+@pytest.mark.parametrize(("older", "newer"), [("v1", "v2"), ("v1", "v3"), ("v2", "v3")])
+def test_each_version_of_the_schema_reads_the_files_of_the_other(older, newer):
     def avro(version, schema=None):
         with (GOLDEN / f"summaries-{version}.avro").open("rb") as file:
             reader = fastavro.reader(file, schema)
             return reader.writer_schema, list(reader)
 
-    (old_schema, old), (new_schema, new) = avro("v1"), avro("v2")
-    assert avro("v2", old_schema)[1][: len(old)] == old
-    assert avro("v1", new_schema)[1] == new[: len(old)]
+    (old_schema, old), (new_schema, new) = avro(older), avro(newer)
+    assert avro(newer, old_schema)[1][: len(old)] == old
+    assert avro(older, new_schema)[1] == new[: len(old)]
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_golden_files_are_still_what_we_write(tmp_path, suffix):
-    golden, path = GOLDEN / f"summaries-v2.{suffix}", tmp_path / f"out.{suffix}"
-    write(WITH_OUTLIERS[::-1], WriteSummaries(path))
-    assert read(golden) == read(path) == WITH_OUTLIERS
+    golden, path = GOLDEN / f"summaries-v3.{suffix}", tmp_path / f"out.{suffix}"
+    write(WITH_THINNED[::-1], WriteSummaries(path))
+    assert read(golden) == read(path) == WITH_THINNED
     assert suffix == "avro" or path.read_bytes() == golden.read_bytes()
     assert list(tmp_path.iterdir()) == [path]
 

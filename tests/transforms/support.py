@@ -19,6 +19,7 @@ from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.outputs import DeadLetter, summarise
 from beam_fkc._engine.settings import FOREVER
 from beam_fkc._engine.store import Store
+from beam_fkc.core import _envelope
 from beam_fkc.core.points import Points
 from beam_fkc.transforms._counters import _COUNTERS
 from beam_fkc.transforms.fair_centers import FairCenters
@@ -52,6 +53,24 @@ def lattice(seconds):
 def golden(name):
     """A file that a release wrote. To cover a new version, add a file and keep the old one."""
     return json.loads((Path(__file__).parents[1] / "golden" / f"{name}.json").read_text())
+
+
+def unthinned(summary):
+    """A summary that the first release gave, as it is given now."""
+    return summary | {"thinned": False}
+
+
+def content(data):
+    """What stored bytes hold, part by part, whatever the type that vectors are stored in."""
+    if data.startswith(b"\0\0\0\0FKC"):  # the first piece in a bag
+        return [content(data[4:])]
+    if not data.startswith(b"FKC"):
+        return data
+    version, parts = _envelope.decode(data[:4], 2, data, "value")
+    parts = [content(bytes(part)) for part in parts]
+    if (data[:4], version) == (b"FKCP", 2):
+        version, parts[1] = 1, np.frombuffer(parts[1], "<f4").astype("<f8").tobytes()
+    return data[:4], version, parts
 
 
 def records(seconds, ids=None, **more):

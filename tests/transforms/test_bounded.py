@@ -77,6 +77,7 @@ def test_a_summary_field_for_field():
             "shortfall": {"7": 1},
             "centers": [center | {"vector": [1, 2], "record": {"note": [1, None]}}],
             "outliers": [],
+            "thinned": False,
         }
     )
 

@@ -28,6 +28,12 @@ def add_brokers(add: Any) -> None:
     add("--schema", action="append", metavar="FILE", help="a writer's schema; may be repeated")
     add("--registry", metavar="URL", help=f"a schema registry; USER:PASSWORD in ${REGISTRY_AUTH}")
     add("--output-framing", choices=["json", *_FRAMINGS], help="of summaries (default: json)")
+    add(
+        "--output-schema-version",
+        type=int,
+        choices=[2, 3],
+        help="of Avro summaries; 3 adds `thinned` (default: 2, or 3 for confluent)",
+    )
     add("--kafka", action="append", metavar="NAME=VALUE", help="a client setting; may be repeated")
     add("--kafka-config", metavar="FILE", help="client settings as a properties file, for secrets")
     add(
@@ -55,6 +61,7 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
     for names, apply, what in [
         (["framing", "schema"], is_broker(inputs[0]), "a kafka:// or pubsub:// input"),
         (["output_framing"], is_broker(args.output), "a kafka:// or pubsub:// --output"),
+        (["output_schema_version"], args.output_framing in _FRAMINGS, "an Avro --output-framing"),
         (["registry"], confluent, "the confluent framing"),
         (["kafka_timestamps"], inputs[0].startswith(KAFKA), "a kafka:// input"),
         (
@@ -75,6 +82,7 @@ def brokers(args: argparse.Namespace, source: str) -> Brokers:
         framing=_framing(args, source),
         schemas=args.schema or (),
         output_framing=args.output_framing or "json",
+        output_schema_version=args.output_schema_version,
         registry=args.registry,
         registry_auth=auth,
         kafka=_kafka_settings(args.kafka_config, args.kafka or ()),

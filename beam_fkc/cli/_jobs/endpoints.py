@@ -6,6 +6,7 @@ Savepoints and updates find a job's steps by their labels. Do not change them.
 import apache_beam as beam
 
 from beam_fkc import io
+from beam_fkc.cli._jobs import status
 from beam_fkc.cli._spec import KAFKA, Brokers, Job, is_broker
 
 
@@ -27,7 +28,7 @@ def write_summaries(
 ) -> None:
     """With `after`, the input is bounded, and a file waits for those collections."""
     if is_broker(job.output):
-        messages = summaries | "EncodeSummaries" >> _encoder(job.output, job.brokers)
+        messages = summaries | "EncodeSummaries" >> _encoder(job)
         messages | "WriteSummaries" >> _topic(job.output, job.brokers)
     elif after is None:
         summaries | "WriteSummaries" >> io.WriteRollingSummaries(job.output)
@@ -47,11 +48,24 @@ def write_dead_letters(
     return [entries | f"Write{name}" >> write]
 
 
-def _encoder(url: str, brokers: Brokers) -> beam.PTransform:
+def _encoder(job: Job) -> beam.PTransform:
+    url, brokers = job.output, job.brokers
     if brokers.output_framing == "json":
         return io.EncodeJson()
     subject = f"{url.rpartition('/')[2]}-value"
-    return io.EncodeAvro(brokers.output_framing, brokers.registry, subject, brokers.registry_auth)
+    encode = io.EncodeAvro(
+        brokers.output_framing,
+        brokers.registry,
+        subject,
+        brokers.registry_auth,
+        brokers.output_schema_version,
+    )
+    if job.options.get("max_points") is not None and not encode.carries_thinned:
+        status.say(
+            "these messages do not carry `thinned`, which says that --max-points dropped points: "
+            "once consumers have schemas/summary-v3.avsc, give --output-schema-version 3"
+        )
+    return encode
 
 
 def _topic(url: str, brokers: Brokers) -> beam.PTransform:

@@ -80,6 +80,12 @@ def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -
     if counts["duplicates"]:
         outcomes.append(_count_of(counts["duplicates"], "duplicate", "duplicates"))
     yield f"read {_count_of(counts['read'], 'record', 'records')}: {', '.join(outcomes)}"
+    if counts["thinned"]:
+        yield (
+            f"{_count_of(counts['thinned'], 'summary is', 'summaries are')} thinned: the sketch "
+            "dropped points to stay under its cap, so both bounds hold, but the radius has no "
+            "guaranteed ratio to the optimum"
+        )
     summaries = _count_of(counts["summaries"], "summary", "summaries")
     yield f"wrote {summaries} to {_display_name(job.output)} in {seconds:.1f} s"
 

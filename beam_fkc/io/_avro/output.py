@@ -12,6 +12,7 @@ import fastavro
 from fastavro.schema import to_parsing_canonical_form
 from fastavro.write import Writer
 
+from beam_fkc._engine.record import NEWEST_VERSION
 from beam_fkc.io._avro.shipped_schemas import load_schema
 from beam_fkc.io._avro.summary import summary_to_avro
 from beam_fkc.io._json_output import encode_json
@@ -23,20 +24,19 @@ _BLOCK_ROWS = 256
 _SYNC_MARKER = bytes.fromhex("8d1f6be2a47c40d59b03f7c81e5a26b9")
 
 
-def encode_summary(summary: Mapping[str, Any]) -> bytes:
-    """One summary as a bare Avro datum."""
-    return _datum("summary", summary_to_avro(summary))
+def encode_summary(summary: Mapping[str, Any], version: int = NEWEST_VERSION) -> bytes:
+    """One summary as a bare Avro datum, without the fields that came after `version`."""
+    return _datum(_schema("summary", version), summary_to_avro(summary))
 
 
 def encode_reject(entry: Mapping[str, Any]) -> bytes:
-    return _datum("reject", {**entry, "record": encode_json(entry["record"]).decode()})
+    return _datum(_schema("reject"), {**entry, "record": encode_json(entry["record"]).decode()})
 
 
 def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "summary") -> None:
     """An Avro file of datums that are already encoded."""
-    writer = Writer(
-        file, load_schema(schema), "deflate", sync_marker=_SYNC_MARKER, compression_level=1
-    )
+    newest = load_schema(schema, NEWEST_VERSION if schema == "summary" else None)
+    writer = Writer(file, newest, "deflate", sync_marker=_SYNC_MARKER, compression_level=1)
     rows = iter(rows)
     while block := list(islice(rows, _BLOCK_ROWS)):
         data = io.BytesIO(b"".join(block))
@@ -44,13 +44,13 @@ def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "s
     writer.flush()
 
 
-def _datum(schema: _Name, value: Mapping[str, Any]) -> bytes:
+def _datum(schema: Any, value: Mapping[str, Any]) -> bytes:
     out = io.BytesIO()
-    fastavro.schemaless_writer(out, _schema(schema), value)
+    fastavro.schemaless_writer(out, schema, value)
     return out.getvalue()
 
 
 @functools.cache
-def _schema(name: _Name) -> Any:
+def _schema(name: _Name, version: int | None = None) -> Any:
     """The schema without its logical types, which change no byte but slow the encoder down."""
-    return fastavro.parse_schema(json.loads(to_parsing_canonical_form(load_schema(name))))
+    return fastavro.parse_schema(json.loads(to_parsing_canonical_form(load_schema(name, version))))

@@ -4,17 +4,39 @@ import json
 from pathlib import Path
 from typing import Any, Literal
 
+from beam_fkc._engine.record import NEWEST_VERSION
+from beam_fkc._errors import UsageError
 from beam_fkc.io._avro.summary import summary_schema
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 
+#: The summary's schema in the first release. Consumers of messages are built on it, and cannot
+#: read another unless they are given it, so it stays the default.
+MESSAGE_VERSION = 2
+SUMMARY_VERSIONS = tuple(range(MESSAGE_VERSION, NEWEST_VERSION + 1))
 
-def load_schema(name: Literal["point", "summary", "reject"]) -> dict[str, Any]:
-    """The schema of an input point, a summary or a reject, as fastavro and Beam take it."""
+
+def load_schema(
+    name: Literal["point", "summary", "reject"], version: int | None = None
+) -> dict[str, Any]:
+    """The schema of an input point, a summary or a reject, as fastavro and Beam take it.
+
+    A summary's is that of plain and single-object messages, version 2, unless `version` names
+    another. Version 3 adds `thinned`.
+    """
     if name == "summary":
-        return summary_schema()
+        return summary_schema(MESSAGE_VERSION if version is None else checked_version(version))
+    if version is not None:
+        raise UsageError(f"only the summary's schema has versions, and not that of a {name}")
     # A wheel carries the folder inside the package; a checkout has it alongside.
     folder = _PACKAGE / "schemas"
     if not folder.is_dir():
         folder = _PACKAGE.parent / "schemas"
     return json.loads((folder / f"{name}.avsc").read_bytes())
+
+
+def checked_version(version: int) -> int:
+    if version not in SUMMARY_VERSIONS:
+        known = " or ".join(map(str, SUMMARY_VERSIONS))
+        raise UsageError(f"the version of the summary's schema must be {known}, not {version!r}")
+    return version

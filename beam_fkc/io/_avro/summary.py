@@ -8,6 +8,7 @@ from types import NoneType
 from typing import Any, get_args, get_origin
 
 from beam_fkc._engine.record import (
+    NEWEST_VERSION,
     RECORDS,
     IsoTime,
     JsonObject,
@@ -36,9 +37,11 @@ _AVRO_TYPES: Mapping[Any, Any] = {
 _Convert = Callable[[Any], Any]
 
 
-def summary_schema() -> dict[str, Any]:
+def summary_schema(version: int = NEWEST_VERSION) -> dict[str, Any]:
     """The order of the keys is that of every Avro file's header, so it must not change."""
     schema = _avro_type(SummaryRecord, set())
+    later = {f.name for f in fields_of(SummaryRecord) if f.default and f.default.since > version}
+    schema["fields"] = [field for field in schema["fields"] if field["name"] not in later]
     return copy.deepcopy({"type": "record", "name": None, "namespace": "beam_fkc"} | schema)
 
 
