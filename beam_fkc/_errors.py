@@ -10,4 +10,4 @@ class DataError(ValueError):
 
 
 class SketchSizeWarning(RuntimeWarning):
-    """The sketch holds most of its window, so it saves little."""
+    """The sketch holds most of its window, so it saves little; or it has reached its size limit."""

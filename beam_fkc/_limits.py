@@ -4,6 +4,7 @@ MAX_DIMENSIONS = 16_384
 MAX_GROUPS = 10_000
 MAX_K = 10_000
 MAX_OUTLIERS = 1_000
+MAX_POINTS = 1_000_000_000
 MAX_SHARDS = 1_024
 
 #: The coordinates that one sketch may hold, in bytes.

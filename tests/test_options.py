@@ -96,6 +96,7 @@ CHANGES = {
     "metric": "manhattan",
     "solver": "chen",
     "outliers": 1,
+    "max_points": 100,
     "k_per_window": 1,
     "delta": 1,
     "epsilon": 10.5,  # the default delta

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from beam_fkc._engine.settings import Settings
-from beam_fkc.core._sliding.window import SlidingWindow
+from beam_fkc.core._thinning.window import CappedWindow
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Points
 
@@ -70,7 +70,7 @@ class LocalSketch:
 
     def __init__(self, settings: Settings, data: bytes = b"") -> None:
         config = settings.config
-        self._sketch = SlidingWindow.from_bytes(data, config) if data else SlidingWindow(config)
+        self._sketch = CappedWindow.from_bytes(data, config) if data else CappedWindow(config)
 
     def feed(self, points: Points) -> tuple[()]:
         self._sketch.feed(points)

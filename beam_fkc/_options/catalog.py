@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, TypedDict
 
-from beam_fkc._limits import MAX_DIMENSIONS, MAX_K, MAX_OUTLIERS, MAX_SHARDS
+from beam_fkc._limits import MAX_DIMENSIONS, MAX_K, MAX_OUTLIERS, MAX_POINTS, MAX_SHARDS
 from beam_fkc._options import checks, parsing
 from beam_fkc._options.declare import Flag, Options, Stored, option
 from beam_fkc._options.spans import SpanLike
@@ -141,6 +141,18 @@ class RetentionOptions(ProblemOptions):
             Flag("centers", "K", parsing.integer),
             stored=Stored.IF_SET,
             page="library.md#quotas-that-follow-the-stream",
+        ),
+    )
+    max_points: int | None = field(
+        default=None,
+        metadata=option(
+            "The most points that a sketch may hold, whatever the data and the window. If that "
+            "binds, both bounds still hold, and summaries say that they are thinned.",
+            checks.integer(1, MAX_POINTS),
+            Flag("accuracy", "M", parsing.integer),
+            stored=Stored.IF_SET,
+            unset="no cap",
+            page="library.md#a-cap-on-the-points-held",
         ),
     )
     delta: float | None = field(

@@ -16,6 +16,9 @@ from beam_fkc.core.points import Group
 #: A v-attractor reaches 2γ, as a c-attractor would at this delta.
 _COMPACT_DELTA = 4.0
 
+#: A thinned sketch keeps balls apart by spans of one window's length, and a window meets two.
+GENERATIONS = 2
+
 _MICROSECOND = timedelta(microseconds=1)
 
 
@@ -38,6 +41,10 @@ class Config:
             self.variants,
             Retention(max(1, sum(self.quotas.values()))),
         )
+        #: What a thinned sketch cannot do without: each group's quota, a point for the groups that
+        #: have none, the outliers, and a ball for each generation.
+        self.least_points = sum(self.quotas.values()) + 1 + options.outliers + GENERATIONS
+        _check_cap(options, self.least_points)
 
     @property
     def resolved(self) -> dict[str, Any]:
@@ -62,6 +69,19 @@ class Config:
         window = points if micros is None else micros * _MICROSECOND
         fixed = None if "k_per_window" in keywords else dict(quotas)
         return Config(SketchOptions(fixed, window, **keywords))
+
+
+def _check_cap(options: SketchOptions, least: int) -> None:
+    if options.max_points is None:
+        return
+    if options.k_per_window is not None:
+        raise ValueError(
+            "max_points cannot be combined with k_per_window: a later window may owe centers to "
+            "any group, so the sketch must hold points of each, however many come. Give quotas"
+        )
+    if options.max_points < least:
+        needs = "these quotas and outliers need" if options.outliers else "these quotas need"
+        raise ValueError(f"max_points is {options.max_points}, but {needs} at least {least}")
 
 
 def _delta(options: SketchOptions) -> float:

@@ -18,4 +18,6 @@ def warm_up() -> None:
         sketch = FairCenterSketch({"a": 1}, window=4, metric="angular", outliers=outliers)
         sketch.update_many(X, np.array(["a"] * 4))
         sketch.query().assign(X)
+    capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
+    capped.update_many(np.eye(8), np.array(["a"] * 8))
     cache.mark_complete()

@@ -20,7 +20,7 @@ COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("dropped_radius", "<f8")]
 #: Before every age: the start of a window that nothing leaves.
 NO_START = -(2**61)
 
-_KIND, _VERSION = b"FKCC", 1
+_KIND, _VERSION = b"FKCC", 2
 
 
 class Coreset(NamedTuple):
@@ -71,13 +71,13 @@ class Coreset(NamedTuple):
             None if self.sizes is None else sorted(self.sizes.items(), key=lambda p: by_name(p[0]))
         )
         arrays = self.points.to_bytes(), self.cover.tobytes(), self.ages.tobytes()
-        return _envelope.encode(
-            _KIND, _VERSION, [*arrays, _envelope.dump_json([self.since, sizes])]
-        )
+        # Version 2 has the same parts, and says that the coreset is thinned.
+        version, numbers = 2 if self.thinned else 1, _envelope.dump_json([self.since, sizes])
+        return _envelope.encode(_KIND, version, [*arrays, numbers])
 
     @staticmethod
     def from_bytes(data: bytes | memoryview) -> "Coreset":
-        _, (points, cover, ages, numbers) = _envelope.decode(_KIND, _VERSION, data, "coreset")
+        version, (points, cover, ages, numbers) = _envelope.decode(_KIND, _VERSION, data, "coreset")
         since, sizes = _envelope.load_json(numbers)
         coreset = Coreset(
             Points.from_bytes(points),
@@ -85,6 +85,7 @@ class Coreset(NamedTuple):
             _envelope.load_array(ages, "<i8"),
             since,
             None if sizes is None else dict(sizes),
+            thinned=version == 2,
         )
         size, cells = coreset.points.size, coreset.cover["cell"].view(np.uint64)
         if not len(cells) == len(coreset.ages) == size or (size and cells.max() >= size):

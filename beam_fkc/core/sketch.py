@@ -12,7 +12,7 @@ from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, 
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
 from beam_fkc.core._sliding.buffer import CAPACITY, Row, points_of, rows_of
-from beam_fkc.core._sliding.window import SlidingWindow
+from beam_fkc.core._thinning.window import CappedWindow
 from beam_fkc.core._validation import micros, to_points
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import Metric
@@ -21,7 +21,8 @@ from beam_fkc.core.points import Group, Points
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Summary, kept_centers
 
-_KIND, _VERSION = b"FKCS", 1
+#: Version 2 holds a thinned window. Any other sketch is stored as version 1.
+_KIND, _VERSION = b"FKCS", 2
 
 _PLAIN_NAMES = (str, int, np.str_, np.int64)
 _POINTS_COMPARED = 8
@@ -30,8 +31,15 @@ _POINTS_COMPARED = 8
 class _State(NamedTuple):
     """An update ends by replacing it or by one `append`, so a signal never finds it half done."""
 
-    window: SlidingWindow
+    window: CappedWindow
     buffer: list[Row]
+    room: int  #: how many points may wait in the buffer
+
+    @staticmethod
+    def of(window: CappedWindow, buffer: list[Row]) -> "_State":
+        """A point waits only if nothing can refuse it later: not a limit, nor a user's function."""
+        room = min(CAPACITY - 1, window.recent.surely_takes())
+        return _State(window, buffer, room if window.config.metric.function is None else 0)
 
 
 class FairCenterSketch:
@@ -51,7 +59,7 @@ class FairCenterSketch:
     def __init__(self, *args: Any, **options: Any) -> None:
         with called_as("FairCenterSketch", SketchOptions):
             checked = SketchOptions(*args, **options)
-        self._state = _State(SlidingWindow(Config(checked)), [])
+        self._state = _State.of(CappedWindow(Config(checked)), [])
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse_assignment(self, FairCenterSketch, SketchOptions, name)
@@ -65,16 +73,11 @@ class FairCenterSketch:
         if row is None:
             times, ids = (None if value is None else [value] for value in (timestamp, id))
             (row,) = rows_of(self._check([x], [group], times, ids))
-        window, buffer = self._state
-        # A point waits only if nothing can refuse it later: not a limit, nor a user's function.
-        if (
-            len(buffer) + 1 < CAPACITY
-            and window.config.metric.function is None
-            and window.surely_takes(len(buffer) + 1, len(row[0]))
-        ):
+        _, buffer, room = self._state
+        if len(buffer) < room:
             buffer.append(row)
         else:
-            self._state = _State(self._settled(points_of([row])), [])
+            self._state = _State.of(self._settled(points_of([row])), [])
 
     def update_many(self, X: Any, groups: Any, timestamps: Any = None, ids: Any = None) -> None:
         """Add the rows of `X`, in order: the fast way in. All of them go in, or none.
@@ -83,7 +86,7 @@ class FairCenterSketch:
         """
         points = self._check(X, groups, timestamps, ids)
         if points.size:
-            self._state = _State(self._settled(points), [])
+            self._state = _State.of(self._settled(points), [])
 
     @takes(QueryOptions)
     def query(
@@ -101,21 +104,21 @@ class FairCenterSketch:
     @property
     def num_seen(self) -> int:
         """How many points have been added since the sketch was made."""
-        window, buffer = self._state
+        window, buffer, _ = self._state
         return window.taken + len(buffer)
 
     @property
     def num_retained(self) -> int:
-        """How many distinct points of the window the sketch holds."""
+        """How many distinct points the sketch holds: never more than `max_points`."""
         return self._settled().num_retained
 
     def to_bytes(self) -> bytes:
         """The whole sketch, with its settings, in a versioned form that has a checksum."""
-        window, buffer = self._state
+        window, buffer, _ = self._state
         settings = window.config.describe() | {"solver": window.config.options.solver}
         buffered = points_of(buffer).to_bytes() if buffer else b""
         parts = [_envelope.dump_json(settings), window.to_bytes(), buffered]
-        return _envelope.encode(_KIND, _VERSION, parts)
+        return _envelope.encode(_KIND, 1 if window.reservoir is None else 2, parts)
 
     @classmethod
     def from_bytes(cls, data: bytes, metric: Any = None) -> "FairCenterSketch":
@@ -128,10 +131,11 @@ class FairCenterSketch:
             raise ValueError("the stored sketch is damaged: a part is missing")
         settings, stored, buffered = parts
         config = _stored_config(settings, metric)
-        window = SlidingWindow.from_bytes(stored, config)
+        window = CappedWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
-        sketch._state = _State(window, [])
-        if window.pool is not None and window.pool.ids is None:
+        sketch._state = _State.of(window, [])
+        held = window.recent.pool, window.reservoir and window.reservoir.points
+        if any(points is not None and points.ids is None for points in held):
             raise ValueError("the stored sketch is damaged: its points have no ids")
         if len(buffered):
             points = Points.from_bytes(buffered)
@@ -140,12 +144,12 @@ class FairCenterSketch:
                 or points.ids is None
                 or None in points.ids.tolist()
                 or (config.retention.keeps_names and None in points.names)
-                or window.dimensions not in (None, points.vectors.shape[1])
+                or sketch._last()[0] not in (None, points.vectors.shape[1])
                 or config.metric.invalid_rows(points.vectors)
             ):
                 raise ValueError("the stored sketch is damaged: its newest points do not fit it")
             sketch._check_times(points)
-            sketch._state = _State(window, rows_of(points))
+            sketch._state = _State.of(window, rows_of(points))
         return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,9 +159,9 @@ class FairCenterSketch:
     def _config(self) -> Config:
         return self._state.window.config
 
-    def _settled(self, *more: Points) -> SlidingWindow:
+    def _settled(self, *more: Points) -> CappedWindow:
         """The window with the buffered points in it; a copy, so that a failure changes nothing."""
-        window, buffer = self._state
+        window, buffer, _ = self._state
         if buffer:
             more = (points_of(buffer), *more)
         if not more:
@@ -168,17 +172,19 @@ class FairCenterSketch:
 
     def _last(self) -> tuple[int | None, int | None]:
         """The newest point's number of features, and its time."""
-        window, buffer = self._state
+        window, buffer, _ = self._state
         if buffer:
             return len(buffer[-1][0]), buffer[-1][2]
-        times = None if window.pool is None else window.pool.times
-        return window.dimensions, None if times is None else int(times[-1])
+        if (held := window.latest) is None:
+            return None, None
+        return held.vectors.shape[1], None if held.times is None else int(held.times[-1])
 
     def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any) -> Row | None:
         """The usual good point, checked without NumPy. None leaves the verdict to `_check`."""
-        (window, buffer), (dimensions, newest) = self._state, self._last()
+        window, buffer, _ = self._state
+        dimensions, newest = (len(buffer[-1][0]), buffer[-1][2]) if buffer else self._last()
         if id is None:
-            id = window.taken + len(buffer)
+            id = window.recent.taken + len(buffer)
         if type(group) not in _PLAIN_NAMES or type(id) not in _PLAIN_NAMES:
             return None
         try:
@@ -246,7 +252,7 @@ def merge(
 
 def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:
     """Whether two metrics of one name give the same distances between some of a sketch's points."""
-    pool = sketch._state.window.pool
+    pool = sketch._state.window.latest
     if metric.function is other.function or pool is None:
         return True
     some = metric.embed(pool.vectors[:: pool.size // _POINTS_COMPARED + 1].copy())

@@ -70,5 +70,5 @@ def assert_promises(summary, X, groups, rows, quotas, factor, distance=cdist):
     radius = distance(X[rows], X[ids]).min(axis=1).max()
     best = optimum(distance(X[rows], X[rows]), groups[rows], quotas)
     assert summary.optimum_bound <= best <= radius <= summary.radius_bound
-    assert summary.radius_bound <= factor * best * (1 + 1e-7)
+    assert factor == math.inf or summary.radius_bound <= factor * best * (1 + 1e-7)
     return radius

@@ -147,7 +147,7 @@ def test_a_range_warns_only_of_data_outside_it_and_keeps_its_ladder():
         heights = set()
         for x in [0, 0, 1, 100, 50, 50, 50, 50, 50, 50]:
             sketch.update_many([[x]], ["a"])
-            heights.add(len(sketch._state.window._ladder.starts))
+            heights.add(len(sketch._state.window.recent._ladder.starts))
     assert len(heights) == 1
     for outside in (50.1, 1e6):
         with pytest.warns(RuntimeWarning, match="outside distance_range"):

@@ -39,7 +39,8 @@ def assert_robust(summary, X, groups, rows, quotas, z, factor):
     choices = np.array([sum(choice, ()) for choice in itertools.product(*each)])
     gaps = np.sort(cdist(X[rows], X[rows])[choices].min(axis=1), axis=1)
     best = gaps[:, -1 - z].min() if z < len(rows) else 0
-    assert summary.optimum_bound <= best <= summary.radius_bound <= factor * best * (1 + 1e-7)
+    assert summary.optimum_bound <= best <= summary.radius_bound
+    assert factor == math.inf or summary.radius_bound <= factor * best * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

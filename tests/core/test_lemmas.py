@@ -135,11 +135,11 @@ def run_sketch(case, compact=False, known_range=False):
             sketch.update(case.X[start], case.groups[start])
         else:
             sketch.update_many(case.X[start:end], case.groups[start:end])
-        window = sketch._settled()
+        window = sketch._settled().recent
         guesses = list(read_ladder(window))
         if not known_range:
             guesses = [g._replace(born=born.get(g.gamma, taken)) for g in guesses]
-        if window is sketch._state.window:  # Otherwise points are waiting, and will go in afresh.
+        if not sketch._state.buffer:  # Otherwise points are waiting, and will go in afresh.
             born, taken = {g.gamma: g.born for g in guesses}, end
         assert set(window.pool.ids.tolist()) == set().union(*(g.held for g in guesses))
         chosen = next(g for g in guesses if len(g.v_attractors) <= case.k)

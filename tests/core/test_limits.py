@@ -1,11 +1,14 @@
 """Past a limit the refusal is clear; short of one, the sketch says when it saves nothing."""
 
+import re
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, _limits, solve
+from beam_fkc.core._thinning import window as capped_window
 from beam_fkc.core.limits import SketchSizeWarning
 
 
@@ -18,9 +21,53 @@ def test_too_many_dimensions_groups_or_centers():
         FairCenterSketch({"a": 10_001}, 5)
 
 
-def test_a_sketch_past_its_size_refuses_the_call_and_stays_as_it_was(monkeypatch):
+@pytest.mark.parametrize("max_points", [None, 500])
+def test_a_sketch_at_the_size_limit_thins_itself_and_says_so_once(monkeypatch, max_points):
     monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
-    X, sketch = np.random.default_rng(0).normal(size=(200, 50)), FairCenterSketch({0: 1}, 1000)
+    X = np.random.default_rng(0).normal(size=(1500, 50))
+    sketch = FairCenterSketch({0: 2}, 1000, max_points=max_points)
+    sketch.update_many(X[:100], [0] * 100)
+    assert (sketch.num_retained, sketch.query().thinned) == (100, False)
+    with pytest.warns(SketchSizeWarning, match="reached its limit.*thins itself") as seen:  # noqa: PT031
+        for block in np.split(X[100:], 20):
+            sketch.update_many(block, [0] * 70)
+            sketch = FairCenterSketch.from_bytes(sketch.to_bytes())
+            assert sketch.num_retained <= 100
+    summary = sketch.query()
+    assert (len(seen), summary.thinned) == (1, True)
+    assert summary.assign(X[500:])[1].max() <= summary.radius_bound
+
+
+def test_thinning_at_the_size_limit_compares_a_point_with_few_others(monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 4000 * 8 * 20)
+    monkeypatch.setattr(capped_window, "_ROOM_AT_LIMIT", 100)
+    monkeypatch.setattr(capped_window, "thin", spy := Mock(wraps=capped_window.thin))
+    sketch = FairCenterSketch({0: 2}, None)
+    with pytest.warns(SketchSizeWarning, match="reached its limit"):
+        sketch.update_many(np.random.default_rng(0).normal(size=(4096, 20)), [0] * 4096)
+    assert sketch.num_retained <= 105
+    assert max(call.args[0].size for call in spy.mock_calls) < 1200
+
+
+def test_the_advice_of_the_warning_works():
+    X, groups = np.random.default_rng(0).normal(size=(8192, 30)), np.zeros(8192, int)
+    free = FairCenterSketch({0: 3}, 8000)
+    with pytest.warns(SketchSizeWarning, match="most of its window") as seen:
+        free.update_many(X, groups)
+    (cap,) = re.findall(r"max_points=(\d+) \(--max-points \1\)", str(seen[0].message))
+    capped = FairCenterSketch({0: 3}, 8000, max_points=int(cap))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        capped.update_many(X, groups)
+    assert len(capped.to_bytes()) < len(free.to_bytes()) / 3
+    ours, theirs = (each.query().assign(X[-8000:])[1].max() for each in (capped, free))
+    assert ours < 1.15 * theirs
+
+
+def test_one_that_cannot_be_thinned_refuses_the_call_and_stays_as_it_was(monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
+    X = np.random.default_rng(0).normal(size=(200, 50))
+    sketch = FairCenterSketch(window=1000, k_per_window=1)
     sketch.update_many(X[:90], [0] * 90)
     with pytest.raises(ValueError, match=r"outgrown its limit.*compact=True"):
         sketch.update_many(X[90:], [0] * 110)
@@ -81,7 +128,8 @@ def test_the_limit_on_groups_counts_those_of_the_window_alone():
 
 def test_one_point_too_many_is_refused_by_the_call_that_brings_it(monkeypatch):
     monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
-    X, sketch = np.random.default_rng(0).normal(size=(101, 50)), FairCenterSketch({0: 1}, 1000)
+    X = np.random.default_rng(0).normal(size=(101, 50))
+    sketch = FairCenterSketch(window=1000, k_per_window=1)
     for x in X[:100]:
         sketch.update(x, 0)
     with pytest.raises(ValueError, match="outgrown its limit"):

@@ -97,8 +97,9 @@ def mutated(rng, data):
 
 def assert_well_formed(sketch):
     """Damage that no check can see may change the answer, but not its shape."""
-    summary, held = sketch.query(), sketch._settled().pool
-    vectors = set() if held is None else set(map(tuple, held.vectors.tolist()))
+    summary, window = sketch.query(), sketch._settled()
+    held = filter(None, [window.recent.pool, window.reservoir and window.reservoir.points])
+    vectors = {tuple(vector) for points in held for vector in points.vectors.tolist()}
     assert {point.vector for point in summary.centers + summary.outliers} <= vectors
     given = Counter(center.group for center in summary.centers)
     assert given + Counter(summary.shortfall) == +Counter(summary.quotas)

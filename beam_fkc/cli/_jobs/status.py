@@ -17,6 +17,7 @@ from beam_fkc.cli._secrets import scrub
 from beam_fkc.cli._spec import STANDARD, Job
 from beam_fkc.transforms._counters import NAMESPACE
 
+_LIMIT_WARNING = "the sketch has reached its limit"
 _RANGE_WARNING = "the points have distances outside distance_range"
 
 
@@ -26,15 +27,15 @@ def say(line: str) -> None:
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Each of the sketch's two warnings once, as a line, however many keys raise it."""
-    reported: set[type[Warning]] = set()
+    """Each of the sketch's warnings once, as a line, however many keys raise it."""
+    reported: set[tuple[type[Warning], bool]] = set()
     original = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *location: Any, **more: Any) -> None:
         if category is not SketchSizeWarning and not str(message).startswith(_RANGE_WARNING):
             original(message, category, *location, **more)
-        elif category not in reported:
-            reported.add(category)
+        elif (kind := (category, str(message).startswith(_LIMIT_WARNING))) not in reported:
+            reported.add(kind)
             say(f"warning: {message}")
 
     with warnings.catch_warnings():

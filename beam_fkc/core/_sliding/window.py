@@ -1,5 +1,6 @@
 """A pool of points and a ladder of guesses over it. It trusts its input."""
 
+import math
 import struct
 import warnings
 
@@ -29,7 +30,6 @@ BLOCK = 4096
 
 _KIND, _VERSION = b"FKCW", 1
 _NUMBERS = struct.Struct("<qqq")
-_REMEDY = "Raise delta (--delta 2), set compact=True (--compact), or use fewer features"
 _NO_LADDER = Ladder.with_room(1, 0)
 _NO_ROWS = np.empty(0, np.int64)
 _PAIRS_CHECKED = 8
@@ -56,12 +56,17 @@ class SlidingWindow:
     def dimensions(self) -> int | None:
         return None if self.pool is None else self.pool.vectors.shape[1]
 
-    def surely_takes(self, count: int, dimensions: int) -> bool:
-        """Whether no `count` points can bring the sketch past a limit."""
-        return (
-            len(self._histograms) + count <= _limits.MAX_GROUPS
-            and 8 * (len(self._arrivals) + count) * dimensions <= _limits.MAX_SKETCH_BYTES
-        )
+    @property
+    def oldest_age(self) -> int | None:
+        """Of the points in the pool."""
+        return None if self.pool is None else int(self._ages(self.pool, self._arrivals)[0])
+
+    def surely_takes(self) -> int:
+        """So many more points cannot be refused for a limit, whatever they are."""
+        if not self.config.retention.counts_groups:
+            return _limits.MAX_POINTS
+        rows = _limits.MAX_SKETCH_BYTES // (8 * (self.dimensions or _limits.MAX_DIMENSIONS))
+        return min(_limits.MAX_GROUPS - len(self._histograms), rows - len(self._arrivals))
 
     def feed(self, points: Points) -> None:
         if not self.config.retention.keeps_names:
@@ -181,16 +186,18 @@ class SlidingWindow:
 
     def _check_size(self, held: int, spanned: int, dimensions: int) -> None:
         """`spanned` points have come since the oldest one held: the window has at least as many."""
-        if 8 * held * dimensions > _limits.MAX_SKETCH_BYTES:
+        config = self.config
+        # Any other sketch is thinned at the limit.
+        if config.retention.counts_groups and 8 * held * dimensions > _limits.MAX_SKETCH_BYTES:
             limit = f"{_limits.MAX_SKETCH_BYTES / 2**30:g} GiB"
-            raise ValueError(f"the sketch has outgrown its limit of {limit}. {_REMEDY}")
-        if spanned >= _limits.LARGE_WINDOW and held > 0.75 * spanned and not self._warned:
+            raise ValueError(f"the sketch has outgrown its limit of {limit}. {remedy(config)}")
+        if self._warned or config.options.max_points:
+            return
+        if spanned >= _limits.LARGE_WINDOW and held > 0.75 * spanned:
             self._warned = True
-            # One text for all sketches, so that Python shows it once however many there are.
-            message = (
-                f"the sketch holds most of its window, as it does in high dimension. {_REMEDY}"
-            )
-            warnings.warn(message, SketchSizeWarning, stacklevel=1)
+            # The text has no count in it, so that Python shows it once for a job's many sketches.
+            message = "the sketch holds most of its window, as it does in high dimension"
+            warnings.warn(f"{message}. {remedy(config)}", SketchSizeWarning, stacklevel=1)
 
     def to_bytes(self) -> bytes:
         ladder = self._ladder
@@ -218,10 +225,7 @@ class SlidingWindow:
         except (ValueError, TypeError, OverflowError, struct.error) as error:
             raise ValueError(f"the stored sketch is damaged: {error}") from None
         if not window._fits_metric():
-            raise ValueError(
-                f"the metric, {config.metric.name}, gives other distances than the stored sketch "
-                "holds: it was made with another function of that name"
-            )
+            raise other_metric(config)
         return window
 
     def _load(self, numbers: memoryview, pool: memoryview, *arrays: memoryview) -> None:
@@ -259,6 +263,21 @@ class SlidingWindow:
             raise ValueError("its points are out of order")
         if any(own[0, -1] > ages[-1] for own in self._histograms.values()):
             raise ValueError("its group sizes are ahead of its points")
+
+
+def remedy(config: Config) -> str:
+    """What to set for a smaller sketch."""
+    if config.retention.counts_groups:
+        return "Set compact=True (--compact), or give quotas and set max_points (--max-points)"
+    cap = max(2, math.ceil(4 * config.least_points / 1000)) * 1000
+    return f"Set max_points={cap} (--max-points {cap}) to bound its memory and its time"
+
+
+def other_metric(config: Config) -> ValueError:
+    return ValueError(
+        f"the metric, {config.metric.name}, gives other distances than the stored sketch "
+        "holds: it was made with another function of that name"
+    )
 
 
 def _native(array: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What keeps a sketch under `max_points`: a reservoir of older points, beside the ladder."""

@@ -1,0 +1,124 @@
+"""Exact nearest neighbors among the rows of one table, many queries at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import float32, uint64
+
+from beam_fkc.core._jit.decorators import jit_entry, jit_fastmath, jit_noalloc
+from beam_fkc.core._products import Float32Rows
+from beam_fkc.core.distance import SQUARES, MetricSpec, from_rdist, rdist
+from beam_fkc.core.metrics import Metric
+
+#: One call of the kernel takes at most this many queries, and compares this many coordinates.
+_QUERIES, _COORDINATES = 192, 2**29
+
+_RUN = 64
+_NO_PRODUCTS = np.empty((0, 0), np.float32)
+
+
+class Table(NamedTuple):
+    """Points, ready to be measured."""
+
+    metric: Metric
+    coords: np.ndarray
+    narrow: Float32Rows | None  #: where the metric has products
+
+    @staticmethod
+    def of(metric: Metric, vectors: np.ndarray) -> "Table":
+        coords = metric.embed(vectors)
+        narrow = Float32Rows.of(coords) if metric.spec.kind == SQUARES else None
+        return Table(metric, coords, narrow)
+
+
+class _Tile(NamedTuple):
+    """Some queries against all candidates. `low` is infinite for a candidate that was removed."""
+
+    queries: np.ndarray  #: rows
+    limits: np.ndarray  #: query -> how many of the first candidates it may take
+    candidates: np.ndarray  #: rows
+    products: np.ndarray  #: [query, candidate], or empty
+    low: np.ndarray  #: of each candidate, as in `Float32Rows`
+    high: np.ndarray
+    error: np.ndarray  #: query -> its own `high - low`
+
+
+class Candidates:
+    """Rows of a table to search among. Of several that are equally near, the first is taken."""
+
+    def __init__(self, table: Table, rows: np.ndarray) -> None:
+        self.rows, self._table = rows, table
+        if (narrow := table.narrow) is None:
+            self._low = self._high = np.zeros(len(rows), np.float32)
+        else:
+            self._low, self._high = narrow.low[rows], narrow.high[rows]
+            self._matrix = narrow.rows.take(rows, axis=0)
+
+    def remove(self, positions: np.ndarray) -> None:
+        self._low[positions] = self._high[positions] = np.inf
+
+    def nearest(
+        self, queries: np.ndarray, limits: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each of these rows, the position of its nearest candidate, and their distance.
+
+        With `limits`, which ascend, a query sees only that many candidates. It must see one.
+        """
+        metric, coords, narrow = self._table
+        limits = np.full(len(queries), len(self.rows)) if limits is None else limits
+        positions, distances = np.zeros(len(queries), np.int64), np.empty(len(queries))
+        step = min(_QUERIES, 1 + _COORDINATES // (len(self.rows) * (coords.shape[1] + 16)))
+        for start in range(0, len(queries), step):
+            part = slice(start, start + step)
+            rows, products, error = queries[part], _NO_PRODUCTS, self._low
+            if narrow is not None:
+                products = narrow.rows.take(rows, axis=0) @ self._matrix[: limits[part][-1]].T
+                error = narrow.high[rows] - narrow.low[rows]
+            tile = _Tile(rows, limits[part], self.rows, products, self._low, self._high, error)
+            metric.run(_nearest, coords, tile, positions[part], distances[part])
+        return positions, distances
+
+
+@jit_fastmath
+def _least(squares: np.ndarray, products: np.ndarray, query: int, start: int, stop: int) -> float:
+    """The least `squares[j] - 2 * products[query, j]` for j in [start, stop)."""
+    least = float32(np.inf)
+    for j in range(uint64(start), uint64(stop)):
+        value = squares[j] - float32(2) * products[uint64(query), j]
+        least = value if value < least else least
+    return least
+
+
+@jit_noalloc
+def _search(spec: MetricSpec, coords: np.ndarray, tile: _Tile, query: int) -> tuple[int, float]:
+    """The nearest candidate's position and reduced distance.
+
+    Products rule out each candidate whose lower bound is over the least upper bound.
+    """
+    limit, filtered = tile.limits[query], len(tile.products) > 0
+    ceiling, position, least = math.inf, 0, math.inf
+    if filtered:
+        ceiling = np.float64(_least(tile.high, tile.products, query, 0, limit)) + tile.error[query]
+    for start in range(0, limit, _RUN):
+        stop = min(limit, start + _RUN)
+        if filtered and _least(tile.low, tile.products, query, start, stop) > ceiling:
+            continue
+        for j in range(start, stop):
+            lower = tile.low[j] - (float32(2) * tile.products[query, j] if filtered else float32(0))
+            if lower <= ceiling and lower < math.inf:
+                reduced = rdist(spec, coords, tile.queries[query], tile.candidates[j])
+                if reduced < least:
+                    position, least = j, reduced
+                if reduced == 0:
+                    return position, least
+    return position, least
+
+
+@jit_entry
+def _nearest(
+    spec: MetricSpec, coords: np.ndarray, tile: _Tile, positions: np.ndarray, distances: np.ndarray
+) -> None:
+    for query in range(len(positions)):
+        positions[query], reduced = _search(spec, coords, tile, query)
+        distances[query] = from_rdist(spec, reduced)

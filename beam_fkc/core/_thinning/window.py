@@ -1,0 +1,174 @@
+"""A sliding window under a cap: a ladder for the newest points, a reservoir for older ones."""
+
+import copy
+import warnings
+
+from beam_fkc import _limits
+from beam_fkc._errors import SketchSizeWarning
+from beam_fkc.core import _envelope
+from beam_fkc.core._config import Config
+from beam_fkc.core._sliding.window import BLOCK, SlidingWindow, other_metric, remedy
+from beam_fkc.core._thinning.reservoir import Reservoir
+from beam_fkc.core._thinning.thin import thin
+from beam_fkc.core.coreset import NO_START, Coreset
+from beam_fkc.core.points import Points
+
+#: Under this many points, a step's fixed costs would outweigh its work.
+_LEAST_STEP = 256
+
+#: The room of a reservoir that only the size limit called for. Each point that is thinned is
+#: compared with about as many.
+_ROOM_AT_LIMIT = 16_384
+_SHARE = 0.5
+
+_KIND, _VERSION = b"FKCT", 1
+
+
+class CappedWindow:
+    """Until the ladder outgrows the cap it is that ladder, in its answers and in its bytes.
+
+    Its parts are replaced and never changed, so `copy.copy` gives an independent sketch.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.recent = SlidingWindow(config)  #: all points since the last spill
+        self.reservoir: Reservoir | None = None  #: those before it, while one is in the window
+
+    @property
+    def taken(self) -> int:
+        return self.recent.taken
+
+    @property
+    def num_retained(self) -> int:
+        return self.recent.num_retained + (0 if self.reservoir is None else self.reservoir.size)
+
+    @property
+    def latest(self) -> Points | None:
+        """Some of the points that it holds. The last is the newest."""
+        if self.recent.pool is None and self.reservoir is not None:
+            return self.reservoir.points
+        return self.recent.pool
+
+    def feed(self, points: Points) -> None:
+        dimensions, start = points.vectors.shape[1], 0
+        if (held := self.latest) is not None and held.vectors.shape[1] != dimensions:
+            raise ValueError(f"the sketch holds points of {held.vectors.shape[1]} features")
+        cap = self._cap(dimensions)
+        while start < points.size:
+            stop, recent = start + self._step(cap), copy.copy(self.recent)
+            recent.feed(points.take(slice(start, stop)))
+            self.recent, start = recent, stop
+            if self.reservoir is not None:
+                self.reservoir = self.reservoir.from_age(self._since(None))
+            if self.num_retained > cap:
+                self._spill(cap)
+
+    def evict(self, now: int) -> None:
+        """Forget the points of a time window that are before `now` less its length."""
+        if self.reservoir is not None:
+            self.reservoir = self.reservoir.from_age(self._since(now))
+        self.recent = copy.copy(self.recent)
+        self.recent.evict(now)
+
+    def coreset(self, now: int | None = None) -> Coreset:
+        recent = self.recent.coreset(now)
+        if self.reservoir is None:
+            return recent
+        since = self._since(now)
+        if (older := self.reservoir.from_age(since)) is None:
+            return recent
+        return Coreset.union([older.coreset(self.config.metric, since), recent])
+
+    def _since(self, now: int | None) -> int:
+        """The least age in the window."""
+        config, latest = self.config, self.latest
+        if config.micros is None:
+            return NO_START if config.points is None else self.taken - config.points
+        assert latest is not None
+        assert latest.times is not None
+        return (int(latest.times[-1]) + 1 if now is None else now) - config.micros
+
+    def _cap(self, dimensions: int) -> int:
+        """`max_points`, or what the size limit allows if that is less."""
+        config = self.config
+        if config.retention.counts_groups:  # It cannot be thinned, and its ladder keeps the limit.
+            return _limits.MAX_POINTS
+        limit = max(_limits.MAX_SKETCH_BYTES // (8 * dimensions), config.least_points)
+        return min(limit, config.options.max_points or limit)
+
+    def _step(self, cap: int) -> int:
+        """How many points the ladder takes next: while thinned, not many more than can fit."""
+        if self.reservoir is None:
+            return BLOCK
+        return min(BLOCK, max(cap - self.num_retained + 1, cap // 8, _LEAST_STEP))
+
+    def _spill(self, cap: int) -> None:
+        """Move the ladder's coreset into the reservoir, and leave half of the cap to a new one."""
+        config, reservoir, since = self.config, self.reservoir, self._since(None)
+        spare = int((cap - config.least_points) * _SHARE)
+        if cap != config.options.max_points:
+            spare = min(spare, _ROOM_AT_LIMIT)
+            if reservoir is None:
+                _warn_of_the_limit(config)
+        room, spilled = (
+            config.least_points + spare,
+            Reservoir.of(self.recent.coreset(), config.metric),
+        )
+        # In pieces, so that the work for each point depends on the room alone.
+        pieces = -(-spilled.size // max(2 * room, 4 * _LEAST_STEP))
+        for number in range(pieces):
+            rows = slice(number * spilled.size // pieces, (number + 1) * spilled.size // pieces)
+            piece = spilled.take(rows)
+            whole = piece if reservoir is None else reservoir.followed_by(piece)
+            reservoir = thin(whole, config, room, since, piece.size)
+        recent = SlidingWindow(config)
+        recent.taken = self.taken
+        self.recent, self.reservoir = recent, reservoir
+
+    def to_bytes(self) -> bytes:
+        if self.reservoir is None:
+            return self.recent.to_bytes()
+        parts = [self.recent.to_bytes(), *self.reservoir.to_parts(self.config.metric)]
+        return _envelope.encode(_KIND, _VERSION, parts)
+
+    @staticmethod
+    def from_bytes(data: bytes | memoryview, config: Config) -> "CappedWindow":
+        window = CappedWindow(config)
+        if data[:4] != _KIND:
+            window.recent = SlidingWindow.from_bytes(data, config)
+            return window
+        _, parts = _envelope.decode(_KIND, _VERSION, data, "stored sketch")
+        window.recent = SlidingWindow.from_bytes(parts[0] if parts else b"", config)
+        try:
+            window.reservoir, fits_metric = Reservoir.from_parts(config, parts[1:])
+            window._check_parts_fit(window.reservoir)
+        except ValueError as error:
+            raise ValueError(f"the stored sketch is damaged: {error}") from None
+        if not fits_metric:
+            raise other_metric(config)
+        return window
+
+    def _check_parts_fit(self, reservoir: Reservoir) -> None:
+        config, older, pool = self.config, reservoir.points, self.recent.pool
+        cap = config.options.max_points or _limits.MAX_POINTS
+        if config.retention.counts_groups or self.num_retained > cap:
+            raise ValueError("its thinned points do not fit its settings")
+        if pool is not None and (
+            pool.vectors.shape[1] != older.vectors.shape[1]
+            or (pool.times is None) != (older.times is None)
+        ):
+            raise ValueError("its thinned points are unlike its others")
+        newest, following = int(reservoir.ages[-1]), self.recent.oldest_age
+        if config.micros is None:  # Ages are arrival numbers, which no two points share.
+            following = (self.taken if following is None else following) - 1
+        if (following is not None and newest > following) or reservoir.until.min() < self._since(
+            None
+        ):
+            raise ValueError("its thinned points are out of order")
+
+
+def _warn_of_the_limit(config: Config) -> None:
+    limit = f"{_limits.MAX_SKETCH_BYTES / 2**30:g} GiB"
+    message = f"the sketch has reached its limit of {limit}, and thins itself. {remedy(config)}"
+    warnings.warn(message, SketchSizeWarning, stacklevel=1)
