@@ -3,6 +3,7 @@
 import numpy as np
 
 from beam_fkc.core._jit import cache
+from beam_fkc.core._sliding.high_dimension import LEAST_AXES, LEAST_ROWS
 from beam_fkc.core.sketch import FairCenterSketch
 
 
@@ -18,6 +19,8 @@ def warm_up() -> None:
         sketch = FairCenterSketch({"a": 1}, window=4, metric="angular", outliers=outliers)
         sketch.update_many(X, np.array(["a"] * 4))
         sketch.query().assign(X)
+    wide = np.sin(np.arange(LEAST_ROWS * 2.0 * LEAST_AXES) ** 2).reshape(LEAST_ROWS, -1)
+    FairCenterSketch({"a": 1}, window=LEAST_ROWS).update_many(wide, np.full(LEAST_ROWS, "a"))
     capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
     capped.update_many(np.eye(8), np.array(["a"] * 8))
     cache.mark_complete()

@@ -135,6 +135,15 @@ def distances_from(spec: MetricSpec, coords: np.ndarray, row: int, out: np.ndarr
         out[other] = from_rdist(spec, rdist(spec, coords, row, other))
 
 
+@jit_inline
+def _largest_magnitude(vectors: np.ndarray, row: int) -> float:
+    """Never 0. Magnitudes order as their bits do, which vector instructions can compare."""
+    bits = np.int64(1)
+    for axis in range(vectors.shape[1]):
+        bits = max(bits, np.float64(abs(vectors[row, axis])).view(np.int64))
+    return np.int64(bits).view(np.float64)
+
+
 @jit_entry
 def onto_sphere(vectors: np.ndarray, degrees: bool, out: np.ndarray) -> None:
     """Unit vectors: of (latitude, longitude) in degrees, or in the direction of each row."""
@@ -145,11 +154,10 @@ def onto_sphere(vectors: np.ndarray, degrees: bool, out: np.ndarray) -> None:
             out[i, 1] = math.cos(latitude) * math.sin(longitude)
             out[i, 2] = math.sin(latitude)
             continue
-        largest, total = 5e-324, 0.0
-        for axis in range(vectors.shape[1]):
-            largest = max(largest, abs(vectors[i, axis]))
+        largest, total = _largest_magnitude(vectors, i), 0.0
         for axis in range(vectors.shape[1]):
             out[i, axis] = vectors[i, axis] / largest
+        for axis in range(vectors.shape[1]):  # Apart, so that the divisions are vectorized.
             total += out[i, axis] * out[i, axis]
         length = math.sqrt(max(total, 1.0))
         for axis in range(vectors.shape[1]):

@@ -50,6 +50,14 @@ class Ladder(NamedTuple):
         )
 
 
+class BlockRows(NamedTuple):
+    """Which rows of an update are which: the pool comes first, then the new points."""
+
+    group_index: np.ndarray  #: row -> its group's entry in `reps_per_group`
+    live: int  #: rows before this have left the window
+    fresh: int  #: rows from this on are new, and in the window
+
+
 class KernelParams(NamedTuple):
     """The settings that the update needs."""
 

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, uint32, uint64
+from numba import float32, int64, uint32, uint64
 
 from beam_fkc.core._jit.decorators import jit_alloc, jit_inline, jit_noalloc
 from beam_fkc.core._jit.intrinsics import LANES, highest_bit, near_lanes
@@ -18,6 +18,7 @@ from beam_fkc.core.distance import (
     LARGEST,
     SQUARES,
     MetricSpec,
+    rdist,
     rdist_inline,
     varied_axes,
 )
@@ -34,6 +35,8 @@ class AttractorIndex(NamedTuple):
     tiles: np.ndarray  #: [position // 64, axis, position % 64] -> the attractor's projection
     position: np.ndarray  #: row -> the position of the attractor that took it
     offset: np.ndarray  #: row -> its reduced distance to that attractor
+    newest: np.ndarray  #: a bucket of the grid -> the position of its newest attractor
+    older: np.ndarray  #: position -> that of the next older attractor in its bucket
 
 
 @jit_alloc
@@ -60,7 +63,10 @@ def new_index(spec: MetricSpec, coords: np.ndarray) -> AttractorIndex:
         np.empty(rows, np.int32),
         np.empty(rows),
     )
-    return AttractorIndex(spec, coords, projections, scale, attractors, tiles, position, offset)
+    newest, older = np.empty(2 * rows, np.int32), np.empty(rows, np.int32)
+    return AttractorIndex(
+        spec, coords, projections, scale, attractors, tiles, position, offset, newest, older
+    )
 
 
 @jit_noalloc
@@ -75,7 +81,7 @@ def insert(index: AttractorIndex, position: int, row: int) -> None:
 
 
 @jit_noalloc
-def _projected_limit(index: AttractorIndex, limit: float) -> float:
+def projected_limit_of(index: AttractorIndex, limit: float) -> float:
     """A squared distance that projections of points within `limit` keep to, rounding included."""
     axes = index.projections.shape[1]
     reach = (math.sqrt(limit) if index.spec.kind == SQUARES else limit) * index.scale
@@ -111,23 +117,37 @@ def _assign(
 
 
 @jit_noalloc
-def attract(
-    index: AttractorIndex, start: int, stop: int, count: int, limit: float, most: int
-) -> int:
-    """Each row from `start` toward `stop` joins an attractor within `limit` or becomes one.
+def closest_pair(index: AttractorIndex, first: int, count: int) -> float:
+    """The least reduced distance between the attractors at the positions in [first, count)."""
+    least = math.inf
+    projected_limit = projected_limit_of(index, least)
+    for position in range(first + 1, count):
+        row = int64(index.attractors[position])
+        for tile in range(first >> 6, (position + 63) >> 6):
+            near = near_lanes(index.tiles, tile, index.projections, row, projected_limit)
+            while near:
+                bit = highest_bit(near)
+                near ^= uint64(1) << uint64(bit)
+                if first <= (tile << 6) + bit < position:
+                    other = int64(index.attractors[(tile << 6) + bit])
+                    distance = rdist(index.spec, index.coords, max(row, other), min(row, other))
+                    if distance < least:
+                        least, projected_limit = distance, projected_limit_of(index, distance)
+    return least
 
-    The index holds `count` attractors at first, and their number at the end is returned. Only the
-    newest `most` attract. A backward scan ends as soon as it has that many.
-    """
-    projected_limit = _projected_limit(index, limit)
+
+@jit_noalloc
+def scan(
+    index: AttractorIndex, start: int, stop: int, count: int, limit: float, most: int, enough: int
+) -> tuple[int, int]:
+    """`grid.attract`, until there are `enough` attractors. Returns the next row and the count."""
+    projected_limit = projected_limit_of(index, limit)
     direction = 1 if start <= stop else -1
     row = start
-    while row != stop:
+    while row != stop and count < enough:
         if not _assign(index, row, max(0, count - most), count, limit, projected_limit):
             insert(index, count, row)
             index.position[row], index.offset[row] = count, 0.0
             count += 1
-            if direction < 0 and count == most:
-                break
         row += direction
-    return count
+    return row, count

@@ -5,19 +5,27 @@ import math
 import numpy as np
 from numba import int64
 
-from beam_fkc.core._jit.decorators import jit_alloc, jit_entry, jit_noalloc
-from beam_fkc.core._sliding.guess import BlockRows, update_coreset, update_validation
+from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
+from beam_fkc.core._sliding.guess import update_c_attractors, update_validation
 from beam_fkc.core._sliding.ladder import (
     C_ATTRACTORS,
     EXPIRED,
     REPS,
     V_ATTRACTORS,
+    BlockRows,
     KernelParams,
     Ladder,
 )
-from beam_fkc.core._sliding.neighbors import new_index
-from beam_fkc.core.distance import MetricSpec, from_rdist, rdist, rdist_inline, to_rdist
+from beam_fkc.core._sliding.neighbors import closest_pair, new_index
+from beam_fkc.core._sliding.representatives import Attraction, keep_representatives
+from beam_fkc.core.distance import MetricSpec, from_rdist, rdist_inline, to_rdist
 from beam_fkc.core.metrics import Metric
+
+#: For a guess's cells: the guess of the old ladder that they go on from, and the reduced distance
+#: that their attractors reach.
+PLAN = np.dtype([("source", "<i8"), ("limit", "<f8")])
+
+_NO_PLANS = np.empty(0, PLAN)
 
 
 @jit_noalloc
@@ -28,15 +36,6 @@ def _exponent(base: float, distance: float) -> int:
     while 2 * math.pow(base, float(exponent)) < distance:
         exponent += 1
     return exponent
-
-
-@jit_noalloc
-def _closest_pair(spec: MetricSpec, coords: np.ndarray, rows: np.ndarray, count: int) -> float:
-    least = math.inf
-    for i in range(count):
-        for j in range(i):
-            least = min(least, rdist(spec, coords, int64(rows[i]), int64(rows[j])))
-    return from_rdist(spec, least) if count > 1 else math.inf
 
 
 @jit_noalloc
@@ -55,8 +54,8 @@ def _reach(spec: MetricSpec, coords: np.ndarray, block: BlockRows, old: Ladder) 
     return from_rdist(spec, farthest)
 
 
-@jit_alloc
-def _drop_unused(ladder: Ladder, guesses: int, kept: np.ndarray) -> int:
+@jit_entry
+def drop_unused(ladder: Ladder, guesses: int, kept: np.ndarray) -> int:
     """Write to `kept` the rows that some guess holds, renumber the ladder, and count them."""
     rows, ends = len(kept), ladder.starts[guesses]
     number = np.zeros(rows + 1, np.int32)  # The last entry is EXPIRED's.
@@ -90,11 +89,13 @@ def _update(
     block: BlockRows,
     new: Ladder,
     kept: np.ndarray,
+    plans: np.ndarray,
 ) -> tuple[int, int, int, bool]:
     """Write the ladder after the block to `new`, and the rows that it holds to `kept`.
 
     Returns its lowest exponent, its number of guesses (0 if `new` is too small), the number of
-    rows kept, and whether a distance was out of range.
+    rows kept, and whether a distance was out of range. Unless `plans` is empty, it is written in
+    place of the cells.
 
     A guess below the old ladder starts as a copy of the floor, and one above it as a copy of the
     top. The first guess left with one v-attractor is complete, and becomes the new top.
@@ -105,7 +106,9 @@ def _update(
     skip = not params.compact
     count, indexed, skip = update_validation(index, block, params, 0.0, skip, old, int64(0), found)
 
-    closest, reach = _closest_pair(spec, coords, found, count), _reach(spec, coords, block, old)
+    closest = closest_pair(index, indexed - count, indexed)
+    closest = from_rdist(spec, closest) if count > 1 else math.inf
+    reach = _reach(spec, coords, block, old)
     top = _exponent(params.base, reach if count > 1 or stored else 1.0)
     top = max(top, old.lowest + stored - 1) if stored else top
     lowest, last = min(_exponent(params.base, closest), top), -(1 << 40)
@@ -127,16 +130,27 @@ def _update(
         for entry in range(count):
             new.v_attractors[v_used + entry] = found[entry]
         horizon = int64(found[0]) if count > k else block.live
-        c_attractors, reps = new.c_attractors[c_used:], new.reps[r_used:]
-        c_count, r_count = update_coreset(
-            index, block, params, gamma, horizon, indexed, old, source, c_attractors, reps
-        )
+        limit, c_count, r_count = to_rdist(spec, params.delta * gamma / 2), 0, 0
+        if len(plans):
+            plans[guess].source, plans[guess].limit = source, limit
+        else:
+            if not params.compact:  # Otherwise the v-attractors in the index serve.
+                indexed = update_c_attractors(index, block, limit, horizon, old, source)
+            attraction = Attraction(
+                index.attractors[:indexed],
+                index.position[block.fresh :],
+                index.offset[block.fresh :],
+            )
+            c_attractors, reps = new.c_attractors[c_used:], new.reps[r_used:]
+            c_count, r_count = keep_representatives(
+                attraction, block, params, horizon, old, source, c_attractors, reps
+            )
         exponent = lowest + guess
         guess += 1
         starts[guess, V_ATTRACTORS] = v_used + count
         starts[guess, C_ATTRACTORS], starts[guess, REPS] = c_used + c_count, r_used + r_count
         if exponent > top or (count <= 1 and exponent > last):
-            return lowest, guess, _drop_unused(new, guess, kept), outside
+            return lowest, guess, drop_unused(new, guess, kept), outside
         gamma = math.pow(params.base, float(exponent))
         source = min(max(exponent - old.lowest + 1, 0), stored)
         limit = math.inf if exponent == top else to_rdist(spec, 2 * gamma)
@@ -149,11 +163,33 @@ def update(
     metric: Metric, params: KernelParams, old: Ladder, coords: np.ndarray, block: BlockRows
 ) -> tuple[Ladder, np.ndarray, bool]:
     """The ladder after the block, the rows it holds, and whether a distance was out of range."""
+    ladder, kept, _, outside = _run(metric, params, old, coords, block, cells=True)
+    return ladder, kept, outside
+
+
+def update_v_attractors(
+    metric: Metric, params: KernelParams, old: Ladder, coords: np.ndarray, block: BlockRows
+) -> tuple[Ladder, np.ndarray, np.ndarray, bool]:
+    """Like `update`, but in place of each guess's cells it gives their PLAN."""
+    return _run(metric, params, old, coords, block, cells=False)
+
+
+def _run(
+    metric: Metric,
+    params: KernelParams,
+    old: Ladder,
+    coords: np.ndarray,
+    block: BlockRows,
+    cells: bool,
+) -> tuple[Ladder, np.ndarray, np.ndarray, bool]:
     kept = np.empty(len(coords), np.int64)
     most_guesses, most_entries = 2 * len(old.starts) + 64, 2 * len(old.reps) + 6 * len(coords) + 64
     while True:  # It is rare for one block to outgrow that room.
         new = Ladder.with_room(most_guesses, most_entries)
-        lowest, guesses, count, outside = metric.run(_update, params, old, coords, block, new, kept)
+        plans = _NO_PLANS if cells else np.empty(most_guesses, PLAN)
+        lowest, guesses, count, outside = metric.run(
+            _update, params, old, coords, block, new, kept, plans
+        )
         if guesses:
-            return new.trimmed(lowest, guesses), kept[:count], outside
+            return new.trimmed(lowest, guesses), kept[:count], plans[:guesses], outside
         most_guesses, most_entries = 4 * most_guesses, 4 * most_entries

@@ -11,7 +11,7 @@ from beam_fkc._errors import SketchSizeWarning
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
 from beam_fkc.core._sliding.gather import gather
-from beam_fkc.core._sliding.guess import BlockRows
+from beam_fkc.core._sliding.high_dimension import products_pay, update_by_products
 from beam_fkc.core._sliding.histogram import (
     CountHistograms,
     counted,
@@ -19,7 +19,14 @@ from beam_fkc.core._sliding.histogram import (
     load_histograms,
     sizes_since,
 )
-from beam_fkc.core._sliding.ladder import REP, KernelParams, Ladder, check_ladder, measured_pairs
+from beam_fkc.core._sliding.ladder import (
+    REP,
+    BlockRows,
+    KernelParams,
+    Ladder,
+    check_ladder,
+    measured_pairs,
+)
 from beam_fkc.core._sliding.update import update
 from beam_fkc.core.coreset import COVER, NO_START, Coreset
 from beam_fkc.core.own_metric import TOLERANCE
@@ -129,7 +136,12 @@ class SlidingWindow:
         config, taken = self.config, self.taken + block.size
         if self.pool is not None and self.dimensions != block.vectors.shape[1]:
             raise ValueError(f"the sketch holds points of {self.dimensions} features")
-        points = block if self.pool is None else Points.concat([self.pool, block])
+        old, new = block.vectors[:0] if self.pool is None else self.pool.vectors, block.vectors
+        parts = [block] if self.pool is None else [self.pool, block]
+        if by_products := products_pay(config, old, new):
+            # These vectors are many, so they are copied only once it is known which stay.
+            parts = [part._replace(vectors=part.vectors[:, :0]) for part in parts]
+        points = Points.concat(parts)
         arrivals = np.concatenate([self._arrivals, np.arange(self.taken, taken)])
         if config.retention.keeps_names:
             points = points.trimmed()
@@ -137,13 +149,13 @@ class SlidingWindow:
         since = self._since(int(ages[-1]) + 1)
         histograms = self._counted(block, ages[-block.size :], since)
         live = max(self._live, int(ages.searchsorted(since)))
-        ladder, kept, outside = update(
-            config.metric,
-            params,
-            self._ladder,
-            config.metric.embed(_native(points.vectors)),
-            BlockRows(_native(group_index), live, max(live, len(self._arrivals))),
-        )
+        rows = BlockRows(_native(group_index), live, max(live, len(self._arrivals)))
+        metric, before = config.metric, self._ladder
+        if by_products:
+            ladder, kept, outside = update_by_products(metric, params, before, old, new, rows)
+        else:
+            coords = metric.embed(_native(points.vectors))
+            ladder, kept, outside = update(metric, params, before, coords, rows)
         if outside:
             warnings.warn(
                 f"the points have distances outside distance_range={config.options.distance_range}"
@@ -151,8 +163,11 @@ class SlidingWindow:
                 RuntimeWarning,
                 stacklevel=1,
             )
-        self._check_size(len(kept), taken - int(arrivals[live]), points.vectors.shape[1])
-        self._ladder, self.pool, self._arrivals = ladder, points.take(kept), arrivals[kept]
+        self._check_size(len(kept), taken - int(arrivals[live]), new.shape[1])
+        pool = points.take(kept)
+        if by_products:
+            pool = pool._replace(vectors=_taken(old, new, kept))
+        self._ladder, self.pool, self._arrivals = ladder, pool, arrivals[kept]
         self.taken, self._live, self._histograms = taken, 0, histograms
 
     def _kernel_params(self, points: Points) -> tuple[np.ndarray, KernelParams]:
@@ -278,6 +293,15 @@ def other_metric(config: Config) -> ValueError:
         f"the metric, {config.metric.name}, gives other distances than the stored sketch "
         "holds: it was made with another function of that name"
     )
+
+
+def _taken(old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`np.concatenate([old, new])[rows]`, for rows in order."""
+    taken, cut = np.empty((len(rows), new.shape[1])), rows.searchsorted(len(old))
+    # In its default mode, `take` would write to a buffer first.
+    old.take(rows[:cut], axis=0, out=taken[:cut], mode="clip")
+    new.take(rows[cut:] - len(old), axis=0, out=taken[cut:], mode="clip")
+    return taken
 
 
 def _native(array: np.ndarray) -> np.ndarray:
