@@ -12,18 +12,13 @@ _LOOK_PAST = 1 / 16
 
 
 def prune(
-    table: Table,
-    lists: Sequence[np.ndarray],
-    most: int,
-    protected: np.ndarray | None = None,
-    radii: np.ndarray | None = None,
+    table: Table, lists: Sequence[np.ndarray], most: int, protected: np.ndarray
 ) -> np.ndarray:
     """At most `most` of the rows in `lists`, well spread. No list is empty.
 
     A row is dropped in favour of the nearest that is before it in its own list, the least distance
     first. So a list's first row stays, and so do those that `protected` flags: `most` must allow
-    for them. With `radii`, rows are balls: a ball's radius adds to its distance, and the ball that
-    takes it in grows. Both arrays have an entry for each row of the table.
+    for them.
     """
     rows = np.concatenate(lists)
     if len(rows) <= most:
@@ -31,9 +26,8 @@ def prune(
     starts = np.cumsum([0, *map(len, lists)]).tolist()
     searches = [Candidates(table, each) for each in lists]
     # The arrays below are by position in `rows`.
-    droppable = np.ones(len(rows), bool) if protected is None else ~protected[rows]
+    droppable = ~protected[rows]
     droppable[starts[:-1]] = False
-    radius = np.zeros(len(rows)) if radii is None else radii[rows]
     held, stale = np.ones(len(rows), bool), droppable
     target, gap = np.zeros(len(rows), np.int64), np.zeros(len(rows))
     while (excess := int(held.sum()) - most) > 0:
@@ -42,14 +36,12 @@ def prune(
                 search.remove(np.flatnonzero(~held[start:stop]))
                 nearest, gap[start + own] = search.nearest(search.rows[own], own)
                 target[start + own] = start + nearest
-        cost, left = gap + radius, np.flatnonzero(held & droppable)
+        left = np.flatnonzero(held & droppable)
         assert len(left) >= excess
-        cheapest = left[np.argsort(cost[left], kind="stable")[: excess + int(most * _LOOK_PAST)]]
+        cheapest = left[np.argsort(gap[left], kind="stable")[: excess + int(most * _LOOK_PAST)]]
         dropped = np.sort(cheapest)[::-1].copy()
         dropped = dropped[: _drop(dropped, target, excess, np.zeros(len(rows), bool))]
         held[dropped] = False
-        if radii is not None:
-            np.maximum.at(radius, target[dropped], cost[dropped])
         stale = held & droppable & ~held[target]
     return rows[held]
 

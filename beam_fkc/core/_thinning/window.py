@@ -19,7 +19,6 @@ _LEAST_STEP = 256
 #: The room of a reservoir that only the size limit called for. Each point that is thinned is
 #: compared with about as many.
 _ROOM_AT_LIMIT = 16_384
-_SHARE = 0.5
 
 _KIND, _VERSION = b"FKCT", 1
 
@@ -34,6 +33,12 @@ class CappedWindow:
         self.config = config
         self.recent = SlidingWindow(config)  #: all points since the last spill
         self.reservoir: Reservoir | None = None  #: those before it, while one is in the window
+
+    def __copy__(self) -> "CappedWindow":
+        """Several times faster than the default, which each update would feel."""
+        other = object.__new__(CappedWindow)
+        vars(other).update(vars(self))
+        return other
 
     @property
     def taken(self) -> int:
@@ -56,9 +61,10 @@ class CappedWindow:
             raise ValueError(f"the sketch holds points of {held.vectors.shape[1]} features")
         cap = self._cap(dimensions)
         while start < points.size:
-            stop, recent = start + self._step(cap), copy.copy(self.recent)
-            recent.feed(points.take(slice(start, stop)))
-            self.recent, start = recent, stop
+            step, recent = self._step(cap), copy.copy(self.recent)
+            whole = not start and points.size <= step
+            recent.feed(points if whole else points.take(slice(start, start + step)))
+            self.recent, start = recent, start + step
             if self.reservoir is not None:
                 self.reservoir = self.reservoir.from_age(self._since(None))
             if self.num_retained > cap:
@@ -106,7 +112,7 @@ class CappedWindow:
     def _spill(self, cap: int) -> None:
         """Move the ladder's coreset into the reservoir, and leave half of the cap to a new one."""
         config, reservoir, since = self.config, self.reservoir, self._since(None)
-        spare = int((cap - config.least_points) * _SHARE)
+        spare = (cap - config.least_points) // 2
         if cap != config.options.max_points:
             spare = min(spare, _ROOM_AT_LIMIT)
             if reservoir is None:
