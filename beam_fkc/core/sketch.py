@@ -1,6 +1,7 @@
 """`FairCenterSketch`: the checked, public face of the sliding-window sketch."""
 
 import copy
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Unpack
 
@@ -11,7 +12,7 @@ from beam_fkc._options.checks import plain_name
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._sliding.buffer import CAPACITY, Row, points_of, rows_of
+from beam_fkc.core._sliding.buffer import CAPACITY, LONG, Row, points_of, rows_of
 from beam_fkc.core._thinning.window import CappedWindow
 from beam_fkc.core._validation import micros, to_points
 from beam_fkc.core.coreset import Coreset
@@ -29,7 +30,7 @@ _POINTS_COMPARED = 8
 
 
 class _State(NamedTuple):
-    """An update ends by replacing it or by one `append`, so a signal never finds it half done."""
+    """An update ends by replacing it or adding to `buffer`, so no signal finds it half done."""
 
     window: CappedWindow
     buffer: list[Row]
@@ -85,7 +86,11 @@ class FairCenterSketch:
         None does if a row is refused. After a signal's exception, `num_seen` tells which it was.
         """
         points = self._check(X, groups, timestamps, ids)
-        if points.size:
+        window, buffer, room = self._state
+        # Each step costs a pass over the ladder, so a thinned sketch lets small blocks wait too.
+        if window.reservoir is not None and 0 < points.size <= room - len(buffer):
+            buffer.extend(rows_of(points))
+        elif points.size:
             self._state = _State.of(self._settled(points), [])
 
     @takes(QueryOptions)
@@ -185,19 +190,29 @@ class FairCenterSketch:
         dimensions, newest = (len(buffer[-1][0]), buffer[-1][2]) if buffer else self._last()
         if id is None:
             id = window.recent.taken + len(buffer)
-        if type(group) not in _PLAIN_NAMES or type(id) not in _PLAIN_NAMES:
+        elif type(id) not in _PLAIN_NAMES:
             return None
+        if type(group) is not str:
+            if type(group) not in _PLAIN_NAMES:
+                return None
+            group = plain_name(group)
         try:
-            vector = x.tolist() if type(x) is np.ndarray and x.dtype.kind == "f" else x[:]
+            if type(x) is not np.ndarray or x.dtype.kind != "f":
+                vector = tested = x[:]
+            elif len(x) < LONG or x.ndim != 1 or x.itemsize > 8:
+                vector = tested = x.tolist()
+            else:  # Of a long vector, every metric's quick test needs only the length.
+                vector = x.astype(np.float64)
+                tested = [math.sqrt(np.vdot(vector, vector))]
             time = None if timestamp is None else micros(timestamp)
-            fits = type(vector) in (list, tuple) and len(vector) == dimensions
-            if not (fits and window.config.metric.is_valid(vector)):
+            fits = type(tested) in (list, tuple) and len(vector) == dimensions
+            if not (fits and window.config.metric.is_valid(tested)):
                 return None
         except (TypeError, ValueError, LookupError, OverflowError):
             return None
         if (time is None) != (newest is None) or (time or 0) < (newest or 0):
             return None
-        return vector, group if type(group) is str else plain_name(group), time, id
+        return vector, group, time, id
 
     def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any) -> Points:
         metric, dimensions = self._config.metric, self._last()[0]

@@ -55,6 +55,12 @@ class SlidingWindow:
         self._warned = False
         self._live = 0  # Rows before this were evicted, and go at the next update.
 
+    def __copy__(self) -> "SlidingWindow":
+        """Several times faster than the default, which each update would feel."""
+        other = object.__new__(SlidingWindow)
+        vars(other).update(vars(self))
+        return other
+
     @property
     def num_retained(self) -> int:
         return len(self._arrivals) - self._live
