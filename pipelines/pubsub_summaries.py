@@ -31,6 +31,7 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--features", required=True, type=lambda text: text.split(","))
     flags.add_argument("--quotas", required=True, type=quotas)
     flags.add_argument("--max_delay", default="1m")  # Pub/Sub keeps no order.
+    flags.add_argument("--max_points", type=int)
     for name in ("time", "time_attribute", "key", "id", "clock"):
         flags.add_argument(f"--{name}")
     return flags
@@ -55,6 +56,7 @@ def build(pipeline: beam.Pipeline, args: argparse.Namespace) -> None:
             every=args.every,
             clock=args.clock,
             max_delay=args.max_delay,
+            max_points=args.max_points,
         )
     )
     result.summaries | "EncodeSummaries" >> EncodeJson() | "Summaries" >> WritePubSub(args.output)

@@ -143,6 +143,18 @@ def test_the_size_warning_is_one_line(capfd):
     assert capfd.readouterr().err == "warning: holds 9\n"
 
 
+def test_the_size_limit_is_told_after_the_size_warning(command, monkeypatch):
+    monkeypatch.setattr("beam_fkc._limits.LARGE_WINDOW", 20)
+    monkeypatch.setattr("beam_fkc._limits.MAX_SKETCH_BYTES", 8 * 45)
+    Path("in.csv").write_text("x,g\n" + "".join(f"{n},a\n" for n in range(150)))
+    line = (
+        "run in.csv --features x --group g --quota a=2 --delta 0.001 --window 99pts --every 30pts"
+    )
+    stderr = command(f"{line} --output out.jsonl").stderr
+    assert stderr.count("most of its window") == stderr.count("reached its limit") == 1
+    assert "warning" not in command(f"{line} --output out.jsonl --max-points 40").stderr
+
+
 def test_a_brokers_pattern_is_expanded_by_its_schema(command, monkeypatch):
     place = [{"name": name, "type": "double"} for name in "yx"]
     fields = [

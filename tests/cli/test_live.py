@@ -72,14 +72,15 @@ def written(tmp_path):
     return lambda: path.read_bytes().count(b"\n") if path.exists() else 0
 
 
+@pytest.mark.parametrize("cap", ["", "--max-points 20"])
 @pytest.mark.parametrize("window", ["--window 5m --every 2m", "--window 500pts --every 300pts"])
-def test_it_gives_the_summaries_of_the_bounded_run(live, capfd, tmp_path, window):
+def test_it_gives_the_summaries_of_the_bounded_run(live, capfd, tmp_path, window, cap):
     rng = random.Random(2)
     records = [
         point(n // 3 + rng.randrange(20), x=rng.random(), g=rng.choice("ab"), k=rng.choice("uvw"))
         for n in range(4000)
     ]
-    flags = f"{FLAGS} --time t --key k {window} --max-delay 20s --output -"
+    flags = f"{FLAGS} --time t --key k {window} {cap} --max-delay 20s --output -"
     with live(flags) as write:
         data = text(records)
         for start in range(0, len(data), 5003):  # Lines are cut in the middle.
@@ -90,6 +91,7 @@ def test_it_gives_the_summaries_of_the_bounded_run(live, capfd, tmp_path, window
     assert main(["run", "in.csv", *flags.split()]) == 0
     bounded = capfd.readouterr().out.splitlines()
     assert len(bounded) > 10
+    assert any(json.loads(line)["thinned"] for line in bounded) == bool(cap)
     assert sorted(streamed.out.splitlines()) == sorted(bounded)
     assert "read 4,000 records: 4,000 points\n" in streamed.err
 

@@ -21,6 +21,7 @@ from tests import oracle, shipped
 from tests.cluster import isolation, prism_jobs, tools
 from tests.transforms.support import EDGE_ENDS, YEAR, edge_rows, ends, ends_by_key, records
 from tests.transforms.test_bounded import crowd
+from tests.transforms.test_capped import assert_right
 from tests.transforms.test_shards import ALL_AT_ONCE, SPANS, two_runs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
@@ -82,6 +83,13 @@ def test_real_records_agree_with_the_local_runner_and_the_oracle(prism, tmp_path
     written = (tmp_path / "prism.jsonl").read_text().splitlines()
     assert [json.loads(line) for line in written] == local.summaries
     assert oracle.check(shipped.records(shipped.FLIGHTS), found.summaries, **job) < 1.1
+
+
+def test_a_cap_gives_the_summaries_of_the_local_runner(prism):
+    rows, job = two_runs(), SPANS | ALL_AT_ONCE | {"max_points": 10}
+    found = prism(prism_jobs.on_rows, rows, **job).summaries
+    assert found == prism_jobs.on_rows(LOCAL, rows, **job).summaries
+    assert_right(rows, found, job)
 
 
 def test_gaps_boundaries_instants_and_ragged_ends(prism):

@@ -72,3 +72,12 @@ def assert_promises(summary, X, groups, rows, quotas, factor, distance=cdist):
     assert summary.optimum_bound <= best <= radius <= summary.radius_bound
     assert factor == math.inf or summary.radius_bound <= factor * best * (1 + 1e-7)
     return radius
+
+
+def assert_covered(coreset, X, rows):
+    """What the solver relies on, whichever centers it picks. `rows` are the window's."""
+    held, radii = coreset.points.ids, coreset.cover["dropped_radius"]
+    assert len(set(held) & set(rows)) == len(held)
+    reach = np.where(radii >= 0, radii + coreset.cover["offset"], -1)
+    dropped = np.setdiff1d(rows, held)
+    assert (cdist(X[dropped], X[held]) <= reach * (1 + 1e-12)).any(axis=1).all()

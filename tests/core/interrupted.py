@@ -91,6 +91,7 @@ WORK = {
     "update_many": lambda: updates(5000),
     "update": lambda: updates(1),
     "python-metric": lambda: updates(5, metric=InPython()),
+    "capped": lambda: updates(1000, max_points=150),
     "query": queries,
     "solve": lambda: answers(lambda: solve(X[:5000], GROUPS[:5000], QUOTAS)),
 }

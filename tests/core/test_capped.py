@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 from collections import Counter
 from datetime import timedelta
 
@@ -13,11 +14,17 @@ from beam_fkc import FairCenters, FairCenterSketch, merge
 from beam_fkc.core._thinning.nearest import Candidates, Table
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS
-from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
+from tests.core.brute import SHAPES, assert_covered, assert_promises, cuts, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(outside distance_range|numba cannot compile)")
+
+
+@pytest.fixture(autouse=True)
+def small_buffer(monkeypatch):
+    """Or else these short streams would wait in the buffer, and be thinned only once."""
+    monkeypatch.setattr("beam_fkc.core.sketch.CAPACITY", 4)
 
 
 def least(quotas, outliers=0):
@@ -32,16 +39,6 @@ def check(summary, X, groups, rows, quotas, factor=13.5, distance=cdist):
     assert_promises(
         summary, X, groups, rows, quotas, math.inf if summary.thinned else factor, distance
     )
-
-
-def assert_covered(coreset, X, rows, distance=cdist):
-    """What the solver relies on, whichever centers it picks."""
-    held, (cells, offsets, radii) = coreset.points.ids, zip(*coreset.cover.tolist(), strict=True)
-    assert set(held) <= set(rows)
-    assert len(set(held)) == len(held)
-    if len(dropped := np.setdiff1d(rows, held)):
-        reach = np.where(np.array(radii) >= 0, np.add(radii, offsets), -1)
-        assert (distance(X[dropped], X[held]) <= reach * (1 + 1e-12)).any(axis=1).all(), cells
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -169,7 +166,8 @@ def test_sticky_centers_of_merged_sketches():
     assert stayed > 2 * moved > 0
 
 
-def test_a_cap_that_does_not_bind_changes_nothing():
+def test_a_cap_that_does_not_bind_changes_nothing(monkeypatch):
+    monkeypatch.undo()
     X, groups = stream(np.random.default_rng(0), "drift", 12_000, 2)
 
     def run(cap):
@@ -277,3 +275,24 @@ def test_a_thinned_sketch_notices_another_function_of_the_same_name():
     assert sketch._settled().recent.pool is None
     with pytest.raises(ValueError, match="another function of that name"):
         FairCenterSketch.from_bytes(sketch.to_bytes(), measure(2))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "angular"])
+def test_long_vectors_that_wait_are_checked_and_copied(metric, monkeypatch):
+    monkeypatch.undo()
+    X = np.random.default_rng(0).normal(size=(40, 64))
+    sketch = FairCenterSketch({0: 2}, 2, metric=metric)
+    sketch.update(X[0], 0)
+    bad = [np.full(64, value) for value in (np.nan, np.inf, 1e200)] + [np.ones(65), X.T[:, :1]]
+    for x in bad + [np.zeros(64)] * (metric == "angular"):
+        with warnings.catch_warnings(action="error"), pytest.raises(ValueError, match="row 0"):
+            sketch.update(x, 0)
+    sketch.update(x := X[1].copy(), 0)
+    x[:] = 7
+    assert [center.vector for center in sketch.query().centers] == list(map(tuple, X[:2]))
+
+    thinned = FairCenterSketch({0: 2}, 40, metric=metric, max_points=5)
+    thinned.update_many(X[:10], [0] * 10)
+    thinned.update_many(block := X[10:].copy(), [0] * 30)
+    block[:] = 7
+    assert all(center.vector == tuple(X[center.id]) for center in thinned.query().centers)

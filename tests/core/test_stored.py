@@ -1,5 +1,6 @@
 """The stored form: old files keep opening, and damaged bytes never reach a kernel."""
 
+import math
 import os
 import re
 import warnings
@@ -13,7 +14,8 @@ import pytest
 from beam_fkc import FairCenterSketch
 from beam_fkc.core import _envelope
 from beam_fkc.core._solvers.window_quotas import window_quotas
-from tests.core.brute import assert_promises
+from beam_fkc.core.coreset import Coreset
+from tests.core.brute import assert_covered, assert_promises
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 QUOTAS = {"a": 2, "b": 1}
@@ -43,6 +45,46 @@ def test_version_1_with_outliers_and_group_sizes_opens_whole():
     assert summary.quotas == window_quotas(4, Counter(groups[-24:].tolist()))
     assert all(c.group == groups[c.id] and c.id > 280 for c in summary.centers + summary.outliers)
     assert (summary.assign(X[-24:])[1] > summary.radius_bound).sum() == len(summary.outliers) == 2
+
+
+def test_version_2_opens_thinned_and_goes_on():
+    """The same stream, under max_points=12."""
+    sketch = FairCenterSketch.from_bytes((GOLDEN / "sketch-v2.bin").read_bytes())
+    X, groups = spiral(330)
+    for end in range(305, 330):
+        summary = sketch.query()
+        assert summary.thinned
+        assert sketch.num_retained <= 12
+        assert_promises(summary, X, groups, np.arange(end - 24, end), QUOTAS, math.inf)
+        assert all(center.timestamp == center.id / 4 for center in summary.centers)
+        sketch.update(X[end], groups[end], end / 4)
+
+
+def test_a_thinned_coreset_of_version_2_opens_whole():
+    """It is that of the golden sketch of version 2."""
+    data, (X, _) = (GOLDEN / "coreset-v2.bin").read_bytes(), spiral(305)
+    coreset = Coreset.from_bytes(data)
+    assert (coreset.thinned, coreset.since, coreset.to_bytes()) == (True, 281, data)
+    assert_covered(coreset, X, np.arange(281, 305))
+
+
+@pytest.mark.parametrize(
+    ("column", "row", "value"),
+    [
+        ("ages", 0, -1),
+        ("ages", 1, 0),
+        ("until", 0, 0),
+        ("until", 0, 10**6),
+        ("radii", 0, math.nan),
+        ("radii", 0, math.inf),
+        ("radii", 0, -0.5),
+    ],
+)
+def test_a_reservoir_that_cannot_be_is_refused(column, row, value):
+    sketch = FairCenterSketch.from_bytes((GOLDEN / "sketch-v2.bin").read_bytes())
+    getattr(sketch._state.window.reservoir, column)[row] = value
+    with pytest.raises(ValueError, match="stored sketch is damaged"):
+        FairCenterSketch.from_bytes(sketch.to_bytes())
 
 
 def test_every_cut_and_every_flipped_byte_is_refused():
@@ -112,6 +154,7 @@ def test_fuzzed_bytes_are_refused_or_harmless():
     X, groups = spiral(340)
     seeds = []
     variants = [{}, {"compact": True}, {"distance_range": (1, 200)}, {"metric": "chebyshev"}]
+    variants += [{"max_points": 12}, {"max_points": 9, "outliers": 1}]
     for keywords in [*variants, {"outliers": 2}, {"quotas": None, "k_per_window": 3}]:
         for window in (24, timedelta(seconds=6)):
             sketch = FairCenterSketch(**{"quotas": QUOTAS, "window": window, **keywords})
