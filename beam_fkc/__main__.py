@@ -1,8 +1,6 @@
 """`python -m beam_fkc` is the `beam-fkc` command."""
 
-import sys
-
-from beam_fkc.cli import main
+from beam_fkc.cli._process import run_process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_process()
