@@ -1,6 +1,6 @@
 """Points by columns: the one shape in which they travel from a reader to the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,11 +90,15 @@ class Points(NamedTuple):
         return _envelope.encode(_KIND, version, [_envelope.dump_json(head), *parts])
 
     @staticmethod
-    def from_bytes(data: bytes | memoryview) -> "Points":
-        """Raises ValueError unless the bytes hold points that compiled code can safely take."""
+    def from_bytes(data: bytes | memoryview, copy: bool = True) -> "Points":
+        """Raises ValueError unless the bytes hold points that compiled code can safely take.
+
+        Without `copy`, the arrays may be read-only, unaligned views of `data`: for points that
+        are about to be copied anyway.
+        """
         version, parts = _envelope.decode(_KIND, _VERSION, data, "block of points")
         try:
-            return _decode(_VECTOR_TYPES[version], *parts)
+            return _decode(_VECTOR_TYPES[version], copy, *parts)
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"the block of points is damaged: {error}") from None
 
@@ -120,18 +124,19 @@ def _as_float32(vectors: np.ndarray) -> np.ndarray | None:
     return narrow if (narrow == vectors).all() else None
 
 
-def _decode(vector_type: str, *parts: memoryview) -> Points:
+def _decode(vector_type: str, copy: bool, *parts: memoryview) -> Points:
     head, vectors, groups, times, ids = parts
     dimensions, names, timed, listed_ids, records = _envelope.load_json(head)
-    codes = _envelope.load_array(groups, "<i4")
+    load: Callable[[memoryview, str], np.ndarray] = _envelope.load_array if copy else np.frombuffer
+    codes = load(groups, "<i4")
     with np.errstate(invalid="ignore"):  # Widening a signalling NaN, which is refused below.
-        coordinates = np.frombuffer(vectors, vector_type).astype(np.float64)
+        coordinates = np.frombuffer(vectors, vector_type).astype(np.float64, copy=copy)
     points = Points(
         coordinates.reshape(len(codes), dimensions),
         codes,
         tuple(_listed(names, {str, int})),
-        _envelope.load_array(times, "<i8") if timed else None,
-        _envelope.load_array(ids, "<i8") if listed_ids is True else _column(listed_ids, {str, int}),
+        load(times, "<i8") if timed else None,
+        load(ids, "<i8") if listed_ids is True else _column(listed_ids, {str, int}),
         _column(records, {str}),
     )
     if any(c is not None and len(c) != len(codes) for c in points[3:]):

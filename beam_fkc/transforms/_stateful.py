@@ -50,7 +50,7 @@ class _Sketches(beam.DoFn):
 
     def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
         operator = self._operator(key, Store.in_memory(), now=0)
-        outputs = operator.on_bounded_input(map(Points.from_bytes, blocks))
+        outputs = operator.on_bounded_input(Points.from_bytes(data, copy=False) for data in blocks)
         yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
         count(operator.counts)
 

@@ -54,19 +54,20 @@ def _assign(
 
 @jit_noalloc
 def attract(
-    index: AttractorIndex, start: int, stop: int, count: int, limit: float, most: int
+    index: AttractorIndex, start: int, stop: int, count: int, limit: float, most: int, assigns: bool
 ) -> int:
     """Each row from `start` toward `stop` joins an attractor within `limit` or becomes one.
 
     The index holds `count` attractors at first, and their number at the end is returned. Only the
-    newest `most` attract. A backward pass ends as soon as it has that many.
+    newest `most` attract. A backward pass ends as soon as it has that many. Unless it `assigns`,
+    the rows' `position` and `offset` mean nothing afterwards.
     """
     axes, direction = index.projections.shape[1], 1 if start <= stop else -1
     enough = most if direction < 0 else 1 << 62
     crowd = enough
     if 0 < axes <= _MOST_AXES and abs(stop - start) >= _LEAST_ROWS and most > _CROWD << axes:
         crowd = _CROWD << axes
-    row, count = scan(index, start, stop, count, limit, most, crowd)
+    row, count = scan(index, start, stop, count, limit, most, crowd, assigns)
     if row == stop or count == enough:
         return count
 

@@ -5,7 +5,7 @@ the c-attractors see only the points from there on. `representatives.py` does th
 """
 
 import numpy as np
-from numba import int64
+from numba import boolean, int64
 
 from beam_fkc.core._jit.decorators import jit_noalloc
 from beam_fkc.core._sliding.grid import attract
@@ -49,14 +49,14 @@ def update_validation(
     alone has k + 1 such points, nothing before them can matter.
     """
     rows, k, compact = len(index.coords), params.k, params.compact
-    if skip and attract(index, rows - 1, block.fresh - 1, int64(0), limit, k + 1) > k:
+    if skip and attract(index, rows - 1, block.fresh - 1, int64(0), limit, k + 1, compact) > k:
         for entry in range(k + 1):
             out[entry] = index.attractors[k - entry]
         return k + 1, k + 1, True
     begin, end = old.starts[source, V_ATTRACTORS], old.starts[source + 1, V_ATTRACTORS]
     indexed = _insert_from(index, old.v_attractors, begin, end, block.live)
     if limit < np.inf or compact or not indexed:  # Otherwise the one attractor takes them all.
-        indexed = attract(index, block.fresh, rows, indexed, limit, k + 1)
+        indexed = attract(index, block.fresh, rows, indexed, limit, k + 1, compact)
     count = min(indexed, k + 1)
     for entry in range(count):
         out[entry] = index.attractors[indexed - count + entry]
@@ -71,4 +71,4 @@ def update_c_attractors(
     begin, end = old.starts[source, C_ATTRACTORS], old.starts[source + 1, C_ATTRACTORS]
     rows = len(index.coords)
     indexed = _insert_from(index, old.c_attractors, begin, end, horizon)
-    return attract(index, max(horizon, block.fresh), rows, indexed, limit, rows)
+    return attract(index, max(horizon, block.fresh), rows, indexed, limit, rows, boolean(True))

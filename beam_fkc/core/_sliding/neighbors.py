@@ -116,6 +116,11 @@ def _assign(
     return False
 
 
+@jit_inline
+def _reaches(index: AttractorIndex, position: int, row: int, limit: float) -> bool:
+    return rdist_inline(index.spec, index.coords, row, index.attractors[uint64(position)]) <= limit
+
+
 @jit_noalloc
 def closest_pair(index: AttractorIndex, first: int, count: int) -> float:
     """The least reduced distance between the attractors at the positions in [first, count)."""
@@ -138,16 +143,28 @@ def closest_pair(index: AttractorIndex, first: int, count: int) -> float:
 
 @jit_noalloc
 def scan(
-    index: AttractorIndex, start: int, stop: int, count: int, limit: float, most: int, enough: int
+    index: AttractorIndex,
+    start: int,
+    stop: int,
+    count: int,
+    limit: float,
+    most: int,
+    enough: int,
+    assigns: bool,
 ) -> tuple[int, int]:
     """`grid.attract`, until there are `enough` attractors. Returns the next row and the count."""
     projected_limit = projected_limit_of(index, limit)
     direction = 1 if start <= stop else -1
-    row = start
+    # If any attractor will do, the last one found is tried first, where a distance is cheap.
+    retries = not assigns and index.spec.kind == SQUARES and index.coords.shape[1] <= 3
+    row, last = start, int64(-1)
     while row != stop and count < enough:
-        if not _assign(index, row, max(0, count - most), count, limit, projected_limit):
-            insert(index, count, row)
-            index.position[row], index.offset[row] = count, 0.0
-            count += 1
+        first = max(0, count - most)
+        if not (retries and last >= first and _reaches(index, last, row, limit)):
+            if not _assign(index, row, first, count, limit, projected_limit):
+                insert(index, count, row)
+                index.position[row], index.offset[row] = count, 0.0
+                count += 1
+            last = int64(index.position[uint64(row)])
         row += direction
     return row, count
