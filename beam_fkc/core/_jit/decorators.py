@@ -1,6 +1,7 @@
 """The settings of `numba.njit` that the kernels use."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,19 @@ def jit_entry(function: Callable[..., Any]) -> Any:
     kernel = numba.njit(**_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         cache.attach(kernel, function)
-        kernel.compile = functools.partial(off_main_thread, kernel.compile)
+        kernel.compile = functools.partial(off_main_thread, _without_gc, kernel.compile)
     return kernel
+
+
+def _without_gc(compile_: Callable[..., Any], *arguments: Any) -> Any:
+    """The compiler makes so many objects that searching them for cycles slows it down."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_(*arguments)
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def jit_alloc(function: Callable[..., Any]) -> Any:
