@@ -1,6 +1,8 @@
 """Every way to find attractors, and to tally representatives, gives the same ladder."""
 
 import copy
+import signal
+import threading
 import tracemalloc
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from beam_fkc._options.catalog import SketchOptions
 from beam_fkc.core._config import Config
-from beam_fkc.core._sliding import high_dimension, product_scan, window
+from beam_fkc.core._sliding import high_dimension, product_scan, update, window
 from beam_fkc.core._sliding.ladder import C_ATTRACTORS, V_ATTRACTORS
 from beam_fkc.core.points import Points
 
@@ -111,6 +113,24 @@ def test_an_update_takes_memory_for_neither_all_pairs_nor_a_second_copy_of_the_p
         tracemalloc.stop()
     assert sketch.num_retained == 13_000
     assert peak < 1.7 * sketch.pool.vectors.nbytes
+    assert sketch.to_bytes() == before
+
+
+def test_a_signal_does_not_wait_for_a_long_kernel(monkeypatch):
+    def kernel(*_):
+        assert threading.current_thread() is not threading.main_thread()
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        released.wait(5)
+
+    released, X = threading.Event(), np.random.default_rng(0).normal(size=(99, 2))
+    (sketch,) = states(X, [])
+    before = sketch.to_bytes()
+    monkeypatch.setattr(update, "_LONG_CALL", 1000)
+    assert states(X, [])[0].to_bytes() == before
+    monkeypatch.setattr(update, "_update", kernel)
+    with pytest.raises(KeyboardInterrupt):
+        sketch.feed(points(X))
+    released.set()
     assert sketch.to_bytes() == before
 
 

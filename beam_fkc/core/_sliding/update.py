@@ -6,6 +6,7 @@ import numpy as np
 from numba import int64
 
 from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
+from beam_fkc.core._jit.signals import off_main_thread
 from beam_fkc.core._sliding.guess import update_c_attractors, update_validation
 from beam_fkc.core._sliding.ladder import (
     C_ATTRACTORS,
@@ -26,6 +27,8 @@ from beam_fkc.core.metrics import Metric
 PLAN = np.dtype([("source", "<i8"), ("limit", "<f8")])
 
 _NO_PLANS = np.empty(0, PLAN)
+#: Comparing more coordinates than this may keep Ctrl-C waiting.
+_LONG_CALL = 10**10
 
 
 @jit_noalloc
@@ -184,11 +187,14 @@ def _run(
 ) -> tuple[Ladder, np.ndarray, np.ndarray, bool]:
     kept = np.empty(len(coords), np.int64)
     most_guesses, most_entries = 2 * len(old.starts) + 64, 2 * len(old.reps) + 6 * len(coords) + 64
+    # The kernel writes only to arrays made here, so a signal can leave it behind in a thread.
+    long = coords.size * (len(coords) - block.fresh) > _LONG_CALL and metric.function is None
     while True:  # It is rare for one block to outgrow that room.
         new = Ladder.with_room(most_guesses, most_entries)
         plans = _NO_PLANS if cells else np.empty(most_guesses, PLAN)
-        lowest, guesses, count, outside = metric.run(
-            _update, params, old, coords, block, new, kept, plans
+        arguments = _update, params, old, coords, block, new, kept, plans
+        lowest, guesses, count, outside = (
+            off_main_thread(metric.run, *arguments) if long else metric.run(*arguments)
         )
         if guesses:
             return new.trimmed(lowest, guesses), kept[:count], plans[:guesses], outside
