@@ -1,6 +1,7 @@
 """The sketch's limits, each far above real use. docs/limits.md gives the reasons."""
 
 MAX_DIMENSIONS = 16_384
+MAX_EFFORT = 1_000_000
 MAX_GROUPS = 10_000
 MAX_K = 10_000
 MAX_OUTLIERS = 1_000

@@ -104,6 +104,7 @@ CHANGES = {
     "compact": True,
     "distance_range": (1, 2),
     "polish": False,
+    "effort": 2,
     "sticky": 0.1,
     "quotas": {"a": 2},
     "quotas_by_key": {"some other key": {"a": 2}},

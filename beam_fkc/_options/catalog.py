@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, TypedDict
 
-from beam_fkc._limits import MAX_DIMENSIONS, MAX_K, MAX_OUTLIERS, MAX_POINTS, MAX_SHARDS
+from beam_fkc._limits import MAX_DIMENSIONS, MAX_EFFORT, MAX_K, MAX_OUTLIERS, MAX_POINTS, MAX_SHARDS
 from beam_fkc._options import checks, parsing
 from beam_fkc._options.declare import Flag, Options, Stored, option
 from beam_fkc._options.spans import SpanLike
@@ -39,12 +39,23 @@ class SolverOptions(Options):
             Flag("accuracy", help="Skip the local search that improves each answer."),
         ),
     )
+    effort: float = field(
+        default=1.0,
+        metadata=option(
+            "Scales the work that the local search spends on a better answer. It is counted in "
+            "operations, so answers repeat.",
+            checks.number(0, MAX_EFFORT),
+            Flag("accuracy", "E", parsing.number),
+            page="library.md#effort",
+        ),
+    )
 
 
 class SolverKeywords(TypedDict, total=False):
     """Type checkers cannot read a function's `**options` off a dataclass, so these list them."""
 
     polish: bool
+    effort: float
 
 
 @dataclass(frozen=True, kw_only=True)

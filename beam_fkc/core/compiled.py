@@ -4,16 +4,13 @@ import numpy as np
 
 from beam_fkc.core._jit import cache
 from beam_fkc.core._sliding.high_dimension import LEAST_AXES, LEAST_ROWS
+from beam_fkc.core._solvers.instance import MANY_AXES, MANY_COORDINATES, SMALL_K
 from beam_fkc.core.sketch import FairCenterSketch
-
-
-def is_cached() -> bool:
-    """False if the next use compiles. One set of kernels serves every metric."""
-    return cache.is_complete()
+from beam_fkc.core.solve import solve
 
 
 def warm_up() -> None:
-    """Compile every kernel, or load it from disk."""
+    """Compile every kernel, or load it from disk. Without this, each is compiled at first use."""
     X = [[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]]
     for outliers in (0, 1):
         sketch = FairCenterSketch({"a": 1}, window=4, metric="angular", outliers=outliers)
@@ -23,4 +20,7 @@ def warm_up() -> None:
     FairCenterSketch({"a": 1}, window=LEAST_ROWS).update_many(wide, np.full(LEAST_ROWS, "a"))
     capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
     capped.update_many(np.eye(8), np.array(["a"] * 8))
+    for shape in ((4 * SMALL_K, 4), (MANY_COORDINATES // MANY_AXES + 1, MANY_AXES)):
+        points = np.random.default_rng(0).normal(size=shape)
+        solve(points, np.zeros(len(points), int), {0: SMALL_K}, outliers=1)
     cache.mark_complete()

@@ -191,3 +191,38 @@ def varied_axes(coords: np.ndarray) -> np.ndarray:
             axes[count] = axis
             count += 1
     return axes[:count]
+
+
+def bounding_axes(spec: MetricSpec, coords: np.ndarray) -> np.ndarray:
+    """Axes that give lower bounds on distances: all, or the few that hold nearly all the variance.
+
+    Nothing is known of a user's function, so it has none.
+    """
+    size = coords.shape[1]
+    axes = np.arange(0 if spec.kind == FUNCTION else size)
+    if spec.kind == SQUARES and size > 3:
+        count = _write_varied_axes(coords, varied := np.empty_like(axes))
+        axes = varied[:count] if 2 * count < size else axes
+    return axes
+
+
+@jit_entry
+def _write_varied_axes(coords: np.ndarray, out: np.ndarray) -> int:
+    axes = varied_axes(coords)
+    for number in range(len(axes)):
+        out[number] = axes[number]
+    return len(axes)
+
+
+def transposed(coords: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    _transpose(coords, axes, columns := np.empty((len(axes), len(coords))))
+    return columns
+
+
+@jit_entry
+def _transpose(coords: np.ndarray, axes: np.ndarray, columns: np.ndarray) -> None:
+    for start in range(0, len(coords), 64):
+        for number in range(len(axes)):
+            axis = uint64(axes[number])
+            for row in range(start, min(len(coords), start + 64)):
+                columns[number, row] = coords[row, axis]

@@ -8,7 +8,15 @@ import numpy as np
 
 from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc._options import checks
-from beam_fkc.core.distance import LARGEST, SQUARES, SUM, MetricSpec, distances_from, onto_sphere
+from beam_fkc.core.distance import (
+    LARGEST,
+    SQUARES,
+    SUM,
+    MetricSpec,
+    distances_from,
+    onto_sphere,
+    to_rdist,
+)
 from beam_fkc.core.points import MAX_COORDINATE
 
 #: The Earth's mean radius in km (IUGG).
@@ -27,6 +35,14 @@ class Metric:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """For pickles of the first release, which hold its attributes by name."""
         Metric.__init__(self, state["name"], state["gauge"])
+
+    @property
+    def diameter(self) -> float:
+        """No two points are farther apart."""
+        return math.pi * self.spec.sphere if self.spec.sphere else math.inf
+
+    def to_rdist(self, distance: float) -> float:
+        return float(to_rdist.py_func(self.spec, distance))
 
     def check_scalable(self) -> None:
         if self.spec.sphere:

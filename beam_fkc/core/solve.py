@@ -65,7 +65,8 @@ def solve_coreset(
 
     def prepare(coreset: Coreset) -> Instance:
         group_index = groups.group_index(coreset.points)
-        instance = Instance.of(coreset, config.metric, group_index, capacity, config.options.solver)
+        how = config.options.solver, config.retention.k, options.effort
+        instance = Instance.of(coreset, config.metric, group_index, capacity, *how)
         for variant in variants:
             instance = variant.constrain(instance)
         return instance
@@ -80,7 +81,7 @@ def solve_coreset(
     return Answer(
         coreset.only(coreset.oldest_first(solution.centers)),
         coreset.points.take(coreset.oldest_first(instance.uncovered(solution))),
-        solution.bound + instance.rounding(solution.bound),
+        min(solution.bound + instance.rounding(solution.bound), config.metric.diameter),
         optimum,
         quotas,
         shortfall,

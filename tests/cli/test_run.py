@@ -5,9 +5,11 @@ import sys
 from pathlib import Path
 
 import fastavro
+import numba
 import pytest
 
 from beam_fkc.cli._jobs import job
+from beam_fkc.core._solvers import instance
 from beam_fkc.io import load_schema
 
 POINTS = """\
@@ -218,10 +220,12 @@ def test_ctrl_c_inside_a_step_is_one_message(command, monkeypatch):
     assert os.listdir() == ["in.csv"]
 
 
-@pytest.mark.parametrize("cached", [False, True])
-def test_it_says_when_it_compiles(command, monkeypatch, cached):
-    monkeypatch.setattr(job, "is_cached", lambda: cached)
-    assert ("compiling" in command(JOB).stderr) != cached
+def test_it_says_once_that_it_compiles_and_only_if_it_does(command, monkeypatch):
+    command(JOB)
+    assert "compiling" not in command(JOB).stderr
+    uncached = numba.njit(instance.margins.py_func)
+    monkeypatch.setattr(instance, "margins", uncached)
+    assert command(JOB).stderr.count("compiling") == 1
 
 
 def test_the_process_shows_no_traceback_or_log(tmp_path):

@@ -93,6 +93,7 @@ WORK = {
     "python-metric": lambda: updates(5, metric=InPython()),
     "capped": lambda: updates(1000, max_points=150),
     "query": queries,
+    "many-centers": lambda: answers(lambda: solve(X[:1500, :3], GROUPS[:1500], {0: 30, 1: 20})),
     "solve": lambda: answers(lambda: solve(X[:5000], GROUPS[:5000], QUOTAS)),
 }
 

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -127,8 +128,23 @@ def test_kernels_are_loaded_until_a_constant_changes(package):
     ],
 )
 def test_kernels_run_without_a_cache_if_numbas_classes_change(package, change):
-    check = (
-        "from beam_fkc.core._jit import cache; cache.mark_complete(); print(cache.is_complete())"
-    )
-    program = f"import numba; from numba.core import caching; {change}\n{PROGRAM}\n{check}"
-    assert run_in(package.parent, program).split() == ["2", "compiled", "False"]
+    program = f"import numba; from numba.core import caching; {change}\n{PROGRAM}"
+    assert [run_in(package.parent, program) for _ in range(2)] == ["2 compiled"] * 2
+
+
+def test_a_run_in_the_papers_setting_compiles_nothing_else():
+    program = """
+import sys, numpy as np, beam_fkc
+sketch = beam_fkc.FairCenterSketch({0: 14}, 10_000)
+sketch.update_many(np.random.default_rng(0).normal(size=(20_000, 2)), np.zeros(20_000, int))
+sketch.query()
+for name, module in list(sys.modules.items()):
+    for value in vars(module).values() if name.startswith("beam_fkc") else ():
+        if hasattr(value, "py_func") and value.signatures:
+            print(value.py_func.__module__)
+"""
+    used = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "beam_fkc.core._solvers.small.jones" in used
+    assert [
+        name for name in used if re.search("large|robust|products|thinning|high_dim", name)
+    ] == []

@@ -18,10 +18,9 @@ from beam_fkc.cli._jobs.live import run_live
 from beam_fkc.cli._jobs.paths import check_outputs
 from beam_fkc.cli._jobs.patterns import stream_fields
 from beam_fkc.cli._jobs.progress import ProgressDisplay, count_rows, count_summary
-from beam_fkc.cli._jobs.runners import check_stdout, is_only_submitted, make_pipeline, runs_locally
+from beam_fkc.cli._jobs.runners import check_stdout, is_only_submitted, make_pipeline
 from beam_fkc.cli._spec import STANDARD, Job, is_broker, is_stream
 from beam_fkc.core._quotas import apportion
-from beam_fkc.core.compiled import is_cached, warm_up
 from beam_fkc.io._read.inference import Survey, infer_schema
 from beam_fkc.io._read.listing import find_files
 from beam_fkc.io._write.formats import summary_format
@@ -40,10 +39,9 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
     if is_stream(job.inputs[0]):
         job = dataclasses.replace(job, fields=stream_fields(job))
     settings = _check(job)
-    with status.plain_warnings():
+    with status.plain_warnings(), status.notice_of_compiling():
         if job.inputs[0] == STANDARD:
             _check_live(job, beam_flags)
-            _compile()
             run_live(job, settings, start)
         elif is_broker(job.inputs[0]):
             run_broker_job(job, _fair_centers(job), beam_flags)
@@ -67,8 +65,6 @@ def _run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start
             status.say(line)
     if job.k and quotas:
         status.say(status.shares(job.k, quotas))
-    if runs_locally(pipeline):
-        _compile()
     with ProgressDisplay(found.rows) as progress:
         wire(pipeline, job, centers, found, progress.token)
         result = pipeline.run()
@@ -154,14 +150,6 @@ def _apportion(k: int, sizes: dict[str, int]) -> dict[str, int]:
     """With no valid record there is nothing to share, and the job's rejects will say why."""
     with _as_usage_error():
         return apportion(k, sizes) if sizes else {}
-
-
-def _compile() -> None:
-    if not is_cached():
-        status.say(
-            "compiling the kernels, which takes up to 30 s; later runs load them from a cache"
-        )
-        warm_up()
 
 
 def _wait(result: PipelineResult) -> None:

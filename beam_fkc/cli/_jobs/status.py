@@ -10,6 +10,7 @@ from typing import Any
 
 from apache_beam.metrics import MetricsFilter
 from apache_beam.metrics.metric import MetricResults
+from numba.core import event
 
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc.cli._jobs.groups import SeenGroups, list_sorted
@@ -23,6 +24,23 @@ _RANGE_WARNING = "the points have distances outside distance_range"
 
 def say(line: str) -> None:
     print(scrub(line), file=sys.stderr, flush=True)
+
+
+class _CompileListener(event.Listener):
+    said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.said:
+            self.said = True
+            say("compiling the kernels, which takes up to 30 s; later runs load them from a cache")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def notice_of_compiling() -> contextlib.AbstractContextManager[None]:
+    """Says so once, if a kernel that the run needs is not in the cache."""
+    return event.install_listener("numba:compile", _CompileListener())
 
 
 @contextlib.contextmanager

@@ -30,12 +30,8 @@ def attach(kernel: Any, function: Callable[..., Any]) -> None:
             kernel._cache = _cache_class()(function)
 
 
-def is_complete() -> bool:
-    folder = _folder()
-    return not _failed and folder is not None and (folder / _READY).exists()
-
-
 def mark_complete() -> None:
+    """The folder then serves even those who cannot write to it."""
     if not _failed and (folder := _folder()) is not None:
         with contextlib.suppress(OSError):
             (folder / _READY).touch()

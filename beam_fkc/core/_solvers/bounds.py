@@ -4,10 +4,27 @@ import math
 
 import numpy as np
 
-from beam_fkc.core._jit.decorators import jit_entry
-from beam_fkc.core._solvers.problem import radius_of
+from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
 from beam_fkc.core.coreset import NONE_DROPPED
 from beam_fkc.core.distance import MetricSpec, from_rdist
+
+
+@jit_noalloc
+def radius_of(min_dist: np.ndarray, largest: np.ndarray) -> float:
+    """The largest distance once `len(largest) - 1` are left out. `largest` is room to work in."""
+    last = len(largest) - 1
+    for rank in range(len(largest)):
+        largest[rank] = 0.0
+    least = 0.0
+    for row in range(len(min_dist)):
+        if min_dist[row] > least:
+            rank = last
+            while rank and largest[rank - 1] < min_dist[row]:
+                largest[rank] = largest[rank - 1]
+                rank -= 1
+            largest[rank] = min_dist[row]
+            least = largest[last]
+    return least
 
 
 @jit_entry
@@ -17,8 +34,8 @@ def radius_bound(
     """The radius on the coreset, and a bound on the window's. Turns `min_dist` into true distances.
 
     Both leave `n_outliers` points out. A dropped point is never one of them: it is within
-    `dropped_radius` of its attractor, which is within `offset` of each point of its cell. If its cell
-    now has under `least_held` points, it has expired.
+    `dropped_radius` of its attractor, which is within `offset` of each point of its cell. If its
+    cell now has under `least_held` points, it has expired.
     """
     attractor_dist, held = np.empty(len(cover)), np.zeros(len(cover))
     for row in range(len(cover)):

@@ -1,54 +1,72 @@
-"""One coreset with its quotas: the kernels' calls, as the steps that solving is made of."""
+"""One coreset with its quotas, and the steps that solving is made of."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from beam_fkc.core._solvers.bounds import margins, radius_bound
-from beam_fkc.core._solvers.jones import fill, jones
-from beam_fkc.core._solvers.local_search import SearchPlan, local_search
-from beam_fkc.core._solvers.problem import Problem
+from beam_fkc.core._solvers.large.buckets import BucketSpace
+from beam_fkc.core._solvers.large.products import ProductSpace
+from beam_fkc.core._solvers.large.solver import LargeSolver
+from beam_fkc.core._solvers.problem import Problem, SearchPlan, Solution, Solver, after_outliers
+from beam_fkc.core._solvers.small.solver import SmallSolver
 from beam_fkc.core.coreset import Coreset
+from beam_fkc.core.distance import SQUARES, bounding_axes
 from beam_fkc.core.metrics import Metric
 
-#: The search takes this many steps for each center and outlier, or one for each point if fewer.
-_STEPS = 14
+#: The small solver takes up to so many centers and outliers, rows, and coordinates.
+SMALL_K, SMALL_ROWS, SMALL_COORDINATES = 32, 1 << 17, 1 << 22
 
-
-class Solution(NamedTuple):
-    centers: np.ndarray  #: rows of the coreset
-    min_dist: np.ndarray  #: each row's distance from them
-    radius: float  #: on the coreset, less its outliers
-    bound: float  #: on the whole window, before rounding
+#: Matrix products beat a spatial index from so many axes and coordinates up.
+MANY_AXES, MANY_COORDINATES = 24, 1 << 18
 
 
 @dataclass
 class Instance:
     coreset: Coreset
     metric: Metric
+    coords: np.ndarray
     problem: Problem
-    k: int
+    solver: Solver
     margin: np.ndarray  #: row -> how far past it the points that were dropped likely lie
     slack: float  #: each fair choice from the window has a fair copy this near in the coreset
     #: Gives centers that have the guarantee, and a bound under the optimum, before rounding.
     initial: Callable[["Instance"], tuple[Solution, float]]
     plan: SearchPlan
+    effort: float
 
     @staticmethod
     def of(
-        coreset: Coreset, metric: Metric, group_index: np.ndarray, capacity: np.ndarray, solver: str
+        coreset: Coreset,
+        metric: Metric,
+        group_index: np.ndarray,
+        capacity: np.ndarray,
+        algorithm: str,
+        size: int,
+        effort: float,
     ) -> "Instance":
-        problem = Problem.of(
-            metric.spec, metric.embed(coreset.points.vectors), group_index, capacity
+        """`size` is the most centers and outliers that may be asked for."""
+        coords, rows = metric.embed(coreset.points.vectors), len(group_index)
+        slack = margins(coreset.cover, margin := np.empty(rows))
+        return Instance(
+            coreset,
+            metric,
+            coords,
+            Problem(group_index, capacity, 0, np.zeros(rows, bool)),
+            _solver(metric, coords, sum(capacity.tolist()), min(size, rows)),
+            margin,
+            math.inf if coreset.thinned else slack,
+            _ALGORITHMS[algorithm],
+            SearchPlan(),
+            effort,
         )
-        slack = margins(coreset.cover, margin := np.empty(len(group_index)))
-        slack = math.inf if coreset.thinned else slack
-        k = sum(capacity.tolist())
-        return Instance(coreset, metric, problem, k, margin, slack, _SOLVERS[solver], SearchPlan())
+
+    @property
+    def k(self) -> int:
+        return int(self.problem.capacity.sum())
 
     def start(self) -> tuple[Solution, float]:
         """`initial`, with its bound rounded inward."""
@@ -58,8 +76,7 @@ class Instance:
 
     def complete(self, picks: np.ndarray) -> Solution:
         """These centers as far as the quotas allow, and as many more as they ask for."""
-        centers, min_dist = np.empty(self.k, np.int64), np.empty(len(self.margin))
-        self.metric.run(fill, self.problem, picks, centers, min_dist)
+        centers, min_dist = self.solver.fill(self.problem, picks)
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
         least_held = 1 if self.coreset.thinned else n_outliers + 1
@@ -68,48 +85,49 @@ class Instance:
 
     def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:
         """A solution whose bound is no larger."""
-        if not solution.bound:
+        if not (solution.bound and self.effort):
             return solution
-        n_outliers, centers = self.problem.n_outliers, solution.centers.copy()
-        steps = min(_STEPS * (self.k + n_outliers), len(self.margin) + 2 * n_outliers) + 16
-        self.metric.run(
-            local_search,
-            self.problem,
-            centers,
-            self.margin,
-            solution.bound,
-            steps,
-            plan or self.plan,
-        )
-        polished = self.complete(centers)
+        arguments = solution, self.margin, plan or self.plan, self.effort
+        polished = self.complete(self.solver.search(self.problem, *arguments))
         return polished if polished.bound <= solution.bound else solution
 
     def objective(self, solution: Solution) -> float:
         """What the search lowers: the radius, with a margin for the points that were dropped."""
-        needs, n_outliers = np.sort(solution.min_dist + self.margin), self.problem.n_outliers
-        return float(needs[-1 - n_outliers]) if n_outliers < len(needs) else 0.0
+        return after_outliers(solution.min_dist + self.margin, self.problem.n_outliers)
 
     def uncovered(self, solution: Solution) -> np.ndarray:
         """The rows that the bound leaves out."""
         return np.flatnonzero(solution.min_dist > solution.bound)
 
     def rounding(self, distance: float) -> float:
-        return self.metric.rounding(distance, self.problem.coords.shape[1])
+        return self.metric.rounding(distance, self.coords.shape[1])
+
+
+def _solver(metric: Metric, coords: np.ndarray, k: int, size: int) -> Solver:
+    axes, rows = bounding_axes(metric.spec, coords), len(coords)
+    if (
+        metric.spec.kind == SQUARES
+        and len(axes) >= MANY_AXES
+        and rows * len(axes) >= MANY_COORDINATES
+    ):
+        return LargeSolver(ProductSpace(metric, coords), k)
+    if size <= SMALL_K and rows <= SMALL_ROWS and rows * len(axes) <= SMALL_COORDINATES:
+        return SmallSolver(metric, coords, axes, k)
+    return LargeSolver(BucketSpace.of(metric, coords, axes), k)
 
 
 def _jones(instance: Instance) -> tuple[Solution, float]:
-    picks = np.empty(instance.k, np.int64)
-    count, optimum = instance.metric.run(jones, instance.problem, instance.slack, picks)
-    return instance.complete(picks[:count]), optimum
+    picks, optimum = instance.solver.jones(instance.problem, instance.slack)
+    return instance.complete(picks), optimum
 
 
 def _chen(instance: Instance) -> tuple[Solution, float]:
     from beam_fkc.core._solvers.chen import chen  # networkx is slow to import
 
     problem = instance.problem
-    distances_from = partial(instance.metric.distances_from, problem.coords)
+    distances_from = partial(instance.metric.distances_from, instance.coords)
     picks = chen(distances_from, problem.group_index, problem.capacity)
-    return instance.complete(picks), _jones(instance)[1]
+    return instance.complete(picks), instance.solver.jones(problem, instance.slack)[1]
 
 
-_SOLVERS = {"jones": _jones, "chen": _chen}
+_ALGORITHMS = {"jones": _jones, "chen": _chen}

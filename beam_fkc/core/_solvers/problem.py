@@ -1,103 +1,64 @@
-"""A set of points laid out for the solvers, and the passes over it that they share."""
+"""What is asked of a solver, as plain data, and what a solver offers."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from numba import uint64
-
-from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
-from beam_fkc.core._jit.intrinsics import highest_bit
-from beam_fkc.core.distance import SQUARES, MetricSpec, rdist_inline, rdist_to_all, varied_axes
 
 
 class Problem(NamedTuple):
-    """Plain data. Variants change it, and the kernels never ask which of them are on."""
+    """Variants change it, and the kernels never ask which of them are on."""
 
-    coords: np.ndarray
-    #: Axes of `coords`, transposed. Where a few hold nearly all the variance, only those: they
-    #: then give lower bounds, and exact distances are taken only where they could matter.
-    columns: np.ndarray
     group_index: np.ndarray  #: int32 row -> its group
     capacity: np.ndarray  #: int64 group -> how many centers it gives: its quota, if it has them
     n_outliers: int  #: how many rows may stay uncovered
     avoided: np.ndarray  #: bool row -> whether it is a center only if no other row can be
 
-    @staticmethod
-    def of(
-        spec: MetricSpec, coords: np.ndarray, group_index: np.ndarray, capacity: np.ndarray
-    ) -> "Problem":
-        columns = np.empty(coords.shape[::-1])
-        columns = columns[: _transpose(spec, coords, columns)]
-        return Problem(coords, columns, group_index, capacity, 0, np.zeros(len(coords), bool))
+    def center_groups(self) -> np.ndarray:
+        """int32 row -> its group, or -1 if it is avoided or its group gives no center."""
+        gives = (self.capacity > 0).take(self.group_index) & ~self.avoided
+        return np.where(gives, self.group_index, np.int32(-1))
 
 
-@jit_entry
-def _transpose(spec: MetricSpec, coords: np.ndarray, columns: np.ndarray) -> int:
-    """Write `Problem.columns`, and return their number."""
-    rows, size = coords.shape
-    axes = varied_axes(coords)
-    few = spec.kind == SQUARES and 2 * len(axes) < size
-    count = len(axes) if few else size
-    for start in range(0, rows, 64):
-        for number in range(count):
-            axis = axes[number] if few else number
-            for row in range(start, min(rows, start + 64)):
-                columns[number, row] = coords[row, axis]
-    return count
+class SearchPlan(NamedTuple):
+    """What a local search aims at. By default, ever smaller radii."""
+
+    least_target: float = 0.0  #: it ends once it has reached this radius
+    most_target: float = math.inf  #: it never aims at a larger one
+    move_penalty: int = 0  #: in witnesses' weight, for giving up a center that it started with
+    picked_once: int = 0  #: so many witnesses are not picked again, though they stay the farthest
 
 
-@jit_noalloc
-def is_projected(problem: Problem) -> bool:
-    return len(problem.columns) < problem.coords.shape[1]
+class Solution(NamedTuple):
+    centers: np.ndarray  #: rows of the coreset
+    min_dist: np.ndarray  #: each row's distance from them
+    radius: float  #: on the coreset, less its outliers
+    bound: float  #: on the whole window, before rounding
 
 
-@jit_noalloc
-def argmax(values: np.ndarray) -> int:
-    """NumPy's own takes numba seconds longer to compile."""
-    best, most = 0, values[0]
-    for row in range(len(values)):
-        if values[row] > most:
-            best, most = row, values[row]
-    return best
+def after_outliers(distances: np.ndarray, n_outliers: int) -> float:
+    """The largest of them once so many are left out."""
+    if (rank := len(distances) - 1 - n_outliers) < 0:
+        return 0.0
+    return float(np.partition(distances, rank)[rank] if n_outliers else distances.max())
 
 
-@jit_noalloc
-def radius_of(min_dist: np.ndarray, largest: np.ndarray) -> float:
-    """The largest distance once `len(largest) - 1` are left out. `largest` is room to work in."""
-    last = len(largest) - 1
-    for rank in range(len(largest)):
-        largest[rank] = 0.0
-    least = 0.0
-    for row in range(len(min_dist)):
-        if min_dist[row] > least:
-            rank = last
-            while rank and largest[rank - 1] < min_dist[row]:
-                largest[rank] = largest[rank - 1]
-                rank -= 1
-            largest[rank] = min_dist[row]
-            least = largest[last]
-    return least
+class Solver(Protocol):
+    """The steps of solving, on one set of points and for one number of centers."""
 
+    def jones(self, problem: Problem, slack: float) -> tuple[np.ndarray, float]:
+        """Centers that `fill` completes to a 3-approximation, and a bound under the optimum.
 
-@jit_noalloc
-def add_center(
-    spec: MetricSpec, problem: Problem, center: int, min_dist: np.ndarray, distance: np.ndarray
-) -> None:
-    """Lower each row's `min_dist` to its reduced distance from `center`.
+        Each fair choice from the window must have a fair copy within `slack` among the points.
+        """
 
-    `distance` is left with those distances, or with lower bounds where they changed nothing.
-    """
-    rdist_to_all(spec, problem.coords, problem.columns, center, distance)
-    if is_projected(problem):
-        for start in range(0, len(min_dist), 64):
-            nearer = uint64(0)  # As bits, since a branch for each row would be mispredicted.
-            for bit in range(min(64, len(min_dist) - start)):
-                row = uint64(start + bit)
-                nearer |= uint64(distance[row] < min_dist[row]) << uint64(bit)
-            while nearer:
-                last = highest_bit(nearer)
-                nearer ^= uint64(1) << uint64(last)
-                exact = rdist_inline(spec, problem.coords, center, start + last)
-                distance[uint64(start + last)] = exact
-    for row in range(len(min_dist)):
-        min_dist[row] = min(min_dist[row], distance[row])
+    def fill(self, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`picks` as far as the quotas allow, then the farthest rows that may be centers.
+
+        Also returns each row's reduced distance to those centers.
+        """
+
+    def search(
+        self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float
+    ) -> np.ndarray:
+        """Centers that are likely better, if each row needs `margin` more than its distance."""

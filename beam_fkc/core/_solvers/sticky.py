@@ -1,15 +1,17 @@
 """Sticky centers: as many of the last ones as a slightly larger radius allows."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from beam_fkc._options.catalog import QueryOptions
 from beam_fkc._options.declare import Options
-from beam_fkc.core._solvers.instance import Instance, Solution
+from beam_fkc.core._solvers.instance import SMALL_K, Instance
+from beam_fkc.core._solvers.problem import Solution
 from beam_fkc.core._solvers.variant import History, Variant
 from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.points import Points
 
 _MOVE_PENALTY = 2
 
@@ -44,6 +46,8 @@ class Sticky(Variant):
 
         def restored(solution: Solution) -> Solution:
             """A search moves some centers that it need not have: put those back."""
+            if len(old) > SMALL_K:  # Each trial is a traversal.
+                return solution
             for row in old[~np.isin(old, solution.centers)].tolist():
                 alike = group_index[solution.centers] == group_index[row]
                 for center in np.flatnonzero(alike & ~np.isin(solution.centers, old)).tolist():
@@ -71,21 +75,27 @@ class Sticky(Variant):
 
 def _with_previous(coreset: Coreset, previous: Coreset) -> tuple[Coreset, np.ndarray]:
     """The coreset with the previous centers that are still in the window, and their rows in it."""
+    held: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
+    alike = np.flatnonzero(np.isin(coreset.ages, previous.ages))[::-1]
+    for row, identity in zip(alike.tolist(), _identities(coreset, alike), strict=True):
+        held[identity].append(row)
     rows: list[int] = []
     missing: list[int] = []
-    for old in np.flatnonzero(previous.ages >= coreset.since).tolist():
-        alike = np.flatnonzero(coreset.ages == previous.ages[old]).tolist()
-        wanted = _identity(previous.points, old)
-        same = (r for r in alike if r not in rows and _identity(coreset.points, r) == wanted)
-        if (row := next(same, None)) is None:  # The sketch has since dropped it for a newer one.
-            row = coreset.points.size + len(missing)
+    live = np.flatnonzero(previous.ages >= coreset.since)
+    for old, identity in zip(live.tolist(), _identities(previous, live), strict=True):
+        if held[identity]:
+            rows.append(held[identity].pop())
+        else:  # The sketch has since dropped it for a newer one.
+            rows.append(coreset.points.size + len(missing))
             missing.append(old)
-        rows.append(row)
     if missing:
         coreset = Coreset.union([coreset, previous.only(np.array(missing))])
     return coreset, np.array(rows, np.int64)
 
 
-def _identity(points: Points, row: int) -> tuple[object, ...]:
-    labels = (None if column is None else column[row] for column in (points.ids, points.records))
-    return points.vectors[row].tobytes(), points.names[points.groups[row]], *labels
+def _identities(coreset: Coreset, rows: np.ndarray) -> Iterator[tuple[object, ...]]:
+    points = coreset.points.take(rows)
+    groups = [points.names[code] for code in points.groups.tolist()]
+    labels = ([None] * len(rows) if c is None else c.tolist() for c in (points.ids, points.records))
+    vectors = map(np.ndarray.tobytes, points.vectors)
+    return zip(coreset.ages[rows].tolist(), vectors, groups, *labels, strict=True)

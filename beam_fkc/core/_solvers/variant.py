@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from beam_fkc._options.declare import Options
-from beam_fkc.core._solvers.instance import Instance, Solution
+from beam_fkc.core._solvers.instance import Instance
+from beam_fkc.core._solvers.problem import Solution
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Group
 

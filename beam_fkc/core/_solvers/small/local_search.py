@@ -15,21 +15,14 @@ from numba import float32, float64, int64, uint32, uint64
 
 from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
 from beam_fkc.core._jit.intrinsics import highest_bit
-from beam_fkc.core._solvers.problem import Problem, argmax, radius_of
+from beam_fkc.core._solvers.bounds import radius_of
+from beam_fkc.core._solvers.problem import SearchPlan
+from beam_fkc.core._solvers.small.table import Table, argmax
 from beam_fkc.core.distance import SQUARES, MetricSpec, rdist_to_all
 
 _FIRST_STRIDE, _LAST_STRIDE = 0.16, 0.01  # how far under the best radius the target lies
 _TRIED = 32  # candidates at each step
 _MOST_CANDIDATES = 1 << 24  # kept for all witnesses together
-
-
-class SearchPlan(NamedTuple):
-    """What the search aims at. By default, ever smaller radii."""
-
-    least_target: float = 0.0  #: it ends once it has reached this radius
-    most_target: float = math.inf  #: it never aims at a larger one
-    move_penalty: int = 0  #: in witnesses' weight, for moving a center for the first time
-    picked_once: int = 0  #: so many witnesses are not picked again, though they stay the farthest
 
 
 class _Search(NamedTuple):
@@ -191,20 +184,21 @@ def _needs(near: np.ndarray, pad: np.ndarray, min_dist: np.ndarray) -> None:
 @jit_entry
 def local_search(
     spec: MetricSpec,
-    problem: Problem,
+    table: Table,
     best: np.ndarray,
     margin: np.ndarray,
     radius: float,
     steps: int,
+    seed: int,
     plan: SearchPlan,
 ) -> None:
     """Improve the centers in `best`, whose radius is about `radius` if each row adds `margin`."""
-    coords, columns, rows, k = problem.coords, problem.columns, len(problem.coords), len(best)
+    coords, columns, rows, k = table.coords, table.columns, len(table.coords), len(best)
     room = min(rows, steps)
     entries = min(room * rows, _MOST_CANDIDATES) + rows + 1
     scale = 1 / radius
     search = _Search(
-        problem.group_index,
+        table.group_index,
         np.empty(k, np.int64),
         np.zeros(rows, np.int32),
         np.zeros(k, np.int32),
@@ -226,18 +220,18 @@ def local_search(
         search.tabu_until[best[center]], stale[center] = 1 << 30, 1
     for row in range(rows):
         pad[row] = margin[row] * scale
-        if not problem.capacity[problem.group_index[row]] or problem.avoided[row]:
+        if not table.capacity[table.group_index[row]] or table.avoided[row]:
             search.tabu_until[row] = 1 << 30
     unit = scale * (spec.sphere if spec.sphere > 0 else 1.0)
 
     witnesses, least, target = int64(0), math.inf, 0.0
-    stride, since, rng_state = _FIRST_STRIDE, 0, 1
+    stride, since, rng_state = _FIRST_STRIDE, 0, seed
     goal, most_target = plan.least_target * scale, plan.most_target * scale
-    largest, seen = np.empty(problem.n_outliers + 1), np.empty(room, np.int64)
+    largest, seen = np.empty(table.n_outliers + 1), np.empty(room, np.int64)
     for now in range(steps):
         rng_state = rng_state * 48271 % 2147483647
         aim = target
-        uncovered = _drop_outliers(search, _uncovered(search, witnesses), problem.n_outliers)
+        uncovered = _drop_outliers(search, _uncovered(search, witnesses), table.n_outliers)
         if uncovered:
             for index in range(uncovered):
                 search.weight[search.scratch[index]] += 1
@@ -269,7 +263,7 @@ def local_search(
             _list_candidates(search, witnesses, min_dist, least)
             _set_covers(search, witnesses, target)
             # The heaviest are the first to be left uncovered.
-            search.weight[witnesses], since = steps if problem.avoided[worst] else 1, now
+            search.weight[witnesses], since = steps if table.avoided[worst] else 1, now
             witnesses += 1
         aim = min(max(aim, goal), most_target)
         if target != aim:

@@ -11,14 +11,15 @@ import numpy as np
 from numba import int64, uint32
 
 from beam_fkc.core._jit.decorators import jit_alloc, jit_entry, jit_noalloc
-from beam_fkc.core._solvers.problem import Problem, add_center, argmax, is_projected, radius_of
+from beam_fkc.core._solvers.bounds import radius_of
+from beam_fkc.core._solvers.small.table import Table, add_center, argmax, is_projected
 from beam_fkc.core.distance import MetricSpec, from_rdist, rdist
 
 
 @jit_noalloc
 def nearest_by_group(
     spec: MetricSpec,
-    problem: Problem,
+    table: Table,
     pivot: int,
     lower_bound: np.ndarray,
     cost: np.ndarray,
@@ -26,11 +27,11 @@ def nearest_by_group(
 ) -> None:
     for group in range(len(cost)):
         cost[group] = math.inf
-    projected = is_projected(problem)
+    projected = is_projected(table)
     for row in range(len(lower_bound)):
-        group = uint32(problem.group_index[row])
+        group = uint32(table.group_index[row])
         if lower_bound[row] < cost[group]:
-            distance = rdist(spec, problem.coords, pivot, row) if projected else lower_bound[row]
+            distance = rdist(spec, table.coords, pivot, row) if projected else lower_bound[row]
             if distance < cost[group]:
                 cost[group], nearest[group] = distance, row
 
@@ -72,14 +73,14 @@ def match_one_more(cost: np.ndarray, capacity: np.ndarray, pivot: int, match: np
 
 
 @jit_entry
-def jones(spec: MetricSpec, problem: Problem, slack: float, picks: np.ndarray) -> tuple[int, float]:
+def jones(spec: MetricSpec, table: Table, slack: float, picks: np.ndarray) -> tuple[int, float]:
     """Write to `picks` some of the centers, which `fill` completes. It has room for all.
 
     Returns their number, and a bound under the optimum. Each fair choice from the window must
     have a fair copy within `slack` among these points.
     """
-    capacity = problem.capacity
-    rows, groups, k = len(problem.coords), len(capacity), len(picks)
+    capacity = table.capacity
+    rows, groups, k = len(table.coords), len(capacity), len(picks)
     min_dist, distance = np.empty(rows), np.empty(rows)
     cost, nearest = np.empty((k, groups)), np.zeros((k, groups), np.int32)
     match = np.empty(k, np.int32)
@@ -88,8 +89,8 @@ def jones(spec: MetricSpec, problem: Problem, slack: float, picks: np.ndarray) -
     pivot, size = int64(0), 0
     best, shift, radius, bound = math.inf, 0.0, math.inf, 0.0
     for number in range(k):
-        add_center(spec, problem, pivot, min_dist, distance)
-        nearest_by_group(spec, problem, pivot, distance, cost[number], nearest[number])
+        add_center(spec, table, pivot, min_dist, distance)
+        nearest_by_group(spec, table, pivot, distance, cost[number], nearest[number])
         shift = max(shift, from_rdist(spec, match_one_more(cost, capacity, number, match)))
         # The pivots are `radius` apart: under half of that, each has its own optimal center.
         bound = max(bound, min(radius / 2, shift - slack))
@@ -104,13 +105,13 @@ def jones(spec: MetricSpec, problem: Problem, slack: float, picks: np.ndarray) -
 
 @jit_entry
 def fill(
-    spec: MetricSpec, problem: Problem, picks: np.ndarray, centers: np.ndarray, min_dist: np.ndarray
+    spec: MetricSpec, table: Table, picks: np.ndarray, centers: np.ndarray, min_dist: np.ndarray
 ) -> None:
     """Write all the centers, starting from `picks`, and each row's reduced distance to them."""
-    group_index, rows = problem.group_index, len(min_dist)
-    room, largest = np.empty(len(problem.capacity), np.int64), np.empty(problem.n_outliers + 1)
+    group_index, rows = table.group_index, len(min_dist)
+    room, largest = np.empty(len(table.capacity), np.int64), np.empty(table.n_outliers + 1)
     for group in range(len(room)):
-        room[group] = problem.capacity[group]
+        room[group] = table.capacity[group]
     distance, taken = np.empty(rows), np.zeros(rows, np.int32)
     for row in range(rows):
         min_dist[row] = math.inf
@@ -126,10 +127,10 @@ def fill(
             # Rows that stay uncovered, and avoided ones, become centers only if no others can.
             radius = radius_of(min_dist, largest)
             for row in range(rows):
-                priority = -0.5 if min_dist[row] > radius or problem.avoided[row] else min_dist[row]
+                priority = -0.5 if min_dist[row] > radius or table.avoided[row] else min_dist[row]
                 if (priority > most or pick < 0) and room[group_index[row]] and not taken[row]:
                     pick, most = row, priority
         centers[count], taken[pick] = pick, 1
         room[group_index[pick]] -= 1
         count += 1
-        add_center(spec, problem, pick, min_dist, distance)
+        add_center(spec, table, pick, min_dist, distance)

@@ -1,0 +1,87 @@
+"""A `Solver` made of searches in a `Space`."""
+
+import numpy as np
+
+from beam_fkc.core._solvers.large.matching import match_prefix
+from beam_fkc.core._solvers.large.pairs import Pairs
+from beam_fkc.core._solvers.large.search import LocalSearch
+from beam_fkc.core._solvers.large.space import Coverage, Eligible, Space
+from beam_fkc.core._solvers.problem import Problem, SearchPlan, Solution
+
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class LargeSolver:
+    def __init__(self, space: Space, k: int) -> None:
+        self.space, self._k = space, k
+
+    def pivots(self, allowed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, Coverage]:
+        """Farthest-first picks of any group, how far each was from the others, and their cells."""
+        coverage, anyone = self.space.cover(_NO_ROWS), Eligible.of_any_group(allowed)
+        return *self.space.traverse(coverage, anyone, 0, count), coverage
+
+    def jones(self, problem: Problem, slack: float) -> tuple[np.ndarray, float]:
+        """The first j pivots are `apart[j - 1]` apart, so balls of half that are disjoint.
+
+        The longest prefix that can be matched to groups inside those balls is moved there.
+        """
+        k, capacity = self._k, problem.capacity
+        pivots, apart, coverage = self.pivots(~problem.avoided, k + 1)
+        if not len(pivots):
+            return _NO_ROWS, 0.0
+        limits = apart[:k] / 2
+        reach = limits + slack if slack < np.inf else limits
+        edges = self._nearest_by_group(problem, pivots[:k], reach, coverage)
+        picks, shift = match_prefix(edges, limits, capacity)
+        matched = len(picks)
+        if 0 < slack < np.inf:
+            moved, shift = match_prefix(edges, reach, capacity)
+            matched = len(moved)
+        # Under half their distance, each pivot of a prefix has an optimal center of its own, so
+        # the prefix can be matched by moves of at most the optimum plus the slack.
+        bounds = [apart[k] / 2 if len(apart) > k else 0.0]
+        if matched and slack < np.inf:
+            bounds += [min(limits[matched - 1], shift - slack), *limits[matched : matched + 1]]
+        return picks, float(max(bounds))
+
+    def _nearest_by_group(
+        self, problem: Problem, pivots: np.ndarray, reach: np.ndarray, coverage: Coverage
+    ) -> Pairs:
+        """The first pivot reaches every point. In high dimension the others reach very few."""
+        groups, n_groups, space = problem.center_groups(), len(problem.capacity), self.space
+        parts = list(space.near(pivots[:1], reach[:1], groups.take(space.rows), n_groups))
+        if len(pivots) > 1:
+            within = coverage.min_dist <= space.metric.to_rdist(reach[1]) * (1 + 1e-9)
+            if 2 * np.count_nonzero(within) < len(within):
+                space = space.subset(np.flatnonzero(within))
+            parts += space.near(pivots[1:], reach[1:], groups.take(space.rows), n_groups)
+        return Pairs.concat(parts)
+
+    def fill(self, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        group_index, space = problem.group_index, self.space
+        centers = _within_quotas(picks, group_index, problem.capacity)
+        room = problem.capacity - np.bincount(group_index[centers], minlength=len(problem.capacity))
+        coverage = space.cover(centers)
+        for allowed in (~problem.avoided, problem.avoided.copy()):
+            if len(centers) < self._k:
+                allowed[centers] = False
+                eligible = Eligible(allowed, group_index, room)
+                more, _ = space.traverse(coverage, eligible, len(centers), self._k - len(centers))
+                centers = np.concatenate([centers, more])
+        min_dist = np.empty(len(group_index))
+        min_dist[space.rows] = coverage.min_dist
+        return centers, min_dist
+
+    def search(
+        self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float
+    ) -> np.ndarray:
+        return LocalSearch(self.space, problem, start, margin, plan, effort).run()
+
+
+def _within_quotas(picks: np.ndarray, group_index: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+    """The first of each group's distinct picks, in their order."""
+    picks = picks[np.sort(np.unique(picks, return_index=True)[1])]
+    by_group = np.argsort(group_index[picks], kind="stable")
+    groups = group_index[picks[by_group]]
+    rank = np.arange(len(picks)) - groups.searchsorted(groups)
+    return picks[np.sort(by_group[rank < capacity[groups]])]

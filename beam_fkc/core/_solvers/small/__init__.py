@@ -1,0 +1,1 @@
+"""The solver for a few centers among not too many points, where scanning them all is fastest."""

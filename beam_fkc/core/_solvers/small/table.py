@@ -1,0 +1,62 @@
+"""A set of points laid out for scanning, and the passes over it that the kernels share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from beam_fkc.core._jit.decorators import jit_noalloc
+from beam_fkc.core._jit.intrinsics import highest_bit
+from beam_fkc.core.distance import MetricSpec, rdist_inline, rdist_to_all
+
+
+class Table(NamedTuple):
+    """The points, and then the fields of a `Problem`."""
+
+    coords: np.ndarray
+    #: Axes of `coords`, transposed. Fewer than all give lower bounds, and exact distances are then
+    #: taken only where they could matter.
+    columns: np.ndarray
+    group_index: np.ndarray
+    capacity: np.ndarray
+    n_outliers: int
+    avoided: np.ndarray
+
+
+@jit_noalloc
+def is_projected(table: Table) -> bool:
+    return len(table.columns) < table.coords.shape[1]
+
+
+@jit_noalloc
+def argmax(values: np.ndarray) -> int:
+    """NumPy's own takes numba seconds longer to compile."""
+    best, most = 0, values[0]
+    for row in range(len(values)):
+        if values[row] > most:
+            best, most = row, values[row]
+    return best
+
+
+@jit_noalloc
+def add_center(
+    spec: MetricSpec, table: Table, center: int, min_dist: np.ndarray, distance: np.ndarray
+) -> None:
+    """Lower each row's `min_dist` to its reduced distance from `center`.
+
+    `distance` is left with those distances, or with lower bounds where they changed nothing.
+    """
+    rdist_to_all(spec, table.coords, table.columns, center, distance)
+    if is_projected(table):
+        for start in range(0, len(min_dist), 64):
+            nearer = uint64(0)  # As bits, since a branch for each row would be mispredicted.
+            for bit in range(min(64, len(min_dist) - start)):
+                row = uint64(start + bit)
+                nearer |= uint64(distance[row] < min_dist[row]) << uint64(bit)
+            while nearer:
+                last = highest_bit(nearer)
+                nearer ^= uint64(1) << uint64(last)
+                exact = rdist_inline(spec, table.coords, center, start + last)
+                distance[uint64(start + last)] = exact
+    for row in range(len(min_dist)):
+        min_dist[row] = min(min_dist[row], distance[row])
