@@ -54,6 +54,20 @@ def load(folder: Path, name: str) -> Data:
     return Data(table[features].to_numpy(float).copy("C"), table[group].to_numpy(str), quotas)
 
 
+def load_glosses(folder: Path) -> Data:
+    """Embeddings of WordNet's definitions, with quotas for k = 100."""
+    stored = np.load(folder / "glosses.npz")
+    quotas = {"noun": 55, "verb": 20, "adj": 20, "adv": 5}
+    return Data(stored["vectors"].astype(np.float32), stored["groups"], quotas)
+
+
+def quotas_for(quotas: dict[str, int], k: int) -> dict[str, int]:
+    """In the same proportions. The largest takes what rounding leaves."""
+    scaled = {group: quota * k // sum(quotas.values()) for group, quota in quotas.items()}
+    scaled[max(quotas, key=quotas.__getitem__)] += k - sum(scaled.values())
+    return scaled
+
+
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()

@@ -20,7 +20,7 @@ def warm_up() -> None:
     FairCenterSketch({"a": 1}, window=LEAST_ROWS).update_many(wide, np.full(LEAST_ROWS, "a"))
     capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
     capped.update_many(np.eye(8), np.array(["a"] * 8))
-    for shape in ((4 * SMALL_K, 4), (MANY_COORDINATES // MANY_AXES + 1, MANY_AXES)):
+    for shape in ((100 * SMALL_K, 4), (MANY_COORDINATES // MANY_AXES + 1, MANY_AXES)):
         points = np.random.default_rng(0).normal(size=shape)
         solve(points, np.zeros(len(points), int), {0: SMALL_K}, outliers=1)
     cache.mark_complete()

@@ -170,7 +170,7 @@ def test_the_matched_prefix_is_the_longest_and_its_shift_the_least():
 
 
 @pytest.mark.parametrize(
-    ("dimensions", "k", "gain"), [(2, 200, 0.9), (5, 60, 0.93), (64, 40, 0.97)]
+    ("dimensions", "k", "gain"), [(2, 200, 0.97), (5, 60, 0.95), (64, 40, 0.97)]
 )
 def test_the_search_improves_a_real_sized_answer_and_keeps_the_quotas(dimensions, k, gain):
     X, groups = stream(np.random.default_rng(0), "uniform", 6000, dimensions)

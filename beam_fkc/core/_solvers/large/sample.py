@@ -32,7 +32,7 @@ def net_and_candidates(
     cells, anyone = space.cover(np.empty(0, np.int64)), Eligible.of_any_group(~problem.avoided)
     k = int(problem.capacity.sum())
     net, apart = space.traverse(cells, anyone, 0, min(k, most))
-    wanted = per_cell * _FEW_CELLS
+    wanted, most_candidates = per_cell * _FEW_CELLS, per_cell * max(16 * k, 2 * _FEW_CELLS)
     while 0 < len(net) < most and apart[-1] > spacing:
         more, gaps = space.traverse(cells, anyone, len(net), min(most - len(net), k // 2 + 16))
         net, apart = np.concatenate([net, more]), np.concatenate([apart, gaps])
@@ -44,8 +44,9 @@ def net_and_candidates(
     groups, chosen = problem.center_groups(), np.zeros(len(space.rows), bool)
     per_cell = max(per_cell, wanted // max(len(net), 1))
     _sample_cells(cells.owner, groups.take(space.rows), per_cell, len(net) + 1, chosen)
+    rows = np.union1d(space.rows[chosen], net[groups[net] >= 0])
     mask = np.zeros_like(chosen)
-    mask[space.rows[chosen]], mask[net] = True, groups[net] >= 0
+    mask[rows[:: len(rows) // most_candidates + 1]] = True
     return Sample(net, mask, _shrinkage(apart))
 
 

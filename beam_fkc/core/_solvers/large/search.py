@@ -23,13 +23,14 @@ _FIRST_STRIDE, _LAST_STRIDE = 0.12, 0.01  # how far under the best radius the ta
 _RETREAT = 0.4  # of the way back to the best radius, when a target is out of reach
 _SWAP_WORK = 300  # entries of the graph, for each center, that cost as much as a scan of the rows
 _ROUND_COST = 0.15  # in scans, for a round that changes nothing
+_OVERTIME = 2.5  # times the budget, to reach the target in hand: little is gained until then
 _MOST_SWAP_WORK = 1 << 26  # in one call, so that signals are soon heard
 
 
 class _Budget(NamedTuple):
     """What an effort buys. A scan finds each row's nearest center, as a traversal does."""
 
-    scans: float
+    scans: float  #: no lower target is set after so many
     scans_per_target: float  #: spent on swaps, before a target counts as out of reach
     net: int  #: the most witnesses to start with
     spacing: float  #: of those, as a share of the radius
@@ -40,7 +41,7 @@ class _Budget(NamedTuple):
         """A larger problem gets up to five times the scans, since it converges more slowly."""
         level = effort * min(max((size * coordinates / 2**21) ** 0.2, 0.75), 3.75)
         return _Budget(
-            scans=6 * level,
+            scans=3.5 * level,
             scans_per_target=level**0.5,
             net=1 + int(min(3 * level, 16) * size),
             spacing=max(0.35 / level**0.4, 0.15),
@@ -88,29 +89,42 @@ class LocalSearch:
 
     def run(self) -> np.ndarray:
         """The best centers found."""
-        plan, budget, witnesses = self._plan, self._budget.scans, self._witnesses
-        stride = self._stride
-        target = self._least * (1 - stride)
+        witnesses, budget, first_stride = self._witnesses, self._budget.scans, self._stride
         witnesses.add(self._net, self._least, share=0.25)
-        with Progress("improving the centers", budget) as progress:
-            while self._spent < budget:
+        self._aim(self._least * (1 - self._stride))
+        with Progress("improving the centers", _OVERTIME * budget) as progress:
+            while self._spent < _OVERTIME * budget:
                 progress.show(self._spent)
-                target = min(max(target, plan.least_target), plan.most_target)
-                if not witnesses.add(self._uncovered(target), self._least):
+                if not witnesses.add(self._next_witnesses(), self._least):
                     break
                 # No smaller radius lets the candidates cover enough of the witnesses.
                 floor = after_outliers(witnesses.nearest[: witnesses.count], self._n_outliers)
-                if (target := max(target, floor * (1 + 1e-6))) >= self._least:
+                if (target := max(self._target, floor * (1 + 1e-6))) >= self._least:
                     break
                 if not self._swap(target):
-                    stride = max(stride / 2, _LAST_STRIDE)
-                    target += (self._least - target) * _RETREAT
-                elif (reached := self._measure()) < self._least:
-                    self._best, self._least = self._centers, reached
-                    # Near the end, reaching the target in hand is worth more than a lower one.
-                    if self._spent < 0.8 * budget or reached <= 1.005 * target:
-                        target = min(target, reached * (1 - stride))
+                    if self._spent > budget and self._stride < first_stride:
+                        break
+                    self._retreat(target)
+                elif self._measure() and self._spent < budget:
+                    self._aim(min(target, self._least * (1 - self._stride)))
         return self._best
+
+    def _aim(self, target: float) -> None:
+        self._target = min(max(target, self._plan.least_target), self._plan.most_target)
+        self._missed: list[int] = []  # how many rows were uncovered before each round at it
+
+    def _retreat(self, target: float) -> None:
+        self._stride = max(self._stride / 2, _LAST_STRIDE)
+        self._aim(target + (self._least - target) * _RETREAT)
+
+    def _next_witnesses(self) -> np.ndarray:
+        """The target is too low if the swaps keep uncovering about as many rows as they cover."""
+        rows = self._uncovered(self._target)
+        if len(self._missed) > 1 and len(rows) > max(0.7 * self._missed[-1], self._size / 20):
+            self._retreat(self._target)
+            rows = self._uncovered(self._target)
+        self._missed.append(len(rows))
+        return rows
 
     def _uncovered(self, target: float) -> np.ndarray:
         """Rows that are not covered, nor witnesses yet; if many, the farthest of each cell."""
@@ -139,8 +153,8 @@ class LocalSearch:
             choice.center[:], choice.tabu_until[:] = before
         return covered
 
-    def _measure(self) -> float:
-        """Bring the coverage up to date, and return the radius."""
+    def _measure(self) -> bool:
+        """Bring the coverage up to date. True if the centers are the best so far."""
         centers = self._rows[self._choice.center]
         changed, self._centers = centers != self._centers, centers
         if (share := np.count_nonzero(changed) / len(centers)) < 0.4:
@@ -151,7 +165,10 @@ class LocalSearch:
         for radius in (0.8 * self._least, 0.0):
             if len(needs := self._far(radius)[1]) > self._n_outliers:
                 break
-        return after_outliers(needs, self._n_outliers)
+        reached = after_outliers(needs, self._n_outliers)
+        if better := reached < self._least:
+            self._best, self._least = centers, reached
+        return better
 
     def _far(self, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows that need `radius` or more, what they need, and their nearest centers."""
