@@ -45,18 +45,22 @@ def new_index(spec: MetricSpec, coords: np.ndarray) -> AttractorIndex:
     axes = varied_axes(coords)
     count = 0 if spec.kind == FUNCTION else len(axes)
     extent = 1e-300
-    for number in range(count):
-        axis = uint32(axes[number])
-        origin = coords[rows - 1, axis]
-        for row in range(rows):
-            if abs(coords[row, axis] - origin) > extent:
-                extent = abs(coords[row, axis] - origin)
+    # Axis by axis, in runs of rows that stay in the cache.
+    run = 8 if coords.shape[1] >= 32 else 512
+    for start in range(0, rows, run):
+        for number in range(count):
+            axis = uint32(axes[number])
+            origin = coords[rows - 1, axis]
+            for row in range(start, min(start + run, rows)):
+                if abs(coords[uint64(row), axis] - origin) > extent:
+                    extent = abs(coords[uint64(row), axis] - origin)
     projections, scale = np.empty((rows, count), np.float32), 1 / extent
-    for number in range(count):
-        axis = uint32(axes[number])
-        origin = coords[rows - 1, axis]
-        for row in range(rows):
-            projections[row, number] = (coords[row, axis] - origin) * scale
+    for start in range(0, rows, run):
+        for number in range(count):
+            axis = uint32(axes[number])
+            origin = coords[rows - 1, axis]
+            for row in range(start, min(start + run, rows)):
+                projections[uint64(row), number] = (coords[uint64(row), axis] - origin) * scale
     tiles = np.empty((rows // LANES + 1, count, LANES), np.float32)
     attractors, position, offset = (
         np.empty(rows, np.int32),
