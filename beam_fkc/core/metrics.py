@@ -157,7 +157,8 @@ class _Angular(_Spherical):
         return 0 < math.hypot(*vector) <= MAX_COORDINATE
 
     def invalid_rows(self, vectors: np.ndarray) -> dict[int, str]:
-        rows = np.flatnonzero(~vectors.any(axis=1))
+        rows = np.flatnonzero(~vectors[:, :1].any(axis=1))
+        rows = rows[~vectors[rows].any(axis=1)]
         reason = "a vector of zeros has no direction, so the angular metric cannot take it"
         return dict.fromkeys(rows.tolist(), reason) | super().invalid_rows(vectors)
 

@@ -17,7 +17,10 @@ from beam_fkc.core.distance import MetricSpec, from_rdist, rdist, to_rdist
 from beam_fkc.core.metrics import Metric
 
 #: Products that are held at once, and the most centers or sources among them.
-_PRODUCTS, _WIDTH = 1 << 19, 256
+_PRODUCTS, _WIDTH = 1 << 20, 256
+
+#: So many stay in the processor's cache between the matrix product and their use.
+_CACHED = 1 << 15
 
 #: A traversal goes on among so many of the farthest rows, before it looks at all of them again.
 _SHORTLIST = 512
@@ -39,7 +42,7 @@ class ProductSpace(Space):
         return np.empty(0)
 
     def _add(self, coverage: Coverage, centers: np.ndarray, numbers: np.ndarray) -> None:
-        some, step = _taken(self._all, centers), _PRODUCTS // max(len(centers), 16)
+        some, step = _taken(self._all, centers), max(_CACHED // max(len(centers), 16), 512)
         for start in range(0, len(self.rows), step):
             part = slice(start, start + step)
             own = _taken(self._own, part)
@@ -64,7 +67,7 @@ class ProductSpace(Space):
         return int(count)
 
     def _near(self, sources: np.ndarray, radii: np.ndarray, labels: np.ndarray, n: int) -> Pairs:
-        sources = sources[: min(max(2 * _PRODUCTS // len(self.rows), 16), _WIDTH)]
+        sources = sources[: min(max(_PRODUCTS // len(self.rows), 16), _WIDTH)]
         some = _taken(self._all, sources)
         pairs = Pairs.with_room(len(sources), n * len(sources))
         points = sources, some, self.rows, self._own, some.rows @ self._own.rows.T

@@ -24,6 +24,7 @@ _RETREAT = 0.4  # of the way back to the best radius, when a target is out of re
 _SWAP_WORK = 300  # entries of the graph, for each center, that cost as much as a scan of the rows
 _ROUND_COST = 0.15  # in scans, for a round that changes nothing
 _OVERTIME = 2.5  # times the budget, to reach the target in hand: little is gained until then
+_FEW_CENTERS = 32
 _MOST_SWAP_WORK = 1 << 26  # in one call, so that signals are soon heard
 
 
@@ -37,9 +38,14 @@ class _Budget(NamedTuple):
     per_cell: int  #: candidates near each of them
 
     @staticmethod
-    def of(effort: float, size: int, coordinates: int) -> "_Budget":
-        """A larger problem gets up to five times the scans, since it converges more slowly."""
-        level = effort * min(max((size * coordinates / 2**21) ** 0.2, 0.75), 3.75)
+    def of(effort: float, k: int, size: int, coordinates: int) -> "_Budget":
+        """`size` counts centers and outliers.
+
+        A larger problem gets up to five times the scans, since it converges more slowly. So does
+        one with few centers, since each of its swaps moves a large share of the rows.
+        """
+        least = 3.0 if k <= _FEW_CENTERS else 0.75
+        level = effort * min(max((size * coordinates / 2.5e6) ** 0.2, least), 3.75)
         return _Budget(
             scans=3.5 * level,
             scans_per_target=level**0.5,
@@ -62,7 +68,9 @@ class LocalSearch:
         self._space, self._plan, self._n_outliers = space, plan, problem.n_outliers
         self._margin, self._widest_margin = margin, float(margin.max())
         self._size = len(start.centers) + problem.n_outliers
-        self._budget = budget = _Budget.of(effort, self._size, space.coords.size)
+        self._budget = budget = _Budget.of(
+            effort, len(start.centers), self._size, space.coords.size
+        )
         self._spent, self._step = 0.0, 0
         self._best = start.centers
         self._least = after_outliers(start.min_dist + margin, problem.n_outliers)
