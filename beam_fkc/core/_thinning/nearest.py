@@ -65,18 +65,26 @@ class Candidates:
 
         With `limits`, which ascend, a query sees only that many candidates. It must see one.
         """
+        positions, distances = self.nearest_in_parts(queries, 1, limits)
+        return positions[:, 0], distances[:, 0]
+
+    def nearest_in_parts(
+        self, queries: np.ndarray, parts: int, limits: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with a column for each of so many equal parts of the candidates."""
         metric, coords, narrow = self._table
         limits = np.full(len(queries), len(self.rows)) if limits is None else limits
-        positions, distances = np.zeros(len(queries), np.int64), np.empty(len(queries))
+        shape = len(queries), parts
+        positions, distances = np.zeros(shape, np.int64), np.empty(shape)
         step = min(_QUERIES, 1 + _COORDINATES // (len(self.rows) * (coords.shape[1] + 16)))
         for start in range(0, len(queries), step):
-            part = slice(start, start + step)
-            rows, products, error = queries[part], _NO_PRODUCTS, self._low
+            some = slice(start, start + step)
+            rows, products, error = queries[some], _NO_PRODUCTS, self._low
             if narrow is not None:
-                products = narrow.rows.take(rows, axis=0) @ self._matrix[: limits[part][-1]].T
+                products = narrow.rows.take(rows, axis=0) @ self._matrix[: limits[some][-1]].T
                 error = narrow.high[rows] - narrow.low[rows]
-            tile = _Tile(rows, limits[part], self.rows, products, self._low, self._high, error)
-            metric.run(_nearest, coords, tile, positions[part], distances[part])
+            tile = _Tile(rows, limits[some], self.rows, products, self._low, self._high, error)
+            metric.run(_nearest, coords, tile, positions[some], distances[some])
         return positions, distances
 
 
@@ -91,16 +99,19 @@ def _least(squares: np.ndarray, products: np.ndarray, query: int, start: int, st
 
 
 @jit_noalloc
-def _search(spec: MetricSpec, coords: np.ndarray, tile: _Tile, query: int) -> tuple[int, float]:
-    """The nearest candidate's position and reduced distance.
+def _search(
+    spec: MetricSpec, coords: np.ndarray, tile: _Tile, query: int, first: int, limit: int
+) -> tuple[int, float]:
+    """The position and reduced distance of the nearest candidate in [first, limit).
 
     Products rule out each candidate whose lower bound is over the least upper bound.
     """
-    limit, filtered = tile.limits[query], len(tile.products) > 0
-    ceiling, position, least = math.inf, 0, math.inf
+    filtered = len(tile.products) > 0
+    ceiling, position, least = math.inf, first, math.inf
     if filtered:
-        ceiling = np.float64(_least(tile.high, tile.products, query, 0, limit)) + tile.error[query]
-    for start in range(0, limit, _RUN):
+        ceiling = np.float64(_least(tile.high, tile.products, query, first, limit))
+        ceiling += tile.error[query]
+    for start in range(first, limit, _RUN):
         stop = min(limit, start + _RUN)
         if filtered and _least(tile.low, tile.products, query, start, stop) > ceiling:
             continue
@@ -120,5 +131,7 @@ def _nearest(
     spec: MetricSpec, coords: np.ndarray, tile: _Tile, positions: np.ndarray, distances: np.ndarray
 ) -> None:
     for query in range(len(positions)):
-        positions[query], reduced = _search(spec, coords, tile, query)
-        distances[query] = from_rdist(spec, reduced)
+        size = tile.limits[query] // positions.shape[1]
+        for part in range(positions.shape[1]):
+            position, reduced = _search(spec, coords, tile, query, part * size, (part + 1) * size)
+            positions[query, part], distances[query, part] = position, from_rdist(spec, reduced)

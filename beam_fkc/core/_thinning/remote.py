@@ -26,7 +26,7 @@ def most_remote(table: Table, rows: np.ndarray, usual: np.ndarray, count: int) -
     Those are the hardest to cover. A row's nearest sample does not count, since it may be in it.
     """
     spaced = usual[np.arange(_SAMPLES * _SAMPLE_SIZE) * len(usual) // (_SAMPLES * _SAMPLE_SIZE)]
-    samples = (Candidates(table, spaced[first::_SAMPLES].copy()) for first in range(_SAMPLES))
-    distances = np.array([sample.nearest(rows)[1] for sample in samples])
-    remoteness = distances.sum(axis=0) - distances.min(axis=0)
+    samples = Candidates(table, spaced.reshape(_SAMPLE_SIZE, _SAMPLES).T.flatten())
+    _, distances = samples.nearest_in_parts(rows, _SAMPLES)
+    remoteness = distances.sum(axis=1) - distances.min(axis=1)
     return rows[np.argsort(-remoteness, kind="stable")[:count]]
