@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, uint64
+from numba import uint64
 
-from beam_fkc.core._jit.decorators import jit_entry, jit_fastmath, jit_noalloc
+from beam_fkc.core._jit.decorators import jit_entry, jit_inline, jit_noalloc
 from beam_fkc.core._products import Float32Rows
 from beam_fkc.core.distance import SQUARES, MetricSpec, from_rdist, rdist
 from beam_fkc.core.metrics import Metric
@@ -15,6 +15,7 @@ from beam_fkc.core.metrics import Metric
 _QUERIES, _COORDINATES = 192, 2**29
 
 _RUN = 64
+_INFINITY_BITS = 0x7F800000
 _NO_PRODUCTS = np.empty((0, 0), np.float32)
 
 
@@ -41,7 +42,8 @@ class _Tile(NamedTuple):
     products: np.ndarray  #: [query, candidate], or empty
     low: np.ndarray  #: of each candidate, as in `Float32Rows`
     high: np.ndarray
-    error: np.ndarray  #: query -> its own `high - low`
+    own_low: np.ndarray  #: the same of each query
+    own_high: np.ndarray
 
 
 class Candidates:
@@ -79,23 +81,31 @@ class Candidates:
         step = min(_QUERIES, 1 + _COORDINATES // (len(self.rows) * (coords.shape[1] + 16)))
         for start in range(0, len(queries), step):
             some = slice(start, start + step)
-            rows, products, error = queries[some], _NO_PRODUCTS, self._low
+            rows, products, own = queries[some], _NO_PRODUCTS, (self._low, self._high)
             if narrow is not None:
                 products = narrow.rows.take(rows, axis=0) @ self._matrix[: limits[some][-1]].T
-                error = narrow.high[rows] - narrow.low[rows]
-            tile = _Tile(rows, limits[some], self.rows, products, self._low, self._high, error)
+                own = narrow.low[rows], narrow.high[rows]
+            tile = _Tile(rows, limits[some], self.rows, products, self._low, self._high, *own)
             metric.run(_nearest, coords, tile, positions[some], distances[some])
         return positions, distances
 
 
-@jit_fastmath
-def _least(squares: np.ndarray, products: np.ndarray, query: int, start: int, stop: int) -> float:
-    """The least `squares[j] - 2 * products[query, j]` for j in [start, stop)."""
-    least = float32(np.inf)
+@jit_inline
+def _least_upper_bound(tile: _Tile, query: int, start: int, stop: int) -> float:
+    """Bounds are not negative, so their bits order them. Only integers get a vectorised minimum."""
+    own, products, least = tile.own_high[query], tile.products[query], np.int32(_INFINITY_BITS)
     for j in range(uint64(start), uint64(stop)):
-        value = squares[j] - float32(2) * products[uint64(query), j]
-        least = value if value < least else least
-    return least
+        least = min(least, np.float32(tile.high[j] + own - np.float32(2) * products[j]).view(np.int32))
+    return np.int32(max(least, np.int32(0))).view(np.float32)
+
+
+@jit_inline
+def _count_under(tile: _Tile, query: int, start: int, stop: int, ceiling: float) -> int:
+    """How many of these candidates have a lower bound of at most `ceiling`."""
+    own, products, count = tile.own_low[query], tile.products[query], np.int32(0)
+    for j in range(uint64(start), uint64(stop)):
+        count = np.int32(count + (tile.low[j] + own - np.float32(2) * products[j] <= ceiling))
+    return count
 
 
 @jit_noalloc
@@ -106,18 +116,17 @@ def _search(
 
     Products rule out each candidate whose lower bound is over the least upper bound.
     """
-    filtered = len(tile.products) > 0
-    ceiling, position, least = math.inf, first, math.inf
-    if filtered:
-        ceiling = np.float64(_least(tile.high, tile.products, query, first, limit))
-        ceiling += tile.error[query]
+    filtered, position, least = len(tile.products) > 0, first, math.inf
+    ceiling = _least_upper_bound(tile, query, first, limit) if filtered else np.float32(0)
     for start in range(first, limit, _RUN):
         stop = min(limit, start + _RUN)
-        if filtered and _least(tile.low, tile.products, query, start, stop) > ceiling:
+        if filtered and not _count_under(tile, query, start, stop, ceiling):
             continue
         for j in range(start, stop):
-            lower = tile.low[j] - (float32(2) * tile.products[query, j] if filtered else float32(0))
-            if lower <= ceiling and lower < math.inf:
+            lower = tile.low[j]
+            if filtered:
+                lower = lower + tile.own_low[query] - np.float32(2) * tile.products[query, j]
+            if lower <= ceiling:
                 reduced = rdist(spec, coords, tile.queries[query], tile.candidates[j])
                 if reduced < least:
                     position, least = j, reduced
