@@ -76,7 +76,7 @@ def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
         array = np.asarray(X)
         if array.dtype.kind not in "fiubO":
             raise ValueError
-        vectors = np.require(array, np.float64, ["C", "A", "W", "E"])
+        vectors = _plain_array(array.astype(np.float64, "C", copy=False))
     except (ValueError, TypeError, OverflowError):
         raise _bad_row(X, dimensions) from None
     if vectors.ndim and not len(vectors):
@@ -84,6 +84,11 @@ def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
     if vectors.ndim != 2 or not vectors.shape[1] or dimensions not in (None, vectors.shape[1]):
         raise _bad_row(X, dimensions)
     return vectors
+
+
+def _plain_array(array: np.ndarray) -> np.ndarray:
+    """Contiguous, aligned and writable, as kernels take it. `np.require` costs microseconds."""
+    return array if array.flags.carray else array.copy()
 
 
 def _bad_row(X: Any, dimensions: int | None) -> ValueError:
@@ -128,7 +133,7 @@ def _plain(what: str, values: Any) -> list[Any]:
 def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     """A code for each row, and the name of each code."""
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
-        words = np.require(groups, None, ["C", "A", "W"]).view(np.uint32)
+        words = _plain_array(groups).view(np.uint32)
         hashed, firsts = np.empty((2, len(groups)), np.int64)
         count = _distinct(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
         codes, names = coded(groups[firsts[:count]].tolist())
