@@ -251,6 +251,13 @@ def test_products_never_change_which_neighbor_is_nearest(shape, metric):
     assert (distances == exact[np.arange(1, 500), positions]).all()
 
 
+def test_each_part_of_the_candidates_gives_its_own_nearest():
+    X = np.random.default_rng(0).normal(size=(300, 9))
+    search = Candidates(Table.of(METRICS["euclidean"], X), np.arange(210))
+    positions, _ = search.nearest_in_parts(np.arange(300), 3)
+    assert (positions - [0, 70, 140] == cdist(X, X[:210]).reshape(300, 3, 70).argmin(axis=2)).all()
+
+
 def test_a_cap_that_cannot_be_kept_is_refused_at_once():
     job = {"features": ["x"], "group": "g", "key": "k", "window": "1h", "every": "1h"}
     FairCenterSketch({"a": 4}, 9, outliers=2, max_points=9)

@@ -91,16 +91,18 @@ class Candidates:
 
 
 @jit_inline
-def _least_upper_bound(tile: _Tile, query: int, start: int, stop: int) -> float:
+def _least_upper_bound(tile: _Tile, query: int, start: int, stop: int) -> np.float32:
     """Bounds are not negative, so their bits order them. Only integers get a vectorised minimum."""
     own, products, least = tile.own_high[query], tile.products[query], np.int32(_INFINITY_BITS)
     for j in range(uint64(start), uint64(stop)):
-        least = min(least, np.float32(tile.high[j] + own - np.float32(2) * products[j]).view(np.int32))
+        least = min(
+            least, np.float32(tile.high[j] + own - np.float32(2) * products[j]).view(np.int32)
+        )
     return np.int32(max(least, np.int32(0))).view(np.float32)
 
 
 @jit_inline
-def _count_under(tile: _Tile, query: int, start: int, stop: int, ceiling: float) -> int:
+def _count_under(tile: _Tile, query: int, start: int, stop: int, ceiling: np.float32) -> np.int32:
     """How many of these candidates have a lower bound of at most `ceiling`."""
     own, products, count = tile.own_low[query], tile.products[query], np.int32(0)
     for j in range(uint64(start), uint64(stop)):
