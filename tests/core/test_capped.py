@@ -11,9 +11,13 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenters, FairCenterSketch, merge
+from beam_fkc._options.catalog import SketchOptions, SolverOptions
+from beam_fkc.core._config import Config
 from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._validation import to_points
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS
+from beam_fkc.core.solve import solve_coreset
 from tests.core.brute import SHAPES, assert_covered, assert_promises, cuts, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust
@@ -223,6 +227,17 @@ def test_a_slow_drift_is_not_thinned_away_from_behind():
     summary = sketch.query()
     assert summary.thinned
     assert summary.assign(X[-20_000:])[1].max() <= summary.radius_bound < 45  # The optimum is 22.
+
+
+def test_a_wide_ball_raises_the_bound_and_does_not_steer_the_centers():
+    config = Config(SketchOptions({0: 5}, None))
+    X = np.random.default_rng(0).random((300, 2))
+    points = to_points(config.metric, X, [0] * 300, None, None, 0)
+    plain, wide = (Coreset.exact(points)._replace(thinned=True) for _ in range(2))
+    wide.cover["dropped_radius"][X.sum(axis=1).argmax()] = 3
+    first, second = (solve_coreset(each, config, SolverOptions()) for each in (plain, wide))
+    assert first.centers.ids.tolist() == second.centers.ids.tolist()
+    assert first.radius_bound < 3 <= second.radius_bound
 
 
 def test_every_rare_cluster_keeps_a_center():

@@ -84,16 +84,25 @@ class Instance:
         return Solution(centers, min_dist, *radii)
 
     def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:
-        """A solution whose bound is no larger."""
+        """A solution whose bound is no larger; or whose radius is, if the bound is loose."""
         if not (solution.bound and self.effort):
             return solution
-        arguments = solution, self.margin, plan or self.plan, self.effort
+        loose = self._is_loose(solution)
+        start = solution._replace(bound=solution.radius) if loose else solution
+        arguments = start, self.margin * (not loose), plan or self.plan, self.effort
         polished = self.complete(self.solver.search(self.problem, *arguments))
-        return polished if polished.bound <= solution.bound else solution
+        reached = polished.radius if loose else polished.bound
+        return polished if reached <= start.bound else solution
+
+    def _is_loose(self, solution: Solution) -> bool:
+        """Whether a cap left balls so wide that lowering the bound would raise the true radius."""
+        cover = self.coreset.cover
+        return self.coreset.thinned and 0 < solution.radius < 2 * cover["dropped_radius"].max()
 
     def objective(self, solution: Solution) -> float:
         """What the search lowers: the radius, with a margin for the points that were dropped."""
-        return after_outliers(solution.min_dist + self.margin, self.problem.n_outliers)
+        margin = 0.0 if self._is_loose(solution) else self.margin
+        return after_outliers(solution.min_dist + margin, self.problem.n_outliers)
 
     def uncovered(self, solution: Solution) -> np.ndarray:
         """The rows that the bound leaves out."""
