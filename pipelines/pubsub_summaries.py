@@ -32,6 +32,8 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--quotas", required=True, type=quotas)
     flags.add_argument("--max_delay", default="1m")  # Pub/Sub keeps no order.
     flags.add_argument("--max_points", type=int)
+    flags.add_argument("--effort", type=float, default=1.0)
+    flags.add_argument("--metric", default="euclidean")
     for name in ("time", "time_attribute", "key", "id", "clock"):
         flags.add_argument(f"--{name}")
     return flags
@@ -57,6 +59,8 @@ def build(pipeline: beam.Pipeline, args: argparse.Namespace) -> None:
             clock=args.clock,
             max_delay=args.max_delay,
             max_points=args.max_points,
+            effort=args.effort,
+            metric=args.metric,
         )
     )
     result.summaries | "EncodeSummaries" >> EncodeJson() | "Summaries" >> WritePubSub(args.output)
