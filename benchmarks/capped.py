@@ -1,6 +1,6 @@
 """A sketch under `max_points`, beside its peers. Run it with OPENBLAS_NUM_THREADS=1.
 
-The thinning was tuned on the first 20,000 glosses, the first 250,000 pickups, and topics of seeds 0
+The thinning was tuned on the first 20,000 glosses, the first 254,000 pickups, and topics of seeds 0
 and 1. The windows that are measured here come after those.
 """
 
@@ -120,7 +120,7 @@ def topics(seeds: range) -> Iterator[str]:
 
 def pickups(folder: Path) -> Iterator[str]:
     window, cap, (X, groups, quotas) = 100_000, 7500, load(folder, "pickups")
-    data = Data(X[250_000:], groups[250_000:], {name: 7 * n for name, n in quotas.items()})
+    data = Data(X[254_000:], groups[254_000:], {name: 7 * n for name, n in quotas.items()})
     yield f"pickups, k = 98, window {window}, max_points={cap}: over the same with no cap"
     for block in (4096, 500, 1):
         sketches = [FairCenterSketch(data.quotas, window, max_points=most) for most in (cap, None)]

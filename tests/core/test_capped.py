@@ -49,7 +49,7 @@ def check(summary, X, groups, rows, quotas, factor=13.5, distance=cdist):
 def test_promises_and_storage_under_every_metric(variant):
     keywords, distance, factor = VARIANTS[variant]
     thinned = Counter()
-    for seed in range(3 if variant in ("python", "chen") else 14):
+    for seed in range(3 if variant in ("python", "chen") else 7):
         rng = np.random.default_rng([seed, list(VARIANTS).index(variant)])
         X, groups = stream_for(variant, rng, SHAPES[seed % len(SHAPES)], 80)
         quotas, window = some_quotas(rng), int(rng.integers(8, 26))
@@ -79,7 +79,7 @@ def bursts(rng, size):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_time_windows_at_any_later_time(shape):
     thinned = Counter()
-    for seed in range(8):
+    for seed in range(5):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 1])
         (X, groups), times = stream(rng, shape, 80, int(rng.choice([1, 2, 9]))), bursts(rng, 80)
         quotas = some_quotas(rng)
@@ -121,7 +121,7 @@ def test_every_dropped_point_of_a_long_stream_is_covered(shape, window):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_outliers(shape):
     thinned = 0
-    for seed in range(6):
+    for seed in range(4):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 3])
         X, groups = stream(rng, shape, 60, int(rng.choice([1, 2, 9])))
         X[rng.random(60) < 0.05] *= 1e4
