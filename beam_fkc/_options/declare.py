@@ -96,7 +96,8 @@ class Options:
     def __post_init__(self) -> None:
         values = vars(self)
         for name, each in declared(type(self)).items():
-            values[name] = each.checked(values[name])
+            if values[name] is not each.default or isinstance(each.default, str):
+                values[name] = each.checked(values[name])
 
     @classmethod
     def picked_from(cls, other: "Options", **changes: Any) -> Self:

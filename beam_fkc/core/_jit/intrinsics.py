@@ -88,6 +88,47 @@ def highest_bit(typing: Any, word: Any) -> Any:
 
 
 @intrinsic
+def lanes_under(typing: Any, values: Any, start: Any, stop: Any, limit: Any) -> Any:
+    """Bit j is set if start + j < stop and values[start + j] < limit, for float32 values.
+
+    It reads 64 values whatever `stop` is, so the array's memory must go on that far.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        first = builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+        under = builder.fcmp_ordered(
+            "<", builder.load(first, align=4), _splat(builder, arguments[3])
+        )
+        left = builder.sub(arguments[2], arguments[1])
+        some = builder.not_(builder.shl(_I64(-1), left))
+        wanted = builder.select(builder.icmp_signed("<", left, _I64(LANES)), some, _I64(-1))
+        return builder.and_(builder.bitcast(under, _I64), wanted)
+
+    return types.uint64(values, types.int64, types.int64, types.float32), build
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a word that is not zero."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), build
+
+
+@intrinsic
+def popcount(typing: Any, word: Any) -> Any:
+    """The number of bits that are set."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
+
+    return types.int64(types.uint64), build
+
+
+@intrinsic
 def call_distance(typing: Any, function: Any, flag: Any, a: Any, b: Any, size: Any) -> Any:
     """Call `double function(int64 *flag, double *a, double *b, int64 size)`, all by address."""
 

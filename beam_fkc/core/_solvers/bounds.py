@@ -3,16 +3,28 @@
 import math
 
 import numpy as np
+from numba import int64, uint64
 
-from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
+from beam_fkc.core._jit.decorators import jit_entry, jit_inline, jit_noalloc
 from beam_fkc.core.coreset import NONE_DROPPED
 from beam_fkc.core.distance import MetricSpec, from_rdist
+
+
+@jit_inline
+def largest_in(values: np.ndarray, start: int, stop: int) -> float:
+    """Of numbers from 0. They order as their bits do, which vector instructions can compare."""
+    bits = int64(0)
+    for at in range(start, stop):
+        bits = max(bits, np.float64(values[uint64(at)]).view(np.int64))
+    return np.int64(bits).view(np.float64)
 
 
 @jit_noalloc
 def radius_of(min_dist: np.ndarray, largest: np.ndarray) -> float:
     """The largest distance once `len(largest) - 1` are left out. `largest` is room to work in."""
     last = len(largest) - 1
+    if not last:
+        return largest_in(min_dist, int64(0), len(min_dist))
     for rank in range(len(largest)):
         largest[rank] = 0.0
     least = 0.0

@@ -23,6 +23,9 @@ SMALL_K, SMALL_ROWS, SMALL_COORDINATES = 32, 1 << 17, 1 << 22
 #: Matrix products beat a spatial index from so many axes and coordinates up.
 MANY_AXES, MANY_COORDINATES = 24, 1 << 18
 
+_LOWEST_RADIUS = SearchPlan()
+_NO_ROWS = np.empty(0, np.int64)
+
 
 @dataclass
 class Instance:
@@ -60,7 +63,7 @@ class Instance:
             margin,
             math.inf if coreset.thinned else slack,
             _ALGORITHMS[algorithm],
-            SearchPlan(),
+            _LOWEST_RADIUS,
             effort,
         )
 
@@ -87,9 +90,10 @@ class Instance:
         """A solution whose bound is no larger; or whose radius is, if the bound is loose."""
         if not (solution.bound and self.effort):
             return solution
-        loose = self._is_loose(solution)
-        start = solution._replace(bound=solution.radius) if loose else solution
-        arguments = start, self.margin * (not loose), plan or self.plan, self.effort
+        start, margin = solution, self.margin
+        if loose := self._is_loose(solution):
+            start, margin = solution._replace(bound=solution.radius), np.zeros_like(margin)
+        arguments = start, margin, plan or self.plan, self.effort
         polished = self.complete(self.solver.search(self.problem, *arguments))
         reached = polished.radius if loose else polished.bound
         return polished if reached <= start.bound else solution
@@ -106,6 +110,8 @@ class Instance:
 
     def uncovered(self, solution: Solution) -> np.ndarray:
         """The rows that the bound leaves out."""
+        if not self.problem.n_outliers:
+            return _NO_ROWS
         return np.flatnonzero(solution.min_dist > solution.bound)
 
     def rounding(self, distance: float) -> float:

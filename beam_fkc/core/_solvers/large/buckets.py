@@ -11,6 +11,7 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from beam_fkc.core._jit.decorators import jit_entry, jit_fastmath, jit_inline, jit_noalloc
+from beam_fkc.core._solvers.bounds import largest_in
 from beam_fkc.core._solvers.large.kd_tree import split_rows
 from beam_fkc.core._solvers.large.pairs import Pairs, close_list, offer
 from beam_fkc.core._solvers.large.space import WORK_PER_CALL, Coverage, Eligible, Space
@@ -115,13 +116,12 @@ def _measure_points(spec: MetricSpec, buckets: Buckets, row: int, start: int, si
 @jit_fastmath
 def _lower(coverage: Coverage, distances: np.ndarray, start: int, size: int, number: int) -> float:
     """Give a bucket's points to center `number` where it is nearer. Returns the new ceiling."""
-    min_dist, owner, ceiling = coverage.min_dist, coverage.owner, 0.0
+    min_dist, owner = coverage.min_dist, coverage.owner
     for point in range(size):
         at = uint64(start + point)
         owner[at] = number if distances[point] < min_dist[at] else owner[at]
-        min_dist[at] = least = min(min_dist[at], distances[point])
-        ceiling = max(ceiling, least)
-    return ceiling
+        min_dist[at] = min(min_dist[at], distances[point])
+    return largest_in(min_dist, start, start + size)
 
 
 @jit_noalloc
@@ -148,18 +148,10 @@ def _add_each(
         _add(spec, buckets, coverage, centers[center], numbers[center])
 
 
-@jit_fastmath
-def _largest(values: np.ndarray, start: int, stop: int) -> float:
-    largest = 0.0
-    for at in range(start, stop):
-        largest = max(largest, values[uint64(at)])
-    return largest
-
-
 @jit_entry
 def _largest_in_each(starts: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     for bucket in range(len(out)):
-        out[bucket] = _largest(values, starts[bucket], starts[bucket + 1])
+        out[bucket] = largest_in(values, starts[bucket], starts[bucket + 1])
 
 
 @jit_inline

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from beam_fkc.core._jit.decorators import jit_noalloc
 from beam_fkc.core._jit.intrinsics import highest_bit
+from beam_fkc.core._solvers.bounds import largest_in
 from beam_fkc.core.distance import MetricSpec, rdist_inline, rdist_to_all
 
 
@@ -30,12 +31,15 @@ def is_projected(table: Table) -> bool:
 
 @jit_noalloc
 def argmax(values: np.ndarray) -> int:
-    """NumPy's own takes numba seconds longer to compile."""
-    best, most = 0, values[0]
-    for row in range(len(values)):
-        if values[row] > most:
-            best, most = row, values[row]
-    return best
+    """The first of the largest numbers from 0. NumPy's own is slower, and slower to compile."""
+    first, most = int64(0), -1.0
+    for start in range(0, len(values), 64):
+        largest = largest_in(values, start, min(start + 64, len(values)))
+        first, most = (start, largest) if largest > most else (first, most)
+    for row in range(first, min(first + 64, len(values))):
+        if values[uint64(row)] == most:
+            return row
+    return first
 
 
 @jit_noalloc
