@@ -126,7 +126,7 @@ class Summariser:
 
 def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
     """None for NO_TIME."""
-    texts = micros.view("M8[us]").astype("U32").tolist()
+    texts = np.datetime_as_string(micros.view("M8[us]")).tolist()
     return [
         text.removesuffix(".000000") + "Z" if time > NO_TIME // 2 else None
         for text, time in zip(texts, micros.tolist(), strict=True)
