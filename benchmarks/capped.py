@@ -11,12 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import Data, load, parser, verdict
+from common import Data, load, load_glosses, parser, verdict
 
 from beam_fkc import FairCenterSketch, SketchSizeWarning, Summary, warm_up
 
 CAP, WINDOW = 2000, 20_000
-GLOSS_QUOTAS = {"noun": 55, "verb": 20, "adj": 20, "adv": 5}
 
 
 def feed(sketch: FairCenterSketch, data: Data, stop: int, block: int) -> float:
@@ -56,8 +55,7 @@ def shuffled(data: Data, seed: int) -> Data:
 
 
 def glosses(folder: Path, orders: int) -> Iterator[str]:
-    with np.load(folder / "glosses.npz") as file:
-        data = Data(file["vectors"].astype(np.float32), file["groups"], GLOSS_QUOTAS)
+    data = load_glosses(folder)
     rows = len(data.X)
 
     def started(data: Data, window: int | None) -> FairCenterSketch:

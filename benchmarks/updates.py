@@ -11,14 +11,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import Data, load, parser, verdict
+from common import Data, load, load_glosses, parser, verdict
 from scipy.spatial import cKDTree
 
 from beam_fkc import FairCenterSketch, SketchSizeWarning, warm_up
 
 BLOCK, SMALL_BLOCK, RUNS = 4096, 256, 3
 WIDE_WINDOW, LONG_WINDOW, UNTUNED_FROM = 20_000, 100_000, 300_000
-GLOSS_QUOTAS = {"noun": 55, "verb": 20, "adj": 20, "adv": 5}
 
 
 def processor_time(work: Callable[[], object]) -> float:
@@ -62,9 +61,7 @@ def nearest(X: np.ndarray, held: int) -> float:
 
 
 def embeddings(folder: Path) -> Iterator[tuple[str, Data, str]]:
-    glosses = np.load(folder / "glosses.npz")
-    data = Data(glosses["vectors"].astype(np.float32), glosses["groups"], GLOSS_QUOTAS)
-    yield "glosses", data, "angular"
+    yield "glosses", load_glosses(folder), "angular"
 
     rng, rows = np.random.default_rng(7), 40_000
     groups, quotas = rng.integers(4, size=rows).astype(str), dict.fromkeys("0123", 50)

@@ -77,10 +77,10 @@ def solve_coreset(
         solution = instance.polish(solution)
     for variant in variants:
         instance, solution = variant.revise(instance, solution, History(previous, prepare))
-    coreset = instance.coreset
+    coreset, left_out = instance.coreset, instance.uncovered(solution)
     return Answer(
         coreset.only(coreset.oldest_first(solution.centers)),
-        coreset.points.take(coreset.oldest_first(instance.uncovered(solution))),
+        coreset.points.take(coreset.oldest_first(left_out) if len(left_out) else slice(0)),
         min(solution.bound + instance.rounding(solution.bound), config.metric.diameter),
         optimum,
         quotas,

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from beam_fkc import FairCenters, FairCenterSketch, merge
 from beam_fkc._options.catalog import SketchOptions, SolverOptions
 from beam_fkc.core._config import Config
-from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._thinning.nearest import Candidates, Embedded
 from beam_fkc.core._validation import to_points
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS
@@ -256,7 +256,7 @@ def test_every_rare_cluster_keeps_a_center():
 def test_products_never_change_which_neighbor_is_nearest(shape, metric):
     X, _ = stream(np.random.default_rng(0), shape, 500, 16)
     X[:5] += 1e4  # So that float32 cannot tell the others apart.
-    table = Table.of(METRICS[metric], X)
+    table = Embedded.of(METRICS[metric], X)
     exact = np.array([METRICS[metric].distances_from(X, row) for row in range(500)])
     exact[np.triu_indices(500)] = exact[:, 1::3] = np.inf
     search = Candidates(table, np.arange(500))
@@ -268,7 +268,7 @@ def test_products_never_change_which_neighbor_is_nearest(shape, metric):
 
 def test_each_part_of_the_candidates_gives_its_own_nearest():
     X = np.random.default_rng(0).normal(size=(300, 9))
-    search = Candidates(Table.of(METRICS["euclidean"], X), np.arange(210))
+    search = Candidates(Embedded.of(METRICS["euclidean"], X), np.arange(210))
     positions, _ = search.nearest_in_parts(np.arange(300), 3)
     assert (positions - [0, 70, 140] == cdist(X, X[:210]).reshape(300, 3, 70).argmin(axis=2)).all()
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from beam_fkc.core._jit.decorators import jit_entry
-from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._thinning.nearest import Candidates, Embedded
 from beam_fkc.core.distance import MetricSpec, from_rdist, rdist
 
 #: Balls may be this much wider than their number allows, which leaves room for later ones.
@@ -13,7 +13,7 @@ _SLACK = 1.1
 _COORDINATES = 2**28
 
 
-def choose_centers(table: Table, rows: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:
+def choose_centers(table: Embedded, rows: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of these rows, such that the others' balls are near. `radii` is by row."""
     rows = rows[np.lexsort((-rows, -radii[rows]))]  # Wide balls first, and then new points.
     radius = np.maximum(radii[rows], 0.0)

@@ -19,7 +19,7 @@ _INFINITY_BITS = 0x7F800000
 _NO_PRODUCTS = np.empty((0, 0), np.float32)
 
 
-class Table(NamedTuple):
+class Embedded(NamedTuple):
     """Points, ready to be measured."""
 
     metric: Metric
@@ -27,10 +27,10 @@ class Table(NamedTuple):
     narrow: Float32Rows | None  #: where the metric has products
 
     @staticmethod
-    def of(metric: Metric, vectors: np.ndarray) -> "Table":
+    def of(metric: Metric, vectors: np.ndarray) -> "Embedded":
         coords = metric.embed(vectors)
         narrow = Float32Rows.of(coords) if metric.spec.kind == SQUARES else None
-        return Table(metric, coords, narrow)
+        return Embedded(metric, coords, narrow)
 
 
 class _Tile(NamedTuple):
@@ -49,7 +49,7 @@ class _Tile(NamedTuple):
 class Candidates:
     """Rows of a table to search among. Of several that are equally near, the first is taken."""
 
-    def __init__(self, table: Table, rows: np.ndarray) -> None:
+    def __init__(self, table: Embedded, rows: np.ndarray) -> None:
         self.rows, self._table = rows, table
         if (narrow := table.narrow) is None:
             self._low = self._high = np.zeros(len(rows), np.float32)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from beam_fkc.core._jit.decorators import jit_entry
-from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._thinning.nearest import Candidates, Embedded
 
 #: A round looks past the rows that must go, at this share of those that stay. It saves rounds.
 _LOOK_PAST = 1 / 16
 
 
 def prune(
-    table: Table, lists: Sequence[np.ndarray], most: int, protected: np.ndarray
+    table: Embedded, lists: Sequence[np.ndarray], most: int, protected: np.ndarray
 ) -> np.ndarray:
     """At most `most` of the rows in `lists`, well spread. No list is empty.
 

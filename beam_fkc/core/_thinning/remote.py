@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._thinning.nearest import Candidates, Embedded
 
 _PROBES = 15
 #: A neighbor is near if it is within this share of the distance that holds nine rows in ten.
@@ -11,7 +11,7 @@ _NEAR = 0.6
 _SAMPLES, _SAMPLE_SIZE = 16, 10
 
 
-def has_neighbors(table: Table) -> bool:
+def has_neighbors(table: Embedded) -> bool:
     """Whether most of the last rows have a near one, as they do in low dimension or in clusters."""
     size = len(table.coords)
     older = max(1, size - _PROBES)
@@ -20,7 +20,7 @@ def has_neighbors(table: Table) -> bool:
     return bool(np.median(to_nearest) <= _NEAR * np.quantile(to_all, 0.9))
 
 
-def most_remote(table: Table, rows: np.ndarray, usual: np.ndarray, count: int) -> np.ndarray:
+def most_remote(table: Embedded, rows: np.ndarray, usual: np.ndarray, count: int) -> np.ndarray:
     """The `count` of `rows` that are farthest, on average, from small samples of `usual`.
 
     Those are the hardest to cover. A row's nearest sample does not count, since it may be in it.

@@ -6,7 +6,7 @@ import numpy as np
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._thinning.nearest import Candidates, Embedded
 from beam_fkc.core.coreset import COVER, NONE_DROPPED, Coreset
 from beam_fkc.core.metrics import Metric
 from beam_fkc.core.own_metric import TOLERANCE
@@ -70,7 +70,7 @@ class Reservoir(NamedTuple):
         cover = np.zeros(self.size - first, COVER)
         cover["cell"], radii = np.arange(len(cover)), self.radii[first:].copy()
         if first:
-            live = Candidates(Table.of(metric, self.points.vectors), np.arange(first, self.size))
+            live = Candidates(Embedded.of(metric, self.points.vectors), np.arange(first, self.size))
             nearest, distances = live.nearest(np.arange(first))
             reach = outward(metric, distances + self.radii[:first], self.points)
             np.maximum.at(radii, nearest, reach)

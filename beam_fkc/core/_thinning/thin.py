@@ -4,7 +4,7 @@ import numpy as np
 
 from beam_fkc.core._config import GENERATIONS, Config
 from beam_fkc.core._thinning.balls import choose_centers
-from beam_fkc.core._thinning.nearest import Candidates, Table
+from beam_fkc.core._thinning.nearest import Candidates, Embedded
 from beam_fkc.core._thinning.prune import prune
 from beam_fkc.core._thinning.remote import has_neighbors, most_remote
 from beam_fkc.core._thinning.reservoir import Reservoir, outward
@@ -20,7 +20,7 @@ def thin(reservoir: Reservoir, config: Config, room: int, since: int, new: int) 
     """At most `room` rows that stand for the same points. The last `new` rows have just come."""
     if reservoir.size <= room:
         return reservoir
-    table, spare = Table.of(config.metric, reservoir.points.vectors), room - config.least_points
+    table, spare = Embedded.of(config.metric, reservoir.points.vectors), room - config.least_points
     ball_share, remote_share = _SHARES if has_neighbors(table) else _SHARES_WITHOUT_NEIGHBORS
     balls = GENERATIONS + int(spare * ball_share)
 
@@ -62,7 +62,7 @@ def _by_group(
     return lists, newest
 
 
-def _cover(reservoir: Reservoir, table: Table, rows: np.ndarray, most: int) -> np.ndarray:
+def _cover(reservoir: Reservoir, table: Embedded, rows: np.ndarray, most: int) -> np.ndarray:
     """Choose at most `most` of these rows, and grow their balls, in place, to cover the others."""
     if len(rows) <= most:
         return rows

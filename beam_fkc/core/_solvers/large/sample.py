@@ -15,7 +15,7 @@ _FEW_CELLS = 128
 _STALLED = 0.05
 
 
-class Sample(NamedTuple):
+class NetSample(NamedTuple):
     net: np.ndarray  #: rows
     is_candidate: np.ndarray  #: bool, by row
     shrinkage: float  #: the share of the spacing that the second half of the net took off
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
 def net_and_candidates(
     space: Space, problem: Problem, most: int, spacing: float, per_cell: int
-) -> Sample:
+) -> NetSample:
     """A farthest-first net, and the rows that a search may make centers.
 
     The net ends at `most` rows or at `spacing`, and each of its cells gives `per_cell` candidates.
@@ -47,7 +47,7 @@ def net_and_candidates(
     rows = np.union1d(space.rows[chosen], net[groups[net] >= 0])
     mask = np.zeros_like(chosen)
     mask[rows[:: len(rows) // most_candidates + 1]] = True
-    return Sample(net, mask, _shrinkage(apart))
+    return NetSample(net, mask, _shrinkage(apart))
 
 
 def _shrinkage(apart: np.ndarray) -> float:

@@ -30,7 +30,7 @@ class Choice(NamedTuple):
     moved: np.ndarray  #: slot -> the step at which its center came in
 
 
-class _Tally(NamedTuple):
+class _CoverCounts(NamedTuple):
     weight: np.ndarray  #: by witness
     covers: np.ndarray  #: witness -> how many centers cover it
     slot_sum: np.ndarray  #: witness -> the sum of their slots, which names a single one
@@ -49,42 +49,48 @@ def new_choice(group: np.ndarray, centers: np.ndarray, capacity: np.ndarray, bon
 
 
 @jit_noalloc
-def _bring_in(graph: Graph, choice: Choice, tally: _Tally, slot: int, uncovered: int) -> int:
+def _bring_in(graph: Graph, choice: Choice, counts: _CoverCounts, slot: int, uncovered: int) -> int:
     """Count the slot's center. Returns the new number of uncovered witnesses."""
     center = choice.center[slot]
-    tally.loss[slot] = choice.bonus[center]
+    counts.loss[slot] = choice.bonus[center]
     for entry in range(graph.witness_starts[center], graph.witness_starts[center + 1]):
         witness = uint32(graph.witnesses[uint64(entry)])
-        if tally.covers[witness] == 0:
-            tally.loss[slot] += tally.weight[witness]
+        if counts.covers[witness] == 0:
+            counts.loss[slot] += counts.weight[witness]
             uncovered -= 1
-            last, at = tally.uncovered[uncovered], tally.position[witness]
-            tally.uncovered[at], tally.position[last] = last, at
-        elif tally.covers[witness] == 1:
-            tally.loss[tally.slot_sum[witness]] -= tally.weight[witness]
-        tally.covers[witness] += 1
-        tally.slot_sum[witness] += slot
+            last, at = counts.uncovered[uncovered], counts.position[witness]
+            counts.uncovered[at], counts.position[last] = last, at
+        elif counts.covers[witness] == 1:
+            counts.loss[counts.slot_sum[witness]] -= counts.weight[witness]
+        counts.covers[witness] += 1
+        counts.slot_sum[witness] += slot
     return uncovered
 
 
 @jit_noalloc
 def _swap(
-    graph: Graph, choice: Choice, tally: _Tally, slot: int, candidate: int, now: int, uncovered: int
+    graph: Graph,
+    choice: Choice,
+    counts: _CoverCounts,
+    slot: int,
+    candidate: int,
+    now: int,
+    uncovered: int,
 ) -> int:
     """Put `candidate` in `slot`. Returns the new number of uncovered witnesses."""
     old = choice.center[slot]
     for entry in range(graph.witness_starts[old], graph.witness_starts[old + 1]):
         witness = uint32(graph.witnesses[uint64(entry)])
-        tally.covers[witness] -= 1
-        tally.slot_sum[witness] -= slot
-        if tally.covers[witness] == 0:
-            tally.uncovered[uncovered], tally.position[witness] = witness, uncovered
+        counts.covers[witness] -= 1
+        counts.slot_sum[witness] -= slot
+        if counts.covers[witness] == 0:
+            counts.uncovered[uncovered], counts.position[witness] = witness, uncovered
             uncovered += 1
-        elif tally.covers[witness] == 1:
-            tally.loss[tally.slot_sum[witness]] += tally.weight[witness]
+        elif counts.covers[witness] == 1:
+            counts.loss[counts.slot_sum[witness]] += counts.weight[witness]
     choice.tabu_until[old], choice.tabu_until[candidate] = now + _TABU_STEPS, _NEVER
     choice.center[slot], choice.moved[slot] = candidate, now
-    return _bring_in(graph, choice, tally, slot, uncovered)
+    return _bring_in(graph, choice, counts, slot, uncovered)
 
 
 @jit_inline
@@ -94,38 +100,38 @@ def _score(choice: Choice, slot: int, change: int) -> int:
 
 
 @jit_inline
-def _least_missed(choice: Choice, tally: _Tally, group: int, rng_state: int) -> int:
+def _least_missed(choice: Choice, counts: _CoverCounts, group: int, rng_state: int) -> int:
     first, size = choice.first_slot[group], choice.first_slot[group + 1] - choice.first_slot[group]
     tried = min(size, _CENTERS_TRIED)
     first += min(max(rng_state % (size + tried) - tried, 0), size - tried)
     best, most = first, -_NEVER
     for slot in range(first, first + tried):
-        score = _score(choice, slot, -tally.loss[uint64(slot)])
+        score = _score(choice, slot, -counts.loss[uint64(slot)])
         best, most = (slot, score) if score > most else (best, most)
     return best
 
 
 @jit_inline
 def _best_slot(
-    graph: Graph, choice: Choice, tally: _Tally, candidate: int, slot: int
+    graph: Graph, choice: Choice, counts: _CoverCounts, candidate: int, slot: int
 ) -> tuple[int, int]:
     """The slot in which a candidate gains the most, of `slot` and those near it; and that gain."""
     begin, end = graph.witness_starts[candidate], graph.witness_starts[candidate + 1]
     gain, group = choice.bonus[candidate], choice.group[candidate]
     first, stop = choice.first_slot[group], choice.first_slot[group + 1]
-    best, most = slot, _score(choice, slot, -tally.loss[slot])
+    best, most = slot, _score(choice, slot, -counts.loss[slot])
     for entry in range(begin, end):
         witness = uint32(graph.witnesses[uint64(entry)])
-        owner = tally.slot_sum[witness]
-        gain += tally.weight[witness] if tally.covers[witness] == 0 else 0
-        if tally.covers[witness] == 1 and first <= owner < stop:
-            tally.shared[uint64(owner)] += tally.weight[witness]
-            change = tally.shared[uint64(owner)] - tally.loss[uint64(owner)]
+        owner = counts.slot_sum[witness]
+        gain += counts.weight[witness] if counts.covers[witness] == 0 else 0
+        if counts.covers[witness] == 1 and first <= owner < stop:
+            counts.shared[uint64(owner)] += counts.weight[witness]
+            change = counts.shared[uint64(owner)] - counts.loss[uint64(owner)]
             if _score(choice, owner, change) > most:
                 best, most = owner, _score(choice, owner, change)
     for entry in range(begin, end):
         witness = uint32(graph.witnesses[uint64(entry)])
-        tally.shared[uint64(tally.slot_sum[witness] if tally.covers[witness] == 1 else 0)] = 0
+        counts.shared[uint64(counts.slot_sum[witness] if counts.covers[witness] == 1 else 0)] = 0
     return best, most + (gain << 32)
 
 
@@ -141,19 +147,19 @@ def cover_witnesses(
         np.zeros((4, len(weight)), np.int64),
         np.zeros((2, len(choice.center)), np.int64),
     )
-    tally = _Tally(
+    counts = _CoverCounts(
         weight, by_witness[0], by_witness[1], by_slot[0], by_slot[1], by_witness[2], by_witness[3]
     )
     uncovered, work = len(weight), 0
     for witness in range(len(weight)):
-        tally.uncovered[witness] = tally.position[witness] = witness
+        counts.uncovered[witness] = counts.position[witness] = witness
     for slot in range(len(choice.center)):
-        uncovered = _bring_in(graph, choice, tally, slot, uncovered)
+        uncovered = _bring_in(graph, choice, counts, slot, uncovered)
     spare_slot = np.zeros((len(choice.first_slot), 2), np.int64)  # group -> a step, and its slot
     rng_state = now % 2147483646 + 1
     while uncovered > n_outliers and work < most_work:
         now, rng_state = now + 1, rng_state * 48271 % 2147483647
-        witness = tally.uncovered[(rng_state >> 4) % uncovered]
+        witness = counts.uncovered[(rng_state >> 4) % uncovered]
         # The likelier it is that the witness cannot stay uncovered, the likelier a loss is taken.
         needed = (rng_state >> 14) % uncovered >= n_outliers
         weight[witness] += needed
@@ -170,12 +176,12 @@ def cover_witnesses(
                 group = int64(choice.group[candidate])
                 if spare_slot[group, 0] != now:
                     spare_slot[group, 0] = now
-                    spare_slot[group, 1] = _least_missed(choice, tally, group, rng_state >> 8)
-                slot, score = _best_slot(graph, choice, tally, candidate, spare_slot[group, 1])
+                    spare_slot[group, 1] = _least_missed(choice, counts, group, rng_state >> 8)
+                slot, score = _best_slot(graph, choice, counts, candidate, spare_slot[group, 1])
                 work += 8 + graph.witness_starts[candidate + 1] - graph.witness_starts[candidate]
                 if score > most:
                     best, best_slot, most = candidate, slot, score
         work += 32
         if best >= 0:
-            uncovered = _swap(graph, choice, tally, best_slot, best, now, uncovered)
+            uncovered = _swap(graph, choice, counts, best_slot, best, now, uncovered)
     return uncovered <= n_outliers, now, work
