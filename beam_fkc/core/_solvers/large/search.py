@@ -41,11 +41,11 @@ class _Budget(NamedTuple):
     def of(effort: float, k: int, size: int, coordinates: int) -> "_Budget":
         """`size` counts centers and outliers.
 
-        A larger problem gets up to five times the scans, since it converges more slowly. So does
+        A larger problem gets up to six times the scans, since it converges more slowly. So does
         one with few centers, since each of its swaps moves a large share of the rows.
         """
-        least = 3.0 if k <= _FEW_CENTERS else 0.75
-        level = effort * min(max((size * coordinates / 2.5e6) ** 0.2, least), 3.75)
+        least = 3.0 if k <= _FEW_CENTERS else 0.65
+        level = effort * min(max((size * coordinates / 7e6) ** 0.25, least), 3.75)
         return _Budget(
             scans=3.5 * level,
             scans_per_target=level**0.5,
