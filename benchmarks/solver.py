@@ -50,6 +50,10 @@ def many_centers(name: str, data: Data, most_radius: float | None) -> None:
         ratio = KDTree(X[ids(summary)]).query(X)[0].max() / radius
         shown = verdict(ratio, most_radius) if polish and most_radius else f"{ratio:.3f}"
         print(f"  {label:13} time {verdict(own / peer, most)}, radius {shown}")
+    for effort in (0.3, 10):
+        own, summary = timed(partial(solve, *data, effort=effort))
+        ratio = KDTree(X[ids(summary)]).query(X)[0].max() / radius
+        print(f"  effort={effort:<6} time {own / peer:.1f}, radius {ratio:.3f}")
 
 
 def greedy(X: np.ndarray, k: int) -> list[int]:

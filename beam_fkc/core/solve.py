@@ -73,7 +73,7 @@ def solve_coreset(
 
     instance = prepare(coreset)
     solution, optimum = instance.start()
-    if options.polish:
+    if options.polish and solution.bound > optimum * (1 + 1e-9):  # Otherwise it is the best.
         solution = instance.polish(solution)
     for variant in variants:
         instance, solution = variant.revise(instance, solution, History(previous, prepare))

@@ -1,5 +1,6 @@
 """A pool of points and a ladder of guesses over it. It trusts its input."""
 
+import functools
 import math
 import struct
 import warnings
@@ -178,21 +179,11 @@ class SlidingWindow:
 
     def _kernel_params(self, points: Points) -> tuple[np.ndarray, KernelParams]:
         """Each point's entry in `reps_per_group`, and the parameters."""
-        config, options = self.config, self.config.options
+        config, params = self.config, _params_of(self.config)
         if reps := config.retention.reps_of_every_group:
-            group_index, per_group = points.groups, np.full(len(points.names), reps, np.int32)
-        else:
-            group_index = config.groups.group_index(points)
-            per_group = np.maximum(config.groups.quotas, 1).astype(np.int32)
-        return group_index, KernelParams(
-            config.retention.k,
-            per_group,
-            config.retention.reps_any_group,
-            config.delta,
-            1 + options.beta,
-            options.compact,
-            *(options.distance_range or (0.0, 0.0)),
-        )
+            per_group = np.full(len(points.names), reps, np.int32)
+            return points.groups, params._replace(reps_per_group=per_group)
+        return config.groups.group_index(points), params
 
     def _counted(self, block: Points, ages: np.ndarray, since: int) -> CountHistograms:
         config = self.config
@@ -308,6 +299,19 @@ def _taken(old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
     old.take(rows[:cut], axis=0, out=taken[:cut], mode="clip")
     new.take(rows[cut:] - len(old), axis=0, out=taken[cut:], mode="clip")
     return taken
+
+
+@functools.lru_cache(maxsize=64)
+def _params_of(config: Config) -> KernelParams:
+    return KernelParams(
+        config.retention.k,
+        np.maximum(config.groups.quotas, 1).astype(np.int32),
+        config.retention.reps_any_group,
+        config.delta,
+        1 + config.options.beta,
+        config.options.compact,
+        *(config.options.distance_range or (0.0, 0.0)),
+    )
 
 
 def _native(array: np.ndarray) -> np.ndarray:

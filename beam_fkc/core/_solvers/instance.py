@@ -94,7 +94,10 @@ class Instance:
         if loose := self._is_loose(solution):
             start, margin = solution._replace(bound=solution.radius), np.zeros_like(margin)
         arguments = start, margin, plan or self.plan, self.effort
-        polished = self.complete(self.solver.search(self.problem, *arguments))
+        centers = self.solver.search(self.problem, *arguments)
+        if centers.tobytes() == solution.centers.tobytes():
+            return solution
+        polished = self.complete(centers)
         reached = polished.radius if loose else polished.bound
         return polished if reached <= start.bound else solution
 
