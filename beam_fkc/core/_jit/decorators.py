@@ -24,6 +24,9 @@ def jit_entry(function: Callable[..., Any]) -> Any:
     if not numba.config.DISABLE_JIT:
         cache.attach(kernel, function)
         kernel.compile = functools.partial(off_main_thread, _without_gc, kernel.compile)
+        # Numba's search for its extensions would swallow what a signal's handler raises.
+        if search := getattr(kernel, "_compilation_chain_init_hook", None):
+            kernel._compilation_chain_init_hook = functools.partial(off_main_thread, search)
     return kernel
 
 
