@@ -4,6 +4,7 @@ import functools
 import math
 import struct
 import warnings
+from typing import Self
 
 import numpy as np
 
@@ -43,7 +44,15 @@ _NO_ROWS = np.empty(0, np.int64)
 _PAIRS_CHECKED = 8
 
 
-class SlidingWindow:
+class FastCopy:
+    def __copy__(self) -> Self:
+        """Several times faster than the default, which each update would feel."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+
+class SlidingWindow(FastCopy):
     """Its arrays are replaced and never written to, so `copy.copy` gives an independent sketch."""
 
     def __init__(self, config: Config) -> None:
@@ -55,12 +64,6 @@ class SlidingWindow:
         self._histograms: CountHistograms = {}
         self._warned = False
         self._live = 0  # Rows before this were evicted, and go at the next update.
-
-    def __copy__(self) -> "SlidingWindow":
-        """Several times faster than the default, which each update would feel."""
-        other = object.__new__(SlidingWindow)
-        vars(other).update(vars(self))
-        return other
 
     @property
     def num_retained(self) -> int:
@@ -261,12 +264,7 @@ class SlidingWindow:
             return
         if self.pool is None:
             raise ValueError("it has group sizes but no points")
-        names = self.pool.names
-        named = None not in names if config.retention.keeps_names else names == config.groups.names
-        if not (rows and named):
-            raise ValueError("its groups are not those of its quotas")
-        if config.metric.invalid_rows(self.pool.vectors):
-            raise ValueError("a point is outside its metric's domain")
+        check_stored_points(config, self.pool)
         if config.micros is not None and self.pool.times is None:
             raise ValueError("its points have no times")
         arrivals, ages = self._arrivals, self._ages(self.pool, self._arrivals)
@@ -275,6 +273,15 @@ class SlidingWindow:
             raise ValueError("its points are out of order")
         if any(own[0, -1] > ages[-1] for own in self._histograms.values()):
             raise ValueError("its group sizes are ahead of its points")
+
+
+def check_stored_points(config: Config, points: Points) -> None:
+    names = points.names
+    named = None not in names if config.retention.keeps_names else names == config.groups.names
+    if not (points.size and named):
+        raise ValueError("its groups are not those of its quotas")
+    if config.metric.invalid_rows(points.vectors):
+        raise ValueError("a point is outside its metric's domain")
 
 
 def remedy(config: Config) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
+from beam_fkc.core._sliding.window import check_stored_points
 from beam_fkc.core._thinning.nearest import Candidates, Embedded
 from beam_fkc.core.coreset import COVER, NONE_DROPPED, Coreset
 from beam_fkc.core.metrics import Metric
@@ -109,11 +110,7 @@ class Reservoir(NamedTuple):
         points, ages, until, radii = self
         if not 0 < points.size == len(ages) == len(until) == len(radii):
             raise ValueError("its thinned columns differ in length")
-        names = points.names
-        if None in names if config.retention.keeps_names else names != config.groups.names:
-            raise ValueError("its groups are not those of its quotas")
-        if config.metric.invalid_rows(points.vectors):
-            raise ValueError("a point is outside its metric's domain")
+        check_stored_points(config, points)
         if config.micros is None:
             in_order = ages[0] >= 0 and (ages[1:] > ages[:-1]).all()
         else:

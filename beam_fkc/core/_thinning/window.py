@@ -7,7 +7,7 @@ from beam_fkc import _limits
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._sliding.window import BLOCK, SlidingWindow, other_metric, remedy
+from beam_fkc.core._sliding.window import BLOCK, FastCopy, SlidingWindow, other_metric, remedy
 from beam_fkc.core._thinning.reservoir import Reservoir
 from beam_fkc.core._thinning.thin import thin
 from beam_fkc.core.coreset import NO_START, Coreset
@@ -23,7 +23,7 @@ _ROOM_AT_LIMIT = 16_384
 _KIND, _VERSION = b"FKCT", 1
 
 
-class CappedWindow:
+class CappedWindow(FastCopy):
     """Until the ladder outgrows the cap it is that ladder, in its answers and in its bytes.
 
     Its parts are replaced and never changed, so `copy.copy` gives an independent sketch.
@@ -33,12 +33,6 @@ class CappedWindow:
         self.config = config
         self.recent = SlidingWindow(config)  #: all points since the last spill
         self.reservoir: Reservoir | None = None  #: those before it, while one is in the window
-
-    def __copy__(self) -> "CappedWindow":
-        """Several times faster than the default, which each update would feel."""
-        other = object.__new__(CappedWindow)
-        vars(other).update(vars(self))
-        return other
 
     @property
     def taken(self) -> int:
