@@ -20,8 +20,8 @@ CALLERS = [
     (FairCenters, catalog.TransformOptions, lambda **more: FairCenters(**JOB, **more)),
     (FairCenterSketch, catalog.SketchOptions, lambda **more: FairCenterSketch({}, 5, **more)),
     (solve, catalog.SolveOptions, lambda **more: solve([], [], {}, **more)),
-    (merge, catalog.QueryOptions, lambda **more: merge([FairCenterSketch({}, 5)], **more)),
-    (FairCenterSketch.query, catalog.QueryOptions, FairCenterSketch({}, 5).query),
+    (merge, catalog.SketchQueryOptions, lambda **more: merge([FairCenterSketch({}, 5)], **more)),
+    (FairCenterSketch.query, catalog.SketchQueryOptions, FairCenterSketch({}, 5).query),
 ]
 
 
@@ -71,7 +71,7 @@ def test_a_subclass_may_use_the_options_names():
     ("names", "source"),
     [
         (catalog.SolveKeywords.__annotations__, declared(catalog.SolveOptions)),
-        (catalog.QueryKeywords.__annotations__, declared(catalog.QueryOptions)),
+        (catalog.QueryKeywords.__annotations__, declared(catalog.SketchQueryOptions)),
         (Fields.__annotations__, declared(catalog.ColumnOptions)),
         (METRICS, checks.METRIC_NAMES),
         (TIME_UNITS, declared(catalog.ColumnOptions)["time_unit"].check.choices),

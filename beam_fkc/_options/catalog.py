@@ -23,6 +23,7 @@ from beam_fkc._options.declare import Flag, Options, Stored, option
 from beam_fkc._options.spans import SpanLike
 
 MetricLike = str | Callable[[Any, Any], float]
+Quotas = Mapping[Any, checks.Quota]
 
 DEFAULT_DELTA = 0.5
 DEFAULT_IDLE = "10m"
@@ -33,6 +34,8 @@ NO_WINDOW: Any = "missing"
 _CLOCKS = checks.OneOf(("data", "watermark"))
 _TIME_UNITS = checks.OneOf(("s", "ms", "us", "ns"))
 _COLUMN_LIST = Flag("columns", "A,B", parsing.columns, repeats=True)
+_FRACTION = checks.number(0, 10)
+_K = checks.integer(1, MAX_K)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,14 +71,14 @@ class SolverKeywords(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class QueryOptions(SolverOptions):
-    """Of `FairCenterSketch.query` and `merge`."""
+    """Those of a query that follows another."""
 
     sticky: float | None = field(
         default=None,
         metadata=option(
             "Keep the last summary's centers while the radius is within this fraction of a fresh "
             "solution's.",
-            checks.number(0, 10),
+            _FRACTION,
             Flag("centers", "F", parsing.number),
             stored=Stored.IF_SET,
             page="library.md#sticky-centers",
@@ -83,8 +86,45 @@ class QueryOptions(SolverOptions):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class SketchQueryOptions(QueryOptions):
+    """Of `FairCenterSketch.query` and `merge`, which may ask another question than the sketch's."""
+
+    quotas: Quotas | None = field(
+        default=None,
+        metadata=option(
+            "Any quotas up to those that the sketch was made with.",
+            checks.quotas,
+            unset="the sketch's",
+            page="questions.md#asking-for-less",
+        ),
+    )
+    k: int | None = field(
+        default=None,
+        metadata=option(
+            "Any number of centers up to the sketch's.",
+            _K,
+            unset="as many as the quotas and the sketch allow",
+            page="questions.md#asking-for-less",
+        ),
+    )
+    typical: float | None = field(
+        default=None,
+        metadata=option(
+            "Another fraction than the sketch's. It must have been made with `typical` or "
+            "`cluster_sizes`.",
+            _FRACTION,
+            unset="the sketch's",
+            page="questions.md#typical-centers",
+        ),
+    )
+
+
 class QueryKeywords(SolverKeywords, total=False):
     sticky: float | None
+    quotas: Quotas | None
+    k: int | None
+    typical: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +160,51 @@ class ProblemOptions(Options):
             page="library.md#outliers",
         ),
     )
+    k: int | None = field(
+        default=None,
+        metadata=option(
+            "How many centers there are in all, within the ranges of `quotas`. Without quotas, "
+            "they are shared out by the groups' sizes.",
+            _K,
+            stored=Stored.IF_SET,
+            unset="as many as the quotas allow",
+            page="questions.md#ranges",
+        ),
+    )
+    fixed: Sequence[Sequence[float]] | None = field(
+        default=None,
+        metadata=option(
+            "Places that already serve. They cover points, use no quota and never expire.",
+            checks.places,
+            stored=Stored.IF_SET,
+            page="questions.md#fixed-places",
+        ),
+    )
+    typical: float | None = field(
+        default=None,
+        metadata=option(
+            "Let the radius's bound grow by at most this fraction, and spend that on the least "
+            "mean distance to a center.",
+            _FRACTION,
+            Flag("centers", "F", parsing.number),
+            stored=Stored.IF_SET,
+            page="questions.md#typical-centers",
+        ),
+    )
+    cluster_sizes: bool = field(
+        default=False,
+        metadata=option(
+            "Say how many points of the window are nearest to each center: from a sketch, an "
+            "estimate with a stated error. `solve` always says it, exactly.",
+            checks.switch,
+            Flag(
+                "centers",
+                help="Estimate how many points of the window are nearest to each center.",
+            ),
+            stored=Stored.IF_SET,
+            page="questions.md#cluster-sizes",
+        ),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,6 +230,10 @@ class SolveKeywords(SolverKeywords, total=False):
     metric: MetricLike
     solver: str
     outliers: int
+    k: int | None
+    fixed: Sequence[Sequence[float]] | None
+    typical: float | None
+    cluster_sizes: bool
     scale: Sequence[float] | None
 
 
@@ -156,7 +245,7 @@ class RetentionOptions(ProblemOptions):
         default=None,
         metadata=option(
             "In place of `quotas`: this many centers, shared out by each window's own group sizes.",
-            checks.integer(1, MAX_K),
+            _K,
             Flag("centers", "K", parsing.integer),
             stored=Stored.IF_SET,
             page="library.md#quotas-that-follow-the-stream",
@@ -228,11 +317,11 @@ class RetentionOptions(ProblemOptions):
 class SketchOptions(RetentionOptions, ArrayOptions):
     """Of `FairCenterSketch`."""
 
-    quotas: Mapping[Any, int] | None = field(
+    quotas: Quotas | None = field(
         default=None,
         metadata=option(
-            "How many centers each group gives. Other groups are covered, but give none. Groups "
-            "are str or int, and 1 is not '1'.",
+            "How many centers each group gives: a number, or a range (low, high). Other groups "
+            "are covered, but give none. Groups are str or int, and 1 is not '1'.",
             checks.quotas,
             stored=Stored.ALWAYS,
         ),
@@ -346,7 +435,7 @@ class ColumnOptions(Options):
 class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
     """Of `FairCenters`, and so of the command."""
 
-    quotas: Mapping[Any, int] | None = field(
+    quotas: Quotas | None = field(
         default=None,
         metadata=option(
             "How many centers each group gives. Groups, like keys, are compared as text.",
@@ -363,7 +452,7 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
             stored=Stored.ALWAYS,
         ),
     )
-    quotas_by_key: Mapping[Any, Mapping[Any, int]] | None = field(
+    quotas_by_key: Mapping[Any, Quotas] | None = field(
         default=None,
         metadata=option(
             "Quotas of their own for some keys, as in {'rome': {'north': 3}}. A key's state "

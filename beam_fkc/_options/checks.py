@@ -1,7 +1,7 @@
 """Checks of one option's value. Each takes the name for its errors, and returns a plain value."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Integral, Real
@@ -11,6 +11,9 @@ from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_GROUPS, MAX_K
 from beam_fkc._options.declare import Check
 from beam_fkc._options.spans import parse_delay, parse_span
+
+#: A number of centers, or the least and the most.
+Quota = int | tuple[int, int]
 
 METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
 
@@ -123,19 +126,73 @@ def mapping(what: str) -> Check:
 by_group = mapping("each group to its number of centers")
 
 
-def quotas(name: str, value: Any) -> dict[str | int, int]:
+def low_of(quota: Quota) -> int:
+    return quota[0] if isinstance(quota, tuple) else quota
+
+
+def high_of(quota: Quota) -> int:
+    return quota[1] if isinstance(quota, tuple) else quota
+
+
+def quotas(name: str, value: Any) -> dict[str | int, Quota]:
     if len(by_group(name, value)) > MAX_GROUPS:
         raise UsageError(f"{name} names {len(value)} groups, over the limit of {MAX_GROUPS}")
     checked = {}
     for group, quota in value.items():
         if (plain := plain_name(group)) is None:
             raise UsageError(f"a group is a str or an int, but {name} has {group!r}")
-        if not is_integer(quota) or quota < 0:
-            raise UsageError(f"the quota of {group!r} must be a whole number from 0, not {quota!r}")
-        checked[plain] = int(quota)
-    if sum(checked.values()) > MAX_K:
-        raise UsageError(f"the quotas add up to {sum(checked.values())}, over the limit of {MAX_K}")
+        checked[plain] = _quota(group, quota)
+    if (least := sum(map(low_of, checked.values()))) > MAX_K:
+        raise UsageError(f"the quotas add up to {least}, over the limit of {MAX_K}")
     return checked
+
+
+def _quota(group: Any, quota: Any) -> Quota:
+    ends = tuple(quota) if isinstance(quota, tuple | list) else (quota, quota)
+    if len(ends) != 2 or not all(is_integer(end) and end >= 0 for end in ends):
+        raise UsageError(
+            f"the quota of {group!r} must be a whole number from 0, or a range (low, high) of "
+            f"two, not {quota!r}"
+        )
+    low, high = map(int, ends)
+    if low > high:
+        raise UsageError(f"the quota of {group!r} has a low of {low}, above its high of {high}")
+    return low if low == high else (low, high)
+
+
+def number_of_centers(quotas: Mapping[Any, Quota], k: int | None) -> int:
+    """`k`, or as many as the quotas allow if that is fewer."""
+    least, most = (sum(map(end, quotas.values())) for end in (low_of, high_of))
+    if k is None and most > MAX_K:
+        raise UsageError(f"the quotas add up to {most}, over the limit of {MAX_K}: give k")
+    if k is not None and least > k:
+        raise UsageError(
+            f"the quotas ask for at least {least} centers, but k is {k}: raise k, or lower them"
+        )
+    return most if k is None else min(k, most)
+
+
+def places(name: str, value: Any) -> tuple[tuple[float, ...], ...] | None:
+    """Rows of numbers, from a list, an array or a table. None if there is none."""
+    rows = value.to_numpy() if hasattr(value, "to_numpy") else value
+    if isinstance(rows, str | bytes | Mapping) or not _is_iterable(rows):
+        raise UsageError(f"{name} must list places, as in [[40.7, -74.0]], not be {value!r:.80}")
+    checked: list[tuple[float, ...]] = []
+    for number, row in enumerate(rows.tolist() if hasattr(rows, "tolist") else rows):
+        is_row = _is_iterable(row) and not isinstance(row, bytes | Mapping | Set)
+        values = list(row) if is_row else []
+        if not values or not all(isinstance(each, Real) and abs(each) < 1e300 for each in values):
+            raise UsageError(
+                f"{name}, row {number}: a place is a sequence of finite numbers, not {row!r:.80}"
+            )
+        if checked and len(values) != len(checked[0]):
+            raise UsageError(
+                f"{name}, row {number}: it has {len(values)} features, not {len(checked[0])}"
+            )
+        checked.append(tuple(map(float, values)))
+    if len(checked) > MAX_K:
+        raise UsageError(f"{name} has {len(checked)} places, over the limit of {MAX_K}")
+    return tuple(checked) or None
 
 
 def metric(name: str, value: Any) -> Any:

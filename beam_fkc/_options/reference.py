@@ -8,7 +8,7 @@ from beam_fkc._options.declare import Option, Stored, declared
 _CALLERS = {
     "FairCenters": catalog.TransformOptions,
     "FairCenterSketch": catalog.SketchOptions,
-    "query": catalog.QueryOptions,
+    "query": catalog.SketchQueryOptions,
     "solve": catalog.SolveOptions,
 }
 

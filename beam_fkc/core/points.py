@@ -11,15 +11,36 @@ from beam_fkc.core import _envelope
 
 Group = str | int
 
+#: The group of points that come with none.
+NO_GROUP = ""
+
+
+class Ineligible(NamedTuple):
+    """In place of a group's name, for those of its points that may not be centers.
+
+    No quota names it, so they are covered like the points of any group that has none.
+    """
+
+    group: Group
+
+
+#: An entry of `Points.names`. None stands for all groups that have no quota.
+Name = Group | Ineligible | None
+
+
+def group_of(name: Any) -> Any:
+    return name.group if type(name) is Ineligible else name
+
+
 #: Squared distances overflow past this, so larger coordinates are refused.
 MAX_COORDINATE = 1e150
 
 #: A str object and the pointer to it, without its characters.
 _TEXT_OVERHEAD = 56
 
-_KIND, _VERSION = b"FKCP", 2
-#: The versions differ only in the type of the stored vectors.
-_VECTOR_TYPES = {1: "<f8", 2: "<f4"}
+_KIND, _VERSION = b"FKCP", 4
+#: Versions 3 and 4 are 1 and 2 with ineligible points, whose names are stored as lists of one.
+_VECTOR_TYPES = {1: "<f8", 2: "<f4", 3: "<f8", 4: "<f4"}
 _FLOAT32, _MAX_FLOAT32 = struct.Struct("<f"), float(np.finfo(np.float32).max)
 
 #: Encoding its head is much of the cost of a small block, and most heads repeat.
@@ -35,7 +56,7 @@ class Points(NamedTuple):
 
     vectors: np.ndarray  #: float64, (rows, dimensions), C-contiguous
     groups: np.ndarray  #: int32 indices into `names`
-    names: tuple[Group | None, ...]  #: None stands for all groups that have no quota
+    names: tuple[Name, ...]
     times: np.ndarray | None = None  #: int64 microseconds since the epoch
     ids: np.ndarray | None = None  #: int64, or objects that are str, int or None
     records: np.ndarray | None = None  #: objects: the JSON text of the kept columns, or None
@@ -62,6 +83,15 @@ class Points(NamedTuple):
         names = tuple(self.names[code] for code in used.tolist())
         return self._replace(groups=groups.astype(np.int32), names=names)
 
+    def only_eligible(self, mask: np.ndarray) -> "Points":
+        """The same points, of which those that `mask` does not flag may not be centers."""
+        if mask.all():
+            return self
+        marked: tuple[Any, ...] = self.names
+        names = (*self.names, *map(Ineligible, marked))
+        groups = np.where(mask, self.groups, self.groups + np.int32(len(marked)))
+        return self._replace(groups=groups, names=names)
+
     @staticmethod
     def concat(blocks: Sequence["Points"]) -> "Points":
         """One or more blocks of one dimension, which all have times or all have none."""
@@ -87,6 +117,7 @@ class Points(NamedTuple):
         """Vectors are stored as float32 if that loses nothing. They are read back as float64."""
         narrow = _as_float32(self.vectors)
         version, vectors = (1, self.vectors) if narrow is None else (2, narrow)
+        version += 2 * (Ineligible in map(type, self.names))
         plain_ids = self.ids is not None and self.ids.dtype != object
         listed_ids = True if plain_ids else None if self.ids is None else self.ids.tolist()
         records = None if self.records is None else self.records.tolist()
@@ -107,7 +138,7 @@ class Points(NamedTuple):
         """
         version, parts = _envelope.decode(_KIND, _VERSION, data, "block of points")
         try:
-            return _decode(_VECTOR_TYPES[version], copy, *parts)
+            return _decode(version, copy, *parts)
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"the block of points is damaged: {error}") from None
 
@@ -153,17 +184,17 @@ def _as_float32(vectors: np.ndarray) -> np.ndarray | None:
     return narrow if (narrow == vectors).all() else None
 
 
-def _decode(vector_type: str, copy: bool, *parts: memoryview) -> Points:
+def _decode(version: int, copy: bool, *parts: memoryview) -> Points:
     head, vectors, groups, times, ids = parts
     dimensions, names, timed, listed_ids, records = _envelope.load_json(head)
     load: Callable[[memoryview, str], np.ndarray] = _envelope.load_array if copy else np.frombuffer
     codes = load(groups, "<i4")
     with np.errstate(invalid="ignore"):  # Widening a signalling NaN, which is refused below.
-        coordinates = np.frombuffer(vectors, vector_type).astype(np.float64, copy=copy)
+        coordinates = np.frombuffer(vectors, _VECTOR_TYPES[version]).astype(np.float64, copy=copy)
     points = Points(
         coordinates.reshape(len(codes), dimensions),
         codes,
-        tuple(_listed(names, {str, int})),
+        tuple(_listed(names, {str, int}) if version < 3 else _with_ineligible(names)),
         load(times, "<i8") if timed else None,
         load(ids, "<i8") if listed_ids is True else _column(listed_ids, {str, int}),
         _column(records, {str}),
@@ -181,6 +212,13 @@ def _listed(values: Any, kinds: set[type]) -> list[Any]:
     if not isinstance(values, list) or not set(map(type, values)) <= kinds | {type(None)}:
         raise ValueError("a column holds a value of the wrong type")
     return values
+
+
+def _with_ineligible(names: Any) -> list[Name]:
+    named = [Ineligible(*n) if type(n) is list else n for n in _listed(names, {str, int, list})]
+    if not all(type(name.group) in (str, int) for name in named if type(name) is Ineligible):
+        raise ValueError("a group's name is of the wrong type")
+    return named
 
 
 def _column(values: Any, kinds: set[type]) -> np.ndarray | None:

@@ -9,7 +9,12 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from beam_fkc._options.catalog import DEFAULT_DELTA, QueryKeywords, QueryOptions, SketchOptions
+from beam_fkc._options.catalog import (
+    DEFAULT_DELTA,
+    QueryKeywords,
+    SketchOptions,
+    SketchQueryOptions,
+)
 from beam_fkc._options.checks import plain_name
 from beam_fkc._options.declare import declared
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
@@ -112,7 +117,7 @@ class FairCenterSketch:
         elif points.size:
             self._state = _State.of(self._settled(points), [])
 
-    @takes(QueryOptions)
+    @takes(SketchQueryOptions)
     def query(
         self, now: Any = None, *, previous: Summary | None = None, **options: Unpack[QueryKeywords]
     ) -> Summary:
@@ -121,8 +126,8 @@ class FairCenterSketch:
         With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as
         far as a radius within `1 + sticky` times that of a fresh solution allows.
         """
-        with called_as("query", QueryOptions):
-            checked = QueryOptions(**options)
+        with called_as("query", SketchQueryOptions):
+            checked = SketchQueryOptions(**options)
         return _summarise([self], now, previous, checked)
 
     @property
@@ -276,7 +281,7 @@ for _name, _option in declared(SketchOptions).items():
     setattr(FairCenterSketch, _name, _Setting(_name, _option.help))
 
 
-@takes(QueryOptions)
+@takes(SketchQueryOptions)
 def merge(
     sketches: Iterable[FairCenterSketch],
     now: Any = None,
@@ -301,8 +306,8 @@ def merge(
                 "sketches can be merged only if they have the same metric, and these have "
                 f"different ones that are each called {config.metric.name}"
             )
-    with called_as("merge", QueryOptions):
-        checked = QueryOptions(**options)
+    with called_as("merge", SketchQueryOptions):
+        checked = SketchQueryOptions(**options)
     return _summarise(parts, now, previous, checked)
 
 
@@ -317,7 +322,7 @@ def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:
 
 
 def _summarise(
-    parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: QueryOptions
+    parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: SketchQueryOptions
 ) -> Summary:
     config = parts[0]._config
     lasts = [last for last in (part._last() for part in parts) if last[0] is not None]

@@ -16,6 +16,7 @@ from beam_fkc._options.signatures import called_as, takes
 from beam_fkc.core._config import Config
 from beam_fkc.core._quotas import GroupTable
 from beam_fkc.core._solvers.instance import Instance
+from beam_fkc.core._solvers.problem import Problem
 from beam_fkc.core._solvers.variant import History
 from beam_fkc.core._solvers.variants import variants_of
 from beam_fkc.core._validation import to_points
@@ -66,7 +67,9 @@ def solve_coreset(
     def prepare(coreset: Coreset) -> Instance:
         group_index = groups.group_index(coreset.points)
         how = config.options.solver, config.retention.k, options.effort
-        instance = Instance.of(coreset, config.metric, group_index, capacity, *how)
+        avoided, k = np.zeros(len(group_index), bool), sum(capacity.tolist())
+        problem = Problem(group_index, capacity, 0, avoided, capacity, k)
+        instance = Instance.of(coreset, config.metric, problem, *how)
         for variant in variants:
             instance = variant.constrain(instance)
         return instance

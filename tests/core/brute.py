@@ -7,6 +7,8 @@ from collections import Counter
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from beam_fkc.core._solvers.problem import Problem
+
 GROUPS = np.array(["a", "b", "c", "d"])
 SHAPES = ["uniform", "duplicates", "jumps", "clusters", "drift", "near-duplicates", "lattice"]
 
@@ -34,6 +36,14 @@ def some_quotas(rng):
         quotas = {str(g): int(rng.integers(0, 3)) for g in GROUPS if rng.random() < 0.7}
         if sum(quotas.values()) <= 4:
             return quotas
+
+
+def problem_of(group_index, capacity, least=None, k=None):
+    """By default, with exact quotas."""
+    least, avoided = capacity if least is None else least, np.zeros(len(group_index), bool)
+    return Problem(
+        group_index, capacity, 0, avoided, least, int(capacity.sum() if k is None else k)
+    )
 
 
 def cuts(rng, size):

@@ -8,12 +8,12 @@ from scipy.spatial.distance import cdist
 
 from beam_fkc import solve
 from beam_fkc.core._solvers.chen import chen
-from tests.core.brute import SHAPES, assert_promises, optimum, some_quotas, stream
+from tests.core.brute import SHAPES, assert_promises, optimum, problem_of, some_quotas, stream
 
 
 def assert_within_three(distances, slots, quotas):
     due = np.minimum(np.bincount(slots, minlength=len(quotas)), quotas)
-    rows = chen(distances.__getitem__, slots, due)
+    rows = chen(distances.__getitem__, problem_of(slots, due))
     assert rows.dtype == np.int64
     assert len(set(rows)) == len(rows)
     assert (np.bincount(slots[rows], minlength=len(due)) <= due).all()
@@ -56,7 +56,7 @@ def test_a_large_window_needs_few_rows_of_distances_and_little_memory():
 
     tracemalloc.start()
     try:
-        rows = chen(distances_from, rng.integers(0, 7, len(x)), np.full(7, 2))
+        rows = chen(distances_from, problem_of(rng.integers(0, 7, len(x)), np.full(7, 2)))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -18,7 +18,7 @@ from beam_fkc.core._solvers.large.space import Eligible
 from beam_fkc.core._solvers.small import robust
 from beam_fkc.core.distance import bounding_axes
 from beam_fkc.core.metrics import METRICS
-from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
+from tests.core.brute import SHAPES, assert_promises, cuts, problem_of, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust
 
@@ -148,22 +148,25 @@ def test_a_space_finds_what_a_plain_scan_does(make, name, arguments, measure):
 
 def test_the_matched_prefix_is_the_longest_and_its_shift_the_least():
     lengths = set()
-    for seed in range(300):
+    for seed in range(600):
         rng = np.random.default_rng(seed)
         capacity = rng.integers(1, 3, 3)
-        k = int(capacity.sum())
+        lows = rng.integers(0, capacity + 1) if seed % 2 else capacity
+        k = int(rng.integers(max(1, lows.sum()), capacity.sum() + 1))
         cost, limits = rng.random((k, 3)), np.sort(rng.random(k) + 0.2)[::-1].copy()
         pivot, group = np.nonzero(cost <= limits[:, None])
         ends, labels = np.bincount(pivot, minlength=k).cumsum(), group.astype(np.int32)
         edges = Pairs(ends, labels, (3 * pivot).astype(np.int32) + labels, cost[pivot, group])
-        rows, shift = match_prefix(edges, limits, capacity)
+        rows, shift = match_prefix(edges, limits, problem_of([], capacity, lows, k))
 
-        slots = np.array(list(itertools.permutations(np.repeat(np.arange(3), capacity))))
+        slots = np.array(list(itertools.product(range(3), repeat=k)))
+        loads = (slots[:, :, None] == np.arange(3)).sum(axis=1)
+        slots = slots[((lows <= loads) & (loads <= capacity)).all(axis=1)]
         least = np.maximum.accumulate(cost[np.arange(k), slots], axis=1).min(axis=0)
         count = int((least < limits).sum())
         assert (len(rows), shift) == (count, least[count - 1] if count else 0)
         assert (rows // 3).tolist() == list(range(count))
-        assert (np.bincount(rows % 3, minlength=3) <= capacity).all()
+        assert (slots[:, :count] == rows % 3).all(axis=1).any()
         assert cost.flat[rows].max(initial=0) == shift
         lengths.add(count)
     assert lengths == set(range(7))

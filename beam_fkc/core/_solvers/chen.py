@@ -13,7 +13,9 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-_SOURCE, _SINK = -1, -2
+from beam_fkc.core._solvers.problem import Problem
+
+_SOURCE, _SINK, _SPARE = -1, -2, -3
 
 
 class _Balls(NamedTuple):
@@ -25,24 +27,24 @@ class _Balls(NamedTuple):
     reach: float  #: the greatest distance from a point to the pivots
 
 
-def chen(
-    distances_from: Callable[[int], np.ndarray], group_index: np.ndarray, capacity: np.ndarray
-) -> np.ndarray:
-    """Rows of at most `capacity[group]` centers from each group, within 3 times the optimum.
+def chen(distances_from: Callable[[int], np.ndarray], problem: Problem) -> np.ndarray:
+    """Rows that are part of a fair choice, within 3 times the optimum.
 
     The n² candidate radii are never listed. A trial's outcome changes only at a distance from one
     of its pivots, or half of one, so each trial moves an end of the search to such a value.
     """
-    giving = np.flatnonzero(capacity)
-    members = [np.flatnonzero(group_index == group) for group in giving]
-    quotas, best = capacity[giving].tolist(), np.empty(0, np.int64)
+    giving, best = np.flatnonzero(problem.capacity), np.empty(0, np.int64)
+    members = [np.flatnonzero(problem.group_index == group) for group in giving]
+    ranges = list(
+        zip(problem.least[giving].tolist(), problem.capacity[giving].tolist(), strict=True)
+    )
     if not members:
         return best
     # Throughout, `low` is at most the optimum, and `best` is within 3 * `high` of every point.
     low, high, radius = 0.0, math.inf, math.inf
     while low < high:
-        balls = _balls(distances_from, members, radius, sum(quotas))
-        groups = _match(balls.costs <= radius, quotas)
+        balls = _balls(distances_from, members, radius, problem.k)
+        groups = _match(balls.costs <= radius, ranges, problem.k)
         if groups is None:
             low = balls.costs[balls.costs > radius].min(initial=balls.separation / 2)
         else:
@@ -72,19 +74,22 @@ def _balls(
         min_dist = np.minimum(min_dist, distance)
 
 
-def _match(within: np.ndarray, quotas: list[int]) -> list[int] | None:
+def _match(within: np.ndarray, ranges: list[tuple[int, int]], k: int) -> list[int] | None:
     """A group for each ball, among those `within` it and inside the quotas; None if there is none.
 
-    Balls and groups are two partition matroids, so their intersection is a maximum flow.
+    It is a maximum flow, in which the groups share what k leaves over their lows.
     """
     balls = len(within)
-    if balls > sum(quotas) or not within.any(axis=1).all():
+    if balls > k or not within.any(axis=1).all():
         return None
     graph = nx.DiGraph()
     graph.add_edges_from(((_SOURCE, ball) for ball in range(balls)), capacity=1)
     graph.add_edges_from((np.argwhere(within) + np.array([0, balls])).tolist(), capacity=1)
-    for group, quota in enumerate(quotas):
-        graph.add_edge(balls + group, _SINK, capacity=quota)
+    for group, (low, high) in enumerate(ranges):
+        graph.add_edge(balls + group, _SINK, capacity=low)
+        if high > low:
+            graph.add_edge(balls + group, _SPARE, capacity=high - low)
+    graph.add_edge(_SPARE, _SINK, capacity=k - sum(low for low, _ in ranges))
     matched, flow = nx.maximum_flow(graph, _SOURCE, _SINK)
     if matched < balls:
         return None

@@ -40,36 +40,37 @@ class Instance:
     initial: Callable[["Instance"], tuple[Solution, float]]
     plan: SearchPlan
     effort: float
+    pinned: np.ndarray  #: rows that every solution has among its centers
 
     @staticmethod
     def of(
         coreset: Coreset,
         metric: Metric,
-        group_index: np.ndarray,
-        capacity: np.ndarray,
+        problem: Problem,
         algorithm: str,
         size: int,
         effort: float,
     ) -> "Instance":
         """`size` is the most centers and outliers that may be asked for."""
-        coords, rows = metric.embed(coreset.points.vectors), len(group_index)
+        coords, rows = metric.embed(coreset.points.vectors), coreset.points.size
         slack = margins(coreset.cover, margin := np.empty(rows))
         return Instance(
             coreset,
             metric,
             coords,
-            Problem(group_index, capacity, 0, np.zeros(rows, bool)),
-            _solver(metric, coords, sum(capacity.tolist()), min(size, rows)),
+            problem,
+            solver_for(metric, coords, min(size, rows)),
             margin,
             math.inf if coreset.thinned else slack,
             _ALGORITHMS[algorithm],
             _LOWEST_RADIUS,
             effort,
+            _NO_ROWS,
         )
 
     @property
     def k(self) -> int:
-        return int(self.problem.capacity.sum())
+        return self.problem.k
 
     def start(self) -> tuple[Solution, float]:
         """`initial`, with its bound rounded inward."""
@@ -79,6 +80,8 @@ class Instance:
 
     def complete(self, picks: np.ndarray) -> Solution:
         """These centers as far as the quotas allow, and as many more as they ask for."""
+        if len(self.pinned):
+            picks = np.concatenate([self.pinned, picks])
         centers, min_dist = self.solver.fill(self.problem, picks)
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
@@ -121,17 +124,18 @@ class Instance:
         return self.metric.rounding(distance, self.coords.shape[1])
 
 
-def _solver(metric: Metric, coords: np.ndarray, k: int, size: int) -> Solver:
+def solver_for(metric: Metric, coords: np.ndarray, size: int) -> Solver:
+    """`size` is the most centers and outliers that it will be asked for."""
     axes, rows = bounding_axes(metric.spec, coords), len(coords)
     if (
         metric.spec.kind == SQUARES
         and len(axes) >= MANY_AXES
         and rows * len(axes) >= MANY_COORDINATES
     ):
-        return LargeSolver(ProductSpace(metric, coords), k)
+        return LargeSolver(ProductSpace(metric, coords))
     if size <= SMALL_K and rows <= SMALL_ROWS and rows * len(axes) <= SMALL_COORDINATES:
-        return SmallSolver(metric, coords, axes, k)
-    return LargeSolver(BucketSpace.of(metric, coords, axes), k)
+        return SmallSolver(metric, coords, axes)
+    return LargeSolver(BucketSpace.of(metric, coords, axes))
 
 
 def _jones(instance: Instance) -> tuple[Solution, float]:
@@ -144,7 +148,7 @@ def _chen(instance: Instance) -> tuple[Solution, float]:
 
     problem = instance.problem
     distances_from = partial(instance.metric.distances_from, instance.coords)
-    picks = chen(distances_from, problem.group_index, problem.capacity)
+    picks = chen(distances_from, problem)
     return instance.complete(picks), instance.solver.jones(problem, instance.slack)[1]
 
 

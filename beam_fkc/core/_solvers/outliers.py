@@ -54,7 +54,7 @@ class Outliers(Variant):
 def _robust(instance: Instance) -> tuple[np.ndarray, float, np.ndarray]:
     metric, coords = instance.metric, instance.coords
     table = Table(coords, transposed(coords, bounding_axes(metric.spec, coords)), *instance.problem)
-    return robust(metric, table, instance.k)
+    return robust(metric, table)
 
 
 def _from_the_rest(optimum: float, instance: Instance) -> tuple[Solution, float]:

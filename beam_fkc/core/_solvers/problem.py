@@ -10,9 +10,17 @@ class Problem(NamedTuple):
     """Variants change it, and the kernels never ask which of them are on."""
 
     group_index: np.ndarray  #: int32 row -> its group
-    capacity: np.ndarray  #: int64 group -> how many centers it gives: its quota, if it has them
+    capacity: np.ndarray  #: int64 group -> the most centers that it gives; it has so many rows
     n_outliers: int  #: how many rows may stay uncovered
     avoided: np.ndarray  #: bool row -> whether it is a center only if no other row can be
+    least: np.ndarray  #: int64 group -> the fewest centers that it gives
+    k: int  #: how many centers there are: from the sum of `least` to that of `capacity`
+
+    def replaceable(self, centers: np.ndarray, row: int) -> np.ndarray:
+        """Flags on the centers whose place this row can take."""
+        groups, own = self.group_index[centers], self.group_index[row]
+        load = np.bincount(groups, minlength=len(self.capacity))
+        return (groups == own) | ((load > self.least)[groups] & (load[own] < self.capacity[own]))
 
     def center_groups(self) -> np.ndarray:
         """int32 row -> its group, or -1 if it is avoided or its group gives no center."""
@@ -43,8 +51,15 @@ def after_outliers(distances: np.ndarray, n_outliers: int) -> float:
     return float(np.partition(distances, rank)[rank] if n_outliers else distances.max())
 
 
+def rank_in_group(groups: np.ndarray) -> np.ndarray:
+    """For each entry, how many of its group come before it."""
+    order, rank = np.argsort(groups, kind="stable"), np.empty(len(groups), np.int64)
+    rank[order] = np.arange(len(groups)) - groups[order].searchsorted(groups[order])
+    return rank
+
+
 class Solver(Protocol):
-    """The steps of solving, on one set of points and for one number of centers."""
+    """The steps of solving, on one set of points."""
 
     def jones(self, problem: Problem, slack: float) -> tuple[np.ndarray, float]:
         """Centers that `fill` completes to a 3-approximation, and a bound under the optimum.
@@ -57,6 +72,9 @@ class Solver(Protocol):
 
         Also returns each row's reduced distance to those centers.
         """
+
+    def nearest(self, centers: np.ndarray) -> np.ndarray:
+        """int32 row -> the place in `centers` of the first that is nearest to it."""
 
     def search(
         self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float

@@ -30,7 +30,7 @@ def net_and_candidates(
     In high dimension the spacing hardly falls. The net then ends early, and its cells give more.
     """
     cells, anyone = space.cover(np.empty(0, np.int64)), Eligible.of_any_group(~problem.avoided)
-    k = int(problem.capacity.sum())
+    k = problem.k
     net, apart = space.traverse(cells, anyone, 0, min(k, most))
     wanted, most_candidates = per_cell * _FEW_CELLS, per_cell * max(16 * k, 2 * _FEW_CELLS)
     while 0 < len(net) < most and apart[-1] > spacing:

@@ -87,7 +87,7 @@ class LocalSearch:
         self._choice = new_choice(
             problem.group_index[self._rows],
             number[start.centers],
-            problem.capacity,
+            problem,
             plan.move_penalty,
         )
         self._witnesses = Witnesses(candidates, margin)

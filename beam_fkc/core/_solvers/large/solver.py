@@ -6,14 +6,14 @@ from beam_fkc.core._solvers.large.matching import match_prefix
 from beam_fkc.core._solvers.large.pairs import Pairs
 from beam_fkc.core._solvers.large.search import LocalSearch
 from beam_fkc.core._solvers.large.space import Coverage, Eligible, Space
-from beam_fkc.core._solvers.problem import Problem, SearchPlan, Solution
+from beam_fkc.core._solvers.problem import Problem, SearchPlan, Solution, rank_in_group
 
 _NO_ROWS = np.empty(0, np.int64)
 
 
 class LargeSolver:
-    def __init__(self, space: Space, k: int) -> None:
-        self.space, self._k = space, k
+    def __init__(self, space: Space) -> None:
+        self.space = space
 
     def pivots(self, allowed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, Coverage]:
         """Farthest-first picks of any group, how far each was from the others, and their cells."""
@@ -25,17 +25,17 @@ class LargeSolver:
 
         The longest prefix that can be matched to groups inside those balls is moved there.
         """
-        k, capacity = self._k, problem.capacity
+        k = problem.k
         pivots, apart, coverage = self.pivots(~problem.avoided, k + 1)
         if not len(pivots):
             return _NO_ROWS, 0.0
         limits = apart[:k] / 2
         reach = limits + slack if slack < np.inf else limits
         edges = self._nearest_by_group(problem, pivots[:k], reach, coverage)
-        picks, shift = match_prefix(edges, limits, capacity)
+        picks, shift = match_prefix(edges, limits, problem)
         matched = len(picks)
         if 0 < slack < np.inf:
-            moved, shift = match_prefix(edges, reach, capacity)
+            moved, shift = match_prefix(edges, reach, problem)
             matched = len(moved)
         # Under half their distance, each pivot of a prefix has an optimal center of its own, so
         # the prefix can be matched by moves of at most the optimum plus the slack.
@@ -59,18 +59,25 @@ class LargeSolver:
 
     def fill(self, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         group_index, space = problem.group_index, self.space
-        centers = _within_quotas(picks, group_index, problem.capacity)
-        room = problem.capacity - np.bincount(group_index[centers], minlength=len(problem.capacity))
+        centers = _within_quotas(picks, problem)
         coverage = space.cover(centers)
-        for allowed in (~problem.avoided, problem.avoided.copy()):
-            if len(centers) < self._k:
-                allowed[centers] = False
-                eligible = Eligible(allowed, group_index, room)
-                more, _ = space.traverse(coverage, eligible, len(centers), self._k - len(centers))
-                centers = np.concatenate([centers, more])
+        for most in (problem.least, problem.capacity):
+            room = np.maximum(most - np.bincount(group_index[centers], minlength=len(most)), 0)
+            for avoided in (False, True):
+                if count := min(problem.k - len(centers), int(room.sum())):
+                    allowed = problem.avoided == avoided
+                    allowed[centers] = False
+                    eligible = Eligible(allowed, group_index, room)
+                    more, _ = space.traverse(coverage, eligible, len(centers), count)
+                    centers = np.concatenate([centers, more])
         min_dist = np.empty(len(group_index))
         min_dist[space.rows] = coverage.min_dist
         return centers, min_dist
+
+    def nearest(self, centers: np.ndarray) -> np.ndarray:
+        owner = np.empty(len(self.space.rows), np.int32)
+        owner[self.space.rows] = self.space.cover(centers).owner
+        return owner
 
     def search(
         self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float
@@ -78,10 +85,11 @@ class LargeSolver:
         return LocalSearch(self.space, problem, start, margin, plan, effort).run()
 
 
-def _within_quotas(picks: np.ndarray, group_index: np.ndarray, capacity: np.ndarray) -> np.ndarray:
-    """The first of each group's distinct picks, in their order."""
+def _within_quotas(picks: np.ndarray, problem: Problem) -> np.ndarray:
+    """The distinct picks that a fair choice has room for, in their order."""
     picks = picks[np.sort(np.unique(picks, return_index=True)[1])]
-    by_group = np.argsort(group_index[picks], kind="stable")
-    groups = group_index[picks[by_group]]
-    rank = np.arange(len(picks)) - groups.searchsorted(groups)
-    return picks[np.sort(by_group[rank < capacity[groups]])]
+    groups = problem.group_index[picks]
+    rank = rank_in_group(groups)
+    owed, allowed = rank < problem.least[groups], rank < problem.capacity[groups]
+    spare = np.cumsum(allowed & ~owed) <= problem.k - problem.least.sum()
+    return picks[owed | (allowed & spare)]

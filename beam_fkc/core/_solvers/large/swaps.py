@@ -1,8 +1,8 @@
 """Weighted local search for centers that cover a set of witnesses, on their sparse graph.
 
 A step takes an uncovered witness, and brings in a candidate that covers it, in place of the center
-of that group that is missed the least. The witness gains weight, so the search leaves local optima.
-A step touches only the witnesses near the two centers.
+that is missed the least, of those that it may replace. The witness gains weight, so the search
+leaves local optima. A step touches only the witnesses near the two centers.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from numba import int64, uint32, uint64
 
 from beam_fkc.core._jit.decorators import jit_entry, jit_inline, jit_noalloc
 from beam_fkc.core._solvers.large.witnesses import Graph
+from beam_fkc.core._solvers.problem import Problem, rank_in_group
 
 _TRIED = 16  # candidates at each step
 _CENTERS_TRIED = 128  # of a group, besides those near the candidate
@@ -20,10 +21,15 @@ _NEVER = 1 << 60
 
 
 class Choice(NamedTuple):
-    """The centers. A slot holds one, and a group's slots are consecutive."""
+    """The centers. A slot holds one.
+
+    Each group has consecutive slots for its `least`. The *spare* slots follow, and are open to any
+    group that is under its capacity.
+    """
 
     group: np.ndarray  #: int32 candidate -> its group
-    first_slot: np.ndarray  #: group -> its first slot; one more ends all
+    first_slot: np.ndarray  #: group -> its first slot; then the first spare one, and the end
+    capacity: np.ndarray
     center: np.ndarray  #: slot -> its candidate
     bonus: np.ndarray  #: candidate -> the weight that having it as a center is worth
     tabu_until: np.ndarray  #: candidate -> the step from which it may become a center
@@ -38,14 +44,19 @@ class _CoverCounts(NamedTuple):
     shared: np.ndarray  #: slot -> the part of that which a candidate covers; 0 between uses
     uncovered: np.ndarray  #: witnesses
     position: np.ndarray  #: witness -> where it is in `uncovered`
+    load: np.ndarray  #: group -> how many centers it has
 
 
-def new_choice(group: np.ndarray, centers: np.ndarray, capacity: np.ndarray, bonus: int) -> Choice:
+def new_choice(group: np.ndarray, centers: np.ndarray, problem: Problem, bonus: int) -> Choice:
     bonuses, tabu_until = np.zeros((2, len(group)), np.int64)
     bonuses[centers], tabu_until[centers] = bonus, _NEVER
-    by_group = centers[np.argsort(group[centers], kind="stable")]
-    first_slot = np.concatenate([[0], np.cumsum(capacity)])
-    return Choice(group, first_slot, by_group, bonuses, tabu_until, np.zeros_like(by_group))
+    groups, least = group[centers], problem.least
+    kinds = np.where(rank_in_group(groups) < least[groups], groups, len(least))
+    slots = centers[np.argsort(kinds, kind="stable")]
+    first_slot = np.concatenate([[0], np.cumsum(least), [problem.k]])
+    return Choice(
+        group, first_slot, problem.capacity, slots, bonuses, tabu_until, np.zeros_like(slots)
+    )
 
 
 @jit_noalloc
@@ -53,6 +64,7 @@ def _bring_in(graph: Graph, choice: Choice, counts: _CoverCounts, slot: int, unc
     """Count the slot's center. Returns the new number of uncovered witnesses."""
     center = choice.center[slot]
     counts.loss[slot] = choice.bonus[center]
+    counts.load[choice.group[center]] += 1
     for entry in range(graph.witness_starts[center], graph.witness_starts[center + 1]):
         witness = uint32(graph.witnesses[uint64(entry)])
         if counts.covers[witness] == 0:
@@ -79,6 +91,7 @@ def _swap(
 ) -> int:
     """Put `candidate` in `slot`. Returns the new number of uncovered witnesses."""
     old = choice.center[slot]
+    counts.load[choice.group[old]] -= 1
     for entry in range(graph.witness_starts[old], graph.witness_starts[old + 1]):
         witness = uint32(graph.witnesses[uint64(entry)])
         counts.covers[witness] -= 1
@@ -100,14 +113,23 @@ def _score(choice: Choice, slot: int, change: int) -> int:
 
 
 @jit_inline
+def _takes_spare(choice: Choice, counts: _CoverCounts, slot: int, group: int) -> bool:
+    """Whether a candidate of this group may go into that spare slot."""
+    return counts.load[group] < choice.capacity[group] or choice.group[choice.center[slot]] == group
+
+
+@jit_inline
 def _least_missed(choice: Choice, counts: _CoverCounts, group: int, rng_state: int) -> int:
-    first, size = choice.first_slot[group], choice.first_slot[group + 1] - choice.first_slot[group]
-    tried = min(size, _CENTERS_TRIED)
-    first += min(max(rng_state % (size + tried) - tried, 0), size - tried)
-    best, most = first, -_NEVER
-    for slot in range(first, first + tried):
-        score = _score(choice, slot, -counts.loss[uint64(slot)])
-        best, most = (slot, score) if score > most else (best, most)
+    """Of some of the slots that are open to a group; -1 if none of those tried is."""
+    best, most = int64(-1), -_NEVER
+    for kind in (group, len(choice.capacity)):
+        first, size = choice.first_slot[kind], choice.first_slot[kind + 1] - choice.first_slot[kind]
+        tried = min(size, _CENTERS_TRIED)
+        first += min(max(rng_state % max(size + tried, 1) - tried, 0), size - tried)
+        for slot in range(first, first + tried):
+            score = _score(choice, slot, -counts.loss[uint64(slot)])
+            if score > most and (kind == group or _takes_spare(choice, counts, slot, group)):
+                best, most = slot, score
     return best
 
 
@@ -119,12 +141,16 @@ def _best_slot(
     begin, end = graph.witness_starts[candidate], graph.witness_starts[candidate + 1]
     gain, group = choice.bonus[candidate], choice.group[candidate]
     first, stop = choice.first_slot[group], choice.first_slot[group + 1]
+    first_spare = choice.first_slot[len(choice.capacity)]
     best, most = slot, _score(choice, slot, -counts.loss[slot])
     for entry in range(begin, end):
         witness = uint32(graph.witnesses[uint64(entry)])
         owner = counts.slot_sum[witness]
         gain += counts.weight[witness] if counts.covers[witness] == 0 else 0
-        if counts.covers[witness] == 1 and first <= owner < stop:
+        if counts.covers[witness] == 1 and (
+            first <= owner < stop
+            or (owner >= first_spare and _takes_spare(choice, counts, owner, group))
+        ):
             counts.shared[uint64(owner)] += counts.weight[witness]
             change = counts.shared[uint64(owner)] - counts.loss[uint64(owner)]
             if _score(choice, owner, change) > most:
@@ -147,15 +173,23 @@ def cover_witnesses(
         np.zeros((4, len(weight)), np.int64),
         np.zeros((2, len(choice.center)), np.int64),
     )
+    load = np.zeros(len(choice.capacity), np.int64)
     counts = _CoverCounts(
-        weight, by_witness[0], by_witness[1], by_slot[0], by_slot[1], by_witness[2], by_witness[3]
+        weight,
+        by_witness[0],
+        by_witness[1],
+        by_slot[0],
+        by_slot[1],
+        by_witness[2],
+        by_witness[3],
+        load,
     )
     uncovered, work = len(weight), 0
     for witness in range(len(weight)):
         counts.uncovered[witness] = counts.position[witness] = witness
     for slot in range(len(choice.center)):
         uncovered = _bring_in(graph, choice, counts, slot, uncovered)
-    spare_slot = np.zeros((len(choice.first_slot), 2), np.int64)  # group -> a step, and its slot
+    cheapest = np.zeros((len(choice.first_slot), 2), np.int64)  # group -> a step, and its slot
     rng_state = now % 2147483646 + 1
     while uncovered > n_outliers and work < most_work:
         now, rng_state = now + 1, rng_state * 48271 % 2147483647
@@ -174,10 +208,12 @@ def cover_witnesses(
             candidate = int64(graph.candidates[entry])
             if choice.tabu_until[candidate] <= now:
                 group = int64(choice.group[candidate])
-                if spare_slot[group, 0] != now:
-                    spare_slot[group, 0] = now
-                    spare_slot[group, 1] = _least_missed(choice, counts, group, rng_state >> 8)
-                slot, score = _best_slot(graph, choice, counts, candidate, spare_slot[group, 1])
+                if cheapest[group, 0] != now:
+                    cheapest[group, 0] = now
+                    cheapest[group, 1] = _least_missed(choice, counts, group, rng_state >> 8)
+                if cheapest[group, 1] < 0:
+                    continue
+                slot, score = _best_slot(graph, choice, counts, candidate, cheapest[group, 1])
                 work += 8 + graph.witness_starts[candidate + 1] - graph.witness_starts[candidate]
                 if score > most:
                     best, best_slot, most = candidate, slot, score

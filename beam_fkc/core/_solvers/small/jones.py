@@ -37,8 +37,13 @@ def nearest_by_group(
 
 
 @jit_alloc
-def match_one_more(cost: np.ndarray, capacity: np.ndarray, pivot: int, match: np.ndarray) -> float:
-    """Match one more pivot to a group, along the path whose costliest step is least: that cost."""
+def match_one_more(cost: np.ndarray, table: Table, pivot: int, match: np.ndarray) -> float:
+    """Match one more pivot to a group, along the path whose costliest step is least: that cost.
+
+    A group past its `least` takes a *spare* center. If none is left, it takes that of another
+    group, which must then move a pivot on. `via` has such a step as -1 less the group that took it.
+    """
+    capacity, least, spare = table.capacity, table.least, table.k
     groups = len(capacity)
     load, via, done = (
         np.zeros(groups, np.int32),
@@ -50,26 +55,33 @@ def match_one_more(cost: np.ndarray, capacity: np.ndarray, pivot: int, match: np
         load[match[other]] += 1
     for group in range(groups):
         price[group], via[group], done[group] = cost[pivot, group], pivot, capacity[group] == 0
+        spare -= max(load[group], least[group])
     while True:
         best = -1
         for group in range(groups):
             if not done[group] and (best < 0 or price[group] < price[best]):
                 best = group
-        if load[best] < capacity[best]:
+        if load[best] < (capacity[best] if spare else least[best]):
             break
         done[best] = True
+        for group in range(groups if load[best] < capacity[best] else 0):
+            if load[group] > least[group] and price[best] < price[group]:
+                price[group], via[group] = price[best], -1 - best
         for other in range(pivot):
             if match[other] == best:
                 for group in range(groups):
                     through = max(price[best], cost[other, group])
                     if not done[group] and through < price[group]:
                         price[group], via[group] = through, other
-    least = price[best]
+    paid = price[best]
     while via[best] != pivot:
         mover = via[best]
-        match[mover], best = best, match[mover]
+        if mover < 0:
+            best = -1 - mover
+        else:
+            match[mover], best = best, match[mover]
     match[pivot] = best
-    return least
+    return paid
 
 
 @jit_entry
@@ -79,8 +91,7 @@ def jones(spec: MetricSpec, table: Table, slack: float, picks: np.ndarray) -> tu
     Returns their number, and a bound under the optimum. Each fair choice from the window must
     have a fair copy within `slack` among these points.
     """
-    capacity = table.capacity
-    rows, groups, k = len(table.coords), len(capacity), len(picks)
+    rows, groups, k = len(table.coords), len(table.capacity), len(picks)
     min_dist, distance = np.empty(rows), np.empty(rows)
     cost, nearest = np.empty((k, groups)), np.zeros((k, groups), np.int32)
     match = np.empty(k, np.int32)
@@ -91,7 +102,7 @@ def jones(spec: MetricSpec, table: Table, slack: float, picks: np.ndarray) -> tu
     for number in range(k):
         add_center(spec, table, pivot, min_dist, distance)
         nearest_by_group(spec, table, pivot, distance, cost[number], nearest[number])
-        shift = max(shift, from_rdist(spec, match_one_more(cost, capacity, number, match)))
+        shift = max(shift, from_rdist(spec, match_one_more(cost, table, number, match)))
         # The pivots are `radius` apart: under half of that, each has its own optimal center.
         bound = max(bound, min(radius / 2, shift - slack))
         pivot = argmax(min_dist)
@@ -110,13 +121,19 @@ def fill(
     """Write all the centers, starting from `picks`, and each row's reduced distance to them."""
     group_index, rows = table.group_index, len(min_dist)
     room, largest = np.empty(len(table.capacity), np.int64), np.empty(table.n_outliers + 1)
+    spare = table.k
     for group in range(len(room)):
         room[group] = table.capacity[group]
+        spare -= table.least[group]
     distance, taken = np.empty(rows), np.zeros(rows, np.int32)
     for row in range(rows):
         min_dist[row] = math.inf
     count = used = 0
     while count < len(centers):
+        if spare == 0:  # From here on, only the groups that are under their `least` have room.
+            spare = -1
+            for group in range(len(room)):
+                room[group] = max(0, room[group] - table.capacity[group] + table.least[group])
         pick, most = int64(-1), -1.0
         if used < len(picks):
             pick = picks[used]
@@ -131,6 +148,9 @@ def fill(
                 if (priority > most or pick < 0) and room[group_index[row]] and not taken[row]:
                     pick, most = row, priority
         centers[count], taken[pick] = pick, 1
-        room[group_index[pick]] -= 1
+        group = group_index[pick]
+        if spare > 0 and table.capacity[group] - room[group] >= table.least[group]:
+            spare -= 1
+        room[group] -= 1
         count += 1
         add_center(spec, table, pick, min_dist, distance)

@@ -1,16 +1,17 @@
-"""Local search that lowers the radius of a fair choice by swapping centers within their groups.
+"""Local search that lowers the radius of a fair choice by swaps that keep it fair.
 
 It asks for a cover at a target just under the best radius so far. Only *witnesses*, the points that
 were once the farthest, are checked at each step, one bit each. A step brings in a point that covers
-an uncovered witness, in place of the center of its group that is missed the least. Witnesses gain
-weight while uncovered, so the search leaves local optima, and chains of swaps trade groups between
-centers. Distances here are in float32, on the most varied axes; the caller checks the result.
+an uncovered witness; of the centers that it may replace, the one that is missed the least goes.
+Witnesses gain weight while uncovered, so the search leaves local optima, and chains of swaps trade
+groups between centers. Distances here are in float32, on the most varied axes; the caller checks
+the result.
 """
 
 import math
 
 import numpy as np
-from numba import float32, float64, int64
+from numba import float32, float64, int64, uint64
 
 from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
 from beam_fkc.core._jit.intrinsics import LANES
@@ -80,9 +81,10 @@ def local_search(
     scale = 1 / radius
     search = swaps.Search(
         table.group_index,
+        table.least,
+        table.capacity,
         np.empty(k, np.int64),
-        np.empty(len(table.capacity), np.int64),
-        np.empty(k, np.int64),
+        np.zeros(len(table.capacity), np.uint64),
         np.zeros(rows, np.int32),
         np.zeros(k, np.int32),
         np.zeros(room + 1, np.int64),
@@ -98,12 +100,9 @@ def local_search(
     stale = np.empty(k, np.int32)
     exact, near = np.empty(rows), np.empty((k, rows), np.float32)
     min_dist, pad = np.empty(rows + LANES, np.float32)[:rows], np.empty(rows, np.float32)
-    for group in range(len(table.capacity)):
-        search.first_of_group[group] = -1
-    for center in range(k - 1, -1, -1):
-        search.centers[center], group = best[center], table.group_index[best[center]]
-        search.next_of_group[center] = search.first_of_group[group]
-        search.first_of_group[group] = center
+    for center in range(k):
+        search.centers[center] = best[center]
+        search.of_group[table.group_index[best[center]]] |= uint64(1) << uint64(center)
         search.tabu_until[best[center]], stale[center] = swaps.NEVER, 1
     for row in range(rows):
         pad[row] = margin[row] * scale

@@ -36,10 +36,10 @@ class _Pivots(NamedTuple):
     owner: np.ndarray  #: int32 row -> its pivot
 
 
-def robust(metric: Metric, table: Table, k: int) -> tuple[np.ndarray, float, np.ndarray]:
+def robust(metric: Metric, table: Table) -> tuple[np.ndarray, float, np.ndarray]:
     """Some of the centers, a bound under the optimum, and a mask of the most isolated rows."""
     (rows, dimensions), groups = table.coords.shape, len(table.capacity)
-    size = min(rows, k + table.n_outliers)
+    size = min(rows, table.k + table.n_outliers)
     pivots = _Pivots(
         np.zeros(size, np.int64),
         np.zeros(size, np.int32),
@@ -49,7 +49,7 @@ def robust(metric: Metric, table: Table, k: int) -> tuple[np.ndarray, float, np.
         np.full(rows, math.inf),
         np.zeros(rows, np.int32),
     )
-    picks, count, bracket = np.empty(k, np.int64), 0, np.array([-690.0, 690.0])
+    picks, count, bracket = np.empty(table.k, np.int64), 0, np.array([-690.0, 690.0])
     with Progress("leaving out outliers", 2) as progress:
         step = max(1, _WORK_PER_CALL // (rows * dimensions))
         for start in range(0, size, step):
@@ -138,7 +138,7 @@ def _clusters(spec: MetricSpec, table: Table, pivots: _Pivots, radius: float) ->
 def _serve(
     took: np.ndarray,
     cost: np.ndarray,
-    capacity: np.ndarray,
+    table: Table,
     reach: float,
     need: int,
     served: np.ndarray,
@@ -149,7 +149,7 @@ def _serve(
     """
     k, count = len(served), int64(0)
     chosen, match, before = (
-        np.empty((k, len(capacity))),
+        np.empty((k, len(table.capacity))),
         np.zeros(k, np.int32),
         np.zeros(k, np.int32),
     )
@@ -157,11 +157,11 @@ def _serve(
         pivot = argmax(took)
         if count == k or not took[pivot]:
             return -1
-        for group in range(len(capacity)):
+        for group in range(len(table.capacity)):
             chosen[count, group] = cost[pivot, group]
         for other in range(count):
             before[other] = match[other]
-        if match_one_more(chosen, capacity, count, match) <= reach:
+        if match_one_more(chosen, table, count, match) <= reach:
             served[count, 0] = pivot
             need -= int(took[pivot])
             count += 1
@@ -193,7 +193,7 @@ def _bisect(
         middle = (bracket[0] + bracket[1]) / 2
         radius = math.exp(middle)
         took = _clusters(spec, table, pivots, radius)
-        found = _serve(took, pivots.cost, table.capacity, 5 * radius, need, served)
+        found = _serve(took, pivots.cost, table, 5 * radius, need, served)
         if found < 0:
             bracket[0] = middle
             continue

@@ -22,9 +22,10 @@ _TRIED = 32  # candidates at each step
 
 class Search(NamedTuple):
     group_index: np.ndarray
+    least: np.ndarray
+    capacity: np.ndarray
     centers: np.ndarray
-    first_of_group: np.ndarray  #: group -> its first center, or -1
-    next_of_group: np.ndarray  #: center -> the next of its group, or -1
+    of_group: np.ndarray  #: uint64 group -> a bit for each of its centers
     tabu_until: np.ndarray  #: row -> the step from which it may become a center
     moved: np.ndarray  #: center -> the step at which it came in
     starts: np.ndarray  #: witness -> where its entries begin in the next two
@@ -136,6 +137,17 @@ def _set_losses(search: Search, words: int, move_penalty: int) -> int:
     return digits
 
 
+@jit_inline
+def _spare_centers(search: Search) -> int:
+    """A bit for each center whose group can do with one fewer."""
+    spare = uint64(0)
+    for center in range(len(search.centers)):
+        group = uint32(search.group_index[uint64(search.centers[center])])
+        if popcount(search.of_group[group]) > search.least[group]:
+            spare |= search.of_group[group]
+    return spare
+
+
 @jit_noalloc
 def swap(
     search: Search, witnesses: int, witness: int, now: int, rng_state: int, move_penalty: int
@@ -150,22 +162,28 @@ def swap(
         row = uint32(search.candidates[uint64(index)])
         search.scratch[uint64(count)] = row
         count += int64(bits[row] >> shift) & (search.tabu_until[row] <= now)
-    digits = _set_losses(search, words, move_penalty)
+    digits, spare = _set_losses(search, words, move_penalty), _spare_centers(search)
     best, best_row, best_center = -(1 << 62), int64(-1), int64(-1)
     stride = count // _TRIED + 1
     for index in range(rng_state % stride, count, stride):
         row = uint32(search.scratch[uint64(index)])
-        center = search.first_of_group[uint32(search.group_index[row])]
-        while center >= 0:
-            gain = 0
+        group = uint32(search.group_index[row])
+        replaceable = search.of_group[group]
+        if spare and popcount(replaceable) < search.capacity[group]:
+            replaceable |= spare
+        while replaceable:
+            center, gain = int64(lowest_bit(replaceable)), 0
             for word in range(words):
                 wanted = search.alone[word, k] | search.alone[word, uint64(center)]
                 gain += _weight_of(search, word, search.covers[word, row] & wanted, digits)
             score = (gain << 24) - search.loss[uint64(center)]
             if score > best:
                 best, best_row, best_center = score, int64(row), center
-            center = search.next_of_group[uint64(center)]
+            replaceable &= replaceable - uint64(1)
     if best_center >= 0:
+        bit = uint64(1) << uint64(best_center)
+        search.of_group[search.group_index[search.centers[best_center]]] ^= bit
+        search.of_group[search.group_index[best_row]] ^= bit
         search.tabu_until[search.centers[best_center]] = now + 3
         search.tabu_until[best_row] = NEVER
         search.centers[best_center], search.moved[best_center] = best_row, now

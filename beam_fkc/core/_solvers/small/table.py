@@ -1,11 +1,12 @@
 """A set of points laid out for scanning, and the passes over it that the kernels share."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numba import int64, uint64
 
-from beam_fkc.core._jit.decorators import jit_noalloc
+from beam_fkc.core._jit.decorators import jit_entry, jit_noalloc
 from beam_fkc.core._jit.intrinsics import highest_bit
 from beam_fkc.core._solvers.bounds import largest_in
 from beam_fkc.core.distance import MetricSpec, rdist_inline, rdist_to_all
@@ -22,6 +23,8 @@ class Table(NamedTuple):
     capacity: np.ndarray
     n_outliers: int
     avoided: np.ndarray
+    least: np.ndarray
+    k: int
 
 
 @jit_noalloc
@@ -64,3 +67,15 @@ def add_center(
                 distance[uint64(start + last)] = exact
     for row in range(len(min_dist)):
         min_dist[row] = min(min_dist[row], distance[row])
+
+
+@jit_entry
+def nearest_centers(spec: MetricSpec, table: Table, centers: np.ndarray, owner: np.ndarray) -> None:
+    min_dist, before, distance = np.empty(len(owner)), np.empty(len(owner)), np.empty(len(owner))
+    for row in range(len(owner)):
+        min_dist[row] = before[row] = math.inf
+    for number in range(len(centers)):
+        add_center(spec, table, centers[number], min_dist, distance)
+        for row in range(len(owner)):
+            owner[row] = number if min_dist[row] < before[row] else owner[row]
+            before[row] = min_dist[row]
