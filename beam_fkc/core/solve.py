@@ -78,6 +78,10 @@ def solve_coreset(
     solution, optimum = instance.start()
     if options.polish and solution.bound > optimum * (1 + 1e-9):  # Otherwise it is the best.
         solution = instance.polish(solution)
+        if options.effort > 1:
+            from beam_fkc.core._solvers.certificate.tighten import tighten
+
+            solution, optimum = tighten(instance, solution, optimum)
     for variant in variants:
         instance, solution = variant.revise(instance, solution, History(previous, prepare))
     coreset, left_out = instance.coreset, instance.uncovered(solution)

@@ -75,7 +75,8 @@ class Witnesses:
         entries = np.empty((2, self.entries + 1), np.int32)
         starts = np.empty(self.count + 1, np.int64), np.empty(len(self._labels) + 1, np.int64)
         graph = Graph(starts[0], entries[0], starts[1], entries[1])
-        _build_graph(self._lists, target, radius, graph)
+        _list_covering(self._lists, target, radius, graph)
+        turn_round(graph)
         return graph
 
 
@@ -95,8 +96,8 @@ def _append(
 
 
 @jit_entry
-def _build_graph(lists: _Lists, target: float, radius: float, graph: Graph) -> None:
-    witnesses, starts = len(graph.candidate_starts) - 1, graph.witness_starts
+def _list_covering(lists: _Lists, target: float, radius: float, graph: Graph) -> None:
+    witnesses = len(graph.candidate_starts) - 1
     kept, covering, begin = uint64(0), uint64(0), 0
     for witness in range(witnesses):
         graph.candidate_starts[witness], end = covering, lists.starts[witness + 1]
@@ -107,10 +108,15 @@ def _build_graph(lists: _Lists, target: float, radius: float, graph: Graph) -> N
             covering, kept = covering + uint64(needed < target), kept + uint64(needed < radius)
         lists.starts[witness + 1], begin = kept, end
     graph.candidate_starts[witnesses] = covering
-    # A counting sort turns the lists round.
+
+
+@jit_entry
+def turn_round(graph: Graph) -> None:
+    """Write the candidates' lists from the witnesses', by a counting sort."""
+    witnesses, starts = len(graph.candidate_starts) - 1, graph.witness_starts
     for candidate in range(len(starts)):
         starts[candidate] = 0
-    for listed in range(covering):
+    for listed in range(graph.candidate_starts[witnesses]):
         starts[uint32(graph.candidates[listed])] += 1
     for candidate in range(1, len(starts)):
         starts[candidate] += starts[candidate - 1]
