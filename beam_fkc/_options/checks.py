@@ -181,7 +181,7 @@ def places(name: str, value: Any) -> tuple[tuple[float, ...], ...] | None:
     for number, row in enumerate(rows.tolist() if hasattr(rows, "tolist") else rows):
         is_row = _is_iterable(row) and not isinstance(row, bytes | Mapping | Set)
         values = list(row) if is_row else []
-        if not values or not all(isinstance(each, Real) and abs(each) < 1e300 for each in values):
+        if not values or not all(map(_is_finite, values)):
             raise UsageError(
                 f"{name}, row {number}: a place is a sequence of finite numbers, not {row!r:.80}"
             )
@@ -262,6 +262,11 @@ def positive_delay(name: str, value: Any) -> timedelta:
     if not (length := delay(name, value)):
         raise UsageError(f"{name} must be longer than zero")
     return length
+
+
+def _is_finite(value: Any) -> bool:
+    """Unlike `math.isfinite`, it takes an int that no float can hold."""
+    return isinstance(value, Real) and bool(value < 1e300) and not value <= -1e300
 
 
 def _is_iterable(value: Any) -> bool:

@@ -5,13 +5,17 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
+
 from beam_fkc._options.catalog import DEFAULT_DELTA, ArrayOptions, SketchOptions
-from beam_fkc.core._quotas import GroupTable, by_name
+from beam_fkc._options.checks import Quota, high_of, low_of, number_of_centers
+from beam_fkc.core._quotas import GroupTable, Question, by_name
+from beam_fkc.core._sampling.strata import LEAST_ROOM, MOST_ROOM
 from beam_fkc.core._solvers.variant import Retention
 from beam_fkc.core._solvers.variants import variants_of
 from beam_fkc.core.metrics import METRICS, Metric, Scaled
 from beam_fkc.core.own_metric import CallableMetric
-from beam_fkc.core.points import Group
+from beam_fkc.core.points import NO_GROUP, Group, Points
 
 #: A v-attractor reaches 2γ, as a c-attractor would at this delta.
 _COMPACT_DELTA = 4.0
@@ -36,34 +40,87 @@ class Config:
         #: The length of a count window, or of a time window. With neither, nothing expires.
         self.points = window if isinstance(window, int) else None
         self.micros = window // _MICROSECOND if isinstance(window, timedelta) else None
-        self.quotas: dict[Group, int] = dict(options.quotas or {})  #: empty if windows have theirs
-        self.groups = GroupTable.of(self.quotas)
+        self.question = _question(options)
+        self.quotas = self.question.quotas or {}  #: empty if windows have theirs
+        self.groups = GroupTable.of(self.quotas, self.question.k)
         self.delta = _delta(options)
         self.metric = _metric(options)
+        self.fixed = _fixed(options, self.metric)
+        self.sampled = options.cluster_sizes or options.typical is not None
         self.variants = variants_of(options)
         self.retention = functools.reduce(
             lambda retention, variant: variant.retain(retention),
             self.variants,
-            Retention(max(1, sum(self.quotas.values()))),
+            Retention(max(1, self.question.k)),
         )
         #: What a thinned sketch cannot do without: each group's quota, a point for the groups that
         #: have none, the outliers, and a ball for each generation.
-        self.least_points = sum(self.quotas.values()) + 1 + options.outliers + GENERATIONS
-        _check_cap(options, self.least_points)
+        self.least_points = sum(self.groups.quotas.tolist()) + 1 + options.outliers + GENERATIONS
+        #: `max_points`, less the part that the sample is sure of.
+        self.cap = _cap(options, self.least_points, self.sampled)
 
     @property
     def resolved(self) -> dict[str, Any]:
-        """The one stored spelling of each option that users can spell in several ways."""
+        """Of each option, the one spelling of what the points held depend on."""
+        quotas, k = self.question
+        highs = [[group, high_of(self.quotas[group])] for group in sorted(self.quotas, key=by_name)]
         return {
-            "quotas": [[group, self.quotas[group]] for group in sorted(self.quotas, key=by_name)],
+            "quotas": highs,
+            "k": k if k < sum(map(high_of, self.quotas.values())) else None,
+            "k_per_window": k if quotas is None else None,
+            "fixed": len(self.fixed) or None,
+            "cluster_sizes": self.sampled,
+            "typical": None,
             "delta": None if self.options.compact else self.delta,
             "metric": self.metric.name,
             "scale": self.options.scale,
         }
 
+    def check_grouping(self, grouped: bool) -> None:
+        """Raise ValueError unless points may come with groups, or without, as these do."""
+        options = self.options
+        if grouped and options.quotas is None and options.max_points is not None:
+            raise ValueError(
+                "with max_points, k alone takes no groups: a later window may owe centers to any "
+                "group, so the sketch must hold points of each. Give quotas, or leave groups out"
+            )
+        if not grouped and (options.k is None or options.quotas is not None):
+            raise ValueError(
+                "row 0: a group is a str or an int, not None. Only k alone, with no quotas, "
+                "takes points that have no group"
+            )
+
+    def check_features(self, points: Points) -> None:
+        """Raise ValueError unless they have as many as the fixed places."""
+        ours, theirs = self.fixed.shape[1], points.vectors.shape[1]
+        if ours and points.size and ours != theirs:
+            raise ValueError(f"the points have {theirs} features, but the fixed places have {ours}")
+
+    def narrowed(self, quotas: Mapping[Group, Quota] | None, k: int | None) -> Question:
+        """A query's own question. Raises ValueError unless the points held can answer it."""
+        most, shared = self.question.k, self.question.quotas is None
+        asked = (
+            None if shared and quotas is None else dict(self.quotas if quotas is None else quotas)
+        )
+        k = k or max(most, sum(map(low_of, (asked or {}).values())))
+        if (k := k if asked is None else number_of_centers(asked, k)) > most:
+            raise ValueError(
+                f"the query asks for {k} centers, but the sketch keeps points for {most}"
+            )
+        for group, quota in () if shared or not asked else asked.items():
+            if min(high_of(quota), k) > (kept := high_of(self.quotas.get(group, 0))):
+                raise ValueError(
+                    f"the quota of {group!r} is {quota}, but the sketch keeps points for at most "
+                    f"{kept} of its centers: a query may only lower quotas"
+                )
+        return Question(asked, k)
+
     def describe(self) -> dict[str, Any]:
-        """Every setting that a stored sketch depends on, as JSON that `from_description` reads."""
-        description = self.options.recorded(self.resolved)
+        """Every setting of a stored sketch but its solver, as JSON for `from_description`."""
+        options = self.options
+        given = sorted((options.quotas or {}).items(), key=lambda pair: by_name(pair[0]))
+        spelled = {name: self.resolved[name] for name in ("delta", "metric")}
+        description = options.recorded(spelled | {"quotas": list(map(list, given))})
         del description["window"]
         return description | {"points": self.points, "micros": self.micros}
 
@@ -72,21 +129,51 @@ class Config:
         keywords = dict(description)
         points, micros, quotas = map(keywords.pop, ("points", "micros", "quotas"))
         window = points if micros is None else micros * _MICROSECOND
-        fixed = None if "k_per_window" in keywords else dict(quotas)
-        return Config(SketchOptions(fixed, window, **keywords))
+        shared = not quotas and keywords.keys() & {"k", "k_per_window"}
+        return Config(SketchOptions(None if shared else dict(quotas), window, **keywords))
 
 
-def _check_cap(options: SketchOptions, least: int) -> None:
+def _question(options: SketchOptions) -> Question:
+    quotas, k = options.quotas, options.k
+    if options.k_per_window is not None:
+        if quotas is not None:
+            raise ValueError("give either quotas or k_per_window")
+        if k is not None:
+            raise ValueError("give either k or k_per_window")
+        return Question(None, options.k_per_window)
+    if quotas is not None:
+        if not quotas and k is not None:
+            raise ValueError("k is given, but quotas names no group: leave quotas out")
+        return Question(dict(quotas), number_of_centers(quotas, k))
+    if k is None:
+        raise ValueError("give either quotas or k_per_window, or k alone")
+    # No cap could hold points of every group that may come, so a capped sketch takes none.
+    return Question(None if options.max_points is None else {NO_GROUP: k}, k)
+
+
+def _fixed(options: SketchOptions, metric: Metric) -> np.ndarray:
+    if options.fixed is None:
+        return np.empty((0, 0))
+    if invalid := metric.invalid_rows(places := np.array(options.fixed)):
+        raise ValueError(f"fixed, row {min(invalid)}: {invalid[min(invalid)]}")
+    return places
+
+
+def _cap(options: SketchOptions, least: int, sampled: bool) -> int | None:
     if options.max_points is None:
-        return
+        return None
     if options.k_per_window is not None:
         raise ValueError(
             "max_points cannot be combined with k_per_window: a later window may owe centers to "
             "any group, so the sketch must hold points of each, however many come. Give quotas"
         )
-    if options.max_points < least:
-        needs = "these quotas and outliers need" if options.outliers else "these quotas need"
-        raise ValueError(f"max_points is {options.max_points}, but {needs} at least {least}")
+    if (spare := options.max_points - least) < sampled * LEAST_ROOM:
+        also = " and outliers" * bool(options.outliers) + " and a sample" * sampled
+        raise ValueError(
+            f"max_points is {options.max_points}, but these quotas{also} need at least "
+            f"{least + sampled * LEAST_ROOM}"
+        )
+    return options.max_points - sampled * min(max(spare // 3, LEAST_ROOM), MOST_ROOM)
 
 
 def _delta(options: SketchOptions) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from beam_fkc._options.checks import plain_name
 from beam_fkc.core._jit.decorators import jit_entry
 from beam_fkc.core.metrics import Metric
-from beam_fkc.core.points import MAX_COORDINATE, Points, objects
+from beam_fkc.core.points import MAX_COORDINATE, NO_GROUP, Points, objects
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -28,17 +28,25 @@ def to_points(
     ids: Any,
     first_id: int,
     dimensions: int | None = None,
+    eligible: Any = None,
 ) -> Points:
+    """Without `groups`, all are in `NO_GROUP`."""
     vectors = checked_vectors(metric, X, dimensions)
     rows = len(vectors)
-    return Points(
+    ungrouped = np.zeros(rows, np.int32), (NO_GROUP,)
+    codes, names = ungrouped if groups is None else _groups(_column("groups", groups, rows))
+    points = Points(
         vectors,
-        *_groups(_column("groups", groups, rows)),
+        codes,
+        names,
         None if timestamps is None else _times(_column("timestamps", timestamps, rows)),
         np.arange(first_id, first_id + rows)
         if ids is None
         else id_column(_column("ids", ids, rows)),
     )
+    if eligible is None:
+        return points
+    return points.only_eligible(_mask(_column("eligible", eligible, rows)))
 
 
 def checked_vectors(metric: Metric, X: Any, dimensions: int | None) -> np.ndarray:
@@ -128,6 +136,16 @@ def _plain(what: str, values: Any) -> list[Any]:
         row = names.index(None)
         raise ValueError(f"row {row}: {what} is a str or an int, not {values[row]!r}")
     return names
+
+
+def _mask(values: Any) -> np.ndarray:
+    if isinstance(values, np.ndarray) and values.dtype == bool:
+        return values
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    for row, value in enumerate(values):
+        if not (isinstance(value, Real | np.bool_) and value in (0, 1)):
+            raise ValueError(f"row {row}: eligible is true or false for each row, not {value!r}")
+    return np.array(values, bool)
 
 
 def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:

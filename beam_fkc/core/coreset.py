@@ -1,13 +1,14 @@
 """What a sketch hands to the solver: some points, and how far the others can be from them."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._quotas import by_name
+from beam_fkc.core._sampling.sample import Sample
 from beam_fkc.core.points import Group, Points
 
 #: The `dropped_radius` of a point in whose favour none was dropped.
@@ -20,7 +21,7 @@ COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("dropped_radius", "<f8")]
 #: Before every age: the start of a window that nothing leaves.
 NO_START = -(2**61)
 
-_KIND, _VERSION = b"FKCC", 2
+_KIND, _VERSION = b"FKCC", 3
 
 
 class Coreset(NamedTuple):
@@ -37,10 +38,16 @@ class Coreset(NamedTuple):
     #: Whether a cap made the sketch drop points of the window beyond the paper's rules. Then a fair
     #: choice may have no copy here, and a point that was dropped need not have others near it.
     thinned: bool = False
+    sample: Sample | None = None  #: of the window, if the sketch keeps one
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
         return Coreset(points, _exact_cover(points.size), np.arange(points.size))
+
+    @staticmethod
+    def of_sample(sample: Sample) -> "Coreset":
+        """Its points, standing for themselves alone."""
+        return Coreset(sample.points, _exact_cover(sample.points.size), sample.ages)
 
     @staticmethod
     def union(coresets: Sequence["Coreset"]) -> "Coreset":
@@ -50,6 +57,7 @@ class Coreset(NamedTuple):
         cover = np.concatenate([part.cover for part in parts])
         cover["cell"] += np.repeat(np.cumsum(sizes) - sizes, sizes)
         counts = [Counter(part.sizes) for part in parts if part.sizes is not None]
+        samples = [part.sample for part in coresets if part.sample is not None]
         return Coreset(
             Points.concat([part.points for part in parts]),
             cover,
@@ -57,11 +65,38 @@ class Coreset(NamedTuple):
             max(part.since for part in parts),
             dict(sum(counts, Counter())) if counts else None,
             any(part.thinned for part in parts),
+            Sample.union(samples) if samples else None,
         )
 
     def only(self, rows: np.ndarray) -> "Coreset":
         """These points, standing for themselves alone."""
         return Coreset(self.points.take(rows), _exact_cover(len(rows)), self.ages[rows], self.since)
+
+    def including(self, other: "Coreset") -> tuple["Coreset", np.ndarray]:
+        """With those of the other's points that are still in the window; and their rows."""
+        held: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
+        alike = np.flatnonzero(np.isin(self.ages, other.ages))[::-1]
+        for row, identity in zip(alike.tolist(), self._identities(alike), strict=True):
+            held[identity].append(row)
+        rows: list[int] = []
+        missing: list[int] = []
+        live = np.flatnonzero(other.ages >= self.since)
+        for theirs, identity in zip(live.tolist(), other._identities(live), strict=True):
+            if held[identity]:
+                rows.append(held[identity].pop())
+            else:  # It was dropped for a newer one, whose cell covers it.
+                rows.append(self.points.size + len(missing))
+                missing.append(theirs)
+        whole = Coreset.union([self, other.only(np.array(missing))]) if missing else self
+        return whole, np.array(rows, np.int64)
+
+    def _identities(self, rows: np.ndarray) -> Iterator[tuple[object, ...]]:
+        points = self.points.take(rows)
+        groups = [points.names[code] for code in points.groups.tolist()]
+        columns = points.ids, points.records
+        labels = ([None] * len(rows) if c is None else c.tolist() for c in columns)
+        vectors = map(np.ndarray.tobytes, points.vectors)
+        return zip(self.ages[rows].tolist(), vectors, groups, *labels, strict=True)
 
     def oldest_first(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.lexsort((rows, self.ages[rows]))] if len(rows) > 1 else rows
@@ -71,21 +106,26 @@ class Coreset(NamedTuple):
             None if self.sizes is None else sorted(self.sizes.items(), key=lambda p: by_name(p[0]))
         )
         arrays = self.points.to_bytes(), self.cover.tobytes(), self.ages.tobytes()
-        # Version 2 has the same parts, and says that the coreset is thinned.
+        if self.sample is not None:  # Version 3 adds its parts, and says if it is thinned.
+            numbers = _envelope.dump_json([self.since, sizes, self.thinned])
+            return _envelope.encode(_KIND, 3, [*arrays, numbers, *self.sample.to_parts()])
+        # Version 2 has the same parts as 1, and says that the coreset is thinned.
         version, numbers = 2 if self.thinned else 1, _envelope.dump_json([self.since, sizes])
         return _envelope.encode(_KIND, version, [*arrays, numbers])
 
     @staticmethod
     def from_bytes(data: bytes | memoryview) -> "Coreset":
-        version, (points, cover, ages, numbers) = _envelope.decode(_KIND, _VERSION, data, "coreset")
-        since, sizes = _envelope.load_json(numbers)
+        version, parts = _envelope.decode(_KIND, _VERSION, data, "coreset")
+        points, cover, ages, numbers, *sample = parts
+        since, sizes, *thinned = _envelope.load_json(numbers)
         coreset = Coreset(
             Points.from_bytes(points),
             _envelope.load_array(cover, COVER),
             _envelope.load_array(ages, "<i8"),
             since,
             None if sizes is None else dict(sizes),
-            thinned=version == 2,
+            version == 2 or any(thinned),
+            Sample.from_parts(sample) if version == 3 else None,
         )
         size, cells = coreset.points.size, coreset.cover["cell"].view(np.uint64)
         if not len(cells) == len(coreset.ages) == size or (size and cells.max() >= size):

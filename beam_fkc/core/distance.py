@@ -135,6 +135,13 @@ def distances_from(spec: MetricSpec, coords: np.ndarray, row: int, out: np.ndarr
         out[other] = from_rdist(spec, rdist(spec, coords, row, other))
 
 
+@jit_entry
+def to_rdists(spec: MetricSpec, distances: np.ndarray) -> None:
+    """In place."""
+    for at in range(len(distances)):
+        distances[at] = to_rdist(spec, distances[at])
+
+
 @jit_inline
 def _largest_magnitude(vectors: np.ndarray, row: int) -> float:
     """Never 0. Magnitudes order as their bits do, which vector instructions can compare."""

@@ -16,6 +16,7 @@ from beam_fkc.core.distance import (
     distances_from,
     onto_sphere,
     to_rdist,
+    to_rdists,
 )
 from beam_fkc.core.points import MAX_COORDINATE
 
@@ -43,6 +44,10 @@ class Metric:
 
     def to_rdist(self, distance: float) -> float:
         return float(to_rdist.py_func(self.spec, distance))
+
+    def to_rdists(self, distances: np.ndarray) -> np.ndarray:
+        to_rdists(self.spec, reduced := distances.copy())
+        return reduced
 
     def check_scalable(self) -> None:
         if self.spec.sphere:

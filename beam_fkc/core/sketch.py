@@ -26,12 +26,14 @@ from beam_fkc.core._validation import micros, to_points
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import Metric
 from beam_fkc.core.own_metric import TOLERANCE, CallableMetric
-from beam_fkc.core.points import Group, Points
+from beam_fkc.core.points import NO_GROUP, Group, Ineligible, Points
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Summary, kept_centers
 
-#: Version 2 holds a thinned window. Any other sketch is stored as version 1.
-_KIND, _VERSION = b"FKCS", 2
+#: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window, and
+#: version 3 has ranges, or one of these settings.
+_KIND, _VERSION = b"FKCS", 3
+_SINCE_VERSION_3 = {"k", "fixed", "typical", "cluster_sizes"}
 
 _PLAIN_NAMES = (str, int, np.str_, np.int64)
 _POINTS_COMPARED = 8
@@ -91,25 +93,40 @@ class FairCenterSketch:
         return f"<{type(self).__name__}({', '.join(shown)}), num_seen={self.num_seen}>"
 
     def update(
-        self, x: Any, group: Group, timestamp: Any = None, id: int | str | None = None
+        self,
+        x: Any,
+        group: Group | None = None,
+        timestamp: Any = None,
+        id: int | str | None = None,
+        eligible: bool = True,
     ) -> None:
         """Add one point. Raises ValueError, and changes nothing, if it cannot be taken."""
-        row = self._plain_row(x, group, timestamp, id)
+        row = self._plain_row(x, group, timestamp, id, eligible)
         if row is None:
-            times, ids = (None if value is None else [value] for value in (timestamp, id))
-            (row,) = rows_of(self._check([x], [group], times, ids))
+            groups, times, ids = (
+                None if value is None else [value] for value in (group, timestamp, id)
+            )
+            (row,) = rows_of(self._check([x], groups, times, ids, [eligible]))
         _, buffer, room = self._state
         if len(buffer) < room:
             buffer.append(row)
         else:
             self._state = _State.of(self._settled(points_of([row])), [])
 
-    def update_many(self, X: Any, groups: Any, timestamps: Any = None, ids: Any = None) -> None:
+    def update_many(
+        self,
+        X: Any,
+        groups: Any = None,
+        timestamps: Any = None,
+        ids: Any = None,
+        eligible: Any = None,
+    ) -> None:
         """Add the rows of `X`, in order: the fast way in. All of them go in, or none.
 
         None does if a row is refused. After a signal's exception, `num_seen` tells which it was.
+        Rows for which `eligible` is false are covered, but never chosen.
         """
-        points = self._check(X, groups, timestamps, ids)
+        points = self._check(X, groups, timestamps, ids, eligible)
         window, buffer, room = self._state
         # Each step costs a pass over the ladder, so a thinned sketch lets small blocks wait too.
         if window.reservoir is not None and 0 < points.size <= room - len(buffer):
@@ -138,7 +155,7 @@ class FairCenterSketch:
 
     @property
     def num_retained(self) -> int:
-        """How many distinct points the sketch holds: never more than `max_points`."""
+        """How many points the sketch holds, its sample included: never more than `max_points`."""
         return self._settled().num_retained
 
     def to_bytes(self) -> bytes:
@@ -147,7 +164,10 @@ class FairCenterSketch:
         settings = window.config.describe() | {"solver": window.config.options.solver}
         buffered = points_of(buffer).to_bytes() if buffer else b""
         parts = [_envelope.dump_json(settings), window.to_bytes(), buffered]
-        return _envelope.encode(_KIND, 1 if window.reservoir is None else 2, parts)
+        version = 1 if window.reservoir is None else 2
+        if settings.keys() & _SINCE_VERSION_3 or tuple in map(type, window.config.quotas.values()):
+            version = 3
+        return _envelope.encode(_KIND, version, parts)
 
     @classmethod
     def from_bytes(cls, data: bytes, metric: Any = None) -> "FairCenterSketch":
@@ -163,7 +183,8 @@ class FairCenterSketch:
         window = CappedWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._state = _State.of(window, [])
-        held = window.recent.pool, window.reservoir and window.reservoir.points
+        others = window.reservoir, window.strata
+        held = window.recent.pool, *(part and part.points for part in others)
         if any(points is not None and points.ids is None for points in held):
             raise ValueError("the stored sketch is damaged: its points have no ids")
         if len(buffered):
@@ -178,6 +199,7 @@ class FairCenterSketch:
             ):
                 raise ValueError("the stored sketch is damaged: its newest points do not fit it")
             sketch._check_times(points)
+            config.check_features(points)
             sketch._state = _State.of(window, rows_of(points))
         return sketch
 
@@ -208,7 +230,7 @@ class FairCenterSketch:
             return None, None
         return held.vectors.shape[1], None if held.times is None else int(held.times[-1])
 
-    def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any) -> Row | None:
+    def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any, eligible: Any) -> Row | None:
         """The usual good point, checked without NumPy. None leaves the verdict to `_check`."""
         window, buffer, _ = self._state
         dimensions, newest = (len(buffer[-1][0]), buffer[-1][2]) if buffer else self._last()
@@ -216,10 +238,19 @@ class FairCenterSketch:
             id = window.recent.taken + len(buffer)
         elif type(id) not in _PLAIN_NAMES:
             return None
-        if type(group) is not str:
+        options = window.config.options
+        if options.quotas is None and options.k is not None and group is None:
+            group = NO_GROUP
+        elif options.quotas is None and options.max_points is not None:
+            return None
+        elif type(group) is not str:
             if type(group) not in _PLAIN_NAMES:
                 return None
             group = plain_name(group)
+        if eligible is not True:
+            if type(eligible) not in (bool, np.bool_):
+                return None
+            group = group if eligible else Ineligible(group)
         try:
             if type(x) is not np.ndarray or x.dtype.kind != "f":
                 vector = tested = x[:]
@@ -238,9 +269,12 @@ class FairCenterSketch:
             return None
         return vector, group, time, id
 
-    def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any) -> Points:
-        metric, dimensions = self._config.metric, self._last()[0]
-        points = to_points(metric, X, groups, timestamps, ids, self.num_seen, dimensions)
+    def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any, eligible: Any) -> Points:
+        config, dimensions = self._config, self._last()[0]
+        config.check_grouping(groups is not None)
+        labels = groups, timestamps, ids
+        points = to_points(config.metric, X, *labels, self.num_seen, dimensions, eligible)
+        config.check_features(points)
         if points.size:
             self._check_times(points)
         return points
@@ -347,6 +381,10 @@ def _summarise(
             raise ValueError("sticky centers of several sketches need a time window")
         if kept.points.size and lasts and kept.points.vectors.shape[1] != lasts[0][0]:
             raise ValueError("the previous summary has other features than the sketch")
+    if options.typical is not None and not config.sampled:
+        raise ValueError(
+            "typical needs a sample of the window: make the sketch with typical or cluster_sizes"
+        )
     answer = solve_coreset(coreset, config, options, kept)
     return Summary.of(answer, config.metric)
 

@@ -1,14 +1,16 @@
 """What a query returns."""
 
 from dataclasses import KW_ONLY, InitVar, dataclass, field
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from beam_fkc._options.checks import Quota
 from beam_fkc.core._validation import checked_vectors
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS, Metric
-from beam_fkc.core.points import Group, Points
+from beam_fkc.core.points import Group, Points, group_of
 
 
 class Answer(NamedTuple):
@@ -18,9 +20,13 @@ class Answer(NamedTuple):
     outliers: Points
     radius_bound: float
     optimum_bound: float
-    quotas: dict[Group, int]
+    quotas: dict[Group, Quota]
     shortfall: dict[Group, int]
     thinned: bool
+    k: int  #: as asked for
+    fixed: np.ndarray
+    sizes: np.ndarray | None = None  #: int64: of each center's cluster, then of each fixed place's
+    size_error: int | None = None
 
     @property
     def centers(self) -> Points:
@@ -35,17 +41,31 @@ class Center:
     group: Group
     vector: tuple[float, ...]
     timestamp: float | None  #: epoch seconds, if the point came with a time
+    #: How many points of the window are nearest to it, where that was asked for.
+    cluster_size: int | None = field(default=None, compare=False)
+
+
+def _unpickle_center(center: Center, state: list[Any]) -> None:
+    """Released pickles have no `cluster_size`."""
+    Center.__init__(center, *state)
+
+
+# Set here, since `dataclass` replaces the class's own in early releases of Python 3.11.
+Center.__setstate__ = _unpickle_center  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
 class Summary:
     """Fair centers, oldest first, with a certificate of their quality.
 
-    Every point of the window but the `outliers` is within `radius_bound` of a center, and no fair
-    choice of centers has a radius under `optimum_bound`. `shortfall` maps each group with fewer
-    points than its entry in `quotas` to the number of centers that it lacks. If `thinned`, the
-    sketch dropped points of this window to stay under its cap: both bounds hold, but the radius has
-    no guaranteed ratio to the optimum.
+    Every point of the window but the `outliers` is within `radius_bound` of a center or a `fixed`
+    place, and no fair choice of centers has a radius under `optimum_bound`. `shortfall` maps each
+    group with fewer eligible points than its quota, or its range's low, to the number of centers
+    that it lacks. If `thinned`, the sketch dropped points of this window to stay under its cap:
+    both bounds hold, but the radius has no guaranteed ratio to the optimum.
+
+    Each center's `cluster_size`, and each of `fixed_sizes`, is within `cluster_size_error` of the
+    truth with 99% confidence; and is exact if that is 0.
     """
 
     centers: tuple[Center, ...]
@@ -53,8 +73,11 @@ class Summary:
     optimum_bound: float
     shortfall: dict[Group, int]
     outliers: tuple[Center, ...] = ()
-    quotas: dict[Group, int] = field(default_factory=dict, compare=False)
+    quotas: dict[Group, Quota] = field(default_factory=dict, compare=False)
     thinned: bool = False
+    fixed: tuple[tuple[float, ...], ...] = ()
+    fixed_sizes: tuple[int, ...] | None = field(default=None, compare=False)
+    cluster_size_error: int | None = field(default=None, compare=False)
 
     # Not fields, so that they stay out of `repr` and `dataclasses.asdict`. `dataclasses.replace`
     # hands them on. Released pickles hold them under these names.
@@ -67,23 +90,30 @@ class Summary:
 
     @staticmethod
     def of(answer: Answer, metric: Metric) -> "Summary":
+        sizes, count = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
         return Summary(
-            _listed(answer.centers),
+            _listed(answer.centers, sizes and sizes[:count]),
             answer.radius_bound,
             answer.optimum_bound,
             answer.shortfall,
             _listed(answer.outliers),
             dict(answer.quotas),
             answer.thinned,
+            tuple(map(tuple, answer.fixed.tolist())),
+            None if sizes is None else tuple(sizes[count:]),
+            answer.size_error,
             _metric=metric,
             _kept=answer.kept,
         )
 
     def assign(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `X`, the index in `centers` of the nearest one, and its distance."""
-        if not self.centers:
+        """For each row of `X`, the index in `centers` of the nearest one, and its distance.
+
+        The `fixed` places are numbered after the centers.
+        """
+        if not (self.centers or self.fixed):
             raise ValueError("the summary has no center to assign points to")
-        centers = np.array([center.vector for center in self.centers])
+        centers = np.array([*(center.vector for center in self.centers), *self.fixed])
         metric: Metric = vars(self)["_metric"]
         vectors = checked_vectors(metric, X, centers.shape[1])
         coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
@@ -104,11 +134,11 @@ def kept_centers(summary: Summary) -> Coreset | None:
     return kept.only(np.flatnonzero([center in wanted for center in _listed(kept.points)]))
 
 
-def _listed(points: Points) -> tuple[Center, ...]:
+def _listed(points: Points, sizes: list[int] | None = None) -> tuple[Center, ...]:
     if not points.size:
         return ()
     assert points.ids is not None
     times = [None] * points.size if points.times is None else (points.times / 1e6).tolist()
-    groups = [points.names[code] for code in points.groups.tolist()]
+    groups = [group_of(points.names[code]) for code in points.groups.tolist()]
     vectors = map(tuple, points.vectors.tolist())
-    return tuple(map(Center, points.ids.tolist(), groups, vectors, times))
+    return tuple(map(Center, points.ids.tolist(), groups, vectors, times, sizes or repeat(None)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from beam_fkc.core._validation import coded, id_column
-from beam_fkc.core.points import Group, Points
+from beam_fkc.core.points import Name, Points
 
 #: The buffer goes into the sketch as one block when it has this many points.
 CAPACITY = 256
@@ -15,7 +15,7 @@ CAPACITY = 256
 LONG = 48
 
 #: A point's vector, group, time in microseconds, and id.
-Row = tuple[list[float] | np.ndarray, Group | None, int | None, Any]
+Row = tuple[list[float] | np.ndarray, Name, int | None, Any]
 
 
 def rows_of(points: Points) -> list[Row]:

@@ -1,4 +1,4 @@
-"""How many points each group has in the window, without holding the window.
+"""How many eligible points each group has in the window, without holding the window.
 
 For each group it keeps the ages of points with their running numbers: all of the newest 2,048, and
 ever fewer of the older ones, so that a size is over by at most 0.1%. If windows start on a known
@@ -12,7 +12,7 @@ import numpy as np
 from beam_fkc._options.checks import plain_name
 from beam_fkc.core import _envelope
 from beam_fkc.core._quotas import by_name
-from beam_fkc.core.points import Group, Points
+from beam_fkc.core.points import Group, Ineligible, Points
 
 _DENSITY = 1024
 _START = np.array([[np.iinfo(np.int64).min // 2], [0]], np.int64)
@@ -32,6 +32,8 @@ def counted(
     histograms = dict(histograms)
     for code in np.unique(block.groups).tolist():
         name: Any = block.names[code]
+        if type(name) is Ineligible:
+            continue
         old, new = histograms.get(name, _START), ages[block.groups == code]
         both = np.hstack([old, [new, old[1, -1] + 1 + np.arange(len(new))]])
         _, power = np.frexp(np.maximum(1, (both[1, -1] - both[1]) // _DENSITY))

@@ -49,6 +49,20 @@ class Ladder(NamedTuple):
             self.reps[:rep_end].view(np.int64).copy().view(REP),
         )
 
+    def for_fewer(self, k: int) -> "Ladder":
+        """The same for a lower k: each guess keeps its newest k + 1 v-attractors.
+
+        The oldest of them is a later horizon, and the next update drops what lies before it.
+        """
+        ends = self.starts[1:, V_ATTRACTORS]
+        sizes = ends - self.starts[:-1, V_ATTRACTORS]
+        if sizes.max() <= k + 1:
+            return self
+        stays = np.repeat(ends, sizes) - np.arange(len(self.v_attractors)) <= k + 1
+        starts = self.starts.copy()
+        starts[1:, V_ATTRACTORS] = np.minimum(sizes, k + 1).cumsum()
+        return self._replace(starts=starts, v_attractors=self.v_attractors[stays])
+
 
 class BlockRows(NamedTuple):
     """Which rows of an update are which: the pool comes first, then the new points."""

@@ -32,7 +32,7 @@ from beam_fkc.core._sliding.ladder import (
 from beam_fkc.core._sliding.update import update
 from beam_fkc.core.coreset import COVER, NO_START, Coreset
 from beam_fkc.core.own_metric import TOLERANCE
-from beam_fkc.core.points import Group, Points
+from beam_fkc.core.points import Group, Ineligible, Points
 
 #: Points taken in one step. It decides which of the valid answers comes out.
 BLOCK = 4096
@@ -95,8 +95,7 @@ class SlidingWindow(FastCopy):
 
     def feed(self, points: Points) -> None:
         if not self.config.retention.keeps_names:
-            groups = self.config.groups
-            points = points._replace(groups=groups.group_index(points), names=groups.names)
+            points = self.config.groups.renamed(points)
         if points.size <= BLOCK:
             self._feed_block(points)
             return
@@ -193,8 +192,12 @@ class SlidingWindow(FastCopy):
         """Each point's entry in `reps_per_group`, and the parameters."""
         config, params = self.config, _params_of(self.config)
         if reps := config.retention.reps_of_every_group:
-            per_group = np.full(len(points.names), reps, np.int32)
-            return points.groups, params._replace(reps_per_group=per_group)
+            groups, per_group = points.groups, np.full(len(points.names), reps, np.int32)
+            if Ineligible in map(type, points.names):  # They share one list, the last.
+                ineligible = np.array([type(name) is Ineligible for name in points.names])
+                groups = np.where(ineligible[groups], np.int32(len(per_group)), groups)
+                per_group = np.append(per_group, np.int32(1))
+            return groups, params._replace(reps_per_group=per_group)
         return config.groups.group_index(points), params
 
     def _counted(self, block: Points, ages: np.ndarray, since: int) -> CountHistograms:
@@ -238,13 +241,16 @@ class SlidingWindow(FastCopy):
 
     @staticmethod
     def from_bytes(
-        data: bytes | memoryview, config: Config, thinned: bool = False
+        data: bytes | memoryview, config: Config, thinned: bool = False, lowered: bool = False
     ) -> "SlidingWindow":
-        """If `thinned`, its group sizes may be of points that are held elsewhere."""
+        """If `thinned`, its group sizes may be of points that are held elsewhere.
+
+        If `lowered`, it may have been stored under higher quotas.
+        """
         _, parts = _envelope.decode(_KIND, _VERSION, data, "stored sketch")
         window = SlidingWindow(config)
         try:
-            window._load(*parts)
+            window._load(lowered, *parts)
             if window.pool is None and window._histograms and not thinned:
                 raise ValueError("it has group sizes but no points")
         except (ValueError, TypeError, OverflowError, struct.error) as error:
@@ -253,7 +259,9 @@ class SlidingWindow(FastCopy):
             raise other_metric(config)
         return window
 
-    def _load(self, numbers: memoryview, pool: memoryview, *arrays: memoryview) -> None:
+    def _load(
+        self, lowered: bool, numbers: memoryview, pool: memoryview, *arrays: memoryview
+    ) -> None:
         config = self.config
         self.taken, lowest, self._live = _NUMBERS.unpack(numbers)
         self.pool = Points.from_bytes(pool) if len(pool) else None
@@ -265,14 +273,18 @@ class SlidingWindow(FastCopy):
         )
         self._ladder = Ladder(lowest, starts.reshape(-1, 3), v_attractors, c_attractors, reps)
         rows = len(self._arrivals)
-        check_ladder(self._ladder, config.retention.k, rows, 1 + config.options.beta)
+        check_ladder(
+            self._ladder, rows if lowered else config.retention.k, rows, 1 + config.options.beta
+        )
+        if lowered:
+            self._ladder = self._ladder.for_fewer(config.retention.k)
         if not 0 <= self._live <= rows <= self.taken < 2**62:
             raise ValueError("its counts do not add up")
         if rows != (0 if self.pool is None else self.pool.size):
             raise ValueError("its columns differ in length")
         if self.pool is None:
             return
-        check_stored_points(config, self.pool)
+        self.pool = checked_stored(config, self.pool, lowered)
         if config.micros is not None and self.pool.times is None:
             raise ValueError("its points have no times")
         arrivals, ages = self._arrivals, self._ages(self.pool, self._arrivals)
@@ -283,13 +295,18 @@ class SlidingWindow(FastCopy):
             raise ValueError("its group sizes are ahead of its points")
 
 
-def check_stored_points(config: Config, points: Points) -> None:
+def checked_stored(config: Config, points: Points, lowered: bool) -> Points:
+    """Stored points, under the names of quotas that may have been `lowered` since."""
+    if lowered and not config.retention.keeps_names:
+        points = config.groups.renamed(points)
     names = points.names
     named = None not in names if config.retention.keeps_names else names == config.groups.names
     if not (points.size and named):
         raise ValueError("its groups are not those of its quotas")
     if config.metric.invalid_rows(points.vectors):
         raise ValueError("a point is outside its metric's domain")
+    config.check_features(points)
+    return points
 
 
 def remedy(config: Config) -> str:

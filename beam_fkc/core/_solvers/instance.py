@@ -109,6 +109,10 @@ class Instance:
         cover = self.coreset.cover
         return self.coreset.thinned and 0 < solution.radius < 2 * cover["dropped_radius"].max()
 
+    def radius_to_keep(self, solution: Solution) -> float:
+        """What an allowance on the bound is a fraction of, for the radius on the coreset."""
+        return solution.radius if self._is_loose(solution) else solution.bound
+
     def objective(self, solution: Solution) -> float:
         """What the search lowers: the radius, with a margin for the points that were dropped."""
         margin = 0.0 if self._is_loose(solution) else self.margin

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from beam_fkc._options.declare import Options
+from beam_fkc.core._sampling.sample import Sample
 from beam_fkc.core._solvers.instance import Instance
 from beam_fkc.core._solvers.problem import Solution
 from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.points import Group
 
 
 class Retention(NamedTuple):
@@ -21,9 +21,13 @@ class Retention(NamedTuple):
 
 
 class History(NamedTuple):
-    """What a query knows of the one before it."""
+    """What a revision knows of the query so far, and of the one before it."""
 
-    centers: Coreset | None
+    centers: Coreset | None  #: of the one before
+    best: Solution  #: for the radius alone, before any revision
+    typical: float | None  #: the query's fraction
+    sample: Sample | None  #: None if the coreset is the whole window, or the sketch keeps none
+    first_point: int  #: the rows before this are fixed places
     prepare: Callable[[Coreset], Instance]  #: the same problem on another coreset
 
 
@@ -38,8 +42,8 @@ class Variant:
     def retain(self, retention: Retention) -> Retention:
         return retention
 
-    def quotas(self, quotas: dict[Group, int], coreset: Coreset) -> dict[Group, int]:
-        return quotas
+    def extend(self, coreset: Coreset) -> Coreset:
+        return coreset
 
     def constrain(self, instance: Instance) -> Instance:
         return instance

@@ -7,7 +7,6 @@ from beam_fkc._options.catalog import SketchOptions
 from beam_fkc._options.declare import Options
 from beam_fkc.core._quotas import apportion, by_name
 from beam_fkc.core._solvers.variant import Retention, Variant
-from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Group
 
 
@@ -17,20 +16,17 @@ class WindowQuotas(Variant):
 
     @classmethod
     def of(cls, options: Options) -> "WindowQuotas | None":
-        if not isinstance(options, SketchOptions):
+        if not isinstance(options, SketchOptions) or options.quotas is not None:
             return None
-        if (options.quotas is None) == (options.k_per_window is None):
-            raise ValueError("give either quotas or k_per_window")
-        return None if options.k_per_window is None else cls(options.k_per_window)
+        if options.max_points is not None:  # Then `k` alone is the quota of the one group.
+            return None
+        return cls(options.k_per_window or options.k or 0)
 
     def retain(self, retention: Retention) -> Retention:
         """Any group might get all the centers."""
         return retention._replace(
             k=self.k, reps_of_every_group=self.k, keeps_names=True, counts_groups=True
         )
-
-    def quotas(self, quotas: dict[Group, int], coreset: Coreset) -> dict[Group, int]:
-        return window_quotas(self.k, coreset.sizes or {})
 
 
 def window_quotas(k: int, sizes: Mapping[Group, int]) -> dict[Group, int]:

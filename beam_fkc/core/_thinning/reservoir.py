@@ -6,7 +6,7 @@ import numpy as np
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._sliding.window import check_stored_points
+from beam_fkc.core._sliding.window import checked_stored
 from beam_fkc.core._thinning.nearest import Candidates, Embedded
 from beam_fkc.core.coreset import COVER, NONE_DROPPED, Coreset
 from beam_fkc.core.metrics import Metric
@@ -84,14 +84,18 @@ class Reservoir(NamedTuple):
         return [self.points.to_bytes(), *(array.tobytes() for array in arrays)]
 
     @staticmethod
-    def from_parts(config: Config, parts: list[memoryview]) -> tuple["Reservoir", bool]:
+    def from_parts(
+        config: Config, parts: list[memoryview], lowered: bool
+    ) -> tuple["Reservoir", bool]:
         """It, and whether the metric gives the stored distances. Raises ValueError if damaged."""
         points, *arrays = parts
         ages, until, radii, distances = (
             _envelope.load_array(part, kind)
             for part, kind in zip(arrays, ("<i8", "<i8", "<f8", "<f8"), strict=True)
         )
-        reservoir = Reservoir(Points.from_bytes(points), ages, until, radii)
+        reservoir = Reservoir(
+            checked_stored(config, Points.from_bytes(points), lowered), ages, until, radii
+        )
         reservoir._check(config)
         measured = reservoir._some_distances(config.metric)
         if len(measured) != len(distances):
@@ -110,7 +114,6 @@ class Reservoir(NamedTuple):
         points, ages, until, radii = self
         if not 0 < points.size == len(ages) == len(until) == len(radii):
             raise ValueError("its thinned columns differ in length")
-        check_stored_points(config, points)
         if config.micros is None:
             in_order = ages[0] >= 0 and (ages[1:] > ages[:-1]).all()
         else:

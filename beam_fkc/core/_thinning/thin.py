@@ -10,6 +10,7 @@ from beam_fkc.core._thinning.prune import prune
 from beam_fkc.core._thinning.remote import has_neighbors, most_remote
 from beam_fkc.core._thinning.reservoir import Reservoir, outward
 from beam_fkc.core.coreset import NONE_DROPPED
+from beam_fkc.core.points import Group
 
 #: Of a reservoir's room past the least cap: the share of the balls, and of the most remote points.
 _SHARES = 1 / 3, 0.0
@@ -61,7 +62,7 @@ def _by_group(
     """Each group's rows, newest first; and flags on its newest `quota`, which must stay."""
     points, table = reservoir.points, config.groups
     if reps := config.retention.reps_of_every_group:
-        table = GroupTable.of({name: reps for name in points.names if name is not None})
+        table = GroupTable.of({name: reps for name in points.names if isinstance(name, Group)})
     group_index = table.group_index(points)[rows]
     order = np.lexsort((-rows, group_index))
     groups, starts = np.unique(group_index[order], return_index=True)

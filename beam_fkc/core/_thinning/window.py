@@ -3,11 +3,22 @@
 import copy
 import warnings
 
+import numpy as np
+
 from beam_fkc import _limits
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._sliding.window import BLOCK, FastCopy, SlidingWindow, other_metric, remedy
+from beam_fkc.core._sampling.sample import Sample
+from beam_fkc.core._sampling.strata import MOST_ROOM, Strata
+from beam_fkc.core._sliding.window import (
+    BLOCK,
+    FastCopy,
+    SlidingWindow,
+    checked_stored,
+    other_metric,
+    remedy,
+)
 from beam_fkc.core._thinning.reservoir import Reservoir
 from beam_fkc.core._thinning.thin import thin
 from beam_fkc.core.coreset import NO_START, Coreset
@@ -21,6 +32,7 @@ _LEAST_STEP = 256
 _ROOM_AT_LIMIT = 16_384
 
 _KIND, _VERSION = b"FKCT", 1
+_SAMPLED_KIND, _SAMPLED_VERSION = b"FKCU", 1
 
 
 class CappedWindow(FastCopy):
@@ -33,6 +45,7 @@ class CappedWindow(FastCopy):
         self.config = config
         self.recent = SlidingWindow(config)  #: all points since the last spill
         self.reservoir: Reservoir | None = None  #: those before it, while one is in the window
+        self.strata: Strata | None = None  #: a sample of the window, if the options call for one
         self._most_text: int | None = 0  # At least the bytes of text that it holds, where known.
 
     @property
@@ -41,6 +54,11 @@ class CappedWindow(FastCopy):
 
     @property
     def num_retained(self) -> int:
+        """A point counts again if it is in the sample too."""
+        return self._held + (0 if self.strata is None else self.strata.size)
+
+    @property
+    def _held(self) -> int:
         return self.recent.num_retained + (0 if self.reservoir is None else self.reservoir.size)
 
     @property
@@ -54,6 +72,7 @@ class CappedWindow(FastCopy):
         dimensions, start = points.vectors.shape[1], 0
         if (held := self.latest) is not None and held.vectors.shape[1] != dimensions:
             raise ValueError(f"the sketch holds points of {held.vectors.shape[1]} features")
+        self.config.check_features(points)
         cap = self._cap(dimensions)
         while start < points.size:
             step, recent = self._step(cap, dimensions), copy.copy(self.recent)
@@ -62,8 +81,10 @@ class CappedWindow(FastCopy):
             self.recent, start = recent, start + step
             if self.reservoir is not None:
                 self.reservoir = self.reservoir.from_age(self._since(None))
-            if self.num_retained > (fitting := min(cap, self._cap_with_text(some))):
+            if self._held > (fitting := min(cap, self._cap_with_text(some))):
                 self._spill(fitting)
+            if self.config.sampled:
+                self._sample(some)
 
     def evict(self, now: int) -> None:
         """Forget the points of a time window that are before `now` less its length."""
@@ -72,8 +93,35 @@ class CappedWindow(FastCopy):
         if self.reservoir is None or self.recent.pool is not None:  # Else its counts must stay.
             self.recent = copy.copy(self.recent)
             self.recent.evict(now)
+        if self.strata is not None:
+            self.strata = self.strata.from_age(now - (self.config.micros or 0))
 
     def coreset(self, now: int | None = None) -> Coreset:
+        coreset, config = self._coreset(now), self.config
+        if not config.sampled:
+            return coreset
+        if self.strata is None or (strata := self.strata.from_age(self._since(now))) is None:
+            none = coreset.ages[:0]
+            return coreset._replace(sample=Sample(coreset.points.take(none), none, none, 0, 0))
+        counted = None if config.micros else min(self.taken, config.points or self.taken)
+        return coreset._replace(sample=strata.sample(counted))
+
+    def _sample(self, points: Points) -> None:
+        """Add the points that were just fed. The sample takes what room the cap leaves."""
+        config, arrivals = self.config, np.arange(self.taken - points.size, self.taken)
+        if not config.retention.keeps_names:
+            points = config.groups.renamed(points)
+        ages = arrivals if config.micros is None or points.times is None else points.times
+        new = Strata.of(points, ages, arrivals)
+        both = new if self.strata is None else self.strata.followed_by(new)
+        live = both.from_age(self._since(None))
+        assert live is not None
+        room = (config.options.max_points or _limits.MAX_POINTS) - self._held
+        self.strata = live.within(min(room, MOST_ROOM))
+        if config.retention.keeps_names:
+            self.strata = self.strata._replace(points=self.strata.points.trimmed())
+
+    def _coreset(self, now: int | None) -> Coreset:
         recent = self.recent.coreset(now)
         if self.reservoir is None:
             return recent
@@ -96,11 +144,11 @@ class CappedWindow(FastCopy):
         """`max_points`, or what the size limit allows if that is less."""
         config = self.config
         limit = max(_limits.MAX_SKETCH_BYTES // (8 * dimensions), config.least_points)
-        return min(limit, config.options.max_points or limit)
+        return min(limit, config.cap or limit)
 
     def _cap_with_text(self, new: Points) -> int:
         """The same, with ids and kept columns. All are measured only when the limit is near."""
-        room = _limits.MAX_SKETCH_BYTES - (vectors := 8 * new.vectors.shape[1] * self.num_retained)
+        room = _limits.MAX_SKETCH_BYTES - (vectors := 8 * new.vectors.shape[1] * self._held)
         if self._most_text is not None:
             self._most_text += text_bytes(new)
         if self._most_text is None or self._most_text > room:
@@ -108,7 +156,7 @@ class CappedWindow(FastCopy):
             self._most_text = sum(text_bytes(points) for points in held if points is not None)
         if self._most_text <= room:
             return _limits.MAX_POINTS
-        fitting = _limits.MAX_SKETCH_BYTES * self.num_retained // (vectors + self._most_text)
+        fitting = _limits.MAX_SKETCH_BYTES * self._held // (vectors + self._most_text)
         return max(fitting, self.config.least_points)
 
     def _step(self, cap: int, dimensions: int) -> int:
@@ -119,13 +167,13 @@ class CappedWindow(FastCopy):
         most = min(BLOCK, max(_limits.MAX_SKETCH_BYTES // 2 // (8 * dimensions), _LEAST_STEP))
         if self.reservoir is None:
             return most
-        return min(most, max(cap - self.num_retained + 1, cap // 8, _LEAST_STEP))
+        return min(most, max(cap - self._held + 1, cap // 8, _LEAST_STEP))
 
     def _spill(self, cap: int) -> None:
         """Move the ladder's coreset into the reservoir, and leave half of the cap to a new one."""
         config, reservoir, since = self.config, self.reservoir, self._since(None)
         spare = (cap - config.least_points) // 2
-        if cap != config.options.max_points:
+        if cap != config.cap:
             spare = min(spare, _ROOM_AT_LIMIT)
             if reservoir is None:
                 _warn_of_the_limit(config)
@@ -143,22 +191,59 @@ class CappedWindow(FastCopy):
         self.recent, self.reservoir = self.recent.successor(), reservoir
 
     def to_bytes(self) -> bytes:
+        if self.strata is None:
+            return self._held_bytes()
+        parts = [self._held_bytes(), *self.strata.to_parts()]
+        return _envelope.encode(_SAMPLED_KIND, _SAMPLED_VERSION, parts)
+
+    def _held_bytes(self) -> bytes:
         if self.reservoir is None:
             return self.recent.to_bytes()
         parts = [self.recent.to_bytes(), *self.reservoir.to_parts(self.config.metric)]
         return _envelope.encode(_KIND, _VERSION, parts)
 
     @staticmethod
-    def from_bytes(data: bytes | memoryview, config: Config) -> "CappedWindow":
+    def from_bytes(
+        data: bytes | memoryview, config: Config, lowered: bool = False
+    ) -> "CappedWindow":
+        """If `lowered`, it may have been stored under higher quotas, or a higher k."""
+        parts: list[memoryview] = []
+        if data[:4] == _SAMPLED_KIND:
+            _, parts = _envelope.decode(_SAMPLED_KIND, _SAMPLED_VERSION, data, "stored sketch")
+            data = parts[0] if parts else b""
+        window = CappedWindow._from_held_bytes(data, config, lowered)
+        try:
+            window._load_sample(parts[1:], lowered)
+        except ValueError as error:
+            raise ValueError(f"the stored sketch is damaged: {error}") from None
+        return window
+
+    def _load_sample(self, parts: list[memoryview], lowered: bool) -> None:
+        config, latest = self.config, self.latest
+        if bool(parts) != (config.sampled and latest is not None):
+            raise ValueError("it has a sample where its settings have none, or lacks one")
+        if not parts or latest is None:
+            return
+        strata = Strata.from_parts(parts, config.micros is not None, self.taken)
+        points = checked_stored(config, strata.points, lowered)
+        if _shape(points) != _shape(latest):
+            raise ValueError("its sample is unlike its other points")
+        if config.micros and strata.from_age(self._since(None)) is not strata:
+            raise ValueError("its sample is out of order")
+        self.strata = strata._replace(points=points)
+
+    @staticmethod
+    def _from_held_bytes(data: bytes | memoryview, config: Config, lowered: bool) -> "CappedWindow":
         window = CappedWindow(config)
         window._most_text = None
         if data[:4] != _KIND:
-            window.recent = SlidingWindow.from_bytes(data, config)
+            window.recent = SlidingWindow.from_bytes(data, config, lowered=lowered)
             return window
         _, parts = _envelope.decode(_KIND, _VERSION, data, "stored sketch")
-        window.recent = SlidingWindow.from_bytes(parts[0] if parts else b"", config, thinned=True)
+        recent = parts[0] if parts else b""
+        window.recent = SlidingWindow.from_bytes(recent, config, thinned=True, lowered=lowered)
         try:
-            window.reservoir, fits_metric = Reservoir.from_parts(config, parts[1:])
+            window.reservoir, fits_metric = Reservoir.from_parts(config, parts[1:], lowered)
             window._check_parts_fit(window.reservoir)
         except ValueError as error:
             raise ValueError(f"the stored sketch is damaged: {error}") from None
@@ -171,10 +256,7 @@ class CappedWindow(FastCopy):
         cap = config.options.max_points or _limits.MAX_POINTS
         if self.num_retained > cap:
             raise ValueError("its thinned points do not fit its settings")
-        if pool is not None and (
-            pool.vectors.shape[1] != older.vectors.shape[1]
-            or (pool.times is None) != (older.times is None)
-        ):
+        if pool is not None and _shape(pool) != _shape(older):
             raise ValueError("its thinned points are unlike its others")
         newest, following = int(reservoir.ages[-1]), self.recent.oldest_age
         if config.micros is None:  # Ages are arrival numbers, which no two points share.
@@ -183,6 +265,10 @@ class CappedWindow(FastCopy):
             None
         ):
             raise ValueError("its thinned points are out of order")
+
+
+def _shape(points: Points) -> tuple[int, bool]:
+    return points.vectors.shape[1], points.times is None
 
 
 def _warn_of_the_limit(config: Config) -> None:

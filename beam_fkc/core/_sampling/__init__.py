@@ -1,0 +1,1 @@
+"""A small weighted sample of a window, behind cluster sizes and typical centers."""

@@ -1,0 +1,1 @@
+"""Typical centers: the least mean distance that a slightly larger radius allows."""
