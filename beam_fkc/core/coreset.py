@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._quotas import by_name
-from beam_fkc.core._sampling.sample import Sample
+from beam_fkc.core._sampling.sample import WindowSample
 from beam_fkc.core.points import Group, Points
 
 #: The `dropped_radius` of a point in whose favour none was dropped.
@@ -38,14 +38,14 @@ class Coreset(NamedTuple):
     #: Whether a cap made the sketch drop points of the window beyond the paper's rules. Then a fair
     #: choice may have no copy here, and a point that was dropped need not have others near it.
     thinned: bool = False
-    sample: Sample | None = None  #: of the window, if the sketch keeps one
+    sample: WindowSample | None = None  #: of the window, if the sketch keeps one
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
         return Coreset(points, _exact_cover(points.size), np.arange(points.size))
 
     @staticmethod
-    def of_sample(sample: Sample) -> "Coreset":
+    def of_sample(sample: WindowSample) -> "Coreset":
         """Its points, standing for themselves alone."""
         return Coreset(sample.points, _exact_cover(sample.points.size), sample.ages)
 
@@ -65,7 +65,7 @@ class Coreset(NamedTuple):
             max(part.since for part in parts),
             dict(sum(counts, Counter())) if counts else None,
             any(part.thinned for part in parts),
-            Sample.union(samples) if samples else None,
+            WindowSample.union(samples) if samples else None,
         )
 
     def only(self, rows: np.ndarray) -> "Coreset":
@@ -125,7 +125,7 @@ class Coreset(NamedTuple):
             since,
             None if sizes is None else dict(sizes),
             version == 2 or any(thinned),
-            Sample.from_parts(sample) if version == 3 else None,
+            WindowSample.from_parts(sample) if version == 3 else None,
         )
         size, cells = coreset.points.size, coreset.cover["cell"].view(np.uint64)
         if not len(cells) == len(coreset.ages) == size or (size and cells.max() >= size):

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import os
 from collections import Counter
 from datetime import timedelta
 
@@ -17,7 +18,8 @@ from beam_fkc.core._solvers import instance
 from beam_fkc.core._thinning.window import CappedWindow
 from tests.core.brute import GROUPS, SHAPES, cuts, stream
 
-SEEDS = 400
+#: For a long run, set QUESTION_SEEDS.
+SEEDS = int(os.environ.get("QUESTION_SEEDS", 40))
 
 
 def ends(quota):

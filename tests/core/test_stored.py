@@ -15,7 +15,9 @@ from beam_fkc import FairCenterSketch
 from beam_fkc.core import _envelope
 from beam_fkc.core._solvers.window_quotas import window_quotas
 from beam_fkc.core.coreset import Coreset
+from beam_fkc.core.points import Ineligible, Points
 from tests.core.brute import assert_covered, assert_promises
+from tests.core.test_questions import assert_answers
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 QUOTAS = {"a": 2, "b": 1}
@@ -66,6 +68,36 @@ def test_a_thinned_coreset_of_version_2_opens_whole():
     coreset = Coreset.from_bytes(data)
     assert (coreset.thinned, coreset.since, coreset.to_bytes()) == (True, 281, data)
     assert_covered(coreset, X, np.arange(281, 305))
+
+
+def test_version_3_opens_with_its_question_and_its_sample():
+    """The same stream, with every fifth point ineligible."""
+    sketch = FairCenterSketch.from_bytes((GOLDEN / "sketch-v3.bin").read_bytes())
+    quotas, options = {"a": (0, 2), "b": (1, 2)}, {"fixed": np.array([[3.0, 4.0]]), "outliers": 1}
+    assert (sketch.quotas, sketch.k, sketch.typical) == (quotas, 3, 0.25)
+    (X, groups), eligible = spiral(315), np.arange(315) % 5 > 0
+    for end in range(305, 315):
+        summary, rows = sketch.query(), np.arange(end - 24, end)
+        assert summary.cluster_size_error == 0
+        assert_answers(summary, X, groups, eligible, rows, quotas, 3, options, 74 * 1.25)
+        sketch.update(X[end], groups[end], end / 4, eligible=eligible[end])
+
+
+def test_a_coreset_of_version_3_opens_with_its_sample():
+    """It is that of the golden sketch of version 3."""
+    data = (GOLDEN / "coreset-v3.bin").read_bytes()
+    coreset = Coreset.from_bytes(data)
+    assert (coreset.thinned, coreset.sample.population, coreset.to_bytes()) == (False, 24, data)
+    assert coreset.sample.points.ids.tolist() == list(range(281, 305))
+    assert_covered(coreset, spiral(305)[0], np.arange(281, 305))
+
+
+@pytest.mark.parametrize(("version", "x"), [(3, 0.1), (4, 0.5)])
+def test_points_of_versions_3_and_4_say_which_are_ineligible(version, x):
+    data = (GOLDEN / f"points-v{version}.bin").read_bytes()
+    points = Points.from_bytes(data)
+    assert [points.names[code] for code in points.groups] == ["a", Ineligible(7), 7]
+    assert (points.vectors.tolist(), points.to_bytes()) == ([[x], [1.0], [2.0]], data)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +172,8 @@ def mutated(rng, data):
 def assert_well_formed(sketch):
     """Damage that no check can see may change the answer, but not its shape."""
     summary, window = sketch.query(), sketch._settled()
-    held = filter(None, [window.recent.pool, window.reservoir and window.reservoir.points])
+    others = window.reservoir, window.strata
+    held = filter(None, [window.recent.pool, *(part and part.points for part in others)])
     vectors = {tuple(vector) for points in held for vector in points.vectors.tolist()}
     assert {point.vector for point in summary.centers + summary.outliers} <= vectors
     given = Counter(center.group for center in summary.centers)
@@ -155,6 +188,7 @@ def test_fuzzed_bytes_are_refused_or_harmless():
     seeds = []
     variants = [{}, {"compact": True}, {"distance_range": (1, 200)}, {"metric": "chebyshev"}]
     variants += [{"max_points": 12}, {"max_points": 9, "outliers": 1}]
+    variants += [{"typical": 0.2, "fixed": [[3, 4]]}, {"cluster_sizes": True, "max_points": 20}]
     for keywords in [*variants, {"outliers": 2}, {"quotas": None, "k_per_window": 3}]:
         for window in (24, timedelta(seconds=6)):
             sketch = FairCenterSketch(**{"quotas": QUOTAS, "window": window, **keywords})

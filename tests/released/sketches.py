@@ -90,7 +90,8 @@ def fields(summary):
     """As JSON holds them. A group may be a number, so it cannot be a key there."""
 
     def listed(points):
-        return [asdict(point) | {"vector": list(point.vector)} for point in points]
+        names = "id", "group", "timestamp"
+        return [{n: asdict(p)[n] for n in names} | {"vector": list(p.vector)} for p in points]
 
     return {
         "centers": listed(summary.centers),

@@ -16,7 +16,7 @@ _RISK = 0.01
 _NUMBERS = struct.Struct("<qq")
 
 
-class Sample(NamedTuple):
+class WindowSample(NamedTuple):
     points: Points
     ages: np.ndarray  #: int64, as in a coreset
     weights: np.ndarray  #: int64: the length of the run that each point was drawn from
@@ -24,9 +24,9 @@ class Sample(NamedTuple):
     doubt: int  #: at most so many points are miscounted, since a run spans the window's start
 
     @staticmethod
-    def union(samples: Sequence["Sample"]) -> "Sample":
+    def union(samples: Sequence["WindowSample"]) -> "WindowSample":
         parts = [sample for sample in samples if sample.points.size] or samples[:1]
-        return Sample(
+        return WindowSample(
             Points.concat([part.points for part in parts]),
             np.concatenate([part.ages for part in parts]),
             np.concatenate([part.weights for part in parts]),
@@ -45,12 +45,12 @@ class Sample(NamedTuple):
         return [self.points.to_bytes(), self.ages.tobytes(), self.weights.tobytes(), numbers]
 
     @staticmethod
-    def from_parts(parts: Sequence[memoryview]) -> "Sample":
+    def from_parts(parts: Sequence[memoryview]) -> "WindowSample":
         """Raises ValueError if they are damaged."""
         points, ages, weights, numbers = parts
         if len(numbers) != _NUMBERS.size:
             raise ValueError("its sample's counts are cut short")
-        sample = Sample(
+        sample = WindowSample(
             Points.from_bytes(points),
             _envelope.load_array(ages, "<i8"),
             _envelope.load_array(weights, "<i8"),

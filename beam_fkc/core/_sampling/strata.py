@@ -13,7 +13,7 @@ from numba import uint64
 
 from beam_fkc.core import _envelope
 from beam_fkc.core._jit.decorators import jit_entry, jit_inline
-from beam_fkc.core._sampling.sample import Sample
+from beam_fkc.core._sampling.sample import WindowSample
 from beam_fkc.core.points import Points
 
 #: The least and the most points in a sample. The newest point is always a run of its own.
@@ -62,11 +62,11 @@ class Strata(NamedTuple):
         first = _join(self.arrivals, room, rows, weights)
         return self._take(rows[first:])._replace(weights=weights[first:])
 
-    def sample(self, population: int | None) -> Sample:
+    def sample(self, population: int | None) -> WindowSample:
         """`population` is the number of the window's points, where that is known."""
         doubt = self.lost - 1 + int(self.weights[0]) - 1
         population = int(self.weights.sum()) if population is None else population
-        return Sample(self.points, self.ages, self.weights, population, doubt)
+        return WindowSample(self.points, self.ages, self.weights, population, doubt)
 
     def _take(self, rows: slice | np.ndarray) -> "Strata":
         points, ages, weights, arrivals, lost = self

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_fkc.core._quotas import shared_out
-from beam_fkc.core._sampling.sample import Sample
+from beam_fkc.core._sampling.sample import WindowSample
 from beam_fkc.core._solvers.instance import Instance, solver_for
 from beam_fkc.core.coreset import Coreset
 
@@ -28,7 +28,7 @@ def estimated_sizes(
     centers: np.ndarray,
     n_fixed: int,
     left_out: np.ndarray,
-    sample: Sample,
+    sample: WindowSample,
     count: int,
 ) -> ClusterSizes:
     """Sizes that add up to the window's `count`, less the rows that are `left_out`.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from beam_fkc._options.declare import Options
-from beam_fkc.core._sampling.sample import Sample
+from beam_fkc.core._sampling.sample import WindowSample
 from beam_fkc.core._solvers.instance import Instance
 from beam_fkc.core._solvers.problem import Solution
 from beam_fkc.core.coreset import Coreset
@@ -26,7 +26,9 @@ class History(NamedTuple):
     centers: Coreset | None  #: of the one before
     best: Solution  #: for the radius alone, before any revision
     typical: float | None  #: the query's fraction
-    sample: Sample | None  #: None if the coreset is the whole window, or the sketch keeps none
+    sample: (
+        WindowSample | None
+    )  #: None if the coreset is the whole window, or the sketch keeps none
     first_point: int  #: the rows before this are fixed places
     prepare: Callable[[Coreset], Instance]  #: the same problem on another coreset
 

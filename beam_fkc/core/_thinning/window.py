@@ -9,7 +9,7 @@ from beam_fkc import _limits
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
-from beam_fkc.core._sampling.sample import Sample
+from beam_fkc.core._sampling.sample import WindowSample
 from beam_fkc.core._sampling.strata import MOST_ROOM, Strata
 from beam_fkc.core._sliding.window import (
     BLOCK,
@@ -102,7 +102,9 @@ class CappedWindow(FastCopy):
             return coreset
         if self.strata is None or (strata := self.strata.from_age(self._since(now))) is None:
             none = coreset.ages[:0]
-            return coreset._replace(sample=Sample(coreset.points.take(none), none, none, 0, 0))
+            return coreset._replace(
+                sample=WindowSample(coreset.points.take(none), none, none, 0, 0)
+            )
         counted = None if config.micros else min(self.taken, config.points or self.taken)
         return coreset._replace(sample=strata.sample(counted))
 
