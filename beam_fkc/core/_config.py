@@ -42,6 +42,8 @@ class Config:
         self.micros = window // _MICROSECOND if isinstance(window, timedelta) else None
         self.question = _question(options)
         self.quotas = self.question.quotas or {}  #: empty if windows have theirs
+        self.needs_groups = options.k is None or options.quotas is not None
+        self.takes_groups = self.needs_groups or options.max_points is None
         self.groups = GroupTable.of(self.quotas, self.question.k)
         self.delta = _delta(options)
         self.metric = _metric(options)
@@ -78,13 +80,12 @@ class Config:
 
     def check_grouping(self, grouped: bool) -> None:
         """Raise ValueError unless points may come with groups, or without, as these do."""
-        options = self.options
-        if grouped and options.quotas is None and options.max_points is not None:
+        if grouped and not self.takes_groups:
             raise ValueError(
                 "with max_points, k alone takes no groups: a later window may owe centers to any "
                 "group, so the sketch must hold points of each. Give quotas, or leave groups out"
             )
-        if not grouped and (options.k is None or options.quotas is not None):
+        if not grouped and self.needs_groups:
             raise ValueError(
                 "row 0: a group is a str or an int, not None. Only k alone, with no quotas, "
                 "takes points that have no group"

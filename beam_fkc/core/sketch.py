@@ -238,15 +238,13 @@ class FairCenterSketch:
             id = window.recent.taken + len(buffer)
         elif type(id) not in _PLAIN_NAMES:
             return None
-        options = window.config.options
-        if options.quotas is None and options.k is not None and group is None:
-            group = NO_GROUP
-        elif options.quotas is None and options.max_points is not None:
-            return None
-        elif type(group) is not str:
-            if type(group) not in _PLAIN_NAMES:
+        if type(group) is not str or not window.config.takes_groups:
+            if group is None and not window.config.needs_groups:
+                group = NO_GROUP
+            elif type(group) in _PLAIN_NAMES and window.config.takes_groups:
+                group = plain_name(group)
+            else:
                 return None
-            group = plain_name(group)
         if eligible is not True:
             if type(eligible) not in (bool, np.bool_):
                 return None

@@ -83,6 +83,7 @@ def test_solve_counts_exactly_and_ranges_beat_the_quotas_within_them(dimensions,
     assert size_errors(ranged, X) == size_errors(exact, X) == (8000, 0)
 
 
+@pytest.mark.filterwarnings("ignore:the sketch holds most of its window")
 @pytest.mark.parametrize(
     ("k", "options"),
     [

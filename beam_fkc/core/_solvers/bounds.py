@@ -47,11 +47,14 @@ def radius_bound(
 
     Both leave `n_outliers` points out. A dropped point is never one of them: it is within
     `dropped_radius` of its attractor, which is within `offset` of each point of its cell. If its
-    cell now has under `least_held` points, it has expired.
+    cell now has under `least_held` points, it has expired. If none was dropped, `cover` may
+    be empty.
     """
     attractor_dist, held = np.empty(len(cover)), np.zeros(len(cover))
+    for row in range(len(min_dist)):
+        min_dist[row] = from_rdist(spec, min_dist[row])
     for row in range(len(cover)):
-        min_dist[row], attractor_dist[row] = from_rdist(spec, min_dist[row]), math.inf
+        attractor_dist[row] = math.inf
     for row in range(len(cover)):
         cell = cover[row].cell
         held[cell] += 1

@@ -86,7 +86,8 @@ class Instance:
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
         least_held = 1 if self.coreset.thinned else n_outliers + 1
-        radii = radius_bound(self.metric.spec, self.coreset.cover, min_dist, n_outliers, least_held)
+        cover = self.coreset.cover if self.slack else self.coreset.cover[:0]
+        radii = radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
         return Solution(centers, min_dist, *radii)
 
     def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:

@@ -14,6 +14,7 @@ _NO_ROWS = np.empty(0, np.int64)
 class LargeSolver:
     def __init__(self, space: Space) -> None:
         self.space = space
+        self._filled = _NO_ROWS, _NO_ROWS  # The last fill's centers, and each position's nearest.
 
     def pivots(self, allowed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, Coverage]:
         """Farthest-first picks of any group, how far each was from the others, and their cells."""
@@ -70,19 +71,22 @@ class LargeSolver:
                     eligible = Eligible(allowed, group_index, room)
                     more, _ = space.traverse(coverage, eligible, len(centers), count)
                     centers = np.concatenate([centers, more])
+        self._filled = centers, coverage.owner
         min_dist = np.empty(len(group_index))
         min_dist[space.rows] = coverage.min_dist
         return centers, min_dist
 
     def nearest(self, centers: np.ndarray) -> np.ndarray:
         owner = np.empty(len(self.space.rows), np.int32)
-        owner[self.space.rows] = self.space.cover(centers).owner
+        known = np.array_equal(centers, self._filled[0])
+        owner[self.space.rows] = self._filled[1] if known else self.space.cover(centers).owner
         return owner
 
     def search(
         self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float
     ) -> np.ndarray:
-        return LocalSearch(self.space, problem, start, margin, plan, effort).run()
+        # In a summary's order, so that `nearest` can use the work of the `fill` that follows.
+        return np.sort(LocalSearch(self.space, problem, start, margin, plan, effort).run())
 
 
 def _within_quotas(picks: np.ndarray, problem: Problem) -> np.ndarray:

@@ -16,7 +16,7 @@ from beam_fkc.core.coreset import Coreset
 _POINTS, _POINTS_PER_CENTER = 4096, 10
 
 #: At effort 1: the tries beyond those for each center, and the most coordinates that are visited.
-_TRIES, _TRIES_PER_CENTER, _COORDINATES = 400, 60, 1 << 33
+_TRIES, _TRIES_PER_CENTER, _COORDINATES = 300, 40, 1 << 32
 
 #: What a distance costs besides its coordinates, and what one call of compiled code may visit.
 _OVERHEAD, _COORDINATES_PER_CALL = 16, 1 << 28
