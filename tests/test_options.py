@@ -86,6 +86,7 @@ KEYED = JOB | {"time": "t", "key": "k"}
 CHANGES = {
     "features": ["y"],
     "group": "h",
+    "eligible": "e",
     "time": "u",
     "key": "other",
     "id": "i",
@@ -99,6 +100,10 @@ CHANGES = {
     "outliers": 1,
     "max_points": 100,
     "k_per_window": 1,
+    "k": 2,
+    "fixed": [[0]],
+    "typical": 0.1,
+    "cluster_sizes": True,
     "delta": 1,
     "epsilon": 10.5,  # the default delta
     "beta": 1,
@@ -128,13 +133,14 @@ CHANGES = {
     "option", declared(catalog.TransformOptions).values(), ids=lambda o: o.name
 )
 def test_state_depends_on_the_options_that_say_so(option):
-    stored = KeyState().to_bytes(FairCenters(**KEYED).settings)
+    job = KEYED | ({"quotas": {"a": (0, 2)}, "k": 1} if option.name == "k" else {})
+    stored = KeyState().to_bytes(FairCenters(**job).settings)
     instead = {"quotas": None} if option.name == "k_per_window" else {}
-    changed = FairCenters(**KEYED | instead | {option.name: CHANGES[option.name]}).settings
+    changed = FairCenters(**job | instead | {option.name: CHANGES[option.name]}).settings
     if option.stored is Stored.NO:
         assert KeyState().to_bytes(changed) == stored
     else:
-        with pytest.raises(ValueError, match=f"{option.name} was"):
+        with pytest.raises(ValueError, match=f"{option.name}( or typical)? was"):
             KeyState.from_bytes(stored, changed)
 
 

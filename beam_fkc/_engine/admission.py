@@ -1,13 +1,14 @@
 """Points that can be read but not summarised. Which they are follows from the data alone."""
 
 from collections import OrderedDict
+from typing import Any
 
 import numpy as np
 
 from beam_fkc import _limits
 from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc.core import _envelope
-from beam_fkc.core.points import Group, Points
+from beam_fkc.core.points import Group, Points, group_of
 from beam_fkc.records._columns import FIRST_MICROS, LAST_MICROS
 
 OUT_OF_YEARS = "its time, or an edge of a window that holds it, is outside the years 1 to 9999"
@@ -79,7 +80,8 @@ class WindowGroups:
             self._admit(points.names[code], age)
         return True
 
-    def _admit(self, group: Group | None, age: int) -> bool:
+    def _admit(self, name: Any, age: int) -> bool:
+        group = group_of(name)
         if self._ages.pop(group, None) is None and len(self._ages) >= _limits.MAX_GROUPS:
             return False
         self._ages[group] = age

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from beam_fkc._engine.settings import Settings
+from beam_fkc.core.points import Ineligible
 from beam_fkc.records._mapping import Mapped
 
 _MOST_NAMED = 10
@@ -24,7 +25,7 @@ class UnknownGroups:
             for key, points in mapped.blocks
             if (config := self._settings.for_key(key).config).options.quotas is not None
             for name in points.names
-            if name not in config.quotas
+            if name not in config.quotas and not isinstance(name, Ineligible)
         }
         for name in sorted(names - self._named)[: self._left]:
             self._named.add(name)

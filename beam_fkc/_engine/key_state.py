@@ -24,6 +24,7 @@ class KeyState:
     watermark: int | None = None  #: the last one that moved the key, under the watermark clock
     points_held: int = 0  #: by the sketch, when it was last stored
     sketch_bytes: int = 0  #: its stored size
+    lowered: bool = False  #: its sketch was stored under higher quotas. This is never stored.
 
     def to_bytes(self, settings: Settings) -> bytes:
         cursor, index, estimator = self.cursor, self.index, self.estimator
@@ -49,6 +50,8 @@ class KeyState:
             "ids": [estimator.newest_id, *estimator.recent_ids],
             "gauges": [self.watermark, self.points_held, self.sketch_bytes],
         }
+        if settings.long_quotas is not None:
+            stored["quotas"] = settings.long_quotas
         parts = [settings.fingerprint, _envelope.dump_json(stored)]
         return _envelope.encode(_KIND, _VERSION, parts)
 
@@ -56,7 +59,9 @@ class KeyState:
     def from_bytes(data: bytes, settings: Settings) -> "KeyState":
         _, (fingerprint, body) = _envelope.decode(_KIND, _VERSION, data, "stored state of a key")
         stored = _envelope.load_json(body)
-        settings.check_fingerprint(bytes(fingerprint), stored.get("reading"))
+        lowered = settings.check_fingerprint(
+            bytes(fingerprint), stored.get("reading"), stored.get("quotas")
+        )
         cursor, index, estimator = stored["progress"], stored["ledger"], stored["clock"]
         newest_id, *recent_ids = stored.get("ids") or [None] * (1 + len(estimator["recent"]))
         watermark, points_held, sketch_bytes = stored.get("gauges") or (None, 0, 0)
@@ -87,4 +92,5 @@ class KeyState:
             watermark=watermark,
             points_held=points_held,
             sketch_bytes=sketch_bytes,
+            lowered=lowered,
         )

@@ -67,6 +67,8 @@ class KeyOperator:
         self._buffer = ReorderBuffer(self.state.index, store.levels)
         load = partial(read_pieces, store.window_state)
         self._windows = Windows.of(settings, self.state.cursor, load, open_sketch)
+        if self.state.lowered:  # Now, since the key is saved with the new quotas.
+            self._windows.lower_quotas()
 
     def on_points(self, points: Points, now: int) -> Iterator[KeyOutput]:
         """Buffer a block of a stream, and go on as far as its times allow."""

@@ -4,7 +4,7 @@ import hashlib
 import json
 import marshal
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from beam_fkc._engine.record import IsoTime, PointRecord, SummaryRecord
 from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc._engine.sketch import WindowCoreset
 from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.points import Points
+from beam_fkc.core.points import Ineligible, Points, group_of
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.records._naming import name_parts
 from beam_fkc.records.fields import Fields
@@ -39,7 +39,9 @@ class DeadLetter(NamedTuple):
 
     def entries(self, key: str | None, fields: Fields) -> Iterator[dict[str, Any]]:
         """Each record is rebuilt from the fields that the operator carries, under their names."""
-        for point in _listed(self.points, iso_times(times_of(self.points))):
+        points = self.points
+        listed = _listed(points, iso_times(times_of(points)))
+        for point, code in zip(listed, points.groups.tolist(), strict=True):
             vector = point["vector"]
             if len(vector) == len(fields.features):
                 record: dict[str, Any] = dict(zip(fields.features, vector, strict=True))
@@ -49,10 +51,12 @@ class DeadLetter(NamedTuple):
                 fields.key: key,
                 fields.id: point["id"],
                 fields.time: point["timestamp"],
+                fields.eligible: not isinstance(points.names[code], Ineligible),
             }
             record |= {name: value for name, value in named.items() if name is not None}
             parts = name_parts(point["group"]) if len(fields.groups) > 1 else [point["group"]]
-            record |= dict(zip(fields.groups, parts, strict=True)) | point["record"]
+            record |= dict(zip(fields.groups, parts, strict=bool(fields.groups)))
+            record |= point["record"]
             yield {"key": key, "reason": self.reason, "record": record}
 
 
@@ -97,7 +101,7 @@ def solve_after(
 ) -> tuple[SummaryRecord, Coreset | None]:
     """The summary, and if centers are sticky, what to give as `previous` for the next one."""
     window, config = closed.window, settings.for_key(key).config
-    answer = solve_coreset(closed.coreset, config, settings.query, previous)
+    answer = solve_coreset(closed.coreset, config, settings.query, previous, count=window.size)
     if window.end is None:
         edges = [NO_TIME, NO_TIME, window.time]
     else:
@@ -106,7 +110,12 @@ def solve_after(
     start, end, position_time, *timestamps = iso_times(
         np.array(edges if times is None else edges + times.tolist())
     )
-    left_out = answer.outliers
+    left_out, centers, places = answer.outliers, answer.centers.size, answer.fixed.tolist()
+    sizes = [None] * (centers + len(places)) if answer.sizes is None else answer.sizes.tolist()
+    highs: dict[Any, Any] = dict(answer.quotas)  # Here every group is text.
+    lows = {group: quota[0] for group, quota in highs.items() if type(quota) is tuple}
+    for group in lows:
+        highs[group] = highs[group][1]
     summary: SummaryRecord = {
         "key": key,
         "window_start": start,
@@ -115,14 +124,21 @@ def solve_after(
         "count": window.size,
         "radius_bound": float(answer.radius_bound) if math.isfinite(answer.radius_bound) else None,
         "optimum_bound": float(answer.optimum_bound),
-        "quotas": dict(answer.quotas),  # type: ignore[arg-type]  # here every group is text
+        "quotas": highs,
         "shortfall": dict(answer.shortfall),  # type: ignore[arg-type]
-        "centers": _listed(answer.centers, timestamps),
+        "centers": _listed(answer.centers, timestamps, sizes[:centers]),
         "outliers": _listed(left_out, iso_times(times_of(left_out))) if left_out.size else [],
         "thinned": bool(answer.thinned),
         "partial": window.partial,
         "position_time": position_time,
         "digest": None,
+        "k": answer.k,
+        "quota_lows": lows,
+        "fixed": [
+            {"vector": vector, "cluster_size": size}
+            for vector, size in zip(places, sizes[centers:], strict=True)
+        ],
+        "cluster_size_error": answer.size_error,
     }
     summary["digest"] = digest_of(summary)
     return summary, None if settings.sticky is None else answer.kept
@@ -162,22 +178,27 @@ def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
     ]
 
 
-def _listed(points: Points, timestamps: list[IsoTime | None]) -> list[PointRecord]:
-    nothing, names = [None] * points.size, points.names
+def _listed(
+    points: Points, timestamps: list[IsoTime | None], sizes: Sequence[int | None] = ()
+) -> list[PointRecord]:
+    nothing = [None] * points.size
+    names: Any = points.names
     return [
         {
             "id": identity,
-            "group": names[group],
+            "group": group_of(names[group]),
             "timestamp": timestamp,
             "vector": vector,
             "record": json.loads(record) if record else {},
+            "cluster_size": size,
         }
-        for identity, group, timestamp, vector, record in zip(
+        for identity, group, timestamp, vector, record, size in zip(
             nothing if points.ids is None else points.ids.tolist(),
             points.groups.tolist(),
             timestamps,
             points.vectors.tolist(),
             nothing if points.records is None else points.records.tolist(),
+            sizes or nothing,
             strict=True,
         )
     ]

@@ -28,7 +28,7 @@ JsonObject = dict[str, Any]
 
 
 #: The version of the schema that files are written in.
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 
 
 class Default(NamedTuple):
@@ -42,6 +42,17 @@ class PointRecord(TypedDict):
     timestamp: IsoTime | None
     vector: list[float]
     record: Annotated[JsonObject, "The kept columns, as the text of a JSON object."]
+    cluster_size: Annotated[
+        int | None,
+        "How many points of the window are nearest to it. "
+        "Null for an outlier, and unless the job asks for cluster sizes.",
+        Default(None, since=4),
+    ]
+
+
+class PlaceRecord(TypedDict):
+    vector: list[float]
+    cluster_size: Annotated[int | None, "As that of a center."]
 
 
 class SummaryRecord(TypedDict):
@@ -85,6 +96,22 @@ class SummaryRecord(TypedDict):
         "A hash of all the other fields. A summary is a repeat only if this is the same.",
         Default(None, since=3),
     ]
+    k: Annotated[int | None, "The number of centers that was asked for.", Default(None, since=4)]
+    quota_lows: Annotated[
+        dict[str, int],
+        "For each group whose quota is a range, its low end, against which shortfall counts.",
+        Default({}, since=4),
+    ]
+    fixed: Annotated[
+        list[PlaceRecord],
+        "The places that already serve. In radius_bound and optimum_bound they count as centers.",
+        Default([], since=4),
+    ]
+    cluster_size_error: Annotated[
+        int | None,
+        "Each cluster_size is within this of the true one, with 99% confidence. 0 if exact.",
+        Default(None, since=4),
+    ]
 
 
 #: Each record's name and doc in a schema.
@@ -94,6 +121,7 @@ RECORDS: Mapping[Any, tuple[str, str]] = {
         "The fair centers of one window of one key. Fields added later have defaults.",
     ),
     PointRecord: ("Center", "A point of the window, chosen to stand for those near it."),
+    PlaceRecord: ("Place", "A fixed place: it covers points, and uses no quota."),
 }
 
 
@@ -112,11 +140,14 @@ def fields_of(record: Any) -> tuple[RecordField, ...]:
     )
 
 
-def with_defaults(stored: Any) -> SummaryRecord:
+def with_defaults(stored: Any, record: Any = SummaryRecord) -> Any:
     """A summary that any release stored, with the fields that were added since."""
-    for name, _, _, default in fields_of(SummaryRecord):
+    for name, hint, _, default in fields_of(record):
         if default is not None:
             stored.setdefault(name, copy.copy(default.value))
+        if (inner := item_record(hint)) is not None:
+            for item in stored[name]:
+                with_defaults(item, inner)
     return stored
 
 

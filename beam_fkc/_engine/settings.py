@@ -8,12 +8,15 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
+from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions, TransformOptions
 from beam_fkc._options.declare import Stored, declared
+from beam_fkc._options.lowering import LOWERABLE, Allowance, packed, unpacked
 from beam_fkc._options.spans import Span, SpanLike, parse_delay, parse_span
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
+from beam_fkc.core.points import NO_GROUP
 from beam_fkc.records._naming import combined_name, name_parts
 from beam_fkc.records._scaling import array_length, factors_of
 from beam_fkc.records.fields import Fields
@@ -24,6 +27,8 @@ FOREVER = 2**62
 NO_TIME = -FOREVER
 
 _LONGEST_VALUE = 48
+#: Either option makes a sketch keep a sample, which is all that its state records.
+_SHOWN_AS = {"cluster_sizes": "cluster_sizes or typical"}
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,11 @@ class Settings:
             )
         if scale := options.scale:
             fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
+        if options.fixed and not fields.patterns:
+            fields = _fitting(len(options.fixed[0]), fields)
         sketch = SketchOptions.picked_from(
             options,
-            quotas=None if options.quotas is None else _by_text(options.quotas, fields.groups),
+            **_centers(options, fields.groups),
             window=timedelta(microseconds=window.micros) if window.micros else window.points,
             scale=factors_of(scale, fields) if scale else None,
         )
@@ -84,6 +91,8 @@ class Settings:
             forget_after=_micros(options.forget_after, window.micros),
             shards=shards,
         )
+        if fields.groups:
+            common.config.check_grouping(grouped=True)
         configs = _configs_by_key(options.quotas_by_key, fields, sketch)
         return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
 
@@ -136,26 +145,53 @@ class Settings:
             if each.stored is Stored.IF_KNOWN and values[name] is not None
         } | ({"topic": _shortened(self.topic)} if self.topic else {})
 
-    def check_fingerprint(self, stored: bytes, reading: Mapping[str, str] | None = None) -> None:
-        """Raise ValueError, naming what differs, if state was written under other settings.
+    @cached_property
+    def long_quotas(self) -> str | None:
+        """To be stored beside a fingerprint that has only the digest of the quotas."""
+        quotas = self.config.resolved["quotas"]
+        return packed(quotas) if _is_digest(_shortened(quotas)) else None
 
-        `reading` is None for state that has no record of it.
+    def check_fingerprint(
+        self,
+        stored: bytes,
+        reading: Mapping[str, str] | None = None,
+        long_quotas: str | None = None,
+    ) -> bool:
+        """Whether state was written under higher quotas, so that its sketch must be converted.
+
+        Raises ValueError, naming what differs, if it was written under settings that differ in any
+        other way. `reading` and `long_quotas` are None for state that has no record of them.
         """
         if stored == self.fingerprint and reading in (None, self.reading):
-            return
+            return False
         then, now = _envelope.load_json(stored), _envelope.load_json(self.fingerprint)
         if reading is not None:
             then, now = then | reading, now | self.reading
-        changes = [
-            f"{name} was {then.get(name, 'null')} and is now {now.get(name, 'null')}"
+        changed = {
+            name: f"{_SHOWN_AS.get(name, name)} was {then.get(name, 'null')} "
+            f"and is now {now.get(name, 'null')}"
             for name in sorted(then | now)
             if then.get(name, "null") != now.get(name, "null")
-        ]
-        if changes:
+        }
+        faults = [change for name, change in changed.items() if name not in LOWERABLE]
+        advice = "Go back to those settings, or start the job without its saved state"
+        if len(faults) < len(changed):
+            older = _allowance(then, long_quotas if "quotas" in changed else self.long_quotas)
+            newer = _allowance(now, self.long_quotas)
+            if older is None or newer is None:
+                faults.append(changed["quotas"])
+                advice = (
+                    "This state has only a digest of its quotas. To lower them, resume once with "
+                    "the old quotas, until every key has been saved again"
+                )
+            elif raised := list(newer.raised_from(older)):
+                faults = sorted(faults + raised, key=lambda fault: fault.split()[0])
+                advice = f"Quotas and k may be lowered, but not raised. {advice}"
+        if faults:
             raise ValueError(
-                f"the stored state was written with other settings: {'; '.join(changes)}. "
-                "Go back to those settings, or start the job without its saved state"
+                f"the stored state was written with other settings: {'; '.join(faults)}. {advice}"
             )
+        return bool(changed)
 
     def _spelled(self, length: int | None) -> str:
         if self.config.micros is None or length is None:
@@ -180,6 +216,29 @@ def _micros(delay: SpanLike, default: int | None) -> int | None:
     return default if delay is None else parse_delay(delay, "a delay")
 
 
+def _fitting(length: int, fields: Fields) -> Fields:
+    """The fixed places, of this length, settle that of an array."""
+    count = len(fields.features)
+    if (expected := fields.dimensions or (length if count == 1 else count)) != length:
+        raise ValueError(f"the fixed places have {length} numbers each, and a point has {expected}")
+    return replace(fields, dimensions=length) if count == 1 else fields
+
+
+def _centers(options: TransformOptions, columns: tuple[str, ...]) -> dict[str, Any]:
+    """The sketch's options that say how many centers there are."""
+    if columns:
+        return {"quotas": None if options.quotas is None else _by_text(options.quotas, columns)}
+    if options.quotas is not None:
+        raise ValueError("quotas need a group: name the field of groups, or give k alone")
+    if (options.k is None) == (options.k_per_window is None):
+        raise ValueError("with no group, give the number of centers once, as k")
+    return {
+        "quotas": {NO_GROUP: options.k or options.k_per_window},
+        "k": None,
+        "k_per_window": None,
+    }
+
+
 def _configs_by_key(
     by_key: Mapping[Any, Any] | None, fields: Fields, sketch: SketchOptions
 ) -> dict[str, Config]:
@@ -192,15 +251,19 @@ def _configs_by_key(
         if (name := str(key)) in configs:
             raise ValueError(f"quotas_by_key names the key {name!r} twice: keys are text")
         try:
-            own = _by_text(checks.by_group("quotas", quotas), fields.groups)
-            configs[name] = Config(replace(sketch, quotas=own, k_per_window=None))
+            if fields.groups:
+                own = _by_text(checks.by_group("quotas", quotas), fields.groups)
+            else:
+                own = {NO_GROUP: checks.integer(1, MAX_K)("with no group, its k", quotas)}
+            k = None if all(map(checks.is_integer, own.values())) else sketch.k
+            configs[name] = Config(replace(sketch, quotas=own, k=k, k_per_window=None))
         except (TypeError, ValueError) as error:
             raise type(error)(f"quotas_by_key, for the key {name!r}: {error}") from None
     return configs
 
 
-def _by_text(quotas: Mapping[Any, int], columns: tuple[str, ...]) -> dict[str, int]:
-    named: dict[str, int] = {}
+def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
     for group, quota in quotas.items():
         name = str(group) if len(columns) == 1 else _combined(group, columns)
         if name in named:
@@ -219,6 +282,22 @@ def _combined(group: Any, columns: tuple[str, ...]) -> str:
             "with a \\ before any / or \\ within a value"
         )
     return name
+
+
+def _allowance(fingerprint: Mapping[str, str], long_quotas: str | None) -> Allowance | None:
+    """None if the quotas are not known."""
+    quotas, k, k_per_window = (fingerprint.get(name, "null") for name in LOWERABLE)
+    if not _is_digest(quotas):
+        highs = json.loads(quotas)
+    elif long_quotas is None:
+        return None
+    else:
+        highs = unpacked(long_quotas)
+    return Allowance(dict(highs), json.loads(k), json.loads(k_per_window))
+
+
+def _is_digest(shortened: str) -> bool:
+    return len(shortened) > _LONGEST_VALUE
 
 
 def _shortened(value: Any) -> str:

@@ -67,16 +67,19 @@ class WindowSketch(Protocol):
     def to_bytes(self) -> bytes: ...
 
 
-#: Restores a sketch from its bytes, or makes a new one if they are empty.
-OpenSketch = Callable[[Settings, bytes], WindowSketch]
+#: Restores a sketch from its bytes, or makes a new one if they are empty. The flag says that they
+#: were stored under higher quotas.
+OpenSketch = Callable[[Settings, bytes, bool], WindowSketch]
 
 
 class LocalSketch:
     """A `WindowSketch` that holds its own points."""
 
-    def __init__(self, settings: Settings, data: bytes = b"") -> None:
+    def __init__(self, settings: Settings, data: bytes = b"", lowered: bool = False) -> None:
         config = settings.config
-        self._sketch = CappedWindow.from_bytes(data, config) if data else CappedWindow(config)
+        self._sketch = (
+            CappedWindow.from_bytes(data, config, lowered=lowered) if data else CappedWindow(config)
+        )
 
     @property
     def num_retained(self) -> int:

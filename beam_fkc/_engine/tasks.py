@@ -71,7 +71,7 @@ def solve_batches(
     """
     batch, kept = SolveBatch(key), None
     for closed in coresets:
-        nbytes = _nbytes(closed.coreset.points)
+        nbytes = coreset_bytes(closed.coreset)
         content: Coreset | SummaryRecord = closed.coreset
         if nbytes > SHIPPED_BYTES or settings.sticky is not None:
             content, kept = solve_next(kept, key, closed, settings)
@@ -82,6 +82,12 @@ def solve_batches(
             batch = SolveBatch(key)
     if batch.tasks:
         yield batch
+
+
+def coreset_bytes(coreset: Coreset) -> int:
+    """An estimate. The sample can be far larger than the rest."""
+    sample = coreset.sample
+    return _nbytes(coreset.points) + (0 if sample is None else _nbytes(sample.points))
 
 
 def _nbytes(points: Points) -> int:

@@ -42,7 +42,9 @@ class WindowCursor:
 class WindowState:
     """A sketch, and exact counts for the intervals between window starts and ends."""
 
-    def __init__(self, settings: Settings, data: bytes, open_sketch: OpenSketch) -> None:
+    def __init__(
+        self, settings: Settings, data: bytes, open_sketch: OpenSketch, lowered: bool = False
+    ) -> None:
         self._intervals: deque[tuple[int, int]] = deque()  # (start, points), oldest first
         stored, groups = b"", list[memoryview]()
         if data:
@@ -52,7 +54,7 @@ class WindowState:
             self._intervals.extend(
                 map(tuple, _envelope.load_array(intervals, "<i8").reshape(-1, 2).tolist())
             )
-        self.sketch = open_sketch(settings, stored)
+        self.sketch = open_sketch(settings, stored, lowered)
         self.groups = WindowGroups(*groups) if settings.config.retention.counts_groups else None
         self._total = sum(count for _, count in self._intervals)
 
@@ -121,6 +123,12 @@ class Windows(ABC):
         if self._loaded is not None:
             yield from self._loaded.sketch.flush()
         yield from self._dead_letters
+
+    def lower_quotas(self) -> None:
+        """Call it first, if the sketch was stored under higher quotas than the settings have."""
+        if self.has_sketch:
+            self._loaded = WindowState(self._settings, self._load(), self._open_sketch, True)
+            self.changed = True
 
     def to_bytes(self) -> bytes:
         return self._state.to_bytes() if self.has_sketch else b""

@@ -54,6 +54,7 @@ class Committer:
             fingerprint=settings.fingerprint,
             reading=settings.reading,
             outputs={name: data for name, sink in sinks.items() if (data := sink.prepare())},
+            long_quotas=settings.long_quotas,
         )
         waited = time.monotonic()  # perhaps for a broker, which says nothing of the next commit
         self.folder.commit(
@@ -68,7 +69,9 @@ class Committer:
     def _restore(self, checkpoint: Checkpoint, records: dict[str, bytes]) -> None:
         if checkpoint.source != self._source:
             raise ValueError(f"its input was {checkpoint.source}, and is now {self._source}")
-        self._settings.check_fingerprint(checkpoint.fingerprint, checkpoint.reading)
+        self._settings.check_fingerprint(
+            checkpoint.fingerprint, checkpoint.reading, checkpoint.long_quotas
+        )
         now = wall_clock()
         while records:  # so that the state is not in memory twice
             key, record = records.popitem()

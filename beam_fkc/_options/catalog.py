@@ -166,6 +166,7 @@ class ProblemOptions(Options):
             "How many centers there are in all, within the ranges of `quotas`. Without quotas, "
             "they are shared out by the groups' sizes.",
             _K,
+            Flag("centers", "K", parsing.integer),
             stored=Stored.IF_SET,
             unset="as many as the quotas allow",
             page="questions.md#ranges",
@@ -176,6 +177,12 @@ class ProblemOptions(Options):
         metadata=option(
             "Places that already serve. They cover points, use no quota and never expire.",
             checks.places,
+            Flag(
+                "centers",
+                "FILE",
+                help="A table of places that already serve, with the features' columns. They "
+                "cover points, use no quota and never expire.",
+            ),
             stored=Stored.IF_SET,
             page="questions.md#fixed-places",
         ),
@@ -350,14 +357,28 @@ class ColumnOptions(Options):
             page="input.md#arrays",
         )
     )
-    group: str | Sequence[str] = field(
+    group: str | Sequence[str] | None = field(
+        default=None,
         metadata=option(
             "The column that names a record's group. Several combine, as in F/Asian.",
             checks.some_columns,
             _COLUMN_LIST,
             stored=Stored.ALWAYS,
+            unset="no groups",
             page="input.md#groups",
-        )
+        ),
+    )
+    eligible: str | None = field(
+        default=None,
+        metadata=option(
+            "The column that says whether a record may be a center: true or false, yes or no, "
+            "1 or 0. The others are still covered.",
+            checks.column,
+            Flag("columns", "E"),
+            stored=Stored.IF_SET,
+            unset="all may",
+            page="input.md#columns",
+        ),
     )
     time: str | None = field(
         default=None,
@@ -438,7 +459,8 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
     quotas: Quotas | None = field(
         default=None,
         metadata=option(
-            "How many centers each group gives. Groups, like keys, are compared as text.",
+            "How many centers each group gives: a number, or a range (low, high). Groups, like "
+            "keys, are compared as text.",
             checks.by_group,
             Flag(
                 "centers",
@@ -447,16 +469,18 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
                 repeats=True,
                 nargs="+",
                 name="--quota",
-                help="Take N centers from group G, as in a=2 b=1 or a=2,b=1.",
+                help="Take N centers from group G, or from LOW to HIGH with G=LOW:HIGH, as in "
+                "a=2:8 b=1 or a=2:8,b=1.",
             ),
             stored=Stored.ALWAYS,
         ),
     )
-    quotas_by_key: Mapping[Any, Quotas] | None = field(
+    quotas_by_key: Mapping[Any, Quotas | int] | None = field(
         default=None,
         metadata=option(
             "Quotas of their own for some keys, as in {'rome': {'north': 3}}. A key's state "
-            "depends on its own quotas alone.",
+            "depends on its own quotas alone. `k` is the total of those that have a range. With "
+            "no groups, a key has just a number.",
             checks.mapping("each key to its quotas"),
             Flag(
                 "centers",

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from beam_fkc._options.checks import FITS
+from beam_fkc._options.checks import FITS, Quota
 
 QUOTAS_BY_KEY_SHAPE = '{"KEY": {"GROUP": N}}'
 
-_QUOTA_LIST = re.compile(r"[^=,]+=[0-9]+(,[^=,]+=[0-9]+)+")
+_QUOTA_LIST = re.compile(r"[^=,]+=[0-9:]+(,[^=,]+=[0-9:]+)+")
 _FACTOR = re.compile(r"(.+?)=([^=,]*)(?:,|$)", re.DOTALL)
 
 
@@ -46,18 +46,25 @@ def columns(words: Iterable[str]) -> list[str]:
     return names
 
 
-def quotas(words: Iterable[str]) -> dict[str, int]:
-    """From `a=2 b=1` or `a=2,b=1`. A group's name may itself hold `=` or `,`."""
-    found: dict[str, int] = {}
+def quotas(words: Iterable[str]) -> dict[str, Quota]:
+    """From `a=2:8 b=1` or `a=2:8,b=1`. A group's name may itself hold `=` or `,`."""
+    found: dict[str, Quota] = {}
     for word in words:
         for pair in word.split(",") if _QUOTA_LIST.fullmatch(word) else [word]:
-            group, equals, quota = pair.rpartition("=")
-            if not (equals and quota.isdecimal()):
-                raise ValueError(f"takes GROUP=N, with N a whole number, not {pair!r}")
+            group, equals, text = pair.rpartition("=")
+            if not equals or (quota := _typed_quota(text)) is None:
+                raise ValueError(f"takes GROUP=N or GROUP=LOW:HIGH, in whole numbers, not {pair!r}")
             if group in found:
                 raise ValueError(f"names the group {group!r} twice")
-            found[group] = int(quota)
+            found[group] = quota
     return found
+
+
+def _typed_quota(text: str) -> Quota | None:
+    low, colon, high = text.partition(":")
+    if not low.isdecimal() or (colon and not high.isdecimal()):
+        return None
+    return (int(low), int(high)) if colon else int(low)
 
 
 def factors(text: str) -> dict[str, float]:
@@ -77,21 +84,32 @@ def factors(text: str) -> dict[str, float]:
     return found
 
 
-def quotas_by_key(path: str) -> dict[str, dict[str, int]] | None:
+def quotas_by_key(path: str) -> dict[str, dict[str, Quota] | int] | None:
+    """A range is `[2, 8]` or `"2:8"`. Where there are no groups, a key has just a number."""
     try:
         by_key = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
     except (OSError, ValueError, RecursionError) as error:
         raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if not isinstance(by_key, dict) or not all(isinstance(q, dict) for q in by_key.values()):
+    if not isinstance(by_key, dict) or not all(type(q) in (dict, int) for q in by_key.values()):
         raise ValueError(f"{path} must hold one JSON object, as in {QUOTAS_BY_KEY_SHAPE}")
     for key, own in by_key.items():
-        for group, quota in own.items():
-            if type(quota) is not int or quota < 0:
+        for group, quota in own.items() if isinstance(own, dict) else ():
+            own[group] = _json_quota(quota)
+            if own[group] is None:
                 raise ValueError(
                     f"{path}: the quota of {group!r} for the key {key!r} "
-                    f"must be a whole number from 0, not {json.dumps(quota)}"
+                    f"must be a whole number from 0, or [LOW, HIGH], not {json.dumps(quota)}"
                 )
     return by_key or None
+
+
+def _json_quota(value: Any) -> Quota | None:
+    if isinstance(value, str):
+        return _typed_quota(value) if ":" in value else None
+    ends = value if isinstance(value, list) and len(value) == 2 else [value]
+    if not all(type(end) is int and end >= 0 for end in ends):
+        return None
+    return (ends[0], ends[1]) if ends is value else value
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ _HEAD = """\
 An option has one name wherever it has a meaning. Flags are those of [`beam-fkc run`](command.md),
 and `merge` takes what `query` does. A job refuses to resume from a savepoint if an option marked
 *state* has changed; the others may change. Of `sticky`, only whether it is set counts.
+Quotas and `k` may be [lowered](transform.md#lowering-quotas).
 
 | option | flag | taken by | default | state | meaning |
 |---|---|---|---|---|---|

@@ -15,9 +15,13 @@ from plotly.offline import get_plotlyjs
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.sample import Sample, vector_length
 from beam_fkc._report.selection import Selection, SummaryDict, listed_points
+from beam_fkc.core.points import NO_GROUP, Ineligible, group_of
 
 #: How many of a center's numbers, and characters of its record, the page lists.
 _MAX_NUMBERS, _MAX_CHARACTERS = 6, 200
+
+#: What a point has, and a fixed place lacks.
+_BARE: dict[str, Any] = {"id": None, "group": None, "timestamp": None, "record": {}}
 
 
 def render(
@@ -35,6 +39,7 @@ def render(
         "features": features if len(features) <= _MAX_NUMBERS else [],
         "sampled": bool(samples),
         "groups": list(groups),
+        "grouped": list(groups) != [NO_GROUP],
         "keys": [
             _key(key, summaries, planes, samples.get(key), groups)
             for key, summaries in selection.by_key.items()
@@ -56,9 +61,9 @@ def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[
     for summaries in selection.by_key.values():
         for summary in summaries:
             weights.update(point["group"] for point in listed_points(summary))
-            weights.update(dict.fromkeys(summary["quotas"], 0))
+            weights.update(dict.fromkeys(summary["quotas"] | summary["quota_lows"], 0))
     for sample in samples.values():
-        weights.update({sample.points.names[code]: 0 for code in set(sample.points.groups)})
+        weights.update(dict.fromkeys(map(group_of, sample.points.trimmed().names), 0))
     return {name: n for n, name in enumerate(sorted(weights, key=lambda g: (-weights[g], g)))}
 
 
@@ -77,8 +82,10 @@ def _key(
     entry["axes"] = list(plane.titles) if plane else ["", ""]
     if sample:
         x, y = _rounded(sample.points.vectors).T.tolist()
-        codes = [groups[sample.points.names[code]] for code in sample.points.groups.tolist()]
-        entry["points"] = {"x": x, "y": y, "group": codes}
+        names = [sample.points.names[code] for code in sample.points.groups.tolist()]
+        entry["points"] = {"x": x, "y": y, "group": [groups[group_of(name)] for name in names]}
+        if any(barred := [int(isinstance(name, Ineligible)) for name in names]):
+            entry["points"]["ineligible"] = barred
         for window, rows, found in zip(windows, sample.rows, sample.found, strict=True):
             window |= {"sample": rows, "found": found}
     return entry
@@ -105,6 +112,10 @@ def _window(
         "radius": summary["radius_bound"],
         "optimum": summary["optimum_bound"],
         "quotas": [[groups[name], quota] for name, quota in summary["quotas"].items()],
+        "lows": [[groups[name], low] for name, low in summary["quota_lows"].items()],
+        "k": summary["k"],
+        "error": summary["cluster_size_error"],
+        "fixed": _points([_BARE | place for place in summary["fixed"]], planes, groups),
         "centers": _points(summary["centers"], planes, groups),
         "outliers": _points(summary.get("outliers", ()), planes, groups),
     }
@@ -113,7 +124,7 @@ def _window(
 def _points(
     points: Sequence[dict[str, Any]], planes: Mapping[int, Plane], groups: Mapping[Any, int]
 ) -> list[list[Any]]:
-    """Rows of x, y, group, id, time, vector and record. Ids are text: JavaScript would round."""
+    """Rows of x, y, group, id, time, vector, record and size. Ids are text: JavaScript rounds."""
     if not points:
         return []
     vectors = np.array([point["vector"] for point in points], float)
@@ -122,11 +133,12 @@ def _points(
     return [
         [
             *xy,
-            groups[point["group"]],
+            groups.get(point["group"]),
             "" if point["id"] is None else str(point["id"]),
             point["timestamp"],
             ", ".join(f"{number:.7g}" for number in point["vector"][:_MAX_NUMBERS]) + more,
             _record(point["record"]),
+            point["cluster_size"],
         ]
         for xy, point in zip(coordinates, points, strict=True)
     ]

@@ -37,7 +37,7 @@ def fit_planes(
     by_length = defaultdict(list)
     for summary in summaries:
         # Outliers would dominate the components, so they count only if there are no centers.
-        for point in summary["centers"] or listed_points(summary):
+        for point in summary["centers"] + summary["fixed"] or listed_points(summary):
             by_length[len(point["vector"])].append(point["vector"])
     planes = {}
     for length, vectors in by_length.items():

@@ -70,7 +70,8 @@ def sample_windows(
 
 
 def vector_length(summaries: Sequence[SummaryDict]) -> int | None:
-    return next((len(p["vector"]) for summary in summaries for p in listed_points(summary)), None)
+    shown = (point for each in summaries for point in (*listed_points(each), *each["fixed"]))
+    return next((len(point["vector"]) for point in shown), None)
 
 
 def _read(survey: Survey, metric: VectorValidator) -> Iterator[Mapped]:

@@ -34,7 +34,7 @@ def select(read: Callable[[], Iterable[SummaryDict]], only: Collection[str] = ()
     for summary in read():
         if not only or summary["key"] in only:
             sizes[summary["key"]] += 1
-            centers += len(listed_points(summary))
+            centers += len(listed_points(summary)) + len(summary["fixed"])
     if absent := [key for key in only if key not in sizes]:
         raise UsageError(f"no summary has the key {absent[0]!r}")
     total = sizes.total()

@@ -8,7 +8,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc.cli._jobs import status
 from beam_fkc.cli._jobs.paths import check_outputs
 from beam_fkc.cli._jobs.patterns import stream_fields
-from beam_fkc.cli._jobs.settings import as_usage_error, job_settings
+from beam_fkc.cli._jobs.settings import as_usage_error, job_settings, with_places
 from beam_fkc.cli._spec import Job, is_broker, is_stream, runs_live
 from beam_fkc.io._write.formats import summary_format
 
@@ -22,6 +22,9 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
     if is_stream(source):
         job = dataclasses.replace(job, fields=stream_fields(job))
     settings = _check(job)
+    if is_stream(source) and job.fixed_file:
+        job = with_places(job, settings)
+        settings = job_settings(job)
     with status.plain_warnings(), status.notice_of_compiling():
         if runs_live(source, beam_flags):
             from beam_fkc.cli._live.job import run_live
@@ -39,7 +42,7 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
 
 
 def _check(job: Job) -> Settings:
-    """On files the settings lack the scale, whose names only the files can confirm."""
+    """The settings lack the fixed places; on files also the scale, whose names need the files."""
     stream = is_stream(job.inputs[0])
     settings = job_settings(job) if stream else job_settings(job, scale=None)
     if job.fit or "scale" in job.options:
@@ -57,5 +60,8 @@ def _check(job: Job) -> Settings:
         from beam_fkc.io._read.listing import find_files
 
         inputs = find_files(inputs)
-    check_outputs(job.outputs, [*inputs, job.quotas_file] if job.quotas_file else inputs)
+    check_outputs(job.outputs, [*inputs, *filter(None, (job.quotas_file, job.fixed_file))])
+    k, allowed = settings.options.k or 0, settings.config.question.k
+    if job.quotas and allowed < k:
+        status.say(f"warning: --k is {k}, but the quotas add up to only {allowed}")
     return settings

@@ -13,7 +13,7 @@ from beam_fkc.cli._flags.parser import Parser, flag_names, unknown_flag
 from beam_fkc.cli._flags.text import add_text_flags, dialect_of
 from beam_fkc.cli._spec import is_broker, is_stream
 
-USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE... --features A,B --group G]"
+USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE... --features A,B ...]"
 
 DESCRIPTION = """\
 Writes one page, which needs no network, about the .jsonl or .avro output of `beam-fkc run`: the
@@ -21,7 +21,17 @@ bounds and counts over time, the centers against the quotas, and any window on a
 
 With --input, and the column flags that the run had, a sample of each window is drawn too."""
 
-_NEED_INPUT = ("group", "time", "key", "id", "keep", "time_unit", "time_format", "timezone")
+_NEED_INPUT = (
+    "group",
+    "eligible",
+    "time",
+    "key",
+    "id",
+    "keep",
+    "time_unit",
+    "time_format",
+    "timezone",
+)
 
 
 def register(commands: Any) -> None:
@@ -75,6 +85,8 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if args.input:
         if args.time is None and any(summary["window_end"] for summary in summaries):
             raise UsageError("these summaries are of time windows, so --input needs --time")
+        if args.group is None and any(any(summary["quotas"]) for summary in summaries):
+            raise UsageError("these summaries have groups, so --input needs --group")
         source = infer_schema(
             args.input, take_fields(options), False, metric, dialect_of(args), fit
         )
@@ -107,8 +119,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
         raise UsageError("a report is made from files, into a file: it takes no stream")
     if args.output != "-" and not args.output.lower().endswith((".html", ".htm")):
         raise UsageError(f"--output {args.output} must end in .html, so that it replaces no data")
-    if args.input and not (args.features and args.group):
-        parser.error("--input needs the --features and --group that the run had")
+    if args.input and not args.features:
+        parser.error("--input needs the --features, and any --group, that the run had")
     if not args.input:
         if given := [name for name in _NEED_INPUT if vars(args)[name] is not None]:
             parser.error(f"--{given[0].replace('_', '-')} describes --input, which is missing")

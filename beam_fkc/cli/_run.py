@@ -6,17 +6,22 @@ import time
 from typing import Any
 
 from beam_fkc._errors import UsageError
-from beam_fkc._limits import MAX_K
-from beam_fkc._options import checks
 from beam_fkc.cli._flags import streams
 from beam_fkc.cli._flags.live import add_live, live_of
-from beam_fkc.cli._flags.options import FLAGGED, add_option, read_options, take_fields, take_fit
+from beam_fkc.cli._flags.options import (
+    FLAGGED,
+    add_option,
+    read_options,
+    take_fields,
+    take_fit,
+    take_fixed_file,
+)
 from beam_fkc.cli._flags.parser import Parser, flag_names
 from beam_fkc.cli._flags.text import add_text_flags, dialect_of
 from beam_fkc.cli._spec import STANDARD, Job, is_stream
 
-USAGE = """beam-fkc run INPUT... --features A,B --group G
-                    (--quota G=N ... | --k K | --k-per-window K)
+USAGE = """beam-fkc run INPUT... --features A,B [--group G]
+                    (--quota G=N|G=LOW:HIGH ... [--k K] | --k K | --k-per-window K)
                     --window SPAN --every SPAN --output DEST [flags] [Beam options]"""
 
 DESCRIPTION = """\
@@ -62,7 +67,7 @@ _SECTIONS = (
     "brokers",
 )
 
-#: The flags of which there must be exactly one.
+#: The flags of which there must be one. Only the first two go together.
 _WAYS_TO_QUOTAS = {"quotas": "--quota", "k": "--k", "k_per_window": "--k-per-window"}
 
 
@@ -79,7 +84,6 @@ def register(commands: Any) -> None:
     for option in sorted(FLAGGED.values(), key=lambda option: option.name not in _WAYS_TO_QUOTAS):
         add_option(add[option.flag.section], option)
     add_text_flags(add["text files"])
-    add["centers"]("--k", type=int, help="K centers, shared by the groups' sizes in the files")
     _add_output(add["output"])
     streams.add_streams(add["streams"])
     add_live(add["live runs"])
@@ -104,7 +108,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if args.output is None and inputs == [STANDARD]:
         args.output = STANDARD
     _check_flags(parser, args, inputs)
-    fit, options = take_fit(args), read_options(args)
+    fit, fixed_file, options = take_fit(args), take_fixed_file(args), read_options(args)
     _check_centers(args)
     streams.check_streams(args, inputs)
     if is_stream(inputs[0]):
@@ -112,11 +116,12 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
 
     from beam_fkc.cli._launch import run_job
 
+    by_sizes = args.group and not args.quotas and not is_stream(inputs[0])
     job = Job(
         inputs=inputs,
         fields=take_fields(options),
         options=options,
-        k=args.k,
+        k=options.get("k") if by_sizes else None,
         output=args.output,
         rejects=args.rejects,
         late=args.late,
@@ -126,6 +131,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         dialect=dialect_of(args),
         quotas_file=args.quotas_by_key,
         skip_checks=args.skip_checks,
+        fixed_file=fixed_file,
     )
     run_job(job, beam_flags, start)
 
@@ -137,7 +143,7 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
     given = {
         "an INPUT file": inputs,
         "--features": args.features,
-        "--group": args.group,
+        "--group": args.group or not args.quotas,
         "--quota or --k (or --k-per-window)": ways,
         "--window": args.window,
         "--every": args.every or whole,
@@ -145,8 +151,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
     }
     if missing := [name for name, value in given.items() if not value]:
         parser.error(f"missing {', '.join(missing)}")
-    if len(ways) > 1:
-        raise UsageError(f"give {ways[0]} or {ways[1]}, not both")
+    if len(ways) > 1 and args.k_per_window is not None:
+        raise UsageError(f"give {ways[0]} or {ways[-1]}, not both")
     if args.delta is not None and args.epsilon is not None:
         raise UsageError("give --delta or --epsilon, not both")
     if whole and args.every:
@@ -160,8 +166,6 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
 
 
 def _check_centers(args: argparse.Namespace) -> None:
-    if args.k is not None:
-        checks.integer(1, MAX_K)("--k", args.k)
     if args.quotas_by_key is not None and args.key is None:
         raise UsageError("--quotas-by-key needs --key, the column of keys")
 

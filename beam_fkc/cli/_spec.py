@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from beam_fkc._options.checks import Quota
 from beam_fkc.io.registry import RegistryAuth
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class Job:
     inputs: Sequence[str]
     fields: "Fields"
     options: Mapping[str, Any]  #: the other keywords of `FairCenters` that flags gave
-    k: int | None  #: in place of quotas: share out so many centers by the whole input's groups
+    k: int | None  #: the option `k`, if it is to be shared out by the whole input's groups
     output: str
     rejects: str | None
     late: str | None = None
@@ -84,14 +85,22 @@ class Job:
     dialect: "Dialect | None" = None
     quotas_file: str | None = None  #: where `quotas_by_key` came from
     skip_checks: bool = False
+    fixed_file: str | None = None  #: where `fixed` comes from, once the features are known
 
     @property
-    def quotas(self) -> Mapping[str, int] | None:
+    def quotas(self) -> Mapping[str, Quota] | None:
         return self.options.get("quotas")
 
     @property
-    def quotas_by_key(self) -> Mapping[str, Mapping[str, int]]:
-        return self.options.get("quotas_by_key") or {}
+    def quotas_by_key(self) -> Mapping[str, Mapping[str, Quota]]:
+        """A key's bare number is the quota of the one group, whose name is empty."""
+        by_key = self.options.get("quotas_by_key") or {}
+        return {key: {"": own} if isinstance(own, int) else own for key, own in by_key.items()}
+
+    @property
+    def has_ranges(self) -> bool:
+        every = (self.quotas or {}, *self.quotas_by_key.values())
+        return any(isinstance(quota, tuple) for quotas in every for quota in quotas.values())
 
     @property
     def input_subject(self) -> str | None:

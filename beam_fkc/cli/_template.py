@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 
-from beam_fkc._errors import UsageError
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc._options import checks, parsing
 from beam_fkc._options.declare import Option
 from beam_fkc.cli._flags.options import FLAGGED
@@ -22,6 +22,7 @@ from beam_fkc.cli._spec import PUBSUB
 from beam_fkc.io._avro.framing import _read, read_schema
 from beam_fkc.io._avro.schema import WriterSchema
 from beam_fkc.io._messages.revisions import read_revisions
+from beam_fkc.io._read.places import read_places
 from beam_fkc.io.messages import DecodeAvro, DecodeJson
 from beam_fkc.io.pubsub import ReadPubSub, _DecodeRevised, _ReadRevised
 from beam_fkc.records._nesting import leaves
@@ -60,7 +61,9 @@ _ENDPOINTS = (
 
 #: Where a flag's help offers what a stream cannot have, or spells a list in another way.
 _HELP = {
-    "quotas": "How many centers each group gives, as in a=2,b=1.",
+    "quotas": "How many centers each group gives: a number or a range, as in a=2:8,b=1.",
+    "k": "How many centers there are in all, within the ranges of quotas. Without quotas, they "
+    "are shared out by each window's own group sizes.",
     "scale": "Factors by which features are multiplied, as in a=10,b=0.5.",
     "window": "A duration (24h) or a count (10000pts).",
 }
@@ -87,6 +90,8 @@ def _regex(option: Option) -> str | None:
         return "true|false"
     if isinstance(option.check, checks.OneOf):
         return "|".join(option.check.choices)
+    if option.name == "fixed":
+        return _FILE
     return {parsing.integer: "[0-9]+", parsing.quotas_by_key: _FILE}.get(option.flag.parse)
 
 
@@ -127,7 +132,16 @@ def operator_steps(args: argparse.Namespace) -> tuple[beam.PTransform, ...]:
     revisions = read_revisions(path) if path else None
     schemas = list(revisions.values()) if revisions else [read_schema(path)] if path else []
     columns = leaves(WriterSchema(schemas[0]).schema) if schemas else None
-    centers = FairCenters(**_options(args), columns=columns)
+    options: dict[str, Any] = _options(args) | {"columns": columns}
+    centers = FairCenters(**options)
+    if args.fixed:
+        try:
+            places = read_places(
+                args.fixed, centers.settings.fields, centers.settings.config.metric
+            )
+        except (DataError, UsageError) as error:
+            raise type(error)(f"fixed: {error}") from None
+        centers = FairCenters(**options, fixed=places)
     fields = centers.settings.fields
     read = (_ReadRevised if revisions else ReadPubSub)(
         args.input,
@@ -144,7 +158,7 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `FairCenters`. An empty parameter counts as one that is not given."""
     options = dict(PUBSUB_DEFAULTS)
     for name, option in FLAGGED.items():
-        if text := vars(args)[name]:
+        if (text := vars(args)[name]) and name != "fixed":  # That needs the features.
             try:
                 options[name] = _value(option, text)
             except ValueError as error:

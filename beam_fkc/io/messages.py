@@ -85,8 +85,8 @@ class EncodeAvro(EncodeMessages):
     if it is not there.
 
     `schema_version` is that of `load_schema("summary", version)`. For "plain" and "single-object"
-    it is 2 by default, which lacks `thinned`: their consumers hold the schema themselves. For
-    "confluent" it is the newest, which consumers fetch from the registry.
+    it is 2 by default, which lacks `thinned` and all later fields: their consumers hold the schema
+    themselves. For "confluent" it is the newest, which consumers fetch from the registry.
 
     `max_bytes` is as in `EncodeJson`.
     """
@@ -104,10 +104,6 @@ class EncodeAvro(EncodeMessages):
         encoder = AvroEncoder(framing, registry, subject, registry_auth, schema_version)
         super().__init__(encoder, max_bytes)
         self._encoder = encoder
-
-    @property
-    def carries_thinned(self) -> bool:
-        return self._encoder.carries_thinned
 
     def register(self) -> Self:
         """For "confluent", gets the schema's id now, so that a refusal comes before the job does.

@@ -27,7 +27,7 @@ _AVRO_MAGIC = b"Obj\x01"
 def read_summaries(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """The summaries of one Avro or JSON Lines file, as `FairCenters` gave them.
 
-    Older files get an empty list for `outliers`, and False or None for the fields after it. A file
+    Older files get the fields that were added since: empty, False or None. A file
     that cannot be opened, or that holds anything but summaries, raises ValueError.
     """
     path = os.fspath(path)

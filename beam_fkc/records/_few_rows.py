@@ -13,18 +13,20 @@ import numpy as np
 import pyarrow as pa
 
 from beam_fkc.core.metrics import Metric
-from beam_fkc.core.points import Points, objects
+from beam_fkc.core.points import NO_GROUP, Points, objects
 from beam_fkc.records._json_text import json_rows
 from beam_fkc.records._mapping import MAX_SHARED_NAMES, Mapped, record_column
 from beam_fkc.records._naming import combined_name
 from beam_fkc.records._time.times import TimeParser
 from beam_fkc.records._validation import MAX_ID_BYTES, MAX_KEPT_BYTES, MAX_NAME_BYTES
+from beam_fkc.records._values import NO, YES
 from beam_fkc.records.fields import Fields
 
 #: Past this many rows, Arrow is the faster.
 MAX_ROWS = 160
 
 _NUMBERS = {float, int}
+_SWITCHES = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
 
 #: The columns that records have. A column has None if its values are those that Arrow would give,
 #: and otherwise its type: the values are then the integers that Arrow stores.
@@ -46,7 +48,8 @@ class FewRowsMapper:
     def __init__(self, fields: Fields, metric: Metric) -> None:
         self._fields, self._metric = fields, metric
         self._parser = TimeParser(fields.time_unit, fields.time_format, None, fields.timezone)
-        others = (*fields.features, *fields.groups, fields.key, fields.id, *fields.keep)
+        parts = (fields.key, fields.id, fields.eligible)
+        others = (*fields.features, *fields.groups, *parts, *fields.keep)
         self._not_times = [name for name in others if name is not None]
         self._fit_columns: RawColumns | None = None  # the last that were found fit
         self._valid_length = 0  # of the last vectors that the metric checked in full
@@ -96,13 +99,14 @@ class FewRowsMapper:
         fields = self._fields
         parts = [_names(record_column(records, name), MAX_NAME_BYTES) for name in fields.groups]
         groups = parts[0] if len(parts) == 1 else [*map(combined_name, zip(*parts, strict=True))]
+        groups = groups or [NO_GROUP] * len(records)
         names = tuple(sorted(set(groups)))
         if fields.time is not None:
             micros = self._parser.read_few(record_column(records, fields.time), time_type)
             if micros is None:
                 raise _DeclinedError
             times = micros
-        return Points(
+        points = Points(
             self._vectors([record_column(records, name) for name in fields.features]),
             np.array([*map(names.index, groups)], np.int32),
             names,
@@ -110,6 +114,9 @@ class FewRowsMapper:
             None if fields.id is None else _ids(record_column(records, fields.id)),
             _kept(records, fields.keep) if fields.keep else None,
         )
+        if fields.eligible is None:
+            return points
+        return points.only_eligible(_switches(record_column(records, fields.eligible))).trimmed()
 
     def _vectors(self, features: list[list[Any]]) -> np.ndarray:
         rows: list[Any] = features[0]
@@ -140,6 +147,15 @@ def _names(values: list[Any], max_bytes: int) -> list[str]:
     if kinds != {str} or not all(values) or len("".join(values).encode()) > max_bytes:
         raise _DeclinedError
     return values
+
+
+def _switches(values: list[Any]) -> np.ndarray:
+    if not set(map(type, values)) <= {bool, int, str}:
+        raise _DeclinedError
+    switches = [_SWITCHES.get(str(value).lower()) for value in values]
+    if None in switches:
+        raise _DeclinedError
+    return np.array(switches, bool)
 
 
 def _ids(values: list[Any]) -> np.ndarray:

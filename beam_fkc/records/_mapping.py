@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc.core.points import Points
-from beam_fkc.records._columns import Column, convert, filled, to_list
+from beam_fkc.records._columns import Column, convert, filled, only, to_list
 from beam_fkc.records._json_text import as_mapping, jsonable
 from beam_fkc.records._naming import column_fault, combined_names, listed, nearest
 from beam_fkc.records._nesting import (
@@ -44,7 +44,7 @@ from beam_fkc.records._validation import (
     VectorValidator,
     validate,
 )
-from beam_fkc.records._values import read_names
+from beam_fkc.records._values import read_names, read_switches
 from beam_fkc.records.fields import Fields
 
 #: Past this many groups in a batch, each key's block lists only its own.
@@ -110,10 +110,14 @@ def map_records(
 
 
 def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
-    """The name of each row's group, or null."""
-    columns = [path_column(table, name) for name in fields.groups]
-    found = [pa.nulls(table.num_rows) if column is None else column for column in columns]
-    return combined_names([convert(column, read_names) for column in found])
+    """The name of each row's group. Null if it has none, or is not eligible."""
+
+    def read(name: str, values: Callable[[pa.Array], pa.Array]) -> pa.Array:
+        column = path_column(table, name)
+        return convert(pa.nulls(table.num_rows) if column is None else column, values)
+
+    names = combined_names([read(name, read_names) for name in fields.groups], table.num_rows)
+    return names if fields.eligible is None else only(names, read(fields.eligible, read_switches))
 
 
 def table_column(table: pa.Table | pa.RecordBatch, name: str | int) -> Column:
@@ -238,6 +242,8 @@ def _blocks(
     kept = None if texts is None else texts.to_numpy(zero_copy_only=False)
     times, ids = subset.pick(validated.times), subset.pick(validated.ids)
     points = Points(subset.vectors, groups, names, times, ids, kept)
+    if validated.eligible is not None:
+        points = points.only_eligible(subset.pick(validated.eligible)).trimmed()
     rows = np.arange(points.size) if subset.rows is None else subset.rows
     if validated.keys is None:
         return iter([(rows, None, points)])
@@ -246,7 +252,7 @@ def _blocks(
     points = points.take(order)
     edges = [0, *np.bincount(codes).cumsum().tolist()]
     blocks = [points.take(slice(a, b)) for a, b in itertools.pairwise(edges)]
-    if len(names) > MAX_SHARED_NAMES:
+    if len(points.names) > MAX_SHARED_NAMES:
         blocks = [block.trimmed() for block in blocks]
     return zip(np.split(rows[order], edges[1:-1]), keys, blocks, strict=True)
 

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_fkc.core.points import NO_GROUP
 from beam_fkc.records._source_info import RESERVED
 
 _LISTED_COLUMNS = 30
@@ -63,8 +64,10 @@ def combined_name(parts: Iterable[object]) -> str:
     return "/".join(texts)
 
 
-def combined_names(columns: Sequence[pa.Array]) -> pa.Array:
+def combined_names(columns: Sequence[pa.Array], rows: int) -> pa.Array:
     """`combined_name` of each row; null if a part is. A single column stays as it is."""
+    if not columns:
+        return pa.repeat(NO_GROUP, rows)
     if len(columns) == 1:
         return columns[0]
     for char, escaped in _ESCAPES:

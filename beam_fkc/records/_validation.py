@@ -16,7 +16,7 @@ from beam_fkc.records._json_text import json_records, jsonable
 from beam_fkc.records._naming import combined_names
 from beam_fkc.records._source_info import SourceInfo
 from beam_fkc.records._time.times import TimeParser
-from beam_fkc.records._values import read_ids, read_names, read_numbers
+from beam_fkc.records._values import read_ids, read_names, read_numbers, read_switches
 from beam_fkc.records.fields import Fields
 
 #: The most that a record's kept columns may take as JSON, since they travel with its point.
@@ -77,6 +77,7 @@ class ValidatedBatch(NamedTuple):
     times: np.ndarray | None
     ids: np.ndarray | None
     kept: pa.Array | None
+    eligible: np.ndarray | None
     faults: dict[int, str]  #: the first cause found for each bad row
 
 
@@ -86,12 +87,13 @@ def validate(
     """With `keep` false the same rows are valid, but `kept` may be None, which saves time."""
     validator = _Validator(batch)
     parts = validator.vectors(fields, metric)
-    groups = combined_names([validator.names(name) for name in fields.groups])
+    groups = combined_names([validator.names(name) for name in fields.groups], batch.size)
     keys = None if fields.key is None else validator.names(fields.key)
     times = None if fields.time is None else validator.times(fields.time, fields)
     ids, kept = validator.ids(fields.id), validator.kept(fields.keep, keep)
+    eligible = None if fields.eligible is None else validator.switches(fields.eligible)
     good = [part for part in map(validator.valid, parts) if len(part.vectors)]
-    return ValidatedBatch(good, groups, keys, times, ids, kept, validator.faults)
+    return ValidatedBatch(good, groups, keys, times, ids, kept, eligible, validator.faults)
 
 
 class _Validator:
@@ -139,6 +141,13 @@ class _Validator:
             )
         self._check_size(name, names, MAX_NAME_BYTES)
         return names
+
+    def switches(self, name: str) -> np.ndarray:
+        switches = convert(self._batch.columns[name], read_switches)
+        if switches.null_count:
+            cause = _same_cause("is not true or false, yes or no, 1 or 0")
+            self._reject(name, filled(switches.is_null(), False), cause)
+        return filled(switches, False)
 
     def times(self, name: str, fields: Fields) -> np.ndarray:
         detected = self._batch.source.times.get(name)

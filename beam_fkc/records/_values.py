@@ -1,4 +1,4 @@
-"""Plain arrays as coordinates, names and ids. An invalid value becomes null."""
+"""Plain arrays as coordinates, names, switches and ids. An invalid value becomes null."""
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +9,10 @@ from beam_fkc.records._json_text import jsonable
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _INTEGER = r"^(0|-?[1-9]\d{0,18})(\.0+)?$"
+
+#: How a yes and a no may be written, in lower case.
+YES = ("true", "yes", "t", "y", "1", "1.0")
+NO = ("false", "no", "f", "n", "0", "0.0")
 
 
 def read_numbers(array: pa.Array) -> pa.Array:
@@ -33,6 +37,14 @@ def read_names(array: pa.Array) -> pa.Array:
     coded = array.dictionary_encode()
     names = [jsonable(value) for value in to_list(coded.dictionary)]
     return pa.array([n if n is None else str(n) for n in names], pa.string()).take(coded.indices)
+
+
+def read_switches(array: pa.Array) -> pa.Array:
+    """Booleans, the numbers 1 and 0, and `YES` and `NO` in any case."""
+    if array.type == pa.bool_():
+        return array
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(read_names(array)))
+    return pc.less(pc.index_in(text, pa.array(YES + NO)), len(YES))
 
 
 def parse_integers(text: pa.Array) -> pa.Array:

@@ -22,7 +22,7 @@ class Fields:
     """
 
     features: tuple[str, ...]
-    group: str | tuple[str, ...]  #: a tuple only for two columns or more
+    group: str | tuple[str, ...] | None = None  #: a tuple only for two columns or more
     time: str | None = None
     key: str | None = None
     id: str | None = None
@@ -31,11 +31,12 @@ class Fields:
     time_format: str | None = None
     timezone: str | None = None
     dimensions: int | None = None
+    eligible: str | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(vars(ColumnOptions(**vars(self))))
-        if len(self.group) == 1:
-            vars(self).update(group=self.group[0])
+        if len(self.groups) == 1:
+            vars(self).update(group=self.groups[0])
         self._check_time()
         self._check_dimensions()
 
@@ -45,7 +46,7 @@ class Fields:
 
     @property
     def groups(self) -> tuple[str, ...]:
-        return (self.group,) if isinstance(self.group, str) else self.group
+        return (self.group,) if isinstance(self.group, str) else self.group or ()
 
     @property
     def patterns(self) -> tuple[str, ...]:
@@ -55,15 +56,16 @@ class Fields:
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that is needed, once each."""
-        names = (*self.features, *self.groups, self.time, self.key, self.id, *self.keep)
+        parts = (self.time, self.key, self.id, self.eligible)
+        names = (*self.features, *self.groups, *parts, *self.keep)
         return tuple(dict.fromkeys(name for name in names if name is not None))
 
     def expanded(self, columns: Sequence[str]) -> "Fields":
         """With each pattern replaced by the `columns` that match it, in their order.
 
-        No pattern takes the group, time, key or id, or a feature that is already named.
+        No pattern takes a column that has another part, or a feature that is already named.
         """
-        parts = (*self.groups, self.time, self.key, self.id, *self.features)
+        parts = (*self.groups, self.time, self.key, self.id, self.eligible, *self.features)
         taken = {name for name in parts if name}
         spelled_otherwise = {fold_name(name) for name in taken.difference(columns)}
         free = [

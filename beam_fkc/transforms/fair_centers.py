@@ -40,7 +40,7 @@ class FairCentersResult(NamedTuple):
 
 
 class FairCenters(beam.PTransform):
-    """For each key and window, at most `quotas[g]` centers of each group `g` that cover it.
+    """For each key and window, centers that cover it, with each group `g` within `quotas[g]`.
 
     The input is dicts, `beam.Row`s, named tuples, or Arrow tables or record batches (the fast way
     in), bounded or not, in the global window. The same records give the same summaries whatever

@@ -199,7 +199,9 @@ def test_a_bad_combination_is_refused(command, flags, message):
     ("text", "message"),
     [
         ("north: a=1", "--quotas-by-key cannot read own.json: Expecting value"),
-        ('{"a": 1}', "must hold one JSON object"),
+        ('{"a": [1, 2]}', "must hold one JSON object"),
+        ('{"a": 1}', "for the key 'a': quotas must map each group"),
+        ('{"a": {"b": [1]}}', "or [LOW, HIGH], not [1]"),
         ('{"north": {"a": 1}, "north": {"b": 1}}', "names 'north' twice"),
         ('{"north": {"a": true}}', "'a' for the key 'north' must be a whole number"),
     ],

@@ -19,6 +19,11 @@ def run(program, data, tmp_path):
         return pd.DataFrame(fastavro.reader(file)), list(read_summaries(tmp_path / "out.jsonl"))
 
 
+def on_sphere(degrees):
+    lat, lon = np.radians(np.array(degrees)).T
+    return np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+
+
 def widest_angle(vectors, centers):
     a, b = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (vectors, centers))
     return np.arccos((a @ b.T).max(axis=1).min())
@@ -26,8 +31,7 @@ def widest_angle(vectors, centers):
 
 def test_the_flights_to_honolulu_are_the_outliers(tmp_path, capsys):
     flights, days = run("destinations.py", "destinations.avro", tmp_path)
-    lat, lon = np.radians(flights[["lat", "lon"]].to_numpy()).T
-    places = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    places = on_sphere(flights[["lat", "lon"]])
     assert len(days) == 7
     for day in days:
         rows = flights[flights.departure.between(day["window_start"], day["window_end"], "left")]
@@ -49,3 +53,19 @@ def test_every_time_zone_gives_an_exemplar(tmp_path, capsys):
     assert summary["optimum_bound"] <= radius <= summary["radius_bound"] + 1e-9
     printed = capsys.readouterr().out
     assert all(name in printed for name in chosen.name)
+
+
+def test_new_sites_are_busy_airports_in_every_region(tmp_path, capsys):
+    flights, [week] = run("new_sites.py", "destinations.avro", tmp_path)
+    regions = Counter(center["group"] for center in week["centers"])
+    assert (regions.total(), len(regions), max(regions.values()) <= 3) == (6, 3, True)
+    assert all((flights.dest == c["record"]["dest"]).sum() >= 14 for c in week["centers"])
+    stations = week["centers"] + week["fixed"]
+    places, sites = on_sphere(flights[["lat", "lon"]]), on_sphere([s["vector"] for s in stations])
+    radius = 6371.0088 * widest_angle(places, sites)
+    assert week["optimum_bound"] - 1e-6 <= radius <= week["radius_bound"] + 1e-6
+    sizes = np.array([station["cluster_size"] for station in stations])
+    assert sizes.sum() == week["count"] == len(flights)
+    exact = np.bincount((places @ sites.T).argmax(axis=1))
+    assert np.abs(sizes - exact).max() <= week["cluster_size_error"]
+    assert capsys.readouterr().out.count("new in the") == 6

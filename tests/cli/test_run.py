@@ -166,7 +166,7 @@ def test_rejects_are_written_and_counted(command, lines, tmp_path):
         (f"{JOB} --direct_num_workers many", "--direct_num_workers"),
         (f"{JOB} --runner Nowhere", "Nowhere"),
         (TIMED, "--quota or --k"),
-        (f"{JOB} --k 3", "not both"),
+        (f"{JOB} --k-per-window 3", "not both"),
         (f"{JOB} a=2", "twice"),
         (f"{JOB} c=-1", "GROUP=N"),
         (f"{TIMED} --k 0", "--k must be a whole number from 1"),

@@ -17,6 +17,7 @@ from beam_fkc._local.state import folder
 from beam_fkc.cli import main
 from beam_fkc.io import read_summaries
 from tests.cli.test_live import FLAGS, MINUTES, point, text, wait_for
+from tests.transforms.support import released
 
 OUTPUTS = "--output out.jsonl --late late.jsonl --rejects bad.jsonl"
 JOB = f"{MINUTES} --state state {OUTPUTS}"
@@ -77,7 +78,8 @@ def test_the_golden_folder_goes_on_as_an_unbroken_run(piped, lines):
     rest = data[len(data) // 3 :]
     assert piped(f"{flags} --output out.jsonl --state state --drain", rest).status == 0
     assert 0 < before < len(lines("out.jsonl"))
-    assert list(read_summaries("out.jsonl")) == lines("whole.jsonl")
+    found, whole = list(read_summaries("out.jsonl")), lines("whole.jsonl")
+    assert (released(found), found[before:]) == (released(whole), whole[before:])
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ ROWS = [{"x": x, "g": "a", "t": 1_700_000_000 + x} for x in range(6)]
 def test_the_closing_report_counts_them(
     command, lines, tmp_path, monkeypatch, source, under, thinned
 ):
-    def solve(*arguments):
-        answer = real(*arguments)
+    def solve(*arguments, **keywords):
+        answer = real(*arguments, **keywords)
         return answer._replace(thinned=answer.centers.vectors[0, 0] < under)
 
     real = outputs.solve_coreset
@@ -52,3 +52,20 @@ def test_a_capped_job_says_if_its_messages_lack_the_field(capsys, cap, framing, 
     job = Job([], None, {"max_points": cap}, None, topic, None, brokers=brokers, skip_checks=True)
     endpoints._encoder(job, 1 << 20)
     assert capsys.readouterr().err.count("do not carry `thinned`") == notes
+
+
+@pytest.mark.parametrize("version", [None, 3, 4])
+@pytest.mark.parametrize(
+    ("options", "field"),
+    [
+        ({"quotas": {"a": (1, 2)}}, "quota_lows"),
+        ({"quotas_by_key": {"u": {"a": (1, 2)}}}, "quota_lows"),
+        ({"fixed": [[1.0]]}, "fixed"),
+        ({"cluster_sizes": True}, "cluster_size_error"),
+    ],
+)
+def test_so_does_a_job_that_fills_a_field_of_version_4(capsys, options, field, version):
+    brokers = Brokers(output_framing="plain", output_schema_version=version)
+    endpoints._encoder(Job([], None, options, None, "kafka://topic", None, brokers=brokers), 99)
+    said = capsys.readouterr().err
+    assert (f"do not carry `{field}`" in said) == ("version 4" in said) == (version != 4)

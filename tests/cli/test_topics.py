@@ -186,7 +186,7 @@ def test_a_secured_registry_serves_input_and_output(command, topics, monkeypatch
         topics.given, given = [b"no summary follows"], topics.given
         assert (command(f"{job} --skip-checks").status, len(registry.calls)) == (0, 2)
         topics.given = given
-        registry.add(5, io.load_schema("summary", 3), "out-value")
+        registry.add(5, io.load_schema("summary", 4), "out-value")
         assert command(job).status == 0
     assert [value[:5] for _, value in topics["out"]] == [confluent(5, b"")]
     assert topics.settings == {"out": {"a": "b"}, "late": {"a": "b"}}

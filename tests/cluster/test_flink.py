@@ -126,7 +126,7 @@ def test_a_savepoint_resumes_with_its_own_settings_only(run, flights, tmp_path):
     run.input.send(messages[ROWS // 2 :])
     before = len(run.output.values())
 
-    changed = {"quotas": QUOTAS | {"UA": 2}, "window": "12h"}
+    changed = {"quotas": QUOTAS | {"UA": 5}, "window": "12h"}
     once = "--number_of_execution_retries=0"
     client = run.start("--metric=manhattan", beam=[resume, once], **changed).client
     assert wait_for(lambda: client.exit_code is not None, "the refusal")

@@ -1,10 +1,14 @@
 """The command on a real broker, with no runner."""
 
+import io
 import json
 import signal
 import subprocess
 import sys
 
+import fastavro
+
+from beam_fkc.io import load_schema
 from benchmarks import kills
 from deploy.local.processes import wait_for
 from deploy.local.topics import Message
@@ -109,3 +113,19 @@ def test_input_and_output_log_in_differently(broker, new_topic, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert [json.loads(value)["count"] for value in output.values()] == [1]
+
+
+def test_new_sites_from_a_topic_to_avro_messages(new_topic, tmp_path):
+    topic, output = new_topic(), new_topic()
+    topic.send([point(second, ok="yes" if second != 8 else "no") for second in range(10)])
+    (depots := tmp_path / "depots.csv").write_text("x\n2\n")
+    done = run(
+        *(topic.url, *JSON, "--features=x", "--time=t", "--window=10s", "--every=10s", "--drain"),
+        *("--k=1", "--eligible=ok", f"--fixed={depots}", "--cluster-sizes"),
+        *(f"--output={output.url}", "--output-framing=plain", "--output-schema-version=4"),
+    )
+    assert done.returncode == 0, done.stderr
+    [value] = output.values()
+    summary = fastavro.schemaless_reader(io.BytesIO(value), load_schema("summary", 4))
+    assert [(c["vector"], c["cluster_size"]) for c in summary["centers"]] == [([7], 5)]
+    assert summary["fixed"] == [{"vector": [2], "cluster_size": 5}]

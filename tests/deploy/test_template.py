@@ -53,6 +53,11 @@ def test_only_the_options_without_a_flag_are_missing():
     ("name", "text", "value"),
     [
         ("quotas", "a=b=1,c=2", {"a=b": 1, "c": 2}),
+        ("quotas", "a=1:3,c=2", {"a": (1, 3), "c": 2}),
+        ("k", "3", 3),
+        ("eligible", "base", "base"),
+        ("typical", "0.25", 0.25),
+        ("cluster_sizes", "true", True),
         ("clock", "watermark", "watermark"),
         ("max_delay", "5m", timedelta(minutes=5)),
         ("max_delay", "", timedelta(minutes=1)),
@@ -80,6 +85,14 @@ def test_patterns_quotas_by_key_and_json_messages(tmp_path):
     assert isinstance(steps(framing="json", writer_schema="")[1], DecodeJson)
 
 
+def test_fixed_places_travel_as_numbers_and_groups_are_optional(tmp_path):
+    (depots := tmp_path / "depots.csv").write_text("lon,lat\n-74,40.5\n")
+    *_, centers = steps(features="l*", fixed=depots, group="", quotas="", k=4)
+    assert centers.settings.options.fixed == ((40.5, -74),)
+    assert centers.settings.config.quotas == {"": 4}
+    assert "isOptional" in described()["group"]
+
+
 @pytest.mark.parametrize(
     ("parameters", "words"),
     [
@@ -88,6 +101,7 @@ def test_patterns_quotas_by_key_and_json_messages(tmp_path):
         ({"scale": "standard"}, "scale cannot be standard on a stream"),
         ({"quotas_by_key": "absent.json"}, "quotas_by_key cannot read absent.json"),
         ({"quotas_by_key": METADATA}, "metadata.json must hold one JSON object"),
+        ({"fixed": "absent.csv"}, "fixed: .*absent.csv"),
         ({"features": "lat,long"}, "there is no column 'long'"),
         ({"writer_schema": ""}, "give writer_schema"),
         ({"framing": "json"}, "give writer_schema"),

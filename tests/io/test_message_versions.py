@@ -9,7 +9,7 @@ import pytest
 from beam_fkc.io import EncodeAvro, load_schema
 from beam_fkc.io._avro.framing import single_object_header
 from tests.io.mock_registry import serving
-from tests.io.test_writers import WITH_OUTLIERS
+from tests.io.test_writers import VERSION_4, WITH_OUTLIERS
 from tests.transforms.support import golden
 
 RELEASED = golden("messages-v2")
@@ -46,6 +46,14 @@ def test_version_3_is_written_on_request(framing, caplog):
         assert value.startswith(header)
         assert decoded(value[len(header) :], schema)["thinned"] is True
     assert not caplog.text
+
+
+@pytest.mark.parametrize(("version", "warnings"), [(2, 3), (3, 3), (4, 0)])
+def test_each_field_of_version_4_that_is_lost_is_logged_once(version, warnings, caplog):
+    values = messages(EncodeAvro("plain", schema_version=version), VERSION_4[-2:] * 2)
+    last = decoded(values[-1], load_schema("summary", version))
+    assert last["centers"][0].get("cluster_size") == (3 if version == 4 else None)
+    assert caplog.text.count("set schema_version=4") == warnings
 
 
 def test_confluent_messages_can_stay_at_version_2():

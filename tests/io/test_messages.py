@@ -251,7 +251,7 @@ def test_an_id_that_gives_no_avro_record_is_a_reject(registry):
 
 
 def test_summaries_are_encoded_in_each_framing(registry, tmp_path):
-    schema, newest = load_schema("summary"), load_schema("summary", 3)
+    schema, newest = load_schema("summary"), load_schema("summary", 4)
     headers = {"plain": b"", "single-object": single_object_header(schema)}
     headers["confluent"] = confluent(77, b"")
 

@@ -216,7 +216,7 @@ def test_a_read_only_account_writes_a_schema_that_is_there(registry):
     registry.read_only = True
     with pytest.raises(RegistryError, match=r"as out-value .*to write it"):
         summary_id(registry)
-    registry.add(8, load_schema("summary", 3), "out-value")
+    registry.add(8, load_schema("summary", 4), "out-value")
     assert summary_id(registry) == 8
     registry.read_only = False
     assert summary_id(registry, schema_version=2) == FIRST_NEW_ID

@@ -26,13 +26,15 @@ ROOT = Path(__file__).parents[2]
 GOLDEN = ROOT / "tests" / "golden"
 
 
-@pytest.mark.parametrize(("name", "version"), [("summary", None), ("summary-v3", 3)])
+@pytest.mark.parametrize(
+    ("name", "version"), [("summary", None), ("summary-v3", 3), ("summary-v4", 4)]
+)
 def test_the_schema_file_is_the_generated_schema_in_its_order(name, version):
     stored = json.loads((ROOT / "schemas" / f"{name}.avsc").read_text())
     assert json.dumps(stored) == json.dumps(load_schema("summary", version))
 
 
-@pytest.mark.parametrize(("name", "version"), [("summary", 1), ("summary", 4), ("point", 2)])
+@pytest.mark.parametrize(("name", "version"), [("summary", 1), ("summary", 5), ("point", 2)])
 def test_a_version_that_is_not_there_is_refused(name, version):
     with pytest.raises(ValueError, match="version"):
         load_schema(name, version)
@@ -52,23 +54,23 @@ def test_a_summary_has_the_declared_keys_in_their_order():
     assert list(summary["centers"][0]) == [field.name for field in fields_of(PointRecord)]
 
 
-def test_the_avro_header_and_records_are_those_of_version_3():
+def test_the_avro_header_and_records_are_those_of_version_4():
     def contents(data):
         blocks = fastavro.block_reader(io.BytesIO(data))
         return blocks.metadata, [block.bytes_.getvalue() for block in blocks]
 
     file = io.BytesIO()
-    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v3.jsonl")), file)
-    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v3.avro").read_bytes())
+    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v4.jsonl")), file)
+    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v4.avro").read_bytes())
 
 
 def test_a_field_that_is_added_reaches_the_schema_the_conversion_and_the_check(monkeypatch):
     class Later(SummaryRecord):
-        revised: Annotated[bool, "Given again.", Default(False, since=4)]
-        written: Annotated[IsoTime | None, "When.", Default(None, since=4)]
+        revised: Annotated[bool, "Given again.", Default(False, since=5)]
+        written: Annotated[IsoTime | None, "When.", Default(None, since=5)]
 
     monkeypatch.setitem(RECORDS, Later, RECORDS[SummaryRecord])
-    schema = {"namespace": "beam_fkc"} | avro._avro_type(Later, set())
+    schema = {"namespace": "beam_fkc"} | avro._avro_type(Later, set(), 5)
     added = {"name": "revised", "type": "boolean", "default": False, "doc": "Given again."}
     assert schema["fields"][-2] == added
     with (GOLDEN / "summaries-v2.avro").open("rb") as file:

@@ -1,6 +1,7 @@
 import json
 import os
 import random
+from itertools import combinations
 from pathlib import Path
 
 import apache_beam as beam
@@ -37,10 +38,14 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
         "partial": False,
         "position_time": None,
         "digest": None,
+        "k": None,
+        "quota_lows": {},
+        "fixed": [],
+        "cluster_size_error": None,
     } | fields
 
 
-def center(id, timestamp=None, record=None):
+def center(id, timestamp=None, record=None, size=None):
     vector = [40.76, -73.96]
     return {
         "id": id,
@@ -48,6 +53,7 @@ def center(id, timestamp=None, record=None):
         "timestamp": timestamp,
         "vector": vector,
         "record": record or {},
+        "cluster_size": size,
     }
 
 
@@ -76,6 +82,14 @@ VERSION_3 = [
     summary("東京都", position=2, position_time="2014-04-01T00:02:00Z", digest="0f" * 16),
     summary("東京都", position=1, position_time="2014-04-01T00:02:00.500000Z", partial=True),
 ]
+PLACES = [{"vector": [0.5, -1.0], "cluster_size": size} for size in (None, 0)]
+VERSION_4 = [
+    *VERSION_3,
+    summary("東京都庁", position=1, k=2, quota_lows={"a": 0}, fixed=PLACES[:1]),
+    summary(
+        "東京都庁", position=2, centers=[center(1, size=3)], fixed=PLACES[1:], cluster_size_error=0
+    ),
+]
 
 
 def write(elements, transform, runner=FnApiRunner):
@@ -89,11 +103,12 @@ def read(path):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_older_files_still_read_whole(suffix):
+    assert read(GOLDEN / f"summaries-v3.{suffix}") == VERSION_3
     assert read(GOLDEN / f"summaries-v2.{suffix}") == WITH_OUTLIERS
     assert read(GOLDEN / f"summaries-v1.{suffix}") == SUMMARIES
 
 
-@pytest.mark.parametrize(("older", "newer"), [("v1", "v2"), ("v1", "v3"), ("v2", "v3")])
+@pytest.mark.parametrize(("older", "newer"), list(combinations(["v1", "v2", "v3", "v4"], 2)))
 def test_each_version_of_the_schema_reads_the_files_of_the_other(older, newer):
     def avro(version, schema=None):
         with (GOLDEN / f"summaries-{version}.avro").open("rb") as file:
@@ -107,9 +122,9 @@ def test_each_version_of_the_schema_reads_the_files_of_the_other(older, newer):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_golden_files_are_still_what_we_write(tmp_path, suffix):
-    golden, path = GOLDEN / f"summaries-v3.{suffix}", tmp_path / f"out.{suffix}"
-    write(VERSION_3[::-1], WriteSummaries(path))
-    assert read(golden) == read(path) == VERSION_3
+    golden, path = GOLDEN / f"summaries-v4.{suffix}", tmp_path / f"out.{suffix}"
+    write(VERSION_4[::-1], WriteSummaries(path))
+    assert read(golden) == read(path) == VERSION_4
     assert suffix == "avro" or path.read_bytes() == golden.read_bytes()
     assert list(tmp_path.iterdir()) == [path]
 

@@ -18,7 +18,7 @@ def test_each_needed_column_is_listed_once():
         ({"features": []}, "at least one"),
         ({"features": ["x", "x"]}, "'x' twice"),
         ({"features": 3}, "3 is not one"),
-        ({"group": None}, "group takes column names"),
+        ({"group": []}, "group takes column names"),
         ({"key": ""}, "key takes column names"),
         ({"time_unit": "s"}, "needs a time column"),
         ({"time": "t", "time_unit": "days"}, "s, ms, us or ns"),

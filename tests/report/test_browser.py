@@ -121,3 +121,27 @@ def test_partial_windows_and_namesakes_are_told_apart(browser, show):
     ]
     marked = "return byId('history').data.find(t => t.name == 'partial').x"
     assert browser.execute_script(marked) == ["2024-05-01T12:01:00"]
+
+
+def test_ranges_fixed_places_sizes_and_eligible_points(browser, show):
+    write("in.jsonl", [{"x": n, "y": 0, "g": "ab"[n % 2], "ok": n < 7} for n in range(10)])
+    centers = [center("a", [2, 0], cluster_size=6), center("b", [5, 0], cluster_size=3)]
+    places = [{"vector": [9.5, 1], "cluster_size": 1}]
+    shown = summary(centers, k=2, quota_lows={"a": 1}, fixed=places, cluster_size_error=2)
+    show([shown], "--input in.jsonl --features x,y --group g --eligible ok")
+    assert "one of 2 centers or 1 fixed place." in find(browser, "#verdict").text
+    assert (drawn(browser, "fixed"), drawn(browser, "ineligible")) == ([9.5], [7, 8, 9])
+    assert drawn(browser, "point") == list(range(7))
+    assert texts(browser, "#quotas .bartext") == ["1 (1 to 2)", "1 of 2"]
+    assert texts(browser, "#rows td:nth-child(3)") == ["6 ± 2", "3 ± 2", "1 ± 2"]
+    assert texts(browser, "#rows td:first-child")[-1] == "fixed place"
+
+
+def test_no_groups_and_only_a_fixed_place(browser, show):
+    write("in.jsonl", [{"x": n} for n in range(10)])
+    place = {"vector": [4], "cluster_size": None}
+    show([summary(quotas={"": 2}, fixed=[place], radius_bound=5)], "--input in.jsonl --features x")
+    assert "within 5 of 1 fixed place." in find(browser, "#verdict").text
+    assert texts(browser, "#scatter .ytick text") == ["points", "fixed places"]
+    page = find(browser, "body").text
+    assert ("group" in page, "quota" in page, "cluster size" in page) == (False,) * 3

@@ -68,7 +68,7 @@ def test_too_many_summaries_are_thinned_and_keys_can_be_chosen(command, monkeypa
 def test_the_projection_keeps_the_distances_of_points_on_a_plane():
     rng = np.random.default_rng(0)
     vectors = rng.normal(size=(9, 2)) @ rng.normal(size=(2, 5)) + 100
-    summaries = [summary([center("a", vector) for vector in vectors.tolist()])]
+    summaries = [summary([center("a", vector) for vector in vectors.tolist()], fixed=[])]
     flat = fit_planes(summaries, (), "euclidean", {})[5].project(vectors)
     distances = [np.linalg.norm(each - each[0], axis=1) for each in (flat, vectors)]
     np.testing.assert_allclose(*distances)

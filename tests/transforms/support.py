@@ -17,7 +17,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.outputs import DeadLetter, digest_of, summarise
-from beam_fkc._engine.record import SummaryRecord, fields_of
+from beam_fkc._engine.record import SummaryRecord, fields_of, item_record
 from beam_fkc._engine.settings import FOREVER
 from beam_fkc._engine.store import Store
 from beam_fkc.core import _envelope
@@ -58,8 +58,17 @@ def golden(name):
 
 def released(summaries):
     """Without the fields that the first release did not have."""
-    later = {f.name for f in fields_of(SummaryRecord) if f.default and f.default.since > 2}
-    return [{name: s[name] for name in s if name not in later} for s in summaries]
+    return [_released(summary, SummaryRecord) for summary in summaries]
+
+
+def _released(value, record):
+    return {
+        name: [_released(item, inner) for item in value[name]]
+        if (inner := item_record(hint))
+        else value[name]
+        for name, hint, _, default in fields_of(record)
+        if default is None or default.since <= 2
+    }
 
 
 def as_bounded(summaries):

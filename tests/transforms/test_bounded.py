@@ -76,12 +76,18 @@ def test_a_summary_field_for_field():
             "optimum_bound": 0,
             "quotas": {"7": 2},
             "shortfall": {"7": 1},
-            "centers": [center | {"vector": [1, 2], "record": {"note": [1, None]}}],
+            "centers": [
+                center | {"vector": [1, 2], "record": {"note": [1, None]}, "cluster_size": None}
+            ],
             "outliers": [],
             "thinned": False,
             "partial": False,
             "position_time": None,
-            "digest": "6d972be49f6ee53f24e8f1639c86bd6b",
+            "digest": "9bf77ee9e266f52a00b1a7ee047c7407",
+            "k": 2,
+            "quota_lows": {},
+            "fixed": [],
+            "cluster_size_error": None,
         }
     )
 

@@ -10,6 +10,8 @@ from beam_fkc._engine.store import VALUE_BYTES, Bag, Value, read_pieces, write_p
 from beam_fkc.core import _envelope
 
 _FRAGMENT, _NEXT_NUMBER, _VERSION = b"FKCL", b"FKCI", 1
+#: Of the next number, where the quotas are too long for the fingerprint.
+_WITH_QUOTAS = 2
 
 _Output_co = TypeVar("_Output_co", covariant=True)
 
@@ -56,7 +58,9 @@ class Receiver(Protocol[_Output_co]):
     def receive(self, messages: list[bytes]) -> Iterator[_Output_co]:
         """Given each sender's message of the next number."""
 
-    def load(self, data: bytes) -> None: ...
+    def load(self, data: bytes, lowered: bool) -> None:
+        """With `lowered`, the data was stored under higher quotas."""
+
     def to_bytes(self) -> bytes: ...
 
 
@@ -69,14 +73,15 @@ class Resequencer(NamedTuple):
 
     def add(self, data: bytes, receiver: Receiver[_Output_co]) -> Iterator[_Output_co]:
         """Pass on all that this fragment completes. After the last message no state is left."""
-        first = number = self._read_number(receiver.settings)
+        number, lowered = self._read_number(receiver.settings)
+        first = number
         if Fragment.from_bytes(data).number != number:
             self.pending.add(data)
             return
         numbered = _by_number([*self.pending.read(), data])
         while (messages := _reassemble(numbered.get(number, {}))) is not None:
             if number == first > 0:
-                receiver.load(read_pieces(self.receiver_state))
+                receiver.load(read_pieces(self.receiver_state), lowered)
             yield from receiver.receive(messages)
             del numbered[number]
             number += 1
@@ -89,21 +94,25 @@ class Resequencer(NamedTuple):
                 self.pending.add(each)
         self._save(number, receiver)
 
-    def _read_number(self, settings: Settings) -> int:
+    def _read_number(self, settings: Settings) -> tuple[int, bool]:
+        """Also whether the quotas have been lowered since."""
         if not (stored := self.next_number.read()):
-            return 0
-        _, parts = _envelope.decode(_NEXT_NUMBER, _VERSION, stored, "stored state of a step")
-        fingerprint, number = parts
-        settings.check_fingerprint(bytes(fingerprint))
-        return int(_envelope.load_json(number))
+            return 0, False
+        _, parts = _envelope.decode(_NEXT_NUMBER, _WITH_QUOTAS, stored, "stored state of a step")
+        fingerprint, number, *quotas = parts
+        long_quotas = bytes(quotas[0]).decode() if quotas else None
+        lowered = settings.check_fingerprint(bytes(fingerprint), None, long_quotas)
+        return int(_envelope.load_json(number)), lowered
 
     def _save(self, number: int, receiver: Receiver[object]) -> None:
         if receiver.ended:
             self.next_number.clear()
             self.receiver_state.clear()
         else:
-            parts = [receiver.settings.fingerprint, _envelope.dump_json(number)]
-            self.next_number.write(_envelope.encode(_NEXT_NUMBER, _VERSION, parts))
+            version, parts = _VERSION, [receiver.settings.fingerprint, _envelope.dump_json(number)]
+            if (quotas := receiver.settings.long_quotas) is not None:
+                version, parts = _WITH_QUOTAS, [*parts, quotas.encode()]
+            self.next_number.write(_envelope.encode(_NEXT_NUMBER, version, parts))
             write_pieces(self.receiver_state, receiver.to_bytes())
 
 

@@ -45,7 +45,9 @@ class ShardedSketch:
 
     num_retained = 0
 
-    def __init__(self, settings: Settings, data: bytes, *, key: str, now: int) -> None:
+    def __init__(
+        self, settings: Settings, data: bytes, lowered: bool = False, *, key: str, now: int
+    ) -> None:
         """The wall time `now` only tells generations apart, since a forgotten key can get the
         same points again while its last generation's messages are still on their way."""
         self._shards, self._key, self._now = settings.shards, key, now
@@ -104,8 +106,8 @@ class Shard:
         self.settings, self.ended = settings.for_key(self._key), False
         self._sketch, self._in_order = LocalSketch(self.settings), in_order
 
-    def load(self, data: bytes) -> None:
-        self._sketch = LocalSketch(self.settings, data)
+    def load(self, data: bytes, lowered: bool) -> None:
+        self._sketch = LocalSketch(self.settings, data, lowered)
 
     def to_bytes(self) -> bytes:
         return self._sketch.to_bytes()
@@ -139,7 +141,8 @@ class Merger:
         self._key = output_key(key, settings)
         self._kept: Coreset | None = None
 
-    def load(self, data: bytes) -> None:
+    def load(self, data: bytes, lowered: bool) -> None:
+        """The solver keeps only as many of these centers as the quotas allow."""
         _, (kept,) = _envelope.decode(_MERGER, _VERSION, data, "stored set of centers")
         self._kept = Coreset.from_bytes(kept) if len(kept) else None
 

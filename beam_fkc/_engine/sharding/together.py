@@ -17,11 +17,11 @@ _KIND, _VERSION = b"FKCA", 1
 class LocalShards:
     """A `WindowSketch` whose coresets are those that a `Merger` would solve."""
 
-    def __init__(self, settings: Settings, data: bytes = b"") -> None:
+    def __init__(self, settings: Settings, data: bytes = b"", lowered: bool = False) -> None:
         stored = [b""] * settings.shards
         if data:
             stored = list(map(bytes, _envelope.decode(_KIND, _VERSION, data, "set of shards")[1]))
-        self._shards = [LocalSketch(settings, each) for each in stored]
+        self._shards = [LocalSketch(settings, each, lowered) for each in stored]
 
     @property
     def num_retained(self) -> int:

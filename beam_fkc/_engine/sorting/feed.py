@@ -11,6 +11,7 @@ from beam_fkc._engine.settings import FOREVER, Settings
 from beam_fkc._engine.sharding.together import LocalShards
 from beam_fkc._engine.sketch import LocalSketch, OpenSketch, WindowCoreset
 from beam_fkc._engine.sorting.points import Stretch, few_names
+from beam_fkc._engine.tasks import coreset_bytes
 from beam_fkc._engine.windows import Windows
 from beam_fkc.core import _envelope
 from beam_fkc.core.coreset import Coreset
@@ -71,7 +72,7 @@ def _batches(outputs: Iterable[Any]) -> Iterator[list[Any]]:
     batch, size = [], 0
     for output in outputs:
         batch.append(output)
-        size += output.coreset.points.vectors.nbytes if isinstance(output, WindowCoreset) else 0
+        size += coreset_bytes(output.coreset) if isinstance(output, WindowCoreset) else 0
         if len(batch) == _BATCH_WINDOWS or size >= _BATCH_BYTES:
             yield batch
             batch, size = [], 0

@@ -22,6 +22,7 @@ class Checkpoint(NamedTuple):
     fingerprint: bytes
     reading: Any  #: the settings by which records were read
     outputs: Mapping[str, bytes]  #: what each sink prepared
+    long_quotas: str | None = None  #: where the fingerprint has only their digest
 
 
 class LogExtent(NamedTuple):
@@ -43,6 +44,8 @@ def encode_manifest(checkpoint: Checkpoint, log: LogExtent) -> bytes:
         "outputs": list(checkpoint.outputs),
         "log": [log.number, log.length, log.checksum],
     }
+    if checkpoint.long_quotas is not None:
+        head["quotas"] = checkpoint.long_quotas
     parts = [_envelope.dump_json(head), checkpoint.fingerprint, *checkpoint.outputs.values()]
     return _envelope.encode(_KIND, VERSION, parts)
 
@@ -59,5 +62,6 @@ def decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
         fingerprint=bytes(fingerprint),
         reading=head["reading"],
         outputs=dict(zip(head["outputs"], map(bytes, outputs), strict=True)),
+        long_quotas=head.get("quotas"),
     )
     return checkpoint, LogExtent(*head["log"])

@@ -9,6 +9,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc._options.catalog import ColumnOptions, TransformOptions
 from beam_fkc._options.checks import FITS
 from beam_fkc._options.declare import Option, declared
+from beam_fkc.cli._spec import STANDARD
 
 if TYPE_CHECKING:
     from beam_fkc.records.fields import Fields
@@ -36,6 +37,14 @@ def take_fit(args: argparse.Namespace) -> str | None:
         return None
     fit, args.scale = args.scale, None
     return str(fit)
+
+
+def take_fixed_file(args: argparse.Namespace) -> str | None:
+    """It can be read only once the features are known. It is taken out of `args`."""
+    path, args.fixed = args.fixed, None
+    if path in ("", STANDARD):
+        raise UsageError(f"--fixed takes the path of a file, not {path!r}")
+    return path
 
 
 def read_options(args: argparse.Namespace) -> dict[str, Any]:

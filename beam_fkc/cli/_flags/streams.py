@@ -45,8 +45,8 @@ def add_brokers(add: Any) -> None:
     add(
         "--output-schema-version",
         type=int,
-        choices=[2, 3],
-        help="of Avro summaries; 3 adds `thinned` (default: 2, or 3 for confluent)",
+        choices=[2, 3, 4],
+        help="of Avro summaries; later ones have more fields (default: 2, or 4 for confluent)",
     )
     add("--kafka", action="append", metavar="NAME=VALUE", help="a client setting; may be repeated")
     add("--kafka-config", metavar="FILE", help="client settings as a properties file, for secrets")
@@ -76,11 +76,6 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
     stream = any(map(is_stream, inputs))
     if stream and len(inputs) > 1:
         raise UsageError("a stream (-, kafka:// or pubsub://) must be the only INPUT")
-    if stream and args.k is not None:
-        raise UsageError(
-            "--k shares centers by the groups' sizes in the whole input, and a stream has no "
-            "whole: give --quota G=N for each group, or --k-per-window K"
-        )
     if stream and args.window.strip().lower() == "all":
         raise UsageError("--window all waits for the end of the input: give a stream a window")
     reads_kafka = inputs[0].startswith(KAFKA)

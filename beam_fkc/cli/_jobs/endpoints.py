@@ -16,7 +16,6 @@ from beam_fkc.cli._jobs.message_sizes import (
 )
 from beam_fkc.cli._jobs.runners import is_dataflow
 from beam_fkc.cli._spec import KAFKA, PUBSUB, Brokers, Job, is_broker, subject_of
-from beam_fkc.io._messages.encoders import WITHOUT_THINNED
 from beam_fkc.io._messages.encoding_steps import EncodeMessages
 from beam_fkc.transforms._quirks import is_direct
 
@@ -108,8 +107,7 @@ def _encoder(job: Job, max_bytes: int) -> EncodeMessages:
         brokers.output_schema_version,
         max_bytes=max_bytes,
     )
-    if job.options.get("max_points") is not None and not encode.carries_thinned:
-        status.say(WITHOUT_THINNED)
+    status.say_what_messages_lack(job, encode._encoder.lacking)
     try:
         return encode if job.skip_checks else encode.register()
     except io.RegistryError as error:

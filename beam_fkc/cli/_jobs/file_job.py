@@ -25,7 +25,7 @@ from beam_fkc.cli._jobs.runners import (
     make_pipeline,
     runs_in_this_process,
 )
-from beam_fkc.cli._jobs.settings import as_usage_error, job_keywords
+from beam_fkc.cli._jobs.settings import as_usage_error, job_keywords, with_places
 from beam_fkc.cli._spec import STANDARD, Job, is_broker
 from beam_fkc.core._quotas import apportion
 from beam_fkc.io._read.inference import Survey, infer_schema
@@ -42,7 +42,7 @@ def run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start:
     found = infer_schema(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
     quotas = _apportion(job.k, found.group_sizes) if job.k else job.quotas
     fitted = {name: factor or 1.0 for name, factor in found.factors.items()}
-    job = dataclasses.replace(job, fields=found.fields or job.fields)
+    job = with_places(dataclasses.replace(job, fields=found.fields or job.fields), settings)
     centers = fair_centers(job, quotas=quotas, scale=job.options.get("scale") or fitted)
     for note in found.notes:
         status.say(note)
@@ -67,7 +67,7 @@ def fair_centers(job: Job, **changes: Any) -> FairCenters:
 
 
 def _apportion(k: int, sizes: dict[str, int]) -> dict[str, int]:
-    """With no valid record there is nothing to share, and the job's rejects will say why."""
+    """With no valid, eligible record there is nothing to share."""
     with as_usage_error():
         return apportion(k, sizes) if sizes else {}
 

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from apache_beam.metrics import Metrics, MetricsFilter
 from apache_beam.metrics.metric import MetricResults
 
+from beam_fkc._options.checks import Quota
 from beam_fkc.cli._jobs.groups import MAX_RECORDED, SeenGroups
 from beam_fkc.cli._jobs.status import display_name, totals
 from beam_fkc.cli._spec import Job
@@ -23,7 +24,7 @@ _SHARED, _BY_KEY = "groups", "groups_by_key"
 #: Beam stops adding to a set of strings at about twice this.
 _METRIC_BYTES = 500_000
 
-_Quotas = Mapping[str, int]
+_Quotas = Mapping[str, Quota]
 
 
 def record_groups(

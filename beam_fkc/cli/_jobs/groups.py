@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
+from beam_fkc._options.checks import Quota
 from beam_fkc.cli._spec import Job
 from beam_fkc.records._naming import nearest
 
@@ -10,15 +11,19 @@ from beam_fkc.records._naming import nearest
 MAX_RECORDED = 1000
 _MAX_LISTED = 10
 
-_Quotas = Mapping[str, int]
+_Quotas = Mapping[str, Quota]
 
 
 class SeenGroups:
-    """The groups of each key that has quotas of its own, and under None those of all others."""
+    """The groups of each key that has quotas of its own, and under None those of all others.
+
+    Only eligible records count.
+    """
 
     def __init__(self, job: Job) -> None:
         self._shared, self._by_key = job.quotas, job.quotas_by_key
         self._seen: defaultdict[str | None, set[str]] = defaultdict(set)
+        self._record = "record" if job.fields.eligible is None else "eligible record"
         self.complete = True  #: whether every group with a quota and a record was seen
 
     def add(self, key: str | None, names: Iterable[str]) -> None:
@@ -36,7 +41,7 @@ class SeenGroups:
         if keys[_MAX_LISTED:]:
             yield f"groups and quotas also differ in the keys {list_sorted(keys[_MAX_LISTED:])}"
         if self.complete and (absent := set(self._by_key).difference(self._seen)):
-            yield f"keys with quotas of their own but no record: {list_sorted(absent)}"
+            yield f"keys with quotas of their own but no {self._record}: {list_sorted(absent)}"
 
     def _quotas(self, owner: str | None) -> _Quotas | None:
         """None where the quotas are derived from the groups, so that every group has one."""
@@ -48,7 +53,7 @@ class SeenGroups:
             yield f"groups with no quota, so no center: {list_sorted(without_quota)}"
         if groups and (absent := set(quotas) - groups) and self.complete:
             hint = nearest(min(absent), tuple(sorted(without_quota))) if len(absent) == 1 else ""
-            yield f"groups with a quota but no record: {list_sorted(absent)}{hint}"
+            yield f"groups with a quota but no {self._record}: {list_sorted(absent)}{hint}"
 
 
 def list_sorted(names: Collection[str]) -> str:

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from beam_fkc._errors import UsageError
+from beam_fkc._options.checks import Quota, high_of, low_of
 from beam_fkc._options.spans import parse_span
 from beam_fkc.cli._jobs import preflight, status
-from beam_fkc.cli._spec import KAFKA, Job
+from beam_fkc.cli._spec import KAFKA, Brokers, Job
 
 #: The settings that bound a message of Java's producer, and their defaults.
 _KAFKA_LIMITS = {"max.request.size": 1 << 20, "buffer.memory": 32 << 20}
@@ -57,12 +58,15 @@ def with_fitting_batches(producer: Mapping[str, str], limit: TopicLimit) -> Mapp
 
 
 def check_summaries_fit(job: Job, limit: TopicLimit) -> None:
-    """By the centers' vectors alone, in windows that have enough points for their quotas."""
-    common = job.k or job.options.get("k_per_window") or sum((job.quotas or {}).values())
-    counts = [common, *(sum(own.values()) for own in job.quotas_by_key.values())]
+    """By the vectors alone, in windows that have enough points for their quotas."""
+    k = job.options.get("k") or job.options.get("k_per_window")
+    counts = [_centers(quotas, k) for quotas in (job.quotas, *job.quotas_by_key.values())]
     if points := parse_span(job.options["window"]).points:
         counts = [min(count, points) for count in counts]
-    dimensions = job.fields.dimensions or len(job.fields.features)
+    places = job.options.get("fixed") or ()
+    dimensions = len(places[0]) if places else job.fields.dimensions or len(job.fields.features)
+    if _lists_places(job.brokers):
+        counts = [count + len(places) for count in counts]
     fewest, usual = _IN_JSON if job.brokers.output_framing == "json" else _IN_AVRO
 
     def excess(centers: int, number_bytes: int, how: str) -> str | None:
@@ -76,6 +80,19 @@ def check_summaries_fit(job: Job, limit: TopicLimit) -> None:
     preflight.refuse(job, [excess(min(counts), fewest, "over")])
     if risk := excess(max(counts), usual, "about"):
         status.say(f"warning: {risk}")
+
+
+def _centers(quotas: Mapping[str, Quota] | None, k: int | None) -> int:
+    if not quotas:
+        return k or 0
+    least, most = (sum(map(end, quotas.values())) for end in (low_of, high_of))
+    return max(least, min(most, k or most))
+
+
+def _lists_places(brokers: Brokers) -> bool:
+    if (version := brokers.output_schema_version) is None:
+        return brokers.output_framing in ("json", "confluent")
+    return version >= 4
 
 
 def _setting(producer: Mapping[str, str], name: str) -> int:

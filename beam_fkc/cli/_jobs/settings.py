@@ -1,17 +1,16 @@
 """A job's flags as the operator's options."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 from beam_fkc._engine.settings import Settings
-from beam_fkc._errors import UsageError
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc._options.catalog import TransformOptions
+from beam_fkc.cli._jobs import status
 from beam_fkc.cli._spec import PUBSUB, Job
 from beam_fkc.records.fields import Fields
-
-# Stands in until `k` is shared out. No record is in this group: an empty name is rejected.
-_NO_QUOTAS = {"": 1}
 
 #: For a job that reads Pub/Sub, which keeps no order. Dataflow rewrites a key's waiting points and
 #: its sketch in one commit, which may be held to 180 MiB.
@@ -28,7 +27,8 @@ def job_keywords(job: Job, **changes: Any) -> dict[str, Any]:
     """Those of `FairCenters`. No pattern is expanded: that is done, or waits for the files."""
     options = {**source_defaults(job), **job.options, **changes}
     if job.k and not options.get("quotas"):
-        options["quotas"] = _NO_QUOTAS
+        # Stands in until `k` is shared out. No record is in this group: empty names are rejected.
+        options["quotas"] = {"": job.k}
     return {**vars(job.fields), "columns": job.fields.features, **options}
 
 
@@ -36,6 +36,22 @@ def job_settings(job: Job, **changes: Any) -> Settings:
     with as_usage_error():
         options = TransformOptions(**job_keywords(job, **changes))
         return Settings.of(options, Fields.of(options).expanded(job.fields.features))
+
+
+def with_places(job: Job, settings: Settings) -> Job:
+    """With the rows of `--fixed` among its options, in which they travel to the workers."""
+    if job.fixed_file is None:
+        return job
+    from beam_fkc.io._read.places import read_places  # It imports Beam.
+
+    try:
+        places = read_places(job.fixed_file, job.fields, settings.config.metric)
+    except (DataError, UsageError) as error:
+        raise type(error)(f"--fixed: {error}") from None
+    status.say(
+        f"{job.fixed_file} has {status.count_of(len(places), 'fixed place', 'fixed places')}"
+    )
+    return dataclasses.replace(job, options={**job.options, "fixed": places})
 
 
 @contextlib.contextmanager

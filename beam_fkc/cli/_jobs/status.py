@@ -5,7 +5,7 @@ import shlex
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from numba.core import event
@@ -68,9 +68,27 @@ def fitted(fit: str, factors: Mapping[str, float | None]) -> Iterator[str]:
         yield f"features that never vary keep the factor 1: {list_sorted(constant)}"
 
 
-def shares(k: int, quotas: Mapping[str, int]) -> str:
+def shares(k: int, quotas: Mapping[str, Any]) -> str:
     pairs = shlex.join(f"{group}={quota}" for group, quota in sorted(quotas.items()))
     return f"--k {k}, shared by the groups' sizes, is --quota {pairs}"
+
+
+def say_what_messages_lack(job: Job, lacking: Callable[[Iterable[str]], dict[str, int]]) -> None:
+    """Of the fields that the job's options fill. `lacking` is that of its Avro encoder."""
+    options = job.options
+    filled = {
+        "thinned": options.get("max_points") and "which says that --max-points dropped points",
+        "quota_lows": job.has_ranges and "the low ends of ranges",
+        "fixed": options.get("fixed") and "the places of --fixed",
+        "cluster_size_error": options.get("cluster_sizes") and "or any size of --cluster-sizes",
+    }
+    lacked = lacking(name for name, what in filled.items() if what)
+    if version := max(lacked.values(), default=None):
+        listed = ", nor ".join(f"`{name}` ({filled[name]})" for name in lacked)
+        say(
+            f"these messages do not carry {listed}: once consumers have "
+            f"schemas/summary-v{version}.avsc, give --output-schema-version {version}"
+        )
 
 
 def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -> Iterator[str]:

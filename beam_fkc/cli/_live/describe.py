@@ -16,6 +16,7 @@ from beam_fkc._local.state import manifest
 from beam_fkc._local.state.folder import MANIFEST, Commit, read_commit
 from beam_fkc._local.state.manifest import PIPE
 from beam_fkc._local.state.saved_key import decode_key
+from beam_fkc._options.lowering import unpacked
 from beam_fkc.core import _envelope
 from beam_fkc.core.sketch import describe_stored
 
@@ -66,6 +67,8 @@ def _folder(path: Path) -> Facts:
         for key, held in sorted(keys.items())
     }
     settings = _envelope.load_json(checkpoint.fingerprint) | checkpoint.reading
+    if checkpoint.long_quotas is not None:
+        settings["quotas"] = unpacked(checkpoint.long_quotas)
     outputs = {name: decode_output(data) for name, data in checkpoint.outputs.items()}
     return {
         "kind": "state folder",

@@ -14,7 +14,6 @@ from beam_fkc.cli._spec import Job, subject_of
 from beam_fkc.io._messages.decoders import avro_decoder_factory
 from beam_fkc.io._messages.encoders import (
     FIRST_CONTACT_SECONDS,
-    WITHOUT_THINNED,
     AvroEncoder,
     EncodingError,
     Message,
@@ -94,8 +93,7 @@ def _summary_encoder(job: Job) -> EncodeMessage:
         brokers.output_schema_version,
     )
     encoder.register(FIRST_CONTACT_SECONDS)
-    if job.options.get("max_points") is not None and not encoder.carries_thinned:
-        status.say(WITHOUT_THINNED)
+    status.say_what_messages_lack(job, encoder.lacking)
 
     def encode(summary: Mapping[str, Any], _: int) -> Message:
         try:

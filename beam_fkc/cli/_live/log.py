@@ -30,7 +30,7 @@ class RunLog:
         for warning in self._unknown_groups.warnings(batch):
             say(warning)
         for key, points in batch.blocks:
-            self.groups.add(key, map(str, points.names))
+            self.groups.add(key, (name for name in points.names if isinstance(name, str)))
 
     def on_output(self, name: str, entry: Mapping[str, Any]) -> None:
         if name == REJECTED:

@@ -22,7 +22,8 @@ def load_schema(
     """The schema of an input point, a summary or a reject, as fastavro and Beam take it.
 
     A summary's is that of plain and single-object messages, version 2, unless `version` names
-    another. Version 3 adds `thinned`, `partial`, `position_time` and `digest`.
+    another. Version 3 adds `thinned`, `partial`, `position_time` and `digest`. Version 4 adds `k`,
+    `quota_lows`, `fixed`, `cluster_size_error` and a center's `cluster_size`.
     """
     if name == "summary":
         return summary_schema(MESSAGE_VERSION if version is None else checked_version(version))
@@ -37,6 +38,6 @@ def load_schema(
 
 def checked_version(version: int) -> int:
     if version not in SUMMARY_VERSIONS:
-        known = " or ".join(map(str, SUMMARY_VERSIONS))
+        known = f"from {MESSAGE_VERSION} to {NEWEST_VERSION}"
         raise UsageError(f"the version of the summary's schema must be {known}, not {version!r}")
     return version

@@ -39,33 +39,35 @@ _Convert = Callable[[Any], Any]
 
 def summary_schema(version: int = NEWEST_VERSION) -> dict[str, Any]:
     """The order of the keys is that of every Avro file's header, so it must not change."""
-    schema = _avro_type(SummaryRecord, set())
-    later = {f.name for f in fields_of(SummaryRecord) if f.default and f.default.since > version}
-    schema["fields"] = [field for field in schema["fields"] if field["name"] not in later]
+    schema = _avro_type(SummaryRecord, set(), version)
     return copy.deepcopy({"type": "record", "name": None, "namespace": "beam_fkc"} | schema)
 
 
-def _avro_type(hint: Any, defined: set[Any]) -> Any:
+def _avro_type(hint: Any, defined: set[Any], version: int) -> Any:
     """Avro defines a record where it first appears, and afterwards gives only its name."""
     if len(members := alternatives(hint)) > 1:
         null_first = sorted(members, key=lambda member: member is not NoneType)
-        return [_avro_type(member, defined) for member in null_first]
+        return [_avro_type(member, defined, version) for member in null_first]
     if hint in _AVRO_TYPES:
         return _AVRO_TYPES[hint]
     if get_origin(hint) is list:
-        return {"type": "array", "items": _avro_type(get_args(hint)[0], defined)}
+        return {"type": "array", "items": _avro_type(get_args(hint)[0], defined, version)}
     if get_origin(hint) is dict:
-        return {"type": "map", "values": _avro_type(get_args(hint)[1], defined)}
+        return {"type": "map", "values": _avro_type(get_args(hint)[1], defined, version)}
     name, doc = RECORDS[hint]
     if hint in defined:
         return name
     defined.add(hint)
-    fields = [_avro_field(field, defined) for field in fields_of(hint)]
+    fields = [
+        _avro_field(field, defined, version)
+        for field in fields_of(hint)
+        if field.default is None or field.default.since <= version
+    ]
     return {"type": "record", "name": name, "doc": doc, "fields": fields}
 
 
-def _avro_field(field: RecordField, defined: set[Any]) -> dict[str, Any]:
-    described = {"name": field.name, "type": _avro_type(field.hint, defined)}
+def _avro_field(field: RecordField, defined: set[Any], version: int) -> dict[str, Any]:
+    described = {"name": field.name, "type": _avro_type(field.hint, defined, version)}
     if field.hint == JsonObject:
         described["default"] = "{}"
     elif NoneType in alternatives(field.hint):
@@ -79,13 +81,15 @@ def _record_converter(record: Any, by_type: Mapping[Any, _Convert]) -> _Convert:
     """A function that copies a record, fills in its defaults, and converts these types in it."""
     fields = fields_of(record)
     defaults = [(field.name, field.default.value) for field in fields if field.default is not None]
+    mutable = [name for name, default in defaults if isinstance(default, list | dict)]
     steps = [(field.name, step) for field in fields if (step := _converter(field.hint, by_type))]
 
     def convert(value: Mapping[str, Any]) -> dict[str, Any]:
         converted = {**value}
         for name, default in defaults:
-            # fastavro gives all records that lack a field the same default object.
-            converted[name] = copy.copy(converted.get(name, default))
+            converted.setdefault(name, default)
+        for name in mutable:  # fastavro gives all records that lack a field the same object.
+            converted[name] = copy.copy(converted[name])
         for name, step in steps:
             converted[name] = step(converted[name])
         return converted
@@ -112,6 +116,7 @@ summary_to_avro = _record_converter(
     {
         IsoTime | None: _time_to_avro,
         int | str | None: lambda value: (_AVRO_TYPES[type(value)], value),
+        int | None: lambda value: ("null" if value is None else "long", value),
         JsonObject: lambda value: encode_json(value).decode() if value else "{}",
     },
 )

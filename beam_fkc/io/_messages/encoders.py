@@ -1,10 +1,10 @@
 """Summaries, and late or rejected records, as (key, value) messages."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from beam_fkc._engine.record import NEWEST_VERSION
+from beam_fkc._engine.record import NEWEST_VERSION, SummaryRecord, fields_of
 from beam_fkc._errors import UsageError
 from beam_fkc.io._avro.framing import (
     CONFLUENT,
@@ -27,10 +27,8 @@ Message = tuple[bytes, bytes]
 MAX_DEAD_LETTER_BYTES = 1_000_000
 #: In a record that was cut down: the bytes that its whole message would have had.
 CUT_FROM = "__cut_from__"
-WITHOUT_THINNED = (
-    "these messages do not carry `thinned`, which says that --max-points dropped points: "
-    "once consumers have schemas/summary-v3.avsc, give --output-schema-version 3"
-)
+#: The fields of a summary that say something only under some options.
+_TELLING = ("thinned", "quota_lows", "fixed", "cluster_size_error")
 
 #: Seconds for which a registry is tried at the start, when its address may just be wrong.
 FIRST_CONTACT_SECONDS = 5.0
@@ -61,8 +59,12 @@ class AvroEncoder:
         self._registry, self._subject = registry_for(kind, registry, auth), subject or ""
         self._version, self._schema = version, load_schema("summary", version)
         self._header = single_object_header(self._schema) if kind == SINGLE_OBJECT else b""
-        self.carries_thinned = any(field["name"] == "thinned" for field in self._schema["fields"])
-        self._warned = False
+        self._unwarned = self.lacking(_TELLING)
+
+    def lacking(self, names: Iterable[str]) -> dict[str, int]:
+        """Those of a summary's fields that its messages lack, each with the version that has it."""
+        since = {f.name: f.default.since for f in fields_of(SummaryRecord) if f.default}
+        return {name: since[name] for name in names if since[name] > self._version}
 
     def register(self, patience: float | None = None) -> None:
         """Gets the schema's id, if the framing has one. The first summary does so otherwise."""
@@ -72,16 +74,21 @@ class AvroEncoder:
 
     def __call__(self, summary: Mapping[str, Any]) -> Message:
         self.register()
-        if summary.get("thinned") and not (self.carries_thinned or self._warned):
-            self._warned = True
+        for name in [name for name in self._unwarned if _is_set(summary.get(name))]:
+            version = self._unwarned.pop(name)
             _LOG.warning(
-                "a summary is thinned, and its message does not carry `thinned`: once consumers "
-                "have schemas/summary-v3.avsc, set schema_version=3 (--output-schema-version 3)"
+                f"a summary's message does not carry `{name}`: once consumers have "
+                f"schemas/summary-v{version}.avsc, set schema_version={version} "
+                f"(--output-schema-version {version})"
             )
         try:
             return _key(summary), self._header + encode_summary(summary, self._version)
         except (ValueError, OverflowError) as error:
             raise EncodingError(f"Avro cannot hold one of its values ({error!r:.200})") from None
+
+
+def _is_set(value: Any) -> bool:
+    return bool(value) or type(value) is int
 
 
 def json_message(entry: Mapping[str, Any]) -> Message:

@@ -21,7 +21,13 @@ class JsonDecoder:
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
         self._columns: RawColumns = dict.fromkeys(fields.columns)
-        self._required = {*fields.features, *fields.groups, fields.time, fields.key}
+        self._required = {
+            *fields.features,
+            *fields.groups,
+            fields.time,
+            fields.key,
+            fields.eligible,
+        }
 
     def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns] | None:
         """None unless `tables` would find no fault."""

@@ -47,7 +47,7 @@ class Survey:
 
     files: dict[str, SourceInfo]  #: by path, in the order of their ids
     rows: int | None  #: None where counting them would have taken a pass of its own
-    group_sizes: dict[str, int]  #: of the valid rows, if asked for
+    group_sizes: dict[str, int]  #: of the valid, eligible rows, if asked for
     notes: list[str]  #: the formats that were detected, as lines to print
     fields: Fields | None = None  #: with patterns expanded
     dialect: Dialect | None = None

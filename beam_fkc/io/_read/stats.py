@@ -54,7 +54,7 @@ def scan_stats(
     count_groups: bool,
     fit: str | None,
 ) -> ScanStats:
-    """One pass. Only valid rows count towards the groups' sizes and the factors."""
+    """One pass. Only valid rows count towards the factors, and eligible ones towards the sizes."""
     names = coordinate_names(fields)
     stats = FeatureStats(len(names))
     sizes: Counter[str] = Counter()
@@ -66,7 +66,10 @@ def scan_stats(
             if fit:
                 stats.add(subset.vectors)
             if count_groups:
-                counts = subset.pick(validated.groups).value_counts()[: MAX_GROUPS + 1].to_pylist()
+                groups = subset.pick(validated.groups)
+                if validated.eligible is not None:
+                    groups = groups.filter(subset.pick(validated.eligible))
+                counts = groups.value_counts()[: MAX_GROUPS + 1].to_pylist()
                 sizes.update({item["values"]: item["counts"] for item in counts})
         if len(sizes) > MAX_GROUPS:
             raise UsageError(

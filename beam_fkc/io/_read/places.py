@@ -1,0 +1,30 @@
+"""A table of fixed places, read as records are, into plain numbers."""
+
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._limits import MAX_K
+from beam_fkc.io._read.formats import read_tables
+from beam_fkc.io._read.inference import infer_schema
+from beam_fkc.records._mapping import map_table
+from beam_fkc.records._validation import VectorValidator
+from beam_fkc.records.fields import Fields
+
+_CHUNK_BYTES = 1 << 20
+
+
+def read_places(path: str, points: Fields, metric: VectorValidator) -> list[list[float]]:
+    """Each row's values of the features of `points`, which has no pattern left.
+
+    A bad row is an error, since leaving a place out would change every summary.
+    """
+    found = infer_schema(path, Fields(points.features, dimensions=points.dimensions))
+    assert found.fields is not None
+    names, places = found.fields.features, list[list[float]]()
+    for file, source in found.files.items():
+        for table in read_tables(file, source, names, _CHUNK_BYTES, None, names):
+            mapped = map_table(table, found.fields, metric)
+            if mapped.rejected:
+                raise DataError(mapped.rejected[0]["reason"])
+            places += [row for _, block in mapped.blocks for row in block.vectors.tolist()]
+            if len(places) > MAX_K:
+                raise UsageError(f"{path} has over {MAX_K:,} places, which is the limit")
+    return places
