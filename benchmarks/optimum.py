@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import DATA_SETS, Data, load, load_glosses, parser
+from common import DATA_SETS, Data, load, load_glosses, parser, quotas_for
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
@@ -54,6 +54,27 @@ def windows(folder: Path, kind: str) -> Iterator[Window]:
             end = int(share * len(X))
             rows = slice(max(end - 3 * WINDOW, 0), end)
             yield Window(f"{name} to {end}", Data(X[rows], groups[rows], quotas), metric)
+
+
+def large_problems(folder: Path) -> Iterator[Window]:
+    X, groups, quotas = load(folder, "pickups")
+    rows = slice(250_000, 350_000)
+    yield Window("pickups, k = 1,000", Data(X[rows], groups[rows], quotas_for(quotas, 1000)))
+    X, groups, quotas = load_glosses(folder)
+    yield Window("glosses, k = 100", Data(X[-20_000:], groups[-20_000:], quotas), "angular")
+    rng = np.random.default_rng(0)
+    X, groups = rng.random((1_000_000, 3)), rng.choice(["a", "b"], 1_000_000)
+    yield Window("a million in a cube", Data(X, groups, {"a": 7, "b": 7}))
+
+
+def measure_large(window: Window, effort: float) -> None:
+    ask, figures = partial(solve, *window.stream, metric=window.metric), []
+    ask(effort=1.1)  # Loads the kernels.
+    for each in (1, effort):
+        start = time.process_time()
+        summary = ask(effort=each)
+        figures += [summary.radius_bound / summary.optimum_bound, time.process_time() - start]
+    show(window.name, figures)
 
 
 def all_distances(X: np.ndarray, metric: str) -> np.ndarray:
@@ -120,7 +141,7 @@ def answers(window: Window, effort: float) -> Iterator[tuple[Summary, np.ndarray
         sketch.update_many(X[start : start + 500], groups[start : start + 500])
     whole = partial(solve, X[-WINDOW:], groups[-WINDOW:], quotas, metric=window.metric)
     for ask, first in ((whole, 0), (sketch.query, len(X) - WINDOW)):
-        ask(effort=min(effort, 4))  # Loads the kernels.
+        ask(effort=1.1)  # Loads the kernels.
         start = time.process_time()
         summary = ask(effort=effort)
         spent = time.process_time() - start
@@ -158,9 +179,15 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--effort", type=float, default=100)
     arguments.add_argument("--windows", nargs="+", choices=[*ENDS, "even"], default=[*ENDS, "even"])
-    arguments.add_argument("--seconds", type=float, default=60, help="the judge's, for a window")
+    arguments.add_argument("--seconds", type=float, default=20, help="the judge's, for a window")
     arguments.add_argument("--optima", type=Path, help="a JSON file that keeps the judge's results")
+    arguments.add_argument("--large", action="store_true", help="problems too large to judge")
     options = arguments.parse_args()
+    if options.large:
+        print("At effort 1, then at the one given: radius_bound / optimum_bound, and seconds.")
+        for window in large_problems(options.data):
+            measure_large(window, options.effort)
+        return
     stored = options.optima
     known = json.loads(stored.read_text()) if stored and stored.exists() else {}
     print("For solve, then for a sketch: radius / optimum, optimum_bound / optimum,")
