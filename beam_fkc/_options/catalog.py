@@ -53,8 +53,8 @@ class SolverOptions(Options):
     effort: float = field(
         default=1.0,
         metadata=option(
-            "Scales the work that the local search spends on a better answer. It is counted in "
-            "operations, so answers repeat.",
+            "Scales the work spent on a better answer and, over 1, on tighter bounds. It is "
+            "counted in operations, so answers repeat.",
             checks.number(0, MAX_EFFORT),
             Flag("accuracy", "E", parsing.number),
             page="library.md#effort",
