@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from beam_fkc._errors import UsageError
 from beam_fkc._options.checks import plain_name
+from beam_fkc.core._arrays.names import ColumnNames, column_labels
+from beam_fkc.core._arrays.unpacking import decoded, is_masked, is_missing, unpacked
 from beam_fkc.core._jit.decorators import jit_entry
 from beam_fkc.core.metrics import Metric
 from beam_fkc.core.points import MAX_COORDINATE, NO_GROUP, Points, objects
@@ -50,10 +53,24 @@ def to_points(
 
 
 def checked_vectors(metric: Metric, X: Any, dimensions: int | None) -> np.ndarray:
-    vectors = _vectors(X, dimensions)
+    vectors = _vectors(unpacked(X), dimensions)
     if invalid := metric.invalid_rows(vectors):
-        raise ValueError(f"row {min(invalid)}: {invalid[min(invalid)]}")
+        row = min(invalid)
+        raise ValueError(f"row {row}: {invalid[row]}{_which_feature(X, vectors[row])}")
     return vectors
+
+
+def with_plain_places(options: Any, columns: ColumnNames | None = None) -> Any:
+    """Keywords, with `fixed` as plain rows: in the order of `columns`, if it is a table."""
+    if (fixed := options.get("fixed")) is None:
+        return options
+    try:
+        rows = unpacked(fixed if columns is None else columns.read(fixed))
+    except ValueError as error:
+        raise UsageError(f"fixed: {error}") from None
+    # What is no table of numbers stays as it was given, for the error to quote.
+    numeric = isinstance(rows, np.ndarray) and rows.ndim > 1 and rows.dtype.kind in "fiubO"
+    return options | {"fixed": rows} if numeric or isinstance(rows, list) else options
 
 
 def micros(time: Any) -> int:
@@ -99,9 +116,18 @@ def _plain_array(array: np.ndarray) -> np.ndarray:
     return array if array.flags.carray else array.copy()
 
 
-def _bad_row(X: Any, dimensions: int | None) -> ValueError:
-    rows = X.to_numpy() if hasattr(X, "to_numpy") else X
-    for number, row in enumerate(rows if isinstance(rows, list | tuple | np.ndarray) else ()):
+def _which_feature(X: Any, vector: np.ndarray) -> str:
+    if np.isfinite(vector).all():
+        return ""
+    index, labels = int(np.isfinite(vector).argmin()), column_labels(X) or ()
+    name = f"column {labels[index]!r}" if len(labels) == len(vector) else f"feature {index}"
+    return f": {name} is {'missing or NaN' if np.isnan(vector[index]) else 'infinite'}"
+
+
+def _bad_row(rows: Any, dimensions: int | None) -> ValueError:
+    for number, row in enumerate(rows if np.iterable(rows) else ()):
+        if is_missing(row):
+            return ValueError(f"row {number}: the point is missing")
         values = list(row) if np.iterable(row) and not isinstance(row, Mapping | Set) else []
         if not values or not all(isinstance(value, Real | np.bool_) for value in values):
             return ValueError(f"row {number}: a point is a sequence of numbers, not {row!r:.80}")
@@ -117,9 +143,12 @@ def _column(name: str, values: Any, rows: int) -> Any:
     if isinstance(values, str | bytes) or not np.iterable(values):
         raise ValueError(f"{name} must be a sequence with one value for each row of X")
     if hasattr(values, "__array__"):
-        values = np.asarray(values)
+        given = values
+        values = given if type(given) is np.ndarray else np.asarray(decoded(given))
         if values.ndim != 1:
             raise ValueError(f"{name} must have one dimension, not {values.ndim}")
+        if given is not values and is_masked(given) and np.ma.is_masked(given):
+            values = list(given)
     elif not isinstance(values, list):
         values = list(values)
     if len(values) != rows:
@@ -133,7 +162,8 @@ def _plain(what: str, values: Any) -> list[Any]:
         return values
     names = [plain_name(value) for value in values]
     if None in names:
-        row = names.index(None)
+        # One missing value turns a column of integers into floats, so it is the one to name.
+        row = next((n for n, value in enumerate(values) if is_missing(value)), names.index(None))
         raise ValueError(f"row {row}: {what} is a str or an int, not {values[row]!r}")
     return names
 

@@ -19,10 +19,11 @@ from beam_fkc._options.checks import plain_name
 from beam_fkc._options.declare import declared
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
 from beam_fkc.core import _envelope
+from beam_fkc.core._arrays.names import ColumnNames, common_names
 from beam_fkc.core._config import Config
 from beam_fkc.core._sliding.buffer import CAPACITY, LONG, Row, points_of, rows_of
 from beam_fkc.core._thinning.window import CappedWindow
-from beam_fkc.core._validation import micros, to_points
+from beam_fkc.core._validation import micros, to_points, with_plain_places
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import Metric
 from beam_fkc.core.own_metric import TOLERANCE, CallableMetric
@@ -30,9 +31,9 @@ from beam_fkc.core.points import NO_GROUP, Group, Ineligible, Points
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Summary, kept_centers
 
-#: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window, and
-#: version 3 has ranges, or one of these settings.
-_KIND, _VERSION = b"FKCS", 3
+#: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window,
+#: version 3 has ranges or one of these settings, and version 4 has the names of the columns.
+_KIND, _VERSION = b"FKCS", 4
 _SINCE_VERSION_3 = {"k", "fixed", "typical", "cluster_sizes"}
 
 _PLAIN_NAMES = (str, int, np.str_, np.int64)
@@ -76,6 +77,8 @@ class FairCenterSketch:
 
     @init_of(SketchOptions)
     def __init__(self, *args: Any, **options: Any) -> None:
+        self._column_names = ColumnNames.of(options.get("fixed"))
+        options = with_plain_places(options)
         with called_as("FairCenterSketch", SketchOptions):
             checked = SketchOptions(*args, **options)
         self._state = _State.of(CappedWindow(Config(checked)), [])
@@ -124,8 +127,11 @@ class FairCenterSketch:
         """Add the rows of `X`, in order: the fast way in. All of them go in, or none.
 
         None does if a row is refused. After a signal's exception, `num_seen` tells which it was.
-        Rows for which `eligible` is false are covered, but never chosen.
+        Rows for which `eligible` is false are covered, but never chosen. The columns of a table
+        are matched by name to those of the first table.
         """
+        columns = self._column_names
+        X = X if columns is None else columns.read(X)
         points = self._check(X, groups, timestamps, ids, eligible)
         window, buffer, room = self._state
         # Each step costs a pass over the ladder, so a thinned sketch lets small blocks wait too.
@@ -133,6 +139,8 @@ class FairCenterSketch:
             buffer.extend(rows_of(points))
         elif points.size:
             self._state = _State.of(self._settled(points), [])
+        if columns is None and points.size and type(X) is not np.ndarray:
+            self._column_names = ColumnNames.of(X)
 
     @takes(SketchQueryOptions)
     def query(
@@ -167,6 +175,8 @@ class FairCenterSketch:
         version = 1 if window.reservoir is None else 2
         if settings.keys() & _SINCE_VERSION_3 or tuple in map(type, window.config.quotas.values()):
             version = 3
+        if self._column_names is not None:
+            version, parts = 4, [*parts, _envelope.dump_json(self._column_names.names)]
         return _envelope.encode(_KIND, version, parts)
 
     @classmethod
@@ -175,14 +185,15 @@ class FairCenterSketch:
 
         Code is never stored: a sketch whose metric is a function needs it again, as `metric`.
         """
-        _, parts = _envelope.decode(_KIND, _VERSION, data, "stored sketch")
-        if len(parts) != 3:
+        version, parts = _envelope.decode(_KIND, _VERSION, data, "stored sketch")
+        if len(parts) != (3 if version < 4 else 4):
             raise ValueError("the stored sketch is damaged: a part is missing")
-        settings, stored, buffered = parts
+        settings, stored, buffered, *names = parts
         config = _stored_config(settings, metric)
         window = CappedWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._state = _State.of(window, [])
+        sketch._column_names = _stored_names(*names) if names else None
         others = window.reservoir, window.strata
         held = window.recent.pool, *(part and part.points for part in others)
         if any(points is not None and points.ids is None for points in held):
@@ -261,7 +272,7 @@ class FairCenterSketch:
             fits = type(tested) in (list, tuple) and len(vector) == dimensions
             if not (fits and window.config.metric.is_valid(tested)):
                 return None
-        except (TypeError, ValueError, LookupError, OverflowError):
+        except (TypeError, ValueError, LookupError, OverflowError, NotImplementedError):
             return None
         if (time is None) != (newest is None) or (time or 0) < (newest or 0):
             return None
@@ -383,8 +394,8 @@ def _summarise(
         raise ValueError(
             "typical needs a sample of the window: make the sketch with typical or cluster_sizes"
         )
-    answer = solve_coreset(coreset, config, options, kept)
-    return Summary.of(answer, config.metric)
+    columns = common_names(part._column_names for part in parts)
+    return Summary.of(solve_coreset(coreset, config, options, kept), config.metric, columns)
 
 
 def describe_stored(data: bytes) -> dict[str, Any]:
@@ -401,6 +412,16 @@ def describe_stored(data: bytes) -> dict[str, Any]:
             "thinned": sketch._state.window.reservoir is not None,
         }
     return facts | {"settings": {n: value for n, value in settings.items() if value is not None}}
+
+
+def _stored_names(part: memoryview) -> ColumnNames:
+    try:
+        names = _envelope.load_json(part)
+    except ValueError:
+        names = None
+    if not isinstance(names, list) or set(map(type, names)) != {str}:
+        raise ValueError("the stored sketch is damaged: its columns' names are not text")
+    return ColumnNames(tuple(names))
 
 
 def _stored_config(settings: memoryview, metric: Any) -> Config:

@@ -14,6 +14,7 @@ from beam_fkc._options.catalog import (
     SolverOptions,
 )
 from beam_fkc._options.signatures import called_as, takes
+from beam_fkc.core._arrays.names import ColumnNames
 from beam_fkc.core._config import Config
 from beam_fkc.core._quotas import GroupTable
 from beam_fkc.core._solvers.instance import Instance
@@ -23,7 +24,7 @@ from beam_fkc.core._solvers.typical.variant import Typical
 from beam_fkc.core._solvers.variant import History
 from beam_fkc.core._solvers.variants import variants_of
 from beam_fkc.core._solvers.window_quotas import window_quotas
-from beam_fkc.core._validation import to_points
+from beam_fkc.core._validation import to_points, with_plain_places
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Group, Points
 from beam_fkc.core.summary import Answer, Summary
@@ -50,20 +51,31 @@ def solve(
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
+    columns = ColumnNames.of(X)
+    options = with_plain_places(options, columns)
     with called_as("solve", SolveOptions):
         checked = SolveOptions(**options)
-    if quotas is None and checked.k is None:
-        raise ValueError("give quotas, or k, or both")
-    whole = SketchOptions.picked_from(checked, quotas=quotas, window=None, cluster_sizes=True)
-    config = Config(whole)
+    config = whole_config(quotas, checked)
     config.check_grouping(groups is not None)
     points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible)
+    return Summary.of(solve_whole(points, config, checked), config.metric, columns)
+
+
+def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
+    if quotas is None and options.k is None:
+        raise ValueError("give quotas, or k, or both")
+    return Config(
+        SketchOptions.picked_from(options, quotas=quotas, window=None, cluster_sizes=True)
+    )
+
+
+def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer:
+    """Of valid points, under their `whole_config`."""
     config.check_features(points)
     coreset = Coreset.exact(points)
-    if quotas is None:
+    if config.options.quotas is None:
         coreset = coreset._replace(sizes=_group_sizes(points))
-    answer = solve_coreset(coreset, config, SolverOptions.picked_from(checked))
-    return Summary.of(answer, config.metric)
+    return solve_coreset(coreset, config, SolverOptions.picked_from(options))
 
 
 def solve_coreset(

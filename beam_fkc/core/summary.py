@@ -1,5 +1,6 @@
 """What a query returns."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, InitVar, dataclass, field
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_fkc._options.checks import Quota
+from beam_fkc.core._arrays.names import ColumnReader
 from beam_fkc.core._validation import checked_vectors
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS, Metric
@@ -84,12 +86,15 @@ class Summary:
     _: KW_ONLY
     _metric: InitVar[Metric] = METRICS["euclidean"]
     _kept: InitVar[Coreset | None] = None
+    _columns: InitVar[ColumnReader | None] = None
 
-    def __post_init__(self, _metric: Metric, _kept: Coreset | None) -> None:
-        vars(self).update(_metric=_metric, _kept=_kept)
+    def __post_init__(
+        self, _metric: Metric, _kept: Coreset | None, _columns: ColumnReader | None
+    ) -> None:
+        vars(self).update(_metric=_metric, _kept=_kept, _columns=_columns)
 
     @staticmethod
-    def of(answer: Answer, metric: Metric) -> "Summary":
+    def of(answer: Answer, metric: Metric, columns: ColumnReader | None = None) -> "Summary":
         sizes, count = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
         return Summary(
             _listed(answer.centers, sizes and sizes[:count]),
@@ -104,25 +109,34 @@ class Summary:
             answer.size_error,
             _metric=metric,
             _kept=answer.kept,
+            _columns=columns,
         )
 
     def assign(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """For each row of `X`, the index in `centers` of the nearest one, and its distance.
 
-        The `fixed` places are numbered after the centers.
+        The `fixed` places are numbered after the centers. If the summary came from a table, the
+        columns of a table are matched by name.
         """
-        if not (self.centers or self.fixed):
-            raise ValueError("the summary has no center to assign points to")
-        centers = np.array([*(center.vector for center in self.centers), *self.fixed])
-        metric: Metric = vars(self)["_metric"]
-        vectors = checked_vectors(metric, X, centers.shape[1])
-        coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
-        nearest, least = np.zeros(rows, np.int64), np.full(rows, np.inf)
-        for number in range(len(centers)):
-            distance = metric.distances_from(coords, rows + number, rows)
+        distances = distances_to_centers(self, X)
+        least = next(distances)
+        nearest = np.zeros(len(least), np.int64)
+        for number, distance in enumerate(distances, 1):
             nearest[distance < least] = number
             np.minimum(least, distance, out=least)
         return nearest, least
+
+
+def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
+    """Those of the rows of `X` to each center in turn, and then to each fixed place."""
+    if not (summary.centers or summary.fixed):
+        raise ValueError("the summary has no center to assign points to")
+    centers = np.array([*(center.vector for center in summary.centers), *summary.fixed])
+    metric: Metric = vars(summary)["_metric"]
+    columns: ColumnReader | None = vars(summary).get("_columns")  # Released pickles have none.
+    vectors = checked_vectors(metric, X if columns is None else columns.read(X), centers.shape[1])
+    coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
+    return (metric.distances_from(coords, row, rows) for row in range(rows, len(coords)))
 
 
 def kept_centers(summary: Summary) -> Coreset | None:

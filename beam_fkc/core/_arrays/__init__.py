@@ -1,0 +1,1 @@
+"""What users keep vectors in, as NumPy arrays. No table library is imported."""
