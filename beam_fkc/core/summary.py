@@ -12,7 +12,7 @@ from beam_fkc.core._arrays.names import ColumnReader
 from beam_fkc.core._validation import checked_vectors
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.metrics import METRICS, Metric
-from beam_fkc.core.points import Group, Points, group_of
+from beam_fkc.core.points import NO_GROUP, Group, Points, group_of
 
 
 class Answer(NamedTuple):
@@ -137,6 +137,16 @@ def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
     vectors = checked_vectors(metric, X if columns is None else columns.read(X), centers.shape[1])
     coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
     return (metric.distances_from(coords, row, rows) for row in range(rows, len(coords)))
+
+
+def missing_centers(summary: Summary, k: int | None) -> str | None:
+    """A warning for callers who may never look at the summary, if it has fewer than they asked."""
+    if summary.shortfall.keys() - {NO_GROUP}:
+        return f"some groups have too few eligible rows, and lack centers: {summary.shortfall}"
+    if k is not None and len(summary.centers) < k:
+        count = len(summary.centers)
+        return f"{k} centers were asked for, but the quotas and the eligible rows allow {count}"
+    return None
 
 
 def kept_centers(summary: Summary) -> Coreset | None:

@@ -1,0 +1,266 @@
+"""`FairKCenter`: `solve` and the sketch as a scikit-learn estimator."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import Any, Self
+
+import numpy as np
+
+from beam_fkc._limits import MAX_K
+from beam_fkc._options import checks
+from beam_fkc._options.catalog import MetricLike, QueryOptions, Quotas, SketchOptions, SolveOptions
+from beam_fkc._options.declare import declared
+from beam_fkc.core._arrays.names import ColumnNames, column_labels
+from beam_fkc.core._arrays.unpacking import decoded, is_masked, unpacked
+from beam_fkc.core._validation import checked_vectors, with_plain_places
+from beam_fkc.core.metrics import METRICS
+from beam_fkc.core.sketch import FairCenterSketch
+from beam_fkc.core.solve import solve
+from beam_fkc.core.summary import Summary, distances_to_centers, missing_centers
+
+try:
+    from sklearn.base import (
+        BaseEstimator,
+        ClassNamePrefixFeaturesOutMixin,
+        ClusterMixin,
+        TransformerMixin,
+    )
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    if (error.name or "").partition(".")[0] != "sklearn":
+        raise
+    raise ImportError(
+        "FairKCenter needs scikit-learn 1.6 or later: pip install 'beam-fkc[sklearn]'"
+    ) from None
+
+__all__ = ["FairKCenter"]
+
+#: As in `KMeans`.
+_DEFAULT_CLUSTERS = 8
+
+
+class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator):
+    """Fair k-center clustering: the centers are rows of the data, so many from each group.
+
+    >>> model = FairKCenter(quotas={"a": 1, "b": 1})
+    >>> model.fit([[0.0], [1.0], [9.0], [10.0]], groups=["a", "b", "a", "a"]).labels_.tolist()
+    [0, 0, 1, 1]
+
+    Args:
+        n_clusters: How many centers there are. By default, as many as the quotas allow, or 8.
+        quotas: How many centers each group gives: a number, or a range (low, high). Without
+            quotas, the centers are shared out by the groups' sizes.
+
+    The other parameters, up to `effort`, are those of `beam_fkc.solve`. From `window` on they are
+    those of `FairCenterSketch` and its `query`; if one of these is set, `fit` uses a sketch too.
+
+    Attributes:
+        cluster_centers_: The centers, oldest first, and then the `fixed` places.
+        center_indices_: Each center's row, counted over all the rows since the last `fit`.
+        labels_: For each row of the last call, its nearest center; -1 for an outlier.
+        radius_bound_: Every row but the outliers is within this of a center.
+        optimum_bound_: No fair choice of centers has a smaller radius.
+        summary_: The whole `Summary`.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        quotas: Quotas | None = None,
+        *,
+        metric: MetricLike = "euclidean",
+        scale: Sequence[float] | None = None,
+        outliers: int = 0,
+        fixed: Any = None,
+        typical: float | None = None,
+        cluster_sizes: bool = False,
+        solver: str = "jones",
+        polish: bool = True,
+        effort: float = 1.0,
+        window: int | timedelta | None = None,
+        max_points: int | None = None,
+        delta: float | None = None,
+        epsilon: float | None = None,
+        beta: float = 2.0,
+        compact: bool = False,
+        distance_range: tuple[float, float] | None = None,
+        sticky: float | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.quotas = quotas
+        self.metric = metric
+        self.scale = scale
+        self.outliers = outliers
+        self.fixed = fixed
+        self.typical = typical
+        self.cluster_sizes = cluster_sizes
+        self.solver = solver
+        self.polish = polish
+        self.effort = effort
+        self.window = window
+        self.max_points = max_points
+        self.delta = delta
+        self.epsilon = epsilon
+        self.beta = beta
+        self.compact = compact
+        self.distance_range = distance_range
+        self.sticky = sticky
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        eligible: Any = None,
+        timestamps: Any = None,
+    ) -> Self:
+        """Choose centers among the rows of `X`, forgetting all earlier rows. `y` is ignored.
+
+        Rows for which `eligible` is false are covered, but never chosen. A time `window` needs
+        `timestamps`.
+        """
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+        self._sketch: FairCenterSketch | None = None
+        self._unsketched: dict[str, Any] | None = None
+        if self._needs_sketch():
+            self.partial_fit(X, None, groups, eligible, timestamps)
+        else:
+            vectors, groups = self._vectors(X, reset=True), _as_names(groups)
+            options = self._options(SolveOptions)
+            summary = solve(vectors, groups, self._quotas(), eligible=eligible, **options)
+            # Sketching them can cost far more than solving, so it waits for a `partial_fit`.
+            rows = {"X": vectors, "groups": groups, "eligible": eligible, "timestamps": timestamps}
+            self._unsketched = {name: copy.copy(each) for name, each in rows.items()}
+            self._publish(summary, vectors, 0)
+        if fault := missing_centers(self.summary_, self.n_clusters):
+            warnings.warn(fault, stacklevel=2)
+        return self
+
+    def partial_fit(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        eligible: Any = None,
+        timestamps: Any = None,
+    ) -> Self:
+        """Add the rows of `X` to the earlier ones, and choose centers among those in the `window`.
+
+        If a row is refused, none is added.
+        """
+        sketch, earlier = getattr(self, "_sketch", None), getattr(self, "_unsketched", None)
+        vectors = self._vectors(X, reset=sketch is None and earlier is None)
+        options = self._options(SketchOptions)
+        previous = None
+        if sketch is None:
+            sketch = FairCenterSketch(**options)
+            if earlier is not None:
+                sketch.update_many(**earlier)
+        elif SketchOptions(**options) != self._sketch_options:
+            raise ValueError("the parameters have changed since the sketch was made: call fit")
+        elif self.sticky is not None:
+            previous = getattr(self, "summary_", None)
+        asked = QueryOptions(polish=self.polish, effort=self.effort, sticky=self.sticky)
+        first = sketch.num_seen
+        sketch.update_many(vectors, _as_names(groups), timestamps, eligible=eligible)
+        self._sketch, self._unsketched = sketch, None
+        self._sketch_options: SketchOptions = SketchOptions(**options)
+        return self._publish(sketch.query(previous=previous, **vars(asked)), vectors, first)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """For each row, the index in `cluster_centers_` of the nearest one."""
+        check_is_fitted(self)
+        return self.summary_.assign(self._vectors(X, reset=False))[0]
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The distance from each row to each of `cluster_centers_`."""
+        check_is_fitted(self)
+        vectors = self._vectors(X, reset=False)
+        return np.column_stack(list(distances_to_centers(self.summary_, vectors)))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the radius on `X`, without its `outliers` farthest rows. Higher is better."""
+        check_is_fitted(self)
+        distances = np.sort(self.summary_.assign(self._vectors(X, reset=False))[1])
+        return -float(distances[: max(0, len(distances) - self.outliers)].max(initial=0))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "summary_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
+    def _vectors(self, X: Any, reset: bool) -> np.ndarray:
+        is_table = column_labels(X) is not None
+        if is_table:
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        rows = unpacked(X)
+        if not isinstance(rows, list):
+            rows = check_array(rows, dtype=np.float64, ensure_all_finite=False, estimator=self)
+        if isinstance(rows, list) or not np.isfinite(rows).all():
+            rows = checked_vectors(METRICS["euclidean"], X, None)  # Its error names the row.
+        if not is_table:
+            validate_data(self, rows, reset=reset, skip_check_array=True)
+        return rows
+
+    def _quotas(self) -> Quotas | None:
+        if not isinstance(self.quotas, Mapping):
+            return self.quotas
+        return {_as_name(group): quota for group, quota in self.quotas.items()}
+
+    def _options(self, of: type) -> dict[str, Any]:
+        """The parameters that are options of that class, under the library's names."""
+        k = self.n_clusters
+        if k is not None:
+            k = checks.integer(1, MAX_K)("n_clusters", k)
+        elif self.quotas is None:
+            k = _DEFAULT_CLUSTERS
+        given = self.get_params(deep=False) | {"k": k, "quotas": self._quotas()}
+        names = getattr(self, "feature_names_in_", None)
+        columns = None if names is None else ColumnNames(tuple(names))
+        return with_plain_places({n: given[n] for n in declared(of) if n in given}, columns)
+
+    def _needs_sketch(self) -> bool:
+        """Whether a parameter is set that `solve` would ignore."""
+        parameters, defaults = self.get_params(deep=False), FairKCenter().get_params()
+        own = defaults.keys() - declared(SolveOptions).keys() - {"n_clusters", "quotas"}
+        return not all(np.array_equal(parameters.get(n, defaults[n]), defaults[n]) for n in own)
+
+    def _publish(self, summary: Summary, vectors: np.ndarray, first: int) -> Self:
+        """`first` is the number of the first of the `vectors` among all rows."""
+        places = [*(center.vector for center in summary.centers), *summary.fixed]
+        self.summary_: Summary = summary
+        self.cluster_centers_ = np.array(places).reshape(-1, vectors.shape[1])
+        self.center_indices_ = np.array([center.id for center in summary.centers], np.int64)
+        self.radius_bound_, self.optimum_bound_ = summary.radius_bound, summary.optimum_bound
+        self.labels_ = summary.assign(vectors)[0] if places else np.full(len(vectors), -1)
+        outliers = np.array([point.id for point in summary.outliers], np.int64) - first
+        self.labels_[outliers[outliers >= 0]] = -1
+        return self
+
+
+def _as_names(groups: Any) -> Any:
+    """Labels often come as floats or booleans, and the library takes text and integers."""
+    if isinstance(groups, str | bytes) or not np.iterable(groups) or is_masked(groups):
+        return groups
+    values = np.asarray(decoded(groups)) if hasattr(groups, "__array__") else list(groups)
+    if isinstance(values, np.ndarray):
+        if values.ndim != 1 or values.dtype.kind not in "fbO":
+            return values
+        values = values.tolist()
+    return values if set(map(type, values)) <= {str, int} else list(map(_as_name, values))
+
+
+def _as_name(group: Any) -> Any:
+    whole = isinstance(group, float | np.floating) and float(group).is_integer()
+    return int(group) if whole or isinstance(group, bool | np.bool_) else group
