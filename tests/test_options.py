@@ -13,7 +13,7 @@ from beam_fkc._options import catalog, checks
 from beam_fkc._options.declare import Stored, declared
 from beam_fkc._options.reference import reference
 from beam_fkc.core.metrics import METRICS
-from beam_fkc.records._time.units import TIME_UNITS
+from beam_fkc.records._time.units import EXCEL, TIME_UNITS
 
 JOB = {"features": ["x"], "group": "g", "quotas": {"a": 1}, "window": "1h", "every": "1h"}
 CALLERS = [
@@ -72,9 +72,9 @@ def test_a_subclass_may_use_the_options_names():
     [
         (catalog.SolveKeywords.__annotations__, declared(catalog.SolveOptions)),
         (catalog.QueryKeywords.__annotations__, declared(catalog.SketchQueryOptions)),
-        (Fields.__annotations__, declared(catalog.ColumnOptions)),
+        (Fields.__annotations__.keys() - {"_spellings"}, declared(catalog.ColumnOptions)),
         (METRICS, checks.METRIC_NAMES),
-        (TIME_UNITS, declared(catalog.ColumnOptions)["time_unit"].check.choices),
+        ([*TIME_UNITS, EXCEL], declared(catalog.ColumnOptions)["time_unit"].check.choices),
     ],
 )
 def test_lists_that_repeat_the_names_are_whole(names, source):
@@ -85,6 +85,10 @@ def test_lists_that_repeat_the_names_are_whole(names, source):
 KEYED = JOB | {"time": "t", "key": "k"}
 CHANGES = {
     "features": ["y"],
+    "categorical": {"c": ["a"]},
+    "missing": ["NA"],
+    "exact_names": True,
+    "vectors": False,
     "group": "h",
     "eligible": "e",
     "time": "u",

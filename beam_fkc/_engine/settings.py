@@ -17,8 +17,11 @@ from beam_fkc._options.spans import Span, SpanLike, parse_delay, parse_span
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
 from beam_fkc.core.points import NO_GROUP
+from beam_fkc.records._cells.names import unusual
+from beam_fkc.records._features.categories import indicator_count
+from beam_fkc.records._features.geography import check_order
 from beam_fkc.records._naming import combined_name, name_parts
-from beam_fkc.records._scaling import array_length, factors_of
+from beam_fkc.records._scaling import array_length, scale_of
 from beam_fkc.records.fields import Fields
 
 #: Later than every point: advancing to it ends a key's input.
@@ -65,12 +68,15 @@ class Settings:
         if scale := options.scale:
             fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
         if options.fixed and not fields.patterns:
-            fields = _fitting(len(options.fixed[0]), fields)
+            fields = _fitting(len(options.fixed[0]) - indicator_count(fields), fields)
+        if fields.categorical and len(fields.features) == 1 and not fields.patterns:
+            fields = replace(fields, dimensions=fields.dimensions or 1)
+        check_order(fields, options.metric)
         sketch = SketchOptions.picked_from(
             options,
             **_centers(options, fields.groups),
             window=timedelta(microseconds=window.micros) if window.micros else window.points,
-            scale=factors_of(scale, fields) if scale else None,
+            scale=scale_of(scale, fields, options.metric),
         )
         idle = options.idle or (DEFAULT_IDLE if clock == "data" else None)
         if options.max_jump is not None and idle is None:
@@ -94,6 +100,8 @@ class Settings:
         if fields.groups:
             common.config.check_grouping(grouped=True)
         configs = _configs_by_key(options.quotas_by_key, fields, sketch)
+        spellings = _spellings(fields, common.config, configs)
+        common = replace(common, fields=replace(fields, _spellings=spellings))
         return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
 
     def for_key(self, key: str | None) -> "Settings":
@@ -260,6 +268,16 @@ def _configs_by_key(
         except (TypeError, ValueError) as error:
             raise type(error)(f"quotas_by_key, for the key {name!r}: {error}") from None
     return configs
+
+
+def _spellings(
+    fields: Fields, common: Config, by_key: Mapping[str, Config]
+) -> tuple[tuple[str, str], ...]:
+    groups = {str(name) for config in (common, *by_key.values()) for name in config.quotas}
+    parts = [name_parts(name) if len(fields.groups) > 1 else [name] for name in groups if name]
+    given = [(column, [each[n] for each in parts]) for n, column in enumerate(fields.groups)]
+    given += [(fields.key, list(by_key))] if fields.key else []
+    return tuple((column, name) for column, names in given for name in unusual(names))
 
 
 def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ DEFAULT_IDLE = "10m"
 NO_WINDOW: Any = "missing"
 
 _CLOCKS = checks.OneOf(("data", "watermark"))
-_TIME_UNITS = checks.OneOf(("s", "ms", "us", "ns"))
+_TIME_UNITS = checks.OneOf(("s", "ms", "us", "ns", "excel"))
 _COLUMN_LIST = Flag("columns", "A,B", parsing.columns, repeats=True)
 _FRACTION = checks.number(0, 10)
 _K = checks.integer(1, MAX_K)
@@ -357,6 +357,24 @@ class ColumnOptions(Options):
             page="input.md#arrays",
         )
     )
+    categorical: Sequence[str] | Mapping[str, Sequence[Any]] = field(
+        default=(),
+        metadata=option(
+            "Columns in which a mismatch adds as much as a difference of 1 in a scaled feature. "
+            "A stream must list the values, as in {'work': ['public', 'private']}.",
+            checks.categories,
+            Flag(
+                "columns",
+                "A,B",
+                parsing.categories,
+                repeats=True,
+                help="Columns in which a mismatch adds as much as a difference of 1 in a scaled "
+                "feature. A stream must list the values, as in 'work=public|private'.",
+            ),
+            stored=Stored.IF_SET,
+            page="input.md#categories",
+        ),
+    )
     group: str | Sequence[str] | None = field(
         default=None,
         metadata=option(
@@ -410,12 +428,35 @@ class ColumnOptions(Options):
     )
     keep: Sequence[str] = field(
         default=(),
-        metadata=option("Columns to copy into each center's record.", checks.columns, _COLUMN_LIST),
+        metadata=option(
+            "Columns to copy into each center's record, or '*' for all.",
+            checks.columns,
+            _COLUMN_LIST,
+        ),
+    )
+    missing: Sequence[Any] = field(
+        default=(),
+        metadata=option(
+            "Values that stand for a missing one in any column, such as NA or -999.",
+            checks.texts,
+            Flag("columns", "V,W", parsing.columns, repeats=True),
+            page="input.md#missing-values",
+        ),
+    )
+    exact_names: bool = field(
+        default=False,
+        metadata=option(
+            "Compare groups and keys as they are written, so that 1 and 1.0 stay apart.",
+            checks.switch,
+            Flag("columns"),
+            page="input.md#names",
+        ),
     )
     time_unit: str | None = field(
         default=None,
         metadata=option(
-            "The unit of times that are bare numbers, where the data does not settle it.",
+            "The unit of times that are bare numbers, where the data does not settle it. "
+            "'excel' is a spreadsheet's count of days.",
             _TIME_UNITS,
             Flag("columns", _TIME_UNITS.metavar),
             stored=Stored.IF_KNOWN,
@@ -618,5 +659,13 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
             "`shards` or `sticky`.",
             checks.switch,
             unset="on for a bounded input, unless it runs on one local worker",
+        ),
+    )
+    vectors: bool = field(
+        default=True,
+        metadata=option(
+            "Give each center's features in the output.",
+            checks.switch,
+            Flag("output", help="Leave the centers' features out of the output."),
         ),
     )

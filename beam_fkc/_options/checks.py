@@ -1,7 +1,7 @@
 """Checks of one option's value. Each takes the name for its errors, and returns a plain value."""
 
 import math
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Integral, Real
@@ -19,6 +19,9 @@ METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
 
 #: The ways to fit a scale to the data.
 FITS = ("standard", "minmax")
+
+#: Of all categorical columns together. Each value takes a coordinate of every point.
+MAX_CATEGORIES = 256
 
 #: Distances that break the triangle inequality, each with a metric that orders pairs as it does.
 _NOT_METRICS = {
@@ -93,10 +96,7 @@ def column(name: str, value: Any) -> str:
 
 def columns(name: str, value: Any) -> tuple[str, ...]:
     """One name, or any number of different ones."""
-    if value is None:
-        return ()
-    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
-    seen = set()
+    names, seen = _several(value), set()
     for each in names:
         if column(name, each) in seen:
             raise UsageError(f"{name} names the column {each!r} twice")
@@ -108,6 +108,32 @@ def some_columns(name: str, value: Any) -> tuple[str, ...]:
     if not (names := columns(name, value)):
         raise UsageError(f"{name} takes column names, and needs at least one")
     return names
+
+
+def categories(name: str, value: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """Each column with its values as text, which are empty if they were not listed."""
+    given = value.items() if isinstance(value, Mapping) else _several(value)
+    pairs = [each if isinstance(each, tuple) and len(each) == 2 else (each, ()) for each in given]
+    names = columns(name, [column for column, _ in pairs])
+    values = [texts(f"the values of {column!r}", values) for column, values in pairs]
+    if (count := sum(map(len, values))) > MAX_CATEGORIES:
+        raise UsageError(f"{name} has {count} values in all, over the limit of {MAX_CATEGORIES}")
+    return tuple(zip(names, values, strict=True))
+
+
+def texts(name: str, value: Any) -> tuple[str, ...]:
+    """One value, or any number, each once and as text."""
+    given = sorted(value, key=str) if isinstance(value, Set) else _several(value)
+    for each in given:
+        if each is None or not (isinstance(each, str) or not _is_iterable(each)):
+            raise UsageError(f"{name} must be text or numbers, not {each!r:.80}")
+    return tuple(dict.fromkeys(map(str, given)))
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if _is_iterable(value) and not isinstance(value, str) else (value,)
 
 
 def listed(name: str, value: Any) -> tuple[Any, ...]:

@@ -46,6 +46,12 @@ def columns(words: Iterable[str]) -> list[str]:
     return names
 
 
+def categories(words: Iterable[str]) -> list[tuple[str, list[str]]]:
+    """From `work,sex`, or with their values, `work=public|private,sex=F|M`."""
+    parts = [each.partition("=") for each in columns(words)]
+    return [(name, values.split("|") if values else []) for name, _, values in parts]
+
+
 def quotas(words: Iterable[str]) -> dict[str, Quota]:
     """From `a=2:8 b=1` or `a=2:8,b=1`. A group's name may itself hold `=` or `,`."""
     found: dict[str, Quota] = {}

@@ -42,9 +42,9 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
 
 
 def _check(job: Job) -> Settings:
-    """The settings lack the fixed places; on files also the scale, whose names need the files."""
+    """The settings lack the fixed places; on files also the scale and the categories."""
     stream = is_stream(job.inputs[0])
-    settings = job_settings(job) if stream else job_settings(job, scale=None)
+    settings = job_settings(job) if stream else job_settings(job, scale=None, categorical=())
     if job.fit or "scale" in job.options:
         with as_usage_error():
             settings.config.metric.check_scalable()

@@ -34,6 +34,9 @@ class RaggedArray(NamedTuple):
             column = to_list(column)
         if not any(issubclass(kind, _SEQUENCES) for kind in set(map(type, column))):
             return None
+        if all(type(value) is np.ndarray and _is_plain(value) for value in column):
+            lengths = np.array([len(value) for value in column], np.int64)
+            return RaggedArray(lengths, np.concatenate(column, dtype=np.float64))
         rows = [elements(value) for value in column]
         flat = list(itertools.chain.from_iterable(rows))
         return RaggedArray(np.array([len(row) for row in rows], np.int64), _numbers(flat))
@@ -71,6 +74,10 @@ def elements(value: Any) -> Any:
     if not is_array(value):
         return [value]
     return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _is_plain(array: np.ndarray) -> bool:
+    return array.ndim == 1 and array.dtype.kind == "f"
 
 
 def _numbers(column: Column) -> np.ndarray:

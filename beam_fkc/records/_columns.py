@@ -106,6 +106,8 @@ def plain_value(value: Any) -> Any:
         return None if value != value else value  # pandas' NaT
     if isinstance(value, Decimal | UUID):
         return str(value)
+    if type(value).__name__ == "NAType":  # pandas' NA
+        return None
     if hasattr(value, "to_utc_datetime"):  # Beam's Timestamp
         return plain_value(np.datetime64(value.micros, "us"))
     return value

@@ -9,9 +9,9 @@ from beam_fkc.records._columns import TIMESTAMP, Column, convert, to_list
 from beam_fkc.records._json_text import jsonable
 from beam_fkc.records._time import dates
 from beam_fkc.records._time.times import (
+    GIVE_EXCEL,
     GIVE_FORMAT,
     GIVE_UNIT,
-    SAVE_AS_DATE,
     SERIAL_DATE,
     TimeParser,
     epoch_numbers,
@@ -112,7 +112,7 @@ class TimeFormatDetector:
                 f"{GIVE_FORMAT}, with codes as in '%d/%m/%y %H:%M:%S' or '%y/%m/%d %H:%M:%S'"
             )
         if self._any_serial and not (self.detected or self._saw_unambiguous):
-            return f"seems to hold Excel serial dates, such as {self._any_serial}; {SAVE_AS_DATE}"
+            return f"seems to hold Excel serial dates, such as {self._any_serial}; {GIVE_EXCEL}"
         if self._any_number and not (self.detected or self._saw_unambiguous):
             return (
                 f"holds numbers such as {self._any_number}, which no unit of epoch time makes a "

@@ -20,7 +20,7 @@ from beam_fkc.records._naming import combined_name
 from beam_fkc.records._time.times import TimeParser
 from beam_fkc.records._validation import MAX_ID_BYTES, MAX_KEPT_BYTES, MAX_NAME_BYTES
 from beam_fkc.records._values import NO, YES
-from beam_fkc.records.fields import Fields
+from beam_fkc.records.fields import Fields, speller_of
 
 #: Past this many rows, Arrow is the faster.
 MAX_ROWS = 160
@@ -48,8 +48,11 @@ class FewRowsMapper:
     def __init__(self, fields: Fields, metric: Metric) -> None:
         self._fields, self._metric = fields, metric
         self._parser = TimeParser(fields.time_unit, fields.time_format, None, fields.timezone)
-        parts = (fields.key, fields.id, fields.eligible)
+        parts = (fields.key, fields.id, fields.eligible, *dict(fields.categorical))
         others = (*fields.features, *fields.groups, *parts, *fields.keep)
+        self._spellers = {
+            name: speller_of(fields, name) for name in (*fields.groups, fields.key) if name
+        }
         self._not_times = [name for name in others if name is not None]
         self._fit_columns: RawColumns | None = None  # the last that were found fit
         self._valid_length = 0  # of the last vectors that the metric checked in full
@@ -62,6 +65,8 @@ class FewRowsMapper:
         Without `columns`, the records are dicts of plain values.
         """
         time = self._fields.time
+        if self._fields.missing:
+            return None
         if columns is not None and columns is not self._fit_columns:
             if any(name not in columns for name in self._fields.columns):
                 return None
@@ -79,7 +84,7 @@ class FewRowsMapper:
     ) -> list[tuple[str | None, Points]]:
         if self._fields.key is None:
             return [(None, self._points(records, timestamps, time_type))]
-        keys = _names(record_column(records, self._fields.key), MAX_NAME_BYTES)
+        keys = self._spelled(records, self._fields.key)
         order = sorted(range(len(keys)), key=keys.__getitem__)
         points = self._points(
             [records[row] for row in order], [timestamps[row] for row in order], time_type
@@ -97,7 +102,7 @@ class FewRowsMapper:
         self, records: Sequence[Any], times: list[int], time_type: pa.DataType | None
     ) -> Points:
         fields = self._fields
-        parts = [_names(record_column(records, name), MAX_NAME_BYTES) for name in fields.groups]
+        parts = [self._spelled(records, name) for name in fields.groups]
         groups = parts[0] if len(parts) == 1 else [*map(combined_name, zip(*parts, strict=True))]
         groups = groups or [NO_GROUP] * len(records)
         names = tuple(sorted(set(groups)))
@@ -107,7 +112,7 @@ class FewRowsMapper:
                 raise _DeclinedError
             times = micros
         points = Points(
-            self._vectors([record_column(records, name) for name in fields.features]),
+            self._vectors(records),
             np.array([*map(names.index, groups)], np.int32),
             names,
             np.array(times, np.int64),
@@ -118,7 +123,18 @@ class FewRowsMapper:
             return points
         return points.only_eligible(_switches(record_column(records, fields.eligible))).trimmed()
 
-    def _vectors(self, features: list[list[Any]]) -> np.ndarray:
+    def _spelled(self, records: Sequence[Any], column: str) -> list[str]:
+        names, speller = (
+            _names(record_column(records, column), MAX_NAME_BYTES),
+            self._spellers[column],
+        )
+        spelled = {name: speller(name) for name in set(names)}
+        if not all(spelled.values()):
+            raise _DeclinedError
+        return [*map(spelled.__getitem__, names)]
+
+    def _vectors(self, records: Sequence[Any]) -> np.ndarray:
+        features = [record_column(records, name) for name in self._fields.features]
         rows: list[Any] = features[0]
         if len(features) > 1 or set(map(type, rows)) != {list}:
             rows = list(zip(*features, strict=True))
@@ -128,6 +144,10 @@ class FewRowsMapper:
         }:
             raise _DeclinedError
         vectors = np.array(numbers, np.float64).reshape(len(rows), length)
+        for name, values in self._fields.categorical:
+            codes = [*map(values.index, _names(record_column(records, name), MAX_NAME_BYTES))]
+            vectors = np.hstack([vectors, np.equal.outer(codes, range(len(values)))])
+            rows = vectors.tolist()
         # The quick test of a vector takes its length for granted.
         if length != self._valid_length or not all(map(self._metric.is_valid, rows)):
             if not np.isfinite(vectors).all() or self._metric.invalid_rows(vectors):

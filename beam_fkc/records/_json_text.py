@@ -1,7 +1,9 @@
 """Values of any type as JSON, for kept columns and rejected records."""
 
+import contextlib
 import json
 import math
+import re
 from collections.abc import Mapping
 from datetime import UTC, date, datetime, time
 from typing import Any
@@ -15,6 +17,7 @@ from beam_fkc.records._columns import Column, plain_value, to_list
 _MAX_DEPTH = 50
 #: 4,300 digits, past which Python neither writes nor reads a decimal integer.
 _MAX_INTEGER_BITS = 14_284
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
 _TEXT = pa.large_string()
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -27,7 +30,7 @@ def as_mapping(record: Any) -> Mapping[Any, Any] | None:
 
 
 def jsonable(value: Any, depth: int = 0) -> Any:
-    """Strict JSON has no NaN, so that becomes null. Bytes are spelled as in Avro's JSON."""
+    """Strict JSON has no NaN, so that becomes null."""
     if type(value) not in (str, int, float):
         value = plain_value(value)
     if value is None:
@@ -41,7 +44,7 @@ def jsonable(value: Any, depth: int = 0) -> Any:
     if isinstance(value, date | time):
         return _iso(value)
     if isinstance(value, bytes | bytearray):
-        return value.decode("latin-1")
+        return _as_text(value)
     if depth >= _MAX_DEPTH:
         return "..."
     if (fields := as_mapping(value)) is not None:
@@ -55,6 +58,14 @@ def jsonable(value: Any, depth: int = 0) -> Any:
         return jsonable(str(value))
     except Exception:  # A user's class may raise anything.
         return f"<{type(value).__name__}>"
+
+
+def _as_text(data: bytes | bytearray) -> str:
+    """Text that was stored as bytes is that text. Other bytes are spelled as in Avro's JSON."""
+    with contextlib.suppress(UnicodeDecodeError):
+        if not _CONTROL.search(text := data.decode()):
+            return text
+    return data.decode("latin-1")
 
 
 def to_json(value: Any) -> str:

@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc.core.points import Points
+from beam_fkc.records._cells.missing import without_missing
 from beam_fkc.records._columns import Column, convert, filled, only, to_list
 from beam_fkc.records._json_text import as_mapping, jsonable
 from beam_fkc.records._naming import column_fault, combined_names, listed, nearest
@@ -44,8 +45,8 @@ from beam_fkc.records._validation import (
     VectorValidator,
     validate,
 )
-from beam_fkc.records._values import read_names, read_switches
-from beam_fkc.records.fields import Fields
+from beam_fkc.records._values import read_switches
+from beam_fkc.records.fields import Fields, speller_of
 
 #: Past this many groups in a batch, each key's block lists only its own.
 MAX_SHARED_NAMES = 64
@@ -111,13 +112,22 @@ def map_records(
 
 def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
     """The name of each row's group. Null if it has none, or is not eligible."""
+    names = [table_names(table, name, fields) for name in fields.groups]
+    groups = combined_names(names, table.num_rows)
+    if fields.eligible is None:
+        return groups
+    return only(groups, convert(_present(table, fields.eligible, fields), read_switches))
 
-    def read(name: str, values: Callable[[pa.Array], pa.Array]) -> pa.Array:
-        column = path_column(table, name)
-        return convert(pa.nulls(table.num_rows) if column is None else column, values)
 
-    names = combined_names([read(name, read_names) for name in fields.groups], table.num_rows)
-    return names if fields.eligible is None else only(names, read(fields.eligible, read_switches))
+def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
+    """Those in a column of groups, keys or categories. Null where a row has none."""
+    return speller_of(fields, name).read(_present(table, name, fields))
+
+
+def _present(table: pa.Table, name: str, fields: Fields) -> Column:
+    if (column := path_column(table, name)) is None:
+        return pa.nulls(table.num_rows)
+    return without_missing(column, fields.missing) if fields.missing else column
 
 
 def table_column(table: pa.Table | pa.RecordBatch, name: str | int) -> Column:

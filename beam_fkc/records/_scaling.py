@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from beam_fkc._errors import UsageError
+from beam_fkc.records._features.categories import indicator_count
 from beam_fkc.records._naming import listed, nearest
 from beam_fkc.records.fields import Fields
 
 _BUFFER_VALUES = 1 << 17
 #: Factors are rounded to what is printed, so that pasting them back changes nothing.
 _DIGITS = 6
+#: A mismatch differs in two indicators, which together must count as one difference of 1.
+_INDICATOR_FACTORS = {"euclidean": math.sqrt(0.5), "manhattan": 0.5, "chebyshev": 1.0}
 
 
 def coordinate_names(fields: Fields) -> tuple[str, ...]:
@@ -25,6 +29,23 @@ def array_length(scale: Mapping[str, float], fields: Fields) -> int | None:
     """The length of the array, if `scale` names each of its elements."""
     every = {f"{fields.features[0]}[{n}]" for n in range(len(scale))}
     return len(scale) if len(fields.features) == 1 and set(scale) == every else None
+
+
+def scale_of(scale: Mapping[str, float] | None, fields: Fields, metric: Any) -> list[float] | None:
+    """A factor for each coordinate of a point, if it needs them. `metric` is the option's value."""
+    if not fields.categorical:
+        return factors_of(scale, fields) if scale else None
+    if (weight := _INDICATOR_FACTORS.get(metric if isinstance(metric, str) else "")) is None:
+        raise UsageError(
+            f"categorical columns need one of the metrics {listed([*_INDICATOR_FACTORS])}"
+        )
+    for name, values in fields.categorical:
+        if not values:
+            raise UsageError(
+                f"the values of {name!r} must be known before the first record: list them, as in "
+                f"--categorical '{name}=a|b' (categorical={{{name!r}: ['a', 'b']}} in Python)"
+            )
+    return factors_of(scale or {}, fields) + [weight] * indicator_count(fields)
 
 
 def factors_of(scale: Mapping[str, float], fields: Fields) -> list[float]:
@@ -56,6 +77,8 @@ class FeatureStats:
         self._mean, self._variance = np.zeros(dimensions), np.zeros(dimensions)
 
     def add(self, vectors: np.ndarray) -> None:
+        """Coordinates past the first `dimensions`, such as indicators, are ignored."""
+        vectors = vectors[:, : len(self._buffer)]
         while len(vectors):
             part = vectors[: self._buffer.shape[1] - self._buffered]
             self._buffer[:, self._buffered : self._buffered + len(part)] = part.T

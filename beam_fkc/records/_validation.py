@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,13 +11,16 @@ import pyarrow.compute as pc
 
 from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc.records._arrays import RaggedArray, elements, is_array
+from beam_fkc.records._cells.missing import without_missing
+from beam_fkc.records._cells.names import Speller, unusual
+from beam_fkc.records._cells.packed import unpacked
 from beam_fkc.records._columns import Column, convert, filled, plain_value, take
 from beam_fkc.records._json_text import json_records, jsonable
-from beam_fkc.records._naming import combined_names
+from beam_fkc.records._naming import combined_names, listed
 from beam_fkc.records._source_info import SourceInfo
 from beam_fkc.records._time.times import TimeParser
 from beam_fkc.records._values import read_ids, read_names, read_numbers, read_switches
-from beam_fkc.records.fields import Fields
+from beam_fkc.records.fields import Fields, speller_of
 
 #: The most that a record's kept columns may take as JSON, since they travel with its point.
 MAX_KEPT_BYTES = 1 << 20
@@ -85,11 +88,11 @@ def validate(
     batch: ColumnBatch, fields: Fields, metric: VectorValidator, keep: bool = True
 ) -> ValidatedBatch:
     """With `keep` false the same rows are valid, but `kept` may be None, which saves time."""
-    validator = _Validator(batch)
-    parts = validator.vectors(fields, metric)
+    validator = _Validator(batch, fields)
+    parts = validator.vectors(metric)
     groups = combined_names([validator.names(name) for name in fields.groups], batch.size)
     keys = None if fields.key is None else validator.names(fields.key)
-    times = None if fields.time is None else validator.times(fields.time, fields)
+    times = None if fields.time is None else validator.times(fields.time)
     ids, kept = validator.ids(fields.id), validator.kept(fields.keep, keep)
     eligible = None if fields.eligible is None else validator.switches(fields.eligible)
     good = [part for part in map(validator.valid, parts) if len(part.vectors)]
@@ -97,11 +100,18 @@ def validate(
 
 
 class _Validator:
-    def __init__(self, batch: ColumnBatch) -> None:
-        self._batch = batch
+    def __init__(self, batch: ColumnBatch, fields: Fields) -> None:
+        self._written, self._fields = batch.columns, fields
+        columns = dict(batch.columns)
+        if fields.missing:
+            columns = {name: without_missing(columns[name], fields.missing) for name in columns}
+        self._batch, self._kept = replace(batch, columns=columns), dict(columns)
+        if len(fields.features) == 1:
+            columns[fields.features[0]] = unpacked(columns[fields.features[0]])
         self.faults = dict(batch.faults)
 
-    def vectors(self, fields: Fields, metric: VectorValidator) -> list[VectorRows]:
+    def vectors(self, metric: VectorValidator) -> list[VectorRows]:
+        fields = self._fields
         name, *others = fields.features
         arrays = None if others else RaggedArray.of(self._batch.columns[name])
         if arrays is None:
@@ -110,6 +120,9 @@ class _Validator:
                 self._check_lengths(name, np.ones(self._batch.size, int), fields.dimensions)
         else:
             parts = list(self._arrays(name, arrays, fields.dimensions))
+        if fields.categorical:
+            codes = [self._category_codes(*each) for each in fields.categorical]
+            parts = [self._with_indicators(part, codes) for part in parts]
         for rows, vectors in parts:
             for row, cause in metric.invalid_rows(vectors).items():
                 self.faults.setdefault(int(row if rows is None else rows[row]), cause)
@@ -123,7 +136,7 @@ class _Validator:
         return VectorRows(rows[good], part.vectors[good])
 
     def kept(self, names: tuple[str, ...], wanted: bool) -> pa.Array | None:
-        columns = {name: self._batch.columns[name] for name in names}
+        columns = {name: self._kept[name] for name in names}
         if not names or (not wanted and _max_json_bytes(columns) <= MAX_KEPT_BYTES):
             return None
         text = json_records(columns)
@@ -134,7 +147,7 @@ class _Validator:
         return text
 
     def names(self, name: str) -> pa.Array:
-        names = convert(self._batch.columns[name], read_names)
+        names = speller_of(self._fields, name).read(self._batch.columns[name])
         if names.null_count:
             self._reject(
                 name, filled(names.is_null(), False), _same_cause("cannot serve as a name")
@@ -149,8 +162,8 @@ class _Validator:
             self._reject(name, filled(switches.is_null(), False), cause)
         return filled(switches, False)
 
-    def times(self, name: str, fields: Fields) -> np.ndarray:
-        detected = self._batch.source.times.get(name)
+    def times(self, name: str) -> np.ndarray:
+        fields, detected = self._fields, self._batch.source.times.get(name)
         parser = TimeParser(fields.time_unit, fields.time_format, detected, fields.timezone)
         micros = parser.read_column(self._batch.columns[name])
         if micros.null_count:
@@ -167,6 +180,24 @@ class _Validator:
         if ids.dtype == object:
             self._check_size(name, convert(batch.columns[name], read_names), MAX_ID_BYTES)
         return ids
+
+    def _category_codes(self, name: str, values: tuple[str, ...]) -> np.ndarray:
+        speller = Speller(unusual(values), self._fields.exact_names)
+        codes = pc.index_in(speller.read(self._batch.columns[name]), pa.array(values, pa.string()))
+        if codes.null_count:
+            cause = _same_cause(f"is not among its categories, {listed(values)}")
+            self._reject(name, filled(codes.is_null(), False), cause)
+        return filled(codes, 0)
+
+    def _with_indicators(self, part: VectorRows, codes: list[np.ndarray]) -> VectorRows:
+        widths = [len(values) for _, values in self._fields.categorical]
+        size, start = part.vectors.shape
+        vectors = np.zeros((size, start + sum(widths)))
+        vectors[:, :start] = part.vectors
+        for column, width in zip(codes, widths, strict=True):
+            vectors[np.arange(size), start + part.pick(column)] = 1
+            start += width
+        return VectorRows(part.rows, vectors)
 
     def _check_size(self, name: str, text: pa.Array, limit: int) -> None:
         if text.get_total_buffer_size() <= limit:
@@ -200,6 +231,8 @@ class _Validator:
             if is_array(value):
                 element = plain_value(elements(value)[index])
                 cause = f"{_brief.repr(element)}, which is not a finite number"
+                if isinstance(element, str) and element == "...":
+                    cause = "'...': the array was cut short when it was printed"
                 self.faults.setdefault(
                     row, f"{name}[{index}] is {'null' if element is None else cause}"
                 )
@@ -225,16 +258,23 @@ class _Validator:
         values = [plain_value(value) for value in take(self._batch.columns[name], np.array(rows))]
         for row, value, cause in zip(rows, values, why(values), strict=True):
             if value is None:
-                self.faults[row] = f"{name} is missing or null{self._batch.hint(row, name)}"
+                self.faults[row] = self._why_missing(name, row)
             elif isinstance(value, str) and not value.strip():
                 self.faults[row] = f"{name} is empty"
             else:
                 self.faults[row] = f"{name} is {_brief.repr(value)}, which {cause}"
 
+    def _why_missing(self, name: str, row: int) -> str:
+        if self._fields.missing:
+            [mark] = map(plain_value, take(self._written[name], np.array([row])))
+            if mark is not None:
+                return f"{name} is {_brief.repr(mark)}, which was given as a missing value"
+        return f"{name} is missing or null{self._batch.hint(row, name)}"
+
 
 def _why_not_numbers(values: list[Any]) -> list[str]:
     alone = "is not a finite number (an array must be the only feature)"
-    return [alone if is_array(value) else "is not a finite number" for value in values]
+    return [alone if is_array(value) else "is not a finite number" for value in unpacked(values)]
 
 
 def _max_json_bytes(columns: Mapping[str, Column]) -> float:

@@ -1,16 +1,23 @@
 """Which columns of a record play which part."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any
 
 from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc._options.catalog import ColumnOptions
+from beam_fkc._options.declare import declared
+from beam_fkc.records._cells.names import Speller
 from beam_fkc.records._naming import listed, matches
 from beam_fkc.records._source_info import fold_name
 from beam_fkc.records._time.zones import zone_named
+
+#: In `keep`, every column.
+ALL = "*"
 
 
 @dataclass(frozen=True)
@@ -32,11 +39,18 @@ class Fields:
     timezone: str | None = None
     dimensions: int | None = None
     eligible: str | None = None
+    categorical: tuple[tuple[str, tuple[str, ...]], ...] = ()  #: columns, and their values if known
+    missing: tuple[str, ...] = ()
+    exact_names: bool = False
+    #: Columns, and names in them that the job's quotas spell in a way of their own.
+    _spellings: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        vars(self).update(vars(ColumnOptions(**vars(self))))
+        vars(self).update(vars(ColumnOptions(**self._keywords)))
         if len(self.groups) == 1:
             vars(self).update(group=self.groups[0])
+        if both := [name for name, _ in self.categorical if name in self.features]:
+            raise UsageError(f"{both[0]!r} is among both the features and the categorical columns")
         self._check_time()
         self._check_dimensions()
 
@@ -50,31 +64,52 @@ class Fields:
 
     @property
     def patterns(self) -> tuple[str, ...]:
-        """The features that are patterns, unless a column has that very name."""
-        return tuple(name for name in self.features if "*" in name)
+        """The features that are patterns, and a kept `*`, unless a column has that very name."""
+        return tuple(name for name in self.features if "*" in name) + (ALL,) * (ALL in self.keep)
+
+    @property
+    def _keywords(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in declared(ColumnOptions)}
+
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        """The columns that have a part, other than being kept."""
+        others = (
+            *dict(self.categorical),
+            *self.groups,
+            self.time,
+            self.key,
+            self.id,
+            self.eligible,
+        )
+        return tuple(name for name in (*self.features, *others) if name is not None)
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that is needed, once each."""
-        parts = (self.time, self.key, self.id, self.eligible)
-        names = (*self.features, *self.groups, *parts, *self.keep)
-        return tuple(dict.fromkeys(name for name in names if name is not None))
+        return tuple(dict.fromkeys((*self._parts, *self.keep)))
 
-    def expanded(self, columns: Sequence[str]) -> "Fields":
+    def expanded(self, columns: Sequence[str], unfit: Mapping[str, str] | None = None) -> "Fields":
         """With each pattern replaced by the `columns` that match it, in their order.
 
-        No pattern takes a column that has another part, or a feature that is already named.
+        No feature's pattern takes a column that has another part, or one of `unfit`, which says
+        what each is.
         """
-        parts = (*self.groups, self.time, self.key, self.id, self.eligible, *self.features)
-        taken = {name for name in parts if name}
+        taken = set(self._parts)
         spelled_otherwise = {fold_name(name) for name in taken.difference(columns)}
         free = [
             c for c in columns if c and c not in taken and fold_name(c) not in spelled_otherwise
         ]
         features: list[str] = []
         for name in self.features:
-            features += _matching(name, free) if "*" in name and name not in columns else [name]
-        return replace(self, features=tuple(dict.fromkeys(features)))
+            is_pattern = "*" in name and name not in columns
+            features += _matching(name, free, unfit or {}) if is_pattern else [name]
+        keep: list[str] = []
+        for name in self.keep:
+            keep += filter(None, columns) if name == ALL and ALL not in columns else [name]
+        return replace(
+            self, features=tuple(dict.fromkeys(features)), keep=tuple(dict.fromkeys(keep))
+        )
 
     def _check_dimensions(self) -> None:
         count, given = len(self.features), self.dimensions
@@ -102,7 +137,18 @@ class Fields:
             )
 
 
-def _matching(pattern: str, columns: Sequence[str]) -> list[str]:
+@lru_cache(maxsize=16)
+def _speller(given: tuple[str, ...], exact: bool) -> Speller:
+    return Speller(given, exact)
+
+
+def speller_of(fields: Fields, column: str) -> Speller:
+    """For a column of groups, keys or categories."""
+    given = [name for own, name in fields._spellings if own == column]
+    return _speller(tuple(given), fields.exact_names)
+
+
+def _matching(pattern: str, columns: Sequence[str], unfit: Mapping[str, str]) -> list[str]:
     """Letter case counts, unless nothing matches that way."""
     found = [name for name in columns if matches(pattern, name)]
     found = found or [name for name in columns if matches(fold_name(pattern), fold_name(name))]
@@ -111,7 +157,11 @@ def _matching(pattern: str, columns: Sequence[str]) -> list[str]:
             f"no column matches {pattern!r}; those that have no other part are "
             f"{listed(columns) or 'none'}"
         )
-    return found
+    if not (fit := [name for name in found if name not in unfit]):
+        raise UsageError(
+            f"{pattern!r} matches only columns that are {unfit[found[0]]}: {listed(found)}"
+        )
+    return fit
 
 
 def _is_time_format(pattern: str) -> bool:

@@ -21,7 +21,7 @@ def test_each_needed_column_is_listed_once():
         ({"group": []}, "group takes column names"),
         ({"key": ""}, "key takes column names"),
         ({"time_unit": "s"}, "needs a time column"),
-        ({"time": "t", "time_unit": "days"}, "s, ms, us or ns"),
+        ({"time": "t", "time_unit": "days"}, "s, ms, us, ns or excel"),
         ({"time": "t", "time_unit": "s", "time_format": "%Y"}, "not both"),
         ({"time": "t", "time_format": "dd/mm/yyyy"}, "not a time format"),
         ({"time": "t", "time_format": "%Y %m %m"}, "not a time format"),

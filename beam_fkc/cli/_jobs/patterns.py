@@ -1,10 +1,11 @@
 """Patterns in `--features` on a stream, where no file gives the columns."""
 
 from beam_fkc._errors import UsageError
+from beam_fkc.cli._jobs import status
 from beam_fkc.cli._spec import Job
 from beam_fkc.io._avro.framing import read_schema
 from beam_fkc.io._avro.schema import WriterSchema
-from beam_fkc.records._nesting import leaves
+from beam_fkc.records._features.patterns import resolve_patterns
 from beam_fkc.records.fields import Fields
 
 
@@ -15,6 +16,11 @@ def stream_fields(job: Job) -> Fields:
     if not job.brokers.schemas:
         raise UsageError(
             f"the pattern {job.fields.patterns[0]!r} needs the names of the columns, and this "
-            "stream has no schema before it starts: list the features, or send them as one array"
+            "stream has no schema before it starts: list the columns, "
+            "or send the features as one array"
         )
-    return job.fields.expanded(leaves(WriterSchema(read_schema(job.brokers.schemas[0])).schema))
+    schema = WriterSchema(read_schema(job.brokers.schemas[0])).schema
+    fields, notes = resolve_patterns(job.fields, schema.empty_table())
+    for note in notes:
+        status.say(note)
+    return fields

@@ -29,13 +29,13 @@ def job_keywords(job: Job, **changes: Any) -> dict[str, Any]:
     if job.k and not options.get("quotas"):
         # Stands in until `k` is shared out. No record is in this group: empty names are rejected.
         options["quotas"] = {"": job.k}
-    return {**vars(job.fields), "columns": job.fields.features, **options}
+    return {**job.fields._keywords, "columns": job.fields.columns, **options}
 
 
 def job_settings(job: Job, **changes: Any) -> Settings:
     with as_usage_error():
         options = TransformOptions(**job_keywords(job, **changes))
-        return Settings.of(options, Fields.of(options).expanded(job.fields.features))
+        return Settings.of(options, Fields.of(options).expanded(job.fields.columns))
 
 
 def with_places(job: Job, settings: Settings) -> Job:

@@ -23,6 +23,7 @@ class JsonDecoder:
         self._columns: RawColumns = dict.fromkeys(fields.columns)
         self._required = {
             *fields.features,
+            *dict(fields.categorical),
             *fields.groups,
             fields.time,
             fields.key,

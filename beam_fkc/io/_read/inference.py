@@ -20,24 +20,32 @@ from beam_fkc.io._read.text.csv_file import CsvFile
 from beam_fkc.io._read.text.json_file import JsonFile
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records._arrays import is_array_type
+from beam_fkc.records._cells.packed import is_spark_vector
 from beam_fkc.records._detection import IdTypeDetector, TimeFormatDetector
+from beam_fkc.records._features.categories import with_values
+from beam_fkc.records._features.patterns import (
+    index_columns,
+    left_out_notes,
+    matched_columns,
+    unfit_columns,
+)
 from beam_fkc.records._mapping import table_column
 from beam_fkc.records._naming import column_fault, listed
 from beam_fkc.records._nesting import leaves
 from beam_fkc.records._source_info import (
     FAULT,
-    JSON_COLUMN,
     RESERVED,
     SourceInfo,
     find_column,
     fold_name,
 )
 from beam_fkc.records._validation import VectorValidator
-from beam_fkc.records.fields import Fields
+from beam_fkc.records.fields import ALL, Fields
 
 #: The ids of the n-th file start at n times this.
 ROWS_PER_FILE = 10**10
 
+_TEXT = pa.string(), pa.large_string()
 _SAMPLE_BYTES, _SCAN_BYTES = 1 << 20, 4 << 20
 
 
@@ -81,7 +89,8 @@ def infer_schema(
     fitting a scale ("standard" or "minmax") share one whole pass.
     """
     listing = list_files(paths)
-    found = {path: _infer_file(path, fields, dialect) for path in listing.files}
+    unfit = _unfit(listing.files[0], fields, dialect) if fields and fields.patterns else {}
+    found = {path: _infer_file(path, fields, dialect, unfit) for path in listing.files}
     first = _first_if_same_features(found)
     text_ids = {n: k for f in found.values() for n, k in f.source.ids.items() if k == "text"}
     files = {
@@ -90,12 +99,12 @@ def infer_schema(
     }
     counts = [inferred.rows for inferred in found.values() if inferred.rows is not None]
     rows = sum(counts) if len(counts) == len(files) else None
-    notes = listing.notes + _notes(found)
+    notes = listing.notes + _notes(found) + left_out_notes(unfit)
     result = Survey(files, rows, {}, notes, first.fields, dialect, first.columns)
-    fields = first.fields
-    if fields is not None and not fields.dimensions and any(f.may_be_array for f in found.values()):
-        length = commonest_length(_tables(result, fields.features, _SAMPLE_BYTES), *fields.features)
-        result = replace(result, fields=(fields := replace(fields, dimensions=length)))
+    if fields is not None and first.fields is not None:
+        may_be_array = any(each.may_be_array for each in found.values())
+        fields = _completed(first.fields, fields, result, may_be_array)
+        result = replace(result, fields=fields)
     if not (count_groups or fit):
         return result
     if fields is None or metric is None:
@@ -105,9 +114,43 @@ def infer_schema(
     return replace(result, rows=stats.rows, group_sizes=stats.group_sizes, factors=stats.factors)
 
 
-def _infer_file(path: str, given: Fields | None, dialect: Dialect | None) -> _FileSchema:
+def _unfit(path: str, fields: Fields, dialect: Dialect | None) -> dict[str, str]:
+    """The columns that patterns leave out, judged by the first rows of the first file."""
     with open_records(path, dialect) as file:
-        fields = given and _resolved(given, file.schema)
+        schema = file.schema
+        fields = _with_whole_names(fields, schema)
+        names = matched_columns(fields, leaves(schema))
+        if not (names := [name for name in names if name in distinct_names(schema)]):
+            return {}
+        sample = next(iter(file.tables(names, _SAMPLE_BYTES, names)), None)
+    if sample is None:
+        sample = pa.schema(map(schema.field, names)).empty_table()
+    indices = {name: why for name, why in index_columns(schema).items() if name in names}
+    others = [name for name in names if name not in indices]
+    return indices | unfit_columns(fields, sample, others)
+
+
+def _completed(fields: Fields, given: Fields, found: Survey, may_be_array: bool) -> Fields:
+    """With what only rows can tell: the length of an array, and the values of categories."""
+    if may_be_array and not fields.dimensions:
+        length = commonest_length(_tables(found, fields.features, _SAMPLE_BYTES), *fields.features)
+        fields = replace(fields, dimensions=length)
+    if ALL in given.keep and len(fields.features) == 1 and (fields.dimensions or 1) > 1:
+        # An array is whole in each center's vector, and is slow to write as JSON for every row.
+        within = (name for name in fields.keep if name not in given.keep)
+        spare = {name for name in within if f"{name}.".startswith(f"{fields.features[0]}.")}
+        fields = replace(fields, keep=tuple(name for name in fields.keep if name not in spare))
+    unlisted = [name for name, values in fields.categorical if not values]
+    return with_values(fields, _tables(found, unlisted, _SCAN_BYTES)) if unlisted else fields
+
+
+def _infer_file(
+    path: str, given: Fields | None, dialect: Dialect | None, unfit: dict[str, str]
+) -> _FileSchema:
+    with open_records(path, dialect) as file:
+        fields = given and _with_whole_names(given, file.schema)
+        if fields is not None and fields.patterns:
+            fields = fields.expanded(leaves(file.schema), unfit | index_columns(file.schema))
         schema = _requested_schema(file, fields)
         times, ids = _detectors(schema, file.typed, fields)
         if times or ids:
@@ -115,7 +158,7 @@ def _infer_file(path: str, given: Fields | None, dialect: Dialect | None) -> _Fi
         else:
             rows = file.count_rows() if is_local(path) and not path.endswith(".gz") else None
         notes: dict[object, str] = {note: note for note in getattr(file, "notes", ())}
-        if fields is not None and given is not None and set(given.patterns) - set(fields.features):
+        if fields is not None and given is not None and given.features != fields.features:
             notes["features"] = f"the {len(fields.features)} features are {listed(fields.features)}"
         if fields is not None and fields.time in times:
             if fault := times[fields.time].fault():
@@ -133,13 +176,13 @@ def _infer_file(path: str, given: Fields | None, dialect: Dialect | None) -> _Fi
     return _FileSchema(source, rows, notes, fields, columns, _may_be_array(schema, fields))
 
 
-def _resolved(fields: Fields, schema: pa.Schema) -> Fields:
-    """A column of exactly that name wins over a pattern, and over a list of group columns."""
+def _with_whole_names(fields: Fields, schema: pa.Schema) -> Fields:
+    """A column of exactly that name wins over a list of group columns."""
     if len(fields.groups) > 1:
         for joined in (",".join(fields.groups), ", ".join(fields.groups)):
             if joined in schema.names:
                 fields = replace(fields, group=joined)
-    return fields.expanded(leaves(schema)) if fields.patterns else fields
+    return fields
 
 
 def _requested_schema(file: RecordFile, fields: Fields | None) -> pa.Schema:
@@ -176,7 +219,7 @@ def _may_be_array(schema: pa.Schema, fields: Fields | None) -> bool:
     if fields is None or len(fields.features) > 1:
         return False
     feature = schema.field(fields.features[0])
-    return is_array_type(feature.type) or feature.metadata == JSON_COLUMN
+    return is_array_type(feature.type) or is_spark_vector(feature.type) or feature.type in _TEXT
 
 
 def _first_if_same_features(found: dict[str, _FileSchema]) -> _FileSchema:

@@ -1,5 +1,8 @@
 """A table of fixed places, read as records are, into plain numbers."""
 
+from dataclasses import replace
+from typing import Any
+
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._limits import MAX_K
 from beam_fkc.io._read.formats import read_tables
@@ -9,6 +12,9 @@ from beam_fkc.records._validation import VectorValidator
 from beam_fkc.records.fields import Fields
 
 _CHUNK_BYTES = 1 << 20
+_NOT_OF_PLACES: dict[str, Any] = dict.fromkeys(
+    ("group", "time", "key", "id", "eligible", "keep", "time_unit", "time_format", "timezone")
+)
 
 
 def read_places(path: str, points: Fields, metric: VectorValidator) -> list[list[float]]:
@@ -16,11 +22,11 @@ def read_places(path: str, points: Fields, metric: VectorValidator) -> list[list
 
     A bad row is an error, since leaving a place out would change every summary.
     """
-    found = infer_schema(path, Fields(points.features, dimensions=points.dimensions))
+    found = infer_schema(path, replace(points, **_NOT_OF_PLACES))
     assert found.fields is not None
-    names, places = found.fields.features, list[list[float]]()
+    names, places = found.fields.columns, list[list[float]]()
     for file, source in found.files.items():
-        for table in read_tables(file, source, names, _CHUNK_BYTES, None, names):
+        for table in read_tables(file, source, names, _CHUNK_BYTES, None, found.fields.features):
             mapped = map_table(table, found.fields, metric)
             if mapped.rejected:
                 raise DataError(mapped.rejected[0]["reason"])

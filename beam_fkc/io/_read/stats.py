@@ -10,6 +10,7 @@ import pyarrow as pa
 from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_DIMENSIONS, MAX_GROUPS
 from beam_fkc.records._arrays import RaggedArray
+from beam_fkc.records._cells.packed import unpacked
 from beam_fkc.records._columns import convert, filled
 from beam_fkc.records._mapping import table_batch, table_column
 from beam_fkc.records._scaling import FeatureStats, coordinate_names
@@ -31,7 +32,7 @@ def commonest_length(tables: Iterable[pa.Table], name: str) -> int | None:
     """None if no row has a value."""
     lengths: list[int] = []
     for table in tables:
-        column = table_column(table, name)
+        column = unpacked(table_column(table, name))
         if (arrays := RaggedArray.of(column)) is None:
             lengths += [1] * int(np.isfinite(filled(convert(column, read_numbers), np.nan)).sum())
         else:

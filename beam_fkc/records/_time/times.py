@@ -18,7 +18,7 @@ from beam_fkc.records._columns import (
     only,
 )
 from beam_fkc.records._time import dates
-from beam_fkc.records._time.units import TIME_UNITS
+from beam_fkc.records._time.units import EXCEL, TIME_UNITS
 from beam_fkc.records._time.zones import to_utc, why_ambiguous
 from beam_fkc.records._values import NUMBER, parse_integers, read_names
 
@@ -29,10 +29,9 @@ GIVE_UNIT = "give --time-unit s|ms|us|ns (time_unit= in Python)"
 GIVE_FORMAT = "give --time-format (time_format= in Python)"
 #: A spreadsheet's count of days, for the years 1954 to 2099.
 SERIAL_DATE = r"^([2-6]\d|7[0-2])\d{3}([.,]\d*)?$"
-SAVE_AS_DATE = (
-    "format the column as yyyy-mm-dd hh:mm:ss in the spreadsheet and save the file again "
-    "(if these are seconds, give --time-unit s)"
-)
+GIVE_EXCEL = "give --time-unit excel (time_unit= in Python), or if these are seconds, s"
+#: The serial number of 1970-01-01. Excel counts a 29 February 1900, so those under 61 are off.
+_SERIAL_EPOCH, _FIRST_SERIAL = 25_569, 61
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class TimeParser:
         """For timestamps, or integers of one unit, that are all from 1980 to 2100."""
         if isinstance(kind, pa.TimestampType) and not (self.timezone and kind.tz is None):
             unit = kind.unit
-        elif kind is None and not (self.format or self.detected):
+        elif kind is None and not (self.format or self.detected or self.unit == EXCEL):
             unit = self.unit
         else:
             return None
@@ -106,6 +105,8 @@ class TimeParser:
         if self.format:
             return [f"is not a time in the format {self.format!r}"] * len(text)
         text = pc.utf8_trim_whitespace(text)
+        if self.unit == EXCEL:
+            return ["is not a spreadsheet's date from March 1900 to 9999"] * len(text)
         if self.unit:
             number = f"is outside the years 1 to 9999 as epoch time in {self.unit}"
         elif self.detected in TIME_UNITS:
@@ -122,7 +123,7 @@ class TimeParser:
             dates.parse_short_year_first(text).is_valid(),
         ]
         reasons = [
-            f"looks like an Excel serial date; {SAVE_AS_DATE}",
+            f"looks like an Excel serial date; {GIVE_EXCEL}",
             number,
             f"may have the day or the month first; {GIVE_FORMAT}",
             f"may have the day or the year first; {GIVE_FORMAT}",
@@ -140,6 +141,8 @@ class TimeParser:
         distinct = pc.utf8_trim_whitespace(coded.dictionary)
         if self.format:
             return dates.parse_formatted(distinct, self.format, self.timezone).take(coded.indices)
+        if self.unit == EXCEL:
+            distinct = pc.replace_substring_regex(distinct, r"^(\d+),(\d+)$", r"\1.\2")
         candidates = [self._read_epoch(numbers) for numbers in epoch_numbers(distinct)]
         candidates += [
             dates.parse_unambiguous(distinct, self.timezone),
@@ -159,6 +162,10 @@ class TimeParser:
         return only(micros, pc.and_(unambiguous, dates.parse_short_year_first(text).is_null()))
 
     def _read_epoch(self, numbers: pa.Array) -> pa.Array:
+        if self.unit == EXCEL:  # A serial number holds a local time, to about a millisecond.
+            days = filled(numbers.cast(pa.float64(), safe=False), np.nan)
+            days = np.where(days >= _FIRST_SERIAL, days.clip(max=1e9) - _SERIAL_EPOCH, np.nan)
+            return to_utc(_scale(pa.array(np.rint(days * 86_400_000)), "ms"), self.timezone)
         if self.unit:
             return _scale(numbers, self.unit)
         units = [self.detected] if self.detected in TIME_UNITS else TIME_UNITS

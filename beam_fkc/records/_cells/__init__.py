@@ -1,0 +1,1 @@
+"""The several ways in which writers put one value in a cell."""

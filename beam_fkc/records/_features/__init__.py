@@ -1,0 +1,1 @@
+"""Which columns make up a point, and in what order."""
