@@ -1,23 +1,27 @@
-"""Groups that have no quota, named as they appear: a stream has no closing report."""
+"""Doubtful groups and keys, named as they appear: a stream has no closing report."""
 
 from collections.abc import Iterator
 
 from beam_fkc._engine.settings import Settings
 from beam_fkc.core.points import Ineligible
+from beam_fkc.records._cells.names import CaseTwins
 from beam_fkc.records._mapping import Mapped
 
 _MOST_NAMED = 10
 
 
 class UnknownGroups:
-    """Warns of each group with no quota once, and of the first few only."""
+    """Warns once of the first few groups with no quota, and names that differ only in case."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._named: set[str] = set()
         self._left = _MOST_NAMED
+        self._groups, self._keys = CaseTwins("groups"), CaseTwins("keys")
 
     def warnings(self, mapped: Mapped) -> Iterator[str]:
+        yield from self._keys.warnings(key for key, _ in mapped.blocks)
+        yield from self._groups.warnings(name for _, each in mapped.blocks for name in each.names)
         if not self._left:
             return
         names = {

@@ -16,6 +16,7 @@ from beam_fkc._engine.sketch import WindowCoreset
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Ineligible, Points, group_of
 from beam_fkc.core.solve import solve_coreset
+from beam_fkc.records._features.categories import category_values, indicator_count
 from beam_fkc.records._naming import name_parts
 from beam_fkc.records.fields import Fields
 
@@ -42,11 +43,12 @@ class DeadLetter(NamedTuple):
         points = self.points
         listed = _listed(points, iso_times(times_of(points)))
         for point, code in zip(listed, points.groups.tolist(), strict=True):
-            vector = point["vector"]
+            vector = point["vector"][: -indicator_count(fields) or None]
             if len(vector) == len(fields.features):
                 record: dict[str, Any] = dict(zip(fields.features, vector, strict=True))
             else:
                 record = {",".join(fields.features): vector}
+            record |= category_values(fields, point["vector"])
             named: dict[str | None, Any] = {
                 fields.key: key,
                 fields.id: point["id"],

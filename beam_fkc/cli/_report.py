@@ -73,6 +73,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc.io._read.listing import find_files
     from beam_fkc.io._write.atomic import replacing
     from beam_fkc.io.summary_files import read_summaries
+    from beam_fkc.records._features.categories import indicator_names
 
     fit, options = take_fit(args), read_options(args)
     metric = metric_named(options.get("metric", FLAGGED["metric"].default))
@@ -90,7 +91,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         source = infer_schema(
             args.input, take_fields(options), False, metric, dialect_of(args), fit
         )
-        features = source.fields.features if source.fields else features
+        features = (*found.features, *indicator_names(found)) if (found := source.fields) else ()
         scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
     planes = fit_planes(summaries, features, metric.name, scale)
     samples, notes = (

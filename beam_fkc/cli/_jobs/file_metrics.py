@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -16,11 +15,12 @@ from beam_fkc.cli._jobs.groups import MAX_RECORDED, SeenGroups
 from beam_fkc.cli._jobs.status import display_name, totals
 from beam_fkc.cli._spec import Job
 from beam_fkc.io._metrics import NAMESPACE, SLOW_ROWS
-from beam_fkc.records._mapping import table_groups
+from beam_fkc.records._cells.names import CaseTwins
+from beam_fkc.records._mapping import table_groups, table_names
 from beam_fkc.records.fields import Fields
 
-#: Two metrics: groups' names, and for keys with quotas of their own, JSON pairs of key and group.
-_SHARED, _BY_KEY = "groups", "groups_by_key"
+#: Groups' names; for keys with quotas of their own, JSON pairs of key and group; keys' names.
+_SHARED, _BY_KEY, _KEYS = "groups", "groups_by_key", "keys"
 #: Beam stops adding to a set of strings at about twice this.
 _METRIC_BYTES = 500_000
 
@@ -32,15 +32,20 @@ def record_groups(
 ) -> None:
     """Puts the groups' names in the job's metrics, which saves a pass over the input."""
     groups = table_groups(table, fields)
-    if by_key and fields.key is not None:
-        keys = table_groups(table, replace(fields, group=fields.key))
-        own = pc.is_in(keys, pa.array(list(by_key), pa.string()))
-        _record_by_key(pa.table({"key": keys, "group": groups}).filter(own), by_key)
-        groups = groups.filter(pc.and_not(keys.is_valid(), own))
-    if quotas:
-        metric = Metrics.string_set(NAMESPACE, _SHARED)
-        for name in _sample(groups.unique().drop_null(), quotas):
-            metric.add(name)
+    if fields.key is not None:
+        keys = table_names(table, fields.key, fields)
+        _record(_KEYS, keys, {})
+        if by_key:
+            own = pc.is_in(keys, pa.array(list(by_key), pa.string()))
+            _record_by_key(pa.table({"key": keys, "group": groups}).filter(own), by_key)
+            groups = groups.filter(pc.and_not(keys.is_valid(), own))
+    _record(_SHARED, groups, quotas or {})
+
+
+def _record(name: str, names: pa.Array, quotas: _Quotas) -> None:
+    metric = Metrics.string_set(NAMESPACE, name)
+    for each in _sample(names.unique().drop_null(), quotas):
+        metric.add(each)
 
 
 def _record_by_key(rows: pa.Table, by_key: Mapping[str, _Quotas]) -> None:
@@ -67,7 +72,11 @@ def closing(metrics: MetricResults, job: Job, seconds: float) -> Iterator[str]:
         return
     if slow := counts[SLOW_ROWS]:
         yield f"warning: {slow:,} Avro rows took the slow decoder (--verbose says why)"
-    groups = _seen_groups(job, found.get("string_sets", ()))
+    sets = found.get("string_sets", ())
+    for noun in (_SHARED, _KEYS):
+        names = (name for each in sets if each.key.metric.name == noun for name in each.result)
+        yield from (f"warning: {line}" for line in CaseTwins(noun).warnings(names))
+    groups = _seen_groups(job, [each for each in sets if each.key.metric.name != _KEYS])
     yield from totals(counts, groups, job, seconds)
 
 

@@ -38,11 +38,9 @@ def add_steps(pipeline: beam.Pipeline, job: Job, centers: Any, found: Survey, to
         settled += endpoints.write_dead_letters(result.late, "Late", job.late, job.brokers, True)
     endpoints.write_summaries(result.summaries, job, after=settled)
 
-    if job.quotas or job.quotas_by_key:
-        served = (job.quotas, job.quotas_by_key)
-        tables | "NoteGroups" >> beam.FlatMap(record_groups, job.fields, *served).with_output_types(
-            bytes
-        )
+    if job.fields.groups or job.fields.key:
+        served = (centers.settings.fields, job.quotas, job.quotas_by_key)
+        tables | "NoteGroups" >> beam.FlatMap(record_groups, *served).with_output_types(bytes)
     result.summaries | "NoteSummaries" >> beam.FlatMap(
         count_summary, token, _fresh(centers.settings)
     )
