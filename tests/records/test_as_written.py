@@ -215,7 +215,8 @@ def test_a_mismatch_counts_as_a_difference_of_one_in_a_scaled_feature(metric):
     distances = job.config.metric.distances_from(job.config.metric.embed(points.vectors), 0)
     assert distances == pytest.approx([0, 1, 1, 1])
     assert category_values(job.fields, points.vectors[2].tolist()) == {"work": "c", "n": "1"}
-    [late] = DeadLetter("late", "why", points.take(slice(2, 3))).entries(None, job.fields)
+    third = points.take(slice(2, 3))._replace(times=np.array([0]))
+    [late] = DeadLetter("late", "why", third).entries(None, job.fields)
     assert late["record"] == {"x": 0, "work": "c", "n": "1"}
     unknown = mapped([records[0] | {"work": "d"}], job.fields, job.config.metric)
     assert reasons(unknown) == ["work is 'd', which is not among its categories, 'a', 'b', 'c'"]
