@@ -14,6 +14,8 @@ class Dialect:
     delimiter: str | None = None  #: the one character between values
     decimal: str | None = None  #: "." or ","
     header_line: int | None = None  #: counting from 1
+    escape: str | None = None  #: what stands before a quote inside quotes: a quote or a backslash
+    row_names: bool = False  #: if true, each row begins with a value that the header does not name
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -31,3 +33,5 @@ class Dialect:
             raise UsageError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
         if self.header_line is not None and self.header_line < 1:
             raise UsageError(f"the header line counts from 1, so it cannot be {self.header_line}")
+        if self.escape not in (None, '"', "\\"):
+            raise UsageError(f"the escape must be a quote or a backslash, not {self.escape!r}")

@@ -75,7 +75,7 @@ def tree(tmp_path, monkeypatch):
     ],
 )
 def test_what_is_not_data_is_skipped_unless_it_is_named(paths, found, skipped):
-    assert list_files(paths) == (found, skipped)
+    assert list_files(paths)[:2] == (found, skipped)
 
 
 @pytest.mark.usefixtures("tree")

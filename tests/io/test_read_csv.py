@@ -116,7 +116,7 @@ def test_a_header_alone_is_no_rows(write):
         (b"\x00\x01\x02", DataError, "not text"),
         (b"x,x,g\n1,2,a\n", UsageError, "2 columns named 'x'"),
         ("x,g\n1,Москва\n".encode("cp1251"), UsageError, "--encoding"),
-        (b'[{"x": 1, "g": "a"}]', UsageError, "JSON array"),
+        (b'[{"x": 1, "g": "a"}', DataError, "JSON array is never closed"),
         (b'{\n "x": 1\n}', UsageError, "spread over lines"),
     ],
 )

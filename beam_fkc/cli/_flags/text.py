@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from beam_fkc.io.dialect import Dialect
 
-_WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " ", "point": "."}
+_WORDS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "comma": ",",
+    "semicolon": ";",
+    "space": " ",
+    "point": ".",
+    "quote": '"',
+    "backslash": "\\",
+}
 
 
 def add_text_flags(add: Callable[..., Any]) -> None:
@@ -15,12 +24,28 @@ def add_text_flags(add: Callable[..., Any]) -> None:
     add("--delimiter", metavar="CHAR", type=_mark, help="between values, such as ';' or tab")
     add("--decimal", metavar="MARK", type=_mark, help="the decimal mark: point or comma")
     add("--header-line", metavar="N", type=int, help="the line of the column names, from 1")
+    add(
+        "--escape", metavar="CHAR", type=_mark, help="before a quote in a value: quote or backslash"
+    )
+    add(
+        "--row-names",
+        action="store_const",
+        const=True,
+        help="each row begins with a value that the header does not name",
+    )
 
 
 def dialect_of(args: argparse.Namespace) -> "Dialect":
     from beam_fkc.io.dialect import Dialect
 
-    return Dialect(args.encoding, args.delimiter, args.decimal, args.header_line)
+    return Dialect(
+        args.encoding,
+        args.delimiter,
+        args.decimal,
+        args.header_line,
+        args.escape,
+        bool(args.row_names),
+    )
 
 
 def _mark(text: str) -> str:

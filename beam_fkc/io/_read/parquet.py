@@ -7,7 +7,14 @@ from typing import IO
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc.io._nested import MAX_NESTING, FileSplit, dotted_fields, nested_column, uuid_texts
+from beam_fkc.io._nested import (
+    INDEX_COLUMN,
+    MAX_NESTING,
+    FileSplit,
+    dotted_fields,
+    nested_column,
+    uuid_texts,
+)
 
 _BUFFER_BYTES = 1 << 20
 
@@ -32,9 +39,12 @@ class ParquetFile:
             self._row_groups = range(self._metadata.num_row_groups)
             if self._rows(self._row_groups) != self._metadata.num_rows:
                 raise DataError("its row groups do not add up to the rows that it declares")
+        index = _pandas_index(stored)
         # A name that is there twice is listed twice, so that asking for it is refused.
         self.schema = pa.schema(
-            (name, _plain_type(nested.field.type))
+            pa.field(
+                name, _plain_type(nested.field.type), True, INDEX_COLUMN if name in index else None
+            )
             for name, nested in self._fields.items()
             for _ in stored.get_all_field_indices(nested.path[0])
         )
@@ -102,6 +112,14 @@ def _as_data_error() -> Iterator[None]:
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         cause = " ".join(str(error).split())
         raise DataError(f"the Parquet file is cut short or damaged ({cause:.200})") from None
+
+
+def _pandas_index(stored: pa.Schema) -> set[str]:
+    """A range is described there too, and is no column."""
+    try:
+        return {name for name in stored.pandas_metadata["index_columns"] if isinstance(name, str)}
+    except (TypeError, KeyError, ValueError, RecursionError):
+        return set()
 
 
 def _check_nesting(kind: pa.DataType, depth: int) -> None:

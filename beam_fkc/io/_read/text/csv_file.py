@@ -18,10 +18,12 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._read.text import decimals
 from beam_fkc.io._read.text.csv_layout import DELIMITERS, CsvLayout, find_layout
 from beam_fkc.io._read.text.decoding import GIVE_ENCODING, MAX_RECORD_BYTES, UNDECODABLE, Utf8Reader
+from beam_fkc.io._read.text.escapes import ESCAPED_QUOTE, UnescapedText
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records._source_info import FAULT, find_column
 
 _HEADER_BYTES = 1 << 16
+_MAX_BLANK_BYTES = 1 << 18
 _NO_BREAK_SPACE = "\u00a0"
 _TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
 _brief = reprlib.Repr()
@@ -33,7 +35,7 @@ class CsvFile:
 
     def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
         self._dialect = dialect or Dialect()
-        self._text = Utf8Reader(stream, self._dialect.encoding)
+        self._text = UnescapedText(Utf8Reader(stream, self._dialect.encoding), self._dialect)
         self._pending = b""
         self._layout = self._read_header()
         self._syntax = self._layout.syntax
@@ -47,6 +49,8 @@ class CsvFile:
             notes.append(f"values are separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
         if layout.has_title:
             notes.append(f"the header is line {layout.line}, and the text above it is skipped")
+        if layout.has_row_names and not self._dialect.row_names:
+            notes.append("rows have one value more than the header: the first is the row's name")
         sampled = decimals.required_marks(
             cell for row in layout.sample for cell in row if "," in cell
         )
@@ -128,6 +132,8 @@ class CsvFile:
             data += more
             if more and len(data) < 2 * _HEADER_BYTES:
                 continue
+            if len(data) > _MAX_BLANK_BYTES and not data.strip(b'\r\n\t ,;|"'):
+                raise DataError(f"the first {_MAX_BLANK_BYTES >> 10} KB hold no header line")
             prefix = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1] if more else data + b"\n"
             layout = find_layout(prefix, self._dialect)
             if layout and (layout.sample or not more or len(data) > 16 * _HEADER_BYTES):
@@ -200,6 +206,8 @@ class CsvFile:
             columns = [pc.utf8_trim(column, " \t" + _NO_BREAK_SPACE) for column in columns]
         elif b" " in data or (b"\t" in data and (self._syntax.delimiter != "\t" or b'"' in data)):
             columns = [pc.ascii_trim(column, " \t") for column in columns]
+        if _has(data, ESCAPED_QUOTE):
+            columns = [pc.replace_substring(column, ESCAPED_QUOTE, '"') for column in columns]
         return pa.table(columns, list(indices)), ragged
 
     def _with_ragged(self, table: pa.Table, ragged: list[csv.InvalidRow]) -> pa.Table:
@@ -207,15 +215,20 @@ class CsvFile:
         nonempty = [row for row in ragged if not self._syntax.is_empty(row.text)]
         if not nonempty:
             return table
-        causes = [
-            f"the row has {row.actual_columns} values where the header has "
-            f"{row.expected_columns}: {_brief.repr(row.text)}"
-            for row in nonempty
-        ]
+        causes = [self._why_ragged(row) for row in nonempty]
         parsed = np.delete(np.arange(table.num_rows + len(ragged)), [r.number - 1 for r in ragged])
         indices = np.concatenate([parsed, [row.number - 1 for row in nonempty]])
         both = pa.concat_tables([table, pa.table({FAULT: causes})], promote_options="default")
         return both.take(np.argsort(indices))
+
+    def _why_ragged(self, row: csv.InvalidRow) -> str:
+        layout, text = self._layout, _brief.repr(row.text.replace(ESCAPED_QUOTE, '\\"'))
+        expected = f"the header has {row.expected_columns}"
+        if layout.has_row_names:
+            expected = f"its name and the header's columns make {row.expected_columns}"
+        elif row.actual_columns == row.expected_columns + 1 and not layout.sample:
+            text += "; if each row begins with its name, give --row-names"
+        return f"the row has {row.actual_columns} values where {expected}: {text}"
 
 
 def _check_size(row: bytes) -> None:

@@ -1,6 +1,7 @@
 """Where a CSV file's rows end, what separates its values, and which line is its header.
 
-A wrong guess here gives wrong column names, so it ends in an error and never in a misread.
+A wrong guess of these gives wrong column names, so it ends in an error and never in a misread. One
+of row names would shift the columns, so they are taken only on clear signs, and that is told.
 """
 
 import re
@@ -11,14 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_fkc._errors import DataError, UsageError
+from beam_fkc.io._read.text.escapes import ESCAPED_QUOTE, past_last_break
 from beam_fkc.io.dialect import Dialect
 
-DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 _SAMPLE_ROWS = 100
 _SEP_LINE = re.compile(rb'"?sep=([ -!#-~\t])"?[,;\t ]*(?:\r\n?|\n)', re.IGNORECASE)
 _LINE_END = re.compile(rb"\r\n?|\n")
 _NUMBER_START = re.compile(r"[-+]?[.,]?\d")
+_SAVETXT_NUMBER = re.compile(r"-?\d\.\d{18}e[-+]\d+")
 _QUOTED = rb'"(?:[^"]++|"")*+"'
 
 
@@ -45,7 +48,7 @@ class CsvSyntax:
 
     def end_of_rows(self, data: bytes) -> int:
         """Just past the last line break outside quotes, or 0."""
-        end = _past_last_break(data, len(data))
+        end = past_last_break(data, len(data))
         if b'"' not in data or self._quotes_pair_up(np.frombuffer(data, np.uint8, end)):
             return end
         return _match_end(self._rows, data, end)
@@ -90,12 +93,15 @@ class CsvLayout(NamedTuple):
     has_title: bool  #: whether there is text above the header
     end: int  #: of the header, in bytes
     sample: list[list[str]]  #: the first rows below it that have a value for each name
+    ragged: int  #: how many of the first rows do not
+    has_row_names: bool  #: whether the header lacks the first name, which is then empty
 
 
 class _Row(NamedTuple):
     start: int
     end: int
     cells: list[str]
+    lead: bytes  #: its first byte
 
     @property
     def filled(self) -> int:
@@ -112,13 +118,22 @@ def find_layout(prefix: bytes, dialect: Dialect) -> CsvLayout | None:
         if dialect.header_line >= len(ends):
             return None
         start = ends[dialect.header_line - 1]
-    present = [sep for sep in DELIMITERS if sep == "," or sep.encode() in prefix]
+    present = [sep for sep in DELIMITERS if sep == "," or (sep != " " and sep.encode() in prefix)]
     layouts = [
         layout
         for sep in ([delimiter] if delimiter else present)
-        if (layout := _layout(prefix, start, syntax_of(sep), bool(dialect.header_line)))
+        if (layout := _layout(prefix, start, syntax_of(sep), dialect))
     ]
     best = max(layouts, key=_score, default=None)
+    if not delimiter and not (best and all(_score(best))):  # Spaces are the last resort.
+        spaced = _layout(prefix, start, syntax_of(" "), dialect)
+        if spaced and _is_better(spaced, best):
+            best = spaced
+    if best and not dialect.header_line and all(map(_SAVETXT_NUMBER.fullmatch, best.names)):
+        raise UsageError(
+            "the file has no header, so its columns have no names: "
+            "write one, as with numpy.savetxt(..., header='x y')"
+        )
     if best and any("\0" in name for name in best.names):
         raise DataError("the file is not text, and is neither Avro nor Parquet")
     if best and dialect.header_line not in (None, best.line):
@@ -126,19 +141,69 @@ def find_layout(prefix: bytes, dialect: Dialect) -> CsvLayout | None:
     return best
 
 
-def _layout(prefix: bytes, start: int, syntax: CsvSyntax, header_given: bool) -> CsvLayout | None:
+def _layout(prefix: bytes, start: int, syntax: CsvSyntax, dialect: Dialect) -> CsvLayout | None:
     rows: list[_Row] = []
     while len(rows) < _SAMPLE_ROWS and (found := syntax.row.match(prefix, start)):
         if any(cells := syntax.cells(found[0])):
-            rows.append(_Row(start, found.end(), cells))
+            rows.append(_Row(start, found.end(), cells, found[0][:1]))
         start = found.end()
     if not rows:
         return None
-    index = 0 if header_given else _header_index(rows)
-    header = rows[index]
+    if syntax.delimiter == " " and rows[-1].cells[0] != "#":
+        width = len(rows[-1].cells)
+        rows = [
+            row._replace(cells=row.cells[1:])
+            if row.cells[0] == "#" and len(row.cells) != width
+            else row
+            for row in rows
+        ]
+    numbered = len(rows[0].cells) == 1 and rows[0].lead == b'"' and _are_numbered(rows[1:])
+    index = 0 if dialect.header_line or numbered else _header_index(rows)
+    header, below = rows[index], rows[index + 1 :]
     line = len(_LINE_END.findall(prefix, 0, header.start)) + 1
-    sample = [row.cells for row in rows[index + 1 :] if len(row.cells) == len(header.cells)]
-    return CsvLayout(syntax, header.cells, line, index > 0, header.end, sample)
+    names = _without_comment_mark(header.cells) if header.lead == b"#" else header.cells
+    wider = [row for row in below if len(row.cells) == len(names) + 1]
+    mostly_wider = len(wider) > 0.75 * len(below)
+    has_row_names = dialect.row_names or (mostly_wider and _are_named(header, wider, syntax))
+    if has_row_names:
+        names = ["", *names]
+    elif mostly_wider and len(wider) > 1 and not any(row.cells[-1] for row in wider):
+        names = [*names, ""]  # Each row ends in a delimiter.
+    sample = [row.cells for row in below if len(row.cells) == len(names)]
+    ragged = len(below) - len(sample)
+    return CsvLayout(syntax, names, line, index > 0, header.end, sample, ragged, has_row_names)
+
+
+def _without_comment_mark(names: list[str]) -> list[str]:
+    """NumPy puts `# ` before its header. In `# of rooms` it is part of the name."""
+    first, *others = names
+    bare = first.removeprefix("# ")
+    if " " in bare or any(name == bare or name.startswith("#") for name in others):
+        return names
+    return [bare, *others]
+
+
+def _are_named(header: _Row, rows: list[_Row], syntax: CsvSyntax) -> bool:
+    """Whether the one value too many in each row is its name, as R's `write.table` writes it.
+
+    A comma that was not quoted, in a number or a name, also gives one too many.
+    """
+    names = [row.cells[0] for row in rows]
+    if len(set(names)) < len(names) or not all(names):
+        return False
+    ends_filled = any(row.cells[-1] for row in rows)
+    if all(row.lead == b'"' for row in (header, *rows)):
+        return ends_filled or _are_numbered(rows)
+    if syntax.delimiter == ",":
+        return ends_filled and len(rows) > 2 and _are_numbered(rows)
+    return ends_filled and (_are_numbered(rows) or not _has_number(names))
+
+
+def _are_numbered(rows: list[_Row]) -> bool:
+    """R counts from 1, and pandas from 0."""
+    names = [row.cells[0] for row in rows if len(row.cells) > 1]
+    counts = ([str(first + n) for n in range(len(rows))] for first in (0, 1))
+    return bool(names) and names in counts
 
 
 def _header_index(rows: list[_Row]) -> int:
@@ -150,11 +215,23 @@ def _header_index(rows: list[_Row]) -> int:
     above = [n for n in range(data) if rows[n].filled > max(typical / 2, 1)]
     if not above:  # the names may be numbers themselves
         return data if data < len(rows) and typical > 1 else 0
-    return max(above, key=lambda n: (len(rows[n].cells) == width, rows[n].filled))
+    # Of two comments that would do, the later is the header.
+    return max(
+        above,
+        key=lambda n: (len(rows[n].cells) == width, rows[n].filled, n * (rows[n].lead == b"#")),
+    )
+
+
+def _is_better(spaced: CsvLayout, other: CsvLayout | None) -> bool:
+    if len(spaced.names) < 2 or len(spaced.sample) <= spaced.ragged:
+        return False
+    if not any(map(_has_number, spaced.sample)):
+        return False
+    return other is None or _score(spaced)[:3] > _score(other)[:3]
 
 
 def _score(layout: CsvLayout) -> tuple[bool, bool, bool, int]:
-    several = sum(map(bool, layout.names)) > 1
+    several = sum(map(bool, layout.names)) + layout.has_row_names > 1
     return several, bool(layout.sample), not _has_number(layout.names), len(layout.sample)
 
 
@@ -165,12 +242,7 @@ def _has_number(cells: list[str]) -> bool:
 def _unquote(value: str) -> str:
     if (value := value.strip()).startswith('"') and (end := value.rfind('"')):
         value = value[1:end].replace('""', '"') + value[end + 1 :]
-    return value.strip()
-
-
-def _past_last_break(data: bytes, end: int) -> int:
-    newline = data.rfind(b"\n", 0, end)
-    return max(newline, data.rfind(b"\r", newline + 1, end)) + 1
+    return value.strip().replace(ESCAPED_QUOTE, '"')
 
 
 def _match_end(pattern: re.Pattern[bytes], data: bytes, end: int) -> int:

@@ -1,4 +1,4 @@
-"""JSON Lines files: one object on each line."""
+"""JSON files: one object on each line, or one array of objects."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -6,18 +6,19 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._read.text.decoding import Utf8Reader
-from beam_fkc.io._read.text.json_lines import Lines, check_size, parse_lines
+from beam_fkc.io._read.text.json_array import JsonArray
+from beam_fkc.io._read.text.json_lines import Lines, check_size, parse_each, parse_lines
+from beam_fkc.io._read.text.json_shapes import check_shape
 from beam_fkc.io.dialect import Dialect
 from beam_fkc.records._source_info import FAULT, JSON_COLUMN, find_column
 
 #: The names of the fields are taken from this much of the file.
 _SAMPLE_BYTES = 1 << 20
+_START_BYTES = 256
 #: Parsed lines take many times their size, so no more than this is held at once.
 _PARSED_BYTES = 4 << 20
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
-_ONE_PER_LINE = "JSON Lines has one object on each line"
 
 
 class JsonFile:
@@ -28,11 +29,17 @@ class JsonFile:
 
     def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
         self._text = Utf8Reader(stream, dialect.encoding if dialect else None)
-        self._pending = b""
+        self._pending = self._text.read(_START_BYTES)
         self.notes = self._text.notes
-        sample = self._read_lines(_SAMPLE_BYTES)
-        self._sample = parse_lines(sample)
-        _check_shape(sample, self._sample)
+        self._array: JsonArray | None = None
+        if (start := self._pending.lstrip()).startswith(b"["):
+            self._array = JsonArray(self._text, start[1:])
+            self._sample = parse_each(self._array.read(_SAMPLE_BYTES))
+            check_shape(self._sample, True)
+        else:
+            sample = self._read_lines(_SAMPLE_BYTES)
+            self._sample = parse_lines(sample)
+            check_shape(self._sample, sample.endswith(b"\n"))
         found: dict[str, bool] = {}
         for record in self._sample.records:
             if type(record) is dict:
@@ -51,8 +58,13 @@ class JsonFile:
         known = self.schema.names
         paths = {name: find_column(name, known) or name for name in names}
         yield _table(self._sample, paths)
-        while data := self._read_lines(min(chunk_bytes, _PARSED_BYTES)):
-            yield _table(parse_lines(data), paths)
+        size = min(chunk_bytes, _PARSED_BYTES)
+        if self._array:
+            while elements := self._array.read(size):
+                yield _table(parse_each(elements), paths)
+        else:
+            while data := self._read_lines(size):
+                yield _table(parse_lines(data), paths)
 
     def _read_lines(self, size: int) -> bytes:
         data = self._pending
@@ -65,19 +77,6 @@ class JsonFile:
             check_size(data)
         self._pending = b""
         return data
-
-
-def _check_shape(sample: bytes, lines: Lines) -> None:
-    if not lines.records:
-        raise DataError("the file is empty")
-    if 0 in lines.unreadable and sample.lstrip().startswith(b"["):
-        raise UsageError(f"this is a JSON array, but {_ONE_PER_LINE}: convert it with jq -c '.[]'")
-    if isinstance(first := lines.records[0], str) and first.strip() == "{":
-        raise UsageError(
-            f"this JSON is spread over lines, but {_ONE_PER_LINE}: convert it with jq -c"
-        )
-    if len(lines.unreadable) == len(lines.records):
-        raise DataError(f"{_ONE_PER_LINE}, and this file begins with none: {lines.unreadable[0]}")
 
 
 def _list_fields(record: dict[str, Any], prefix: str, found: dict[str, bool]) -> None:
