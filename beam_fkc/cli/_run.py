@@ -176,6 +176,6 @@ def _check_stream(args: argparse.Namespace, fit: str | None) -> None:
             f"--scale {fit} is fitted to the whole input, and a stream has no whole: run it "
             "on a sample in a file, and give the factors that it prints, as in --scale a=10,b=0.5"
         )
-    for name in ("encoding", "delimiter", "decimal", "header_line"):
+    for name in ("encoding", "delimiter", "decimal", "header_line", "escape", "row_names"):
         if vars(args)[name] is not None:
             raise UsageError(f"--{name.replace('_', '-')} applies only to text files")

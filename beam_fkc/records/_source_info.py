@@ -61,4 +61,5 @@ def find_column(name: str, available: Sequence[str]) -> str | None:
 
 
 def fold_name(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+    """NumPy puts `# ` before the first name of a header."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split()).removeprefix("# ")

@@ -13,6 +13,7 @@ from beam_fkc.io._read.formats import (
     distinct_names,
     open_records,
     read_tables,
+    reader_of,
 )
 from beam_fkc.io._read.listing import Paths, list_files
 from beam_fkc.io._read.stats import commonest_length, scan_stats
@@ -192,12 +193,14 @@ def _requested_schema(file: RecordFile, fields: Fields | None) -> pa.Schema:
         if name in (fields.columns if fields else names):
             raise UsageError(f"the column name {name!r} is reserved")
     requested = {name: name for name in (fields.columns if fields else names) if name}
-    if isinstance(file, CsvFile | JsonFile):  # their names may have been typed by hand
+    if isinstance(reader_of(file), CsvFile | JsonFile):  # their names may have been typed by hand
         requested |= {
             name: find_column(name, names) or name for name in requested.keys() - set(names)
         }
     if fault := column_fault(list(requested.values()), names):
-        raise UsageError(fault + (_header_hint(names) if isinstance(file, CsvFile) else ""))
+        raise UsageError(
+            fault + (_header_hint(names) if isinstance(reader_of(file), CsvFile) else "")
+        )
     if fields is None:
         return file.schema
     indices = sorted(
