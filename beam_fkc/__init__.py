@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from beam_fkc._errors import DataError as DataError
     from beam_fkc._errors import SketchSizeWarning as SketchSizeWarning
     from beam_fkc._errors import UsageError as UsageError
+    from beam_fkc._tables.select import select as select
     from beam_fkc.core.compiled import warm_up as warm_up
     from beam_fkc.core.sketch import FairCenterSketch as FairCenterSketch
     from beam_fkc.core.sketch import merge as merge
@@ -27,6 +28,7 @@ else:
         __name__,
         {
             "_errors": "DataError SketchSizeWarning UsageError",
+            "_tables.select": "select",
             "core.compiled": "warm_up",
             "core.sketch": "FairCenterSketch merge",
             "core.solve": "solve",

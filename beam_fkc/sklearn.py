@@ -12,7 +12,7 @@ from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import MetricLike, QueryOptions, Quotas, SketchOptions, SolveOptions
 from beam_fkc._options.declare import declared
-from beam_fkc.core._arrays.names import ColumnNames, column_labels
+from beam_fkc.core._arrays.names import ColumnNames, is_table
 from beam_fkc.core._arrays.unpacking import decoded, is_masked, unpacked
 from beam_fkc.core._validation import checked_vectors, with_plain_places
 from beam_fkc.core.metrics import METRICS
@@ -201,15 +201,14 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         return len(self.cluster_centers_)
 
     def _vectors(self, X: Any, reset: bool) -> np.ndarray:
-        is_table = column_labels(X) is not None
-        if is_table:
+        if is_table(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
         rows = unpacked(X)
         if not isinstance(rows, list):
             rows = check_array(rows, dtype=np.float64, ensure_all_finite=False, estimator=self)
         if isinstance(rows, list) or not np.isfinite(rows).all():
             rows = checked_vectors(METRICS["euclidean"], X, None)  # Its error names the row.
-        if not is_table:
+        if not is_table(X):
             validate_data(self, rows, reset=reset, skip_check_array=True)
         return rows
 

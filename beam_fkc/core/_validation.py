@@ -49,7 +49,11 @@ def to_points(
     )
     if eligible is None:
         return points
-    return points.only_eligible(_mask(_column("eligible", eligible, rows)))
+    return points.only_eligible(eligible_mask(eligible, rows))
+
+
+def eligible_mask(eligible: Any, rows: int) -> np.ndarray:
+    return _mask(_column("eligible", eligible, rows))
 
 
 def checked_vectors(metric: Metric, X: Any, dimensions: int | None) -> np.ndarray:

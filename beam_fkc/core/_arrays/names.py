@@ -40,7 +40,7 @@ class ColumnNames(NamedTuple):
 
 def column_labels(X: Any) -> list[Any] | None:
     """Those of a pandas, polars or Arrow table. None for anything else."""
-    if not hasattr(type(X), "columns"):
+    if not is_table(X):
         return None
     return list(X.column_names if is_arrow_table(X) else X.columns)
 
@@ -57,6 +57,10 @@ def common_names(several: Iterable[ColumnNames | None]) -> ColumnNames | None:
                     f"feature {places[name]} of one, and {place} of another"
                 )
     return known[0] if len(known) == 1 else None
+
+
+def is_table(X: Any) -> bool:
+    return hasattr(type(X), "columns")
 
 
 def is_arrow_table(X: Any) -> bool:

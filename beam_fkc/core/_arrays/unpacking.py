@@ -20,7 +20,7 @@ def unpacked(X: Any) -> Any:
     Nothing is checked: what is not a table of numbers is the caller's to refuse.
     """
     if isinstance(X, list | tuple):
-        X = X if set(map(type, X)) <= _PLAIN_ROWS else list(map(_row, X))
+        X = X if set(map(type, X)) <= _PLAIN_ROWS else list(map(plain_row, X))
     elif type(X) is not np.ndarray:
         X = _dense(X)
     try:
@@ -80,7 +80,7 @@ def _dense(X: Any) -> Any:
     return X
 
 
-def _row(row: Any) -> Any:
+def plain_row(row: Any) -> Any:
     """A row of a matrix, sparse or not, is itself a matrix."""
     if hasattr(type(row), "as_py"):  # one of Arrow's scalars
         return row.as_py()
