@@ -71,6 +71,8 @@ class Settings:
             fields = _fitting(len(options.fixed[0]) - indicator_count(fields), fields)
         if fields.categorical and len(fields.features) == 1 and not fields.patterns:
             fields = replace(fields, dimensions=fields.dimensions or 1)
+        if not options.vectors:
+            fields = replace(fields, keep=tuple(n for n in fields.keep if n not in fields.features))
         check_order(fields, options.metric)
         sketch = SketchOptions.picked_from(
             options,
