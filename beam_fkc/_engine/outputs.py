@@ -4,7 +4,7 @@ import hashlib
 import json
 import marshal
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from beam_fkc._engine.sketch import WindowCoreset
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Ineligible, Points, group_of
 from beam_fkc.core.solve import solve_coreset
+from beam_fkc.core.summary import Answer
 from beam_fkc.records._features.categories import category_values, indicator_count
 from beam_fkc.records._naming import name_parts
 from beam_fkc.records.fields import Fields
@@ -99,11 +100,20 @@ def summarise(key: str | None, closed: WindowCoreset, settings: Settings) -> Sum
 
 
 def solve_after(
-    previous: Coreset | None, key: str | None, closed: WindowCoreset, settings: Settings
+    previous: Coreset | None,
+    key: str | None,
+    closed: WindowCoreset,
+    settings: Settings,
+    seen: Callable[[Answer], None] | None = None,
 ) -> tuple[SummaryRecord, Coreset | None]:
-    """The summary, and if centers are sticky, what to give as `previous` for the next one."""
+    """The summary, and if centers are sticky, what to give as `previous` for the next one.
+
+    `seen` is shown the answer that the summary is made of.
+    """
     window, config = closed.window, settings.for_key(key).config
     answer = solve_coreset(closed.coreset, config, settings.query, previous, count=window.size)
+    if seen is not None:
+        seen(answer)
     if window.end is None:
         edges = [NO_TIME, NO_TIME, window.time]
     else:
@@ -142,18 +152,33 @@ def solve_after(
         ],
         "cluster_size_error": answer.size_error,
     }
+    if not settings.options.vectors:
+        _drop_vectors(summary, settings.fields)
     summary["digest"] = digest_of(summary)
     return summary, None if settings.sticky is None else answer.kept
 
 
+def _drop_vectors(summary: SummaryRecord, fields: Fields) -> None:
+    """Categories are no features, so they move to the record."""
+    for point in summary["centers"] + summary["outliers"]:
+        point["record"] = category_values(fields, point["vector"]) | point["record"]
+        point["vector"] = []
+    for place in summary["fixed"]:
+        place["vector"] = []
+
+
 def solve_next(
-    previous: Coreset | None, key: str | None, closed: WindowCoreset, settings: Settings
+    previous: Coreset | None,
+    key: str | None,
+    closed: WindowCoreset,
+    settings: Settings,
+    seen: Callable[[Answer], None] | None = None,
 ) -> tuple[SummaryRecord, Coreset | None]:
     """As `solve_after`, for all of a key's windows in turn: no centers outlast their sketch."""
     position = closed.window.position
     if position is not None and position <= settings.every:
         previous = None  # a count window has started afresh
-    summary, kept = solve_after(previous, key, closed, settings)
+    summary, kept = solve_after(previous, key, closed, settings, seen)
     return summary, None if closed.last else kept
 
 

@@ -82,20 +82,31 @@ def decode_output(prepared: bytes) -> Extent | Part:
     return Part(head[0], bytes(content[0])) if content else Extent(*head)
 
 
-class LinesFile:
-    """One JSON Lines file, which always ends on a whole line unless the process is killed."""
+def _json_line(entry: Mapping[str, Any]) -> bytes:
+    return encode_json(entry) + b"\n"
 
-    def __init__(self, path: str, state: Path | None) -> None:
+
+class LinesFile:
+    """One file of lines, which always ends on a whole line unless the process is killed."""
+
+    def __init__(
+        self, path: str, state: Path | None, encode: Encode = _json_line, header: bytes = b""
+    ) -> None:
         """With a state folder it adds to the file, and otherwise it starts it afresh."""
-        self._path, self._buffer = path, bytearray()
+        self._path, self._buffer, self._encode = path, bytearray(), encode
         self._name = path if state is None else path_from(state, path)
         with naming_errors(path):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             self._file = io.FileIO(path, "w+" if state is None else "a+")
         self._length, self._synced = os.path.getsize(path), -1
+        # A file must be empty until a commit knows of it, so there the header waits for an entry.
+        self._header = b"" if self._length or state is None else header
+        if state is None:
+            self._buffer += header
 
     def add(self, entry: Mapping[str, Any]) -> None:
-        self._buffer += encode_json(entry) + b"\n"
+        self._buffer += self._header + self._encode(entry)
+        self._header = b""
         if len(self._buffer) >= _BUFFER_BYTES:
             self.flush()
 

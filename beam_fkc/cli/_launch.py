@@ -10,7 +10,7 @@ from beam_fkc.cli._jobs.paths import check_outputs
 from beam_fkc.cli._jobs.patterns import stream_fields
 from beam_fkc.cli._jobs.settings import as_usage_error, job_settings, with_places
 from beam_fkc.cli._spec import Job, is_broker, is_stream, runs_live
-from beam_fkc.io._write.formats import summary_format
+from beam_fkc.io._write.formats import check_ending
 
 
 def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
@@ -54,13 +54,21 @@ def _check(job: Job) -> Settings:
             "without one, count points, as in --window 10000pts"
         )
     if not is_broker(job.output):
-        summary_format(job.output)
+        check_ending(job.output)
+    if job.labels is not None:
+        from beam_fkc.io._write.label_files import label_format
+
+        label_format(job.labels)
     inputs = job.inputs
     if not stream:
         from beam_fkc.io._read.listing import find_files
 
         inputs = find_files(inputs)
     check_outputs(job.outputs, [*inputs, *filter(None, (job.quotas_file, job.fixed_file))])
+    if job.writes_rows and settings.options.outliers:
+        status.say(
+            f"{job.output} gets only the centers: a .jsonl or .avro output lists the outliers"
+        )
     k, allowed = settings.options.k or 0, settings.config.question.k
     if job.quotas and allowed < k:
         status.say(f"warning: --k is {k}, but the quotas add up to only {allowed}")

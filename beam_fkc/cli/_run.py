@@ -31,8 +31,8 @@ a center, and each group gives its quota.
 INPUT is Avro, Parquet, CSV or JSON Lines files, gzipped or not, or folders of them; or one
 stream: - for JSON lines on standard input, kafka://HOST:PORT/TOPIC or
 pubsub://projects/P/subscriptions/S.
-DEST is a .jsonl or .avro file, - for standard output, kafka://HOST:PORT/TOPIC or
-pubsub://projects/P/topics/T."""
+DEST is a .jsonl or .avro file of summaries, a .csv or .parquet file with a row for each
+center, - for standard output, kafka://HOST:PORT/TOPIC or pubsub://projects/P/topics/T."""
 
 EXAMPLE = """\
 example:
@@ -94,6 +94,11 @@ def register(commands: Any) -> None:
 def _add_output(add: Any) -> None:
     add("--output", metavar="DEST", help="where summaries go (default, if INPUT is -: -)")
     add("--rejects", metavar="DEST", help="write bad records here, and go on")
+    add(
+        "--labels",
+        metavar="PATH",
+        help="write each row's id, center_id and distance to this .csv, .parquet or .jsonl file",
+    )
     add("--skip-checks", action="store_true", help="submit a job that seems unfit for its runner")
     add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
 
@@ -132,6 +137,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         quotas_file=args.quotas_by_key,
         skip_checks=args.skip_checks,
         fixed_file=fixed_file,
+        labels=args.labels,
     )
     run_job(job, beam_flags, start)
 
@@ -171,6 +177,8 @@ def _check_centers(args: argparse.Namespace) -> None:
 
 
 def _check_stream(args: argparse.Namespace, fit: str | None) -> None:
+    if args.labels is not None:
+        raise UsageError("--labels applies only to files: on a stream, no record is kept for it")
     if fit:
         raise UsageError(
             f"--scale {fit} is fitted to the whole input, and a stream has no whole: run it "

@@ -86,6 +86,7 @@ class Job:
     quotas_file: str | None = None  #: where `quotas_by_key` came from
     skip_checks: bool = False
     fixed_file: str | None = None  #: where `fixed` comes from, once the features are known
+    labels: str | None = None
 
     @property
     def quotas(self) -> Mapping[str, Quota] | None:
@@ -103,6 +104,13 @@ class Job:
         return any(isinstance(quota, tuple) for quotas in every for quota in quotas.values())
 
     @property
+    def writes_rows(self) -> bool:
+        """Whether the output has a row for each center."""
+        from beam_fkc.io._write.formats import holds_rows  # It imports what --help need not.
+
+        return not is_broker(self.output) and holds_rows(self.output)
+
+    @property
     def input_subject(self) -> str | None:
         return subject_of(self.inputs[0]) if self.inputs[0].startswith(KAFKA) else None
 
@@ -110,4 +118,5 @@ class Job:
     def outputs(self) -> dict[str, str]:
         """Each destination that was given, by its flag."""
         named = {"--output": self.output, "--rejects": self.rejects, "--late": self.late}
+        named["--labels"] = self.labels
         return {flag: place for flag, place in named.items() if place is not None}

@@ -21,7 +21,7 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._avro.container import read_blocks, read_header
 from beam_fkc.io._avro.summary import summary_from_avro, summary_schema
 
-_AVRO_MAGIC = b"Obj\x01"
+_AVRO_MAGIC, _PARQUET_MAGIC, _CSV_START = b"Obj\x01", b"PAR1", b"key,window_start,"
 
 
 def read_summaries(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
@@ -32,7 +32,13 @@ def read_summaries(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """
     path = os.fspath(path)
     with _open(path) as file:
-        is_avro = file.read(len(_AVRO_MAGIC)) == _AVRO_MAGIC
+        start = file.read(len(_CSV_START))
+        if start.startswith((_PARQUET_MAGIC, _CSV_START)):
+            raise UsageError(
+                f"{path} is a table, and not summaries: those are in the file of a run whose "
+                "--output ends in .jsonl or .avro"
+            )
+        is_avro = start.startswith(_AVRO_MAGIC)
         file.seek(0)
         yield from _from_avro(file, path) if is_avro else _from_lines(file, path)
 

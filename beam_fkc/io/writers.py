@@ -7,7 +7,8 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.io._write.formats import reject_format, summary_format
+from beam_fkc._engine.rows.layout import RowLayout
+from beam_fkc.io._write.formats import reject_format, row_format, summary_format
 from beam_fkc.io._write.whole_file import WriteWholeFile
 
 _NUMBER = re.compile(r"[0-9]+")
@@ -24,6 +25,13 @@ class WriteSummaries(WriteWholeFile):
         self, path: str | os.PathLike[str], *, after: Sequence[beam.PCollection] = ()
     ) -> None:
         super().__init__(path, _summary_order, *summary_format(path), after)
+
+
+class _WriteRows(WriteWholeFile):
+    """The command's `.csv` or `.parquet` file."""
+
+    def __init__(self, path: str, layout: RowLayout, after: Sequence[beam.PCollection]) -> None:
+        super().__init__(path, _summary_order, *row_format(path, layout, whole=True), after)
 
 
 class WriteRejects(WriteWholeFile):

@@ -39,10 +39,14 @@ class SortedFairCenters(beam.PTransform):
     def __init__(self, settings: Settings, workspace: Workspace, flow: bool) -> None:
         super().__init__()
         self.settings, self._sort = settings, _Sort(settings, workspace, flow)
+        self._workspace = workspace
 
     def expand(self, tables: beam.PCollection) -> Any:
         [parcels] = apply_typed(tables, "Sort", self._sort, tuple[str, Parcel], {})
-        sketches, tags = SortedSketches(self.settings), {LATE: ENTRY, REJECTED: ENTRY}
+        sketches, tags = (
+            SortedSketches(self.settings, self._workspace),
+            {LATE: ENTRY, REJECTED: ENTRY},
+        )
         return FairCentersResult(*apply_typed(parcels, "Sketches", sketches, ENTRY, tags))
 
 
@@ -93,6 +97,8 @@ class _Sort(beam.DoFn):
         count({"read": mapped.read, REJECTED: len(mapped.rejected)})
         if mapped.rejected:
             yield "", Parcel(mapped.rejected)
+            if (labeler := self._workspace.labeler) is not None:
+                labeler.note_rejected(table, mapped)
         keyed = ((key or "", timed(some, settings)) for key, some in mapped.blocks if some.size)
         yield from _parcels(self._sorter.add(keyed))
 
@@ -122,8 +128,8 @@ class SortedSketches(beam.DoFn):
 
     _FEED = beam.DoFn.StateParam(FEED)
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, workspace: Workspace) -> None:
+        self._settings, self._workspace = settings, workspace
 
     def process(self, element: tuple[str, Parcel], state: Any = _FEED) -> Iterator[Any]:
         stretch, settings = element[1].content, self._settings
@@ -132,7 +138,7 @@ class SortedSketches(beam.DoFn):
             return
         feed = None if stretch.first else state.read()
         if not isinstance(feed, SortedFeed):
-            feed = SortedFeed(settings, stretch.key, feed)
+            feed = SortedFeed(settings, stretch.key, feed, self._workspace.labeler)
         for output in feed.take(stretch):
             if isinstance(output, DeadLetter):
                 count({output.output: output.points.size})

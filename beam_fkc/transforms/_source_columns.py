@@ -1,27 +1,79 @@
 """The columns of a PCollection, where they are known before the pipeline runs."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args
 
 import apache_beam as beam
-from apache_beam.typehints.schemas import named_fields_from_element_type
+import pyarrow as pa
+from apache_beam.portability.api import schema_pb2
+from apache_beam.typehints.schemas import schema_from_element_type, typing_to_runner_api
+
+from beam_fkc._engine.rows.kinds import Kind, Untyped
+from beam_fkc.records.fields import Fields
+
+_ATOMS = {
+    schema_pb2.BOOLEAN: pa.bool_(),
+    schema_pb2.BYTE: pa.int8(),
+    schema_pb2.INT16: pa.int16(),
+    schema_pb2.INT32: pa.int32(),
+    schema_pb2.INT64: pa.int64(),
+    schema_pb2.FLOAT: pa.float32(),
+    schema_pb2.DOUBLE: pa.float64(),
+    schema_pb2.STRING: pa.string(),
+}
 
 
 def source_columns(records: beam.PCollection) -> Sequence[str] | None:
     """Those of its Beam schema, or of the files if it comes straight from `ReadRecords`."""
+    if (survey := _survey(records)) is not None:
+        return survey.columns
+    return list(_declared(records)) or None
+
+
+def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
+    """Their types, from the same places."""
+    if (survey := _survey(records)) is None:
+        return _declared(records)
+    from beam_fkc.io._read.column_kinds import column_kinds  # Other jobs need no reader.
+
+    return column_kinds(survey, fields)
+
+
+def _survey(records: beam.PCollection) -> Any:
     step = records.producer
     while step is not None:
         survey = getattr(step.transform, "_survey", None)
         if survey is not None and records in step.outputs.values():
-            return survey.columns
+            return survey
         step = step.parent
-    return list(_leaves(records.element_type)) or None
+    return None
 
 
-def _leaves(kind: Any) -> Iterator[str]:
+def _declared(records: beam.PCollection) -> dict[str, Kind]:
+    row: Any = records.element_type
     try:
-        fields = named_fields_from_element_type(kind)
+        kinds = dict(_leaves(schema_from_element_type(row)))
     except (TypeError, ValueError):  # the type has no schema
-        return
-    for name, inner in fields:
-        yield from [f"{name}.{path}" for path in _leaves(inner)] or [name]
+        return {}
+    for name, hint in getattr(row, "__annotations__", {}).items():
+        if isinstance(hint, UnionType):  # Beam takes `int | None` for any object.
+            union: Any = Union[get_args(hint)]  # noqa: UP007
+            kinds[name] = _kind(typing_to_runner_api(union))
+    return kinds
+
+
+def _leaves(schema: schema_pb2.Schema) -> Iterator[tuple[str, Kind]]:
+    for field in schema.fields:
+        inner = _leaves(field.type.row_type.schema)
+        yield from [(f"{field.name}.{path}", kind) for path, kind in inner] or [
+            (field.name, _kind(field.type))
+        ]
+
+
+def _kind(declared: schema_pb2.FieldType) -> Kind:
+    which = declared.WhichOneof("type_info")
+    if which in ("array_type", "iterable_type"):
+        item = _kind(getattr(declared, which).element_type)
+        return item if isinstance(item, Untyped) else pa.list_(item)
+    return _ATOMS.get(declared.atomic_type, Untyped.VALUE)

@@ -17,6 +17,7 @@ from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
 from beam_fkc.records.fields import Fields
 from beam_fkc.transforms._blocks import ToBlocks
+from beam_fkc.transforms._center_rows import center_rows
 from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
 from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
 from beam_fkc.transforms._source_columns import source_columns
@@ -31,12 +32,18 @@ from beam_fkc.transforms.solving import Solve
 
 ENTRY = dict[str, Any]
 _KEYED = tuple[str, bytes]
+_CENTER_ROWS = "_center_rows"
 
 
 class FairCentersResult(NamedTuple):
     summaries: beam.PCollection  #: a dict for each key and window
     late: beam.PCollection  #: {key, reason, record} for points behind what their key has taken
     rejected: beam.PCollection  #: {key, reason, record} for records that cannot be read
+
+    @property
+    def centers(self) -> beam.PCollection:
+        """A Row for each center, with a schema. Its step is added when it is first asked for."""
+        return vars(self.summaries)[_CENTER_ROWS]()
 
 
 class FairCenters(beam.PTransform):
@@ -51,6 +58,7 @@ class FairCenters(beam.PTransform):
             quotas={"north": 2, "south": 1}, window="24h", every="1h",
         )
         result.summaries | beam.Map(print)
+        result.centers | beam.io.WriteToParquet("centers")
     """
 
     @init_of(TransformOptions)
@@ -100,6 +108,11 @@ class FairCenters(beam.PTransform):
         )
         summaries = self._merge_shards(made, streaming) if sharded else self._solve(made, records)
         rejected = (unreadable, dead_letters) | "Rejected" >> beam.Flatten()
+        # Kept with a collection, since Beam may rebuild the result from its three parts.
+        label = f"{rejected.producer.parent.full_label}/Centers".replace("/", ".")
+        vars(summaries)[_CENTER_ROWS] = functools.cache(
+            functools.partial(center_rows, summaries, records, settings, label)
+        )
         return FairCentersResult(summaries, late, rejected)
 
     def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:

@@ -1,1 +1,1 @@
-"""Sorting more than fits in memory, for a run on files in one process."""
+"""Sorting and labelling more than fits in memory, for a run on files in one process."""

@@ -1,5 +1,6 @@
 """One key of a bounded input whose points come in order, a stretch at a time."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,7 +10,8 @@ from beam_fkc._engine.outputs import DeadLetter, output_key, solve_next
 from beam_fkc._engine.record import SummaryRecord
 from beam_fkc._engine.settings import FOREVER, Settings
 from beam_fkc._engine.sharding.together import LocalShards
-from beam_fkc._engine.sketch import LocalSketch, OpenSketch, WindowCoreset
+from beam_fkc._engine.sketch import LocalSketch, WindowCoreset, WindowSketch
+from beam_fkc._engine.sorting.labels import Labeler
 from beam_fkc._engine.sorting.points import Stretch, few_names
 from beam_fkc._engine.tasks import coreset_bytes
 from beam_fkc._engine.windows import Windows
@@ -24,7 +26,10 @@ _BATCH_WINDOWS, _BATCH_BYTES = 32, 4 << 20
 class SortedFeed:
     """`stored` is what `to_bytes` gave after the key's last stretch. It never outlives a run."""
 
-    def __init__(self, settings: Settings, key: str, stored: bytes | None) -> None:
+    def __init__(
+        self, settings: Settings, key: str, stored: bytes | None, labeler: Labeler | None = None
+    ) -> None:
+        self._labeler = labeler
         self._key, self._settings = output_key(key, settings), settings.for_key(key)
         self._kept: Coreset | None = None
         self._state, self._untaken, sketch = KeyState(), [], b""
@@ -35,7 +40,7 @@ class SortedFeed:
             self._untaken = [Points.from_bytes(untaken)] if untaken else []
             if kept:
                 self._kept = Coreset.from_bytes(kept)
-        open_sketch: OpenSketch = LocalShards if settings.shards > 1 else LocalSketch
+        open_sketch = functools.partial(_open_sketch, labeler, self._key)
         self._windows = Windows.of(self._settings, self._state.cursor, lambda: sketch, open_sketch)
 
     @property
@@ -51,10 +56,18 @@ class SortedFeed:
             yield from [self._solved(output) for output in outputs]
         taken = self._windows.taken
         self._untaken = [points.take(slice(taken, None))] if taken < points.size else []
+        if self._labeler is not None:
+            self._labeler.note_skipped(self._key, stretch.points)
+            if stretch.last:
+                self._labeler.end_key(self._key)
 
     def _solved(self, output: Any) -> SummaryRecord | DeadLetter:
+        labeler, key = self._labeler, self._key
         if isinstance(output, WindowCoreset):
-            output, self._kept = solve_next(self._kept, self._key, output, self._settings)
+            seen = functools.partial(labeler.label, key, output.window) if labeler else None
+            output, self._kept = solve_next(self._kept, key, output, self._settings, seen)
+        elif labeler is not None:
+            labeler.table.add_unlabelled(key, output.points.ids)
         return output
 
     def to_bytes(self) -> bytes:
@@ -65,6 +78,13 @@ class SortedFeed:
             b"" if self._kept is None else self._kept.to_bytes(),
         ]
         return _envelope.encode(_KIND, _VERSION, parts)
+
+
+def _open_sketch(
+    labeler: Labeler | None, key: str | None, settings: Settings, data: bytes, lowered: bool
+) -> WindowSketch:
+    sketch = (LocalShards if settings.shards > 1 else LocalSketch)(settings, data, lowered)
+    return sketch if labeler is None else labeler.watching(key, sketch)
 
 
 def _batches(outputs: Iterable[Any]) -> Iterator[list[Any]]:

@@ -4,7 +4,7 @@ import contextlib
 import struct
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Generic, TypeVar
+from typing import IO, Generic, NamedTuple, TypeVar
 
 #: So many runs of one size are merged into one, which bounds the files that are open.
 FAN_IN = 32
@@ -17,8 +17,40 @@ _LENGTH = struct.Struct("<Q")
 _Item = TypeVar("_Item")
 
 
+class Place(NamedTuple):
+    offset: int
+    length: int
+
+
+class Shelf:
+    """Records in one temporary file, each taken back once, in any order."""
+
+    def __init__(self, new_file: Callable[[], IO[bytes]]) -> None:
+        self._new_file = new_file
+        self._file: IO[bytes] | None = None
+        self._records = self._end = 0
+
+    def put(self, record: bytes) -> Place:
+        self._file = self._file or self._new_file()
+        place = Place(self._end, len(record))
+        with _explained():
+            self._file.seek(self._end)
+            self._file.write(record)
+        self._records, self._end = self._records + 1, self._end + len(record)
+        return place
+
+    def take(self, place: Place) -> bytes:
+        assert self._file is not None
+        self._records -= 1
+        if not self._records:
+            self._end = 0
+        with _explained():
+            self._file.seek(place.offset)
+            return self._file.read(place.length)
+
+
 class SpillFiles:
-    """Temporary files, each written once and read once.
+    """Temporary files.
 
     They have no names, so even a process that is killed leaves nothing behind.
     """
@@ -28,9 +60,7 @@ class SpillFiles:
 
     def write(self, records: Iterable[bytes]) -> Iterator[bytes]:
         """Store the records now. Reading them back to the end frees their room."""
-        with _explained():
-            file = tempfile.TemporaryFile(prefix="beam-fkc-")  # noqa: SIM115
-        self._open.add(file)
+        file = self._new_file()
         for record in records:
             with _explained():
                 file.write(_LENGTH.pack(len(record)))
@@ -39,10 +69,19 @@ class SpillFiles:
             file.seek(0)
         return self._read(file)
 
+    def shelf(self) -> Shelf:
+        return Shelf(self._new_file)
+
     def close(self) -> None:
         while self._open:
             with contextlib.suppress(OSError):  # What a full disk refused is flushed again.
                 self._open.pop().close()
+
+    def _new_file(self) -> IO[bytes]:
+        with _explained():
+            file = tempfile.TemporaryFile(prefix="beam-fkc-")  # noqa: SIM115
+        self._open.add(file)
+        return file
 
     def _read(self, file: IO[bytes]) -> Iterator[bytes]:
         with _explained():

@@ -4,6 +4,7 @@ import uuid
 from collections import defaultdict
 from typing import Any
 
+from beam_fkc._engine.sorting.labels import Labeler
 from beam_fkc._engine.sorting.rows import RowSorter
 from beam_fkc._engine.sorting.spill import SpillFiles
 
@@ -20,6 +21,7 @@ class Workspace:
     def __init__(self, pipeline: object) -> None:
         self.files = SpillFiles()
         self.outputs: dict[str, RowSorter] = defaultdict(lambda: RowSorter(self.files))
+        self.labeler: Labeler | None = None
         self._pipeline, self._token = pipeline, uuid.uuid4().hex
 
     @staticmethod
@@ -33,6 +35,7 @@ class Workspace:
     def __exit__(self, *_: Any) -> None:
         del _open[self._token]
         self.outputs.clear()
+        self.labeler = None
         self.files.close()
 
     def __reduce__(self) -> tuple[Any, ...]:

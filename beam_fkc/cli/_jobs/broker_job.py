@@ -11,6 +11,7 @@ import apache_beam as beam
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.runner import PipelineResult, PipelineState
 
+from beam_fkc._engine.rows.layout import RowLayout
 from beam_fkc._errors import UsageError
 from beam_fkc.cli._failures import show_warnings
 from beam_fkc.cli._jobs import endpoints, flink, preflight, status
@@ -94,7 +95,8 @@ def _for_beams_reader(job: Job, resumed: bool) -> Job:
 def _add_steps(pipeline: beam.Pipeline, job: Job, centers: FairCenters) -> None:
     """Savepoints find state by these labels. Do not change them."""
     result = endpoints.read_messages(pipeline, job) | "FairCenters" >> centers
-    endpoints.write_summaries(result.summaries, job)
+    layout = RowLayout(centers.settings, {}) if job.writes_rows else None
+    endpoints.write_summaries(result.summaries, job, layout)
     for name, entries, destination in [
         ("Rejects", result.rejected, job.rejects),
         ("Late", result.late, job.late),

@@ -6,6 +6,7 @@ Savepoints and updates find a job's steps by their labels. Do not change them.
 import apache_beam as beam
 
 from beam_fkc import io
+from beam_fkc._engine.rows.layout import RowLayout
 from beam_fkc.cli._jobs import pubsub_input, status
 from beam_fkc.cli._jobs.message_sizes import (
     TopicLimit,
@@ -17,6 +18,9 @@ from beam_fkc.cli._jobs.message_sizes import (
 from beam_fkc.cli._jobs.runners import is_dataflow
 from beam_fkc.cli._spec import KAFKA, PUBSUB, Brokers, Job, is_broker, subject_of
 from beam_fkc.io._messages.encoding_steps import EncodeMessages
+from beam_fkc.io._write.formats import row_format
+from beam_fkc.io.rolling import _WriteRolling
+from beam_fkc.io.writers import _WriteRows
 from beam_fkc.transforms._quirks import is_direct
 
 
@@ -46,9 +50,15 @@ def read_messages(pipeline: beam.Pipeline, job: Job) -> beam.PCollection:
 
 
 def write_summaries(
-    summaries: beam.PCollection, job: Job, after: list[beam.PCollection] | None = None
+    summaries: beam.PCollection,
+    job: Job,
+    layout: RowLayout | None,
+    after: list[beam.PCollection] | None = None,
 ) -> None:
-    """With `after`, the input is bounded, and a file waits for those collections."""
+    """With `after`, the input is bounded, and a file waits for those collections.
+
+    `layout` is for an output that holds rows.
+    """
     if is_broker(job.output):
         limit = _limit(summaries, job.output, job.brokers)
         check_summaries_fit(job, limit)
@@ -57,6 +67,11 @@ def write_summaries(
         messages | "WriteSummaries" >> _topic(job.output, job.brokers, limit)
         if job.rejects is not None:
             _write_unwritten(summaries, encode, job.rejects, job.brokers)
+    elif layout is not None and after is None:
+        formats = row_format(job.output, layout, whole=False)
+        summaries | "WriteSummaries" >> _WriteRolling(job.output, *formats)
+    elif layout is not None and after is not None:
+        summaries | "WriteSummaries" >> _WriteRows(job.output, layout, after)
     elif after is None:
         summaries | "WriteSummaries" >> io.WriteRollingSummaries(job.output)
     else:

@@ -11,12 +11,14 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.runners.runner import PipelineResult, PipelineState
 
+from beam_fkc._engine.rows.kinds import Kinds
 from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.sorting.points import OutOfOrderError
 from beam_fkc._engine.sorting.workspace import Workspace
 from beam_fkc.cli._failures import caused_by
 from beam_fkc.cli._jobs import flink, preflight, status
 from beam_fkc.cli._jobs.file_metrics import closing
+from beam_fkc.cli._jobs.files.labels import check_labels, labeler_for
 from beam_fkc.cli._jobs.files.progress import ProgressDisplay
 from beam_fkc.cli._jobs.files.steps import add_steps
 from beam_fkc.cli._jobs.runners import (
@@ -28,6 +30,7 @@ from beam_fkc.cli._jobs.runners import (
 from beam_fkc.cli._jobs.settings import as_usage_error, job_keywords, with_places
 from beam_fkc.cli._spec import STANDARD, Job, is_broker
 from beam_fkc.core._quotas import apportion
+from beam_fkc.io._read.column_kinds import column_kinds
 from beam_fkc.io._read.inference import Survey, infer_schema
 from beam_fkc.transforms._one_worker import SortedFairCenters
 from beam_fkc.transforms.fair_centers import FairCenters
@@ -37,6 +40,7 @@ def run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start:
     unused = make_pipeline(beam_flags)
     shutil.rmtree(unused.local_tempdir)  # Beam removes it only after a run.
     check_stdout(unused, job)
+    check_labels(unused, job)
     preflight.check_runner(unused, job, beam_flags, flink.is_flink(unused, beam_flags))
     metric = settings.config.metric
     found = infer_schema(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
@@ -76,7 +80,8 @@ def _run(
     job: Job, centers: FairCenters, found: Survey, beam_flags: Sequence[str]
 ) -> PipelineResult | None:
     """Points may flow only if the run can start again, which one that writes to a topic cannot."""
-    attempt = functools.partial(_attempt, job, centers, found, beam_flags)
+    kinds = column_kinds(found, job.fields) if job.writes_rows or job.labels else {}
+    attempt = functools.partial(_attempt, job, centers, found, kinds, beam_flags)
     try:
         return attempt(flow=not any(map(is_broker, job.outputs.values())))
     except Exception as error:
@@ -87,7 +92,12 @@ def _run(
 
 
 def _attempt(
-    job: Job, centers: FairCenters, found: Survey, beam_flags: Sequence[str], flow: bool
+    job: Job,
+    centers: FairCenters,
+    found: Survey,
+    kinds: Kinds,
+    beam_flags: Sequence[str],
+    flow: bool,
 ) -> PipelineResult | None:
     """None if the job was only handed to its runner."""
     pipeline = make_pipeline(beam_flags)
@@ -96,8 +106,10 @@ def _attempt(
         summarise: beam.PTransform = centers
         if runs_in_this_process(pipeline):
             workspace = stack.enter_context(Workspace(pipeline))
+            if job.labels is not None:
+                workspace.labeler = labeler_for(centers.settings, kinds, workspace.files)
             summarise = SortedFairCenters(centers.settings, workspace, flow)
-        add_steps(pipeline, job, summarise, found, progress.token)
+        add_steps(pipeline, job, summarise, found, kinds, progress.token)
         preflight.check_java(pipeline, job)
         result = pipeline.run()
         if is_only_submitted(pipeline):

@@ -59,6 +59,8 @@ def with_fitting_batches(producer: Mapping[str, str], limit: TopicLimit) -> Mapp
 
 def check_summaries_fit(job: Job, limit: TopicLimit) -> None:
     """By the vectors alone, in windows that have enough points for their quotas."""
+    if not job.options.get("vectors", True):
+        return
     k = job.options.get("k") or job.options.get("k_per_window")
     counts = [_centers(quotas, k) for quotas in (job.quotas, *job.quotas_by_key.values())]
     if points := parse_span(job.options["window"]).points:

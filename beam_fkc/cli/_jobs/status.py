@@ -110,7 +110,13 @@ def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -
         )
     if counts[UNWRITTEN]:
         yield f"{count_of(counts[UNWRITTEN], 'entry was', 'entries were')} too large for a topic"
+    if job.labels is not None:
+        line = f"wrote {count_of(counts['labels'], 'label', 'labels')} to {job.labels}"
+        without = counts["labels_without_center"]
+        yield line + f", {without:,} of them with no center" * bool(without)
     summaries = count_of(counts["summaries"], "summary", "summaries")
+    if job.writes_rows:
+        summaries = f"the centers of {summaries}"
     yield f"wrote {summaries} to {display_name(job.output)} in {seconds:.1f} s"
 
 

@@ -38,7 +38,7 @@ def run_live(job: Job, settings: Settings, beam_flags: Sequence[str], start: flo
             _end_again(stack, job, settings, committer)
             return
         source = _open_source(stack, job, settings, resumed and resumed.position)
-        sinks = stack.enter_context(open_sinks(job, committer, lambda: bool(signals)))
+        sinks = stack.enter_context(open_sinks(job, settings, committer, lambda: bool(signals)))
         run = LiveRun(keys, source, sinks, log, committer)
         if collector is not None:
             collector.run = run
@@ -122,7 +122,7 @@ def _end_again(
         with open(sys.stdin.fileno(), "rb", closefd=False) as stdin:
             if any(line.strip() for line in stdin):
                 raise refusal
-    stack.enter_context(open_sinks(job, committer, lambda: False))
+    stack.enter_context(open_sinks(job, settings, committer, lambda: False))
     status.say(f"the stream of {job.live.state} has already been drained")
 
 

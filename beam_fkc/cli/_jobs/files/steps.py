@@ -7,11 +7,14 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
+from beam_fkc._engine.rows.kinds import Kinds
+from beam_fkc._engine.rows.layout import RowLayout
 from beam_fkc._engine.settings import Settings
 from beam_fkc._errors import DataError
 from beam_fkc.cli._jobs import endpoints
 from beam_fkc.cli._jobs.causes import Causes
 from beam_fkc.cli._jobs.file_metrics import record_groups
+from beam_fkc.cli._jobs.files.labels import write_labels
 from beam_fkc.cli._jobs.files.progress import count_rows, count_summary
 from beam_fkc.cli._spec import Job
 from beam_fkc.io._read.inference import Survey
@@ -21,7 +24,9 @@ from beam_fkc.io.files import ReadRecords
 _Tally = tuple[int, list[tuple[str, int]]]
 
 
-def add_steps(pipeline: beam.Pipeline, job: Job, centers: Any, found: Survey, token: str) -> None:
+def add_steps(
+    pipeline: beam.Pipeline, job: Job, centers: Any, found: Survey, kinds: Kinds, token: str
+) -> None:
     """`centers` is a `FairCenters` or a `SortedFairCenters`, and `token` that of the progress."""
     tables = pipeline | "Read" >> ReadRecords(job.inputs, job.fields, found)
     # Fused steps take each element in this order, and rows are read before they are summarised.
@@ -36,7 +41,10 @@ def add_steps(pipeline: beam.Pipeline, job: Job, centers: Any, found: Survey, to
         settled = [_stop_if_none_is_usable(tables, result.rejected, written)]
     if job.late is not None:
         settled += endpoints.write_dead_letters(result.late, "Late", job.late, job.brokers, True)
-    endpoints.write_summaries(result.summaries, job, after=settled)
+    if job.labels is not None:
+        settled = [write_labels(job.labels, after=[result.late, *settled])]
+    layout = RowLayout(centers.settings, kinds) if job.writes_rows else None
+    endpoints.write_summaries(result.summaries, job, layout, after=settled)
 
     if job.fields.groups or job.fields.key:
         served = (centers.settings.fields, job.quotas, job.quotas_by_key)

@@ -1,0 +1,41 @@
+"""The file of `--labels`, in each of its formats."""
+
+from collections.abc import Callable, Iterable
+from pathlib import PurePath
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from beam_fkc._errors import UsageError
+from beam_fkc.io._json_output import assemble_lines, encode_json
+from beam_fkc.io._write.csv_rows import header_line, inert_texts
+from beam_fkc.io._write.parquet_rows import write_parquet
+
+WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
+
+
+def label_format(path: str) -> WriteTables:
+    formats = {".csv": _csv, ".parquet": write_parquet, ".jsonl": _lines, ".ndjson": _lines}
+    try:
+        return formats[PurePath(path).suffix.lower()]
+    except KeyError:
+        raise UsageError(f"--labels {path} must end in .csv, .parquet or .jsonl") from None
+
+
+def _csv(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    from pyarrow import csv
+
+    file.write(header_line(schema.names))
+    for table in tables:
+        columns = [inert_texts(c) if c.type == pa.string() else c for c in table.columns]
+        csv.write_csv(
+            pa.table(columns, schema=schema),
+            text := pa.BufferOutputStream(),
+            csv.WriteOptions(include_header=False),
+        )
+        file.write(text.getvalue())
+
+
+def _lines(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    for table in tables:
+        assemble_lines(map(encode_json, table.to_pylist()), file)
