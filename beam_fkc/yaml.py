@@ -1,0 +1,101 @@
+"""`FairCenters` for Beam YAML: Rows in, and a Row for each center out."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc.io._json_output import encode_json
+from beam_fkc.io._messages.throttle import Throttle
+from beam_fkc.transforms import fair_centers
+
+__all__ = ["FairCenters"]
+
+_LOG = logging.getLogger(__name__)
+_ADVICE = "error_handling sets such records aside"
+
+
+def FairCenters(
+    *, error_handling: Mapping[str, Any] | None = None, **options: Any
+) -> beam.PTransform:
+    """For each key and window, fair centers that cover it, as one Row for each center.
+
+    Args:
+        error_handling: Its `output` names the output for rejected and late records. Without it, a
+            rejected record fails the job, and late ones are counted and logged.
+        **options: Those of `beam_fkc.FairCenters`.
+    """
+    return _RowsToCenters(fair_centers.FairCenters(**options), error_handling)
+
+
+class _ErrorRow(NamedTuple):
+    """The fields of Beam's own error outputs."""
+
+    element: str  #: the record, as JSON
+    msg: str
+    stack: str
+
+
+class _RowsToCenters(beam.PTransform):
+    def __init__(self, centers: beam.PTransform, handling: Mapping[str, Any] | None) -> None:
+        super().__init__("FairCenters")
+        self._centers = centers
+        self._output: str | None
+        self._output, self._threshold = (None, 1.0) if handling is None else _checked(handling)
+
+    def expand(self, records: beam.PCollection) -> Any:
+        result = records | self._centers
+        if self._output is None:
+            result.rejected | "StopAtBadRecord" >> beam.Map(_stop)
+            result.late | "LogLate" >> beam.ParDo(_LogLate())
+            return result.centers
+        errors = (
+            (result.rejected, result.late)
+            | "Errors" >> beam.Flatten()
+            | "ErrorRows" >> beam.Map(_error_row).with_output_types(_ErrorRow)
+        )
+        if self._threshold < 1:
+            if not records.is_bounded:
+                raise UsageError("the threshold of error_handling needs a bounded input")
+            total = records | "CountRecords" >> beam.combiners.Count.Globally()
+            bad = errors | "CountErrors" >> beam.combiners.Count.Globally()
+            bad | "Threshold" >> beam.Map(
+                _check_share, beam.pvalue.AsSingleton(total), self._threshold
+            )
+        main = "centers" if self._output == "good" else "good"
+        return {main: result.centers, self._output: errors}
+
+
+def _checked(handling: Mapping[str, Any]) -> tuple[str, float]:
+    if not isinstance(handling, Mapping) or not isinstance(handling.get("output"), str):
+        raise UsageError("error_handling needs an output: the name under which errors come out")
+    if unknown := sorted(handling.keys() - {"output", "threshold"}):
+        raise UsageError(f"error_handling takes output and threshold, not {unknown[0]}")
+    threshold = handling.get("threshold", 1.0)
+    if type(threshold) not in (int, float) or not 0 <= threshold <= 1:
+        raise UsageError(f"the threshold of error_handling is from 0 to 1, not {threshold!r}")
+    return handling["output"], threshold
+
+
+def _error_row(entry: dict[str, Any]) -> _ErrorRow:
+    return _ErrorRow(encode_json(entry["record"]).decode(), entry["reason"], "")
+
+
+def _check_share(bad: int, total: int, threshold: float) -> None:
+    if bad > threshold * total:
+        raise DataError(f"{bad:,} of {total:,} records are bad, over the threshold of {threshold}")
+
+
+def _stop(entry: dict[str, Any]) -> None:
+    raise DataError(f"{entry['reason']}, in {_error_row(entry).element:.500} ({_ADVICE})")
+
+
+class _LogLate(beam.DoFn):
+    def __init__(self) -> None:
+        self._throttle = Throttle()
+
+    def process(self, entry: dict[str, Any]) -> None:
+        if self._throttle.allows():
+            _LOG.warning("dropped a record (%s): %s", _ADVICE, entry["reason"])

@@ -1,0 +1,89 @@
+"""`beam_fkc.yaml.FairCenters`, through Beam YAML itself."""
+
+import json
+import shutil
+from pathlib import Path
+
+import apache_beam as beam
+import fastavro
+import pyarrow.parquet as pq
+import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.utils import subprocess_server
+from apache_beam.yaml import main, yaml_provider, yaml_transform
+
+from beam_fkc import UsageError
+from beam_fkc.yaml import FairCenters
+
+PIPELINES = Path(__file__).parents[1] / "pipelines"
+JOB = """
+type: FairCenters
+config: {features: [x, y], id: name, group: g, quotas: {n: [1, 2]}, window: all, %s}
+"""
+PROVIDERS = {"FairCenters": FairCenters}
+RECORDS = [
+    beam.Row(name="a", x=1.0, y=2.0, g="n"),
+    beam.Row(name="b", x=float("nan"), y=3.0, g="n"),
+    beam.Row(name="c", x=5.0, y=4.0, g="n"),
+]
+
+
+@pytest.fixture(autouse=True)
+def no_other_process(monkeypatch):
+    def refuse(*_, **__):
+        raise AssertionError("the job asked for an expansion service")
+
+    monkeypatch.setattr(subprocess_server.SubprocessServer, "start", refuse)
+    monkeypatch.setattr(subprocess_server.JavaJarServer, "local_jar", refuse)
+    monkeypatch.setattr(yaml_provider.PypiExpansionService, "__init__", refuse)
+
+
+def apply(pipeline, config=""):
+    return pipeline | beam.Create(RECORDS) | yaml_transform.YamlTransform(JOB % config, PROVIDERS)
+
+
+def test_the_example_job_writes_its_centers(tmp_path, monkeypatch):
+    shutil.copytree(PIPELINES, tmp_path / "pipelines")
+    monkeypatch.chdir(tmp_path)
+    main.run(["--yaml_pipeline_file", "pipelines/exemplars.yaml"])
+    centers = pq.read_table(list(tmp_path.glob("centers.parquet*"))).to_pandas()
+    with open("pipelines/airport-names.avro", "rb") as file:
+        airports = {airport["faa"]: airport for airport in fastavro.reader(file)}
+    assert len(centers) == 14
+    assert list(centers)[-2:] == ["cluster_size", "name"]
+    assert list(centers["name"]) == [airports[faa]["name"] for faa in centers["id"]]
+    assert set(centers["group"]) == {airport["zone"] for airport in airports.values()}
+    assert centers["cluster_size"].sum() == len(airports)
+    errors = pq.read_table(list(tmp_path.glob("errors.parquet*")))
+    assert errors.to_pydict() == {"element": [], "msg": [], "stack": []}
+
+
+def test_a_bad_record_goes_to_the_error_output():
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        outputs = apply(pipeline, "error_handling: {output: bad, threshold: 0.4}")
+        centers = outputs["good"] | beam.Map(lambda row: (row.id, row.x))
+        errors = outputs["bad"] | beam.Map(lambda row: (json.loads(row.element), row.msg))
+        assert_that(centers, equal_to([("a", 1.0), ("c", 5.0)]))
+        bad = {"name": "b", "x": None, "y": 3.0, "g": "n"}, "x is nan, which is not a finite number"
+        assert_that(errors, equal_to([bad]), label="Errors")
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ("", 'x is nan.*"name":"b".*error_handling'),
+        ("error_handling: {output: bad, threshold: 0.3}", "1 of 3 records are bad"),
+    ],
+)
+def test_otherwise_it_fails_the_job(config, message):
+    with pytest.raises(Exception, match=message), beam.Pipeline(FnApiRunner()) as pipeline:
+        apply(pipeline, config)
+
+
+@pytest.mark.parametrize(
+    "handling", [{}, "bad", {"output": "bad", "limit": 1}, {"output": "bad", "threshold": 2}]
+)
+def test_a_mistake_in_error_handling_is_refused(handling):
+    with pytest.raises(UsageError, match="error_handling"):
+        FairCenters(features="x", k=1, window="all", error_handling=handling)
