@@ -14,6 +14,7 @@ import apache_beam as beam
 import fastavro
 import pytest
 
+from beam_fkc._engine.record import with_defaults
 from beam_fkc.io import ReadKafka, WriteKafka
 from deploy.local.broker import CACHE, PLAIN_LOGIN
 from deploy.local.cluster import HERE
@@ -194,7 +195,7 @@ def test_the_savepoint_of_a_release_resumes(run, flights, cluster, tmp_path, rel
     found = run.settled(len(expected))
     new.check_that_it_runs(cluster)
     for name in early:  # The release wrote these, and it may lack the newer fields.
-        found[name] = expected[name] | found[name]
+        found[name] = with_defaults(expected[name] | found[name])
     assert flights.audit(list(found.values())) < 1.1 * (1 + more.get("sticky", 0))
     assert found == expected
     # A job that had started afresh would have written the early summaries again.
