@@ -13,7 +13,7 @@ from uuid import UUID
 import pyarrow as pa
 from pyarrow.types import is_decimal, is_temporal
 
-from beam_fkc.io._avro.schema import WriterSchema
+from beam_fkc.io._avro.schema import VARIABLE_DECIMAL, WriterSchema, decimal_text
 from beam_fkc.records._few_rows import MAX_ROWS, RawColumns
 from beam_fkc.records._mapping import record_column
 from beam_fkc.records._source_info import JSON_COLUMN
@@ -79,7 +79,8 @@ def _reader(avro: Any) -> _Reader:
         return _union([_as_float(_reader(each)) if widens else _reader(each) for each in avro])
     kind = avro["type"]
     if kind == "record":
-        return _record([(field["name"], _reader(field["type"])) for field in avro["fields"]])
+        read = _record([(field["name"], _reader(field["type"])) for field in avro["fields"]])
+        return _as_decimal(read) if avro.get("logicalType") == VARIABLE_DECIMAL else read
     if kind == "enum":
         return _union([_constant(symbol) for symbol in avro["symbols"]])
     if kind == "array":
@@ -152,6 +153,14 @@ def _as_float(read_branch: _Reader) -> _Reader:
     def read(data: bytes, at: int) -> tuple[Any, int]:
         value, at = read_branch(data, at)
         return float(value) if type(value) is int else value, at
+
+    return read
+
+
+def _as_decimal(read_record: _Reader) -> _Reader:
+    def read(data: bytes, at: int) -> tuple[str | None, int]:
+        record, at = read_record(data, at)
+        return decimal_text(record), at
 
     return read
 

@@ -1,7 +1,8 @@
 """A writer's Avro schema with only what bears on its bytes, and with every name resolved.
 
 Defaults, aliases and invalid logical types are dropped unchecked, as Java drops them when it reads.
-A name is NAMESPACE.NAME, and starts with the dot if it has no namespace.
+A name is NAMESPACE.NAME, and starts with the dot if it has no namespace. A time that only
+its `connect.name` marks has that name as its logical type.
 """
 
 import json
@@ -11,6 +12,16 @@ from collections.abc import Iterable
 from typing import Any
 
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "string", "bytes")
+#: Kafka Connect's and Debezium's names for times, each with the logical type that it stands for.
+CONNECT_TIMES = {
+    "org.apache.kafka.connect.data.Date": ("int", "date"),
+    "org.apache.kafka.connect.data.Timestamp": ("long", "timestamp-millis"),
+    "io.debezium.time.Date": ("int", "date"),
+    "io.debezium.time.Timestamp": ("long", "timestamp-millis"),
+    "io.debezium.time.MicroTimestamp": ("long", "timestamp-micros"),
+    "io.debezium.time.NanoTimestamp": ("long", "timestamp-nanos"),
+}
+_CONNECT_DECIMAL, _CONNECT_PRECISION = "org.apache.kafka.connect.data.Decimal", 64
 _INNER = {"array": "items", "map": "values"}
 _TOO_DEEP = "it nests too deep to be read"
 _STRING_OR_COMMENT = re.compile(r'("(?:[^"\\]|\\.)*+"?)|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
@@ -146,6 +157,25 @@ def _text(value: Any, what: str) -> str:
 
 
 def _logical_type(avro: dict[str, Any]) -> dict[str, Any]:
+    name = avro.get("connect.name")
+    if (own := _standard_type(avro)) or not isinstance(name, str):
+        return own
+    if name == _CONNECT_DECIMAL:
+        return _connect_decimal(avro)
+    return {"logicalType": name} if name in CONNECT_TIMES else {}
+
+
+def _connect_decimal(avro: dict[str, Any]) -> dict[str, Any]:
+    try:
+        given = avro["connect.parameters"]
+        scale = int(given["scale"])
+        precision = int(given.get("connect.decimal.precision", _CONNECT_PRECISION))
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return {}
+    return _standard_type(avro | {"logicalType": "decimal", "precision": precision, "scale": scale})
+
+
+def _standard_type(avro: dict[str, Any]) -> dict[str, Any]:
     if (logical := avro.get("logicalType")) != "decimal":
         return {"logicalType": logical} if isinstance(logical, str) else {}
     precision, scale = avro.get("precision"), avro.get("scale", 0)

@@ -26,7 +26,7 @@ from beam_fkc.io._avro.container import (
     read_blocks,
     read_header,
 )
-from beam_fkc.io._avro.schema import WriterSchema, holds_json
+from beam_fkc.io._avro.schema import WriterSchema, decimal_text, holds_json
 from beam_fkc.io._avro.slow_path import note_slow_rows
 from beam_fkc.io._nested import FileSplit, nested_column, uuid_texts
 from beam_fkc.records._columns import to_list
@@ -173,7 +173,7 @@ def _column(field: pa.Field, array: pa.Array) -> pa.Array:
 
 
 def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Arrow's own cast, and what that leaves out: unions and UUIDs, at any depth."""
+    """Arrow's own cast, and what that leaves out: unions, UUIDs and Debezium's decimals, at any depth."""
     if array.type == kind:
         return array
     if pa.types.is_union(array.type):
@@ -193,6 +193,8 @@ def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if pa.types.is_list(kind):
         items = _cast(array.values, kind.value_type)
         return pa.ListArray.from_arrays(array.offsets, items, kind, mask=array.is_null())
+    if pa.types.is_struct(array.type):
+        return pa.array([each and decimal_text(each) for each in array.to_pylist()], kind)
     if pa.types.is_fixed_size_binary(array.type):
         return uuid_texts(array)
     return array.cast(kind, safe=False)
@@ -203,6 +205,8 @@ def _to_arrow_value(value: Any, field: pa.Field) -> Any:
     kind = field.type
     if value is None or field.metadata == JSON_COLUMN:
         return None if value is None else to_json(value)
+    if isinstance(value, dict) and pa.types.is_string(kind):
+        return decimal_text(value)
     if isinstance(value, dict):
         return {inner.name: _to_arrow_value(value[inner.name], inner) for inner in kind}
     if isinstance(value, list):

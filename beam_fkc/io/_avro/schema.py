@@ -3,12 +3,13 @@
 import copy
 import functools
 from collections.abc import Callable, Collection, Iterator
+from decimal import Decimal
 from typing import Any
 
 import fastavro
 import pyarrow as pa
 
-from beam_fkc.io._avro.normal_form import normal_form
+from beam_fkc.io._avro.normal_form import CONNECT_TIMES, normal_form
 from beam_fkc.io._nested import MAX_NESTING, dotted_fields
 from beam_fkc.records._source_info import JSON_COLUMN
 
@@ -38,6 +39,11 @@ _LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
         for prefix, zone in (("", "UTC"), ("local-", None))
     },
 }
+_LOGICAL |= {(like[0], name): _LOGICAL[like] for name, like in CONNECT_TIMES.items()}
+#: Debezium's record for a number whose column declares no scale. It is read as its exact text.
+VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
+_VARIABLE_FIELDS = [{"name": "scale", "type": "int"}, {"name": "value", "type": "bytes"}]
+_MAX_DECIMAL_DIGITS = 1000
 _INTEGERS, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
 
@@ -62,10 +68,10 @@ class WriterSchema:
         )
 
     def columns(self, names: Collection[str], numeric: Collection[str] = ()) -> pa.Schema:
-        """The schema of these columns. A union of numbers in `numeric` is float64, not JSON."""
+        """The schema of these columns, of which those in `numeric` are wanted as numbers."""
         return pa.schema(
-            pa.field(name, pa.float64())
-            if name in numeric and _is_numbers(self._type_of(name))
+            pa.field(name, kind)
+            if name in numeric and (kind := _number_type(self._type_of(name))) is not None
             else self.schema.field(name)
             for name in names
         )
@@ -118,6 +124,15 @@ def holds_json(field: pa.Field) -> bool:
     return field.metadata == JSON_COLUMN
 
 
+def decimal_text(record: dict[str, Any]) -> str | None:
+    """The number in a `VARIABLE_DECIMAL`. None if it has no bytes, or far too many."""
+    scale, raw = record["scale"], record["value"]
+    if not 0 < len(raw) <= _MAX_DECIMAL_DIGITS:
+        return None
+    digits = f"{int.from_bytes(raw, 'big', signed=True)}E{-scale}"
+    return digits if abs(scale) > _MAX_DECIMAL_DIGITS else f"{Decimal(digits):f}"
+
+
 class _Expansion:
     """Inlines each use of a named type in a normal form, and gives it a name of its own."""
 
@@ -159,6 +174,8 @@ class _Expansion:
             return expanded | {"symbols": list(avro["symbols"])}
         if kind == "fixed":
             return expanded | {"size": avro["size"]} | _logical(avro)
+        if depth and avro["name"] == VARIABLE_DECIMAL and avro["fields"] == _VARIABLE_FIELDS:
+            expanded["logicalType"] = VARIABLE_DECIMAL
         self._in_progress[avro["name"]] = expanded
         expanded["fields"] = [
             {"name": field["name"], "type": self.of(field["type"], depth + 1)}
@@ -214,6 +231,15 @@ def _is_numbers(avro: Any) -> bool:
     return len(branches) > 1 and all(_arrow_type(branch) in _NUMBERS for branch in branches)
 
 
+def _number_type(avro: Any) -> pa.DataType | None:
+    """A union of numbers is float64, not JSON, and a time of Kafka Connect's is its integer."""
+    branches = _branches(avro)
+    is_one = len(branches) == 1 and _kind(branches[0])
+    if is_one and branches[0].get("logicalType") in CONNECT_TIMES:
+        return _PRIMITIVES[branches[0]["type"]]
+    return pa.float64() if _is_numbers(avro) else None
+
+
 def _field(name: str, avro: Any) -> pa.Field:
     kind = _arrow_type(avro)
     return _json_field(name) if kind is None else pa.field(name, kind)
@@ -236,7 +262,7 @@ def _arrow_type(avro: Any) -> pa.DataType | None:
             return pa.int64()
         return pa.float64() if kinds == [pa.float32(), pa.float64()] else None
     kind = _kind(avro)
-    if kind == "record" and avro["fields"]:
+    if kind == "record" and avro["fields"] and "logicalType" not in avro:
         return pa.struct(_field(field["name"], field["type"]) for field in avro["fields"])
     if kind == "array":
         items = _arrow_type(avro["items"])
