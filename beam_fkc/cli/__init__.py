@@ -1,22 +1,30 @@
 """The `beam-fkc` command. Beam is imported only when there is a job, so `--help` is quick."""
 
+import argparse
 import os
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from beam_fkc.cli import _inspect, _report, _run, _secrets
 from beam_fkc.cli._failures import explain, quiet_beam
+from beam_fkc.cli._flags.config import Config, add_config
 from beam_fkc.cli._flags.parser import Parser, ShowVersion
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a subcommand and returns the exit status."""
-    words, verbose = sys.argv[1:] if argv is None else argv, False
+    return _main(list(sys.argv[1:] if argv is None else argv), lambda args, rest: None)
+
+
+def _main(words: list[str], prepare: Callable[[argparse.Namespace, list[str]], None]) -> int:
+    """`prepare` is told what was asked for, before any of it is done."""
+    verbose = False
     with _secrets.kept_out_of_logs(words):
         try:
-            args, rest = make_parser().parse_known_args(words)
+            args, rest = _parse(words)
             verbose = args.verbose
+            prepare(args, rest)
             with quiet_beam(not verbose):
                 args.execute(args, rest)
         except (Exception, KeyboardInterrupt) as error:
@@ -38,15 +46,28 @@ def _fail(error: BaseException, verbose: bool) -> int:
     return status
 
 
-def make_parser() -> Parser:
+def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = Parser(
         prog="beam-fkc",
         description="A fair summary of a stream: fair k-center over sliding windows.",
         epilog=f"{_run.EXAMPLE}\n`beam-fkc run --help` lists every flag.",
     )
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="print the version")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
     _run.register(commands)
     _report.register(commands)
     _inspect.register(commands)
-    return parser
+    for name in ("run", "report"):
+        add_config(commands.choices[name])
+    args, rest = parser.parse_known_args(words)
+    if (path := vars(args).get("config")) is not None:
+        rest = Config(path, commands.choices, _beam_parser).apply(args, words, rest)
+    return args, rest
+
+
+def _beam_parser() -> argparse.ArgumentParser:
+    from beam_fkc.cli._jobs.runners import beam_parser
+
+    return beam_parser()

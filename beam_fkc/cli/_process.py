@@ -1,5 +1,6 @@
 """The command as a process of its own. A Python program calls `main`, which does none of this."""
 
+import argparse
 import atexit
 import gc
 import logging
@@ -9,7 +10,7 @@ import sys
 import threading
 from typing import NoReturn
 
-from beam_fkc.cli import main
+from beam_fkc.cli import _main
 from beam_fkc.cli._spec import runs_live
 
 #: Python's default makes it search Beam's many modules for cycles again and again.
@@ -32,11 +33,8 @@ def run_process() -> NoReturn:
     # Registered first, so that it runs after Beam's handlers, which stop the servers it started.
     atexit.register(lambda: _skip_teardown(status))
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    if sys.argv[1:2] == ["run"] and runs_live("".join(sys.argv[2:3]), sys.argv):
-        sys.meta_path.insert(0, _WithoutPandas())
-        sys.setswitchinterval(_SWITCH_SECONDS)
     try:
-        status = main()
+        status = _main(sys.argv[1:], _prepare)
     except SystemExit as stop:
         status = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         raise
@@ -44,6 +42,12 @@ def run_process() -> NoReturn:
         status = 128 + signal.SIGINT
         raise
     sys.exit(status)
+
+
+def _prepare(args: argparse.Namespace, rest: list[str]) -> None:
+    if args.command == "run" and runs_live("".join(rest[:1]), rest):
+        sys.meta_path.insert(0, _WithoutPandas())
+        sys.setswitchinterval(_SWITCH_SECONDS)
 
 
 def _skip_teardown(status: int) -> None:

@@ -19,7 +19,8 @@ DESCRIPTION = """\
 Writes one page, which needs no network, about the .jsonl or .avro output of `beam-fkc run`: the
 bounds and counts over time, the centers against the quotas, and any window on a scatter plot.
 
-With --input, and the column flags that the run had, a sample of each window is drawn too."""
+With --input, and the column flags that the run had, a sample of each window is drawn too.
+The run's --config gives all of these, and SUMMARIES."""
 
 _NEED_INPUT = (
     "group",
@@ -44,7 +45,7 @@ def register(commands: Any) -> None:
     )
     add = parser.add_argument
     many = {"nargs": "+", "action": "extend", "default": []}
-    add("summaries", metavar="SUMMARIES", help="a file that `beam-fkc run` wrote")
+    add("summaries", nargs="?", metavar="SUMMARIES", help="a file that `beam-fkc run` wrote")
     add("--output", metavar="PAGE", help="the HTML file to write, or - for standard output")
     add("--input", **many, metavar="FILE", help="the files that the run read")
     add("--only-key", **many, metavar="VALUE", help="leave out the summaries of other keys")
@@ -114,6 +115,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
         parser.error(guess if "did you mean" in guess else f"unknown flag {rest[0]}")
     if rest:
         parser.error(f"give one file of summaries, not also {rest[0]}; records go after --input")
+    if args.summaries is None:
+        parser.error("missing SUMMARIES, the file that `beam-fkc run` wrote")
     if not args.output:
         parser.error("missing --output")
     if any(map(is_stream, [args.summaries, *args.input])) or is_broker(args.output):
@@ -123,7 +126,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
     if args.input and not args.features:
         parser.error("--input needs the --features, and any --group, that the run had")
     if not args.input:
-        if given := [name for name in _NEED_INPUT if vars(args)[name] is not None]:
+        typed = (name for name in _NEED_INPUT if name not in args.from_config)
+        if given := [name for name in typed if vars(args)[name] is not None]:
             parser.error(f"--{given[0].replace('_', '-')} describes --input, which is missing")
         if args.scale in FITS:
             parser.error(f"--scale {args.scale} is fitted to --input, which is missing")

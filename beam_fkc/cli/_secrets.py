@@ -33,6 +33,16 @@ def note_setting(name: str, value: str) -> None:
             note("".join(found))
 
 
+def note_words(words: Iterable[str]) -> None:
+    for word in words:
+        name, _, value = _KAFKA_FLAG.sub("", word).partition("=")
+        if "." in name:  # As Kafka's names do; `--quota secret=2` hides nothing.
+            note_setting(name, value)
+        for password in _IN_URL.findall(word):
+            note(password)
+            note(unquote(password))
+
+
 def scrub(text: str) -> str:
     for secret in sorted(_known, key=len, reverse=True):
         text = text.replace(secret, "***")
@@ -46,13 +56,7 @@ def are_known() -> bool:
 @contextlib.contextmanager
 def kept_out_of_logs(words: Iterable[str]) -> Iterator[None]:
     """Starts with the secrets in the raw command line, since a mistyped flag may be echoed."""
-    for word in words:
-        name, _, value = _KAFKA_FLAG.sub("", word).partition("=")
-        if "." in name:  # As Kafka's names do; `--quota secret=2` hides nothing.
-            note_setting(name, value)
-        for password in _IN_URL.findall(word):
-            note(password)
-            note(unquote(password))
+    note_words(words)
     make = logging.getLogRecordFactory()
     logging.setLogRecordFactory(lambda *args, **named: _scrubbed(make(*args, **named)))
     try:

@@ -173,7 +173,7 @@ def _column(field: pa.Field, array: pa.Array) -> pa.Array:
 
 
 def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Arrow's own cast, and what that leaves out: unions, UUIDs and Debezium's decimals, at any depth."""
+    """Arrow's own cast, and at any depth what it lacks: unions, UUIDs and variable decimals."""
     if array.type == kind:
         return array
     if pa.types.is_union(array.type):
