@@ -118,6 +118,13 @@ def test_a_files_own_column_wins_and_names_stay_loose():
     assert (found[0]["group"], found[0]["record"]) == ("own", {"year": "2024"})
 
 
+def test_a_pattern_takes_no_partition():
+    put("d/year=2024/a.parquet", [1])
+    found = survey("d", Fields(["*"]))
+    assert found.fields.features == ("x",)
+    assert "left out of the features, as a folder's name: 'year'" in found.notes
+
+
 def test_each_split_has_the_partition():
     put(path := "d/g=a/part.parquet", list(range(6)))
     splits = split_file(path, 1)

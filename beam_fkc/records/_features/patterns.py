@@ -23,6 +23,7 @@ _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1|row\.?names
 _MAY_BE_INDEX = ("index", "level_0", "_c0")
 
 _TEXT, _ARRAY, _LABELS = "not numeric", "arrays, of which one must be the only feature", "an index"
+_ROLES = {b"index": _LABELS, b"partition": "a folder's name"}
 
 
 def resolve_patterns(fields: Fields, sample: pa.Table) -> tuple[Fields, list[str]]:
@@ -55,12 +56,11 @@ def unfit_columns(fields: Fields, sample: pa.Table, names: Collection[str]) -> d
 
 
 def index_columns(schema: pa.Schema) -> dict[str, str]:
-    """Those that the schema alone shows to be an index."""
-    return {
-        field.name: _LABELS
-        for field in schema
-        if _INDEX.fullmatch(field.name) or (field.metadata or {}).get(b"beam_fkc.role") == b"index"
+    """Those that the schema alone shows to be an index, or the name of a folder."""
+    roles = {
+        each.name: _ROLES.get((each.metadata or {}).get(b"beam_fkc.role", b"")) for each in schema
     }
+    return {name: why or _LABELS for name, why in roles.items() if why or _INDEX.fullmatch(name)}
 
 
 def left_out_notes(unfit: dict[str, str]) -> list[str]:
