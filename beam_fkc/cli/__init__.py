@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from beam_fkc.cli import _inspect, _report, _run, _secrets
 from beam_fkc.cli._failures import explain, quiet_beam
-from beam_fkc.cli._flags.config import Config, add_config
+from beam_fkc.cli._flags.config import ConfigFile, add_config
 from beam_fkc.cli._flags.parser import Parser, ShowVersion
 
 
@@ -63,7 +63,7 @@ def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         add_config(commands.choices[name])
     args, rest = parser.parse_known_args(words)
     if (path := vars(args).get("config")) is not None:
-        rest = Config(path, commands.choices, _beam_parser).apply(args, words, rest)
+        rest = ConfigFile(path, commands.choices, _beam_parser).apply(args, words, rest)
     return args, rest
 
 

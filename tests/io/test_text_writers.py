@@ -103,7 +103,7 @@ WRITTEN = {
     "with no quotes and spaces": "x y\n1 0.5 1\n2 2 3\n3 4 5\n",
     "with no row names": '"x" "y"\n0.5 1\n2 3\n4 5\n',
     "with a decimal comma": '"x";"y"\n"1";0,5;1\n"2";2;3\n"3";4;5\n',
-    "with an empty last column": '"x","y","z"\n"1",0.5,1,\n"2",2,3,\n"3",4,5,\n',
+    "with a gap in the first row": "x,z,y\n0,0.5,,1\n1,2,7,3\n2,4,7,5\n",
     "write.csv": '"","x","y"\n"1",0.5,1\n"2",2,3\n"3",4,5\n',
     "pandas": ROWS.to_csv(index_label=False),
     "a delimiter at the end": "x,y\n0.5,1,\n2,3,\n4,5,\n",
@@ -132,6 +132,13 @@ def test_a_comma_too_many_is_no_row_name_unless_it_is_said(read):  # noqa: F811
     found, reasons, _ = read(content, XY)
     assert (found, ["--row-names" in reason for reason in reasons]) == ([], [True] * 3)
     assert column(read(content, XY, row_names=True)[0], "vector") == [[5, 2], [25, 3], [5, 4]]
+
+
+def test_a_name_or_a_last_delimiter_is_not_guessed(read):  # noqa: F811
+    content = "x\ty\tz\n1\t5\t2\t\n2\t6\t3\t\n"
+    found, reasons, _ = read(content, XY)
+    assert (found, "--row-names" in reasons[0]) == ([], True)
+    assert column(read(content, XY, row_names=True)[0], "vector") == [[5, 2], [6, 3]]
 
 
 def test_a_comment_mark_is_no_part_of_a_pattern_but_may_be_typed(read):  # noqa: F811

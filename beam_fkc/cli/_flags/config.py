@@ -31,7 +31,7 @@ def add_config(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(from_config=frozenset())
 
 
-class Config:
+class ConfigFile:
     """`beam_parser` imports Beam, so it is called only where a word may be Beam's."""
 
     def __init__(

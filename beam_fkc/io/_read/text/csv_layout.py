@@ -157,17 +157,16 @@ def _layout(prefix: bytes, start: int, syntax: CsvSyntax, dialect: Dialect) -> C
             else row
             for row in rows
         ]
-    numbered = len(rows[0].cells) == 1 and rows[0].lead == b'"' and _are_numbered(rows[1:])
-    index = 0 if dialect.header_line or numbered else _header_index(rows)
+    index = 0 if dialect.header_line or _heads_named_rows(rows, syntax) else _header_index(rows)
     header, below = rows[index], rows[index + 1 :]
     line = len(_LINE_END.findall(prefix, 0, header.start)) + 1
     names = _without_comment_mark(header.cells) if header.lead == b"#" else header.cells
-    wider = [row for row in below if len(row.cells) == len(names) + 1]
-    mostly_wider = len(wider) > 0.75 * len(below)
-    has_row_names = dialect.row_names or (mostly_wider and _are_named(header, wider, syntax))
-    if has_row_names:
+    wider = _one_wider(header, below)
+    named, ends_filled = _are_named(header, wider, syntax), any(row.cells[-1] for row in wider)
+    # If both a name and an empty last value would explain the extra one, the user must say.
+    if has_row_names := dialect.row_names or (named and ends_filled):
         names = ["", *names]
-    elif mostly_wider and len(wider) > 1 and not any(row.cells[-1] for row in wider):
+    elif len(wider) > 1 and not named and not ends_filled:
         names = [*names, ""]  # Each row ends in a delimiter.
     sample = [row.cells for row in below if len(row.cells) == len(names)]
     ragged = len(below) - len(sample)
@@ -189,19 +188,33 @@ def _are_named(header: _Row, rows: list[_Row], syntax: CsvSyntax) -> bool:
     A comma that was not quoted, in a number or a name, also gives one too many.
     """
     names = [row.cells[0] for row in rows]
-    if len(set(names)) < len(names) or not all(names):
+    if not names or len(set(names)) < len(names) or not all(names):
         return False
-    ends_filled = any(row.cells[-1] for row in rows)
     if all(row.lead == b'"' for row in (header, *rows)):
-        return ends_filled or _are_numbered(rows)
+        return True
     if syntax.delimiter == ",":
-        return ends_filled and len(rows) > 2 and _are_numbered(rows)
-    return ends_filled and (_are_numbered(rows) or not _has_number(names))
+        return len(rows) > 2 and _are_numbered(rows)
+    return _are_numbered(rows) or not _has_number(names)
+
+
+def _one_wider(header: _Row, below: list[_Row]) -> list[_Row]:
+    """The rows with one value more than the header, if nearly all have."""
+    wider = [row for row in below if len(row.cells) == len(header.cells) + 1]
+    return wider if len(wider) > 0.75 * len(below) else []
+
+
+def _heads_named_rows(rows: list[_Row], syntax: CsvSyntax) -> bool:
+    """Whether the first row is such a header, and no title: the next is data already."""
+    first, wider = rows[0], _one_wider(rows[0], rows[1:])
+    if len(first.cells) == 1:
+        return first.lead == b'"' and _are_numbered(wider)
+    is_data = _are_named(first, wider, syntax) and _has_number(wider[0].cells[1:])
+    return is_data and not _has_number(first.cells)
 
 
 def _are_numbered(rows: list[_Row]) -> bool:
     """R counts from 1, and pandas from 0."""
-    names = [row.cells[0] for row in rows if len(row.cells) > 1]
+    names = [row.cells[0] for row in rows]
     counts = ([str(first + n) for n in range(len(rows))] for first in (0, 1))
     return bool(names) and names in counts
 
