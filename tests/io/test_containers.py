@@ -106,6 +106,12 @@ def test_xz_may_not_take_any_memory_it_asks_for(write, monkeypatch):
         xs(write(lzma.compress(CSV, preset=3)))
 
 
+def test_nor_may_zstd(write):
+    window_of_256_mb = b"\x28\xb5\x2f\xfd\x00\x90"
+    with pytest.raises(DataError, match="window is over the limit of 128 MB"):
+        xs(write(window_of_256_mb + b"\x21\0\0x\n1\n"))
+
+
 def test_a_zip_from_a_mac_names_what_is_skipped(write):
     litter = {"d/": b"", "__MACOSX/d/._a.csv": b"\0\5", "d/.DS_Store": b"\0", "README.txt": b"Hi"}
     path = write(zipped(litter | {"d/a.csv.gz": gzip.compress(CSV)}))

@@ -174,4 +174,6 @@ def _is_data(member: zipfile.ZipInfo) -> bool:
 
 def _damaged(codec: str, error: Exception) -> DataError:
     cause = " ".join(str(error).split()) or "it ends too soon"
+    if "requires too much memory" in cause:  # as after zstd --long=31
+        return DataError(f"its {codec} window is over the limit of 128 MB: unpack it first")
     return DataError(f"the {codec} file is cut short or damaged ({cause:.200})")
