@@ -32,6 +32,8 @@ def select(read: Callable[[], Iterable[SummaryDict]], only: Collection[str] = ()
     """Reads twice, first to count, so that the summaries left out are never held."""
     sizes, centers = Counter[str | None](), 0
     for summary in read():
+        if not all(point["vector"] for point in listed_points(summary) + summary["fixed"]):
+            raise UsageError("these summaries have no vectors to draw: run without --no-vectors")
         if not only or summary["key"] in only:
             sizes[summary["key"]] += 1
             centers += len(listed_points(summary)) + len(summary["fixed"])
