@@ -1,6 +1,7 @@
 """`beam_fkc.yaml.FairCenters`, through Beam YAML itself."""
 
 import json
+import logging
 import shutil
 from pathlib import Path
 
@@ -9,12 +10,14 @@ import fastavro
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.utils import subprocess_server
 from apache_beam.yaml import main, yaml_provider, yaml_transform
 
 from beam_fkc import UsageError
 from beam_fkc.yaml import FairCenters
+from tests.transforms import support
 
 PIPELINES = Path(__file__).parents[1] / "pipelines"
 JOB = """
@@ -79,6 +82,20 @@ def test_a_bad_record_goes_to_the_error_output():
 def test_otherwise_it_fails_the_job(config, message):
     with pytest.raises(Exception, match=message), beam.Pipeline(FnApiRunner()) as pipeline:
         apply(pipeline, config)
+
+
+def test_a_late_record_is_an_error_or_else_is_logged(caplog):
+    start, stream = 1_700_000_040, Stream()
+    for second in (1, 61, 62, 3):
+        stream.add_elements([beam.Row(x=1.0, t=start + second)])
+    job = {"features": "x", "time": "t", "k": 1, "window": "1m", "every": "1m"}
+    with support.pipeline("stream") as pipeline:
+        records = pipeline | stream.advance_watermark_to_infinity()
+        records | "Plain" >> FairCenters(**job)
+        errors = (records | FairCenters(**job, error_handling={"output": "bad"}))["bad"]
+        errors | beam.Map(lambda row: logging.warning("got %s: %s", row.element, row.msg))
+    assert 'got {"x":1.0,"t":"2023-11-14T22:14:03Z"}: late' in caplog.text
+    assert "dropped a record (error_handling sets such records aside): late" in caplog.text
 
 
 @pytest.mark.parametrize(

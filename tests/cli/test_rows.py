@@ -9,7 +9,9 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.testing.test_stream import TestStream as Stream
 
+from beam_fkc import io
 from beam_fkc._engine.rows.kinds import TypeFinder, Untyped
 from beam_fkc._engine.rows.layout import CENTER_FIELDS, WINDOW_FIELDS
 from beam_fkc.io import WriteSummaries, read_summaries
@@ -136,6 +138,7 @@ def test_without_vectors_only_the_features_are_gone(command):
     points = summary["centers"] + summary["outliers"]
     assert [point["vector"] for point in points + summary["fixed"]] == [[]] * 3
     assert [point["record"] for point in points] == [{"work": "b", "name": n} for n in "rs"]
+    assert "run without --no-vectors" in command("report out.avro --output out.html").stderr
     assert "gets only the centers" in command(f"{run} out.csv").stderr
     assert [list(row.items())[len(OWN) :] for row in cells("out.csv")] == [
         [("work", "b"), ("name", "r")]
@@ -167,6 +170,16 @@ def test_live_parquet_rolls(piped):
     assert piped(f"{LIVE} --output out/centers.parquet", records(0, 3)).status == 0
     table = pq.read_table("out").select(["id", "x", "note"])
     assert table.to_pylist() == [{"id": n, "x": [-n], "note": f"={n}\n"} for n in range(3)]
+
+
+def test_a_stream_on_a_runner_rolls_its_rows(command, monkeypatch):
+    stream = Stream().add_elements(records(0, 2).splitlines()).advance_watermark_to_infinity()
+    monkeypatch.setattr(io, "ReadPubSub", lambda _, **__: stream)
+    source = "pubsub://projects/p-roject/subscriptions/s --framing json"
+    outcome = command(f"run {source} {LIVE} --runner BundleBasedDirectRunner --output out/c.csv")
+    assert outcome.status == 0, outcome.stderr
+    rows = [row for path in Path("out").iterdir() for row in cells(path)]
+    assert sorted(row["note"] for row in rows) == ["'=0\n", "'=1\n"]
 
 
 def test_no_center_still_gives_the_columns(piped, command):

@@ -181,7 +181,7 @@ def test_rejects_are_written_and_counted(command, lines, tmp_path):
         (f"{JOB} --group G2", "G2"),
         (f"{JOB} --keep x,,y", "empty column"),
         (JOB.replace("in.csv", "gone.csv"), "gone.csv"),
-        (f"{JOB} --output out.csv", ".jsonl or .avro"),
+        (f"{JOB} --output out.txt", ".jsonl or .avro"),
         (f"{JOB} --output in.csv/out.jsonl", "not a folder"),
         (f"{JOB} --output nowhere://out.jsonl", "nowhere://"),
         (f"{JOB} --rejects .", "not a regular file"),
