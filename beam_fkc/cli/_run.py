@@ -28,7 +28,7 @@ DESCRIPTION = """\
 Reads records and writes, for each window, a few of them as centers: every record is near
 a center, and each group gives its quota.
 
-INPUT is Avro, Parquet, CSV or JSON Lines files, gzipped or not, or folders of them; or one
+INPUT is Avro, Parquet, CSV or JSON files, compressed or not, or folders of them; or one
 stream: - for JSON lines on standard input, kafka://HOST:PORT/TOPIC or
 pubsub://projects/P/subscriptions/S.
 DEST is a .jsonl or .avro file of summaries, a .csv or .parquet file with a row for each

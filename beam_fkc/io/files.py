@@ -29,7 +29,7 @@ _IN_PROCESS_RUNNERS = {"FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirec
 
 
 class ReadRecords(beam.PTransform):
-    """Read Avro, Parquet, CSV and JSON Lines, gzipped or not, as tables for `FairCenters`.
+    """Read Avro, Parquet, CSV and JSON, compressed or not, as tables for `FairCenters`.
 
     Args:
         paths: A file, directory or glob pattern, or several, on any file system that Beam knows.
