@@ -107,6 +107,13 @@ def test_csv_and_parquet_hold_the_centers_of_the_summaries(command, lines):
             next(read_summaries(name))
 
 
+def test_a_number_in_the_name_of_a_folder_is_a_number(command):
+    pq.write_to_dataset(pa.table({"x": [1.5], "floor": [-1]}), "in", partition_cols=["floor"])
+    run = "run in --features x --keep floor --k 1 --window all --output out.parquet"
+    assert command(run).status == 0
+    assert pq.read_table("out.parquet")["floor"].to_pylist() == [-1]
+
+
 @pytest.mark.parametrize(
     ("kind", "values", "found"),
     [

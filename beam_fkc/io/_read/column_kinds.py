@@ -3,7 +3,7 @@
 import pyarrow as pa
 
 from beam_fkc._engine.rows.kinds import Kind, Untyped, restorable
-from beam_fkc.io._read.formats import RecordFile, open_records
+from beam_fkc.io._read.formats import RecordFile, open_records, reader_of
 from beam_fkc.io._read.inference import Survey
 from beam_fkc.records._source_info import JSON_COLUMN
 from beam_fkc.records.fields import Fields
@@ -22,7 +22,8 @@ def column_kinds(found: Survey, fields: Fields) -> dict[str, Kind]:
 
 
 def _kind_in(file: RecordFile, name: str) -> Kind:
-    if not file.typed:
+    from_folder = name in file.schema.names and name not in reader_of(file).schema.names
+    if from_folder or not file.typed:
         return Untyped.CELL
     index = file.schema.get_field_index(name)
     if index < 0 or file.schema.field(index).metadata == JSON_COLUMN:
