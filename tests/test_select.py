@@ -59,7 +59,7 @@ def test_the_rows_are_solves_centers_in_the_same_kind_of_table(kind):
     assert (type(rows), summary) == (type(table), expected)
     assert values(rows, "n") == ids(expected)
     assert values(rows, "cluster_size") == np.bincount(summary.assign(table)[0]).tolist()
-    with pytest.warns(UserWarning, match="2 centers were asked for, but .* allow 0"):
+    with pytest.warns(UserWarning, match="allow 0 of 2 centers"):
         nothing = select(table[:0], ["x", "y"], k=2, scale="standard")
     assert (type(nothing), values(nothing, "cluster_size")) == (type(table), [])
 
@@ -220,12 +220,21 @@ def test_a_quotas_key_finds_its_group(column, keys):
         assert select(table, "x", group=["g", "h"], quotas={(key, "N/A"): 1}).x.tolist() == [1]
 
 
+def test_quotas_may_be_counts_from_pandas():
+    counts = TABLE.value_counts(["g", "ok"]) // 20
+    rows = select(TABLE, "x", group=["g", "ok"], quotas=counts)
+    assert rows.value_counts(["g", "ok"]).to_dict() == counts[counts > 0].to_dict()
+
+
 def test_groups_that_do_not_match_their_quotas_are_named():
     table = pd.DataFrame({"x": [0, 1, 2], "g": ["north", "south", "south"], "h": ["1", "1", "1.0"]})
     with pytest.warns(UserWarning, match=r"no row: 'nort' \(did you mean 'north'\?\)"):
         select(table, "x", group="g", quotas={"nort": 1, "south": 1})
-    with pytest.warns(UserWarning, match=r"lack centers: \{'north/1': 2\}"):
-        select(table, "x", group=["g", "h"], quotas={"north/1": 3})
+    with (
+        pytest.warns(UserWarning, match="no row: 'west/1'"),
+        pytest.warns(UserWarning, match=r"lack centers: \{'north/1': 2\}"),
+    ):
+        select(table, "x", group=["g", "h"], quotas={"north/1": 3, "west/1": 1})
     with pytest.warns(UserWarning, match="differ only in letter case"):
         select(table.assign(g=["a", "A", "a"]), "x", group="g", k=2)
     assert select(table, "x", group="h", quotas={"1.0": 1}, exact_names=True).x.tolist() == [2]
@@ -275,6 +284,7 @@ def test_a_bad_vector_is_named_with_its_label(vector, cause):
         ({"features": ["x", "twin"]}, "2 columns named 'twin'"),
         ({"features": ["lon", "lat"], "metric": "haversine"}, "latitude, then longitude"),
         ({"features": "g"}, "row 0 .*: g is 'b', which is not a finite number"),
+        ({"group": TABLE.g}, "the names of columns, not their values"),
         ({"group": None}, "quotas need a group"),
         ({"group": ["g", "ok"]}, "'a' names no group: give a value for each of 'g', 'ok'"),
         ({"quotas": None}, "give quotas, or k"),

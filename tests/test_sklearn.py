@@ -118,7 +118,7 @@ def test_partial_fit_is_the_sketch_also_across_a_pickle():
     assert model.cluster_centers_.tolist() == X[model.center_indices_].tolist()
 
 
-@pytest.mark.filterwarnings("ignore:4 centers were asked for")
+@pytest.mark.filterwarnings("ignore:.* of 4 centers")
 def test_partial_fit_goes_on_from_fit_and_fit_starts_again():
     reused = np.array([[0.0], [50.0]])
     model = FairKCenter(4).fit(reused)
@@ -160,7 +160,7 @@ def test_a_group_that_is_missing_or_short_is_named():
         FairKCenter(1).fit(X[:2], groups=[1.0, np.nan])
     with pytest.warns(UserWarning, match=r"lack centers: \{'A': 2\}"):
         FairKCenter(quotas={"A": 2, "b": 1}).fit(X, groups=GROUPS)
-    with pytest.warns(UserWarning, match="5 centers were asked for, but .* allow 3"):
+    with pytest.warns(UserWarning, match="allow 3 of 5 centers"):
         FairKCenter(5, QUOTAS).fit(X, groups=GROUPS)
 
 

@@ -59,7 +59,8 @@ class Frame:
                     found[part] = series
         table = _table_of(found)
         nested = [each.name for each in walk_fields(table.schema) if len(each.path) > 1]
-        if lacking := [name for name in names if path_column(table[:0], name) is None]:
+        paths = [name for name in names if name not in found]
+        if lacking := [name for name in paths if path_column(table[:0], name) is None]:
             raise UsageError(column_fault(lacking, self.names + nested))
         return table
 
@@ -68,7 +69,7 @@ class Frame:
         columns = zip(self.names, self._frame.head(rows).iter_columns(), strict=True)
         table = _table_of(dict(columns))
         for nested in walk_fields(each for each in table.schema if not is_spark_vector(each.type)):
-            if nested.name not in table.schema.names:
+            if len(nested.path) > 1 and nested.name not in table.schema.names:
                 column = path_column(table, nested.name)
                 table = table.append_column(nested.field.with_name(nested.name), [column])
         return table
@@ -163,7 +164,12 @@ def _as_arrow(series: "nw.Series[Any]") -> Any:
             return pa.array(native.astype(str), pa.string(), mask=native.isna().to_numpy())
     with contextlib.suppress(*_UNCONVERTIBLE):
         values = series.to_list()
-        if not set(map(type, values)) <= {np.ndarray, list, float, int, str, type(None)}:
+        kinds = set(map(type, values))
+        if kinds == {np.ndarray} and all(v.ndim == 1 and v.dtype.kind == "f" for v in values):
+            # Several times as fast as Arrow's own conversion.
+            ends = np.cumsum([0, *map(len, values)])
+            return pa.LargeListArray.from_arrays(ends, np.concatenate(values))
+        if not kinds <= {np.ndarray, list, float, int, str, type(None)}:
             values = [plain_value(plain_row(each)) for each in values]
         return pa.array(values, from_pandas=True)
     return None

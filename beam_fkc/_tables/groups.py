@@ -1,9 +1,11 @@
 """Quotas' keys as the names that a table's groups have."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from beam_fkc._errors import UsageError
+from beam_fkc.core.summary import Summary, missing_centers
 from beam_fkc.records._cells.names import CaseTwins
 from beam_fkc.records._naming import combined_name, listed, name_parts, nearest
 from beam_fkc.records.fields import Fields, speller_of
@@ -34,7 +36,9 @@ def named_quotas(
     return named
 
 
-def group_warnings(quotas: Collection[str], groups: Collection[str]) -> Iterator[str]:
+def group_warnings(
+    summary: Summary, quotas: Collection[str], groups: Collection[str], k: int | None
+) -> Iterator[str]:
     yield from CaseTwins("groups").warnings(groups)
     if absent := sorted(set(quotas).difference(groups)):
         others = tuple(sorted(set(groups).difference(quotas)))
@@ -43,6 +47,10 @@ def group_warnings(quotas: Collection[str], groups: Collection[str]) -> Iterator
             f"groups with a quota but no row: {listed(absent)}{hint}; the groups are "
             f"{listed(sorted(groups)) or 'none'}"
         )
+        short = {group: lack for group, lack in summary.shortfall.items() if group not in absent}
+        summary, k = replace(summary, shortfall=short), None
+    if warning := missing_centers(summary, k):
+        yield warning
 
 
 def _parts(key: Any, columns: Sequence[str]) -> Sequence[Any]:

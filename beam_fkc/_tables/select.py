@@ -25,7 +25,7 @@ from beam_fkc.core._validation import eligible_mask, with_plain_places
 from beam_fkc.core.metrics import METRICS, Metric
 from beam_fkc.core.points import Points
 from beam_fkc.core.solve import solve_whole, whole_config
-from beam_fkc.core.summary import Summary, missing_centers
+from beam_fkc.core.summary import Summary
 from beam_fkc.records._features.categories import with_values
 from beam_fkc.records._features.geography import check_order
 from beam_fkc.records._features.patterns import resolve_patterns
@@ -96,7 +96,7 @@ def select(
     """
     with called_as("select", SelectOptions):
         given = SelectOptions(**options)
-    _check_question(group, quotas, given.k)
+    quotas = _checked_quotas(quotas, group, given.k)
     frame = Frame(table)
     if size_column is not None and checks.column("size_column", size_column) in frame.names:
         raise UsageError(
@@ -132,11 +132,7 @@ def select(
         raise bad_row(frame, fields, faults)
     summary = Summary.of(solve_whole(points, config, checked), config.metric, reader)
 
-    for note in (*notes, *group_warnings(named or (), groups)):
-        warnings.warn(note, stacklevel=2)
-    if set(summary.shortfall) <= {"", *groups} and (
-        note := missing_centers(summary, given.k) or ""
-    ):
+    for note in (*notes, *group_warnings(summary, named or {}, groups, given.k)):
         warnings.warn(note, stacklevel=2)
     sizes = [center.cluster_size or 0 for center in summary.centers]
     added = {} if size_column is None else {size_column: sizes}
@@ -144,13 +140,15 @@ def select(
     return (rows, summary) if return_summary else rows
 
 
-def _check_question(group: Any, quotas: Quotas | None, k: int | None) -> None:
-    if quotas is None and k is None:
-        raise UsageError("give quotas, or k, or both")
-    if quotas is not None:
-        checks.by_group("quotas", quotas)
-        if group is None:
-            raise UsageError("quotas need a group: name the column of groups, or give k alone")
+def _checked_quotas(quotas: Any, group: Any, k: int | None) -> Quotas | None:
+    """A pandas Series, as from `value_counts`, serves as a mapping."""
+    if quotas is None:
+        if k is None:
+            raise UsageError("give quotas, or k, or both")
+        return None
+    if group is None:
+        raise UsageError("quotas need a group: name the column of groups, or give k alone")
+    return checks.by_group("quotas", dict(quotas.items()) if hasattr(quotas, "items") else quotas)
 
 
 def _is_label(frame: Frame, value: Any) -> bool:
@@ -163,7 +161,14 @@ def _names(frame: Frame, labels: Any) -> tuple[str, ...]:
     if labels is None:
         return ()
     is_one = isinstance(labels, str) or _is_label(frame, labels) or not np.iterable(labels)
-    return (str(labels),) if is_one else tuple(map(str, labels))
+    if is_one:
+        return (str(labels),)
+    if hasattr(labels, "shape") and len(labels) == frame.size > len(frame.names):
+        raise UsageError(
+            "features, categorical and group take the names of columns, not their values: "
+            "add the values to the table as a column"
+        )
+    return tuple(map(str, labels))
 
 
 def _categories(frame: Frame, categorical: Any) -> Any:

@@ -144,8 +144,7 @@ def missing_centers(summary: Summary, k: int | None) -> str | None:
     if summary.shortfall.keys() - {NO_GROUP}:
         return f"some groups have too few eligible rows, and lack centers: {summary.shortfall}"
     if k is not None and len(summary.centers) < k:
-        count = len(summary.centers)
-        return f"{k} centers were asked for, but the quotas and the eligible rows allow {count}"
+        return f"the quotas and the eligible rows allow {len(summary.centers)} of {k} centers"
     return None
 
 
