@@ -1,5 +1,6 @@
 """The dicts that users get: summaries, and late or rejected points."""
 
+import functools
 import hashlib
 import json
 import marshal
@@ -17,7 +18,7 @@ from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Ineligible, Points, group_of
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Answer
-from beam_fkc.records._features.categories import category_values, indicator_count
+from beam_fkc.records._features.categories import category_values, indicator_count, indicator_names
 from beam_fkc.records._naming import name_parts
 from beam_fkc.records.fields import Fields
 
@@ -151,11 +152,18 @@ def solve_after(
             for vector, size in zip(places, sizes[centers:], strict=True)
         ],
         "cluster_size_error": answer.size_error,
+        "features": list(_vector_names(settings.fields)) if settings.options.vectors else [],
+        "metric": config.metric.name,
     }
     if not settings.options.vectors:
         _drop_vectors(summary, settings.fields)
     summary["digest"] = digest_of(summary)
     return summary, None if settings.sticky is None else answer.kept
+
+
+@functools.lru_cache(maxsize=16)
+def _vector_names(fields: Fields) -> tuple[str, ...]:
+    return (*map(str, fields.features), *indicator_names(fields))
 
 
 def _drop_vectors(summary: SummaryRecord, fields: Fields) -> None:
@@ -188,7 +196,9 @@ def digest_of(summary: Mapping[str, Any]) -> str:
     Version 2 of `marshal` spells floats by their bits, and unlike later ones it does not depend on
     which objects are shared. It is several times as fast as any JSON. Nothing ever loads it.
     """
-    return hashlib.sha256(marshal.dumps(summary, 2)).hexdigest()[:32]  # type: ignore[arg-type]
+    values = dict(summary)
+    del values["features"], values["metric"]  # They describe the job, and not this summary.
+    return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
 
 
 def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:

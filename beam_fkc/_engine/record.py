@@ -112,6 +112,15 @@ class SummaryRecord(TypedDict):
         "Each cluster_size is within this of the true one, with 99% confidence. 0 if exact.",
         Default(None, since=4),
     ]
+    features: Annotated[
+        list[str],
+        "The names of a vector's numbers: the features, of which an array is one, "
+        "then column=value for each category. Empty if vectors are left out.",
+        Default([], since=4),
+    ]
+    metric: Annotated[
+        str | None, "The name of the metric that both bounds are in.", Default(None, since=4)
+    ]
 
 
 #: Each record's name and doc in a schema.

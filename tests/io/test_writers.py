@@ -42,6 +42,8 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
         "quota_lows": {},
         "fixed": [],
         "cluster_size_error": None,
+        "features": [],
+        "metric": None,
     } | fields
 
 
@@ -85,6 +87,7 @@ VERSION_3 = [
 PLACES = [{"vector": [0.5, -1.0], "cluster_size": size} for size in (None, 0)]
 VERSION_4 = [
     *VERSION_3,
+    summary("東京都庁", position=0, features=["lat", "lön"], metric="haversine"),
     summary("東京都庁", position=1, k=2, quota_lows={"a": 0}, fixed=PLACES[:1]),
     summary(
         "東京都庁", position=2, centers=[center(1, size=3)], fixed=PLACES[1:], cluster_size_error=0

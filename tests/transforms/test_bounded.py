@@ -88,8 +88,25 @@ def test_a_summary_field_for_field():
             "quota_lows": {},
             "fixed": [],
             "cluster_size_error": None,
+            "features": ["x", "y"],
+            "metric": "euclidean",
         }
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "features", "metric"),
+    [
+        ({"features": ["y", "x"], "metric": "haversine"}, ["y", "x"], "haversine"),
+        ({"features": ["v"], "metric": "angular"}, ["v"], "angular"),
+        ({"categorical": {"c": ["u", "w"]}}, ["x", "y", "c=u", "c=w"], "euclidean"),
+        ({"vectors": False}, [], "euclidean"),
+    ],
+)
+def test_a_summary_says_what_it_was_made_from(options, features, metric):
+    row = {"t": 1, "x": 1, "y": 2, "v": [1, 2, 3], "c": "w", "g": "a", "id": 0}
+    (summary,) = run([row], **options).summaries
+    assert (summary["features"], summary["metric"]) == (features, metric)
 
 
 def crowd(size=600):
