@@ -69,3 +69,11 @@ def test_new_sites_are_busy_airports_in_every_region(tmp_path, capsys):
     exact = np.bincount((places @ sites.T).argmax(axis=1))
     assert np.abs(sizes - exact).max() <= week["cluster_size_error"]
     assert capsys.readouterr().out.count("new in the") == 6
+
+
+def test_files_made_from_the_airports_carry_their_licence():
+    for name in ("destinations.avro", "airport-names.avro"):
+        with (PIPELINES / name).open("rb") as file:
+            notice = fastavro.reader(file).writer_schema["doc"]
+        assert "OpenFlights" in notice
+        assert "opendatacommons.org/licenses/odbl" in notice
