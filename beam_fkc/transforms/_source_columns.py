@@ -1,6 +1,7 @@
 """The columns of a PCollection, where they are known before the pipeline runs."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator
 from types import UnionType
 from typing import Any, Union, get_args
 
@@ -10,6 +11,7 @@ from apache_beam.portability.api import schema_pb2
 from apache_beam.typehints.schemas import schema_from_element_type, typing_to_runner_api
 
 from beam_fkc._engine.rows.kinds import Kind, Untyped
+from beam_fkc._errors import UsageError
 from beam_fkc.records.fields import Fields
 
 _ATOMS = {
@@ -24,11 +26,24 @@ _ATOMS = {
 }
 
 
-def source_columns(records: beam.PCollection) -> Sequence[str] | None:
-    """Those of its Beam schema, or of the files if it comes straight from `ReadRecords`."""
+def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
+    """Against the input's Beam schema, or the files if it comes straight from `ReadRecords`.
+
+    Never against the records themselves: two of them could then disagree on what is meant.
+    """
     if (survey := _survey(records)) is not None:
-        return survey.columns
-    return list(_declared(records)) or None
+        from beam_fkc.io._read.inference import with_columns_of  # Other jobs need no reader.
+
+        fields, notes = with_columns_of(survey, fields)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return fields
+    if not (columns := list(_declared(records))):
+        raise UsageError(
+            f"the pattern {fields.patterns[0]!r} needs the names of the columns, and this input "
+            "has no schema: give them as columns=, or list them"
+        )
+    return fields.expanded(columns)
 
 
 def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:

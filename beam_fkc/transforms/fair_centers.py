@@ -12,7 +12,6 @@ from beam_fkc._engine.outputs import LATE, REJECTED
 from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.sharding.shards import Merger, Shard
 from beam_fkc._engine.tasks import SolveBatch
-from beam_fkc._errors import UsageError
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
 from beam_fkc.records.fields import Fields
@@ -20,7 +19,7 @@ from beam_fkc.transforms._blocks import ToBlocks
 from beam_fkc.transforms._center_rows import center_rows
 from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
 from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
-from beam_fkc.transforms._source_columns import source_columns
+from beam_fkc.transforms._source_columns import expanded_fields
 from beam_fkc.transforms._stateful import (
     COMMANDS,
     CORESETS,
@@ -88,7 +87,7 @@ class FairCenters(beam.PTransform):
         """
         self._check(records)
         if self._unexpanded:
-            self.settings = Settings.of(self._options, _expanded(self._unexpanded, records))
+            self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
         settings = self.settings
         blocks, unreadable = apply_typed(
             records, "ToBlocks", ToBlocks(settings), _KEYED, {REJECTED: ENTRY}
@@ -160,16 +159,6 @@ def _grouped(pairs: beam.PCollection, untrigger: str, gather: str) -> beam.PColl
     pairs |= untrigger >> beam.WindowInto(GlobalWindows())
     pairs.is_bounded = True
     return pairs | gather >> beam.GroupByKey()
-
-
-def _expanded(fields: Fields, records: beam.PCollection) -> Fields:
-    """Never against the records themselves: two of them could then disagree on what is meant."""
-    if (columns := source_columns(records)) is None:
-        raise UsageError(
-            f"the pattern {fields.patterns[0]!r} needs the names of the columns, and this input "
-            "has no schema: give them as columns=, or list the features"
-        )
-    return fields.expanded(columns)
 
 
 def apply_typed(

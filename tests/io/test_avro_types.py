@@ -143,7 +143,7 @@ ALL_TYPES = (
 REFERENCE = {
     **{f"weather{codec}": WEATHER for codec in ("", "-deflate", "-snappy", "-zstd")},
     **{f"alltypes_plain{c}": ALL_TYPES for c in ("", ".bzip2", ".snappy", ".xz", ".zstandard")},
-    "fixed_length_decimal": (Fields("value", "value"), 24, [[n] for n in range(1, 25)], "1.00"),
+    "fixed_length_decimal": (Fields("value", "value"), 24, [[n] for n in range(1, 25)], "1"),
     "nested_records": (
         Fields(["f1.f1_2", "f1.f1_3.f1_3_1"], "f1.f1_1"),
         2,

@@ -52,3 +52,11 @@ def test_only_what_changes_the_points_changes_the_fingerprint():
 
     assert fingerprint() == fingerprint(group=["g"]) == fingerprint(scale={})
     assert fingerprint() != fingerprint(scale={"x": 2})
+
+
+def test_a_pattern_leaves_out_the_text_of_a_file(tmp_path):
+    (tmp_path / "a.csv").write_text("x,name,y\n1,Ann,2\n")
+    centers = FairCenters(features="*", k=1, window=None)
+    with pytest.warns(UserWarning, match="not numeric: 'name'"):
+        beam.Pipeline("FnApiRunner") | ReadRecords(tmp_path / "a.csv") | centers
+    assert centers.settings.fields.features == ("x", "y")

@@ -35,6 +35,7 @@ from beam_fkc.records._naming import column_fault, listed
 from beam_fkc.records._nesting import leaves
 from beam_fkc.records._source_info import (
     FAULT,
+    JSON_COLUMN,
     RESERVED,
     SourceInfo,
     find_column,
@@ -113,6 +114,12 @@ def infer_schema(
     tables = _tables(result, fields.columns, _SCAN_BYTES)
     stats = scan_stats(tables, fields, metric, count_groups, fit)
     return replace(result, rows=stats.rows, group_sizes=stats.group_sizes, factors=stats.factors)
+
+
+def with_columns_of(found: Survey, fields: Fields) -> tuple[Fields, list[str]]:
+    """Patterns expanded against files that were surveyed whole, and what they left out."""
+    unfit = _unfit(next(iter(found.files)), fields, found.dialect)
+    return fields.expanded(found.columns, unfit), left_out_notes(unfit)
 
 
 def _unfit(path: str, fields: Fields, dialect: Dialect | None) -> dict[str, str]:
@@ -241,7 +248,7 @@ def _first_if_same_features(found: dict[str, _FileSchema]) -> _FileSchema:
 
 
 def _is_text(column: pa.Field) -> bool:
-    return column.type == pa.string() and not column.metadata
+    return column.type == pa.string() and column.metadata != JSON_COLUMN
 
 
 def _detectors(
