@@ -9,15 +9,7 @@ READER := .cluster/jars/beam/beam-fkc-reader.jar
 
 # The main job on real flights, a table of what it found, and a page to explore it.
 demo: .venv/.installed
-	@mkdir -p out
-	$(BIN)/beam-fkc run pipelines/flights-2013-01.avro \
-		--features dep_delay,arr_delay,air_time --group origin --time departure \
-		--keep flight,dest --k 6 --window 24h --every 6h --output out/flights.jsonl
-	$(BIN)/beam-fkc report out/flights.jsonl --output out/flights.html \
-		--input pipelines/flights-2013-01.avro \
-		--features dep_delay,arr_delay,air_time --group origin --time departure
-	@$(BIN)/python pipelines/show_flights.py out/flights.jsonl
-	@echo; echo "Open out/flights.html in a browser to see every window."
+	$(BIN)/beam-fkc demo --folder out
 
 # The kernels are compiled first, so that the two test workers do not both compile them.
 test: .venv/.installed-dev

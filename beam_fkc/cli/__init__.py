@@ -6,10 +6,16 @@ import sys
 import traceback
 from collections.abc import Callable, Sequence
 
-from beam_fkc.cli import _inspect, _report, _run, _secrets
+from beam_fkc.cli import _demo, _inspect, _report, _run, _secrets
 from beam_fkc.cli._failures import explain, quiet_beam
 from beam_fkc.cli._flags.config import ConfigFile, add_config
 from beam_fkc.cli._flags.parser import Parser, ShowVersion
+
+_DESCRIPTION = f"""\
+Picks a few real records that stand for a whole table or a live stream, with a quota for each
+group. `beam-fkc demo` shows it on real flights.
+
+{_run.EXAMPLES}"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,6 +40,11 @@ def _main(words: list[str], prepare: Callable[[argparse.Namespace, list[str]], N
     return 0
 
 
+def _execute(words: list[str]) -> None:
+    args, rest = _parse(words)
+    args.execute(args, rest)
+
+
 def _fail(error: BaseException, verbose: bool) -> int:
     if isinstance(error, BrokenPipeError):
         # The reader has left, as `head` does. Python would complain when it flushes at exit.
@@ -49,18 +60,21 @@ def _fail(error: BaseException, verbose: bool) -> int:
 def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = Parser(
         prog="beam-fkc",
-        description="A fair summary of a stream: fair k-center over sliding windows.",
-        epilog=f"{_run.EXAMPLE}\n`beam-fkc run --help` lists every flag.",
+        description=_DESCRIPTION,
+        epilog="`beam-fkc COMMAND --help` lists a command's flags.",
     )
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="print the version")
     commands = parser.add_subparsers(
         title="commands", dest="command", metavar="COMMAND", required=True
     )
+    _demo.register(commands, _execute)
     _run.register(commands)
     _report.register(commands)
     _inspect.register(commands)
     for name in ("run", "report"):
         add_config(commands.choices[name])
+    if not words:
+        parser.error("give a command: demo to try it, or run, report or inspect")
     args, rest = parser.parse_known_args(words)
     if (path := vars(args).get("config")) is not None:
         rest = ConfigFile(path, commands.choices, _beam_parser).apply(args, words, rest)

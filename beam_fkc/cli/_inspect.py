@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+from beam_fkc.cli._flags.parser import refuse_extra_words
+
 DESCRIPTION = """\
 Checks and describes the folder of a run's --state, or a file that holds the bytes of
 FairCenterSketch.to_bytes(). It changes nothing, and the run may be going on."""
@@ -22,8 +24,7 @@ def register(commands: Any) -> None:
 
 
 def execute(parser: argparse.ArgumentParser, args: argparse.Namespace, rest: list[str]) -> None:
-    if rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    refuse_extra_words(parser, rest)
 
     from beam_fkc.cli._live.describe import as_json, as_lines, describe
 

@@ -20,13 +20,31 @@ from beam_fkc.cli._flags.parser import Parser, flag_names
 from beam_fkc.cli._flags.text import add_text_flags, dialect_of
 from beam_fkc.cli._spec import STANDARD, Job, is_stream
 
-USAGE = """beam-fkc run INPUT... --features A,B [--group G]
-                    (--quota G=N|G=LOW:HIGH ... [--k K] | --k K | --k-per-window K)
-                    --window SPAN --every SPAN --output DEST [flags] [Beam options]"""
+USAGE = "beam-fkc run INPUT... --features A,B --k K --window SPAN --output DEST [flags]"
 
-DESCRIPTION = """\
-Reads records and writes, for each window, a few of them as centers: every record is near
-a center, and each group gives its quota.
+EXAMPLES = """\
+examples:
+  Twelve people who between them resemble everyone, 3 to 9 from each region:
+
+    beam-fkc run people.csv --features age,pay --scale standard --group region \\
+        --quota north=3:9 south=3:9 --k 12 --window all --keep '*' --output panel.csv
+
+  Every hour, 14 trips that cover those of the last 24 hours, shared among the bases:
+
+    beam-fkc run trips.csv --features lat,lon --metric haversine --group base --time ts \\
+        --k 14 --window 24h --every 1h --output trips.jsonl
+
+  The same on a stream of JSON lines, going on where the last run stopped:
+
+    tail -f trips.log | beam-fkc run - --features lat,lon --metric haversine --group base \\
+        --time ts --k 14 --window 24h --every 1h --state trips.state
+"""
+
+DESCRIPTION = f"""\
+{EXAMPLES}
+For each window it writes a few records as centers: every record is within `radius_bound` of
+one, each group gives its quota, and no such choice gets under `optimum_bound`. It needs --k or
+--quota, and --every unless the window is `all`.
 
 INPUT is Avro, Parquet, CSV or JSON files, compressed or not, or folders of them; or one
 stream: - for JSON lines on standard input, kafka://HOST:PORT/TOPIC or
@@ -34,33 +52,20 @@ pubsub://projects/P/subscriptions/S.
 DEST is a .jsonl or .avro file of summaries, a .csv or .parquet file with a row for each
 center, - for standard output, kafka://HOST:PORT/TOPIC or pubsub://projects/P/topics/T."""
 
-EXAMPLE = """\
-example:
-  Every hour, 14 pickups that cover those of the last 24 hours, shared among the bases:
-
-    beam-fkc run pickups.csv.gz --features Lat,Lon --group Base --time Date/Time \\
-        --k 14 --window 24h --every 1h --output out.jsonl
-
-  Each line of out.jsonl is one window: its `centers`, a `radius_bound` within which they
-  cover every pickup, and an `optimum_bound` that no fair choice can beat.
-"""
-
-EPILOG = f"""\
+EPILOG = """\
 Beam options:
   Other flags go to Beam, such as --runner. With no runner, or with DirectRunner, the job runs
   in this process and needs no network. Options that only the runner knows go after `--`.
 
 exit status:
-  0 done, 1 bad data or a failed job, 2 a mistake in the call
-
-{EXAMPLE}"""
+  0 done, 1 bad data or a failed job, 2 a mistake in the call"""
 
 _SECTIONS = (
     "columns",
-    "text files",
     "centers",
     "windows",
     "output",
+    "text files",
     "accuracy",
     "streams",
     "live runs",

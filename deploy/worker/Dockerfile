@@ -19,6 +19,7 @@ ENV RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1
 
 COPY pyproject.toml README.md LICENSE /opt/beam-fkc/source/
 COPY schemas /opt/beam-fkc/source/schemas
+COPY pipelines/flights-2013-01.avro /opt/beam-fkc/source/pipelines/
 COPY beam_fkc /opt/beam-fkc/source/beam_fkc
 RUN pip install --no-cache-dir "apache-beam==${BEAM_VERSION}" "/opt/beam-fkc/source[gcp,kafka]" \
     && python -c "from beam_fkc import warm_up; warm_up()"

@@ -2,7 +2,6 @@
 
 import csv
 import gzip
-import runpy
 import shlex
 from datetime import datetime
 from itertools import islice
@@ -11,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests import oracle, shipped
-from tests.shipped import AIRPORT_NAMES, DELAYS, DESTINATIONS, FLIGHTS, PIPELINES
+from tests.shipped import AIRPORT_NAMES, DELAYS, DESTINATIONS, FLIGHTS
 
 DAILY = {"time": "departure", "window": "24h", "every": "12h"}
 BY_ORIGIN = {"features": DELAYS, "group": "origin", "quotas": {"EWR": 3, "JFK": 2, "LGA": 2}}
@@ -89,18 +88,3 @@ def test_the_oracle_accepts_every_summary_of_other_data(summarise, shared, name,
     for record in records if "time" in job else ():
         record["Date/Time"] = datetime.strptime(record["Date/Time"], "%m/%d/%Y %H:%M:%S")
     assert oracle.check(records, summaries, **job, quotas=quotas) < 1.1
-
-
-def test_the_demo_and_the_example_program_agree(command, lines, capfd):
-    recipe = (PIPELINES.parent / "Makefile").read_text().replace("\\\n", "")
-    demo = recipe.partition("$(BIN)/beam-fkc ")[2].partition("\n")[0]
-    Path("pipelines").symlink_to(PIPELINES)
-    assert command(demo).errors == []
-    runpy.run_path("pipelines/flights.py")["main"]("program.jsonl")
-    summaries = lines("out/flights.jsonl")
-    assert lines("program.jsonl") == summaries
-    assert sum(summary["count"] for summary in summaries) == 4 * 26_398
-
-    runpy.run_path("pipelines/show_flights.py")["main"]("out/flights.jsonl")
-    rows = [line.split() for line in capfd.readouterr().out.splitlines() if line.endswith(" min")]
-    assert [row[0] for row in rows] == ["EWR", "EWR", "JFK", "JFK", "LGA", "LGA"] * 2

@@ -2,7 +2,7 @@
 
 import argparse
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 from beam_fkc._errors import UsageError
@@ -18,6 +18,14 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see `{self.prog} --help`)")
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        choices = [str(choice) for choice in action.choices or ()]
+        if str(value) not in choices and (
+            nearest := difflib.get_close_matches(str(value), choices)
+        ):
+            self.error(f"{value!r} is not known: did you mean {nearest[0]}?")
+        super()._check_value(action, value)
 
 
 class ShowVersion(argparse.Action):
@@ -35,3 +43,11 @@ def unknown_flag(flag: str, known: Iterable[str]) -> UsageError:
     if nearest := difflib.get_close_matches(name, known, n=1, cutoff=0.75):
         return UsageError(f"unknown flag {name}: did you mean {nearest[0]}?")
     return UsageError(f"unknown flag {name} (an option that only the runner knows goes after `--`)")
+
+
+def refuse_extra_words(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    """For a command that passes nothing on to Beam."""
+    if words and "did you mean" in (guess := str(unknown_flag(words[0], flag_names(parser)))):
+        parser.error(guess)
+    if words:
+        parser.error(f"unrecognized arguments: {' '.join(words)}")

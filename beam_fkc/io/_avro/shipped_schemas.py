@@ -1,14 +1,12 @@
 """The Avro schemas that ship with the package."""
 
 import json
-from pathlib import Path
 from typing import Any, Literal
 
 from beam_fkc._engine.record import NEWEST_VERSION
 from beam_fkc._errors import UsageError
+from beam_fkc._shipped import shipped_file
 from beam_fkc.io._avro.summary import summary_schema
-
-_PACKAGE = Path(__file__).resolve().parents[2]
 
 #: The summary's schema in the first release. Consumers of messages are built on it, and cannot
 #: read another unless they are given it, so it stays the default.
@@ -29,11 +27,7 @@ def load_schema(
         return summary_schema(MESSAGE_VERSION if version is None else checked_version(version))
     if version is not None:
         raise UsageError(f"only the summary's schema has versions, and not that of a {name}")
-    # A wheel carries the folder inside the package; a checkout has it alongside.
-    folder = _PACKAGE / "schemas"
-    if not folder.is_dir():
-        folder = _PACKAGE.parent / "schemas"
-    return json.loads((folder / f"{name}.avsc").read_bytes())
+    return json.loads(shipped_file(f"schemas/{name}.avsc").read_bytes())
 
 
 def checked_version(version: int) -> int:
