@@ -3,22 +3,27 @@ BIN := .venv/bin
 # The cluster's own Python, in a network that has only loopback.
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 READER := .cluster/jars/beam/beam-fkc-reader.jar
+WARM_UP := $(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
 
 .PHONY: demo test test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
-	benchmark-kafka kills kills-cluster
+	benchmark-kafka kills kills-cluster kernels kernels-bounds
 
 # The main job on real flights, a table of what it found, and a page to explore it.
 demo: .venv/.installed
 	$(BIN)/beam-fkc demo --folder out
 
 # The kernels are compiled first, so that the two test workers do not both compile them.
-test: .venv/.installed-dev
-	$(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
+kernels: .venv/.installed-dev
+	$(WARM_UP)
+
+kernels-bounds: .venv/.installed-dev
+	NUMBA_BOUNDSCHECK=1 $(WARM_UP)
+
+test: kernels
 	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/cluster
 
 # The kernels' tests with numba's bounds checks on. They are compiled and cached apart.
-test-bounds: .venv/.installed-dev
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
+test-bounds: kernels-bounds
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 --dist worksteal tests/core
 
 # The same job on a real Kafka broker and Flink cluster, which it fetches, starts and stops.
