@@ -208,7 +208,9 @@ def test_assign_matches_columns_by_name(table):
         for by_position in (X, pd.DataFrame(X), table({"a": X[:, 0], "b": X[:, 1]})):
             assert summary.assign(by_position)[1].tolist() == [0, 0, 0]
         with pytest.raises(ValueError, match=r"no column 'y'; the features are \['x', 'y'\]"):
-            summary.assign(table({"x": X[:, 0], "z": X[:, 1]}))
+            summary.assign(table({"z": X[:, 1], "x": X[:, 0]}))
+        with pytest.warns(UserWarning, match="no column 'y', and 'z' is in its place"):
+            assert summary.assign(table({"x": X[:, 0], "z": X[:, 1]}))[1].tolist() == [0, 0, 0]
 
 
 @TABLES

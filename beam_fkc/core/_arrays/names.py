@@ -1,5 +1,6 @@
 """The names of a table's columns, by which later tables are read in the same order."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
@@ -25,9 +26,15 @@ class ColumnNames(NamedTuple):
         return None
 
     def read(self, X: Any) -> Any:
-        """A table that has none of the names is read by position, like an array."""
+        """A table that has none of the names is read by position, like an array.
+
+        So is one whose columns may just have been renamed, with a warning.
+        """
         labels = column_labels(X)
         if not labels or tuple(labels) == self.names or set(labels).isdisjoint(self.names):
+            return X
+        if len(labels) == len(self.names) and (renamed := self._renamed(labels)):
+            warnings.warn(f"{renamed}, so the table is read by position", stacklevel=3)
             return X
         for name in self.names:
             if (count := labels.count(name)) != 1:
@@ -36,6 +43,13 @@ class ColumnNames(NamedTuple):
                     f"the table has {fault} {name!r}; the features are {list(self.names)!r:.300}"
                 )
         return X.select(self.names) if is_arrow_table(X) else X[list(self.names)]
+
+    def _renamed(self, labels: list[Any]) -> str | None:
+        """None if a name that both have is in another place."""
+        changed = [pair for pair in zip(self.names, labels, strict=True) if pair[0] != pair[1]]
+        if any(label in self.names for _, label in changed):
+            return None
+        return f"there is no column {changed[0][0]!r}, and {changed[0][1]!r} is in its place"
 
 
 def column_labels(X: Any) -> list[Any] | None:
