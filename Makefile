@@ -5,7 +5,7 @@ CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 READER := .cluster/jars/beam/beam-fkc-reader.jar
 WARM_UP := $(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
 
-.PHONY: demo test test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
+.PHONY: demo docs test test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
 	benchmark-kafka kills kills-cluster kernels kernels-bounds
 
 # The main job on real flights, a table of what it found, and a page to explore it.
@@ -56,8 +56,12 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# The manual, into build/manual. A broken link or a page left out of it is an error.
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
+
 reference: .venv/.installed
-	$(BIN)/python -m beam_fkc._options.reference > docs/options.md
+	$(BIN)/python -m beam_fkc._options.reference > docs/reference/options.md
 	$(BIN)/python -m beam_fkc.cli._template > deploy/dataflow/metadata.json
 
 # The paper's experiments, into out/experiments. DATA=folder names the data sets.
@@ -80,8 +84,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch .venv/.installed $@
 
-.venv/.installed-experiments: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[experiments]'
+.venv/.installed-docs .venv/.installed-experiments: .venv/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@
 
 .cluster/.fetched: pyproject.toml deploy/local/requirements.txt $(wildcard deploy/local/*/pom.xml)

@@ -1,4 +1,4 @@
-"""The sketch's limits, each far above real use. docs/limits.md gives the reasons."""
+"""The sketch's limits, each far above real use. docs/reference/limits.md gives the reasons."""
 
 from beam_fkc._memory import shares
 

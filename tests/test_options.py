@@ -149,5 +149,5 @@ def test_state_depends_on_the_options_that_say_so(option):
 
 
 def test_the_reference_is_up_to_date():
-    page = Path(__file__).parents[1] / "docs" / "options.md"
+    page = Path(__file__).parents[1] / "docs/reference/options.md"
     assert page.read_text("utf-8") == reference(), "run `make reference`"

@@ -1,4 +1,4 @@
-"""`python -m beam_fkc._options.reference` prints docs/options.md."""
+"""`python -m beam_fkc._options.reference` prints docs/reference/options.md."""
 
 import dataclasses
 
@@ -18,7 +18,8 @@ _HEAD = """\
 <!-- Made from beam_fkc/_options/catalog.py by `make reference`. -->
 
 An option has one name wherever it has a meaning. Flags are those of [`beam-fkc run`](command.md),
-and `merge` takes what `query` does. A job refuses to resume from a savepoint if an option marked
+and `merge` takes what `query` does. [`select`](tables.md#arguments) takes what `solve` does, and
+columns. A job refuses to resume from a savepoint if an option marked
 *state* has changed; the others may change. Of `sticky`, only whether it is set counts.
 Quotas and `k` may be [lowered](transform.md#lowering-quotas).
 

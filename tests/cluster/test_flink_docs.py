@@ -1,4 +1,4 @@
-"""The command of docs/flink.md, with only its addresses changed."""
+"""The command of docs/guides/flink.md, with only its addresses changed."""
 
 import json
 import os
@@ -26,7 +26,7 @@ def test_it_summarises_and_outlasts_ctrl_c(cluster, tmp_path, request, monkeypat
     pool = Process([sys.executable, "-m", module, "--service_port", port], tmp_path / "pool.log")
     request.addfinalizer(pool.kill)
     pool.await_port(port)
-    [(_, _, text)] = BLOCK.findall((ROOT / "docs/flink.md").read_text())
+    [(_, _, text)] = BLOCK.findall((ROOT / "docs/guides/flink.md").read_text())
     for written, here in {
         "\\\n": "",
         "broker:9092": cluster.broker,

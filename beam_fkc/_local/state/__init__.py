@@ -1,1 +1,1 @@
-"""The folder of `--state`. docs/formats.md describes its files."""
+"""The folder of `--state`. docs/explanation/formats.md describes its files."""
