@@ -1,4 +1,4 @@
-"""A brute-force check of a run's summaries against its input, written from docs/reference/transform.md.
+"""A brute-force check of a run's summaries against its input, written from the manual.
 
 It imports nothing of the package, and keeps every point of every window. `check` raises `Wrong`
 at the first broken promise.

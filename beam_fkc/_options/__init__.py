@@ -1,4 +1,4 @@
 """Every option is declared once, in `catalog`. It needs only the standard library.
 
-Signatures, docstrings, flags, the fingerprint of stored state and docs/reference/options.md follow from it.
+Signatures, docstrings, flags, the fingerprint of stored state and the manual's list follow from it.
 """

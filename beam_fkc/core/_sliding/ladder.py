@@ -1,8 +1,8 @@
 """The ladder of guesses: what the sketch knows, as flat arrays of rows of its pool of points.
 
 The pool is in arrival order, so a lower row is an older point. Guess 0 is the floor, γ = 0;
-guess g > 0 has γ = (1 + β) ** (lowest + g - 1); the last is the top. docs/explanation/algorithm.md gives the
-invariants.
+guess g > 0 has γ = (1 + β) ** (lowest + g - 1); the last is the top.
+docs/explanation/algorithm.md gives the invariants.
 """
 
 from typing import NamedTuple

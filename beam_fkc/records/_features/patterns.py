@@ -48,7 +48,11 @@ def matched_columns(fields: Fields, names: Collection[str]) -> list[str]:
 
 def unfit_columns(fields: Fields, sample: pa.Table, names: Collection[str]) -> dict[str, str]:
     """Those of `names` that a pattern matches and must leave out, each with what it is."""
-    found = {name: _why_unfit(name, fields, sample) for name in matched_columns(fields, names)}
+    indices = index_columns(sample.schema)
+    found = {
+        name: indices.get(name) or _why_unfit(name, fields, sample)
+        for name in matched_columns(fields, names)
+    }
     usable = [name for name, why in found.items() if why in (None, _ARRAY)]
     if len(usable) == len(fields.features) == 1:
         del found[usable[0]]
@@ -74,10 +78,10 @@ def left_out_notes(unfit: dict[str, str]) -> list[str]:
 def _why_unfit(name: str, fields: Fields, sample: pa.Table) -> str | None:
     if (column := path_column(sample, name)) is None:
         return None  # Several columns have that name, which a later check refuses.
-    if name in index_columns(pa.schema(each for each in sample.schema if each.name == name)):
-        return _LABELS
     if not sample.num_rows:
         return _why_type_is_unfit(column.type) if not isinstance(column, list) else None
+    if not isinstance(column, list) and pa.types.is_floating(column.type):
+        return None
     if (arrays := RaggedArray.of(column)) is not None and arrays.lengths.max() > 1:
         return _ARRAY if np.isfinite(arrays.numbers).any() else _TEXT
     column = without_missing(column, (*USUAL_MARKS, *fields.missing))
@@ -100,7 +104,5 @@ def _counts_rows(numbers: Iterable[float]) -> bool:
 
 def _mostly_numbers(column: Column, numbers: np.ndarray) -> bool:
     """A few bad values do not make it text: their records are rejected, and so are seen."""
-    if not isinstance(column, list) and pa.types.is_floating(column.type):
-        return True
     count = int(np.isfinite(numbers).sum())
     return count > 0 and 2 * count >= pc.count(convert(column, read_names)).as_py()

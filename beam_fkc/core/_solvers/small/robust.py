@@ -1,4 +1,4 @@
-"""Fair centers that may leave z points out, within 29 times the optimum (docs/explanation/algorithm.md).
+"""Fair centers that may leave z points out, within 29 times the optimum.
 
 Farthest-first traversal reduces the points to k + z weighted pivots. On those runs a form of the
 greedy of Charikar et al. (SODA 2001) that Chen, Li, Liang and Wang adapted to matroids.
