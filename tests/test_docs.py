@@ -1,4 +1,7 @@
-"""The fenced `python` and `sh` examples of the README and docs/ run, in order, page by page."""
+"""The fenced `python` and `sh` examples of the README and docs/ run, in order, page by page.
+
+An `output` block is what the Python before it prints. `bash` blocks install, or need a cluster.
+"""
 
 import os
 import re
@@ -11,6 +14,9 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+
+import beam_fkc.io
+from beam_fkc.cli._demo import _write_flights
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,20 +31,26 @@ def name_of(page):
 
 def examples(page):
     blocks = BLOCK.findall(page.read_text("utf-8"))
-    return [(kind, textwrap.dedent(code)) for _, kind, code in blocks if kind in ("python", "sh")]
+    kinds = "python", "sh", "output"
+    return [(kind, textwrap.dedent(code)) for _, kind, code in blocks if kind in kinds]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=name_of)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
     monkeypatch.chdir(tmp_path)
+    if page == PAGES[0]:  # It reads what the demo leaves.
+        _write_flights(Path("beam-fkc-demo/flights.csv"))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setattr(sys, "argv", ["example"])
     module = types.ModuleType("docs_example")
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for kind, code in examples(page):
         if kind == "python":
+            capsys.readouterr()
             exec(compile(code, str(page), "exec"), vars(module))
+        elif kind == "output":
+            assert capsys.readouterr().out == code
         else:
             done = subprocess.run(["sh", "-ec", code], capture_output=True, text=True, timeout=240)
             assert done.returncode == 0, f"{code}\n{done.stderr}"
@@ -77,3 +89,14 @@ def test_a_missing_page_or_heading_is_noticed(tmp_path):
     (page := tmp_path / "page.md").write_text(f"# Top\n## Top\n{good} {bad}")
     broken = ["#".join(link) for link in broken_links(page)]
     assert broken == ["#top-2", "other.md#top", "other.md#a-comment", "gone.md#top"]
+
+
+def test_the_first_page_leads_to_every_other():
+    listed = {(ROOT / "docs" / path) for path, _ in LINK.findall(prose(ROOT / "docs/index.md"))}
+    assert listed == set(PAGES[1:]) - {ROOT / "docs/index.md"}
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"^::: (\S+)", prose(ROOT / "docs/reference/api.md"), re.MULTILINE)
+    for package in (beam_fkc, beam_fkc.io):
+        assert {f"{package.__name__}.{name}" for name in package.__all__} <= set(listed)
