@@ -4,9 +4,9 @@ use_directory_urls: false # so that the pages open from a folder, with no server
 exclude_docs: "*.py"
 
 theme:
-  name: material
-  font: false # The pages then load nothing from elsewhere.
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
+  highlightjs: false # It would load from elsewhere.
+  navigation_depth: 2
 
 hooks: [docs/hooks.py]
 plugins:
@@ -17,10 +17,11 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
-            separate_signature: true
             heading_level: 3
             docstring_options: { warnings: false }
 markdown_extensions:
+  - pycon # examples in docstrings
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
 
