@@ -17,10 +17,10 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            extensions: [docs/docstrings.py]
             heading_level: 3
             docstring_options: { warnings: false }
 markdown_extensions:
-  - pycon # examples in docstrings
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
