@@ -2,16 +2,20 @@
 
 import json
 import os
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import yaml
 from apache_beam.portability.api import beam_runner_api_pb2 as model
 
 from tests.cluster import tools
 from tests.released import graphs, releases
+from tests.test_docs import BLOCK
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
 
@@ -40,9 +44,35 @@ COMMAND = [
 ATTRIBUTES = ["--time-attribute=sent", "--id-attribute=trip"]
 
 
+def guide_calls(bucket):
+    """The command and the template's parameters in the guide, with only its addresses changed."""
+    shutil.copy(ROOT / "deploy/flink/trip.avsc", bucket)
+    for name in ("temp", "launched"):
+        (bucket / name).mkdir()
+    text = (ROOT / "docs/guides/dataflow.md").read_text()
+    for written, here in {
+        "\\\n": "",
+        "--schema trip.avsc": f"--schema {bucket}/trip.avsc",
+        "gs://BUCKET": str(bucket),
+        "PROJECT": "some-project",
+        "REGION": "europe-west1",
+        "IMAGE": IMAGE,
+    }.items():
+        assert written in text
+        text = text.replace(written, here)
+    command, template = [
+        code for _, _, code in BLOCK.findall(text) if not code.startswith("gcloud")
+    ]
+    parameters = yaml.safe_load(template)["--parameters"]
+    launcher = ["--runner=DataflowRunner", "--project=some-project", "--region=europe-west1"]
+    launcher.append(f"--temp_location={bucket}/launched")
+    flags = [f"--{name}={value}" for name, value in parameters.items()]
+    return [shlex.split(command)[1:], ["program", *flags, *launcher]]
+
+
 @pytest.fixture(scope="module")
 def sent(tmp_path_factory):
-    """The program's job, its update with another delay, the command's, and one by revisions."""
+    """The program's job, its update, the command's, one by revisions, and the guide's two."""
     folder = tmp_path_factory.mktemp("dataflow")
     calls = [
         [*PROGRAM, *FLAGS],
@@ -52,6 +82,7 @@ def sent(tmp_path_factory):
     ]
     for call in calls:
         call.append(f"--temp_location={tmp_path_factory.mktemp('staged')}")
+    calls += guide_calls(tmp_path_factory.mktemp("bucket"))
     (folder / "calls.json").write_text(json.dumps(calls))
     # Nothing of the user's is passed on, so no real credentials can be found.
     environment = {"PATH": os.defpath, "HOME": str(folder), "NO_GCE_CHECK": "true"}
@@ -59,11 +90,13 @@ def sent(tmp_path_factory):
     subprocess.run(command, cwd=ROOT, env=environment, check=True, timeout=120)
     report = SimpleNamespace(**json.loads((folder / "report.json").read_text()))
     jobs = [post["job"] for post in report.posts]
-    report.job, report.update, report.command, _ = jobs
-    report.graph, report.updated_graph, report.command_graph, report.revised_graph = (
+    report.job, report.update, report.command, _, report.guide, report.template = jobs
+    staged = [
         model.Pipeline.FromString(Path(options(job)["pipelineUrl"]).read_bytes()).components
         for job in jobs
-    )
+    ]
+    report.graph, report.updated_graph, report.command_graph, report.revised_graph = staged[:4]
+    report.guide_graph, report.template_graph = staged[4:]
     return report
 
 
@@ -82,7 +115,7 @@ def test_only_the_mock_is_asked(sent):
     assert paths == {f"/v1b3/{PROJECT}/locations/europe-west1/jobs"}
 
 
-@pytest.mark.parametrize("name", ["job", "command"])
+@pytest.mark.parametrize("name", ["job", "command", "guide", "template"])
 def test_it_is_a_streaming_job_on_our_image(sent, name):
     job = getattr(sent, name)
     environment = job["environment"]
@@ -94,19 +127,22 @@ def test_it_is_a_streaming_job_on_our_image(sent, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "id_attribute", "with_attributes"),
-    [("graph", "", False), ("command_graph", "trip", False), ("revised_graph", "trip", True)],
+    ("name", "time", "id_attribute", "with_attributes"),
+    [
+        ("graph", "sent", "", False),
+        ("command_graph", "sent", "trip", False),
+        ("revised_graph", "sent", "trip", True),
+        ("guide_graph", "ts", "", False),
+        ("template_graph", "ts", "", False),
+    ],
 )
-def test_pubsub_is_read_and_written_by_the_service(sent, name, id_attribute, with_attributes):
+def test_pubsub_is_read_and_written_by_the_service(sent, name, time, id_attribute, with_attributes):
     def payloads(urn, kind):
         steps = getattr(sent, name).transforms.values()
         return [kind.FromString(t.spec.payload) for t in steps if t.spec.urn.endswith(urn)]
 
     (read,) = payloads(":pubsub_read:v1", model.PubSubReadPayload)
-    assert (read.subscription, read.timestamp_attribute) == (
-        f"{PROJECT}/subscriptions/trips",
-        "sent",
-    )
+    assert (read.subscription, read.timestamp_attribute) == (f"{PROJECT}/subscriptions/trips", time)
     assert (read.id_attribute, read.with_attributes) == (id_attribute, with_attributes)
     topics = {write.topic for write in payloads(":pubsub_write:v1", model.PubSubWritePayload)}
     assert topics == {f"{PROJECT}/topics/rejects", f"{PROJECT}/topics/summaries"}
