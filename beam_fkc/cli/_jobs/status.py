@@ -30,7 +30,7 @@ class _CompileListener(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not self.said:
             self.said = True
-            say("compiling the kernels, which takes up to 30 s; later runs load them from a cache")
+            say("compiling the kernels, for a minute or so; later runs load them from a cache")
 
     def on_end(self, _: event.Event) -> None:
         pass
