@@ -7,21 +7,33 @@ from importlib.resources import files
 from itertools import groupby
 from operator import itemgetter
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from plotly.offline import get_plotlyjs
 
+from beam_fkc._report.origin import Origin
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.sample import Sample, vector_length
 from beam_fkc._report.selection import Selection, SummaryDict, listed_points
 from beam_fkc.core.points import NO_GROUP, Ineligible, group_of
 
-#: How many of a center's numbers, and characters of its record, the page lists.
-_MAX_NUMBERS, _MAX_CHARACTERS = 6, 200
+#: How many of a center's numbers the page lists.
+_MAX_NUMBERS = 6
+#: The characters of one kept value. It gets fewer where all together would be too many for a page.
+_MAX_CHARACTERS, _MIN_CHARACTERS, _PAGE_CHARACTERS = 2000, 40, 40_000_000
 
 #: What a point has, and a fixed place lacks.
 _BARE: dict[str, Any] = {"id": None, "group": None, "timestamp": None, "record": {}}
+
+
+class _Lookups(NamedTuple):
+    """What all the windows of a page share."""
+
+    planes: Mapping[int, Plane]
+    groups: Mapping[Any, int]
+    kept: Mapping[str, int]  #: a number for each kept column
+    longest: int  #: the characters of a kept value
 
 
 def render(
@@ -29,19 +41,22 @@ def render(
     selection: Selection,
     planes: Mapping[int, Plane],
     samples: Mapping[str | None, Sample],
-    features: Sequence[str],
+    origin: Origin,
 ) -> bytes:
     """Users' text enters the page only as JSON with no `<` in it, which cannot end its element."""
     groups = _groups(selection, samples)
+    lookups = _Lookups(planes, groups, *_kept_columns(selection))
     data = {
         "title": title,
         "notes": selection.notes,
-        "features": features if len(features) <= _MAX_NUMBERS else [],
+        "features": origin.features if len(origin.features) <= _MAX_NUMBERS else [],
+        "metric": origin.metric,
+        "kept": list(lookups.kept),
         "sampled": bool(samples),
         "groups": list(groups),
         "grouped": list(groups) != [NO_GROUP],
         "keys": [
-            _key(key, summaries, planes, samples.get(key), groups)
+            _key(key, summaries, samples.get(key), lookups)
             for key, summaries in selection.by_key.items()
         ],
     }
@@ -49,7 +64,7 @@ def render(
     page = Template((here / "page.html").read_text("utf-8")).substitute(
         style=(here / "page.css").read_text("utf-8"),
         script=(here / "page.js").read_text("utf-8"),
-        plotly=get_plotlyjs(),
+        plotly=get_plotlyjs() if selection.by_key else "",
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
     return page.encode()
@@ -67,16 +82,24 @@ def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[
     return {name: n for n, name in enumerate(sorted(weights, key=lambda g: (-weights[g], g)))}
 
 
+def _kept_columns(selection: Selection) -> tuple[dict[str, int], int]:
+    """A number for each, and how many characters of a value the page has room for."""
+    values = Counter[str]()
+    for summaries in selection.by_key.values():
+        for summary in summaries:
+            values.update(name for point in listed_points(summary) for name in point["record"])
+    room = _PAGE_CHARACTERS // max(1, values.total())
+    longest = max(_MIN_CHARACTERS, min(room, _MAX_CHARACTERS))
+    return {name: n for n, name in enumerate(values)}, longest
+
+
 def _key(
-    key: str | None,
-    summaries: Sequence[SummaryDict],
-    planes: Mapping[int, Plane],
-    sample: Sample | None,
-    groups: Mapping[Any, int],
+    key: str | None, summaries: Sequence[SummaryDict], sample: Sample | None, lookups: _Lookups
 ) -> dict[str, Any]:
+    planes, groups = lookups.planes, lookups.groups
     length = vector_length(summaries) or 0
     plane = planes.get(length)
-    windows = [_window(summary, planes, groups) for summary in summaries]
+    windows = [_window(summary, lookups) for summary in summaries]
     _number_namesakes(windows)
     entry: dict[str, Any] = {"name": key, "dimensions": length, "windows": windows}
     entry["axes"] = list(plane.titles) if plane else ["", ""]
@@ -99,57 +122,59 @@ def _number_namesakes(windows: Sequence[dict[str, Any]]) -> None:
             window["given"] = [number, len(several)]
 
 
-def _window(
-    summary: SummaryDict, planes: Mapping[int, Plane], groups: Mapping[Any, int]
-) -> dict[str, Any]:
+def _window(summary: SummaryDict, lookups: _Lookups) -> dict[str, Any]:
+    groups = lookups.groups
     return {
         "start": summary["window_start"],
         "end": summary["window_end"],
         "position": summary["position"],
         "time": summary["position_time"],
         "partial": summary["partial"],
+        "thinned": summary["thinned"],
         "count": summary["count"],
         "radius": summary["radius_bound"],
         "optimum": summary["optimum_bound"],
-        "quotas": [[groups[name], quota] for name, quota in summary["quotas"].items()],
+        "quotas": [[groups[name], quota] for name, quota in summary["quotas"].items() if quota],
         "lows": [[groups[name], low] for name, low in summary["quota_lows"].items()],
         "k": summary["k"],
         "error": summary["cluster_size_error"],
-        "fixed": _points([_BARE | place for place in summary["fixed"]], planes, groups),
-        "centers": _points(summary["centers"], planes, groups),
-        "outliers": _points(summary.get("outliers", ()), planes, groups),
+        "fixed": _points([_BARE | place for place in summary["fixed"]], lookups),
+        "centers": _points(summary["centers"], lookups),
+        "outliers": _points(summary.get("outliers", ()), lookups),
     }
 
 
-def _points(
-    points: Sequence[dict[str, Any]], planes: Mapping[int, Plane], groups: Mapping[Any, int]
-) -> list[list[Any]]:
+def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[Any]]:
     """Rows of x, y, group, id, time, vector, record and size. Ids are text: JavaScript rounds."""
     if not points:
         return []
     vectors = np.array([point["vector"] for point in points], float)
-    coordinates = planes[vectors.shape[1]].project(vectors).tolist()
-    more = ", …" if vectors.shape[1] > _MAX_NUMBERS else ""
+    coordinates = lookups.planes[vectors.shape[1]].project(vectors).tolist()
     return [
         [
             *xy,
-            groups.get(point["group"]),
+            lookups.groups.get(point["group"]),
             "" if point["id"] is None else str(point["id"]),
             point["timestamp"],
-            ", ".join(f"{number:.7g}" for number in point["vector"][:_MAX_NUMBERS]) + more,
-            _record(point["record"]),
+            _numbers(point["vector"]),
+            {lookups.kept[name]: _text(v, lookups.longest) for name, v in point["record"].items()},
             point["cluster_size"],
         ]
         for xy, point in zip(coordinates, points, strict=True)
     ]
 
 
-def _record(record: Mapping[str, Any]) -> str:
-    text = ", ".join(
-        f"{name}: {value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}"
-        for name, value in record.items()
-    )
-    return text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + "…"
+def _numbers(vector: Sequence[float]) -> str:
+    """The start of a long vector is only a hint, so it gets fewer digits."""
+    digits, more = (4, ", …") if len(vector) > _MAX_NUMBERS else (7, "")
+    return ", ".join(f"{number:.{digits}g}" for number in vector[:_MAX_NUMBERS]) + more
+
+
+def _text(value: Any, longest: int) -> str:
+    if value is None:
+        return ""
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= longest else text[:longest] + "…"
 
 
 def _rounded(coordinates: np.ndarray) -> np.ndarray:

@@ -41,15 +41,23 @@ def fit_planes(
             by_length[len(point["vector"])].append(point["vector"])
     planes = {}
     for length, vectors in by_length.items():
-        named = len(features) == length
-        names = features if named else [f"feature {n + 1}" for n in range(length)]
+        names = _coordinate_names(features, length)
         if length <= 2:
             planes[length] = _feature_axes(names, metric)
         else:
-            factors = np.array([scale.get(name, 1.0) for name in names])
+            factors = np.array([scale.get(n, scale.get(n.rpartition("[")[0], 1.0)) for n in names])
             sample = np.array(vectors[:: 1 + len(vectors) // _MAX_FIT_CENTERS], float)
             planes[length] = _principal_axes(sample, factors, names, metric == "angular")
     return planes
+
+
+def _coordinate_names(features: Sequence[str], length: int) -> Sequence[str]:
+    """An array comes first, and only categories follow it."""
+    if len(features) == length:
+        return features
+    if 0 < len(features) < length and all("=" in name for name in features[1:]):
+        return [*(f"{features[0]}[{n}]" for n in range(length - len(features) + 1)), *features[1:]]
+    return [f"feature {n + 1}" for n in range(length)]
 
 
 def _feature_axes(names: Sequence[str], metric: str) -> Plane:

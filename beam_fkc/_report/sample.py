@@ -8,6 +8,7 @@ import numpy as np
 
 from beam_fkc._engine.ordering import in_order, times_of
 from beam_fkc._errors import UsageError
+from beam_fkc._report.origin import CenterSearch
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.selection import SummaryDict, listed_points
 from beam_fkc.core.points import Points
@@ -37,10 +38,14 @@ def sample_windows(
     """Each key's sample, and notes on where the input and the summaries disagree."""
     lengths = {key: vector_length(summaries) for key, summaries in by_key.items()}
     blocks, rejected = defaultdict(list), 0
+    unnamed = [each for own in by_key.values() for each in own if not each["features"]]
+    search = CenterSearch(unnamed)
     for mapped in _read(survey, metric):
         rejected += len(mapped.rejected)
         for key, points in mapped.blocks:
             if (length := points.vectors.shape[1]) == lengths.get(key):
+                if unnamed:
+                    search.see(points.vectors)
                 times = np.zeros(points.size, np.int64) if points.times is None else points.times
                 flat = planes[length].project(points.vectors)
                 blocks[key].append(points._replace(vectors=flat, times=times))
@@ -49,6 +54,7 @@ def sample_windows(
             "no record of --input has the key and the number of features of any summary: "
             "give the files, --features and --key that `run` had"
         )
+    search.check_order()
     limit = min(PER_WINDOW, PER_PAGE // max(1, sum(map(len, by_key.values()))))
     samples = {
         key: _sample(in_order(Points.concat(blocks.pop(key))), by_key[key], limit)

@@ -13,26 +13,29 @@ from beam_fkc.cli._flags.parser import Parser, flag_names, unknown_flag
 from beam_fkc.cli._flags.text import add_text_flags, dialect_of
 from beam_fkc.cli._spec import is_broker, is_stream
 
-USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE... --features A,B ...]"
+USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE...] [flags]"
 
 DESCRIPTION = """\
-Writes one page, which needs no network, about the .jsonl or .avro output of `beam-fkc run`: the
-bounds and counts over time, the centers against the quotas, and any window on a scatter plot.
+examples:
+  The centers and bounds of every window that a run wrote:
 
-With --input, and the column flags that the run had, a sample of each window is drawn too.
-The run's --config gives all of these, and SUMMARIES."""
+    beam-fkc report trips.jsonl --output trips.html
 
-_NEED_INPUT = (
-    "group",
-    "eligible",
-    "time",
-    "key",
-    "id",
-    "keep",
-    "time_unit",
-    "time_format",
-    "timezone",
-)
+  With a sample of each window's points behind the centers:
+
+    beam-fkc report trips.jsonl --output trips.html --input trips.csv --group base --time ts
+
+  The same, with the summaries, the input and its columns taken from the run's config:
+
+    beam-fkc report --config trips.toml --output trips.html
+
+It writes one page, which needs no network, about the .jsonl or .avro output of `beam-fkc run`:
+any window on a scatter plot and in a table, its centers against the quotas, and the bounds and
+counts over time. The run must not have had --no-vectors."""
+
+_OF_DISTANCES = ("features", "categorical", "dimensions", "scale", "metric")
+_OF_TIMES = ("time", "time_unit", "time_format", "timezone")
+_NEED_INPUT = ("group", "eligible", "key", "id", "keep", *_OF_TIMES)
 
 
 def register(commands: Any) -> None:
@@ -43,17 +46,25 @@ def register(commands: Any) -> None:
         usage=USAGE,
         description=DESCRIPTION,
     )
-    add = parser.add_argument
+    add = parser.add_argument_group("the page").add_argument
     many = {"nargs": "+", "action": "extend", "default": []}
     add("summaries", nargs="?", metavar="SUMMARIES", help="a file that `beam-fkc run` wrote")
     add("--output", metavar="PAGE", help="the HTML file to write, or - for standard output")
-    add("--input", **many, metavar="FILE", help="the files that the run read")
     add("--only-key", **many, metavar="VALUE", help="leave out the summaries of other keys")
-    add("--verbose", action="store_true", help="show tracebacks")
-    as_for_run = parser.add_argument_group("as for `run`").add_argument
+    parser.add_argument("--verbose", action="store_true", help="show tracebacks")
+    points, times, distances = (
+        parser.add_argument_group(title, text).add_argument
+        for title, text in (
+            ("the points behind the centers", "Name the columns as the run did."),
+            ("their times", "Time windows need --time."),
+            ("distances", "Summaries record --features and --metric, unless they are older."),
+        )
+    )
+    points("--input", **many, metavar="FILE", help="the files that the run read")
+    sections = dict.fromkeys(_OF_TIMES, times) | dict.fromkeys(_OF_DISTANCES, distances)
     for option in FLAGGED.values():
         if option.flag.section == "columns" or option.name == "metric":
-            add_option(as_for_run, option)
+            add_option(sections.get(option.name, points), option)
     add_text_flags(parser.add_argument_group("text files").add_argument)
     parser.set_defaults(execute=functools.partial(execute, parser))
 
@@ -63,13 +74,14 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if importlib.util.find_spec("plotly") is None:
         raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
 
+    from beam_fkc._report.origin import origin_of
     from beam_fkc._report.page import render
     from beam_fkc._report.projection import fit_planes
     from beam_fkc._report.sample import sample_windows
     from beam_fkc._report.selection import select
     from beam_fkc.cli._jobs.paths import check_outputs
     from beam_fkc.cli._jobs.status import say
-    from beam_fkc.core.metrics import metric_named
+    from beam_fkc.core.metrics import METRICS
     from beam_fkc.io._read.inference import infer_schema
     from beam_fkc.io._read.listing import find_files
     from beam_fkc.io._write.atomic import replacing
@@ -77,11 +89,14 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc.records._features.categories import indicator_names
 
     fit, options = take_fit(args), read_options(args)
-    metric = metric_named(options.get("metric", FLAGGED["metric"].default))
     inputs = find_files(args.input) if args.input else []
     check_outputs({"--output": args.output}, [args.summaries, *inputs])
     selection = select(lambda: read_summaries(args.summaries), args.only_key)
     summaries = [summary for each in selection.by_key.values() for summary in each]
+    origin, notes = origin_of(summaries)
+    selection.notes.extend(notes)
+    origin = origin.with_metric(given := options.get("metric"))
+    metric = METRICS.get(origin.metric or "") or METRICS[given or FLAGGED["metric"].default]
     features, scale = options.get("features", ()), options.get("scale", {})
     source = None
     if args.input:
@@ -89,17 +104,21 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
             raise UsageError("these summaries are of time windows, so --input needs --time")
         if args.group is None and any(any(summary["quotas"]) for summary in summaries):
             raise UsageError("these summaries have groups, so --input needs --group")
+        options["features"] = features or _recorded_columns(origin.features, options)
         source = infer_schema(
             args.input, take_fields(options), False, metric, dialect_of(args), fit
         )
         features = (*found.features, *indicator_names(found)) if (found := source.fields) else ()
         scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
-    planes = fit_planes(summaries, features, metric.name, scale)
+    elif any("*" in name for name in features):
+        features = ()  # With no input, nothing says what a pattern matched.
+    origin = origin.with_features(features, whole=source is not None)
+    planes = fit_planes(summaries, origin.features, metric.name, scale)
     samples, notes = (
         sample_windows(source, metric, selection.by_key, planes) if source else ({}, [])
     )
     selection.notes.extend(notes)
-    page = render(os.path.basename(args.summaries), selection, planes, samples, features)
+    page = render(os.path.basename(args.summaries), selection, planes, samples, origin)
     with replacing(args.output) as file:
         file.write(page)
     for note in selection.notes:
@@ -107,6 +126,15 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     say(
         f"wrote {args.output} ({len(page) / 1e6:.1f} MB); summaries on the page: {len(summaries):,}"
     )
+
+
+def _recorded_columns(recorded: tuple[str, ...], options: dict[str, Any]) -> tuple[str, ...]:
+    """The run's features, where the summaries' names can be told from those of categories."""
+    categories = tuple(f"{column}=" for column, _ in options.get("categorical", ()))
+    columns = tuple(name for name in recorded if not name.startswith(categories))
+    if not columns or any("=" in name for name in columns):
+        raise UsageError("--input needs the --features, and any --categorical, that the run had")
+    return columns
 
 
 def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
@@ -123,8 +151,6 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
         raise UsageError("a report is made from files, into a file: it takes no stream")
     if args.output != "-" and not args.output.lower().endswith((".html", ".htm")):
         raise UsageError(f"--output {args.output} must end in .html, so that it replaces no data")
-    if args.input and not args.features:
-        parser.error("--input needs the --features, and any --group, that the run had")
     if not args.input:
         typed = (name for name in _NEED_INPUT if name not in args.from_config)
         if given := [name for name in typed if vars(args)[name] is not None]:

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import pytest
-from selenium.webdriver import ActionChains
+from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
+from beam_fkc.cli import main
 from tests.report.support import center, summary, write
 
 GROUPS = ["<b>bold</b> &amp; %{x}", "</script><i>x</i>", "<a href='#x'>a</a><!--", "__proto__"]
@@ -38,9 +39,22 @@ def drawn(browser, role):
     return sorted(browser.execute_script(script, role))
 
 
+def column(browser, name):
+    return texts(browser, f"#rows td[data-name='{name}']")
+
+
+def until(browser, condition):
+    return WebDriverWait(browser, 10, 0.05).until(lambda _: condition())
+
+
+def click(browser, selector):
+    """Plotly takes a click to be on what it last saw the pointer over."""
+    ActionChains(browser, 0).move_to_element(find(browser, selector)).pause(0.2).click().perform()
+
+
 def hover(browser, selector):
     ActionChains(browser, duration=0).move_to_element(find(browser, selector)).perform()
-    return WebDriverWait(browser, 10, 0.05).until(lambda _: texts(browser, ".hovertext text"))[0]
+    return until(browser, lambda: texts(browser, ".hovertext text"))[0]
 
 
 def test_names_stay_text_and_any_window_can_be_chosen(browser, show):
@@ -68,6 +82,7 @@ def test_names_stay_text_and_any_window_can_be_chosen(browser, show):
     for labels in ("#scatter .legendtext", "#quotas .ytick text", "#rows td:nth-child(2)"):
         assert set(texts(browser, labels)) == set(GROUPS)
     assert texts(browser, "#scatter .xtitle") == ["<i>x</i>"]
+    assert texts(browser, "#heads th") == ["role", "group", "<u>", "id", "<i>x</i>", "y"]
     assert "all but 1 outlier within 2 of one of 4 centers" in find(browser, "#verdict").text
     assert drawn(browser, "point") == list(range(10, 20))
 
@@ -77,13 +92,13 @@ def test_names_stay_text_and_any_window_can_be_chosen(browser, show):
     assert (drawn(browser, "center"), drawn(browser, "outlier")) == ([6, 7, 8, 9], [0])
 
     Select(find(browser, "#key")).select_by_index(1)
-    assert drawn(browser, "point") == list(range(110, 120))
+    assert drawn(browser, "point") == list(range(100, 110))
+    find(browser, "#next").click()
     tip = hover(browser, "#scatter .scatterlayer .trace:last-child .point")
     assert all(text in tip for text in ("center of __proto__", KEYS[1], "<u>: <br>"))
 
-    first = find(browser, "#history .scatterlayer .point")
-    ActionChains(browser, duration=0).move_to_element(first).pause(0.2).click().perform()
-    WebDriverWait(browser, 10, 0.05).until(lambda _: drawn(browser, "outlier") == [100])
+    click(browser, "#history .scatterlayer .point")
+    until(browser, lambda: drawn(browser, "outlier") == [100])
     assert browser.execute_script("return window.ran") is None
     assert texts(browser, "main img, main i, main u, main b, svg text a") == []
 
@@ -94,25 +109,25 @@ def test_no_summaries(browser, show):
     assert not find(browser, "#report").is_displayed()
 
 
-def test_one_feature_many_groups_and_a_window_with_no_center(browser, show):
-    centers = [center(f"g{n:02}", [n]) for n in range(30)]
-    show([summary(centers), summary(position=20)])
+def test_one_feature_no_center_namesakes_and_angles(browser, show):
+    def at(time, **more):
+        when = f"2024-05-01T{time}:00Z"
+        return summary([center("a", [1, 2])], key="b", position_time=when, metric="angular", **more)
+
+    many = summary([center(f"g{n:02}", [n]) for n in range(30)], key="a")
+    twice = [at("12:01"), at("08:01"), at("12:01", partial=True)]
+    show([many, summary(key="a", position=20), *twice])
     assert "no center" in find(browser, "#verdict").text
     find(browser, "#previous").click()
     assert drawn(browser, "center") == list(range(30))
     assert texts(browser, "#scatter .ytick text")[-1] == "other groups"
-    assert "25 of 30 groups" in find(browser, "#shares").text
+    assert "within 2 radians of" in find(browser, "#verdict").text
 
-
-def test_partial_windows_and_namesakes_are_told_apart(browser, show):
-    def at(time, **more):
-        return summary([center("a", [1, 2])], position_time=f"2024-05-01T{time}:00Z", **more)
-
-    show([at("12:01"), at("08:01"), at("12:01", partial=True)])
+    Select(find(browser, "#key")).select_by_index(1)
     said = []
     for number in range(3):
         browser.execute_script(f"showWindow({number})")
-        said += [(texts(browser, "#when")[0], "was ended" in texts(browser, "#verdict")[0])]
+        said += [(texts(browser, "#when")[0], "was ended" in texts(browser, "#cautions")[0])]
     start = "points 1 to 10, up to 2024-05-01"
     assert said == [
         (f"{start} 08:01 UTC (1 of 3)", False),
@@ -133,7 +148,7 @@ def test_ranges_fixed_places_sizes_and_eligible_points(browser, show):
     assert (drawn(browser, "fixed"), drawn(browser, "ineligible")) == ([9.5], [7, 8, 9])
     assert drawn(browser, "point") == list(range(7))
     assert texts(browser, "#quotas .bartext") == ["1 (1 to 2)", "1 of 2"]
-    assert texts(browser, "#rows td:nth-child(3)") == ["6 ± 2", "3 ± 2", "1 ± 2"]
+    assert column(browser, "cluster size") == ["6 (4 to 8)", "3 (1 to 5)", "1 (0 to 3)"]
     assert texts(browser, "#rows td:first-child")[-1] == "fixed place"
 
 
@@ -145,3 +160,214 @@ def test_no_groups_and_only_a_fixed_place(browser, show):
     assert texts(browser, "#scatter .ytick text") == ["points", "fixed places"]
     page = find(browser, "body").text
     assert ("group" in page, "quota" in page, "cluster size" in page) == (False,) * 3
+
+
+COMMENT = "It was late. " * 30 + "x" * 10
+#: Lyon has no records from the 4th to the 7th, and Nice has none before the 2nd.
+DAYS = {"Lyon": [1, 2, 3, 8, 9], "Nice": [2, 3, 4, 5, 6, 7, 8, 9, 10]}
+
+
+def day(key, number, centers, **more):
+    start, end = (f"2024-05-{n:02}T00:00:00Z" for n in (number, number + 1))
+    made = {"features": ["lat", "lon"], "metric": "haversine", "position": None}
+    return summary(centers, key=key, window_start=start, window_end=end, **made, **more)
+
+
+@pytest.fixture(scope="module")
+def keyed_file(tmp_path_factory):
+    """One page for many tests. A center's longitude is its day, plus 100 in Nice."""
+    record = {"comment": COMMENT, "ticket": "T-1"}
+    summaries = [
+        day(
+            key,
+            n,
+            [center(group, [y, 100 * k + n], record=record) for y, group in enumerate("ab")],
+            radius_bound=119.7497,
+            optimum_bound=59.9999,
+            thinned=n == 3,
+        )
+        for k, (key, days) in enumerate(DAYS.items())
+        for n in days
+    ]
+    names = [f"g{n:02}" for n in range(60)]
+    few = [center(name, [0, 0]) for name in names[:-15:-1]]
+    quotas = dict.fromkeys(names, 0) | dict.fromkeys(names[-14:], 1)
+    many = [center(names[n % 40], [n % 9, n]) for n in range(120)]
+    summaries += [
+        day("many", 1, few, quotas=quotas),
+        day("many", 2, many, quotas=dict.fromkeys(names[:40], 3)),
+    ]
+    folder = tmp_path_factory.mktemp("keyed")
+    write(folder / "s.jsonl", summaries)
+    assert main(["report", str(folder / "s.jsonl"), "--output", str(folder / "r.html")]) == 0
+    (folder / "other.html").write_text("<p>another page")
+    return folder / "r.html"
+
+
+@pytest.fixture
+def keyed(browser, keyed_file):
+    """That page, on Lyon's 2nd of May."""
+    if browser.current_url != keyed_file.as_uri():
+        browser.get(keyed_file.as_uri())
+    browser.execute_script("scrollTo(0, 0); hiddenGroups.clear(); allRows = false")
+    choose(browser, "Lyon", 1)
+    yield browser
+    assert browser.get_log("browser") == []
+
+
+def choose(browser, key, window):
+    script = """
+        const next = data.keys.find(({name}) => name === arguments[0]);
+        wanted = instant(next.windows[arguments[1]]);
+        showKey(next);
+    """
+    browser.execute_script(script, key, window)
+
+
+def shown(browser):
+    """The key in the list, the slider's place, the day in its label, and a drawn longitude."""
+    key, slider = (find(browser, name).get_property("value") for name in ("#key", "#window"))
+    return key, int(slider), int(texts(browser, "#when")[0][8:10]), drawn(browser, "center")[0]
+
+
+def test_back_returns_to_the_same_key_and_window(keyed, keyed_file):
+    Select(find(keyed, "#key")).select_by_index(1)
+    find(keyed, "#next").click()
+    keyed.get(keyed_file.with_name("other.html").as_uri())
+    keyed.back()
+    assert shown(keyed) == ("Nice", 1, 3, 103)
+
+
+def test_a_change_of_key_keeps_the_day(keyed):
+    keys = Select(find(keyed, "#key"))
+    keys.select_by_index(1)
+    assert (shown(keyed), texts(keyed, "#cautions p")) == (("Nice", 0, 2, 102), [])
+    choose(keyed, "Nice", 5)
+    keys.select_by_index(0)
+    assert shown(keyed) == ("Lyon", 3, 8, 8)
+    assert "This is its nearest" in find(keyed, "#cautions").text
+    keys.select_by_index(1)
+    assert shown(keyed) == ("Nice", 5, 7, 107)
+
+
+def test_a_long_kept_value_hides_no_other(keyed):
+    assert (column(keyed, "comment")[0], column(keyed, "ticket")[0]) == (COMMENT, "T-1")
+    assert keyed.execute_script("return byId('table').scrollWidth <= byId('table').clientWidth")
+    assert "ticket: T-1" in hover(keyed, "#scatter .scatterlayer .point")
+
+
+def test_the_bars_add_up_and_every_row_can_be_listed(keyed):
+    choose(keyed, "many", 0)
+    assert texts(keyed, "#quotas .bartext") == ["1 of 1"] * 14
+    find(keyed, "#next").click()
+    assert texts(keyed, "#quotas .bartext") == ["3 of 3"] * 24 + ["48 of 48"]
+    assert texts(keyed, "#quotas .ytick text")[-1] == "16 other groups"
+    assert len(column(keyed, "role")) == 100
+    find(keyed, "#all").click()
+    assert len(column(keyed, "role")) == 120
+
+
+def test_days_with_no_records_are_a_gap(keyed):
+    # Both bounds and the count, each in two pieces.
+    assert len(texts(keyed, "#history .scatterlayer .js-line")) == 6
+    shading = keyed.execute_script("return byId('history').data.find(t => t.fill).y")
+    assert shading == [10, 10, 10, 0, 0, 10, 10]
+    choose(keyed, "Nice", 0)
+    assert len(texts(keyed, "#history .scatterlayer .js-line")) == 3
+
+
+def test_bounds_have_their_unit_round_outward_and_are_explained(keyed):
+    assert find(keyed, "#verdict").text == (
+        "10 points, all within 119.8 km of one of 2 centers. No fair choice gets under 59.99 km."
+    )
+    meaning = find(keyed, "#meaning").text
+    assert all(part in meaning for part in ("at most 119.8 km", "least 59.99 km", "most 2 times"))
+    titles = texts(keyed, "#scatter .xtitle, #scatter .ytitle, #history .ytitle")
+    assert titles == ["lon", "lat", "distance (km)"]
+    assert keyed.execute_script("return byId('history').data[0].text[0]") == "119.8 km"
+    script = "return arguments[0].map(x => [rounded(x, -1), rounded(x, 1)])"
+    assert keyed.execute_script(script, [0, 0.3, 999.96, 1000.04, 123456, 1.23456e-7]) == [
+        ["0", "0"],
+        ["0.3", "0.3"],
+        ["999.9", "1,000"],
+        ["1,000", "1,001"],
+        ["123,400", "123,500"],
+        ["1.234e-7", "1.235e-7"],
+    ]
+
+
+def test_a_thinned_summary_says_so(keyed):
+    assert "hinned" not in texts(keyed, "#when")[0] + texts(keyed, "#answer")[0]
+    find(keyed, "#next").click()
+    assert "thinned" in find(keyed, "#when").text
+    assert "Both bounds hold" in find(keyed, "#cautions").text
+    marked = "return byId('history').data.find(t => t.name == 'thinned').x"
+    assert keyed.execute_script(marked) == ["2024-05-04T00:00:00"]
+
+
+def test_a_hidden_group_stays_hidden(keyed):
+    def discs():
+        return len(texts(keyed, "#scatter .scatterlayer .point"))
+
+    click(keyed, "#scatter .legendtoggle")
+    until(keyed, lambda: discs() == 1)
+    find(keyed, "#next").click()
+    assert (shown(keyed)[2], discs()) == (3, 1)
+    Select(find(keyed, "#key")).select_by_index(1)
+    assert discs() == 1
+    click(keyed, "#scatter .legendtoggle")
+    until(keyed, lambda: discs() == 2)
+
+
+def test_arrows_step_after_a_click_on_the_history_or_elsewhere(keyed):
+    keyed.execute_script("byId('key').focus()")
+    click(keyed, "#history .scatterlayer .point:last-child")
+    until(keyed, lambda: shown(keyed) == ("Lyon", 4, 9, 9))
+    ActionChains(keyed).send_keys(Keys.LEFT).perform()
+    assert shown(keyed) == ("Lyon", 3, 8, 8)
+    find(keyed, "h1").click()
+    ActionChains(keyed).send_keys(Keys.LEFT).perform()
+    assert shown(keyed) == ("Lyon", 2, 3, 3)
+
+
+@pytest.fixture
+def phone(keyed):
+    screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    keyed.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    keyed.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    until(keyed, lambda: keyed.execute_script("return document.documentElement.scrollWidth") == 390)
+    yield keyed
+    keyed.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
+    keyed.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    keyed.get("about:blank")
+
+
+def touch(browser, selector, *moves):
+    """Puts a finger on an element, moves it to each distance above, and lifts it."""
+    x, y = browser.execute_script(
+        """const element = document.querySelector(arguments[0]);
+        element.scrollIntoView({block: "center"});
+        const {x, y, width, height} = element.getBoundingClientRect();
+        return [x + width / 2, y + height / 2];""",
+        selector,
+    )
+    top = browser.execute_script("return scrollY")
+    for kind, ups in [("Start", [0]), *(("Move", [up]) for up in moves), ("End", [])]:
+        event = {"type": f"touch{kind}", "touchPoints": [{"x": x, "y": y - up} for up in ups]}
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", event)
+    return top
+
+
+def test_on_a_phone_a_swipe_scrolls_and_every_column_is_on_the_screen(phone):
+    touch(phone, "#history .scatterlayer .point")
+    until(phone, lambda: shown(phone)[2] == 1)
+    for chart in ("scatter", "history", "quotas"):
+        top = touch(phone, f"#{chart} .nsewdrag", 30, 60, 90)
+        until(phone, lambda top=top: phone.execute_script("return scrollY") > top + 30)
+    assert phone.execute_script("return byId('scatter').layout.yaxis.autorange")
+    cells = phone.execute_script(
+        "return [...byId('rows').rows[0].cells]"
+        ".map(cell => [cell.dataset.name, cell.getBoundingClientRect()])"
+    )
+    assert [name for name, _ in cells] == ["role", "group", "comment", "ticket", "id", "lat", "lon"]
+    assert all(0 <= box["left"] < box["right"] <= 390 for _, box in cells)

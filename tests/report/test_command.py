@@ -82,7 +82,7 @@ def test_the_projection_keeps_the_distances_of_points_on_a_plane():
         ("s.jsonl --output s.jsonl", "must end in .html"),
         ("s.jsonl --output link.html", "would overwrite an input"),
         ("s.jsonl --output r.html --inptu in.jsonl", "did you mean --input"),
-        ("s.jsonl --output r.html --input in.jsonl", "needs the --features"),
+        ("s.jsonl --output r.html --input in.jsonl --group g --time t", "needs the --features"),
         ("s.jsonl --output r.html --input in.jsonl --features x,y --group g", "needs --time"),
         (f"s.jsonl --output r.html --input in.jsonl {COLUMNS}", "no record of --input"),
         ("s.jsonl --output r.html --key k", "describes --input"),
@@ -122,3 +122,73 @@ def test_counts_that_start_afresh_stay_apart_and_in_order(command, output):
     (key,) = data_of("r.html")["keys"]
     drawn = [[key["points"]["x"][row] for row in window["sample"]] for window in key["windows"]]
     assert drawn == [[0, 1], [1, 2], [3, 4], [4, 5], [6]]
+
+
+@pytest.fixture
+def made_from(command):
+    """Writes an input, and a summary of it that records these fields."""
+
+    def make(**recorded):
+        write("in.jsonl", [{"x": n, "y": n + 0.1, "c": "u", "v": [n, 1]} for n in range(10)])
+        more = [1.0] * ("c=u" in recorded.get("features", ()))
+        write("s.jsonl", [summary([center("", [n, n + 0.1, *more]) for n in (2, 7)], **recorded)])
+
+    return make
+
+
+XY = {"features": ["x", "y"], "metric": "manhattan"}
+XYC = {"features": ["x", "y", "c=u"], "metric": "euclidean"}
+
+
+@pytest.mark.parametrize(
+    ("recorded", "flags", "message"),
+    [
+        (XY, "--features y,x", "another order than the run's: 'x', 'y'"),
+        (XY, "--features y,x --input in.jsonl", "another order than the run's: 'x', 'y'"),
+        (XY, "--features 'y*,x*' --input in.jsonl", "another order"),
+        (XYC, "--features y,x", "another order than the run's: 'x', 'y'"),
+        ({}, "--features y,x --input in.jsonl", "another order"),
+        (XY, "--features v --input in.jsonl", "the run's were 'x', 'y'"),
+        (XY, "--features x", "the run's were 'x', 'y'"),
+        (XYC, "--input in.jsonl", "any --categorical"),
+        (XY, "--metric angular", "the run's was manhattan"),
+    ],
+)
+def test_features_or_a_metric_other_than_the_runs_are_refused(
+    command, made_from, recorded, flags, message
+):
+    made_from(**recorded)
+    done = command(f"report s.jsonl --output r.html {flags}")
+    assert (done.status, message in done.errors[0], Path("r.html").exists()) == (2, True, False)
+
+
+@pytest.mark.parametrize(
+    ("recorded", "flags", "features", "metric"),
+    [
+        (XY, "--input in.jsonl", ["x", "y"], "manhattan"),
+        (XY, "--features '*'", ["x", "y"], "manhattan"),
+        (XYC, "--features x,y", ["x", "y", "c=u"], "euclidean"),
+        (XYC, "--input in.jsonl --categorical c", ["x", "y", "c=u"], "euclidean"),
+        ({}, "--input in.jsonl --features x,y --metric haversine", ["x", "y"], "haversine"),
+        ({"metric": "the function f"}, "", [], "the function f"),
+    ],
+)
+def test_the_page_knows_the_runs_features_and_metric(
+    command, made_from, recorded, flags, features, metric
+):
+    made_from(**recorded)
+    assert command(f"report s.jsonl --output r.html {flags}").status == 0
+    page = data_of("r.html")
+    assert (page["features"], page["metric"], page["notes"]) == (features, metric, [])
+    assert page["sampled"] == ("--input" in flags)
+
+
+def test_an_array_names_its_axes_and_mixed_runs_name_none(command):
+    one = summary([center("a", [0, 1])], features=["v"], metric="angular")
+    write("s.jsonl", [one])
+    command("report s.jsonl --output r.html")
+    assert data_of("r.html")["keys"][0]["axes"] == ["v[0]", "v[1]"]
+    write("s.jsonl", [one, one | XY])
+    assert "different features or metrics" in command("report s.jsonl --output r.html").stderr
+    page = data_of("r.html")
+    assert (page["keys"][0]["axes"], page["metric"]) == (["feature 1", "feature 2"], None)
