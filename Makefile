@@ -3,9 +3,10 @@ BIN := .venv/bin
 # The cluster's own Python, in a network that has only loopback.
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 READER := .cluster/jars/beam/beam-fkc-reader.jar
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 WARM_UP := $(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
 
-.PHONY: demo docs test test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
+.PHONY: demo docs test test-slow test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
 	benchmark-kafka kills kills-cluster kernels kernels-bounds
 
 # The main job on real flights, a table of what it found, and a page to explore it.
@@ -20,11 +21,15 @@ kernels-bounds: .venv/.installed-dev
 	NUMBA_BOUNDSCHECK=1 $(WARM_UP)
 
 test: kernels
-	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/cluster
+	$(PYTEST) --ignore tests/cluster -m 'not slow'
+
+# The rest: whole processes, the manual's shell examples, the report in a browser, long sweeps.
+test-slow: kernels
+	$(PYTEST) --ignore tests/cluster -m slow
 
 # The kernels' tests with numba's bounds checks on. They are compiled and cached apart.
 test-bounds: kernels-bounds
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 --dist worksteal tests/core
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) tests/core
 
 # The same job on a real Kafka broker and Flink cluster, which it fetches, starts and stops.
 flink-demo: $(READER)

@@ -35,7 +35,12 @@ def examples(page):
     return [(kind, textwrap.dedent(code)) for _, kind, code in blocks if kind in kinds]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=name_of)
+def timed(page):
+    """A shell block starts processes."""
+    return pytest.param(page, marks=[pytest.mark.slow] * ("sh" in dict(examples(page))))
+
+
+@pytest.mark.parametrize("page", [timed(p) for p in PAGES if examples(p)], ids=name_of)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
     monkeypatch.chdir(tmp_path)

@@ -10,6 +10,8 @@ from benchmarks.experiments.measure import radius
 from benchmarks.experiments.streams import blobs, read_streams, rotated
 from benchmarks.experiments.studies import Plan, run
 
+pytestmark = pytest.mark.slow
+
 TINY = Plan(
     window=200,
     windows=(100, 200, 5000),

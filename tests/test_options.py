@@ -72,7 +72,7 @@ def test_a_subclass_may_use_the_options_names():
     [
         (catalog.SolveKeywords.__annotations__, declared(catalog.SolveOptions)),
         (catalog.QueryKeywords.__annotations__, declared(catalog.SketchQueryOptions)),
-        (Fields.__annotations__.keys() - {"_spellings"}, declared(catalog.ColumnOptions)),
+        (Fields.__annotations__, declared(catalog.ColumnOptions)),
         (METRICS, checks.METRIC_NAMES),
         ([*TIME_UNITS, EXCEL], declared(catalog.ColumnOptions)["time_unit"].check.choices),
     ],

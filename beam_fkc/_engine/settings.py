@@ -22,7 +22,7 @@ from beam_fkc.records._features.categories import indicator_count
 from beam_fkc.records._features.geography import check_order
 from beam_fkc.records._naming import combined_name, name_parts
 from beam_fkc.records._scaling import array_length, scale_of
-from beam_fkc.records.fields import Fields
+from beam_fkc.records.fields import Fields, SpelledFields
 
 #: Later than every point: advancing to it ends a key's input.
 FOREVER = 2**62
@@ -102,8 +102,8 @@ class Settings:
         if fields.groups:
             common.config.check_grouping(grouped=True)
         configs = _configs_by_key(options.quotas_by_key, fields, sketch)
-        spellings = _spellings(fields, common.config, configs)
-        common = replace(common, fields=replace(fields, _spellings=spellings))
+        if spellings := _spellings(fields, common.config, configs):
+            common = replace(common, fields=SpelledFields(**vars(fields), spellings=spellings))
         return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
 
     def for_key(self, key: str | None) -> "Settings":

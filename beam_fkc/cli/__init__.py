@@ -74,7 +74,7 @@ def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
     for name in ("run", "report"):
         add_config(commands.choices[name])
     if not words:
-        parser.error("give a command: demo to try it, or run, report or inspect")
+        parser.error("give a COMMAND: demo to try it, or run, report or inspect")
     args, rest = parser.parse_known_args(words)
     if (path := vars(args).get("config")) is not None:
         rest = ConfigFile(path, commands.choices, _beam_parser).apply(args, words, rest)

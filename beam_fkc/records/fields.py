@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import Any
 
 from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
@@ -42,11 +41,10 @@ class Fields:
     categorical: tuple[tuple[str, tuple[str, ...]], ...] = ()  #: columns, and their values if known
     missing: tuple[str, ...] = ()
     exact_names: bool = False
-    #: Columns, and names in them that the job's quotas spell in a way of their own.
-    _spellings: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        vars(self).update(vars(ColumnOptions(**self._keywords)))
+        given = {name: getattr(self, name) for name in declared(ColumnOptions)}
+        vars(self).update(vars(ColumnOptions(**given)))
         if len(self.groups) == 1:
             vars(self).update(group=self.groups[0])
         if both := [name for name, _ in self.categorical if name in self.features]:
@@ -66,10 +64,6 @@ class Fields:
     def patterns(self) -> tuple[str, ...]:
         """The features that are patterns, and a kept `*`, unless a column has that very name."""
         return tuple(name for name in self.features if "*" in name) + (ALL,) * (ALL in self.keep)
-
-    @property
-    def _keywords(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in declared(ColumnOptions)}
 
     @property
     def _parts(self) -> tuple[str, ...]:
@@ -137,6 +131,13 @@ class Fields:
             )
 
 
+@dataclass(frozen=True)
+class SpelledFields(Fields):
+    """Those of a job whose quotas spell some names in a way of their own."""
+
+    spellings: tuple[tuple[str, str], ...] = ()  #: pairs of a column and such a name
+
+
 @lru_cache(maxsize=16)
 def _speller(given: tuple[str, ...], exact: bool) -> Speller:
     return Speller(given, exact)
@@ -144,7 +145,8 @@ def _speller(given: tuple[str, ...], exact: bool) -> Speller:
 
 def speller_of(fields: Fields, column: str) -> Speller:
     """For a column of groups, keys or categories."""
-    given = [name for own, name in fields._spellings if own == column]
+    spellings = fields.spellings if isinstance(fields, SpelledFields) else ()
+    given = [name for own, name in spellings if own == column]
     return _speller(tuple(given), fields.exact_names)
 
 

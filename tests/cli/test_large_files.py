@@ -19,6 +19,8 @@ from beam_fkc.io import files
 from beam_fkc.io._avro import reader
 from tests.io.test_read_avro import numbered
 
+pytestmark = pytest.mark.slow
+
 RUN = "run in.parquet --features x,y --group g --output out.jsonl"
 TIMED = "--time t --time-unit s --quota a=2 b=1"
 HOURLY = f"{RUN} {TIMED} --window 100s --every 50s"

@@ -171,6 +171,7 @@ def test_avro_files_can_be_read_while_it_runs(live, tmp_path):
 
 
 @pytest.mark.parametrize(("ending", "status"), [("ctrl-c", 130), ("reader leaves", 141)])
+@pytest.mark.slow
 def test_a_process_prints_as_time_passes_and_ends_cleanly(ending, status):
     argv = [sys.executable, "-m", "beam_fkc", "run", "-", *MINUTES.split()]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)

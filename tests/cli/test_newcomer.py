@@ -40,6 +40,7 @@ def test_the_demo_keeps_a_file_of_the_users(command, tmp_path):
     assert (tmp_path / "flights.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
     from beam_fkc.core._jit import cache
 

@@ -12,6 +12,8 @@ import pytest
 from tests import oracle, shipped
 from tests.shipped import AIRPORT_NAMES, DELAYS, DESTINATIONS, FLIGHTS
 
+pytestmark = pytest.mark.slow
+
 DAILY = {"time": "departure", "window": "24h", "every": "12h"}
 BY_ORIGIN = {"features": DELAYS, "group": "origin", "quotas": {"EWR": 3, "JFK": 2, "LGA": 2}}
 BY_DEST = {"features": DELAYS, "group": "dest"}

@@ -243,6 +243,7 @@ def test_flags_that_cannot_work_are_refused(command, line, said):
     assert (refused.status, said in refused.errors[0]) == (2, True)
 
 
+@pytest.mark.slow
 def test_each_signal_saves_all_that_the_pipe_was_given(piped, tmp_path):
     """Real processes, which also show that none of them imports Beam."""
     chunks = [text(map(point, range(start, start + 2000))) for start in (0, 2000, 4000)]

@@ -46,6 +46,7 @@ def check(summary, X, groups, rows, quotas, factor=13.5, distance=cdist):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_promises_and_storage_under_every_metric(variant):
     keywords, distance, factor = VARIANTS[variant]
     thinned = Counter()

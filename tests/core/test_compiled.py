@@ -18,6 +18,8 @@ import beam_fkc
 from beam_fkc import FairCenterSketch, solve, warm_up
 from beam_fkc.core._jit import cache
 
+pytestmark = pytest.mark.slow
+
 
 def compiled_functions():
     warm_up()

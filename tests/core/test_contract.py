@@ -112,6 +112,7 @@ def test_solve(variant):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_the_transform_and_the_command_give_the_librarys_answer(variant, tmp_path):
     keywords = VARIANTS[variant][0]
     X, groups = stream(np.random.default_rng(3), "uniform", 200, 2)

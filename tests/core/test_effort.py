@@ -45,6 +45,7 @@ def test_a_bad_effort_is_refused(bad):
 
 
 @pytest.mark.parametrize(("dimensions", "rows"), [(2, 100_000), (32, 20_000)])
+@pytest.mark.slow
 def test_memory_is_far_under_k_times_rows(dimensions, rows):
     points = np.random.default_rng(0).normal(size=(rows, dimensions))
     solve(points, np.zeros(rows, int), {0: 40})
@@ -74,6 +75,7 @@ def test_long_work_shows_progress_on_a_terminal(monkeypatch, k, screen, delay, s
 
 
 @pytest.mark.parametrize("k", [20, 2000])
+@pytest.mark.slow
 def test_ctrl_c_ends_work_that_would_take_hours(k):
     program = f"""
 import os, signal, threading, numpy as np

@@ -78,6 +78,7 @@ def test_glitches_neither_take_a_center_nor_set_the_radius():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_merged_sticky_summaries(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 4])

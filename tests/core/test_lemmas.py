@@ -253,6 +253,7 @@ RUNS = {"paper": run_paper, "sketch": run_sketch, "range": partial(run_sketch, k
 @pytest.mark.parametrize("compact", [False, True], ids=["full", "compact"])
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_lemmas(shape, run, compact):
     for seed in range(SEEDS):
         check(seeded(shape, seed), RUNS[run], compact)

@@ -49,6 +49,7 @@ def test_count_windows(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_time_windows_with_ties_and_gaps(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 1])

@@ -8,6 +8,8 @@ import pytest
 
 from tests.core.interrupted import WORK
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("work", WORK)
 def test_forty_interrupts_at_random_moments(work):

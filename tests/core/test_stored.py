@@ -182,6 +182,7 @@ def assert_well_formed(sketch):
     assert FairCenterSketch.from_bytes(sketch.to_bytes()).query() == summary
 
 
+@pytest.mark.slow
 def test_fuzzed_bytes_are_refused_or_harmless():
     """For a long run, set FUZZ_CASES. `make test-bounds` runs it with bounds checks on."""
     X, groups = spiral(340)

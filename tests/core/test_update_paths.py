@@ -116,12 +116,15 @@ def test_an_update_takes_memory_for_neither_all_pairs_nor_a_second_copy_of_the_p
     assert sketch.to_bytes() == before
 
 
-def test_a_signal_does_not_wait_for_a_long_kernel(monkeypatch):
+def test_a_signal_does_not_wait_for_a_long_kernel(monkeypatch, request):
     def kernel(*_):
         assert threading.current_thread() is not threading.main_thread()
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         released.wait(5)
 
+    # A shell starts its background jobs with SIGINT ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     released, X = threading.Event(), np.random.default_rng(0).normal(size=(99, 2))
     (sketch,) = states(X, [])
     before = sketch.to_bytes()

@@ -97,6 +97,7 @@ def check_what_is_said(detector, values, zone):
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Rome"])
+@pytest.mark.slow
 def test_damaged_times(zone):
     rng, said = random.Random(1), Counter()
     for _ in range(ROUNDS // 5):

@@ -65,7 +65,7 @@ def test_the_unit_holds_for_the_whole_file_and_is_printed(write):
 
 def test_no_row_is_read_where_nothing_is_open(write, monkeypatch):
     monkeypatch.delattr(CsvFile, "tables")
-    told = Fields(["x"], "g", time="v", time_format="%d/%m/%Y")
+    told = Fields(["x"], "g", time="v", time_format="%d/%m/%Y", dimensions=1)
     assert survey(write(["1/2/2014"]), told).rows is None
 
 

@@ -9,6 +9,8 @@ from selenium.webdriver.support.ui import Select, WebDriverWait
 from beam_fkc.cli import main
 from tests.report.support import center, summary, write
 
+pytestmark = pytest.mark.slow
+
 GROUPS = ["<b>bold</b> &amp; %{x}", "</script><i>x</i>", "<a href='#x'>a</a><!--", "__proto__"]
 KEYS = ["</script><script>window.ran=1</script>", "<img src=x onerror='window.ran=1'>"]
 

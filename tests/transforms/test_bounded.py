@@ -120,6 +120,7 @@ Trip = namedtuple("Trip", crowd(1)[0])
 @pytest.mark.parametrize(
     "keywords", [{"every": "100s"}, {"window": "90pts", "every": "70pts", "id": None}]
 )
+@pytest.mark.slow
 def test_order_shape_bundling_and_runner_change_nothing(keywords):
     rows = crowd()
     expected = run(rows, key="k", **keywords).summaries

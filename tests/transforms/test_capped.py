@@ -18,6 +18,7 @@ def assert_right(rows, summaries, job):
 
 
 @pytest.mark.parametrize("more", [ALL_AT_ONCE, {"window": "40pts", "every": "25pts"}])
+@pytest.mark.slow
 def test_the_runners_agree(more):
     rows, job = sorted(two_runs(), key=lambda row: row["t"]), SPANS | more | {"max_points": 10}
     expected = run(rows, **job).summaries

@@ -101,6 +101,7 @@ def test_order_bundles_and_runner_change_nothing():
         {"sticky": 0.2, "window": "40pts", "every": "25pts", "forget_after": "200s"},
     ],
 )
+@pytest.mark.slow
 def test_a_stream_agrees_with_a_bounded_input(clock, keywords):
     rows, stream = sorted(two_runs(), key=lambda row: row["t"]), Stream()
     for start in range(0, len(rows), 37):

@@ -38,6 +38,7 @@ def test_long_silence(clock):
 @pytest.mark.parametrize(
     "keywords", [{"every": "100s"}, {"window": "90pts", "every": "70pts", "id": None}]
 )
+@pytest.mark.slow
 def test_disorder_within_max_delay_changes_nothing(clock, keywords):
     rows, draw = crowd(), random.Random(1)
     arrivals = sorted(((row["t"] + draw.randrange(60), n) for n, row in enumerate(rows)))

@@ -29,7 +29,7 @@ def job_keywords(job: Job, **changes: Any) -> dict[str, Any]:
     if job.k and not options.get("quotas"):
         # Stands in until `k` is shared out. No record is in this group: empty names are rejected.
         options["quotas"] = {"": job.k}
-    return {**job.fields._keywords, "columns": job.fields.columns, **options}
+    return {**vars(job.fields), "columns": job.fields.columns, **options}
 
 
 def job_settings(job: Job, **changes: Any) -> Settings:
