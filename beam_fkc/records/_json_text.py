@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_fkc.records._columns import Column, plain_value, to_list
+from beam_fkc.records._columns import Column, only, plain_value, to_list
 
 _MAX_DEPTH = 50
 #: 4,300 digits, past which Python neither writes nor reads a decimal integer.
@@ -72,11 +72,18 @@ def to_json(value: Any) -> str:
     return _encode(jsonable(value))
 
 
-def json_records(columns: Mapping[str, Column]) -> pa.Array:
-    """One JSON object for each row of one or more columns."""
+def json_records(columns: Mapping[str, Column], floats_as_arrow: bool = False) -> pa.Array:
+    """One JSON object for each row of one or more columns.
+
+    Arrow spells floats faster than Python, and as exactly, but not always with the same text.
+    """
     pieces: list[str | pa.Array] = []
     for name, column in columns.items():
-        pieces += [f"{',' if pieces else '{'}{_encode(name)}:", _json_column(column)]
+        if floats_as_arrow and not isinstance(column, list) and column.type == pa.float64():
+            text = only(column, pc.is_finite(column)).cast(_TEXT).fill_null("null")
+        else:
+            text = _json_column(column)
+        pieces += [f"{',' if pieces else '{'}{_encode(name)}:", text]
     return _join(*pieces, "}")
 
 

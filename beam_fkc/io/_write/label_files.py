@@ -7,9 +7,9 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from beam_fkc._errors import UsageError
-from beam_fkc.io._json_output import assemble_lines, encode_json
 from beam_fkc.io._write.csv_rows import header_line, inert_texts
 from beam_fkc.io._write.parquet_rows import write_parquet
+from beam_fkc.records._json_text import json_records
 
 WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
 
@@ -37,5 +37,8 @@ def _csv(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
 
 
 def _lines(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
-    for table in tables:
-        assemble_lines(map(encode_json, table.to_pylist()), file)
+    """By columns, which is several times as fast as a dict for each row."""
+    for batch in (batch for table in tables for batch in table.to_batches()):
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        lines = json_records(columns, floats_as_arrow=True).to_pylist()
+        file.write("\n".join([*lines, ""]).encode())
