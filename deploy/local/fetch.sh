@@ -4,15 +4,15 @@ set -eu
 cd "$(dirname "$0")/../.."
 
 PATH=$PATH:/usr/sbin:/sbin
-if ! { command -v javac && command -v mvn && command -v ip; } >/dev/null; then
+if ! { command -v javac && command -v mvn && command -v ip && command -v curl; } >/dev/null; then
     if [ -z "${CI:-}" ]; then
-        echo "The local cluster needs Linux, a JDK (17 or newer), Maven and iproute2." >&2
+        echo "The local cluster needs Linux, a JDK (17 or newer), Maven, iproute2 and curl." >&2
         exit 1
     fi
     [ "$(id -u)" = 0 ] && sudo= || sudo="sudo -n"
     $sudo apt-get update -qq
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y \
-        default-jdk-headless maven iproute2
+        default-jdk-headless maven iproute2 curl
 fi
 
 jars() {
