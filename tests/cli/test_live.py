@@ -77,6 +77,7 @@ def written(tmp_path):
 
 @pytest.mark.parametrize("cap", ["", "--max-points 20"])
 @pytest.mark.parametrize("window", ["--window 5m --every 2m", "--window 500pts --every 300pts"])
+@pytest.mark.slow
 def test_it_gives_the_summaries_of_the_bounded_run(live, capfd, tmp_path, window, cap):
     rng = random.Random(2)
     records = [

@@ -228,6 +228,7 @@ def test_it_says_once_that_it_compiles_and_only_if_it_does(command, monkeypatch)
     assert command(JOB).stderr.count("compiling") == 1
 
 
+@pytest.mark.slow
 def test_the_process_shows_no_traceback_or_log(tmp_path):
     spoil(tmp_path)
     argv = [sys.executable, "-m", "beam_fkc", *JOB.split()]

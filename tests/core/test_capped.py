@@ -78,6 +78,7 @@ def bursts(rng, size):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_time_windows_at_any_later_time(shape):
     thinned = Counter()
     for seed in range(5):

@@ -70,6 +70,7 @@ def stream_for(variant, rng, shape, size):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_promises_across_storage(variant):
     keywords, distance, factor = VARIANTS[variant]
     for seed in range(7 if variant in ("python", "chen") else 35):

@@ -123,6 +123,7 @@ def test_sticky_centers_of_a_count_window_change_far_less():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_quotas_follow_each_window(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 5])

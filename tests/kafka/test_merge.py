@@ -33,6 +33,7 @@ def test_sorted_partitions_merge_into_one_order_with_ties_to_the_lowest():
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_the_order_follows_from_the_log_alone(seed):
     random = np.random.default_rng(seed)
     odd = [0, 500, -500, UNTIMED]

@@ -127,6 +127,7 @@ def test_the_whole_input_in_shards():
     )
 
 
+@pytest.mark.slow
 def test_sticky_centers_change_less():
     def changes(**keywords):
         found = run(records(range(1500)), window="600s", every="30s", **keywords)
