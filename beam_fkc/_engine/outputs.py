@@ -1,6 +1,5 @@
 """The dicts that users get: summaries, and late or rejected points."""
 
-import functools
 import hashlib
 import json
 import marshal
@@ -18,7 +17,7 @@ from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Ineligible, Points, group_of
 from beam_fkc.core.solve import solve_coreset
 from beam_fkc.core.summary import Answer
-from beam_fkc.records._features.categories import category_values, indicator_count, indicator_names
+from beam_fkc.records._features.categories import category_values, indicator_count, vector_names
 from beam_fkc.records._naming import name_parts
 from beam_fkc.records.fields import Fields
 
@@ -152,18 +151,13 @@ def solve_after(
             for vector, size in zip(places, sizes[centers:], strict=True)
         ],
         "cluster_size_error": answer.size_error,
-        "features": list(_vector_names(settings.fields)) if settings.options.vectors else [],
+        "features": list(vector_names(settings.fields)) if settings.options.vectors else [],
         "metric": config.metric.name,
     }
     if not settings.options.vectors:
         _drop_vectors(summary, settings.fields)
     summary["digest"] = digest_of(summary)
     return summary, None if settings.sticky is None else answer.kept
-
-
-@functools.lru_cache(maxsize=16)
-def _vector_names(fields: Fields) -> tuple[str, ...]:
-    return (*map(str, fields.features), *indicator_names(fields))
 
 
 def _drop_vectors(summary: SummaryRecord, fields: Fields) -> None:

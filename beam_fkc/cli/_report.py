@@ -86,7 +86,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc.io._read.listing import find_files
     from beam_fkc.io._write.atomic import replacing
     from beam_fkc.io.summary_files import read_summaries
-    from beam_fkc.records._features.categories import indicator_names
+    from beam_fkc.records._features.categories import vector_names
 
     fit, options = take_fit(args), read_options(args)
     inputs = find_files(args.input) if args.input else []
@@ -108,7 +108,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         source = infer_schema(
             args.input, take_fields(options), False, metric, dialect_of(args), fit
         )
-        features = (*found.features, *indicator_names(found)) if (found := source.fields) else ()
+        features = vector_names(source.fields) if source.fields else ()
         scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
     elif any("*" in name for name in features):
         features = ()  # With no input, nothing says what a pattern matched.

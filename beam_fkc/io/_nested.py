@@ -12,11 +12,6 @@ from beam_fkc.records._nesting import NestedField, walk_fields
 #: The most levels of records, arrays and maps inside one another.
 MAX_NESTING = 48
 
-#: Field metadata in a reader's schema, and never in its tables: the column is a writer's own
-#: index, or comes from the name of a folder.
-INDEX_COLUMN = {b"beam_fkc.role": b"index"}
-PARTITION_COLUMN = {b"beam_fkc.role": b"partition"}
-
 
 class FileSplit(NamedTuple):
     """A range of a file that can be read on its own: bytes of Avro, row groups of Parquet."""

@@ -116,15 +116,16 @@ def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
     groups = combined_names(names, table.num_rows)
     if fields.eligible is None:
         return groups
-    return only(groups, convert(_present(table, fields.eligible, fields), read_switches))
+    return only(groups, convert(present_column(table, fields.eligible, fields), read_switches))
 
 
 def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
     """Those in a column of groups, keys or categories. Null where a row has none."""
-    return speller_of(fields, name).read(_present(table, name, fields))
+    return speller_of(fields, name).read(present_column(table, name, fields))
 
 
-def _present(table: pa.Table, name: str, fields: Fields) -> Column:
+def present_column(table: pa.Table, name: str, fields: Fields) -> Column:
+    """Null where a value is marked as missing, and throughout if there is no such column."""
     if (column := path_column(table, name)) is None:
         return pa.nulls(table.num_rows)
     return without_missing(column, fields.missing) if fields.missing else column

@@ -20,6 +20,10 @@ MESSAGE, MESSAGE_KEY = "__message__", "__message_key__"
 RESERVED = (ROW, FAULT, ELEMENT_TIME, MESSAGE, MESSAGE_KEY)
 #: Field metadata of a text column that holds JSON, for values of more than one type.
 JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
+#: Field metadata in a reader's schema, and never in its tables: the column is a writer's own
+#: index, or comes from the name of a folder.
+INDEX_COLUMN = {b"beam_fkc.role": b"index"}
+PARTITION_COLUMN = {b"beam_fkc.role": b"partition"}
 
 _METADATA_KEY = b"beam_fkc.origin"
 

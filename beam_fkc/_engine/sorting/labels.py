@@ -21,9 +21,8 @@ from beam_fkc.core.distance import distances_from
 from beam_fkc.core.metrics import Metric
 from beam_fkc.core.points import Points, text_bytes
 from beam_fkc.core.summary import Answer
-from beam_fkc.records._cells.missing import without_missing
 from beam_fkc.records._columns import filled
-from beam_fkc.records._mapping import Mapped, path_column, table_column
+from beam_fkc.records._mapping import Mapped, present_column, table_column
 from beam_fkc.records._source_info import ROW, SourceInfo
 from beam_fkc.records._values import read_ids
 from beam_fkc.records.fields import Fields
@@ -167,10 +166,7 @@ def _row_ids(table: pa.Table, fields: Fields) -> np.ndarray:
     source, name = SourceInfo.of(table), fields.id
     if name is None:
         return filled(table_column(table, ROW), 0) + source.first_id
-    if (column := path_column(table, name)) is None:
-        return np.full(table.num_rows, None)
-    column = without_missing(column, fields.missing) if fields.missing else column
-    ids, missing = read_ids(column, source.ids.get(name))
+    ids, missing = read_ids(present_column(table, name, fields), source.ids.get(name))
     return np.where(missing, np.array(None), ids)
 
 

@@ -14,13 +14,13 @@ from apache_beam.io.filesystem import BeamIOError
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._avro import container
 from beam_fkc.io._avro.reader import AvroFile
-from beam_fkc.io._nested import PARTITION_COLUMN, FileSplit
+from beam_fkc.io._nested import FileSplit
 from beam_fkc.io._read.compression import Content, open_content
 from beam_fkc.io._read.parquet import ParquetFile
 from beam_fkc.io._read.partitions import partition_values
 from beam_fkc.io._read.text.opening import open_text
 from beam_fkc.io.dialect import Dialect
-from beam_fkc.records._source_info import ROW, SourceInfo, find_column
+from beam_fkc.records._source_info import PARTITION_COLUMN, ROW, SourceInfo, find_column
 
 #: A compressed Parquet file is unpacked to disk. It may grow to the larger of these two.
 MAX_UNPACKED_BYTES, MAX_UNPACKED_FACTOR = 256 << 20, 1000

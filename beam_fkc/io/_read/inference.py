@@ -127,8 +127,9 @@ def _unfit(path: str, fields: Fields, dialect: Dialect | None) -> dict[str, str]
     with open_records(path, dialect) as file:
         schema = file.schema
         fields = _with_whole_names(fields, schema)
-        names = matched_columns(fields, leaves(schema))
-        if not (names := [name for name in names if name in distinct_names(schema)]):
+        distinct = set(distinct_names(schema))
+        names = [name for name in matched_columns(fields, leaves(schema)) if name in distinct]
+        if not names:
             return {}
         sample = next(iter(file.tables(names, _SAMPLE_BYTES, names)), None)
     if sample is None:

@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from beam_fkc._errors import DataError
 from beam_fkc.io._nested import (
-    INDEX_COLUMN,
     MAX_NESTING,
     FileSplit,
     dotted_fields,
     nested_column,
     uuid_texts,
 )
+from beam_fkc.records._source_info import INDEX_COLUMN
 
 _BUFFER_BYTES = 1 << 20
 

@@ -1,5 +1,6 @@
 """Categorical columns: after a point's features, a 0 or 1 for each value that a column may have."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -16,8 +17,11 @@ def indicator_count(fields: Fields) -> int:
     return sum(len(values) for _, values in fields.categorical)
 
 
-def indicator_names(fields: Fields) -> list[str]:
-    return [f"{column}={value}" for column, values in fields.categorical for value in values]
+@functools.lru_cache(maxsize=16)
+def vector_names(fields: Fields) -> tuple[str, ...]:
+    """The features, and then `column=value` for each indicator."""
+    indicators = (f"{name}={value}" for name, values in fields.categorical for value in values)
+    return (*map(str, fields.features), *indicators)
 
 
 def category_values(fields: Fields, vector: Sequence[float]) -> dict[str, str]:

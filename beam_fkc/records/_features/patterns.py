@@ -13,7 +13,7 @@ from beam_fkc.records._columns import Column, convert, filled
 from beam_fkc.records._mapping import path_column
 from beam_fkc.records._naming import listed, matches
 from beam_fkc.records._nesting import leaves
-from beam_fkc.records._source_info import fold_name
+from beam_fkc.records._source_info import INDEX_COLUMN, PARTITION_COLUMN, fold_name
 from beam_fkc.records._values import read_names, read_numbers
 from beam_fkc.records.fields import Fields
 
@@ -23,7 +23,6 @@ _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1|row\.?names
 _MAY_BE_INDEX = ("index", "level_0", "_c0")
 
 _TEXT, _ARRAY, _LABELS = "not numeric", "arrays, of which one must be the only feature", "an index"
-_ROLES = {b"index": _LABELS, b"partition": "a folder's name"}
 
 
 def resolve_patterns(fields: Fields, sample: pa.Table) -> tuple[Fields, list[str]]:
@@ -61,10 +60,13 @@ def unfit_columns(fields: Fields, sample: pa.Table, names: Collection[str]) -> d
 
 def index_columns(schema: pa.Schema) -> dict[str, str]:
     """Those that the schema alone shows to be an index, or the name of a folder."""
-    roles = {
-        each.name: _ROLES.get((each.metadata or {}).get(b"beam_fkc.role", b"")) for each in schema
-    }
-    return {name: why or _LABELS for name, why in roles.items() if why or _INDEX.fullmatch(name)}
+    found = {}
+    for field in schema:
+        if field.metadata == PARTITION_COLUMN:
+            found[field.name] = "a folder's name"
+        elif field.metadata == INDEX_COLUMN or _INDEX.fullmatch(field.name):
+            found[field.name] = _LABELS
+    return found
 
 
 def left_out_notes(unfit: dict[str, str]) -> list[str]:
