@@ -4,7 +4,15 @@ BIN := .venv/bin
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 READER := .cluster/jars/beam/beam-fkc-reader.jar
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
-WARM_UP := $(BIN)/python -c "from beam_fkc import warm_up; warm_up()"
+WARM_UP := $(BIN)/python -m beam_fkc.core.compiled
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+# uv is several times faster than pip, but reads none of pip's settings. So pip installs where it
+# has been given an index of its own, and where uv fails.
+install = { ! $(BIN)/pip config list | grep -q -E 'index-url|no-index' && $(PIP) uv \
+	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$(1)]'; } \
+	|| $(PIP) --editable '.[$(1)]'
+# uv leaves it to the first import to write a module's bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-slow test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
 	benchmark-kafka kills kills-cluster kernels kernels-bounds
@@ -82,15 +90,18 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[report]'
+	@echo Installing into .venv
+	@$(call install,report)
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@echo Installing into .venv
+	@$(call install,dev)
 	@touch .venv/.installed $@
 
 .venv/.installed-docs .venv/.installed-experiments: .venv/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@echo Installing into .venv
+	@$(call install,$*)
 	@touch $@
 
 .cluster/.fetched: pyproject.toml deploy/local/requirements.txt $(wildcard deploy/local/*/pom.xml)
