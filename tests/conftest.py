@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,20 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    sweeps = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            sweeps[item.function].append(item)
+    for cases in sweeps.values():
+        count = cases[0].get_closest_marker("sweep").kwargs.get("quick", 1)
+        quick = {len(cases) * step // count for step in range(count)}
+        for position, case in enumerate(cases):
+            if position not in quick:
+                case.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

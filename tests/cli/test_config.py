@@ -147,6 +147,7 @@ def test_one_file_serves_the_run_and_its_report(command, lines):
     assert "sample" not in data_of("live.html")["keys"][0]["windows"][0]
 
 
+@pytest.mark.slow
 def test_a_live_run_from_a_file_imports_neither_beam_nor_pandas(tmp_path):
     config = 'input = "-"\nfeatures = "x"\nk = 1\nwindow = "1pts"\nevery = "1pts"'
     (tmp_path / "job.toml").write_text(config)

@@ -55,6 +55,7 @@ def test_every_time_zone_gives_an_exemplar(tmp_path, capsys):
     assert all(name in printed for name in chosen.name)
 
 
+@pytest.mark.slow
 def test_new_sites_are_busy_airports_in_every_region(tmp_path, capsys):
     flights, [week] = run("new_sites.py", "destinations.avro", tmp_path)
     regions = Counter(center["group"] for center in week["centers"])

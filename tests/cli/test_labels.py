@@ -80,6 +80,7 @@ def expected(table, summaries, flags):
         ("l.csv", f"{TIMED} --window 200pts --every 70pts --outliers 2 --id name shuffled"),
     ],
 )
+@pytest.mark.sweep(quick=2)
 def test_each_row_gets_its_nearest_center_in_its_first_window(command, lines, table, path, flags):
     Path("fixed.csv").write_text("x,y\n0,0\n50,50\n")
     stored = table.sample(frac=1, random_state=0) if "shuffled" in flags else table

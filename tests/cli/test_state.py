@@ -55,6 +55,7 @@ def untidy(size, seed=5):
     "window",
     ["--window 3m --every 20s", "--window 50pts --every 7pts --forget-after 30s"],
 )
+@pytest.mark.sweep
 def test_a_pipe_that_is_stopped_anywhere_gives_the_bytes_of_an_unbroken_run(piped, window):
     data, flags = untidy(700), f"{KEYED} {window} {OUTPUTS}"
     assert piped(flags, data).status == 0
@@ -263,6 +264,7 @@ def test_each_signal_saves_all_that_the_pipe_was_given(piped, tmp_path):
     assert Path("out.jsonl").read_bytes() == Path("whole.jsonl").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_names_the_file_and_leaves_whole_lines(tmp_path):
     # Not by preexec_fn: forking this process is unsafe once gRPC has threads in it.
     limited = (

@@ -242,6 +242,7 @@ def test_queries_and_copies_change_nothing():
     assert asked.query() == sketch_of(X, groups, AB, 300, one_by_one=True).query()
 
 
+@pytest.mark.slow
 def test_restore_in_a_new_process_which_imports_no_beam():
     X, groups = stream(np.random.default_rng(2), "clusters", 1000, 3)
     sketch = sketch_of(X[:600], groups[:600], AB, 500, one_by_one=True)

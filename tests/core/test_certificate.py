@@ -133,6 +133,7 @@ def assert_true_bounds(how, seed, shape, metric="euclidean"):
 
 
 @pytest.mark.parametrize("how", ["solve", "sketch", "merged", "thinned"])
+@pytest.mark.sweep(quick=2)
 def test_bounds_hold_on_awkward_streams(how):
     shapes = enumerate(SHAPES * 5)
     plain, tight = np.mean([assert_true_bounds(how, *each) for each in shapes], axis=0)
@@ -140,6 +141,7 @@ def test_bounds_hold_on_awkward_streams(how):
 
 
 @pytest.mark.parametrize("metric", list(DISTANCES)[1:])
+@pytest.mark.sweep
 def test_bounds_hold_under_every_metric(metric):
     cases = itertools.product(["solve", "sketch", "thinned"], range(6))
     plain, tight = np.mean([assert_true_bounds(*each, "uniform", metric) for each in cases], axis=0)

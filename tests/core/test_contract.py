@@ -89,6 +89,7 @@ def test_promises_across_storage(variant):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.sweep
 def test_a_window_with_many_attractors_is_covered(variant):
     keywords, distance, _ = VARIANTS[variant]
     size = 300 if variant == "python" else 6000

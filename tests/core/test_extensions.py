@@ -44,6 +44,7 @@ def assert_robust(summary, X, groups, rows, quotas, z, factor):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sweep
 def test_outliers(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 3])

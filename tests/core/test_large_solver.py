@@ -43,6 +43,7 @@ def force(monkeypatch):
 
 
 @pytest.mark.parametrize(("space", "variant"), CASES)
+@pytest.mark.sweep(quick=2)
 def test_promises(force, space, variant):
     force(space)
     keywords, distance, factor = VARIANTS[variant]

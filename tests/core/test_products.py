@@ -9,6 +9,7 @@ from beam_fkc.core._products import Float32Rows
 @pytest.mark.parametrize(
     ("offset", "unit", "glitch"), [(0, 1, 1), (1e9, 1e-3, 1), (0, 1e-120, 1), (0, 1, 1e140)]
 )
+@pytest.mark.sweep(quick=4)
 def test_float32_products_bracket_the_exact_distance(dimensions, offset, unit, glitch):
     X = offset + unit * np.random.default_rng(0).normal(size=(600, dimensions))
     X[5], X[7] = X[4], X[7] * glitch

@@ -29,6 +29,7 @@ def feed(sketch, X, groups, start, end, times=None):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sweep(quick=2)
 def test_count_windows(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape)])

@@ -119,6 +119,7 @@ def either_solver(request, monkeypatch):
 
 @pytest.mark.usefixtures("either_solver")
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sweep(quick=3)
 def test_solve(shape):
     for seed in range(SEEDS):
         rng = np.random.default_rng([seed, SHAPES.index(shape)])
@@ -149,6 +150,7 @@ def resumed(sketch, quotas, k, options):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sweep
 def test_a_sketch_through_storage_lowered_quotas_sticky_centers_and_a_cap(shape):
     for seed in range(SEEDS // 4):
         rng = np.random.default_rng([seed, SHAPES.index(shape), 1])

@@ -78,6 +78,7 @@ def awkward(name, rng):
         *("offset", "two offsets", "tiny", "huge", "drift"),
     ],
 )
+@pytest.mark.sweep(quick=9)
 def test_products_give_the_ladder_of_projections(name, keywords, monkeypatch):
     X, cuts = awkward(name, np.random.default_rng(0)), [1, 2, 200, 201, 350, 800]
     monkeypatch.setattr(product_scan, "TILE", 90)

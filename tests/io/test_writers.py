@@ -133,6 +133,7 @@ def test_golden_files_are_still_what_we_write(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.sweep
 def test_many_batches_come_out_in_order(tmp_path, suffix):
     wide = [center(0, record={"text": "x" * 5000})]
     ordered = [summary(key, position=n, centers=wide) for key in "ab" for n in range(300)]

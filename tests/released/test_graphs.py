@@ -2,11 +2,13 @@
 
 import pytest
 
+from beam_fkc._local.kafka import topic_limit
 from tests.released import graphs, releases
 
 
 @pytest.mark.parametrize(("release", "job"), releases.cases("graphs"))
-def test_labels_coders_state_and_timers_stay(release, job):
+def test_labels_coders_state_and_timers_stay(release, job, monkeypatch):
+    monkeypatch.setattr(topic_limit, "max_message_bytes", lambda *_: None)  # No broker is there.
     then = releases.golden(release, "graphs")[job]
     now = graphs.describe(graphs.JOBS[job](releases.ROOT))
     assert graphs.released_part(now, then) == then

@@ -86,6 +86,7 @@ def test_each_summary_is_of_exactly_its_window(window, every, forget_after, seed
 @pytest.mark.parametrize("clock", ["data", "watermark"])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.usefixtures("small")
+@pytest.mark.sweep(quick=15)
 def test_a_disordered_stream_with_repeats_equals_the_bounded_run(
     window, every, forget_after, clock, seed
 ):

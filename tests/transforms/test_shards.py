@@ -56,6 +56,7 @@ def optimum(X, groups, quotas, outliers):
         {"shards": 2, "sticky": 0.1, "quotas": None, "k_per_window": 4},
     ],
 )
+@pytest.mark.sweep(quick=2)
 def test_promises_against_brute_force(keywords):
     rows, z = records(range(0, 900, 13)), keywords.get("outliers", 0)
     for row in rows[5::17]:
@@ -81,6 +82,7 @@ def test_promises_against_brute_force(keywords):
     assert any(summary["outliers"] for summary in found.summaries) == bool(z)
 
 
+@pytest.mark.slow
 def test_order_bundles_and_runner_change_nothing():
     rows = two_runs()
     expected = run(rows, **SPANS, **ALL_AT_ONCE)

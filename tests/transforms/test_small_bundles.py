@@ -182,6 +182,7 @@ def without_short_ways():
 
 
 @pytest.mark.parametrize("framing", ["plain", "single-object", "json", "dicts"])
+@pytest.mark.sweep
 def test_the_size_of_a_bundle_changes_nothing(framing, monkeypatch):
     taken, short_way = Counter(), FewRowsMapper.map
 

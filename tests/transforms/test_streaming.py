@@ -79,6 +79,7 @@ def test_a_record_delivered_twice_counts_once():
 
 
 @CLOCKS
+@pytest.mark.sweep
 def test_no_summary_is_dropped_downstream(clock):
     """This runner's timers hold no watermark, so it moves in steps shorter than the windows."""
     stream = send(Stream(), *range(10, 1000, 30))
@@ -103,6 +104,7 @@ def state_left(found):
 
 
 @CLOCKS
+@pytest.mark.sweep
 def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
     """A straggler starts its key afresh only if nothing at all was left."""
     monkeypatch.setattr(_stateful, "wall_clock", lambda: 0)
