@@ -7,6 +7,7 @@ from pathlib import Path
 import fastavro
 import numpy as np
 import pandas as pd
+import pytest
 
 from beam_fkc.io import read_summaries
 
