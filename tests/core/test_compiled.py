@@ -158,3 +158,49 @@ for name, module in list(sys.modules.items()):
     assert [
         name for name in used if re.search("large|robust|products|thinning|high_dim", name)
     ] == []
+
+
+#: Each process is slow between reading the cache's index and writing it, and waits for the other.
+RACER = """
+import glob, os, sys, time
+import numba
+from numba.core.caching import IndexDataCacheFile
+from beam_fkc.core._jit import cache
+
+def halved(number):
+    return number / 2
+
+def slowly(self, index, save=IndexDataCacheFile._save_index):
+    open(f"saving-{os.getpid()}", "w").close()
+    end = time.monotonic() + 3
+    while len(glob.glob("saving-*")) < 2 and time.monotonic() < end:
+        time.sleep(0.01)
+    save(self, index)
+
+IndexDataCacheFile._save_index = slowly
+kernel = numba.njit(halved)
+cache.attach(kernel, halved)
+print([kernel(float(each) if "." in each else int(each)) for each in sys.argv[1:]])
+print(len(kernel.stats.cache_hits), "loaded")
+"""
+
+
+def test_processes_that_compile_one_kernel_for_different_types_both_store_it(tmp_path):
+    (tmp_path / "racer.py").write_text(RACER)
+    command = [sys.executable, "racer.py"]
+    how = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
+    racers = [subprocess.Popen([*command, number], **how) for number in ("3", "5.0")]
+    assert [racer.wait() for racer in racers] == [0, 0]
+    assert subprocess.check_output([*command, "3", "5.0"], **how) == "[1.5, 2.5]\n2 loaded\n"
+
+
+def test_compiling_on_two_cores_leaves_nothing_to_compile():
+    subprocess.run([sys.executable, "-m", "beam_fkc.core.compiled"], check=True)
+    program = """
+from numba.core import event
+import beam_fkc
+with event.install_recorder("numba:compile") as compiled:
+    beam_fkc.warm_up()
+print(len(compiled.buffer))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"

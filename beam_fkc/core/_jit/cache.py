@@ -94,6 +94,19 @@ def _tolerated() -> Iterator[None]:
         _failed = True
 
 
+@contextlib.contextmanager
+def _locked(folder: str) -> Iterator[None]:
+    """Numba numbers a kernel's files from its index, so two writers could take the same number."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # Not every system has locks.
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
 @functools.cache
 def _cache_class() -> type:
     from numba.core import caching
@@ -131,7 +144,7 @@ def _cache_class() -> type:
 
         def save_overload(self, *arguments: Any, **keywords: Any) -> None:
             # A full or read-only disk costs the next run a compile, and no more.
-            with _tolerated(), contextlib.suppress(OSError):
+            with _tolerated(), contextlib.suppress(OSError), _locked(self.cache_path):
                 super().save_overload(*arguments, **keywords)
 
     return Cache
