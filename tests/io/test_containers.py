@@ -15,6 +15,7 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
+from beam_fkc.io import survey
 from beam_fkc.io._read import compression, formats
 from beam_fkc.io._read.text import csv_file, json_array, json_file, json_lines
 from tests.io.test_read_avro import numbered
@@ -62,6 +63,13 @@ def test_every_format_in_every_container(write, tmp_path, codec):
     as_json = FRAME.to_json(orient="records").encode()
     for content in (CSV, as_json, FRAME.to_parquet(), numbered(tmp_path / "a").read_bytes()):
         assert xs(write(PACKERS[codec](content))) == list(range(60))
+
+
+@pytest.mark.parametrize("codec", PACKERS)
+def test_a_file_is_not_unpacked_just_to_count_its_rows(write, tmp_path, codec):
+    plain = numbered(tmp_path / "a").read_bytes()
+    assert survey(write(plain, "in.gz"), PLAIN).rows == 60
+    assert survey(write(PACKERS[codec](plain)), PLAIN).rows is None
 
 
 @pytest.mark.parametrize("codec", STREAMS)

@@ -47,7 +47,9 @@ class AvroFile:
             raise DataError(f"its Avro schema cannot be used: {error}") from None
         self.schema = self._writer_schema.schema
 
-    def count_rows(self) -> int:
+    def count_rows(self) -> int | None:
+        if not self._stream.seekable():  # All of it would be unpacked.
+            return None
         return sum(block.rows for block in read_blocks(self._stream, self._header))
 
     def splits(self, split_bytes: int) -> list[FileSplit]:

@@ -165,7 +165,7 @@ def _infer_file(
         if times or ids:
             rows = _run_detectors(file, times, ids, exhaustive=fields is not None)
         else:
-            rows = file.count_rows() if is_local(path) and not path.endswith(".gz") else None
+            rows = file.count_rows() if is_local(path) else None
         notes: dict[object, str] = {note: note for note in getattr(file, "notes", ())}
         if fields is not None and given is not None and given.features != fields.features:
             notes["features"] = f"the {len(fields.features)} features are {listed(fields.features)}"
