@@ -64,7 +64,8 @@ def register(commands: Any) -> None:
     sections = dict.fromkeys(_OF_TIMES, times) | dict.fromkeys(_OF_DISTANCES, distances)
     for option in FLAGGED.values():
         if option.flag.section == "columns" or option.name == "metric":
-            add_option(sections.get(option.name, points), option)
+            unset = "the summaries' own" if option.name == "metric" else option.unset
+            add_option(sections.get(option.name, points), option._replace(unset=unset))
     add_text_flags(parser.add_argument_group("text files").add_argument)
     parser.set_defaults(execute=functools.partial(execute, parser))
 

@@ -68,6 +68,14 @@ def test_help_opens_with_examples(words, capsys):
     assert re.search(r"^ +beam-fkc (run|report) \S+\.(csv|jsonl) ", opening, re.MULTILINE)
 
 
+def test_the_report_takes_its_default_metric_from_the_summaries(capsys):
+    with pytest.raises(SystemExit):
+        main(["report", "--help"])
+    words = " ".join(capsys.readouterr().out.split())
+    assert "(default: the summaries' own)" in words
+    assert "(default: euclidean)" not in words
+
+
 def test_the_examples_of_help_run(command, piped, tmp_path, capfd):
     (tmp_path / "people.csv").write_text("age,pay,region\n30,5,north\n40,9,south\n50,7,south\n")
     (tmp_path / "trips.csv").write_text("lat,lon,base,ts\n40.7,-74,a,2024-05-01T08:00Z\n")
