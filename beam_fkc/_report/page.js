@@ -382,6 +382,13 @@ function choose(number) {
   remember();
 }
 
+/** After a tap, the points of Plotly's click can be those of the tap before. */
+function windowUnder(clientX, xaxis) {
+  const at = clientX - byId("history").querySelector(".nsewdrag").getBoundingClientRect().left;
+  const offsets = key.windows.map((summary) => Math.abs(xaxis.d2p(moment(summary)) - at));
+  return offsets.indexOf(offsets.reduce((a, b) => Math.min(a, b)));
+}
+
 function listen() {
   byId("key").onchange = (event) => {
     showKey(data.keys[event.target.selectedIndex]);
@@ -402,8 +409,8 @@ function listen() {
     choose(chosen + step);
   };
   if (!data.single) {
-    byId("history").on("plotly_click", ({ points: [{ customdata }] }) => {
-      choose(customdata ?? chosen);
+    byId("history").on("plotly_click", ({ event, points: [{ xaxis }] }) => {
+      choose(windowUnder(event.clientX, xaxis));
       // Plotly leaves the focus where it was, and in the list of keys an arrow changes the key.
       byId("window").focus({ preventScroll: true });
     });
@@ -414,6 +421,10 @@ function listen() {
     drawScatter(key.windows[chosen]);
     return false;
   });
+  // When a new width gives a legend fewer lines, Plotly can leave it over the plot.
+  for (const id of data.single ? ["scatter"] : ["scatter", "history"]) {
+    byId(id).on("plotly_relayout", ({ autosize }) => autosize && Plotly.relayout(id, { "legend.y": 1 }));
+  }
   SWIPES.onchange = () => showKey(key, chosen);
   new ResizeObserver(() => Plotly.Plots.resize("scatter")).observe(byId("scatter"));
 }

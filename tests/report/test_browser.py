@@ -1,5 +1,6 @@
 """The page in headless Chromium, opened as a file."""
 
+import time
 from pathlib import Path
 
 import pytest
@@ -332,12 +333,23 @@ def test_arrows_step_after_a_click_on_the_history_or_elsewhere(keyed):
     assert shown(keyed) == ("Lyon", 2, 3, 3)
 
 
+def resize(browser, width):
+    """Waits until each chart fills its box, with its legend clear of its plot."""
+    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    script = """return document.documentElement.scrollWidth == arguments[0]
+        && ["scatter", "history"].map(byId).every((chart) => {
+            const box = (part) => chart.querySelector(part).getBoundingClientRect();
+            return Math.abs(box(".main-svg").width - chart.clientWidth) <= 1
+                && box(".legend").bottom <= box(".nsewdrag").top + 1;
+        })"""
+    until(browser, lambda: browser.execute_script(script, width))
+
+
 @pytest.fixture
 def phone(keyed):
-    screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
-    keyed.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
     keyed.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
-    until(keyed, lambda: keyed.execute_script("return document.documentElement.scrollWidth") == 390)
+    resize(keyed, 390)
     yield keyed
     keyed.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
     keyed.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
@@ -358,6 +370,19 @@ def touch(browser, selector, *moves):
         event = {"type": f"touch{kind}", "touchPoints": [{"x": x, "y": y - up} for up in ups]}
         browser.execute_cdp_cmd("Input.dispatchTouchEvent", event)
     return top
+
+
+def test_on_a_phone_each_tap_chooses_the_window_under_it(phone):
+    for turn in range(8):
+        place, number = (":last-child", 4) if turn % 2 else ("", 0)
+        touch(phone, f"#history .scatterlayer .point{place}")
+        time.sleep(0.4)  # The browser follows a tap with a click, which must choose the same.
+        until(phone, lambda number=number: shown(phone)[1] == number)
+
+
+def test_a_legend_stays_above_its_plot_when_the_width_changes(phone):
+    for width in (320, 390, 844, 390, 1000, 390, 320, 844):
+        resize(phone, width)
 
 
 def test_on_a_phone_a_swipe_scrolls_and_every_column_is_on_the_screen(phone):
