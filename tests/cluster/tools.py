@@ -1,25 +1,40 @@
 """Programs that some tests need, built or installed once into the user's cache folder."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+from packaging.version import Version
+
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "beam-fkc"
 BEAM = version("apache-beam")
+GO_MODULE = "github.com/apache/beam/sdks/v2"
 
 
 def prism():
-    """Prism at the SDK's version. Building it takes some minutes."""
+    """Prism for this SDK. Building it takes some minutes."""
     binary = CACHE / f"prism-{BEAM}" / "prism"
     if not binary.exists():
-        package = f"github.com/apache/beam/sdks/v2/go/cmd/prism@v{BEAM}"
         settings = {"GOBIN": str(binary.parent), "CGO_ENABLED": "0", "GOTOOLCHAIN": "auto"}
+        listed = subprocess.check_output([_go(), "list", "-m", "-versions", GO_MODULE], text=True)
+        package = f"{GO_MODULE}/go/cmd/prism@v{_prism_release(listed)}"
         subprocess.run([_go(), "install", package], env=os.environ | settings, check=True)
     return binary
+
+
+def _prism_release(listed):
+    """The SDK's own, or else the last before it: a release can reach PyPI ahead of Go's index."""
+    releases = map(Version, re.findall(r"\bv(\d+\.\d+\.\d+)(?!\S)", listed))
+    release = max(each for each in releases if each <= Version(BEAM))
+    if release != Version(BEAM):
+        warnings.warn(f"Go lists no Prism {BEAM}, so the tests run on {release}", stacklevel=1)
+    return release
 
 
 def python_with_gcp():
