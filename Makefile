@@ -5,13 +5,13 @@ CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 READER := .cluster/jars/beam/beam-fkc-reader.jar
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 WARM_UP := $(BIN)/python -m beam_fkc.core.compiled
-PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # uv is several times faster than pip, but reads none of pip's settings. So pip installs where it
 # has been given an index of its own, and where uv fails.
 install = { ! $(BIN)/pip config list | grep -q -E 'index-url|no-index' && $(PIP) uv \
 	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$(1)]'; } \
 	|| $(PIP) --editable '.[$(1)]'
-# uv leaves it to the first import to write a module's bytecode.
+# Neither installer writes bytecode: the first import does, for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-slow test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
