@@ -32,6 +32,7 @@ const clock = (time) => (time ?? "").replace("T", " ").replace(/(:00)?Z$/, "");
 const point = ([x, y, group, id, time, vector, record, size]) => ({ x, y, group, id, time, vector, record, size });
 const moment = (summary) => (key.timed ? (summary.end ?? summary.time).replace("Z", "") : summary.position ?? summary.count);
 const instant = ({ end, time, position }) => (end ?? time ? Date.parse(end ?? time) : position ?? 0);
+const minimum = (values) => values.reduce((a, b) => Math.min(a, b));
 const inUnits = (text) => (UNIT ? `${text} ${UNIT}` : text);
 
 /** To four digits, and outward, so that a bound still holds: 1 rounds up, and -1 down. */
@@ -141,7 +142,7 @@ function drawHistory() {
     const y = values(field), alone = y.map((value, n) => value !== null && (y[n - 1] ?? y[n + 1] ?? null) === null);
     const dotted = windows.length <= 60;
     return {
-      name, x, y, customdata: numbers, line: { width: 1.6, ...style },
+      name, x, y, line: { width: 1.6, ...style },
       text: y.map((value) => (value === null ? "" : format(value))), hovertemplate: "%{text}",
       mode: dotted || alone.includes(true) ? "lines+markers" : "lines",
       marker: { size: dotted ? 5 : alone.map((is) => 5 * is), opacity: 1, line: { width: 0 } }, ...more,
@@ -355,7 +356,7 @@ function showKey(next, preferred) {
   key = next;
   key.timed = Boolean(key.windows[0].end) || startsAfresh(key.windows);
   const offsets = key.windows.map((summary) => Math.abs(instant(summary) - wanted));
-  const least = offsets.reduce((a, b) => Math.min(a, b));
+  const least = minimum(offsets);
   chosen = offsets[preferred] === least ? preferred : offsets.lastIndexOf(least);
   if (!data.single) drawHistory();
   drawWindow();
@@ -386,7 +387,7 @@ function choose(number) {
 function windowUnder(clientX, xaxis) {
   const at = clientX - byId("history").querySelector(".nsewdrag").getBoundingClientRect().left;
   const offsets = key.windows.map((summary) => Math.abs(xaxis.d2p(moment(summary)) - at));
-  return offsets.indexOf(offsets.reduce((a, b) => Math.min(a, b)));
+  return offsets.indexOf(minimum(offsets));
 }
 
 function listen() {
