@@ -135,6 +135,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         output=args.output,
         rejects=args.rejects,
         late=args.late,
+        drop_dead_letters=args.drop_dead_letters,
         brokers=streams.brokers(args, inputs[0]),
         live=live_of(args, inputs[0], beam_flags),
         fit=fit,

@@ -57,17 +57,18 @@ class Brokers:
     registry: str | None = field(default=None, repr=False)
     registry_auth: RegistryAuth | None = None
     kafka: Mapping[str, str] = field(default_factory=dict, repr=False)
-    #: The outputs' settings, where they are not `kafka`.
-    output_kafka: Mapping[str, str] | None = field(default=None, repr=False)
-    kafka_timestamps: str = "processing"
+    #: The client settings of each output topic, by its URL.
+    producers: Mapping[str, Mapping[str, str]] = field(default_factory=dict, repr=False)
+    #: None, if no flag gave it: the broker's timestamps count, whichever kind the topic keeps.
+    kafka_timestamps: str | None = None
     packed: bool = False
     expansion_service: str | None = None
     time_attribute: str | None = None
     id_attribute: str | None = None
 
-    @property
-    def producer(self) -> Mapping[str, str]:
-        return self.kafka if self.output_kafka is None else self.output_kafka
+    def producer(self, url: str) -> Mapping[str, str]:
+        """Return the client settings with which that output is written."""
+        return self.producers.get(url, {})
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Job:
     output: str
     rejects: str | None
     late: str | None = None
+    drop_dead_letters: bool = False  #: whether those with no destination of their own are dropped
     brokers: Brokers = field(default_factory=Brokers)
     live: Live = field(default_factory=Live)
     fit: str | None = None  #: in place of a scale: "standard" or "minmax"

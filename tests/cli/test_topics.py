@@ -156,7 +156,7 @@ def test_outputs_may_have_settings_of_their_own(command, monkeypatch, tmp_path, 
     seen = []
 
     def fail(job, *_):
-        seen.extend([job.brokers.kafka, job.brokers.producer])
+        seen.extend([job.brokers.kafka, job.brokers.producer(job.output)])
         raise ValueError(seen)
 
     monkeypatch.setattr(broker_job, "run_broker_job", fail)
@@ -165,6 +165,22 @@ def test_outputs_may_have_settings_of_their_own(command, monkeypatch, tmp_path, 
     assert seen == [{"sasl.password": "in-secret", "a": "1"}, expected]
     assert "in-secret" not in outcome.stderr
     assert "p-w" not in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [("", {}), ("--output-kafka a=2", {"a": "2"}), ("--output-kafka-config out", {"b": "3"})],
+)
+def test_a_login_goes_only_to_its_own_brokers(command, monkeypatch, tmp_path, flags, expected):
+    (tmp_path / "in").write_text("sasl.password=in-secret")
+    (tmp_path / "out").write_text("b=3")
+    jobs = []
+    monkeypatch.setattr(broker_job, "run_broker_job", lambda job, *_: jobs.append(job))
+    job = JSON_JOB.replace("pubsub://projects/p-roject/subscriptions/s", "kafka://127.0.0.1:8/in")
+    command(f"{job} --kafka-config in --late kafka://127.0.0.1:8/late {flags}")
+    [job] = jobs
+    assert job.brokers.producer(job.output) == expected
+    assert job.brokers.producer(job.late) == {"sasl.password": "in-secret"}
 
 
 def test_a_secured_registry_serves_input_and_output(command, topics, monkeypatch, tmp_path):
@@ -197,6 +213,7 @@ def test_a_secured_registry_serves_input_and_output(command, topics, monkeypatch
     [
         ("--registry-ca ca.pem", "--registry-ca applies only to the confluent framing"),
         ("--output-kafka-config absent", "cannot read --output-kafka-config"),
+        ("--late kafka://127.0.0.1:8/late --kafka sasl.password=s3cret", "would share one login"),
         ("--output-kafka s3cret", "--output-kafka takes NAME=VALUE"),
         ("--output out.jsonl --output-kafka a=b", "applies only to a kafka:// output"),
         ("--output-kafka-config f --kafka a=b", "--kafka applies only to a kafka:// input"),

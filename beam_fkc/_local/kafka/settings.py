@@ -48,6 +48,7 @@ _RESETS = {
 }
 
 _CONSUMER_DEFAULTS = {
+    "check.crcs": "true",  # as Java's
     "fetch.wait.max.ms": "100",
     "fetch.queue.backoff.ms": "10",  # by default, a full queue stops fetching for a second
 }
@@ -80,7 +81,7 @@ class ClientSettings:
         group = settings.pop("group.id", None) or None
         commits = _take_flag(settings, "enable.auto.commit", False) and group is not None
         fail_on_loss = _take_flag(settings, FAIL_ON_LOSS, True)
-        if (reset := _RESETS.get(settings.pop("auto.offset.reset", "latest").lower())) is None:
+        if (reset := _RESETS.get(settings.pop("auto.offset.reset", "earliest").lower())) is None:
             raise UsageError("the Kafka setting auto.offset.reset must be earliest, latest or none")
         limit = settings.pop("max.request.size", None)
         shared = {

@@ -17,13 +17,23 @@ REGISTRY_TOKEN = "BEAM_FKC_REGISTRY_TOKEN"
 REGISTRY_KEY_PASSWORD = "BEAM_FKC_REGISTRY_KEY_PASSWORD"
 
 _FRAMINGS = ["plain", "single-object", "confluent"]
+_LOGIN = ("sasl.", "ssl.key", "ssl.certificate")
 _PROPERTY = re.compile(r"([\w.-]+)\s*[=:]\s*(.*)", re.DOTALL)
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
 _ESCAPED = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 
 
 def add_streams(add: Any) -> None:
-    add("--late", metavar="DEST", help="write records that come too late here")
+    add(
+        "--late",
+        metavar="DEST",
+        help="write records that come too late here (default: beside the output or the state)",
+    )
+    add(
+        "--drop-dead-letters",
+        action="store_true",
+        help="only count late and rejected records, unless --late or --rejects names a place",
+    )
 
 
 def add_brokers(add: Any) -> None:
@@ -59,7 +69,7 @@ def add_brokers(add: Any) -> None:
     add(
         "--kafka-timestamps",
         choices=["processing", "create", "append"],
-        help="what drives the watermark (default: processing)",
+        help="the broker's (the default), or processing for the time of reading",
     )
     add(
         "--kafka-reader",
@@ -82,6 +92,7 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
     writes_kafka = any(p and p.startswith(KAFKA) for p in (args.output, args.rejects, args.late))
     confluent = "confluent" in (_framing(args, inputs[0]), args.output_framing)
     for names, apply, what in [
+        (["drop_dead_letters"], stream, "a stream"),
         (["framing", "schema"], is_broker(inputs[0]), "a kafka:// or pubsub:// input"),
         (["schema"], args.framing != "json", "Avro messages"),
         (["output_framing"], is_broker(args.output), "a kafka:// or pubsub:// --output"),
@@ -112,7 +123,6 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
 
 def brokers(args: argparse.Namespace, source: str) -> Brokers:
     kafka = _kafka_settings("--kafka", args.kafka_config, args.kafka or ())
-    own = _kafka_settings("--output-kafka", args.output_kafka_config, args.output_kafka or ())
     return Brokers(
         framing=_framing(args, source),
         schemas=args.schema or (),
@@ -121,13 +131,40 @@ def brokers(args: argparse.Namespace, source: str) -> Brokers:
         registry=args.registry,
         registry_auth=_registry_auth(args),
         kafka=kafka,
-        output_kafka=own if args.output_kafka_config else kafka | own,
-        kafka_timestamps=args.kafka_timestamps or "processing",
+        producers=_producers(args, source, kafka),
+        kafka_timestamps=args.kafka_timestamps,
         packed=args.kafka_reader == "packed",
         expansion_service=args.expansion_service,
         time_attribute=args.time_attribute,
         id_attribute=args.id_attribute,
     )
+
+
+def _producers(
+    args: argparse.Namespace, source: str, kafka: dict[str, str]
+) -> dict[str, dict[str, str]]:
+    """Return each output topic's settings. A login goes only to the brokers that it is for."""
+    own = _kafka_settings("--output-kafka", args.output_kafka_config, args.output_kafka or ())
+    joined = own if args.output_kafka_config else kafka | own
+    topics = [p for p in (args.output, args.rejects, args.late) if p and p.startswith(KAFKA)]
+    elsewhere = [url for url in topics if not _hosts(url) <= _hosts(source)]
+    if not elsewhere:
+        return dict.fromkeys(topics, joined)
+    theirs = own if source.startswith(KAFKA) else joined
+    others = [url for url in elsewhere if not _hosts(url) <= _hosts(elsewhere[0])]
+    if others and any(name.startswith(_LOGIN) for name in theirs):
+        raise UsageError(
+            f"{elsewhere[0]} and {others[0]} name different brokers, and would share one login: "
+            "give them the same brokers, or write late and rejected records to files"
+        )
+    return {url: theirs if url in elsewhere else kafka for url in topics}
+
+
+def _hosts(url: str) -> set[str]:
+    """Return the brokers of a kafka:// URL, and none for any other place."""
+    if not url.startswith(KAFKA):
+        return set()
+    return set(url.removeprefix(KAFKA).partition("/")[0].lower().split(","))
 
 
 def _registry_auth(args: argparse.Namespace) -> RegistryAuth:

@@ -40,7 +40,7 @@ def read_messages(pipeline: beam.Pipeline, job: Job) -> beam.PCollection:
         )
     read: beam.PTransform
     if url.startswith(KAFKA):
-        how = brokers.kafka, brokers.expansion_service, brokers.kafka_timestamps
+        how = brokers.kafka, brokers.expansion_service, brokers.kafka_timestamps or "processing"
         read = io.ReadKafka(url, *how, packed=brokers.packed, drain=job.live.drain)
     else:
         read = io.ReadPubSub(
@@ -104,9 +104,9 @@ def _write_unwritten(
 
 
 def _limit(entries: beam.PCollection, url: str, brokers: Brokers) -> TopicLimit:
-    limit = topic_limit(url, brokers.producer, is_dataflow(entries.pipeline))
+    limit = topic_limit(url, brokers.producer(url), is_dataflow(entries.pipeline))
     if url.startswith(KAFKA) and not is_direct(entries.pipeline):
-        return min(limit, asked_limit(url, tuple(brokers.producer.items())) or limit)
+        return min(limit, asked_limit(url, tuple(brokers.producer(url).items())) or limit)
     return limit
 
 
@@ -132,6 +132,6 @@ def _encoder(job: Job, max_bytes: int) -> EncodeMessages:
 def _topic(url: str, brokers: Brokers, limit: TopicLimit) -> beam.PTransform:
     if url.startswith(KAFKA):
         return io.WriteKafka(
-            url, with_fitting_batches(brokers.producer, limit), brokers.expansion_service
+            url, with_fitting_batches(brokers.producer(url), limit), brokers.expansion_service
         )
     return io.WritePubSub(url)

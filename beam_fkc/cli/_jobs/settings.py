@@ -9,7 +9,7 @@ from beam_fkc._engine.settings import Settings
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc.cli._jobs import status
-from beam_fkc.cli._spec import PUBSUB, Job
+from beam_fkc.cli._spec import KAFKA, PUBSUB, Job
 from beam_fkc.records.fields import Fields
 
 #: For a job that reads Pub/Sub, which keeps no order. Dataflow rewrites a key's waiting points and
@@ -20,6 +20,8 @@ PUBSUB_DEFAULTS: dict[str, Any] = {"max_delay": "1m", "max_waiting_mib": 144}
 def source_defaults(job: Job) -> dict[str, Any]:
     """The options that no flag gave, and for which the input has defaults of its own."""
     defaults = PUBSUB_DEFAULTS if job.inputs[0].startswith(PUBSUB) else {}
+    if job.inputs[0].startswith(KAFKA) and job.brokers.kafka_timestamps != "processing":
+        defaults = {"clock": "data"}  # Without --time, the broker's timestamps are the data's.
     return {name: value for name, value in defaults.items() if name not in job.options}
 
 

@@ -52,7 +52,7 @@ def open_sink(
     job: Job, flag: str, url: str, stopped: Callable[[], bool] = lambda: False
 ) -> Iterator[Sink]:
     """Once `stopped`, the sink waits for a broker that is down only a few seconds."""
-    client = _client(job, url, job.brokers.producer)
+    client = _client(job, url, job.brokers.producer(url))
     encode = _summary_encoder(job) if flag == "--output" else dead_letter_message
     sink = TopicSink(*client, encode, stopped)
     yield sink
