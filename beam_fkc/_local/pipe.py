@@ -56,6 +56,7 @@ class PipeSource:
         times, rows = np.full(size, now), np.arange(self._rows, self._rows + size)
         if size:
             self._rows, self._stamp = self._rows + size, now
+        fields, metric = settings.fields, settings.config.metric
         return map_records(
-            lines.records, settings.fields, settings.config.metric, times, rows, lines.unreadable
+            lines.records, fields, metric, times, rows, lines.unreadable, stream=True
         )

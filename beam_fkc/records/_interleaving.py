@@ -10,6 +10,7 @@ import pyarrow as pa
 from beam_fkc.core.points import Points
 from beam_fkc.records._columns import filled
 from beam_fkc.records._mapping import Mapped, map_table, path_column
+from beam_fkc.records._originals import Originals
 from beam_fkc.records._time.times import TimeParser
 from beam_fkc.records._validation import VectorValidator
 from beam_fkc.records.fields import Fields
@@ -29,8 +30,11 @@ def map_tables(
     metric: VectorValidator,
     timestamp: int,
 ) -> Mapped:
-    """As `map_table`. With each table come its rows' places in the batch, rising."""
-    parts = [(map_table(table, fields, metric, timestamp), places) for table, places in tables]
+    """Map a stream's batch. With each table come its rows' places in the batch, rising."""
+    parts = [
+        (map_table(table, fields, metric, timestamp, stream=True), places)
+        for table, places in tables
+    ]
     if len(parts) == 1:
         return parts[0][0]
     alike = defaultdict(list)
@@ -45,13 +49,19 @@ def map_tables(
         ((key, *_in_place_order(some)) for (key, _), some in alike.items()),
         key=lambda block: block[2][0],
     )
-    bad = sorted(rejects)
+    bad, order = sorted(rejects), np.argsort(np.concatenate([places for _, places in tables]))
+    folds = None
+    if any(mapped.folds is not None for mapped, _ in parts):
+        each = [np.zeros(m.read, np.int64) if m.folds is None else m.folds for m, _ in parts]
+        folds = np.concatenate(each)[order]
     return Mapped(
         [(key, points) for key, points, _ in blocks],
         [rejects[row] for row in bad],
         sum(mapped.read for mapped, _ in parts),
         [rows for _, _, rows in blocks],
         bad,
+        Originals.concat([Originals.of_table(table) for table, _ in tables]).take(order),
+        folds,
     )
 
 

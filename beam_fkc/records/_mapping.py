@@ -4,11 +4,10 @@ Whether a record is valid, and its values, depend only on that record and on wha
 its whole file: never on the other records in its batch.
 """
 
-import base64
 import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,8 @@ import pyarrow.compute as pc
 
 from beam_fkc.core.points import Points
 from beam_fkc.records._cells.missing import without_missing
-from beam_fkc.records._columns import Column, convert, filled, only, to_list
-from beam_fkc.records._json_text import as_mapping, jsonable
+from beam_fkc.records._columns import Column, convert, filled, only
+from beam_fkc.records._json_text import as_mapping
 from beam_fkc.records._naming import column_fault, combined_names, listed, nearest
 from beam_fkc.records._nesting import (
     ABSENT,
@@ -28,13 +27,11 @@ from beam_fkc.records._nesting import (
     record_paths,
     walk_fields,
 )
+from beam_fkc.records._originals import Originals
 from beam_fkc.records._source_info import (
     ELEMENT_TIME,
     FAULT,
     JSON_COLUMN,
-    MESSAGE,
-    MESSAGE_KEY,
-    RESERVED,
     ROW,
     SourceInfo,
 )
@@ -57,10 +54,14 @@ _MAX_HINT_FIELDS = 1000
 @dataclass(frozen=True)
 class Mapped:
     blocks: list[tuple[str | None, Points]]  #: for each key and length of vector, rows in order
-    rejected: list[dict[str, Any]]  #: {key, reason, record}
+    rejected: list[dict[str, Any]]  #: {key, reason, record}, and their source if it is known
     read: int  #: the number of records, valid or not
     rows: Sequence[np.ndarray] = ()  #: for each block, where its points were among the records
     rejected_rows: Sequence[int] = ()
+    originals: Originals | None = None  #: of all the records
+    #: If some local times came twice, since the clocks went back: how much later each record's
+    #: time would be by its second reading. Only a stream has these.
+    folds: np.ndarray | None = None
 
 
 def map_table(
@@ -68,8 +69,13 @@ def map_table(
     fields: Fields,
     metric: VectorValidator,
     timestamp: int | None = None,
+    stream: bool = False,
 ) -> Mapped:
-    """`timestamp`, in microseconds, is the time of rows with no time column or `ELEMENT_TIME`."""
+    """Turn a table's rows into points and rejects.
+
+    `timestamp`, in microseconds, is the time of rows with no time column or `ELEMENT_TIME`. On a
+    `stream`, a local time that came twice is left to its key's clock, and is not rejected.
+    """
     if not table.num_rows:
         return Mapped([], [], 0)
     timestamps = None
@@ -77,8 +83,8 @@ def map_table(
         timestamps = filled(table_column(table, ELEMENT_TIME), 0)
     elif not fields.time and timestamp is not None:
         timestamps = np.full(table.num_rows, timestamp, np.int64)
-    batch = table_batch(table, fields)
-    return _map(batch, fields, metric, timestamps, lambda rows: _table_records(table, rows))
+    batch = replace(table_batch(table, fields), stream=stream)
+    return _map(batch, fields, metric, timestamps, Originals.of_table(table))
 
 
 def map_records(
@@ -88,10 +94,14 @@ def map_records(
     timestamps: np.ndarray | None = None,
     rows: np.ndarray | None = None,
     unreadable: Mapping[int, str] | None = None,
+    lines: np.ndarray | None = None,
+    path: str | None = None,
+    stream: bool = False,
 ) -> Mapped:
     """The same for dicts, `beam.Row`s and named tuples, with a timestamp for each.
 
-    A reader may add their row numbers, and why it could not read some, by index in `records`.
+    A reader may add their row numbers; why it could not read some, by index in `records`; and
+    their lines and their file.
     """
     if not records:
         return Mapped([], [], 0)
@@ -104,10 +114,9 @@ def map_records(
     found = [mapping or {} for mapping in mappings]
     columns = {name: record_column(found, name) for name in fields.columns}
     faults |= unreadable or {}
-    batch = ColumnBatch(
-        len(records), columns, faults, rows=rows, hint=missing_field_hints(found, fields)
-    )
-    return _map(batch, fields, metric, timestamps, lambda bad: [records[row] for row in bad])
+    hint = missing_field_hints(found, fields)
+    batch = ColumnBatch(len(records), columns, faults, rows=rows, hint=hint, stream=stream)
+    return _map(batch, fields, metric, timestamps, Originals.of_records(records, lines, path))
 
 
 def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
@@ -189,58 +198,39 @@ def missing_field_hints(
     return hint
 
 
-def _table_records(table: pa.Table | pa.RecordBatch, rows: list[int]) -> list[dict[str, Any]]:
-    try:
-        subset = table.take(rows)
-    except pa.ArrowNotImplementedError:  # view types have no `take`
-        subset = pa.concat_tables([pa.table(table.slice(row, 1)) for row in rows])
-    columns = {
-        name: to_list(table_column(subset, index))
-        for index, name in enumerate(subset.schema.names)
-        if name not in RESERVED
-    }
-    for name in (MESSAGE, MESSAGE_KEY):
-        if name in subset.schema.names:
-            raw = subset[name].to_pylist()
-            columns[name] = [None if b is None else base64.b64encode(b).decode() for b in raw]
-    return [{name: column[n] for name, column in columns.items()} for n in range(len(rows))]
-
-
 def _map(
     batch: ColumnBatch,
     fields: Fields,
     metric: VectorValidator,
     timestamps: np.ndarray | None,
-    originals: Callable[[list[int]], list[Any]],
+    originals: Originals,
 ) -> Mapped:
     validated = validate(batch, fields, metric)
     rejected = _rejects(batch, validated, originals) if validated.faults else []
     bad = sorted(validated.faults)
     if len(rejected) == batch.size:
-        return Mapped([], rejected, batch.size, [], bad)
+        return Mapped([], rejected, batch.size, [], bad, originals)
     if validated.times is None and timestamps is not None:
         validated = validated._replace(times=np.asarray(timestamps, np.int64))
     blocks = [block for subset in validated.good for block in _blocks(validated, subset)]
-    if len(validated.good) > 1:  # On a stream, the length that comes first becomes the key's.
+    if len(validated.good) > 1:
         blocks.sort(key=lambda block: block[0][0])
     keyed = [(key, points) for _, key, points in blocks]
-    return Mapped(keyed, rejected, batch.size, [rows for rows, _, _ in blocks], bad)
+    rows = [rows for rows, _, _ in blocks]
+    return Mapped(keyed, rejected, batch.size, rows, bad, originals, validated.folds)
 
 
 def _rejects(
-    batch: ColumnBatch, validated: ValidatedBatch, originals: Callable[[list[int]], list[Any]]
+    batch: ColumnBatch, validated: ValidatedBatch, originals: Originals
 ) -> list[dict[str, Any]]:
     rows = sorted(validated.faults)
     unknown = [None] * len(rows)
     keys = unknown if validated.keys is None else validated.keys.take(rows).to_pylist()
     numbers = unknown if batch.rows is None else batch.rows[rows].tolist()
+    entries = originals.take(np.array(rows)).entries()
     return [
-        {
-            "key": key,
-            "reason": batch.source.location(n) + validated.faults[row],
-            "record": jsonable(raw),
-        }
-        for row, key, n, raw in zip(rows, keys, numbers, originals(rows), strict=True)
+        {"key": key, "reason": batch.source.location(n) + validated.faults[row], **entry}
+        for row, key, n, entry in zip(rows, keys, numbers, entries, strict=True)
     ]
 
 

@@ -17,7 +17,9 @@ FAULT = "__fault__"
 ELEMENT_TIME = "__stamp__"
 #: Bytes, or null: the message that the row was decoded from, and its key. Rejects keep them.
 MESSAGE, MESSAGE_KEY = "__message__", "__message_key__"
-RESERVED = (ROW, FAULT, ELEMENT_TIME, MESSAGE, MESSAGE_KEY)
+#: int32 and int64: where a Kafka message lies in its topic.
+PARTITION, OFFSET = "__partition__", "__offset__"
+RESERVED = (ROW, FAULT, ELEMENT_TIME, MESSAGE, MESSAGE_KEY, PARTITION, OFFSET)
 #: Field metadata of a text column that holds JSON, for values of more than one type.
 JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
 #: Field metadata in a reader's schema, and never in its tables: the column is a writer's own
@@ -25,17 +27,24 @@ JSON_COLUMN = {b"beam_fkc.encoding": b"json"}
 INDEX_COLUMN = {b"beam_fkc.role": b"index"}
 PARTITION_COLUMN = {b"beam_fkc.role": b"partition"}
 
+#: The frontier while any record may still come, and the one while no partition lags.
+NOT_KNOWN, CAUGHT_UP = -(2**62), 2**62
+
 _METADATA_KEY = b"beam_fkc.origin"
 
 
 @dataclass(frozen=True)
 class SourceInfo:
-    """A file, and what was inferred for all its rows. Tables carry it as JSON, by field name."""
+    """A file and what was inferred for all its rows, or a topic. Tables carry it as JSON."""
 
     path: str | None = None
     first_id: int = 0  #: added to row numbers, to keep ids apart over several files
     times: dict[str, str] = field(default_factory=dict)  #: column -> epoch unit or date order
     ids: dict[str, str] = field(default_factory=dict)  #: column -> "integer" or "text"
+    topic: str | None = None
+    #: No partition that lags has a record before this time, beyond those of this table and earlier
+    #: ones. None if the reader does not follow its partitions.
+    frontier: int | None = None
 
     def attach(self, table: pa.Table) -> pa.Table:
         return table.replace_schema_metadata({_METADATA_KEY: json.dumps(asdict(self))})

@@ -58,6 +58,7 @@ class ColumnBatch:
     rows: np.ndarray | None = None  #: row numbers in the file
     #: What to add to the cause where a row has no value for a column.
     hint: Callable[[int, str], str] = field(default=lambda row, name: "")
+    stream: bool = False  #: whether a key's clock will settle the local times that came twice
 
 
 class VectorRows(NamedTuple):
@@ -82,6 +83,7 @@ class ValidatedBatch(NamedTuple):
     kept: pa.Array | None
     eligible: np.ndarray | None
     faults: dict[int, str]  #: the first cause found for each bad row
+    folds: np.ndarray | None = None  #: as in `Mapped`
 
 
 def validate(
@@ -92,11 +94,11 @@ def validate(
     parts = validator.vectors(metric)
     groups = combined_names([validator.names(name) for name in fields.groups], batch.size)
     keys = None if fields.key is None else validator.names(fields.key)
-    times = None if fields.time is None else validator.times(fields.time)
+    times, folds = (None, None) if fields.time is None else validator.times(fields.time)
     ids, kept = validator.ids(fields.id), validator.kept(fields.keep, keep)
     eligible = None if fields.eligible is None else validator.switches(fields.eligible)
     good = [part for part in map(validator.valid, parts) if len(part.vectors)]
-    return ValidatedBatch(good, groups, keys, times, ids, kept, eligible, validator.faults)
+    return ValidatedBatch(good, groups, keys, times, ids, kept, eligible, validator.faults, folds)
 
 
 class _Validator:
@@ -162,14 +164,16 @@ class _Validator:
             self._reject(name, filled(switches.is_null(), False), cause)
         return filled(switches, False)
 
-    def times(self, name: str) -> np.ndarray:
+    def times(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         fields, detected = self._fields, self._batch.source.times.get(name)
         parser = TimeParser(fields.time_unit, fields.time_format, detected, fields.timezone)
-        micros = parser.read_column(self._batch.columns[name])
+        micros, folds = parser.read_column(self._batch.columns[name]), None
+        if micros.null_count and self._batch.stream:
+            micros, folds = parser.with_repeated(micros, self._batch.columns[name])
         if micros.null_count:
             bad = filled(micros.is_null(), False)
             self._reject(name, bad, parser.explain_values)
-        return filled(micros, 0)
+        return filled(micros, 0), folds
 
     def ids(self, name: str | None) -> np.ndarray | None:
         batch = self._batch

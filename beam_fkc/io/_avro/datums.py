@@ -33,7 +33,7 @@ class DatumDecoder:
     def __init__(
         self, record: dict[str, Any], names: Sequence[str] | None, numeric: Sequence[str] = ()
     ) -> None:
-        self._writer_schema = WriterSchema(record)
+        self.record, self._writer_schema = record, WriterSchema(record)
         all_names = self._writer_schema.schema.names
         wanted = [name for name in names or () if name in self._writer_schema.fields]
         # If a column is missing, all are read, so that the reject can list those that exist.

@@ -26,6 +26,7 @@ from beam_fkc.io._avro.registry import Registry
 from beam_fkc.io._avro.schema import WriterSchema
 from beam_fkc.records._columns import filled
 from beam_fkc.records._few_rows import RawColumns
+from beam_fkc.records._originals import avro_messages
 from beam_fkc.records._source_info import FAULT, MESSAGE, RESERVED
 from beam_fkc.records.fields import Fields
 
@@ -73,7 +74,8 @@ class MessageDecoder:
                 table, rows = self._decode(found, start, messages, rows, faults)
                 if len(rows):
                     whole = len(rows) == len(batch)
-                    yield self._joined(table, batch if whole else batch.take(rows))
+                    carried = _with_writer(batch if whole else batch.take(rows), found, start)
+                    yield self._joined(table, carried)
         if faults:
             bad = sorted(faults)
             reasons = [self._reason(messages[row].as_py(), faults[row]) for row in bad]
@@ -219,8 +221,8 @@ class MessageDecoder:
         for name in self._fields.keep if self._fields else ():
             if name not in table.schema.names:
                 table = table.append_column(name, pa.nulls(len(table)))
-        for name in carried.schema.names:
-            table = table.append_column(name, carried[name])
+        for field in carried.schema:
+            table = table.append_column(field, carried[field.name])
         return table
 
     def _reason(self, message: bytes | None, cause: str) -> str:
@@ -230,6 +232,12 @@ class MessageDecoder:
         if (apparent := apparent_framing(message)) not in (self._framing, PLAIN):
             return f"{reason}; it starts as the {apparent.name} framing does"
         return reason
+
+
+def _with_writer(messages: pa.Table, decoder: DatumDecoder, start: int) -> pa.Table:
+    """Note the writer's schema, by which a dead letter gets the fields that were not decoded."""
+    index = messages.schema.get_field_index(MESSAGE)
+    return messages.set_column(index, avro_messages(decoder.record, start), messages[MESSAGE])
 
 
 def _schema_id(header: bytes) -> int | UUID | None:

@@ -30,7 +30,8 @@ def encode_summary(summary: Mapping[str, Any], version: int = NEWEST_VERSION) ->
 
 
 def encode_reject(entry: Mapping[str, Any]) -> bytes:
-    return _datum(_schema("reject"), {**entry, "record": encode_json(entry["record"]).decode()})
+    texts = {n: encode_json(entry[n]).decode() for n in ("record", "source") if n in entry}
+    return _datum(_schema("reject"), {"source": None, **entry, **texts})
 
 
 def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "summary") -> None:

@@ -19,7 +19,7 @@ from beam_fkc.records._columns import (
 )
 from beam_fkc.records._time import dates
 from beam_fkc.records._time.units import EXCEL, TIME_UNITS
-from beam_fkc.records._time.zones import to_utc, why_ambiguous
+from beam_fkc.records._time.zones import both_readings, to_utc, why_ambiguous
 from beam_fkc.records._values import NUMBER, parse_integers, read_names
 
 #: Epoch seconds of the years 1980 to 2100. No number falls in here in more than one unit.
@@ -49,6 +49,22 @@ class TimeParser:
         if self.timezone is None or not (local := _lacks_zone(column)).any():
             return micros
         return _within_years(to_utc(micros, self.timezone, local))
+
+    def with_repeated(self, micros: pa.Array, column: Column) -> tuple[pa.Array, np.ndarray | None]:
+        """Add to what `read_column` gave the first reading of each local time that came twice.
+
+        Also returns how much later each row's second reading is, or None if no row has one.
+        """
+        if self.timezone is None:
+            return micros, None
+        local = replace(self, timezone=None).read_column(column)
+        rows = np.flatnonzero(filled(pc.and_(micros.is_null(), local.is_valid()), False))
+        first, second = both_readings(filled(local, 0)[rows], self.timezone)
+        times, folds = filled(micros, 0).copy(), np.zeros(len(micros), np.int64)
+        times[rows], folds[rows] = first, (second - first).clip(0)
+        if not folds.any():
+            return micros, None
+        return pa.array(times, mask=filled(micros.is_null(), False) & (folds == 0)), folds
 
     def read_few(self, values: list[Any], kind: pa.DataType | None) -> list[int] | None:
         """As `read_column`, in less time for a few values. None if it would refuse one.

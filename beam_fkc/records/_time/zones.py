@@ -47,6 +47,13 @@ def to_utc(micros: pa.Array, name: str | None, local: np.ndarray | bool = True) 
     return pa.array(values - offsets * local * 10**6, mask=missing)
 
 
+def both_readings(micros: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return local times in UTC, by the rules before and after any change of the clocks at each."""
+    seconds, inverse = np.unique(micros // 10**6, return_inverse=True)
+    before, after = _offsets(seconds, zone_named(name))[inverse].T * 10**6
+    return micros - before, micros - after
+
+
 def why_ambiguous(micros: int, name: str) -> str | None:
     """The end of a sentence about a local time that the clocks skipped or showed twice."""
     [[before, after]] = _offsets(np.array([micros // 10**6]), zone_named(name))
