@@ -72,7 +72,6 @@ def test_numbers(tmp_path, kind, values, numbers):
         (["null", "int", "string"], "7", "7"),
         (["null", "int", "double"], 7, 7),
         (UUID_FIXED, UUID(int=1).bytes, str(UUID(int=1))),
-        ({"type": "string", "logicalType": "uuid"}, "not one", "not one"),
         ({"type": "int", "logicalType": "date"}, date(1969, 12, 31), "1969-12-31"),
         (array(["null", "int", "double"]), [1, None, 2.5], [1.0, None, 2.5]),
         (array(array(ENUM)), [["b"], []], [["b"], []]),
@@ -85,6 +84,16 @@ def test_kept_values(tmp_path, kind, value, kept):
     path = write(tmp_path / "in.avro", {"x": "int", "g": "string", "z": kind}, [(1, "a", value)])
     [point], _ = read(path, Fields(["x"], "g", keep=["z"]))
     assert repr(point["record"]) == repr({"z": kept})
+
+
+@either
+def test_a_malformed_uuid_is_kept_as_its_text(tmp_path):
+    """The bytes are spelled out, since fastavro refuses to write such a value."""
+    schema = record("R", x="int", g="string", z={"type": "string", "logicalType": "uuid"})
+    data = long(1) + long(1) + b"a" + long(7) + b"not one"
+    (path := tmp_path / "in.avro").write_bytes(container(schema, 1, data))
+    [point], _ = read(path, Fields(["x"], "g", keep=["z"]))
+    assert point["record"] == {"z": "not one"}
 
 
 def test_recursive_records_and_logical_types_inside_json(tmp_path):
