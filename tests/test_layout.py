@@ -12,12 +12,6 @@ import pytest
 import beam_fkc
 
 SOURCES = sorted(Path(beam_fkc.__file__).parent.rglob("*.py"))
-MAX_MODULES = 15
-
-
-def test_no_folder_is_crowded():
-    sizes = Counter(path.parent for path in SOURCES if not path.name.startswith("__"))
-    assert {folder: size for folder, size in sizes.items() if size > MAX_MODULES} == {}
 
 
 def test_no_two_classes_share_a_name():

@@ -133,7 +133,8 @@ class _Java:
         )
         if not request.transform.inputs:
             context = PipelineContext(request.components, namespace=request.namespace)
-            pairs = beam.PCollection(beam.Pipeline(Recorder()), element_type=_KAFKA_PAIR)
+            kind = bytes if "Packs" in request.transform.unique_name else _KAFKA_PAIR
+            pairs = beam.PCollection(beam.Pipeline(Recorder()), element_type=kind)
             pairs._windowing = beam.Windowing(beam.window.GlobalWindows())
             pairs.producer = None
             response.transform.outputs["output"] = context.pcollections.get_id(pairs)
@@ -170,6 +171,8 @@ def _command(words, root):
         flags = [word.format(**places) for word in words.split()]
         if "kafka://" in str(flags):
             flags.append("--expansion-service=localhost:1")
+            if "--kafka-reader" not in words:
+                flags.append("--kafka-reader=beam")  # It was the releases' default.
         if "--group" not in words:
             flags += [*_FLAGS, "--quota=north=1", f"--schema={root}/deploy/flink/trip.avsc"]
         assert main(["run", *flags, _RUNNER, "--no_wait_until_finish"]) == 0
@@ -198,6 +201,9 @@ _TRANSFORMS = {
     "stream, spread": {"bounded": False, "spread": True},
     "stream, shards": {"bounded": False, "shards": 2},
     "stream, sticky": {"bounded": False, "sticky": 0.1},
+    "stream, count window": {"bounded": False, "window": "100pts", "every": "10pts"},
+    "stream, watermark": {"bounded": False, "clock": "watermark"},
+    "stream, capped": {"bounded": False, "max_points": 500, "cluster_sizes": True},
 }
 _COMMANDS = {
     "files": """{root}/pipelines/destinations.avro --features=lat,lon --group=origin --quota=JFK=1
@@ -205,6 +211,8 @@ _COMMANDS = {
     "Kafka": "{kafka}/in --output={kafka}/out --rejects={kafka}/rejects --late={kafka}/late",
     "Kafka, Avro out": "{kafka}/in --output={kafka}/out --output-framing=single-object",
     "Kafka to files": "{kafka}/in --output={out}/a.avro --rejects={out}/b.avro --late={out}/c.avro",
+    "Kafka, packed": """{kafka}/in --kafka-reader=packed --output={kafka}/out
+        --rejects={kafka}/rejects --late={kafka}/late""",
     "Pub/Sub": """{pubsub}/subscriptions/in --output={pubsub}/topics/out
         --rejects={pubsub}/topics/rejects""",
 }

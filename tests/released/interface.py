@@ -9,7 +9,7 @@ import re
 
 from beam_fkc.cli import main
 
-COMMANDS = ("run", "report")
+COMMANDS = ("run", "report", "inspect", "demo")
 
 #: Besides each `__all__`: what the docs and examples teach, and what public calls take or raise.
 _DEEP = [
@@ -27,6 +27,7 @@ _DEEP = [
     "records.errors:DataError",
     "records.errors:UsageError",
     "records.fields:Fields",
+    "sklearn:FairKCenter",
     "transforms.fair_centers:FairCentersResult",
 ]
 
@@ -86,7 +87,7 @@ def describe(path):
         return {}
     if isinstance(found, type) and issubclass(found, BaseException):
         return {"bases": [base.__name__ for base in found.__mro__ if base.__module__ == "builtins"]}
-    parameters = dict(inspect.signature(found).parameters)
+    parameters = {n: p for n, p in inspect.signature(found).parameters.items() if n[0] != "_"}
     parameters.pop("self", None)
     if path == "beam_fkc:FairCenters" and "sketch" in parameters:
         sketch = inspect.signature(pkgutil.resolve_name("beam_fkc:FairCenterSketch")).parameters

@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 import beam_fkc
-from tests.released import graphs, interface, releases, sketches
+from tests.released import estimators, folders, graphs, interface, releases, sketches
 
 
 def contents(tree):
@@ -24,8 +24,18 @@ def contents(tree):
     for name in sketches.CASES:
         stored, answers[name] = sketches.record(name)
         yield f"pickles/{name}.pickle", pickle.dumps(stored, protocol=5)
+    fitted = {}
+    for name in estimators.CASES:
+        model, fitted[name] = estimators.record(name)
+        yield f"estimators/{name}.pickle", pickle.dumps(model, protocol=5)
+    stopped = {}
+    for name in folders.CASES:
+        files, stopped[name] = folders.record(name)
+        yield from ((f"folders/{name}/{path}", data) for path, data in files.items())
     lists = {
         "answers": answers,
+        "estimators": fitted,
+        "folders": stopped,
         "graphs": {name: graphs.describe(build(tree)) for name, build in graphs.JOBS.items()},
         "timer-tags": graphs.timer_tags(),
         "imports": {path: interface.describe(path) for path in interface.paths()},

@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[2]
 GOLDEN = ROOT / "tests" / "golden"
 
 #: Oldest first. To add one, run `python -m tests.released.record COMMIT` and list it here.
-RELEASES = ["95bed13"]
+RELEASES = ["95bed13", "08c0760"]
 
 
 def folder(release):
@@ -22,8 +22,9 @@ def golden(release, name):
 
 
 def cases(name):
-    """(release, key) for each key of a golden file, in every release."""
-    return [(release, key) for release in RELEASES for key in golden(release, name)]
+    """(release, key) for each key of a golden file, in every release that has the file."""
+    having = [release for release in RELEASES if (folder(release) / f"{name}.json").exists()]
+    return [(release, key) for release in having for key in golden(release, name)]
 
 
 def export(release, parent):

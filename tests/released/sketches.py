@@ -3,11 +3,13 @@
 The golden files depend on everything here. Add cases, and change none.
 """
 
+import json
 import math
 from dataclasses import asdict
 from datetime import timedelta
 
 import numpy as np
+import pyarrow as pa
 
 from beam_fkc import FairCenterSketch
 
@@ -37,6 +39,14 @@ CASES = {
     "no-window": {"window": None},
     "compact": {"compact": True},
     "single-points": {},
+    "ranges": {"quotas": {"a": (1, 3), "b": (0, 2), 7: 1}, "k": 5},
+    "k-alone": {"quotas": None, "k": 4},
+    "fixed": {"fixed": [[0.0, 0.0], [50.0, -100.0]]},
+    "typical": {"typical": 0.25},
+    "cluster-sizes": {"cluster_sizes": True},
+    "capped": {"max_points": 120},
+    "table": {},
+    "eligible": {},
 }
 
 
@@ -58,7 +68,9 @@ def feed(sketch, name, rows):
     timed = name == "time-window"
     many = rows[:-25] if name == "single-points" else rows  # The rest wait in the sketch's buffer.
     stamps = [[row / 2 for row in many], [str(row) for row in many]] if timed else []
-    sketch.update_many(vectors(many), [group(row) for row in many], *stamps)
+    points = pa.table(list(vectors(many).T), ["lat", "lon"]) if name == "table" else vectors(many)
+    flags = {"eligible": [row % 3 > 0 for row in many]} if name == "eligible" else {}
+    sketch.update_many(points, [group(row) for row in many], *stamps, **flags)
     for row in rows[len(many) :]:
         sketch.update(vectors([row])[0], group(row))
 
@@ -93,7 +105,7 @@ def fields(summary):
         names = "id", "group", "timestamp"
         return [{n: asdict(p)[n] for n in names} | {"vector": list(p.vector)} for p in points]
 
-    return {
+    found = {
         "centers": listed(summary.centers),
         "outliers": listed(summary.outliers),
         "radius_bound": summary.radius_bound,
@@ -101,6 +113,13 @@ def fields(summary):
         "quotas": sorted(map(list, summary.quotas.items()), key=str),
         "shortfall": sorted(map(list, summary.shortfall.items()), key=str),
     }
+    # Not every release has these, so they are listed only where they say something.
+    optional = {
+        "thinned": summary.thinned,
+        "fixed": summary.fixed,
+        "sizes": [c.cluster_size for c in summary.centers if c.cluster_size is not None],
+    }
+    return json.loads(json.dumps(found | {name: v for name, v in optional.items() if v}))
 
 
 def record(name):

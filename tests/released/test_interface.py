@@ -7,6 +7,9 @@ from tests.released import interface, releases
 
 JOB = {"features": ["x"], "group": "g", "quotas": {"a": 1}, "window": "1h", "every": "1h"}
 
+#: The defaults that were changed on purpose, by (import, keyword). CHANGELOG.md explains each.
+NEW_DEFAULTS = {}
+
 
 @pytest.mark.parametrize(("release", "path"), releases.cases("imports"))
 def test_an_import_works_and_takes_the_same_arguments(release, path):
@@ -17,7 +20,8 @@ def test_an_import_works_and_takes_the_same_arguments(release, path):
     if "defaults" in then:
         assert now["positional"][: len(then["positional"])] == then["positional"]
         optional = {n: d for n, d in then["defaults"].items() if d != interface.REQUIRED}
-        assert {name: now["defaults"].get(name) for name in optional} == optional
+        expected = {name: NEW_DEFAULTS.get((path, name), old) for name, old in optional.items()}
+        assert {name: now["defaults"].get(name) for name in optional} == expected
         required = {n for n, d in now["defaults"].items() if d == interface.REQUIRED}
         assert required <= then["defaults"].keys() - optional.keys() <= now["defaults"].keys()
 

@@ -37,7 +37,8 @@ def test_a_summary_has_its_fields(loaded, answers):
 
 def test_a_summary_assigns_by_its_metric(loaded, name):
     summary, points = loaded["summary"], sketches.vectors(LATER)
-    table = np.array([sketches.distances(name, points, c.vector) for c in summary.centers])
+    places = [*(center.vector for center in summary.centers), *summary.fixed]
+    table = np.array([sketches.distances(name, points, place) for place in places])
     nearest, distance = summary.assign(points)
     assert nearest.tolist() == table.argmin(axis=0).tolist()
     assert distance == pytest.approx(table.min(axis=0), rel=1e-9)
