@@ -9,13 +9,17 @@ PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # uv is several times faster than pip, but reads none of pip's settings. So pip installs where it
 # has been given an index of its own, and where uv fails.
 install = { ! $(BIN)/pip config list | grep -q -E 'index-url|no-index' && $(PIP) uv \
-	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$(1)]'; } \
-	|| $(PIP) --editable '.[$(1)]'
+	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
+		--build-constraint constraints.txt --editable '.[$(1)]'; } \
+	|| $(PIP) --constraint constraints.txt --editable '.[$(1)]'
+# One list for every platform and every Python from 3.11, with no index in it.
+PIN := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
+	--custom-compile-command 'make upgrade'
 # Neither installer writes bytecode: the first import does, for the modules that are used.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-slow test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
-	benchmark-kafka kills kills-cluster kernels kernels-bounds
+	benchmark-kafka kills kills-cluster kernels kernels-bounds constraints upgrade
 
 # The main job on real flights, a table of what it found, and a page to explore it.
 demo: .venv/.installed
@@ -81,6 +85,18 @@ reference: .venv/.installed
 experiments: .venv/.installed-experiments
 	$(BIN)/python -m benchmarks.experiments $(if $(DATA),--data "$(DATA)")
 
+# Pins what pyproject.toml has gained, and leaves the other versions as they are.
+constraints: | $(BIN)/pip
+	@$(PIP) uv
+	$(PIN) $(PIN_FLAGS) pyproject.toml --all-extras --output-file constraints.txt
+	$(PIN) $(PIN_FLAGS) pyproject.toml deploy/local/requirements.txt --extra dev \
+		--output-file deploy/local/constraints.txt
+
+# Pins the newest versions that pyproject.toml allows, and tries them.
+upgrade:
+	$(MAKE) constraints PIN_FLAGS=--upgrade
+	$(MAKE) test lint
+
 clean:
 	rm -rf .venv .cluster out build dist .pytest_cache .mypy_cache .ruff_cache
 
@@ -89,22 +105,22 @@ $(BIN)/pip:
 		'beam-fkc needs Python 3.11 or newer: make PYTHON=python3.11 ...')"
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/pip
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo Installing into .venv
 	@$(call install,report)
 	@touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo Installing into .venv
 	@$(call install,dev)
 	@touch .venv/.installed $@
 
-.venv/.installed-docs .venv/.installed-experiments: .venv/.installed-%: pyproject.toml | $(BIN)/pip
+.venv/.installed-docs .venv/.installed-experiments: .venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo Installing into .venv
 	@$(call install,$*)
 	@touch $@
 
-.cluster/.fetched: pyproject.toml deploy/local/requirements.txt $(wildcard deploy/local/*/pom.xml)
+.cluster/.fetched: pyproject.toml $(wildcard deploy/local/*.txt) $(wildcard deploy/local/*/pom.xml)
 	PYTHON=$(PYTHON) deploy/local/fetch.sh
 	@touch $@
 

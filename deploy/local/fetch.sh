@@ -31,6 +31,7 @@ status=0
 {
     "${PYTHON:-python3}" -m venv .cluster/venv &&
         .cluster/venv/bin/pip install --quiet --disable-pip-version-check \
+            --constraint deploy/local/constraints.txt \
             --requirement deploy/local/requirements.txt --editable '.[dev]'
 } || status=$?
 wait $maven

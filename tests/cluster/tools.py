@@ -1,19 +1,16 @@
 """Programs that some tests need, built or installed once into the user's cache folder."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
 import sysconfig
-import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from packaging.version import Version
-
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "beam-fkc"
 BEAM = version("apache-beam")
+CONSTRAINTS = Path(__file__).parents[2] / "constraints.txt"
 GO_MODULE = "github.com/apache/beam/sdks/v2"
 
 
@@ -22,19 +19,9 @@ def prism():
     binary = CACHE / f"prism-{BEAM}" / "prism"
     if not binary.exists():
         settings = {"GOBIN": str(binary.parent), "CGO_ENABLED": "0", "GOTOOLCHAIN": "auto"}
-        listed = subprocess.check_output([_go(), "list", "-m", "-versions", GO_MODULE], text=True)
-        package = f"{GO_MODULE}/go/cmd/prism@v{_prism_release(listed)}"
+        package = f"{GO_MODULE}/go/cmd/prism@v{BEAM}"
         subprocess.run([_go(), "install", package], env=os.environ | settings, check=True)
     return binary
-
-
-def _prism_release(listed):
-    """The SDK's own, or else the last before it: a release can reach PyPI ahead of Go's index."""
-    releases = map(Version, re.findall(r"\bv(\d+\.\d+\.\d+)(?!\S)", listed))
-    release = max(each for each in releases if each <= Version(BEAM))
-    if release != Version(BEAM):
-        warnings.warn(f"Go lists no Prism {BEAM}, so the tests run on {release}", stacklevel=1)
-    return release
 
 
 def python_with_gcp():
@@ -47,7 +34,7 @@ def python_with_gcp():
     ours = sysconfig.get_path("purelib")
     (packages / "beam_fkc.pth").write_text(f"import site; site.addsitedir({ours!r})\n")
     if not ready.exists():
-        install = [python, "-m", "pip", "install", "--quiet", "--no-compile"]
+        install = [python, "-m", "pip", "install", "--quiet", "--no-compile", "-c", CONSTRAINTS]
         subprocess.run([*install, f"apache-beam[gcp]=={BEAM}"], check=True)
         ready.touch()
     return python
