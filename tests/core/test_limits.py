@@ -29,7 +29,8 @@ def test_too_many_dimensions_groups_or_centers():
 
 @pytest.mark.parametrize("max_points", [None, 500])
 def test_a_sketch_at_the_size_limit_thins_itself_and_says_so_once(monkeypatch, max_points):
-    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
+    limit = "MAX_CAPPED_SKETCH_BYTES" if max_points else "MAX_SKETCH_BYTES"
+    monkeypatch.setattr(_limits, limit, 100 * 8 * 50)
     X = np.random.default_rng(0).normal(size=(1500, 50))
     sketch = FairCenterSketch({0: 2}, 1000, max_points=max_points)
     sketch.update_many(X[:100], [0] * 100)
@@ -154,8 +155,31 @@ def test_the_limit_on_groups_counts_those_of_the_window_alone():
     assert sorted(sketch.query().quotas) == list(range(30_000 - 5905, 30_000))
 
 
-def test_the_size_limit_follows_a_cap_on_the_process():
+def test_the_size_limit_is_the_same_in_a_small_process():
     code = "from beam_fkc._limits import MAX_SKETCH_BYTES as limit; print(limit)"
-    line = f"ulimit -v {6 << 20} && exec {shlex.join([sys.executable, '-c', code])}"
+    line = f"ulimit -v {1 << 20} && exec {shlex.join([sys.executable, '-c', code])}"
     done = subprocess.run(line, shell=True, capture_output=True, check=True)
-    assert int(done.stdout) == 256 << 20
+    assert int(done.stdout) == _limits.MAX_SKETCH_BYTES == 256 << 20
+
+
+def test_max_points_lifts_the_default_size_limit(monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 100 * 8 * 50)
+    sketch = FairCenterSketch({0: 2}, 1000, max_points=2000)
+    sketch.update_many(np.random.default_rng(0).normal(size=(500, 50)), [0] * 500)
+    assert (sketch.num_retained > 400, sketch.query().thinned) == (True, False)
+
+
+@pytest.mark.filterwarnings("ignore::beam_fkc.SketchSizeWarning")
+@pytest.mark.parametrize(("then", "now"), [(2000, 100), (400, 100), (100, 2000)])
+def test_a_sketch_stored_under_another_size_limit_goes_on(monkeypatch, then, now):
+    X = np.random.default_rng(0).normal(size=(1500, 50))
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", then * 8 * 50)
+    stored = FairCenterSketch({0: 2}, 1000)
+    stored.update_many(X[:1200], [0] * 1200)
+    monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", now * 8 * 50)
+    sketch = FairCenterSketch.from_bytes(stored.to_bytes())
+    assert sketch.query() == stored.query()
+    sketch.update_many(X[1200:], [0] * 300)
+    summary = sketch.query()
+    assert summary.assign(X[500:])[1].max() <= summary.radius_bound
+    assert (sketch.num_retained <= now, len(summary.centers)) == (True, 2)

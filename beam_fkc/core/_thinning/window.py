@@ -145,12 +145,13 @@ class CappedWindow(FastCopy):
     def _cap(self, dimensions: int) -> int:
         """`max_points`, or what the size limit allows if that is less."""
         config = self.config
-        limit = max(_limits.MAX_SKETCH_BYTES // (8 * dimensions), config.least_points)
+        limit = max(_size_limit(config) // (8 * dimensions), config.least_points)
         return min(limit, config.cap or limit)
 
     def _cap_with_text(self, new: Points) -> int:
         """The same, with ids and kept columns. All are measured only when the limit is near."""
-        room = _limits.MAX_SKETCH_BYTES - (vectors := 8 * new.vectors.shape[1] * self._held)
+        limit = _size_limit(self.config)
+        room = limit - (vectors := 8 * new.vectors.shape[1] * self._held)
         if self._most_text is not None:
             self._most_text += text_bytes(new)
         if self._most_text is None or self._most_text > room:
@@ -158,7 +159,7 @@ class CappedWindow(FastCopy):
             self._most_text = sum(text_bytes(points) for points in held if points is not None)
         if self._most_text <= room:
             return _limits.MAX_POINTS
-        fitting = _limits.MAX_SKETCH_BYTES * self._held // (vectors + self._most_text)
+        fitting = limit * self._held // (vectors + self._most_text)
         return max(fitting, self.config.least_points)
 
     def _step(self, cap: int, dimensions: int) -> int:
@@ -166,7 +167,7 @@ class CappedWindow(FastCopy):
 
         Nor do very long vectors take it more than half past the size limit.
         """
-        most = min(BLOCK, max(_limits.MAX_SKETCH_BYTES // 2 // (8 * dimensions), _LEAST_STEP))
+        most = min(BLOCK, max(_size_limit(self.config) // 2 // (8 * dimensions), _LEAST_STEP))
         if self.reservoir is None:
             return most
         return min(most, max(cap - self._held + 1, cap // 8, _LEAST_STEP))
@@ -269,11 +270,17 @@ class CappedWindow(FastCopy):
             raise ValueError("its thinned points are out of order")
 
 
+def _size_limit(config: Config) -> int:
+    """Return the most bytes that a sketch with these settings may hold."""
+    capped = config.options.max_points is not None
+    return _limits.MAX_CAPPED_SKETCH_BYTES if capped else _limits.MAX_SKETCH_BYTES
+
+
 def _shape(points: Points) -> tuple[int, bool]:
     return points.vectors.shape[1], points.times is None
 
 
 def _warn_of_the_limit(config: Config) -> None:
-    limit = f"{_limits.MAX_SKETCH_BYTES / 2**20:g} MiB"
+    limit = f"{_size_limit(config) / 2**20:g} MiB"
     message = f"the sketch has reached its limit of {limit}, and thins itself. {remedy(config)}"
     warnings.warn(message, SketchSizeWarning, stacklevel=1)
