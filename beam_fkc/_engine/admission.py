@@ -1,11 +1,14 @@
-"""Points that can be read but not summarised. Which they are follows from the data alone."""
+"""Points that can be read but not summarised: for their time, their length or their group."""
 
 from collections import OrderedDict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from beam_fkc import _limits
+from beam_fkc._engine.ordering import times_of
 from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc.core import _envelope
 from beam_fkc.core.points import Group, Points, group_of
@@ -15,6 +18,9 @@ OUT_OF_YEARS = "its time, or an edge of a window that holds it, is outside the y
 TOO_MANY_GROUPS = (
     f"its window already has {_limits.MAX_GROUPS:,} other groups, the limit under k_per_window"
 )
+
+#: A key is sure of the length of its vectors once so many more have had it than have not.
+SURE = 64
 
 
 def writable_times(settings: Settings) -> tuple[int, int]:
@@ -33,6 +39,69 @@ def out_of_years(times: np.ndarray, settings: Settings) -> np.ndarray | None:
         return None
     outside = ((times < first) & (times != NO_TIME)) | (times > last)
     return outside if outside.any() else None
+
+
+def commonest_length(tally: Iterable[Sequence[int]]) -> int:
+    """Return the commonest of some lengths, each with its count and its earliest time."""
+    return min(tally, key=lambda each: (-each[1], each[2], each[0]))[0]
+
+
+@dataclass
+class Lengths:
+    """The vote on the length of a key's vectors. One odd record must not set it for the rest."""
+
+    current: int | None = None  #: of the points that the key holds
+    support: int = 0  #: how many more points have had that length than another
+    #: Of the points that are kept whole until the vote: each length, its count and earliest time.
+    doubtful: list[list[int]] = field(default_factory=list)
+
+    @property
+    def is_sure(self) -> bool:
+        return self.current is not None and self.support >= SURE
+
+    @property
+    def size(self) -> int:
+        return sum(count for _, count, _ in self.doubtful)
+
+    @property
+    def earliest(self) -> int | None:
+        return min((time for _, _, time in self.doubtful), default=None)
+
+    @property
+    def commonest(self) -> int:
+        return commonest_length(self._tally())
+
+    @property
+    def lead(self) -> int:
+        """How many more points have the commonest length than have any other."""
+        counts = [count for _, count, _ in self._tally()]
+        return 2 * max(counts) - sum(counts)
+
+    def add_doubtful(self, points: Points) -> None:
+        length, first = points.vectors.shape[1], int(times_of(points).min())
+        for entry in self.doubtful:
+            if entry[0] == length:
+                entry[1:] = entry[1] + points.size, min(entry[2], first)
+                return
+        self.doubtful.append([length, points.size, first])
+
+    def note(self, points: Points, window: int | None) -> bool:
+        """Count the points' votes, and return whether they have the key's length.
+
+        A time window empties by itself. A count `window` does not, so it can be outvoted.
+        """
+        fits = points.vectors.shape[1] == self.current
+        if fits:
+            self.support = min(self.support + points.size, max(window or 0, 2 * SURE))
+        elif window or not self.is_sure:
+            self.support = max(self.support - points.size, 0)
+        return fits
+
+    def _tally(self) -> list[tuple[int, int, int]]:
+        tally = {length: (count, time) for length, count, time in self.doubtful}
+        if self.current is not None:
+            tally[self.current] = tally.get(self.current, (0, 0))[0] + self.support, NO_TIME
+        return [(length, *rest) for length, rest in tally.items()]
 
 
 class WindowGroups:

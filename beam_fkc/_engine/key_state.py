@@ -1,15 +1,38 @@
 """The small part of a key's state, which every event reads and writes, and its stored form."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from beam_fkc._engine.admission import SURE, Lengths
 from beam_fkc._engine.reorder import BufferIndex
-from beam_fkc._engine.settings import Settings
+from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc._engine.store import LEVELS
-from beam_fkc._engine.watermark import WatermarkEstimator
+from beam_fkc._engine.watermark import DataClock
 from beam_fkc._engine.windows import WindowCursor
 from beam_fkc.core import _envelope
 
-_KIND, _VERSION = b"FKCH", 1
+_KIND, _VERSION = b"FKCH", 2
+
+
+class Mark(NamedTuple):
+    """A reading of the data clock that counts once the runner's watermark has passed its block."""
+
+    stamp: int
+    reading: int
+    made: int  #: the wall time
+
+
+@dataclass
+class Delivery:
+    """What a runner has told of the way in which a key's records reach it."""
+
+    stamp: int | None = None  #: of the last block that had a vote; None if it had no timestamp
+    live: bool = False  #: whether that stamp was near the wall clock, so that the watermark is too
+    frontier: int | None = None  #: of the last block
+    marks: list[Mark] = field(default_factory=list)
+    grace_used: bool = False  #: whether the last timer was put off, as the job had been down
 
 
 @dataclass
@@ -18,79 +41,93 @@ class KeyState:
 
     cursor: WindowCursor = field(default_factory=WindowCursor)
     index: BufferIndex = field(default_factory=BufferIndex)
-    estimator: WatermarkEstimator = field(default_factory=WatermarkEstimator)
-    dimensions: int | None = None  #: the length of the key's vectors, while it holds any
+    clock: DataClock = field(default_factory=DataClock)
+    delivery: Delivery = field(default_factory=Delivery)
+    lengths: Lengths = field(default_factory=Lengths)
     timestamp: int | None = None  #: the runner's, of the last block or event-time timer
     watermark: int | None = None  #: the last one that moved the key, under the watermark clock
     points_held: int = 0  #: by the sketch, when it was last stored
     sketch_bytes: int = 0  #: its stored size
-    lowered: bool = False  #: its sketch was stored under higher quotas. This is never stored.
+    #: The fingerprint and the long quotas of a sketch that is still stored under higher quotas.
+    higher: tuple[bytes, str | None] | None = None
 
     def to_bytes(self, settings: Settings) -> bytes:
-        cursor, index, estimator = self.cursor, self.index, self.estimator
+        cursor, index, clock, delivery = self.cursor, self.index, self.clock, self.delivery
         stored = {
             "progress": {
-                "frontier": cursor.low_watermark,
+                "emitted": cursor.emitted,
                 "last": cursor.last_taken,
                 "next_end": cursor.next_end,
                 "position": cursor.position,
                 "passed": cursor.last_passed,
+                "late": cursor.late,
             },
             "ledger": {"sizes": index.sizes, "earliest": index.earliest, "full_at": index.full_at},
-            "clock": {
-                "newest": estimator.newest,
-                "heard": estimator.last_activity,
-                "recent": estimator.recent,
-                "excused": estimator.grace_used,
-            },
-            "dimensions": self.dimensions,
+            "clock": {"heard": clock.heard, "peak": clock.peak, "excused": delivery.grace_used},
+            "delivery": [delivery.stamp, delivery.live, delivery.frontier, delivery.marks],
+            "dimensions": self.lengths.current,
+            "lengths": [self.lengths.support, self.lengths.doubtful],
             "stamp": self.timestamp,
             "reading": settings.reading,
             "text": index.text_bytes,
-            "ids": [estimator.newest_id, *estimator.recent_ids],
             "gauges": [self.watermark, self.points_held, self.sketch_bytes],
         }
-        if settings.long_quotas is not None:
-            stored["quotas"] = settings.long_quotas
-        parts = [settings.fingerprint, _envelope.dump_json(stored)]
-        return _envelope.encode(_KIND, _VERSION, parts)
+        fingerprint, long_quotas = self.higher or (settings.fingerprint, settings.long_quotas)
+        if long_quotas is not None:
+            stored["quotas"] = long_quotas
+        parts = [fingerprint, _envelope.dump_json(stored), clock.votes.tobytes()]
+        return _envelope.encode(_KIND, _VERSION, [*parts, clock.cast.tobytes()])
 
     @staticmethod
     def from_bytes(data: bytes, settings: Settings) -> "KeyState":
-        _, (fingerprint, body) = _envelope.decode(_KIND, _VERSION, data, "stored state of a key")
-        stored = _envelope.load_json(body)
+        version, parts = _envelope.decode(_KIND, _VERSION, data, "stored state of a key")
+        fingerprint, stored = bytes(parts[0]), _envelope.load_json(parts[1])
+        if version == 1:
+            votes, cast = _upgrade(stored, settings)
+        else:
+            votes, cast = (np.frombuffer(part, "<i8") for part in parts[2:])
+        cursor, index, clock = stored["progress"], stored["ledger"], stored["clock"]
+        has_sketch = cursor["next_end"] is not None or cursor["position"] > 0
         lowered = settings.check_fingerprint(
-            bytes(fingerprint), stored.get("reading"), stored.get("quotas")
+            fingerprint, stored.get("reading"), stored.get("quotas"), has_sketch
         )
-        cursor, index, estimator = stored["progress"], stored["ledger"], stored["clock"]
-        newest_id, *recent_ids = stored.get("ids") or [None] * (1 + len(estimator["recent"]))
-        watermark, points_held, sketch_bytes = stored.get("gauges") or (None, 0, 0)
+        stamp, live, frontier, marks = stored["delivery"]
+        watermark, points_held, sketch_bytes = stored["gauges"]
         return KeyState(
             WindowCursor(
-                low_watermark=cursor["frontier"],
+                emitted=cursor["emitted"],
                 last_taken=cursor["last"],
                 next_end=cursor["next_end"],
                 position=cursor["position"],
                 last_passed=cursor["passed"],
+                late=cursor["late"],
             ),
-            BufferIndex(
-                sizes=index["sizes"],
-                earliest=index["earliest"],
-                full_at=index["full_at"],
-                text_bytes=stored.get("text") or [0] * LEVELS,
-            ),
-            WatermarkEstimator(
-                newest=estimator["newest"],
-                last_activity=estimator["heard"],
-                recent=estimator["recent"],
-                grace_used=estimator["excused"],
-                newest_id=newest_id,
-                recent_ids=recent_ids,
-            ),
-            dimensions=stored["dimensions"],
+            BufferIndex(index["sizes"], index["earliest"], index["full_at"], stored["text"]),
+            DataClock(votes, cast, clock["heard"], clock["peak"]),
+            Delivery(stamp, live, frontier, [Mark(*mark) for mark in marks], clock["excused"]),
+            Lengths(stored["dimensions"], *stored["lengths"]),
             timestamp=stored["stamp"],
             watermark=watermark,
             points_held=points_held,
             sketch_bytes=sketch_bytes,
-            lowered=lowered,
+            higher=(fingerprint, stored.get("quotas")) if lowered else None,
         )
+
+
+def _upgrade(stored: dict[str, Any], settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Bring the JSON of version 1 up to date, and return the clock's votes and their ages.
+
+    That version had one `newest` time, and a `frontier` that also passed each point it took.
+    """
+    cursor, clock, every = stored["progress"], stored["clock"], settings.every
+    emitted = NO_TIME
+    if settings.config.micros is not None and cursor["frontier"] != NO_TIME:
+        emitted = cursor["frontier"] // every * every
+        if cursor["next_end"] is not None:
+            emitted = min(emitted, cursor["next_end"] - every)
+    cursor |= {"emitted": emitted, "late": 0}
+    clock["peak"] = NO_TIME if clock["newest"] is None else clock["newest"]
+    stored |= {"delivery": [None, False, None, []], "lengths": [SURE, []]}
+    stored.setdefault("text", [0] * LEVELS)
+    stored.setdefault("gauges", [None, 0, 0])
+    return np.full(5, clock["peak"]), np.zeros(5, np.int64)

@@ -4,11 +4,12 @@ NAMESPACE = "beam_fkc"
 
 UNWRITTEN = "unwritten"
 
-#: Every record read ends up in one of points, late, rejected and duplicates.
+#: Every record read ends up in one of points, late, rejected and duplicates, or still waits.
 COUNTERS = {
     "read": "Records read.",
     "points": "Records that a window has taken.",
-    "late": "Records that came after their key had gone on.",
+    "late": "Records that came after all their windows had been emitted.",
+    "partly_late": "Records that missed some of their windows, and count in the others.",
     "rejected": "Records that could not be used.",
     "duplicates": "Records that were delivered again.",
     "summaries": "Summaries made.",

@@ -1,35 +1,50 @@
-"""One key's logic, with its timer rule. Every host drives this class and no other."""
+"""One key's logic, with its timer rule. Every host drives this class and no other.
 
-from bisect import bisect_right
+A record counts in each of its windows that has not been emitted, so nothing here is late for the
+clock alone. The clock says only when a window is emitted, and it is the least of what these allow:
+
+- the key's own records, by `DataClock`;
+- its source, which may have older records on another partition. A host that merges partitions
+  itself gives the records in order. The packed Kafka reader gives a frontier with each block. For
+  any other source, the runner's watermark must first pass the block.
+"""
+
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from beam_fkc import _limits
-from beam_fkc._engine.admission import OUT_OF_YEARS, out_of_years
-from beam_fkc._engine.key_state import KeyState
-from beam_fkc._engine.ordering import in_order, times_of
-from beam_fkc._engine.outputs import REJECTED, DeadLetter, too_late, too_many_wait, wrong_length
+from beam_fkc._engine.admission import OUT_OF_YEARS, SURE, commonest_length, out_of_years
+from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.key_state import KeyState, Mark
+from beam_fkc._engine.ordering import order_of, times_of
+from beam_fkc._engine.outputs import REJECTED, DeadLetter, too_far_ahead, too_late, wrong_length
 from beam_fkc._engine.reorder import ReorderBuffer, earliest_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._engine.sketch import LocalSketch, OpenSketch
 from beam_fkc._engine.store import Store, read_pieces, write_pieces
-from beam_fkc._engine.watermark import wall_clock
+from beam_fkc._engine.watermark import LAPSE, SKEW, VOTERS, typical_last, unfolded, wall_clock
 from beam_fkc._engine.windows import KeyOutput, Windows
+from beam_fkc._errors import DataError
 from beam_fkc._options.spans import SECOND
 from beam_fkc.core._sliding.window import BLOCK
-from beam_fkc.core.points import Points, row_bytes, text_bytes
+from beam_fkc.core.points import Points
 
 #: A processing-time timer this late means that the job was down, not that the key was silent.
 _OUTAGE = 30 * SECOND
 
-#: How far the clock of a source may lead ours.
+#: How far a runner's watermark may lead the wall clock.
 _CLOCK_ERROR = SECOND
 
-_NO_POINTS = Points(np.empty((0, 1)), np.empty(0, np.int32), (), np.empty(0, np.int64))
+#: With so many points waiting, a key whose records are out of order stops sorting them.
+_CROWD = 4 * BLOCK
+
+_MOST_MARKS = 32
+
+_NOTHING = Block(Points(np.empty((0, 1)), np.empty(0, np.int32), (), np.empty(0, np.int64)))
 
 
 class Gauges(NamedTuple):
@@ -61,78 +76,88 @@ class KeyOperator:
         stored = store.key_state.read()
         self.state = KeyState.from_bytes(stored, settings) if stored else KeyState()
         self.has_state = bool(stored)
-        self.counts: Counter[str] = Counter()  #: of points and duplicates
+        self.counts: Counter[str] = Counter()  #: of points, duplicates and partly late records
+        self.needed_delay = 0  #: a `max_delay` with which no record of this event had been late
+        #: For each record of the last block that had no stamp, the highest reading up to it.
+        self.reached = np.empty(0, np.int64)
         self._settings = settings
         self._store = store
         self._buffer = ReorderBuffer(self.state.index, store.levels)
-        load = partial(read_pieces, store.window_state)
-        self._windows = Windows.of(settings, self.state.cursor, load, open_sketch)
-        if self.state.lowered:  # Now, since the key is saved with the new quotas.
-            self._windows.lower_quotas()
+        load, lowered = partial(read_pieces, store.window_state), self.state.higher is not None
+        self._windows = Windows.of(settings, self.state.cursor, load, open_sketch, lowered)
 
-    def on_points(self, points: Points, now: int) -> Iterator[KeyOutput]:
-        """Buffer a block of a stream, and go on as far as its times allow."""
-        state, settings, times = self.state, self._settings, times_of(points)
-        estimator = state.estimator
-        if (outside := out_of_years(times, settings)) is not None:
-            yield DeadLetter(REJECTED, OUT_OF_YEARS, points.take(np.flatnonzero(outside)))
-            points, times = points.take(np.flatnonzero(~outside)), times[~outside]
-            if not points.size:
-                return
-        if state.dimensions not in (None, points.vectors.shape[1]):
-            yield wrong_length(points, state.dimensions or 0)
-            return
-        low_watermark = state.cursor.low_watermark
-        if low_watermark == NO_TIME:
-            estimator.recheck_first(times, settings, now)
-        moved_by = None
-        if estimator.newest is not None and estimator.newest - self._settings.lag >= low_watermark:
-            moved_by, low_watermark = estimator.newest, estimator.newest - self._settings.lag
-        late = times < low_watermark
-        if late.any():
-            behind = points.take(np.flatnonzero(late))
-            yield too_late(behind, low_watermark, moved_by, estimator.newest_id)
-            points = points.take(np.flatnonzero(~late))
-        if not points.size:
-            return
-        yield from self._hold(points)
-        if settings.idle is not None:
-            # The times of points that found no room count too, or nothing would ever make room.
-            estimator.observe(points, settings, now)
-            if estimator.newest is not None:
-                yield from self._advance(estimator.newest - self._settings.lag)
+    def on_points(self, block: Block, now: int) -> Iterator[KeyOutput]:
+        """Take a block of a stream, and go on as far as the clock allows."""
+        state, settings = self.state, self._settings
+        if block.folds is not None:
+            times = unfolded(block.times, block.folds, state.clock.settled, now)
+            block = block._replace(points=block.points._replace(times=times), folds=None)
+        last_taken = state.cursor.last_taken
+        disordered = last_taken is not None and block.times.min() < last_taken
+        if settings.idle is None:
+            yield from self._admit(block, now, state.watermark or NO_TIME)
+        elif block.stamp is None:
+            yield from self._admit_one_by_one(block, now)
+        else:
+            reading = int(state.clock.observe(block.times, now, last=VOTERS).max())
+            yield from self._admit(block, now, state.clock.peak)
+            yield from self._advance_to(self._trusted(block, reading, now))
+        if disordered and self._buffer.size >= _CROWD:
+            yield from self._take_early()
+        yield from self._keep_within_limit()
 
     def on_watermark(self, watermark: int, now: int | None = None) -> Iterator[KeyOutput]:
-        """Follow the host's watermark, if that is the key's clock. FOREVER ends the stream."""
+        """Follow the host's watermark. FOREVER ends the stream."""
+        state, now = self.state, wall_clock() if now is None else now
         if watermark == FOREVER:
-            yield from self._advance(FOREVER, cut_short=True)
+            yield from self._end(FOREVER)
         elif self._settings.clock == "watermark":
-            drained = self._is_drained(watermark, wall_clock() if now is None else now)
-            self.state.watermark = max(watermark, self.state.watermark or watermark)
+            oldest = earliest_of(state.cursor.last_taken, self._earliest)
+            drained = oldest is not None and oldest <= now + _CLOCK_ERROR < watermark
+            state.watermark = max(watermark, state.watermark or watermark)
             yield from self._advance(watermark - self._settings.max_delay, drained)
+        elif (stamp := state.delivery.stamp) is not None:
+            yield from self._advance_to(self._passed([m.stamp <= watermark for m in self._marks]))
+            if not (state.delivery.live and self._is_idle(watermark - stamp)):
+                yield from self.on_pause() if watermark - stamp >= LAPSE else ()
+            elif (
+                watermark > now + _CLOCK_ERROR
+            ):  # A drain fires each timer as if its time had come.
+                yield from self._end(state.clock.after(watermark - stamp, watermark))
+            else:
+                yield from self._advance_to(state.clock.after(watermark - stamp, watermark))
 
     def on_wall_clock(self, set_for: int, now: int) -> Iterator[KeyOutput]:
         """Move a silent key on, for a processing-time timer that was set for `set_for`."""
-        estimator, idle = self.state.estimator, self._settings.idle
-        if idle is None:
+        clock, delivery = self.state.clock, self.state.delivery
+        if self._settings.idle is None or delivery.live:
             return
-        if now - set_for > _OUTAGE and not estimator.grace_used:
+        if now - set_for > _OUTAGE and not delivery.grace_used:
             # The key's records may be in the backlog: give them `idle` to come.
-            estimator.last_activity, estimator.grace_used = now, True
+            clock.heard, delivery.grace_used = now, True
             return
-        estimator.grace_used = False
-        if (estimate := estimator.at(set_for, idle)) is not None:
-            yield from self._advance(estimate - self._settings.lag)
+        delivery.grace_used = False
+        if self._is_idle(set_for - clock.heard):
+            clock.lapse()
+            yield from self._advance_to(clock.after(set_for - clock.heard, set_for))
+        elif delivery.stamp is None and set_for - clock.heard >= LAPSE:
+            yield from self.on_pause()
+
+    def on_pause(self) -> Iterator[KeyOutput]:
+        """Go by the last few records alone, since no others keep coming."""
+        self.state.clock.lapse()
+        return self._advance_to(self._settled)
 
     def on_bounded_input(self, blocks: Iterable[Points]) -> Iterator[KeyOutput]:
         """Sort and take all of a new key's points. None is late, and nothing is left to save."""
         by_length = _by_length(blocks)
         if not by_length:
             return
-        dimensions = min(by_length) if len(by_length) == 1 else _first_length(by_length)
-        points = self._in_order(by_length.pop(dimensions))
+        tally = [(n, each.size, int(times_of(each).min())) for n, each in by_length.items()]
+        dimensions = commonest_length(tally)
+        points = self._in_order(Block(by_length.pop(dimensions))).points
         for others in by_length.values():
-            yield wrong_length(others, dimensions)
+            yield wrong_length(Block(others), dimensions)
         yield from self._windows.take(points, FOREVER)
         self.counts["points"] += points.size - self._windows.refused
 
@@ -146,89 +171,264 @@ class KeyOperator:
         event_time = deadline + settings.max_delay if settings.clock == "watermark" else FOREVER
         if settings.idle is None:
             return Timers(event_time, None)
-        return Timers(
-            event_time, self.state.estimator.reaches(deadline + settings.lag, settings.idle)
-        )
+        clock, delivery, target = self.state.clock, self.state.delivery, deadline + settings.lag
+        idle = max(settings.idle, clock.silence_until(target))
+        pause = LAPSE if self._settled >= target and idle > LAPSE else None
+        if delivery.stamp is None:
+            return Timers(event_time, max(clock.heard + (pause or idle), target))
+        due = [mark.stamp for mark in self._marks if mark.reading >= target]
+        due += [delivery.stamp + pause] if pause else []
+        if delivery.live:
+            return Timers(min([*due, max(delivery.stamp + idle, target)]), None)
+        return Timers(min(due, default=FOREVER), max(clock.heard + idle, target))
 
     def gauges(self, now: int) -> Gauges:
         """Call it after `save`. It reads nothing from the store."""
-        state, idle = self.state, self._settings.idle
-        estimate = None if idle is None else state.estimator.at(now, idle)
-        if estimate is not None:
-            estimate -= self._settings.lag - self._settings.max_delay
-        clocks = [t for t in (state.watermark, estimate) if t is not None and t > NO_TIME // 2]
-        nbytes = state.sketch_bytes + self._buffer.nbytes(state.dimensions or 0)
-        lag = now - max(clocks) if clocks else None
-        return Gauges(state.points_held, nbytes, self._buffer.size, lag)
+        state, settings = self.state, self._settings
+        reading = state.clock.peak
+        if len(state.clock.votes) and self._is_idle(now - state.clock.heard):
+            reading = state.clock.after(now - state.clock.heard, now)
+        reading = max(reading - settings.lag + settings.max_delay, state.watermark or NO_TIME)
+        nbytes = state.sketch_bytes + self._buffer.nbytes(state.lengths.current or 0)
+        waiting = self._buffer.size + state.lengths.size
+        lag = now - reading if reading > NO_TIME // 2 else None
+        return Gauges(state.points_held, nbytes, waiting, lag)
 
     def save(self) -> None:
         if self._windows.changed:
             data = self._windows.to_bytes()
             write_pieces(self._store.window_state, data)
             self.state.points_held, self.state.sketch_bytes = self._windows.num_retained, len(data)
+            self.state.higher = None
         if self.has_state:
             self._store.key_state.write(self.state.to_bytes(self._settings))
         else:
             self._store.key_state.clear()
 
+    # The clock
+
+    @property
+    def _marks(self) -> list[Mark]:
+        return self.state.delivery.marks
+
+    @property
+    def _settled(self) -> int:
+        frontier = self.state.delivery.frontier
+        return min(self.state.clock.settled, FOREVER if frontier is None else frontier)
+
+    def _is_idle(self, silence: int) -> bool:
+        return self._settings.idle is not None and silence >= self._settings.idle
+
+    def _trusted(self, block: Block, reading: int, now: int) -> int:
+        """Note a runner's block, and return how far its source lets the clock go now."""
+        state, delivery, stamp = self.state, self.state.delivery, block.stamp
+        if stamp == NO_TIME or self._settings.clock == "watermark":
+            stamp = None
+        if state.clock.heard == now or delivery.stamp is None:
+            delivery.stamp, delivery.grace_used = stamp, False
+            delivery.live = stamp is not None and abs(now - stamp) < SKEW
+        delivery.frontier = block.frontier
+        if block.frontier is not None:
+            return min(reading, block.frontier)
+        if stamp is None:
+            return reading
+        # The votes of earlier blocks may be from a partition that is ahead of this stamp.
+        reading = min(reading, typical_last(block.times))
+        deadline, marks = self._deadline(), self._marks
+        if deadline is not None and reading - self._settings.lag >= deadline:
+            marks[:] = marks[::2] if len(marks) >= _MOST_MARKS else marks
+            marks.append(Mark(stamp, reading, now))
+        # A watermark that is stuck holds the clock only as long as a lagging partition would.
+        return self._passed([self._is_idle(now - mark.made) for mark in marks])
+
+    def _passed(self, passed: list[bool]) -> int:
+        """Remove these marks, and return their highest reading."""
+        pairs = list(zip(self._marks, passed, strict=True))
+        self._marks[:] = [mark for mark, gone in pairs if not gone]
+        return max((mark.reading for mark, gone in pairs if gone), default=NO_TIME)
+
+    def _admit_one_by_one(self, block: Block, now: int) -> Iterator[KeyOutput]:
+        """Do what each record alone would, so that it is no matter how a source's reads fall."""
+        clock, size = self.state.clock, block.points.size
+        peak, readings = clock.peak, clock.observe(block.times, now)
+        self.state.delivery.grace_used &= clock.heard != now
+        self.reached, start, reach = np.maximum.accumulate(readings), 0, size
+        while start < size:
+            ahead = slice(start, start + reach)
+            stop = start + self._run_length(block.times[ahead], readings[ahead])
+            run = block if stop - start == size else block.take(slice(start, stop))
+            yield from self._admit(run, now, max(peak, self.reached.item(stop - 1)))
+            yield from self._advance_to(int(readings[start:stop].max()))
+            start, reach = stop, max(4 * (stop - start), BLOCK)
+
+    def _run_length(self, times: np.ndarray, readings: np.ndarray) -> int:
+        """Count the records before the first whose window one of the others may close."""
+        settings = self._settings
+        if settings.config.micros is None or len(times) == 1:
+            return len(times)
+        closed = np.maximum.accumulate(readings[:-1]) - settings.lag
+        closed -= closed % settings.every
+        missed = (times[1:] < closed) & (closed > self.state.cursor.emitted)
+        return int(missed.argmax()) + 1 if missed.any() else len(times)
+
+    # Records on their way in
+
+    def _admit(self, block: Block, now: int, clock: int) -> Iterator[KeyOutput]:
+        """Let the points wait that have a window left, and give the others as dead letters."""
+        settings, cursor, times = self._settings, self.state.cursor, block.times
+        if (outside := out_of_years(times, settings)) is not None:
+            yield DeadLetter(REJECTED, OUT_OF_YEARS, block.where(outside))
+            block, times = block.where(~outside), times[~outside]
+        if len(times) and times.max() > now + SKEW:
+            # Times in the future must not take the room of the records that are due.
+            horizon = SKEW if 2 * self._waiting_bytes > self._limit else settings.horizon
+            if (ahead := times > now + horizon).any():
+                yield too_far_ahead(block.where(ahead), horizon)
+                block, times = block.where(~ahead), times[~ahead]
+        if len(times) and times.min() < cursor.emitted:
+            some_missed, all_missed = self._windows.missed(times)
+            if some_missed.any():
+                clock = max(clock, cursor.emitted + settings.max_delay)
+                self.needed_delay = max(self.needed_delay, clock - int(times[some_missed].min()))
+            cursor.late += int(some_missed.sum())
+            self.counts["partly_late"] += int((some_missed & ~all_missed).sum())
+            if all_missed.any():
+                yield too_late(block.where(all_missed), cursor.emitted)
+                block = block.where(~all_missed)
+        if not block.points.size:
+            return
+        self.has_state, lengths = True, self.state.lengths
+        if settings.has_one_length:
+            lengths.current = block.points.vectors.shape[1]
+            self._wait(block)
+        elif lengths.is_sure:
+            yield from self._sort_out(block)
+        else:
+            self._doubt(block)
+            if lengths.lead >= SURE:
+                yield from self._judge(FOREVER)
+
+    def _wait(self, block: Block) -> None:
+        self._buffer.add(Block(block.points, block.places), self._windows.slice_size)
+
+    def _sort_out(self, block: Block) -> Iterator[DeadLetter]:
+        """Let the block wait if its vectors have the key's length, and else reject it."""
+        lengths = self.state.lengths
+        if lengths.note(block.points, self._settings.config.points):
+            self._wait(block)
+        else:
+            yield wrong_length(block, lengths.current or 0)
+
+    def _doubt(self, block: Block) -> None:
+        """Keep a block whole, until more records have shown which length is the key's."""
+        self.state.lengths.add_doubtful(block.points)
+        for data in block._replace(stamp=None, frontier=None).encode():
+            self._store.doubtful.add(data)
+
+    def _judge(self, before: int) -> Iterator[KeyOutput]:
+        """Give the key the commonest length, and sort out the doubtful points before this time."""
+        lengths = self.state.lengths
+        blocks = [Block.from_bytes(data) for data in self._store.doubtful.read()]
+        self._store.doubtful.clear()
+        if (winner := lengths.commonest) != lengths.current:
+            rest = self._remove_before(FOREVER).points
+            yield from self._windows.give_up(rest)
+            self.counts["points"] += rest.size - self._windows.refused
+            lengths.current, lengths.support = winner, 0
+        lengths.doubtful = []
+        for block in blocks:
+            due = block.times < before
+            if due.any():
+                yield from self._sort_out(block if due.all() else block.where(due))
+            if not due.all():
+                self._doubt(block.where(~due) if due.any() else block)
+        if lengths.is_sure and lengths.doubtful:
+            yield from self._judge(FOREVER)
+
+    @property
+    def _waiting_bytes(self) -> int:
+        return self._buffer.nbytes(self.state.lengths.current or 0)
+
+    @property
+    def _limit(self) -> int:
+        """By default a whole slice can wait, however long its vectors are."""
+        if (mib := self._settings.options.max_waiting_mib) is not None:
+            return mib << 20
+        return _limits.WAITING_BYTES + BLOCK * 8 * (self.state.lengths.current or 0)
+
+    def _keep_within_limit(self) -> Iterator[KeyOutput]:
+        if self._waiting_bytes > self._limit:
+            yield from self._take_early()
+        if self._waiting_bytes > self._limit:
+            raise DataError(
+                f"a key has over {self._limit >> 20:,} MiB of records that wait for later windows: "
+                "shorten max_delay, find what holds its clock back, or raise max_waiting_mib"
+            )
+
+    # Going on
+
+    @property
+    def _earliest(self) -> int | None:
+        return earliest_of(self._buffer.earliest, self.state.lengths.earliest)
+
     def _deadline(self) -> int | None:
         """No `_advance` to an earlier time has anything to do."""
         if not self.has_state:
             return None
-        timed, full_at = self._windows.deadline(self._buffer.earliest), self.state.index.full_at
-        return timed if full_at is None else earliest_of(timed, full_at + 1)
+        full_at, doubted = self.state.index.full_at, self.state.lengths.earliest
+        return earliest_of(
+            self._windows.deadline(self._earliest),
+            None if full_at is None else full_at + 1,
+            None if doubted is None else self._windows.due_at(doubted),
+        )
 
-    def _hold(self, points: Points) -> Iterator[DeadLetter]:
-        """Buffer the points, as far as the limit on those that wait allows."""
-        dimensions, mib = points.vectors.shape[1], self._settings.options.max_waiting_mib
-        # A whole slice must be able to wait, however long its vectors are.
-        limit = _limits.WAITING_BYTES + BLOCK * 8 * dimensions if mib is None else mib << 20
-        room = limit - self._buffer.nbytes(dimensions)
+    def _advance_to(self, reading: int) -> Iterator[KeyOutput]:
+        return self._advance(reading - self._settings.lag)
 
-        def nbytes(rows: int) -> int:
-            return rows * row_bytes(dimensions) + text_bytes(points.take(slice(rows)))
-
-        if points.size * row_bytes(dimensions) + text_bytes(points) > room:
-            fitting = bisect_right(range(1, points.size), room, key=nbytes)
-            yield too_many_wait(points.take(slice(fitting, None)), limit)
-            points = points.take(slice(fitting))
-        if points.size:
-            self.has_state, self.state.dimensions = True, dimensions
-            self._buffer.add(points, self._windows.slice_size)
-
-    def _is_drained(self, watermark: int, now: int) -> bool:
-        """Whether the watermark has passed the wall clock, while the key's points have not.
-
-        A drain fires each timer as if its time had come, so this is the only sign of one.
-        """
-        oldest = earliest_of(self.state.cursor.last_taken, self._buffer.earliest)
-        return oldest is not None and oldest <= now + _CLOCK_ERROR < watermark
+    def _end(self, reading: int) -> Iterator[KeyOutput]:
+        """The stream is over. Windows that its last records have not passed are partial."""
+        if self._settings.clock == "data":
+            yield from self._advance_to(self.state.clock.newest)
+        to = FOREVER if reading == FOREVER else reading - self._settings.lag
+        yield from self._advance(to, cut_short=True)
 
     def _advance(self, to: int, cut_short: bool = False) -> Iterator[KeyOutput]:
         """Take the points before `to`, and close each window up to it.
 
         Doing so twice, or in smaller steps, gives nothing more and nothing else.
         """
-        deadline, windows = self._deadline(), self._windows
+        deadline, windows, lengths = self._deadline(), self._windows, self.state.lengths
         if to < (FOREVER if deadline is None else deadline):
             return
-        points = self._remove_before(to)
-        due = points.take(slice(times_of(points).searchsorted(to)))
-        yield from windows.take(due, to, cut_short)
-        self.counts["points"] += windows.taken - windows.refused
-        self._buffer.put_back(points.take(slice(windows.taken, None)), windows.slice_size)
+        if lengths.earliest is not None and windows.due_at(lengths.earliest) <= to:
+            yield from self._judge(windows.due_before(to))
+        yield from self._take(to, partial(windows.take, to=to, cut_short=cut_short))
         if not self._buffer.size and not windows.has_sketch:
-            self.state.dimensions = None
-            self.has_state = not windows.can_forget(to)
+            lengths.current, lengths.support = None, 0
+            self.has_state = bool(lengths.doubtful) or not windows.can_forget(to)
 
-    def _remove_before(self, to: int) -> Points:
+    def _take_early(self) -> Iterator[KeyOutput]:
+        """Take the points of the next window now, since the sketch needs no order inside it."""
+        if (earliest := self._buffer.earliest) is not None:
+            yield from self._take(self._windows.next_end(earliest), self._windows.take_early)
+
+    def _take(
+        self, before: int, take: Callable[[Points], Iterator[KeyOutput]]
+    ) -> Iterator[KeyOutput]:
+        waiting, windows = self._remove_before(before), self._windows
+        yield from take(waiting.points.take(slice(waiting.times.searchsorted(before))))
+        self.counts["points"] += windows.taken - windows.refused
+        self._buffer.put_back(waiting.take(slice(windows.taken, None)), windows.slice_size)
+
+    def _remove_before(self, to: int) -> Block:
         blocks = self._buffer.remove_before(to)
-        return self._in_order(Points.concat(blocks)) if blocks else _NO_POINTS
+        return self._in_order(Block.concat(blocks)) if blocks else _NOTHING
 
-    def _in_order(self, points: Points) -> Points:
-        ordered = in_order(points)
-        self.counts["duplicates"] += points.size - ordered.size
-        return ordered
+    def _in_order(self, block: Block) -> Block:
+        if (order := order_of(block.points, block.places)) is None:
+            return block
+        self.counts["duplicates"] += block.points.size - len(order)
+        return block.take(order)
 
 
 def _by_length(blocks: Iterable[Points]) -> dict[int, Points]:
@@ -236,8 +436,3 @@ def _by_length(blocks: Iterable[Points]) -> dict[int, Points]:
     for block in blocks:
         alike[block.vectors.shape[1]].append(block)
     return {length: Points.concat(some) for length, some in alike.items()}
-
-
-def _first_length(by_length: dict[int, Points]) -> int:
-    """As on a stream, the earliest point sets the length; among equally early, the commonest."""
-    return min(by_length, key=lambda n: (times_of(by_length[n]).min(), -by_length[n].size, n))

@@ -20,21 +20,32 @@ def times_of(points: Points) -> np.ndarray:
 
 
 def in_order(points: Points) -> Points:
-    """The points sorted, less repeats: rows that have an id and equal another in everything."""
+    return points if (order := order_of(points)) is None else points.take(order)
+
+
+def order_of(points: Points, places: np.ndarray | None = None) -> np.ndarray | None:
+    """Return the rows in order, or None if they are. With `places`, those break ties in time.
+
+    Repeats are left out: rows that have an id and equal another in everything.
+    """
     times = times_of(points)
     if (times[1:] > times[:-1]).all():
-        return points
+        return None
+    if places is None:
+        return _by_content(points, times)
+    rows = None if points.ids is None else _by_content(points, times)
+    rows = np.arange(points.size) if rows is None else rows
+    return rows[np.lexsort((places[rows], times[rows]))]
+
+
+def _by_content(points: Points, times: np.ndarray) -> np.ndarray | None:
     ids = _id_ranks(points)
     if (ids[1:] > ids[:-1]).all():  # row numbers: no two rows tie
-        if (times[1:] >= times[:-1]).all():
-            return points
-        return points.take(np.argsort(times, kind="stable"))
+        return None if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
     order = np.lexsort((ids, times))
     times, ids = times[order], ids[order]
     ties_previous = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))
-    if ties_previous.any():
-        order = _break_ties(points, order, ties_previous)
-    return points.take(order)
+    return _break_ties(points, order, ties_previous) if ties_previous.any() else order
 
 
 def rank_of(points: Points, row: int) -> Rank:

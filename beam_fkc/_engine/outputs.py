@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.ordering import times_of
 from beam_fkc._engine.record import IsoTime, PointRecord, SummaryRecord
 from beam_fkc._engine.settings import NO_TIME, Settings
-from beam_fkc._engine.sketch import WindowCoreset
+from beam_fkc._engine.sketch import WindowCoreset, with_own_times
+from beam_fkc._options.spans import SECOND
 from beam_fkc.core.coreset import Coreset
 from beam_fkc.core.points import Ineligible, Points, group_of
 from beam_fkc.core.solve import solve_coreset
@@ -37,10 +39,19 @@ class DeadLetter(NamedTuple):
 
     output: str
     reason: str
-    points: Points
+    block: Block
+
+    @property
+    def points(self) -> Points:
+        return self.block.points
 
     def entries(self, key: str | None, fields: Fields) -> Iterator[dict[str, Any]]:
-        """Each record is rebuilt from the fields that the operator carries, under their names."""
+        originals = self.block.originals
+        for entry in self._rebuilt(key, fields) if originals is None else originals.entries():
+            yield {"key": key, "reason": self.reason, **entry}
+
+    def _rebuilt(self, key: str | None, fields: Fields) -> Iterator[dict[str, Any]]:
+        """Yield each record as far as its point tells it, where the record was not carried."""
         points = self.points
         listed = _listed(points, iso_times(times_of(points)))
         for point, code in zip(listed, points.groups.tolist(), strict=True):
@@ -60,32 +71,34 @@ class DeadLetter(NamedTuple):
             parts = name_parts(point["group"]) if len(fields.groups) > 1 else [point["group"]]
             record |= dict(zip(fields.groups, parts, strict=bool(fields.groups)))
             record |= point["record"]
-            yield {"key": key, "reason": self.reason, "record": record}
+            yield {"record": record}
 
 
-def wrong_length(points: Points, dimensions: int) -> DeadLetter:
-    reason = f"the vector has {points.vectors.shape[1]} numbers, and its key's have {dimensions}"
-    return DeadLetter(REJECTED, reason, points)
+def wrong_length(block: Block, dimensions: int) -> DeadLetter:
+    length = block.points.vectors.shape[1]
+    reason = f"the vector has {length} numbers, and its key's have {dimensions}"
+    return DeadLetter(REJECTED, reason, block)
 
 
-def too_many_wait(points: Points, limit: int) -> DeadLetter:
+def too_far_ahead(block: Block, horizon: int) -> DeadLetter:
     reason = (
-        f"its key's points that wait for the clock are at their limit of {limit >> 20:,} MiB: "
-        "shorten max_delay, find what holds the watermark back, or raise max_waiting_mib"
+        f"its time is over {spelled_delay(horizon)} in the future: check its clock or time zone"
     )
-    return DeadLetter(REJECTED, reason, points)
+    return DeadLetter(REJECTED, reason, block)
 
 
-def too_late(
-    points: Points, low_watermark: int, newest: int | None = None, newest_id: str | None = None
-) -> DeadLetter:
-    """`newest` is the time of the record that moved the clock, if one did."""
-    reached, moved = iso_times(np.array([low_watermark, NO_TIME if newest is None else newest]))
-    reason = f"late: its key had already gone on to {reached or 'records that have no time'}"
-    if moved is not None:
-        named = "" if newest_id is None else f" with the id {newest_id}"
-        reason += f", moved there by the record of {moved}{named}"
-    return DeadLetter(LATE, reason, points)
+def too_late(block: Block, emitted: int) -> DeadLetter:
+    [end] = iso_times(np.array([emitted]))
+    return DeadLetter(LATE, f"late: its key's windows up to {end} had been emitted", block)
+
+
+def spelled_delay(micros: int) -> str:
+    """Return a delay of at least this length, in round figures, as an option takes it."""
+    seconds = -(-micros // SECOND)
+    for unit, length in ("d", 86_400), ("h", 3600), ("m", 60):
+        if seconds >= 5 * length or (seconds and not seconds % length):
+            return f"{-(-seconds // length)}{unit}"
+    return f"{seconds}s"
 
 
 def unwritten_entry(entry: Mapping[str, Any], cause: str) -> dict[str, Any]:
@@ -118,11 +131,12 @@ def solve_after(
         edges = [NO_TIME, NO_TIME, window.time]
     else:
         edges = [window.end - (config.micros or 0), window.end, NO_TIME]
-    times = answer.centers.times if answer.centers.size else None
+    chosen, left_out = with_own_times(answer.centers), with_own_times(answer.outliers)
+    times = chosen.times if chosen.size else None
     start, end, position_time, *timestamps = iso_times(
         np.array(edges if times is None else edges + times.tolist())
     )
-    left_out, centers, places = answer.outliers, answer.centers.size, answer.fixed.tolist()
+    centers, places = chosen.size, answer.fixed.tolist()
     sizes = [None] * (centers + len(places)) if answer.sizes is None else answer.sizes.tolist()
     highs: dict[Any, Any] = dict(answer.quotas)  # Here every group is text.
     lows = {group: quota[0] for group, quota in highs.items() if type(quota) is tuple}
@@ -138,7 +152,7 @@ def solve_after(
         "optimum_bound": float(answer.optimum_bound),
         "quotas": highs,
         "shortfall": dict(answer.shortfall),  # type: ignore[arg-type]
-        "centers": _listed(answer.centers, timestamps, sizes[:centers]),
+        "centers": _listed(chosen, timestamps, sizes[:centers]),
         "outliers": _listed(left_out, iso_times(times_of(left_out))) if left_out.size else [],
         "thinned": bool(answer.thinned),
         "partial": window.partial,
@@ -153,6 +167,7 @@ def solve_after(
         "cluster_size_error": answer.size_error,
         "features": list(vector_names(settings.fields)) if settings.options.vectors else [],
         "metric": config.metric.name,
+        "late": window.late,
     }
     if not settings.options.vectors:
         _drop_vectors(summary, settings.fields)
@@ -191,7 +206,7 @@ def digest_of(summary: Mapping[str, Any]) -> str:
     which objects are shared. It is several times as fast as any JSON. Nothing ever loads it.
     """
     values = dict(summary)
-    del values["features"], values["metric"]  # They describe the job, and not this summary.
+    del values["features"], values["metric"], values["late"]  # They do not describe the window.
     return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
 
 

@@ -28,7 +28,7 @@ JsonObject = dict[str, Any]
 
 
 #: The version of the schema that files are written in.
-NEWEST_VERSION = 4
+NEWEST_VERSION = 5
 
 
 class Default(NamedTuple):
@@ -120,6 +120,12 @@ class SummaryRecord(TypedDict):
     ]
     metric: Annotated[
         str | None, "The name of the metric that both bounds are in.", Default(None, since=4)
+    ]
+    late: Annotated[
+        int,
+        "How many records of the key, since its summary before, came too late for at least one "
+        "of their windows.",
+        Default(0, since=5),
     ]
 
 

@@ -9,9 +9,9 @@ earliest point is needed, so a large one is read rarely.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from beam_fkc._engine.ordering import times_of
-from beam_fkc._engine.store import LEVELS, Bag, encode_blocks
-from beam_fkc.core.points import Points, row_bytes, text_bytes
+from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.store import LEVELS, Bag
+from beam_fkc.core.points import row_bytes, text_bytes
 
 #: The rank of the first point that is put back in each level, from level 1 on.
 _LEVEL_RANKS = (0, 1 << 10, 1 << 14, 1 << 18)
@@ -48,38 +48,39 @@ class ReorderBuffer:
     def earliest(self) -> int | None:
         return earliest_of(*self._index.earliest)
 
-    def add(self, points: Points, slice_size: int) -> None:
-        first = int(times_of(points).min())
-        self._put(0, points, first)
+    def add(self, block: Block, slice_size: int) -> None:
+        first = int(block.times.min())
+        self._put(0, block, first)
         if self.size >= slice_size:
             self._index.full_at = earliest_of(self._index.full_at, first)
 
-    def remove_before(self, to: int) -> list[Points]:
+    def remove_before(self, to: int) -> list[Block]:
         """Empty each level that has a point before `to`. Later points come out with them."""
-        blocks: list[Points] = []
+        blocks: list[Block] = []
         for level, first in enumerate(self._index.earliest):
             if first is not None and first < to:
-                blocks += map(Points.from_bytes, self._levels[level].read())
+                blocks += map(Block.from_bytes, self._levels[level].read())
                 self._levels[level].clear()
                 self._index.sizes[level], self._index.earliest[level] = 0, None
                 self._index.text_bytes[level] = 0
         return blocks
 
-    def put_back(self, points: Points, slice_size: int) -> None:
+    def put_back(self, block: Block, slice_size: int) -> None:
         """Store again the sorted points that were removed but not taken."""
-        times, unread = times_of(points), self.earliest
-        stops = (*_LEVEL_RANKS[1:], points.size)
+        times, unread = block.times, self.earliest
+        stops = (*_LEVEL_RANKS[1:], len(times))
         for level, (start, stop) in enumerate(zip(_LEVEL_RANKS, stops, strict=True), 1):
-            if start < points.size:
-                self._put(level, points.take(slice(start, stop)), int(times[start]))
-        slice_end = int(times[slice_size - 1]) if points.size >= slice_size else None
+            if start < len(times):
+                self._put(level, block.take(slice(start, stop)), int(times[start]))
+        slice_end = int(times[slice_size - 1]) if len(times) >= slice_size else None
         self._index.full_at = earliest_of(slice_end, unread) if self.size >= slice_size else None
 
-    def _put(self, level: int, points: Points, first: int) -> None:
+    def _put(self, level: int, block: Block, first: int) -> None:
+        points = block.points
         if len(points.names) > max(points.size, _FEW_NAMES):  # Or past groups would pile up here.
-            points = points.trimmed()
-        for block in encode_blocks(points):
-            self._levels[level].add(block)
+            block = block._replace(points=points.trimmed())
+        for data in block.encode():
+            self._levels[level].add(data)
         self._index.sizes[level] += points.size
         self._index.text_bytes[level] += text_bytes(points)
         self._index.earliest[level] = earliest_of(self._index.earliest[level], first)

@@ -8,12 +8,14 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions, TransformOptions
 from beam_fkc._options.declare import Stored, declared
 from beam_fkc._options.lowering import LOWERABLE, Allowance, packed, unpacked
-from beam_fkc._options.spans import Span, SpanLike, parse_delay, parse_span
+from beam_fkc._options.spans import DAY, SECOND, Span, SpanLike, parse_delay, parse_span
 from beam_fkc.core import _envelope
 from beam_fkc.core._config import Config
 from beam_fkc.core.points import NO_GROUP
@@ -28,6 +30,9 @@ from beam_fkc.records.fields import Fields, SpelledFields
 FOREVER = 2**62
 #: The time of a record that has none. It is earlier than every real one.
 NO_TIME = -FOREVER
+
+#: The default `max_delay` of the data clock. It covers the jitter of ordinary producers.
+_JITTER = 5 * SECOND
 
 _LONGEST_VALUE = 48
 #: Either option makes a sketch keep a sample, which is all that its state records.
@@ -45,7 +50,7 @@ class Settings:
     every: int  #: microseconds or points, like the window; FOREVER for the whole input
     clock: str
     max_delay: int
-    max_jump: int | None  #: None: it follows from the window
+    horizon: int  #: how far in the future a record may be, and wait for its window
     idle: int | None  #: None: the watermark alone moves a key
     forget_after: int | None  #: None: a count window is kept
     shards: int
@@ -80,12 +85,13 @@ class Settings:
             window=timedelta(microseconds=window.micros) if window.micros else window.points,
             scale=scale_of(scale, fields, options.metric),
         )
-        idle = options.idle or (DEFAULT_IDLE if clock == "data" else None)
-        if options.max_jump is not None and idle is None:
-            raise ValueError(
-                "max_jump guards the data clock, and only the watermark moves this job: "
-                "leave it out, or use the data clock"
-            )
+        idle = _micros(options.idle or (DEFAULT_IDLE if clock == "data" else None), None)
+        if idle and window.points and not (options.idle or fields.time):
+            idle = _JITTER  # No record can be late for a count window, and these come in order.
+        delay = (
+            0 if clock == "watermark" else min(_JITTER, 2 * period if window.micros else FOREVER)
+        )
+        longest = max(window.micros, period) if window.micros else 0
         common = Settings(
             options=options,
             fields=fields,
@@ -93,10 +99,10 @@ class Settings:
             query=QueryOptions.picked_from(options),
             every=period,
             clock=clock,
-            max_delay=_micros(options.max_delay, 0) or 0,
-            max_jump=_micros(options.max_jump, None),
-            idle=_micros(idle, None),
-            forget_after=_micros(options.forget_after, window.micros),
+            max_delay=_micros(options.max_delay, delay) or 0,
+            horizon=_micros(options.max_jump, max(DAY, 2 * longest)) or 0,
+            idle=idle,
+            forget_after=_micros(options.forget_after, window.micros and max(window.micros, DAY)),
             shards=shards,
         )
         if fields.groups:
@@ -120,8 +126,18 @@ class Settings:
 
     @property
     def lag(self) -> int:
-        """How far a key stays behind its estimator: `idle` more if a watermark comes first."""
+        """How far a key stays behind its data clock: `idle` more if a watermark comes first."""
         return self.max_delay + (0 if self.clock == "data" else self.idle or 0)
+
+    @property
+    def has_one_length(self) -> bool:
+        """Whether all vectors are of one length: that of a lone feature may vary."""
+        return len(self.fields.features) > 1 or self.fields.dimensions is not None
+
+    def panes_of(self, times: Any) -> Any:
+        """Return the start of each time's pane: a stretch in which no window starts or ends."""
+        length, every = self.config.micros or 0, self.every
+        return np.maximum(times // every * every, (times + length) // every * every - length)
 
     @property
     def sticky(self) -> float | None:
@@ -138,7 +154,6 @@ class Settings:
             | {
                 "window": self._spelled(config.micros or config.points),
                 "every": self._spelled(self.every),
-                "clock": self.clock,
                 "shards": self.shards if self.shards > 1 else None,
                 "sticky": None if self.sticky is None else True,
             }
@@ -166,22 +181,28 @@ class Settings:
         stored: bytes,
         reading: Mapping[str, str] | None = None,
         long_quotas: str | None = None,
+        has_sketch: bool = True,
     ) -> bool:
         """Whether state was written under higher quotas, so that its sketch must be converted.
 
         Raises ValueError, naming what differs, if it was written under settings that differ in any
         other way. `reading` and `long_quotas` are None for state that has no record of them.
+        Only a sketch depends on quotas, so without one they may change in any way.
         """
         if stored == self.fingerprint and reading in (None, self.reading):
             return False
         then, now = _envelope.load_json(stored), _envelope.load_json(self.fingerprint)
         if reading is not None:
             then, now = then | reading, now | self.reading
+        free = (
+            "clock",
+            *(() if has_sketch else LOWERABLE),
+        )  # Older state has a record of its clock.
         changed = {
             name: f"{_SHOWN_AS.get(name, name)} was {then.get(name, 'null')} "
             f"and is now {now.get(name, 'null')}"
             for name in sorted(then | now)
-            if then.get(name, "null") != now.get(name, "null")
+            if then.get(name, "null") != now.get(name, "null") and name not in free
         }
         faults = [change for name, change in changed.items() if name not in LOWERABLE]
         advice = "Go back to those settings, or start the job without its saved state"

@@ -1,10 +1,8 @@
 """What a key keeps between calls, in cells that every runner has: one value and some bags."""
 
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
-
-from beam_fkc.core.points import Points
 
 #: No block or piece of a sketch is larger, unless one point is. Runners limit a value's size.
 VALUE_BYTES = 1 << 20
@@ -31,14 +29,17 @@ class Store(NamedTuple):
     key_state: Value
     window_state: Bag  #: in pieces
     levels: Sequence[Bag]  #: of the reorder buffer
+    doubtful: Bag  #: whole records, while the key is not sure of the length of its vectors
 
     @staticmethod
     def in_memory() -> "Store":
         """For driving a key without a runner."""
-        return Store(MemoryValue(), MemoryBag(), [MemoryBag() for _ in range(LEVELS)])
+        return Store(MemoryValue(), MemoryBag(), [MemoryBag() for _ in range(LEVELS)], MemoryBag())
 
 
 class MemoryValue:
+    __slots__ = ("_value",)
+
     def __init__(self) -> None:
         self._value: bytes | None = None
 
@@ -53,6 +54,8 @@ class MemoryValue:
 
 
 class MemoryBag:
+    __slots__ = ("_values",)
+
     def __init__(self) -> None:
         self._values: list[bytes] = []
 
@@ -79,23 +82,3 @@ def read_pieces(bag: Bag) -> bytes:
     if not pieces:
         raise ValueError("the stored state is damaged: a key's sketch is missing")
     return b"".join(memoryview(piece)[_NUMBER.size :] for piece in pieces)
-
-
-def encode_blocks(points: Points) -> Iterator[bytes]:
-    """The points, in order, as blocks of at most VALUE_BYTES."""
-    rows = max(1, VALUE_BYTES // (8 * points.vectors.shape[1] + 24))
-    for start in range(0, points.size, rows):
-        yield from _encode(
-            points if points.size <= rows else points.take(slice(start, start + rows))
-        )
-
-
-def _encode(points: Points) -> Iterator[bytes]:
-    """The size of text is known only once it is encoded."""
-    data = points.to_bytes()
-    if len(data) <= VALUE_BYTES or points.size == 1:
-        yield data
-        return
-    rows = max(1, points.size * VALUE_BYTES * 3 // (4 * len(data)))
-    for start in range(0, points.size, rows):
-        yield from _encode(points.take(slice(start, start + rows)).trimmed())

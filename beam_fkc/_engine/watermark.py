@@ -1,118 +1,136 @@
-"""The data clock: a watermark made from a key's own times, guarded against those far ahead."""
+"""A key's data clock: how far its records say that the stream has come.
+
+No single record can be believed, since its device's clock may be wrong. So each record votes with
+its time, and the clock reads the median of the last votes. It may go back; only an emitted window
+is for good. It never passes the wall clock.
+"""
 
 import time
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from beam_fkc._engine.ordering import times_of
-from beam_fkc._engine.settings import Settings
-from beam_fkc._options.spans import DAY, MINUTE
-from beam_fkc.core.points import Points
+from beam_fkc._engine.settings import FOREVER, NO_TIME
+from beam_fkc._options.spans import MINUTE, SECOND
 
-#: A jump is accepted once this many different times in a row lie beyond it.
-_CONFIRMATIONS = 3
+#: The most votes that count. A run of up to half as many wrong times moves nothing.
+VOTERS = 63
+#: A vote lapses after this long, so that a sparse key need not wait for many records.
+LAPSE = 5 * SECOND
+#: The last so many votes never lapse.
+_FEWEST = 5
 
-#: A record that leads the wall clock by more than this is in the future.
-_SKEW = 5 * MINUTE
+#: How far a producer's clock may lead ours. A time beyond that is in the future, and has no vote.
+SKEW = 5 * MINUTE
 
-_LONGEST_ID = 100
+#: In place of votes that have lapsed. Any tail of these leaves a median where it is.
+_ABSTENTIONS = np.resize(np.array([FOREVER, NO_TIME]), VOTERS - 1)
+_ROWS_AT_ONCE = 2048
 
 
 def wall_clock() -> int:
     return time.time_ns() // 1000
 
 
+def _no_votes() -> np.ndarray:
+    return np.empty(0, np.int64)
+
+
 @dataclass
-class WatermarkEstimator:
-    """`now` is always the wall clock, and `times` are those of records, in order of arrival.
+class DataClock:
+    """`now` is always the wall clock, and `times` are those of records, in order of arrival."""
 
-    Of several records with one time, the first to come is the one that moved the clock.
+    votes: np.ndarray = field(default_factory=_no_votes)  #: the last ones, oldest first
+    cast: np.ndarray = field(default_factory=_no_votes)  #: how long before `heard` each was cast
+    heard: int = 0  #: the wall time of the last vote, or else of the key's first record
+    peak: int = NO_TIME  #: the highest reading so far
+
+    def observe(self, times: np.ndarray, now: int, last: int | None = None) -> np.ndarray:
+        """Take the records' votes, and return the reading after each, or after the `last` few.
+
+        A reading is never past its own record, so no record closes the window that it is in.
+        """
+        if not len(self.votes):  # A new key has no majority, until these lapse.
+            self.votes, self.cast = np.full(VOTERS - 1, NO_TIME), np.zeros(VOTERS - 1, np.int64)
+            self.heard = now
+        if times.max() <= now:
+            return self._vote(times, now, last or len(times))
+        readings, voting = np.full(len(times), NO_TIME), np.flatnonzero(times <= now + SKEW)
+        if len(voting):
+            counted = voting[-last:] if last else voting
+            readings[counted] = self._vote(np.minimum(times[voting], now), now, len(counted))
+        return readings
+
+    def lapse(self) -> None:
+        """Forget the votes that silence has outlasted."""
+        self.votes, self.cast = self.votes[-_FEWEST:], self.cast[-_FEWEST:]
+
+    @property
+    def settled(self) -> int:
+        """The reading once all but the last few votes have lapsed."""
+        last = sorted(self.votes[-_FEWEST:].tolist())
+        return last[-_FEWEST // 2] if len(last) > _FEWEST // 2 else NO_TIME
+
+    @property
+    def newest(self) -> int:
+        """How far the key has come if no more records follow. Silence confirms the last vote."""
+        return max(self.settled, self.votes.item(-1)) if len(self.votes) else NO_TIME
+
+    def after(self, silence: int, now: int) -> int:
+        """Return the reading of an idle key: it runs on from its last record."""
+        newest = self.newest
+        return now if newest == NO_TIME else min(newest + silence, now)
+
+    def silence_until(self, target: int) -> int:
+        """Return how long a key must be silent for `after` to reach `target`, if `now` allows."""
+        return 0 if (newest := self.newest) == NO_TIME else target - newest
+
+    def _vote(self, new: np.ndarray, now: int, rows: int) -> np.ndarray:
+        cast = self.cast + max(now - self.heard, 0)
+        kept = min(max(int(np.count_nonzero(cast < LAPSE)), _FEWEST - 1), len(cast), VOTERS - 1)
+        votes = np.concatenate([_ABSTENTIONS[kept:], self.votes[-kept:], new])
+        rows, size = min(rows, len(new)), min(kept + len(new), VOTERS - 1)
+        readings = np.minimum(_medians(votes[-rows - VOTERS + 1 :]), new[-rows:])
+        cast[cast >= LAPSE] = 0  # Those that were kept are cast anew.
+        self.cast = np.concatenate([cast, np.zeros(min(len(new), size), np.int64)])[-size:]
+        self.votes, self.heard = votes[-size:], now
+        self.peak = max(self.peak, int(readings.max()))
+        return readings
+
+
+def _medians(votes: np.ndarray) -> np.ndarray:
+    """Return the median of each run of VOTERS."""
+    rows, middle = len(votes) - VOTERS + 1, VOTERS // 2
+    if rows > 2 * VOTERS and (votes[VOTERS:] >= votes[VOTERS - 1 : -1]).all():
+        first = _medians(votes[: 2 * VOTERS - 2])  # the runs that reach back to earlier blocks
+        return np.concatenate([first, votes[VOTERS - 1 + middle : -middle]])
+    runs = np.ndarray((rows, VOTERS), np.int64, votes, strides=(8, 8))
+    medians = np.empty(rows, np.int64)
+    for start in range(0, rows, _ROWS_AT_ONCE):
+        some = slice(start, start + _ROWS_AT_ONCE)
+        medians[some] = np.sort(runs[some])[:, middle]
+    return medians
+
+
+def typical_last(values: np.ndarray) -> int:
+    """Return the upper quartile of the last values: no less than their medians, and no outlier."""
+    last = np.sort(values[-2 * VOTERS :])
+    return last.item(-1 - len(last) // 4)
+
+
+def unfolded(times: np.ndarray, folds: np.ndarray, near: int, now: int) -> np.ndarray:
+    """Give each local time that came twice the reading that is nearest to the records before it.
+
+    `times` has the first readings, and `folds` how much later the second ones are. `near` is the
+    key's clock. A new key goes by the wall clock if that is close, and else by the first reading.
     """
-
-    newest: int | None = None  #: the newest time that was accepted
-    last_activity: int = 0  #: the wall time of the last record that was not in the future
-    recent: list[int] = field(default_factory=list)  #: the last different times that came
-    grace_used: bool = False  #: whether the last timer was put off, as the job had been down
-    newest_id: str | None = None  #: of the record at `newest`, as a message spells it
-    recent_ids: list[str | None] = field(default_factory=list)  #: the same for `recent`
-
-    def at(self, now: int, idle: int) -> int | None:
-        """The estimate. After `idle` of silence it leads the data by the length of the silence."""
-        if self.newest is None or now - self.last_activity < idle:
-            return self.newest
-        return self._newest_when_idle(self.newest) + now - self.last_activity
-
-    def reaches(self, target: int, idle: int) -> int | None:
-        """The wall time at which silence would bring the estimate to `target`."""
-        if self.newest is None:
-            return None
-        return self.last_activity + max(idle, target - self._newest_when_idle(self.newest))
-
-    def recheck_first(self, times: np.ndarray, settings: Settings, now: int) -> None:
-        """A key's first time was accepted unchecked. Drop it if it is far ahead of the next."""
-        if self.newest is None or len(self.recent) != 1:
-            return
-        first = int(times.min())
-        if self.newest - first > max_jump(settings) or first <= now + _SKEW < self.newest:
-            self.newest = None
-
-    def observe(self, points: Points, settings: Settings, now: int) -> None:
-        """Accept the times up to a jump or the future, and those beyond once they are confirmed."""
-        before, earlier = self.newest, dict(zip(self.recent, self.recent_ids, strict=True))
-        self._remember(points)
-        self._accept(times_of(points), settings, now)
-        if self.newest == before:
-            return
-        if self.newest in earlier:
-            self.newest_id = earlier[self.newest]
-        else:
-            self.newest_id = _spelled_id(points, int((times_of(points) == self.newest).argmax()))
-
-    def _accept(self, times: np.ndarray, settings: Settings, now: int) -> None:
-        ordered = np.sort(times)
-        reached = self.at(now, settings.idle or 0)
-        if reached is None:
-            reached = int(ordered[0])
-        if len(self.recent) == _CONFIRMATIONS:
-            reached = max(reached, min(self.recent))
-        horizon = now + _SKEW if reached <= now + _SKEW else int(ordered[-1])
-        known, stop = ordered.searchsorted((reached, horizon), "right").tolist()
-        steps = np.concatenate([[reached], ordered[known:stop]])
-        (jumps,) = (steps[1:] - steps[:-1] > max_jump(settings)).nonzero()
-        accepted = known + int(jumps[0]) if len(jumps) else max(known, stop)
-        if accepted:
-            newest = int(ordered[accepted - 1])
-            self.newest = newest if self.newest is None else max(self.newest, newest)
-        elif len(self.recent) == _CONFIRMATIONS and reached == min(self.recent):
-            self.newest = reached
-        elif self.recent[-1] > now + _SKEW:
-            return
-        self.last_activity, self.grace_used = now, False
-
-    def _newest_when_idle(self, newest: int) -> int:
-        """Silence confirms the last time before it, unless that was in the future."""
-        last = self.recent[-1]
-        return max(newest, last) if last <= self.last_activity + _SKEW else newest
-
-    def _remember(self, points: Points) -> None:
-        times = times_of(points)
-        rows = ((times[1:] != times[:-1]).nonzero()[0][-_CONFIRMATIONS:] + 1).tolist()
-        if not self.recent or self.recent[-1] != times[0]:
-            rows.insert(0, 0)
-        ids = [_spelled_id(points, row) for row in rows]
-        self.recent = (self.recent + [times.item(row) for row in rows])[-_CONFIRMATIONS:]
-        self.recent_ids = (self.recent_ids + ids)[-_CONFIRMATIONS:]
-
-
-def _spelled_id(points: Points, row: int) -> str | None:
-    value = None if points.ids is None else points.ids.item(row)
-    return None if value is None else repr(value[:_LONGEST_ID] if type(value) is str else value)
-
-
-def max_jump(settings: Settings) -> int:
-    """The longest step between two times that needs no confirmation."""
-    if settings.max_jump is not None:
-        return settings.max_delay + settings.max_jump
-    window = settings.config.micros
-    return settings.max_delay + max(DAY, 2 * max(window, settings.every) if window else 0)
+    times = times.copy()
+    for row in np.flatnonzero(folds).tolist():
+        first, fold = times.item(row), folds.item(row)
+        if row:
+            near = sorted(times[max(row - 3, 0) : row].tolist())[min(row, 3) // 2]
+        elif near == NO_TIME and now - first < 2 * fold:
+            near = now
+        if 2 * (near - first) >= fold:
+            times[row] = first + fold
+    return times

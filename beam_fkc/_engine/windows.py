@@ -3,10 +3,10 @@
 How points are split between calls can change which valid answer a sketch gives. So the slices that
 it is fed follow from the data alone: one ends at each summary, and every BLOCK points after it.
 Points that do not fill the next slice are left untaken, and the caller offers them again.
+A point that comes behind those that were taken just goes with the next slice.
 """
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from beam_fkc._engine.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
+from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.ordering import times_of
 from beam_fkc._engine.outputs import REJECTED, DeadLetter
+from beam_fkc._engine.reorder import earliest_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._engine.sketch import OpenSketch, SketchOutput, WindowInfo
 from beam_fkc.core import _envelope
@@ -32,48 +34,42 @@ KeyOutput = SketchOutput | DeadLetter
 class WindowCursor:
     """How far a key has come: all that can be known without loading its sketch."""
 
-    low_watermark: int = NO_TIME  #: a point before this is late
+    emitted: int = NO_TIME  #: time windows: the end of the last one that was emitted
     last_taken: int | None = None  #: the time of the newest point taken
     next_end: int | None = None  #: time windows: the next summary, while the sketch holds a point
     position: int = 0  #: count windows: the points taken
     last_passed: int | None = None  #: count windows: the newest point behind the clock
+    late: int = 0  #: records that missed a window since the last summary
 
 
 class WindowState:
-    """A sketch, and exact counts for the intervals between window starts and ends."""
+    """A sketch, and the exact number of points in each pane."""
 
     def __init__(
         self, settings: Settings, data: bytes, open_sketch: OpenSketch, lowered: bool = False
     ) -> None:
-        self._intervals: deque[tuple[int, int]] = deque()  # (start, points), oldest first
+        self.panes: dict[int, int] = {}  #: by their starts
         stored, groups = b"", list[memoryview]()
         if data:
             _, parts = _envelope.decode(_KIND, _VERSION, data, "stored window")
-            sketch, intervals, *groups = parts
+            sketch, panes, *groups = parts
             stored = bytes(sketch)
-            self._intervals.extend(
-                map(tuple, _envelope.load_array(intervals, "<i8").reshape(-1, 2).tolist())
-            )
+            self.panes = dict(_envelope.load_array(panes, "<i8").reshape(-1, 2).tolist())
         self.sketch = open_sketch(settings, stored, lowered)
         self.groups = WindowGroups(*groups) if settings.config.retention.counts_groups else None
-        self._total = sum(count for _, count in self._intervals)
 
     def count_in(self, start: int, count: int) -> None:
-        """Add points to the interval that begins at `start`, which is the newest."""
-        self._total += count
-        if self._intervals and self._intervals[-1][0] == start:
-            count += self._intervals.pop()[1]
         if count:
-            self._intervals.append((start, count))
+            self.panes[start] = self.panes.get(start, 0) + count
 
-    def count_from(self, start: int) -> int:
-        """The number of points at or after `start`. Earlier ones are forgotten."""
-        while self._intervals and self._intervals[0][0] < start:
-            self._total -= self._intervals.popleft()[1]
-        return self._total
+    def count_before(self, end: int) -> int:
+        return sum(count for start, count in self.panes.items() if start < end)
+
+    def forget_before(self, time: int) -> None:
+        self.panes = {start: count for start, count in self.panes.items() if start >= time}
 
     def to_bytes(self) -> bytes:
-        parts = [self.sketch.to_bytes(), np.array(self._intervals, "<i8").tobytes()]
+        parts = [self.sketch.to_bytes(), np.array(sorted(self.panes.items()), "<i8").tobytes()]
         if self.groups is None:
             return _envelope.encode(_KIND, 1, parts)
         return _envelope.encode(_KIND, 2, [*parts, self.groups.to_bytes()])
@@ -88,22 +84,28 @@ class Windows(ABC):
         cursor: WindowCursor,
         load: Callable[[], bytes],
         open_sketch: OpenSketch,
+        lowered: bool = False,
     ) -> None:
+        """With `lowered`, the sketch was stored under higher quotas than the settings have."""
         self.taken = 0  #: how many rows the last `take` used up
         self.refused = 0  #: how many of those it rejected
         self.changed = False  #: whether the sketch must be stored again
         self._settings, self._cursor = settings, cursor
-        self._load, self._open_sketch = load, open_sketch
+        self._load, self._open_sketch, self._lowered = load, open_sketch, lowered
         self._loaded: WindowState | None = None
         self._cut_short = False
         self._dead_letters: list[DeadLetter] = []
 
     @staticmethod
     def of(
-        settings: Settings, cursor: WindowCursor, load: Callable[[], bytes], open_sketch: OpenSketch
+        settings: Settings,
+        cursor: WindowCursor,
+        load: Callable[[], bytes],
+        open_sketch: OpenSketch,
+        lowered: bool = False,
     ) -> "Windows":
         kind = CountWindows if settings.config.micros is None else TimeWindows
-        return kind(settings, cursor, load, open_sketch)
+        return kind(settings, cursor, load, open_sketch, lowered)
 
     def take(self, points: Points, to: int, cut_short: bool = False) -> Iterator[KeyOutput]:
         """Go on to the time `to`, given all untaken points before it, in order.
@@ -111,24 +113,16 @@ class Windows(ABC):
         With `cut_short`, it is the end of a live run that brings the key there, and not its clock.
         Rejected points come last, so that a host gets the coresets in one run.
         """
-        self.taken, self.refused, self._cut_short = 0, 0, cut_short
-        self._dead_letters = []
-        if (outside := out_of_years(times_of(points), self._settings)) is None:
-            yield from self._take(points, to)
-        else:
-            inside = np.flatnonzero(~outside)
-            yield from self._take(points.take(inside), to)
-            self.taken = int(inside[self.taken]) if self.taken < len(inside) else points.size
-            self._refuse(points, np.flatnonzero(outside[: self.taken]), OUT_OF_YEARS)
-        if self._loaded is not None:
-            yield from self._loaded.sketch.flush()
-        yield from self._dead_letters
+        self._cut_short = cut_short
+        return self._run(points, lambda writable: self._take(writable, to))
 
-    def lower_quotas(self) -> None:
-        """Call it first, if the sketch was stored under higher quotas than the settings have."""
-        if self.has_sketch:
-            self._loaded = WindowState(self._settings, self._load(), self._open_sketch, True)
-            self.changed = True
+    @abstractmethod
+    def take_early(self, points: Points) -> Iterator[KeyOutput]:
+        """Take all untaken points before `next_end`, without waiting for the clock."""
+
+    @abstractmethod
+    def give_up(self, points: Points) -> Iterator[KeyOutput]:
+        """End the sketch, given all untaken points, for one whose vectors have another length."""
 
     def to_bytes(self) -> bytes:
         return self._state.to_bytes() if self.has_sketch else b""
@@ -140,6 +134,22 @@ class Windows(ABC):
     @abstractmethod
     def deadline(self, earliest: int | None) -> int | None:
         """When time alone next brings work, given the time of the earliest buffered point."""
+
+    @abstractmethod
+    def next_end(self, earliest: int) -> int:
+        """Return the time before which a point may be taken early, given the earliest one."""
+
+    @abstractmethod
+    def due_at(self, time: int) -> int:
+        """Return the least `to` for which a point of this time must be on hand."""
+
+    @abstractmethod
+    def due_before(self, to: int) -> int:
+        """Return the time before which points must be on hand for `to`."""
+
+    @abstractmethod
+    def missed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Flag the times of which some windows have been emitted, and those of which all have."""
 
     @abstractmethod
     def can_forget(self, to: int) -> bool:
@@ -157,11 +167,27 @@ class Windows(ABC):
     @abstractmethod
     def _take(self, points: Points, to: int) -> Iterator[SketchOutput]: ...
 
+    def _run(
+        self, points: Points, take: Callable[[Points], Iterator[SketchOutput]]
+    ) -> Iterator[KeyOutput]:
+        self.taken, self.refused, self._dead_letters = 0, 0, []
+        if (outside := out_of_years(times_of(points), self._settings)) is None:
+            yield from take(points)
+        else:
+            inside = np.flatnonzero(~outside)
+            yield from take(points.take(inside))
+            self.taken = int(inside[self.taken]) if self.taken < len(inside) else points.size
+            self._refuse(points, np.flatnonzero(outside[: self.taken]), OUT_OF_YEARS)
+        if self._loaded is not None:
+            yield from self._loaded.sketch.flush()
+        yield from self._dead_letters
+
     @property
     def _state(self) -> WindowState:
         if self._loaded is None:
             data = self._load() if self.has_sketch else b""
-            self._loaded, self.changed = WindowState(self._settings, data, self._open_sketch), True
+            self._loaded = WindowState(self._settings, data, self._open_sketch, self._lowered)
+            self.changed = True
         return self._loaded
 
     def _discard_sketch(self) -> Iterator[SketchOutput]:
@@ -181,17 +207,17 @@ class Windows(ABC):
     def _refuse(self, points: Points, rows: np.ndarray, reason: str) -> None:
         self.refused += len(rows)
         if len(rows):
-            self._dead_letters.append(DeadLetter(REJECTED, reason, points.take(rows)))
+            self._dead_letters.append(DeadLetter(REJECTED, reason, Block(points.take(rows))))
 
     def _move_cursor(self, times: np.ndarray, stop: int) -> None:
         """The rows before `stop` have been fed or skipped."""
         if stop > self.taken:
-            self.taken = stop
-            self._cursor.last_taken = int(times[stop - 1])
-            self._raise_low_watermark(self._cursor.last_taken + 1)
+            self.taken, self._cursor.last_taken = stop, self._ages(times[stop - 1 : stop]).item()
 
-    def _raise_low_watermark(self, time: int) -> None:
-        self._cursor.low_watermark = max(self._cursor.low_watermark, time)
+    def _ages(self, times: np.ndarray) -> np.ndarray:
+        """Return the times, with those that are behind the newest point taken moved up to it."""
+        last = self._cursor.last_taken
+        return times if last is None else np.maximum(times, last)
 
 
 class TimeWindows(Windows):
@@ -199,10 +225,37 @@ class TimeWindows(Windows):
     def has_sketch(self) -> bool:
         return self._cursor.next_end is not None
 
-    def deadline(self, earliest: int | None) -> int | None:
+    def take_early(self, points: Points) -> Iterator[KeyOutput]:
+        end = self.next_end(times_of(points).item(0)) if points.size else NO_TIME
+        return self._run(points, lambda writable: self._take_period(writable, end, whole=True))
+
+    def give_up(self, points: Points) -> Iterator[KeyOutput]:
+        """Only a sketch of a few points is given up, and each has been in a summary."""
+        assert not points.size
         if self.has_sketch:
-            return self._cursor.next_end
-        return self._forget_at() if earliest is None else self._end_after(earliest)
+            yield from self._discard_sketch()
+            self._cursor.next_end = None
+
+    def next_end(self, earliest: int) -> int:
+        return earliest_of(self._cursor.next_end, self.due_at(earliest)) or 0
+
+    def due_at(self, time: int) -> int:
+        return self._end_after(max(time, self._cursor.emitted))
+
+    def due_before(self, to: int) -> int:
+        return to if to == FOREVER else to // self._settings.every * self._settings.every
+
+    def missed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Summaries come in order, so an empty window before an emitted one has passed too."""
+        every, emitted = self._settings.every, self._cursor.emitted
+        last_ends = (times + self._length) // every * every
+        some = (times < emitted) & (times < last_ends)  # A short window leaves times in none.
+        return some, some & (last_ends <= emitted)
+
+    def deadline(self, earliest: int | None) -> int | None:
+        if earliest is not None:
+            return self.next_end(earliest)
+        return self._cursor.next_end if self.has_sketch else self._forget_at()
 
     def can_forget(self, to: int) -> bool:
         return not self.has_sketch and self._forget_at() <= to
@@ -221,19 +274,16 @@ class TimeWindows(Windows):
     def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
         times = times_of(points)
         while self.has_sketch or self.taken < len(times):
-            end = self._cursor.next_end
-            if end is None:
-                end = self._end_after(int(times[self.taken]))
+            end = self.next_end(times.item(self.taken) if self.taken < len(times) else FOREVER)
             yield from self._take_period(points, end, whole=end <= to)
             if end > to:
                 return
-            if self.has_sketch:
+            if end == self._cursor.next_end:
                 yield from self._close_window(end)
 
     def _take_period(self, points: Points, end: int, whole: bool) -> Iterator[SketchOutput]:
         """Feed the points before `end`: all of them, or else only full slices."""
-        times, every = times_of(points), self._settings.every
-        inner_start = end - self._length % every  # of a later window, unless that is `end` too
+        times = times_of(points)
         start, stop = times.searchsorted((end - self._length, end)).tolist()
         start = max(start, self.taken)  # a window shorter than `every` skips points
         if not whole:
@@ -241,24 +291,38 @@ class TimeWindows(Windows):
         for row in range(start, stop, BLOCK):
             piece, state, refused = points.take(slice(row, min(row + BLOCK, stop))), self._state, []
             if state.groups is not None:
-                refused = state.groups.admit_by_time(piece, times_of(piece), end - self._length)
+                ages = self._ages(times_of(piece))
+                refused = state.groups.admit_by_time(piece, ages, end - self._length)
             fed = yield from self._feed(piece, refused)
-            middle = int(times_of(fed).searchsorted(inner_start))
-            state.count_in(end - every, middle)
-            state.count_in(inner_start, fed.size - middle)
+            self._count(times_of(fed), end)
             self._cursor.next_end = end
         self._move_cursor(times, stop)
 
+    def _count(self, times: np.ndarray, end: int) -> None:
+        """Count sorted times that are before `end`. Most are in the two panes of its period."""
+        state, every = self._state, self._settings.every
+        inner_start = end - self._length % every  # of a later window, unless that is `end` too
+        behind, middle = times.searchsorted((end - every, inner_start)).tolist()
+        if behind:
+            starts, counts = np.unique(self._settings.panes_of(times[:behind]), return_counts=True)
+            for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
+                state.count_in(start, count)
+        state.count_in(end - every, middle - behind)
+        state.count_in(inner_start, len(times) - middle)
+
     def _close_window(self, end: int) -> Iterator[SketchOutput]:
-        state, following = self._state, end + self._settings.every
-        size = state.count_from(end - self._length)
-        window = WindowInfo(end, None, size, end - 1, self._cut_short)
-        last = not state.count_from(following - self._length)
-        yield from state.sketch.close_window(window, last)
-        self._raise_low_watermark(end)
-        if last:
+        state, cursor = self._state, self._cursor
+        window = WindowInfo(
+            end, None, state.count_before(end), end - 1, self._cut_short, cursor.late
+        )
+        state.forget_before(end + self._settings.every - self._length)
+        yield from state.sketch.close_window(window, last=not state.panes)
+        cursor.emitted, cursor.late = end, 0
+        if state.panes:
+            cursor.next_end = self.due_at(min(state.panes))
+        else:
             yield from self._discard_sketch()
-        self._cursor.next_end = None if last else following
+            cursor.next_end = None
 
 
 class CountWindows(Windows):
@@ -276,6 +340,26 @@ class CountWindows(Windows):
     def slice_size(self) -> int:
         return min(BLOCK, self._settings.every - self._cursor.position % self._settings.every)
 
+    def take_early(self, points: Points) -> Iterator[KeyOutput]:
+        """Take every full slice. Points that come behind these take later positions."""
+        return self.take(points, times_of(points).item(-1))
+
+    def give_up(self, points: Points) -> Iterator[KeyOutput]:
+        return self.take(points, FOREVER)
+
+    def next_end(self, earliest: int) -> int:
+        return FOREVER
+
+    def due_at(self, time: int) -> int:
+        return time + 1
+
+    def due_before(self, to: int) -> int:
+        return to
+
+    def missed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A record that is behind takes the next position, so it misses nothing."""
+        return (np.zeros(len(times), bool),) * 2
+
     def deadline(self, earliest: int | None) -> int | None:
         since = earliest if self._cursor.last_passed is None else self._cursor.last_passed
         if since is None or self._settings.forget_after is None:
@@ -286,7 +370,7 @@ class CountWindows(Windows):
         return not self.has_sketch
 
     def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
-        times, cursor = times_of(points), self._cursor
+        times, cursor = self._ages(times_of(points)), self._cursor
         length = self._settings.config.points or FOREVER
         for stop in self._generation_stops(times):
             if self._is_gap(cursor.last_taken, int(times[self.taken])):
@@ -325,7 +409,6 @@ class CountWindows(Windows):
         cursor = self._cursor
         if cursor.position % self._settings.every:
             yield from self._close_window(partial)
-        self._raise_low_watermark((cursor.last_taken or 0) + (self._settings.forget_after or 0) + 1)
         yield from self._discard_sketch()
         cursor.position, cursor.last_taken = 0, None
 

@@ -70,8 +70,8 @@ class Committer:
         if checkpoint.source != self._source:
             raise ValueError(f"its input was {checkpoint.source}, and is now {self._source}")
         self._settings.check_fingerprint(
-            checkpoint.fingerprint, checkpoint.reading, checkpoint.long_quotas
-        )
+            checkpoint.fingerprint, checkpoint.reading, has_sketch=False
+        )  # Each key knows the quotas of its own sketch.
         now = wall_clock()
         while records:  # so that the state is not in memory twice
             key, record = records.popitem()

@@ -63,6 +63,8 @@ class LiveRun:
         self._step(source.stop(for_good=ends))
         if ends:
             self._write(self.keys.finish(self._now))
+        else:
+            self._write(self.keys.pause(self._now, stopped))
         status = DRAINED if ends else STOPPED
         self._commit(status)
         self._commit(status)  # The first may hold files that have been written since.

@@ -24,6 +24,9 @@ class TimerQueue:
         if len(self._heap) > 2 * len(self._times) + 64:
             self._heap = sorted((each, name) for name, each in self._times.items())
 
+    def keys_until(self, clock: int) -> list[str]:
+        return sorted(key for key, time in self._times.items() if time <= clock)
+
     def due(self, clock: int | None) -> Iterator[tuple[int, str]]:
         """Each time and key up to `clock`, with those that are set meanwhile."""
         while clock is not None and self._heap and self._heap[0][0] <= clock:

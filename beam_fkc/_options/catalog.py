@@ -581,26 +581,25 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
             "What moves a key on in a stream: its own data, or the runner's watermark.",
             _CLOCKS,
             Flag("streams", _CLOCKS.metavar),
-            stored=Stored.ALWAYS,
-            unset="data if `time` is given",
+            unset="data if `time` is given, and on Kafka",
             page="transform.md#streams",
         ),
     )
     max_delay: SpanLike = field(
         default=None,
         metadata=option(
-            "How far out of order a stream's records may come.",
+            "How long after its end, by the clock, a window waits for records.",
             checks.delay,
             Flag("streams", "SPAN"),
-            unset="0",
+            unset="5s, or two periods if that is less; 0 under the watermark clock",
             page="transform.md#streams",
         ),
     )
     max_jump: SpanLike = field(
         default=None,
         metadata=option(
-            "How far past `max_delay` a record may lead the data clock and still move it. One "
-            "that is further ahead waits until others confirm it, and makes none late.",
+            "How far in the future a stream's record may be and still wait for its window. One "
+            "that is further ahead of the wall clock, and over five minutes, is rejected.",
             checks.positive_delay,
             Flag("streams", "SPAN"),
             unset="the longest of a day, two windows and two periods",
@@ -610,8 +609,8 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
     max_waiting_mib: int | None = field(
         default=None,
         metadata=option(
-            "The most MiB of one key's points that may wait for its clock. Further ones are "
-            "rejected.",
+            "The most MiB of one key's points that may wait for later windows. Past that, the "
+            "job fails.",
             checks.integer(1, 1 << 20),
             Flag("streams", "N", parsing.integer),
             unset=f"{WAITING_BYTES >> 20}, and 1 more for each 32 features",
@@ -636,7 +635,7 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
             "a count window starts afresh.",
             checks.delay,
             Flag("streams", "SPAN"),
-            unset="one time window, and never for a count window",
+            unset="a day or one time window, whichever is longer; never for a count window",
             page="transform.md#forgetting",
         ),
     )

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -15,6 +16,7 @@ from beam_fkc.io._messages.json_decoder import JsonDecoder
 from beam_fkc.io._metrics import counting_slow_rows
 from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.records._few_rows import MAX_ROWS, FewRows
+from beam_fkc.records._originals import ANY_MESSAGES
 from beam_fkc.records._source_info import ELEMENT_TIME, MESSAGE, MESSAGE_KEY
 
 MAX_BATCH_MESSAGES = 16_384
@@ -74,7 +76,11 @@ class Decode(beam.DoFn):
             [whole] = self._tables(message_table(elements).append_column(ELEMENT_TIME, column))
             return whole
 
-        return FewRows(*few, timestamps, sum(map(len, messages)), table)
+        records, columns, field = few
+        size = sum(map(len, messages))
+        return FewRows(
+            records, columns, timestamps, size, table, partial(message_table, elements, field)
+        )
 
     def _few_decoder(self, elements: list[Any]) -> MessageDecoder | JsonDecoder | None:
         return self._decoder
@@ -113,8 +119,9 @@ class _Readers(PipelineVisitor):
             self.take_few_rows.append(getattr(dofn, "takes_few_rows", False))
 
 
-def message_table(elements: list[Any]) -> pa.Table:
+def message_table(elements: list[Any], field: pa.Field = ANY_MESSAGES) -> pa.Table:
     columns = {MESSAGE: elements}
     if isinstance(elements[0], tuple):
         columns = {MESSAGE: [e[1] for e in elements], MESSAGE_KEY: [e[0] for e in elements]}
-    return pa.table({name: pa.array(each, pa.large_binary()) for name, each in columns.items()})
+    fields = [field, pa.field(MESSAGE_KEY, field.type)][: len(columns)]
+    return pa.table([pa.array(each, field.type) for each in columns.values()], pa.schema(fields))

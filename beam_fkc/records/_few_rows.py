@@ -42,6 +42,7 @@ class FewRows:
     timestamps: list[int]
     size: int  #: of the messages, in bytes
     table: Callable[[], pa.Table]
+    messages: Callable[[], pa.Table]  #: the table without what was decoded, which costs far less
 
 
 class FewRowsMapper:
@@ -75,28 +76,30 @@ class FewRowsMapper:
             self._fit_columns = columns
         time_type = None if columns is None or time is None else columns[time]
         try:
-            return Mapped(self._blocks(records, timestamps, time_type), [], len(records))
+            blocks, rows = self._blocks(records, timestamps, time_type)
         except (_DeclinedError, ValueError, OverflowError):  # such as broken text, or a huge number
             return None
+        return Mapped(blocks, [], len(records), rows)
 
     def _blocks(
         self, records: Sequence[Any], timestamps: list[int], time_type: pa.DataType | None
-    ) -> list[tuple[str | None, Points]]:
+    ) -> tuple[list[tuple[str | None, Points]], list[np.ndarray]]:
         if self._fields.key is None:
-            return [(None, self._points(records, timestamps, time_type))]
+            return [(None, self._points(records, timestamps, time_type))], [np.arange(len(records))]
         keys = self._spelled(records, self._fields.key)
         order = sorted(range(len(keys)), key=keys.__getitem__)
         points = self._points(
             [records[row] for row in order], [timestamps[row] for row in order], time_type
         )
         blocks: list[tuple[str | None, Points]] = []
-        stop = 0
-        for key, rows in itertools.groupby(sorted(keys)):
-            start, stop = stop, stop + len(list(rows))
+        rows, stop = [], 0
+        for key, alike in itertools.groupby(sorted(keys)):
+            start, stop = stop, stop + len(list(alike))
             blocks.append((key, points.take(slice(start, stop))))
+            rows.append(np.array(order[start:stop]))
         if len(points.names) > MAX_SHARED_NAMES:
-            return [(key, block.trimmed()) for key, block in blocks]
-        return blocks
+            return [(key, block.trimmed()) for key, block in blocks], rows
+        return blocks, rows
 
     def _points(
         self, records: Sequence[Any], times: list[int], time_type: pa.DataType | None

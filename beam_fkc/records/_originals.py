@@ -38,10 +38,13 @@ _AS_JSONABLE = (
     | orjson.OPT_PASSTHROUGH_SUBCLASS
 )
 
+#: The `MESSAGE` field of JSON messages, and of those that are not decoded yet.
+ANY_MESSAGES = pa.field(MESSAGE, pa.large_binary())
+
 
 def avro_messages(schema: Any, start: int) -> pa.Field:
     """Return the `MESSAGE` field for messages that hold a record of `schema` from byte `start`."""
-    return pa.field(MESSAGE, pa.large_binary(), metadata={_WRITER: json.dumps([schema, start])})
+    return ANY_MESSAGES.with_metadata({_WRITER: json.dumps([schema, start])})
 
 
 class _Records(NamedTuple):
@@ -61,8 +64,8 @@ class _Records(NamedTuple):
                 entry["source"] = file | {"line": line}
         return entries
 
-    def places(self) -> np.ndarray | None:
-        return self.lines
+    def places(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.lines is None else self.lines[rows]
 
     def to_bytes(self, rows: np.ndarray) -> bytes:
         lines = None if self.lines is None else self.lines[rows].tolist()
@@ -91,11 +94,11 @@ class _Table(NamedTuple):
                 entry["source"] = {"topic": topic, "partition": partition, "offset": offset}
         return entries
 
-    def places(self) -> np.ndarray | None:
+    def places(self, rows: np.ndarray) -> np.ndarray | None:
         if OFFSET not in self.table.schema.names:
             return None
-        partitions = np.asarray(self.table[PARTITION], np.int64)
-        return (partitions << _OFFSET_BITS) + np.asarray(self.table[OFFSET])
+        partitions, offsets = (np.asarray(self.table[n].take(rows)) for n in (PARTITION, OFFSET))
+        return (partitions.astype(np.int64) << _OFFSET_BITS) + offsets
 
     def to_bytes(self, rows: np.ndarray) -> bytes:
         table, sink = self._take(rows), io.BytesIO()
@@ -117,10 +120,29 @@ class _Table(NamedTuple):
             return pa.concat_tables([pa.table(table.slice(row, 1)) for row in rows.tolist()])
 
 
+class _Encoded(NamedTuple):
+    data: bytes | memoryview
+    size: int
+
+    def entries(self, rows: np.ndarray) -> list[dict[str, Any]]:
+        return self.decoded().take(rows).entries()
+
+    def places(self, rows: np.ndarray) -> np.ndarray | None:
+        return self.decoded().take(rows).places()
+
+    def decoded(self) -> "Originals":
+        _, (order, *parts) = _envelope.decode(_KIND, _VERSION, self.data, "block of whole records")
+        rows = np.frombuffer(order, "<i4") if len(order) else np.arange(self.size)
+        return Originals(tuple(map(_decode_batch, parts)), rows)
+
+
+_Batch = _Records | _Table | _Encoded
+
+
 class Originals(NamedTuple):
     """Some records of one or more batches, in an order of their own."""
 
-    batches: tuple[_Records | _Table, ...]
+    batches: tuple[_Batch, ...]
     rows: np.ndarray  #: numbered through all the batches
 
     @staticmethod
@@ -137,7 +159,7 @@ class Originals(NamedTuple):
     def concat(parts: Sequence["Originals"]) -> "Originals":
         if len(parts) == 1:
             return parts[0]
-        batches: list[_Records | _Table] = []
+        batches: list[_Batch] = []
         rows, start = [], 0
         for part in parts:
             batches += part.batches
@@ -160,13 +182,15 @@ class Originals(NamedTuple):
         """Return numbers that sort as the records lie in their source, or None if it is unknown."""
         places = np.empty(len(self.rows), np.int64)
         for batch, own, rows in self._by_batch():
-            if (known := batch.places()) is None:
+            if (known := batch.places(rows)) is None:
                 return None
-            places[own] = known[rows]
+            places[own] = known
         return places
 
     def to_bytes(self) -> bytes:
-        taken = list(self._by_batch())
+        if isinstance(first := self.batches[0], _Encoded):
+            return first.decoded().take(self.rows).to_bytes()
+        taken: list[Any] = list(self._by_batch())
         order = np.concatenate([own for _, own, _ in taken]) if len(taken) > 1 else self.rows[:0]
         parts = [batch.to_bytes(rows) for batch, _, rows in taken]
         return _envelope.encode(
@@ -174,14 +198,15 @@ class Originals(NamedTuple):
         )
 
     @staticmethod
-    def from_bytes(data: bytes | memoryview) -> "Originals":
-        _, (order, *parts) = _envelope.decode(_KIND, _VERSION, data, "block of whole records")
-        batches = tuple(map(_decode_batch, parts))
-        rows = np.frombuffer(order, "<i4") if len(order) else np.arange(batches[0].size)
-        return Originals(batches, rows)
+    def from_bytes(data: bytes | memoryview, size: int) -> "Originals":
+        """Return `size` records that are decoded only if they are asked for."""
+        return Originals((_Encoded(data, size),), np.arange(size))
 
-    def _by_batch(self) -> Iterator[tuple[_Records | _Table, np.ndarray, np.ndarray]]:
+    def _by_batch(self) -> Iterator[tuple[_Batch, np.ndarray, np.ndarray]]:
         """Yield each batch that is used, which of these records are its, and their rows in it."""
+        if len(self.batches) == 1:
+            yield self.batches[0], np.arange(len(self.rows)), self.rows
+            return
         start = 0
         for batch in self.batches:
             own = np.flatnonzero((self.rows >= start) & (self.rows < start + batch.size))
@@ -190,7 +215,7 @@ class Originals(NamedTuple):
             start += batch.size
 
 
-def _decode_batch(data: memoryview) -> _Records | _Table:
+def _decode_batch(data: memoryview) -> _Batch:
     if data[:1] == _TABLE:
         return _Table(pa.ipc.open_stream(bytes(data[1:])).read_all())
     records, lines, path = _envelope.load_json(data[1:])

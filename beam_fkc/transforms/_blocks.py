@@ -1,8 +1,9 @@
 """From users' records to keyed blocks of points, so that nothing later works point by point."""
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -10,15 +11,20 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
+from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.groups import UnknownGroups
 from beam_fkc._engine.outputs import REJECTED
 from beam_fkc._engine.settings import NO_TIME, Settings
-from beam_fkc._engine.store import VALUE_BYTES, encode_blocks
+from beam_fkc._engine.store import VALUE_BYTES
+from beam_fkc._engine.watermark import typical_last
 from beam_fkc._errors import DataError
 from beam_fkc.core.points import Points
 from beam_fkc.io._timestamps import with_timestamp
+from beam_fkc.records._columns import filled
 from beam_fkc.records._few_rows import MAX_ROWS, FewRows, FewRowsMapper
-from beam_fkc.records._mapping import Mapped, map_records, map_table
+from beam_fkc.records._mapping import Mapped, map_records, map_table, table_column
+from beam_fkc.records._originals import Originals
+from beam_fkc.records._source_info import ELEMENT_TIME, NOT_KNOWN, OFFSET, SourceInfo
 from beam_fkc.transforms._counters import count
 
 _RECORDS_AT_ONCE = 8192
@@ -33,40 +39,39 @@ _LOG = logging.getLogger(__name__)
 class ToBlocks(beam.DoFn):
     """Yields (key, encoded block), with the earliest timestamp of the elements in its chunk.
 
-    Without a key field the key is "". Nothing is held past the end of a bundle.
+    Without a key field the key is "". Nothing is held past the end of a bundle. The blocks of a
+    `stream` carry their whole records, since only a key can tell which are late. Frontiers are
+    passed on only if the tables come `in_order` from one reader.
     """
 
     takes_few_rows = True
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, stream: bool = False, in_order: bool = False) -> None:
+        self._settings, self._stream, self._in_order = settings, stream, in_order
         self._unknown_groups = UnknownGroups(settings)
         self._few = FewRowsMapper(settings.fields, settings.config.metric)
 
     def start_bundle(self) -> None:
         self._records: list[Any] = []
         self._timestamps: list[int] = []
-        self._blocks: dict[tuple[str, int], list[Points]] = defaultdict(list)
+        self._blocks: dict[tuple[str, int], list[Block]] = defaultdict(list)
         self._bytes = 0
         self._earliest: int | None = None
+        self._frontier: int | None = None
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        fields, micros = self._settings.fields, timestamp.micros
+        micros = timestamp.micros
         if isinstance(element, FewRows):
-            mapped = self._few.map(element.records, element.timestamps, element.columns)
-            metric = self._settings.config.metric
-            yield from self._hold(mapped or map_table(element.table(), fields, metric), micros)
+            yield from self._map_few_rows(element, micros)
         elif isinstance(element, pa.Table | pa.RecordBatch):
-            own = None if micros <= _NO_TIMESTAMP else micros
-            mapped = map_table(element, fields, self._settings.config.metric, own)
-            yield from self._hold(mapped, micros)
+            yield from self._map_table(element, micros)
         else:
             self._records.append(element)
             self._timestamps.append(micros)
             if len(self._records) < _RECORDS_AT_ONCE:
                 return
             yield from self._map_records()
-        if self._bytes >= (VALUE_BYTES if fields.key is None else _KEYED_BYTES):
+        if self._bytes >= (VALUE_BYTES if self._settings.fields.key is None else _KEYED_BYTES):
             yield from self._flush()
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -74,43 +79,73 @@ class ToBlocks(beam.DoFn):
             yield from self._map_records()
         yield from self._flush()
 
+    def _map_few_rows(self, few: FewRows, micros: int) -> Iterator[Any]:
+        if (mapped := self._few.map(few.records, few.timestamps, few.columns)) is None:
+            return self._map_table(few.table(), micros)
+        if self._stream:
+            mapped = replace(mapped, originals=Originals.of_table(few.messages()))
+            self._bytes += few.size
+        return self._hold(mapped, micros, np.array(few.timestamps))
+
+    def _map_table(self, table: pa.Table | pa.RecordBatch, micros: int) -> Iterator[Any]:
+        settings, names = self._settings, table.schema.names
+        own = None if micros <= _NO_TIMESTAMP else micros
+        mapped = map_table(table, settings.fields, settings.config.metric, own, self._stream)
+        if self._stream:
+            self._bytes += table.nbytes
+            self._frontier = SourceInfo.of(table).frontier if self._in_order else None
+        # Rows had timestamps of their own as elements, unless they came in a pack.
+        gathered = self._stream and ELEMENT_TIME in names and OFFSET not in names
+        stamps = filled(table_column(table, ELEMENT_TIME), micros) if gathered else None
+        return self._hold(mapped, micros, stamps)
+
     def _map_records(self) -> Iterator[Any]:
-        records, micros = self._records, self._timestamps
-        self._records, self._timestamps = [], []
+        records, stamps = self._records, np.array(self._timestamps, np.int64)
+        micros, self._records, self._timestamps = self._timestamps, [], []
         if len(records) <= MAX_ROWS and set(map(type, records)) == {dict}:
             earliest = min(micros)
             if earliest > _NO_TIMESTAMP and (few := self._few.map(records, micros, None)):
-                yield from self._hold(few, earliest)
+                few = replace(few, originals=Originals.of_records(records))
+                yield from self._hold(few, earliest, stamps)
                 return
-        timestamps = np.array(micros, np.int64)
         fields, metric = self._settings.fields, self._settings.config.metric
         for has_time in (True, False):
-            rows = np.flatnonzero((timestamps > _NO_TIMESTAMP) == has_time)
+            rows = np.flatnonzero((stamps > _NO_TIMESTAMP) == has_time)
             if len(rows):
                 some = records if len(rows) == len(records) else [records[row] for row in rows]
-                mapped = map_records(some, fields, metric, timestamps[rows] if has_time else None)
-                yield from self._hold(mapped, int(timestamps[rows].min()))
+                own = stamps[rows] if has_time else None
+                mapped = map_records(some, fields, metric, own, stream=self._stream)
+                yield from self._hold(mapped, int(stamps[rows].min()), own)
 
-    def _hold(self, mapped: Mapped, timestamp: int) -> Iterator[Any]:
+    def _hold(self, mapped: Mapped, timestamp: int, stamps: np.ndarray | None) -> Iterator[Any]:
+        """`stamps` are the timestamps of the records, unless all have that of their element."""
         for warning in self._unknown_groups.warnings(mapped):
             _LOG.warning("%s", warning)
         count({"read": mapped.read, REJECTED: len(mapped.rejected)})
         for entry in mapped.rejected:
             yield beam.pvalue.TaggedOutput(REJECTED, with_timestamp(entry, timestamp))
-        for key, points in mapped.blocks:
-            if points.size:
-                self._blocks[key or "", points.vectors.shape[1]].append(
-                    timed(points, self._settings)
-                )
+        if not self._stream:
+            mapped = replace(mapped, originals=None)
+        blocks = Block.all_of(mapped, own_times=self._settings.fields.time is not None)
+        for (key, block), rows in zip(blocks, mapped.rows, strict=True):
+            if (points := block.points).size:
+                block = block._replace(points=timed(points, self._settings))
+                if self._stream:
+                    stamp = timestamp if stamps is None else typical_last(stamps[rows])
+                    block = block._replace(stamp=stamp if stamp > _NO_TIMESTAMP else NO_TIME)
+                self._blocks[key, points.vectors.shape[1]].append(block)
                 self._bytes += points.vectors.nbytes + points.size * _other_bytes(points)
         self._earliest = timestamp if self._earliest is None else min(self._earliest, timestamp)
 
     def _flush(self) -> Iterator[Any]:
         blocks, earliest = self._blocks, self._earliest or 0
         self._blocks, self._bytes, self._earliest = defaultdict(list), 0, None
+        left = Counter(key for key, _ in blocks)
         for (key, _), alike in blocks.items():
-            for block in encode_blocks(Points.concat(alike)):
-                yield with_timestamp((key, block), earliest)
+            left[key] -= 1
+            frontier = NOT_KNOWN if left[key] and self._frontier is not None else self._frontier
+            for data in Block.concat(alike)._replace(frontier=frontier).encode():
+                yield with_timestamp((key, data), earliest)
 
 
 def timed(points: Points, settings: Settings) -> Points:

@@ -1,4 +1,4 @@
-"""The columns of a PCollection, where they are known before the pipeline runs."""
+"""What is known of a PCollection before the pipeline runs: its columns, and its reader."""
 
 import warnings
 from collections.abc import Iterator
@@ -53,6 +53,19 @@ def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
     from beam_fkc.io._read.column_kinds import column_kinds  # Other jobs need no reader.
 
     return column_kinds(survey, fields)
+
+
+def packed_reader(records: beam.PCollection) -> Any:
+    """Return the packed `ReadKafka` whose messages these are, if no step can reorder them."""
+    step: Any = records.producer
+    while step is not None:
+        outer = step
+        while outer is not None and not getattr(outer.transform, "_packed", False):
+            outer = outer.parent
+        if outer is not None:
+            return outer.transform
+        step = step.inputs[0].producer if isinstance(step.transform, beam.ParDo) else None
+    return None
 
 
 def _survey(records: beam.PCollection) -> Any:

@@ -20,6 +20,7 @@ from apache_beam.transforms.userstate import (
 )
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
+from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.operator import KeyOperator, KeyOutput, Timers
 from beam_fkc._engine.outputs import DeadLetter, output_key
 from beam_fkc._engine.settings import FOREVER, Settings
@@ -28,7 +29,6 @@ from beam_fkc._engine.sketch import LocalSketch, WindowCoreset
 from beam_fkc._engine.store import Store
 from beam_fkc._engine.tasks import solve_batches
 from beam_fkc._engine.watermark import wall_clock
-from beam_fkc.core.points import Points
 from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.transforms import _quirks
 from beam_fkc.transforms._counters import count, note_key
@@ -50,7 +50,9 @@ class _Sketches(beam.DoFn):
 
     def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
         operator = self._operator(key, Store.in_memory(), now=0)
-        outputs = operator.on_bounded_input(Points.from_bytes(data, copy=False) for data in blocks)
+        outputs = operator.on_bounded_input(
+            Block.from_bytes(data, copy=False).points for data in blocks
+        )
         yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
         count(operator.counts)
 
@@ -112,12 +114,14 @@ class StreamSketches(_Sketches):
     LEVEL_2 = BagStateSpec("shelf_2", BytesCoder())
     LEVEL_3 = BagStateSpec("shelf_3", BytesCoder())
     LEVEL_4 = BagStateSpec("shelf_4", BytesCoder())
+    DOUBTFUL = BagStateSpec("doubtful", BytesCoder())
     EVENT_TIMER = TimerSpec("due", TimeDomain.WATERMARK)
     PROCESSING_TIMER = TimerSpec("alarm", TimeDomain.REAL_TIME)
 
     _KEY_STATE, _WINDOW_STATE, _L0, _L1, _L2, _L3, _L4 = map(
         beam.DoFn.StateParam, (KEY_STATE, WINDOW_STATE, LEVEL_0, LEVEL_1, LEVEL_2, LEVEL_3, LEVEL_4)
     )
+    _DOUBTFUL = beam.DoFn.StateParam(DOUBTFUL)
     _EVENT_TIMER, _PROCESSING_TIMER = map(beam.DoFn.TimerParam, (EVENT_TIMER, PROCESSING_TIMER))
 
     # Beam hands over state only as default arguments, so each callback must list all of it.
@@ -126,12 +130,14 @@ class StreamSketches(_Sketches):
         self, element: tuple[str, bytes], timestamp: Any = _TIMESTAMP,
         key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
         l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        doubtful: Any = _DOUBTFUL,
         event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
     ) -> Iterator[Any]:
         (key, block), now = element, wall_clock()
-        operator = self._operator(key, Store(key_state, window_state, (l0, l1, l2, l3, l4)), now)
+        store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
+        operator = self._operator(key, store, now)
         operator.state.timestamp = timestamp.micros
-        outputs = operator.on_points(Points.from_bytes(block), now)
+        outputs = operator.on_points(Block.from_bytes(block), now)
         yield from self._emit(key, outputs, timestamp.micros)
         self._commit(operator, event_timer, processing_timer, now)
 
@@ -140,10 +146,12 @@ class StreamSketches(_Sketches):
         self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
         key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
         l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        doubtful: Any = _DOUBTFUL,
         event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
     ) -> Iterator[Any]:
         fired, now = timestamp.micros, wall_clock()
-        operator = self._operator(key, Store(key_state, window_state, (l0, l1, l2, l3, l4)), now)
+        store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
+        operator = self._operator(key, store, now)
         operator.state.timestamp = fired
         outputs = operator.on_watermark(FOREVER if fired >= _quirks.END_OF_INPUT else fired)
         yield from self._emit(key, outputs, fired)
@@ -158,10 +166,12 @@ class StreamSketches(_Sketches):
         self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
         key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
         l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        doubtful: Any = _DOUBTFUL,
         event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
     ) -> Iterator[Any]:
         fired, now = timestamp.micros, wall_clock()
-        operator = self._operator(key, Store(key_state, window_state, (l0, l1, l2, l3, l4)), now)
+        store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
+        operator = self._operator(key, store, now)
         outputs = operator.on_wall_clock(_quirks.processing_timer_time(operator, fired, now), now)
         yield from self._emit(key, outputs, max(fired, operator.state.timestamp or 0))
         self._commit(operator, event_timer, processing_timer, max(fired, now), firing=True)

@@ -19,7 +19,7 @@ from beam_fkc.transforms._blocks import ToBlocks
 from beam_fkc.transforms._center_rows import center_rows
 from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
 from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
-from beam_fkc.transforms._source_columns import expanded_fields
+from beam_fkc.transforms._source_columns import expanded_fields, packed_reader
 from beam_fkc.transforms._stateful import (
     COMMANDS,
     CORESETS,
@@ -88,14 +88,17 @@ class FairCenters(beam.PTransform):
         self._check(records)
         if self._unexpanded:
             self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
-        settings = self.settings
-        blocks, unreadable = apply_typed(
-            records, "ToBlocks", ToBlocks(settings), _KEYED, {REJECTED: ENTRY}
-        )
-        sketches = self._sketches(records)
+        reader = packed_reader(records)
+        if reader and not (reader._stamps_as_read or self._options.clock or self._options.time):
+            # Kafka's timestamps may be far behind the watermark of a reader that has caught up.
+            options = dataclasses.replace(self.settings.options, clock="data")
+            self.settings = Settings.of(options, self.settings.fields)
+        settings, sketches = self.settings, self._sketches(records)
+        streaming = sketches is StreamSketches
+        to_blocks = ToBlocks(settings, streaming, in_order=reader is not None)
+        blocks, unreadable = apply_typed(records, "ToBlocks", to_blocks, _KEYED, {REJECTED: ENTRY})
         if sketches is GroupedSketches:
             blocks = _grouped(blocks, "Untrigger", "Gather")
-        streaming = sketches is StreamSketches
         sharded = settings.shards > 1 or (streaming and settings.sticky is not None)
         tags = {COMMANDS: _KEYED} if sharded else {CORESETS: SolveBatch}
         _, made, late, dead_letters = apply_typed(

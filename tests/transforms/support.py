@@ -15,11 +15,14 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
+from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.outputs import DeadLetter, digest_of, summarise
 from beam_fkc._engine.record import SummaryRecord, fields_of, item_record
 from beam_fkc._engine.settings import FOREVER
+from beam_fkc._engine.sketch import LocalSketch
 from beam_fkc._engine.store import Store
+from beam_fkc._engine.watermark import LAPSE
 from beam_fkc.core import _envelope
 from beam_fkc.core.points import Points
 from beam_fkc.transforms._counters import _COUNTERS
@@ -137,12 +140,17 @@ def bounded(blocks, config):
 class Key:
     """Hosts one key as a runner would, so that all state goes through its stored form."""
 
-    def __init__(self, config, store=None):
+    def __init__(self, config, store=None, open_sketch=None):
         self.config, self.store = config, store or Store.in_memory()
+        self._open_sketch = open_sketch or LocalSketch
         self.now = NOW * S
         self.summaries, self.dead_letters, self.counts = [], [], Counter()
 
-    def add(self, block):
+    def add(self, points, **more):
+        """Without a `stamp`, the points come as from a live run's source."""
+        return self.add_block(Block(points, **more))
+
+    def add_block(self, block):
         return self._event(KeyOperator.on_points, block, self.now)
 
     def send(self, *times):
@@ -157,19 +165,23 @@ class Key:
 
     def wait(self, length, down=False):
         """Let the wall clock run. In a job that is `down`, timers fire only afterwards."""
-        until = self.now + length * S
+        until = self.now + round(length * S)
         while (time := self.operator.timers().processing_time) is not None and time <= until:
             self.now = until if down else time
             self._event(KeyOperator.on_wall_clock, time, self.now)
         self.now = until
         return self
 
+    def pause(self):
+        """Long enough for the last few records alone to set the clock."""
+        return self.wait(LAPSE / S)
+
     def end(self):
         return self._event(KeyOperator.on_watermark, FOREVER)
 
     @property
     def operator(self):
-        return KeyOperator(self.config, self.store)
+        return KeyOperator(self.config, self.store, self._open_sketch)
 
     @property
     def cells(self):
@@ -190,7 +202,7 @@ class Key:
 
 
 def cells_of(store):
-    return store.key_state, store.window_state, *store.levels
+    return store.key_state, store.window_state, *store.levels, store.doubtful
 
 
 _CAUGHT, _RUNS = defaultdict(list), count()

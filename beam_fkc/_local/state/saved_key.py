@@ -10,7 +10,8 @@ from beam_fkc._engine.store import Store
 from beam_fkc.core import _envelope
 from beam_fkc.core.coreset import Coreset
 
-_KIND, _VERSION = b"FKCK", 1
+#: Version 2 has one more bag, of doubtful records.
+_KIND, _VERSION = b"FKCK", 2
 
 
 @dataclass
@@ -31,7 +32,7 @@ def encode_key(key: str, held: LiveKey | None) -> bytes:
         store.key_state.read() or b"",
         b"" if held.sticky is None else held.sticky.to_bytes(),
     ]
-    for bag in (store.window_state, *store.levels):
+    for bag in (store.window_state, *store.levels, store.doubtful):
         values = list(bag.read())
         parts += [np.array([len(v) for v in values], "<u8").tobytes(), b"".join(values)]
     return _envelope.encode(_KIND, _VERSION, parts)
@@ -44,15 +45,14 @@ def key_of(record: bytes) -> tuple[str, bool]:
 
 
 def decode_key(record: bytes) -> LiveKey:
-    _, (head, key_state, sticky, *bags) = _envelope.decode(
+    version, (head, key_state, sticky, *bags) = _envelope.decode(
         _KIND, _VERSION, record, "record of a key"
     )
     _, seen, *gauges = _envelope.load_json(head)
     store = Store.in_memory()
     store.key_state.write(bytes(key_state))
-    for bag, sizes, data in zip(
-        (store.window_state, *store.levels), bags[::2], bags[1::2], strict=True
-    ):
+    own = [store.window_state, *store.levels, *[store.doubtful] * (version > 1)]
+    for bag, sizes, data in zip(own, bags[::2], bags[1::2], strict=True):
         for start, stop in pairwise(accumulate(np.frombuffer(sizes, "<u8").tolist(), initial=0)):
             bag.add(bytes(data[start:stop]))
     return LiveKey(store, Gauges(*gauges), seen, Coreset.from_bytes(sticky) if sticky else None)

@@ -81,7 +81,7 @@ class MessageDecoder:
             reasons = [self._reason(messages[row].as_py(), faults[row]) for row in bad]
             yield batch.take(bad).append_column(FAULT, pa.array(reasons))
 
-    def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns] | None:
+    def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns, pa.Field] | None:
         """None unless they are few, all plainly valid, and of one schema that is known already."""
         size = self._framing.size
         header, *others = {message[:size] for message in messages}
@@ -95,7 +95,9 @@ class MessageDecoder:
             if suspect and any(_is_also_framed(decoder, message) for message in suspect):
                 return None
         records = decoder.few.records([each[size:] for each in messages] if size else messages)
-        return None if records is None else (records, decoder.few.columns)
+        if records is None:
+            return None
+        return records, decoder.few.columns, avro_messages(decoder.record, size)
 
     def _by_header(
         self, messages: pa.Array, faults: dict[int, str]

@@ -11,6 +11,7 @@ from beam_fkc.io._read.text.json_file import json_column
 from beam_fkc.io._read.text.json_lines import parse_each
 from beam_fkc.records._few_rows import RawColumns
 from beam_fkc.records._mapping import missing_field_hints, record_column
+from beam_fkc.records._originals import ANY_MESSAGES
 from beam_fkc.records._source_info import FAULT, MESSAGE
 from beam_fkc.records.fields import Fields
 
@@ -30,14 +31,14 @@ class JsonDecoder:
             fields.eligible,
         }
 
-    def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns] | None:
+    def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns, pa.Field] | None:
         """None unless `tables` would find no fault."""
         records, unreadable = parse_each(messages)
         if unreadable or any(
             None in record_column(records, name) for name in self._required if name is not None
         ):
             return None
-        return records, self._columns
+        return records, self._columns, ANY_MESSAGES
 
     def tables(self, batch: pa.Table) -> Iterator[pa.Table]:
         """Each row of `batch` once, with either the decoded columns or a `FAULT` added to it."""
