@@ -27,14 +27,15 @@ GOLDEN = ROOT / "tests" / "golden"
 
 
 @pytest.mark.parametrize(
-    ("name", "version"), [("summary", None), ("summary-v3", 3), ("summary-v4", 4)]
+    ("name", "version"),
+    [("summary", None), ("summary-v3", 3), ("summary-v4", 4), ("summary-v5", 5)],
 )
 def test_the_schema_file_is_the_generated_schema_in_its_order(name, version):
     stored = json.loads((ROOT / "schemas" / f"{name}.avsc").read_text())
     assert json.dumps(stored) == json.dumps(load_schema("summary", version))
 
 
-@pytest.mark.parametrize(("name", "version"), [("summary", 1), ("summary", 5), ("point", 2)])
+@pytest.mark.parametrize(("name", "version"), [("summary", 1), ("summary", 6), ("point", 2)])
 def test_a_version_that_is_not_there_is_refused(name, version):
     with pytest.raises(ValueError, match="version"):
         load_schema(name, version)
@@ -54,14 +55,14 @@ def test_a_summary_has_the_declared_keys_in_their_order():
     assert list(summary["centers"][0]) == [field.name for field in fields_of(PointRecord)]
 
 
-def test_the_avro_header_and_records_are_those_of_version_4():
+def test_the_avro_header_and_records_are_those_of_version_5():
     def contents(data):
         blocks = fastavro.block_reader(io.BytesIO(data))
         return blocks.metadata, [block.bytes_.getvalue() for block in blocks]
 
     file = io.BytesIO()
-    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v4.jsonl")), file)
-    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v4.avro").read_bytes())
+    assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v5.jsonl")), file)
+    assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v5.avro").read_bytes())
 
 
 def test_a_field_that_is_added_reaches_the_schema_the_conversion_and_the_check(monkeypatch):

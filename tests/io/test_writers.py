@@ -44,6 +44,7 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
         "cluster_size_error": None,
         "features": [],
         "metric": None,
+        "late": 0,
     } | fields
 
 
@@ -93,6 +94,7 @@ VERSION_4 = [
         "東京都庁", position=2, centers=[center(1, size=3)], fixed=PLACES[1:], cluster_size_error=0
     ),
 ]
+VERSION_5 = [*VERSION_4, summary("東京都庁", position=3, late=7)]
 
 
 def write(elements, transform, runner=FnApiRunner):
@@ -111,7 +113,7 @@ def test_older_files_still_read_whole(suffix):
     assert read(GOLDEN / f"summaries-v1.{suffix}") == SUMMARIES
 
 
-@pytest.mark.parametrize(("older", "newer"), list(combinations(["v1", "v2", "v3", "v4"], 2)))
+@pytest.mark.parametrize(("older", "newer"), list(combinations(["v1", "v2", "v3", "v4", "v5"], 2)))
 def test_each_version_of_the_schema_reads_the_files_of_the_other(older, newer):
     def avro(version, schema=None):
         with (GOLDEN / f"summaries-{version}.avro").open("rb") as file:
@@ -125,9 +127,10 @@ def test_each_version_of_the_schema_reads_the_files_of_the_other(older, newer):
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_golden_files_are_still_what_we_write(tmp_path, suffix):
-    golden, path = GOLDEN / f"summaries-v4.{suffix}", tmp_path / f"out.{suffix}"
-    write(VERSION_4[::-1], WriteSummaries(path))
-    assert read(golden) == read(path) == VERSION_4
+    golden, path = GOLDEN / f"summaries-v5.{suffix}", tmp_path / f"out.{suffix}"
+    write(VERSION_5[::-1], WriteSummaries(path))
+    assert read(golden) == read(path) == VERSION_5
+    assert read(GOLDEN / f"summaries-v4.{suffix}") == VERSION_4
     assert suffix == "avro" or path.read_bytes() == golden.read_bytes()
     assert list(tmp_path.iterdir()) == [path]
 

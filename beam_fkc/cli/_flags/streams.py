@@ -55,7 +55,7 @@ def add_brokers(add: Any) -> None:
     add(
         "--output-schema-version",
         type=int,
-        choices=[2, 3, 4],
+        choices=[2, 3, 4, 5],
         help="of Avro summaries; later ones have more fields (default: 2, or 4 for confluent)",
     )
     add("--kafka", action="append", metavar="NAME=VALUE", help="a client setting; may be repeated")

@@ -22,6 +22,7 @@ def load_schema(
     A summary's is that of plain and single-object messages, version 2, unless `version` names
     another. Version 3 adds `thinned`, `partial`, `position_time` and `digest`. Version 4 adds `k`,
     `quota_lows`, `fixed`, `cluster_size_error`, `features`, `metric` and a center's `cluster_size`.
+    Version 5 adds `late`.
     """
     if name == "summary":
         return summary_schema(MESSAGE_VERSION if version is None else checked_version(version))
