@@ -8,10 +8,11 @@ from typing import Any
 from beam_fkc._engine.settings import Settings
 from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._errors import UsageError
+from beam_fkc._local.files import Part, decode_output
 from beam_fkc._local.keys import LiveKeys
 from beam_fkc._local.ports import Sink
 from beam_fkc._local.state.folder import StateFolder
-from beam_fkc._local.state.manifest import Checkpoint
+from beam_fkc._local.state.manifest import RUNNING, Checkpoint, Unfinished
 from beam_fkc._local.state.saved_key import decode_key, encode_key
 
 #: Seconds between commits; or so many times as long as the last one took, if that is more.
@@ -34,37 +35,55 @@ class Committer:
                 self._restore(commit.checkpoint, commit.keys)
             except ValueError as error:
                 raise UsageError(f"cannot go on from {folder.path}: {error}") from None
-        self.earlier = Counter(self.resumed.counts if self.resumed else {})  #: the runs' counters
+        self.earlier: Counter[str] = Counter()  #: what the earlier runs have dealt with
+        if self.resumed is not None:
+            self.earlier = Counter(self.resumed.counts) - Counter(read=self.resumed.untouched)
 
     @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._next
 
     def commit(
-        self, status: str, position: Any, sinks: Mapping[str, Sink], counts: Counter[str]
+        self,
+        status: str,
+        position: Any,
+        sinks: Mapping[str, Sink],
+        counts: Counter[str],
+        unfinished: Unfinished | None,
+        held: int,
     ) -> None:
-        """Call it between two batches. `counts` are this run's."""
+        """Call it while no key is being worked on. `counts` are what this run has dealt with."""
         start, settings, keys = time.monotonic(), self._settings, self._keys
         checkpoint = Checkpoint(
             status=status,
             time=wall_clock(),
             source=self._source,
             position=position,
-            counts=self.earlier + counts,
+            counts={},
             fingerprint=settings.fingerprint,
             reading=settings.reading,
             outputs={name: data for name, sink in sinks.items() if (data := sink.prepare())},
             long_quotas=settings.long_quotas,
+            unfinished=unfinished,
+            held=held,
         )
+        totals = self.earlier + counts + Counter(read=checkpoint.untouched)
         waited = time.monotonic()  # perhaps for a broker, which says nothing of the next commit
         self.folder.commit(
-            checkpoint, keys.held, keys.changed, lambda key: encode_key(key, keys.held.get(key))
+            checkpoint._replace(counts=totals),
+            keys.held,
+            keys.changed,
+            lambda key: encode_key(key, keys.held.get(key)),
         )
         keys.changed.clear()
         for sink in sinks.values():
             sink.confirm()
         took = time.monotonic() - waited + min(waited - start, _PAUSE)
         self._next = time.monotonic() + max(_PAUSE, _PAUSE_FACTOR * took)
+        outputs = map(decode_output, checkpoint.outputs.values())
+        if status != RUNNING and any(isinstance(each, Part) for each in outputs):
+            # Those files are written by now, and the next run must not write them again.
+            self.commit(status, position, sinks, counts, unfinished, held)
 
     def _restore(self, checkpoint: Checkpoint, records: dict[str, bytes]) -> None:
         if checkpoint.source != self._source:

@@ -16,9 +16,12 @@ from beam_fkc.io._paths import is_local
 from beam_fkc.io._write.atomic import (
     Assemble,
     Encode,
+    make_folder,
     naming_errors,
+    open_private,
     part_name,
     replacing,
+    sync_file,
     sync_folder,
 )
 
@@ -47,11 +50,15 @@ class Extent(NamedTuple):
         """Removes what follows these lines, after adding it to `aside`. Gives its size."""
         surplus = os.path.getsize(path) - self.length
         if surplus and aside is not None:
-            with naming_errors(str(aside)), open(path, "rb") as file, aside.open("ab") as kept:
+            with (
+                naming_errors(str(aside)),
+                open(path, "rb") as file,
+                open(aside, "ab", opener=open_private) as kept,
+            ):
                 file.seek(self.length)
                 shutil.copyfileobj(file, kept)
                 kept.flush()
-                os.fsync(kept.fileno())
+                sync_file(kept.fileno())
         if surplus:
             with naming_errors(path):
                 os.truncate(path, self.length)
@@ -67,9 +74,6 @@ class Part(NamedTuple):
     def write(self) -> None:
         with replacing(self.path) as file:
             file.write(self.content)
-        if is_local(self.path) and os.name == "posix":
-            with naming_errors(self.path):
-                sync_folder(os.path.dirname(self.path))
 
 
 def path_from(folder: Path, path: str) -> str:
@@ -87,58 +91,93 @@ def _json_line(entry: Mapping[str, Any]) -> bytes:
 
 
 class LinesFile:
-    """One file of lines, which always ends on a whole line unless the process is killed."""
+    """One file of lines, which is only ever added to, and made again if it is moved away.
+
+    It ends on a whole line unless the process is killed.
+    """
 
     def __init__(
-        self, path: str, state: Path | None, encode: Encode = _json_line, header: bytes = b""
+        self,
+        path: str,
+        state: Path | None,
+        encode: Encode = _json_line,
+        header: bytes = b"",
+        on_demand: bool = False,
     ) -> None:
-        """With a state folder it adds to the file, and otherwise it starts it afresh."""
+        """A file `on_demand` appears with its first line, and only its owner can read it."""
         self._path, self._buffer, self._encode = path, bytearray(), encode
         self._name = path if state is None else path_from(state, path)
+        self._header, self._on_demand = header, on_demand
+        self._file: io.FileIO | None = None
+        self._synced = -1
         with naming_errors(path):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            self._file = io.FileIO(path, "w+" if state is None else "a+")
-        self._length, self._synced = os.path.getsize(path), -1
-        # A file must be empty until a commit knows of it, so there the header waits for an entry.
-        self._header = b"" if self._length or state is None else header
-        if state is None:
-            self._buffer += header
+            if not on_demand or os.path.exists(path):
+                self._open()
+        if header and state is None:  # With state, a file must be empty until a commit knows of it.
+            self._write(b"")
 
     def add(self, entry: Mapping[str, Any]) -> None:
-        self._buffer += self._header + self._encode(entry)
-        self._header = b""
+        self._buffer += self._encode(entry)
         if len(self._buffer) >= _BUFFER_BYTES:
             self.flush()
 
     def flush(self) -> None:
-        data, written = bytes(self._buffer), 0
-        self._buffer.clear()
-        with naming_errors(self._path):
-            try:
-                while written < len(data):
-                    written += self._file.write(data[written:]) or 0
-            except OSError:
-                with contextlib.suppress(OSError):
-                    self._file.truncate(self._length + data.rfind(b"\n", 0, written) + 1)
-                raise
-        self._length += written
+        if data := bytes(self._buffer):
+            self._buffer.clear()
+            self._write(data)
 
     def prepare(self) -> bytes:
         self.flush()
-        with naming_errors(self._path):
-            if self._synced < 0 and os.name == "posix":
-                sync_folder(os.path.dirname(os.path.realpath(self._path)))
-            if self._synced != self._length:
-                os.fsync(self._file.fileno())
-            self._synced = self._length
-            extent = [self._name, self._length, _tail_checksum(self._file, self._length)]
-        return _envelope.encode(_KIND, _VERSION, [_envelope.dump_json(extent)])
+        length, checksum = 0, zlib.crc32(b"")
+        if (file := self._file) is not None:
+            with naming_errors(self._path):
+                if self._synced < 0:
+                    sync_folder(os.path.dirname(os.path.realpath(self._path)))
+                if self._synced != (length := os.fstat(file.fileno()).st_size):
+                    sync_file(file.fileno())
+                self._synced, checksum = length, _tail_checksum(file, length) or 0
+            if self._on_demand and not self._is_in_place():  # The next line starts another file.
+                length, checksum = 0, zlib.crc32(b"")
+        return _envelope.encode(
+            _KIND, _VERSION, [_envelope.dump_json([self._name, length, checksum])]
+        )
 
     def confirm(self) -> None:
         """Lines are there as soon as they are flushed."""
 
     def close(self) -> None:
-        self._file.close()
+        if self._file is not None:
+            self._file.close()
+
+    def _is_in_place(self) -> bool:
+        with contextlib.suppress(FileNotFoundError):
+            if self._file is not None:
+                return os.path.samestat(os.fstat(self._file.fileno()), os.stat(self._path))
+        return False
+
+    def _open(self) -> io.FileIO:
+        if self._file is not None and self._is_in_place():
+            return self._file
+        self.close()
+        make_folder(Path(self._path).parent)
+        self._file = io.FileIO(self._path, "a+", opener=open_private if self._on_demand else None)
+        self._synced = -1
+        return self._file
+
+    def _write(self, data: bytes) -> None:
+        with naming_errors(self._path):
+            file, written = self._open(), 0
+            if not (length := os.fstat(file.fileno()).st_size):
+                data = self._header + data
+            elif file.seek(length - 1) >= 0 and file.read(1) != b"\n":  # as a kill may leave it
+                data = b"\n" + data
+            try:
+                while written < len(data):
+                    written += file.write(data[written:]) or 0
+            except OSError:
+                with contextlib.suppress(OSError):
+                    file.truncate(length + data.rfind(b"\n", 0, written) + 1)
+                raise
 
 
 class RollingFiles:

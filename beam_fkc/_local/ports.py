@@ -1,9 +1,19 @@
 """What a live run needs of its input and of its outputs."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from beam_fkc.records._mapping import Mapped
+
+NOTHING = Mapped([], [], 0)
+
+
+class Backlog(NamedTuple):
+    """What a source has yet to give. None is what it cannot tell."""
+
+    messages: int | None = None
+    bytes: int | None = None
+    cause: str | None = None  #: why it gives nothing for now, though it has more
 
 
 class Source(Protocol):
@@ -20,14 +30,25 @@ class Source(Protocol):
     def watermark(self) -> int | None:
         """What moves keys on under the watermark clock."""
 
-    def read(self, timeout: float) -> Mapped:
-        """The next records, or none after `timeout` seconds."""
+    @property
+    def backlog(self) -> Backlog:
+        """Another thread may ask."""
 
-    def stop(self, for_good: bool) -> Mapped:
-        """Reads no further, and gives the records that a later run, if any, could not read."""
+    @property
+    def owes_batch(self) -> bool:
+        """Whether the batch that an earlier run left unfinished has yet to be given again."""
 
-    def position(self) -> Any:
-        """Where a later run goes on, as JSON."""
+    def read(self, timeout: float, most: int) -> Mapped:
+        """Return the next records, up to about `most`, or none after `timeout` seconds."""
+
+    def stop(self, for_good: bool) -> None:
+        """Take in no more. `read` gives what is left until the source has `ended`."""
+
+    def position(self, again: bool = False) -> Any:
+        """Return where a later run goes on, as JSON. With `again`, it gets the last batch first."""
+
+    def count_held(self) -> int:
+        """Return how many records the position itself holds that `read` has never given."""
 
 
 class Sink(Protocol):

@@ -36,9 +36,15 @@ class _RunCollector(Collector):
             "last_radius": self.run.last_radius,
         }
         yield GaugeMetricFamily(f"{NAMESPACE}_keys", "Keys that have state.", len(keys))
+        backlog = self.run.source.backlog
+        for name, text, value in [
+            ("consumer_lag_messages", "Messages of the topic that are not read.", backlog.messages),
+            ("consumer_lag_bytes", "Bytes of the followed file that are not read.", backlog.bytes),
+        ]:
+            if value is not None:
+                yield GaugeMetricFamily(f"{NAMESPACE}_{name}", text, value)
         for name, text in GAUGES.items():
-            value = values[name]
-            yield GaugeMetricFamily(f"{NAMESPACE}_{name}", text, value)
+            yield GaugeMetricFamily(f"{NAMESPACE}_{name}", text, values[name])
 
 
 @contextlib.contextmanager

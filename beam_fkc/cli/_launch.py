@@ -9,7 +9,7 @@ from beam_fkc.cli._jobs import status
 from beam_fkc.cli._jobs.paths import check_outputs
 from beam_fkc.cli._jobs.patterns import stream_fields
 from beam_fkc.cli._jobs.settings import as_usage_error, job_settings, with_places
-from beam_fkc.cli._spec import Job, is_broker, is_stream, runs_live
+from beam_fkc.cli._spec import Job, is_broker, runs_live
 from beam_fkc.io._write.formats import check_ending
 
 
@@ -19,14 +19,14 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
     `start` is when the command began, by `time.monotonic`.
     """
     source = job.inputs[0]
-    if is_stream(source):
+    if job.reads_stream:
         job = dataclasses.replace(job, fields=stream_fields(job))
     settings = _check(job)
-    if is_stream(source) and job.fixed_file:
+    if job.reads_stream and job.fixed_file:
         job = with_places(job, settings)
         settings = job_settings(job)
     with status.plain_warnings(), status.notice_of_compiling():
-        if runs_live(source, beam_flags):
+        if job.live.follow or runs_live(source, beam_flags):
             from beam_fkc.cli._live.job import run_live
 
             run_live(job, settings, beam_flags, start)
@@ -43,7 +43,7 @@ def run_job(job: Job, beam_flags: Sequence[str], start: float) -> None:
 
 def _check(job: Job) -> Settings:
     """The settings lack the fixed places; on files also the scale and the categories."""
-    stream = is_stream(job.inputs[0])
+    stream = job.reads_stream
     settings = job_settings(job) if stream else job_settings(job, scale=None, categorical=())
     if job.fit or "scale" in job.options:
         with as_usage_error():

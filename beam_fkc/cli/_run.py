@@ -34,9 +34,9 @@ examples:
     beam-fkc run trips.csv --features lat,lon --metric haversine --group base --time ts \\
         --k 14 --window 24h --every 1h --output trips.jsonl
 
-  The same on a stream of JSON lines, going on where the last run stopped:
+  The same on a growing file of JSON lines, going on where the last run stopped:
 
-    tail -f trips.log | beam-fkc run - --features lat,lon --metric haversine --group base \\
+    beam-fkc run trips.log --follow --features lat,lon --metric haversine --group base \\
         --time ts --k 14 --window 24h --every 1h --state trips.state
 """
 
@@ -47,8 +47,8 @@ one, each group gives its quota, and no such choice gets under `optimum_bound`. 
 --quota, and --every unless the window is `all`.
 
 INPUT is Avro, Parquet, CSV or JSON files, compressed or not, or folders of them; or one
-stream: - for JSON lines on standard input, kafka://HOST:PORT/TOPIC or
-pubsub://projects/P/subscriptions/S.
+stream: - for JSON lines on standard input, a file of them with --follow,
+kafka://HOST:PORT/TOPIC or pubsub://projects/P/subscriptions/S.
 DEST is a .jsonl or .avro file of summaries, a .csv or .parquet file with a row for each
 center, - for standard output, kafka://HOST:PORT/TOPIC or pubsub://projects/P/topics/T."""
 
@@ -97,8 +97,14 @@ def register(commands: Any) -> None:
 
 
 def _add_output(add: Any) -> None:
-    add("--output", metavar="DEST", help="where summaries go (default, if INPUT is -: -)")
-    add("--rejects", metavar="DEST", help="write bad records here, and go on")
+    add(
+        "--output", metavar="DEST", help="where summaries go (default, for INPUT - and --follow: -)"
+    )
+    add(
+        "--rejects",
+        metavar="DEST",
+        help="write bad records here, and go on (default on a stream: beside the output)",
+    )
     add(
         "--labels",
         metavar="PATH",
@@ -115,18 +121,18 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         from beam_fkc.cli._jobs.runners import split_beam_flags
 
         inputs, beam_flags = split_beam_flags(rest, flag_names(parser))
-    if args.output is None and inputs == [STANDARD]:
+    if args.output is None and (args.follow or inputs == [STANDARD]):
         args.output = STANDARD
     _check_flags(parser, args, inputs)
     fit, fixed_file, options = take_fit(args), take_fixed_file(args), read_options(args)
     _check_centers(args)
     streams.check_streams(args, inputs)
-    if is_stream(inputs[0]):
+    if stream := args.follow or is_stream(inputs[0]):
         _check_stream(args, fit)
 
     from beam_fkc.cli._launch import run_job
 
-    by_sizes = args.group and not args.quotas and not is_stream(inputs[0])
+    by_sizes = args.group and not args.quotas and not stream
     job = Job(
         inputs=inputs,
         fields=take_fields(options),

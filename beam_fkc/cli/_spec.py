@@ -44,6 +44,7 @@ class Live:
     drain: bool = False
     metrics_port: int | None = None
     metrics_host: str = "127.0.0.1"
+    follow: bool = False  #: whether the input is a file that grows
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,10 @@ class Job:
     skip_checks: bool = False
     fixed_file: str | None = None  #: where `fixed` comes from, once the features are known
     labels: str | None = None
+
+    @property
+    def reads_stream(self) -> bool:
+        return self.live.follow or is_stream(self.inputs[0])
 
     @property
     def quotas(self) -> Mapping[str, Quota] | None:

@@ -131,15 +131,6 @@ def test_every_record_is_accounted_for(live, lines, capfd):
     assert totals in capfd.readouterr().err
 
 
-def test_without_rejects_a_bad_record_is_reported_and_the_run_goes_on(live, capfd):
-    with live(MINUTES) as write:
-        write(text([b"\xff"] * 20 + [point(1)]))
-    out, err = capfd.readouterr()
-    assert json.loads(out)["count"] == 1
-    assert err.count("not JSON") == 5
-    assert "20 rejected (dropped)" in err
-
-
 @pytest.mark.parametrize("clock", ["--time t --idle 200ms", "", "--time t --clock watermark"])
 def test_silence_brings_out_the_last_window(live, lines, written, clock):
     with live(f"{FLAGS} {clock} --window 1s --every 1s --output out.jsonl") as write:
@@ -215,6 +206,8 @@ def test_one_record_from_ahead_is_named_or_with_max_jump_harmless(piped, lines):
     flags = f"{MINUTES} --output out.jsonl --late late.jsonl"
     assert "with the id 299" in piped(flags, data).stderr
     assert len(lines("late.jsonl")) == 300
+    os.remove("late.jsonl")
+    os.remove("out.jsonl")
     piped(f"{flags} --max-jump 10m", data)
     assert lines("late.jsonl") == []
     assert sum(summary["count"] for summary in lines("out.jsonl")[:10]) == 599

@@ -1,5 +1,6 @@
 """`--state`: stopping, going on, and what is refused."""
 
+import contextlib
 import json
 import os
 import random
@@ -12,10 +13,12 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc._local import commits
+from beam_fkc._local import commits, run
 from beam_fkc._local.state import folder
 from beam_fkc.cli import main
+from beam_fkc.cli._live import job as live_job
 from beam_fkc.io import read_summaries
+from tests.cli.test_dead_letters import account
 from tests.cli.test_live import FLAGS, MINUTES, point, text, wait_for
 from tests.transforms.support import released
 
@@ -93,6 +96,66 @@ def test_half_a_line_waits_for_the_next_run(piped, lines, rest, counts, bad):
     piped(f"{JOB} --drain", rest)
     assert [summary["count"] for summary in lines("out.jsonl")] == counts
     assert len(lines("bad.jsonl")) == bad
+
+
+def many_keys(size=1200, keys=300):
+    records = [point(n // 10, k=f"key {n % keys}") if n % 97 else b"{oops" for n in range(size)]
+    return text(records)
+
+
+def stop_at(monkeypatch, method, call):
+    """Makes the next run get a stop signal during that call of a method of its keys."""
+    signals, calls, real = [], iter(range(10**6)), getattr(run.LiveKeys, method)
+
+    def counted(*given):
+        signals.extend([signal.SIGTERM] * (next(calls) == call))
+        return real(*given)
+
+    monkeypatch.setattr(run, "_GRACE", 0)
+    monkeypatch.setattr(run.LiveKeys, method, counted)
+    monkeypatch.setattr(live_job, "caught_signals", lambda: contextlib.nullcontext(signals))
+
+
+def sorted_outputs():
+    return {name: sorted(data.splitlines()) for name, data in outputs().items()}
+
+
+@pytest.mark.slow
+def test_a_stop_inside_a_batch_saves_the_rest_of_it(piped, monkeypatch):
+    data, flags = many_keys(), f"{MINUTES} --key k {OUTPUTS}"
+    piped(flags, data)
+    unbroken = sorted_outputs()
+    remove_outputs()
+    for call, given in (3, data), (0, b""), (5, b""):
+        with monkeypatch.context() as patch:
+            stop_at(patch, "add", call)
+            numbers = account(piped(f"{flags} --state state", given).stderr)
+        checkpoint = folder.read_commit(Path("state")).checkpoint
+        assert numbers.pop("record") == sum(numbers.values()) == checkpoint.counts["read"] == 1200
+        assert 0 < len(checkpoint.unfinished.keys) < 200
+    piped(f"{flags} --state state --drain", b"")
+    assert sorted_outputs() == unbroken
+
+
+def test_the_golden_folder_that_was_stopped_inside_a_batch_goes_on(piped):
+    flags = f"{MINUTES} --key k {OUTPUTS}"
+    piped(flags, many_keys(400, 270))
+    unbroken = sorted_outputs()
+    remove_outputs()
+    shutil.copytree(GOLDEN.with_name("state-v2"), ".", dirs_exist_ok=True)
+    assert folder.read_commit(Path("state")).checkpoint.untouched > 300
+    piped(f"{flags} --state state --drain", b"")
+    assert sorted_outputs() == unbroken
+
+
+def test_a_stop_inside_a_burst_of_timers_leaves_the_others_set(piped, lines, monkeypatch):
+    job = f"{JOB} --key k --window 1s --every 1s --clock watermark"
+    with monkeypatch.context() as patch:
+        stop_at(patch, "_open", 60)
+        piped(job, text(point(1, k=f"key {n}") for n in range(50)))
+    assert 0 < len(lines("out.jsonl")) < 50
+    piped(job, b"")
+    assert sorted(s["key"] for s in lines("out.jsonl")) == sorted(f"key {n}" for n in range(50))
 
 
 def test_the_time_between_two_runs_is_no_silence(piped, lines, monkeypatch):
@@ -217,9 +280,7 @@ def test_a_full_disk_at_any_step_of_a_commit_loses_nothing_committed(
 def test_the_log_does_not_grow_with_the_stream(piped, monkeypatch):
     monkeypatch.setattr(folder, "_SLACK", 0)
     monkeypatch.setattr(commits.Committer, "is_due", True)
-    monkeypatch.setattr("beam_fkc.io._read.text.pipe._READ_BYTES", 200)
-    monkeypatch.setattr("beam_fkc.io._read.text.pipe._READS_AHEAD", 1)
-    monkeypatch.setattr("beam_fkc.io._read.text.pipe._MOST_READS_AHEAD", 1)
+    monkeypatch.setattr("beam_fkc._local.pipe._MOST_BYTES", 200)
     records = [point(n * 10, k=f"key {n // 20}") for n in range(200)]
     piped(f"{JOB} --key k", text(records))
     commit = folder.read_commit(Path("state"))

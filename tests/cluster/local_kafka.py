@@ -9,8 +9,8 @@ from beam_fkc.cli._live.kafka import open_sink, open_source
 from beam_fkc.cli._spec import Brokers, Job
 from deploy.local.topics import Message
 
-START = 1_700_000_000
-EARLIEST = {"auto.offset.reset": "earliest"}
+START, MOST = 1_700_000_000, 100_000
+LATEST = {"auto.offset.reset": "latest"}
 
 
 def point(second, partition=0, **more):
@@ -19,15 +19,18 @@ def point(second, partition=0, **more):
     return Message(value, partition, 1000 * (START + second))
 
 
-def job(url, kafka=EARLIEST, time="t", **brokers):
+def job(url, kafka=None, time="t", **brokers):
     fields = Fields(features=["x"], group="g", time=time)
-    return Job([url], fields, {}, None, url, None, None, Brokers(kafka=kafka, **brokers))
+    clients = Brokers(kafka=kafka or {}, producers={url: kafka or {}}, **brokers)
+    return Job([url], fields, {}, None, url, None, brokers=clients)
 
 
-def source(url, position=None, drain=False, clock=None, framing="json", **more):
+def source(url, position=None, drain=False, clock="data", idle=None, framing="json", **more):
     """The position goes through JSON, as it does in a state folder."""
     wanted = job(url, framing=framing, **more)
-    settings = job_settings(wanted, quotas={"a": 1}, window="1m", every="1m", clock=clock)
+    settings = job_settings(
+        wanted, quotas={"a": 1}, window="1m", every="1m", clock=clock, idle=idle
+    )
     return open_source(wanted, settings, json.loads(json.dumps(position)), drain)
 
 
@@ -48,7 +51,7 @@ def read(opened, count=None, until=None):
     found, deadline = [], time.monotonic() + 60
     while not (until() if until else opened.ended if count is None else len(found) >= count):
         assert time.monotonic() < deadline, f"only {len(found)} records came"
-        found += in_order(opened.read(0.05))
+        found += in_order(opened.read(0.05, MOST))
     return found
 
 

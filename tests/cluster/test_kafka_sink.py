@@ -13,7 +13,6 @@ from beam_fkc._local.kafka import sink as sink_module
 from beam_fkc._local.ports import Unwritable
 from beam_fkc.io import RegistryError, load_schema
 from beam_fkc.io._avro.framing import confluent_header, single_object_header
-from beam_fkc.io._messages.encoders import CUT_FROM
 from deploy.local.processes import wait_for
 from tests.cluster.local_kafka import point, read, sink, source
 from tests.io.mock_registry import serving
@@ -75,16 +74,17 @@ def test_what_is_too_large_ends_nothing(new_topic, limited):
     topic = new_topic(1, {"max.message.bytes": "5000"} if limited == "topic" else {})
     kafka = {"max.request.size": "5000"} if limited == "client" else {}
     with sink(topic.url, "--rejects", kafka=kafka) as opened:
-        for size in [2000] * 20 + [9000, 3_000_000, 10]:
+        for size in [2000] * 20 + [10]:
             opened.add(reject(size))
-    records = [json.loads(value)["record"] for value in topic.values()]
-    assert len(records) == 23
-    assert sorted(each[CUT_FROM] // 1000 for each in records if CUT_FROM in each) == [9, 3000]
+        for size in (9000, 3_000_000):
+            with pytest.raises(Unwritable, match="too much for kafka://"):
+                opened.add(reject(size))
+    assert len(topic.values()) == 21
     with sink(topic.url, "--output", kafka=kafka) as opened:
         with pytest.raises(Unwritable, match="too much for kafka://"):
             opened.add(SUMMARY | {"centers": SUMMARY["centers"] * 200})
         opened.add(SUMMARY)
-    assert [json.loads(value) for value in topic.values()[23:]] == [SUMMARY]
+    assert [json.loads(value) for value in topic.values()[21:]] == [SUMMARY]
 
 
 def test_a_broker_that_goes_away_is_waited_for(broker, new_topic, capsys, monkeypatch):
@@ -116,9 +116,11 @@ def test_a_broker_that_goes_away_is_waited_for(broker, new_topic, capsys, monkey
         assert writer.is_alive()
 
         broker.start()
+        back = time.time()
         topic.send([point(3), point(4)])
         assert read(opened, 2) == [3, 4]
         read(opened, until=lambda: has_said(f"{topic.url} answers again"))
         read(opened, until=lambda: (opened.progress or 0) > gone * 10**6)
+        assert opened.progress < (time.time() - (back - gone) / 2) * 10**6  # It was no silence.
         writer.join(60)
     assert len(output.values()) == 2

@@ -7,13 +7,13 @@ from confluent_kafka import Producer
 
 from beam_fkc import DataError, UsageError
 from beam_fkc._engine.watermark import wall_clock
-from beam_fkc._local.kafka import reader
+from beam_fkc._local.kafka import reader, watcher
 from beam_fkc._local.kafka.partition import PartitionQueue
 from beam_fkc.io._avro.framing import confluent_header, single_object_header
 from deploy.local.broker import PLAIN_LOGIN, SCRAM_LOGIN
 from deploy.local.processes import HOST, free_ports, wait_for
 from deploy.local.topics import Message, encode
-from tests.cluster.local_kafka import EARLIEST, START, drained, in_order, point, read, source
+from tests.cluster.local_kafka import LATEST, MOST, START, drained, in_order, point, read, source
 from tests.io.mock_registry import serving
 from tests.io.test_messages import record
 
@@ -61,7 +61,7 @@ def test_a_skewed_backlog_is_merged_in_bounded_memory_and_alike_from_any_cut(
     topic.send(point(n, 2 - n // 2500 if n % 50 else 3) for n in range(7500))
     with source(topic.url, drain=True, time=time_field) as opened:
         while not opened.ended:
-            found += in_order(opened.read(1))
+            found += in_order(opened.read(1, MOST))
             cuts[len(found)] = opened.position()
     assert found == list(range(7500))
     assert max(held) < 1500
@@ -69,13 +69,13 @@ def test_a_skewed_backlog_is_merged_in_bounded_memory_and_alike_from_any_cut(
         assert drained(topic.url, cuts[count], time=time_field) == found[count:]
 
 
-def test_a_fresh_run_starts_as_on_flink(new_topic):
+def test_a_fresh_run_starts_at_the_oldest_message_or_where_it_is_told(new_topic):
     topic, group = new_topic(2), {"group.id": "fresh"}
     topic.send([point(1), point(2, 1)])
-    newest = position_of(topic.url, kafka={})
-    assert drained(topic.url, kafka=EARLIEST | group) == [1, 2]
+    newest = position_of(topic.url, kafka=LATEST)
+    assert drained(topic.url) == drained(topic.url, kafka=group) == [1, 2]
     assert topic.committed("fresh") == 0
-    assert drained(topic.url, kafka=EARLIEST | group | {"enable.auto.commit": "true"}) == [1, 2]
+    assert drained(topic.url, kafka=group | {"enable.auto.commit": "true"}) == [1, 2]
     wait_for(lambda: topic.committed("fresh") == 2, "the offsets", 10)
     topic.send([point(3), point(4, 1)])
     assert drained(topic.url, newest) == drained(topic.url, kafka=group) == [3, 4]
@@ -95,14 +95,14 @@ def test_a_drain_ends_where_the_topic_did(new_topic, monkeypatch):
 
 def test_added_partitions_are_read_from_their_start(new_topic):
     topic = new_topic()
-    with source(topic.url, kafka={}) as opened:
+    with source(topic.url, kafka=LATEST) as opened:
         topic.grow(2)
         topic.send([point(1, 1)])
         assert read(opened, 1) == [1]
         position = opened.position()
     topic.grow(3)
     topic.send([point(2, 2), point(3, 0)])
-    assert drained(topic.url, position, kafka={}) == [2, 3]
+    assert drained(topic.url, position, kafka=LATEST) == [2, 3]
 
 
 def test_only_committed_messages_are_read(new_topic, broker):
@@ -156,8 +156,8 @@ def test_retention_that_overtakes_a_run_is_noticed(new_topic, monkeypatch, capsy
     for start in range(0, 2000, 200):
         topic.send(map(point, range(start, start + 200)))
     with (
-        source(topic.url, kafka=EARLIEST | slow) as strict,
-        source(topic.url, kafka=EARLIEST | slow | SKIP, drain=True) as lenient,
+        source(topic.url, kafka=slow) as strict,
+        source(topic.url, kafka=slow | SKIP, drain=True) as lenient,
     ):
         topic.truncate(0, 1990)
         with pytest.raises(DataError, match="to 1,989, which were never read"):
@@ -165,6 +165,78 @@ def test_retention_that_overtakes_a_run_is_noticed(new_topic, monkeypatch, capsy
         found = read(lenient)
     assert found == [*range(len(found) - 10), *range(1990, 2000)]
     assert f"offsets {len(found) - 10:,} to 1,989" in capsys.readouterr().err
+
+
+def log_file(broker, topic):
+    return broker.folder / "topics" / f"{topic.name}-0" / f"{0:020}.log"
+
+
+def test_a_log_that_was_cut_and_has_grown_again_is_noticed(broker, new_topic, capsys):
+    """The broker loses its last write, as it may in a crash."""
+    topic = new_topic()
+    topic.send(map(point, range(90)))
+    kept = log_file(broker, topic).read_bytes()
+    with source(topic.url, drain=True) as opened:
+        read(opened)
+        sound = opened.position()
+    topic.send(map(point, range(90, 100)))
+    with source(topic.url) as opened:
+        read(opened, 100)
+        position = opened.position()
+        broker.kill()
+        log_file(broker, topic).write_bytes(kept)
+        broker.start()
+        topic.send(map(point, range(200, 220)))
+        with pytest.raises(DataError, match=r"read up to offset 100, and .* (back to|ends at) 90"):
+            read(opened, 1)
+    with pytest.raises(DataError, match=r"read up to offset 100, and .* cut back to 90"):
+        drained(topic.url, position)
+    assert drained(topic.url, position, kafka=SKIP) == list(range(200, 220))
+    assert "cut back to 90" in capsys.readouterr().err
+    assert drained(topic.url, sound) == list(range(200, 220))
+
+
+def test_a_damaged_message_that_still_parses_is_no_record(broker, new_topic):
+    (topic := new_topic()).send([point(1, note="good")])
+    with log_file(broker, topic).open("r+b") as file:
+        file.seek(file.read().index(b"good"))
+        file.write(b"evil")
+    with pytest.raises(DataError, match="CRC"):
+        drained(topic.url)
+
+
+def test_a_deleted_topic_ends_the_run(new_topic, monkeypatch):
+    monkeypatch.setattr(watcher, "_GONE_SECONDS", 1)
+    topic = new_topic(2)
+    with source(topic.url) as opened:
+        topic.delete()
+        with pytest.raises(DataError, match="the topic was deleted"):
+            read(opened, 1)
+
+
+def test_an_unfinished_batch_is_given_again_whole(new_topic):
+    (topic := new_topic(3)).send(point(n, n % 3) for n in range(5000))
+    with source(topic.url, drain=True) as opened:
+        before = read(opened, 1500)
+        while not (batch := in_order(opened.read(1, MOST))):
+            pass
+        position = opened.position(again=True)
+    with source(topic.url, position, drain=True) as opened:
+        assert (opened.owes_batch, opened.position(again=True)) == (True, position)
+        assert read(opened, until=lambda: not opened.owes_batch) == batch
+        assert before + batch + read(opened) == list(range(5000))
+
+
+def test_a_partition_holds_the_others_until_it_is_idle(new_topic):
+    """The third partition never had a message, and the last of the fourth is old."""
+    topic = new_topic(4)
+    topic.send([point(0, 3), point(1, 1)._replace(millis=0), *map(point, range(2, 300))])
+    with source(topic.url, idle="6s") as opened:
+        found = read(opened, until=lambda: opened.backlog.cause and opened.backlog.messages < 270)
+        assert "partition 1 holds the clock" in opened.backlog.cause
+        assert (30 < max(found) < 60, opened.progress) == (True, None)
+        found += read(opened, until=lambda: opened.progress)
+        assert (found, opened.backlog) == (list(range(300)), (0, None, None))
 
 
 def test_progress_and_the_watermark_wait_for_the_backlog(new_topic, monkeypatch):
@@ -178,7 +250,7 @@ def test_progress_and_the_watermark_wait_for_the_backlog(new_topic, monkeypatch)
             assert (opened.progress or 0) < began
             assert (opened.watermark or 0) <= (START + taken) * 10**6
             marks.add(opened.watermark)
-            for _, points in opened.read(1).blocks:
+            for _, points in opened.read(1, MOST).blocks:
                 assert points.ids is None
                 assert points.times.tolist() == ((START + points.vectors[:, 0]) * 10**6).tolist()
                 taken += points.size
@@ -189,10 +261,12 @@ def test_progress_and_the_watermark_wait_for_the_backlog(new_topic, monkeypatch)
 
 def test_times_of_reading_do_not_wait_for_a_backlog(new_topic):
     (topic := new_topic()).send(map(point, range(1000)))
-    with source(topic.url, time=None, drain=True) as opened:
+    with source(
+        topic.url, time=None, drain=True, clock=None, kafka_timestamps="processing"
+    ) as opened:
         while not opened.ended:
             mark = opened.watermark or 0
-            for _, points in opened.read(1).blocks:
+            for _, points in opened.read(1, MOST).blocks:
                 assert mark < points.times.min() <= points.times.max() < opened.watermark
 
 
@@ -249,7 +323,7 @@ def logins(broker):
 
 def log_in(broker, topic, way, **changes):
     protocol, settings = logins(broker)[way]
-    settings = EARLIEST | {"security.protocol": protocol} | settings | changes
+    settings = {"security.protocol": protocol} | settings | changes
     url = f"kafka://{broker.listeners[protocol]}/{topic.name}"
     return drained(url, kafka={name: str(value) for name, value in settings.items()})
 

@@ -16,7 +16,7 @@ Warn = Callable[[str], None]
 
 #: Seconds that the first contact may take; that it gets while no broker takes a connection, or
 #: the topic is unknown; that an outage lasts before it is told, and told again; and for closing.
-_CONTACT, _REFUSED, _QUIET, _REMINDER, _CLOSING = 15.0, 2.0, 5.0, 60.0, 2.0
+_CONTACT, _REFUSED, _QUIET, _REMINDER, _CLOSING = 15.0, 2.0, 5.0, 60.0, 0.7
 
 _LOG = logging.getLogger(__name__)
 

@@ -13,13 +13,24 @@ from confluent_kafka import Message
 from beam_fkc._engine.settings import Settings
 from beam_fkc._local.kafka.merge import UNTIMED
 from beam_fkc._local.kafka.partition import Decoded, Fetched
+from beam_fkc._options.spans import SECOND
 from beam_fkc.records._columns import LAST_MICROS
 from beam_fkc.records._interleaving import map_tables, table_times
 from beam_fkc.records._mapping import Mapped
-from beam_fkc.records._source_info import ELEMENT_TIME, MESSAGE, MESSAGE_KEY, ROW
+from beam_fkc.records._source_info import (
+    ELEMENT_TIME,
+    MESSAGE,
+    MESSAGE_KEY,
+    OFFSET,
+    PARTITION,
+    ROW,
+    SourceInfo,
+)
 
 #: Roughly what a waiting message takes beside its table's row.
-_BYTES_BESIDE = 32
+_BYTES_BESIDE = 40
+#: How far the clock of a producer may lead ours.
+_CLOCK_ERROR = 5 * SECOND
 
 
 class RawMessages:
@@ -30,7 +41,9 @@ class RawMessages:
         self.keys: list[bytes | None] = []
         self.partitions: list[np.ndarray] = []
         self.offsets: list[np.ndarray] = []
+        self.epochs: list[np.ndarray] = []
         self.millis: list[int] = []
+        self.newest: dict[int, Message] = {}  #: the last of each partition
         self.events: list[Message] = []  #: errors, and the ends of partitions
         self._with_stamps = with_stamps
 
@@ -52,14 +65,21 @@ class RawMessages:
         if last - first + 1 == size == partitions.count(partitions[0]):
             self.partitions.append(np.full(size, partitions[0]))
             self.offsets.append(np.arange(first, last + 1))
+            self.newest[partitions[0]] = messages[-1]
+            one_leader = messages[0].leader_epoch() == messages[-1].leader_epoch()
         else:
             self.partitions.append(np.array(partitions))
             self.offsets.append(np.fromiter(map(Message.offset, messages), np.int64, size))
+            self.newest.update(zip(partitions, messages, strict=True))
+            one_leader = False
+        epochs = map(Message.leader_epoch, messages[:1] if one_leader else messages)
+        self.epochs.append(np.broadcast_to([-1 if each is None else each for each in epochs], size))
 
 
 @dataclass(frozen=True)
 class Decoding:
     tables: Callable[[pa.Table], Iterator[pa.Table]]  #: of the framing's decoder
+    topic: str
     settings: Settings
     kafka_times: bool  #: whether Kafka's timestamps count, and not the time of reading
 
@@ -75,16 +95,18 @@ class Decoding:
     def times_are_of_reading(self) -> bool:
         return self.settings.fields.time is None and not self.kafka_times
 
-    def by_partition(self, messages: RawMessages) -> Iterator[tuple[int, Fetched]]:
+    def by_partition(self, messages: RawMessages, now: int) -> Iterator[tuple[int, Fetched]]:
         partitions, offsets = np.concatenate(messages.partitions), np.concatenate(messages.offsets)
-        size = len(messages)
-        parts, times, stamps = self._decode(messages)
+        size, epochs = len(messages), np.concatenate(messages.epochs)
+        parts, times, stamps = self._decode(messages, partitions, offsets)
+        # A time in the future says nothing of how far its partition has come.
+        times = np.where(times > now + _CLOCK_ERROR + self.settings.max_delay, UNTIMED, times)
         order = np.argsort(partitions, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(partitions[order])) + 1):
             own = parts if len(rows) == size else [_subset(part, rows, size) for part in parts]
             weight = sum(part.table.nbytes for part in own) + _BYTES_BESIDE * len(rows)
             own_stamps = stamps[rows] if len(stamps) else stamps
-            fetched = Fetched(own, offsets[rows], times[rows], own_stamps, weight)
+            fetched = Fetched(own, offsets[rows], epochs[rows], times[rows], own_stamps, weight)
             yield int(partitions[rows[0]]), fetched
 
     def mapped(self, parts: Sequence[Decoded], order: np.ndarray, now: int) -> Mapped:
@@ -100,14 +122,18 @@ class Decoding:
             table = pa.concat_tables([part.table for part in same])
             if not (rows[1:] > rows[:-1]).all():
                 table, rows = table.take(by_rank := np.argsort(rows, kind="stable")), rows[by_rank]
-            tables.append((table, rows))
+            tables.append((SourceInfo(topic=self.topic).attach(table), rows))
         return map_tables(tables, self.settings.fields, self.settings.config.metric, now)
 
-    def _decode(self, messages: RawMessages) -> tuple[list[Decoded], np.ndarray, np.ndarray]:
+    def _decode(
+        self, messages: RawMessages, partitions: np.ndarray, offsets: np.ndarray
+    ) -> tuple[list[Decoded], np.ndarray, np.ndarray]:
         size, fields = len(messages), self.settings.fields
         columns = {
             MESSAGE: pa.array(messages.values, pa.large_binary()),
             MESSAGE_KEY: pa.array(messages.keys, pa.large_binary()),
+            PARTITION: partitions.astype(np.int32),
+            OFFSET: offsets,
             ROW: np.arange(size),
         }
         stamps = 1000 * np.array(messages.millis, np.int64).clip(0, LAST_MICROS // 1000)

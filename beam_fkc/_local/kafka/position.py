@@ -1,7 +1,7 @@
 """Where reading starts: at a saved position that still holds, or where a fresh run does."""
 
-from collections.abc import Callable
-from typing import TypedDict
+from collections.abc import Callable, Sequence
+from typing import NotRequired, TypedDict
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._local.kafka.client import Warn
@@ -24,6 +24,9 @@ class TopicPosition(Identity):
 
     offsets: list[int]  #: for each partition, of the next message to take
     before: list[list[int]]  #: for each partition, its `Lane.before`
+    heard: NotRequired[list[int]]  #: for each, its `PartitionQueue.heard`
+    epochs: NotRequired[list[Sequence[int] | None]]  #: for each, its `PartitionQueue.epoch`
+    again: NotRequired[list[int]]  #: the offsets at which a batch that was left unfinished ends
 
 
 def check_same_topic(saved: Identity, found: Identity) -> None:
@@ -69,10 +72,15 @@ def checked_offset(
         if offset < first
         else f"was read up to offset {offset:,}, and now ends at {end:,}"
     )
+    report_loss(loss, settings, warn)
+    return min(max(offset, first), end)
+
+
+def report_loss(loss: str, settings: ClientSettings, warn: Warn) -> None:
+    """End the run, unless a loss is allowed."""
     if settings.fail_on_loss:
         raise DataError(f"{loss}: to go on from what it has, give --kafka {FAIL_ON_LOSS}=false")
     warn(f"{loss}; going on from what it has")
-    return min(max(offset, first), end)
 
 
 def fresh_offsets(

@@ -1,8 +1,10 @@
 """Fetches a topic's partitions, and hands out their messages in one order."""
 
+import re
 import threading
 import time
 from collections import deque
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._errors import DataError
 from beam_fkc._local.kafka.client import Connection, cause_of
 from beam_fkc._local.kafka.decoding import Decoding, RawMessages
-from beam_fkc._local.kafka.merge import NEIGHBORS, UNTIMED, merge_order
+from beam_fkc._local.kafka.merge import NEIGHBORS, UNTIMED, Lane, merge_order
 from beam_fkc._local.kafka.partition import PartitionQueue
 from beam_fkc._local.kafka.position import (
     Identity,
@@ -20,10 +22,13 @@ from beam_fkc._local.kafka.position import (
     check_same_topic,
     checked_offset,
     fresh_offsets,
+    report_loss,
     resumed_offsets,
 )
 from beam_fkc._local.kafka.settings import ClientSettings
 from beam_fkc._local.kafka.watcher import NO_ANSWER, TopicWatcher
+from beam_fkc._local.ports import NOTHING
+from beam_fkc._options.spans import MINUTE
 from beam_fkc.records._mapping import Mapped
 
 #: The most messages, and about the most bytes, that are fetched at once.
@@ -37,7 +42,9 @@ _FETCH_SECONDS, _GROUP_SECONDS = 0.05, 30.0
 _MAX_SAMPLES, _FIRST_BATCH = 64, 16
 #: The client would skip the messages, or can never get past them.
 _UNREADABLE = (KafkaError._BAD_MSG, KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED)
-NOTHING = Mapped([], [], 0)
+#: How librdkafka says that a leader's log ends before, or differs from, what has been read.
+_TRUNCATED = re.compile(r"log truncation|No epoch found", re.IGNORECASE)
+_TRUNCATED_AT = re.compile(r"broker end offset is (\d+)")
 
 
 class Delivery(NamedTuple):
@@ -48,6 +55,8 @@ class Delivery(NamedTuple):
     progress: int | None  #: all that was written before this wall time has been taken
     watermark: int | None
     ended: bool
+    holder: tuple[int, int] | None = None  #: a partition that holds others, and when it is idle
+    owes_batch: bool = False
 
 
 class TopicReader:
@@ -66,9 +75,10 @@ class TopicReader:
         self._consumer = connection.open(Consumer, settings.consumer)
         self.closed = threading.Event()
         try:
-            self.watcher = TopicWatcher(settings, connection)
+            self.watcher = TopicWatcher(settings, connection, decoding.settings.idle or MINUTE)
             self._samples = deque([self.watcher.newest])  # those that reading has not passed
-            self._ends = self._samples[0].ends
+            self._sampled = self._samples[0]
+            self._ends = self._first_ends = self._sampled.ends
             self._identity = Identity(
                 topic=self._topic, topic_id=self._samples[0].topic_id, cluster=self.watcher.cluster
             )
@@ -76,31 +86,60 @@ class TopicReader:
         except NO_ANSWER as error:
             raise OSError(f"cannot read {connection.url}: {cause_of(error)}") from None
         connection.first_contact(self._consumer)  # or it would look for the leaders a second later
-        self._consumer.assign(self._partitions([queue.offset for queue in self._queues]))
-        self._sampled = self._samples[0].time
+        starts = [self._start_of(number) for number in range(len(self._queues))]
+        self._consumer.assign(starts)
+        for start in starts:
+            if start.leader_epoch is not None:  # Only a seek has the leader check the epoch.
+                self._consumer.seek(start)
+        self._again = saved.get("again") if saved else None
+        self._holder: tuple[int, int] | None = None
         self._progress: int | None = None
         self._watermark: int | None = None
         self._batch, self._now = _FIRST_BATCH, 0
+        self.most = BATCH_MESSAGES  #: about how many records a delivery should have
+        self.is_finishing = False  #: if set, no partition is waited for any more
 
     def position(self) -> TopicPosition:
-        offsets = [queue.offset for queue in self._queues]
-        before = [queue.before.tolist() for queue in self._queues]
-        return {**self._identity, "offsets": offsets, "before": before}
+        queues = self._queues
+        position: TopicPosition = {
+            **self._identity,
+            "offsets": [queue.offset for queue in queues],
+            "before": [queue.before[_first_timed(queue.before) :].tolist() for queue in queues],
+            "heard": [queue.heard for queue in queues],
+            "epochs": [queue.epoch for queue in queues],
+        }
+        if self._again is not None:
+            position["again"] = self._again
+        return position
 
     def advance(self) -> Delivery:
         """Waits for the brokers only briefly, so it may well give no records."""
-        if not (mapped := self._take()).read:
+        if self._again is not None:
+            mapped = self._take_again(self._again)
+        elif not (mapped := self._take()).read:
             self._fetch()
             mapped = self._take()
         self._balance()
-        position = self.position()
-        ended = self._drain and _has_passed(position["offsets"], self._ends)
+        position, owes = self.position(), self._again is not None
+        if owes:
+            return Delivery(mapped, position, None, None, False, owes_batch=True)
+        ended = self._is_bounded and _has_passed(position["offsets"], self._ends)
         while not self._drain and self._samples:
             if not _has_passed(position["offsets"], self._samples[0].ends):
                 break
-            self._progress = self._samples.popleft().time
+            self._progress = max(self._samples.popleft().quiet_until, self._progress or 0)
         self._move_watermark()
-        return Delivery(mapped, position, self._progress, self._watermark, ended)
+        return Delivery(mapped, position, self._progress, self._watermark, ended, self._holder)
+
+    @property
+    def _is_bounded(self) -> bool:
+        return self._drain or self.is_finishing
+
+    def count_unread(self, position: TopicPosition) -> int:
+        """Return the consumer's lag. Any thread may ask."""
+        ends = self._ends if self._drain else self.watcher.newest.ends
+        pairs = zip_longest(ends, position["offsets"], fillvalue=0)
+        return sum(max(end - offset, 0) for end, offset in pairs)
 
     def store(self, position: TopicPosition) -> None:
         """For the group's next commit, if there are any."""
@@ -118,11 +157,26 @@ class TopicReader:
         if saved is None:
             offsets = fresh_offsets(kept, self._ends, self._committed, settings, warn)
             return list(map(PartitionQueue, offsets))
-        offsets, known = resumed_offsets(saved, kept, settings, warn), len(saved["before"])
+        offsets = resumed_offsets(saved, kept, settings, warn)
+        known = len(saved["offsets"])
+        # A message that retention has deleted, or that was lost and given up, cannot be checked.
+        epochs = [
+            epoch if epoch and epoch[1] >= 0 and first < epoch[0] <= offset else None
+            for epoch, offset, (first, _) in zip(
+                saved.get("epochs", [None] * known), offsets, kept, strict=False
+            )
+        ]
+        heard = saved.get("heard", [UNTIMED] * known)
         return [
-            *map(PartitionQueue, offsets, saved["before"]),
+            *map(PartitionQueue, offsets, saved["before"], heard, epochs),
             *map(PartitionQueue, offsets[known:]),
         ]
+
+    def _start_of(self, number: int) -> TopicPartition:
+        """Start right after the last message taken, so that its epoch can be checked."""
+        if (epoch := self._queues[number].epoch) is None:
+            return TopicPartition(self._topic, number, self._queues[number].offset)
+        return TopicPartition(self._topic, number, epoch[0], leader_epoch=epoch[1])
 
     def _committed(self) -> list[int]:
         found = self._consumer.committed(self._partitions([-1] * len(self._ends)), _GROUP_SECONDS)
@@ -131,14 +185,47 @@ class TopicReader:
         return [each.offset for each in found]
 
     def _take(self) -> Mapped:
-        """After an outage any partition may have a backlog, so none is taken to be at its end."""
-        ends_hold = self._follow_topic() or self._drain
-        most = max(2 * self._batch // len(self._queues), 64) + NEIGHBORS
-        lanes = [
-            queue.lane(most, ends_hold and queue.fetched_to >= end)
-            for queue, end in zip(self._queues, self._ends, strict=True)
-        ]
-        counts, order = merge_order(lanes, self._decoding.settings.max_delay)
+        """Merge the partitions as they were at the last sample, so that all are of one moment.
+
+        After an outage any partition may have a backlog, so none is taken to be at its end.
+        """
+        is_last = self._follow_topic() or self._is_bounded
+        several, queues = len(self._queues) > 1, self._queues
+        most = max(min(2 * self._batch // len(queues), self._batch), 64) + NEIGHBORS * several
+        ends = self._ends if several else [queues[0].fetched_to]
+        lanes = [queue.lane(most, end, is_last) for queue, end in zip(queues, ends, strict=True)]
+        if several and not (self._is_bounded or self._decoding.times_are_of_reading):
+            lanes = list(map(self._holding, queues, lanes))
+        return self._take_merged(lanes)
+
+    def _holding(self, queue: PartitionQueue, lane: Lane) -> Lane:
+        """A partition that is at its end, and is not idle, keeps its next window from closing."""
+        settings, now = self._decoding.settings, self._sampled.quiet_until
+        if not lane.complete or settings.idle is None or now - queue.heard >= settings.idle:
+            return lane
+        if (reached := queue.reached(lane, now)) is None:
+            return lane
+        if settings.config.micros:  # Its next record may be `max_delay` before those it has given.
+            reached = ((reached - settings.max_delay) // settings.every + 1) * settings.every - 1
+        return lane._replace(holds_at=reached + settings.max_delay)
+
+    def _take_again(self, ends: list[int]) -> Mapped:
+        """Return all of the batch that was left unfinished, once it has all been fetched."""
+        self._follow_topic()
+        ends = [min(end, last) for end, last in zip_longest(ends, self._ends, fillvalue=0)]
+        if not _has_passed([queue.fetched_to for queue in self._queues], ends):
+            self._fetch()
+            return NOTHING
+        self._again, pairs = None, zip(self._queues, ends, strict=True)
+        return self._take_merged([queue.lane(queue.size, end, True) for queue, end in pairs])
+
+    def _take_merged(self, lanes: list[Lane]) -> Mapped:
+        settings = self._decoding.settings
+        counts, order, holder = merge_order(lanes, settings.max_delay)
+        self._holder = None
+        if holder is not None:
+            idle_at = self._queues[holder].heard + (settings.idle or 0) + self._sampled.excused
+            self._holder = holder, idle_at
         if not len(order):
             return NOTHING
         starts = (np.cumsum(counts) - counts).tolist()
@@ -153,11 +240,11 @@ class TopicReader:
     def _follow_topic(self) -> bool:
         """Takes in the newest sample, and says whether it is fresh."""
         fresh, sample = self.watcher.check_contact(), self.watcher.newest
-        if sample.time == self._sampled:
+        if sample is self._sampled:
             return fresh
-        self._sampled = sample.time
+        self._sampled = sample
         check_same_topic(self._identity, {**self._identity, "topic_id": sample.topic_id})
-        if self._drain or len(sample.ends) < len(self._ends):  # A broker may lag behind.
+        if self._is_bounded or len(sample.ends) < len(self._ends):  # A broker may lag behind.
             return fresh
         if added := self._partitions([0] * len(sample.ends))[len(self._queues) :]:
             self._queues += [PartitionQueue(0) for _ in added]
@@ -181,10 +268,18 @@ class TopicReader:
             self._on_event(event)
 
     def _keep(self, messages: RawMessages) -> None:
-        weight = 0
-        for number, fetched in self._decoding.by_partition(messages):
+        weight, now = 0, wall_clock()
+        for number, fetched in self._decoding.by_partition(messages, now):
             weight += fetched.bytes
             queue = self._queues[number]
+            if fetched.times.max() > UNTIMED:
+                # A producer that replays old records may give them old timestamps too.
+                is_old = (
+                    number < len(self._first_ends)
+                    and fetched.offsets[-1] < self._first_ends[number]
+                )
+                written = 1000 * messages.newest[number].timestamp()[1] if is_old else now
+                queue.heard = max(queue.heard, min(written, now))
             if not self._drain or fetched.offsets[-1] < self._ends[number]:
                 queue.add(fetched)
                 continue
@@ -193,7 +288,7 @@ class TopicReader:
             queue.fetched_to = max(queue.fetched_to, self._ends[number])
         # Batches grow slowly, so that a run that is killed again and again still commits some.
         fitting = max(_BATCH_BYTES * len(messages) // weight, _FIRST_BATCH)
-        self._batch = min(fitting, self._batch * 3 // 2, BATCH_MESSAGES)
+        self._batch = min(fitting, self._batch * 3 // 2, self.most, BATCH_MESSAGES)
 
     def _on_event(self, event: Any) -> None:
         error, number = event.error(), event.partition()
@@ -201,26 +296,34 @@ class TopicReader:
             end = min(event.offset(), self._ends[number]) if self._drain else event.offset()
             self._queues[number].fetched_to = max(self._queues[number].fetched_to, end)
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            self._recover(number)
+            self._recover(number, error.str())
         elif error.fatal() or error.code() in _UNREADABLE:
             raise DataError(f"cannot read {self._connection.url}: {error.str()}")
         elif self._settings.group or error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
             self._connection.troubled(error.str())
 
-    def _recover(self, number: int) -> None:
-        """The client has stopped at an offset that the partition does not have."""
+    def _recover(self, number: int, cause: str) -> None:
+        """The client has stopped: the partition lacks its offset, or has other messages there."""
         queue, since = self._queues[number], wall_clock()
         while not self.closed.wait(0.2):
             self._follow_topic()
-            if self._sampled < since:  # Only a later sample shows a topic that was made anew.
+            if self._sampled.time < since:  # Only a later sample shows a topic that was made anew.
                 continue
             try:
                 [kept] = self.watcher.kept([number])
             except NO_ANSWER:
                 continue
-            queue.fetched_to = checked_offset(
-                self._topic, number, queue.fetched_to, kept, self._settings, self._connection.warn
-            )
+            settings, warn, offset = self._settings, self._connection.warn, queue.fetched_to
+            if _TRUNCATED.search(cause):
+                found = _TRUNCATED_AT.search(cause)
+                offset = min(max(int(found[1]) if found else 0, kept[0]), offset)
+                loss = (
+                    f"partition {number} of {self._topic} was read up to offset "
+                    f"{queue.fetched_to:,}, and its log has since been cut back to {offset:,}"
+                )
+                report_loss(loss, settings, warn)
+            offset = checked_offset(self._topic, number, offset, kept, settings, warn)
+            queue.go_on_at(offset)
             partition = [TopicPartition(self._topic, number, queue.fetched_to)]
             self._consumer.incremental_unassign(partition)
             self._consumer.incremental_assign(partition)
@@ -231,6 +334,10 @@ class TopicReader:
         share = max(WAITING_BYTES // len(self._queues), LEAST_SHARE)
         for number, queue in enumerate(self._queues):
             full = queue.size > NEIGHBORS and queue.bytes > (share // 2 if queue.paused else share)
+            if self._again is not None:  # All of that batch is needed at once.
+                full = full and (
+                    number >= len(self._again) or queue.fetched_to >= self._again[number]
+                )
             done = self._drain and queue.fetched_to >= self._ends[number]
             if (full or done) != queue.paused:
                 queue.paused = not queue.paused
@@ -248,7 +355,7 @@ class TopicReader:
                 for queue, end in zip(self._queues, self._ends, strict=True)
                 if queue.size or queue.fetched_to < end
             ]
-            marks = [] if self._drain and not behind else [*behind, self._sampled]
+            marks = [] if self._drain and not behind else [*behind, self._sampled.quiet_until]
         if (mark := min(marks, default=UNTIMED)) > (self._watermark or UNTIMED):
             self._watermark = mark
 
@@ -258,3 +365,7 @@ class TopicReader:
 
 def _has_passed(offsets: list[int], ends: list[int]) -> bool:
     return all(offset >= end for offset, end in zip(offsets, ends, strict=False))
+
+
+def _first_timed(times: np.ndarray) -> int:
+    return int(np.append(times != UNTIMED, True).argmax())

@@ -11,13 +11,12 @@ from beam_fkc._local.kafka.settings import ClientSettings
 from beam_fkc._local.ports import Unwritable
 
 Pair = tuple[bytes, bytes]
-#: An entry's key and value, cut down to the given number of bytes if it is of a kind that can be.
-EncodeMessage = Callable[[Mapping[str, Any], int], Pair]
+#: Gives an entry's key and value.
+EncodeMessage = Callable[[Mapping[str, Any]], Pair]
 
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 #: Seconds that a run which is told to stop still waits for the brokers.
 _GRACE = 5.0
-_NO_LIMIT = 1 << 31
 
 
 class TopicSink:
@@ -37,26 +36,23 @@ class TopicSink:
         reports = {"on_delivery": self._note_failure, "delivery.report.only.error": True}
         self._producer = connection.open(Producer, settings.producer | reports)
         connection.first_contact(self._producer)
-        self._largest, self._limit = 0, _NO_LIMIT  # what the topic is known and hoped to take
+        self._largest = 0  # that the topic is known to take
         self._failed: list[tuple[KafkaError, Pair]] = []
         self._waiting, self._moved = 0, 0.0  # the unconfirmed messages, and when they last fell
         self._given_up = False
 
     def add(self, entry: Mapping[str, Any]) -> None:
-        pair = self._encode(entry, self._limit)
-        while (size := sum(map(len, pair))) > self._largest:
-            self.prepare()
-            if self._send_alone(pair):
-                self._largest = size
-                return
-            self._limit = min(self._limit, max(size // 2, self._largest))
-            pair = self._encode(entry, self._limit)
-            if sum(map(len, pair)) >= size:
-                raise Unwritable(
-                    f"its message takes {size:,} bytes, which is too much for "
-                    f"{self._connection.url} (see max.message.bytes of the topic)"
-                )
-        self._produce(pair)
+        pair = self._encode(entry)
+        if (size := sum(map(len, pair))) <= self._largest:
+            self._produce(pair)
+            return
+        self.prepare()
+        if not self._send_alone(pair):
+            raise Unwritable(
+                f"its message takes {size:,} bytes, which is too much for "
+                f"{self._connection.url} (see max.message.bytes of the topic)"
+            )
+        self._largest = size
 
     def flush(self) -> None:
         """The client sends by itself. This only lets a failure or an outage be known."""

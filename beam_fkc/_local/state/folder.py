@@ -15,12 +15,25 @@ from pathlib import Path
 from typing import NamedTuple
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._local.state.manifest import Checkpoint, LogExtent, decode_manifest, encode_manifest
+from beam_fkc._local.state.manifest import (
+    STOPPED,
+    Checkpoint,
+    LogExtent,
+    decode_manifest,
+    encode_manifest,
+)
 from beam_fkc._local.state.saved_key import key_of
-from beam_fkc.io._write.atomic import naming_errors, sync_folder
+from beam_fkc.io._write.atomic import (
+    make_folder,
+    naming_errors,
+    open_private,
+    sync_file,
+    sync_folder,
+)
 
 MANIFEST, _DRAFT = "manifest.fkc", "manifest.new"
 _LOG = re.compile(r"keys-\d+\.fkc")
+_OWN = re.compile(rf"{_LOG.pattern}|manifest\.(fkc|new)|uncommitted-.*|.*\.(late|rejects)\.jsonl")
 _LENGTH = struct.Struct("<Q")
 
 #: The log is written afresh once it would be over twice its live records, and this many bytes.
@@ -105,7 +118,11 @@ class StateFolder:
     ) -> None:
         """`keys` have state. `changed` are those that changed or went since the last commit."""
         log, sizes = self._log, self._sizes
-        afresh = sizes is None or log.length > 2 * self._live + _SLACK
+        if sizes is None:
+            self._make_private()
+        # A stop must be quick, and the next run writes the log afresh anyway.
+        is_long = checkpoint.status != STOPPED and log.length > 2 * self._live + _SLACK
+        afresh = sizes is None or is_long
         if sizes is None or afresh:
             log, sizes, changed, self._live = LogExtent(log.number + 1), {}, keys, 0
 
@@ -122,10 +139,10 @@ class StateFolder:
         if changed:
             log = self._append(log, records())
         with naming_errors(str(self.path / MANIFEST)):
-            with (self.path / _DRAFT).open("wb") as file:
+            with open(self.path / _DRAFT, "wb", opener=open_private) as file:
                 file.write(encode_manifest(checkpoint, log))
                 file.flush()
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             os.replace(self.path / _DRAFT, self.path / MANIFEST)
             self._log, self._sizes = log, sizes
             sync_folder(self.path)
@@ -135,16 +152,24 @@ class StateFolder:
     def close(self) -> None:
         os.close(self._lock)
 
+    def _make_private(self) -> None:
+        """Close the state's files to other users, and the folder too unless it has other files."""
+        paths = list(self.path.iterdir())
+        own = [path for path in paths if _OWN.fullmatch(path.name) and not path.is_symlink()]
+        for path in own + [self.path] * (len(own) == len(paths)):
+            with contextlib.suppress(OSError):  # It may be another's, as a mounted volume is.
+                path.chmod(path.stat().st_mode & 0o700)
+
     def _append(self, log: LogExtent, records: Iterator[bytes]) -> LogExtent:
         path, (number, length, checksum) = self.path / _log_name(log.number), log
         with naming_errors(str(path)):
             try:
-                with path.open("ab" if length else "wb") as file:
+                with open(path, "ab" if length else "wb", opener=open_private) as file:
                     for record in records:
                         length += file.write(_LENGTH.pack(len(record))) + file.write(record)
                         checksum = zlib.crc32(record[-4:], checksum)
                     file.flush()
-                    os.fsync(file.fileno())
+                    sync_file(file.fileno())
             except OSError:
                 with contextlib.suppress(OSError):  # On a full disk, give the room back.
                     os.truncate(path, log.length)
@@ -166,7 +191,7 @@ def _lock(folder: Path) -> int:
     except ImportError:
         raise UsageError("--state needs Linux or macOS") from None
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder, 0o700)
         descriptor = os.open(folder, os.O_RDONLY)
     except OSError as error:
         cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror

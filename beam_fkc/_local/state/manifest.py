@@ -1,16 +1,24 @@
 """What a commit holds beside the keys, and its stored form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from beam_fkc.core import _envelope
 
-_KIND, VERSION = b"FKCM", 1
+_KIND, VERSION = b"FKCM", 2
 
 #: How the run that made a commit went on: RUNNING also stands for one that was killed.
 RUNNING, STOPPED, DRAINED = "running", "stopped", "drained"
 #: The kinds of source.
-PIPE, TOPIC = "standard input", "Kafka"
+PIPE, FILE, TOPIC = "standard input", "a followed file", "Kafka"
+
+
+class Unfinished(NamedTuple):
+    """How far the work on a batch had come. The source gives the whole batch again."""
+
+    keys: Sequence[str]  #: whose records have been dealt with
+    rejects_done: bool  #: whether its rejects have
+    records: int  #: how many have not
 
 
 class Checkpoint(NamedTuple):
@@ -23,6 +31,13 @@ class Checkpoint(NamedTuple):
     reading: Any  #: the settings by which records were read
     outputs: Mapping[str, bytes]  #: what each sink prepared
     long_quotas: str | None = None  #: where the fingerprint has only their digest
+    unfinished: Unfinished | None = None
+    held: int = 0  #: the records in `position` that follow that batch
+
+    @property
+    def untouched(self) -> int:
+        """Return how many of the records that count as read no key has seen yet."""
+        return self.held + (self.unfinished.records if self.unfinished else 0)
 
 
 class LogExtent(NamedTuple):
@@ -43,6 +58,8 @@ def encode_manifest(checkpoint: Checkpoint, log: LogExtent) -> bytes:
         "reading": checkpoint.reading,
         "outputs": list(checkpoint.outputs),
         "log": [log.number, log.length, log.checksum],
+        "unfinished": checkpoint.unfinished,
+        "held": checkpoint.held,
     }
     if checkpoint.long_quotas is not None:
         head["quotas"] = checkpoint.long_quotas
@@ -63,5 +80,7 @@ def decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
         reading=head["reading"],
         outputs=dict(zip(head["outputs"], map(bytes, outputs), strict=True)),
         long_quotas=head.get("quotas"),
+        unfinished=Unfinished(*head["unfinished"]) if head.get("unfinished") else None,
+        held=head.get("held", 0),
     )
     return checkpoint, LogExtent(*head["log"])

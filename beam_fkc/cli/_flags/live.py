@@ -6,10 +6,13 @@ from typing import Any
 
 from beam_fkc._errors import UsageError
 from beam_fkc._options import checks
-from beam_fkc.cli._spec import Live, runs_live
+from beam_fkc.cli._spec import STANDARD, Live, runs_live
+
+_OTHER_FORMATS = (".csv", ".tsv", ".avro", ".parquet", ".gz", ".bz2", ".xz", ".zst", ".zip")
 
 
 def add_live(add: Any) -> None:
+    add("--follow", action="store_true", help="read INPUT, a file of JSON lines, as it grows")
     add("--state", metavar="DIR", help="keep the run's state here, and go on from it")
     add(
         "--drain",
@@ -21,19 +24,27 @@ def add_live(add: Any) -> None:
 
 
 def live_of(args: argparse.Namespace, source: str, beam_flags: Sequence[str]) -> Live:
-    live = runs_live(source, beam_flags)
+    if args.follow and (source == STANDARD or "://" in source):
+        raise UsageError(
+            "--follow takes a file on this machine: any other stream is followed anyway"
+        )
+    if args.follow and source.lower().endswith(_OTHER_FORMATS):
+        raise UsageError(
+            f"--follow reads plain JSON Lines, and {source} is named as another format"
+        )
+    live = args.follow or runs_live(source, beam_flags)
     if live and args.kafka_reader:
         raise UsageError("--kafka-reader applies only with --runner")
     if args.drain and not live and args.kafka_reader != "packed":
         raise UsageError(
-            "--drain applies only to standard input, and to kafka:// with no --runner or with "
-            "--kafka-reader packed"
+            "--drain applies only to standard input, to --follow, and to kafka:// with no "
+            "--runner or with --kafka-reader packed"
         )
     for name in ("state", "metrics_port", "metrics_host"):
         if vars(args)[name] is not None and not live:
             raise UsageError(
                 f"--{name.replace('_', '-')} applies only to a stream that is summarised in this "
-                "process: standard input, or kafka:// with no --runner"
+                "process: standard input, --follow, or kafka:// with no --runner"
             )
     if args.state is not None and (not args.state or "://" in args.state):
         raise UsageError("--state takes a folder on this machine")
@@ -41,4 +52,5 @@ def live_of(args: argparse.Namespace, source: str, beam_flags: Sequence[str]) ->
         checks.integer(0, 65_535)("--metrics-port", args.metrics_port)
     elif args.metrics_host is not None:
         raise UsageError("--metrics-host needs --metrics-port")
-    return Live(args.state, args.drain, args.metrics_port, args.metrics_host or Live.metrics_host)
+    host = args.metrics_host or Live.metrics_host
+    return Live(args.state, args.drain, args.metrics_port, host, args.follow)

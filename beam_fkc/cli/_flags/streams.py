@@ -83,9 +83,11 @@ def add_brokers(add: Any) -> None:
 
 def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
     """A flag that would do nothing is refused, since whoever gave it expects something of it."""
-    stream = any(map(is_stream, inputs))
+    stream = args.follow or any(map(is_stream, inputs))
     if stream and len(inputs) > 1:
-        raise UsageError("a stream (-, kafka:// or pubsub://) must be the only INPUT")
+        raise UsageError(
+            "a stream (-, kafka://, pubsub:// or a file to --follow) must be the only INPUT"
+        )
     if stream and args.window.strip().lower() == "all":
         raise UsageError("--window all waits for the end of the input: give a stream a window")
     reads_kafka = inputs[0].startswith(KAFKA)

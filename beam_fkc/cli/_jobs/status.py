@@ -1,8 +1,10 @@
 """What `beam-fkc run` tells its user, on standard error."""
 
 import contextlib
+import os
 import shlex
 import sys
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -20,8 +22,33 @@ _LIMIT_WARNING = "the sketch has reached its limit"
 _RANGE_WARNING = "the points have distances outside distance_range"
 
 
+class _Terminal:
+    """Standard error's last line, which `show` writes over again and again."""
+
+    lock = threading.RLock()
+    shown = False
+
+
 def say(line: str) -> None:
-    print(scrub(line), file=sys.stderr, flush=True)
+    with above_progress():
+        print(scrub(line), file=sys.stderr, flush=True)
+
+
+def show(line: str) -> None:
+    """Put a line of progress in the place of the last one. Standard error must be a terminal."""
+    with _Terminal.lock, contextlib.suppress(OSError):  # The terminal may have hung up.
+        width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+        print(f"\r{scrub(line)[: width - 1]:{width - 1}}\r", end="", file=sys.stderr, flush=True)
+        _Terminal.shown = bool(line)
+
+
+@contextlib.contextmanager
+def above_progress() -> Iterator[None]:
+    """Take the line of progress off the terminal, so that other lines can be written."""
+    with _Terminal.lock:
+        if _Terminal.shown:
+            show("")
+        yield
 
 
 class _CompileListener(event.Listener):
@@ -93,15 +120,27 @@ def say_what_messages_lack(job: Job, lacking: Callable[[Iterable[str]], dict[str
 
 def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -> Iterator[str]:
     yield from groups.lines()
+    given = {"rejected": job.rejects, "late": job.late}
+    yield account(counts, {name: place for name, place in given.items() if place is not None})
+    yield from written(counts, job, seconds)
+
+
+def account(counts: Counter[str], places: Mapping[str, str]) -> str:
+    """Say what became of each record. `places` are where "rejected" and "late" ones went."""
     outcomes = [count_of(counts["points"], "point", "points")]
-    for name, destination in (("rejected", job.rejects), ("late", job.late)):
-        if destination is not None:
-            outcomes.append(f"{counts[name]:,} {name} (in {display_name(destination)})")
+    for name in ("rejected", "late"):
+        if name in places:
+            outcomes.append(f"{counts[name]:,} {name} (in {display_name(places[name])})")
         elif counts[name]:
             outcomes.append(f"{counts[name]:,} {name} (dropped)")
     if counts["duplicates"]:
         outcomes.append(count_of(counts["duplicates"], "duplicate", "duplicates"))
-    yield f"read {count_of(counts['read'], 'record', 'records')}: {', '.join(outcomes)}"
+    if counts["waiting"]:
+        outcomes.append(f"{counts['waiting']:,} waiting")
+    return f"read {count_of(counts['read'], 'record', 'records')}: {', '.join(outcomes)}"
+
+
+def written(counts: Counter[str], job: Job, seconds: float) -> Iterator[str]:
     if counts["thinned"]:
         yield (
             f"{count_of(counts['thinned'], 'summary is', 'summaries are')} thinned: the sketch "

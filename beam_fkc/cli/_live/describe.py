@@ -14,7 +14,7 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc._local.files import Extent, decode_output
 from beam_fkc._local.state import manifest
 from beam_fkc._local.state.folder import MANIFEST, Commit, read_commit
-from beam_fkc._local.state.manifest import PIPE
+from beam_fkc._local.state.manifest import TOPIC, Checkpoint
 from beam_fkc._local.state.saved_key import decode_key
 from beam_fkc._options.lowering import unpacked
 from beam_fkc.core import _envelope
@@ -76,18 +76,26 @@ def _folder(path: Path) -> Facts:
         "status": _STATUSES.get(checkpoint.status, checkpoint.status),
         "committed": _iso(checkpoint.time),
         "input": checkpoint.source,
-        "position": None if checkpoint.source == PIPE else checkpoint.position,
+        "position": _position(checkpoint),
         "counts": dict(checkpoint.counts),
         "settings": {n: _parsed(v) for n, v in settings.items() if v not in (None, "null")},
         "outputs": {
             name: {"path": os.path.normpath(path / output.path), "bytes": output.length}
             for name, output in outputs.items()
-            if isinstance(output, Extent)
+            if isinstance(output, Extent) and (output.length or (path / output.path).exists())
         },
         "keys": len(keys),
         **{name: sum(each[name] for each in by_key.values()) for name in _SIZES},
+        "records_untouched": checkpoint.untouched or None,
         "by_key": by_key,
     }
+
+
+def _position(checkpoint: Checkpoint) -> Facts | None:
+    position = checkpoint.position
+    if checkpoint.source == TOPIC:
+        return {name: position[name] for name in ("topic", "topic_id", "cluster", "offsets")}
+    return position.get("feed") and {"line": position["line"], "byte": position["feed"]["offset"]}
 
 
 def _last_commit(path: Path) -> Commit:

@@ -1,56 +1,62 @@
-"""`beam-fkc run` on standard input, or on Kafka with no runner: a job in this process."""
+"""`beam-fkc run` in this process: on standard input, a followed file, or Kafka with no runner."""
 
 import contextlib
 import signal
 import sys
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from beam_fkc._engine.outputs import REJECTED
+from beam_fkc._engine.outputs import LATE, REJECTED
 from beam_fkc._engine.settings import Settings
-from beam_fkc._errors import UsageError
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc._local.commits import Committer
+from beam_fkc._local.follow import FollowedFile
 from beam_fkc._local.keys import LiveKeys
-from beam_fkc._local.pipe import PipeSource
+from beam_fkc._local.pipe import Feed, LineSource, PipeFeed
 from beam_fkc._local.ports import Source
 from beam_fkc._local.run import LiveRun
 from beam_fkc._local.signals import caught_signals
 from beam_fkc._local.state.folder import StateFolder
-from beam_fkc._local.state.manifest import DRAINED, PIPE, TOPIC
+from beam_fkc._local.state.manifest import DRAINED, FILE, PIPE, TOPIC
 from beam_fkc.cli._jobs import status
-from beam_fkc.cli._live.log import RunLog
+from beam_fkc.cli._live.log import RunLog, showing_progress
 from beam_fkc.cli._live.outputs import open_sinks
 from beam_fkc.cli._spec import PUBSUB, STANDARD, Job
 
 
 def run_live(job: Job, settings: Settings, beam_flags: Sequence[str], start: float) -> None:
     _check(job, settings, beam_flags)
-    keys, log = LiveKeys(settings, job.live.state is not None), RunLog(job, settings)
+    keys = LiveKeys(settings, job.live.state is not None)
     with contextlib.ExitStack() as stack:
         signals = stack.enter_context(caught_signals())
+
+        def stopped() -> bool:
+            return bool(signals)
+
         committer = _open_state(stack, job, settings, keys)
-        resumed = committer.resumed if committer else None
+        log, resumed = RunLog(job, settings), committer.resumed if committer else None
         collector = _serve_metrics(stack, job)
+        outputs = open_sinks(job, settings, committer, stopped, log.on_diverted)
         if resumed is not None and resumed.status == DRAINED:
-            _end_again(stack, job, settings, committer)
+            _check_drained(job)
+            stack.enter_context(outputs)  # which writes the files that its last commit holds
+            status.say(f"the stream of {job.live.state} has already been drained")
             return
-        source = _open_source(stack, job, settings, resumed and resumed.position)
-        sinks = stack.enter_context(open_sinks(job, settings, committer, lambda: bool(signals)))
-        run = LiveRun(keys, source, sinks, log, committer)
+        source = _open_source(stack, job, settings, resumed and resumed.position, stopped)
+        run = LiveRun(keys, source, stack.enter_context(outputs), log, committer, stopped)
         if collector is not None:
             collector.run = run
-        earlier = committer.earlier if committer else Counter[str]()
         if resumed is not None:
-            status.say(f"going on from {job.live.state}, after {_records(earlier['read'])}")
-        piped = job.inputs[0] == STANDARD
-        status.say(f"reading {'JSON lines from standard input' if piped else job.inputs[0]}")
-        ending = run.run(lambda: bool(signals), job.live.drain)
-    for line in status.totals(run.counts, log.groups, job, time.monotonic() - start):
+            status.say(f"going on from {job.live.state}, after {_records(run.totals['read'])}")
+        name = "standard input" if job.inputs[0] == STANDARD else job.inputs[0]
+        status.say(f"reading {'JSON lines from ' * (_kind(job) != TOPIC)}{name}")
+        with showing_progress(run, settings):
+            ending = run.run(job.live.drain)
+    for line in log.closing_lines(run, time.monotonic() - start):
         status.say(line)
-    totals = earlier + run.counts
+    totals = run.totals
     if ending != DRAINED:
         status.say(
             f"saved to {job.live.state}, after {_records(totals['read'])} in all: "
@@ -60,11 +66,18 @@ def run_live(job: Job, settings: Settings, beam_flags: Sequence[str], start: flo
         raise KeyboardInterrupt
     if log.causes.total and totals[REJECTED] == totals["read"]:
         raise log.causes.nothing_usable()
+    if run.counts[LATE] and totals[LATE] + totals[REJECTED] == totals["read"]:
+        raise DataError("no record was counted: each was late or rejected")
+
+
+def _kind(job: Job) -> str:
+    return FILE if job.live.follow else PIPE if job.inputs[0] == STANDARD else TOPIC
 
 
 def _check(job: Job, settings: Settings, beam_flags: Sequence[str]) -> None:
-    source = "standard input" if job.inputs[0] == STANDARD else "without --runner, Kafka"
-    why = f"{source} is summarised in this process"
+    why = (
+        f"{'without --runner, ' * (_kind(job) == TOPIC)}{_kind(job)} is summarised in this process"
+    )
     if beam_flags:
         raise UsageError(f"{why}, so {beam_flags[0].partition('=')[0]} does not apply")
     if settings.shards > 1:
@@ -80,16 +93,24 @@ def _open_state(
     if job.live.state is None:
         return None
     folder = stack.enter_context(contextlib.closing(StateFolder(Path(job.live.state))))
-    source = PIPE if job.inputs[0] == STANDARD else TOPIC
-    return Committer(folder, settings, source, keys)
+    return Committer(folder, settings, _kind(job), keys)
 
 
 def _open_source(
-    stack: contextlib.ExitStack, job: Job, settings: Settings, position: Any
+    stack: contextlib.ExitStack,
+    job: Job,
+    settings: Settings,
+    position: Any,
+    stopped: Callable[[], bool],
 ) -> Source:
-    if job.inputs[0] == STANDARD:
-        pipe = PipeSource(sys.stdin.fileno(), settings, position)
-        return stack.enter_context(contextlib.closing(pipe))
+    def open_feed(saved: Any) -> Feed:
+        if not job.live.follow:
+            return stack.enter_context(contextlib.closing(PipeFeed(sys.stdin.fileno())))
+        file = FollowedFile(job.inputs[0], saved, job.live.drain, _warn)
+        return stack.enter_context(contextlib.closing(file))
+
+    if _kind(job) != TOPIC:
+        return LineSource(open_feed, settings, position, stopped)
     from beam_fkc.cli._live.kafka import open_source
 
     return stack.enter_context(open_source(job, settings, position, job.live.drain))
@@ -108,9 +129,7 @@ def _serve_metrics(stack: contextlib.ExitStack, job: Job) -> Any:
     return collector
 
 
-def _end_again(
-    stack: contextlib.ExitStack, job: Job, settings: Settings, committer: Committer | None
-) -> None:
+def _check_drained(job: Job) -> None:
     """A drain may be repeated, since whoever killed the last cannot know whether it was done."""
     refusal = UsageError(
         f"the stream of {job.live.state} was ended by --drain, so it takes no more records: "
@@ -122,8 +141,10 @@ def _end_again(
         with open(sys.stdin.fileno(), "rb", closefd=False) as stdin:
             if any(line.strip() for line in stdin):
                 raise refusal
-    stack.enter_context(open_sinks(job, settings, committer, lambda: False))
-    status.say(f"the stream of {job.live.state} has already been drained")
+
+
+def _warn(line: str) -> None:
+    status.say(f"warning: {line}")
 
 
 def _records(count: int) -> str:

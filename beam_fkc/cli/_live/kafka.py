@@ -17,7 +17,6 @@ from beam_fkc.io._messages.encoders import (
     AvroEncoder,
     EncodingError,
     Message,
-    dead_letter_message,
     json_message,
 )
 from beam_fkc.io._messages.json_decoder import JsonDecoder
@@ -40,7 +39,7 @@ except ModuleNotFoundError as error:
 def open_source(job: Job, settings: Settings, position: Any, drain: bool) -> Iterator[Source]:
     """`position` is one that the source gave in an earlier run, or None."""
     kafka_times = job.brokers.kafka_timestamps != "processing"
-    decoding = Decoding(_decoder(job).tables, settings, kafka_times)
+    decoding = Decoding(_decoder(job).tables, parse_url(job.inputs[0])[1], settings, kafka_times)
     client = _client(job, job.inputs[0], job.brokers.kafka)
     reader = TopicReader(*client, decoding, position, drain)
     with contextlib.closing(TopicSource(reader)) as source:
@@ -53,7 +52,7 @@ def open_sink(
 ) -> Iterator[Sink]:
     """Once `stopped`, the sink waits for a broker that is down only a few seconds."""
     client = _client(job, url, job.brokers.producer(url))
-    encode = _summary_encoder(job) if flag == "--output" else dead_letter_message
+    encode = _summary_encoder(job) if flag == "--output" else json_message
     sink = TopicSink(*client, encode, stopped)
     yield sink
     sink.prepare()
@@ -84,7 +83,7 @@ def _decoder(job: Job) -> Any:
 def _summary_encoder(job: Job) -> EncodeMessage:
     brokers = job.brokers
     if brokers.output_framing == "json":
-        return lambda summary, _: json_message(summary)
+        return json_message
     encoder = AvroEncoder(
         brokers.output_framing,
         brokers.registry,
@@ -95,7 +94,7 @@ def _summary_encoder(job: Job) -> EncodeMessage:
     encoder.register(FIRST_CONTACT_SECONDS)
     status.say_what_messages_lack(job, encoder.lacking)
 
-    def encode(summary: Mapping[str, Any], _: int) -> Message:
+    def encode(summary: Mapping[str, Any]) -> Message:
         try:
             return encoder(summary)
         except EncodingError as error:

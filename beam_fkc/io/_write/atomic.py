@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 import sys
@@ -8,6 +9,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, BinaryIO
 
 from beam_fkc.io._paths import is_local
@@ -52,13 +54,44 @@ def naming_errors(path: str) -> Iterator[None]:
         raise OSError(f"cannot write {path}: {error.strerror or error}") from error
 
 
+def sync_file(descriptor: int) -> None:
+    """Make what was written outlast a power cut. On macOS, `fsync` stops at the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Network file systems lack it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
 def sync_folder(folder: str | os.PathLike[str]) -> None:
-    """Makes the names in a folder outlast a power cut."""
-    descriptor = os.open(folder, os.O_RDONLY)
+    """Make the names in a folder outlast a power cut, where the system has a way to."""
     try:
-        os.fsync(descriptor)
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # as on Windows, and for a folder that may only be written to
+        return
+    try:
+        sync_file(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
     finally:
         os.close(descriptor)
+
+
+def make_folder(folder: str | os.PathLike[str], mode: int = 0o777) -> None:
+    """Make a folder and those above it, so that they outlast a power cut."""
+    path = Path(folder).absolute()
+    missing = [each for each in (path, *path.parents) if not each.exists()]
+    path.mkdir(mode, parents=True, exist_ok=True)
+    for each in missing:
+        sync_folder(each.parent)
+
+
+def open_private(path: str, flags: int) -> int:
+    """Open a file that, if it is new, only its owner can read. It is an `opener` for `open`."""
+    return os.open(path, flags, 0o600)
 
 
 def _draft_name() -> str:
@@ -79,6 +112,7 @@ def _local(path: str) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):
             os.remove(temporary)
         raise
+    sync_folder(os.path.dirname(target))
 
 
 @contextlib.contextmanager
@@ -101,7 +135,7 @@ def _remote(path: str) -> Iterator[BinaryIO]:
 def _local_temporary(temporary: str, target: str) -> Iterator[BinaryIO]:
     """On Linux the file has no name until it is whole, so a killed process leaves nothing."""
     folder = os.path.dirname(temporary)
-    os.makedirs(folder, exist_ok=True)
+    make_folder(folder)
     unnamed = None
     if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
         with contextlib.suppress(OSError):  # Some file systems lack O_TMPFILE.
@@ -109,7 +143,7 @@ def _local_temporary(temporary: str, target: str) -> Iterator[BinaryIO]:
     with open(temporary if unnamed is None else unnamed, "wb") as file:
         yield file
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
         if unnamed is not None:
             # A directory descriptor, though unused, makes Python call linkat and follow the link.
             os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
