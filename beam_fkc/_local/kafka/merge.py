@@ -79,10 +79,9 @@ def _sort_keys(lane: Lane, slack: int) -> np.ndarray:
     if not len(rows := np.flatnonzero(keys > soonest[:size] + slack)):
         return keys
     windows = np.lib.stride_tricks.sliding_window_view(times, NEIGHBORS)
-    before = np.sort(windows[rows, _STRIDE - 1 :: _STRIDE])
-    untimed, last = (before == UNTIMED).sum(1), before.shape[1] - 1
-    # About the lower quartile of the times before, which those that are ahead do not lift.
-    level = before[np.arange(len(rows)), np.minimum(untimed + (last - untimed + 1) // 4, last)]
+    before = windows[rows, ::_STRIDE]
+    level = before.min(1, where=before != UNTIMED, initial=-UNTIMED)
+    level[(before != UNTIMED).mean(1) < 0.6] = UNTIMED  # So few may all be ahead.
     after = windows[rows + first]
     has_say = after >= np.maximum(level - slack, UNTIMED + 1)[:, None]
     earlier = has_say & (after < (keys[rows] - slack)[:, None])
