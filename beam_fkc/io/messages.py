@@ -1,14 +1,16 @@
 """From a broker's messages to records, and from what `FairCenters` puts out to messages."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
 import apache_beam as beam
+from apache_beam.options.pipeline_options import PortableOptions
 
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
 from beam_fkc.io._avro.framing import SchemaLike
-from beam_fkc.io._avro.registry_http import Auth
+from beam_fkc.io._avro.registry import Registry
 from beam_fkc.io._kafka.decoding import decoded
 from beam_fkc.io._messages.decoders import avro_decoder_factory
 from beam_fkc.io._messages.encoders import (
@@ -21,7 +23,11 @@ from beam_fkc.io._messages.encoders import (
 )
 from beam_fkc.io._messages.encoding_steps import EncodeMessages
 from beam_fkc.io._messages.json_decoder import JsonDecoder
+from beam_fkc.io.registry import Auth
 from beam_fkc.records.fields import Fields
+
+#: The runners whose workers share this process, or its environment and its files.
+_LOCAL_RUNNERS = ("SwitchingDirectRunner", "BundleBasedDirectRunner", "FnApiRunner", "PrismRunner")
 
 
 class DecodeAvro(beam.PTransform):
@@ -35,7 +41,8 @@ class DecodeAvro(beam.PTransform):
         schemas: The writers' schemas, as paths or dicts: exactly one for "plain", and all that
             may come for "single-object".
         registry: The URL of the schema registry, for "confluent".
-        registry_auth: "USER:PASSWORD" for it, or a `RegistryAuth`.
+        registry_auth: "USER:PASSWORD" for it, or a `RegistryAuth`, which says where the workers
+            of a cluster find their secrets.
         fields: If given, only these columns are decoded.
         subject: The topic's subject, by which the registry finds ids in its other contexts.
     """
@@ -57,6 +64,7 @@ class DecodeAvro(beam.PTransform):
         return "DecodeAvro"
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
+        _say_what_workers_need(messages.pipeline, self._make_decoder.keywords["registry"])
         return decoded(messages, self._make_decoder, self._fields)
 
 
@@ -84,9 +92,8 @@ class EncodeAvro(EncodeMessages):
     under `subject`, which by custom is the topic's name followed by "-value", and is registered
     if it is not there.
 
-    `schema_version` is that of `load_schema("summary", version)`. For "plain" and "single-object"
-    it is 2 by default, which lacks `thinned` and all later fields: their consumers hold the schema
-    themselves. For "confluent" it is the newest, which consumers fetch from the registry.
+    `schema_version` is that of `load_schema("summary", version)`, and by default the newest.
+    Consumers of "plain" and "single-object" hold the schema themselves, so set it to theirs.
 
     `max_bytes` is as in `EncodeJson`.
     """
@@ -113,6 +120,10 @@ class EncodeAvro(EncodeMessages):
         self._encoder.register(FIRST_CONTACT_SECONDS)
         return self
 
+    def expand(self, entries: beam.PCollection) -> beam.PCollection:
+        _say_what_workers_need(entries.pipeline, self._encoder.registry)
+        return super().expand(entries)
+
 
 class EncodeJson(EncodeMessages):
     """Encodes summaries, or late or rejected records, as (key, value) messages of JSON.
@@ -125,6 +136,16 @@ class EncodeJson(EncodeMessages):
 
     def __init__(self, label: str | None = None, *, max_bytes: int | None = None) -> None:
         super().__init__(partial(_json_message, max_bytes), max_bytes, label)
+
+
+def _say_what_workers_need(pipeline: beam.Pipeline, registry: Registry | None) -> None:
+    """Warn at submission, since a worker finds what it lacks only at its first message."""
+    loopback = pipeline.options.view_as(PortableOptions).environment_type == "LOOPBACK"
+    local = loopback or type(pipeline.runner).__name__ in _LOCAL_RUNNERS
+    if registry is not None and registry.access.needs and not local:
+        needs = " and ".join(registry.access.needs)
+        told = "no secret of the schema registry travels with the job"
+        warnings.warn(f"{told}: every worker must have {needs}", stacklevel=1)
 
 
 def _json_message(max_bytes: int | None, entry: Mapping[str, Any]) -> Message:

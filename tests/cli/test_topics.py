@@ -1,10 +1,12 @@
 """What the command sends to topics on a runner, and with which settings."""
 
 import base64
+import bz2
 import json
 
 import apache_beam as beam
 import pytest
+from apache_beam.portability.api import beam_runner_api_pb2 as model
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
@@ -13,6 +15,7 @@ from beam_fkc.cli._jobs.message_sizes import topic_limit
 from tests.io.mock_registry import KEY_PASSWORD, serving
 from tests.io.test_messages import confluent, datum, record, run
 from tests.io.test_writers import WITH_OUTLIERS
+from tests.released import graphs
 
 START = 1_700_000_040
 KAFKA = "kafka://127.0.0.1:9"
@@ -202,10 +205,32 @@ def test_a_secured_registry_serves_input_and_output(command, topics, monkeypatch
         topics.given, given = [b"no summary follows"], topics.given
         assert (command(f"{job} --skip-checks").status, len(registry.calls)) == (0, 2)
         topics.given = given
-        registry.add(5, io.load_schema("summary", 4), "out-value")
+        registry.add(5, io.load_schema("summary"), "out-value")
         assert command(job).status == 0
     assert [value[:5] for _, value in topics["out"]] == [confluent(5, b"")]
     assert topics.settings == {"out": {"a": "b"}, "late": {"a": "b"}}
+
+
+def test_a_job_for_a_cluster_holds_no_registry_login(command, monkeypatch):
+    monkeypatch.setenv("BEAM_FKC_REGISTRY_AUTH", "me:s3cret")
+    job = (
+        "run pubsub://projects/some-project/subscriptions/in --registry http://127.0.0.1:9 "
+        "--features x --k 1 --window 1h --every 1h --drop-dead-letters --skip-checks "
+        "--output pubsub://projects/some-project/topics/out --no_wait_until_finish"
+    )
+    with graphs._stand_ins():
+        outcome = command(f"{job} {graphs._RUNNER}")
+    assert outcome.status == 0
+    assert "warning: no secret of the schema registry travels with the job" in outcome.stderr
+    steps = [
+        model.ParDoPayload.FromString(step.spec.payload).do_fn.payload
+        for step in graphs.Recorder.graph.transforms.values()
+        if step.unique_name.startswith("Decode") and step.spec.urn.endswith("pardo:v1")
+    ]
+    sent = b"".join(bz2.decompress(base64.b64decode(step)) for step in steps)
+    assert b"127.0.0.1:9" in sent
+    assert b"s3cret" not in sent
+    assert base64.b64encode(b"me:s3cret") not in sent
 
 
 @pytest.mark.parametrize(

@@ -194,7 +194,7 @@ def test_no_label_holds_a_place_in_the_code(sent):
 
 
 def test_the_request_holds_no_credentials(sent):
-    """The command was given a password. Only the staged steps, which need it, may hold it."""
+    """The command was given a password. Nothing that is sent may hold it."""
     assert SECRET not in json.dumps(sent.posts)
     assert SECRET not in str([step.display_data for step in sent.command_graph.transforms.values()])
     for post in sent.posts:

@@ -27,7 +27,7 @@ def reject(size, key=None):
 
 @pytest.mark.parametrize("framing", ["plain", "single-object", "confluent"])
 def test_summaries_are_written_in_each_framing(new_topic, framing):
-    topic, schema = new_topic(), load_schema("summary", 4 if framing == "confluent" else 2)
+    topic, schema = new_topic(), load_schema("summary")
     headers = {"single-object": single_object_header(schema), "confluent": confluent_header(77)}
     with (
         serving() as registry,

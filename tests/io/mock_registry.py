@@ -87,6 +87,10 @@ class MockRegistry(ThreadingHTTPServer):
             case "GET", "schemas", "ids", number if int(number) < 2**31:
                 found = self._by_id(int(number), qualified(query.get("subject", "")))
                 return found.named if context or "subject" in query else found.body
+            case "GET", "schemas", "ids", number, "subjects":
+                found = self._by_id(int(number), qualified(query.get("subject", "")))
+                alike = [v for v in self.versions if (v.id, v.body) == (found.id, found.body)]
+                return [v.subject for v in alike if split(v.subject)[0] == split(found.subject)[0]]
             case "GET", "schemas", "guids", guid:
                 return self._first([v for v in self.versions if str(v.guid) == guid]).body
             case "GET", "subjects":
@@ -98,6 +102,10 @@ class MockRegistry(ThreadingHTTPServer):
                 wanted = versions[-1].version if number in ("-1", "latest") else int(number)
                 return self._first([v for v in versions if v.version == wanted], 40402).named
             case "POST", "subjects", subject:
+                elsewhere = [v for v in self.versions if split(v.subject)[1] == subject]
+                others = [] if context else _same(elsewhere, body)
+                if others and all(v.subject != subject for v in others):
+                    return self._first(others).named
                 return self._first(_same(self._versions_of(qualified(subject)), body)).named
             case "POST", "subjects", subject, "versions":
                 return {"id": self._register(qualified(subject), body).id}
@@ -166,7 +174,7 @@ def _same(versions, body):
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server, url = self.server, urlsplit(self.path)
-        server.calls.append(self.path)
+        server.calls.append(url.path)
         body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
         try:
             if server.troubles or url.path in server.broken:

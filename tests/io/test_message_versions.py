@@ -1,4 +1,4 @@
-"""An upgrade changes nothing for consumers of plain and single-object messages."""
+"""Messages have the newest schema, or on request the one that their consumers hold."""
 
 import io
 import json
@@ -27,33 +27,32 @@ def decoded(datum, schema):
     return summary
 
 
-def test_the_default_schema_is_the_released_one():
-    assert json.dumps(load_schema("summary")) == RELEASED["schema"]
+def test_version_2_is_the_released_schema():
+    assert json.dumps(load_schema("summary", 2)) == RELEASED["schema"]
 
 
 @pytest.mark.parametrize("framing", ["plain", "single-object"])
-@pytest.mark.parametrize(("summaries", "warnings"), [(WITH_OUTLIERS, 0), (THINNED, 1)])
-def test_messages_are_the_released_bytes(framing, summaries, warnings, caplog):
-    assert [value.hex() for value in messages(EncodeAvro(framing), summaries)] == RELEASED[framing]
-    assert caplog.text.count("does not carry `thinned`") == warnings
+def test_version_2_gives_the_released_bytes(framing):
+    values = messages(EncodeAvro(framing, schema_version=2), WITH_OUTLIERS)
+    assert [value.hex() for value in values] == RELEASED[framing]
 
 
 @pytest.mark.parametrize("framing", ["plain", "single-object"])
-def test_version_3_is_written_on_request(framing, caplog):
-    schema = load_schema("summary", 3)
+@pytest.mark.parametrize("version", [None, 3])
+def test_a_message_says_that_its_summary_is_partial_or_thinned(framing, version):
+    schema = load_schema("summary", version)
     header = b"" if framing == "plain" else single_object_header(schema)
-    for value in messages(EncodeAvro(framing, schema_version=3), THINNED):
+    partial = [summary | {"partial": True} for summary in THINNED]
+    for value in messages(EncodeAvro(framing, schema_version=version), partial):
         assert value.startswith(header)
-        assert decoded(value[len(header) :], schema)["thinned"] is True
-    assert not caplog.text
+        found = decoded(value[len(header) :], schema)
+        assert (found["partial"], found["thinned"]) == (True, True)
 
 
-@pytest.mark.parametrize(("version", "warnings"), [(2, 3), (3, 3), (4, 0)])
-def test_each_field_of_version_4_that_is_lost_is_logged_once(version, warnings, caplog):
-    values = messages(EncodeAvro("plain", schema_version=version), VERSION_4[-2:] * 2)
-    last = decoded(values[-1], load_schema("summary", version))
-    assert last["centers"][0].get("cluster_size") == (3 if version == 4 else None)
-    assert caplog.text.count("set schema_version=4") == warnings
+def test_by_default_a_message_has_every_field():
+    summary = VERSION_4[-1]
+    [value] = messages(EncodeAvro("plain"), [summary])
+    assert decoded(value, load_schema("summary")).keys() >= summary.keys()
 
 
 def test_confluent_messages_can_stay_at_version_2():

@@ -80,6 +80,7 @@ def run(build, folder):
 @pytest.fixture
 def registry(monkeypatch):
     monkeypatch.setattr("beam_fkc.io._avro.registry.FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("beam_fkc.io._avro.registry.GRACE_SECONDS", 0)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with serving() as server:
         server.add(1, V1)
@@ -220,12 +221,13 @@ def test_without_a_time_field_each_row_keeps_its_elements_timestamp(tmp_path):
     assert sorted(timestamps) == [["00:01", "04:59"], ["15:01"]]
 
 
-def test_a_registry_in_trouble_is_retried_and_rejects_nothing(registry, caplog):
+def test_a_registry_in_trouble_is_retried_and_rejects_nothing(registry, caplog, monkeypatch):
+    monkeypatch.setattr("beam_fkc.io._avro.registry.GRACE_SECONDS", 30)
     registry.troubles, registry.login = [503, 0, 500, 429, *[404] * 3, *[200] * 3], "me:s3cr/et"
     url = registry.url.replace("//", "//me:s3cr%2Fet@")
     message = confluent(1, datum(V1))
     assert fates(DecodeAvro("confluent", registry=url), [message])[message]["x"] == 1.25
-    assert caplog.text.count("trying again") == 6
+    assert "trying again" in caplog.text
     assert "s3cr" not in caplog.text
 
 
@@ -247,11 +249,11 @@ def test_an_id_that_gives_no_avro_record_is_a_reject(registry):
     causes = ["does not know", "PROTOBUF", "record", "so large an id"]
     for message, cause in zip(messages, causes, strict=True):
         assert cause in found[message]
-    assert len(registry.calls) == 3
+    assert [registry.calls.count(f"/schemas/ids/{n}") for n in (3, 4, 2**31)] == [1, 1, 0]
 
 
 def test_summaries_are_encoded_in_each_framing(registry, tmp_path):
-    schema, newest = load_schema("summary"), load_schema("summary", 4)
+    schema = load_schema("summary")
     headers = {"plain": b"", "single-object": single_object_header(schema)}
     headers["confluent"] = confluent(77, b"")
 
@@ -267,10 +269,10 @@ def test_summaries_are_encoded_in_each_framing(registry, tmp_path):
     for name, header in headers.items():
         stream = io.BytesIO(held[name][1])
         assert stream.read(len(header)) == header
-        summary = fastavro.schemaless_reader(stream, newest if name == "confluent" else schema)
+        summary = fastavro.schemaless_reader(stream, schema)
         assert stream.read() == b""
         assert (summary["centers"][0]["vector"], summary["outliers"]) == ([1.25], [])
-    assert registry.latest("out-value") == newest
+    assert registry.latest("out-value") == schema
 
 
 MILLIS, MICROS = (

@@ -28,7 +28,7 @@ GOLDEN = ROOT / "tests" / "golden"
 
 @pytest.mark.parametrize(
     ("name", "version"),
-    [("summary", None), ("summary-v3", 3), ("summary-v4", 4), ("summary-v5", 5)],
+    [("summary", 2), ("summary-v3", 3), ("summary-v4", 4), ("summary-v5", 5)],
 )
 def test_the_schema_file_is_the_generated_schema_in_its_order(name, version):
     stored = json.loads((ROOT / "schemas" / f"{name}.avsc").read_text())

@@ -10,11 +10,7 @@ from typing import Any
 from beam_fkc._errors import UsageError
 from beam_fkc.cli import _secrets
 from beam_fkc.cli._spec import KAFKA, PUBSUB, Brokers, is_broker, is_stream
-from beam_fkc.io.registry import RegistryAuth
-
-REGISTRY_AUTH = "BEAM_FKC_REGISTRY_AUTH"
-REGISTRY_TOKEN = "BEAM_FKC_REGISTRY_TOKEN"
-REGISTRY_KEY_PASSWORD = "BEAM_FKC_REGISTRY_KEY_PASSWORD"
+from beam_fkc.io.registry import VARIABLES, RegistryAuth
 
 _FRAMINGS = ["plain", "single-object", "confluent"]
 _LOGIN = ("sasl.", "ssl.key", "ssl.certificate")
@@ -42,21 +38,23 @@ def add_brokers(add: Any) -> None:
     add(
         "--registry",
         metavar="URL",
-        help=f"a schema registry; USER:PASSWORD in ${REGISTRY_AUTH}, or ${REGISTRY_TOKEN}",
+        help=f"a schema registry; USER:PASSWORD in ${VARIABLES['login']}, or ${VARIABLES['token']}",
     )
+    add("--registry-login-file", metavar="FILE", help="a file that holds its USER:PASSWORD")
+    add("--registry-token-file", metavar="FILE", help="a file that holds a token; it is reread")
     add("--registry-ca", metavar="FILE", help="the authority that signed its certificate, in PEM")
     add("--registry-cert", metavar="FILE", help="a client certificate for it, in PEM")
     add(
         "--registry-key",
         metavar="FILE",
-        help=f"its key, if not in that file; a password in ${REGISTRY_KEY_PASSWORD}",
+        help=f"its key, if not in that file; a password in ${VARIABLES['key_password']}",
     )
     add("--output-framing", choices=["json", *_FRAMINGS], help="of summaries (default: json)")
     add(
         "--output-schema-version",
         type=int,
         choices=[2, 3, 4, 5],
-        help="of Avro summaries; later ones have more fields (default: 2, or 4 for confluent)",
+        help="of Avro summaries; later ones have more fields (default: the newest)",
     )
     add("--kafka", action="append", metavar="NAME=VALUE", help="a client setting; may be repeated")
     add("--kafka-config", metavar="FILE", help="client settings as a properties file, for secrets")
@@ -104,6 +102,7 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
             confluent,
             "the confluent framing",
         ),
+        (["registry_login_file", "registry_token_file"], confluent, "the confluent framing"),
         (["kafka_timestamps", "kafka_reader"], reads_kafka, "a kafka:// input"),
         (["time_attribute", "id_attribute"], inputs[0].startswith(PUBSUB), "a pubsub:// input"),
         (
@@ -170,18 +169,18 @@ def _hosts(url: str) -> set[str]:
 
 
 def _registry_auth(args: argparse.Namespace) -> RegistryAuth:
-    login, token, key_password = (
-        os.environ.get(name, "") for name in (REGISTRY_AUTH, REGISTRY_TOKEN, REGISTRY_KEY_PASSWORD)
-    )
+    login, token, key_password = (os.environ.get(name, "") for name in VARIABLES.values())
     for secret in (login.partition(":")[2], token.strip(), key_password):
         _secrets.note(secret)
+    from_file = args.registry_login_file or args.registry_token_file
     return RegistryAuth(
-        login=login or None,
-        token=token,
+        login=None if from_file else login or None,
+        token=None if from_file else token,
+        login_file=args.registry_login_file,
+        token_file=args.registry_token_file,
         ca=args.registry_ca,
         certificate=args.registry_cert,
         key=args.registry_key,
-        key_password=key_password,
     )
 
 

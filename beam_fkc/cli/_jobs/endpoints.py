@@ -7,7 +7,7 @@ import apache_beam as beam
 
 from beam_fkc import io
 from beam_fkc._engine.rows.layout import RowLayout
-from beam_fkc.cli._jobs import pubsub_input, status
+from beam_fkc.cli._jobs import pubsub_input
 from beam_fkc.cli._jobs.message_sizes import (
     TopicLimit,
     asked_limit,
@@ -122,7 +122,6 @@ def _encoder(job: Job, max_bytes: int) -> EncodeMessages:
         brokers.output_schema_version,
         max_bytes=max_bytes,
     )
-    status.say_what_messages_lack(job, encode._encoder.lacking)
     try:
         return encode if job.skip_checks else encode.register()
     except io.RegistryError as error:

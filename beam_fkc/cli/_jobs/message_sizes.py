@@ -92,9 +92,7 @@ def _centers(quotas: Mapping[str, Quota] | None, k: int | None) -> int:
 
 
 def _lists_places(brokers: Brokers) -> bool:
-    if (version := brokers.output_schema_version) is None:
-        return brokers.output_framing in ("json", "confluent")
-    return version >= 4
+    return brokers.output_schema_version is None or brokers.output_schema_version >= 4
 
 
 def _setting(producer: Mapping[str, str], name: str) -> int:

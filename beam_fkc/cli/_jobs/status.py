@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from numba.core import event
@@ -19,6 +19,7 @@ from beam_fkc.cli._secrets import scrub
 from beam_fkc.cli._spec import STANDARD, Job
 
 _LIMIT_WARNING = "the sketch has reached its limit"
+_REGISTRY_WARNING = "no secret of the schema registry"
 _RANGE_WARNING = "the points have distances outside distance_range"
 
 
@@ -75,7 +76,9 @@ def plain_warnings() -> Iterator[None]:
     original = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *location: Any, **more: Any) -> None:
-        if category is not SketchSizeWarning and not str(message).startswith(_RANGE_WARNING):
+        if str(message).startswith(_REGISTRY_WARNING):
+            say(f"warning: {message}")
+        elif category is not SketchSizeWarning and not str(message).startswith(_RANGE_WARNING):
             original(message, category, *location, **more)
         elif (kind := (category, str(message).startswith(_LIMIT_WARNING))) not in reported:
             reported.add(kind)
@@ -98,24 +101,6 @@ def fitted(fit: str, factors: Mapping[str, float | None]) -> Iterator[str]:
 def shares(k: int, quotas: Mapping[str, Any]) -> str:
     pairs = shlex.join(f"{group}={quota}" for group, quota in sorted(quotas.items()))
     return f"--k {k}, shared by the groups' sizes, is --quota {pairs}"
-
-
-def say_what_messages_lack(job: Job, lacking: Callable[[Iterable[str]], dict[str, int]]) -> None:
-    """Of the fields that the job's options fill. `lacking` is that of its Avro encoder."""
-    options = job.options
-    filled = {
-        "thinned": options.get("max_points") and "which says that --max-points dropped points",
-        "quota_lows": job.has_ranges and "the low ends of ranges",
-        "fixed": options.get("fixed") and "the places of --fixed",
-        "cluster_size_error": options.get("cluster_sizes") and "or any size of --cluster-sizes",
-    }
-    lacked = lacking(name for name, what in filled.items() if what)
-    if version := max(lacked.values(), default=None):
-        listed = ", nor ".join(f"`{name}` ({filled[name]})" for name in lacked)
-        say(
-            f"these messages do not carry {listed}: once consumers have "
-            f"schemas/summary-v{version}.avsc, give --output-schema-version {version}"
-        )
 
 
 def totals(counts: Counter[str], groups: SeenGroups, job: Job, seconds: float) -> Iterator[str]:

@@ -92,7 +92,6 @@ def _summary_encoder(job: Job) -> EncodeMessage:
         brokers.output_schema_version,
     )
     encoder.register(FIRST_CONTACT_SECONDS)
-    status.say_what_messages_lack(job, encoder.lacking)
 
     def encode(summary: Mapping[str, Any]) -> Message:
         try:

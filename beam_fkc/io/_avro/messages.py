@@ -1,7 +1,6 @@
 """A batch of framed messages to Arrow tables, with no Python work for a valid message."""
 
 import io
-import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 from uuid import UUID
@@ -34,13 +33,6 @@ TOMBSTONE = "the message has no value (a tombstone)"
 
 _MIN_MESSAGE_BYTES = 5
 _OTHER_FRAMINGS = b"\0\0", SINGLE_OBJECT.marker
-#: An id that gave no schema is asked for again after this many seconds.
-_NEGATIVE_CACHE_SECONDS, _NEGATIVE_CACHE_SIZE = 30.0, 10_000
-#: A registry that is slow to give no schema may take only one part in so many of the time.
-_NEGATIVE_CACHE_FACTOR = 10
-#: Messages in another framing may each seem to have an id of their own. After so many ids without
-#: a schema, a batch asks only for ids that are as small as a registry's.
-_MAX_MISSES = 64
 
 #: For each branch of a writer's union: the bytes that select it, and its decoder or why not.
 #: A writer of one record has one branch, which no bytes select.
@@ -59,8 +51,6 @@ class MessageDecoder:
     ) -> None:
         self._framing, self._registry, self._fields = framing, registry, fields
         self._writers = {header: self._branches(schema) for header, schema in schemas.items()}
-        #: For each header that gave no schema: when to ask again, and the cause.
-        self._negative_cache: dict[bytes, tuple[float, str]] = {}
 
     def tables(self, batch: pa.Table) -> Iterator[pa.Table]:
         """Each row of `batch` once, with either the decoded columns or a `FAULT` added to it."""
@@ -127,24 +117,20 @@ class MessageDecoder:
         return groups
 
     def _ask_registry(self, registry: Registry, groups: list[tuple[bytes, np.ndarray]]) -> None:
-        """The commonest id goes first, since it is the least likely to be a stray one."""
-        if len(self._negative_cache) >= _NEGATIVE_CACHE_SIZE:
-            self._negative_cache.clear()
-        misses = 0
-        for header, _ in sorted(groups, key=lambda group: -len(group[1])):
-            start, schema_id = time.monotonic(), _schema_id(header)
-            if header in self._writers or schema_id is None:
-                continue
-            if start < self._negative_cache.get(header, (0.0, ""))[0]:
-                continue
-            if misses >= _MAX_MISSES and apparent_framing(header) != CONFLUENT:
-                continue
+        commonest = sorted(groups, key=lambda group: -len(group[1]))
+        headers = {
+            schema_id: header
+            for header, _ in commonest
+            if header not in self._writers and (schema_id := _schema_id(header)) is not None
+        }
+        for schema_id, schema in registry.schemas(list(headers)).items():
             try:
-                self._writers[header] = self._branches(registry.schema(schema_id))
+                if isinstance(schema, ValueError):
+                    raise schema
+                branches = self._branches(schema)
             except ValueError as error:
-                misses, now = misses + 1, time.monotonic()
-                seconds = max(_NEGATIVE_CACHE_SECONDS, _NEGATIVE_CACHE_FACTOR * (now - start))
-                self._negative_cache[header] = now + seconds, str(error)
+                branches = {b"": f"its schema id is {schema_id}, and {error}"}
+            self._writers[headers[schema_id]] = branches
 
     def _by_branch(
         self, header: bytes, messages: pa.Array, rows: np.ndarray
@@ -166,9 +152,7 @@ class MessageDecoder:
     def _why_unknown(self, header: bytes) -> str:
         marker = self._framing.marker
         if self._registry is not None and (schema_id := _schema_id(header)) is not None:
-            unasked = 0.0, "it was not looked up, since many ids that came with it have no schema"
-            cause = self._negative_cache.get(header, unasked)[1]
-            return f"its schema id is {schema_id}, and {cause}"
+            return f"its schema id is {schema_id}, and {self._registry.why_missing(schema_id)}"
         if header.startswith(marker):
             return f"no given schema has its fingerprint, {header[len(marker) :].hex()}"
         cause = f"it starts with {header[: len(marker)].hex()}, not {marker.hex()}"

@@ -1,7 +1,7 @@
 """Checks how messages are said to be framed, and makes their decoder."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -18,8 +18,8 @@ from beam_fkc.io._avro.framing import (
 )
 from beam_fkc.io._avro.messages import MessageDecoder
 from beam_fkc.io._avro.registry import registry_for
-from beam_fkc.io._avro.registry_http import Auth
 from beam_fkc.io._avro.schema import WriterSchema
+from beam_fkc.io.registry import Auth
 from beam_fkc.records._naming import column_fault
 from beam_fkc.records.fields import Fields
 
@@ -31,7 +31,7 @@ def avro_decoder_factory(
     auth: Auth,
     fields: Fields | None,
     subject: str | None = None,
-) -> Callable[[], MessageDecoder]:
+) -> functools.partial[MessageDecoder]:
     """Mistakes are raised here, and each worker calls the result."""
     kind = framing_named(framing)
     several = isinstance(schemas, Sequence) and not isinstance(schemas, str)
@@ -40,7 +40,7 @@ def avro_decoder_factory(
     if fields is not None and known:
         _check_columns(fields, list(known.values()))
     client = registry_for(kind, registry, auth, subject)
-    return functools.partial(MessageDecoder, kind, known, client, fields)
+    return functools.partial(MessageDecoder, kind, known, registry=client, fields=fields)
 
 
 def _by_header(framing: Framing, schemas: list[Any]) -> dict[bytes, Any]:

@@ -1,10 +1,9 @@
 """Summaries, and late or rejected records, as (key, value) messages."""
 
-import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from beam_fkc._engine.record import NEWEST_VERSION, SummaryRecord, fields_of
+from beam_fkc._engine.record import NEWEST_VERSION
 from beam_fkc._errors import UsageError
 from beam_fkc.io._avro.framing import (
     CONFLUENT,
@@ -15,9 +14,9 @@ from beam_fkc.io._avro.framing import (
 )
 from beam_fkc.io._avro.output import encode_summary
 from beam_fkc.io._avro.registry import registry_for
-from beam_fkc.io._avro.registry_http import Auth
-from beam_fkc.io._avro.shipped_schemas import MESSAGE_VERSION, load_schema
+from beam_fkc.io._avro.shipped_schemas import load_schema
 from beam_fkc.io._json_output import encode_json
+from beam_fkc.io.registry import Auth
 from beam_fkc.records._source_info import MESSAGE, MESSAGE_KEY
 
 #: A key and a value.
@@ -27,13 +26,9 @@ Message = tuple[bytes, bytes]
 MAX_DEAD_LETTER_BYTES = 1_000_000
 #: In a record that was cut down: the bytes that its whole message would have had.
 CUT_FROM = "__cut_from__"
-#: The fields of a summary that say something only under some options.
-_TELLING = ("thinned", "quota_lows", "fixed", "cluster_size_error")
 
 #: Seconds for which a registry is tried at the start, when its address may just be wrong.
 FIRST_CONTACT_SECONDS = 5.0
-
-_LOG = logging.getLogger(__name__)
 
 
 class EncodingError(ValueError):
@@ -54,41 +49,24 @@ class AvroEncoder:
         kind = framing_named(framing)
         if kind == CONFLUENT and not subject:
             raise UsageError("the confluent framing needs a subject to register the schema under")
-        if version is None:
-            version = NEWEST_VERSION if kind == CONFLUENT else MESSAGE_VERSION
-        self._registry, self._subject = registry_for(kind, registry, auth), subject or ""
-        self._version, self._schema = version, load_schema("summary", version)
+        #: Set for as long as the schema's id has yet to be asked for.
+        self.registry, self._subject = registry_for(kind, registry, auth), subject or ""
+        self._version = NEWEST_VERSION if version is None else version
+        self._schema = load_schema("summary", self._version)
         self._header = single_object_header(self._schema) if kind == SINGLE_OBJECT else b""
-        self._unwarned = self.lacking(_TELLING)
-
-    def lacking(self, names: Iterable[str]) -> dict[str, int]:
-        """Those of a summary's fields that its messages lack, each with the version that has it."""
-        since = {f.name: f.default.since for f in fields_of(SummaryRecord) if f.default}
-        return {name: since[name] for name in names if since[name] > self._version}
 
     def register(self, patience: float | None = None) -> None:
-        """Gets the schema's id, if the framing has one. The first summary does so otherwise."""
-        if self._registry is not None and not self._header:
-            schema_id = self._registry.register(self._subject, self._schema, patience)
-            self._header = confluent_header(schema_id)
+        """Get the schema's id, if the framing has one. The first summary does so otherwise."""
+        if (registry := self.registry) is not None:
+            schema_id = registry.register(self._subject, self._schema, patience)
+            self._header, self.registry = confluent_header(schema_id), None
 
     def __call__(self, summary: Mapping[str, Any]) -> Message:
         self.register()
-        for name in [name for name in self._unwarned if _is_set(summary.get(name))]:
-            version = self._unwarned.pop(name)
-            _LOG.warning(
-                f"a summary's message does not carry `{name}`: once consumers have "
-                f"schemas/summary-v{version}.avsc, set schema_version={version} "
-                f"(--output-schema-version {version})"
-            )
         try:
             return _key(summary), self._header + encode_summary(summary, self._version)
         except (ValueError, OverflowError) as error:
             raise EncodingError(f"Avro cannot hold one of its values ({error!r:.200})") from None
-
-
-def _is_set(value: Any) -> bool:
-    return bool(value) or type(value) is int
 
 
 def json_message(entry: Mapping[str, Any]) -> Message:
@@ -106,7 +84,7 @@ def dead_letter_message(entry: Mapping[str, Any], limit: int = MAX_DEAD_LETTER_B
         first = list(fields.items())[: longest // 8]
         record = {name[:longest]: _start(name, each, longest) for name, each in first}
         texts = {name: entry[name] and entry[name][:longest] for name in ("key", "reason")}
-        key, value = json_message({**texts, "record": record | {CUT_FROM: size}})
+        key, value = json_message({**entry, **texts, "record": record | {CUT_FROM: size}})
     return key, value
 
 
