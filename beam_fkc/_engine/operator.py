@@ -26,7 +26,7 @@ from beam_fkc._engine.reorder import ReorderBuffer, earliest_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._engine.sketch import LocalSketch, OpenSketch
 from beam_fkc._engine.store import Store, read_pieces, write_pieces
-from beam_fkc._engine.watermark import LAPSE, SKEW, VOTERS, typical_last, unfolded, wall_clock
+from beam_fkc._engine.watermark import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._engine.windows import KeyOutput, Windows
 from beam_fkc._errors import DataError
 from beam_fkc._options.spans import SECOND
@@ -90,7 +90,7 @@ class KeyOperator:
         """Take a block of a stream, and go on as far as the clock allows."""
         state, settings = self.state, self._settings
         if block.folds is not None:
-            times = unfolded(block.times, block.folds, state.clock.settled, now)
+            times = state.clock.unfolded(block.times, block.folds, now)
             block = block._replace(points=block.points._replace(times=times), folds=None)
         last_taken = state.cursor.last_taken
         disordered = last_taken is not None and block.times.min() < last_taken
@@ -275,7 +275,8 @@ class KeyOperator:
 
     def _admit(self, block: Block, now: int, clock: int) -> Iterator[KeyOutput]:
         """Let the points wait that have a window left, and give the others as dead letters."""
-        settings, cursor, times = self._settings, self.state.cursor, block.times
+        settings, times = self._settings, block.times
+        cursor, lengths = self.state.cursor, self.state.lengths
         if (outside := out_of_years(times, settings)) is not None:
             yield DeadLetter(REJECTED, OUT_OF_YEARS, block.where(outside))
             block, times = block.where(~outside), times[~outside]
@@ -285,7 +286,8 @@ class KeyOperator:
             if (ahead := times > now + horizon).any():
                 yield too_far_ahead(block.where(ahead), horizon)
                 block, times = block.where(~ahead), times[~ahead]
-        if len(times) and times.min() < cursor.emitted:
+        misfit = lengths.is_sure and block.points.vectors.shape[1] != lengths.current
+        if len(times) and times.min() < cursor.emitted and not misfit:
             some_missed, all_missed = self._windows.missed(times)
             if some_missed.any():
                 clock = max(clock, cursor.emitted + settings.max_delay)
@@ -297,7 +299,7 @@ class KeyOperator:
                 block = block.where(~all_missed)
         if not block.points.size:
             return
-        self.has_state, lengths = True, self.state.lengths
+        self.has_state = True
         if settings.has_one_length:
             lengths.current = block.points.vectors.shape[1]
             self._wait(block)

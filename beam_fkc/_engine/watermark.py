@@ -64,6 +64,25 @@ class DataClock:
     def lapse(self) -> None:
         """Forget the votes that silence has outlasted."""
         self.votes, self.cast = self.votes[-_FEWEST:], self.cast[-_FEWEST:]
+        self.peak = max(self.peak, self.settled)
+
+    def unfolded(self, times: np.ndarray, folds: np.ndarray, now: int) -> np.ndarray:
+        """Give each local time that came twice the reading nearest to the records before it.
+
+        `times` has the first readings, and `folds` how much later the second ones are. A key's
+        first record goes by the wall clock if that is close, and else by its first reading.
+        """
+        earlier = [vote for vote in self.votes[-3:].tolist() if vote != NO_TIME]
+        found = earlier + times.tolist()
+        for row in np.flatnonzero(folds).tolist():
+            place, fold = len(earlier) + row, folds.item(row)
+            if last := sorted(found[max(place - 3, 0) : place]):
+                near = min(last[-1], 2 * last[len(last) // 2] - last[0])  # One may be wrong.
+            else:
+                near = now if now - found[place] < 2 * fold else NO_TIME
+            if 2 * (near - found[place]) >= fold:
+                found[place] += fold
+        return np.array(found[len(earlier) :], np.int64)
 
     @property
     def settled(self) -> int:
@@ -116,21 +135,3 @@ def typical_last(values: np.ndarray) -> int:
     """Return the upper quartile of the last values: no less than their medians, and no outlier."""
     last = np.sort(values[-2 * VOTERS :])
     return last.item(-1 - len(last) // 4)
-
-
-def unfolded(times: np.ndarray, folds: np.ndarray, near: int, now: int) -> np.ndarray:
-    """Give each local time that came twice the reading that is nearest to the records before it.
-
-    `times` has the first readings, and `folds` how much later the second ones are. `near` is the
-    key's clock. A new key goes by the wall clock if that is close, and else by the first reading.
-    """
-    times = times.copy()
-    for row in np.flatnonzero(folds).tolist():
-        first, fold = times.item(row), folds.item(row)
-        if row:
-            near = sorted(times[max(row - 3, 0) : row].tolist())[min(row, 3) // 2]
-        elif near == NO_TIME and now - first < 2 * fold:
-            near = now
-        if 2 * (near - first) >= fold:
-            times[row] = first + fold
-    return times

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import FairCenters, Fields, UsageError
+from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.key_state import KeyState
 from beam_fkc._engine.outputs import DeadLetter
 from beam_fkc.core.metrics import METRICS
@@ -216,7 +217,7 @@ def test_a_mismatch_counts_as_a_difference_of_one_in_a_scaled_feature(metric):
     assert distances == pytest.approx([0, 1, 1, 1])
     assert category_values(job.fields, points.vectors[2].tolist()) == {"work": "c", "n": "1"}
     third = points.take(slice(2, 3))._replace(times=np.array([0]))
-    [late] = DeadLetter("late", "why", third).entries(None, job.fields)
+    [late] = DeadLetter("late", "why", Block(third)).entries(None, job.fields)
     assert late["record"] == {"x": 0, "work": "c", "n": "1"}
     unknown = mapped([records[0] | {"work": "d"}], job.fields, job.config.metric)
     assert reasons(unknown) == ["work is 'd', which is not among its categories, 'a', 'b', 'c'"]

@@ -1,6 +1,7 @@
 """Small drivers for the operator: without Beam, and on the two in-process runners."""
 
 import json
+from base64 import b64decode
 from collections import Counter, defaultdict
 from datetime import datetime
 from itertools import count
@@ -88,8 +89,6 @@ def content(data):
         return data
     version, parts = _envelope.decode(data[:4], 2, data, "value")
     parts = [content(bytes(part)) for part in parts]
-    if data.startswith(b"FKCH"):  # the keys that the first release wrote
-        parts[1] = list(json.loads(parts[1]).items())[:5]
     if (data[:4], version) == (b"FKCP", 2):
         version, parts[1] = 1, np.frombuffer(parts[1], "<f4").astype("<f8").tobytes()
     return data[:4], version, parts
@@ -178,6 +177,14 @@ class Key:
 
     def end(self):
         return self._event(KeyOperator.on_watermark, FOREVER)
+
+    def restore(self, cells):
+        """Take the cells of a golden file. Those from before a bag was added lack it."""
+        key_state, *bags = cells_of(self.store)
+        for put, values in zip([key_state.write, *(bag.add for bag in bags)], cells, strict=False):
+            for value in values:
+                put(b64decode(value) if isinstance(value, str) else value)
+        return self
 
     @property
     def operator(self):

@@ -90,6 +90,7 @@ def test_a_summary_field_for_field():
             "cluster_size_error": None,
             "features": ["x", "y"],
             "metric": "euclidean",
+            "late": 0,
         }
     )
 

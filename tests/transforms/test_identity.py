@@ -60,7 +60,7 @@ def test_a_stream_that_ends_marks_its_last_window(more):
 
 def test_shards_mark_the_same_windows_as_one_sketch():
     job, times = Job().add(range(0, 500, 10)).end(), range(0, 500, 10)
-    alone = Key(job.config).add(points(times)).end()
+    alone = Key(job.config).add(points(times)).watermark(490 * S).end()
     assert partial(job.summaries) == partial(alone.summaries)
     assert {*partial(job.summaries)} == {False, True}
 
@@ -83,7 +83,7 @@ def test_a_count_that_starts_afresh_gives_a_new_identity(quotas):
 
 
 def test_each_way_of_giving_a_window_again_has_its_own_identity():
-    config = settings(clock="watermark")
+    config = settings(clock="watermark", forget_after="300s")
 
     def given(*times):
         return Key(config).send(*times).watermark(300 * S).summaries[0]

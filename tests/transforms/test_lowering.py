@@ -10,6 +10,7 @@ import pytest
 from beam_fkc._engine.key_state import KeyState
 from beam_fkc._engine.sharding.fragments import Resequencer
 from beam_fkc._engine.store import MemoryBag, MemoryValue
+from beam_fkc._engine.windows import WindowCursor
 from beam_fkc.core import _envelope
 from tests.transforms.support import Key, golden, points, seconds, settings
 from tests.transforms.test_fragments import Job
@@ -24,6 +25,10 @@ BEFORE, AFTER = range(350), range(350, 600)
 
 def follow(k):
     return {"quotas": None, "k_per_window": k}
+
+
+def with_sketch():
+    return KeyState(WindowCursor(next_end=0))
 
 
 def check(summaries, given):
@@ -68,7 +73,7 @@ def test_a_key_goes_on(then, now, given):
 
     old = Key(settings(**WINDOW, **then)).add(block(BEFORE))
     key = Key(settings(**WINDOW, **then | now), old.store)
-    key.add(block(AFTER[:1]))  # It saves the new fingerprint, and has no use for the sketch.
+    key.add(block(AFTER[:1]))  # It has no use for the sketch.
     check(key.add(block(AFTER[1:])).end().summaries, given)
 
 
@@ -109,29 +114,39 @@ def test_shards_and_sticky_centers_go_on_with_messages_on_their_way(quotas):
     ],
 )
 def test_more_is_refused_by_name(then, now, message):
-    stored = KeyState().to_bytes(settings(**then))
+    stored = with_sketch().to_bytes(settings(**then))
     with pytest.raises(ValueError, match=f"other settings: {message}"):
         KeyState.from_bytes(stored, settings(**then | now))
 
 
-def test_lowering_is_for_good():
-    old = Key(settings(quotas=HIGH)).send(1)
-    Key(settings(quotas={"a": 1}), old.store).send(2)
+def test_lowering_can_be_undone_until_the_sketch_is_used():
+    old = Key(settings(**WINDOW, quotas=HIGH)).add(points(BEFORE))
+    lower = Key(settings(**WINDOW, quotas={"a": 1}), old.store)
+    lower.operator.save()
+    lower.send(AFTER[0])
+    undone = Key(old.config).restore(old.cells)
+    check(undone.add(points(AFTER[1:])).end().summaries, HIGH)
+    lower.add(points(AFTER[1:]))
     with pytest.raises(ValueError, match="may be lowered, but not raised"):
-        old.send(3)
+        old.send(600)
+
+
+def test_a_key_with_no_sketch_takes_any_quotas():
+    old = Key(settings(quotas={"a": 1})).send(0, 1, 3)
+    (summary,) = Key(settings(quotas={"a": 2, "b": 1}), old.store).end().summaries
+    assert len(summary["centers"]) == 3
 
 
 def test_state_with_only_a_digest_must_be_resumed_once():
-    _, (fingerprint, body) = _envelope.decode(
-        b"FKCH", 1, KeyState().to_bytes(settings(quotas=LONG)), "head"
-    )
+    data = with_sketch().to_bytes(settings(quotas=LONG))
+    _, (fingerprint, body, *votes) = _envelope.decode(b"FKCH", 2, data, "head")
     stored = json.loads(bytes(body))
     del stored["quotas"]
-    released = _envelope.encode(b"FKCH", 1, [bytes(fingerprint), _envelope.dump_json(stored)])
+    released = _envelope.encode(b"FKCH", 2, [fingerprint, _envelope.dump_json(stored), *votes])
     with pytest.raises(ValueError, match=r"quotas was .*digest.* resume once with the old quotas"):
         KeyState.from_bytes(released, settings(quotas=HIGH))
     again = KeyState.from_bytes(released, settings(quotas=LONG)).to_bytes(settings(quotas=LONG))
-    assert KeyState.from_bytes(again, settings(quotas=HIGH)).lowered
+    assert KeyState.from_bytes(again, settings(quotas=HIGH)).higher
 
 
 def test_stored_long_quotas_still_open():
@@ -140,5 +155,5 @@ def test_stored_long_quotas_still_open():
     step.next_number.write(stored["step"])
     for quotas, lowered in ((LONG, False), (HIGH, True)):
         config = Job(quotas=quotas).config
-        assert KeyState.from_bytes(stored["key"], config).lowered == lowered
+        assert bool(KeyState.from_bytes(stored["key"], config).higher) == lowered
         assert step._read_number(config) == (1, lowered)

@@ -1,10 +1,8 @@
-"""No record ends a job, and none makes the others late unnoticed."""
+"""No record ends a job, however odd it is."""
 
-import itertools
 import json
 import math
 from base64 import b64decode
-from collections import Counter
 from datetime import UTC, datetime
 from fractions import Fraction
 
@@ -12,7 +10,7 @@ import numpy as np
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 
-from beam_fkc import _limits
+from beam_fkc import DataError, _limits
 from beam_fkc._engine import windows
 from beam_fkc._engine.admission import OUT_OF_YEARS, TOO_MANY_GROUPS
 from beam_fkc._engine.operator import KeyOperator
@@ -23,11 +21,11 @@ from beam_fkc.io._avro.output import encode_reject, encode_summary
 from beam_fkc.io._json_output import encode_json
 from beam_fkc.records._mapping import map_records
 from tests.transforms.support import (
+    NOW,
     Key,
     S,
     as_bounded,
     bounded,
-    cells_of,
     content,
     ends,
     golden,
@@ -53,8 +51,9 @@ def ids(dead_letters):
     return sorted(each for dead in dead_letters for each in dead.points.ids.tolist())
 
 
-def in_blocks(config, block, size):
+def in_blocks(config, block, size, now=NOW):
     key = Key(config)
+    key.now = now * S
     for start in range(0, block.size, size):
         key.add(block.take(slice(start, start + size)))
     return key.end()
@@ -76,7 +75,7 @@ def test_a_time_whose_window_cannot_be_written_is_rejected(window, every, good, 
     assert ids(dead) == list(range(1, 1 + len(bad)))
     assert summaries == bounded([block.take(np.array([0, -2, -1]))], config)
     assert all(map(encode_summary, summaries))
-    key = in_blocks(config, block, 1)
+    key = in_blocks(config, block, 1, now=LAST)
     assert (as_bounded(key.summaries), ids(key.dead_letters)) == (summaries, ids(dead))
     assert key.counts == {"points": 3, "rejected": len(bad)}
 
@@ -156,18 +155,13 @@ def test_centers_stay_sticky_across_a_reject(monkeypatch):
 
 
 def with_groups():
-    return Key(settings("250s", "100s", **FOLLOWING)).add(lattice(range(0, 360, 10)))
+    return Key(settings("250s", "100s", **FOLLOWING)).add(lattice(range(0, 360, 10))).pause()
 
 
 def test_version_2_of_a_stored_window_is_written_alike_and_knows_its_groups(monkeypatch):
     cells = [list(map(b64decode, cell)) for cell in golden("operator-v2")]
-    key = Key(with_groups().config)
-    for cell, stored in zip(with_groups().cells, cells, strict=True):
-        assert list(map(content, cell)) == list(map(content, stored))
-    key_state, *bags = cells_of(key.store)
-    for put, values in zip([key_state.write, *(bag.add for bag in bags)], cells, strict=True):
-        for value in values:
-            put(value)
+    key = Key(with_groups().config).restore(cells)
+    assert content(with_groups().cells[1][0]) == content(cells[1][0])
     monkeypatch.setattr(_limits, "MAX_GROUPS", 3)
     key.add(grouped([351], ["new"])).end()
     assert (ends(key.summaries)[0], key.counts["rejected"]) == ((400, 21), 1)
@@ -189,12 +183,21 @@ def test_kept_columns_bring_a_sketch_to_its_limit_and_it_goes_on(monkeypatch, ke
 
 @pytest.mark.parametrize("column", ["ids", "records"])
 @pytest.mark.parametrize("size", [1, 20])
-def test_text_counts_towards_the_limit_on_waiting_points(column, size):
+def test_a_full_buffer_takes_the_next_window_early_and_else_fails(column, size):
     texts = objects([json.dumps({"n": f"{n:100000}"}) for n in range(20)])
-    block = points(range(20))._replace(**{column: texts})
-    key = in_blocks(settings(max_waiting_mib=1), block, size)
-    assert key.counts == {"points": 10, "rejected": 10}
-    assert "limit of 1 MiB" in key.dead_letters[0].reason
+    block, config = points(range(20)), settings(max_waiting_mib=1, max_delay="1h")
+    key = in_blocks(config, block._replace(**{column: texts}), size)
+    assert (key.counts, ends(key.summaries)) == ({"points": 20}, [(300, 20)])
+    with pytest.raises(DataError, match="over 1 MiB of records that wait"):
+        in_blocks(config, points(range(0, 2000, 100))._replace(**{column: texts}), size)
+
+
+def test_times_in_the_future_do_not_fill_the_buffer():
+    texts = objects([json.dumps({"n": f"{n:100000}"}) for n in range(20)])
+    block = points(range(NOW + 3600, NOW + 3620))._replace(records=texts)
+    key = in_blocks(settings(max_waiting_mib=1), block, 1)
+    assert key.counts == {"points": 6, "rejected": 14}
+    assert "over 5m in the future" in key.dead_letters[0].reason
 
 
 def test_the_names_of_past_groups_do_not_pile_up_among_waiting_points():
@@ -248,43 +251,3 @@ def test_a_name_or_an_id_past_its_limit_is_rejected(name, limit):
     rows = [row | {name: "x" * size} for size in (limit, limit + 1)]
     (entry,) = map_records(rows, config.fields, config.config.metric).rejected
     assert entry["reason"] == f"{name} takes {limit + 1:,} bytes, over the limit of {limit:,}"
-
-
-def replay(config, size):
-    """One record a second, of which the 300th is 12 hours ahead. A block ends with it."""
-    block = points([n + 43_200 * (n == 299) for n in range(600)], range(600))
-    key, cuts = Key(config), sorted({*range(0, 600, size), 300, 600})
-    for start, stop in itertools.pairwise(cuts):
-        key.add(block.take(slice(start, stop)))
-    return key.end()
-
-
-@pytest.mark.parametrize("size", [1, 7, 600])
-def test_one_record_from_ahead(size):
-    guarded = replay(settings("1m", "1m", max_jump="10m"), size)
-    assert Counter(s["count"] for s in guarded.summaries) == {60: 9, 59: 1, 1: 1}
-    key = replay(settings("1m", "1m"), size)
-    assert key.counts == {"points": 300, "late": 300}
-    assert {dead.reason for dead in key.dead_letters} == {
-        "late: its key had already gone on to 1970-01-01T12:04:59Z, "
-        "moved there by the record of 1970-01-01T12:04:59Z with the id 299"
-    }
-
-
-@pytest.mark.parametrize("size", [1, 2, 3, 6])
-def test_of_records_with_one_time_the_first_moved_the_clock(size):
-    block = points([1, 5000, 5001, 5002, 5002, 5002])._replace(ids=objects("abcfde"))
-    key = Key(settings(max_jump="10m"))
-    for start in range(0, 6, size):
-        key.add(block.take(slice(start, start + size)))
-    assert key.send(2).dead_letters[0].reason.endswith("01:23:22Z with the id 'f'")
-
-
-def test_no_record_is_blamed_for_what_silence_did():
-    (dead,) = Key(settings("900s")).send(10).wait(600).send(20).dead_letters
-    assert dead.reason == "late: its key had already gone on to 1970-01-01T00:10:00Z"
-
-
-def test_max_jump_needs_the_data_clock():
-    with pytest.raises(ValueError, match="max_jump guards the data clock"):
-        settings(clock="watermark", max_jump="1m")

@@ -141,9 +141,9 @@ def test_a_window_with_nothing_eligible(fixed):
 
 
 @pytest.mark.parametrize("group", ["g", None])
-def test_a_late_record_says_whether_it_was_eligible(group):
+def test_a_record_that_is_rebuilt_says_whether_it_was_eligible(group):
     config = settings(quotas=None, k=2, fields=ELIGIBLE | {"group": group})
-    key = Key(config).add(*blocks_of(rows_of([400]), config))
+    key = Key(config).add(*blocks_of(rows_of([1, 400]), config)).wait(600)
     [late] = key.add(*blocks_of(rows_of([2, 3]), config)).dead_letters
     entries = [entry["record"] for entry in late.entries(None, config.fields)]
     assert [(r["ok"], r.get("g")) for r in entries] == [

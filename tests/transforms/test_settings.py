@@ -53,7 +53,8 @@ def test_a_mistake_is_named(keywords, message):
 
 def test_defaults():
     timed = settings()
-    assert (timed.clock, timed.max_delay, timed.idle) == ("data", 0, 600 * S)
-    assert timed.forget_after == 300 * S
+    assert (timed.clock, timed.max_delay, timed.idle) == ("data", 5 * S, 600 * S)
+    assert (timed.forget_after, timed.horizon) == (86_400 * S, 86_400 * S)
+    assert [settings("1s", "1s").max_delay, settings(clock="watermark").max_delay] == [2 * S, 0]
     counted = settings("9pts", "3pts", fields={"time": None, "time_unit": None})
     assert (counted.clock, counted.idle, counted.forget_after) == ("watermark", None, None)

@@ -10,7 +10,6 @@ from apache_beam.transforms.userstate import get_dofn_specs
 from beam_fkc._engine.key_state import KeyState
 from beam_fkc._engine.reorder import BufferIndex
 from beam_fkc._engine.tasks import solve_batches
-from beam_fkc._engine.watermark import WatermarkEstimator
 from beam_fkc._engine.windows import WindowCursor
 from beam_fkc.core import _envelope
 from beam_fkc.transforms._stateful import BoundedSketches, StreamSketches
@@ -18,7 +17,6 @@ from beam_fkc.transforms.solving import BatchCoder
 from tests.transforms.support import (
     Key,
     S,
-    cells_of,
     content,
     coresets,
     ends,
@@ -35,20 +33,16 @@ JOBS = {
     "time": {"window": "250s", "every": "100s", "max_delay": "30s"},
     "count": {"window": "25pts", "every": "10pts", "max_delay": "30s", "forget_after": "1h"},
 }
+#: Records that the golden summaries lack, since they were late.
+STRAGGLERS = {"time": [5], "count": []}
 
 
 def half_run(job):
-    return Key(settings(**JOBS[job])).add(points(range(0, 360, 10))).send(365)
+    return Key(settings(**JOBS[job])).add(points(range(0, 360, 10))).pause().send(365)
 
 
 def restored(job, cells, **changes):
-    key = Key(settings(**JOBS[job] | changes))
-    key_state, *bags = cells_of(key.store)
-    key_state.write(cells[0][0])
-    for bag, values in zip(bags, cells[1:], strict=True):
-        for value in values:
-            bag.add(value)
-    return key
+    return Key(settings(**JOBS[job] | changes)).restore(cells)
 
 
 def decoded(cells):
@@ -58,42 +52,30 @@ def decoded(cells):
 @pytest.mark.parametrize("job", JOBS)
 def test_version_1_state_resumes(job):
     cells = decoded(golden("operator-v1")[job])
-    key = restored(job, cells).send(5, 365, 370).end()
+    key = restored(job, cells).send(*STRAGGLERS[job], 365, 370).end()
     assert released(key.summaries) == golden("resumed-v1")[job]
-    assert [key.counts[name] for name in ("late", "duplicates")] == [1, 1]
-    assert content(half_run(job).cells[0][0]) == content(cells[0][0])
+    assert [key.counts[name] for name in ("late", "duplicates")] == [len(STRAGGLERS[job]), 1]
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_version_1_state_after_an_outage_is_written_alike_and_resumes(job):
+def test_version_1_state_after_an_outage_resumes(job):
     then = golden("operator-v1-outage")[job]
-    key = Key(settings(**JOBS[job])).add(lattice(range(0, 360, 10))).add(lattice(range(351, 366)))
-    hosted = key.wait(7200, down=True).operator
-    hosted.state.timestamp = 365 * S
-    hosted.save()
-    for cell, stored in zip(key.cells, decoded(then["cells"]), strict=True):
-        assert list(map(content, cell)) == list(map(content, stored))
-
-    copy = restored(job, decoded(then["cells"]))
-    copy.now = key.now
+    copy = restored(job, then["cells"])
+    copy.now += 7200 * S
     assert copy.operator.timers().processing_time == then["processing_time"]
-    copy.add(lattice([5, 365, 370])).wait(7200)
+    copy.add(lattice([*STRAGGLERS[job], 365, 370])).wait(7200)
     assert released(copy.summaries) == then["summaries"]
 
 
 def test_every_field_of_a_version_1_key_state_keeps_its_place():
     stored = b64decode(golden("operator-v1-outage")["every field"])
-    state = KeyState(
-        WindowCursor(low_watermark=1, last_taken=2, next_end=3, position=4, last_passed=5),
-        BufferIndex(sizes=[6, 7, 8, 9, 10], earliest=[11, 12, None, 14, 15], full_at=16),
-        WatermarkEstimator(
-            newest=17, last_activity=18, recent=[19, 20, 21], grace_used=True, recent_ids=[None] * 3
-        ),
-        dimensions=22,
-        timestamp=23,
+    state = KeyState.from_bytes(stored, settings())
+    assert state.cursor == WindowCursor(
+        emitted=3 - 300 * S, last_taken=2, next_end=3, position=4, last_passed=5
     )
-    assert KeyState.from_bytes(stored, settings()) == state
-    assert content(state.to_bytes(settings())) == content(stored)
+    assert state.index == BufferIndex([6, 7, 8, 9, 10], [11, 12, None, 14, 15], full_at=16)
+    assert (state.clock.newest, state.clock.heard, state.delivery.grace_used) == (17, 18, True)
+    assert (state.lengths.current, state.timestamp) == (22, 23)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +117,6 @@ def test_a_restored_key_goes_on_as_if_nothing_happened(job):
         ({"quotas": {"a": 3}}, "quotas was"),
         ({"fields": {"features": [f"x{n}" for n in range(50)]}}, "features was .*digest"),
         ({"delta": 1.0}, "delta was 0.5 and is now 1.0"),
-        ({"clock": "watermark"}, "clock was"),
         ({"fields": {"features": ("y", "x")}}, "features was"),
     ],
 )
@@ -144,9 +125,11 @@ def test_other_settings_are_refused_by_name(change, message):
         restored("time", half_run("time").cells, **change).send(400)
 
 
-def test_delays_may_change():
-    key = restored("time", half_run("time").cells, max_delay="1s", idle="1h", forget_after="1d")
-    assert ends(key.send(401).summaries) == [(400, 22)]
+def test_delays_and_the_clock_may_change():
+    key = restored("time", half_run("time").cells, max_delay="1s", idle="1h", forget_after="2d")
+    assert ends(key.send(401, 402, 403).pause().summaries) == [(400, 22)]
+    key = restored("time", half_run("time").cells, clock="watermark")
+    assert ends(key.watermark(430 * S).summaries) == [(400, 22)]
 
 
 @pytest.mark.parametrize("cell", range(4))
@@ -159,7 +142,7 @@ def test_damage_is_found(cell):
 
 def test_state_from_a_newer_release_is_refused():
     with pytest.raises(ValueError, match="upgrade beam-fkc"):
-        restored("time", [[_envelope.encode(b"FKCH", 2, [])], *[[]] * 6]).send(1)
+        restored("time", [[_envelope.encode(b"FKCH", 3, [])], *[[]] * 6]).send(1)
 
 
 def test_state_and_timer_names():
@@ -170,7 +153,7 @@ def test_state_and_timer_names():
 
     levels = ["shelf_1", "shelf_2", "shelf_3", "shelf_4"]
     assert names(StreamSketches) == (
-        ["arrived", "head", *levels, "sketch"],
+        ["arrived", "doubtful", "head", *levels, "sketch"],
         ["ts-alarm", "ts-due"],
     )
     assert names(BoundedSketches) == (["history"], ["ts-end"])
@@ -212,4 +195,4 @@ def test_another_reading_is_refused_unless_the_state_has_no_record_of_it(fields,
 
 def test_utc_is_the_same_reading_as_no_time_zone():
     key = restored("time", half_run("time").cells, fields={"timezone": "UTC"})
-    assert ends(key.send(431).summaries) == [(400, 22)]
+    assert ends(key.send(431, 432, 433).pause().summaries) == [(400, 22)]

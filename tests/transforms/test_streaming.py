@@ -56,20 +56,22 @@ def test_backlog_under_a_wall_clock_watermark():
     stream = Stream()
     for step in range(9):
         stream.advance_watermark_to(YEAR + step)
-        stream.add_elements(records(range(100 * step, 100 * step + 100, 10)))
+        stream.add_elements(records(range(100 * step, 100 * step + 100)))
     found = run(stream, "stream")
-    assert ends(found.summaries) == [(300, 30), (600, 30), (900, 30)]
+    assert ends(found.summaries) == [(300, 300), (600, 300), (900, 300)]
     assert found.timestamps == [(YEAR + 3) * S, (YEAR + 6) * S, _quirks.END_OF_INPUT]
 
 
 @CLOCKS
 def test_straggler(clock):
     (straggler,) = records([2])
-    stream = send(Stream(), 1, 301).add_elements([timestamped(straggler)])
+    straggler |= {"unused": [1, {"a": None}]}
+    stream = send(Stream(), 1, 310, 320, 330, 340).add_elements([timestamped(straggler)])
     found = run(stream, "stream", clock=clock)
-    assert ends(found.summaries) == [(300, 1), (600, 1)]
-    (late,) = found.late
-    assert (late["key"], late["record"]) == (None, straggler | {"t": "1970-01-01T00:00:02Z"})
+    assert ends(found.summaries) == [(300, 1), (600, 4)]
+    assert [summary["late"] for summary in found.summaries] == [0, 1]
+    reason = "late: its key's windows up to 1970-01-01T00:05:00Z had been emitted"
+    assert found.late == [{"key": None, "reason": reason, "record": straggler}]
 
 
 def test_a_record_delivered_twice_counts_once():
@@ -82,11 +84,11 @@ def test_a_record_delivered_twice_counts_once():
 @pytest.mark.sweep
 def test_no_summary_is_dropped_downstream(clock):
     """This runner's timers hold no watermark, so it moves in steps shorter than the windows."""
-    stream = send(Stream(), *range(10, 1000, 30))
-    grouped = per_window(beam.window.FixedWindows(50))
+    stream = send(Stream(), *range(10, 1100, 30))
+    grouped = per_window(beam.window.FixedWindows(60))
     found = run(stream, "stream", after=grouped, clock=clock, max_delay="60s")
-    assert ends(found.summaries) == [(300, 10), (600, 10), (900, 10), (1200, 3)]
-    assert sorted(found.after)[:3] == [(400, 1), (700, 1), (1000, 1)]
+    assert ends(found.summaries) == [(300, 10), (600, 10), (900, 10), (1200, 7)]
+    assert [count for _, count in sorted(found.after)[:3]] == [1, 1, 1]
 
 
 def state_left(found):
@@ -113,7 +115,8 @@ def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
         stream.advance_watermark_to(moment).advance_processing_time(passed)
         stream.advance_watermark_to(moment + 1)
         stream.add_elements([timestamped(row) for row in records([20], [moment])])
-    found = run(stream, "stream", clock=clock, idle="1m" if clock == "data" else None)
+    idle = {"idle": "1m"} if clock == "data" else {}
+    found = run(stream, "stream", clock=clock, forget_after="300s", **idle)
     assert [entry["record"]["id"] for entry in found.late] == [350]
     assert ends(found.summaries) == [(300, 1)] * 2
     assert state_left(found) == []
@@ -121,10 +124,9 @@ def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
 
 def test_a_silent_key_is_summarised_though_the_watermark_is_stuck(monkeypatch):
     monkeypatch.setattr(_stateful, "wall_clock", lambda: 0)
-    found = run(
-        send(Stream(), 10).advance_processing_time(700).advance_processing_time(1), "stream"
-    )
-    assert (ends(found.summaries), found.timestamps) == ([(300, 1)], [600 * S])
+    stream = send(Stream(), -3590).advance_processing_time(700).advance_processing_time(1)
+    found = run(stream, "stream")
+    assert (ends(found.summaries), found.timestamps) == ([(-3300, 1)], [600 * S])
 
 
 def test_a_live_source_on_a_runner_that_fires_timers_early_gives_each_window_once(caplog):
@@ -143,11 +145,11 @@ def test_an_unbounded_input_has_no_whole():
 def test_gauges_follow_a_key(monkeypatch):
     spies = {name: Mock(wraps=gauge) for name, gauge in _counters._GAUGES.items()}
     monkeypatch.setattr(_counters, "_GAUGES", spies)
-    found = run(send(Stream(), *range(0, 300, 30), 301), "stream", window="600s")
+    found = run(send(Stream(), *range(0, 300, 30), 306, 307, 308), "stream", window="600s")
     seen = {name: [call.args[0] for call in spy.set.mock_calls] for name, spy in spies.items()}
-    assert seen["points_waiting"] == [*range(1, 11), 1, 0]
-    assert seen["points_held"] == [0] * 10 + [10, 0]
+    assert seen["points_waiting"] == [*range(1, 14), 3, 0]
+    assert seen["points_held"] == [0] * 13 + [10, 0]
     assert (seen["state_bytes"][-2] > 10 * 16, seen["state_bytes"][-1]) == (True, 0)
-    assert seen["clock_lag_seconds"][10] == pytest.approx(time.time() - 301, abs=120)
+    assert seen["clock_lag_seconds"][-2] == pytest.approx(time.time() - 306, abs=120)
     radii = [summary["radius_bound"] * 1e6 for summary in found.summaries]
     assert seen["last_radius"] == pytest.approx(radii, abs=1)
