@@ -26,6 +26,7 @@ from tests.transforms.support import (
     pipeline,
     points,
     released,
+    seconds,
     settings,
 )
 
@@ -65,6 +66,26 @@ def test_version_1_state_after_an_outage_resumes(job):
     assert copy.operator.timers().processing_time == then["processing_time"]
     copy.add(lattice([*STRAGGLERS[job], 365, 370])).wait(7200)
     assert released(copy.summaries) == then["summaries"]
+
+
+def test_version_2_state_resumes_with_its_stragglers():
+    key = Key(settings("400s", "100s")).restore(golden("key-state-v2")["stragglers"])
+    assert key.operator.timers().event_time == 82 * S
+    assert ends(key.end().summaries) == [(500, 38), (600, 26), (700, 13), (800, 6), (900, 3)]
+    assert key.summaries[0]["late"] == 2
+    for center in (center for summary in key.summaries for center in summary["centers"]):
+        assert seconds(center["timestamp"]) == center["id"]
+
+
+def test_version_2_state_resumes_with_its_whole_records():
+    fields = {"features": ["v"], "time": None, "time_unit": None}
+    key = Key(settings("400s", "100s", fields=fields)).restore(golden("key-state-v2")["doubtful"])
+    assert ends(key.end().summaries)[0] == (100, 3)
+    line, message = (e for dead in key.dead_letters for e in dead.entries(None, key.config.fields))
+    assert line["record"] == {"v": [1, 1], "g": "a", "id": 0, "unused": 0}
+    assert line["source"] == {"line": 1}
+    assert message["record"].items() > {"g": "a", "id": 9}.items()
+    assert message["source"] == {"topic": "trips", "partition": 2, "offset": 41}
 
 
 def test_every_field_of_a_version_1_key_state_keeps_its_place():

@@ -1,16 +1,32 @@
 """FairCenters on a TestStream."""
 
+import io
+import json
 import random
 import time
+from base64 import b64decode
 from unittest.mock import Mock
 
 import apache_beam as beam
+import fastavro
+import pyarrow as pa
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
+from beam_fkc.io import DecodeAvro, DecodeJson
 from beam_fkc.transforms import _counters, _quirks, _stateful
-from tests.transforms.support import YEAR, S, as_bounded, ends, operator, pipeline, records, run
+from tests.transforms.support import (
+    YEAR,
+    S,
+    as_bounded,
+    ends,
+    operator,
+    pipeline,
+    records,
+    run,
+    settings,
+)
 from tests.transforms.test_bounded import crowd, per_window, timestamped
 
 CLOCKS = pytest.mark.parametrize("clock", ["data", "watermark"])
@@ -72,6 +88,37 @@ def test_straggler(clock):
     assert [summary["late"] for summary in found.summaries] == [0, 1]
     reason = "late: its key's windows up to 1970-01-01T00:05:00Z had been emitted"
     assert found.late == [{"key": None, "reason": reason, "record": straggler}]
+
+
+FIELDS = [("t", "long"), ("x", "double"), ("y", "double"), ("g", "string"), ("id", "long")]
+SCHEMA = {
+    "type": "record",
+    "name": "Point",
+    "fields": [{"name": n, "type": kind} for n, kind in [*FIELDS, ("unused", "long")]],
+}
+
+
+def avro(record):
+    fastavro.schemaless_writer(message := io.BytesIO(), SCHEMA, record)
+    return message.getvalue()
+
+
+@pytest.mark.parametrize("size", [1, 200], ids=["few rows", "a table"])
+@pytest.mark.parametrize("kind", ["avro", "json", "arrow"])
+def test_a_late_record_is_whole_however_it_came(kind, size):
+    late = records([2] * size, range(size), unused=2**60 + 1)
+    encode = {"avro": avro, "json": lambda record: json.dumps(record).encode()}.get(kind)
+    stream = Stream()
+    for moment, rows in enumerate([records([1, *range(310, 380)], unused=0), late]):
+        stream.advance_watermark_to(YEAR + 10 * moment)
+        stream.add_elements([*map(encode, rows)] if encode else [pa.Table.from_pylist(rows)])
+    fields = settings().fields
+    decode = {"avro": DecodeAvro("plain", [SCHEMA], fields=fields), "json": DecodeJson(fields)}
+    found = run(stream | decode[kind] if encode else stream, "stream")
+    whole = [entry["record"] for entry in found.late]
+    if encode:
+        assert [b64decode(record.pop("__message__")) for record in whole] == [*map(encode, late)]
+    assert whole == late
 
 
 def test_a_record_delivered_twice_counts_once():
