@@ -8,8 +8,8 @@ import apache_beam as beam
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc.io._json_output import encode_json
-from beam_fkc.io._messages.throttle import Throttle
 from beam_fkc.transforms import fair_centers
+from beam_fkc.transforms._quirks import is_direct
 
 __all__ = ["FairCenters"]
 
@@ -24,7 +24,8 @@ def FairCenters(
 
     Args:
         error_handling: Its `output` names the output for rejected and late records. Without it, a
-            rejected record fails the job, and late ones are counted and logged.
+            rejected record fails the job, and late ones are logged whole. A stream on a runner
+            must have it.
         **options: Those of `beam_fkc.FairCenters`.
     """
     return _RowsToCenters(fair_centers.FairCenters(**options), error_handling)
@@ -48,8 +49,10 @@ class _RowsToCenters(beam.PTransform):
     def expand(self, records: beam.PCollection) -> Any:
         result = records | self._centers
         if self._output is None:
+            if not (records.is_bounded or is_direct(records.pipeline)):
+                raise UsageError("a stream on a runner needs error_handling, to keep late records")
             result.rejected | "StopAtBadRecord" >> beam.Map(_stop)
-            result.late | "LogLate" >> beam.ParDo(_LogLate())
+            result.late | "LogLate" >> beam.Map(_log_late)
             return result.centers
         errors = (
             (result.rejected, result.late)
@@ -92,10 +95,5 @@ def _stop(entry: dict[str, Any]) -> None:
     raise DataError(f"{entry['reason']}, in {_error_row(entry).element:.500} ({_ADVICE})")
 
 
-class _LogLate(beam.DoFn):
-    def __init__(self) -> None:
-        self._throttle = Throttle()
-
-    def process(self, entry: dict[str, Any]) -> None:
-        if self._throttle.allows():
-            _LOG.warning("dropped a record (%s): %s", _ADVICE, entry["reason"])
+def _log_late(entry: dict[str, Any]) -> None:
+    _LOG.warning("%s (%s): %s", entry["reason"], _ADVICE, _error_row(entry).element)

@@ -86,16 +86,18 @@ def test_otherwise_it_fails_the_job(config, message):
 
 def test_a_late_record_is_an_error_or_else_is_logged(caplog):
     start, stream = 1_700_000_040, Stream()
-    for second in (1, 61, 62, 3):
-        stream.add_elements([beam.Row(x=1.0, t=start + second)])
+    for step, second in enumerate((1, 66, 67, 68, 3)):
+        stream.advance_watermark_to(10 * step).add_elements([beam.Row(x=1.0, t=start + second)])
     job = {"features": "x", "time": "t", "k": 1, "window": "1m", "every": "1m"}
     with support.pipeline("stream") as pipeline:
         records = pipeline | stream.advance_watermark_to_infinity()
         records | "Plain" >> FairCenters(**job)
         errors = (records | FairCenters(**job, error_handling={"output": "bad"}))["bad"]
         errors | beam.Map(lambda row: logging.warning("got %s: %s", row.element, row.msg))
-    assert 'got {"x":1.0,"t":"2023-11-14T22:14:03Z"}: late' in caplog.text
-    assert "dropped a record (error_handling sets such records aside): late" in caplog.text
+    assert 'got {"x":1.0,"t":1700000043}: late' in caplog.text
+    assert '(error_handling sets such records aside): {"x":1.0,"t":1700000043}' in caplog.text
+    with pytest.raises(UsageError, match="a stream on a runner needs error_handling"):
+        beam.Pipeline("PortableRunner") | Stream() | FairCenters(**job)
 
 
 @pytest.mark.parametrize(

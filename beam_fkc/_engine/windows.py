@@ -341,8 +341,8 @@ class CountWindows(Windows):
         return min(BLOCK, self._settings.every - self._cursor.position % self._settings.every)
 
     def take_early(self, points: Points) -> Iterator[KeyOutput]:
-        """Take every full slice. Points that come behind these take later positions."""
-        return self.take(points, times_of(points).item(-1))
+        """Points that come behind these take later positions."""
+        return self._run(points, lambda writable: self._take(writable, NO_TIME, early=True))
 
     def give_up(self, points: Points) -> Iterator[KeyOutput]:
         return self.take(points, FOREVER)
@@ -369,13 +369,13 @@ class CountWindows(Windows):
     def can_forget(self, to: int) -> bool:
         return not self.has_sketch
 
-    def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
+    def _take(self, points: Points, to: int, early: bool = False) -> Iterator[SketchOutput]:
         times, cursor = self._ages(times_of(points)), self._cursor
         length = self._settings.config.points or FOREVER
         for stop in self._generation_stops(times):
             if self._is_gap(cursor.last_taken, int(times[self.taken])):
                 yield from self._end_generation()
-            ends = stop < len(times) or self._is_gap(int(times[-1]), to)
+            ends = early or stop < len(times) or self._is_gap(int(times[-1]), to)
             while stop - self.taken >= (1 if ends else self.slice_size):
                 cut = min(stop, self.taken + self.slice_size)
                 piece, refused = points.take(slice(self.taken, cut)), []

@@ -188,6 +188,8 @@ def test_a_full_buffer_takes_the_next_window_early_and_else_fails(column, size):
     block, config = points(range(20)), settings(max_waiting_mib=1, max_delay="1h")
     key = in_blocks(config, block._replace(**{column: texts}), size)
     assert (key.counts, ends(key.summaries)) == ({"points": 20}, [(300, 20)])
+    counted = settings("50pts", "50pts", max_waiting_mib=1, max_delay="1h")
+    assert ends(in_blocks(counted, block._replace(**{column: texts}), size).summaries) == [(20, 20)]
     with pytest.raises(DataError, match="over 1 MiB of records that wait"):
         in_blocks(config, points(range(0, 2000, 100))._replace(**{column: texts}), size)
 
