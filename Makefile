@@ -2,7 +2,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The cluster's own Python, in a network that has only loopback.
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
-READER := .cluster/jars/beam/beam-fkc-reader.jar
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 WARM_UP := $(BIN)/python -m beam_fkc.core.compiled
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
@@ -19,7 +18,7 @@ PIN := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-anno
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-slow test-bounds lint reference clean experiments flink-demo test-cluster benchmark-cluster \
-	benchmark-kafka kills kills-cluster kernels kernels-bounds constraints upgrade
+	benchmark-kafka kills kills-cluster cluster kernels kernels-bounds constraints upgrade
 
 # The main job on real flights, a table of what it found, and a page to explore it.
 demo: .venv/.installed
@@ -44,16 +43,16 @@ test-bounds: kernels-bounds
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) tests/core
 
 # The same job on a real Kafka broker and Flink cluster, which it fetches, starts and stops.
-flink-demo: $(READER)
+flink-demo: cluster
 	@$(CLUSTER) -m deploy.local.demo
 
 # The real engines. Flink's tests run on the release of Beam whose jars the cluster has.
-test-cluster: .venv/.installed-dev $(READER)
+test-cluster: .venv/.installed-dev cluster
 	$(BIN)/python -m pytest tests/cluster --ignore-glob '*/test_flink*.py' --ignore-glob '*/test_kafka*.py'
 	$(CLUSTER) -m pytest tests/cluster/test_kafka*.py
 	$(CLUSTER) -m pytest tests/cluster/test_flink*.py
 
-benchmark-cluster: $(READER)
+benchmark-cluster: cluster
 	$(CLUSTER) -m benchmarks.cluster
 
 benchmark-kafka: .cluster/.fetched
@@ -64,7 +63,7 @@ kills: .cluster/.fetched
 	$(CLUSTER) -m benchmarks.kills
 
 # Kafka through Flink, with 20 kills of a TaskManager or the broker.
-kills-cluster: $(READER)
+kills-cluster: cluster
 	$(CLUSTER) -m benchmarks.cluster_kills
 
 lint: .venv/.installed-dev
@@ -124,5 +123,8 @@ $(BIN)/pip:
 	PYTHON=$(PYTHON) deploy/local/fetch.sh
 	@touch $@
 
-$(READER): .cluster/.fetched deploy/reader/build.sh $(wildcard deploy/reader/*/*.java)
-	deploy/reader/build.sh $(@D)
+# The cluster has no network, so Beam's jars are fetched first. Its workers find the kernels compiled.
+cluster: .cluster/.fetched
+	@.cluster/venv/bin/python -m beam_fkc.io.flink $$(sed -n 's/^apache-flink-libraries==//p' deploy/local/requirements.txt)
+	@echo "Compiling the kernels, which takes a minute or two the first time"
+	@.cluster/venv/bin/python -m beam_fkc.core.compiled

@@ -1,23 +1,27 @@
 """The demo's job between Kafka topics: flights in plain Avro in, summaries in JSON out.
 
 python pipelines/kafka_flights.py kafka://HOST:PORT/flights kafka://HOST:PORT/summaries \\
-    kafka://HOST:PORT/rejects flight.avsc EXPANSION_HOST:PORT [Beam options]
+    kafka://HOST:PORT/rejects flight.avsc FLINK_HOST:PORT CHECKPOINT_FOLDER [Beam options]
 """
 
 import sys
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
 
 from beam_fkc import FairCenters
-from beam_fkc.io import DecodeAvro, EncodeJson, ReadKafka, WriteKafka
+from beam_fkc.io import DecodeAvro, EncodeJson, ReadKafka, WriteKafka, flink_options
 
 
-def main(flights: str, output: str, rejects: str, schema: str, java: str, *flags: str) -> None:
-    with beam.Pipeline(options=PipelineOptions(flags, streaming=True)) as pipeline:
+def main(
+    flights: str, output: str, rejects: str, schema: str, flink: str, checkpoints: str, *flags: str
+) -> None:
+    with (
+        flink_options(flink, checkpoints, flags) as options,
+        beam.Pipeline(options=options) as pipeline,
+    ):
         result = (
             pipeline
-            | ReadKafka(flights, {"auto.offset.reset": "earliest"}, expansion_service=java)
+            | ReadKafka(flights)
             | DecodeAvro("plain", schema)
             | FairCenters(
                 features=["dep_delay", "arr_delay", "air_time"],
@@ -35,7 +39,7 @@ def main(flights: str, output: str, rejects: str, schema: str, java: str, *flags
             ("Rejects", refused, rejects),
         ):
             messages = entries | f"Encode{name}" >> EncodeJson()
-            messages | f"Write{name}" >> WriteKafka(url, expansion_service=java)
+            messages | f"Write{name}" >> WriteKafka(url)
 
 
 if __name__ == "__main__":

@@ -226,7 +226,8 @@ class KeyOperator:
             stamp = None
         if state.clock.heard == now or delivery.stamp is None:
             delivery.stamp, delivery.grace_used = stamp, False
-            delivery.live = stamp is not None and abs(now - stamp) < SKEW
+            packed = block.frontier is not None  # A slow job may take its packs long after.
+            delivery.live = stamp is not None and (packed or abs(now - stamp) < SKEW)
         delivery.frontier = block.frontier
         if block.frontier is not None:
             return min(reading, block.frontier)

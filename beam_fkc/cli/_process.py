@@ -45,7 +45,9 @@ def run_process() -> NoReturn:
 
 
 def _prepare(args: argparse.Namespace, rest: list[str]) -> None:
-    if args.command == "run" and (args.follow or runs_live("".join(rest[:1]), rest)):
+    if args.command != "run" or args.flink:
+        return
+    if args.follow or runs_live("".join(rest[:1]), rest):
         sys.meta_path.insert(0, _WithoutPandas())
         sys.setswitchinterval(_SWITCH_SECONDS)
 

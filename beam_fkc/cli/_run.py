@@ -121,6 +121,8 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         from beam_fkc.cli._jobs.runners import split_beam_flags
 
         inputs, beam_flags = split_beam_flags(rest, flag_names(parser))
+    if args.flink is not None:
+        beam_flags = ["--runner=FlinkRunner", f"--flink_master={args.flink}", *beam_flags]
     if args.output is None and (args.follow or inputs == [STANDARD]):
         args.output = STANDARD
     _check_flags(parser, args, inputs)
@@ -141,6 +143,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         output=args.output,
         rejects=args.rejects,
         late=args.late,
+        checkpoints=args.checkpoints,
         drop_dead_letters=args.drop_dead_letters,
         brokers=streams.brokers(args, inputs[0]),
         live=live_of(args, inputs[0], beam_flags),

@@ -62,7 +62,7 @@ class Brokers:
     producers: Mapping[str, Mapping[str, str]] = field(default_factory=dict, repr=False)
     #: None, if no flag gave it: the broker's timestamps count, whichever kind the topic keeps.
     kafka_timestamps: str | None = None
-    packed: bool = False
+    packed: bool = True
     expansion_service: str | None = None
     time_attribute: str | None = None
     id_attribute: str | None = None
@@ -81,6 +81,7 @@ class Job:
     output: str
     rejects: str | None
     late: str | None = None
+    checkpoints: str | None = None  #: the folder of a job on Flink
     drop_dead_letters: bool = False  #: whether those with no destination of their own are dropped
     brokers: Brokers = field(default_factory=Brokers)
     live: Live = field(default_factory=Live)

@@ -26,8 +26,10 @@ from beam_fkc.io._read.places import read_places
 from beam_fkc.io.messages import DecodeAvro, DecodeJson
 from beam_fkc.io.pubsub import ReadPubSub, _DecodeRevised, _ReadRevised
 from beam_fkc.records._nesting import leaves
+from beam_fkc.transforms._quirks import DATAFLOW_WAITING_MIB
 from beam_fkc.transforms.fair_centers import FairCenters
 
+_DEFAULTS = PUBSUB_DEFAULTS | {"max_waiting_mib": DATAFLOW_WAITING_MIB}
 MAX_MESSAGE_BYTES = topic_limit(PUBSUB, {}, on_dataflow=True).size
 
 
@@ -78,7 +80,7 @@ def _parameter(option: Option) -> Parameter:
     text = _HELP.get(name) or (flag.metavar and flag.help) or option.help
     if option.flag.parse is parsing.columns:
         text += " Separate names with commas."
-    default = PUBSUB_DEFAULTS.get(name, option.default_text)
+    default = _DEFAULTS.get(name, option.default_text)
     if default and name != "id":  # Messages have no row numbers.
         text += f" The default is {str(default).lower() if flag.metavar is None else default}."
     required = option.default is dataclasses.MISSING or name == "every"

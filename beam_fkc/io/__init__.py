@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from beam_fkc.io.files import ReadRecords as ReadRecords
     from beam_fkc.io.files import Survey as Survey
     from beam_fkc.io.files import survey as survey
+    from beam_fkc.io.flink import flink_options as flink_options
     from beam_fkc.io.kafka import ReadKafka as ReadKafka
     from beam_fkc.io.kafka import WriteKafka as WriteKafka
     from beam_fkc.io.messages import DecodeAvro as DecodeAvro
@@ -33,6 +34,7 @@ else:
             "io._avro.shipped_schemas": "load_schema",
             "io.dialect": "Dialect",
             "io.files": "ReadRecords Survey survey",
+            "io.flink": "flink_options",
             "io.kafka": "ReadKafka WriteKafka",
             "io.messages": "DecodeAvro DecodeJson EncodeAvro EncodeJson",
             "io.pubsub": "ReadPubSub WritePubSub",

@@ -1,7 +1,7 @@
 """The DoFns that gather messages and decode them a batch at a time."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -103,20 +103,24 @@ class DecodeStep(beam.ParDo):
     def to_runner_api_parameter(self, context: Any, **more: Any) -> Any:  # type: ignore[override]
         readers = _Readers(self._output)
         self._output.pipeline.visit(readers)
-        self.fn = self.dofn = copy.copy(self.fn)  # Another step may have the same one.
-        self.fn.gives_few_rows = set(readers.take_few_rows) == {True}
+        self.fn = self.dofn = self._for_readers(readers.dofns)
         return super().to_runner_api_parameter(context, **more)
+
+    def _for_readers(self, dofns: Sequence[Any]) -> Decode:
+        """Return a copy of the DoFn that suits its readers. Another step may have the same one."""
+        decode = copy.copy(self.fn)
+        decode.gives_few_rows = {getattr(each, "takes_few_rows", False) for each in dofns} == {True}
+        return decode
 
 
 class _Readers(PipelineVisitor):
     def __init__(self, collection: beam.PCollection) -> None:
         self._collection = collection
-        self.take_few_rows: list[bool] = []
+        self.dofns: list[Any] = []
 
     def visit_transform(self, step: AppliedPTransform) -> None:
         if self._collection in (*step.inputs, *(side.pvalue for side in step.side_inputs)):
-            dofn = getattr(step.transform, "fn", None)
-            self.take_few_rows.append(getattr(dofn, "takes_few_rows", False))
+            self.dofns.append(getattr(step.transform, "fn", None))
 
 
 def message_table(elements: list[Any], field: pa.Field = ANY_MESSAGES) -> pa.Table:

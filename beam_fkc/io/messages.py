@@ -11,7 +11,7 @@ from apache_beam.options.pipeline_options import PortableOptions
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
 from beam_fkc.io._avro.framing import SchemaLike
 from beam_fkc.io._avro.registry import Registry
-from beam_fkc.io._kafka.decoding import decoded
+from beam_fkc.io._kafka.packed import decoded
 from beam_fkc.io._messages.decoders import avro_decoder_factory
 from beam_fkc.io._messages.encoders import (
     FIRST_CONTACT_SECONDS,

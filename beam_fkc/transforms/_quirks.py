@@ -17,6 +17,10 @@ from beam_fkc._options.spans import MINUTE
 #: window, it is a timestamp that can still be windowed, printed and written to files.
 END_OF_INPUT = 253_370_764_800_000_000
 
+#: Dataflow rewrites a key's waiting points and its sketch in one commit, which may be held to
+#: 180 MiB. One that is too large is retried without end.
+DATAFLOW_WAITING_MIB = 144
+
 #: Each probe timer's tag, which savepoints hold, and how many steps ahead it is set.
 _PROBES = {"scout_8": 8, "scout_64": 64, "scout_512": 512}
 
@@ -37,6 +41,10 @@ def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
         )
         return True
     return keyed  # its state cache costs over a millisecond a key
+
+
+def is_dataflow(pipeline: beam.Pipeline) -> bool:
+    return "Dataflow" in type(pipeline.runner).__name__
 
 
 def is_direct(pipeline: beam.Pipeline) -> bool:

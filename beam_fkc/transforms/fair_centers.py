@@ -17,7 +17,12 @@ from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
 from beam_fkc.records.fields import Fields
 from beam_fkc.transforms._blocks import ToBlocks
 from beam_fkc.transforms._center_rows import center_rows
-from beam_fkc.transforms._quirks import has_one_worker, needs_grouping
+from beam_fkc.transforms._quirks import (
+    DATAFLOW_WAITING_MIB,
+    has_one_worker,
+    is_dataflow,
+    needs_grouping,
+)
 from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
 from beam_fkc.transforms._source_columns import expanded_fields, packed_reader
 from beam_fkc.transforms._stateful import (
@@ -91,8 +96,9 @@ class FairCenters(beam.PTransform):
         reader = packed_reader(records)
         if reader and not (reader._stamps_as_read or self._options.clock or self._options.time):
             # Kafka's timestamps may be far behind the watermark of a reader that has caught up.
-            options = dataclasses.replace(self.settings.options, clock="data")
-            self.settings = Settings.of(options, self.settings.fields)
+            self._change(clock="data")
+        if is_dataflow(records.pipeline) and self._options.max_waiting_mib is None:
+            self._change(max_waiting_mib=DATAFLOW_WAITING_MIB)
         settings, sketches = self.settings, self._sketches(records)
         streaming = sketches is StreamSketches
         to_blocks = ToBlocks(settings, streaming, in_order=reader is not None)
@@ -116,6 +122,12 @@ class FairCenters(beam.PTransform):
             functools.partial(center_rows, summaries, records, settings, label)
         )
         return FairCentersResult(summaries, late, rejected)
+
+    def _change(self, **options: Any) -> None:
+        """Take other defaults, which depend on the source or the runner."""
+        old = self.settings
+        new = Settings.of(dataclasses.replace(old.options, **options), old.fields)
+        self.settings = new.with_topic(old.topic) if old.topic else new
 
     def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:
         if self._spreads(records):

@@ -1,12 +1,11 @@
 # Kafka and Flink on one machine. From this folder:
 #   docker compose up --build --detach
-#   docker compose run --rm submit
+#   docker compose run --build --rm submit
 # Write records to the topic "trips" at localhost:29092. Flink's console is at localhost:8081.
 name: beam-fkc
 
 x-flink: &flink
-  image: beam-fkc-flink:0.1.0
-  pull_policy: never
+  image: flink:2.0.1-java17
   restart: unless-stopped
   volumes: [flink-data:/flink-data]
   environment:
@@ -15,9 +14,7 @@ x-flink: &flink
       taskmanager.numberOfTaskSlots: 2
       taskmanager.memory.process.size: 3g
       taskmanager.memory.managed.fraction: 0
-      taskmanager.memory.task.off-heap.size: 256m
-      classloader.resolve-order: parent-first
-      execution.checkpointing.dir: file:///flink-data/checkpoints
+      parallelism.default: 2
       execution.checkpointing.savepoint-dir: file:///flink-data/savepoints
 
 services:
@@ -44,10 +41,17 @@ services:
       timeout: 15s
       retries: 8
 
+  # A new volume belongs to root, and Flink runs as the user 9999.
+  volume:
+    image: flink:2.0.1-java17
+    volumes: [flink-data:/flink-data]
+    entrypoint: [chown, "9999:9999", /flink-data]
+
   jobmanager:
     <<: *flink
-    build: {context: ../.., dockerfile: deploy/flink/Dockerfile}
     command: jobmanager
+    depends_on:
+      volume: {condition: service_completed_successfully}
     ports: ["127.0.0.1:8081:8081"]
 
   taskmanager:
@@ -62,41 +66,26 @@ services:
     build: {context: ../.., dockerfile: deploy/worker/Dockerfile}
     restart: unless-stopped
     command: --worker_pool
+    volumes: [flink-data:/flink-data]  # for dead letters
     network_mode: service:taskmanager
     depends_on:
       taskmanager: {condition: service_started, restart: true}
 
-  beam:
-    <<: *flink
-    command: beam-services jobmanager:8081
-    depends_on: [jobmanager]
-    healthcheck:
-      test: [CMD, bash, -c, "</dev/tcp/localhost/8099"]
-      interval: 5s
-      retries: 24
-
   submit:
-    image: beam-fkc-worker:0.1.0
+    image: beam-fkc-submit:0.1.0
     pull_policy: never
+    build: {context: ../.., dockerfile: deploy/flink/Dockerfile}
     profiles: [submit]
-    network_mode: service:beam
     depends_on:
-      beam: {condition: service_healthy}
+      workers: {condition: service_started}
       kafka: {condition: service_healthy}
     volumes: [./trip.avsc:/job/trip.avsc:ro]
-    entrypoint: beam-fkc
     command: >-
       run kafka://kafka:9092/trips --framing plain --schema /job/trip.avsc
       --features lat,lon --group base --time ts --quota north=2 --quota south=1
-      --window 24h --every 1h --max-delay 1m --kafka auto.offset.reset=earliest
-      --output kafka://kafka:9092/summaries --output-framing json
-      --rejects kafka://kafka:9092/rejects --late kafka://kafka:9092/late
-      --kafka-reader packed --expansion-service localhost:8097
-      --runner=PortableRunner --job_endpoint=localhost:8099 --job_name=trips --sdk_worker_parallelism=2
-      --environment_type=EXTERNAL --environment_config=localhost:50000 --sdk_location=container
-      -- --parallelism=2 --max_parallelism=128 --checkpointing_interval=30000
-      --externalized_checkpoints_enabled --retain_externalized_checkpoints_on_cancellation
-      --finish_bundle_before_checkpointing --max_bundle_size=20000 --max_bundle_time_mills=1000
+      --window 24h --every 1h --output kafka://kafka:9092/summaries
+      --flink jobmanager:8081 --checkpoints /flink-data/trips
+      --environment_type=EXTERNAL --environment_config=localhost:50000
 
 volumes:
   flink-data:

@@ -11,20 +11,34 @@ spec:
   resources:
     requests: {storage: 20Gi}
 ---
+# The worker pool's port 50000 starts workers for whoever asks, and Beam's ports on a TaskManager
+# have no login either. So only the cluster's own pods may reach them. The network plugin must
+# enforce policies.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: beam-fkc-taskmanagers
+spec:
+  podSelector:
+    matchLabels: {app: beam-fkc, component: taskmanager}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {app: beam-fkc}
+---
 apiVersion: flink.apache.org/v1beta1
 kind: FlinkDeployment
 metadata:
   name: beam-fkc
 spec:
-  image: beam-fkc-flink:0.1.0
+  image: flink:2.0.1-java17
   flinkVersion: v2_0
   serviceAccount: flink
   flinkConfiguration:
     taskmanager.numberOfTaskSlots: "2"
     taskmanager.memory.managed.fraction: "0"  # only RocksDB would use it
-    taskmanager.memory.task.off-heap.size: 256m
-    classloader.resolve-order: parent-first
-    execution.checkpointing.dir: file:///flink-data/checkpoints
+    parallelism.default: "2"
     execution.checkpointing.savepoint-dir: file:///flink-data/savepoints
     high-availability.type: kubernetes
     high-availability.storageDir: file:///flink-data/ha
@@ -46,10 +60,10 @@ spec:
         containers:
           # The operator merges this list with the one above by position.
           - name: flink-main-container
-          # Its port 50000 starts workers for whoever asks: keep other pods out by a NetworkPolicy.
           - name: workers
             image: beam-fkc-worker:0.1.0
             args: [--worker_pool]
+            volumeMounts: [{name: data, mountPath: /flink-data}]  # for dead letters
             readinessProbe:
               tcpSocket: {port: 50000}
             resources:
@@ -66,25 +80,13 @@ spec:
   template:
     spec:
       restartPolicy: Never
-      securityContext: {fsGroup: 9999}
       initContainers:
         - name: await-flink
-          image: beam-fkc-flink:0.1.0
+          image: flink:2.0.1-java17
           command: [bash, -c, "until (</dev/tcp/beam-fkc-rest/8081); do sleep 5; done"]
-        - name: beam
-          image: beam-fkc-flink:0.1.0
-          restartPolicy: Always  # a sidecar, from Kubernetes 1.29
-          args: [beam-services, "beam-fkc-rest:8081"]
-          startupProbe:
-            exec:
-              command: [bash, -c, "</dev/tcp/localhost/8099"]
-            periodSeconds: 5
-            failureThreshold: 24
-          volumeMounts: [{name: data, mountPath: /flink-data}]
       containers:
         - name: submit
-          image: beam-fkc-worker:0.1.0
-          command: [beam-fkc]
+          image: beam-fkc-submit:0.1.0
           args:
             - run
             - kafka://kafka:9092/trips
@@ -97,33 +99,12 @@ spec:
             - --quota=south=1
             - --window=24h
             - --every=1h
-            - --max-delay=1m
-            - --kafka=auto.offset.reset=earliest
             - --output=kafka://kafka:9092/summaries
-            - --output-framing=json
-            - --rejects=kafka://kafka:9092/rejects
-            - --late=kafka://kafka:9092/late
-            - --kafka-reader=packed
-            - --expansion-service=localhost:8097
-            - --runner=PortableRunner
-            - --job_endpoint=localhost:8099
-            - --job_name=trips
-            - --sdk_worker_parallelism=2
+            - --flink=beam-fkc-rest:8081
+            - --checkpoints=/flink-data/trips
             - --environment_type=EXTERNAL
             - --environment_config=localhost:50000
-            - --sdk_location=container
-            - --
-            - --parallelism=2
-            - --max_parallelism=128
-            - --checkpointing_interval=30000
-            - --externalized_checkpoints_enabled
-            - --retain_externalized_checkpoints_on_cancellation
-            - --finish_bundle_before_checkpointing
-            - --max_bundle_size=20000
-            - --max_bundle_time_mills=1000
           volumeMounts: [{name: schema, mountPath: /job}]
       volumes:
-        - name: data
-          persistentVolumeClaim: {claimName: beam-fkc-data}
         - name: schema
           configMap: {name: beam-fkc-schema}

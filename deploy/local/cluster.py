@@ -1,7 +1,8 @@
-"""A Kafka broker, a Flink cluster and Beam's two Java services, in a private network."""
+"""A Kafka broker and a stock Flink cluster, with Beam's two Java services, in a private network."""
 
 import importlib.metadata
 import json
+import os
 import shlex
 import shutil
 import sys
@@ -10,12 +11,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
+from beam_fkc.io.flink import WORKER
+from beam_fkc.io.flink import Cluster as Flink
 from deploy.local import flink
-from deploy.local.broker import BROKER_PORTS, CACHE, QUICK_START, Broker
+from deploy.local.broker import BROKER_PORTS, QUICK_START, Broker
 from deploy.local.processes import (
     HOST,
     Process,
-    free_ports,
     interrupted_by_signals,
     is_isolated,
     java,
@@ -24,7 +26,9 @@ from deploy.local.processes import (
 
 HERE = Path(__file__).resolve().parent
 
-_PORTS = ("rpc", "rest", "job", "artifact", "expansion")
+#: The network is private, so the usual ports are free. A savepoint may name the broker's.
+_BROKER, _RPC, _REST = 9092, 6123, 8081
+#: As Flink's own config.yaml opens them.
 _OPENED = ("lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic")
 
 _FLINK = {
@@ -34,11 +38,13 @@ _FLINK = {
     "rest.bind-address": HOST,
     "taskmanager.host": HOST,
     "taskmanager.bind-host": HOST,
+    "jobmanager.rpc.port": _RPC,
+    "rest.port": _REST,
     "taskmanager.numberOfTaskSlots": 2,
+    "parallelism.default": 2,
     "web.submit.enable": "false",
     "web.checkpoints.history": 100,
     "web.refresh-interval": "500ms",
-    "classloader.resolve-order": "parent-first",
     # A lost TaskManager is noticed by its refused connections, a busy one is given time.
     "heartbeat.interval": "1s",
     "heartbeat.timeout": "120s",
@@ -46,7 +52,7 @@ _FLINK = {
     # Flink's start scripts would work these out from one total.
     "taskmanager.cpu.cores": 2,
     "taskmanager.memory.task.heap.size": "1536m",
-    "taskmanager.memory.task.off-heap.size": "256m",
+    "taskmanager.memory.task.off-heap.size": "0m",
     "taskmanager.memory.framework.heap.size": "128m",
     "taskmanager.memory.framework.off-heap.size": "128m",
     "taskmanager.memory.network.min": "64m",
@@ -64,18 +70,17 @@ class Cluster:
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
         self.processes: dict[str, Process] = {}
-        ports = free_ports(BROKER_PORTS + len(_PORTS))
-        self._ports = dict(zip(_PORTS, ports[BROKER_PORTS:], strict=True))
-        self.kafka = Broker(self.folder / "kafka", ports[:BROKER_PORTS])
+        self.kafka = Broker(self.folder / "kafka", list(range(_BROKER, _BROKER + BROKER_PORTS)))
         self.broker = self.kafka.address
-        self.expansion_service = f"{HOST}:{self._ports['expansion']}"
-        self.job_server = f"{HOST}:{self._ports['job']}"
-        self.rest = f"http://{HOST}:{self._ports['rest']}"
+        self.address = f"{HOST}:{_REST}"
+        self.rest = f"http://{self.address}"
+        self.checkpoints = self.folder / "checkpoints"
+        self._flags: list[str] = []
 
     def __enter__(self) -> Self:
         if not is_isolated():
             raise SystemExit(
-                "Beam's servers listen on every interface and run whatever they are sent: "
+                "the ports that a TaskManager opens for Beam's workers listen on every interface: "
                 "start this through deploy/local/isolated, which gives it a network of its own"
             )
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -85,10 +90,9 @@ class Cluster:
             stack.callback(self._kill_all)
             self._write_settings()
             self._start_flink()
-            self._start_beam()
             stack.enter_context(self.kafka)
-            for name, port in {"jobmanager": "rest", "beam": "job"}.items():
-                self.processes[name].await_port(self._ports[port])
+            self.processes["jobmanager"].await_port(_REST)
+            self._await_managers(1)
             self._stack = stack.pop_all()
         return self
 
@@ -97,23 +101,18 @@ class Cluster:
 
     @property
     def beam_flags(self) -> list[str]:
-        return [
-            "--runner=PortableRunner",
-            f"--job_endpoint={self.job_server}",
-            "--environment_type=PROCESS",
-            f"--environment_config={json.dumps({'command': str(self.folder / 'worker')})}",
-            "--sdk_location=container",
-            "--streaming",
-            "--parallelism=2",
-            "--checkpointing_interval=10000",
-            "--externalized_checkpoints_enabled",
-            "--retain_externalized_checkpoints_on_cancellation",
-            "--finish_bundle_before_checkpointing",
-            "--max_bundle_size=20000",
-            "--max_bundle_time_mills=500",
-            "--number_of_execution_retries=3",
-            "--execution_retry_delay=1000",
-        ]
+        """Those of `--flink`, with Java services that all jobs share, so that they start sooner."""
+        if not self._flags:
+            retries = ["--number_of_execution_retries=3", "--execution_retry_delay=1000"]
+            served = Flink(self.address).served(self.checkpoints.as_uri(), retries)
+            self._flags = self._stack.enter_context(served)
+        return self._flags
+
+    @property
+    def expansion_service(self) -> str:
+        [services] = (flag for flag in self.beam_flags if flag.startswith("--beam_services="))
+        [address] = json.loads(services.partition("=")[2]).values()
+        return address
 
     def submit(self, name: str, command: Sequence[object], flags: Sequence[str] = ()) -> flink.Job:
         """Run a Beam program until Flink has its job. `flags` override the cluster's."""
@@ -121,7 +120,7 @@ class Cluster:
 
     def watch(self, name: str, command: Sequence[object]) -> flink.Job:
         """The same for a command that has all its flags."""
-        client = self._spawn(name, [*command, f"--job_name={name}"])
+        client = self._spawn(f"job-{name}", [*command, f"--job_name={name}"])
 
         def listed() -> str | None:
             ended = client.exit_code is not None
@@ -136,64 +135,41 @@ class Cluster:
     def start_task_manager(self, name: str = "taskmanager") -> None:
         """One more, or in place of the one that had this name."""
         main = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
-        self._spawn(name, [*self._beam_java("-Xmx2g"), main, "--configDir", self.folder])
+        start = self._flink_java("-Xmx2g", "-XX:MaxDirectMemorySize=192m")
+        path = f"PATH={self.folder / 'bin'}{os.pathsep}{os.environ['PATH']}"
+        self._spawn(name, ["env", path, *start, main, "--configDir", self.folder])
 
     @contextmanager
     def second_task_manager(self) -> Iterator[None]:
         """It is named "second". Flink knows of it inside, and has given it up afterwards."""
-
-        def await_managers(count: int) -> None:
-            overview = f"{self.rest}/overview"
-            wait_for(lambda: flink.call(overview)["taskmanagers"] == count, "the TaskManagers")
-
         self.start_task_manager("second")
         try:
-            await_managers(2)
+            self._await_managers(2)
             yield
         finally:
             self.processes.pop("second").kill()
-            await_managers(1)
+            self._await_managers(1)
+
+    def _await_managers(self, count: int) -> None:
+        overview = f"{self.rest}/overview"
+        wait_for(lambda: flink.call(overview)["taskmanagers"] == count, "the TaskManagers")
 
     def _write_settings(self) -> None:
-        settings = _FLINK | {
-            "jobmanager.rpc.port": self._ports["rpc"],
-            "rest.port": self._ports["rest"],
-            "execution.checkpointing.dir": (self.folder / "checkpoints").as_uri(),
-        }
-        (self.folder / "config.yaml").write_text(
-            "".join(f"{n}: {v}\n" for n, v in settings.items())
-        )
-        worker = self.folder / "worker"
-        command = shlex.join([sys.executable, "-P", str(HERE / "worker.py")])
+        """The TaskManagers find the installed worker through a script that notes its process id."""
+        (self.folder / "config.yaml").write_text("".join(f"{n}: {v}\n" for n, v in _FLINK.items()))
+        (worker := self.folder / "bin" / WORKER).parent.mkdir()
+        command = shlex.quote(str(Path(sys.executable).with_name(WORKER)))
         note = f"echo $$ >> {shlex.quote(str(self.folder / 'worker.pids'))}"
         worker.write_text(f'#!/bin/sh\n{note}\nexec {command} "$@"\n')
         worker.chmod(0o755)
 
     def _start_flink(self) -> None:
         main = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
-        start = self._beam_java(*QUICK_START)
+        start = self._flink_java(*QUICK_START)
         self._spawn("jobmanager", [*start, main, "--configDir", self.folder])
         self.start_task_manager()
 
-    def _start_beam(self) -> None:
-        """Java steps run inside the TaskManager, whose class path has every jar already."""
-        ports, start = self._ports, self._beam_java(*QUICK_START)
-        server = [
-            f"--flink-master={HOST}:{ports['rest']}",
-            f"--job-host={HOST}",
-            f"--job-port={ports['job']}",
-            f"--artifact-port={ports['artifact']}",
-            "--expansion-port=0",
-            f"--artifacts-dir={self.folder / 'artifacts'}",
-        ]
-        options = [
-            "--defaultEnvironmentType=EMBEDDED",
-            f"--filesToStage={next((CACHE / 'jars/beam').glob('beam-sdks-java-io-kafka-*.jar'))}",
-        ]
-        main = HERE / "BeamServices.java"
-        self._spawn("beam", [*start, main, ports["expansion"], *options, "--", *server])
-
-    def _beam_java(self, *flags: str) -> list[str]:
+    def _flink_java(self, *flags: str) -> list[str]:
         libraries = importlib.metadata.distribution("apache-flink-libraries")
         folder = Path(str(libraries.locate_file("pyflink/lib")))
         jars = [*sorted(folder.glob("flink-dist*.jar")), *sorted(folder.glob("log4j*.jar"))]
@@ -202,7 +178,7 @@ class Cluster:
             *(f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in _OPENED),
             f"-Dlog4j.configurationFile={HERE / 'log4j2.properties'}",
             "-cp",
-            ":".join(map(str, [CACHE / "jars/beam/*", *jars])),
+            ":".join(map(str, jars)),
         ]
 
     def _spawn(self, name: str, command: Sequence[object]) -> Process:
@@ -214,5 +190,4 @@ class Cluster:
     def _kill_all(self) -> None:
         for process in reversed(self.processes.values()):
             process.kill()
-        for bulky in ("tmp", "artifacts"):
-            shutil.rmtree(self.folder / bulky, ignore_errors=True)
+        shutil.rmtree(self.folder / "tmp", ignore_errors=True)

@@ -36,7 +36,7 @@ def replay(flights: list[Any], schema: Any, source: Topic, output: Topic, job: J
     for _, some in groupby(flights, lambda flight: flight["departure"].isocalendar().week):
         week = list(some)
         source.send(map(Message, encode(week, schema)))
-        last = week[-1]["departure"]
+        last = week[-64]["departure"] - timedelta(minutes=1)  # The clock follows the majority.
         due = (last - timedelta(hours=last.hour % 6)).strftime("%Y-%m-%dT%H")
         wait_for(lambda due=due: job.check() or reached(output) >= due, f"the summary of {due}")
         values = output.values()
@@ -55,15 +55,16 @@ def main() -> None:
         reader = fastavro.reader(file)
         schema, flights = reader.writer_schema, list(reader)
     start = time.monotonic()
-    say("Starting Kafka, a Flink JobManager and TaskManager, and Beam's job server ...")
+    say("Starting Kafka, and a Flink JobManager and TaskManager ...")
     with Cluster(CACHE / "demo") as cluster:
         source, output, rejects = (
             Topic(cluster.broker, name) for name in ("flights", "summaries", "rejects")
         )
         (path := cluster.folder / "flight.avsc").write_text(json.dumps(schema))
-        say("Submitting pipelines/kafka_flights.py ...")
+        say("Submitting pipelines/kafka_flights.py, which first tries a worker ...")
         program = [sys.executable, PIPELINES / "kafka_flights.py", source.url, output.url]
-        job = cluster.submit("flights", [*program, rejects.url, path, cluster.expansion_service])
+        places = [rejects.url, path, cluster.address, cluster.checkpoints]
+        job = cluster.watch("flights", [*program, *places])
         say(f"Replaying {len(flights):,} flights. Each line is a message on the output topic.\n")
         say(ROW.format("24 hours to (UTC)", "flights", "radius", "centers, two an airport"))
         with closing(output):

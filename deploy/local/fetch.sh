@@ -1,5 +1,5 @@
 #!/bin/sh
-# Fetch what the local cluster needs into .cluster/: a virtual environment with Flink, and jars.
+# Fetch what the local cluster needs into .cluster/: a virtual environment with Flink, and Kafka.
 set -eu
 cd "$(dirname "$0")/../.."
 
@@ -15,18 +15,17 @@ if ! { command -v javac && command -v mvn && command -v ip && command -v curl; }
         default-jdk-headless maven iproute2 curl
 fi
 
-jars() {
-    for part in beam kafka; do
-        rm -rf ".cluster/jars/$part"
-        mvn --batch-mode --quiet --file "deploy/local/$part/pom.xml" \
-            org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies \
-            -DincludeScope=runtime -DoutputDirectory="$PWD/.cluster/jars/$part"
-    done
-}
-
-echo "Fetching Beam, Flink and Kafka into .cluster/" >&2
-jars &
+echo "Fetching Kafka and Flink into .cluster/. That takes some minutes." >&2
+rm -rf .cluster/jars
+mvn --batch-mode --quiet --file deploy/local/kafka/pom.xml \
+    org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies \
+    -DincludeScope=runtime -DoutputDirectory="$PWD/.cluster/jars/kafka" &
 maven=$!
+while sleep 20 && kill -0 $$ 2>/dev/null; do
+    echo "  $(du -sm .cluster 2>/dev/null | cut -f1) MB so far" >&2
+done &
+progress=$!
+trap 'kill $progress' EXIT
 status=0
 {
     "${PYTHON:-python3}" -m venv .cluster/venv &&

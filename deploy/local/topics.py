@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 
 import fastavro
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+    ResourceType,
+)
 
 from deploy.local.processes import wait_for
 
@@ -51,6 +59,15 @@ class Topic:
         admin, self._partitions = AdminClient(self._config), partitions
         admin.create_partitions([NewPartitions(self.name, partitions)])[self.name].result(120)
         self._await_leaders(admin)
+
+    def configure(self, settings: dict[str, str]) -> None:
+        admin, change = AdminClient(self._config), AlterConfigOpType.SET
+        entries = [ConfigEntry(n, v, incremental_operation=change) for n, v in settings.items()]
+        resource = ConfigResource(ResourceType.TOPIC, self.name, incremental_configs=entries)
+        admin.incremental_alter_configs([resource])[resource].result(120)
+
+    def exists(self) -> bool:
+        return self.name in AdminClient(self._config).list_topics(timeout=60).topics
 
     def truncate(self, partition: int, offset: int) -> None:
         """Deletes the messages before `offset`, as retention does."""

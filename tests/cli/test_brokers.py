@@ -31,9 +31,12 @@ def schema(tmp_path):
 @pytest.fixture
 def subscription(monkeypatch):
     """Two windows, a bad message and a straggler, each in a bundle of its own."""
-    stream = Stream().advance_watermark_to(START)
-    for second in (1, 2, 61, None, 3, 62):
-        stream.add_elements([b"?" if second is None else datum(SCHEMA, t=START + second)])
+    stream = Stream().advance_watermark_to(stamp := START)
+    for seconds in ([1, 2], [61] * 4, None, [3], [62]):
+        stream.add_elements(
+            [datum(SCHEMA, t=START + each) for each in seconds] if seconds else [b"?"]
+        )
+        stream.advance_watermark_to(stamp := stamp + 10)
     monkeypatch.setattr(io, "ReadPubSub", lambda _, **__: stream.advance_watermark_to_infinity())
 
 
@@ -50,12 +53,19 @@ def test_a_stream_gives_rolling_files(command, lines, tmp_path):
     outcome = command(f"{PUBSUB} --output out/s.avro --rejects out/bad.jsonl --late out/late.avro")
     assert outcome.status == 0, outcome.stderr
     parts = sorted(tmp_path.glob("out/s-*.avro"))
-    assert [[s["count"] for s in avro_rows([part])] for part in parts] == [[2], [2]]
+    assert [[s["count"] for s in avro_rows([part])] for part in parts] == [[2], [5]]
     [bad] = tmp_path.glob("out/bad-*.jsonl")
     assert [entry["record"] for entry in lines(bad)] == [{"__message__": "Pw=="}]
     [late] = avro_rows(tmp_path.glob("out/late-*.avro"))
-    assert json.loads(late["record"])["t"].endswith(":03Z")
+    assert json.loads(late["record"])["t"] == START + 3
     assert len(list((tmp_path / "out").iterdir())) == 4
+
+
+@pytest.mark.usefixtures("subscription")
+def test_dead_letters_go_beside_a_file_output_by_default(command, tmp_path):
+    assert command(f"{PUBSUB} --output out/s.avro").status == 0
+    stems = {path.name.partition("-")[0] for path in (tmp_path / "out").iterdir()}
+    assert stems == {"s", "s.late", "s.rejects"}
 
 
 @pytest.mark.usefixtures("subscription")
@@ -68,11 +78,11 @@ def test_topics_get_messages_and_a_bad_record_stops_nothing(command, monkeypatch
     topics = "pubsub://projects/p-roject/topics"
     outcome = command(
         f"{PUBSUB} --output {topics}/out --output-framing single-object --late {topics}/late"
+        " --drop-dead-letters"
     )
     assert outcome.status == 0, outcome.stderr
     assert [line[:4] for line in (tmp_path / "out").read_text().split()] == ["c301"] * 2
     assert json.loads(bytes.fromhex((tmp_path / "late").read_text()))["reason"].startswith("late")
-    assert "without --rejects, bad records are counted and dropped" in outcome.stderr
     assert "it is too short" in caplog.text
 
 
@@ -84,8 +94,8 @@ def test_a_stream_takes_outliers_shards_sticky_centers_and_moving_quotas(command
     assert outcome.status == 0, outcome.stderr
     summaries = avro_rows(tmp_path.glob("out/s-*.avro"))
     assert [(s["count"], s["quotas"], len(s["centers"])) for s in summaries] == [
-        (2, {"a": 1}, 1)
-    ] * 2
+        (count, {"a": 1}, 1) for count in (2, 5)
+    ]
 
 
 @pytest.mark.usefixtures("subscription")
@@ -94,7 +104,9 @@ def test_step_labels_are_fixed(command, monkeypatch):
     monkeypatch.setattr(
         beam.Pipeline, "run", lambda p, *a: labels.update(p.applied_labels) or run(p, *a)
     )
-    assert command(f"{PUBSUB} --output out.avro --rejects bad.jsonl").status == 0
+    assert (
+        command(f"{PUBSUB} --output out.avro --rejects bad.jsonl --drop-dead-letters").status == 0
+    )
     assert labels >= {
         "Read",
         "Decode/Decode",
@@ -156,7 +168,7 @@ def test_kafka_settings_pass_through_and_secrets_stay_out_of_sight(
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        (f"{KAFKA} --schema p.avsc --runner DirectRunner", "give --runner FlinkRunner"),
+        (f"{KAFKA} --schema p.avsc --runner DirectRunner", "give --flink HOST:PORT"),
         (PUBSUB.replace("BundleBased", "") + " --output o.avro", "give --runner DataflowRunner"),
         (KAFKA, "never guessed"),
         (f"{KAFKA} --schema p.avsc --registry http://me:s3cret@127.0.0.1:9", "never guessed"),

@@ -8,15 +8,17 @@ from beam_fkc import UsageError
 from beam_fkc.cli._jobs import preflight
 from beam_fkc.cli._jobs.runners import make_pipeline
 from beam_fkc.cli._spec import Job
+from tests.released import graphs
 
 FLAGS = "--features x --group g --time t --window 1m --every 1m --quota a=1 --framing json"
 KAFKA = f"run kafka://127.0.0.1:9/in {FLAGS} --output kafka://127.0.0.1:9/out"
+RECORDER = "tests.released.graphs.Recorder"
 PORTABLE = "--runner=PortableRunner --job_endpoint=127.0.0.1:9"
 
 
 def check(flags, **job):
     job = Job(["in.avro"], None, {}, None, "out.jsonl", None, **job)
-    preflight.check_runner(make_pipeline(flags.split()), job, flags.split(), on_flink=False)
+    preflight.check_runner(make_pipeline(flags.split()), job, on_flink=False)
 
 
 @pytest.mark.parametrize(
@@ -54,11 +56,17 @@ def test_any_way_to_the_package_will_do(more):
 @pytest.mark.parametrize(
     ("more", "said"),
     [
-        ("--runner FlinkRunner", "--checkpointing_interval"),
+        ("--runner FlinkRunner", "--checkpoints DIR"),
+        ("--runner FlinkRunner -- --checkpointing_interval 0", "--checkpointing_interval over 0"),
         ("--runner FlinkRunner -- --checkpointing_interval soon", "invalid int value"),
-        ("--runner FlinkRunner --drain", "--kafka-reader packed"),
-        ("--kafka-reader packed", "only with --runner"),
-        ("--runner FlinkRunner --kafka-reader packed --drain", "beam-fkc-reader.jar"),
+        ("--runner FlinkRunner --drain --kafka-reader beam", "without --kafka-reader beam"),
+        ("--kafka-reader packed", "only with --flink or --runner"),
+        ("--checkpoints folder", "only with --flink"),
+        ("--flink me:hunter2@host", "named as HOST:PORT"),
+        (f"--runner {RECORDER}", "give --late and --rejects"),
+        (f"--runner {RECORDER} --late late.jsonl", "give --rejects"),
+        (f"--runner {RECORDER} --checkpoints folder", "only to a job on Flink"),
+        (f"--runner {RECORDER} --drop-dead-letters --kafka auto.offset.reset=oldest", "earliest,"),
     ],
 )
 def test_a_job_that_cannot_work_is_one_message(command, more, said):
@@ -75,3 +83,32 @@ def test_a_job_server_that_does_not_answer(command):
         outcome = command(f"{KAFKA} {runner}")
     assert outcome.status == 2
     assert f"no job server answers at {endpoint}" in outcome.errors[0]
+
+
+def test_all_that_flink_lacks_is_named_at_once(command, monkeypatch, tmp_path):
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    monkeypatch.setattr("beam_fkc.cli._jobs.flink._lacks_input", lambda job: True)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        outcome = command(f"{KAFKA} --flink 127.0.0.1:{unused.getsockname()[1]}")
+    assert outcome.status == 2
+    for fault in ("needs a JDK", "no Flink cluster answers", "no topic in"):
+        assert fault in outcome.errors[0]
+
+
+def test_a_password_in_the_finished_graph_is_refused(command, monkeypatch):
+    """The stand-in for Java is not cleaned after, as a release of Beam might not be."""
+    expand = graphs._Java.Expand
+
+    def leaking(self, request):
+        response = expand(self, request)
+        step = response.components.transforms[f"{request.namespace}consume"]
+        step.display_data.add(payload=b"ssl.key.password=hunter2")
+        return response
+
+    monkeypatch.setattr(graphs._Java, "Expand", leaking)
+    flags = f"--runner {RECORDER} --drop-dead-letters --kafka ssl.key.password=hunter2"
+    with graphs._stand_ins():
+        outcome = command(f"run kafka://127.0.0.1:9/in {FLAGS} --output out.jsonl {flags}")
+    assert (outcome.status, graphs.Recorder.graph) == (2, None)
+    assert "would show a password" in outcome.errors[0]

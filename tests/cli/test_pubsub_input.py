@@ -42,8 +42,9 @@ def job(command, monkeypatch, tmp_path, lines):
         def reader(**keywords):
             run.asked = keywords
             stream = Stream().advance_watermark_to(START)
-            for bundle in bundles:
+            for number, bundle in enumerate(bundles, 1):
                 stream.add_elements([m if keywords["with_attributes"] else m.data for m in bundle])
+                stream.advance_watermark_to(START + 10 * number)
             return stream.advance_watermark_to_infinity()
 
         beams = SimpleNamespace(**vars(beam_pubsub) | {"pubsub": True, "ReadFromPubSub": reader})
@@ -57,11 +58,12 @@ def job(command, monkeypatch, tmp_path, lines):
 
 @pytest.mark.parametrize(("flags", "late"), [("", 0), ("--max-delay 0", 1)])
 def test_records_may_come_out_of_order_by_default(job, flags, late):
-    outcome = job(FIRST, [[message(FIRST, second)] for second in (1, 70, 30)], flags)
+    outcome = job(
+        FIRST, [[message(FIRST, at) for at in some] for some in ([1], [70] * 4, [30])], flags
+    )
     assert outcome.status == 0, outcome.stderr
     assert len(job.written("late")) == late
     assert ("defaults for Pub/Sub: --max-delay 1m" in outcome.stderr) == (not flags)
-    assert "--max-waiting-mib 144" in outcome.stderr
     assert "if the topic has a schema of its own" in outcome.stderr
 
 

@@ -11,6 +11,7 @@ from deploy.local.topics import Message, encode
 from tests import oracle, shipped
 
 ROWS = 26_398
+CLOSING = 15
 AIRPORTS = ["EWR", "JFK", "LGA"]
 #: Some carriers have no quota, and HA has a flight a day from one airport.
 QUOTAS = {"UA": 4, "B6": 3, "DL": 3, "AA": 2, "HA": 2}
@@ -42,6 +43,12 @@ def job_flags(**changes):
     return shipped.flags(**JOB | changes)
 
 
+def closers(last):
+    """A topic has no end, so a few later records for each key close its last windows."""
+    after = last | {"departure": last["departure"] + timedelta(hours=36)}
+    return [after | {"origin": AIRPORTS[n % 3], "row": ROWS + n} for n in range(CLOSING)]
+
+
 def named(summaries):
     """Without repeats, each of which must equal its first copy."""
     found = {}
@@ -62,10 +69,7 @@ class Flights:
         self.schema.write_text(json.dumps(SCHEMA))
         with (folder / "flights.avro").open("wb") as file:
             fastavro.writer(file, SCHEMA, self._flights)
-        # A topic has no end, so a later record for each key closes its last windows.
-        last = self._flights[-1]
-        after = last | {"departure": last["departure"] + timedelta(hours=36)}
-        self._records = self._flights + [after | {"origin": airport} for airport in AIRPORTS]
+        self._records = self._flights + closers(self._flights[-1])
         self._values = encode(self._records, SCHEMA)
 
     def messages(self, partition=lambda record: AIRPORTS.index(record["origin"])):
@@ -77,9 +81,7 @@ class Flights:
 
     def json_messages(self, count):
         """The first `count`, and those that close the windows, each key on a partition."""
-        last = self._records[count - 1]
-        after = last | {"departure": last["departure"] + timedelta(hours=36)}
-        records = self._records[:count] + [after | {"origin": airport} for airport in AIRPORTS]
+        records = self._records[:count] + closers(self._records[count - 1])
         return [
             Message(json.dumps(record, default=str).encode(), AIRPORTS.index(record["origin"]))
             for record in records

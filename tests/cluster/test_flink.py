@@ -7,6 +7,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -17,10 +18,10 @@ import pytest
 from beam_fkc._engine.record import with_defaults
 from beam_fkc.io import ReadKafka, WriteKafka
 from deploy.local.broker import CACHE, PLAIN_LOGIN
-from deploy.local.cluster import HERE
 from deploy.local.processes import wait_for
 from deploy.local.topics import Message
 from tests.cluster.flights import COMMAND, QUOTAS, ROWS, job_flags, named
+from tests.cluster.flink_run import Run
 from tests.released import releases
 
 
@@ -38,7 +39,7 @@ def test_flink_agrees_with_the_local_runner_and_the_oracle(run, flights, cluster
     group = "--kafka=group.id=ours", "--kafka=enable.auto.commit=true"
     job = run.start(f"--kafka-config={config}", *group, broker=sasl)
 
-    found = run.settled(len(expected))
+    found = run.finished(len(expected))
     assert found == expected
     assert flights.audit(list(found.values())) < 1.1
     assert job.failures == []
@@ -61,12 +62,12 @@ def test_one_process_agrees_with_flink_on_json_messages(run, flights, reader):
     run.input.send([*map(Message, bad), *flights.json_messages(3_000)])
     job = run.start(f"--kafka-reader={reader}", framing="json", id=None)
     command = [*COMMAND, "run", run.input.url, *job_flags(id=None), "--framing=json", "--drain"]
-    flags = "--kafka=auto.offset.reset=earliest", "--output=-", "--rejects=-"
+    flags = "--output=-", "--rejects=-"
     done = subprocess.run([*command, *flags], stdout=subprocess.PIPE, check=True)
     entries = list(map(json.loads, done.stdout.splitlines()))
     ours = named(each for each in entries if each.get("partial") is False)
     assert len(ours) > 40
-    assert run.settled(len(ours)) == ours
+    assert run.finished(len(ours)) == ours
     theirs = sorted(map(json.loads, run.rejects.values()), key=str)
     rejects = sorted((each for each in entries if "reason" in each), key=str)
     assert [each["reason"] for each in theirs] == [each["reason"] for each in rejects]
@@ -77,7 +78,8 @@ def test_one_process_agrees_with_flink_on_json_messages(run, flights, reader):
 def test_passwords_stay_out_of_display_data(cluster):
     topic = f"kafka://{cluster.broker}/any", {"ssl.key.password": "hunter2"}
     pipeline = beam.Pipeline("BundleBasedDirectRunner")
-    pipeline | ReadKafka(*topic, cluster.expansion_service)
+    pipeline | "Packed" >> ReadKafka(*topic, cluster.expansion_service)
+    pipeline | "Beam" >> ReadKafka(*topic, cluster.expansion_service, packed=False)
     pipeline | beam.Create([(b"", b"")]) | WriteKafka(*topic, cluster.expansion_service)
     steps = pipeline.to_runner_api().components.transforms.values()
     shown = b"".join(item.payload for step in steps for item in step.display_data)
@@ -112,7 +114,7 @@ def test_recovery(run, flights, cluster, kill):
     kill(cluster)
     run.input.send(messages[2 * ROWS // 3 :])
 
-    assert run.await_summaries(len(expected)) == expected
+    assert run.finished(len(expected)) == expected
     restored = wait_for(lambda: job.checkpoints["latest"]["restored"], "Flink's figures")
     assert restored["id"] == checkpoint["id"]
     assert len(run.output.values()) > len(expected)
@@ -139,7 +141,7 @@ def test_a_savepoint_resumes_with_its_own_settings_only(run, flights, tmp_path):
     assert len(run.output.values()) == before
 
     run.start(beam=[resume])
-    assert run.settled(len(expected)) == expected
+    assert run.finished(len(expected)) == expected
     assert len(run.output.values()) == len(expected)
 
 
@@ -153,7 +155,8 @@ class Checkout:
 
     def start(self, run, *flags, beam=(), **job):
         worker = self._folder / "worker"
-        command = map(str, [*self._launch, self._folder / "workers", HERE / "worker.py"])
+        script = releases.ROOT / "beam_fkc/cli/_worker.py"  # It imports nothing of the package.
+        command = map(str, [*self._launch, self._folder / "workers", script])
         worker.write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
         worker.chmod(0o755)
         beam = [*beam, f"--environment_config={json.dumps({'command': str(worker)})}"]
@@ -172,17 +175,17 @@ class Checkout:
 
 
 @pytest.mark.parametrize("more", [{}, {"shards": 2, "sticky": 0.2}], ids=["plain", "shards-sticky"])
-@pytest.mark.parametrize("release", releases.RELEASES)
-def test_the_savepoint_of_a_release_resumes(run, flights, cluster, tmp_path, release, more):
-    """The release takes it here and now, since a savepoint holds the address of its broker.
+def test_the_savepoint_of_the_first_release_resumes(run, flights, cluster, tmp_path, more):
+    """That release takes it here and now, with Beam's reader and Beam's writer.
 
     It is taken in mid-window, and `--max-delay` has hours of points waiting in state.
     """
-    old = Checkout(releases.export(release, CACHE / "releases"), tmp_path / "old")
+    old = Checkout(releases.export("95bed13", CACHE / "releases"), tmp_path / "old")
     new = Checkout(releases.ROOT, tmp_path / "new")
     messages, expected = flights.messages(), flights.local(**more)
     run.input.send(messages[: ROWS // 2])
-    job = old.start(run, "--max-delay=3h", **more)
+    java = f"--expansion-service={cluster.expansion_service}"
+    job = old.start(run, "--max-delay=3h", "--kafka=auto.offset.reset=earliest", java, **more)
     reached = datetime.fromtimestamp(messages[ROWS // 2].millis / 1000, UTC) - timedelta(hours=3)
     early = [name for name in expected if datetime.fromisoformat(name[1]) < reached]
     assert sorted(run.settled(len(early))) == sorted(early)
@@ -191,8 +194,8 @@ def test_the_savepoint_of_a_release_resumes(run, flights, cluster, tmp_path, rel
 
     run.input.send(messages[ROWS // 2 :])
     resume = [f"--savepoint_path={savepoint}", "--number_of_execution_retries=0"]
-    job = new.start(run, "--max-delay=3h", beam=resume, **more)
-    found = run.settled(len(expected))
+    job = new.start(run, "--max-delay=3h", "--kafka-reader=beam", beam=resume, **more)
+    found = run.finished(len(expected))
     new.check_that_it_runs(cluster)
     for name in early:  # The release wrote these, and it may lack the newer fields.
         found[name] = with_defaults(expected[name] | found[name])
@@ -202,6 +205,27 @@ def test_the_savepoint_of_a_release_resumes(run, flights, cluster, tmp_path, rel
     assert len(run.output.values()) == len(expected)
     assert job.checkpoints["latest"]["restored"]["external_path"] == savepoint
     assert run.rejects.values() == job.failures == []
+
+
+@pytest.mark.parametrize("name", ["beam", "packed", "packed-topics"])
+def test_a_stored_savepoint_of_08c0760_resumes(flights, cluster, name):
+    """That release's command took each on these topics, with `--kafka-reader` as in its name.
+
+    It had read 3,000 of the flights, and hours of them were waiting. Only "packed-topics" had
+    `--late` and `--rejects`.
+    """
+    savepoint = releases.folder("08c0760") / "savepoints" / name
+    messages, expected = flights.messages(), flights.local()
+    reached = datetime.fromtimestamp(messages[2_999].millis / 1000, UTC) - timedelta(hours=3)
+    left = {n: each for n, each in expected.items() if datetime.fromisoformat(n[1]) >= reached}
+    with closing(Run(cluster, flights, f"saved-{name}")) as run:
+        run.dead_letters = name == "packed-topics"
+        run.input.send(messages)
+        resume = [f"--savepoint_path={savepoint}", "--number_of_execution_retries=0"]
+        job = run.start("--max-delay=3h", *["--kafka-reader=beam"] * (name == "beam"), beam=resume)
+        assert run.finished(len(left)) == left
+        assert len(run.output.values()) == len(left)
+        assert job.failures == []
 
 
 @pytest.mark.parametrize("reader", ["beam", "packed"])

@@ -12,7 +12,6 @@ from tests.cluster.flights import AIRPORTS, ROWS, SCHEMA
 from tests.io.mock_registry import serving
 from tests.shipped import DELAYS
 
-PACKED = "--kafka-reader=packed"
 ONCE = "--number_of_execution_retries=0"
 READERS = pytest.mark.parametrize("reader", ["beam", "packed"])
 
@@ -49,13 +48,13 @@ def over_tls(cluster):
 def test_added_partitions_are_read_from_their_start(run, flights, cluster):
     messages, expected = flights.messages(), flights.local()
     run.input.send(messages[: ROWS // 2])
-    group = "group.id=added", "enable.auto.commit=true", "metadata.max.age.ms=1000"
-    job = run.start(PACKED, *(f"--kafka={each}" for each in group))
+    group = "group.id=added", "enable.auto.commit=true"
+    job = run.start("--idle=20s", *(f"--kafka={each}" for each in group))
     wait_for(lambda: job.check() or run.input.committed("added") == ROWS // 2, "the first half")
     job.take_checkpoint()
     run.input.grow(7)
     run.input.send(flights.messages(lambda each: 4 + AIRPORTS.index(each["origin"]))[ROWS // 2 :])
-    assert run.settled(len(expected)) == expected
+    assert run.finished(len(expected)) == expected
     assert job.failures == []
 
 
@@ -72,22 +71,28 @@ def test_a_backlog_of_large_messages(run, reader):
     run.input.delete()
 
 
-def test_summaries_that_are_too_large_go_to_the_rejects(run, flights, cluster):
+@pytest.mark.parametrize("asked", [True, False], ids=["asked", "not-asked"])
+def test_summaries_that_are_too_large_go_to_the_rejects(run, flights, cluster, asked):
+    """The command asks for the topic's limit, and here the limit may fall after it has."""
     expected = flights.local()
     sizes = sorted(len(json.dumps(each, separators=(",", ":"))) for each in expected.values())
-    run.input.send(flights.messages())
     limit = {"max.message.bytes": str(sizes[len(sizes) // 2] + 96)}
-    run.output = Topic(cluster.broker, "small", settings=limit)
-    job = run.start(PACKED)
+    run.output = Topic(cluster.broker, f"small-{asked}", settings=limit if asked else None)
+    job = run.start("--output-kafka=batch.size=0")
+    run.output.configure(limit)
+    run.input.send(flights.messages())
 
     def all_came():
         job.check()
+        run.input.nudge()
         return len(run.output.values()) + len(run.rejects.values()) >= len(expected)
 
     wait_for(all_came, "every summary")
     assert len(expected) // 4 < len(run.summaries()) < 3 * len(expected) // 4
     assert run.summaries().items() <= expected.items()
-    assert all("over the limit" in json.loads(each)["reason"] for each in run.rejects.values())
+    assert all(
+        "could not be written" in json.loads(each)["reason"] for each in run.rejects.values()
+    )
     assert job.failures == []
 
 
@@ -115,13 +120,11 @@ def test_a_cancel_leaves_a_checkpoint_that_resumes_on_its_own_topic(run, flights
 
     run.input = own
     run.start(*flags, broker=tls, beam=[resume])
-    assert run.settled(len(expected)) == expected
+    assert run.finished(len(expected)) == expected
 
 
 @READERS
-def test_offsets_that_retention_passed_go_on_from_the_oldest(
-    run, flights, cluster, tmp_path, reader
-):
+def test_offsets_that_retention_passed_are_told_of(run, flights, cluster, tmp_path, reader):
     messages, expected = flights.messages(lambda _: 0), flights.local()
     run.input.send(messages[: ROWS // 4])
     job = run.start(f"--kafka-reader={reader}")
@@ -130,7 +133,11 @@ def test_offsets_that_retention_passed_go_on_from_the_oldest(
     run.input.send(messages[ROWS // 4 :])
     run.input.truncate(0, ROWS // 2)
 
-    job = run.start(f"--kafka-reader={reader}", "--kafka=auto.offset.reset=latest", beam=[resume])
+    if reader == "packed":
+        status, said = ended(run.start(beam=[resume, ONCE]))
+        assert (status, "were deleted before they were read" in said) == (1, True)
+    settings = "--kafka=auto.offset.reset=latest", "--kafka=fail.on.data.loss=false"
+    job = run.start(f"--kafka-reader={reader}", *settings, beam=[resume])
     wanted = {name: each["count"] for name, each in expected.items() if name[1] > "2013-01-19"}
     wait_for(lambda: job.check() or wanted.keys() <= run.summaries().keys(), "what was kept")
     found = run.summaries()
@@ -140,6 +147,18 @@ def test_offsets_that_retention_passed_go_on_from_the_oldest(
         "beam": f"is out of range for partition {run.input.name}-0",
     }
     assert told[reader] in cluster.processes["taskmanager"].log.read_text(errors="replace")
+
+
+def test_a_topic_that_was_made_anew_is_not_read_from_the_middle(run, flights, cluster):
+    """The command says why Flink restarts the job."""
+    messages = flights.messages(lambda _: 0)
+    run.input.send(messages[:2_000])
+    job = run.start(beam=["--number_of_execution_retries=100"])
+    run.settled(6)
+    run.input.delete()
+    wait_for(lambda: not run.input.exists(), "the topic to go")
+    Topic(cluster.broker, run.input.name, 4).send(messages[:4_000])
+    wait_for(lambda: "was deleted and made anew" in job.client.log.read_text(), "the cause")
 
 
 @READERS
@@ -152,7 +171,7 @@ def test_a_drain_brings_out_the_unfinished_windows_and_ends(run, flights, tmp_pa
     resume = [f"--savepoint_path={job.stop_with_savepoint(tmp_path)}"]
     resume += ["--allow_non_restored_state"] * (reader == "beam")
     run.input.send(messages[first:])
-    job = run.start(PACKED, "--drain", "--kafka=auto.offset.reset=latest", beam=resume)
+    job = run.start("--drain", "--kafka=auto.offset.reset=latest", beam=resume)
     assert (ended(job)[0], job.state) == (0, "FINISHED")
 
     found = run.summaries()
@@ -183,7 +202,7 @@ def test_a_rescale_onto_two_task_managers(run, flights, cluster, tmp_path, reade
         with cluster.second_task_manager():
             wider = [*state, resume, "--parallelism=4"]
             job = run.start(*flags, framing="confluent", beam=wider, **options)
-            assert run.settled(len(expected)) == expected
+            assert run.finished(len(expected)) == expected
             managers = flink.call(f"{cluster.rest}/taskmanagers")["taskmanagers"]
             assert [each["freeSlots"] for each in managers] == [0, 0]
             assert "rocksdb" in json.dumps(flink.call(f"{job.url}/checkpoints/config")).lower()

@@ -5,22 +5,29 @@ import pytest
 
 from beam_fkc.cli import main
 from deploy.local import flink
+from deploy.local.topics import Topic
 from tests.cluster.flights import job_flags
 
 PUBSUB = "pubsub://projects/project/subscriptions/trips"
 
 
-@pytest.fixture
-def refusal(cluster, flights, capsys):
-    def jobs():
-        return len(flink.call(f"{cluster.rest}/jobs/overview")["jobs"])
+@pytest.fixture(scope="module")
+def trips(cluster):
+    return Topic(cluster.broker, "refused-in").url
 
-    def of(*more, source=None, beam_flags=None):
-        topic, before = f"kafka://{cluster.broker}/", jobs()
-        own = [f"--schema={flights.schema}", f"--expansion-service={cluster.expansion_service}"]
-        words = ["run", source or f"{topic}in", f"--output={topic}out", *job_flags(), *own, "--"]
-        status = main([*words, *(beam_flags or cluster.beam_flags), *more])
-        assert (status, jobs()) == (2, before)
+
+@pytest.fixture
+def refusal(cluster, flights, trips, capsys):
+    def jobs():
+        listed = flink.call(f"{cluster.rest}/jobs/overview")["jobs"]
+        return [job["name"] for job in listed if job["name"] != "beam-fkc-check"]
+
+    def of(*more, source=trips, own=None):
+        """With `own` flags, the command starts the Java services itself."""
+        output, before = f"--output=kafka://{cluster.broker}/out", jobs()
+        words = ["run", source, output, *job_flags(), f"--schema={flights.schema}", *(own or ())]
+        status = main([*words, "--", *(() if own else cluster.beam_flags), *more])
+        assert (status, sorted(jobs())) == (2, sorted(before))
         return capsys.readouterr().err
 
     return of
@@ -51,7 +58,21 @@ def test_another_release_of_beam(refusal, monkeypatch):
     assert f"pip install apache-beam=={real}" in refusal()
 
 
-def test_another_release_of_flink(refusal, cluster):
-    runner = ["--runner=FlinkRunner", f"--flink_master={cluster.rest}", "--flink_version=1.20"]
-    said = refusal("--checkpointing_interval=1000", "--sdk_container_image=ours", beam_flags=runner)
-    assert "give --flink_version 2.0" in said
+def test_all_that_is_missing_is_named_at_once(refusal, cluster, monkeypatch, tmp_path):
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    nowhere = f"kafka://{cluster.broker}/nowhere"
+    said = refusal("--parallelism=50", source=nowhere, own=[f"--flink={cluster.address}"])
+    for fault in ("needs a JDK", "--checkpoints DIR", "needs 50 of", "no topic nowhere"):
+        assert fault in said
+
+
+def test_a_worker_that_is_not_installed(refusal, cluster):
+    own = [f"--flink={cluster.address}", f"--checkpoints={cluster.checkpoints}"]
+    missing = "--environment_type=PROCESS", '--environment_config={"command": "not-installed"}'
+    assert "install beam-fkc there" in refusal(*missing, own=own)
+
+
+def test_dead_letters_that_the_workers_cannot_write(refusal, cluster, tmp_path):
+    (tmp_path / "dead-letters").write_text("a file, where a folder must be")
+    said = refusal(own=[f"--flink={cluster.address}", f"--checkpoints={tmp_path}"])
+    assert f"the workers cannot write to {tmp_path}/dead-letters" in said

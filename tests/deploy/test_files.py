@@ -14,7 +14,6 @@ import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from beam_fkc import cli
-from beam_fkc.cli._jobs.flink import RETAIN, server_options
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -42,9 +41,15 @@ def test_the_command_accepts_the_deployed_flags(call, monkeypatch):
     assert set(job.fields.columns) == {field["name"] for field in schema["fields"]}
     options = PipelineOptions(beam_flags).get_all_options(retain_unknown_options=True)
     assert options["environment_type"] == "EXTERNAL"
-    server = vars(server_options(beam_flags))
-    assert server["checkpointing_interval"] > 0
-    assert all(server[flag[2:]] for flag in RETAIN)
+    assert (options["runner"], job.checkpoints) == ("FlinkRunner", "/flink-data/trips")
+
+
+def test_only_the_clusters_own_pods_reach_its_workers():
+    parts = yaml.safe_load_all((DEPLOY / "flink/kubernetes.yaml").read_text())
+    by_kind = {part["kind"]: part for part in parts}
+    own, policy = by_kind["FlinkDeployment"]["metadata"]["name"], by_kind["NetworkPolicy"]["spec"]
+    assert policy["podSelector"]["matchLabels"] == {"app": own, "component": "taskmanager"}
+    assert policy["ingress"] == [{"from": [{"podSelector": {"matchLabels": {"app": own}}}]}]
 
 
 def test_the_images_hold_the_releases_that_the_local_cluster_tests():
@@ -52,15 +57,16 @@ def test_the_images_hold_the_releases_that_the_local_cluster_tests():
         re.findall(r"^(\S+)==(\S+)$", (DEPLOY / "local/requirements.txt").read_text(), re.M)
     )
     assert f"ARG BEAM_VERSION={pins['apache-beam']}\n" in WORKER
-    flink = (DEPLOY / "flink/Dockerfile").read_text()
-    assert f"FROM flink:{pins['apache-flink-libraries']}-" in flink
+    flink = pins["apache-flink-libraries"]
+    assert f"ARG FLINK_VERSION={flink}\n" in (DEPLOY / "flink/Dockerfile").read_text()
+    for name in ("compose.yaml", "kubernetes.yaml"):
+        text = (DEPLOY / "flink" / name).read_text()
+        assert set(re.findall(r"image: flink:([\d.]+)", text)) == {flink}
 
 
-@pytest.mark.parametrize("image", ["worker", "flink"])
-def test_what_an_image_copies_is_in_its_build_context(image):
+def test_what_the_image_copies_is_in_its_build_context():
     context = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.M)
-    text = (DEPLOY / image / "Dockerfile").read_text()
-    copies = re.findall(r"^COPY (?!--from)(?:--\S+ )?(.+) \S+$", text, re.M)
+    copies = re.findall(r"^COPY (?!--from)(?:--\S+ )?(.+) \S+$", WORKER, re.M)
     sources = [Path(source) for copy in copies for source in copy.split()]
     assert sources
     assert [s for s in sources if not (ROOT / s).exists() or s.parts[0] not in context] == []

@@ -6,9 +6,10 @@ import re
 from datetime import timedelta
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
 
-from beam_fkc import UsageError
+from beam_fkc import FairCenters, UsageError
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.declare import declared
 from beam_fkc.cli import _template
@@ -61,7 +62,6 @@ def test_only_the_options_without_a_flag_are_missing():
         ("clock", "watermark", "watermark"),
         ("max_delay", "5m", timedelta(minutes=5)),
         ("max_delay", "", timedelta(minutes=1)),
-        ("max_waiting_mib", "", 144),
         ("max_points", "500", 500),
         ("effort", "0.5", 0.5),
         ("polish", "false", False),
@@ -111,3 +111,14 @@ def test_fixed_places_travel_as_numbers_and_groups_are_optional(tmp_path):
 def test_a_mistake_is_named_before_the_job_is_submitted(parameters, words):
     with pytest.raises(UsageError, match=words):
         steps(**parameters)
+
+
+@pytest.mark.parametrize(
+    ("runner", "given", "limit"),
+    [("LikeDataflow", None, 144), ("LikeDataflow", 200, 200), ("OtherRunner", None, None)],
+)
+def test_the_runner_decides_the_waiting_limit_for_any_source(runner, given, limit):
+    pipeline = beam.Pipeline(type(runner, (beam.runners.PipelineRunner,), {})())
+    centers = FairCenters(features=["x"], k=1, window="1m", every="1m", max_waiting_mib=given)
+    pipeline | beam.Impulse() | centers
+    assert centers.settings.options.max_waiting_mib == limit

@@ -174,6 +174,7 @@ def _command(words, root):
             if "--kafka-reader" not in words:
                 flags.append("--kafka-reader=beam")  # It was the releases' default.
         if "--group" not in words:
+            flags.append("--drop-dead-letters")  # The releases did, where no flag named a place.
             flags += [*_FLAGS, "--quota=north=1", f"--schema={root}/deploy/flink/trip.avsc"]
         assert main(["run", *flags, _RUNNER, "--no_wait_until_finish"]) == 0
     return Recorder.graph

@@ -8,7 +8,10 @@ from tests.released import interface, releases
 JOB = {"features": ["x"], "group": "g", "quotas": {"a": 1}, "window": "1h", "every": "1h"}
 
 #: The defaults that were changed on purpose, by (import, keyword). CHANGELOG.md explains each.
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {
+    ("beam_fkc.io:ReadKafka", "timestamps"): "None",
+    ("beam_fkc.io:ReadKafka", "packed"): "True",
+}
 
 
 @pytest.mark.parametrize(("release", "path"), releases.cases("imports"))

@@ -24,3 +24,14 @@ def max_message_bytes(url: str, given: Mapping[str, str]) -> int | None:
         return int(answer.result(2 * _SECONDS)["max.message.bytes"].value)
     except (UsageError, KafkaException, KeyError, OSError):
         return None
+
+
+def is_missing(url: str, given: Mapping[str, str]) -> bool:
+    """Say whether the brokers answer this machine, and have no such topic."""
+    brokers, topic = parse_url(url)
+    try:
+        settings = ClientSettings.of(brokers, given).admin
+        admin = Connection(brokers, topic, lambda _: None).open(AdminClient, settings)
+        return topic not in admin.list_topics(timeout=_SECONDS).topics
+    except (UsageError, KafkaException, OSError):
+        return False

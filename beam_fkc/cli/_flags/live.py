@@ -6,7 +6,7 @@ from typing import Any
 
 from beam_fkc._errors import UsageError
 from beam_fkc._options import checks
-from beam_fkc.cli._spec import STANDARD, Live, runs_live
+from beam_fkc.cli._spec import KAFKA, STANDARD, Live, runs_live
 
 _OTHER_FORMATS = (".csv", ".tsv", ".avro", ".parquet", ".gz", ".bz2", ".xz", ".zst", ".zip")
 
@@ -34,11 +34,13 @@ def live_of(args: argparse.Namespace, source: str, beam_flags: Sequence[str]) ->
         )
     live = args.follow or runs_live(source, beam_flags)
     if live and args.kafka_reader:
-        raise UsageError("--kafka-reader applies only with --runner")
-    if args.drain and not live and args.kafka_reader != "packed":
+        raise UsageError("--kafka-reader applies only with --flink or --runner")
+    if live and args.checkpoints:
+        raise UsageError("--checkpoints applies only with --flink: in one process, give --state")
+    if args.drain and not live and (args.kafka_reader == "beam" or not source.startswith(KAFKA)):
         raise UsageError(
-            "--drain applies only to standard input, to --follow, and to kafka:// with no "
-            "--runner or with --kafka-reader packed"
+            "--drain applies only to standard input, to --follow, and to kafka:// without "
+            "--kafka-reader beam"
         )
     for name in ("state", "metrics_port", "metrics_host"):
         if vars(args)[name] is not None and not live:

@@ -72,9 +72,19 @@ def add_brokers(add: Any) -> None:
     add(
         "--kafka-reader",
         choices=["beam", "packed"],
-        help="on a runner: Beam's own (the default), or the faster one of deploy/reader",
+        help="on a runner: the packed one (the default), or Beam's, for a savepoint that it took",
     )
-    add("--expansion-service", metavar="HOST:PORT", help="Beam's Java service for Kafka")
+    add("--flink", metavar="HOST:PORT", help="run on the Flink cluster with this REST address")
+    add(
+        "--checkpoints",
+        metavar="DIR",
+        help="on Flink: a folder that its machines share, for checkpoints and dead letters",
+    )
+    add(
+        "--expansion-service",
+        metavar="HOST:PORT",
+        help="Beam's Java service for Kafka (default: one is started)",
+    )
     add("--time-attribute", metavar="NAME", help="of Pub/Sub messages: it drives the watermark")
     add("--id-attribute", metavar="NAME", help="of Pub/Sub messages: Dataflow drops repeats by it")
 
@@ -103,7 +113,11 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
             "the confluent framing",
         ),
         (["registry_login_file", "registry_token_file"], confluent, "the confluent framing"),
-        (["kafka_timestamps", "kafka_reader"], reads_kafka, "a kafka:// input"),
+        (
+            ["kafka_timestamps", "kafka_reader", "flink", "checkpoints"],
+            reads_kafka,
+            "a kafka:// input",
+        ),
         (["time_attribute", "id_attribute"], inputs[0].startswith(PUBSUB), "a pubsub:// input"),
         (
             ["kafka", "kafka_config", "expansion_service"],
@@ -134,7 +148,7 @@ def brokers(args: argparse.Namespace, source: str) -> Brokers:
         kafka=kafka,
         producers=_producers(args, source, kafka),
         kafka_timestamps=args.kafka_timestamps,
-        packed=args.kafka_reader == "packed",
+        packed=args.kafka_reader != "beam",
         expansion_service=args.expansion_service,
         time_attribute=args.time_attribute,
         id_attribute=args.id_attribute,

@@ -3,6 +3,9 @@
 Savepoints and updates find a job's steps by their labels. Do not change them.
 """
 
+from base64 import b64encode
+from typing import Any
+
 import apache_beam as beam
 
 from beam_fkc import io
@@ -15,13 +18,13 @@ from beam_fkc.cli._jobs.message_sizes import (
     topic_limit,
     with_fitting_batches,
 )
-from beam_fkc.cli._jobs.runners import is_dataflow
 from beam_fkc.cli._spec import KAFKA, PUBSUB, Brokers, Job, is_broker, subject_of
 from beam_fkc.io._messages.encoding_steps import EncodeMessages
 from beam_fkc.io._write.formats import row_format
 from beam_fkc.io.rolling import _WriteRolling
 from beam_fkc.io.writers import _WriteRows
-from beam_fkc.transforms._quirks import is_direct
+from beam_fkc.records._source_info import MESSAGE, MESSAGE_KEY
+from beam_fkc.transforms._quirks import is_dataflow, is_direct
 
 
 def read_messages(pipeline: beam.Pipeline, job: Job) -> beam.PCollection:
@@ -40,7 +43,7 @@ def read_messages(pipeline: beam.Pipeline, job: Job) -> beam.PCollection:
         )
     read: beam.PTransform
     if url.startswith(KAFKA):
-        how = brokers.kafka, brokers.expansion_service, brokers.kafka_timestamps or "processing"
+        how = brokers.kafka, brokers.expansion_service, brokers.kafka_timestamps
         read = io.ReadKafka(url, *how, packed=brokers.packed, drain=job.live.drain)
     else:
         read = io.ReadPubSub(
@@ -64,9 +67,12 @@ def write_summaries(
         check_summaries_fit(job, limit)
         encode = _encoder(job, limit.size)
         messages = summaries | "EncodeSummaries" >> encode
-        messages | "WriteSummaries" >> _topic(job.output, job.brokers, limit)
+        refused = messages | "WriteSummaries" >> _topic(job.output, job.brokers, limit)
         if job.rejects is not None:
             _write_unwritten(summaries, encode, job.rejects, job.brokers)
+            if job.output.startswith(KAFKA) and job.brokers.expansion_service is None:
+                entries = refused | "Refused" >> beam.Map(_refused_entry)
+                write_dead_letters(entries, "Refused", job.rejects, job.brokers, bounded=False)
     elif layout is not None and after is None:
         formats = row_format(job.output, layout, whole=False)
         summaries | "WriteSummaries" >> _WriteRolling(job.output, *formats)
@@ -101,6 +107,14 @@ def _write_unwritten(
     """
     entries = summaries | "Unwritten" >> encode.unwritten()
     write_dead_letters(entries, "Unwritten", destination, brokers, bounded=False)
+
+
+def _refused_entry(message: tuple[bytes, bytes]) -> dict[str, Any]:
+    """Return the reject for a summary that was too large for a topic whose limit was not known."""
+    key, value = message
+    record = {MESSAGE: b64encode(value).decode(), MESSAGE_KEY: b64encode(key).decode()}
+    reason = f"this summary could not be written: its topic refused {len(value):,} bytes"
+    return {"key": key.decode() or None, "reason": reason, "record": record}
 
 
 def _limit(entries: beam.PCollection, url: str, brokers: Brokers) -> TopicLimit:

@@ -41,7 +41,7 @@ def run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start:
     shutil.rmtree(unused.local_tempdir)  # Beam removes it only after a run.
     check_stdout(unused, job)
     check_labels(unused, job)
-    preflight.check_runner(unused, job, beam_flags, flink.is_flink(unused, beam_flags))
+    preflight.check_runner(unused, job, flink.is_flink(unused, beam_flags))
     metric = settings.config.metric
     found = infer_schema(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
     quotas = _apportion(job.k, found.group_sizes) if job.k else job.quotas

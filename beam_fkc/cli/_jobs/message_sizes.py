@@ -37,15 +37,12 @@ def topic_limit(url: str, producer: Mapping[str, str], on_dataflow: bool) -> Top
 
 @functools.cache
 def asked_limit(url: str, producer: tuple[tuple[str, str], ...]) -> TopicLimit | None:
-    """A Kafka topic's own. A larger message would fail a runner's job at each restart."""
+    """Return a Kafka topic's own, if this machine can ask. Otherwise the writer finds it out."""
     try:
         from beam_fkc._local.kafka.topic_limit import max_message_bytes
     except ModuleNotFoundError:
-        size, why = None, "that needs beam-fkc[kafka]"
-    else:
-        size, why = max_message_bytes(url, dict(producer)), "it does not tell this machine"
-    if size is None:
-        status.say(f"the max.message.bytes of {url} is taken to be large enough: {why}")
+        return None
+    if (size := max_message_bytes(url, dict(producer))) is None:
         return None
     return TopicLimit(max(size - _KAFKA_OVERHEAD, 1), "raise the topic's max.message.bytes")
 

@@ -1,7 +1,7 @@
 """Refuses a job that cannot work on its runner, before it is submitted."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import (
@@ -9,37 +9,37 @@ from apache_beam.options.pipeline_options import (
     SetupOptions,
     WorkerOptions,
 )
-from apache_beam.pipeline import AppliedPTransform
 from apache_beam.runners.portability.flink_runner import FlinkRunner
 from apache_beam.runners.portability.portable_runner import PortableRunner
 
 from beam_fkc._errors import UsageError
 from beam_fkc.cli._jobs import flink
-from beam_fkc.cli._jobs.runners import is_dataflow
-from beam_fkc.cli._spec import PUBSUB, Job, is_broker
+from beam_fkc.cli._secrets import scrub
+from beam_fkc.cli._spec import KAFKA, Job
+from beam_fkc.transforms._quirks import is_dataflow
 
 _STOCK_IMAGE = re.compile(r"(docker\.io/)?apache/beam_python|gcr\.io/cloud-dataflow/v1beta3/")
 _JAVA_RELEASE = re.compile(r"beam:version:sdk_base:.*java.*:(\d+\.\d+\.\d+)")
 
 
-def check_runner(pipeline: beam.Pipeline, job: Job, flags: Sequence[str], on_flink: bool) -> None:
-    faults = [_missing_package(pipeline)]
-    if on_flink:
-        faults.append(flink.version_fault(pipeline))
-        if job.inputs[0].startswith(PUBSUB):
-            raise UsageError("Flink cannot read pubsub://: give --runner DataflowRunner")
-        endless = is_broker(job.inputs[0]) and not job.live.drain
-        if endless and flink.server_options(flags).checkpointing_interval <= 0:
-            faults.append(
-                "without checkpoints, Flink holds back the output of a slow topic, and a failure "
-                "loses every window: give `-- --checkpointing_interval 30000`"
-            )
-    refuse(job, faults)
+def check_runner(pipeline: beam.Pipeline, job: Job, on_flink: bool) -> None:
+    refuse(job, [_missing_package(pipeline), flink.version_fault(pipeline) if on_flink else None])
 
 
 def check_java(pipeline: beam.Pipeline, job: Job) -> None:
-    """Call it once the steps are added: only Java's own steps tell its release."""
-    for release in set(_java_releases(pipeline.transforms_stack[0])) - {beam.__version__}:
+    """Check the finished graph's Java steps: their release, and that they show no secret."""
+    if not any(place.startswith(KAFKA) for place in (*job.inputs, *job.outputs.values())):
+        return
+    graph = pipeline.to_runner_api().components
+    for step in graph.transforms.values():
+        shown = b"".join(item.payload for item in step.display_data).decode(errors="replace")
+        if "python_type" not in step.annotations and scrub(shown) != shown:
+            raise UsageError(
+                f"with Beam {beam.__version__}, the step {step.unique_name} would show a password "
+                "in the runner's console"
+            )
+    capabilities = (each for env in graph.environments.values() for each in env.capabilities)
+    for release in set(_JAVA_RELEASE.findall("\n".join(capabilities))) - {beam.__version__}:
         fault = (
             f"the expansion service is of Beam {release}, and this is Beam {beam.__version__}: "
             f"pip install apache-beam=={release}"
@@ -73,11 +73,3 @@ def _missing_package(pipeline: beam.Pipeline) -> str | None:
 def _default_environment(pipeline: beam.Pipeline) -> str | None:
     remote = type(pipeline.runner) in (PortableRunner, FlinkRunner)
     return "DOCKER" if remote and not flink.is_embedded(pipeline) else None
-
-
-def _java_releases(step: AppliedPTransform) -> Iterator[str]:
-    if components := getattr(step.transform, "_expanded_components", None):
-        for environment in components.environments.values():
-            yield from _JAVA_RELEASE.findall("\n".join(environment.capabilities))
-    for part in step.parts:
-        yield from _java_releases(part)

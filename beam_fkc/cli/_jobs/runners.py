@@ -60,10 +60,6 @@ def runs_locally(pipeline: beam.Pipeline) -> bool:
     return isinstance(pipeline.runner, FnApiRunner)
 
 
-def is_dataflow(pipeline: beam.Pipeline) -> bool:
-    return "Dataflow" in type(pipeline.runner).__name__
-
-
 def runs_in_this_process(pipeline: beam.Pipeline) -> bool:
     """Whether the local runner has one worker, which shares this process's memory."""
     direct = pipeline.options.view_as(DirectOptions)

@@ -12,9 +12,8 @@ from beam_fkc.cli._jobs import status
 from beam_fkc.cli._spec import KAFKA, PUBSUB, Job
 from beam_fkc.records.fields import Fields
 
-#: For a job that reads Pub/Sub, which keeps no order. Dataflow rewrites a key's waiting points and
-#: its sketch in one commit, which may be held to 180 MiB.
-PUBSUB_DEFAULTS: dict[str, Any] = {"max_delay": "1m", "max_waiting_mib": 144}
+#: For a job that reads Pub/Sub, which keeps no order.
+PUBSUB_DEFAULTS: dict[str, Any] = {"max_delay": "1m"}
 
 
 def source_defaults(job: Job) -> dict[str, Any]:

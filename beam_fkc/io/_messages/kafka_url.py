@@ -1,11 +1,25 @@
-"""How a Kafka topic is named."""
+"""How a Kafka topic is named, and where reading it starts."""
 
 import re
+from collections.abc import Mapping
 
 from beam_fkc._errors import UsageError
 
 _BROKER = r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}"
 _URL = re.compile(rf"kafka://({_BROKER}(?:,{_BROKER})*)/([\w.-]{{1,249}})", re.ASCII)
+#: Java's names, and librdkafka's.
+_RESETS = {
+    **dict.fromkeys(["earliest", "smallest", "beginning"], "earliest"),
+    **dict.fromkeys(["latest", "largest", "end"], "latest"),
+    **dict.fromkeys(["none", "error"], "none"),
+}
+
+
+def reset_of(settings: Mapping[str, str]) -> str:
+    """Return `auto.offset.reset` as "earliest", which is the default, "latest" or "none"."""
+    if reset := _RESETS.get(settings.get("auto.offset.reset", "earliest").strip().lower()):
+        return reset
+    raise UsageError("the Kafka setting auto.offset.reset must be earliest, latest or none")
 
 
 def parse_url(url: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ import org.apache.beam.sdk.transforms.DoFn;
 import org.apache.kafka.clients.consumer.Consumer;
 import org.apache.kafka.common.TopicPartition;
 
-/** A {@link Share} for each partition that the topic has when a job first starts. */
+/** Gives a new job its {@link Share}: the whole topic, so that the packs have one order. */
 class ListShares extends DoFn<byte[], String> {
   private static final long serialVersionUID = 1;
 
@@ -20,7 +20,7 @@ class ListShares extends DoFn<byte[], String> {
 
   @ProcessElement
   public void process(OutputReceiver<String> out) {
-    try (Consumer<byte[], byte[]> consumer = settings.consumer()) {
+    try (Consumer<byte[], byte[]> consumer = settings.consumer(1)) {
       Set<TopicPartition> parts = new HashSet<>();
       consumer
           .partitionsFor(settings.topic)
@@ -28,12 +28,10 @@ class ListShares extends DoFn<byte[], String> {
       if (parts.isEmpty()) {
         throw new IllegalStateException("the brokers have no topic " + settings.topic);
       }
+      Share share = new Share(settings.topic, 0, 1);
       starts(consumer, parts)
-          .forEach(
-              (part, offset) ->
-                  out.output(
-                      new Share(part.topic(), part.partition(), parts.size(), Map.of(part, offset))
-                          .encode()));
+          .forEach((part, offset) -> share.places.put(part.partition(), new Share.Place(offset)));
+      out.output(share.encode());
     }
   }
 
@@ -42,7 +40,7 @@ class ListShares extends DoFn<byte[], String> {
     Map<TopicPartition, Long> starts = new HashMap<>();
     if (settings.is("auto.offset.reset", "earliest")) {
       starts.putAll(consumer.beginningOffsets(parts));
-    } else if (!settings.is("auto.offset.reset", "none")) {
+    } else if (settings.is("auto.offset.reset", "latest")) {
       // By time, so that a failure before the first checkpoint starts at the same place again.
       starts.putAll(consumer.endOffsets(parts));
       Map<TopicPartition, Long> times = new HashMap<>();

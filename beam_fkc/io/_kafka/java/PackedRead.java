@@ -10,6 +10,7 @@ import org.apache.beam.sdk.transforms.PTransform;
 import org.apache.beam.sdk.transforms.ParDo;
 import org.apache.beam.sdk.values.PBegin;
 import org.apache.beam.sdk.values.PCollection;
+import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.consumer.Consumer;
 import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.common.serialization.ByteArrayDeserializer;
@@ -31,13 +32,14 @@ public class PackedRead extends PTransform<PBegin, PCollection<byte[]>> {
         .apply("Read", ParDo.of(new ReadShare(settings)));
   }
 
-  /** What beam_fkc/io/_kafka/packed.py sends. Beam calls the setters. */
+  /** What beam_fkc/io/kafka.py sends. Beam calls the setters. */
   public static class Settings implements Serializable {
     private static final long serialVersionUID = 1;
 
     String topic;
     Map<String, String> config;
-    boolean kafkaTimestamps;
+    /** That argument of ReadKafka, or "" for its default. */
+    String timestamps;
     boolean drain;
     long submitted;
 
@@ -49,8 +51,8 @@ public class PackedRead extends PTransform<PBegin, PCollection<byte[]>> {
       this.config = new HashMap<>(config);
     }
 
-    public void setKafkaTimestamps(Boolean kafkaTimestamps) {
-      this.kafkaTimestamps = kafkaTimestamps;
+    public void setTimestamps(String timestamps) {
+      this.timestamps = timestamps;
     }
 
     public void setDrain(Boolean drain) {
@@ -59,6 +61,23 @@ public class PackedRead extends PTransform<PBegin, PCollection<byte[]>> {
 
     public void setSubmitted(Long submitted) {
       this.submitted = submitted;
+    }
+
+    boolean hasKafkaTimes() {
+      return !timestamps.equals("processing");
+    }
+
+    boolean watermarksByKafka() {
+      return hasKafkaTimes() && !timestamps.isEmpty();
+    }
+
+    /** How much to fetch of one partition at a time, so that all together stay near 32 MiB. */
+    int fetchBytes(int partitions) {
+      return Math.max(16 << 10, Math.min(1 << 20, (32 << 20) / partitions));
+    }
+
+    Admin admin() {
+      return Admin.create(new HashMap<String, Object>(config));
     }
 
     boolean hasGroup() {
@@ -70,9 +89,9 @@ public class PackedRead extends PTransform<PBegin, PCollection<byte[]>> {
     }
 
     /** One that moves and commits only when it is told to. */
-    Consumer<byte[], byte[]> consumer() {
+    Consumer<byte[], byte[]> consumer(int partitions) {
       Map<String, Object> all = new HashMap<>();
-      all.put("metadata.max.age.ms", "30000"); // how soon an added partition is seen
+      all.put("max.partition.fetch.bytes", fetchBytes(partitions));
       all.put("fetch.max.wait.ms", "20"); // a look-up of the ends waits behind a fetch
       all.put("max.poll.records", "10000");
       all.put("receive.buffer.bytes", "-1");
@@ -96,7 +115,9 @@ public class PackedRead extends PTransform<PBegin, PCollection<byte[]>> {
   public static class Registrar implements ExternalTransformRegistrar {
     @Override
     public Map<String, ExternalTransformBuilder<?, ?, ?>> knownBuilderInstances() {
-      return Map.of("beam_fkc:transform:read_packed_kafka:v1", new Builder());
+      return Map.of(
+          "beam_fkc:transform:read_packed_kafka:v2", new Builder(),
+          "beam_fkc:transform:write_kafka:v1", new WriteMessages.Builder());
     }
   }
 }

@@ -1,19 +1,15 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Beam's Flink runner, job server, expansion service and Kafka I/O. Flink itself comes apart. -->
+<!-- The jars that services.py fetches. It sets the properties. A job takes the runtime ones along. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>beam-fkc</groupId>
   <artifactId>beam-jars</artifactId>
   <version>1</version>
   <packaging>pom</packaging>
-  <properties>
-    <!-- The same as apache-beam in ../requirements.txt -->
-    <beam.version>2.77.0</beam.version>
-  </properties>
   <dependencies>
     <dependency>
       <groupId>org.apache.beam</groupId>
-      <artifactId>beam-runners-flink-2.0</artifactId>
+      <artifactId>beam-runners-flink-${flink.release}</artifactId>
       <version>${beam.version}</version>
       <exclusions>
         <exclusion><groupId>org.apache.flink</groupId><artifactId>*</artifactId></exclusion>
@@ -52,11 +48,29 @@
       <artifactId>jamm</artifactId>
       <version>0.4.0</version>
     </dependency>
-    <!-- Flink brings its own logging. -->
     <dependency>
       <groupId>org.slf4j</groupId>
       <artifactId>slf4j-api</artifactId>
       <version>1.7.36</version>
+    </dependency>
+    <!-- A cluster has these, or their like. Only the job server needs them. -->
+    <dependency>
+      <groupId>org.apache.flink</groupId>
+      <artifactId>flink-clients</artifactId>
+      <version>${flink.version}</version>
+      <scope>provided</scope>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.flink</groupId>
+      <artifactId>flink-streaming-java</artifactId>
+      <version>${flink.version}</version>
+      <scope>provided</scope>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId>
+      <artifactId>slf4j-simple</artifactId>
+      <version>1.7.36</version>
+      <scope>provided</scope>
     </dependency>
   </dependencies>
 </project>

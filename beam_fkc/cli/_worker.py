@@ -1,4 +1,7 @@
-"""Starts a Python worker for a TaskManager, as the boot program of Beam's image does in Docker."""
+"""`beam-fkc-worker`: the Python worker that a TaskManager starts for a job.
+
+It does what the boot program of Beam's image does, but installs nothing.
+"""
 
 import argparse
 import os
@@ -11,7 +14,7 @@ from google.protobuf import json_format, text_format
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(prog="beam-fkc-worker", description=__doc__)
     parser.add_argument("--id", required=True)
     parser.add_argument("--provision_endpoint", required=True)
     flags, _ = parser.parse_known_args()

@@ -6,17 +6,12 @@ import org.apache.beam.sdk.transforms.DoFn;
 import org.apache.beam.sdk.transforms.splittabledofn.ManualWatermarkEstimator;
 import org.apache.beam.sdk.transforms.splittabledofn.RestrictionTracker;
 import org.apache.beam.sdk.transforms.splittabledofn.WatermarkEstimators;
-import org.apache.kafka.clients.consumer.Consumer;
-import org.apache.kafka.common.errors.RetriableException;
 import org.joda.time.Instant;
-import org.slf4j.Logger;
-import org.slf4j.LoggerFactory;
 
-/** Reads a {@link Share} in {@link Turn}s, without end or until it is drained. */
+/** Reads a {@link Share} in turns, without end or until it is drained. */
 @DoFn.UnboundedPerElement
 class ReadShare extends DoFn<String, byte[]> {
   private static final long serialVersionUID = 1;
-  private static final Logger LOG = LoggerFactory.getLogger(ReadShare.class);
 
   /**
    * Flink's runner takes a bundle's output only when the bundle ends, and has room for 100 chunks
@@ -26,7 +21,7 @@ class ReadShare extends DoFn<String, byte[]> {
 
   private final PackedRead.Settings settings;
   private transient long room;
-  private transient Map<Integer, Consumer<byte[], byte[]>> consumers;
+  private transient Map<String, Reader> readers;
 
   ReadShare(PackedRead.Settings settings) {
     this.settings = settings;
@@ -34,7 +29,7 @@ class ReadShare extends DoFn<String, byte[]> {
 
   @Setup
   public void setup() {
-    consumers = new HashMap<>();
+    readers = new HashMap<>();
   }
 
   @StartBundle
@@ -44,7 +39,7 @@ class ReadShare extends DoFn<String, byte[]> {
 
   @Teardown
   public void teardown() {
-    consumers.values().forEach(Consumer::close);
+    readers.values().forEach(Reader::close);
   }
 
   @GetInitialRestriction
@@ -69,35 +64,30 @@ class ReadShare extends DoFn<String, byte[]> {
 
   @ProcessElement
   public ProcessContinuation process(
+      @Element String name,
       RestrictionTracker<String, String> tracker,
       ManualWatermarkEstimator<Instant> watermark,
       OutputReceiver<byte[]> out) {
-    Share share = Share.decode(tracker.currentRestriction());
-    if (!share.topic().equals(settings.topic)) {
-      throw new IllegalStateException(
-          "the stored offsets are those of the topic %s, not of %s: start the job without its saved state"
-              .formatted(share.topic(), settings.topic));
-    }
     if (room <= 0) {
       return ProcessContinuation.resume();
     }
-    var consumer = consumers.computeIfAbsent(share.index(), index -> settings.consumer());
-    long most = Math.min(room, BUNDLE_BYTES / share.count());
-    Turn turn = new Turn(settings, share, most, consumer, tracker, out);
-    try {
-      if (!turn.read()) {
-        return ProcessContinuation.stop();
+    long before = watermark.currentWatermark().getMillis();
+    Reader reader = readers.get(name);
+    if (reader == null || !tracker.currentRestriction().equals(reader.claimed)) {
+      if (reader != null) {
+        readers.remove(name).close();
       }
-    } catch (RetriableException error) {
-      LOG.warn("cannot read {} now, and will try again: {}", settings.topic, error.toString());
-      return ProcessContinuation.resume();
-    } finally {
-      room -= turn.bytes;
+      reader = new Reader(settings, tracker.currentRestriction(), before);
+      readers.put(name, reader);
     }
-    if (turn.watermark() > watermark.currentWatermark().getMillis()) {
-      watermark.setWatermark(new Instant(turn.watermark()));
+    if (!reader.turn(room, tracker, out)) {
+      return ProcessContinuation.stop();
     }
-    boolean drained = settings.drain && turn.behind().isEmpty();
+    room -= reader.bytes;
+    if (reader.watermark() > before) {
+      watermark.setWatermark(new Instant(reader.watermark()));
+    }
+    boolean drained = settings.drain && reader.isAtEnd();
     return drained ? ProcessContinuation.stop() : ProcessContinuation.resume();
   }
 }
