@@ -6,8 +6,8 @@ import signal
 import statistics
 import sys
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +21,10 @@ from deploy.local.processes import wait_for
 from deploy.local.topics import Message, Topic, encode
 
 HOUR, DAY = 3_600_000, 86_400_000
-CITIES, PARTITIONS, WARM_UP, TARGET = 4, 8, 200_000, 0.8
+CITIES, PARTITIONS, WARM_UP, TARGET = 4, 8, 200_000, 1.5
 BUSIEST_HOUR = 3_500 * CITIES  #: in records. No summary covers those of the last period.
-#: For every job. The command would add the second by itself.
-FLAGS = ["--sdk_worker_parallelism=2", "--experiments=data_buffer_size_limit=32000000"]
+#: What the command would add by itself for Beam's reader.
+CHUNKS = "--experiments=data_buffer_size_limit=32000000"
 SCHEMA = pickup_schema(area="int")
 
 
@@ -49,7 +49,7 @@ def summarising(source: Topic, output: Topic, folder: Path, hours: int) -> list[
         *("--framing=plain", f"--schema={schema}"),
         *("--features=Lat,Lon", "--group=Base", "--time=time", "--key=area"),
         *(f"--quota={group}={quota}" for group, quota in DATA_SETS["pickups"][2].items()),
-        *("--window=24h", f"--every={hours}h", "--kafka=auto.offset.reset=earliest"),
+        *("--window=24h", f"--every={hours}h"),
     ]
 
 
@@ -61,14 +61,12 @@ class Bench:
 
     def summarise(self, source: Topic, output: Topic, reader: str) -> Job:
         command = summarising(source, output, self.cluster.folder, self.hours)
-        java = f"--expansion-service={self.cluster.expansion_service}"
-        command += [java, f"--kafka-reader={reader}", "--"]
+        command += [f"--kafka-reader={reader}", "--"]
         return self.cluster.submit(output.name, command, self.flags)
 
     def count(self, source: Topic, output: Topic) -> Job:
         program = [sys.executable, Path(__file__).with_name("count_topic.py"), source.url]
-        program += [output.url, self.cluster.expansion_service]
-        return self.cluster.submit(output.name, program, self.flags)
+        return self.cluster.submit(output.name, [*program, output.url], [CHUNKS, *self.flags])
 
     def summarised(self, values: list[bytes]) -> int:
         """The number of records before each key's newest summary."""
@@ -84,6 +82,16 @@ class Bench:
         stats = (file.read_text().rpartition(")")[2].split() for file in files)
         return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop the TaskManager, so that what is sent meanwhile meets it as one backlog."""
+        task_manager = self.cluster.processes["taskmanager"].pid
+        os.kill(task_manager, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(task_manager, signal.SIGCONT)
+
     def pace(self, job: Job, source: Topic, done: Callable[[], int]) -> np.ndarray:
         """Records a second, and a second of processor time, on a backlog that meets a warm job."""
 
@@ -91,12 +99,9 @@ class Bench:
             wait_for(lambda: job.check() or done() >= count - self.hours * BUSIEST_HOUR, "progress")
             return count, time.monotonic(), self.cpu_seconds()
 
-        source.send(self.messages[:WARM_UP])
         mark(WARM_UP)
-        task_manager = self.cluster.processes["taskmanager"].pid
-        os.kill(task_manager, signal.SIGSTOP)  # so that filling the topic takes nothing from it
-        source.send(self.messages[WARM_UP:])
-        os.kill(task_manager, signal.SIGCONT)
+        with self.paused():
+            source.send(self.messages[WARM_UP:])
         start = mark(WARM_UP)
         records, *seconds = np.subtract(mark(len(self.messages)), start)
         job.cancel()
@@ -121,6 +126,7 @@ def newest_by_key(output: Topic) -> Callable[[], list[bytes]]:
 def rates(bench: Bench, name: str, number: int) -> np.ndarray:
     """Of the counting job, or of the command with the reader of this name."""
     source = Topic(bench.cluster.broker, f"{name}-in-{number}", PARTITIONS)
+    source.send(bench.messages[:WARM_UP])
     with closing(Topic(bench.cluster.broker, f"{name}-{number}")) as output:
         if name == "counting":
             job = bench.count(source, output)
@@ -157,8 +163,9 @@ def checkpoint_sizes(bench: Bench) -> None:
         for day in range(10):
             start = table.time.min() + day * DAY
             rows = bench.messages[slice(*table.time.searchsorted([start, start + DAY]))]
-            source.send(rows)
-            due = int((table.time < start + DAY - bench.hours * HOUR).sum())
+            with bench.paused():
+                source.send(rows)
+            due = int((table.time < start + DAY - (bench.hours + 3) * HOUR).sum())
             wait_for(lambda due=due: job.check() or bench.summarised(newest()) >= due, "summaries")
             size = job.take_checkpoint()["state_size"]
             print(f"window {day + 1}: {len(rows):,} records, checkpoint {size:,} bytes", flush=True)
@@ -167,14 +174,14 @@ def checkpoint_sizes(bench: Bench) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--readers", nargs="+", default=["packed", "beam"])
+    arguments.add_argument("--readers", nargs="+", choices=["packed", "beam"], default=["packed"])
     arguments.add_argument("--flags", default="", help="more of Beam's, for every job")
     arguments.add_argument("--rounds", type=int, default=3)
     arguments.add_argument("--hours", type=int, default=1, help="between summaries")
     arguments.add_argument("--only", choices=["speed", "size"])
     args = arguments.parse_args()
     with Cluster(CACHE / "benchmark") as cluster:
-        bench = Bench(cluster, args.data, args.hours, FLAGS + args.flags.split())
+        bench = Bench(cluster, args.data, args.hours, args.flags.split())
         if args.only != "speed":
             checkpoint_sizes(bench)
         if args.only != "size":

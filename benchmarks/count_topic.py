@@ -1,4 +1,4 @@
-"""The yardstick of cluster.py: reads a topic and counts its messages, without decoding them."""
+"""The yardstick of cluster.py: reads a topic with Beam's reader, and only counts the messages."""
 
 import sys
 from collections.abc import Iterator
@@ -22,13 +22,13 @@ class CountBundle(beam.DoFn):
         yield GlobalWindows.windowed_value((b"", b"%d" % self._count))
 
 
-def main(source: str, output: str, java: str, *flags: str) -> None:
+def main(source: str, output: str, *flags: str) -> None:
     with beam.Pipeline(options=PipelineOptions(flags)) as pipeline:
         (
             pipeline
-            | ReadKafka(source, {"auto.offset.reset": "earliest"}, java)
+            | ReadKafka(source, packed=False)
             | beam.ParDo(CountBundle()).with_output_types(tuple[bytes, bytes])
-            | WriteKafka(output, expansion_service=java)
+            | WriteKafka(output)
         )
 
 
