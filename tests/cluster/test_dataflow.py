@@ -39,6 +39,7 @@ COMMAND = [
     "run",
     "--quota=north=2",
     f"--registry=http://user:{SECRET}@localhost:1",
+    "--drop-dead-letters",  # as the releases did with late records, whose steps an update must find
     "--no_wait_until_finish",
 ]
 ATTRIBUTES = ["--time-attribute=sent", "--id-attribute=trip"]

@@ -9,6 +9,7 @@ import java.util.Map;
 import java.util.Optional;
 import java.util.PriorityQueue;
 import java.util.concurrent.ExecutionException;
+import java.util.concurrent.TimeUnit;
 import org.apache.beam.sdk.metrics.Counter;
 import org.apache.beam.sdk.metrics.Gauge;
 import org.apache.beam.sdk.metrics.Metrics;
@@ -27,6 +28,7 @@ import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.Uuid;
 import org.apache.kafka.common.errors.InterruptException;
 import org.apache.kafka.common.errors.RetriableException;
+import org.apache.kafka.common.errors.TimeoutException;
 import org.apache.kafka.common.errors.UnknownTopicOrPartitionException;
 import org.joda.time.Instant;
 import org.slf4j.Logger;
@@ -51,7 +53,7 @@ class Reader implements AutoCloseable {
   private static final long TURN_MILLIS = 2000;
   /** How long a message may take from its producer to the broker. */
   private static final long IN_FLIGHT_MILLIS = 2000;
-  /** A longer time between two answers of the brokers does not count as quiet. */
+  /** A longer time between two answers of the brokers counts as an outage. */
   private static final long GAP_MILLIS = 5000;
   /** After an outage, producers get as long as it lasted, up to this, to send what they held. */
   private static final long RECOVERY_MILLIS = 30_000;
@@ -76,7 +78,7 @@ class Reader implements AutoCloseable {
   long bytes;
 
   // Wall times, in milliseconds. Zero stands for none.
-  private long answered, interrupted, recovered, unknownSince, marked, readUpTo;
+  private long answered, interrupted, heldAt, recovered, unknownSince, marked, readUpTo;
 
   /** `watermark` is where an earlier reader left it. */
   Reader(PackedRead.Settings settings, String restriction, long watermark) {
@@ -86,7 +88,8 @@ class Reader implements AutoCloseable {
     if (!share.topic.equals(settings.topic)) {
       throw new IllegalStateException(
           String.format(
-              "the stored offsets are those of the topic %s, not of %s: start the job without its saved state",
+              "the stored offsets are those of the topic %s, not of %s: "
+                  + "start the job without its saved state",
               share.topic, settings.topic));
     }
     this.interrupted = Math.max(watermark, 0);
@@ -144,7 +147,8 @@ class Reader implements AutoCloseable {
         }
       }
       if (lanes.values().stream().allMatch(lane -> lane.place.offset >= lane.mark)) {
-        readUpTo = started >= recovered ? (isAtEnd() ? started : marked) : readUpTo;
+        long read = isAtEnd() ? started : marked;
+        readUpTo = Math.max(readUpTo, started >= recovered ? read : Math.min(read, heldAt));
         marked = 0;
       }
       LAG.set(lanes.values().stream().mapToLong(Lane::left).sum());
@@ -168,15 +172,18 @@ class Reader implements AutoCloseable {
     }
     // A sparse partition runs ahead by its head start, and says nothing of how they were loaded.
     long even = behind.stream().mapToLong(Lane::left).sum() / behind.size() / 100;
-    long latest = behind.stream().filter(l -> l.left() > even).mapToLong(Lane::time).max().orElse(0);
+    long latest =
+        behind.stream().filter(l -> l.left() > even).mapToLong(Lane::time).max().orElse(0);
     Map<TopicPartition, Long> times = new HashMap<>();
     behind.forEach(lane -> times.put(lane.part, Math.max(latest, 0)));
     var found = consumer.offsetsForTimes(times, LOOK_UP);
-    long before = behind.stream().filter(l -> found.get(l.part) == null).mapToLong(Lane::left).sum();
+    long before =
+        behind.stream().filter(l -> found.get(l.part) == null).mapToLong(Lane::left).sum();
     if (latest < 0 || before > FEW_MESSAGES) {
       return behind;
     }
-    var byTime = new PriorityQueue<>(Comparator.comparingLong(Lane::time).thenComparingDouble(Lane::progress));
+    var order = Comparator.comparingLong(Lane::time).thenComparingDouble(Lane::progress);
+    var byTime = new PriorityQueue<>(order);
     byTime.addAll(behind);
     return byTime;
   }
@@ -216,10 +223,14 @@ class Reader implements AutoCloseable {
       assign();
     }
     Map<TopicPartition, Long> ends = consumer.endOffsets(lanes.keySet(), LOOK_UP);
-    long since = interrupted == 0 && now - answered <= GAP_MILLIS ? now - answered : 0;
-    lanes.forEach((part, lane) -> lane.begin(ends.get(part), Math.max(since, 0)));
-    if (interrupted > 0) {
-      recovered = now + Math.min(now - interrupted, RECOVERY_MILLIS);
+    // A gap may hide an outage too, since a writer that waits for the brokers stops the whole job.
+    long since = answered > 0 ? answered : interrupted;
+    boolean unbroken = interrupted == 0 && now - since <= GAP_MILLIS;
+    long quiet = unbroken ? Math.max(now - since, 0) : 0;
+    lanes.forEach((part, lane) -> lane.begin(ends.get(part), quiet));
+    if (!unbroken && since > 0) {
+      heldAt = now >= recovered ? since : heldAt;
+      recovered = Math.max(recovered, now + Math.min(now - since, RECOVERY_MILLIS));
     }
     if (marked == 0) {
       marked = now;
@@ -232,9 +243,12 @@ class Reader implements AutoCloseable {
   private TopicDescription describe(long now) {
     var options = new DescribeTopicsOptions().timeoutMs((int) LOOK_UP.toMillis());
     try {
-      var topics = admin.describeTopics(List.of(share.topic), options).allTopicNames().get();
+      var answer = admin.describeTopics(List.of(share.topic), options).allTopicNames();
+      var topics = answer.get(LOOK_UP.toMillis(), TimeUnit.MILLISECONDS);
       unknownSince = 0;
       return topics.get(share.topic);
+    } catch (java.util.concurrent.TimeoutException error) { // The client may overrun its own.
+      throw new TimeoutException("the brokers do not answer");
     } catch (InterruptedException error) {
       throw new InterruptException(error);
     } catch (ExecutionException error) {

@@ -35,17 +35,19 @@ import org.apache.beam.vendor.guava.v32_1_2_jre.com.google.common.util.concurren
 public class Services {
   /**
    * The arguments are a private folder, the jars of a job, Flink's address or "" for no job server,
-   * and the expansion service's options. The file "addresses" appears in the folder once they listen.
+   * and the expansion service's options. Once they listen, the folder has the file "addresses".
    */
   public static void main(String[] args) throws Exception {
     Path folder = Path.of(args[0]);
     FileSystems.setDefaultPipelineOptions(PipelineOptionsFactory.create());
     var expansion = new ExpansionService(Arrays.copyOfRange(args, 3, args.length));
     var address = ApiServiceDescriptor.newBuilder();
-    new Loopback().allocateAddressAndCreate(List.of(expansion, new ArtifactRetrievalService()), address);
+    List<BindableService> both = List.of(expansion, new ArtifactRetrievalService());
+    new Loopback().allocateAddressAndCreate(both, address);
     String addresses = address.getUrl();
     if (!args[2].isEmpty()) {
-      addresses += " " + startJobServer(folder, List.of(args[1].split(File.pathSeparator)), args[2]);
+      List<String> jars = List.of(args[1].split(File.pathSeparator));
+      addresses += " " + startJobServer(folder, jars, args[2]);
     }
     Files.move(Files.writeString(folder.resolve("draft"), addresses), folder.resolve("addresses"));
     while (System.in.read() >= 0) {}
@@ -54,10 +56,13 @@ public class Services {
 
   private static String startJobServer(Path folder, List<String> jars, String flink)
       throws IOException {
-    var place = ArtifactStagingService.beamFilesystemArtifactDestinationProvider(folder + "/artifacts");
-    var staging = GrpcFnServer.allocatePortAndCreateFor(new ArtifactStagingService(place), new Loopback());
+    var place =
+        ArtifactStagingService.beamFilesystemArtifactDestinationProvider(folder + "/artifacts");
+    var staging =
+        GrpcFnServer.allocatePortAndCreateFor(new ArtifactStagingService(place), new Loopback());
+    var settings = FlinkJobServerDriver.parseArgs(new String[] {"--flink-master=" + flink});
     var invoker =
-        new FlinkJobInvoker(FlinkJobServerDriver.parseArgs(new String[] {"--flink-master=" + flink})) {
+        new FlinkJobInvoker(settings) {
           /** Beam would send its whole class path, with Flink's own classes. */
           @Override
           protected JobInvocation createJobInvocation(
@@ -72,7 +77,8 @@ public class Services {
           }
         };
     var jobs = InMemoryJobService.create(staging, session -> session, token -> {}, invoker);
-    return GrpcFnServer.allocatePortAndCreateFor(jobs, new Loopback()).getApiServiceDescriptor().getUrl();
+    var server = GrpcFnServer.allocatePortAndCreateFor(jobs, new Loopback());
+    return server.getApiServiceDescriptor().getUrl();
   }
 
   private static class Loopback extends ServerFactory {

@@ -50,8 +50,10 @@ class Share {
   }
 
   String encode() {
-    StringBuilder text = new StringBuilder("2 " + topic + " " + index + " " + count + " " + topicId);
-    places.forEach((n, at) -> text.append(" " + n + "=" + at.offset + "," + at.epoch + "," + at.quiet));
+    StringBuilder text = new StringBuilder("2 " + topic + " " + index + " " + count);
+    text.append(" " + topicId);
+    places.forEach(
+        (n, at) -> text.append(" " + n + "=" + at.offset + "," + at.epoch + "," + at.quiet));
     return text.toString();
   }
 
