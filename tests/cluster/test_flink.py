@@ -55,12 +55,11 @@ def test_flink_agrees_with_the_local_runner_and_the_oracle(run, flights, cluster
     assert [name for name, text in logs.items() if password in text] == []
 
 
-@pytest.mark.parametrize("reader", ["beam", "packed"])
-def test_one_process_agrees_with_flink_on_json_messages(run, flights, reader):
+def test_one_process_agrees_with_flink_on_json_messages(run, flights):
     """With no --id, and with a reject that its topic would refuse whole."""
     bad = [None, b"{", b'{"origin": "JFK"}', b"x" * 800_000]
     run.input.send([*map(Message, bad), *flights.json_messages(3_000)])
-    job = run.start(f"--kafka-reader={reader}", framing="json", id=None)
+    job = run.start(framing="json", id=None)
     command = [*COMMAND, "run", run.input.url, *job_flags(id=None), "--framing=json", "--drain"]
     flags = "--output=-", "--rejects=-"
     done = subprocess.run([*command, *flags], stdout=subprocess.PIPE, check=True)

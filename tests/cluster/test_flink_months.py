@@ -108,7 +108,7 @@ def test_a_cancel_leaves_a_checkpoint_that_resumes_on_its_own_topic(run, flights
     job.ask_to_cancel()
     status, said = ended(job)
     assert (status, said.splitlines()[-1]) == (0, "the job was cancelled")
-    [kept] = (cluster.folder / "checkpoints" / job.url.rpartition("/")[2]).glob("chk-*/_metadata")
+    [kept] = (cluster.checkpoints / job.url.rpartition("/")[2]).glob("chk-*/_metadata")
     resume = f"--savepoint_path={kept.parent}"
     run.input.send(messages[ROWS // 2 :])
 
@@ -182,8 +182,7 @@ def test_a_drain_brings_out_the_unfinished_windows_and_ends(run, flights, tmp_pa
     assert found == expected
 
 
-@READERS
-def test_a_rescale_onto_two_task_managers(run, flights, cluster, tmp_path, reader):
+def test_a_rescale_onto_two_task_managers(run, flights, cluster, tmp_path):
     """In RocksDB, from Confluent messages, with shards, sticky centers and a cap that binds."""
     options = {"shards": 2, "sticky": 0.2, "max_points": 100}
     expected = flights.local(**options)
@@ -192,7 +191,7 @@ def test_a_rescale_onto_two_task_managers(run, flights, cluster, tmp_path, reade
     state = ["--state_backend=rocksdb", f"--state_backend_storage_path={tmp_path.as_uri()}"]
     with serving() as registry:
         registry.add(7, SCHEMA)
-        flags = f"--kafka-reader={reader}", f"--registry={registry.url}"
+        flags = [f"--registry={registry.url}"]
         run.input.send(messages[: ROWS // 2])
         job = run.start(*flags, framing="confluent", beam=state, **options)
         run.await_summaries(len(expected) // 4)
