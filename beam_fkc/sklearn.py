@@ -152,6 +152,11 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         If a row is refused, none is added.
         """
         sketch, earlier = getattr(self, "_sketch", None), getattr(self, "_unsketched", None)
+        if earlier == {}:
+            raise ValueError(
+                "a pickle or copy leaves out the rows of `fit`, so partial_fit cannot go on from "
+                "them: call fit, or give the first rows to partial_fit too"
+            )
         vectors = self._vectors(X, reset=sketch is None and earlier is None)
         options = self._options(SketchOptions)
         previous = None
@@ -186,6 +191,13 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         check_is_fitted(self)
         distances = np.sort(self.summary_.assign(self._vectors(X, reset=False))[1])
         return -float(distances[: max(0, len(distances) - self.outliers)].max(initial=0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the rows of `fit`, so that whoever gets the model does not get its data."""
+        state = dict(super().__getstate__())
+        if state.get("_unsketched"):
+            state["_unsketched"] = {}
+        return state
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "summary_")

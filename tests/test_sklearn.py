@@ -106,6 +106,19 @@ def test_a_search_prefers_the_smaller_radius():
     assert search.best_params_ == {"n_clusters": 9}
 
 
+def test_a_pickle_holds_no_row_but_the_centers():
+    model = FairKCenter(quotas=QUOTAS).fit(X, groups=GROUPS)
+    stored = pickle.dumps(model)
+    held = [n for n, row in enumerate(X) if row[0].tobytes() in stored]
+    assert held == sorted(model.center_indices_)
+    loaded = pickle.loads(stored)
+    assert loaded.predict(X).tolist() == model.labels_.tolist()
+    with pytest.raises(ValueError, match="leaves out the rows of `fit`"):
+        loaded.partial_fit(X, groups=GROUPS)
+    model.partial_fit(X, groups=GROUPS)
+    assert loaded.fit(X, groups=GROUPS).partial_fit(X, groups=GROUPS).summary_ == model.summary_
+
+
 def test_partial_fit_is_the_sketch_also_across_a_pickle():
     model = FairKCenter(quotas=QUOTAS, window=120, sticky=0.2)
     sketch, summary = FairCenterSketch(QUOTAS, 120), None
