@@ -13,7 +13,7 @@ from beam_fkc._report.projection import Plane
 from beam_fkc._report.selection import SummaryDict, listed_points
 from beam_fkc.core.points import Points
 from beam_fkc.io._read.formats import read_tables
-from beam_fkc.io.files import CHUNK_BYTES, KEYED_CHUNK_BYTES, Survey
+from beam_fkc.io.files import CHUNK_BYTES, Survey
 from beam_fkc.records._mapping import Mapped, map_table
 from beam_fkc.records._validation import VectorValidator
 
@@ -83,10 +83,9 @@ def vector_length(summaries: Sequence[SummaryDict]) -> int | None:
 def _read(survey: Survey, metric: VectorValidator) -> Iterator[Mapped]:
     fields = survey.fields
     assert fields is not None
-    size = KEYED_CHUNK_BYTES if fields.key else CHUNK_BYTES
     for path, source in survey.files.items():
         for table in read_tables(
-            path, source, fields.columns, size, survey.dialect, fields.features
+            path, source, fields.columns, CHUNK_BYTES, survey.dialect, fields.features
         ):
             yield map_table(table, fields, metric)
 

@@ -20,8 +20,8 @@ __all__ = ["ReadRecords", "Survey", "survey"]
 #: The public name.
 survey = infer_schema
 
-#: Bytes of a file in one table. With keys it is more, since each table is then split among them.
-CHUNK_BYTES, KEYED_CHUNK_BYTES = 4 << 20, 32 << 20
+#: Bytes of a file in one table.
+CHUNK_BYTES = 4 << 20
 #: Bytes of an Avro or Parquet file, as stored, that one worker takes at a time.
 SPLIT_BYTES = 32 << 20
 
@@ -111,7 +111,7 @@ class _ReadFile(beam.DoFn):
         self._sources, self._dialect = survey.files, survey.dialect
         self._numeric = () if fields is None else fields.features
         self._names = None if fields is None else fields.columns
-        self._chunk_bytes = KEYED_CHUNK_BYTES if fields is None or fields.key else CHUNK_BYTES
+        self._chunk_bytes = CHUNK_BYTES
 
     def process(self, work: _Work) -> Iterator[pa.Table]:
         path, split = work[0], FileSplit(*work[1]) if work[1] else None

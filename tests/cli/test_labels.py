@@ -24,7 +24,6 @@ def table(command, monkeypatch):
     """With limits so low that points flow in stretches, and wait on disk."""
     monkeypatch.setattr(points, "STEP_BYTES", 5000)
     monkeypatch.setattr(files, "CHUNK_BYTES", 2000)
-    monkeypatch.setattr(files, "KEYED_CHUNK_BYTES", 2000)
     monkeypatch.setattr(labels, "HELD_BYTES", 5000)
     monkeypatch.setattr(label_table, "_BATCH_BYTES", 5000)
     rng, rows = np.random.default_rng(0), np.arange(SIZE)

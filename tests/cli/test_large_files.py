@@ -35,7 +35,6 @@ def spills(monkeypatch, tmp_path_factory):
         (spill, "RECORD_BYTES", 1000),
         (spill, "FAN_IN", 2),
         (files, "CHUNK_BYTES", 2000),
-        (files, "KEYED_CHUNK_BYTES", 4000),
     ]:
         monkeypatch.setattr(owner, name, value)
     monkeypatch.setattr(tempfile, "tempdir", str(folder := tmp_path_factory.mktemp("spills")))
