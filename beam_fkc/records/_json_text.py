@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from datetime import UTC, date, datetime, time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,65 @@ _MAX_INTEGER_BITS = 14_284
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f]")
 _TEXT = pa.large_string()
 _encode = json.JSONEncoder(separators=(",", ":")).encode
+
+#: Parsed, a value takes some hundred bytes, however short its text.
+MAX_VALUES = 500_000
+#: An array with a longer text than this is too long to be a vector, an id or a kept value.
+_HUGE_ARRAY_BYTES = _PIECE_BYTES = 1 << 20
+_QUOTE, _OPEN, _CLOSE = b'"[]'
+_IS_MARK, _STEPS = np.zeros(256, bool), np.zeros(256, np.int8)
+_IS_MARK[list(b'"[]{},')], _STEPS[list(b"[{")], _STEPS[list(b"]}")] = True, 1, -1
+
+
+class JsonOutline(NamedTuple):
+    """What a JSON text holds, found without parsing it."""
+
+    depth: int  #: the most levels of objects and arrays
+    values: int  #: about as many as there are
+    huge_arrays: list[tuple[int, int]]  #: where each of the outermost starts and stops
+
+
+def outline(text: bytes) -> JsonOutline:
+    """Scan the text a piece at a time, in little more memory than a copy of it."""
+    plain = text.replace(b"\\\\", b"__").replace(b'\\"', b"__")  # Each quote now bounds a string.
+    quoted, level, deepest, array_level, values = False, 0, 0, 0, 0
+    opened, huge = np.empty(0, np.int64), []
+    for start in range(0, len(plain), _PIECE_BYTES):
+        piece = np.frombuffer(plain, np.uint8, min(_PIECE_BYTES, len(plain) - start), start)
+        marks = piece[places := np.flatnonzero(_IS_MARK[piece])]
+        inside = np.logical_xor.accumulate(marks == _QUOTE) ^ quoted
+        quoted = bool(inside[-1]) if len(inside) else quoted
+        if not (bare := ~inside & (marks != _QUOTE)).any():
+            continue
+        marks, places = marks[bare], places[bare] + start
+        levels = level + (steps := _STEPS[marks]).cumsum()
+        level, deepest = int(levels[-1]), max(deepest, int(levels.max()))
+        values += int((steps >= 0).sum())
+        arrays = array_level + np.where((marks == _OPEN) | (marks == _CLOSE), steps, 0).cumsum()
+        array_level = int(arrays[-1])
+        opened = np.concatenate([opened, places[(marks == _OPEN) & (arrays == 1)]])
+        stops = places[(marks == _CLOSE) & (arrays == 0)] + 1
+        starts, opened = opened[: len(stops)], opened[len(stops) :]
+        long = stops - starts > _HUGE_ARRAY_BYTES
+        huge += zip(starts[long].tolist(), stops[long].tolist(), strict=True)
+    return JsonOutline(deepest, values, huge)
+
+
+def cheap_to_parse(text: bytes) -> bytes:
+    """Return a JSON text that has at most `MAX_VALUES` values, or else raise ValueError.
+
+    If it had more, each huge array becomes a string of its own text. No job can use such an array,
+    so its record still counts, and a dead letter still has all of it.
+    """
+    if len(text) <= MAX_VALUES or (found := outline(text)).values <= MAX_VALUES:
+        return text
+    parts, done = [], 0
+    for start, stop in found.huge_arrays:
+        parts += [text[done:start], _encode(text[start:stop].decode()).encode()]
+        done = stop
+    if outline(b"0".join([*parts[::2], text[done:]])).values > MAX_VALUES:
+        raise ValueError(f"the line has over {MAX_VALUES:,} values")
+    return b"".join([*parts, text[done:]])
 
 
 def as_mapping(record: Any) -> Mapping[Any, Any] | None:

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from beam_fkc.core import _envelope
 from beam_fkc.records._columns import to_list
-from beam_fkc.records._json_text import jsonable
+from beam_fkc.records._json_text import cheap_to_parse, jsonable
 from beam_fkc.records._source_info import (
     JSON_COLUMN,
     MESSAGE,
@@ -249,7 +249,7 @@ def _decoded(message: bytes, writer: bytes | None) -> dict[str, Any]:
 
     with contextlib.suppress(Exception):  # fastavro raises many kinds, with no common base
         if writer is None:
-            return {} | json.loads(message)
+            return {} | json.loads(cheap_to_parse(message))
         schema, start = _parsed_writer(writer)
         record: Any = fastavro.schemaless_reader(io.BytesIO(message[start:]), schema)
         return record

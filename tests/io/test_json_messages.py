@@ -2,6 +2,7 @@
 
 import base64
 import json
+import tracemalloc
 
 import apache_beam as beam
 import pyarrow as pa
@@ -106,3 +107,33 @@ def test_a_cut_message_keeps_its_start_and_the_small_fields():
     assert (cut["key"], cut["reason"], cut["record"]["x"]) == ("k", "why", 1.5)
     assert len(start) > 1000
     assert message.startswith(start)
+
+
+def with_field(text):
+    return GOOD.replace(b"{", b'{"unused": ' + text.encode() + b", ", 1)
+
+
+@pytest.mark.parametrize("item", ["[]", '{"a":"]\\""}', "0.5"])
+@pytest.mark.sweep
+def test_a_huge_array_that_is_not_used_costs_a_few_times_its_size(item):
+    message = with_field('{"in": [' + f"{item}," * (12_000_000 // (len(item) + 1)) + '"é"]}')
+    tracemalloc.start()
+    try:
+        [points], rejected = decoded([message])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert (points.size, rejected) == (1, [])
+    assert peak < 25 * len(message)  # Most is orjson's reserve, which it does not touch.
+
+
+def test_a_rejected_message_keeps_its_huge_array_as_text():
+    huge = "[" + "[]," * 400_000 + '"é\\"]"]'
+    _, [entry] = decoded([f'{{"unused": {huge}, "small": [1]}}'.encode()])
+    assert (entry["record"]["unused"], entry["record"]["small"]) == (huge, [1])
+
+
+def test_too_many_values_outside_huge_arrays_make_a_bad_record():
+    members = ",".join(f'"{n}":[]' for n in range(300_000))
+    [points], [entry] = decoded([with_field(f"{{{members}}}"), with_field(f'"{"[," * 600_000}"')])
+    assert (points.size, entry["reason"]) == (1, "the message has over 500,000 values")

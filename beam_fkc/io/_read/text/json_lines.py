@@ -4,11 +4,11 @@ import json
 import re
 from typing import Any, NamedTuple
 
-import numpy as np
 import orjson
 
 from beam_fkc._errors import DataError
 from beam_fkc.io._read.text.decoding import GIVE_ENCODING, MAX_RECORD_BYTES, UNDECODABLE
+from beam_fkc.records._json_text import MAX_VALUES, cheap_to_parse, outline
 
 #: The most levels of objects and arrays, counting the record itself.
 MAX_JSON_DEPTH = 50
@@ -17,7 +17,6 @@ _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _UNDECODABLE = UNDECODABLE.encode()
 _LINE_END = re.compile(rb"\n|(?<=\})\r(?=\{)")  # elsewhere, JSON takes \r for a space
 _DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
-_ALL_BUT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', re.DOTALL)
 
 
 class Lines(NamedTuple):
@@ -56,10 +55,13 @@ def check_size(unfinished: bytes | bytearray) -> None:
 
 
 def _parse(line: bytes, needs_care: bool) -> Any:
-    if line.count(b"[") + line.count(b"{") > MAX_JSON_DEPTH and _depth(line) > MAX_JSON_DEPTH:
+    brackets = line.count(b"[") + line.count(b"{")
+    if brackets > MAX_JSON_DEPTH and outline(line).depth > MAX_JSON_DEPTH:
         raise ValueError(f"the line is nested more than {MAX_JSON_DEPTH} levels deep")
     if needs_care and _UNDECODABLE in line:
         raise ValueError(f"the line is not text in the file's encoding: {GIVE_ENCODING}")
+    if len(line) > MAX_VALUES:
+        line = cheap_to_parse(line)
     try:
         record = orjson.loads(line)
     except orjson.JSONDecodeError as error:
@@ -74,8 +76,3 @@ def _parse(line: bytes, needs_care: bool) -> Any:
 def _has_long_number(data: bytes) -> bool:
     zeros = data.translate(_DIGITS_AS_ZERO)
     return b"0" * 20 in zeros or b"-" + b"0" * 19 in zeros
-
-
-def _depth(line: bytes) -> int:
-    brackets = np.frombuffer(_ALL_BUT_BRACKETS.sub(b"", line), np.uint8)
-    return int(np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0))
