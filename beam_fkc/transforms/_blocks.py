@@ -25,7 +25,7 @@ from beam_fkc.records._few_rows import MAX_ROWS, FewRows, FewRowsMapper
 from beam_fkc.records._mapping import Mapped, map_records, map_table, table_column
 from beam_fkc.records._originals import Originals
 from beam_fkc.records._source_info import ELEMENT_TIME, NOT_KNOWN, OFFSET, SourceInfo
-from beam_fkc.transforms._counters import count
+from beam_fkc.transforms._counters import RejectionLog, count
 
 _RECORDS_AT_ONCE = 8192
 
@@ -49,6 +49,7 @@ class ToBlocks(beam.DoFn):
     def __init__(self, settings: Settings, stream: bool = False, in_order: bool = False) -> None:
         self._settings, self._stream, self._in_order = settings, stream, in_order
         self._unknown_groups = UnknownGroups(settings)
+        self._rejections = RejectionLog()
         self._few = FewRowsMapper(settings.fields, settings.config.metric)
 
     def start_bundle(self) -> None:
@@ -122,6 +123,8 @@ class ToBlocks(beam.DoFn):
         for warning in self._unknown_groups.warnings(mapped):
             _LOG.warning("%s", warning)
         count({"read": mapped.read, REJECTED: len(mapped.rejected)})
+        reason = mapped.rejected[0]["reason"] if mapped.rejected else ""
+        self._rejections.note(mapped.read, len(mapped.rejected), reason)
         for entry in mapped.rejected:
             yield beam.pvalue.TaggedOutput(REJECTED, with_timestamp(entry, timestamp))
         if not self._stream:

@@ -1,5 +1,6 @@
-"""The operator's Beam metrics."""
+"""Tells how a worker is doing, in Beam's metrics and in its log."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from beam_fkc._engine.metrics import COUNTERS, GAUGES, NAMESPACE
 from beam_fkc._engine.operator import Gauges
 from beam_fkc._engine.outputs import summary_counts
 from beam_fkc._options.spans import SECOND
+from beam_fkc.io._messages.throttle import Throttle
 
 _COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in COUNTERS}
 # Beam's gauges are 64-bit integers.
@@ -17,6 +19,29 @@ _GAUGES = {
     for name in GAUGES
 }
 _LARGEST = 2.0**62
+#: So many rejected records in a row are no accident.
+_LONG_RUN = 100
+_LOG = logging.getLogger(__name__)
+
+
+class RejectionLog:
+    """Warns once a minute while a worker rejects all that it gets, which may else go unseen."""
+
+    def __init__(self) -> None:
+        self._in_a_row, self._took_any, self._throttle = 0, False, Throttle()
+
+    def note(self, read: int, rejected: int, reason: str) -> None:
+        if rejected < read:
+            self._in_a_row, self._took_any = 0, True
+            return
+        self._in_a_row += read
+        if read and (self._in_a_row >= _LONG_RUN or not self._took_any) and self._throttle.allows():
+            _LOG.warning(
+                "FairCenters has rejected all of this worker's last %d record(s), so they give no "
+                "summary (`result.rejected` has them). One of the reasons: %s",
+                self._in_a_row,
+                reason[:500],
+            )
 
 
 def count(amounts: Mapping[str, int]) -> None:

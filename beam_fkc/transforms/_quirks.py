@@ -1,16 +1,17 @@
 """Where runners depart from Beam's model, and what is done about it."""
 
-import logging
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions
-from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.options.pipeline_options import DirectOptions, StandardOptions
+from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.test_stream import TestStream
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc._engine.operator import KeyOperator
+from beam_fkc._errors import UsageError
 from beam_fkc._options.spans import MINUTE
 
 #: 9999-01-01. A watermark passes it only when the input ends. Unlike the end of the global
@@ -24,8 +25,6 @@ DATAFLOW_WAITING_MIB = 144
 #: Each probe timer's tag, which savepoints hold, and how many steps ahead it is set.
 _PROBES = {"scout_8": 8, "scout_64": 64, "scout_512": 512}
 
-_LOG = logging.getLogger(__name__)
-
 
 def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
     """Whether a GroupByKey must replace state and timers, which are wrong or slow here."""
@@ -35,16 +34,54 @@ def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
     if not isinstance(runner, FnApiRunner):
         return False
     if not records.is_bounded:
-        _LOG.warning(
-            "FnApiRunner fires timers before their time, so on it FairCenters gives its "
-            "summaries only when the source ends. For a live stream, use a streaming runner."
+        raise UsageError(
+            "FnApiRunner fires timers before their time, so it cannot summarise an unbounded "
+            "input: use PrismRunner or a cluster, or for a TestStream the default runner"
         )
-        return True
     return keyed  # its state cache costs over a millisecond a key
 
 
 def is_dataflow(pipeline: beam.Pipeline) -> bool:
     return "Dataflow" in type(pipeline.runner).__name__
+
+
+def with_end_marks(blocks: beam.PCollection) -> beam.PCollection:
+    """Add an empty block for each key at the end of a TestStream, where timers come too late.
+
+    The timers of BundleBasedDirectRunner, which DirectRunner picks for a stream, hold no watermark.
+    So a GroupByKey downstream, as in `assert_that`, would close before the last windows came out.
+    Its own GroupByKey does hold the watermark, and so does the element that it then gives.
+    """
+    pipeline = blocks.pipeline
+    if not (
+        isinstance(pipeline.runner, BundleBasedDirectRunner | SwitchingDirectRunner)
+        and pipeline.options.view_as(StandardOptions).streaming
+        and _has_test_stream(blocks)
+    ):
+        return blocks
+    marks = (
+        blocks
+        | "Keys" >> beam.MapTuple(_end_mark)
+        | "UntriggerKeys" >> beam.WindowInto(beam.window.GlobalWindows())
+    )
+    marks.is_bounded = True
+    marks = marks | "AwaitEnd" >> beam.GroupByKey() | "MarkEnd" >> beam.MapTuple(_end_mark)
+    marked = (blocks, marks) | "WithEnd" >> beam.Flatten()
+    marked.element_type, marked.is_bounded = blocks.element_type, False
+    return marked
+
+
+def _end_mark(key: str, _: Any) -> tuple[str, bytes]:
+    return key, b""
+
+
+def _has_test_stream(collection: Any) -> bool:
+    step = producer = collection.producer
+    while step is not None:
+        if isinstance(step.transform, TestStream):
+            return True
+        step = step.parent
+    return producer is not None and any(map(_has_test_stream, producer.inputs))
 
 
 def is_direct(pipeline: beam.Pipeline) -> bool:

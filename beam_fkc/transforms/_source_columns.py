@@ -1,5 +1,6 @@
 """What is known of a PCollection before the pipeline runs: its columns, and its reader."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from types import UnionType
@@ -8,11 +9,18 @@ from typing import Any, Union, get_args
 import apache_beam as beam
 import pyarrow as pa
 from apache_beam.portability.api import schema_pb2
+from apache_beam.transforms.trigger import DefaultTrigger
+from apache_beam.transforms.util import ReshufflePerKey
+from apache_beam.typehints import typehints
 from apache_beam.typehints.schemas import schema_from_element_type, typing_to_runner_api
 
 from beam_fkc._engine.rows.kinds import Kind, Untyped
 from beam_fkc._errors import UsageError
+from beam_fkc.records._naming import column_fault
+from beam_fkc.records._source_info import fold_name
 from beam_fkc.records.fields import Fields
+
+_NO_RECORD_HINTS = (typehints.TupleConstraint, typehints.ListConstraint)
 
 _ATOMS = {
     schema_pb2.BOOLEAN: pa.bool_(),
@@ -44,6 +52,51 @@ def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
             "has no schema: give them as columns=, or list them"
         )
     return fields.expanded(columns)
+
+
+def check_columns(fields: Fields, records: beam.PCollection) -> None:
+    """Raise UsageError if the input's type or schema shows that every record would be rejected."""
+    kind = records.element_type
+    if isinstance(kind, _NO_RECORD_HINTS) or kind in (str, int, float, bool):
+        paired = isinstance(kind, typehints.TupleConstraint) and len(kind.tuple_types) == 2
+        advice = ": for (key, record) pairs, take beam.Values() and name the key's field as key="
+        raise UsageError(
+            "FairCenters takes dicts, Rows, named tuples or Arrow tables, and its input is of "
+            f"{getattr(kind, '__name__', kind)}{advice if paired else ''}"
+        )
+    if (survey := _survey(records)) is not None:
+        # A later file may have a kept column that the first lacks, and case does not count.
+        names, spelled = survey.columns, fold_name
+        wanted = dataclasses.replace(fields, keep=()).columns
+    else:
+        names, spelled, wanted = list(_declared(records)), str, fields.columns
+    # A field may be a row of declared ones, or lie inside a dict, of which no schema tells.
+    known = {f"{spelled(name)}." for name in names}
+    for name in wanted if names else ():
+        path = f"{spelled(name)}."
+        if path not in known and not any(k.startswith(path) or path.startswith(k) for k in known):
+            raise UsageError(f"in the input of FairCenters, {column_fault([name], names)}")
+
+
+def has_unused_trigger(records: beam.PCollection) -> bool:
+    """Whether they have a trigger of the user's that no GroupByKey has acted on yet."""
+    if isinstance(records.windowing.triggerfn, DefaultTrigger):
+        return False
+    step = _outside_reshuffle(records.producer)
+    while step is not None and not isinstance(step.transform, beam.WindowInto | beam.GroupByKey):
+        step = getattr(step.inputs[0], "producer", None) if step.inputs else None
+        step = _outside_reshuffle(step)
+    return step is not None and isinstance(step.transform, beam.WindowInto)
+
+
+def _outside_reshuffle(step: Any) -> Any:
+    """Return the Reshuffle that this step is part of, whose own trigger is not the user's."""
+    outer = step
+    while outer is not None:
+        if isinstance(outer.transform, ReshufflePerKey):
+            return outer
+        outer = outer.parent
+    return step
 
 
 def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:

@@ -22,7 +22,7 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.operator import KeyOperator, KeyOutput, Timers
-from beam_fkc._engine.outputs import DeadLetter, output_key
+from beam_fkc._engine.outputs import REJECTED, DeadLetter, output_key
 from beam_fkc._engine.settings import FOREVER, Settings
 from beam_fkc._engine.sharding.shards import ShardedSketch
 from beam_fkc._engine.sketch import LocalSketch, WindowCoreset
@@ -31,7 +31,7 @@ from beam_fkc._engine.tasks import solve_batches
 from beam_fkc._engine.watermark import wall_clock
 from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.transforms import _quirks
-from beam_fkc.transforms._counters import count, note_key
+from beam_fkc.transforms._counters import RejectionLog, count, note_key
 
 #: The tags of outputs. They are part of a job's graph.
 CORESETS, COMMANDS = "coresets", "orders"
@@ -43,6 +43,7 @@ class _Sketches(beam.DoFn):
     def __init__(self, settings: Settings, sharded: bool = False) -> None:
         """If `sharded`, the step holds no sketch, and sends commands in place of coresets."""
         self._settings, self._sharded = settings, sharded
+        self._rejections = RejectionLog()
 
     def _operator(self, key: str, store: Store, now: int) -> KeyOperator:
         open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else LocalSketch
@@ -136,9 +137,13 @@ class StreamSketches(_Sketches):
         (key, block), now = element, wall_clock()
         store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
         operator = self._operator(key, store, now)
-        operator.state.timestamp = timestamp.micros
-        outputs = operator.on_points(Block.from_bytes(block), now)
-        yield from self._emit(key, outputs, timestamp.micros)
+        if block:
+            operator.state.timestamp = timestamp.micros
+            arrived = Block.from_bytes(block)
+            outputs = self._watched(operator.on_points(arrived, now), arrived.points.size)
+            yield from self._emit(key, outputs, timestamp.micros)
+        else:
+            yield from self._end(key, operator)
         self._commit(operator, event_timer, processing_timer, now)
 
     @on_timer(EVENT_TIMER)
@@ -176,6 +181,22 @@ class StreamSketches(_Sketches):
         yield from self._emit(key, outputs, max(fired, operator.state.timestamp or 0))
         self._commit(operator, event_timer, processing_timer, max(fired, now), firing=True)
     # fmt: on
+
+    def _end(self, key: str, operator: KeyOperator) -> Iterator[Any]:
+        """Do what the timers that are left would do. See `_quirks.with_end_marks`."""
+        while (due := operator.timers().event_time) is not None and due < _quirks.END_OF_INPUT:
+            fired = _quirks.timer_time(due).micros
+            yield from self._emit(key, operator.on_watermark(fired), fired)
+        yield from self._emit(key, operator.on_watermark(FOREVER), _quirks.END_OF_INPUT)
+
+    def _watched(self, outputs: Iterable[KeyOutput], read: int) -> Iterator[KeyOutput]:
+        """Pass on the outputs of a block of `read` records, and note how many were rejected."""
+        rejected, reason = 0, ""
+        for output in outputs:
+            if isinstance(output, DeadLetter) and output.output == REJECTED:
+                rejected, reason = rejected + output.points.size, output.reason
+            yield output
+        self._rejections.note(read, rejected, reason)
 
     def _commit(
         self,

@@ -22,9 +22,15 @@ from beam_fkc.transforms._quirks import (
     has_one_worker,
     is_dataflow,
     needs_grouping,
+    with_end_marks,
 )
 from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
-from beam_fkc.transforms._source_columns import expanded_fields, packed_reader
+from beam_fkc.transforms._source_columns import (
+    check_columns,
+    expanded_fields,
+    has_unused_trigger,
+    packed_reader,
+)
 from beam_fkc.transforms._stateful import (
     COMMANDS,
     CORESETS,
@@ -93,6 +99,7 @@ class FairCenters(beam.PTransform):
         self._check(records)
         if self._unexpanded:
             self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
+        check_columns(self.settings.fields, records)
         reader = packed_reader(records)
         if reader and not (reader._stamps_as_read or self._options.clock or self._options.time):
             # Kafka's timestamps may be far behind the watermark of a reader that has caught up.
@@ -105,6 +112,8 @@ class FairCenters(beam.PTransform):
         blocks, unreadable = apply_typed(records, "ToBlocks", to_blocks, _KEYED, {REJECTED: ENTRY})
         if sketches is GroupedSketches:
             blocks = _grouped(blocks, "Untrigger", "Gather")
+        elif streaming:
+            blocks = with_end_marks(blocks)
         sharded = settings.shards > 1 or (streaming and settings.sticky is not None)
         tags = {COMMANDS: _KEYED} if sharded else {CORESETS: SolveBatch}
         _, made, late, dead_letters = apply_typed(
@@ -154,6 +163,12 @@ class FairCenters(beam.PTransform):
                 "FairCenters keeps its own sliding window, so its input must be in the global "
                 f"window, not in {type(records.windowing.windowfn).__name__}: put "
                 "beam.WindowInto(beam.window.GlobalWindows()) before it"
+            )
+        if has_unused_trigger(records):
+            raise ValueError(
+                "FairCenters gives one summary for each step of `every`, so it cannot follow its "
+                f"input's trigger, {records.windowing.triggerfn!r}: take the trigger out, and "
+                "shorten `every` for earlier summaries"
             )
         if self.settings.whole_input and not records.is_bounded:
             raise ValueError("an unbounded input has no whole to summarise: give a window")

@@ -2,10 +2,13 @@
 
 import apache_beam as beam
 import pytest
+from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.transforms import trigger
 
-from beam_fkc import FairCenters
+from beam_fkc import FairCenters, UsageError
 from beam_fkc.io import ReadRecords
+from tests.transforms.support import YEAR, pipeline, records, run
 
 PLAIN = {"group": "g", "quotas": {"a": 1}, "window": None}
 
@@ -60,3 +63,70 @@ def test_a_pattern_leaves_out_the_text_of_a_file(tmp_path):
     with pytest.warns(UserWarning, match="not numeric: 'name'"):
         beam.Pipeline("FnApiRunner") | ReadRecords(tmp_path / "a.csv") | centers
     assert centers.settings.fields.features == ("x", "y")
+
+
+def built(elements, *steps, **keywords):
+    records = pipeline() | beam.Create(elements)
+    for step in steps:
+        records |= step
+    return records | FairCenters(**{"k": 1, "window": None, "features": ["lat", "lon"]} | keywords)
+
+
+PLACE = beam.Row(lat=1.0, lon=2.0, at=beam.Row(x=1.0), tags={"a": 1.0})
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"features": ["lat", "lng"]}, {"key": "lng"}, {"id": "lng"}, {"keep": ["lng"]}]
+)
+def test_a_field_that_the_schema_lacks_is_refused_when_the_graph_is_built(wrong):
+    with pytest.raises(UsageError, match=r"no column 'lng'.*the columns are .*'lon'"):
+        built([PLACE], **wrong)
+
+
+def test_a_field_may_be_nested_in_a_row_or_a_dict():
+    assert len(built([PLACE], features=["at.x", "tags.a"], keep=["at"])) == 3
+    with pytest.raises(UsageError, match=r"no column 'at\.y'"):
+        built([PLACE], features=["at.y"])
+
+
+def test_a_column_that_the_files_lack_is_refused(tmp_path):
+    (path := tmp_path / "in.csv").write_text("lat,lon\n1,2\n")
+    with pytest.raises(UsageError, match="no column 'lng'"):
+        pipeline() | ReadRecords(path) | FairCenters(features=["lat", "lng"], k=1, window=None)
+
+
+@pytest.mark.parametrize(
+    ("element", "said"), [(("a", PLACE), "beam.Values"), ("1,2", "of str"), ([1.0], "of List")]
+)
+def test_an_input_that_cannot_hold_records_is_refused(element, said):
+    with pytest.raises(UsageError, match=said):
+        built([element])
+
+
+def test_a_trigger_is_refused_unless_a_grouping_has_followed_it():
+    def early():
+        return beam.WindowInto(
+            beam.window.GlobalWindows(),
+            trigger=trigger.Repeatedly(trigger.AfterCount(2)),
+            accumulation_mode=trigger.AccumulationMode.DISCARDING,
+        )
+
+    for between in ([], [beam.Reshuffle()], [beam.Filter(bool)]):
+        with pytest.raises(ValueError, match="cannot follow its input's trigger"):
+            built([PLACE], early(), *between)
+    grouped = beam.GroupBy("lat"), beam.FlatMapTuple(lambda _, rows: rows)
+    assert len(built([PLACE], early(), *grouped)) == 3
+
+
+@pytest.mark.parametrize(("good", "warnings"), [(0, 1), (1, 0)])
+def test_a_worker_whose_records_are_all_rejected_says_so(caplog, good, warnings):
+    rows = [*records(range(good)), *[{"t": 1, "x": 1.0, "g": "a", "id": 7}] * 3]
+    assert len(run(rows).rejected) == 3
+    said = [line for line in caplog.messages if "has rejected all" in line]
+    assert ["y is missing" in line for line in said] == [True] * warnings
+
+
+def test_so_does_one_whose_records_are_all_from_the_far_future(caplog):
+    stream = Stream().advance_watermark_to(0).add_elements(records([200 * YEAR] * 2, [1, 2]))
+    assert len(run(stream, "stream", time_unit="s").rejected) == 2
+    assert "has rejected all of this worker's last 2" in caplog.text
