@@ -42,7 +42,8 @@ def outline(text: bytes) -> JsonOutline:
     """Scan the text a piece at a time, in little more memory than a copy of it."""
     plain = text.replace(b"\\\\", b"__").replace(b'\\"', b"__")  # Each quote now bounds a string.
     quoted, level, deepest, array_level, values = False, 0, 0, 0, 0
-    opened, huge = np.empty(0, np.int64), []
+    opened = np.empty(0, np.int64)
+    huge: list[tuple[int, int]] = []
     for start in range(0, len(plain), _PIECE_BYTES):
         piece = np.frombuffer(plain, np.uint8, min(_PIECE_BYTES, len(plain) - start), start)
         marks = piece[places := np.flatnonzero(_IS_MARK[piece])]

@@ -8,6 +8,7 @@ from apache_beam.options.pipeline_options import DirectOptions, StandardOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream
+from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc._engine.operator import KeyOperator
@@ -62,7 +63,7 @@ def with_end_marks(blocks: beam.PCollection) -> beam.PCollection:
     marks = (
         blocks
         | "Keys" >> beam.MapTuple(_end_mark)
-        | "UntriggerKeys" >> beam.WindowInto(beam.window.GlobalWindows())
+        | "UntriggerKeys" >> beam.WindowInto(GlobalWindows())
     )
     marks.is_bounded = True
     marks = marks | "AwaitEnd" >> beam.GroupByKey() | "MarkEnd" >> beam.MapTuple(_end_mark)

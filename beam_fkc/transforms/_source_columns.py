@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import UnionType
 from typing import Any, Union, get_args
 
@@ -64,6 +64,8 @@ def check_columns(fields: Fields, records: beam.PCollection) -> None:
             "FairCenters takes dicts, Rows, named tuples or Arrow tables, and its input is of "
             f"{getattr(kind, '__name__', kind)}{advice if paired else ''}"
         )
+    spelled: Callable[[str], str]
+    names: Sequence[str]
     if (survey := _survey(records)) is not None:
         # A later file may have a kept column that the first lacks, and case does not count.
         names, spelled = survey.columns, fold_name
