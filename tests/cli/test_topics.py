@@ -21,7 +21,8 @@ START = 1_700_000_040
 KAFKA = "kafka://127.0.0.1:9"
 JOB = (
     "run pubsub://projects/p-roject/subscriptions/s --features x --group g --time t --window 1m "
-    f"--every 1m --max-delay 0s --runner BundleBasedDirectRunner --output {KAFKA}/out"
+    f"--every 1m --max-delay 0s --runner BundleBasedDirectRunner --output {KAFKA}/out "
+    "--drop-dead-letters"
 )
 JSON_JOB = f"{JOB} --framing json --quota a=1"
 
@@ -45,7 +46,7 @@ class Topics:
 
         self.settings[name := url.rpartition("/")[2]] = settings
         (self.folder / name).touch()
-        return beam.Map(send, self.folder / name)
+        return beam.FlatMap(send, self.folder / name)
 
     def __getitem__(self, name):
         lines = (self.folder / name).read_text().split()
