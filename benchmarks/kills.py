@@ -1,4 +1,8 @@
-"""From Kafka to files with --state: killed again and again, it writes what an unbroken run does."""
+"""From Kafka to files with --state, killed again and again: no record is lost, and none repeats.
+
+The records have jitter, and some are bad in each way. The job has no flag but its question. Every
+record must be in each of its windows that was still open, or in the dead letters, exactly once.
+"""
 
 import argparse
 import contextlib
@@ -10,7 +14,9 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +26,9 @@ from deploy.local.broker import CACHE, Broker
 from deploy.local.topics import Message, Topic, encode
 
 PARTITIONS, KEYS, RECORDS = 6, 24, 360_000
-OUTPUTS = ("output", "rejects", "late")
+OUTPUTS = {"output": "out.jsonl", "rejects": "out.rejects.jsonl", "late": "out.late.jsonl"}
+#: In milliseconds, as the records' times are.
+START, STEP, JITTER, WINDOW, EVERY = 1_700_000_000_000, 500, 1000, 7_200_000, 1_200_000
 #: A kill comes at most this many seconds after a run's first new summary. Commits are 1 s apart.
 LONGEST_LIFE = 1.2
 MOMENTS = ("commit", "summary", "start", "summary", "commit", "summary")
@@ -32,18 +40,26 @@ SCHEMA = {
 }
 JOB = [
     *("--features=x,y", "--group=g", "--time=t", "--time-unit=ms", "--key=key", "--id=n"),
-    *("--k-per-window=6", "--sticky=0.2", "--window=2h", "--every=20m", "--max-delay=1m"),
-    "--kafka=auto.offset.reset=earliest",
-    "--drain",
+    *("--k-per-window=6", "--sticky=0.2", "--window=2h", "--every=20m", "--drain"),
 ]
 
 
-def messages(seed: int) -> list[Message]:
-    """Half the keys are spread over the partitions, and some records are bad in each way."""
+class Stream(NamedTuple):
+    messages: list[Message]
+    records: dict[tuple[int, int], int]  #: the record at each partition and offset, if it has one
+    keys: np.ndarray
+    times: np.ndarray
+    unusable: np.ndarray  #: whether a record has no number, or is from the year 2100
+    behind: np.ndarray  #: whether it was sent long after its time
+
+
+def make_stream(seed: int) -> Stream:
+    """Half the keys are spread over the partitions, and 2% of the times are an hour ahead."""
     dice = np.random.default_rng(seed)
-    odds = [0.998, 0.0015, 0.0004, 0.0001]
-    times = 1_700_000_000_000 + 500 * np.arange(RECORDS) + dice.integers(30_000, size=RECORDS)
-    times += dice.choice([0, -600_000, -(10**9), 10**12], RECORDS, p=odds)
+    shifts = [0, 3_600_000, -2 * EVERY, -(10**9), 2_500_000_000_000]
+    shift = dice.choice(shifts, RECORDS, p=[0.9774, 0.02, 0.0015, 0.001, 0.0001])
+    shift[:2000] = 0  # No window has closed by then, so these would open windows of their own.
+    times = START + STEP * np.arange(RECORDS) + dice.integers(-JITTER, JITTER, RECORDS) + shift
     keys, vectors = dice.integers(KEYS, size=RECORDS), dice.normal(size=(2, RECORDS))
     vectors[0, dice.random(RECORDS) < 0.001] = np.nan
     groups = dice.choice(list("abc"), RECORDS, p=[0.6, 0.3, 0.1])
@@ -51,11 +67,58 @@ def messages(seed: int) -> list[Message]:
     rows = zip(*(column.tolist() for column in columns), strict=True)
     values = encode((dict(zip(COLUMNS, row, strict=True)) for row in rows), SCHEMA)
     partitions = np.where(keys % 2, keys // 2, dice.geometric(0.4, RECORDS)) % PARTITIONS
-    found = []
+    messages, records, ends = [], {}, [0] * PARTITIONS
     for row, (value, partition) in enumerate(zip(values, partitions.tolist(), strict=True)):
-        extra = {0: [value], 1: [value[:-3]], 2: [None]}.get(row % 1500, [])
-        found += [Message(each, partition) for each in (value, *extra)]
-    return found
+        sent = [value, *{1: [value[:-3]], 2: [None]}.get(row % 1500, [])]
+        messages += [Message(each, partition) for each in sent]
+        records[partition, ends[partition]] = row
+        ends[partition] += len(sent)
+    unusable = np.isnan(vectors[0]) | (shift == shifts[-1])
+    return Stream(messages, records, keys, times, unusable, shift < 0)
+
+
+def check_account(stream: Stream, files: dict[str, bytes]) -> None:
+    """Raise unless each message is in its windows, or is one dead letter."""
+    lines = {name: list(map(json.loads, data.splitlines())) for name, data in files.items()}
+    places = {
+        name: [(each["source"]["partition"], each["source"]["offset"]) for each in lines[name]]
+        for name in ("rejects", "late")
+    }
+    dead = places["rejects"] + places["late"]
+    rejected, late = ([stream.records[p] for p in places[n] if p in stream.records] for n in places)
+    broken = len(stream.messages) - RECORDS
+    facts = {
+        "a dead letter repeats": len(set(dead)) == len(dead),
+        "the rejects are not the bad records": sorted(rejected) == list(*stream.unusable.nonzero()),
+        "a broken message is not kept": len(places["rejects"]) - len(rejected) == broken,
+        "a record that came in time is late": stream.behind[late].all(),
+    }
+    counted = ~stream.unusable
+    counted[late] = False
+    found = {(int(s["key"]), _millis(s["window_end"])): s for s in lines["output"]}
+    facts["a summary repeats"] = len(found) == len(lines["output"])
+    timely, tardy = (_windows(stream, counted & each) for each in (~stream.behind, stream.behind))
+    facts["a window has no summary"] = timely.keys() <= found.keys()
+    facts["a count is wrong"] = all(
+        0 <= summary["count"] - timely[window] <= tardy[window] for window, summary in found.items()
+    )
+    # A record that is 40 minutes behind finds one or two of its six windows closed.
+    missed = tardy.total() + timely.total() - sum(summary["count"] for summary in found.values())
+    told = sum(summary["late"] for summary in found.values()) - len(late)
+    facts["the summaries hide a missed window"] = told <= missed <= 2 * told
+    if faults := [fault for fault, is_sound in facts.items() if not is_sound]:
+        raise AssertionError("; ".join(faults))
+
+
+def _windows(stream: Stream, chosen: np.ndarray) -> Counter[tuple[int, int]]:
+    """Count the chosen records by key and end of window."""
+    keys, first = stream.keys[chosen].tolist(), (stream.times[chosen] // EVERY + 1) * EVERY
+    ends = ((first + later).tolist() for later in range(0, WINDOW, EVERY))
+    return Counter(window for each in ends for window in zip(keys, each, strict=True))
+
+
+def _millis(time: str) -> int:
+    return round(1000 * datetime.fromisoformat(time).timestamp())
 
 
 class Attempts:
@@ -66,11 +129,11 @@ class Attempts:
         folder.mkdir(parents=True)
         (schema := folder / "point.avsc").write_text(json.dumps(SCHEMA))
         self._state = folder / "state"
-        self._paths = {name: folder / f"{name}.jsonl" for name in OUTPUTS}
+        self._paths = {name: folder / file for name, file in OUTPUTS.items()}
         self._command = [
             *(sys.executable, "-m", "beam_fkc", "run", topic.url, *JOB, f"--schema={schema}"),
             f"--state={self._state}",
-            *(f"--{name}={path}" for name, path in self._paths.items()),
+            f"--output={self._paths['output']}",
         ]
 
     def finish(self) -> dict[str, bytes]:
@@ -131,10 +194,11 @@ class Attempts:
 
 
 def survive(broker: Broker, kills: int, seed: int) -> Counter[str]:
-    """Raises unless every stream that was killed gives the unbroken run's files, byte for byte."""
+    """Raise unless every stream that was killed accounts for each record exactly once."""
     topic = Topic(broker.address, f"kills-{seed}", PARTITIONS)
-    topic.send(messages(seed))
+    topic.send((sent := make_stream(seed)).messages)
     expected = Attempts(topic, broker.folder / "unbroken").finish()
+    check_account(sent, expected)
     lines = {name: data.count(b"\n") for name, data in expected.items()}
     if min(lines.values()) < 100:
         raise AssertionError(f"too little output to compare: {lines}")
@@ -147,13 +211,9 @@ def survive(broker: Broker, kills: int, seed: int) -> Counter[str]:
             if not (facts := stream.kill(dice.uniform(0, LONGEST_LIFE), moment)):
                 break
             tally.update(facts)
-        found = stream.finish()
-        if differing := [name for name in OUTPUTS if found[name] != expected[name]]:
-            raise AssertionError(
-                f"{differing} differ: see unbroken/ and killed/ in {broker.folder}"
-            )
-        tally["streams"] += 1
-        print(f"identical so far: {dict(tally)}", flush=True)
+        check_account(sent, found := stream.finish())
+        tally.update(streams=1, identical=found == expected)
+        print(f"sound so far: {dict(tally)}", flush=True)
     return tally
 
 
@@ -166,7 +226,8 @@ def main() -> None:
         tally = survive(broker, args.kills, args.seed)
     print(
         f"{tally['kills']} kills in mid-run, {tally['inside a commit']} of them inside a commit: "
-        f"all {tally['streams']} streams gave the bytes of an unbroken run"
+        f"all {tally['streams']} streams had each record exactly once, "
+        f"and {tally['identical']} of them the very bytes of an unbroken run"
     )
 
 

@@ -40,7 +40,7 @@ _BETWEEN_OBJECTS = re.compile(rb"(?<=\})\r(?=\{)")
 _START: dict[str, Any] = {
     "rows": 0,  # the records before `whole`
     "time": 0,  # of the last records, which no later ones may share
-    "whole": "",  # lines that were taken, in base64
+    "whole": b"",  # lines that were taken
     "again": 0,  # how many bytes of them make the batch that was left unfinished
     "cut": [],  # the numbers of those that were too long
     "unfinished": "",  # the line that follows them, in base64
@@ -89,7 +89,7 @@ class LineSource:
         self._settings, self._stopped = settings, stopped
         self._rows, self._number = saved["rows"], saved.get("line", saved["rows"] + 1)
         self._stamp = self.progress = self.watermark = saved["time"]
-        self._whole = bytearray(base64.b64decode(saved["whole"]))
+        self._whole = bytearray(saved["whole"])
         self._owed, self._cut = saved["again"], set(saved["cut"])
         self._line = bytearray(base64.b64decode(saved["unfinished"]))
         self._overlong, self._closed = saved["overlong"], saved["closed"]
@@ -139,7 +139,7 @@ class LineSource:
             "rows": rows,
             "line": number,
             "time": self._stamp,
-            "whole": base64.b64encode(batch + self._whole).decode(),
+            "whole": batch + self._whole,
             "again": len(batch) or self._owed,
             "cut": sorted(each for each in self._cut if each >= number),
             "unfinished": base64.b64encode(self._line).decode(),

@@ -45,7 +45,10 @@ class Source(Protocol):
         """Take in no more. `read` gives what is left until the source has `ended`."""
 
     def position(self, again: bool = False) -> Any:
-        """Return where a later run goes on, as JSON. With `again`, it gets the last batch first."""
+        """Return where a later run goes on, as a dict of JSON values and bytes.
+
+        With `again`, that run gets the last batch first.
+        """
 
     def count_held(self) -> int:
         """Return how many records the position itself holds that `read` has never given."""

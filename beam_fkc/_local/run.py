@@ -25,7 +25,7 @@ _BATCH_SECONDS, _GRACE = 0.4, 0.2
 #: A batch with more keys than the first is worked on in parts, each of as many keys as the second.
 _FEW_KEYS, _KEYS_A_PART = 256, 16
 #: Each key in a batch has a fixed cost, so a batch of many keys has up to so many records for each.
-_RECORDS_A_KEY = 40
+_RECORDS_A_KEY = 32
 #: The records of the first batch, and of one that is committed as soon as it has been taken.
 _FIRST_BATCH, _LARGE_BATCH = 1000, 100_000
 #: After a stop signal, no more records than this are asked for at once.

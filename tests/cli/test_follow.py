@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import json
 import os
 import shutil
 import threading
@@ -178,7 +177,7 @@ def test_the_state_has_the_place(following):
         has_read(5)
     position = read_commit(Path("job")).checkpoint.position
     assert (position["line"], position["feed"]["offset"]) == (6, os.path.getsize("app.log"))
-    assert "app.log" not in json.dumps(position)  # so the two can be moved
+    assert "app.log" not in repr(position)  # so the two can be moved
 
 
 @pytest.mark.parametrize(

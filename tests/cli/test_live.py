@@ -111,23 +111,31 @@ def test_a_record_years_ahead_turns_no_other_late(live, lines, written, place, y
         wait_for(lambda: os.path.exists("bad.jsonl") and os.path.getsize("bad.jsonl"))
         write(text(records[place + 1 :]))
         wait_for(lambda: written() == 9)
-    assert [summary["count"] for summary in lines("out.jsonl")] == [30] * 10 + [1]
+    assert [summary["count"] for summary in lines("out.jsonl")] == [30] * 10 + [1] * (year == 2025)
+    assert len(lines("bad.jsonl")) == 1 + (year == 2999)
     assert lines("late.jsonl") == []
+
+
+def passing(second, **more):
+    """Enough records to move a key's clock to this time at once."""
+    return [point(second, **more) for _ in range(32)]
 
 
 def test_every_record_is_accounted_for(live, lines, capfd):
     first = point(1, id="p")
-    records = [first, first, b"{oops", b"", b"[1]", point(2, id="q", x="n/a"), point(200, id="r")]
+    records = [first, first, b"{oops", b"", b"[1]", point(2, id="q", x="n/a")]
+    records += [point(200, id=f"r{n}") for n in range(32)]
     flags = f"{MINUTES} --id id --max-delay 30s --output out.jsonl"
     with live(f"{flags} --rejects bad.jsonl --late late.jsonl") as write:
         write(text([*records, point(180, id="s"), point(5, id="t")]).rstrip())
     assert [center["id"] for center in lines("out.jsonl")[0]["centers"]] == ["p"]
-    assert [summary["count"] for summary in lines("out.jsonl")] == [1, 2]
+    assert [summary["count"] for summary in lines("out.jsonl")] == [1, 33]
     assert [entry["record"]["id"] for entry in lines("late.jsonl")] == ["t"]
     bad = lines("bad.jsonl")
     assert [entry["record"] for entry in bad] == ["{oops", [1], records[5]]
+    assert [entry["source"]["line"] for entry in bad] == [3, 5, 6]
     assert bad[0]["reason"].startswith("row 2 (counting from 0): the line is not JSON")
-    totals = "8 records: 3 points, 3 rejected (in bad.jsonl), 1 late (in late.jsonl), 1 duplicate"
+    totals = "39 records: 34 points, 3 rejected (in bad.jsonl), 1 late (in late.jsonl), 1 duplicate"
     assert totals in capfd.readouterr().err
 
 
@@ -156,10 +164,10 @@ def test_avro_files_can_be_read_while_it_runs(live, tmp_path):
         return rows
 
     with live(f"{MINUTES} --output out/s.avro --rejects out/bad.avro") as write:
-        write(text([point(1), point(2), point(61), b"?"]))
+        write(text([point(1), point(2), *passing(66), b"?"]))
         assert [s["count"] for s in wait_for(lambda: read("out/s-*.avro"))] == [2]
         assert [r["record"] for r in wait_for(lambda: read("out/bad-*.avro"))] == ['"?"']
-    assert [summary["count"] for summary in read("out/s-*.avro")] == [2, 1]
+    assert [summary["count"] for summary in read("out/s-*.avro")] == [2, 32]
 
 
 @pytest.mark.parametrize(("ending", "status"), [("ctrl-c", 130), ("reader leaves", 141)])
@@ -168,15 +176,15 @@ def test_a_process_prints_as_time_passes_and_ends_cleanly(ending, status):
     argv = [sys.executable, "-m", "beam_fkc", "run", "-", *MINUTES.split()]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with subprocess.Popen(argv, bufsize=0, **pipes) as process:
-        process.stdin.write(text([point(1), point(2), point(61)]))
+        process.stdin.write(text([point(1), point(2), *passing(66)]))
         assert select.select([process.stdout], [], [], 120)[0]
         assert json.loads(process.stdout.readline())["count"] == 2
         if ending == "ctrl-c":
             process.send_signal(signal.SIGINT)
-            assert json.loads(process.stdout.read())["count"] == 1
+            assert json.loads(process.stdout.read())["count"] == 32
         else:
             process.stdout.close()
-            process.stdin.write(text([point(121)]))
+            process.stdin.write(text(passing(126)))
         said = process.stderr.read()
     assert process.returncode == status
     assert b"Traceback" not in said
@@ -201,35 +209,29 @@ def test_a_run_in_which_nothing_was_usable_fails_with_the_commonest_cause(piped,
     assert "n/a" in failed.errors[0]
 
 
-def test_one_record_from_ahead_is_named_or_with_max_jump_harmless(piped, lines):
+def test_one_record_from_ahead_is_harmless(piped, lines):
     data = text(point(n + 43_200 * (n == 299)) for n in range(600))
-    flags = f"{MINUTES} --output out.jsonl --late late.jsonl"
-    assert "with the id 299" in piped(flags, data).stderr
-    assert len(lines("late.jsonl")) == 300
-    os.remove("late.jsonl")
-    os.remove("out.jsonl")
-    piped(f"{flags} --max-jump 10m", data)
-    assert lines("late.jsonl") == []
+    assert "600 points\n" in piped(f"{MINUTES} --output out.jsonl", data).stderr
     assert sum(summary["count"] for summary in lines("out.jsonl")[:10]) == 599
 
 
 def test_metrics_are_served_on_loopback(live, capfd, written, lines):
     with live(f"{MINUTES} --window 2m --output out.jsonl --metrics-port 0") as write:
-        write(text([point(1), point(2), point(9), b"?", point(61)]))
+        write(text([point(1), point(2), point(9), b"?", *passing(66)]))
         wait_for(written)
         url = re.search(r"http://127.0.0.1:\d+/metrics", capfd.readouterr().err)[0]
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as page:
             found = re.findall(r"^beam_fkc_(\w+) (.+)$", page.read().decode(), re.MULTILINE)
     values = {name: float(value) for name, value in found}
-    assert values.pop("clock_lag_seconds") == pytest.approx(time.time() - START - 61, abs=60)
+    assert values.pop("clock_lag_seconds") == pytest.approx(time.time() - START - 66, abs=60)
     assert values.pop("state_bytes") > 100
     assert values.pop("last_radius") == lines("out.jsonl")[0]["radius_bound"]
     assert {name: value for name, value in values.items() if value} == {
-        "read_total": 5,
+        "read_total": 36,
         "points_total": 3,
         "rejected_total": 1,
         "summaries_total": 1,
         "keys": 1,
         "points_held": 3,
-        "points_waiting": 1,
+        "points_waiting": 32,
     }

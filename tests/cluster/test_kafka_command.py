@@ -2,28 +2,36 @@
 
 import io
 import json
+import os
+import random
+import re
 import signal
 import subprocess
 import sys
+import time
+import urllib.request
+from collections import Counter
+from datetime import datetime
 
 import fastavro
+import pytest
 
 from beam_fkc.io import load_schema
 from benchmarks import kills
-from deploy.local.processes import wait_for
+from deploy.local.processes import HOST, Process, free_ports, wait_for
 from deploy.local.topics import Message
 from tests.cluster.flights import COMMAND, Flights, job_flags, named
-from tests.cluster.local_kafka import point
+from tests.cluster.local_kafka import START, point
 
 JOB = ["--features=x", "--group=g", "--time=t", "--quota=a=1", "--window=10s", "--every=10s"]
-JSON = ["--framing=json", "--kafka=auto.offset.reset=earliest"]
+JSON = ["--framing=json"]
 
 
 def run(*words, command=COMMAND, **more):
     return subprocess.run([*command, "run", *words], capture_output=True, text=True, **more)
 
 
-def test_kills_change_nothing(broker):
+def test_kills_lose_and_repeat_nothing(broker):
     tally = kills.survive(broker, 10, seed=1)
     assert tally["kills"] == 10
     assert tally["inside a commit"]
@@ -36,7 +44,7 @@ def test_a_backlog_dealt_over_partitions_gives_the_summaries_of_a_file(new_topic
     output, rejects = new_topic(3), new_topic()
     topic.send([Message(b"?"), *flights.messages(lambda record: record["row"] // 3_300 % 4)])
     done = run(
-        *(topic.url, *job_flags(), f"--schema={flights.schema}", JSON[1], "--drain"),
+        *(topic.url, *job_flags(), f"--schema={flights.schema}", "--drain"),
         *(f"--output={output.url}", f"--rejects={rejects.url}"),
         command=[sys.executable, "-X", "importtime", "-m", "beam_fkc"],
     )
@@ -45,7 +53,9 @@ def test_a_backlog_dealt_over_partitions_gives_the_summaries_of_a_file(new_topic
     assert "apache_beam" not in done.stderr
     found = named(each for each in map(json.loads, output.values()) if not each["partial"])
     assert found == flights.local()
-    assert [json.loads(value)["record"]["__message__"] for value in rejects.values()] == ["Pw=="]
+    [reject] = map(json.loads, rejects.values())
+    assert reject["record"]["__message__"] == "Pw=="
+    assert reject["source"] == {"topic": topic.name, "partition": 0, "offset": 0}
 
 
 def test_a_stopped_run_goes_on_and_a_silent_key_goes_idle(new_topic, tmp_path):
@@ -54,7 +64,8 @@ def test_a_stopped_run_goes_on_and_a_silent_key_goes_idle(new_topic, tmp_path):
     flags = [
         topic.url,
         *JOB,
-        JSON[0],
+        *JSON,
+        "--kafka=auto.offset.reset=latest",
         "--idle=1s",
         f"--output={output}",
         f"--state={tmp_path / 's'}",
@@ -72,16 +83,20 @@ def test_a_stopped_run_goes_on_and_a_silent_key_goes_idle(new_topic, tmp_path):
     assert (summary["count"], summary["partial"], summary["centers"][0]["id"]) == (2, False, None)
 
 
-def test_standard_input_writes_to_a_topic_and_a_huge_summary_becomes_a_reject(new_topic):
+def test_standard_input_writes_to_a_topic_and_what_is_too_large_is_kept_whole(new_topic):
     output, rejects = (new_topic(1, {"max.message.bytes": "3000"}) for _ in range(2))
     notes = {1: "short", 11: "long" * 2000, 21: "short"}
     lines = "\n".join(point(second, note=note).value.decode() for second, note in notes.items())
+    lines += "\nsmall\n" + "large" * 2000
     topics = f"--output={output.url}", f"--rejects={rejects.url}"
     done = run("-", *JOB, "--keep=note", *topics, input=lines)
     assert done.returncode == 0, done.stderr
     assert [json.loads(value)["centers"][0]["vector"] for value in output.values()] == [[1], [21]]
-    [reject] = map(json.loads, rejects.values())
-    assert "too much for kafka://" in reject["reason"]
+    assert [json.loads(value)["record"] for value in rejects.values()] == ["small"]
+    line, summary = (json.loads(line) for line in done.stderr.splitlines() if line[0] == "{")
+    assert line["record"] == "large" * 2000
+    assert summary["record"]["centers"][0]["record"] == {"note": notes[11]}
+    assert "too much for kafka://" in summary["reason"]
 
 
 def test_a_wrong_password_is_one_message_and_no_log_shows_it(broker, tmp_path):
@@ -129,3 +144,103 @@ def test_new_sites_from_a_topic_to_avro_messages(new_topic, tmp_path):
     summary = fastavro.schemaless_reader(io.BytesIO(value), load_schema("summary", 4))
     assert [(c["vector"], c["cluster_size"]) for c in summary["centers"]] == [([7], 5)]
     assert summary["fixed"] == [{"vector": [2], "cluster_size": 5}]
+
+
+class Defaults:
+    """A job with no flags but its question, its endpoints and its state."""
+
+    def __init__(self, topic, folder, every, time="--time=t"):
+        self.topic, self.folder, self.every, self.sent = topic, folder, every, Counter()
+        self.words = [topic.url, *JSON, "--features=x", "--k=1", *time.split()]
+        self.words += [f"--window={every}s", f"--every={every}s"]
+        self.words += [f"--output={folder / 'out.jsonl'}", f"--state={folder / 'state'}"]
+
+    def send(self, records):
+        """Each is a time and a partition."""
+        records = list(records)
+        self.sent.update((int(t // self.every) + 1) * self.every for t, _ in records)
+        self.topic.send(
+            Message(json.dumps({"x": t % 7, "t": t}).encode(), partition, int(1000 * t))
+            for t, partition in records
+        )
+
+    def start(self, request):
+        [self.port] = free_ports(1)
+        words = [*COMMAND, "run", *self.words, f"--metrics-port={self.port}"]
+        request.addfinalizer((job := Process(words, self.folder / "log")).kill)
+        wait_for(lambda: job.check() or "reading" in (self.folder / "log").read_text(), "the job")
+        return job
+
+    def metric(self, name):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://{HOST}:{self.port}/metrics") as page:
+            return float(re.search(rf"^beam_fkc_{name} (.+)", page.read().decode(), re.M)[1])
+
+    def counts(self):
+        summaries = map(json.loads, (self.folder / "out.jsonl").read_text().splitlines())
+        return [(datetime.fromisoformat(s["window_end"]).timestamp(), s["count"]) for s in summaries]
+
+    def drain(self, job=None):
+        """Ends the stream, in which each record must have counted."""
+        if job is not None:
+            os.kill(job.pid, signal.SIGTERM)
+            assert wait_for(lambda: job.exit_code is not None and [job.exit_code], "a stop") == [0]
+        done = run(*self.words, "--drain")
+        total = self.sent.total()
+        assert f"read {total:,} records: {total:,} points\n" in done.stderr
+        assert self.counts() == sorted(self.sent.items())
+        assert list(self.folder.glob("out.*.jsonl")) == []
+
+
+def test_three_live_partitions_with_jitter_lose_nothing(new_topic, tmp_path, request):
+    dice, stream = random.Random(1), Defaults(new_topic(3), tmp_path, every=5)
+    job = stream.start(request)
+    while len(stream.counts()) < 3:
+        stream.send((time.time() + dice.uniform(-1, 1), n % 3) for n in range(150))
+        time.sleep(job.check() or 0.1)
+    stream.drain(job)
+
+
+@pytest.mark.parametrize(("partitions", "time"), [(2, "--time=t"), (16, "--time=t"), (16, "")])
+@pytest.mark.parametrize("live", [False, True])
+def test_a_days_backlog_loses_nothing(new_topic, tmp_path, request, partitions, time, live):
+    """The first partition has four records in five. With no --time, Kafka's timestamps count."""
+    dice, stream = random.Random(2), Defaults(new_topic(partitions), tmp_path, 600, time)
+    stream.send(
+        (START + n + dice.uniform(-1, 1), dice.randrange(1, partitions) * (dice.random() < 0.2))
+        for n in range(86_400)
+    )
+    if job := live and stream.start(request):
+        wait_for(lambda: stream.metric("read_total") == 86_400, "the backlog")
+        assert stream.metric("consumer_lag_messages") == 0
+    stream.drain(job or None)
+
+
+def test_a_device_whose_clock_is_ahead_costs_no_record(new_topic, tmp_path):
+    """It sends 2% of the records, twenty at a time."""
+    stream = Defaults(new_topic(3), tmp_path, every=60)
+    stream.send((START + n / 4 + 1800 * (n % 1000 < 20), n // 20 % 3) for n in range(20_000))
+    stream.drain()
+
+
+def test_a_partition_whose_producer_stalls_is_waited_for(new_topic, tmp_path, request):
+    stream, start = Defaults(new_topic(3), tmp_path, every=60), time.time() // 60 * 60 - 900
+    job = stream.start(request)
+    stream.send((start + n / 4, n % 3) for n in range(600))
+    wait_for(lambda: len(stream.counts()) == 2, "two summaries")
+    stream.send((start + n / 4, n % 3) for n in range(600, 3000) if n % 3)
+    wait_for(lambda: "partition 0 holds the clock" in (tmp_path / "log").read_text(), "the cause")
+    assert (len(stream.counts()), stream.metric("consumer_lag_messages") > 1400) == (2, True)
+    stream.send((start + n / 4, 0) for n in range(600, 3000, 3))
+    wait_for(lambda: len(stream.counts()) == 12, "the other summaries")
+    stream.drain(job)
+
+
+def test_a_count_window_follows_the_topics_order(new_topic):
+    (topic := new_topic()).send(Message(b'{"x": %d}' % x, 0, 1000 * START) for x in (100, 101, 0, 10))
+    words = "--features=x", "--k=1", "--window=2pts", "--every=2pts", "--output=-", "--drain"
+    found = map(json.loads, run(topic.url, *JSON, *words).stdout.splitlines())
+    assert [(s["centers"][0]["vector"][0] > 50, s["radius_bound"]) for s in found] == [
+        (True, 1),
+        (False, 10),
+    ]

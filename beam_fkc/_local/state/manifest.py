@@ -49,11 +49,14 @@ class LogExtent(NamedTuple):
 
 
 def encode_manifest(checkpoint: Checkpoint, log: LogExtent) -> bytes:
+    # Lines that were taken may be many, so bytes in a position are parts of their own.
+    raw = {name: each for name, each in checkpoint.position.items() if isinstance(each, bytes)}
     head = {
         "status": checkpoint.status,
         "time": checkpoint.time,
         "source": checkpoint.source,
-        "position": checkpoint.position,
+        "position": checkpoint.position | dict.fromkeys(raw),
+        "raw": list(raw),
         "counts": dict(checkpoint.counts),
         "reading": checkpoint.reading,
         "outputs": list(checkpoint.outputs),
@@ -64,17 +67,18 @@ def encode_manifest(checkpoint: Checkpoint, log: LogExtent) -> bytes:
     if checkpoint.long_quotas is not None:
         head["quotas"] = checkpoint.long_quotas
     parts = [_envelope.dump_json(head), checkpoint.fingerprint, *checkpoint.outputs.values()]
-    return _envelope.encode(_KIND, VERSION, parts)
+    return _envelope.encode(_KIND, VERSION, [*parts, *raw.values()])
 
 
 def decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
-    _, (text, fingerprint, *outputs) = _envelope.decode(_KIND, VERSION, data, "manifest")
+    _, (text, fingerprint, *parts) = _envelope.decode(_KIND, VERSION, data, "manifest")
     head = _envelope.load_json(text)
+    outputs, raw = parts[: len(head["outputs"])], parts[len(head["outputs"]) :]
     checkpoint = Checkpoint(
         status=head["status"],
         time=head["time"],
         source=head["source"],
-        position=head["position"],
+        position=head["position"] | dict(zip(head.get("raw", []), map(bytes, raw), strict=True)),
         counts=head["counts"],
         fingerprint=bytes(fingerprint),
         reading=head["reading"],

@@ -75,7 +75,7 @@ class RunLog:
         if partly := totals["partly_late"]:
             yield f"{count_of(partly, 'point', 'points')} came too late for some of their windows"
         if needed := run.keys.needed_delay:
-            yield f"--max-delay {spelled_delay(needed)} would have caught the late records of this run"
+            yield f"--max-delay {spelled_delay(needed)} would have caught this run's late records"
         yield from status.written(counts, job, seconds)
 
     def _tell(self, what: str, where: str, reason: str, shown: int = _SHOWN) -> None:
@@ -130,10 +130,12 @@ def _progress(run: LiveRun, settings: Settings) -> str:
         parts.append(backlog.cause)
     elif not totals["read"]:
         parts.append("no record has come yet")
-    if totals["waiting"]:
-        parts.append(f"{totals['waiting']:,} waiting for later records")
-    if (timer := run.keys.processing_timers.earliest) is not None and not any(backlog):
-        parts.append(f"silence moves a key on in {spelled_delay(max(timer - now, 0))}")
+    # The run goes on meanwhile, so the keys' own figures need not add up just now.
+    dealt_with = sum(totals[name] for name in ("points", LATE, REJECTED, "duplicates"))
+    if (waiting := totals["read"] - dealt_with) > 0:
+        parts.append(f"{waiting:,} waiting for later records")
+    if (timer := run.keys.processing_timers.earliest or 0) > now and not any(backlog):
+        parts.append(f"silence moves a key on in {spelled_delay(timer - now)}")
     lags = [k.gauges.lag + now - k.seen for k in list(run.keys.held.values()) if k.gauges.lag]
     if lags and max(lags) > settings.max_delay + MINUTE:
         parts.append(f"the clock is {spelled_delay(max(lags))} behind")
