@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from beam_fkc._engine.settings import Settings
@@ -19,11 +19,20 @@ from beam_fkc._local.state.saved_key import decode_key, encode_key
 _PAUSE, _PAUSE_FACTOR = 1.0, 12
 
 
+class StoppedEarly(Exception):
+    """A stop was asked for while the keys were being restored, so the run has taken no input."""
+
+
 class Committer:
     """Making one puts the folder's keys into `keys`, or refuses the folder. It writes nothing."""
 
     def __init__(
-        self, folder: StateFolder, settings: Settings, source: str, keys: LiveKeys
+        self,
+        folder: StateFolder,
+        settings: Settings,
+        source: str,
+        keys: LiveKeys,
+        stopped: Callable[[], bool],
     ) -> None:
         self.folder = folder
         self._settings, self._source, self._keys = settings, source, keys
@@ -32,7 +41,7 @@ class Committer:
         if (commit := folder.load()) is not None:
             self.resumed = commit.checkpoint
             try:
-                self._restore(commit.checkpoint, commit.keys)
+                self._restore(commit.checkpoint, commit.keys, stopped)
             except ValueError as error:
                 raise UsageError(f"cannot go on from {folder.path}: {error}") from None
         self.earlier: Counter[str] = Counter()  #: what the earlier runs have dealt with
@@ -85,7 +94,9 @@ class Committer:
             # Those files are written by now, and the next run must not write them again.
             self.commit(status, position, sinks, counts, unfinished, held)
 
-    def _restore(self, checkpoint: Checkpoint, records: dict[str, bytes]) -> None:
+    def _restore(
+        self, checkpoint: Checkpoint, records: dict[str, bytes], stopped: Callable[[], bool]
+    ) -> None:
         if checkpoint.source != self._source:
             raise ValueError(f"its input was {checkpoint.source}, and is now {self._source}")
         self._settings.check_fingerprint(
@@ -93,5 +104,7 @@ class Committer:
         )  # Each key knows the quotas of its own sketch.
         now = wall_clock()
         while records:  # so that the state is not in memory twice
+            if stopped():
+                raise StoppedEarly
             key, record = records.popitem()
             self._keys.restore(key, decode_key(record), now, max(now - checkpoint.time, 0))

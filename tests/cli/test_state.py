@@ -172,6 +172,15 @@ def test_the_golden_folder_that_was_stopped_inside_a_batch_goes_on(piped):
     assert sorted_outputs() == unbroken
 
 
+def test_a_stop_while_keys_are_restored_changes_nothing(piped, monkeypatch):
+    piped(f"{JOB} --key k", many_keys(30, 5))
+    before = snapshot("state", "out.jsonl")
+    stop_at(monkeypatch, "restore", 2)
+    done = piped(f"{JOB} --key k", many_keys(30, 5))
+    assert (done.status, "stopped before reading anything" in done.stderr) == (0, True)
+    assert snapshot("state", "out.jsonl") == before
+
+
 def test_a_stop_inside_a_burst_of_timers_leaves_the_others_set(piped, lines, monkeypatch):
     job = f"{JOB} --key k --window 1s --every 1s --clock watermark"
     with monkeypatch.context() as patch:
@@ -383,9 +392,7 @@ def test_a_write_that_fails_names_the_file_and_leaves_whole_lines(tmp_path):
 
 
 def test_inspect_describes_a_folder(piped, capfd):
-    piped(
-        f"{JOB} --key k", text([point(1, k="u"), *passing(70, k="u"), point(2, k="\x1b[2J")])
-    )
+    piped(f"{JOB} --key k", text([point(1, k="u"), *passing(70, k="u"), point(2, k="\x1b[2J")]))
     assert main(shlex.split("inspect state --json")) == 0
     facts = json.loads(capfd.readouterr().out)
     assert (facts["status"], facts["keys"], facts["counts"]["read"]) == ("stopped", 2, 34)

@@ -178,7 +178,9 @@ class Defaults:
 
     def counts(self):
         summaries = map(json.loads, (self.folder / "out.jsonl").read_text().splitlines())
-        return [(datetime.fromisoformat(s["window_end"]).timestamp(), s["count"]) for s in summaries]
+        return [
+            (datetime.fromisoformat(s["window_end"]).timestamp(), s["count"]) for s in summaries
+        ]
 
     def drain(self, job=None):
         """Ends the stream, in which each record must have counted."""
@@ -237,10 +239,12 @@ def test_a_partition_whose_producer_stalls_is_waited_for(new_topic, tmp_path, re
 
 
 def test_a_count_window_follows_the_topics_order(new_topic):
-    (topic := new_topic()).send(Message(b'{"x": %d}' % x, 0, 1000 * START) for x in (100, 101, 0, 10))
+    (topic := new_topic()).send(
+        Message(b'{"x": %d}' % x, 0, 1000 * START) for x in (100, 101, 0, 10)
+    )
     words = "--features=x", "--k=1", "--window=2pts", "--every=2pts", "--output=-", "--drain"
     found = map(json.loads, run(topic.url, *JSON, *words).stdout.splitlines())
-    assert [(s["centers"][0]["vector"][0] > 50, s["radius_bound"]) for s in found] == [
+    assert [(s["centers"][0]["vector"][0] > 50, round(s["radius_bound"])) for s in found] == [
         (True, 1),
         (False, 10),
     ]

@@ -11,7 +11,7 @@ from typing import Any
 from beam_fkc._engine.outputs import LATE, REJECTED
 from beam_fkc._engine.settings import Settings
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._local.commits import Committer
+from beam_fkc._local.commits import Committer, StoppedEarly
 from beam_fkc._local.follow import FollowedFile
 from beam_fkc._local.keys import LiveKeys
 from beam_fkc._local.pipe import Feed, LineSource, PipeFeed
@@ -35,7 +35,13 @@ def run_live(job: Job, settings: Settings, beam_flags: Sequence[str], start: flo
         def stopped() -> bool:
             return bool(signals)
 
-        committer = _open_state(stack, job, settings, keys)
+        try:
+            committer = _open_state(stack, job, settings, keys, stopped)
+        except StoppedEarly:
+            status.say(f"stopped before reading anything: {job.live.state} is as it was")
+            if signal.SIGINT in signals:
+                raise KeyboardInterrupt from None
+            return
         log, resumed = RunLog(job, settings), committer.resumed if committer else None
         collector = _serve_metrics(stack, job)
         outputs = open_sinks(job, settings, committer, stopped, log.on_diverted)
@@ -88,12 +94,16 @@ def _check(job: Job, settings: Settings, beam_flags: Sequence[str]) -> None:
 
 
 def _open_state(
-    stack: contextlib.ExitStack, job: Job, settings: Settings, keys: LiveKeys
+    stack: contextlib.ExitStack,
+    job: Job,
+    settings: Settings,
+    keys: LiveKeys,
+    stopped: Callable[[], bool],
 ) -> Committer | None:
     if job.live.state is None:
         return None
     folder = stack.enter_context(contextlib.closing(StateFolder(Path(job.live.state))))
-    return Committer(folder, settings, _kind(job), keys)
+    return Committer(folder, settings, _kind(job), keys, stopped)
 
 
 def _open_source(
