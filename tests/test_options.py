@@ -9,6 +9,7 @@ import pytest
 
 from beam_fkc import FairCenters, FairCenterSketch, Fields, merge, solve
 from beam_fkc._engine.key_state import KeyState
+from beam_fkc._engine.windows import WindowCursor
 from beam_fkc._options import catalog, checks
 from beam_fkc._options.declare import Stored, declared
 from beam_fkc._options.reference import reference
@@ -138,11 +139,12 @@ CHANGES = {
 )
 def test_state_depends_on_the_options_that_say_so(option):
     job = KEYED | ({"quotas": {"a": (0, 2)}, "k": 1} if option.name == "k" else {})
-    stored = KeyState().to_bytes(FairCenters(**job).settings)
+    state = KeyState(WindowCursor(position=1))  # Only a sketch depends on quotas.
+    stored = state.to_bytes(FairCenters(**job).settings)
     instead = {"quotas": None} if option.name == "k_per_window" else {}
     changed = FairCenters(**job | instead | {option.name: CHANGES[option.name]}).settings
     if option.stored is Stored.NO:
-        assert KeyState().to_bytes(changed) == stored
+        assert state.to_bytes(changed) == stored
     else:
         with pytest.raises(ValueError, match=f"{option.name}( or typical)? was"):
             KeyState.from_bytes(stored, changed)

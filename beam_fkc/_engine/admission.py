@@ -65,7 +65,7 @@ class Lengths:
 
     @property
     def earliest(self) -> int | None:
-        return min((time for _, _, time in self.doubtful), default=None)
+        return min(time for _, _, time in self.doubtful) if self.doubtful else None
 
     @property
     def commonest(self) -> int:
@@ -76,6 +76,12 @@ class Lengths:
         """How many more points have the commonest length than have any other."""
         counts = [count for _, count, _ in self._tally()]
         return 2 * max(counts) - sum(counts)
+
+    def takes_number(self, points: Points) -> bool:
+        """Take a lone number on trust if nothing else has come, since doubt costs time."""
+        if points.vectors.shape[1] == 1 and self.current is None and not self.doubtful:
+            self.current = 1
+        return points.vectors.shape[1] == self.current == 1
 
     def add_doubtful(self, points: Points) -> None:
         length, first = points.vectors.shape[1], int(times_of(points).min())

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
 from beam_fkc._engine.admission import SURE, Lengths
 from beam_fkc._engine.reorder import BufferIndex
@@ -75,13 +76,13 @@ class KeyState:
         fingerprint, long_quotas = self.higher or (settings.fingerprint, settings.long_quotas)
         if long_quotas is not None:
             stored["quotas"] = long_quotas
-        parts = [fingerprint, _envelope.dump_json(stored), clock.votes.tobytes()]
+        parts = [fingerprint, orjson.dumps(stored, list), clock.votes.tobytes()]
         return _envelope.encode(_KIND, _VERSION, [*parts, clock.cast.tobytes()])
 
     @staticmethod
     def from_bytes(data: bytes, settings: Settings) -> "KeyState":
         version, parts = _envelope.decode(_KIND, _VERSION, data, "stored state of a key")
-        fingerprint, stored = bytes(parts[0]), _envelope.load_json(parts[1])
+        fingerprint, stored = bytes(parts[0]), orjson.loads(parts[1])
         if version == 1:
             votes, cast = _upgrade(stored, settings)
         else:

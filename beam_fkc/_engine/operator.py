@@ -93,7 +93,6 @@ class KeyOperator:
             times = state.clock.unfolded(block.times, block.folds, now)
             block = block._replace(points=block.points._replace(times=times), folds=None)
         last_taken = state.cursor.last_taken
-        disordered = last_taken is not None and block.times.min() < last_taken
         if settings.idle is None:
             yield from self._admit(block, now, state.watermark or NO_TIME)
         elif block.stamp is None:
@@ -102,9 +101,14 @@ class KeyOperator:
             reading = int(state.clock.observe(block.times, now, last=VOTERS).max())
             yield from self._admit(block, now, state.clock.peak)
             yield from self._advance_to(self._trusted(block, reading, now))
-        if disordered and self._buffer.size >= _CROWD:
+        if (
+            last_taken is not None
+            and self._buffer.size >= _CROWD
+            and block.times.min() < last_taken
+        ):
             yield from self._take_early()
-        yield from self._keep_within_limit()
+        if self._waiting_bytes > self._limit:
+            yield from self._make_room()
 
     def on_watermark(self, watermark: int, now: int | None = None) -> Iterator[KeyOutput]:
         """Follow the host's watermark. FOREVER ends the stream."""
@@ -112,7 +116,9 @@ class KeyOperator:
         if watermark == FOREVER:
             yield from self._end(FOREVER)
         elif self._settings.clock == "watermark":
-            oldest = earliest_of(state.cursor.last_taken, self._earliest)
+            oldest = earliest_of(
+                state.cursor.last_taken, self._buffer.earliest, state.lengths.earliest
+            )
             drained = oldest is not None and oldest <= now + _CLOCK_ERROR < watermark
             state.watermark = max(watermark, state.watermark or watermark)
             yield from self._advance(watermark - self._settings.max_delay, drained)
@@ -304,7 +310,7 @@ class KeyOperator:
         if settings.has_one_length:
             lengths.current = block.points.vectors.shape[1]
             self._wait(block)
-        elif lengths.is_sure:
+        elif lengths.is_sure or lengths.takes_number(block.points):
             yield from self._sort_out(block)
         else:
             self._doubt(block)
@@ -331,20 +337,23 @@ class KeyOperator:
     def _judge(self, before: int) -> Iterator[KeyOutput]:
         """Give the key the commonest length, and sort out the doubtful points before this time."""
         lengths = self.state.lengths
-        blocks = [Block.from_bytes(data) for data in self._store.doubtful.read()]
+        stored = list(self._store.doubtful.read())
         self._store.doubtful.clear()
         if (winner := lengths.commonest) != lengths.current:
             rest = self._remove_before(FOREVER).points
-            yield from self._windows.give_up(rest)
+            yield from self._windows.give_up(rest, winner)
             self.counts["points"] += rest.size - self._windows.refused
             lengths.current, lengths.support = winner, 0
         lengths.doubtful = []
-        for block in blocks:
-            due = block.times < before
-            if due.any():
-                yield from self._sort_out(block if due.all() else block.where(due))
+        for data in stored:
+            block = Block.from_bytes(data)
+            if not (due := block.times < before).any():
+                lengths.add_doubtful(block.points)
+                self._store.doubtful.add(data)
+                continue
+            yield from self._sort_out(block.where(due))
             if not due.all():
-                self._doubt(block.where(~due) if due.any() else block)
+                self._doubt(block.where(~due))
         if lengths.is_sure and lengths.doubtful:
             yield from self._judge(FOREVER)
 
@@ -359,9 +368,8 @@ class KeyOperator:
             return mib << 20
         return _limits.WAITING_BYTES + BLOCK * 8 * (self.state.lengths.current or 0)
 
-    def _keep_within_limit(self) -> Iterator[KeyOutput]:
-        if self._waiting_bytes > self._limit:
-            yield from self._take_early()
+    def _make_room(self) -> Iterator[KeyOutput]:
+        yield from self._take_early()
         if self._waiting_bytes > self._limit:
             raise DataError(
                 f"a key has over {self._limit >> 20:,} MiB of records that wait for later windows: "
@@ -370,17 +378,13 @@ class KeyOperator:
 
     # Going on
 
-    @property
-    def _earliest(self) -> int | None:
-        return earliest_of(self._buffer.earliest, self.state.lengths.earliest)
-
     def _deadline(self) -> int | None:
         """No `_advance` to an earlier time has anything to do."""
         if not self.has_state:
             return None
         full_at, doubted = self.state.index.full_at, self.state.lengths.earliest
         return earliest_of(
-            self._windows.deadline(self._earliest),
+            self._windows.deadline(earliest_of(self._buffer.earliest, doubted)),
             None if full_at is None else full_at + 1,
             None if doubted is None else self._windows.due_at(doubted),
         )

@@ -87,4 +87,4 @@ class ReorderBuffer:
 
 
 def earliest_of(*times: int | None) -> int | None:
-    return min((time for time in times if time is not None), default=None)
+    return min([time for time in times if time is not None], default=None)

@@ -16,7 +16,7 @@ import numpy as np
 from beam_fkc._engine.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
 from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.ordering import times_of
-from beam_fkc._engine.outputs import REJECTED, DeadLetter
+from beam_fkc._engine.outputs import REJECTED, DeadLetter, wrong_length
 from beam_fkc._engine.reorder import earliest_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._engine.sketch import OpenSketch, SketchOutput, WindowInfo
@@ -121,8 +121,8 @@ class Windows(ABC):
         """Take all untaken points before `next_end`, without waiting for the clock."""
 
     @abstractmethod
-    def give_up(self, points: Points) -> Iterator[KeyOutput]:
-        """End the sketch, given all untaken points, for one whose vectors have another length."""
+    def give_up(self, points: Points, length: int) -> Iterator[KeyOutput]:
+        """End the sketch, given all untaken points, for one whose vectors have this length."""
 
     def to_bytes(self) -> bytes:
         return self._state.to_bytes() if self.has_sketch else b""
@@ -229,9 +229,11 @@ class TimeWindows(Windows):
         end = self.next_end(times_of(points).item(0)) if points.size else NO_TIME
         return self._run(points, lambda writable: self._take_period(writable, end, whole=True))
 
-    def give_up(self, points: Points) -> Iterator[KeyOutput]:
+    def give_up(self, points: Points, length: int) -> Iterator[KeyOutput]:
         """Only a sketch of a few points is given up, and each has been in a summary."""
-        assert not points.size
+        if size := points.size:
+            yield wrong_length(Block(points), length)
+        self.refused = size
         if self.has_sketch:
             yield from self._discard_sketch()
             self._cursor.next_end = None
@@ -344,7 +346,7 @@ class CountWindows(Windows):
         """Points that come behind these take later positions."""
         return self._run(points, lambda writable: self._take(writable, NO_TIME, early=True))
 
-    def give_up(self, points: Points) -> Iterator[KeyOutput]:
+    def give_up(self, points: Points, length: int) -> Iterator[KeyOutput]:
         return self.take(points, FOREVER)
 
     def next_end(self, earliest: int) -> int:

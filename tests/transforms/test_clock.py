@@ -190,6 +190,13 @@ def test_the_commonest_length_wins(shape, odd, size):
     assert key.counts["points"] == 201 - len(odd)
 
 
+@BLOCKS
+def test_a_lone_number_does_not_set_the_length_either(size):
+    config = settings("1d", "1h", fields={"features": ["v"]})
+    key = feed_records(Key(config), vectors([1] + [3] * 200), size).end()
+    assert (key.counts, dead_records(key)[0]["id"]) == ({"points": 200, "rejected": 1}, 0)
+
+
 @pytest.mark.parametrize("shape", [("1d", "1m"), ("10pts", "1pts")])
 def test_a_length_that_had_only_a_head_start_is_given_up(shape):
     key, rows = Key(settings(*shape, fields={"features": ["v"]})), vectors([2] + [3] * 200, 900)
