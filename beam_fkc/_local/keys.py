@@ -47,15 +47,19 @@ class LiveKeys:
         operator.state.clock.heard += downtime
         self._close(key, operator, now)
 
-    def add(self, batch: Mapped, now: int) -> Iterator[NamedOutput]:
-        """Summaries come in the order of the records that brought them, and then dead letters."""
+    def add(self, batch: Mapped, now: int, progress: int | None) -> Iterator[NamedOutput]:
+        """Summaries come in the order of the records that brought them, and then dead letters.
+
+        `progress` is the source's.
+        """
+        behind = progress is None or now - progress > LAPSE
         by_key = defaultdict(list)
         keyed = Block.all_of(batch, own_times=self._settings.fields.time is not None)
         for (key, block), rows in zip(keyed, batch.rows, strict=True):
             by_key[key].append((block, rows))
         rejects = zip(batch.rejected_rows, batch.rejected, strict=True)
         dead: list[tuple[int, NamedOutput]] = [(row, (REJECTED, entry)) for row, entry in rejects]
-        streams = [self._add_to(key, blocks, now, dead) for key, blocks in by_key.items()]
+        streams = [self._add_to(key, blocks, now, behind, dead) for key, blocks in by_key.items()]
         yield from map(itemgetter(1), heapq.merge(*streams, key=itemgetter(0)))
         yield from map(itemgetter(1), sorted(dead, key=itemgetter(0)))
 
@@ -92,10 +96,17 @@ class LiveKeys:
             yield from self._all(key, operator, operator.on_watermark(FOREVER), now)
 
     def _add_to(
-        self, key: str, blocks: list[_Placed], now: int, dead: list[tuple[int, NamedOutput]]
+        self,
+        key: str,
+        blocks: list[_Placed],
+        now: int,
+        behind: bool,
+        dead: list[tuple[int, NamedOutput]],
     ) -> Iterator[tuple[int, NamedOutput]]:
         """Yield the key's summaries, and add its dead letters to `dead`, each with its row."""
         operator, row = self._open(key), 0
+        if behind:  # The time since the key's last records was the run's, and no pause of theirs.
+            operator.state.clock.heard = now
         for block, rows in _in_arrival_order(blocks):
             for made in operator.on_points(block, now):
                 if isinstance(made, WindowCoreset):

@@ -145,7 +145,7 @@ class LiveRun:
             if batch.read and self._is_cut_off():
                 return
             self._observer.on_batch(part)
-            self._write(self.keys.add(part, now))
+            self._write(self.keys.add(part, now, self.source.progress))
             self._counts["read"] += part.read
             done += {key or "" for key, _ in part.blocks}
             self._unfinished = Unfinished(done, True, records := records - part.read)

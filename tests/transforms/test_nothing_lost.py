@@ -94,7 +94,9 @@ def in_one_process(config, events, one_by_one):
         elif isinstance(event, list):
             for batch in [[record] for record in event] if one_by_one else [event]:
                 read += len(batch)
-                seen += [Seen(read, *output) for output in keys.add(mapped(batch, config), now)]
+                seen += [
+                    Seen(read, *output) for output in keys.add(mapped(batch, config), now, now)
+                ]
         else:
             now += event * S
             seen += [Seen(read, *output) for output in keys.fire(now, now, now)]
@@ -242,3 +244,14 @@ def outputs_of(key, read):
         seen += [Seen(read, dead.output, entry) for entry in dead.entries("k", key.config.fields)]
     key.summaries, key.dead_letters = [], []
     return seen
+
+
+@pytest.mark.parametrize("behind", [False, True])
+def test_a_run_that_is_slow_does_not_take_its_keys_for_sparse(behind):
+    config = settings("1m", "1m", fields={"key": "k"})
+    keys, outputs = LiveKeys(config), []
+    for step, time in enumerate([*range(40), 600, 601, 602, 603]):
+        now = (NOW + 10 * step) * S
+        batch = mapped([{"id": step, "t": time, "x": 0, "y": 0, "g": "a", "k": "k"}], config)
+        outputs += keys.add(batch, now, NOW * S if behind else now)
+    assert len(outputs) == (not behind)
