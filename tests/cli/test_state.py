@@ -127,12 +127,12 @@ def many_keys(size=1200, keys=300):
     return text(records)
 
 
-def stop_at(monkeypatch, method, call):
+def stop_at(monkeypatch, method, call, is_counted=lambda *_: True):
     """Makes the next run get a stop signal during that call of a method of its keys."""
     signals, calls, real = [], iter(range(10**6)), getattr(run.LiveKeys, method)
 
     def counted(*given):
-        signals.extend([signal.SIGTERM] * (next(calls) == call))
+        signals.extend([signal.SIGTERM] * bool(is_counted(*given) and next(calls) == call))
         return real(*given)
 
     monkeypatch.setattr(run, "_GRACE", 0)

@@ -16,10 +16,13 @@ from datetime import datetime
 import fastavro
 import pytest
 
+from beam_fkc._local.state.folder import read_commit
+from beam_fkc.cli import main
 from beam_fkc.io import load_schema
 from benchmarks import kills
 from deploy.local.processes import HOST, Process, free_ports, wait_for
 from deploy.local.topics import Message
+from tests.cli.test_state import stop_at
 from tests.cluster.flights import COMMAND, Flights, job_flags, named
 from tests.cluster.local_kafka import START, point
 
@@ -236,6 +239,27 @@ def test_a_partition_whose_producer_stalls_is_waited_for(new_topic, tmp_path, re
     stream.send((start + n / 4, 0) for n in range(600, 3000, 3))
     wait_for(lambda: len(stream.counts()) == 12, "the other summaries")
     stream.drain(job)
+
+
+def test_a_stop_inside_a_batch_loses_and_repeats_nothing(new_topic, tmp_path, monkeypatch):
+    topic, output, state = new_topic(3), tmp_path / "out.jsonl", tmp_path / "state"
+    topic.send(point(n // 200, n % 3, k=n % 400) if n % 97 else Message(b"?") for n in range(3000))
+    words = ["run", topic.url, *JOB, *JSON, "--key=k", f"--output={output}", f"--state={state}"]
+    for call in (5, 3):
+        with monkeypatch.context() as patch:
+            stop_at(
+                patch,
+                "add",
+                call,
+                is_counted=lambda _, part, now: 0 < part.read < len(part.originals.rows),
+            )
+            assert main(words) == 0
+        assert read_commit(state).checkpoint.unfinished.keys
+    assert main([*words, "--drain"]) == 0
+    summaries = [json.loads(line) for line in output.read_text().splitlines()]
+    assert len({(s["key"], s["window_end"]) for s in summaries}) == len(summaries)
+    rejects = (tmp_path / "out.rejects.jsonl").read_text().splitlines()
+    assert (sum(s["count"] for s in summaries), len(rejects)) == (2969, 31)
 
 
 def test_a_count_window_follows_the_topics_order(new_topic):
