@@ -159,7 +159,7 @@ def test_all_at_once(run, source, flags):
 @pytest.mark.parametrize("spans", [TIMED, COUNTED])
 def test_standard_input_gives_what_a_file_does(run, spans):
     flags = f"{spans} --k-per-window 3 --outliers 1 --sticky 0.2"
-    live, said = run(flags, "-")
+    live, said = run(f"{flags} --max-delay 0s", "-")
     whole = run(flags)[0]
     cut_short = [number for number, summary in enumerate(live) if summary["partial"]]
     assert cut_short == (list(range(len(live) - 10, len(live))) if spans == TIMED else [])

@@ -166,10 +166,10 @@ def test_a_live_csv_is_one_file_that_goes_on_after_a_stop(piped):
         (f"{-n:.1f}", f"'={n}\n") for n in range(9)
     ]
     flags = f"{LIVE} --output out.csv --state state"
-    assert piped(flags, records(0, 1)).status == piped(flags, records(1, 5)).status == 0
-    refused = piped(f"{flags} --keep t", records(5, 9))
+    assert piped(flags, records(0, 1)).status == piped(flags, records(1, 8)).status == 0
+    refused = piped(f"{flags} --keep t", records(8, 9))
     assert (refused.status, "has other columns" in refused.stderr) == (2, True)
-    assert piped(f"{flags} --drain", records(5, 9)).status == 0
+    assert piped(f"{flags} --drain", records(8, 9)).status == 0
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 
