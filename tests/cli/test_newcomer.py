@@ -48,6 +48,9 @@ def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(*tmp_path.glob("*.whl")) as wheel:
         wheel.extractall(tmp_path / "site")
+    java = {path.name for path in (tmp_path / "site/beam_fkc/io/_kafka/java").iterdir()}
+    assert java >= {"pom.xml", "PackedRead.java"}
+    assert list(tmp_path.glob("site/**/*.jar")) == []
     program = (
         "import sys, beam_fkc.cli as cli; sys.modules['plotly'] = None; "
         "print(cli.__file__); sys.exit(cli.main(['demo']))"

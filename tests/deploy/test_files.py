@@ -14,6 +14,7 @@ import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from beam_fkc import cli
+from beam_fkc.io._kafka import services
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -58,6 +59,7 @@ def test_the_images_hold_the_releases_that_the_local_cluster_tests():
     )
     assert f"ARG BEAM_VERSION={pins['apache-beam']}\n" in WORKER
     flink = pins["apache-flink-libraries"]
+    assert (pins["apache-beam"], flink) == (services.TESTED_BEAM, services.DEFAULT_FLINK)
     assert f"ARG FLINK_VERSION={flink}\n" in (DEPLOY / "flink/Dockerfile").read_text()
     for name in ("compose.yaml", "kubernetes.yaml"):
         text = (DEPLOY / "flink" / name).read_text()

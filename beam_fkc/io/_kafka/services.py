@@ -26,6 +26,7 @@ from beam_fkc._errors import UsageError
 
 #: For a job that is not on Flink, whose services are built from the same jars.
 DEFAULT_FLINK = "2.0.1"
+TESTED_BEAM = "2.77.0"
 
 _SOURCES = Path(__file__).with_name("java")
 _OLDEST_JAVA = 11
@@ -159,14 +160,15 @@ def _fetch(pom: Path, flink: str, folder: Path) -> None:
     """Maven does it, so that the mirrors and proxies of the user's Maven settings apply."""
     folder.mkdir()
     shutil.copy(pom, folder)
-    versions = [
+    options = [
+        *("--batch-mode", "--quiet", "--update-snapshots"),  # The last retries what was missing.
         f"-Dbeam.version={beam.__version__}",
         f"-Dflink.version={flink}",
         f"-Dflink.release={flink.rpartition('.')[0]}",
     ]
     maven, started = _maven(folder), time.monotonic()
     for scope in ("runtime", "provided"):
-        command = [*maven, "--batch-mode", "--quiet", *versions, _COPY, f"-DincludeScope={scope}"]
+        command = [*maven, *options, _COPY, f"-DincludeScope={scope}"]
         with subprocess.Popen(
             [*command, f"-DoutputDirectory={folder / scope}"],
             cwd=folder,
@@ -183,10 +185,11 @@ def _fetch(pom: Path, flink: str, folder: Path) -> None:
                 except subprocess.TimeoutExpired:
                     say(f"still fetching, after {time.monotonic() - started:.0f} s")
         if process.returncode:
-            first = re.search(r"ERROR.*?\] (.+)", said)
+            errors = " ".join(re.findall(r"ERROR.*?\] (.+)", said)[:3]) or said[-1000:]
             raise OSError(
-                f"cannot fetch the jars of Beam {beam.__version__} for Flink {flink}. "
-                f"Maven says: {first[1] if first else said[-1000:]}"
+                f"cannot fetch the jars of Beam {beam.__version__} for Flink {flink}. If they are "
+                f"not published yet, install apache-beam=={TESTED_BEAM} here and on the workers. "
+                f"Maven says: {errors}"
             )
 
 
