@@ -45,6 +45,11 @@ class Job:
         entries = call(f"{self.url}/exceptions")["exceptionHistory"]["entries"]
         return [entry["stacktrace"] for entry in entries]
 
+    @property
+    def metric_names(self) -> list[str]:
+        tasks = [f"{self.url}/vertices/{each['id']}" for each in call(self.url)["vertices"]]
+        return [metric["id"] for task in tasks for metric in call(f"{task}/metrics")]
+
     def check(self) -> None:
         if (state := self.state) in _ENDED:
             raise RuntimeError(f"the job is {state}:\n" + "\n".join(self.failures[:1]))

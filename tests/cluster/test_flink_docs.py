@@ -39,11 +39,14 @@ def test_it_summarises_keeps_dead_letters_and_outlasts_ctrl_c(cluster, tmp_path,
     assert letter["source"] == {"topic": "trips", "partition": 0, "offset": 1}
     assert letter["record"].items() >= bad.items()
 
+    wait_for(lambda: "consumer_lag_messages" in str(job.metric_names), "the lag's gauge", 90)
+
     os.kill(job.client.pid, signal.SIGINT)
     assert wait_for(lambda: job.client.exit_code, "the command to end") == 130
     said = job.client.log.read_text()
     assert ("the job goes on" in said, job.state) == (True, "RUNNING")
     assert "warning" not in said.lower()
+    assert "Traceback" not in said
     job.take_checkpoint()
     job.ask_to_cancel()
     assert list(tmp_path.glob(f"{job.url.rpartition('/')[2]}/chk-*/_metadata"))
