@@ -148,8 +148,10 @@ def test_backlog_under_a_wall_clock_watermark(prism):
 
 @CLOCKS
 def test_straggler(prism, clock):
-    found = prism(prism_jobs.on_stream, [*in_order(1, 301), (302, records([2]))], clock=clock)
-    assert ends(found.summaries) == [(300, 1), (600, 1)]
+    events = [*in_order(1, 310, 320, 330, 340), (341, records([2]))]
+    found = prism(prism_jobs.on_stream, events, clock=clock)
+    assert ends(found.summaries) == [(300, 1), (600, 4)]
+    assert [summary["late"] for summary in found.summaries] == [0, 1]
     assert [entry["record"]["id"] for entry in found.late] == [2]
 
 
