@@ -15,6 +15,7 @@ one line, and is taken off. Every run is a process of its own; they take turns, 
 import contextlib
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -139,7 +140,7 @@ def measured_run(checkout: Path, lines: Path, flags: list[str]) -> tuple[float, 
                 peak = int(status.split("VmHWM:")[1].split()[0]) / 1024
             time.sleep(0.01)
     seconds = time.perf_counter() - start
-    if run.returncode or any(word in log.read_text() for word in (" late", " rejected")):
+    if run.returncode or re.search(r" (late|rejected) \(", log.read_text()):
         raise SystemExit(log.read_text())
     output.unlink()
     return seconds, peak

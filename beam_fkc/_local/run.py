@@ -51,6 +51,7 @@ class LiveRun:
         """`sinks` has one for each output. Without a `committer`, no state outlasts the run."""
         self.keys, self.source = keys, source
         self.last_radius: float | None = None
+        self.is_quiet = True  #: whether the last read gave no record
         self._sinks, self._observer = sinks, observer
         self._committer, self._stopped = committer, stopped
         self._counts: Counter[str] = Counter()
@@ -122,7 +123,7 @@ class LiveRun:
         )
         if source.owes_batch:
             return
-        start, now = time.monotonic(), self._tick()
+        start, now, self.is_quiet = time.monotonic(), self._tick(), not batch.read
         self._held = self._held if owed else max(self._held - batch.read, 0)
         self._take(batch, now)
         self._pace(batch, time.monotonic() - start)

@@ -134,7 +134,8 @@ def _progress(run: LiveRun, settings: Settings) -> str:
     dealt_with = sum(totals[name] for name in ("points", LATE, REJECTED, "duplicates"))
     if (waiting := totals["read"] - dealt_with) > 0:
         parts.append(f"{waiting:,} waiting for later records")
-    if (timer := run.keys.processing_timers.earliest or 0) > now and not any(backlog):
+    timer = run.keys.processing_timers.earliest or 0
+    if timer > now and run.is_quiet and not any(backlog):
         parts.append(f"silence moves a key on in {spelled_delay(timer - now)}")
     lags = [k.gauges.lag + now - k.seen for k in list(run.keys.held.values()) if k.gauges.lag]
     if lags and max(lags) > settings.max_delay + MINUTE:
