@@ -168,20 +168,20 @@ def test_the_closing_numbers_add_up_over_restarts(piped):
     assert numbers == {"point": 150, "late": 1, "rejected": 1, "duplicate": 1}
 
 
-def test_a_log_says_why_the_run_is_silent(live, capfd, monkeypatch):  # noqa: F811
+def test_a_log_says_why_the_run_is_silent(live, monkeypatch):  # noqa: F811
     monkeypatch.setattr(log, "_FIRST_SECONDS", 0.05)
     monkeypatch.setattr(log, "_BUSY_SECONDS", 0.05)
     said = []
+    monkeypatch.setattr(log, "say", said.append)
 
     def has_said(words):
-        said.append(capfd.readouterr().err)
         return words in "".join(said)
 
     with live(f"{MINUTES} --output out.jsonl") as write:
         wait_for(lambda: has_said("no record has come yet"))
         write(text(GOOD[:3]))
         wait_for(lambda: has_said("3 read, 0 summaries; 3 waiting for later records; silence"))
-    assert "".join(said).count("so far") < 5
+    assert "".join(said).count("so far") < 6
 
 
 @pytest.mark.slow

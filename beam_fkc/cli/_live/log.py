@@ -109,7 +109,7 @@ def _on_terminal(run: LiveRun, settings: Settings, done: threading.Event) -> Non
 def _in_log(run: LiveRun, settings: Settings, done: threading.Event) -> None:
     pause, shown, due = _FIRST_SECONDS, None, 0.0
     while not done.wait(pause):
-        news = run.counts, run.source.backlog.cause is None
+        news = run.counts, run.is_quiet, run.source.backlog.cause is None
         if news != shown or time.monotonic() >= due:
             say(_progress(run, settings))
             shown, due = news, time.monotonic() + _QUIET_SECONDS

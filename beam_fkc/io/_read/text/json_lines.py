@@ -17,6 +17,9 @@ _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _UNDECODABLE = UNDECODABLE.encode()
 _LINE_END = re.compile(rb"\n|(?<=\})\r(?=\{)")  # elsewhere, JSON takes \r for a space
 _DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_ALL_BUT_OPENINGS = bytes(set(range(256)) - set(b"[{\n"))
+#: So many lines are parsed in one call, and again one by one if any of them needs that.
+_LINES_AT_ONCE = 256
 
 
 class Lines(NamedTuple):
@@ -35,17 +38,39 @@ def parse_each(lines: list[bytes], joined: bytes | None = None) -> Lines:
     parsed, data = Lines([], {}), b"\n".join(lines) if joined is None else joined
     # Two rare cases are searched for once in all the data, and only if found in each line.
     needs_care = _has_long_number(data) or _UNDECODABLE in data
-    for line in lines:
-        line = line.removeprefix(_BYTE_ORDER_MARK)
-        try:
-            record = _parse(line, needs_care)
-            if type(record) is not dict:
-                parsed.unreadable[len(parsed.records)] = "the line is JSON, but not an object"
-        except ValueError as error:
-            record = line.decode(errors="backslashreplace")
-            parsed.unreadable[len(parsed.records)] = str(error)
-        parsed.records.append(record)
+    for start in range(0, len(lines), _LINES_AT_ONCE):
+        some = lines[start : start + _LINES_AT_ONCE]
+        if not needs_care and (records := _plain_objects(some)) is not None:
+            parsed.records.extend(records)
+            continue
+        for line in some:
+            _add_line(parsed, line.removeprefix(_BYTE_ORDER_MARK), needs_care)
     return parsed
+
+
+def _plain_objects(lines: list[bytes]) -> list[Any] | None:
+    """Return the lines' records, or None unless each is an object that is short and shallow."""
+    if max(map(len, lines)) > MAX_VALUES:
+        return None
+    openings = b"\n".join(lines).translate(None, _ALL_BUT_OPENINGS).split(b"\n")
+    if len(openings) > len(lines) or max(map(len, openings)) > MAX_JSON_DEPTH:
+        return None
+    try:
+        records = list(map(orjson.loads, lines))
+    except orjson.JSONDecodeError:
+        return None
+    return records if set(map(type, records)) == {dict} else None
+
+
+def _add_line(parsed: Lines, line: bytes, needs_care: bool) -> None:
+    try:
+        record = _parse(line, needs_care)
+        if type(record) is not dict:
+            parsed.unreadable[len(parsed.records)] = "the line is JSON, but not an object"
+    except ValueError as error:
+        record = line.decode(errors="backslashreplace")
+        parsed.unreadable[len(parsed.records)] = str(error)
+    parsed.records.append(record)
 
 
 def check_size(unfinished: bytes | bytearray) -> None:
