@@ -7,7 +7,7 @@ WARM_UP := $(BIN)/python -m beam_fkc.core.compiled
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # uv is several times faster than pip, but reads none of pip's settings. So pip installs where it
 # has been given an index of its own, and where uv fails.
-install = { ! $(BIN)/pip config list | grep -q -E 'index-url|no-index' && $(PIP) uv \
+install = { ! $(BIN)/pip config list | grep -E 'index-url|no-index' >/dev/null && $(PIP) uv \
 	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
 		--build-constraint constraints.txt --editable '.[$(1)]'; } \
 	|| $(PIP) --constraint constraints.txt --editable '.[$(1)]'
