@@ -7,10 +7,10 @@ import numpy as np
 import orjson
 
 from beam_fkc._engine.admission import SURE, Lengths
+from beam_fkc._engine.clock import DataClock
 from beam_fkc._engine.reorder import BufferIndex
 from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc._engine.store import LEVELS
-from beam_fkc._engine.watermark import DataClock
 from beam_fkc._engine.windows import WindowCursor
 from beam_fkc.core import _envelope
 
@@ -26,7 +26,7 @@ class Mark(NamedTuple):
 
 
 @dataclass
-class Delivery:
+class Arrivals:
     """What a runner has told of the way in which a key's records reach it."""
 
     stamp: int | None = None  #: of the last block that had a vote; None if it had no timestamp
@@ -43,7 +43,7 @@ class KeyState:
     cursor: WindowCursor = field(default_factory=WindowCursor)
     index: BufferIndex = field(default_factory=BufferIndex)
     clock: DataClock = field(default_factory=DataClock)
-    delivery: Delivery = field(default_factory=Delivery)
+    arrivals: Arrivals = field(default_factory=Arrivals)
     lengths: Lengths = field(default_factory=Lengths)
     timestamp: int | None = None  #: the runner's, of the last block or event-time timer
     watermark: int | None = None  #: the last one that moved the key, under the watermark clock
@@ -53,7 +53,7 @@ class KeyState:
     higher: tuple[bytes, str | None] | None = None
 
     def to_bytes(self, settings: Settings) -> bytes:
-        cursor, index, clock, delivery = self.cursor, self.index, self.clock, self.delivery
+        cursor, index, clock, arrivals = self.cursor, self.index, self.clock, self.arrivals
         stored = {
             "progress": {
                 "emitted": cursor.emitted,
@@ -64,8 +64,8 @@ class KeyState:
                 "late": cursor.late,
             },
             "ledger": {"sizes": index.sizes, "earliest": index.earliest, "full_at": index.full_at},
-            "clock": {"heard": clock.heard, "peak": clock.peak, "excused": delivery.grace_used},
-            "delivery": [delivery.stamp, delivery.live, delivery.frontier, delivery.marks],
+            "clock": {"heard": clock.heard, "peak": clock.peak, "excused": arrivals.grace_used},
+            "delivery": [arrivals.stamp, arrivals.live, arrivals.frontier, arrivals.marks],
             "dimensions": self.lengths.current,
             "lengths": [self.lengths.support, self.lengths.doubtful],
             "stamp": self.timestamp,
@@ -105,7 +105,7 @@ class KeyState:
             ),
             BufferIndex(index["sizes"], index["earliest"], index["full_at"], stored["text"]),
             DataClock(votes, cast, clock["heard"], clock["peak"]),
-            Delivery(stamp, live, frontier, [Mark(*mark) for mark in marks], clock["excused"]),
+            Arrivals(stamp, live, frontier, [Mark(*mark) for mark in marks], clock["excused"]),
             Lengths(stored["dimensions"], *stored["lengths"]),
             timestamp=stored["stamp"],
             watermark=watermark,

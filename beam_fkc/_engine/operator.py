@@ -19,6 +19,7 @@ import numpy as np
 from beam_fkc import _limits
 from beam_fkc._engine.admission import OUT_OF_YEARS, SURE, commonest_length, out_of_years
 from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.clock import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._engine.key_state import KeyState, Mark
 from beam_fkc._engine.ordering import order_of, times_of
 from beam_fkc._engine.outputs import REJECTED, DeadLetter, too_far_ahead, too_late, wrong_length
@@ -26,7 +27,6 @@ from beam_fkc._engine.reorder import ReorderBuffer, earliest_of
 from beam_fkc._engine.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._engine.sketch import LocalSketch, OpenSketch
 from beam_fkc._engine.store import Store, read_pieces, write_pieces
-from beam_fkc._engine.watermark import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._engine.windows import KeyOutput, Windows
 from beam_fkc._errors import DataError
 from beam_fkc._options.spans import SECOND
@@ -122,9 +122,9 @@ class KeyOperator:
             drained = oldest is not None and oldest <= now + _CLOCK_ERROR < watermark
             state.watermark = max(watermark, state.watermark or watermark)
             yield from self._advance(watermark - self._settings.max_delay, drained)
-        elif (stamp := state.delivery.stamp) is not None:
+        elif (stamp := state.arrivals.stamp) is not None:
             yield from self._advance_to(self._passed([m.stamp <= watermark for m in self._marks]))
-            if not (state.delivery.live and self._is_idle(watermark - stamp)):
+            if not (state.arrivals.live and self._is_idle(watermark - stamp)):
                 yield from self.on_pause() if watermark - stamp >= LAPSE else ()
             elif (
                 watermark > now + _CLOCK_ERROR
@@ -135,18 +135,18 @@ class KeyOperator:
 
     def on_wall_clock(self, set_for: int, now: int) -> Iterator[KeyOutput]:
         """Move a silent key on, for a processing-time timer that was set for `set_for`."""
-        clock, delivery = self.state.clock, self.state.delivery
-        if self._settings.idle is None or delivery.live:
+        clock, arrivals = self.state.clock, self.state.arrivals
+        if self._settings.idle is None or arrivals.live:
             return
-        if now - set_for > _OUTAGE and not delivery.grace_used:
+        if now - set_for > _OUTAGE and not arrivals.grace_used:
             # The key's records may be in the backlog: give them `idle` to come.
-            clock.heard, delivery.grace_used = now, True
+            clock.heard, arrivals.grace_used = now, True
             return
-        delivery.grace_used = False
+        arrivals.grace_used = False
         if self._is_idle(set_for - clock.heard):
             clock.lapse()
             yield from self._advance_to(clock.after(set_for - clock.heard, set_for))
-        elif delivery.stamp is None and set_for - clock.heard >= LAPSE:
+        elif arrivals.stamp is None and set_for - clock.heard >= LAPSE:
             yield from self.on_pause()
 
     def on_pause(self) -> Iterator[KeyOutput]:
@@ -177,15 +177,15 @@ class KeyOperator:
         event_time = deadline + settings.max_delay if settings.clock == "watermark" else FOREVER
         if settings.idle is None:
             return Timers(event_time, None)
-        clock, delivery, target = self.state.clock, self.state.delivery, deadline + settings.lag
+        clock, arrivals, target = self.state.clock, self.state.arrivals, deadline + settings.lag
         idle = max(settings.idle, clock.silence_until(target))
         pause = LAPSE if self._settled >= target and idle > LAPSE else None
-        if delivery.stamp is None:
+        if arrivals.stamp is None:
             return Timers(event_time, max(clock.heard + (pause or idle), target))
         due = [mark.stamp for mark in self._marks if mark.reading >= target]
-        due += [delivery.stamp + pause] if pause else []
-        if delivery.live:
-            return Timers(min([*due, max(delivery.stamp + idle, target)]), None)
+        due += [arrivals.stamp + pause] if pause else []
+        if arrivals.live:
+            return Timers(min([*due, max(arrivals.stamp + idle, target)]), None)
         return Timers(min(due, default=FOREVER), max(clock.heard + idle, target))
 
     def gauges(self, now: int) -> Gauges:
@@ -215,11 +215,11 @@ class KeyOperator:
 
     @property
     def _marks(self) -> list[Mark]:
-        return self.state.delivery.marks
+        return self.state.arrivals.marks
 
     @property
     def _settled(self) -> int:
-        frontier = self.state.delivery.frontier
+        frontier = self.state.arrivals.frontier
         return min(self.state.clock.settled, FOREVER if frontier is None else frontier)
 
     def _is_idle(self, silence: int) -> bool:
@@ -227,14 +227,14 @@ class KeyOperator:
 
     def _trusted(self, block: Block, reading: int, now: int) -> int:
         """Note a runner's block, and return how far its source lets the clock go now."""
-        state, delivery, stamp = self.state, self.state.delivery, block.stamp
+        state, arrivals, stamp = self.state, self.state.arrivals, block.stamp
         if stamp == NO_TIME or self._settings.clock == "watermark":
             stamp = None
-        if state.clock.heard == now or delivery.stamp is None:
-            delivery.stamp, delivery.grace_used = stamp, False
+        if state.clock.heard == now or arrivals.stamp is None:
+            arrivals.stamp, arrivals.grace_used = stamp, False
             packed = block.frontier is not None  # A slow job may take its packs long after.
-            delivery.live = stamp is not None and (packed or abs(now - stamp) < SKEW)
-        delivery.frontier = block.frontier
+            arrivals.live = stamp is not None and (packed or abs(now - stamp) < SKEW)
+        arrivals.frontier = block.frontier
         if block.frontier is not None:
             return min(reading, block.frontier)
         if stamp is None:
@@ -258,7 +258,7 @@ class KeyOperator:
         """Do what each record alone would, so that it is no matter how a source's reads fall."""
         clock, size = self.state.clock, block.points.size
         peak, readings = clock.peak, clock.observe(block.times, now)
-        self.state.delivery.grace_used &= clock.heard != now
+        self.state.arrivals.grace_used &= clock.heard != now
         self.reached, start, reach = np.maximum.accumulate(readings), 0, size
         while start < size:
             ahead = slice(start, start + reach)

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._engine.settings import Settings
-from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._errors import UsageError
 from beam_fkc._local.files import Part, decode_output
 from beam_fkc._local.keys import LiveKeys

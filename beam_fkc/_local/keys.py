@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.clock import LAPSE
 from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.outputs import REJECTED, DeadLetter, output_key, solve_next
 from beam_fkc._engine.settings import FOREVER, Settings
 from beam_fkc._engine.sketch import WindowCoreset, WindowInfo
-from beam_fkc._engine.watermark import LAPSE
 from beam_fkc._engine.windows import KeyOutput
 from beam_fkc._local.state.saved_key import LiveKey
 from beam_fkc._local.timers import TimerQueue

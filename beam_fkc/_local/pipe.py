@@ -15,8 +15,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._engine.settings import Settings
-from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._local.ports import NOTHING, Backlog
 from beam_fkc.io._read.text import decoding
 from beam_fkc.io._read.text.json_lines import Lines, parse_each, parse_lines

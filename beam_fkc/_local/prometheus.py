@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._engine.metrics import COUNTERS, GAUGES, NAMESPACE, UNWRITTEN
-from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._errors import UsageError
 from beam_fkc._local.run import LiveRun
 from beam_fkc._options.spans import SECOND

@@ -7,10 +7,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._engine.metrics import UNWRITTEN
 from beam_fkc._engine.outputs import REJECTED, summary_counts, unwritten_entry
 from beam_fkc._engine.reorder import earliest_of
-from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._local.commits import Committer
 from beam_fkc._local.keys import SUMMARIES, LiveKeys, NamedOutput
 from beam_fkc._local.ports import Sink, Source, Unwritable

@@ -12,11 +12,11 @@ import pyarrow as pa
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.clock import typical_last
 from beam_fkc._engine.groups import UnknownGroups
 from beam_fkc._engine.outputs import REJECTED
 from beam_fkc._engine.settings import NO_TIME, Settings
 from beam_fkc._engine.store import VALUE_BYTES
-from beam_fkc._engine.watermark import typical_last
 from beam_fkc._errors import DataError
 from beam_fkc.core.points import Points
 from beam_fkc.io._timestamps import with_timestamp

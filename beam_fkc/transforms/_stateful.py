@@ -21,6 +21,7 @@ from apache_beam.transforms.userstate import (
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._engine.operator import KeyOperator, KeyOutput, Timers
 from beam_fkc._engine.outputs import REJECTED, DeadLetter, output_key
 from beam_fkc._engine.settings import FOREVER, Settings
@@ -28,7 +29,6 @@ from beam_fkc._engine.sharding.shards import ShardedSketch
 from beam_fkc._engine.sketch import LocalSketch, WindowCoreset
 from beam_fkc._engine.store import Store
 from beam_fkc._engine.tasks import solve_batches
-from beam_fkc._engine.watermark import wall_clock
 from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.transforms import _quirks
 from beam_fkc.transforms._counters import RejectionLog, count, note_key

@@ -6,7 +6,7 @@ import pytest
 from confluent_kafka import Producer
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._engine.watermark import wall_clock
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._local.kafka import reader, watcher
 from beam_fkc._local.kafka.partition import PartitionQueue
 from beam_fkc.io._avro.framing import confluent_header, single_object_header

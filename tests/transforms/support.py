@@ -17,13 +17,13 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beam_fkc._engine.blocks import Block
+from beam_fkc._engine.clock import LAPSE
 from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._engine.outputs import DeadLetter, digest_of, summarise
 from beam_fkc._engine.record import SummaryRecord, fields_of, item_record
 from beam_fkc._engine.settings import FOREVER
 from beam_fkc._engine.sketch import LocalSketch
 from beam_fkc._engine.store import Store
-from beam_fkc._engine.watermark import LAPSE
 from beam_fkc.core import _envelope
 from beam_fkc.core.points import Points
 from beam_fkc.transforms._counters import _COUNTERS

@@ -95,7 +95,7 @@ def test_every_field_of_a_version_1_key_state_keeps_its_place():
         emitted=3 - 300 * S, last_taken=2, next_end=3, position=4, last_passed=5
     )
     assert state.index == BufferIndex([6, 7, 8, 9, 10], [11, 12, None, 14, 15], full_at=16)
-    assert (state.clock.newest, state.clock.heard, state.delivery.grace_used) == (17, 18, True)
+    assert (state.clock.newest, state.clock.heard, state.arrivals.grace_used) == (17, 18, True)
     assert (state.lengths.current, state.timestamp) == (22, 23)
 
 

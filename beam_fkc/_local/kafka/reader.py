@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
-from beam_fkc._engine.watermark import wall_clock
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._errors import DataError
 from beam_fkc._local.kafka.client import Connection, cause_of
 from beam_fkc._local.kafka.decoding import Decoding, RawMessages

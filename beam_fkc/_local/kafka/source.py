@@ -6,7 +6,7 @@ import queue
 import threading
 import time
 
-from beam_fkc._engine.watermark import wall_clock
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._local.kafka.client import wait_briefly
 from beam_fkc._local.kafka.position import TopicPosition
 from beam_fkc._local.kafka.reader import Delivery, TopicReader

@@ -13,7 +13,7 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from beam_fkc._engine.watermark import wall_clock
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._errors import DataError
 from beam_fkc._local.kafka.client import Connection, cause_of
 from beam_fkc._local.kafka.settings import ClientSettings

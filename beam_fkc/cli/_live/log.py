@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from beam_fkc._engine.clock import wall_clock
 from beam_fkc._engine.groups import UnknownGroups
 from beam_fkc._engine.outputs import LATE, REJECTED, spelled_delay
 from beam_fkc._engine.settings import Settings
-from beam_fkc._engine.watermark import wall_clock
 from beam_fkc._local.keys import SUMMARIES
 from beam_fkc._local.run import LiveRun
 from beam_fkc._options.spans import MINUTE
