@@ -148,8 +148,8 @@ def measured_run(checkout: Path, lines: Path, flags: list[str]) -> tuple[float, 
 
 def compare_speed(folder: Path, release: Path, size: int, repeats: int) -> None:
     one_line = write_records(folder / "one.jsonl", 1, "ordered")
-    for keys, rows in ((1, size), (10_000, size // 3)):
-        flags = ["--key=key"] * (keys > 1)
+    for keys, rows in ((1, size), (10_000, size // 8)):
+        flags = ["--key=key", "--window=10m"] * (keys > 1)
         files = {each: write_records(folder / each, rows, each, keys) for each in ORDERS[:2]}
         runs = {"release": (release, files["ordered"])} | {n: (HERE, p) for n, p in files.items()}
         times = defaultdict(list)
