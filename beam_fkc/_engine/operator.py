@@ -269,14 +269,20 @@ class KeyOperator:
             start, reach = stop, max(4 * (stop - start), BLOCK)
 
     def _run_length(self, times: np.ndarray, readings: np.ndarray) -> int:
-        """Count the records before the first whose window one of the others may close."""
+        """Count the records before the first that the others may make the key go past."""
         settings = self._settings
-        if settings.config.micros is None or len(times) == 1:
-            return len(times)
-        closed = np.maximum.accumulate(readings[:-1]) - settings.lag
-        closed -= closed % settings.every
-        missed = (times[1:] < closed) & (closed > self.state.cursor.emitted)
-        return int(missed.argmax()) + 1 if missed.any() else len(times)
+        if len(times) == 1:
+            return 1
+        to = np.maximum.accumulate(readings[:-1]) - settings.lag
+        if settings.config.micros is not None:
+            to -= to % settings.every
+            passed = (times[1:] < to) & (to > self.state.cursor.emitted)
+        else:
+            passed = times[1:] < to
+            if settings.forget_after is None:  # Only a full slice is taken.
+                waiting = self._buffer.size + self.state.lengths.size
+                passed[: max(self._windows.slice_size - waiting - 1, 0)] = False
+        return int(passed.argmax()) + 1 if passed.any() else len(times)
 
     # Records on their way in
 

@@ -64,7 +64,7 @@ def test_a_pipe_that_is_stopped_anywhere_gives_the_bytes_of_an_unbroken_run(
 ):
     """As by a signal. The end of an input also closes the windows that its last records passed."""
     monkeypatch.setattr(run.LiveKeys, "pause", lambda *_: ())
-    data, flags = untidy(700, behind=0 if "pts" in window else 500), f"{KEYED} {window} {OUTPUTS}"
+    data, flags = untidy(700, behind=500), f"{KEYED} {window} {OUTPUTS}"
     assert piped(flags, data).status == 0
     unbroken = outputs()
     counts = {name: each.count(b"\n") for name, each in unbroken.items()}
