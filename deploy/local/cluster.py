@@ -135,8 +135,8 @@ class Cluster:
     def start_task_manager(self, name: str = "taskmanager") -> None:
         """One more, or in place of the one that had this name."""
         main = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
-        # Each job leaves some of Beam's direct buffers behind, and the tests run dozens of jobs.
-        start = self._flink_java("-Xmx2g", "-XX:MaxDirectMemorySize=2g")
+        # Each job leaves Beam's classes and buffers behind, and the tests run dozens of jobs.
+        start = self._flink_java("-Xmx2g", "-XX:MaxDirectMemorySize=2g", "-XX:MaxMetaspaceSize=8g")
         path = f"PATH={self.folder / 'bin'}{os.pathsep}{os.environ['PATH']}"
         self._spawn(name, ["env", path, *start, main, "--configDir", self.folder])
 
