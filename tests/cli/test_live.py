@@ -103,6 +103,7 @@ def test_it_gives_the_summaries_of_the_bounded_run(live, capfd, tmp_path, window
 
 @pytest.mark.parametrize("place", [0, 1, 50])
 @pytest.mark.parametrize("year", [2025, 2999])
+@pytest.mark.sweep
 def test_a_record_years_ahead_turns_no_other_late(live, lines, written, place, year):
     records = [point(second) for second in range(0, 600, 2)]
     records.insert(place, point(0, t=f"{year}-01-01T00:00:00Z"))

@@ -79,7 +79,7 @@ def test_the_report_takes_its_default_metric_from_the_summaries(capsys):
     assert "(default: euclidean)" not in words
 
 
-def test_the_examples_of_help_run(command, piped, tmp_path, capfd):
+def test_the_examples_of_help_run(command, tmp_path, capfd):
     (tmp_path / "people.csv").write_text("age,pay,region\n30,5,north\n40,9,south\n50,7,south\n")
     (tmp_path / "trips.csv").write_text("lat,lon,base,ts\n40.7,-74,a,2024-05-01T08:00Z\n")
     with pytest.raises(SystemExit):
@@ -87,8 +87,9 @@ def test_the_examples_of_help_run(command, piped, tmp_path, capfd):
     text = capfd.readouterr().out.replace("\\\n", "")
     examples = re.findall(r"^    beam-fkc (run \S+\.csv .*)", text, re.MULTILINE)
     assert [command(line).status for line in examples] == [0, 0]
-    [stream] = re.findall(r"\| beam-fkc run - (.*)", text)
-    assert piped(stream, b'{"lat": 1, "lon": 2, "base": "a", "ts": 1714550400}\n').status == 0
+    [(log, flags)] = re.findall(r"^    beam-fkc run (\S+) (--follow .*)", text, re.MULTILINE)
+    (tmp_path / log).write_text('{"lat": 1, "lon": 2, "base": "a", "ts": 1714550400}\n')
+    assert command(f"run {log} {flags} --drain").status == 0
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_a_k_that_the_quotas_cannot_reach_is_told(command, lines):
 def test_k_alone_counts_eligible_records(command, piped, lines):
     assert "is --quota a=4 b=2" in command(f"{FILES} --group g --k 6 --eligible ok").stderr
     assert piped(f"{STREAM} --group g --k 6 --eligible ok", LINES).status == 0
-    assert groups(*lines("out.jsonl")) == {"a": 4, "b": 2}
+    assert list(map(groups, lines("out.jsonl"))) == [{"a": 4, "b": 2}] * 2  # A stream adds to it.
 
 
 def test_k_alone_with_nothing_eligible(command, lines):
@@ -82,7 +82,7 @@ def test_no_groups(command, piped, lines):
     assert "group" not in said
     assert [groups(summary) for summary in lines("out.jsonl")] == [{"": 3}, {"": 1}, {"": 1}]
     assert "group" not in piped(f"{STREAM} --k 4", LINES).stderr
-    assert sorted(c["vector"][0] // 100 for c in lines("out.jsonl")[0]["centers"]) == [0, 1, 2, 3]
+    assert sorted(c["vector"][0] // 100 for c in lines("out.jsonl")[-1]["centers"]) == [0, 1, 2, 3]
 
 
 def test_k_is_the_total_only_of_keys_with_ranges(command, lines):

@@ -23,7 +23,6 @@ from tests.transforms.support import (
     golden,
     lattice,
     operator,
-    pipeline,
     points,
     released,
     seconds,
@@ -182,7 +181,7 @@ def test_state_and_timer_names():
 
 @pytest.mark.parametrize("key", [None, "k"])
 def test_step_labels_and_key_coder(key):
-    job = pipeline("stream")
+    job = beam.Pipeline("PortableRunner")
     job | Stream() | operator(key=key)
     proto = job.to_runner_api().components
     steps = {t.unique_name: t for t in proto.transforms.values() if "FairCenters/" in t.unique_name}
