@@ -89,7 +89,7 @@ def test_the_examples_of_help_run(command, tmp_path, capfd):
     assert [command(line).status for line in examples] == [0, 0]
     [(log, flags)] = re.findall(r"^    beam-fkc run (\S+) (--follow .*)", text, re.MULTILINE)
     (tmp_path / log).write_text('{"lat": 1, "lon": 2, "base": "a", "ts": 1714550400}\n')
-    assert command(f"run {log} {flags} --drain").status == 0
+    assert command(f"run {log} {flags} --drain --output o.jsonl").status == 0
 
 
 @pytest.mark.parametrize(
