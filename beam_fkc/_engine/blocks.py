@@ -72,8 +72,11 @@ class Block(NamedTuple):
     def encode(self) -> Iterator[bytes]:
         """Yield the block in order, in pieces of at most VALUE_BYTES unless one point is larger."""
         size, dimensions = self.points.vectors.shape
+        beside = 24 if self.originals is None else 24 + self.originals.row_bytes
         return (
-            self._pieces(max(1, store.VALUE_BYTES // (8 * dimensions + 24))) if size else iter(())
+            self._pieces(max(1, store.VALUE_BYTES // (8 * dimensions + beside)))
+            if size
+            else iter(())
         )
 
     @staticmethod

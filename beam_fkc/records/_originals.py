@@ -108,12 +108,7 @@ class _Table(NamedTuple):
         return sink.getvalue()
 
     def _take(self, rows: np.ndarray) -> pa.Table:
-        """Return these rows. A message says all that was decoded from it, so that is left out."""
-        table, names = self.table, self.table.schema.names
-        if MESSAGE in names:
-            table = table.select(
-                [n for n in (MESSAGE, MESSAGE_KEY, PARTITION, OFFSET) if n in names]
-            )
+        table = _carried(self.table)
         try:
             return table.take(rows)
         except pa.ArrowNotImplementedError:  # view types have no `take`
@@ -167,6 +162,12 @@ class Originals(NamedTuple):
             start += sum(batch.size for batch in part.batches)
         return Originals(tuple(batches), np.concatenate(rows))
 
+    @property
+    def row_bytes(self) -> int:
+        """About what one takes when it is encoded, or 0 if that is not known before."""
+        batch = self.batches[0]
+        return _carried(batch.table).nbytes // batch.size if isinstance(batch, _Table) else 0
+
     def take(self, rows: slice | np.ndarray) -> "Originals":
         return Originals(self.batches, self.rows[rows])
 
@@ -191,7 +192,9 @@ class Originals(NamedTuple):
         if isinstance(first := self.batches[0], _Encoded):
             return first.decoded().take(self.rows).to_bytes()
         taken: list[Any] = list(self._by_batch())
-        order = np.concatenate([own for _, own, _ in taken]) if len(taken) > 1 else self.rows[:0]
+        order = np.concatenate([own for _, own, _ in taken])
+        if (order[1:] > order[:-1]).all():
+            order = order[:0]
         parts = [batch.to_bytes(rows) for batch, _, rows in taken]
         return _envelope.encode(
             _KIND, _VERSION, [np.argsort(order).astype("<i4").tobytes(), *parts]
@@ -213,6 +216,15 @@ class Originals(NamedTuple):
             if len(own):
                 yield batch, own, self.rows[own] - start
             start += batch.size
+
+
+def _carried(table: pa.Table | pa.RecordBatch) -> pa.Table | pa.RecordBatch:
+    """Leave out what was decoded from messages, since they say all of it."""
+    if MESSAGE not in (names := table.schema.names):
+        return table
+    return table.select(
+        [name for name in (MESSAGE, MESSAGE_KEY, PARTITION, OFFSET) if name in names]
+    )
 
 
 def _decode_batch(data: memoryview) -> _Batch:
