@@ -32,6 +32,9 @@ _KIND, _VERSION = b"FKCV", 1
 _TABLE, _RECORDS = b"T", b"R"
 _WRITER = b"beam_fkc.writer"
 _OFFSET_BITS = 44
+_FEW_ROWS = 100
+#: It halves what a runner must carry between workers, which costs more than compressing does.
+_PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _AS_JSONABLE = (
     orjson.OPT_PASSTHROUGH_DATETIME
     | orjson.OPT_PASSTHROUGH_DATACLASS
@@ -102,8 +105,9 @@ class _Table(NamedTuple):
 
     def to_bytes(self, rows: np.ndarray) -> bytes:
         table, sink = self._take(rows), io.BytesIO()
+        options = _PACKED if len(rows) > _FEW_ROWS else None
         sink.write(_TABLE)
-        with pa.ipc.new_stream(sink, table.schema) as writer:
+        with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
             writer.write(table)
         return sink.getvalue()
 
