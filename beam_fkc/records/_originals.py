@@ -33,7 +33,7 @@ _TABLE, _RECORDS = b"T", b"R"
 _WRITER = b"beam_fkc.writer"
 _OFFSET_BITS = 44
 _FEW_ROWS = 100
-#: It halves what a runner must carry between workers, which costs more than compressing does.
+#: It about halves the bytes that a runner must carry between its workers.
 _PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _AS_JSONABLE = (
     orjson.OPT_PASSTHROUGH_DATETIME
