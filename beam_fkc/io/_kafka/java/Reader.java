@@ -45,7 +45,7 @@ import org.slf4j.LoggerFactory;
 class Reader implements AutoCloseable {
   private static final int PACK_BYTES = 1 << 20;
   /** Of all shares together, since Flink cannot checkpoint until a bundle has been worked off. */
-  private static final int MOST_MESSAGES = 350_000;
+  private static final int MOST_MESSAGES = 1_000_000;
 
   /** So many may well wait in the keys' state. */
   private static final int FEW_MESSAGES = 20_000;
