@@ -251,7 +251,7 @@ def test_a_stop_inside_a_batch_loses_and_repeats_nothing(new_topic, tmp_path, mo
                 patch,
                 "add",
                 call,
-                is_counted=lambda _, part, now: 0 < part.read < len(part.originals.rows),
+                is_counted=lambda _, part, *times: 0 < part.read < len(part.originals.rows),
             )
             assert main(words) == 0
         assert read_commit(state).checkpoint.unfinished.keys
