@@ -124,14 +124,13 @@ class KeyOperator:
             yield from self._advance(watermark - self._settings.max_delay, drained)
         elif (stamp := state.arrivals.stamp) is not None:
             yield from self._advance_to(self._passed([m.stamp <= watermark for m in self._marks]))
-            if not (state.arrivals.live and self._is_idle(watermark - stamp)):
-                yield from self.on_pause() if watermark - stamp >= LAPSE else ()
-            elif (
-                watermark > now + _CLOCK_ERROR
-            ):  # A drain fires each timer as if its time had come.
-                yield from self._end(state.clock.after(watermark - stamp, watermark))
-            else:
-                yield from self._advance_to(state.clock.after(watermark - stamp, watermark))
+            silence = watermark - stamp
+            if state.arrivals.live and self._is_idle(silence):
+                # A drain fires each timer as if its time had come.
+                go_on = self._end if watermark > now + _CLOCK_ERROR else self._advance_to
+                yield from go_on(state.clock.after(silence, watermark))
+            elif silence >= LAPSE:
+                yield from self.on_pause()
 
     def on_wall_clock(self, set_for: int, now: int) -> Iterator[KeyOutput]:
         """Move a silent key on, for a processing-time timer that was set for `set_for`."""
@@ -195,7 +194,7 @@ class KeyOperator:
         if len(state.clock.votes) and self._is_idle(now - state.clock.heard):
             reading = state.clock.after(now - state.clock.heard, now)
         reading = max(reading - settings.lag + settings.max_delay, state.watermark or NO_TIME)
-        nbytes = state.sketch_bytes + self._buffer.nbytes(state.lengths.current or 0)
+        nbytes = state.sketch_bytes + self._waiting_bytes
         waiting = self._buffer.size + state.lengths.size
         lag = now - reading if reading > NO_TIME // 2 else None
         return Gauges(state.points_held, nbytes, waiting, lag)
