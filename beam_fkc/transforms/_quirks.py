@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions, StandardOptions
+from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
-from apache_beam.testing.test_stream import TestStream
-from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import TIME_GRANULARITY, Timestamp
 
 from beam_fkc._engine.operator import KeyOperator
 from beam_fkc._errors import UsageError
@@ -46,43 +44,29 @@ def is_dataflow(pipeline: beam.Pipeline) -> bool:
     return "Dataflow" in type(pipeline.runner).__name__
 
 
-def with_end_marks(blocks: beam.PCollection) -> beam.PCollection:
-    """Add an empty block for each key at the end of a TestStream, where timers come too late.
+def hold_watermark_for_timers(pipeline: beam.Pipeline, stateful: type[beam.DoFn]) -> None:
+    """Make BundleBasedDirectRunner, which DirectRunner picks for a stream, follow Beam's model.
 
-    The timers of BundleBasedDirectRunner, which DirectRunner picks for a stream, hold no watermark.
-    So a GroupByKey downstream, as in `assert_that`, would close before the last windows came out.
-    Its own GroupByKey does hold the watermark, and so does the element that it then gives.
+    There a timer holds no watermark, so a later GroupByKey would close its windows before the
+    timer's summaries came, and drop them. The runner lets the evaluator of a transform be replaced.
+    This one differs from its own only for steps of the class `stateful`.
     """
-    pipeline = blocks.pipeline
-    if not (
-        isinstance(pipeline.runner, BundleBasedDirectRunner | SwitchingDirectRunner)
-        and pipeline.options.view_as(StandardOptions).streaming
-        and _has_test_stream(blocks)
-    ):
-        return blocks
-    marks = (
-        blocks
-        | "Keys" >> beam.MapTuple(_end_mark)
-        | "UntriggerKeys" >> beam.WindowInto(GlobalWindows())
-    )
-    marks.is_bounded = True
-    marks = marks | "AwaitEnd" >> beam.GroupByKey() | "MarkEnd" >> beam.MapTuple(_end_mark)
-    marked = (blocks, marks) | "WithEnd" >> beam.Flatten()
-    marked.element_type, marked.is_bounded = blocks.element_type, False
-    return marked
+    if not isinstance(pipeline.runner, BundleBasedDirectRunner | SwitchingDirectRunner):
+        return
+    from apache_beam.runners.direct import transform_evaluator as direct
 
+    class HoldingEvaluator(direct._ParDoEvaluator):
+        def finish_bundle(self) -> Any:
+            result = super().finish_bundle()
+            if isinstance(self._applied_ptransform.transform.dofn, stateful):
+                for key, state in self._step_context.partial_keyed_state.items():
+                    times = [time for _, (_, _, time, _) in state.get_timers()[0]]
+                    result.keyed_watermark_holds[key] = (
+                        min(times) - TIME_GRANULARITY if times else None
+                    )
+            return result
 
-def _end_mark(key: str, _: Any) -> tuple[str, bytes]:
-    return key, b""
-
-
-def _has_test_stream(collection: Any) -> bool:
-    step = producer = collection.producer
-    while step is not None:
-        if isinstance(step.transform, TestStream):
-            return True
-        step = step.parent
-    return producer is not None and any(map(_has_test_stream, producer.inputs))
+    direct.TransformEvaluatorRegistry._test_evaluators_overrides[beam.ParDo] = HoldingEvaluator
 
 
 def is_direct(pipeline: beam.Pipeline) -> bool:

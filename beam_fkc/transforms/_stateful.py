@@ -137,13 +137,10 @@ class StreamSketches(_Sketches):
         (key, block), now = element, wall_clock()
         store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
         operator = self._operator(key, store, now)
-        if block:
-            operator.state.timestamp = timestamp.micros
-            arrived = Block.from_bytes(block)
-            outputs = self._watched(operator.on_points(arrived, now), arrived.points.size)
-            yield from self._emit(key, outputs, timestamp.micros)
-        else:
-            yield from self._end(key, operator)
+        operator.state.timestamp = timestamp.micros
+        arrived = Block.from_bytes(block)
+        outputs = self._watched(operator.on_points(arrived, now), arrived.points.size)
+        yield from self._emit(key, outputs, timestamp.micros)
         self._commit(operator, event_timer, processing_timer, now)
 
     @on_timer(EVENT_TIMER)
@@ -181,13 +178,6 @@ class StreamSketches(_Sketches):
         yield from self._emit(key, outputs, max(fired, operator.state.timestamp or 0))
         self._commit(operator, event_timer, processing_timer, max(fired, now), firing=True)
     # fmt: on
-
-    def _end(self, key: str, operator: KeyOperator) -> Iterator[Any]:
-        """Do what the timers that are left would do. See `_quirks.with_end_marks`."""
-        while (due := operator.timers().event_time) is not None and due < _quirks.END_OF_INPUT:
-            fired = _quirks.timer_time(due).micros
-            yield from self._emit(key, operator.on_watermark(fired), fired)
-        yield from self._emit(key, operator.on_watermark(FOREVER), _quirks.END_OF_INPUT)
 
     def _watched(self, outputs: Iterable[KeyOutput], read: int) -> Iterator[KeyOutput]:
         """Pass on the outputs of a block of `read` records, and note how many were rejected."""

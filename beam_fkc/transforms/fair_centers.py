@@ -20,9 +20,9 @@ from beam_fkc.transforms._center_rows import center_rows
 from beam_fkc.transforms._quirks import (
     DATAFLOW_WAITING_MIB,
     has_one_worker,
+    hold_watermark_for_timers,
     is_dataflow,
     needs_grouping,
-    with_end_marks,
 )
 from beam_fkc.transforms._sharding import ReceiveGrouped, ReceiveStream
 from beam_fkc.transforms._source_columns import (
@@ -113,7 +113,7 @@ class FairCenters(beam.PTransform):
         if sketches is GroupedSketches:
             blocks = _grouped(blocks, "Untrigger", "Gather")
         elif streaming:
-            blocks = with_end_marks(blocks)
+            hold_watermark_for_timers(records.pipeline, StreamSketches)
         sharded = settings.shards > 1 or (streaming and settings.sticky is not None)
         tags = {COMMANDS: _KEYED} if sharded else {CORESETS: SolveBatch}
         _, made, late, dead_letters = apply_typed(

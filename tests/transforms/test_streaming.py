@@ -194,6 +194,20 @@ def test_assert_that_sees_every_summary_on_the_default_runner(streaming, more):
         assert_that(summaries | beam.Map(lambda summary: summary["count"]), equal_to([2, 1, 1]))
 
 
+@CLOCKS
+def test_a_later_group_by_key_loses_no_summary_when_the_watermark_jumps(clock):
+    stream = send(Stream(), 1, 299, 301, 302, 303, 5000).advance_watermark_to_infinity()
+    with beam.Pipeline(options=PipelineOptions([], streaming=True)) as job:
+        counts = (
+            (job | stream | operator(clock=clock)).summaries
+            | beam.Map(lambda summary: (0, summary["count"]))
+            | beam.WindowInto(beam.window.FixedWindows(60))
+            | beam.GroupByKey()
+            | beam.FlatMapTuple(lambda _, counts: counts)
+        )
+        assert_that(counts, equal_to([2, 3, 1]))
+
+
 def test_an_unbounded_input_has_no_whole():
     with pytest.raises(ValueError, match="give a window"):
         pipeline("stream") | Stream() | operator(window=None, every=None)
@@ -204,8 +218,6 @@ def test_gauges_follow_a_key(monkeypatch):
     monkeypatch.setattr(_counters, "_GAUGES", spies)
     found = run(send(Stream(), *range(0, 300, 30), 306, 307, 308), "stream", window="600s")
     seen = {name: [call.args[0] for call in spy.set.mock_calls] for name, spy in spies.items()}
-    # The end of a TestStream may reach a key twice: as its timer, and as an element.
-    seen |= {name: seen[name][:15] for name in ("points_waiting", "points_held", "state_bytes")}
     assert seen["points_waiting"] == [*range(1, 14), 3, 0]
     assert seen["points_held"] == [0] * 13 + [10, 0]
     assert (seen["state_bytes"][-2] > 10 * 16, seen["state_bytes"][-1]) == (True, 0)
