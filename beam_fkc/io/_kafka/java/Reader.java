@@ -8,6 +8,8 @@ import java.util.List;
 import java.util.Map;
 import java.util.Optional;
 import java.util.PriorityQueue;
+import java.util.Set;
+import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.ExecutionException;
 import java.util.concurrent.TimeUnit;
 import org.apache.beam.sdk.metrics.Counter;
@@ -64,6 +66,8 @@ class Reader implements AutoCloseable {
   private static final Logger LOG = LoggerFactory.getLogger(Reader.class);
   private static final Counter LOST = Metrics.counter("beam_fkc", "lost");
   private static final Gauge LAG = Metrics.gauge("beam_fkc", "consumer_lag_messages");
+  /** Beam does not tear down the steps of a cancelled job, so {@link Leftovers} closes these. */
+  static final Set<Reader> OPEN = ConcurrentHashMap.newKeySet();
 
   private final PackedRead.Settings settings;
   private final Share share;
@@ -95,10 +99,12 @@ class Reader implements AutoCloseable {
     this.interrupted = Math.max(watermark, 0);
     this.consumer = settings.consumer(share.places.size() * share.count);
     this.admin = settings.admin();
+    OPEN.add(this);
   }
 
   @Override
   public void close() {
+    OPEN.remove(this);
     admin.close(Duration.ZERO);
     consumer.close(Duration.ZERO);
   }
