@@ -2,8 +2,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The cluster's own Python, in a network that has only loopback.
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
-# These get a cluster of their own, since each job leaves some memory taken in its TaskManager.
-MORE_FLINK_TESTS := $(patsubst %,tests/cluster/test_flink_%.py,refusals reader months)
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 WARM_UP := $(BIN)/python -m beam_fkc.core.compiled
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
@@ -52,8 +50,7 @@ flink-demo: cluster
 test-cluster: .venv/.installed-dev cluster
 	$(BIN)/python -m pytest tests/cluster --ignore-glob '*/test_flink*.py' --ignore-glob '*/test_kafka*.py'
 	$(CLUSTER) -m pytest tests/cluster/test_kafka*.py
-	$(CLUSTER) -m pytest $(filter-out $(MORE_FLINK_TESTS),$(sort $(wildcard tests/cluster/test_flink*.py)))
-	$(CLUSTER) -m pytest $(MORE_FLINK_TESTS)
+	$(CLUSTER) -m pytest tests/cluster/test_flink*.py
 
 benchmark-cluster: cluster
 	$(CLUSTER) -m benchmarks.cluster

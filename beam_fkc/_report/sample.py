@@ -13,7 +13,8 @@ from beam_fkc._report.projection import Plane
 from beam_fkc._report.selection import SummaryDict, listed_points
 from beam_fkc.core.points import Points
 from beam_fkc.io._read.formats import read_tables
-from beam_fkc.io.files import CHUNK_BYTES, Survey
+from beam_fkc.io._read.inference import Survey
+from beam_fkc.io.files import CHUNK_BYTES
 from beam_fkc.records._mapping import Mapped, map_table
 from beam_fkc.records._validation import VectorValidator
 

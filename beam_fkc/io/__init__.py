@@ -7,9 +7,9 @@ from beam_fkc._lazy import lazy_exports
 # Loaded on first use, so that a job imports only the connectors that it has.
 if TYPE_CHECKING:
     from beam_fkc.io._avro.shipped_schemas import load_schema as load_schema
+    from beam_fkc.io._read.inference import Survey as Survey
     from beam_fkc.io.dialect import Dialect as Dialect
     from beam_fkc.io.files import ReadRecords as ReadRecords
-    from beam_fkc.io.files import Survey as Survey
     from beam_fkc.io.files import survey as survey
     from beam_fkc.io.flink import flink_options as flink_options
     from beam_fkc.io.kafka import ReadKafka as ReadKafka

@@ -12,7 +12,6 @@ import os
 import re
 import sys
 import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -42,8 +41,6 @@ from beam_fkc.io.kafka import SERVICE_NAME
 #: The program that a TaskManager starts for each Python worker. It is installed with the package.
 WORKER = "beam-fkc-worker"
 _ADDRESS = re.compile(r"(?:(https?)://)?([\w.-]+|\[[0-9a-fA-F:]+\])(?::(\d{1,5}))?/?", re.ASCII)
-#: What the classes of a job and of its check take. A TaskManager that runs out of it exits.
-_JOB_METASPACE = 70 << 20
 _CHECKPOINT_MILLIS = 10_000
 _RETAIN = (
     "--externalized_checkpoints_enabled",
@@ -137,12 +134,6 @@ class Cluster:
         free, needed = self._overview.get("slots-available"), self._parallelism(flags)
         if check and free is not None and not elastic and free < needed:
             yield f"the job needs {needed} of the cluster's task slots, and {free} are free"
-        if check and self.url and (room := self._metaspace_left()) < _JOB_METASPACE:
-            yield (
-                f"a TaskManager has only {room >> 20} MiB of metaspace left, since Beam's classes "
-                "stay loaded after a job: restart it, or raise "
-                "taskmanager.memory.jvm-metaspace.size"
-            )
 
     @contextlib.contextmanager
     def served(self, folder: str | None, flags: Sequence[str]) -> Iterator[list[str]]:
@@ -174,17 +165,6 @@ class Cluster:
         """A vendor's suffix is left out."""
         text = str((self._overview or {})["flink-version"])
         return found[0] if (found := re.match(r"\d+\.\d+\.\d+", text)) else text
-
-    def _metaspace_left(self) -> int:
-        """Return the least of any TaskManager, or enough if Flink does not tell."""
-        used, most = "Status.JVM.Memory.Metaspace.Used", "Status.JVM.Memory.Metaspace.Max"
-        path = f"taskmanagers/metrics?get={used},{most}&agg=min,max"
-        self.ask(path)  # This makes Flink gather them anew.
-        time.sleep(1)
-        found = {each["id"]: each for each in self.ask(path) or []}
-        if found.keys() != {used, most} or found[most]["min"] <= 0:
-            return _JOB_METASPACE
-        return int(found[most]["min"] - found[used]["max"])
 
     def _parallelism(self, flags: Sequence[str]) -> int:
         given = server_options(flags).parallelism

@@ -22,13 +22,14 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._engine.blocks import Block
 from beam_fkc._engine.clock import wall_clock
-from beam_fkc._engine.operator import KeyOperator, KeyOutput, Timers
+from beam_fkc._engine.operator import KeyOperator, Timers
 from beam_fkc._engine.outputs import REJECTED, DeadLetter, output_key
 from beam_fkc._engine.settings import FOREVER, Settings
 from beam_fkc._engine.sharding.shards import ShardedSketch
 from beam_fkc._engine.sketch import LocalSketch, WindowCoreset
 from beam_fkc._engine.store import Store
 from beam_fkc._engine.tasks import solve_batches
+from beam_fkc._engine.windows import KeyOutput
 from beam_fkc.io._timestamps import with_timestamp
 from beam_fkc.transforms import _quirks
 from beam_fkc.transforms._counters import RejectionLog, count, note_key

@@ -13,8 +13,6 @@ x-flink: &flink
       jobmanager.rpc.address: jobmanager
       taskmanager.numberOfTaskSlots: 2
       taskmanager.memory.process.size: 3g
-      taskmanager.memory.jvm-metaspace.size: 512m
-      taskmanager.memory.task.off-heap.size: 256m
       taskmanager.memory.managed.fraction: 0
       parallelism.default: 2
       execution.checkpointing.savepoint-dir: file:///flink-data/savepoints

@@ -37,8 +37,6 @@ spec:
   serviceAccount: flink
   flinkConfiguration:
     taskmanager.numberOfTaskSlots: "2"
-    taskmanager.memory.jvm-metaspace.size: 512m
-    taskmanager.memory.task.off-heap.size: 256m
     taskmanager.memory.managed.fraction: "0"  # only RocksDB would use it
     parallelism.default: "2"
     execution.checkpointing.savepoint-dir: file:///flink-data/savepoints

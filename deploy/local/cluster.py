@@ -30,6 +30,8 @@ HERE = Path(__file__).resolve().parent
 _BROKER, _RPC, _REST = 9092, 6123, 8081
 #: As Flink's own config.yaml opens them.
 _OPENED = ("lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic")
+#: Flink's start scripts would set this limit, and that of direct memory, from the settings below.
+_METASPACE = "-XX:MaxMetaspaceSize=256m"
 
 _FLINK = {
     "jobmanager.rpc.address": HOST,
@@ -135,8 +137,7 @@ class Cluster:
     def start_task_manager(self, name: str = "taskmanager") -> None:
         """One more, or in place of the one that had this name."""
         main = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
-        # Each job leaves Beam's classes and buffers behind, and the tests run dozens of jobs.
-        start = self._flink_java("-Xmx2g", "-XX:MaxDirectMemorySize=2g", "-XX:MaxMetaspaceSize=8g")
+        start = self._flink_java("-Xmx2g", "-XX:MaxDirectMemorySize=192m", _METASPACE)
         path = f"PATH={self.folder / 'bin'}{os.pathsep}{os.environ['PATH']}"
         self._spawn(name, ["env", path, *start, main, "--configDir", self.folder])
 
@@ -166,7 +167,7 @@ class Cluster:
 
     def _start_flink(self) -> None:
         main = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
-        start = self._flink_java(*QUICK_START)
+        start = self._flink_java(*QUICK_START, _METASPACE)
         self._spawn("jobmanager", [*start, main, "--configDir", self.folder])
         self.start_task_manager()
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from beam_fkc._errors import SketchSizeWarning
 from beam_fkc._limits import MAX_GROUPS
 from beam_fkc.cli._jobs import status
-from beam_fkc.core.limits import SketchSizeWarning
 
 ALL = "--window all --output out.jsonl"
 STREAM = "--window 9pts --every 9pts --output out.jsonl"

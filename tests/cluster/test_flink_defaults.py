@@ -3,12 +3,15 @@
 import json
 import os
 import random
+import re
+import signal
 import subprocess
 import sys
 import time
 from collections import Counter
 from contextlib import ExitStack, closing
 from datetime import datetime
+from pathlib import Path
 
 import pytest
 
@@ -193,3 +196,40 @@ def test_an_outage_longer_than_idle_is_no_silence(new_job, cluster):
     expected = brute_force([*before, *held[0], *held[1]], 5)
     assert job.await_windows(expected, closers(START + HOUR, 2, "a")) == expected
     assert job.dead_letters() == job.flink.failures == []
+
+
+def loaded_jobs(cluster):
+    """The jobs whose classes the TaskManager has after a full collection, which this causes."""
+    command = ["jcmd", str(cluster.processes["taskmanager"].pid), "GC.class_histogram"]
+    objects = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "org.apache.flink.runtime.taskexecutor.TaskExecutor" in objects
+    return sum(map(int, re.findall(r"(\d+) +\d+ +\S+\.ChildFirstClassLoader$", objects, re.M)))
+
+
+def test_a_job_that_has_ended_is_unloaded_and_another_goes_on(new_job, cluster):
+    messages = [message(START + n, n % 2, KEYS[n % 3]) for n in range(600)]
+    lasting, ending = new_job("lasting", 2, 60), new_job("ending", 2, 60)
+    pids = cluster.folder / "worker.pids"
+    pids.write_text("")
+    lasting.input.send(messages[:300])
+    lasting.start("--time=t", beam=["--parallelism=1", "--sdk_worker_parallelism=1"])
+    wait_for(lasting.counts, "the first window")
+    [worker] = pids.read_text().split()
+
+    ending.input.send(messages)
+    ending.start("--time=t", "--drain", beam=["--parallelism=1"])
+    wait_for(lambda: ending.flink.state == "FINISHED", "the drain")
+    wait_for(lambda: loaded_jobs(cluster) == 1, "the finished job to be unloaded")
+    lasting.input.send(messages[300:450])
+    wait_for(lambda: ("a", START + 420) in lasting.counts(), "more windows")
+    assert lasting.flink.failures == []
+
+    os.kill(int(worker), signal.SIGKILL)
+    lasting.input.send(messages[450:])
+    expected = brute_force(messages, 60)
+    assert lasting.await_windows(expected, closers(START + HOUR, 2)) == expected
+    assert lasting.flink.failures
+    lasting.flink.cancel()
+    wait_for(lambda: loaded_jobs(cluster) == 0, "the restarted and cancelled job to be unloaded")
+    files = Path(f"/proc/{cluster.processes['taskmanager'].pid}/fd").iterdir()
+    assert [name for name in map(os.path.realpath, files) if "blobStorage" in name] == []

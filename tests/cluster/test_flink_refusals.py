@@ -60,16 +60,9 @@ def test_another_release_of_beam(refusal, monkeypatch):
 
 def test_all_that_is_missing_is_named_at_once(refusal, cluster, monkeypatch, tmp_path):
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
-    monkeypatch.setattr("beam_fkc.io.flink._JOB_METASPACE", 1 << 40)
     nowhere = f"kafka://{cluster.broker}/nowhere"
     said = refusal("--parallelism=50", source=nowhere, own=[f"--flink={cluster.address}"])
-    for fault in (
-        "needs a JDK",
-        "--checkpoints DIR",
-        "needs 50 of",
-        "no topic nowhere",
-        "metaspace",
-    ):
+    for fault in ("needs a JDK", "--checkpoints DIR", "needs 50 of", "no topic nowhere"):
         assert fault in said
 
 

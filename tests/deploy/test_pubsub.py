@@ -11,9 +11,9 @@ import fastavro
 import pytest
 from apache_beam.io.gcp import pubsub as beam_pubsub
 
+from beam_fkc._errors import UsageError
 from beam_fkc.io import pubsub
 from beam_fkc.io.pubsub import ReadPubSub, WritePubSub
-from beam_fkc.records.errors import UsageError
 from tests.transforms.support import pipeline
 
 ROOT = Path(__file__).parents[2]

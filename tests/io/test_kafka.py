@@ -11,7 +11,8 @@ from beam_fkc import UsageError
 from beam_fkc.io import DecodeJson
 from beam_fkc.io._kafka.packed import DecodePacks, Order, unpack
 from beam_fkc.io._messages.json_decoder import JsonDecoder
-from beam_fkc.io.kafka import ReadKafka, WriteKafka, parse_url
+from beam_fkc.io._messages.kafka_url import parse_url
+from beam_fkc.io.kafka import ReadKafka, WriteKafka
 from beam_fkc.records._source_info import CAUGHT_UP, NOT_KNOWN, SourceInfo
 from beam_fkc.records._time.times import TimeParser
 from beam_fkc.records.fields import Fields

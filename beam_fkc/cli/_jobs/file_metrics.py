@@ -10,11 +10,12 @@ import pyarrow.compute as pc
 from apache_beam.metrics import Metrics, MetricsFilter
 from apache_beam.metrics.metric import MetricResults
 
+from beam_fkc._engine.metrics import NAMESPACE
 from beam_fkc._options.checks import Quota
 from beam_fkc.cli._jobs.groups import MAX_RECORDED, SeenGroups
 from beam_fkc.cli._jobs.status import display_name, totals
 from beam_fkc.cli._spec import Job
-from beam_fkc.io._metrics import NAMESPACE, SLOW_ROWS
+from beam_fkc.io._metrics import SLOW_ROWS
 from beam_fkc.records._cells.names import CaseTwins
 from beam_fkc.records._mapping import table_groups, table_names
 from beam_fkc.records.fields import Fields
