@@ -21,7 +21,9 @@ from deploy.local.processes import wait_for
 from deploy.local.topics import Message, Topic, encode
 
 HOUR, DAY = 3_600_000, 86_400_000
-CITIES, PARTITIONS, WARM_UP, TARGET = 4, 8, 200_000, 1.5
+CITIES, PARTITIONS, TARGET = 4, 8, 1.5
+#: In records. Each job brings its own jars, which the TaskManager compiles while it warms up.
+WARM_UP, TIMED = 2_000_000, 2_000_000
 BUSIEST_HOUR = 3_500 * CITIES  #: in records. No summary covers those of the last period.
 #: What the command would add by itself for Beam's reader.
 CHUNKS = "--experiments=data_buffer_size_limit=32000000"
@@ -54,9 +56,12 @@ def summarising(source: Topic, output: Topic, folder: Path, hours: int) -> list[
 
 
 class Bench:
-    def __init__(self, cluster: Cluster, data: Path, hours: int, flags: list[str]) -> None:
-        self.cluster, self.hours, self.flags = cluster, hours, flags
-        self.table, self.messages = pickups(data, 1, CITIES)
+    def __init__(
+        self, cluster: Cluster, data: Path, hours: int, flags: list[str], warm_up: int = WARM_UP
+    ) -> None:
+        self.cluster, self.hours, self.flags, self.warm_up = cluster, hours, flags, warm_up
+        self.table, messages = pickups(data, 2, CITIES)
+        self.messages = messages[: warm_up + TIMED]
         self.times = {str(area): rows.time.to_numpy() for area, rows in self.table.groupby("area")}
 
     def summarise(self, source: Topic, output: Topic, reader: str) -> Job:
@@ -99,10 +104,10 @@ class Bench:
             wait_for(lambda: job.check() or done() >= count - self.hours * BUSIEST_HOUR, "progress")
             return count, time.monotonic(), self.cpu_seconds()
 
-        mark(WARM_UP)
+        mark(self.warm_up)
         with self.paused():
-            source.send(self.messages[WARM_UP:])
-        start = mark(WARM_UP)
+            source.send(self.messages[self.warm_up :])
+        start = mark(self.warm_up)
         records, *seconds = np.subtract(mark(len(self.messages)), start)
         job.cancel()
         return records / np.array(seconds)
@@ -126,7 +131,7 @@ def newest_by_key(output: Topic) -> Callable[[], list[bytes]]:
 def rates(bench: Bench, name: str, number: int) -> np.ndarray:
     """Of the counting job, or of the command with the reader of this name."""
     source = Topic(bench.cluster.broker, f"{name}-in-{number}", PARTITIONS)
-    source.send(bench.messages[:WARM_UP])
+    source.send(bench.messages[: bench.warm_up])
     with closing(Topic(bench.cluster.broker, f"{name}-{number}")) as output:
         if name == "counting":
             job = bench.count(source, output)
@@ -177,11 +182,12 @@ def main() -> None:
     arguments.add_argument("--readers", nargs="+", choices=["packed", "beam"], default=["packed"])
     arguments.add_argument("--flags", default="", help="more of Beam's, for every job")
     arguments.add_argument("--rounds", type=int, default=3)
+    arguments.add_argument("--warm-up", type=int, default=WARM_UP, help="records, in each job")
     arguments.add_argument("--hours", type=int, default=1, help="between summaries")
     arguments.add_argument("--only", choices=["speed", "size"])
     args = arguments.parse_args()
     with Cluster(CACHE / "benchmark") as cluster:
-        bench = Bench(cluster, args.data, args.hours, args.flags.split())
+        bench = Bench(cluster, args.data, args.hours, args.flags.split(), args.warm_up)
         if args.only != "speed":
             checkpoint_sizes(bench)
         if args.only != "size":
