@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The cluster's own Python, in a network that has only loopback.
 CLUSTER := deploy/local/isolated .cluster/venv/bin/python
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
-WARM_UP := $(BIN)/python -m beam_fkc.core.compiled
+WARM_UP := $(BIN)/python -m beam_fkc._library.warm_up
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # uv is several times faster than pip, but reads none of pip's settings. So pip installs where it
 # has been given an index of its own, and where uv fails.
@@ -78,7 +78,7 @@ docs: .venv/.installed-docs
 
 reference: .venv/.installed
 	$(BIN)/python -m beam_fkc._options.reference > docs/reference/options.md
-	$(BIN)/python -m beam_fkc.cli._template > deploy/dataflow/metadata.json
+	$(BIN)/python -m beam_fkc._cli.template > deploy/dataflow/metadata.json
 
 # The paper's experiments, into out/experiments. DATA=folder names the data sets.
 experiments: .venv/.installed-experiments
@@ -127,4 +127,4 @@ $(BIN)/pip:
 cluster: .cluster/.fetched
 	@.cluster/venv/bin/python -m beam_fkc.io.flink $$(sed -n 's/^apache-flink-libraries==//p' deploy/local/requirements.txt)
 	@echo "Compiling the kernels, which takes a minute or two the first time"
-	@.cluster/venv/bin/python -m beam_fkc.core.compiled
+	@.cluster/venv/bin/python -m beam_fkc._library.warm_up

@@ -8,17 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from beam_fkc._core.metrics import METRICS
+from beam_fkc._library.names import ColumnNames, is_table
+from beam_fkc._library.sketch import FairCenterSketch
+from beam_fkc._library.solve import solve
+from beam_fkc._library.summary import Summary, distances_to_centers, missing_centers
+from beam_fkc._library.unpacking import decoded, is_masked, unpacked
+from beam_fkc._library.validation import checked_vectors, with_plain_places
 from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import MetricLike, QueryOptions, Quotas, SketchOptions, SolveOptions
 from beam_fkc._options.declare import declared
-from beam_fkc.core._arrays.names import ColumnNames, is_table
-from beam_fkc.core._arrays.unpacking import decoded, is_masked, unpacked
-from beam_fkc.core._validation import checked_vectors, with_plain_places
-from beam_fkc.core.metrics import METRICS
-from beam_fkc.core.sketch import FairCenterSketch
-from beam_fkc.core.solve import solve
-from beam_fkc.core.summary import Summary, distances_to_centers, missing_centers
 
 try:
     from sklearn.base import (

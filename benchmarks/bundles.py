@@ -72,8 +72,8 @@ def dofns(case: Case) -> list[Any]:
     from apache_beam.portability.api import beam_runner_api_pb2 as model
 
     from beam_fkc import FairCenters
+    from beam_fkc._records.fields import Fields
     from beam_fkc.io import DecodeAvro
-    from beam_fkc.records.fields import Fields
 
     features, group, quotas = DATA_SETS["pickups"]
     columns = {"features": features, "group": group, **case.fields}
@@ -137,7 +137,7 @@ def turn(case: Case, size: int, messages: list[tuple[bytes, int]]) -> tuple[floa
 
 
 def digest(outputs: list[Any]) -> str:
-    from beam_fkc.core.points import Points
+    from beam_fkc._core.points import Points
 
     found = []
     for output in outputs:

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from confluent_kafka import Consumer, TopicPartition
 
-from beam_fkc._local.kafka.settings import ClientSettings
+from beam_fkc._hosts.live.kafka.settings import ClientSettings
 from benchmarks.cluster import pickups, summarising
 from benchmarks.common import parser
 from deploy.local.broker import CACHE, Broker

@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_fkc._local.state.folder import read_commit
-from beam_fkc._local.state.manifest import RUNNING
+from beam_fkc._hosts.live.state.folder import read_commit
+from beam_fkc._hosts.live.state.manifest import RUNNING
 from deploy.local.broker import CACHE, Broker
 from deploy.local.topics import Message, Topic, encode
 

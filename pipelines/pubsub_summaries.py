@@ -12,7 +12,7 @@ import sys
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from beam_fkc.cli._template import MAX_MESSAGE_BYTES, add_parameters, operator_steps
+from beam_fkc._cli.template import MAX_MESSAGE_BYTES, add_parameters, operator_steps
 from beam_fkc.io import EncodeJson, WritePubSub
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import beam_fkc.io
-from beam_fkc.cli._demo import _write_flights
+from beam_fkc._cli.demo import _write_flights
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -8,13 +8,13 @@ from pathlib import Path
 import pytest
 
 from beam_fkc import FairCenters, FairCenterSketch, Fields, merge, solve
-from beam_fkc._engine.key_state import KeyState
-from beam_fkc._engine.windows import WindowCursor
+from beam_fkc._core.metrics import METRICS
+from beam_fkc._operator.key_state import KeyState
+from beam_fkc._operator.windows import WindowCursor
 from beam_fkc._options import catalog, checks
 from beam_fkc._options.declare import Stored, declared
 from beam_fkc._options.reference import reference
-from beam_fkc.core.metrics import METRICS
-from beam_fkc.records._time.units import EXCEL, TIME_UNITS
+from beam_fkc._records.time.units import EXCEL, TIME_UNITS
 
 JOB = {"features": ["x"], "group": "g", "quotas": {"a": 1}, "window": "1h", "every": "1h"}
 CALLERS = [

@@ -19,10 +19,10 @@ import pytest
 from scipy import sparse
 
 from beam_fkc import DataError, UsageError, select, solve
+from beam_fkc._library import reading
+from beam_fkc._library.options import SelectKeywords, SelectOptions
 from beam_fkc._options.catalog import SolveOptions
 from beam_fkc._options.declare import declared
-from beam_fkc._tables import reading
-from beam_fkc._tables.options import SelectKeywords, SelectOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_fkc._core.metrics import METRICS
 from beam_fkc._errors import UsageError
+from beam_fkc._records.naming import listed
+from beam_fkc._records.source_info import fold_name
 from beam_fkc._report.selection import SummaryDict, listed_points
-from beam_fkc.core.metrics import METRICS
-from beam_fkc.records._naming import listed
-from beam_fkc.records._source_info import fold_name
 
 #: About how many centers are looked for in the input.
 _MAX_SOUGHT = 200

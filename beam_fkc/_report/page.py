@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from plotly.offline import get_plotlyjs
 
+from beam_fkc._core.points import NO_GROUP, Ineligible, group_of
 from beam_fkc._report.origin import Origin
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.sample import Sample, vector_length
 from beam_fkc._report.selection import Selection, SummaryDict, listed_points
-from beam_fkc.core.points import NO_GROUP, Ineligible, group_of
 
 #: How many of a center's numbers the page lists.
 _MAX_NUMBERS = 6

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_fkc._engine.ordering import in_order, times_of
+from beam_fkc._core.points import Points
 from beam_fkc._errors import UsageError
+from beam_fkc._formats.read.formats import read_tables
+from beam_fkc._formats.read.inference import Survey
+from beam_fkc._operator.ordering import in_order, times_of
+from beam_fkc._records.mapping import Mapped, map_table
+from beam_fkc._records.validation import VectorValidator
 from beam_fkc._report.origin import CenterSearch
 from beam_fkc._report.projection import Plane
 from beam_fkc._report.selection import SummaryDict, listed_points
-from beam_fkc.core.points import Points
-from beam_fkc.io._read.formats import read_tables
-from beam_fkc.io._read.inference import Survey
 from beam_fkc.io.files import CHUNK_BYTES
-from beam_fkc.records._mapping import Mapped, map_table
-from beam_fkc.records._validation import VectorValidator
 
 #: The most points drawn for one window, and for all the windows of a page together.
 PER_WINDOW, PER_PAGE = 1000, 300_000

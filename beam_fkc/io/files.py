@@ -6,14 +6,14 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import DirectOptions
 
-from beam_fkc.io._metrics import counting_slow_rows
-from beam_fkc.io._nested import FileSplit
-from beam_fkc.io._read.formats import read_tables, split_file
-from beam_fkc.io._read.inference import Survey, infer_schema
-from beam_fkc.io._read.listing import Paths
-from beam_fkc.io.dialect import Dialect
-from beam_fkc.records._few_rows import FewRows
-from beam_fkc.records.fields import Fields
+from beam_fkc._formats.dialect import Dialect
+from beam_fkc._formats.nested import FileSplit
+from beam_fkc._formats.read.formats import read_tables, split_file
+from beam_fkc._formats.read.inference import Survey, infer_schema
+from beam_fkc._formats.read.listing import Paths
+from beam_fkc._records.few_rows import FewRows
+from beam_fkc._records.fields import Fields
+from beam_fkc.io.metrics import counting_slow_rows
 
 __all__ = ["ReadRecords", "Survey", "survey"]
 

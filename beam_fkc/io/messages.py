@@ -8,12 +8,10 @@ from typing import Any, Self
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PortableOptions
 
-from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
-from beam_fkc.io._avro.framing import SchemaLike
-from beam_fkc.io._avro.registry import Registry
-from beam_fkc.io._kafka.packed import decoded
-from beam_fkc.io._messages.decoders import avro_decoder_factory
-from beam_fkc.io._messages.encoders import (
+from beam_fkc._formats.avro.framing import SchemaLike
+from beam_fkc._formats.avro.registry import Registry
+from beam_fkc._formats.messages.decoders import avro_decoder_factory
+from beam_fkc._formats.messages.encoders import (
     FIRST_CONTACT_SECONDS,
     MAX_DEAD_LETTER_BYTES,
     AvroEncoder,
@@ -21,10 +19,12 @@ from beam_fkc.io._messages.encoders import (
     dead_letter_message,
     json_message,
 )
-from beam_fkc.io._messages.encoding_steps import EncodeMessages
-from beam_fkc.io._messages.json_decoder import JsonDecoder
-from beam_fkc.io.registry import Auth
-from beam_fkc.records.fields import Fields
+from beam_fkc._formats.messages.json_decoder import JsonDecoder
+from beam_fkc._formats.registry import Auth
+from beam_fkc._records.fields import Fields
+from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
+from beam_fkc.io.encoding_steps import EncodeMessages
+from beam_fkc.io.kafka_parts.packed import decoded
 
 #: The runners whose workers share this process, or its environment and its files.
 _LOCAL_RUNNERS = ("SwitchingDirectRunner", "BundleBasedDirectRunner", "FnApiRunner", "PrismRunner")

@@ -13,12 +13,12 @@ import pyarrow as pa
 from apache_beam.io.gcp import pubsub
 
 from beam_fkc._errors import UsageError
+from beam_fkc._formats.avro.messages import MessageDecoder
+from beam_fkc._formats.messages.decoders import _check_columns
+from beam_fkc._formats.messages.revisions import RevisionDecoder, revision_key
+from beam_fkc._records.fields import Fields
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
-from beam_fkc.io._avro.messages import MessageDecoder
-from beam_fkc.io._batching import Decode, DecodeStep
-from beam_fkc.io._messages.decoders import _check_columns
-from beam_fkc.io._messages.revisions import RevisionDecoder, revision_key
-from beam_fkc.records.fields import Fields
+from beam_fkc.io.batching import Decode, DecodeStep
 
 SCHEME = "pubsub://"
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc.io._write.atomic import Assemble, Encode, write_part
-from beam_fkc.io._write.formats import reject_format, summary_format
+from beam_fkc._formats.write.atomic import Assemble, Encode, write_part
+from beam_fkc._formats.write.formats import reject_format, summary_format
 
 _FILE_BYTES = 64 << 20
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_fkc._engine.rows.layout import RowLayout
-from beam_fkc.io._write.formats import reject_format, row_format, summary_format
-from beam_fkc.io._write.whole_file import WriteWholeFile
+from beam_fkc._formats.rows.layout import RowLayout
+from beam_fkc._formats.write.formats import reject_format, row_format, summary_format
+from beam_fkc.io.whole_file import WriteWholeFile
 
 _NUMBER = re.compile(r"[0-9]+")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from beam_fkc.core._quotas import apportion
+from beam_fkc._core.quotas import apportion
 from benchmarks.common import DATA_SETS, load
 
 K = 14

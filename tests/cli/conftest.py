@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pytest
 
-from beam_fkc.cli import main
+from beam_fkc._cli import main
 
 
 class Outcome(NamedTuple):

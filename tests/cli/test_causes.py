@@ -1,7 +1,7 @@
 import pytest
 
-from beam_fkc.cli._jobs import causes
-from beam_fkc.cli._jobs.causes import Causes, cause_of
+from beam_fkc._cli.jobs import causes
+from beam_fkc._cli.jobs.causes import Causes, cause_of
 
 PLACE = "in/part 2.csv, row 17 (counting from 0): "
 

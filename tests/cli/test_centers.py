@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc.core._quotas import apportion
+from beam_fkc._core.quotas import apportion
 from beam_fkc.io import read_summaries
 
 START, SIZE, WINDOW = 1_700_000_040, 120, 20

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from beam_fkc._cli.jobs import status
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc._limits import MAX_GROUPS
-from beam_fkc.cli._jobs import status
 
 ALL = "--window all --output out.jsonl"
 STREAM = "--window 9pts --every 9pts --output out.jsonl"
@@ -164,7 +164,7 @@ def test_a_brokers_pattern_is_expanded_by_its_schema(command, monkeypatch):
     Path("in.avsc").write_text(json.dumps({"type": "record", "name": "Trip", "fields": fields}))
     calls = []
     monkeypatch.setattr(
-        "beam_fkc.cli._jobs.broker_job.run_broker_job", lambda *given: calls.append(given)
+        "beam_fkc._cli.jobs.broker_job.run_broker_job", lambda *given: calls.append(given)
     )
     flags = "--schema in.avsc --features '*' --group g --quota a=1 --scale p.x=2 --runner Flink"
     assert command(f"run kafka://127.0.0.1:1/trips {flags} {STREAM}").status == 0

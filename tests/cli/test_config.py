@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc.cli import _parse, _secrets
-from beam_fkc.cli._jobs.runners import split_beam_flags
+from beam_fkc._cli import _parse
+from beam_fkc._cli import secrets as _secrets
+from beam_fkc._cli.jobs.runners import split_beam_flags
 from tests.report.support import data_of
 
 JOB = """

@@ -12,9 +12,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from beam_fkc._local.state import folder
-from beam_fkc.cli import main
-from beam_fkc.cli._live import log
+from beam_fkc._cli import main
+from beam_fkc._cli.live import log
+from beam_fkc._hosts.live.state import folder
 from tests.cli.test_live import MINUTES, live, point, text, wait_for  # noqa: F401
 
 GOOD = [point(second) for second in range(0, 300, 2)]
@@ -227,7 +227,7 @@ def test_a_folder_that_holds_other_files_keeps_its_mode(piped):
 def test_every_new_name_is_flushed_to_the_drive(piped, command, monkeypatch, system):
     import fcntl
 
-    from beam_fkc.io._write import atomic
+    from beam_fkc._formats.write import atomic
 
     synced = set()
 

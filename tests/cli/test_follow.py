@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc._local import follow
-from beam_fkc._local.state.folder import read_commit
-from beam_fkc.cli._live import job as live_job
+from beam_fkc._cli.live import job as live_job
+from beam_fkc._hosts.live import follow
+from beam_fkc._hosts.live.state.folder import read_commit
 from tests.cli.test_live import point, text, wait_for
 
 #: Every record is its window's center, so the output lists the records that were counted.

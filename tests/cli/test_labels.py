@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from beam_fkc._engine.sorting import label_table, labels, points
+from beam_fkc._hosts.files import label_table, labels, points
 from beam_fkc.io import files
 
 SIZE = 600

@@ -12,11 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc._engine.sorting import points, rows, spill
-from beam_fkc._engine.sorting import workspace as workspaces
-from beam_fkc.cli._jobs import file_job
+from beam_fkc._cli.jobs import file_job
+from beam_fkc._formats import row_sorter as rows
+from beam_fkc._formats import spill
+from beam_fkc._formats.avro import reader
+from beam_fkc._hosts.files import points
+from beam_fkc._hosts.files import workspace as workspaces
 from beam_fkc.io import files
-from beam_fkc.io._avro import reader
 from tests.io.test_read_avro import numbered
 
 pytestmark = pytest.mark.slow

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc.cli import main
+from beam_fkc._cli import main
 from beam_fkc.io import read_summaries
 
 ROOT = Path(__file__).parents[2]
@@ -42,17 +42,17 @@ def test_the_demo_keeps_a_file_of_the_users(command, tmp_path):
 
 @pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
-    from beam_fkc.core._jit import cache
+    from beam_fkc._core.jit import cache
 
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(*tmp_path.glob("*.whl")) as wheel:
         wheel.extractall(tmp_path / "site")
-    java = {path.name for path in (tmp_path / "site/beam_fkc/io/_kafka/java").iterdir()}
+    java = {path.name for path in (tmp_path / "site/beam_fkc/io/kafka_parts/java").iterdir()}
     assert java >= {"pom.xml", "PackedRead.java"}
     assert list(tmp_path.glob("site/**/*.jar")) == []
     program = (
-        "import sys, beam_fkc.cli as cli; sys.modules['plotly'] = None; "
+        "import sys, beam_fkc._cli as cli; sys.modules['plotly'] = None; "
         "print(cli.__file__); sys.exit(cli.main(['demo']))"
     )
     places = {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_CACHE_DIR": str(cache._folder().parent)}

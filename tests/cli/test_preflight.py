@@ -5,9 +5,9 @@ import socket
 import pytest
 
 from beam_fkc import UsageError
-from beam_fkc.cli._jobs import preflight
-from beam_fkc.cli._jobs.runners import make_pipeline
-from beam_fkc.cli._spec import Job
+from beam_fkc._cli.jobs import preflight
+from beam_fkc._cli.jobs.runners import make_pipeline
+from beam_fkc._cli.spec import Job
 from tests.released import graphs
 
 FLAGS = "--features x --group g --time t --window 1m --every 1m --quota a=1 --framing json"
@@ -87,7 +87,7 @@ def test_a_job_server_that_does_not_answer(command):
 
 def test_all_that_flink_lacks_is_named_at_once(command, monkeypatch, tmp_path):
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
-    monkeypatch.setattr("beam_fkc.cli._jobs.flink._lacks_input", lambda job: True)
+    monkeypatch.setattr("beam_fkc._cli.jobs.flink._lacks_input", lambda job: True)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         outcome = command(f"{KAFKA} --flink 127.0.0.1:{unused.getsockname()[1]}")

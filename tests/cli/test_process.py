@@ -7,7 +7,7 @@ import pytest
 
 PROGRAM = """
 import atexit, runpy, sys, threading, time
-from beam_fkc.cli import _run
+from beam_fkc._cli import _run
 
 class Call:
     def __init__(self):

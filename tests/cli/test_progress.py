@@ -5,8 +5,8 @@ import threading
 import pyarrow as pa
 import pytest
 
-from beam_fkc.cli._jobs.files import progress
-from beam_fkc.cli._jobs.files.progress import ProgressDisplay, count_rows, count_summary
+from beam_fkc._cli.jobs.files import progress
+from beam_fkc._cli.jobs.files.progress import ProgressDisplay, count_rows, count_summary
 
 
 class Screen(io.StringIO):

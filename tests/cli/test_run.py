@@ -8,8 +8,8 @@ import fastavro
 import numba
 import pytest
 
-from beam_fkc.cli._jobs import file_job as job
-from beam_fkc.core._solvers import instance
+from beam_fkc._cli.jobs import file_job as job
+from beam_fkc._core.solvers import instance
 from beam_fkc.io import load_schema
 
 POINTS = """\

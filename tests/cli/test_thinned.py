@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from beam_fkc._engine import outputs
+from beam_fkc._operator import outputs
 
 FLAGS = "--features x --group g --time t --quota a=1 --window 2s --every 2s --output out.jsonl"
 ROWS = [{"x": x, "g": "a", "t": 1_700_000_000 + x} for x in range(6)]

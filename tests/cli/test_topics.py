@@ -10,8 +10,8 @@ from apache_beam.portability.api import beam_runner_api_pb2 as model
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
-from beam_fkc.cli._jobs import broker_job
-from beam_fkc.cli._jobs.message_sizes import topic_limit
+from beam_fkc._cli.jobs import broker_job
+from beam_fkc._cli.jobs.message_sizes import topic_limit
 from tests.io.mock_registry import KEY_PASSWORD, serving
 from tests.io.test_messages import confluent, datum, record, run
 from tests.io.test_writers import WITH_OUTLIERS

@@ -4,9 +4,9 @@ import json
 import time
 
 from beam_fkc import Fields
-from beam_fkc.cli._jobs.settings import job_settings
-from beam_fkc.cli._live.kafka import open_sink, open_source
-from beam_fkc.cli._spec import Brokers, Job
+from beam_fkc._cli.jobs.settings import job_settings
+from beam_fkc._cli.live.kafka import open_sink, open_source
+from beam_fkc._cli.spec import Brokers, Job
 from deploy.local.topics import Message
 
 START, MOST = 1_700_000_000, 100_000

@@ -15,7 +15,7 @@ import apache_beam as beam
 import fastavro
 import pytest
 
-from beam_fkc._engine.record import with_defaults
+from beam_fkc._operator.record import with_defaults
 from beam_fkc.io import ReadKafka, WriteKafka
 from deploy.local.broker import CACHE, PLAIN_LOGIN
 from deploy.local.processes import wait_for
@@ -154,7 +154,7 @@ class Checkout:
 
     def start(self, run, *flags, beam=(), **job):
         worker = self._folder / "worker"
-        script = releases.ROOT / "beam_fkc/cli/_worker.py"  # It imports nothing of the package.
+        script = releases.ROOT / "beam_fkc/_cli/worker.py"  # It imports nothing of the package.
         command = map(str, [*self._launch, self._folder / "workers", script])
         worker.write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
         worker.chmod(0o755)

@@ -9,10 +9,10 @@ import fastavro
 import pytest
 
 from beam_fkc import UsageError
-from beam_fkc._local.kafka import sink as sink_module
-from beam_fkc._local.ports import Unwritable
+from beam_fkc._formats.avro.framing import confluent_header, single_object_header
+from beam_fkc._hosts.live.kafka import sink as sink_module
+from beam_fkc._hosts.live.ports import Unwritable
 from beam_fkc.io import RegistryError, load_schema
-from beam_fkc.io._avro.framing import confluent_header, single_object_header
 from deploy.local.processes import wait_for
 from tests.cluster.local_kafka import point, read, sink, source
 from tests.io.mock_registry import serving

@@ -6,10 +6,10 @@ import pytest
 from confluent_kafka import Producer
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._engine.clock import wall_clock
-from beam_fkc._local.kafka import reader, watcher
-from beam_fkc._local.kafka.partition import PartitionQueue
-from beam_fkc.io._avro.framing import confluent_header, single_object_header
+from beam_fkc._formats.avro.framing import confluent_header, single_object_header
+from beam_fkc._hosts.live.kafka import reader, watcher
+from beam_fkc._hosts.live.kafka.partition import PartitionQueue
+from beam_fkc._operator.clock import wall_clock
 from deploy.local.broker import PLAIN_LOGIN, SCRAM_LOGIN
 from deploy.local.processes import HOST, free_ports, wait_for
 from deploy.local.topics import Message, encode

@@ -16,7 +16,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from beam_fkc.transforms._quirks import END_OF_INPUT
+from beam_fkc._hosts.beam.quirks import END_OF_INPUT
 from tests import oracle, shipped
 from tests.cluster import isolation, prism_jobs, tools
 from tests.transforms.support import (

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from beam_fkc.core._solvers.problem import Problem
+from beam_fkc._core.solvers.problem import Problem
 
 GROUPS = np.array(["a", "b", "c", "d"])
 SHAPES = ["uniform", "duplicates", "jumps", "clusters", "drift", "near-duplicates", "lattice"]

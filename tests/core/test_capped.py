@@ -11,13 +11,13 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenters, FairCenterSketch, merge
+from beam_fkc._core.config import Config
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.solve import solve_coreset
+from beam_fkc._core.thinning.nearest import Candidates, Embedded
+from beam_fkc._library.validation import to_points
 from beam_fkc._options.catalog import SketchOptions, SolverOptions
-from beam_fkc.core._config import Config
-from beam_fkc.core._thinning.nearest import Candidates, Embedded
-from beam_fkc.core._validation import to_points
-from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.metrics import METRICS
-from beam_fkc.core.solve import solve_coreset
 from tests.core.brute import SHAPES, assert_covered, assert_promises, cuts, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(outside distance_range|numba 
 @pytest.fixture(autouse=True)
 def small_buffer(monkeypatch):
     """Or else these short streams would wait in the buffer, and be thinned only once."""
-    monkeypatch.setattr("beam_fkc.core.sketch.CAPACITY", 4)
+    monkeypatch.setattr("beam_fkc._library.sketch.CAPACITY", 4)
 
 
 def least(quotas, outliers=0):

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-import beam_fkc.core.sketch
-import beam_fkc.core.solve
+import beam_fkc._core.solve
+import beam_fkc._library.sketch
 from beam_fkc import Center, FairCenterSketch, Summary, solve
-from beam_fkc.core._quotas import apportion
+from beam_fkc._core.quotas import apportion
 from tests.core.brute import assert_promises, stream
 
 AB = {"a": 2, "b": 1}
@@ -274,7 +274,7 @@ def test_apportion_needs_one_each():
         apportion(1, {"a": 1, "b": 1})
 
 
-@pytest.mark.parametrize("module", [beam_fkc.core.sketch, beam_fkc.core.solve])
+@pytest.mark.parametrize("module", [beam_fkc._library.sketch, beam_fkc._core.solve])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

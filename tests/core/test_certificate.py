@@ -9,12 +9,12 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
-from beam_fkc.core._solvers.certificate import relaxation, tighten
-from beam_fkc.core._solvers.certificate.check import falls_short
-from beam_fkc.core._solvers.instance import Instance
-from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.metrics import EARTH_RADIUS, METRICS
-from beam_fkc.core.points import Points
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.metrics import EARTH_RADIUS, METRICS
+from beam_fkc._core.points import Points
+from beam_fkc._core.solvers.certificate import relaxation, tighten
+from beam_fkc._core.solvers.certificate.check import falls_short
+from beam_fkc._core.solvers.instance import Instance
 from tests.core.brute import SHAPES, problem_of, stream
 
 EFFORT = 6

@@ -16,14 +16,14 @@ from numba.core.dispatcher import Dispatcher
 
 import beam_fkc
 from beam_fkc import FairCenterSketch, solve, warm_up
-from beam_fkc.core._jit import cache
+from beam_fkc._core.jit import cache
 
 pytestmark = pytest.mark.slow
 
 
 def compiled_functions():
     warm_up()
-    modules = [module for name, module in sys.modules.items() if name.startswith("beam_fkc.core.")]
+    modules = [module for name, module in sys.modules.items() if name.startswith("beam_fkc._core.")]
     return {v for module in modules for v in vars(module).values() if isinstance(v, Dispatcher)}
 
 
@@ -91,10 +91,10 @@ def test_the_cache_watches_every_file_that_a_kernel_takes_a_name_from():
 #: Runs one small kernel, whose result holds a constant of ladder.py.
 PROGRAM = """
 import numpy as np
-from beam_fkc.core._sliding.gather import gather
-from beam_fkc.core._sliding.ladder import Ladder
-from beam_fkc.core.coreset import COVER
-from beam_fkc.core.distance import MetricSpec
+from beam_fkc._core.sliding.gather import gather
+from beam_fkc._core.sliding.ladder import Ladder
+from beam_fkc._core.coreset import COVER
+from beam_fkc._core.distance import MetricSpec
 
 ladder = Ladder.with_room(1, 2)
 ladder.starts[1], ladder.v_attractors[:], ladder.c_attractors[:] = (1, 2, 0), 0, (0, 1)
@@ -154,7 +154,7 @@ for name, module in list(sys.modules.items()):
             print(value.py_func.__module__)
 """
     used = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "beam_fkc.core._solvers.small.jones" in used
+    assert "beam_fkc._core.solvers.small.jones" in used
     assert [
         name for name in used if re.search("large|robust|products|thinning|high_dim", name)
     ] == []
@@ -165,7 +165,7 @@ RACER = """
 import glob, os, sys, time
 import numba
 from numba.core.caching import IndexDataCacheFile
-from beam_fkc.core._jit import cache
+from beam_fkc._core.jit import cache
 
 def halved(number):
     return number / 2
@@ -195,7 +195,7 @@ def test_processes_that_compile_one_kernel_for_different_types_both_store_it(tmp
 
 
 def test_compiling_on_two_cores_leaves_nothing_to_compile():
-    subprocess.run([sys.executable, "-m", "beam_fkc.core.compiled"], check=True)
+    subprocess.run([sys.executable, "-m", "beam_fkc._library.warm_up"], check=True)
     program = """
 from numba.core import event
 import beam_fkc

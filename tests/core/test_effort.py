@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, merge, solve
-from beam_fkc.cli import main
-from beam_fkc.core._solvers import progress
+from beam_fkc._cli import main
+from beam_fkc._core.solvers import progress
 
 X, GROUPS = np.random.default_rng(0).normal(size=(3000, 3)), ["a", "b"] * 1500
 

@@ -10,14 +10,14 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, solve
-from beam_fkc.core._solvers import instance, outliers
-from beam_fkc.core._solvers.large import buckets, products, witnesses
-from beam_fkc.core._solvers.large.matching import match_prefix
-from beam_fkc.core._solvers.large.pairs import Pairs
-from beam_fkc.core._solvers.large.space import Eligible
-from beam_fkc.core._solvers.small import robust
-from beam_fkc.core.distance import bounding_axes
-from beam_fkc.core.metrics import METRICS
+from beam_fkc._core.distance import bounding_axes
+from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.solvers import instance, outliers
+from beam_fkc._core.solvers.large import buckets, products, witnesses
+from beam_fkc._core.solvers.large.matching import match_prefix
+from beam_fkc._core.solvers.large.pairs import Pairs
+from beam_fkc._core.solvers.large.space import Eligible
+from beam_fkc._core.solvers.small import robust
 from tests.core.brute import SHAPES, assert_promises, cuts, problem_of, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, _limits, solve
+from beam_fkc._core.thinning import window as capped_window
 from beam_fkc._errors import SketchSizeWarning
-from beam_fkc.core._thinning import window as capped_window
 from tests import oracle
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beam_fkc.core import _envelope
-from beam_fkc.core.points import Points
+from beam_fkc._core import envelope
+from beam_fkc._core.points import Points
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "points-v2.bin"
 VECTORS = np.array([[0.1, -0.0], [3e38, 1e-45], [-7, 2**24]], np.float32).astype(float)
@@ -34,7 +34,7 @@ def test_one_number_that_float32_lacks_keeps_all_in_float64(row, number):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("last", ["0000807f", "0000c07f", "0100807f", "", "00", "00" * 8])
 def test_vectors_that_are_not_finite_or_of_the_wrong_length_are_refused(last):
-    parts = list(map(bytes, _envelope.decode(b"FKCP", 2, GOLDEN.read_bytes(), "value")[1]))
+    parts = list(map(bytes, envelope.decode(b"FKCP", 2, GOLDEN.read_bytes(), "value")[1]))
     parts[1] = parts[1][:-4] + bytes.fromhex(last)
     with pytest.raises(ValueError, match="damaged"):
-        Points.from_bytes(_envelope.encode(b"FKCP", 2, parts))
+        Points.from_bytes(envelope.encode(b"FKCP", 2, parts))

@@ -12,10 +12,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
+from beam_fkc._core.config import Config
+from beam_fkc._core.solvers import instance
+from beam_fkc._core.thinning.window import CappedWindow
 from beam_fkc._options.catalog import SketchOptions
-from beam_fkc.core._config import Config
-from beam_fkc.core._solvers import instance
-from beam_fkc.core._thinning.window import CappedWindow
 from tests.core.brute import GROUPS, SHAPES, cuts, stream
 
 #: For a long run, set QUESTION_SEEDS.

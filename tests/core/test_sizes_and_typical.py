@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, merge, solve
-from beam_fkc.core._sampling.strata import MOST_ROOM
+from beam_fkc._core.sampling.strata import MOST_ROOM
 
 
 def skewed(size, dimensions=2, seed=0):

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch
-from beam_fkc.core import _envelope
-from beam_fkc.core._solvers.window_quotas import window_quotas
-from beam_fkc.core.coreset import Coreset
-from beam_fkc.core.points import Ineligible, Points
+from beam_fkc._core import envelope
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.points import Ineligible, Points
+from beam_fkc._core.solvers.window_quotas import window_quotas
 from tests.core.brute import assert_covered, assert_promises
 from tests.core.test_questions import assert_answers
 
@@ -129,13 +129,13 @@ def test_every_cut_and_every_flipped_byte_is_refused():
 
 def test_a_newer_version_says_to_upgrade():
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
-        FairCenterSketch.from_bytes(_envelope.encode(b"FKCS", 99, []))
+        FairCenterSketch.from_bytes(envelope.encode(b"FKCS", 99, []))
 
 
 def mutated(rng, data):
     """Damage one part, at any depth, and seal it again so that the checksum cannot notice."""
     kind = data[:4]
-    version, views = _envelope.decode(kind, 99, data, "value")
+    version, views = envelope.decode(kind, 99, data, "value")
     parts = list(map(bytes, views))
     at = rng.integers(len(parts))
     part = bytearray(parts[at])
@@ -166,7 +166,7 @@ def mutated(rng, data):
         word = rng.choice([0, 1, 2, 3, 5, 23, 24, -1, -2, 2**31 - 1, -(2**31), 0x7FF00000])
         part[place : place + 4] = int(word).to_bytes(4, "little", signed=True)
     parts[at] = bytes(part)
-    return _envelope.encode(kind, version, parts[: len(parts) - (rng.random() < 0.02)])
+    return envelope.encode(kind, version, parts[: len(parts) - (rng.random() < 0.02)])
 
 
 def assert_well_formed(sketch):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
+from beam_fkc._core.config import Config
+from beam_fkc._core.points import Points
+from beam_fkc._core.sliding import high_dimension, product_scan, update, window
+from beam_fkc._core.sliding.ladder import C_ATTRACTORS, V_ATTRACTORS
 from beam_fkc._options.catalog import SketchOptions
-from beam_fkc.core._config import Config
-from beam_fkc.core._sliding import high_dimension, product_scan, update, window
-from beam_fkc.core._sliding.ladder import C_ATTRACTORS, V_ATTRACTORS
-from beam_fkc.core.points import Points
 
 pytestmark = pytest.mark.filterwarnings("ignore:the (sketch holds most|points have distances)")
 

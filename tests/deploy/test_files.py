@@ -13,8 +13,8 @@ import pytest
 import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from beam_fkc import cli
-from beam_fkc.io._kafka import services
+from beam_fkc import _cli as cli
+from beam_fkc.io.kafka_parts import services
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -34,7 +34,7 @@ def kubernetes_call():
 @pytest.mark.parametrize("call", [compose_call, kubernetes_call])
 def test_the_command_accepts_the_deployed_flags(call, monkeypatch):
     jobs = []
-    monkeypatch.setattr("beam_fkc.cli._launch.run_job", lambda *args: jobs.append(args))
+    monkeypatch.setattr("beam_fkc._cli.launch.run_job", lambda *args: jobs.append(args))
     cli.main([word.replace("/job/", f"{DEPLOY}/flink/") for word in call()])
     ((job, beam_flags, _),) = jobs
     assert (job.inputs, job.quotas) == (["kafka://kafka:9092/trips"], {"north": 2, "south": 1})

@@ -79,7 +79,7 @@ def run_program(monkeypatch):
 
 
 def test_a_summary_that_is_too_large_goes_to_the_rejects(monkeypatch):
-    monkeypatch.setattr("beam_fkc.cli._template.MAX_MESSAGE_BYTES", 100)
+    monkeypatch.setattr("beam_fkc._cli.template.MAX_MESSAGE_BYTES", 100)
     run_program(monkeypatch)
     reasons = [body["reason"] for _, body in _PUBLISHED.pop("rejects")]
     assert sum("over the limit of 100" in reason for reason in reasons) == 2

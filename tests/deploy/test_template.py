@@ -10,9 +10,9 @@ import apache_beam as beam
 import pytest
 
 from beam_fkc import FairCenters, UsageError
+from beam_fkc._cli import template as _template
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.declare import declared
-from beam_fkc.cli import _template
 from beam_fkc.io import DecodeJson
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -42,7 +42,7 @@ def described():
 
 
 def test_the_metadata_is_current():
-    hint = "python -m beam_fkc.cli._template > deploy/dataflow/metadata.json"
+    hint = "python -m beam_fkc._cli.template > deploy/dataflow/metadata.json"
     assert METADATA.read_text() == _template.metadata(), hint
 
 

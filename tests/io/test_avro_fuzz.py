@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 import pytest
 
 from beam_fkc import DataError
-from beam_fkc.io._avro import reader
-from beam_fkc.io._avro.framing import framing_named, single_object_header
-from beam_fkc.io._avro.messages import MessageDecoder
-from beam_fkc.records._columns import to_list
-from beam_fkc.records._source_info import MESSAGE
+from beam_fkc._formats.avro import reader
+from beam_fkc._formats.avro.framing import framing_named, single_object_header
+from beam_fkc._formats.avro.messages import MessageDecoder
+from beam_fkc._records.columns import to_list
+from beam_fkc._records.source_info import MESSAGE
 from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long
 from tests.io.test_messages import record
 from tests.io.test_read_avro import MILLIS

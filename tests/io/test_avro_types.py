@@ -14,8 +14,8 @@ import fastavro
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
+from beam_fkc._formats.avro import reader
 from beam_fkc.io import DecodeAvro, survey
-from beam_fkc.io._avro import reader
 from tests.io.test_messages import fates, record
 from tests.io.test_read_avro import MILLIS, PLAIN, decoder, write  # noqa: F401
 from tests.records.support import column, read
@@ -128,7 +128,7 @@ def test_nested_fields_of_a_type_that_is_used_twice(tmp_path):
 @pytest.mark.parametrize("fast", [True, False])
 def test_nested_fields_in_messages(monkeypatch, fast):
     if fast:
-        monkeypatch.delattr("beam_fkc.io._avro.datums.table_of")
+        monkeypatch.delattr("beam_fkc._formats.avro.datums.table_of")
     else:
         monkeypatch.setattr(reader, "_native_decoder", lambda: None)
     schema, messages = record(**TRIP), []
@@ -208,7 +208,7 @@ PACKERS = {
 
 @pytest.mark.parametrize("codec", PACKERS)
 def test_a_block_that_swells_past_the_limit(tmp_path, monkeypatch, codec):
-    monkeypatch.setattr("beam_fkc.io._avro.container.MAX_BLOCK_BYTES", 1 << 20)
+    monkeypatch.setattr("beam_fkc._formats.avro.container.MAX_BLOCK_BYTES", 1 << 20)
     data = container(record(x="int", g="int"), 1, PACKERS[codec](bytes(2 << 20)), codec)
     assert "over the limit of 1 MB" in refusal(tmp_path, data)
 

@@ -7,13 +7,13 @@ import fastavro
 import pytest
 
 from beam_fkc import Fields
+from beam_fkc._formats.avro import few_datums, reader
+from beam_fkc._formats.avro.datums import DatumDecoder
+from beam_fkc._formats.avro.normal_form import normal_form
+from beam_fkc._formats.read.formats import read_tables
+from beam_fkc._records.mapping import map_table
+from beam_fkc._records.source_info import SourceInfo
 from beam_fkc.io import DecodeAvro
-from beam_fkc.io._avro import few_datums, reader
-from beam_fkc.io._avro.datums import DatumDecoder
-from beam_fkc.io._avro.normal_form import normal_form
-from beam_fkc.io._read.formats import read_tables
-from beam_fkc.records._mapping import map_table
-from beam_fkc.records._source_info import SourceInfo
 from tests.io.test_messages import fates, record
 from tests.records.support import METRIC, points
 

@@ -15,9 +15,9 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
+from beam_fkc._formats.read import compression, formats
+from beam_fkc._formats.read.text import csv_file, json_array, json_file, json_lines
 from beam_fkc.io import survey
-from beam_fkc.io._read import compression, formats
-from beam_fkc.io._read.text import csv_file, json_array, json_file, json_lines
 from tests.io.test_read_avro import numbered
 from tests.records.support import column, read
 

@@ -11,11 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
+from beam_fkc._formats.read.formats import open_records, read_tables, split_file
+from beam_fkc._formats.read.listing import list_files
+from beam_fkc._records.nesting import leaves
+from beam_fkc._records.source_info import INDEX_COLUMN, ROW, SourceInfo
 from beam_fkc.io import survey
-from beam_fkc.io._read.formats import open_records, read_tables, split_file
-from beam_fkc.io._read.listing import list_files
-from beam_fkc.records._nesting import leaves
-from beam_fkc.records._source_info import INDEX_COLUMN, ROW, SourceInfo
 from tests.io.test_messages import record
 from tests.io.test_paths import Memory
 from tests.records.support import column, read

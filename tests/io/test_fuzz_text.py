@@ -11,11 +11,11 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import DataError, UsageError
+from beam_fkc._formats.read.text import csv_file, json_file
+from beam_fkc._formats.read.text.opening import open_text
+from beam_fkc._records.detection import TimeFormatDetector
+from beam_fkc._records.time.times import TimeParser
 from beam_fkc.io import Dialect
-from beam_fkc.io._read.text import csv_file, json_file
-from beam_fkc.io._read.text.opening import open_text
-from beam_fkc.records._detection import TimeFormatDetector
-from beam_fkc.records._time.times import TimeParser
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))
 FILES = [

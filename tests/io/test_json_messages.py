@@ -10,11 +10,11 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import FairCenters, Fields
+from beam_fkc._formats.messages.encoders import CUT_FROM, dead_letter_message
+from beam_fkc._formats.messages.json_decoder import JsonDecoder
+from beam_fkc._records.mapping import map_table
+from beam_fkc._records.source_info import MESSAGE
 from beam_fkc.io import DecodeJson, EncodeJson
-from beam_fkc.io._messages.encoders import CUT_FROM, dead_letter_message
-from beam_fkc.io._messages.json_decoder import JsonDecoder
-from beam_fkc.records._mapping import map_table
-from beam_fkc.records._source_info import MESSAGE
 
 FIELDS = Fields(features=["at.x"], group="g", id="n", keep=["note"])
 GOOD = b'{"at": {"x": 1.5},\n "g": "a", "n": 1}'

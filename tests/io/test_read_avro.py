@@ -8,9 +8,9 @@ import fastavro
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
+from beam_fkc._formats.avro import reader
+from beam_fkc._formats.read.formats import open_records
 from beam_fkc.io import survey
-from beam_fkc.io._avro import reader
-from beam_fkc.io._read.formats import open_records
 from tests.records.support import column, read
 
 MILLIS = {"type": "long", "logicalType": "timestamp-millis"}

@@ -6,10 +6,10 @@ import json
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
+from beam_fkc._formats.read.formats import read_tables
+from beam_fkc._formats.read.text import csv_file, json_file, json_lines
+from beam_fkc._records.mapping import map_table
 from beam_fkc.io import Dialect, survey
-from beam_fkc.io._read.formats import read_tables
-from beam_fkc.io._read.text import csv_file, json_file, json_lines
-from beam_fkc.records._mapping import map_table
 from tests.records.support import METRIC, column, points
 
 PLAIN = Fields(["x"], "g")

@@ -11,13 +11,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc import DataError, Fields
+from beam_fkc._formats.avro import datums, reader, slow_path
+from beam_fkc._formats.avro.container import as_file
+from beam_fkc._formats.avro.shipped_schemas import load_schema
+from beam_fkc._records.columns import convert
+from beam_fkc._records.source_info import FAULT
+from beam_fkc._records.values import read_numbers
 from beam_fkc.io import DecodeAvro, ReadRecords, read_summaries
-from beam_fkc.io._avro import datums, reader, slow_path
-from beam_fkc.io._avro.container import as_file
-from beam_fkc.io._avro.shipped_schemas import load_schema
-from beam_fkc.records._columns import convert
-from beam_fkc.records._source_info import FAULT
-from beam_fkc.records._values import read_numbers
 from tests.io.test_messages import FIELDS, V1, datum, fates, run
 from tests.io.test_read_avro import PLAIN, numbered
 from tests.records.support import read

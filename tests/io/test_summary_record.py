@@ -8,7 +8,10 @@ from typing import Annotated
 import fastavro
 import pytest
 
-from beam_fkc._engine.record import (
+from beam_fkc._formats.avro import summary as avro
+from beam_fkc._formats.avro.output import assemble_container, encode_summary
+from beam_fkc._formats.summary_files import _check
+from beam_fkc._operator.record import (
     RECORDS,
     Default,
     IsoTime,
@@ -17,9 +20,6 @@ from beam_fkc._engine.record import (
     fields_of,
 )
 from beam_fkc.io import load_schema, read_summaries
-from beam_fkc.io._avro import summary as avro
-from beam_fkc.io._avro.output import assemble_container, encode_summary
-from beam_fkc.io.summary_files import _check
 from tests.transforms.support import bounded, points, settings
 
 ROOT = Path(__file__).parents[2]

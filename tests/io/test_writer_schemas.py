@@ -7,10 +7,10 @@ import pytest
 from fastavro.schema import to_parsing_canonical_form
 
 from beam_fkc import DataError, UsageError
+from beam_fkc._formats.avro.framing import single_object_header
+from beam_fkc._formats.avro.normal_form import canonical_form, normal_form
+from beam_fkc._formats.avro.reader import AvroFile
 from beam_fkc.io import DecodeAvro, load_schema
-from beam_fkc.io._avro.framing import single_object_header
-from beam_fkc.io._avro.normal_form import canonical_form, normal_form
-from beam_fkc.io._avro.reader import AvroFile
 from tests.io.test_avro_types import DECIMAL, ENUM, array, container
 from tests.io.test_messages import confluent, fates, record, registry  # noqa: F401
 

@@ -7,8 +7,8 @@ import pytest
 from confluent_kafka import Consumer
 
 from beam_fkc import UsageError
-from beam_fkc._local.kafka.client import Connection
-from beam_fkc._local.kafka.settings import ClientSettings
+from beam_fkc._hosts.live.kafka.client import Connection
+from beam_fkc._hosts.live.kafka.settings import ClientSettings
 from deploy.local.broker import PLAIN_LOGIN, SCRAM_LOGIN
 from deploy.local.certificates import Certificates
 
@@ -117,7 +117,7 @@ def test_what_cannot_work_is_refused_by_name(name, value):
 
 def test_a_missing_extra_gives_the_line_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "confluent_kafka", None)
-    for name in ("beam_fkc.cli._live.kafka", "beam_fkc._local.kafka.client"):
+    for name in ("beam_fkc._cli.live.kafka", "beam_fkc._hosts.live.kafka.client"):
         monkeypatch.delitem(sys.modules, name, raising=False)
     with pytest.raises(UsageError, match=r"pip install 'beam-fkc\[kafka\]'$"):
-        importlib.import_module("beam_fkc.cli._live.kafka")
+        importlib.import_module("beam_fkc._cli.live.kafka")

@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 
-from beam_fkc.core.points import MAX_COORDINATE
+from beam_fkc._core.points import MAX_COORDINATE
+from beam_fkc._formats.read.formats import read_tables
+from beam_fkc._records.mapping import map_table
 from beam_fkc.io import survey
-from beam_fkc.io._read.formats import read_tables
-from beam_fkc.records._mapping import map_table
 
 
 class _Metric:

@@ -11,14 +11,14 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import FairCenters, Fields, UsageError
-from beam_fkc._engine.blocks import Block
-from beam_fkc._engine.key_state import KeyState
-from beam_fkc._engine.outputs import DeadLetter
-from beam_fkc.core.metrics import METRICS
-from beam_fkc.records._features.categories import category_values
-from beam_fkc.records._features.patterns import resolve_patterns
-from beam_fkc.records._few_rows import FewRowsMapper
-from beam_fkc.records._mapping import map_records, map_table
+from beam_fkc._core.metrics import METRICS
+from beam_fkc._operator.blocks import Block
+from beam_fkc._operator.key_state import KeyState
+from beam_fkc._operator.outputs import DeadLetter
+from beam_fkc._records.features.categories import category_values
+from beam_fkc._records.features.patterns import resolve_patterns
+from beam_fkc._records.few_rows import FewRowsMapper
+from beam_fkc._records.mapping import map_records, map_table
 
 DECOMPOSED = unicodedata.normalize("NFD", "Café")
 

@@ -5,10 +5,10 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import Fields
-from beam_fkc.core.metrics import METRICS
-from beam_fkc.core.points import Ineligible
-from beam_fkc.records._few_rows import FewRowsMapper
-from beam_fkc.records._mapping import map_records, map_table
+from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.points import Ineligible
+from beam_fkc._records.few_rows import FewRowsMapper
+from beam_fkc._records.mapping import map_records, map_table
 from tests.records.support import METRIC, column, points
 
 FIELDS = Fields("x", "g", eligible="ok")

@@ -33,5 +33,5 @@ def test_mistakes_are_named(settings, message):
 
 
 def test_mapping_does_not_import_beam():
-    code = "import sys, beam_fkc.records._mapping; sys.exit('apache_beam' in sys.modules)"
+    code = "import sys, beam_fkc._records.mapping; sys.exit('apache_beam' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

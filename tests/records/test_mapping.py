@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import Fields
-from beam_fkc.core.points import Points
-from beam_fkc.records._mapping import map_records, map_table
+from beam_fkc._core.points import Points
+from beam_fkc._records.mapping import map_records, map_table
 from tests.records.support import METRIC, column, points
 
 PLAIN = Fields(["x"], "g")

@@ -8,10 +8,10 @@ import pytest
 
 from beam_fkc import Fields, UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
-from beam_fkc.records._mapping import map_records, map_table, table_batch
-from beam_fkc.records._naming import combined_name, name_parts
-from beam_fkc.records._scaling import FeatureStats
-from beam_fkc.records._validation import MAX_KEPT_BYTES, validate
+from beam_fkc._records.mapping import map_records, map_table, table_batch
+from beam_fkc._records.naming import combined_name, name_parts
+from beam_fkc._records.scaling import FeatureStats
+from beam_fkc._records.validation import MAX_KEPT_BYTES, validate
 from tests.records.support import METRIC, column, points
 
 VECTOR = Fields("v", "g")

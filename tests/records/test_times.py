@@ -8,7 +8,7 @@ import pytest
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc import Fields
-from beam_fkc.records._mapping import map_records, map_table
+from beam_fkc._records.mapping import map_records, map_table
 from tests.records.support import METRIC, column, points
 
 MOMENT = 1_397_394_000_000_000  # 2014-04-13T13:00:00Z

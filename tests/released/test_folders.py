@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beam_fkc.cli import main
-from beam_fkc.core import _envelope
+from beam_fkc._cli import main
+from beam_fkc._core import envelope
 from tests.released import folders, releases
 
 #: What CHANGELOG.md tells users to add when they resume.
@@ -25,10 +25,10 @@ def lines(name):
 def adopt_cluster(cluster):
     """Make the folder name this mock broker, whose id is new each time that it starts."""
     manifest = Path("state/manifest.fkc")
-    version, (text, *rest) = _envelope.decode(b"FKCM", 99, manifest.read_bytes(), "manifest")
+    version, (text, *rest) = envelope.decode(b"FKCM", 99, manifest.read_bytes(), "manifest")
     head = json.loads(bytes(text))
     head["position"]["cluster"] = cluster
-    manifest.write_bytes(_envelope.encode(b"FKCM", version, [json.dumps(head).encode(), *rest]))
+    manifest.write_bytes(envelope.encode(b"FKCM", version, [json.dumps(head).encode(), *rest]))
 
 
 def resume(name):

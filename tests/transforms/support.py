@@ -16,18 +16,18 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-from beam_fkc._engine.blocks import Block
-from beam_fkc._engine.clock import LAPSE
-from beam_fkc._engine.operator import KeyOperator
-from beam_fkc._engine.outputs import DeadLetter, digest_of, summarise
-from beam_fkc._engine.record import SummaryRecord, fields_of, item_record
-from beam_fkc._engine.settings import FOREVER
-from beam_fkc._engine.sketch import LocalSketch
-from beam_fkc._engine.store import Store
-from beam_fkc.core import _envelope
-from beam_fkc.core.points import Points
-from beam_fkc.transforms._counters import _COUNTERS
-from beam_fkc.transforms.fair_centers import FairCenters
+from beam_fkc._core import envelope
+from beam_fkc._core.points import Points
+from beam_fkc._hosts.beam.counters import _COUNTERS
+from beam_fkc._hosts.beam.fair_centers import FairCenters
+from beam_fkc._operator.blocks import Block
+from beam_fkc._operator.clock import LAPSE
+from beam_fkc._operator.operator import KeyOperator
+from beam_fkc._operator.outputs import DeadLetter, digest_of, summarise
+from beam_fkc._operator.record import SummaryRecord, fields_of, item_record
+from beam_fkc._operator.settings import FOREVER
+from beam_fkc._operator.sketch import LocalSketch
+from beam_fkc._operator.store import Store
 
 S = 1_000_000
 YEAR = 365 * 86_400
@@ -87,7 +87,7 @@ def content(data):
         return [content(data[4:])]
     if not data.startswith(b"FKC"):
         return data
-    version, parts = _envelope.decode(data[:4], 2, data, "value")
+    version, parts = envelope.decode(data[:4], 2, data, "value")
     parts = [content(bytes(part)) for part in parts]
     if (data[:4], version) == (b"FKCP", 2):
         version, parts[1] = 1, np.frombuffer(parts[1], "<f4").astype("<f8").tobytes()

@@ -13,9 +13,9 @@ import pytest
 from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc._engine import tasks
-from beam_fkc._engine.operator import KeyOperator
-from beam_fkc._engine.store import Store
+from beam_fkc._operator import tasks
+from beam_fkc._operator.operator import KeyOperator
+from beam_fkc._operator.store import Store
 from tests.transforms.support import (
     EDGE_ENDS,
     YEAR,

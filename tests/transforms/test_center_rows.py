@@ -17,7 +17,7 @@ from apache_beam.typehints.schemas import schema_from_element_type
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc import DataError, FairCenters
-from beam_fkc._engine.rows.layout import CENTER_FIELDS, WINDOW_FIELDS, free_names, row_restorer
+from beam_fkc._formats.rows.layout import CENTER_FIELDS, WINDOW_FIELDS, free_names, row_restorer
 from beam_fkc.io import ReadRecords
 
 OWN = [*WINDOW_FIELDS, *CENTER_FIELDS]

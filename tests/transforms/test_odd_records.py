@@ -11,15 +11,15 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import DataError, _limits
-from beam_fkc._engine import windows
-from beam_fkc._engine.admission import OUT_OF_YEARS, TOO_MANY_GROUPS
-from beam_fkc._engine.operator import KeyOperator
-from beam_fkc._engine.outputs import DeadLetter, summarise
-from beam_fkc._engine.store import Store
-from beam_fkc.core.points import Points, objects
-from beam_fkc.io._avro.output import encode_reject, encode_summary
-from beam_fkc.io._json_output import encode_json
-from beam_fkc.records._mapping import map_records
+from beam_fkc._core.points import Points, objects
+from beam_fkc._formats.avro.output import encode_reject, encode_summary
+from beam_fkc._formats.json_output import encode_json
+from beam_fkc._operator import windows
+from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS
+from beam_fkc._operator.operator import KeyOperator
+from beam_fkc._operator.outputs import DeadLetter, summarise
+from beam_fkc._operator.store import Store
+from beam_fkc._records.mapping import map_records
 from tests.transforms.support import (
     NOW,
     Key,

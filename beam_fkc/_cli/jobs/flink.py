@@ -1,0 +1,198 @@
+"""Prepares a stream's job for Flink, and follows it there."""
+
+import contextlib
+import dataclasses
+import re
+import shutil
+import threading
+import time
+from collections.abc import Iterator, Sequence
+
+import apache_beam as beam
+import grpc
+from apache_beam.options.pipeline_options import FlinkRunnerOptions, PortableOptions
+from apache_beam.portability.api import beam_job_api_pb2
+from apache_beam.runners.portability.flink_runner import MAGIC_HOST_NAMES, FlinkRunner
+from apache_beam.runners.portability.job_server import ExternalJobServer
+from apache_beam.runners.portability.portable_runner import PortableRunner
+from apache_beam.runners.runner import PipelineResult, PipelineState
+
+from beam_fkc._cli.flags.parser import flag_names
+from beam_fkc._cli.jobs import status
+from beam_fkc._cli.jobs.runners import beam_parser, make_pipeline
+from beam_fkc._cli.spec import Job
+from beam_fkc._errors import UsageError
+from beam_fkc._formats.messages.kafka_url import parse_url
+from beam_fkc.io.flink import (
+    NO_FOLDER,
+    Cluster,
+    as_path,
+    server_options,
+    silence_server_flags,
+    stream_flags,
+)
+from beam_fkc.io.kafka_parts.services import jdk_fault
+
+_CHUNK_OPTION = "data_buffer_size_limit"
+_CAUSE = re.compile(r"^(?:Caused by: )?[\w.$]*(?:Error|Exception): (.+)$", re.MULTILINE)
+_WATCH_SECONDS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Submission:
+    flags: list[str]  #: all of Beam's
+    cluster: Cluster
+    folder: str | None  #: of the checkpoints, as a URL
+    served: bool  #: whether this process runs the job server
+
+    def dead_letters(self, name: str) -> str | None:
+        """Return the path after which the files of "late" or of "rejects" are named."""
+        return self.folder and f"{as_path(self.folder)}/dead-letters/{name}.jsonl"
+
+
+@contextlib.contextmanager
+def prepared(job: Job, unused: beam.Pipeline, flags: Sequence[str]) -> Iterator[Submission]:
+    """Add the flags that a job from Kafka needs, and run a job server unless the flags name one."""
+    options = unused.options.view_as(FlinkRunnerOptions)
+    served = isinstance(unused.runner, FlinkRunner) and not _has_own_server(unused)
+    cluster = Cluster(options.flink_master)
+    folder = cluster.checkpoint_folder(job.checkpoints, flags)
+    check = not job.skip_checks
+    if served:
+        faults = [jdk_fault(), *cluster.faults(folder, flags, check)]
+    else:
+        faults = [NO_FOLDER] if check and folder is None else []
+    if check and not job.live.drain and server_options(flags).checkpointing_interval <= 0:
+        faults.append(
+            "without checkpoints, Flink holds back the output of a slow topic, and a failure "
+            "loses every window: give a --checkpointing_interval over 0, or none"
+        )
+    if check and cluster.url and _lacks_input(job):
+        faults.append(f"the brokers have no topic {parse_url(job.inputs[0])[1]}")
+    if any(faults):
+        raise UsageError("; and ".join(filter(None, faults)))
+    flags = [*_flags_for_kafka(job, flags), *flags]
+    if served:
+        with cluster.served(folder, flags) as all_flags:
+            yield Submission(all_flags, cluster, folder, True)
+    else:
+        yield Submission([*stream_flags(folder), *flags], cluster, folder, False)
+
+
+def remade(unused: beam.Pipeline, flags: Sequence[str]) -> beam.Pipeline:
+    """Return a pipeline with these flags in place of one that will not be run."""
+    shutil.rmtree(unused.local_tempdir)  # Beam removes it only after a run.
+    return make_pipeline(flags)
+
+
+def _lacks_input(job: Job) -> bool:
+    try:
+        from beam_fkc._hosts.live.kafka.topic_limit import is_missing
+    except ModuleNotFoundError:
+        return False
+    return is_missing(job.inputs[0], job.brokers.kafka)
+
+
+def _flags_for_kafka(job: Job, flags: Sequence[str]) -> list[str]:
+    own = [f"--job_name=beam-fkc-{parse_url(job.inputs[0])[1]}"]
+    if job.live.drain:  # or Flink would keep the job after its source has ended
+        return [*own, "--shutdown_sources_after_idle_ms=0"]
+    if job.brokers.packed or any(_CHUNK_OPTION in flag for flag in flags):
+        return own
+    # A bundle that gives over 100 chunks waits for ever, and Beam's reader puts a backlog in one.
+    return [*own, f"--experiments={_CHUNK_OPTION}=32000000"]
+
+
+def job_ids(cluster: Cluster, name: str) -> set[str]:
+    """Return the ids of the cluster's jobs of that name."""
+    jobs = (cluster.ask("jobs/overview") or {}).get("jobs", [])
+    return {each["jid"] for each in jobs if each["name"] == name}
+
+
+def await_listing(
+    cluster: Cluster, name: str, earlier: set[str], run: PipelineResult
+) -> str | None:
+    """Return the job's id once Flink has it, or None if it ends first. Beam says RUNNING sooner."""
+    while not (new := job_ids(cluster, name) - earlier):
+        if PipelineState.is_terminal(run.state):
+            return None
+        time.sleep(0.2)
+    return min(new)
+
+
+@contextlib.contextmanager
+def telling_failures(cluster: Cluster, job_id: str) -> Iterator[None]:
+    """Say why the job fails, each time that the cause changes. Flink restarts it without a word."""
+    stopped = threading.Event()
+
+    def watch() -> None:
+        told = None
+        while not stopped.wait(_WATCH_SECONDS):
+            history = cluster.ask(f"jobs/{job_id}/exceptions?maxExceptions=1") or {}
+            for entry in history.get("exceptionHistory", {}).get("entries", []):
+                causes = _CAUSE.findall(entry["stacktrace"]) or [entry["exceptionName"]]
+                if (cause := causes[-1].partition(" [while running")[0]) != told:
+                    status.say(f"warning: Flink restarts the job, which failed: {cause}")
+                    told = cause
+
+    (thread := threading.Thread(target=watch, daemon=True)).start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        thread.join()
+
+
+def is_embedded(pipeline: beam.Pipeline) -> bool:
+    """Say whether Beam starts a Flink of its own for the job."""
+    master = pipeline.options.view_as(FlinkRunnerOptions).flink_master
+    return isinstance(pipeline.runner, FlinkRunner) and master in MAGIC_HOST_NAMES
+
+
+def is_flink(pipeline: beam.Pipeline, flags: Sequence[str]) -> bool:
+    """A job server is asked which options it has, and a flag that nobody knows gets a warning."""
+    if not (known := _server_option_names(pipeline)):
+        return isinstance(pipeline.runner, FlinkRunner)
+    silence_server_flags()
+    own = flag_names(beam_parser())
+    for flag in (word.partition("=")[0] for word in flags if word.startswith("--")):
+        if flag[2:] not in known and not any(name.startswith(flag) for name in own):
+            status.say(f"warning: the job server has no option {flag}, and ignores it")
+    return "flink_master" in known
+
+
+def _server_option_names(pipeline: beam.Pipeline) -> set[str]:
+    options = pipeline.options.view_as(PortableOptions)
+    if type(pipeline.runner) is not PortableRunner or options.job_endpoint in (None, "embed"):
+        return set()
+    seconds, request = options.job_server_timeout, beam_job_api_pb2.DescribePipelineOptionsRequest()
+    try:
+        service = ExternalJobServer(options.job_endpoint, seconds).start()
+        known = service.DescribePipelineOptions(request, timeout=seconds).options
+    except grpc.FutureTimeoutError:
+        raise UsageError(f"no job server answers at {options.job_endpoint}") from None
+    except grpc.RpcError:
+        return set()
+    return {option.name for option in known}
+
+
+def _has_own_server(pipeline: beam.Pipeline) -> bool:
+    options = pipeline.options.view_as(FlinkRunnerOptions)
+    endpoint = options.view_as(PortableOptions).job_endpoint
+    return bool(options.flink_job_server_jar or options.flink_submit_uber_jar or endpoint)
+
+
+def version_fault(pipeline: beam.Pipeline) -> str | None:
+    """Only where Beam picks the job server, as for files. A running one hides its cluster."""
+    options = pipeline.options.view_as(FlinkRunnerOptions)
+    own_server = options.flink_job_server_jar or options.view_as(PortableOptions).job_endpoint
+    if own_server or (cluster := Cluster(options.flink_master)).url is None:
+        return None
+    if not (found := (cluster.ask("config") or {}).get("flink-version")):
+        return f"no Flink cluster answers at {cluster.url}"
+    if (release := ".".join(found.split(".")[:2])) == options.flink_version:
+        return None
+    return (
+        f"the cluster runs Flink {found}, and Beam would start a job server for "
+        f"{options.flink_version}: give --flink_version {release}"
+    )

@@ -1,0 +1,282 @@
+"""The sinks of a live run, one for each kind of destination that a flag can name."""
+
+import contextlib
+import functools
+import io
+import os
+import sys
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from beam_fkc._cli.jobs.paths import check_outputs
+from beam_fkc._cli.jobs.status import above_progress, display_name, say
+from beam_fkc._cli.spec import STANDARD, Job, is_broker
+from beam_fkc._errors import UsageError
+from beam_fkc._formats.json_output import encode_json
+from beam_fkc._formats.paths import is_local
+from beam_fkc._formats.write.atomic import Assemble, Encode, naming_errors
+from beam_fkc._formats.write.formats import (
+    CSV,
+    ending_of,
+    reject_format,
+    row_format,
+    summary_format,
+)
+from beam_fkc._hosts.live.commits import Committer
+from beam_fkc._hosts.live.files import (
+    Extent,
+    LinesFile,
+    Part,
+    RollingFiles,
+    decode_output,
+    path_from,
+)
+from beam_fkc._hosts.live.keys import SUMMARIES
+from beam_fkc._hosts.live.ports import Sink, Unwritable
+from beam_fkc._hosts.live.state.manifest import RUNNING
+from beam_fkc._operator.outputs import LATE, REJECTED
+from beam_fkc._operator.settings import Settings
+
+FLAGS = {SUMMARIES: "--output", REJECTED: "--rejects", LATE: "--late"}
+#: Where dead letters go if there is no file to put them beside.
+STANDARD_ERROR = "standard error"
+
+#: Hears the name of an output, where a dead letter went in its place, and why.
+Diverted = Callable[[str, str, str], None]
+
+
+def destinations(job: Job) -> dict[str, str | None]:
+    """Return where each output goes. None drops it."""
+    places = {name: job.outputs.get(flag) for name, flag in FLAGS.items()}
+    if job.drop_dead_letters:
+        return places
+    return {name: place or _default_place(job, name) for name, place in places.items()}
+
+
+def _default_place(job: Job, name: str) -> str:
+    """For `centers.csv` or the folder `centers.state`, it is `centers.late.jsonl` beside it."""
+    ending = f".{FLAGS[name].removeprefix('--')}.jsonl"
+    is_file = job.output != STANDARD and not is_broker(job.output)
+    if is_file and (is_local(job.output) or job.live.state is None):
+        return os.path.splitext(job.output)[0] + ending
+    if job.live.state is None:
+        return STANDARD_ERROR
+    folder = Path(job.live.state)
+    if folder.name in ("", ".."):
+        folder = folder.resolve()
+    # What lies beside a mounted volume may not outlast its container.
+    outside = not os.path.ismount(folder) and os.access(folder.parent, os.W_OK)
+    return str((folder.parent if outside else folder) / (folder.stem + ending))
+
+
+@contextlib.contextmanager
+def open_sinks(
+    job: Job,
+    settings: Settings,
+    committer: Committer | None,
+    stopped: Callable[[], bool],
+    diverted: Diverted,
+) -> Iterator[dict[str, Sink]]:
+    """Topics come first, and then each file is checked, so that a refusal harms no file."""
+    places = destinations(job)
+    with contextlib.ExitStack() as stack:
+        topics: dict[str, Sink] = {}
+        for name, place in places.items():
+            if place is not None and is_broker(place):
+                from beam_fkc._cli.live.kafka import open_sink
+
+                topics[name] = stack.enter_context(open_sink(job, FLAGS[name], place, stopped))
+        # A dead letter that is too large for its topic goes where it would with no flag.
+        places |= {n: None if n == SUMMARIES else _default_place(job, n) for n in topics}
+        files = {n: p for n, p in places.items() if p and p not in (STANDARD, STANDARD_ERROR)}
+        sinks = _open_files(stack, job, settings, files, committer)
+        for name, place in places.items():
+            if name not in files:
+                sinks[name] = _Dropped() if place is None else _Printed(place)
+        for name, topic in topics.items():
+            divert = functools.partial(diverted, name, places[name] or "")
+            sinks[name] = topic if name == SUMMARIES else _WithSpare(topic, sinks[name], divert)
+        yield sinks
+
+
+def _open_files(
+    stack: contextlib.ExitStack,
+    job: Job,
+    settings: Settings,
+    files: Mapping[str, str],
+    committer: Committer | None,
+) -> dict[str, Sink]:
+    defaults = {name for name, path in files.items() if path != job.outputs.get(FLAGS[name])}
+    if defaults:
+        _check_defaults(job, {FLAGS[name]: path for name, path in files.items()})
+    formats = {
+        name: _output_format(job, settings) if name == SUMMARIES else reject_format(path)
+        for name, path in files.items()
+    }
+    lines = {n: p for n, p in files.items() if formats[n][0] is encode_json and is_local(p)}
+    table: dict[str, Any] = {}
+    if SUMMARIES in files and ending_of(job.output) == CSV and is_local(job.output):
+        encode, assemble = formats[SUMMARIES]
+        assemble((), empty := io.BytesIO())
+        lines[SUMMARIES], table = job.output, {"encode": encode, "header": empty.getvalue()}
+        _check_header(job.output, table["header"])
+    if committer is not None:
+        _recover(lines, defaults, committer, replayed=job.inputs[0] != STANDARD)
+    elif SUMMARIES in lines and _has_lines(job.output):
+        say(f"adding to {job.output}, which is not empty")
+    state = committer.folder.path if committer else None
+    sinks: dict[str, Sink] = {}
+    for name, path in files.items():
+        if name in lines:
+            form = table if name == SUMMARIES else {"on_demand": name in defaults}
+            sinks[name] = stack.enter_context(contextlib.closing(LinesFile(path, state, **form)))
+        else:
+            sinks[name] = RollingFiles(path, *formats[name], durable=committer is not None)
+    return sinks
+
+
+def _check_defaults(job: Job, files: Mapping[str, str]) -> None:
+    """Refuse a default file that cannot be written, such as one that is being sent again."""
+    try:
+        check_outputs(files, job.inputs)
+    except UsageError as error:
+        raise UsageError(
+            f"{error}. Dead letters go there by default: move the file, or give the flag a place"
+        ) from None
+
+
+def _output_format(job: Job, settings: Settings) -> tuple[Encode, Assemble]:
+    if not job.writes_rows:
+        return summary_format(job.output)
+    from beam_fkc._formats.rows.layout import RowLayout
+
+    return row_format(job.output, RowLayout(settings, {}), whole=False)
+
+
+def _check_header(path: str, header: bytes) -> None:
+    """Refuse to add rows to a file that has other columns."""
+    with contextlib.suppress(FileNotFoundError), open(path, "rb") as file:
+        if not header.startswith(file.read(len(header))):
+            raise UsageError(
+                f"--output {path} has other columns than this run writes: give --output a new name"
+            )
+
+
+def _recover(
+    lines: Mapping[str, str], defaults: Collection[str], committer: Committer, replayed: bool
+) -> None:
+    """Bring the files back to the last commit. What no replay will write again is set aside."""
+    resumed = committer.resumed
+    saved = {n: decode_output(data) for n, data in resumed.outputs.items()} if resumed else {}
+    folder = committer.folder.path
+    continued = [n for n, path in lines.items() if _continues(path, saved.get(n), folder)]
+    if SUMMARIES in lines and SUMMARIES not in continued:
+        _check_new(lines[SUMMARIES], saved.get(SUMMARIES), folder)
+    was_killed = resumed is not None and resumed.status == RUNNING
+    for name, output in saved.items():
+        if isinstance(output, Part):
+            output.write()
+        # Users edit and empty the files of dead letters, so only a kill explains more lines there.
+        elif name in continued and (was_killed or name == SUMMARIES):
+            path = lines[name]
+            ending = CSV if name == SUMMARIES and ending_of(path) == CSV else ".jsonl"
+            aside = None if replayed and was_killed else folder / f"uncommitted-{name}{ending}"
+            if (surplus := output.cut_back(path, aside)) and aside:
+                say(f"{path} had {surplus:,} bytes past the last commit: they are now in {aside}")
+            if surplus and name in defaults and not output.length:
+                os.remove(path)
+
+
+def _continues(path: str, saved: Extent | Part | None, folder: Path) -> bool:
+    """Say whether the file is the one that was committed, perhaps moved."""
+    if not isinstance(saved, Extent) or not saved.is_in(path):
+        return False
+    return saved.length > 0 or path_from(folder, path) == saved.path
+
+
+def _check_new(path: str, saved: Extent | Part | None, folder: Path) -> None:
+    """Refuse an output that would mix this stream's summaries with others, or lack some."""
+    if isinstance(saved, Extent) and saved.length and path_from(folder, path) == saved.path:
+        raise UsageError(
+            f"--output {path} no longer holds the {saved.length:,} bytes that the state in "
+            f"{folder} has committed to it: put the file back, or give --output a new name"
+        )
+    if _has_lines(path):
+        raise UsageError(
+            f"--output {path} holds lines that the state in {folder} does not know, and is not "
+            "overwritten: move it away, or give --output a new name"
+        )
+
+
+def _has_lines(path: str) -> bool:
+    return os.path.exists(path) and os.path.getsize(path) > 0
+
+
+class _WithSpare:
+    """A topic of dead letters, and the sink for those that it will not take."""
+
+    def __init__(self, topic: Sink, spare: Sink, divert: Callable[[str], None]) -> None:
+        self._topic, self._spare, self._divert = topic, spare, divert
+
+    def add(self, entry: Mapping[str, Any]) -> None:
+        try:
+            self._topic.add(entry)
+        except Unwritable as error:
+            self._divert(str(error))
+            self._spare.add(entry)
+
+    def flush(self) -> None:
+        self._spare.flush()
+        self._topic.flush()
+
+    def prepare(self) -> bytes | None:
+        self._topic.prepare()
+        return self._spare.prepare()
+
+    def confirm(self) -> None:
+        self._spare.confirm()
+
+
+class _Dropped:
+    def add(self, entry: Mapping[str, Any]) -> None:
+        pass
+
+    def flush(self) -> None:
+        pass
+
+    def prepare(self) -> None:
+        self.flush()
+
+    def confirm(self) -> None:
+        pass
+
+
+class _Printed(_Dropped):
+    """JSON lines on standard output or standard error."""
+
+    def __init__(self, place: str) -> None:
+        self._name = display_name(place)
+        self._stream = sys.stdout if place == STANDARD else sys.stderr
+        # A line must not wait in a buffer while other lines go to the same terminal or log.
+        self._at_once = place != STANDARD or self._stream.isatty()
+
+    def add(self, entry: Mapping[str, Any]) -> None:
+        with self._naming_errors(), above_progress() if self._at_once else contextlib.nullcontext():
+            self._stream.buffer.write(encode_json(entry) + b"\n")
+            if self._at_once:
+                self._stream.buffer.flush()
+
+    def flush(self) -> None:
+        with self._naming_errors():
+            self._stream.buffer.flush()
+
+    @contextlib.contextmanager
+    def _naming_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except OSError:
+            with naming_errors(self._name):
+                raise

@@ -1,0 +1,197 @@
+"""The parameters of the Dataflow Flex Template, and the metadata.json that describes them.
+
+`python -m beam_fkc._cli.template` prints that file. Each option that has a flag is a parameter.
+"""
+
+import argparse
+import dataclasses
+import json
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+
+from beam_fkc._cli.flags.options import FLAGGED
+from beam_fkc._cli.jobs.message_sizes import topic_limit
+from beam_fkc._cli.jobs.settings import PUBSUB_DEFAULTS
+from beam_fkc._cli.spec import PUBSUB
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._formats.avro.framing import _read, read_schema
+from beam_fkc._formats.avro.schema import WriterSchema
+from beam_fkc._formats.messages.revisions import read_revisions
+from beam_fkc._formats.read.places import read_places
+from beam_fkc._hosts.beam.fair_centers import FairCenters
+from beam_fkc._hosts.beam.quirks import DATAFLOW_WAITING_MIB
+from beam_fkc._options import checks, parsing
+from beam_fkc._options.declare import Option
+from beam_fkc._records.nesting import leaves
+from beam_fkc.io.messages import DecodeAvro, DecodeJson
+from beam_fkc.io.pubsub import ReadPubSub, _DecodeRevised, _ReadRevised
+
+_DEFAULTS = PUBSUB_DEFAULTS | {"max_waiting_mib": DATAFLOW_WAITING_MIB}
+MAX_MESSAGE_BYTES = topic_limit(PUBSUB, {}, on_dataflow=True).size
+
+
+class Parameter(NamedTuple):
+    name: str
+    help: str
+    required: bool = False
+    regex: str | None = None
+
+
+_TOPIC, _FILE = "pubsub://projects/[^/]+/topics/[^/]+", "gs://.+"
+_ENDPOINTS = (
+    Parameter(
+        "input",
+        "The subscription, as pubsub://projects/P/subscriptions/S.",
+        True,
+        "pubsub://projects/[^/]+/subscriptions/[^/]+",
+    ),
+    Parameter("output", "The topic for summaries, as pubsub://projects/P/topics/T.", True, _TOPIC),
+    Parameter("rejects", "The topic for late and bad records, with the reason.", True, _TOPIC),
+    Parameter("framing", "plain for Avro (the default), or json.", regex="plain|json"),
+    Parameter(
+        "writer_schema",
+        "For Avro: the .avsc file of the messages, or the JSON list of the topic's schema "
+        "revisions.",
+        regex=_FILE,
+    ),
+    Parameter("time_attribute", "A message attribute with the event time, for the watermark."),
+    Parameter("id_attribute", "A message attribute by which Dataflow drops repeats."),
+)
+
+#: Where a flag's help offers what a stream cannot have, or spells a list in another way.
+_HELP = {
+    "quotas": "How many centers each group gives: a number or a range, as in a=2:8,b=1.",
+    "k": "How many centers there are in all, within the ranges of quotas. Without quotas, they "
+    "are shared out by each window's own group sizes.",
+    "scale": "Factors by which features are multiplied, as in a=10,b=0.5.",
+    "window": "A duration (24h) or a count (10000pts).",
+}
+
+
+def parameters() -> list[Parameter]:
+    return sorted([*_ENDPOINTS, *map(_parameter, FLAGGED.values())], key=lambda p: not p.required)
+
+
+def _parameter(option: Option) -> Parameter:
+    flag, name = option.flag, option.name
+    text = _HELP.get(name) or (flag.metavar and flag.help) or option.help
+    if option.flag.parse is parsing.columns:
+        text += " Separate names with commas."
+    default = _DEFAULTS.get(name, option.default_text)
+    if default and name != "id":  # Messages have no row numbers.
+        text += f" The default is {str(default).lower() if flag.metavar is None else default}."
+    required = option.default is dataclasses.MISSING or name == "every"
+    return Parameter(name, text.replace("`", ""), required, _regex(option))
+
+
+def _regex(option: Option) -> str | None:
+    if option.flag.metavar is None:
+        return "true|false"
+    if isinstance(option.check, checks.OneOf):
+        return "|".join(option.check.choices)
+    if option.name == "fixed":
+        return _FILE
+    return {parsing.integer: "[0-9]+", parsing.quotas_by_key: _FILE}.get(option.flag.parse)
+
+
+def metadata() -> str:
+    described = [
+        {
+            "name": each.name,
+            "label": each.name.replace("_", " ").capitalize(),
+            "helpText": each.help,
+            **({} if each.required else {"isOptional": True}),
+            **({"regexes": [f"^({each.regex})$"]} if each.regex else {}),
+        }
+        for each in parameters()
+    ]
+    template = {
+        "name": "beam-fkc",
+        "description": "Fair k-center summaries of a sliding window, from Pub/Sub to Pub/Sub.",
+        "streaming": True,
+        "parameters": described,
+    }
+    return json.dumps(template, indent=2) + "\n"
+
+
+def add_parameters(parser: argparse.ArgumentParser) -> None:
+    for each in parameters():
+        parser.add_argument(
+            f"--{each.name}", required=each.required, help=each.help.replace("%", "%%")
+        )
+
+
+def operator_steps(args: argparse.Namespace) -> tuple[beam.PTransform, ...]:
+    """The steps that read, decode and summarise."""
+    framing, path = args.framing or "plain", args.writer_schema
+    if framing not in ("plain", "json"):
+        raise UsageError(f"framing must be plain or json, not {framing!r}")
+    if bool(path) != (framing == "plain"):
+        raise UsageError("give writer_schema for Avro messages, or else framing=json")
+    revisions = read_revisions(path) if path else None
+    schemas = list(revisions.values()) if revisions else [read_schema(path)] if path else []
+    columns = leaves(WriterSchema(schemas[0]).schema) if schemas else None
+    options: dict[str, Any] = _options(args) | {"columns": columns}
+    centers = FairCenters(**options)
+    if args.fixed:
+        try:
+            places = read_places(
+                args.fixed, centers.settings.fields, centers.settings.config.metric
+            )
+        except (DataError, UsageError) as error:
+            raise type(error)(f"fixed: {error}") from None
+        centers = FairCenters(**options, fixed=places)
+    fields = centers.settings.fields
+    read = (_ReadRevised if revisions else ReadPubSub)(
+        args.input,
+        id_attribute=args.id_attribute or None,
+        time_attribute=args.time_attribute or None,
+    )
+    if revisions:
+        return read, _DecodeRevised(revisions, fields), centers
+    decode = DecodeAvro("plain", schemas, fields=fields) if schemas else DecodeJson(fields)
+    return read, decode, centers
+
+
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `FairCenters`. An empty parameter counts as one that is not given."""
+    options = dict(PUBSUB_DEFAULTS)
+    for name, option in FLAGGED.items():
+        if (text := vars(args)[name]) and name != "fixed":  # That needs the features.
+            try:
+                options[name] = _value(option, text)
+            except ValueError as error:
+                raise UsageError(f"{name} {error}") from None
+    return options
+
+
+def _value(option: Option, text: str) -> Any:
+    flag = option.flag
+    if flag.metavar is None:
+        if text not in ("true", "false"):
+            raise ValueError(f"takes true or false, not {text!r}")
+        return text == "true"
+    if flag.parse is parsing.factors and text in checks.FITS:
+        raise ValueError(f"cannot be {text} on a stream: give factors, as in a=10,b=0.5")
+    if flag.parse is parsing.quotas_by_key:
+        return _quotas_by_key(text)
+    return flag.parse(text.split(",") if flag.repeats else text)
+
+
+def _quotas_by_key(path: str) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "quotas")
+        try:
+            copy.write_bytes(_read(path))
+            return parsing.quotas_by_key(str(copy))
+        except OSError as error:
+            raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(copy), path)) from None
+
+
+if __name__ == "__main__":
+    print(metadata(), end="")

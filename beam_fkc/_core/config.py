@@ -1,0 +1,195 @@
+"""A sketch's options, worked out into what the sliding window and the solver need."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from beam_fkc._core.metrics import METRICS, Metric, Scaled
+from beam_fkc._core.own_metric import CallableMetric
+from beam_fkc._core.points import NO_GROUP, Group, Points
+from beam_fkc._core.quotas import GroupTable, Question, by_name
+from beam_fkc._core.sampling.strata import LEAST_ROOM, MOST_ROOM
+from beam_fkc._core.solvers.variant import Retention
+from beam_fkc._core.solvers.variants import variants_of
+from beam_fkc._options.catalog import DEFAULT_DELTA, MetricLike, SketchOptions
+from beam_fkc._options.checks import Quota, high_of, low_of, number_of_centers
+
+#: A v-attractor reaches 2γ, as a c-attractor would at this delta.
+_COMPACT_DELTA = 4.0
+
+#: A thinned sketch keeps balls apart by spans of one window's length, and a window meets two.
+GENERATIONS = 2
+
+_MICROSECOND = timedelta(microseconds=1)
+
+
+class Config:
+    """`every` is the step between queries, where it is known: group sizes are exact at those.
+
+    Without `limits_groups`, it is the caller that keeps a window's groups under their limit.
+    """
+
+    def __init__(
+        self, options: SketchOptions, every: int | None = None, limits_groups: bool = True
+    ) -> None:
+        window = options.window
+        self.options, self.every, self.limits_groups = options, every, limits_groups
+        #: The length of a count window, or of a time window. With neither, nothing expires.
+        self.points = window if isinstance(window, int) else None
+        self.micros = window // _MICROSECOND if isinstance(window, timedelta) else None
+        self.question = _question(options)
+        self.quotas = self.question.quotas or {}  #: empty if windows have theirs
+        self.needs_groups = options.k is None or options.quotas is not None
+        self.takes_groups = self.needs_groups or options.max_points is None
+        self.groups = GroupTable.of(self.quotas, self.question.k)
+        self.delta = _delta(options)
+        self.metric = metric_of(options.metric, options.scale)
+        self.fixed = _fixed(options, self.metric)
+        self.sampled = options.cluster_sizes or options.typical is not None
+        self.variants = variants_of(options)
+        self.retention = functools.reduce(
+            lambda retention, variant: variant.retain(retention),
+            self.variants,
+            Retention(max(1, self.question.k)),
+        )
+        #: What a thinned sketch cannot do without: each group's quota, a point for the groups that
+        #: have none, the outliers, and a ball for each generation.
+        self.least_points = sum(self.groups.quotas.tolist()) + 1 + options.outliers + GENERATIONS
+        #: `max_points`, less the part that the sample is sure of.
+        self.cap = _cap(options, self.least_points, self.sampled)
+
+    @property
+    def resolved(self) -> dict[str, Any]:
+        """Of each option, the one spelling of what the points held depend on."""
+        quotas, k = self.question
+        highs = [[group, high_of(self.quotas[group])] for group in sorted(self.quotas, key=by_name)]
+        return {
+            "quotas": highs,
+            "k": k if k < sum(map(high_of, self.quotas.values())) else None,
+            "k_per_window": k if quotas is None else None,
+            "fixed": len(self.fixed) or None,
+            "cluster_sizes": self.sampled,
+            "typical": None,
+            "delta": None if self.options.compact else self.delta,
+            "metric": self.metric.name,
+            "scale": self.options.scale,
+        }
+
+    def check_grouping(self, grouped: bool) -> None:
+        """Raise ValueError unless points may come with groups, or without, as these do."""
+        if grouped and not self.takes_groups:
+            raise ValueError(
+                "with max_points, k alone takes no groups: a later window may owe centers to any "
+                "group, so the sketch must hold points of each. Give quotas, or leave groups out"
+            )
+        if not grouped and self.needs_groups:
+            raise ValueError(
+                "row 0: a group is a str or an int, not None. Only k alone, with no quotas, "
+                "takes points that have no group"
+            )
+
+    def check_features(self, points: Points) -> None:
+        """Raise ValueError unless they have as many as the fixed places."""
+        ours, theirs = self.fixed.shape[1], points.vectors.shape[1]
+        if ours and points.size and ours != theirs:
+            raise ValueError(f"the points have {theirs} features, but the fixed places have {ours}")
+
+    def narrowed(self, quotas: Mapping[Group, Quota] | None, k: int | None) -> Question:
+        """A query's own question. Raises ValueError unless the points held can answer it."""
+        most, shared = self.question.k, self.question.quotas is None
+        asked = (
+            None if shared and quotas is None else dict(self.quotas if quotas is None else quotas)
+        )
+        k = k or max(most, sum(map(low_of, (asked or {}).values())))
+        if (k := k if asked is None else number_of_centers(asked, k)) > most:
+            raise ValueError(
+                f"the query asks for {k} centers, but the sketch keeps points for {most}"
+            )
+        for group, quota in () if shared or not asked else asked.items():
+            if min(high_of(quota), k) > (kept := high_of(self.quotas.get(group, 0))):
+                raise ValueError(
+                    f"the quota of {group!r} is {quota}, but the sketch keeps points for at most "
+                    f"{kept} of its centers: a query may only lower quotas"
+                )
+        return Question(asked, k)
+
+    def describe(self) -> dict[str, Any]:
+        """Every setting of a stored sketch but its solver, as JSON for `from_description`."""
+        options = self.options
+        given = sorted((options.quotas or {}).items(), key=lambda pair: by_name(pair[0]))
+        spelled = {name: self.resolved[name] for name in ("delta", "metric")}
+        description = options.recorded(spelled | {"quotas": list(map(list, given))})
+        del description["window"]
+        return description | {"points": self.points, "micros": self.micros}
+
+    @staticmethod
+    def from_description(description: Mapping[str, Any]) -> "Config":
+        keywords = dict(description)
+        points, micros, quotas = map(keywords.pop, ("points", "micros", "quotas"))
+        window = points if micros is None else micros * _MICROSECOND
+        shared = not quotas and keywords.keys() & {"k", "k_per_window"}
+        return Config(SketchOptions(None if shared else dict(quotas), window, **keywords))
+
+
+def _question(options: SketchOptions) -> Question:
+    quotas, k = options.quotas, options.k
+    if options.k_per_window is not None:
+        if quotas is not None:
+            raise ValueError("give either quotas or k_per_window")
+        if k is not None:
+            raise ValueError("give either k or k_per_window")
+        return Question(None, options.k_per_window)
+    if quotas is not None:
+        if not quotas and k is not None:
+            raise ValueError("k is given, but quotas names no group: leave quotas out")
+        return Question(dict(quotas), number_of_centers(quotas, k))
+    if k is None:
+        raise ValueError("give either quotas or k_per_window, or k alone")
+    # No cap could hold points of every group that may come, so a capped sketch takes none.
+    return Question(None if options.max_points is None else {NO_GROUP: k}, k)
+
+
+def _fixed(options: SketchOptions, metric: Metric) -> np.ndarray:
+    if options.fixed is None:
+        return np.empty((0, 0))
+    if invalid := metric.invalid_rows(places := np.array(options.fixed)):
+        raise ValueError(f"fixed, row {min(invalid)}: {invalid[min(invalid)]}")
+    return places
+
+
+def _cap(options: SketchOptions, least: int, sampled: bool) -> int | None:
+    if options.max_points is None:
+        return None
+    if options.k_per_window is not None:
+        raise ValueError(
+            "max_points cannot be combined with k_per_window: a later window may owe centers to "
+            "any group, so the sketch must hold points of each, however many come. Give quotas"
+        )
+    if (spare := options.max_points - least) < sampled * LEAST_ROOM:
+        also = " and outliers" * bool(options.outliers) + " and a sample" * sampled
+        raise ValueError(
+            f"max_points is {options.max_points}, but these quotas{also} need at least "
+            f"{least + sampled * LEAST_ROOM}"
+        )
+    return options.max_points - sampled * min(max(spare // 3, LEAST_ROOM), MOST_ROOM)
+
+
+def _delta(options: SketchOptions) -> float:
+    if options.compact:
+        if options.delta is not None or options.epsilon is not None:
+            raise ValueError("a compact sketch has one precision: leave out delta and epsilon")
+        return _COMPACT_DELTA
+    if options.epsilon is None:
+        return DEFAULT_DELTA if options.delta is None else options.delta
+    if options.delta is not None:
+        raise ValueError("give delta or epsilon, not both: epsilon sets delta")
+    return options.epsilon / (7 * (1 + options.beta))
+
+
+def metric_of(given: MetricLike, scale: Sequence[float] | None) -> Metric:
+    """Return the metric with this name or function, on features that `scale` multiplies first."""
+    metric = METRICS[given] if isinstance(given, str) else CallableMetric(given)
+    return metric if scale is None else Scaled(metric, tuple(scale))

@@ -1,0 +1,72 @@
+"""Quotas as the kernels take them, and sharing k out among groups."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_fkc._core.points import Group, Name, Points
+from beam_fkc._limits import MAX_K
+from beam_fkc._options.checks import Quota, high_of, low_of
+
+
+class Question(NamedTuple):
+    """How many centers are asked for, and of which groups."""
+
+    quotas: dict[Group, Quota] | None  #: None: k is shared out by each window's group sizes
+    k: int
+
+
+class GroupTable(NamedTuple):
+    """The groups that give centers, by name, and then one entry for all those that give none."""
+
+    names: tuple[Group | None, ...]
+    quotas: np.ndarray  #: int64: the most centers that each gives
+    lows: np.ndarray  #: int64: the fewest
+
+    @staticmethod
+    def of(quotas: Mapping[Group, Quota], k: int = MAX_K) -> "GroupTable":
+        names = sorted((group for group, quota in quotas.items() if quota), key=by_name)
+        highs = [min(high_of(quotas[name]), k) for name in names]
+        lows = [low_of(quotas[name]) for name in names]
+        return GroupTable((*names, None), *np.array([[*highs, 0], [*lows, 0]], np.int64))
+
+    def renamed(self, points: Points) -> Points:
+        """The points under this table's names, so those that give no center have none."""
+        return points._replace(groups=self.group_index(points), names=self.names)
+
+    def group_index(self, points: Points) -> np.ndarray:
+        """int32: the entry of each point's group."""
+        if points.names == self.names:
+            return points.groups
+        return _entries(self.names, points.names).take(points.groups)
+
+
+@functools.lru_cache(maxsize=64)
+def _entries(table: tuple[Group | None, ...], names: tuple[Name, ...]) -> np.ndarray:
+    entry: dict[Name, int] = {name: number for number, name in enumerate(table)}
+    return np.array([entry.get(name, len(table) - 1) for name in names], np.int32)
+
+
+def by_name(group: Group) -> tuple[bool, Group]:
+    return isinstance(group, str), group
+
+
+def apportion(k: int, sizes: Mapping[Any, int]) -> dict[Any, int]:
+    """One center for each group, and the rest in proportion: largest remainder, ties by name."""
+    names = sorted(sizes, key=by_name)
+    if k < len(names):
+        raise ValueError(f"k is {k}, but each of the {len(names)} groups needs a center")
+    shares = shared_out(k - len(names), [sizes[name] for name in names])
+    return {name: 1 + share for name, share in zip(names, shares, strict=True)}
+
+
+def shared_out(count: int, weights: Sequence[int]) -> list[int]:
+    """`count` in proportion to the weights, by largest remainder. Ties go to the first."""
+    total = max(1, sum(weights))
+    shares = [count * weight // total for weight in weights]
+    by_remainder = sorted(range(len(shares)), key=lambda at: -(count * weights[at] % total))
+    for at in by_remainder[: count - sum(shares)]:
+        shares[at] += 1
+    return shares

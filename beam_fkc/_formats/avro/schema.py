@@ -1,0 +1,314 @@
+"""A writer's Avro schema as Arrow columns, and as the simpler schemas that the decoders get."""
+
+import copy
+import functools
+from collections.abc import Callable, Collection, Iterator
+from decimal import Decimal
+from typing import Any
+
+import fastavro
+import pyarrow as pa
+
+from beam_fkc._formats.avro.normal_form import CONNECT_TIMES, normal_form
+from beam_fkc._formats.nested import MAX_NESTING, dotted_fields
+from beam_fkc._records.source_info import JSON_COLUMN
+
+#: Types in a schema, counting a named one each time that it is used.
+MAX_TYPES = 100_000
+
+#: In bytes. The columnar decoder allocates a `fixed` for each row, even a null one.
+_MAX_COLUMNAR_FIXED = 1024
+_PRIMITIVES = {
+    "null": pa.null(),
+    "boolean": pa.bool_(),
+    "int": pa.int32(),
+    "long": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "string": pa.string(),
+    "bytes": pa.binary(),
+}
+_LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
+    ("int", "date"): pa.date32(),
+    ("int", "time-millis"): None,
+    ("long", "time-micros"): None,
+    ("string", "uuid"): pa.string(),
+    **{
+        ("long", f"{prefix}timestamp-{word}"): pa.timestamp(unit, zone)
+        for word, unit in (("millis", "ms"), ("micros", "us"), ("nanos", "ns"))
+        for prefix, zone in (("", "UTC"), ("local-", None))
+    },
+}
+_LOGICAL |= {(like[0], name): _LOGICAL[like] for name, like in CONNECT_TIMES.items()}
+#: Debezium's record for a number whose column declares no scale. It is read as its exact text.
+VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
+_VARIABLE_FIELDS = [{"name": "scale", "type": "int"}, {"name": "value", "type": "bytes"}]
+_MAX_DECIMAL_DIGITS = 1000
+_INTEGERS, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
+
+
+class WriterSchema:
+    """Raises ValueError for a schema that is not valid, or is past a limit.
+
+    A field with no plain Arrow type (a map, an array of records, most unions) is JSON text.
+    """
+
+    def __init__(self, schema: Any) -> None:
+        expansion = _Expansion()
+        #: Each type is a dict or a union's list, and only a recursive one is a name.
+        self.record = expansion.of(normal_form(schema), 0)
+        if _kind(self.record) != "record":
+            raise ValueError("it is not a record, so it has no columns")
+        #: The records that contain themselves, by name.
+        self.recursive = expansion.recursive
+        self._has_empty_union = expansion.has_empty_union
+        self.fields = dotted_fields(_field(f["name"], f["type"]) for f in self.record["fields"])
+        self.schema = pa.schema(
+            _column_field(name, nested.field) for name, nested in self.fields.items()
+        )
+
+    def columns(self, names: Collection[str], numeric: Collection[str] = ()) -> pa.Schema:
+        """The schema of these columns, of which those in `numeric` are wanted as numbers."""
+        return pa.schema(
+            pa.field(name, kind)
+            if name in numeric and (kind := _number_type(self._type_of(name))) is not None
+            else self.schema.field(name)
+            for name in names
+        )
+
+    def suits_columns(self, schema: pa.Schema) -> bool:
+        """Whether the columnar decoder may read these columns.
+
+        Logical types inside JSON are left to fastavro, so that they have one spelling. So is a
+        union with no branches, on which Arrow crashes the process.
+        """
+        if self._has_empty_union:
+            return False
+        return self._bounded and not any(
+            "logicalType" in inner
+            for field in schema
+            if field.metadata == JSON_COLUMN
+            for inner in _nested_types(self._type_of(field.name))
+        )
+
+    @functools.cached_property
+    def for_columns(self) -> Any:
+        """The schema for the columnar decoder."""
+        return _strip_logical(self.record, lambda _: False)
+
+    @functools.cached_property
+    def for_rows(self) -> Any:
+        """For fastavro. Times stay numbers, so one that is out of range fails only its row."""
+        return _parsed(_strip_logical(self.record, lambda a: _arrow_type(a) is None))
+
+    @functools.cached_property
+    def _bounded(self) -> bool:
+        """Whether the length of the data bounds the columnar decoder's time, stack and memory."""
+        return not self.recursive and not any(
+            avro.get("size", 0) > _MAX_COLUMNAR_FIXED
+            or ("items" in avro and _is_empty(avro["items"]))
+            for avro in _nested_types(self.record)
+        )
+
+    def _type_of(self, name: str) -> Any:
+        return self._types[self.fields[name].path]
+
+    @functools.cached_property
+    def _types(self) -> dict[tuple[str, ...], Any]:
+        return dict(_types_by_path(self.record, ()))
+
+
+def holds_json(field: pa.Field) -> bool:
+    if pa.types.is_struct(field.type):
+        return any(map(holds_json, field.type))
+    return field.metadata == JSON_COLUMN
+
+
+def decimal_text(record: dict[str, Any]) -> str | None:
+    """The number in a `VARIABLE_DECIMAL`. None if it has no bytes, or far too many."""
+    scale, raw = record["scale"], record["value"]
+    if not 0 < len(raw) <= _MAX_DECIMAL_DIGITS:
+        return None
+    digits = f"{int.from_bytes(raw, 'big', signed=True)}E{-scale}"
+    return digits if abs(scale) > _MAX_DECIMAL_DIGITS else f"{Decimal(digits):f}"
+
+
+class _Expansion:
+    """Inlines each use of a named type in a normal form, and gives it a name of its own."""
+
+    def __init__(self) -> None:
+        self.recursive: dict[str, Any] = {}
+        self.has_empty_union = False
+        self._named: dict[str, Any] = {}
+        self._in_progress: dict[str, Any] = {}
+        self._count = 0
+
+    def of(self, avro: Any, depth: int) -> Any:
+        self._count += 1
+        if self._count > MAX_TYPES:
+            raise ValueError(f"it has more than {MAX_TYPES:,} types, which is the limit")
+        if depth > MAX_NESTING:
+            raise ValueError(f"it nests deeper than {MAX_NESTING} levels, which is the limit")
+        if isinstance(avro, list):
+            self.has_empty_union |= not avro
+            return [self.of(branch, depth) for branch in avro]
+        if isinstance(avro, dict):
+            return self._of_dict(avro, depth)
+        if avro in _PRIMITIVES:
+            return {"type": avro}
+        if record := self._in_progress.get(avro):
+            self.recursive[record["name"]] = record
+            return record["name"]
+        return self._of_dict(self._named[avro], depth)
+
+    def _of_dict(self, avro: dict[str, Any], depth: int) -> Any:
+        kind = avro["type"]
+        if kind in _PRIMITIVES:
+            return {"type": kind} | _logical(avro)
+        if kind in ("array", "map"):
+            part = "items" if kind == "array" else "values"
+            return {"type": kind, part: self.of(avro[part], depth + 1)}
+        self._named[avro["name"]] = avro
+        expanded: dict[str, Any] = {"type": kind, "name": f"t{self._count}"}
+        if kind == "enum":
+            return expanded | {"symbols": list(avro["symbols"])}
+        if kind == "fixed":
+            return expanded | {"size": avro["size"]} | _logical(avro)
+        if depth and avro["name"] == VARIABLE_DECIMAL and avro["fields"] == _VARIABLE_FIELDS:
+            expanded["logicalType"] = VARIABLE_DECIMAL
+        self._in_progress[avro["name"]] = expanded
+        expanded["fields"] = [
+            {"name": field["name"], "type": self.of(field["type"], depth + 1)}
+            for field in avro["fields"]
+        ]
+        del self._in_progress[avro["name"]]
+        return expanded
+
+
+def _logical(avro: dict[str, Any]) -> dict[str, Any]:
+    """A logical type that is unknown or out of place is ignored, as the specification asks."""
+    kind, logical = avro["type"], avro.get("logicalType", "")
+    if logical == "decimal":
+        return {part: avro[part] for part in ("logicalType", "precision", "scale")}
+    known = (kind, logical) in _LOGICAL or (logical, avro.get("size")) == ("uuid", 16)
+    return {"logicalType": logical} if known else {}
+
+
+def _kind(avro: Any) -> str | None:
+    return avro["type"] if isinstance(avro, dict) else None
+
+
+def _branches(avro: Any) -> list[Any]:
+    return [b for b in avro if _kind(b) != "null"] if isinstance(avro, list) else [avro]
+
+
+def _nested_types(avro: Any) -> Iterator[dict[str, Any]]:
+    for branch in _branches(avro):
+        if isinstance(branch, dict):
+            yield branch
+            inner = [field["type"] for field in branch.get("fields", ())]
+            for each in inner + [branch[part] for part in ("items", "values") if part in branch]:
+                yield from _nested_types(each)
+
+
+def _types_by_path(avro: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    yield path, avro
+    branches = _branches(avro)
+    if len(branches) == 1 and _kind(branches[0]) == "record":
+        for field in branches[0]["fields"]:
+            yield from _types_by_path(field["type"], (*path, field["name"]))
+
+
+def _is_empty(avro: Any) -> bool:
+    """Whether a value takes no bytes, so that an array can declare any number of them."""
+    if _kind(avro) == "record":
+        return all(_is_empty(field["type"]) for field in avro["fields"])
+    return _kind(avro) == "null" or (_kind(avro) == "fixed" and not avro["size"])
+
+
+def _is_numbers(avro: Any) -> bool:
+    branches = _branches(avro)
+    return len(branches) > 1 and all(_arrow_type(branch) in _NUMBERS for branch in branches)
+
+
+def _number_type(avro: Any) -> pa.DataType | None:
+    """A union of numbers is float64, not JSON, and a time of Kafka Connect's is its integer."""
+    branches = _branches(avro)
+    is_one = len(branches) == 1 and _kind(branches[0])
+    if is_one and branches[0].get("logicalType") in CONNECT_TIMES:
+        return _PRIMITIVES[branches[0]["type"]]
+    return pa.float64() if _is_numbers(avro) else None
+
+
+def _field(name: str, avro: Any) -> pa.Field:
+    kind = _arrow_type(avro)
+    return _json_field(name) if kind is None else pa.field(name, kind)
+
+
+def _json_field(name: str) -> pa.Field:
+    return pa.field(name, pa.string(), metadata=JSON_COLUMN)
+
+
+def _column_field(name: str, field: pa.Field) -> pa.Field:
+    return _json_field(name) if holds_json(field) else field.with_name(name)
+
+
+def _arrow_type(avro: Any) -> pa.DataType | None:
+    if isinstance(avro, list):
+        kinds = [_arrow_type(branch) for branch in _branches(avro)]
+        if len(kinds) == 1:
+            return kinds[0]
+        if kinds and all(kind in _INTEGERS for kind in kinds):
+            return pa.int64()
+        return pa.float64() if kinds == [pa.float32(), pa.float64()] else None
+    kind = _kind(avro)
+    if kind == "record" and avro["fields"] and "logicalType" not in avro:
+        return pa.struct(_field(field["name"], field["type"]) for field in avro["fields"])
+    if kind == "array":
+        items = _arrow_type(avro["items"])
+        if items is None and _is_numbers(avro["items"]):
+            items = pa.float64()
+        return None if items is None or pa.types.is_struct(items) else pa.list_(items)
+    if kind is None or "logicalType" not in avro:
+        return pa.string() if kind == "enum" else _PRIMITIVES.get(kind or "")
+    if avro["logicalType"] != "decimal":
+        return _LOGICAL.get((kind, avro["logicalType"]), pa.string())
+    if avro["precision"] > 76:
+        return None
+    decimal = pa.decimal128 if avro["precision"] <= 38 else pa.decimal256
+    return decimal(avro["precision"], avro["scale"])
+
+
+def _parsed(record: Any) -> Any:
+    """fastavro refuses a symbol such as "north-east", which Java reads. So it parses none."""
+    plain, named = copy.deepcopy(record), dict[str, Any]()
+    enums = [avro for avro in _nested_types(plain) if "symbols" in avro]
+    symbols = {avro["name"]: avro["symbols"] for avro in enums}
+    for avro in enums:
+        avro["symbols"] = []
+    parsed = fastavro.parse_schema(plain, named)
+    for name, own in symbols.items():
+        named[name]["symbols"] = own
+    return parsed
+
+
+def _strip_logical(avro: Any, exempt: Callable[[Any], bool]) -> Any:
+    """Decimals keep their logical type, and so does everything in a field that is `exempt`."""
+    if isinstance(avro, list):
+        return [_strip_logical(branch, exempt) for branch in avro]
+    if isinstance(avro, str):
+        return avro
+    if avro.get("logicalType") == "decimal" and (exempt(avro) or _arrow_type(avro) is not None):
+        return avro
+    if avro["type"] in _PRIMITIVES:
+        return avro["type"]
+    plain = {part: avro[part] for part in ("type", "name", "size", "symbols") if part in avro}
+    plain |= {
+        part: _strip_logical(avro[part], exempt) for part in ("items", "values") if part in avro
+    }
+    if "fields" in avro:
+        plain["fields"] = [
+            f if exempt(f["type"]) else f | {"type": _strip_logical(f["type"], exempt)}
+            for f in avro["fields"]
+        ]
+    return plain

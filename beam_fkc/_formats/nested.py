@@ -1,0 +1,53 @@
+"""What Avro and Parquet share: the fields of nested records as columns, and splits of files."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+from uuid import UUID
+
+import numpy as np
+import pyarrow as pa
+
+from beam_fkc._records.nesting import NestedField, walk_fields
+
+#: The most levels of records, arrays and maps inside one another.
+MAX_NESTING = 48
+
+
+class FileSplit(NamedTuple):
+    """A range of a file that can be read on its own: bytes of Avro, row groups of Parquet."""
+
+    start: int
+    stop: int
+    first_row: int
+
+
+def dotted_fields(fields: Iterable[pa.Field]) -> dict[str, NestedField]:
+    """Every field by its dotted name, records too. Of two with one name, the less nested wins."""
+    found: dict[str, NestedField] = {}
+    for nested in walk_fields(fields):
+        if nested.name not in found or len(nested.path) < len(found[nested.name].path):
+            found[nested.name] = nested
+    return found
+
+
+def nested_column(
+    batch: pa.RecordBatch, path: tuple[str, ...], convert: Callable[[pa.Array], pa.Array]
+) -> pa.Array:
+    """A field's converted values: null wherever a record above it is.
+
+    Arrow's own `flatten` aborts the process on a union inside a record that may be null.
+    """
+    array, parent_null = batch.column(path[0]), None
+    for name in path[1:]:
+        if array.null_count:
+            nulls = array.is_null().to_numpy(zero_copy_only=False)
+            parent_null = nulls if parent_null is None else parent_null | nulls
+        array = array.field(name)
+    array = convert(array)
+    if parent_null is None:
+        return array
+    return array.take(pa.array(np.arange(len(array)), mask=parent_null))
+
+
+def uuid_texts(array: pa.Array) -> pa.Array:
+    return pa.array([raw and str(UUID(bytes=raw)) for raw in array.to_pylist()], pa.string())

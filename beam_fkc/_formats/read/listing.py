@@ -1,0 +1,163 @@
+"""From paths, directories and glob patterns to the files that they stand for."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from apache_beam.io.filesystem import BeamIOError
+from apache_beam.io.filesystems import FileSystems
+
+from beam_fkc._errors import UsageError
+from beam_fkc._formats.paths import is_local
+from beam_fkc._formats.read.compression import open_content
+from beam_fkc._formats.read.strangers import HIDDEN_PREFIXES, is_hidden, is_stranger
+from beam_fkc._formats.read.table_formats import logged_tables
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+_MAX_LISTED = 5
+#: A file that is no larger, compressed or not, is opened to see if it holds anything.
+_TINY_BYTES = 128
+#: What writers make of no rows and no columns.
+_NOTHING = re.compile(rb'(\xef\xbb\xbf)?\s*(""|\[\s*\])?\s*')
+
+
+class Listing(NamedTuple):
+    files: list[str]  #: each once, sorted, so that ids do not depend on how they were named
+    skipped: list[str]
+    notes: list[str]
+
+
+class _Entry(NamedTuple):
+    path: str
+    size: int
+    skipped_as: str | None = None
+
+
+_HIDDEN, _STRANGER, _EMPTY = "hidden or not data", "not data", "empty"
+
+
+def list_files(paths: Paths) -> Listing:
+    items = [paths] if isinstance(paths, str | os.PathLike) else paths
+    if not (given := [os.fspath(item) for item in items]):
+        raise UsageError("no input file was given")
+    entries = [entry for pattern in given for entry in _expand(pattern)]
+    found = {_identity(each.path): each for each in entries if not each.skipped_as}
+    skipped = {each.path: each.skipped_as for each in entries if _identity(each.path) not in found}
+    files = [found[identity].path for identity in sorted(found)]
+    warnings = _check_tables(files, set(given), list(skipped))
+    empty = {each.path for each in found.values() if _is_empty(each)}
+    if len(empty) < len(files):  # If all are empty, the reader says so.
+        files = [path for path in files if path not in empty]
+        skipped |= dict.fromkeys(empty, _EMPTY)
+    notes = [
+        f"skipped as {cause}: {_brief_list(alike)}"
+        for cause in (_HIDDEN, _STRANGER, _EMPTY)
+        if (alike := [path for path in skipped if skipped[path] == cause])
+    ]
+    return Listing(files, sorted(skipped), notes + warnings)
+
+
+def find_files(paths: Paths) -> list[str]:
+    return list_files(paths).files
+
+
+def _identity(path: str) -> str:
+    return os.path.abspath(path) if is_local(path) else path
+
+
+def _check_tables(files: list[str], named: set[str], skipped: list[str]) -> list[str]:
+    """Chosen files of a table are read, with a warning. All of them are a shell's pattern."""
+    warnings = []
+    for table in logged_tables(files, skipped):
+        if not named.issuperset(table.files):
+            raise table.refusal()
+        if len(table.files) > 1 and is_local(table.folder):
+            every = (each.path for each in _walk(table.folder, frozenset()) if not each.skipped_as)
+            rows = [path for path in filter(table.holds, every) if not table.is_log(path)]
+            if len(table.files) >= len(rows):
+                raise table.refusal()
+        warnings.append(table.warning())
+    return warnings
+
+
+def _is_empty(entry: _Entry) -> bool:
+    if not 0 < entry.size <= _TINY_BYTES:
+        return not entry.size
+    try:
+        with ExitStack() as stack:
+            start = open_content(entry.path, stack).stream.read(_TINY_BYTES)
+    except (OSError, ValueError):  # The reader names the fault.
+        return False
+    return len(start) < _TINY_BYTES and bool(_NOTHING.fullmatch(start))
+
+
+def _expand(pattern: str) -> list[_Entry]:
+    try:
+        if is_local(pattern) and os.path.exists(pattern):
+            if not (entries := list(_walk(pattern, frozenset()))):
+                raise UsageError(f"{pattern} is a directory with no files")
+        else:
+            entries = _match(pattern)
+    except UsageError:
+        raise
+    except (OSError, BeamIOError, ValueError) as error:
+        raise UsageError(f"{pattern} cannot be listed: {error}") from None
+    if all(each.skipped_as for each in entries):
+        skipped = [each.path for each in entries]
+        but = f", but for these, which are skipped unless named: {_brief_list(skipped)}"
+        raise UsageError(f"{pattern}: no such file{but if skipped else ''}")
+    return entries
+
+
+def _walk(path: str, ancestors: frozenset[str]) -> Iterator[_Entry]:
+    """Each file under a local path."""
+    if os.path.isfile(path):
+        stranger = ancestors and is_stranger(os.path.basename(path))
+        yield _Entry(path, os.path.getsize(path), _STRANGER if stranger else None)
+    elif not os.path.exists(path):
+        raise UsageError(f"{path} is a link to nothing")
+    elif not os.path.isdir(path):
+        raise UsageError(f"{path} is a pipe or a device: save its content to a file first")
+    elif (real := os.path.realpath(path)) not in ancestors:
+        for name in os.listdir(path):
+            if is_hidden(name):
+                yield _Entry(os.path.join(path, name), 0, _HIDDEN)
+            else:
+                yield from _walk(os.path.join(path, name), ancestors | {real})
+
+
+def _match(pattern: str) -> list[_Entry]:
+    if is_local(pattern) and not os.path.dirname(pattern):
+        pattern = os.path.join(".", pattern)  # Beam needs a folder to list
+    sizes = _matches(pattern)
+    if not sizes and not is_local(pattern):  # in an object store, a directory is only a prefix
+        sizes = _matches(pattern := pattern.rstrip("/") + "/**")
+    return [_Entry(path, size, _why_skipped(path, pattern)) for path, size in sizes.items()]
+
+
+def _matches(pattern: str) -> dict[str, int]:
+    if pattern.endswith("/") and not is_local(pattern):
+        return {}
+    [result] = FileSystems.match([pattern])
+    return {f.path: f.size_in_bytes for f in result.metadata_list if not f.path.endswith("/")}
+
+
+def _why_skipped(path: str, pattern: str) -> str | None:
+    """A name is skipped only if a wildcard matched it, and the pattern names no such kind."""
+    wildcard = re.search(r"[^/]*[*?\[]", pattern)
+    if wildcard is None:
+        return None
+    asked = pattern[wildcard.start() :].split("/")
+    prefixes = tuple(p for p in HIDDEN_PREFIXES if not any(part.startswith(p) for part in asked))
+    names = path[wildcard.start() :].split("/")
+    if any(is_hidden(name, prefixes) or name.endswith("_$folder$") for name in names):
+        return _HIDDEN
+    return _STRANGER if is_stranger(names[-1]) and not is_stranger(asked[-1]) else None
+
+
+def _brief_list(paths: list[str]) -> str:
+    more = f" and {len(paths) - _MAX_LISTED:,} more" if len(paths) > _MAX_LISTED else ""
+    return ", ".join(sorted(paths)[:_MAX_LISTED]) + more

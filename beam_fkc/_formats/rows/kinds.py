@@ -1,0 +1,172 @@
+"""The types of a row's columns, and the way back to them from the JSON that a summary holds."""
+
+import enum
+import json
+import re
+from collections.abc import Callable, Mapping
+from datetime import date, time
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from beam_fkc._records.arrays import is_array_type
+
+VECTOR = pa.list_(pa.float64())
+#: Text that loses nothing as a number, as `007` and `+39` would.
+NUMERAL = re.compile(r"-?(0|[1-9][0-9]*|(?=\.))(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+
+
+class Untyped(enum.Enum):
+    """In place of a type, where no schema gives one."""
+
+    VALUE = enum.auto()  #: each value has its own, as in JSON
+    CELL = enum.auto()  #: text that may spell a number, as in a CSV
+    FEATURE = enum.auto()  #: a number, or an array of them
+
+
+Kind: TypeAlias = pa.DataType | Untyped
+#: By the name of an input's column. One that is not listed is an `Untyped.VALUE`.
+Kinds: TypeAlias = Mapping[str, Kind]
+
+_PORTABLE = (pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64())
+_text_of = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+
+
+def restorable(kind: pa.DataType) -> Kind:
+    """The type itself, or the nearest one that its values' JSON can be brought back to."""
+    types = pa.types
+    if types.is_dictionary(kind):
+        return restorable(kind.value_type)
+    if is_array_type(kind):
+        return pa.list_(_inner(getattr(kind, "storage_type", kind).value_type))
+    if types.is_map(kind):
+        return pa.map_(pa.string(), _inner(kind.item_type))
+    if types.is_struct(kind) and kind.num_fields:
+        return pa.struct([(field.name, _inner(field.type)) for field in kind])
+    if types.is_float16(kind):
+        return pa.float32()
+    if types.is_date(kind):
+        return pa.date32()
+    exact = (types.is_integer, types.is_timestamp, types.is_time, types.is_decimal)
+    if kind in _PORTABLE or any(test(kind) for test in exact):
+        return kind
+    return Untyped.VALUE if types.is_union(kind) or types.is_null(kind) else pa.string()
+
+
+def _inner(kind: pa.DataType) -> pa.DataType:
+    return settled(restorable(kind))
+
+
+def settled(kind: Kind) -> pa.DataType:
+    """A type that takes any value of this kind."""
+    if isinstance(kind, Untyped):
+        return VECTOR if kind is Untyped.FEATURE else pa.string()
+    return kind
+
+
+def portable(kind: Kind) -> pa.DataType:
+    """A type that all of Beam's sinks take. They refuse its logical types, such as times."""
+    kind = settled(kind)
+    if pa.types.is_list(kind):
+        nested = pa.types.is_nested(kind.value_type)
+        return pa.string() if nested else pa.list_(portable(kind.value_type))
+    if pa.types.is_unsigned_integer(kind) and kind.bit_width < 64:
+        return pa.int64()
+    return kind if kind in _PORTABLE else pa.string()
+
+
+class TypeFinder:
+    """The narrowest type that takes all the values that it was shown, of a column that has none."""
+
+    def __init__(self, kind: Untyped) -> None:
+        self._kind = kind
+        self._seen: set[str] = set()
+
+    def add(self, value: Any) -> None:
+        if self._kind is Untyped.CELL and isinstance(value, str):
+            if NUMERAL.fullmatch(value) and len(value) < _LONGEST_NUMERAL:
+                value = int(value) if value.lstrip("-").isdecimal() else float(value)
+            elif not value:
+                return
+        if value is not None:
+            self._seen.add(_sort_of(value))
+
+    @property
+    def found(self) -> pa.DataType:
+        for sorts, kind in _NARROWEST:
+            if self._seen and self._seen <= sorts:
+                return kind
+        return settled(self._kind)
+
+
+_LONGEST_NUMERAL = 30
+_NARROWEST = (
+    ({"bool"}, pa.bool_()),
+    ({"int", "long"}, pa.int64()),
+    ({"int", "float"}, pa.float64()),
+    ({"vector"}, VECTOR),
+)
+
+
+def _sort_of(value: Any) -> str:
+    """A "long" is an integer that a float cannot hold."""
+    if type(value) is int:
+        return "int" if abs(value) <= 2**53 else "long" if abs(value) < 2**63 else "other"
+    if type(value) is list and set(map(_sort_of, value)) <= {"int", "float"}:
+        return "vector"
+    return type(value).__name__
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else _text_of(value)
+
+
+def restorer(kind: pa.DataType) -> Callable[[Any], Any]:
+    """From JSON to what Arrow takes for this type. It raises one of `MISFITS` if it cannot."""
+    restore = _restorer(kind)
+    absent = (None,) if kind == pa.string() else (None, "")
+    return lambda value: None if value in absent else restore(value)
+
+
+MISFITS = (ValueError, TypeError, AttributeError, ArithmeticError)
+
+
+def _restorer(kind: pa.DataType) -> Callable[[Any], Any]:
+    types = pa.types
+    if types.is_list(kind):
+        item = restorer(kind.value_type)
+        return lambda value: list(map(item, value if isinstance(value, list) else [value]))
+    if types.is_map(kind):
+        item = restorer(kind.item_type)
+        return lambda value: [(name, item(each)) for name, each in value.items()]
+    if types.is_struct(kind):
+        members = {field.name: restorer(field.type) for field in kind}
+        return lambda value: {name: each(value.get(name)) for name, each in members.items()}
+    if types.is_timestamp(kind):
+        unit = f"M8[{kind.unit}]"
+        return lambda value: np.array(value.removesuffix("Z"), unit).view(np.int64).item()
+    for test, restore in (
+        (types.is_boolean, _boolean),
+        (types.is_integer, _integer),
+        (types.is_floating, float),
+        (types.is_date, date.fromisoformat),
+        (types.is_time, time.fromisoformat),
+        (types.is_decimal, Decimal),
+    ):
+        if test(kind):
+            return restore
+    return as_text
+
+
+def _boolean(value: Any) -> bool:
+    if value not in (False, True):
+        raise ValueError
+    return bool(value)
+
+
+def _integer(value: Any) -> int:
+    if isinstance(value, float) and not value.is_integer():
+        raise ValueError
+    return int(value)

@@ -1,0 +1,1 @@
+"""The three ways to drive the operator."""

@@ -1,0 +1,205 @@
+"""FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
+
+from beam_fkc._hosts.beam.blocks import ToBlocks
+from beam_fkc._hosts.beam.center_rows import center_rows
+from beam_fkc._hosts.beam.quirks import (
+    DATAFLOW_WAITING_MIB,
+    has_one_worker,
+    hold_watermark_for_timers,
+    is_dataflow,
+    needs_grouping,
+)
+from beam_fkc._hosts.beam.sharding import ReceiveGrouped, ReceiveStream
+from beam_fkc._hosts.beam.solving import Solve
+from beam_fkc._hosts.beam.source_columns import (
+    check_columns,
+    expanded_fields,
+    has_unused_trigger,
+    packed_reader,
+)
+from beam_fkc._hosts.beam.stateful import (
+    COMMANDS,
+    CORESETS,
+    BoundedSketches,
+    GroupedSketches,
+    StreamSketches,
+)
+from beam_fkc._operator.outputs import LATE, REJECTED
+from beam_fkc._operator.settings import Settings
+from beam_fkc._operator.sharding.shards import Merger, Shard
+from beam_fkc._operator.tasks import SolveBatch
+from beam_fkc._options.catalog import TransformOptions
+from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
+from beam_fkc._records.fields import Fields
+
+ENTRY = dict[str, Any]
+_KEYED = tuple[str, bytes]
+_CENTER_ROWS = "_center_rows"
+
+
+class FairCentersResult(NamedTuple):
+    summaries: beam.PCollection  #: a dict for each key and window
+    late: beam.PCollection  #: {key, reason, record} for points behind what their key has taken
+    rejected: beam.PCollection  #: {key, reason, record} for records that cannot be read
+
+    @property
+    def centers(self) -> beam.PCollection:
+        """A Row for each center, with a schema. Its step is added when it is first asked for."""
+        return vars(self.summaries)[_CENTER_ROWS]()
+
+
+class FairCenters(beam.PTransform):
+    """For each key and window, centers that cover it, with each group `g` within `quotas[g]`.
+
+    The input is dicts, `beam.Row`s, named tuples, or Arrow tables or record batches (the fast way
+    in), bounded or not, in the global window. The same records give the same summaries whatever
+    their order, the bundling or the runner, as long as none is late::
+
+        result = trips | FairCenters(
+            features=["lat", "lon"], group="base", time="ts",
+            quotas={"north": 2, "south": 1}, window="24h", every="1h",
+        )
+        result.summaries | beam.Map(print)
+        result.centers | beam.io.WriteToParquet("centers")
+    """
+
+    @init_of(TransformOptions)
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        with called_as("FairCenters", TransformOptions):
+            checked = TransformOptions(**options)
+        fields = Fields.of(checked)
+        if checked.columns is not None:
+            fields = fields.expanded(checked.columns)
+        self._options, self._unexpanded = checked, None
+        if fields.patterns and checked.columns is None:  # The scale must wait for the names too.
+            checked, self._unexpanded = dataclasses.replace(checked, scale=None), fields
+        self.settings = Settings.of(checked, fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_assignment(self, FairCenters, TransformOptions, name)
+        super().__setattr__(name, value)
+
+    def default_label(self) -> str:
+        return "FairCenters"
+
+    def expand(self, records: beam.PCollection) -> Any:
+        """Returns a FairCentersResult, but Beam warns of any such annotation.
+
+        Savepoints find state by these labels and by the key's coder. Do not change them.
+        """
+        self._check(records)
+        if self._unexpanded:
+            self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
+        check_columns(self.settings.fields, records)
+        reader = packed_reader(records)
+        if reader and not (reader._stamps_as_read or self._options.clock or self._options.time):
+            # Kafka's timestamps may be far behind the watermark of a reader that has caught up.
+            self._change(clock="data")
+        if is_dataflow(records.pipeline) and self._options.max_waiting_mib is None:
+            self._change(max_waiting_mib=DATAFLOW_WAITING_MIB)
+        settings, sketches = self.settings, self._sketches(records)
+        streaming = sketches is StreamSketches
+        to_blocks = ToBlocks(settings, streaming, in_order=reader is not None)
+        blocks, unreadable = apply_typed(records, "ToBlocks", to_blocks, _KEYED, {REJECTED: ENTRY})
+        if sketches is GroupedSketches:
+            blocks = _grouped(blocks, "Untrigger", "Gather")
+        elif streaming:
+            hold_watermark_for_timers(records.pipeline, StreamSketches)
+        sharded = settings.shards > 1 or (streaming and settings.sticky is not None)
+        tags = {COMMANDS: _KEYED} if sharded else {CORESETS: SolveBatch}
+        _, made, late, dead_letters = apply_typed(
+            blocks,
+            "Sketches",
+            sketches(settings, sharded),
+            bytes,
+            {**tags, LATE: ENTRY, REJECTED: ENTRY},
+        )
+        summaries = self._merge_shards(made, streaming) if sharded else self._solve(made, records)
+        rejected = (unreadable, dead_letters) | "Rejected" >> beam.Flatten()
+        # Kept with a collection, since Beam may rebuild the result from its three parts.
+        label = f"{rejected.producer.parent.full_label}/Centers".replace("/", ".")
+        vars(summaries)[_CENTER_ROWS] = functools.cache(
+            functools.partial(center_rows, summaries, records, settings, label)
+        )
+        return FairCentersResult(summaries, late, rejected)
+
+    def _change(self, **options: Any) -> None:
+        """Take other defaults, which depend on the source or the runner."""
+        old = self.settings
+        new = Settings.of(dataclasses.replace(old.options, **options), old.fields)
+        self.settings = new.with_topic(old.topic) if old.topic else new
+
+    def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:
+        if self._spreads(records):
+            coresets |= "Spread" >> beam.Reshuffle().with_output_types(SolveBatch)
+        return coresets | "Solve" >> beam.ParDo(Solve(self.settings)).with_output_types(ENTRY)
+
+    def _merge_shards(self, fragments: beam.PCollection, streaming: bool) -> beam.PCollection:
+        """From commands to summaries, through the shards and the merger of their coresets."""
+        settings = self.settings
+        shard = functools.partial(
+            Shard, settings, in_order=streaming or settings.sticky is not None
+        )
+        merger = functools.partial(Merger, settings)
+        receive = ReceiveStream if streaming else ReceiveGrouped
+        for label, receiver, kind in (("Shards", shard, _KEYED), ("Unite", merger, ENTRY)):
+            if not streaming:
+                fragments = _grouped(fragments, f"Untrigger{label}", f"Gather{label}")
+            fragments |= label >> beam.ParDo(receive(receiver)).with_output_types(kind)
+        return fragments
+
+    def _check(self, records: beam.PCollection) -> None:
+        if not isinstance(records.windowing.windowfn, GlobalWindows):
+            raise ValueError(
+                "FairCenters keeps its own sliding window, so its input must be in the global "
+                f"window, not in {type(records.windowing.windowfn).__name__}: put "
+                "beam.WindowInto(beam.window.GlobalWindows()) before it"
+            )
+        if has_unused_trigger(records):
+            raise ValueError(
+                "FairCenters gives one summary for each step of `every`, so it cannot follow its "
+                f"input's trigger, {records.windowing.triggerfn!r}: take the trigger out, and "
+                "shorten `every` for earlier summaries"
+            )
+        if self.settings.whole_input and not records.is_bounded:
+            raise ValueError("an unbounded input has no whole to summarise: give a window")
+
+    def _sketches(self, records: beam.PCollection) -> type[beam.DoFn]:
+        if needs_grouping(records, keyed=self.settings.fields.key is not None):
+            return GroupedSketches
+        return BoundedSketches if records.is_bounded else StreamSketches
+
+    def _spreads(self, records: beam.PCollection) -> bool:
+        if self._options.spread is not None:
+            return self._options.spread
+        return records.is_bounded and not has_one_worker(records.pipeline)
+
+
+def _grouped(pairs: beam.PCollection, untrigger: str, gather: str) -> beam.PCollection:
+    """All of a key's values at once, whatever trigger the input came with."""
+    pairs |= untrigger >> beam.WindowInto(GlobalWindows())
+    pairs.is_bounded = True
+    return pairs | gather >> beam.GroupByKey()
+
+
+def apply_typed(
+    source: beam.PCollection, label: str, dofn: beam.DoFn, main: Any, tags: Mapping[str, Any]
+) -> list[beam.PCollection]:
+    """The main and the tagged outputs, all typed: Beam would pickle what it cannot infer."""
+    step = beam.ParDo(dofn).with_output_types(main)
+    step.label = "ParDo"  # by default it holds the name of the class
+    outputs = source | label >> step.with_outputs(*tags)
+    collections = [outputs[None], *(outputs[tag] for tag in tags)]
+    for collection, kind in zip(collections, [main, *tags.values()], strict=True):
+        collection.element_type = beam.typehints.typehints.normalize(kind)
+        collection.is_bounded = source.is_bounded
+    return collections

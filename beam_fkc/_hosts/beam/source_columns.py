@@ -1,0 +1,162 @@
+"""What is known of a PCollection before the pipeline runs: its columns, and its reader."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from types import UnionType
+from typing import Any, Union, get_args
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.portability.api import schema_pb2
+from apache_beam.transforms.trigger import DefaultTrigger
+from apache_beam.transforms.util import ReshufflePerKey
+from apache_beam.typehints import typehints
+from apache_beam.typehints.schemas import schema_from_element_type, typing_to_runner_api
+
+from beam_fkc._errors import UsageError
+from beam_fkc._formats.rows.kinds import Kind, Untyped
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.naming import column_fault
+from beam_fkc._records.source_info import fold_name
+
+_NO_RECORD_HINTS = (typehints.TupleConstraint, typehints.ListConstraint)
+
+_ATOMS = {
+    schema_pb2.BOOLEAN: pa.bool_(),
+    schema_pb2.BYTE: pa.int8(),
+    schema_pb2.INT16: pa.int16(),
+    schema_pb2.INT32: pa.int32(),
+    schema_pb2.INT64: pa.int64(),
+    schema_pb2.FLOAT: pa.float32(),
+    schema_pb2.DOUBLE: pa.float64(),
+    schema_pb2.STRING: pa.string(),
+}
+
+
+def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
+    """Against the input's Beam schema, or the files if it comes straight from `ReadRecords`.
+
+    Never against the records themselves: two of them could then disagree on what is meant.
+    """
+    if (survey := _survey(records)) is not None:
+        from beam_fkc._formats.read.inference import with_columns_of
+
+        fields, notes = with_columns_of(survey, fields)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return fields
+    if not (columns := list(_declared(records))):
+        raise UsageError(
+            f"the pattern {fields.patterns[0]!r} needs the names of the columns, and this input "
+            "has no schema: give them as columns=, or list them"
+        )
+    return fields.expanded(columns)
+
+
+def check_columns(fields: Fields, records: beam.PCollection) -> None:
+    """Raise UsageError if the input's type or schema shows that every record would be rejected."""
+    kind = records.element_type
+    if isinstance(kind, _NO_RECORD_HINTS) or kind in (str, int, float, bool):
+        paired = isinstance(kind, typehints.TupleConstraint) and len(kind.tuple_types) == 2
+        advice = ": for (key, record) pairs, take beam.Values() and name the key's field as key="
+        raise UsageError(
+            "FairCenters takes dicts, Rows, named tuples or Arrow tables, and its input is of "
+            f"{getattr(kind, '__name__', kind)}{advice if paired else ''}"
+        )
+    spelled: Callable[[str], str]
+    names: Sequence[str]
+    if (survey := _survey(records)) is not None:
+        # A later file may have a kept column that the first lacks, and case does not count.
+        names, spelled = survey.columns, fold_name
+        wanted = dataclasses.replace(fields, keep=()).columns
+    else:
+        names, spelled, wanted = list(_declared(records)), str, fields.columns
+    # A field may be a row of declared ones, or lie inside a dict, of which no schema tells.
+    known = {f"{spelled(name)}." for name in names}
+    for name in wanted if names else ():
+        path = f"{spelled(name)}."
+        if path not in known and not any(k.startswith(path) or path.startswith(k) for k in known):
+            raise UsageError(f"in the input of FairCenters, {column_fault([name], names)}")
+
+
+def has_unused_trigger(records: beam.PCollection) -> bool:
+    """Whether they have a trigger of the user's that no GroupByKey has acted on yet."""
+    if isinstance(records.windowing.triggerfn, DefaultTrigger):
+        return False
+    step = _outside_reshuffle(records.producer)
+    while step is not None and not isinstance(step.transform, beam.WindowInto | beam.GroupByKey):
+        step = getattr(step.inputs[0], "producer", None) if step.inputs else None
+        step = _outside_reshuffle(step)
+    return step is not None and isinstance(step.transform, beam.WindowInto)
+
+
+def _outside_reshuffle(step: Any) -> Any:
+    """Return the Reshuffle that this step is part of, whose own trigger is not the user's."""
+    outer = step
+    while outer is not None:
+        if isinstance(outer.transform, ReshufflePerKey):
+            return outer
+        outer = outer.parent
+    return step
+
+
+def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
+    """Their types, from the same places."""
+    if (survey := _survey(records)) is None:
+        return _declared(records)
+    from beam_fkc._formats.read.column_kinds import column_kinds
+
+    return column_kinds(survey, fields)
+
+
+def packed_reader(records: beam.PCollection) -> Any:
+    """Return the packed `ReadKafka` whose messages these are, if no step can reorder them."""
+    step: Any = records.producer
+    while step is not None:
+        outer = step
+        while outer is not None and not getattr(outer.transform, "_packed", False):
+            outer = outer.parent
+        if outer is not None:
+            return outer.transform
+        step = step.inputs[0].producer if isinstance(step.transform, beam.ParDo) else None
+    return None
+
+
+def _survey(records: beam.PCollection) -> Any:
+    step = records.producer
+    while step is not None:
+        survey = getattr(step.transform, "_survey", None)
+        if survey is not None and records in step.outputs.values():
+            return survey
+        step = step.parent
+    return None
+
+
+def _declared(records: beam.PCollection) -> dict[str, Kind]:
+    row: Any = records.element_type
+    try:
+        kinds = dict(_leaves(schema_from_element_type(row)))
+    except (TypeError, ValueError):  # the type has no schema
+        return {}
+    for name, hint in getattr(row, "__annotations__", {}).items():
+        if isinstance(hint, UnionType):  # Beam takes `int | None` for any object.
+            union: Any = Union[get_args(hint)]  # noqa: UP007
+            kinds[name] = _kind(typing_to_runner_api(union))
+    return kinds
+
+
+def _leaves(schema: schema_pb2.Schema) -> Iterator[tuple[str, Kind]]:
+    for field in schema.fields:
+        inner = _leaves(field.type.row_type.schema)
+        yield from [(f"{field.name}.{path}", kind) for path, kind in inner] or [
+            (field.name, _kind(field.type))
+        ]
+
+
+def _kind(declared: schema_pb2.FieldType) -> Kind:
+    which = declared.WhichOneof("type_info")
+    if which in ("array_type", "iterable_type"):
+        item = _kind(getattr(declared, which).element_type)
+        return item if isinstance(item, Untyped) else pa.list_(item)
+    return _ATOMS.get(declared.atomic_type, Untyped.VALUE)

@@ -1,0 +1,194 @@
+"""Each input row's nearest center, in the first summary whose window holds it.
+
+A sketch forgets most points, so their ids and vectors wait here until that summary is solved.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from beam_fkc._core.distance import distances_from
+from beam_fkc._core.metrics import Metric
+from beam_fkc._core.points import Points, text_bytes
+from beam_fkc._core.solve import Answer
+from beam_fkc._core.thinning.nearest import Candidates, Embedded
+from beam_fkc._formats.spill import Place, SpillFiles
+from beam_fkc._hosts.files.label_table import LabelTable
+from beam_fkc._operator.admission import out_of_years
+from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.settings import Settings
+from beam_fkc._operator.sketch import SketchOutput, WindowInfo, WindowSketch
+from beam_fkc._records.columns import filled
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.mapping import Mapped, present_column, table_column
+from beam_fkc._records.source_info import ROW, SourceInfo
+from beam_fkc._records.values import read_ids
+
+#: Past this, the waiting points of all keys move to a file.
+HELD_BYTES = 16 << 20
+
+#: What Python needs for a block beside its data.
+_BLOCK_BYTES = 600
+#: So many numbers stay in the processor's cache.
+_CACHED_NUMBERS = 1 << 15
+#: With fewer points or centers, measuring every pair is quicker.
+_WORTH_A_SEARCH = 24
+
+#: Each vector's nearest center, the first of any that tie, and its distance.
+_Found = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(eq=False)
+class _Period:
+    """The points that a key took between two of its summaries, oldest first."""
+
+    stored: list[Place] = field(default_factory=list)
+    held: list[Points] = field(default_factory=list)
+    held_bytes: int = 0
+    size: int = 0
+
+
+class Labeler:
+    """For all keys of a run."""
+
+    def __init__(self, settings: Settings, files: SpillFiles, table: LabelTable) -> None:
+        self.table = table
+        self._settings, self._shelf = settings, files.shelf()
+        self._periods: dict[str | None, deque[_Period]] = {}
+        self._held_bytes = 0
+
+    def watching(self, key: str | None, sketch: WindowSketch) -> WindowSketch:
+        return _Watched(sketch, self, key)
+
+    def hold(self, key: str | None, points: Points) -> None:
+        """Copies them, since a view would keep all of a larger block in memory."""
+        assert points.ids is not None
+        groups = np.zeros(points.size, np.int32)
+        bare = Points(points.vectors.copy(), groups, (None,), None, points.ids.copy())
+        size = _BLOCK_BYTES + bare.vectors.nbytes + 12 * bare.size + text_bytes(bare)
+        if key not in self._periods:
+            self._periods[key] = deque([_Period()])
+        period = self._periods[key][-1]
+        period.held.append(bare)
+        period.held_bytes += size
+        period.size += bare.size
+        self._held_bytes += size
+        if self._held_bytes > HELD_BYTES:
+            self._store()
+
+    def end_period(self, key: str | None) -> None:
+        self._periods[key].append(_Period())
+
+    def label(self, key: str | None, window: WindowInfo, answer: Answer) -> None:
+        """Call it for each of a key's windows in turn."""
+        period = self._periods[key].popleft()
+        missed = period.size - window.size  # by a count window that is shorter than `every`
+        centers, ids = answer.centers.vectors, answer.centers.ids
+        if len(answer.fixed):
+            centers = np.concatenate([centers, answer.fixed]) if len(centers) else answer.fixed
+        for points in self._release(period):
+            cut = points.size if not len(centers) else min(max(missed, 0), points.size)
+            missed -= points.size
+            assert points.ids is not None
+            self.table.add_unlabelled(key, points.ids[:cut])
+            if cut < points.size:
+                found = _nearest(self._settings.config.metric, points.vectors[cut:], centers)
+                self.table.add(key, points.ids[cut:], ids, *found)
+
+    def note_skipped(self, key: str | None, points: Points) -> None:
+        """Finds those that lie between time windows. No sketch sees them."""
+        length, every = self._settings.config.micros, self._settings.every
+        if length is not None and length < every and points.ids is not None:
+            skipped = times_of(points) % every < every - length
+            if (rejected := out_of_years(times_of(points), self._settings)) is not None:
+                skipped &= ~rejected
+            self.table.add_unlabelled(key, points.ids[skipped])
+
+    def note_rejected(self, table: pa.Table, mapped: Mapped) -> None:
+        ids, by_key = _row_ids(table, self._settings.fields), defaultdict(list)
+        for entry, row in zip(mapped.rejected, mapped.rejected_rows, strict=True):
+            by_key[entry["key"]].append(row)
+        for key, rows in by_key.items():
+            self.table.add_unlabelled(key, ids[rows])
+
+    def end_key(self, key: str | None) -> None:
+        self._periods.pop(key, None)
+
+    def _store(self) -> None:
+        for periods in self._periods.values():
+            for period in periods:
+                if period.held:
+                    period.stored.append(self._shelf.put(Points.concat(period.held).to_bytes()))
+                    period.held, period.held_bytes = [], 0
+        self._held_bytes = 0
+
+    def _release(self, period: _Period) -> Iterator[Points]:
+        self._held_bytes -= period.held_bytes
+        for place in period.stored:
+            yield Points.from_bytes(self._shelf.take(place), copy=False)
+        if period.held:
+            yield Points.concat(period.held)
+
+
+class _Watched:
+    """A `WindowSketch` that tells a labeler what it takes."""
+
+    def __init__(self, sketch: WindowSketch, labeler: Labeler, key: str | None) -> None:
+        self._sketch, self._labeler, self._key = sketch, labeler, key
+
+    @property
+    def num_retained(self) -> int:
+        return self._sketch.num_retained
+
+    def feed(self, points: Points) -> Iterable[SketchOutput]:
+        self._labeler.hold(self._key, points)
+        return self._sketch.feed(points)
+
+    def close_window(self, window: WindowInfo, last: bool) -> Iterable[SketchOutput]:
+        self._labeler.end_period(self._key)
+        return self._sketch.close_window(window, last)
+
+    def discard(self) -> Iterable[SketchOutput]:
+        return self._sketch.discard()
+
+    def flush(self) -> Iterable[SketchOutput]:
+        return self._sketch.flush()
+
+    def to_bytes(self) -> bytes:
+        return self._sketch.to_bytes()
+
+
+def _row_ids(table: pa.Table, fields: Fields) -> np.ndarray:
+    """None where a row has none that can be read."""
+    source, name = SourceInfo.of(table), fields.id
+    if name is None:
+        return filled(table_column(table, ROW), 0) + source.first_id
+    ids, missing = read_ids(present_column(table, name, fields), source.ids.get(name))
+    return np.where(missing, np.array(None), ids)
+
+
+def _nearest(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _Found:
+    step = max(_CACHED_NUMBERS // vectors.shape[1], 4 * len(centers))
+    find = _by_search if min(len(vectors), len(centers)) >= _WORTH_A_SEARCH else _by_all_pairs
+    parts = [find(metric, vectors[at : at + step], centers) for at in range(0, len(vectors), step)]
+    owners, distances = map(np.concatenate, zip(*parts, strict=True))
+    return owners, distances
+
+
+def _by_search(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _Found:
+    table = Embedded.of(metric, np.concatenate([centers, vectors]))
+    rows = np.arange(len(table.coords))
+    return Candidates(table, rows[: len(centers)]).nearest(rows[len(centers) :])
+
+
+def _by_all_pairs(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _Found:
+    many, few = (centers, vectors) if len(vectors) < len(centers) else (vectors, centers)
+    coords = metric.embed(np.concatenate([many, few]))
+    distances = np.empty((len(few), len(many)))
+    for number, row in enumerate(distances, len(many)):
+        metric.run(distances_from, coords, number, row)
+    axis = int(few is vectors)
+    return distances.argmin(axis), distances.min(axis)

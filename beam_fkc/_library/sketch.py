@@ -1,0 +1,436 @@
+"""`FairCenterSketch`: the checked, public face of the sliding-window sketch."""
+
+import copy
+import math
+import reprlib
+from collections.abc import Iterable
+from types import MappingProxyType
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from beam_fkc._core import envelope
+from beam_fkc._core.config import Config
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.metrics import Metric
+from beam_fkc._core.own_metric import TOLERANCE, CallableMetric
+from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Points
+from beam_fkc._core.solve import solve_coreset
+from beam_fkc._core.thinning.window import CappedWindow
+from beam_fkc._library.buffer import CAPACITY, LONG, Row, points_of, rows_of
+from beam_fkc._library.names import ColumnNames, common_names
+from beam_fkc._library.summary import Summary, kept_centers
+from beam_fkc._library.validation import micros, to_points, with_plain_places
+from beam_fkc._options.catalog import (
+    DEFAULT_DELTA,
+    QueryKeywords,
+    SketchOptions,
+    SketchQueryOptions,
+)
+from beam_fkc._options.checks import plain_name
+from beam_fkc._options.declare import declared
+from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
+
+#: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window,
+#: version 3 has ranges or one of these settings, and version 4 has the names of the columns.
+_KIND, _VERSION = b"FKCS", 4
+_SINCE_VERSION_3 = {"k", "fixed", "typical", "cluster_sizes"}
+
+_PLAIN_NAMES = (str, int, np.str_, np.int64)
+_POINTS_COMPARED = 8
+
+_brief = reprlib.Repr()
+_brief.maxdict, _brief.maxother = 12, 80
+
+
+class _State(NamedTuple):
+    """An update ends by replacing it or adding to `buffer`, so no signal finds it half done."""
+
+    window: CappedWindow
+    buffer: list[Row]
+    room: int  #: how many points may wait in the buffer
+
+    @staticmethod
+    def of(window: CappedWindow, buffer: list[Row]) -> "_State":
+        """A point waits only if nothing can refuse it later: not a limit, nor a user's function."""
+        room = min(CAPACITY - 1, window.recent.surely_takes())
+        return _State(window, buffer, room if window.config.metric.function is None else 0)
+
+
+class FairCenterSketch:
+    """Fair centers of a sliding window, from a sketch whose size does not grow with the window.
+
+    The algorithm is that of Ceccarello, Pietracaprina, Pucci and Visonà, "Fair Center Clustering
+    in Sliding Windows". A query's radius is at most `3 + 7 * delta * (1 + beta)` times the optimum:
+    13.5 by default, though each summary certifies bounds of its own that are far closer.
+
+    >>> sketch = FairCenterSketch({"a": 1, "b": 1}, window=3)
+    >>> sketch.update_many([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "b"])
+    >>> [(center.id, center.group) for center in sketch.query().centers]
+    [(1, 'b'), (2, 'a')]
+
+    Each setting can be read as an attribute, and none can be changed.
+
+    >>> sketch, sketch.window
+    (<FairCenterSketch(quotas={'a': 1, 'b': 1}, window=3), num_seen=4>, 3)
+    """
+
+    @init_of(SketchOptions)
+    def __init__(self, *args: Any, **options: Any) -> None:
+        self._column_names = ColumnNames.of(options.get("fixed"))
+        options = with_plain_places(options)
+        with called_as("FairCenterSketch", SketchOptions):
+            checked = SketchOptions(*args, **options)
+        self._state = _State.of(CappedWindow(Config(checked)), [])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_assignment(self, FairCenterSketch, SketchOptions, name)
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        """The settings that are not at their defaults."""
+        defaults = {name: each.default for name, each in declared(SketchOptions).items()}
+        defaults["delta"] = None if self._config.options.compact else DEFAULT_DELTA
+        values = {name: _setting(self, name) for name in ("quotas", "window", *defaults)}
+        shown = (f"{n}={_brief.repr(v)}" for n, v in values.items() if v != defaults[n])
+        return f"<{type(self).__name__}({', '.join(shown)}), num_seen={self.num_seen}>"
+
+    def update(
+        self,
+        x: Any,
+        group: Group | None = None,
+        timestamp: Any = None,
+        id: int | str | None = None,
+        eligible: bool = True,
+    ) -> None:
+        """Add one point. Raises ValueError, and changes nothing, if it cannot be taken."""
+        row = self._plain_row(x, group, timestamp, id, eligible)
+        if row is None:
+            groups, times, ids = (
+                None if value is None else [value] for value in (group, timestamp, id)
+            )
+            (row,) = rows_of(self._check([x], groups, times, ids, [eligible]))
+        _, buffer, room = self._state
+        if len(buffer) < room:
+            buffer.append(row)
+        else:
+            self._state = _State.of(self._settled(points_of([row])), [])
+
+    def update_many(
+        self,
+        X: Any,
+        groups: Any = None,
+        timestamps: Any = None,
+        ids: Any = None,
+        eligible: Any = None,
+    ) -> None:
+        """Add the rows of `X`, in order: the fast way in. All of them go in, or none.
+
+        None does if a row is refused. After a signal's exception, `num_seen` tells which it was.
+        Rows for which `eligible` is false are covered, but never chosen. The columns of a table
+        are matched by name to those of the first table.
+        """
+        columns = self._column_names
+        X = X if columns is None else columns.read(X)
+        points = self._check(X, groups, timestamps, ids, eligible)
+        window, buffer, room = self._state
+        # Each step costs a pass over the ladder, so a thinned sketch lets small blocks wait too.
+        if window.reservoir is not None and 0 < points.size <= room - len(buffer):
+            buffer.extend(rows_of(points))
+        elif points.size:
+            self._state = _State.of(self._settled(points), [])
+        if columns is None and points.size and type(X) is not np.ndarray:
+            self._column_names = ColumnNames.of(X)
+
+    @takes(SketchQueryOptions)
+    def query(
+        self, now: Any = None, *, previous: Summary | None = None, **options: Unpack[QueryKeywords]
+    ) -> Summary:
+        """Summarise `[now - window, now)`, or the window that ends just after the newest point.
+
+        With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as
+        far as a radius within `1 + sticky` times that of a fresh solution allows.
+        """
+        with called_as("query", SketchQueryOptions):
+            checked = SketchQueryOptions(**options)
+        return _summarise([self], now, previous, checked)
+
+    @property
+    def num_seen(self) -> int:
+        """How many points have been added since the sketch was made."""
+        window, buffer, _ = self._state
+        return window.taken + len(buffer)
+
+    @property
+    def num_retained(self) -> int:
+        """How many points the sketch holds, its sample included: never more than `max_points`."""
+        return self._settled().num_retained
+
+    def to_bytes(self) -> bytes:
+        """The whole sketch, with its settings, in a versioned form that has a checksum."""
+        window, buffer, _ = self._state
+        settings = window.config.describe() | {"solver": window.config.options.solver}
+        buffered = points_of(buffer).to_bytes() if buffer else b""
+        parts = [envelope.dump_json(settings), window.to_bytes(), buffered]
+        version = 1 if window.reservoir is None else 2
+        if settings.keys() & _SINCE_VERSION_3 or tuple in map(type, window.config.quotas.values()):
+            version = 3
+        if self._column_names is not None:
+            version, parts = 4, [*parts, envelope.dump_json(self._column_names.names)]
+        return envelope.encode(_KIND, version, parts)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, metric: Any = None) -> "FairCenterSketch":
+        """The sketch that `to_bytes` stored. Raises ValueError if the bytes are damaged.
+
+        Code is never stored: a sketch whose metric is a function needs it again, as `metric`.
+        """
+        version, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
+        if len(parts) != (3 if version < 4 else 4):
+            raise ValueError("the stored sketch is damaged: a part is missing")
+        settings, stored, buffered, *names = parts
+        config = _stored_config(settings, metric)
+        window = CappedWindow.from_bytes(stored, config)
+        sketch = cls.__new__(cls)
+        sketch._state = _State.of(window, [])
+        sketch._column_names = _stored_names(*names) if names else None
+        others = window.reservoir, window.strata
+        held = window.recent.pool, *(part and part.points for part in others)
+        if any(points is not None and points.ids is None for points in held):
+            raise ValueError("the stored sketch is damaged: its points have no ids")
+        if len(buffered):
+            points = Points.from_bytes(buffered)
+            if (
+                not 0 < points.size < CAPACITY
+                or points.ids is None
+                or None in points.ids.tolist()
+                or (config.retention.keeps_names and None in points.names)
+                or sketch._last()[0] not in (None, points.vectors.shape[1])
+                or config.metric.invalid_rows(points.vectors)
+            ):
+                raise ValueError("the stored sketch is damaged: its newest points do not fit it")
+            sketch._check_times(points)
+            config.check_features(points)
+            sketch._state = _State.of(window, rows_of(points))
+        return sketch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(), self._config.metric.function)
+
+    @property
+    def _config(self) -> Config:
+        return self._state.window.config
+
+    def _settled(self, *more: Points) -> CappedWindow:
+        """The window with the buffered points in it; a copy, so that a failure changes nothing."""
+        window, buffer, _ = self._state
+        if buffer:
+            more = (points_of(buffer), *more)
+        if not more:
+            return window
+        window = copy.copy(window)
+        window.feed(Points.concat(more))
+        return window
+
+    def _last(self) -> tuple[int | None, int | None]:
+        """The newest point's number of features, and its time."""
+        window, buffer, _ = self._state
+        if buffer:
+            return len(buffer[-1][0]), buffer[-1][2]
+        if (held := window.latest) is None:
+            return None, None
+        return held.vectors.shape[1], None if held.times is None else int(held.times[-1])
+
+    def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any, eligible: Any) -> Row | None:
+        """The usual good point, checked without NumPy. None leaves the verdict to `_check`."""
+        window, buffer, _ = self._state
+        dimensions, newest = (len(buffer[-1][0]), buffer[-1][2]) if buffer else self._last()
+        if id is None:
+            id = window.recent.taken + len(buffer)
+        elif type(id) not in _PLAIN_NAMES:
+            return None
+        if type(group) is not str or not window.config.takes_groups:
+            if group is None and not window.config.needs_groups:
+                group = NO_GROUP
+            elif type(group) in _PLAIN_NAMES and window.config.takes_groups:
+                group = plain_name(group)
+            else:
+                return None
+        if eligible is not True:
+            if type(eligible) not in (bool, np.bool_):
+                return None
+            group = group if eligible else Ineligible(group)
+        try:
+            if type(x) is not np.ndarray or x.dtype.kind != "f":
+                vector = tested = x[:]
+            elif len(x) < LONG or x.ndim != 1 or x.itemsize > 8:
+                vector = tested = x.tolist()
+            else:  # Of a long vector, every metric's quick test needs only the length.
+                vector = x.astype(np.float64)
+                tested = [math.sqrt(np.vdot(vector, vector))]
+            time = None if timestamp is None else micros(timestamp)
+            fits = type(tested) in (list, tuple) and len(vector) == dimensions
+            if not (fits and window.config.metric.is_valid(tested)):
+                return None
+        except (TypeError, ValueError, LookupError, OverflowError, NotImplementedError):
+            return None
+        if (time is None) != (newest is None) or (time or 0) < (newest or 0):
+            return None
+        return vector, group, time, id
+
+    def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any, eligible: Any) -> Points:
+        config, dimensions = self._config, self._last()[0]
+        config.check_grouping(groups is not None)
+        labels = groups, timestamps, ids
+        points = to_points(config.metric, X, *labels, self.num_seen, dimensions, eligible)
+        config.check_features(points)
+        if points.size:
+            self._check_times(points)
+        return points
+
+    def _check_times(self, points: Points) -> None:
+        times, (dimensions, newest) = points.times, self._last()
+        if times is None and self._config.micros is not None:
+            raise ValueError("row 0: a time window needs a timestamp for each point")
+        if dimensions is not None and (times is None) != (newest is None):
+            raise ValueError("row 0: give a timestamp with every point or with none")
+        if times is None:
+            return
+        if newest is not None and times[0] < newest:
+            raise ValueError("row 0: its timestamp goes back in time")
+        if len(times) > 1 and (back := times[1:] < times[:-1]).any():
+            raise ValueError(f"row {back.argmax() + 1}: its timestamp goes back in time")
+
+
+def _setting(sketch: FairCenterSketch, name: str) -> Any:
+    config = sketch._config
+    return config.resolved[name] if name == "delta" else getattr(config.options, name)
+
+
+class _Setting:
+    """Unlike a property, it leaves a subclass free to have an attribute of the same name."""
+
+    def __init__(self, name: str, doc: str) -> None:
+        self._name, self.__doc__ = name, doc
+
+    def __get__(self, sketch: FairCenterSketch | None, _: type | None = None) -> Any:
+        if sketch is None:
+            return self
+        value = _setting(sketch, self._name)
+        return MappingProxyType(value) if isinstance(value, dict) else value
+
+
+for _name, _option in declared(SketchOptions).items():
+    setattr(FairCenterSketch, _name, _Setting(_name, _option.help))
+
+
+@takes(SketchQueryOptions)
+def merge(
+    sketches: Iterable[FairCenterSketch],
+    now: Any = None,
+    *,
+    previous: Summary | None = None,
+    **options: Unpack[QueryKeywords],
+) -> Summary:
+    """One summary of several sketches' windows together, with the guarantee of a single one.
+
+    The sketches need the same settings, and no point in common. Give them ids that differ. The
+    other arguments are those of `FairCenterSketch.query`.
+    """
+    parts = list(sketches)
+    if not parts or len(set(map(id, parts))) < len(parts):
+        raise ValueError("merge needs one sketch or more, each of them once")
+    config = parts[0]._config
+    for part in parts[1:]:
+        if part._config.describe() != config.describe():
+            raise ValueError("sketches can be merged only if they have the same settings")
+        if not all(_agree(config.metric, part._config.metric, each) for each in (parts[0], part)):
+            raise ValueError(
+                "sketches can be merged only if they have the same metric, and these have "
+                f"different ones that are each called {config.metric.name}"
+            )
+    with called_as("merge", SketchQueryOptions):
+        checked = SketchQueryOptions(**options)
+    return _summarise(parts, now, previous, checked)
+
+
+def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:
+    """Whether two metrics of one name give the same distances between some of a sketch's points."""
+    pool = sketch._state.window.latest
+    if metric.function is other.function or pool is None:
+        return True
+    some = metric.embed(pool.vectors[:: pool.size // _POINTS_COMPARED + 1].copy())
+    ours, theirs = metric.distances_from(some, 0), other.distances_from(some, 0)
+    return bool(np.abs(ours - theirs).max() <= TOLERANCE * ours.max())
+
+
+def _summarise(
+    parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: SketchQueryOptions
+) -> Summary:
+    config = parts[0]._config
+    lasts = [last for last in (part._last() for part in parts) if last[0] is not None]
+    if len({(dimensions, time is None) for dimensions, time in lasts}) > 1:
+        raise ValueError("the sketches' points differ in their features, or in having times")
+    newest = max((time for _, time in lasts if time is not None), default=None)
+    end = None if newest is None else newest + 1
+    if now is not None:
+        if config.micros is None:
+            raise ValueError("now= needs a time window: make the sketch with a timedelta")
+        end = micros(now)
+        if newest is not None and end <= newest:
+            raise ValueError(f"now must be past the newest point, which is at {newest / 1e6} s")
+    coresets = [part._settled().coreset(end) for part in parts]
+    coreset = coresets[0] if len(parts) == 1 else Coreset.union(coresets)
+    kept = None
+    if previous is not None:
+        kept = kept_centers(previous)
+        if kept is None or options.sticky is None:
+            raise ValueError("previous= takes a summary from these sketches, and needs sticky=")
+        if len(parts) > 1 and config.points:
+            raise ValueError("sticky centers of several sketches need a time window")
+        if kept.points.size and lasts and kept.points.vectors.shape[1] != lasts[0][0]:
+            raise ValueError("the previous summary has other features than the sketch")
+    if options.typical is not None and not config.sampled:
+        raise ValueError(
+            "typical needs a sample of the window: make the sketch with typical or cluster_sizes"
+        )
+    columns = common_names(part._column_names for part in parts)
+    return Summary.of(solve_coreset(coreset, config, options, kept), config.metric, columns)
+
+
+def describe_stored(data: bytes) -> dict[str, Any]:
+    """Facts about a stored sketch, for JSON. With a metric function, only its settings are read."""
+    version, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
+    settings = envelope.load_json(parts[0]) if parts else {}
+    facts = {"format_version": version, "bytes": len(data)}
+    metric = settings.get("metric") if isinstance(settings, dict) else None
+    if not str(metric).startswith(CallableMetric.PREFIX):
+        sketch = FairCenterSketch.from_bytes(data)
+        facts |= {
+            "points_seen": sketch.num_seen,
+            "points_held": sketch.num_retained,
+            "thinned": sketch._state.window.reservoir is not None,
+        }
+    return facts | {"settings": {n: value for n, value in settings.items() if value is not None}}
+
+
+def _stored_names(part: memoryview) -> ColumnNames:
+    try:
+        names = envelope.load_json(part)
+    except ValueError:
+        names = None
+    if not isinstance(names, list) or set(map(type, names)) != {str}:
+        raise ValueError("the stored sketch is damaged: its columns' names are not text")
+    return ColumnNames(tuple(names))
+
+
+def _stored_config(settings: memoryview, metric: Any) -> Config:
+    try:
+        description = envelope.load_json(settings)
+        name = description["metric"]
+        own = name.startswith(CallableMetric.PREFIX)
+        if callable(metric) if own else metric in (None, name):
+            return Config.from_description(description | {"metric": metric or name})
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
+        raise ValueError(f"the stored sketch is damaged: {error}") from None
+    raise ValueError(f"the stored sketch's metric is {name}: pass the same as metric=")

@@ -1,0 +1,73 @@
+"""`solve` picks the fair centers of one whole set of points."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from beam_fkc._core.config import Config
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.points import Group, Points
+from beam_fkc._core.solve import Answer, solve_coreset
+from beam_fkc._library.names import ColumnNames
+from beam_fkc._library.summary import Summary
+from beam_fkc._library.validation import to_points, with_plain_places
+from beam_fkc._options.catalog import (
+    Quotas,
+    SketchOptions,
+    SolveKeywords,
+    SolveOptions,
+    SolverOptions,
+)
+from beam_fkc._options.signatures import called_as, takes
+
+
+@takes(SolveOptions)
+def solve(
+    X: Any,
+    groups: Any = None,
+    quotas: Quotas | None = None,
+    *,
+    eligible: Any = None,
+    **options: Unpack[SolveKeywords],
+) -> Summary:
+    """Fair centers of all the rows of `X`, within 3 times the optimum. Ids are row numbers.
+
+    A quota is a number, or a range `(low, high)` within a total `k`. Rows for which `eligible` is
+    false are covered, but never chosen. With `outliers`, that many points may be left out, and the
+    guarantee is 29 times.
+
+    >>> summary = solve([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "a"], {"a": 1, "b": 1})
+    >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
+    (['a', 'b'], 1.0)
+    """
+    columns = ColumnNames.of(X)
+    options = with_plain_places(options, columns)
+    with called_as("solve", SolveOptions):
+        checked = SolveOptions(**options)
+    config = whole_config(quotas, checked)
+    config.check_grouping(groups is not None)
+    points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible)
+    return Summary.of(solve_whole(points, config, checked), config.metric, columns)
+
+
+def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
+    if quotas is None and options.k is None:
+        raise ValueError("give quotas, or k, or both")
+    return Config(
+        SketchOptions.picked_from(options, quotas=quotas, window=None, cluster_sizes=True)
+    )
+
+
+def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer:
+    """Of valid points, under their `whole_config`."""
+    config.check_features(points)
+    coreset = Coreset.exact(points)
+    if config.options.quotas is None:
+        coreset = coreset._replace(sizes=_group_sizes(points))
+    return solve_coreset(coreset, config, SolverOptions.picked_from(options))
+
+
+def _group_sizes(points: Points) -> dict[Group, int]:
+    """Of the eligible points."""
+    sizes = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
+    return {name: size for name, size in sizes if size and isinstance(name, Group)}

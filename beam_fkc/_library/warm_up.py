@@ -1,0 +1,58 @@
+"""Compiling the kernels ahead of their first use. As a program, it does so on two cores."""
+
+import operator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from beam_fkc._core.jit import cache
+from beam_fkc._core.sliding.high_dimension import LEAST_AXES, LEAST_ROWS
+from beam_fkc._core.solvers.instance import MANY_AXES, MANY_COORDINATES, SMALL_K
+from beam_fkc._library.sketch import FairCenterSketch
+from beam_fkc._library.solve import solve
+
+_FEW = [[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]]
+
+
+def warm_up() -> None:
+    """Compile every kernel, or load it from disk. Without this, each is compiled at first use."""
+    for step in _STEPS:
+        step()
+    cache.mark_complete()
+
+
+def _updates() -> None:
+    wide = np.sin(np.arange(LEAST_ROWS * 2.0 * LEAST_AXES) ** 2).reshape(LEAST_ROWS, -1)
+    FairCenterSketch({"a": 1}, window=LEAST_ROWS).update_many(wide, np.full(LEAST_ROWS, "a"))
+    capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
+    capped.update_many(np.eye(8), np.full(8, "a"))
+    FairCenterSketch({"a": 1}, window=4).update_many(_FEW, np.full(4, "a"))
+
+
+def _small_solves() -> None:
+    for outliers in (0, 1):
+        solve(_FEW, np.zeros(4, int), {0: 1}, metric="angular", outliers=outliers).assign(_FEW)
+
+
+def _large_solves() -> None:
+    for shape in ((100 * SMALL_K, 4), (MANY_COORDINATES // MANY_AXES + 1, MANY_AXES)):
+        points = np.random.default_rng(0).normal(size=shape)
+        solve(points, np.zeros(len(points), int), {0: SMALL_K}, outliers=1)
+
+
+def _queries() -> None:
+    sketch = FairCenterSketch({"a": 1}, window=4, outliers=1, typical=1, cluster_sizes=True)
+    sketch.update_many(_FEW, np.full(4, "a"))
+    sketch.query()
+    dense = FairCenterSketch({"a": 2}, window=None)
+    dense.update_many(np.sin(np.arange(400.0) ** 2).reshape(-1, 2), np.full(200, "a"))
+    dense.query(effort=2)
+
+
+#: In this order, a step shares few kernels with the one that the other process is at.
+_STEPS = (_updates, _small_solves, _large_solves, _queries)
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(operator.call, _STEPS))
+    warm_up()

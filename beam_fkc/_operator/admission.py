@@ -1,0 +1,167 @@
+"""Points that can be read but not summarised: for their time, their length or their group."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from beam_fkc import _limits
+from beam_fkc._core import envelope
+from beam_fkc._core.points import Group, Points, group_of
+from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.settings import NO_TIME, Settings
+from beam_fkc._records.columns import FIRST_MICROS, LAST_MICROS
+
+OUT_OF_YEARS = "its time, or an edge of a window that holds it, is outside the years 1 to 9999"
+TOO_MANY_GROUPS = (
+    f"its window already has {_limits.MAX_GROUPS:,} other groups, the limit under k_per_window"
+)
+
+#: A key is sure of the length of its vectors once so many more have had it than have not.
+SURE = 64
+
+
+def writable_times(settings: Settings) -> tuple[int, int]:
+    """The first and the last time at which a point's windows all have edges that can be written."""
+    if (length := settings.config.micros) is None:
+        return FIRST_MICROS, LAST_MICROS
+    every = settings.every
+    first_end, last_end = -(-(FIRST_MICROS + length) // every) * every, LAST_MICROS // every * every
+    return max(FIRST_MICROS, first_end - every), min(LAST_MICROS, last_end + every - length - 1)
+
+
+def out_of_years(times: np.ndarray, settings: Settings) -> np.ndarray | None:
+    """Flags on the times that are not writable, or None if all are."""
+    first, last = writable_times(settings)
+    if not len(times) or (first <= times.min() and times.max() <= last):
+        return None
+    outside = ((times < first) & (times != NO_TIME)) | (times > last)
+    return outside if outside.any() else None
+
+
+def commonest_length(tally: Iterable[Sequence[int]]) -> int:
+    """Return the commonest of some lengths, each with its count and its earliest time."""
+    return min(tally, key=lambda each: (-each[1], each[2], each[0]))[0]
+
+
+@dataclass
+class Lengths:
+    """The vote on the length of a key's vectors. One odd record must not set it for the rest."""
+
+    current: int | None = None  #: of the points that the key holds
+    support: int = 0  #: how many more points have had that length than another
+    #: Of the points that are kept whole until the vote: each length, its count and earliest time.
+    doubtful: list[list[int]] = field(default_factory=list)
+
+    @property
+    def is_sure(self) -> bool:
+        return self.current is not None and self.support >= SURE
+
+    @property
+    def size(self) -> int:
+        return sum(count for _, count, _ in self.doubtful)
+
+    @property
+    def earliest(self) -> int | None:
+        return min(time for _, _, time in self.doubtful) if self.doubtful else None
+
+    @property
+    def commonest(self) -> int:
+        return commonest_length(self._tally())
+
+    @property
+    def lead(self) -> int:
+        """How many more points have the commonest length than have any other."""
+        counts = [count for _, count, _ in self._tally()]
+        return 2 * max(counts) - sum(counts)
+
+    def takes_number(self, points: Points) -> bool:
+        """Take a lone number on trust if nothing else has come, since doubt costs time."""
+        if points.vectors.shape[1] == 1 and self.current is None and not self.doubtful:
+            self.current = 1
+        return points.vectors.shape[1] == self.current == 1
+
+    def add_doubtful(self, points: Points) -> None:
+        length, first = points.vectors.shape[1], int(times_of(points).min())
+        for entry in self.doubtful:
+            if entry[0] == length:
+                entry[1:] = entry[1] + points.size, min(entry[2], first)
+                return
+        self.doubtful.append([length, points.size, first])
+
+    def note(self, points: Points, window: int | None) -> bool:
+        """Count the points' votes, and return whether they have the key's length.
+
+        A time window empties by itself. A count `window` does not, so it can be outvoted.
+        """
+        fits = points.vectors.shape[1] == self.current
+        if fits:
+            self.support = min(self.support + points.size, max(window or 0, 2 * SURE))
+        elif window or not self.is_sure:
+            self.support = max(self.support - points.size, 0)
+        return fits
+
+    def _tally(self) -> list[tuple[int, int, int]]:
+        tally = {length: (count, time) for length, count, time in self.doubtful}
+        if self.current is not None:
+            tally[self.current] = tally.get(self.current, (0, 0))[0] + self.support, NO_TIME
+        return [(length, *rest) for length, rest in tally.items()]
+
+
+class WindowGroups:
+    """The groups of a key's window, for the limit on their number under `k_per_window`.
+
+    They are kept with the key and not with its sketch, since a shard can reject nothing.
+    """
+
+    def __init__(self, data: bytes | memoryview = b"") -> None:
+        #: The age of each group's newest point, oldest first.
+        self._ages = OrderedDict[Group | None, int](envelope.load_json(data) if data else ())
+
+    def to_bytes(self) -> bytes:
+        return envelope.dump_json(list(self._ages.items()))
+
+    def admit_by_time(self, points: Points, times: np.ndarray, start: int) -> list[int]:
+        """The rows to refuse, of points in a window that begins at `start`."""
+        self._expire(start)
+        if self._admit_all(points, times):
+            return []
+        pairs = enumerate(zip(points.groups.tolist(), times.tolist(), strict=True))
+        return [row for row, (code, time) in pairs if not self._admit(points.names[code], time)]
+
+    def admit_by_count(self, points: Points, position: int, length: int) -> list[int]:
+        """The rows to refuse, of points that follow `position` others in a window of `length`."""
+        self._expire(position + 1 - length)
+        if self._admit_all(points, np.arange(position, position + points.size)):
+            return []
+        refused: list[int] = []
+        for row, code in enumerate(points.groups.tolist()):
+            age = position + row - len(refused)
+            self._expire(age + 1 - length)
+            if not self._admit(points.names[code], age):
+                refused.append(row)
+        return refused
+
+    def _admit_all(self, points: Points, ages: np.ndarray) -> bool:
+        """False, with nothing changed, if the limit is near."""
+        if len(self._ages) + min(points.size, len(points.names)) > _limits.MAX_GROUPS:
+            return False
+        last = np.full(len(points.names), -1)
+        np.maximum.at(last, points.groups, np.arange(points.size))
+        rows = np.sort(last[last >= 0])
+        for code, age in zip(points.groups[rows].tolist(), ages[rows].tolist(), strict=True):
+            self._admit(points.names[code], age)
+        return True
+
+    def _admit(self, name: Any, age: int) -> bool:
+        group = group_of(name)
+        if self._ages.pop(group, None) is None and len(self._ages) >= _limits.MAX_GROUPS:
+            return False
+        self._ages[group] = age
+        return True
+
+    def _expire(self, since: int) -> None:
+        while self._ages and next(iter(self._ages.values())) < since:
+            self._ages.popitem(last=False)

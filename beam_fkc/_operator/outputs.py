@@ -1,0 +1,249 @@
+"""The dicts that users get: summaries, and late or rejected points."""
+
+import hashlib
+import json
+import marshal
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.points import Ineligible, Points, group_of
+from beam_fkc._core.solve import Answer, solve_coreset
+from beam_fkc._operator.blocks import Block
+from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.record import IsoTime, PointRecord, SummaryRecord
+from beam_fkc._operator.settings import NO_TIME, Settings
+from beam_fkc._operator.sketch import WindowCoreset, with_own_times
+from beam_fkc._options.spans import SECOND
+from beam_fkc._records.features.categories import category_values, indicator_count, vector_names
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.naming import name_parts
+
+LATE, REJECTED = "late", "rejected"
+
+#: An element's timestamp, and the summary that carries it.
+TimedSummary = tuple[int, SummaryRecord]
+
+
+def output_key(key: str, settings: Settings) -> str | None:
+    """A job with no key field keeps its state under "", and its outputs have no key."""
+    return None if settings.fields.key is None else key
+
+
+class DeadLetter(NamedTuple):
+    """Points of one key that go to `late` or `rejected`, all for one reason."""
+
+    output: str
+    reason: str
+    block: Block
+
+    @property
+    def points(self) -> Points:
+        return self.block.points
+
+    def entries(self, key: str | None, fields: Fields) -> Iterator[dict[str, Any]]:
+        originals = self.block.originals
+        for entry in self._rebuilt(key, fields) if originals is None else originals.entries():
+            yield {"key": key, "reason": self.reason, **entry}
+
+    def _rebuilt(self, key: str | None, fields: Fields) -> Iterator[dict[str, Any]]:
+        """Yield each record as far as its point tells it, where the record was not carried."""
+        points = self.points
+        listed = _listed(points, iso_times(times_of(points)))
+        for point, code in zip(listed, points.groups.tolist(), strict=True):
+            vector = point["vector"][: -indicator_count(fields) or None]
+            if len(vector) == len(fields.features):
+                record: dict[str, Any] = dict(zip(fields.features, vector, strict=True))
+            else:
+                record = {",".join(fields.features): vector}
+            record |= category_values(fields, point["vector"])
+            named: dict[str | None, Any] = {
+                fields.key: key,
+                fields.id: point["id"],
+                fields.time: point["timestamp"],
+                fields.eligible: not isinstance(points.names[code], Ineligible),
+            }
+            record |= {name: value for name, value in named.items() if name is not None}
+            parts = name_parts(point["group"]) if len(fields.groups) > 1 else [point["group"]]
+            record |= dict(zip(fields.groups, parts, strict=bool(fields.groups)))
+            record |= point["record"]
+            yield {"record": record}
+
+
+def wrong_length(block: Block, dimensions: int) -> DeadLetter:
+    length = block.points.vectors.shape[1]
+    reason = f"the vector has {length} numbers, and its key's have {dimensions}"
+    return DeadLetter(REJECTED, reason, block)
+
+
+def too_far_ahead(block: Block, horizon: int) -> DeadLetter:
+    reason = (
+        f"its time is over {spelled_delay(horizon)} in the future: check its clock or time zone"
+    )
+    return DeadLetter(REJECTED, reason, block)
+
+
+def too_late(block: Block, emitted: int) -> DeadLetter:
+    [end] = iso_times(np.array([emitted]))
+    return DeadLetter(LATE, f"late: its key's windows up to {end} had been emitted", block)
+
+
+def spelled_delay(micros: int) -> str:
+    """Return a delay of at least this length, in round figures, as an option takes it."""
+    seconds = -(-micros // SECOND)
+    for unit, length in ("d", 86_400), ("h", 3600), ("m", 60):
+        if seconds >= 5 * length or (seconds and not seconds % length):
+            return f"{-(-seconds // length)}{unit}"
+    return f"{seconds}s"
+
+
+def unwritten_entry(entry: Mapping[str, Any], cause: str) -> dict[str, Any]:
+    """The reject that stands for a summary, or for a record, that its topic cannot take."""
+    reason = f"this {'record' if 'reason' in entry else 'summary'} could not be written: {cause}"
+    return {"key": entry["key"], "reason": reason, "record": dict(entry)}
+
+
+def summarise(key: str | None, closed: WindowCoreset, settings: Settings) -> SummaryRecord:
+    """Solve a coreset. The summary holds only what JSON can."""
+    return solve_after(None, key, closed, settings)[0]
+
+
+def solve_after(
+    previous: Coreset | None,
+    key: str | None,
+    closed: WindowCoreset,
+    settings: Settings,
+    seen: Callable[[Answer], None] | None = None,
+) -> tuple[SummaryRecord, Coreset | None]:
+    """The summary, and if centers are sticky, what to give as `previous` for the next one.
+
+    `seen` is shown the answer that the summary is made of.
+    """
+    window, config = closed.window, settings.for_key(key).config
+    answer = solve_coreset(closed.coreset, config, settings.query, previous, count=window.size)
+    if seen is not None:
+        seen(answer)
+    if window.end is None:
+        edges = [NO_TIME, NO_TIME, window.time]
+    else:
+        edges = [window.end - (config.micros or 0), window.end, NO_TIME]
+    chosen, left_out = with_own_times(answer.centers), with_own_times(answer.outliers)
+    times = chosen.times if chosen.size else None
+    start, end, position_time, *timestamps = iso_times(
+        np.array(edges if times is None else edges + times.tolist())
+    )
+    centers, places = chosen.size, answer.fixed.tolist()
+    sizes = [None] * (centers + len(places)) if answer.sizes is None else answer.sizes.tolist()
+    highs: dict[Any, Any] = dict(answer.quotas)  # Here every group is text.
+    lows = {group: quota[0] for group, quota in highs.items() if type(quota) is tuple}
+    for group in lows:
+        highs[group] = highs[group][1]
+    summary: SummaryRecord = {
+        "key": key,
+        "window_start": start,
+        "window_end": end,
+        "position": window.position,
+        "count": window.size,
+        "radius_bound": float(answer.radius_bound) if math.isfinite(answer.radius_bound) else None,
+        "optimum_bound": float(answer.optimum_bound),
+        "quotas": highs,
+        "shortfall": dict(answer.shortfall),  # type: ignore[arg-type]
+        "centers": _listed(chosen, timestamps, sizes[:centers]),
+        "outliers": _listed(left_out, iso_times(times_of(left_out))) if left_out.size else [],
+        "thinned": bool(answer.thinned),
+        "partial": window.partial,
+        "position_time": position_time,
+        "digest": None,
+        "k": answer.k,
+        "quota_lows": lows,
+        "fixed": [
+            {"vector": vector, "cluster_size": size}
+            for vector, size in zip(places, sizes[centers:], strict=True)
+        ],
+        "cluster_size_error": answer.size_error,
+        "features": list(vector_names(settings.fields)) if settings.options.vectors else [],
+        "metric": config.metric.name,
+        "late": window.late,
+    }
+    if not settings.options.vectors:
+        _drop_vectors(summary, settings.fields)
+    summary["digest"] = digest_of(summary)
+    return summary, None if settings.sticky is None else answer.kept
+
+
+def _drop_vectors(summary: SummaryRecord, fields: Fields) -> None:
+    """Categories are no features, so they move to the record."""
+    for point in summary["centers"] + summary["outliers"]:
+        point["record"] = category_values(fields, point["vector"]) | point["record"]
+        point["vector"] = []
+    for place in summary["fixed"]:
+        place["vector"] = []
+
+
+def solve_next(
+    previous: Coreset | None,
+    key: str | None,
+    closed: WindowCoreset,
+    settings: Settings,
+    seen: Callable[[Answer], None] | None = None,
+) -> tuple[SummaryRecord, Coreset | None]:
+    """As `solve_after`, for all of a key's windows in turn: no centers outlast their sketch."""
+    position = closed.window.position
+    if position is not None and position <= settings.every:
+        previous = None  # a count window has started afresh
+    summary, kept = solve_after(previous, key, closed, settings, seen)
+    return summary, None if closed.last else kept
+
+
+def digest_of(summary: Mapping[str, Any]) -> str:
+    """128 bits that follow from the values alone, which must be of Python's plain types.
+
+    Version 2 of `marshal` spells floats by their bits, and unlike later ones it does not depend on
+    which objects are shared. It is several times as fast as any JSON. Nothing ever loads it.
+    """
+    values = dict(summary)
+    del values["features"], values["metric"], values["late"]  # They do not describe the window.
+    return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
+
+
+def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
+    """What a summary adds to the job's counters."""
+    return {"summaries": 1, "thinned": 1} if summary["thinned"] else {"summaries": 1}
+
+
+def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
+    """None for NO_TIME."""
+    texts = np.datetime_as_string(micros.view("M8[us]")).tolist()
+    return [
+        text.removesuffix(".000000") + "Z" if time > NO_TIME // 2 else None
+        for text, time in zip(texts, micros.tolist(), strict=True)
+    ]
+
+
+def _listed(
+    points: Points, timestamps: list[IsoTime | None], sizes: Sequence[int | None] = ()
+) -> list[PointRecord]:
+    nothing = [None] * points.size
+    names: Any = points.names
+    return [
+        {
+            "id": identity,
+            "group": group_of(names[group]),
+            "timestamp": timestamp,
+            "vector": vector,
+            "record": json.loads(record) if record else {},
+            "cluster_size": size,
+        }
+        for identity, group, timestamp, vector, record, size in zip(
+            nothing if points.ids is None else points.ids.tolist(),
+            points.groups.tolist(),
+            timestamps,
+            points.vectors.tolist(),
+            nothing if points.records is None else points.records.tolist(),
+            sizes or nothing,
+            strict=True,
+        )
+    ]

@@ -1,0 +1,349 @@
+"""The operator's options, worked out once, and the fingerprint that ties stored state to them."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from beam_fkc._core import envelope
+from beam_fkc._core.config import Config
+from beam_fkc._core.points import NO_GROUP
+from beam_fkc._limits import MAX_K
+from beam_fkc._options import checks
+from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions, TransformOptions
+from beam_fkc._options.declare import Stored, declared
+from beam_fkc._options.lowering import LOWERABLE, Allowance, packed, unpacked
+from beam_fkc._options.spans import DAY, SECOND, Span, SpanLike, parse_delay, parse_span
+from beam_fkc._records.cells.names import unusual
+from beam_fkc._records.features.categories import indicator_count
+from beam_fkc._records.features.geography import check_order
+from beam_fkc._records.fields import Fields, SpelledFields
+from beam_fkc._records.naming import combined_name, name_parts
+from beam_fkc._records.scaling import array_length, scale_of
+
+#: Later than every point: advancing to it ends a key's input.
+FOREVER = 2**62
+#: The time of a record that has none. It is earlier than every real one.
+NO_TIME = -FOREVER
+
+#: The default `max_delay` of the data clock. It covers the jitter of ordinary producers.
+_JITTER = 5 * SECOND
+
+_LONGEST_VALUE = 48
+#: Either option makes a sketch keep a sample, which is all that its state records.
+_SHOWN_AS = {"cluster_sizes": "cluster_sizes or typical"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All durations are in microseconds."""
+
+    options: TransformOptions
+    fields: Fields
+    config: Config
+    query: QueryOptions
+    every: int  #: microseconds or points, like the window; FOREVER for the whole input
+    clock: str
+    max_delay: int
+    horizon: int  #: how far in the future a record may be, and wait for its window
+    idle: int | None  #: None: the watermark alone moves a key
+    forget_after: int | None  #: None: a count window is kept
+    shards: int
+    by_key: Mapping[str, "Settings"] = field(default_factory=dict)  #: keys with their own quotas
+    topic: str | None = None  #: that the records come from, where a reader would not check it
+
+    @staticmethod
+    def of(options: TransformOptions, fields: Fields) -> "Settings":
+        """`fields` are those of the options, with any patterns expanded."""
+        window = parse_span(options.window)
+        period = _period(window, parse_span(options.every))
+        clock = options.clock or ("watermark" if fields.time is None else "data")
+        if window == Span() and options.forget_after is not None:
+            raise ValueError("forget_after has no meaning when the window is the whole input")
+        if (shards := options.shards or 1) > 1 and window.points:
+            raise ValueError(
+                "shards need a time window: a shard sees only its own points, so it cannot tell "
+                "which of them are among the key's last so many"
+            )
+        if scale := options.scale:
+            fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
+        if options.fixed and not fields.patterns:
+            fields = _fitting(len(options.fixed[0]) - indicator_count(fields), fields)
+        if fields.categorical and len(fields.features) == 1 and not fields.patterns:
+            fields = replace(fields, dimensions=fields.dimensions or 1)
+        if not options.vectors:
+            fields = replace(fields, keep=tuple(n for n in fields.keep if n not in fields.features))
+        check_order(fields, options.metric)
+        sketch = SketchOptions.picked_from(
+            options,
+            **_centers(options, fields.groups),
+            window=timedelta(microseconds=window.micros) if window.micros else window.points,
+            scale=scale_of(scale, fields, options.metric),
+        )
+        idle = _micros(options.idle or (DEFAULT_IDLE if clock == "data" else None), None)
+        if idle and window.points and not (options.idle or fields.time):
+            idle = _JITTER  # No record can be late for a count window, and these come in order.
+        delay = (
+            0 if clock == "watermark" else min(_JITTER, 2 * period if window.micros else FOREVER)
+        )
+        longest = max(window.micros, period) if window.micros else 0
+        common = Settings(
+            options=options,
+            fields=fields,
+            config=Config(sketch, None if window == Span() else period, limits_groups=False),
+            query=QueryOptions.picked_from(options),
+            every=period,
+            clock=clock,
+            max_delay=_micros(options.max_delay, delay) or 0,
+            horizon=_micros(options.max_jump, max(DAY, 2 * longest)) or 0,
+            idle=idle,
+            forget_after=_micros(options.forget_after, window.micros and max(window.micros, DAY)),
+            shards=shards,
+        )
+        if fields.groups:
+            common.config.check_grouping(grouped=True)
+        configs = _configs_by_key(options.quotas_by_key, fields, sketch)
+        if spellings := _spellings(fields, common.config, configs):
+            common = replace(common, fields=SpelledFields(**vars(fields), spellings=spellings))
+        return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
+
+    def for_key(self, key: str | None) -> "Settings":
+        """These settings with that key's quotas. Its state depends on no other key's."""
+        return self if key is None else self.by_key.get(key, self)
+
+    def with_topic(self, topic: str) -> "Settings":
+        by_key = {key: own.with_topic(topic) for key, own in self.by_key.items()}
+        return replace(self, topic=topic, by_key=by_key)
+
+    @property
+    def whole_input(self) -> bool:
+        return self.every == FOREVER
+
+    @property
+    def lag(self) -> int:
+        """How far a key stays behind its data clock: `idle` more if a watermark comes first."""
+        return self.max_delay + (0 if self.clock == "data" else self.idle or 0)
+
+    @property
+    def has_one_length(self) -> bool:
+        """Whether all vectors are of one length: that of a lone feature may vary."""
+        return len(self.fields.features) > 1 or self.fields.dimensions is not None
+
+    def panes_of(self, times: Any) -> Any:
+        """Return the start of each time's pane: a stretch in which no window starts or ends."""
+        length, every = self.config.micros or 0, self.every
+        return np.maximum(times // every * every, (times + length) // every * every - length)
+
+    @property
+    def sticky(self) -> float | None:
+        return self.query.sticky
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """The value, or its digest, of each option that state depends on."""
+        config = self.config
+        recorded = self.options.recorded(
+            vars(self.fields)
+            | vars(config.options)
+            | config.resolved
+            | {
+                "window": self._spelled(config.micros or config.points),
+                "every": self._spelled(self.every),
+                "shards": self.shards if self.shards > 1 else None,
+                "sticky": None if self.sticky is None else True,
+            }
+        )
+        return envelope.dump_json({name: _shortened(recorded[name]) for name in sorted(recorded)})
+
+    @cached_property
+    def reading(self) -> dict[str, str]:
+        """The same for the options that say how records are read, where they are set."""
+        values = vars(self.fields) | ({"timezone": None} if self.fields.timezone == "UTC" else {})
+        return {
+            name: _shortened(values[name])
+            for name, each in declared(TransformOptions).items()
+            if each.stored is Stored.IF_KNOWN and values[name] is not None
+        } | ({"topic": _shortened(self.topic)} if self.topic else {})
+
+    @cached_property
+    def long_quotas(self) -> str | None:
+        """To be stored beside a fingerprint that has only the digest of the quotas."""
+        quotas = self.config.resolved["quotas"]
+        return packed(quotas) if _is_digest(_shortened(quotas)) else None
+
+    def check_fingerprint(
+        self,
+        stored: bytes,
+        reading: Mapping[str, str] | None = None,
+        long_quotas: str | None = None,
+        has_sketch: bool = True,
+    ) -> bool:
+        """Whether state was written under higher quotas, so that its sketch must be converted.
+
+        Raises ValueError, naming what differs, if it was written under settings that differ in any
+        other way. `reading` and `long_quotas` are None for state that has no record of them.
+        Only a sketch depends on quotas, so without one they may change in any way.
+        """
+        if stored == self.fingerprint and reading in (None, self.reading):
+            return False
+        then, now = envelope.load_json(stored), envelope.load_json(self.fingerprint)
+        if reading is not None:
+            then, now = then | reading, now | self.reading
+        free = (
+            "clock",
+            *(() if has_sketch else LOWERABLE),
+        )  # Older state has a record of its clock.
+        changed = {
+            name: f"{_SHOWN_AS.get(name, name)} was {then.get(name, 'null')} "
+            f"and is now {now.get(name, 'null')}"
+            for name in sorted(then | now)
+            if then.get(name, "null") != now.get(name, "null") and name not in free
+        }
+        faults = [change for name, change in changed.items() if name not in LOWERABLE]
+        advice = "Go back to those settings, or start the job without its saved state"
+        if len(faults) < len(changed):
+            older = _allowance(then, long_quotas if "quotas" in changed else self.long_quotas)
+            newer = _allowance(now, self.long_quotas)
+            if older is None or newer is None:
+                faults.append(changed["quotas"])
+                advice = (
+                    "This state has only a digest of its quotas. To lower them, resume once with "
+                    "the old quotas, until every key has been saved again"
+                )
+            elif raised := list(newer.raised_from(older)):
+                faults = sorted(faults + raised, key=lambda fault: fault.split()[0])
+                advice = f"Quotas and k may be lowered, but not raised. {advice}"
+        if faults:
+            raise ValueError(
+                f"the stored state was written with other settings: {'; '.join(faults)}. {advice}"
+            )
+        return bool(changed)
+
+    def _spelled(self, length: int | None) -> str:
+        if self.config.micros is None or length is None:
+            return f"{length}pts"
+        return f"{length}us" if length % 1_000_000 else f"{length // 1_000_000}s"
+
+
+def _period(window: Span, every: Span) -> int:
+    if window == Span():
+        if every != Span():
+            raise ValueError("the whole input is summarised once: leave out every, or set a window")
+        return FOREVER
+    if every == Span():
+        raise ValueError("every is needed with a window: say how often to summarise it")
+    period = every.points if window.points else every.micros
+    if period is None:
+        raise ValueError("window and every must both be durations or both be counts of points")
+    return period
+
+
+def _micros(delay: SpanLike, default: int | None) -> int | None:
+    return default if delay is None else parse_delay(delay, "a delay")
+
+
+def _fitting(length: int, fields: Fields) -> Fields:
+    """The fixed places, of this length, settle that of an array."""
+    count = len(fields.features)
+    if (expected := fields.dimensions or (length if count == 1 else count)) != length:
+        raise ValueError(f"the fixed places have {length} numbers each, and a point has {expected}")
+    return replace(fields, dimensions=length) if count == 1 else fields
+
+
+def _centers(options: TransformOptions, columns: tuple[str, ...]) -> dict[str, Any]:
+    """The sketch's options that say how many centers there are."""
+    if columns:
+        return {"quotas": None if options.quotas is None else _by_text(options.quotas, columns)}
+    if options.quotas is not None:
+        raise ValueError("quotas need a group: name the field of groups, or give k alone")
+    if (options.k is None) == (options.k_per_window is None):
+        raise ValueError("with no group, give the number of centers once, as k")
+    return {
+        "quotas": {NO_GROUP: options.k or options.k_per_window},
+        "k": None,
+        "k_per_window": None,
+    }
+
+
+def _configs_by_key(
+    by_key: Mapping[Any, Any] | None, fields: Fields, sketch: SketchOptions
+) -> dict[str, Config]:
+    if by_key is None:
+        return {}
+    if fields.key is None:
+        raise ValueError("quotas_by_key needs a key: name the field whose values it lists")
+    configs: dict[str, Config] = {}
+    for key, quotas in by_key.items():
+        if (name := str(key)) in configs:
+            raise ValueError(f"quotas_by_key names the key {name!r} twice: keys are text")
+        try:
+            if fields.groups:
+                own = _by_text(checks.by_group("quotas", quotas), fields.groups)
+            else:
+                own = {NO_GROUP: checks.integer(1, MAX_K)("with no group, its k", quotas)}
+            k = None if all(map(checks.is_integer, own.values())) else sketch.k
+            configs[name] = Config(replace(sketch, quotas=own, k=k, k_per_window=None))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"quotas_by_key, for the key {name!r}: {error}") from None
+    return configs
+
+
+def _spellings(
+    fields: Fields, common: Config, by_key: Mapping[str, Config]
+) -> tuple[tuple[str, str], ...]:
+    groups = {str(name) for config in (common, *by_key.values()) for name in config.quotas}
+    parts = [name_parts(name) if len(fields.groups) > 1 else [name] for name in groups if name]
+    given = [(column, [each[n] for each in parts]) for n, column in enumerate(fields.groups)]
+    given += [(fields.key, list(by_key))] if fields.key else []
+    return tuple((column, name) for column, names in given for name in unusual(names))
+
+
+def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for group, quota in quotas.items():
+        name = str(group) if len(columns) == 1 else _combined(group, columns)
+        if name in named:
+            raise ValueError(f"quotas names the group {name!r} twice: groups are text")
+        named[name] = quota
+    return named
+
+
+def _combined(group: Any, columns: tuple[str, ...]) -> str:
+    """A name that no record could have is refused. The empty one stands for no group."""
+    name = combined_name(group) if isinstance(group, tuple) else str(group)
+    parts = name_parts(name)
+    if name and (len(parts) != len(columns) or combined_name(parts) != name):
+        raise ValueError(
+            f"the quota of '{name}' names no group: spell one as {combined_name(columns)}, "
+            "with a \\ before any / or \\ within a value"
+        )
+    return name
+
+
+def _allowance(fingerprint: Mapping[str, str], long_quotas: str | None) -> Allowance | None:
+    """None if the quotas are not known."""
+    quotas, k, k_per_window = (fingerprint.get(name, "null") for name in LOWERABLE)
+    if not _is_digest(quotas):
+        highs = json.loads(quotas)
+    elif long_quotas is None:
+        return None
+    else:
+        highs = unpacked(long_quotas)
+    return Allowance(dict(highs), json.loads(k), json.loads(k_per_window))
+
+
+def _is_digest(shortened: str) -> bool:
+    return len(shortened) > _LONGEST_VALUE
+
+
+def _shortened(value: Any) -> str:
+    """The value itself where it is short, since every key's state carries it."""
+    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
+    if len(text) <= _LONGEST_VALUE:
+        return text
+    return f"{text[:24]}... (digest {hashlib.sha256(text.encode()).hexdigest()[:16]})"

@@ -1,0 +1,214 @@
+"""What a key's windows need of a sketch, and the sketch that is kept with the key."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from beam_fkc._core import envelope
+from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.points import Points, objects
+from beam_fkc._core.thinning.window import CappedWindow
+from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.settings import Settings
+
+#: So many points of one pane lie beside the sketch as they are. More get a sketch of their own.
+_MOST_LOOSE = 1024
+
+_KIND, _VERSION = b"FKCY", 1
+
+
+class WindowInfo(NamedTuple):
+    """Which window of a key a summary is of."""
+
+    end: int | None  #: of a time window
+    position: int | None  #: of a count window
+    size: int  #: the exact number of points in the window
+    time: int  #: the last instant that it covers
+    partial: bool = False  #: a live run was ended before the window was
+    late: int = 0  #: records that missed a window since the last summary
+
+    def to_json(self) -> list[int | None]:
+        """The order is the stored format. The last two values are left out where they are 0."""
+        stored = [self.end, self.position, self.size, self.time, self.partial, self.late]
+        return stored[: 6 if self.late else 5 if self.partial else 4]
+
+    @staticmethod
+    def from_json(stored: Sequence[Any]) -> "WindowInfo":
+        return WindowInfo(*stored)
+
+
+class WindowCoreset(NamedTuple):
+    window: WindowInfo
+    coreset: Coreset
+    last: bool = False  #: a time window empties after it, and the next one starts a new sketch
+
+
+class KeyedFragment(NamedTuple):
+    """A piece of a message to a later step, for a sketch that is kept there."""
+
+    address: str  #: the key of the step that receives it
+    data: bytes
+
+
+SketchOutput = WindowCoreset | KeyedFragment
+
+
+class WindowSketch(Protocol):
+    """The caller must exhaust and pass on what each method gives, before it calls the next."""
+
+    @property
+    def num_retained(self) -> int:
+        """The points that it holds here, and not in a later step."""
+
+    def feed(self, points: Points) -> Iterable[SketchOutput]:
+        """Take the next points, which are sorted. Some may be behind those it has."""
+
+    def close_window(self, window: WindowInfo, last: bool) -> Iterable[SketchOutput]:
+        """All of this window's points have been fed: give its coreset, or have it given."""
+
+    def discard(self) -> Iterable[SketchOutput]:
+        """The sketch is not used again."""
+
+    def flush(self) -> Iterable[SketchOutput]:
+        """The event is over: give all that was held back."""
+
+    def to_bytes(self) -> bytes: ...
+
+
+#: Restores a sketch from its bytes, or makes a new one if they are empty. The flag says that they
+#: were stored under higher quotas.
+OpenSketch = Callable[[Settings, bytes, bool], WindowSketch]
+
+
+class LocalSketch:
+    """A `WindowSketch` that holds its own points.
+
+    The paper's sketch takes points in order, but only to know when each expires, and all points of
+    a pane expire together. So one that is behind the newest point, in the same pane, goes in with
+    the newest time. One of an earlier pane lies beside the sketch, and joins each later coreset.
+    """
+
+    def __init__(self, settings: Settings, data: bytes = b"", lowered: bool = False) -> None:
+        self._settings = settings
+        self._loose: Points | None = None  # sorted
+        self._panes: dict[int, CappedWindow] = {}  # by their starts
+        main: bytes | memoryview = data
+        if data[:4] == _KIND:
+            _, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
+            main, loose, starts, *panes = parts
+            self._loose = Points.from_bytes(loose) if len(loose) else None
+            for start, pane in zip(envelope.load_json(starts), panes, strict=True):
+                self._panes[start] = self._open(pane, lowered)
+        self._sketch = self._open(main, lowered)
+
+    @property
+    def num_retained(self) -> int:
+        loose = 0 if self._loose is None else self._loose.size
+        return loose + sum(each.num_retained for each in (self._sketch, *self._panes.values()))
+
+    def feed(self, points: Points) -> tuple[()]:
+        newest = None if self._settings.config.micros is None else _newest(self._sketch)
+        if newest is not None and times_of(points)[0] < newest:
+            if earlier := int(times_of(points).searchsorted(self._settings.panes_of(newest))):
+                self._set_aside(points.take(slice(earlier)))
+            points = _not_before(newest, points.take(slice(earlier, None)))
+        if points.size:
+            self._sketch.feed(points)
+        return ()
+
+    def close_window(self, window: WindowInfo, last: bool) -> tuple[WindowCoreset]:
+        return (WindowCoreset(window, self.coreset(window), last),)
+
+    def coreset(self, window: WindowInfo) -> Coreset:
+        if (end := window.end) is None:
+            return self._sketch.coreset()
+        self._evict(end)
+        sketches = [sketch for start, sketch in sorted(self._panes.items()) if start < end]
+        # The sketch may have been begun for a later window, before this one's points came.
+        if (newest := _newest(self._sketch)) is None or newest < end:
+            sketches.append(self._sketch)
+        if self._loose is not None or not sketches:
+            sketches.append(loose := self._open())
+            if self._loose is not None:
+                loose.feed(self._loose.take(slice(times_of(self._loose).searchsorted(end))))
+        coresets = [sketch.coreset(end) for sketch in sketches]
+        return coresets[0] if len(coresets) == 1 else Coreset.union(coresets)
+
+    def discard(self) -> tuple[()]:
+        return ()
+
+    def flush(self) -> tuple[()]:
+        return ()
+
+    def to_bytes(self) -> bytes:
+        if self._loose is None and not self._panes:
+            return self._sketch.to_bytes()
+        parts = [
+            self._sketch.to_bytes(),
+            b"" if self._loose is None else self._loose.to_bytes(),
+            envelope.dump_json(list(self._panes)),
+            *(pane.to_bytes() for pane in self._panes.values()),
+        ]
+        return envelope.encode(_KIND, _VERSION, parts)
+
+    def _open(self, data: bytes | memoryview = b"", lowered: bool = False) -> CappedWindow:
+        config = self._settings.config
+        return CappedWindow.from_bytes(data, config, lowered) if data else CappedWindow(config)
+
+    def _set_aside(self, points: Points) -> None:
+        if self._loose is not None:
+            points = Points.concat([self._loose, points])
+            points = points.take(np.argsort(times_of(points), kind="stable"))
+        starts, firsts, sizes = np.unique(
+            self._settings.panes_of(times_of(points)), return_index=True, return_counts=True
+        )
+        crowded = sizes >= _MOST_LOOSE
+        for start, first, size in np.column_stack([starts, firsts, sizes])[crowded].tolist():
+            pane, own = self._panes.setdefault(start, self._open()), slice(first, first + size)
+            newest = _newest(pane)
+            pane.feed(_not_before(start if newest is None else newest, points.take(own)))
+        self._keep_loose(points.take(np.flatnonzero(~np.repeat(crowded, sizes))))
+
+    def _evict(self, end: int) -> None:
+        start = end - (self._settings.config.micros or 0)
+        self._sketch.evict(end)
+        self._panes = {own: pane for own, pane in self._panes.items() if own >= start}
+        if self._loose is not None:
+            self._keep_loose(
+                self._loose.take(slice(times_of(self._loose).searchsorted(start), None))
+            )
+
+    def _keep_loose(self, points: Points) -> None:
+        self._loose = points.trimmed() if points.size else None
+
+
+def _newest(sketch: CappedWindow) -> int | None:
+    return None if sketch.latest is None else times_of(sketch.latest).item(-1)
+
+
+def _not_before(time: int, points: Points) -> Points:
+    """Move the sorted points that are before `time` up to it.
+
+    Each keeps its own time with its kept columns, which every part of a sketch carries: their JSON
+    object becomes the list [time, object].
+    """
+    times = times_of(points)
+    if not (behind := int(times.searchsorted(time))):
+        return points
+    records = np.full(points.size, None) if points.records is None else points.records.copy()
+    pairs = zip(times[:behind].tolist(), records[:behind].tolist(), strict=True)
+    records[:behind] = objects([f"[{own},{kept or '{}'}]" for own, kept in pairs])
+    return points._replace(times=np.maximum(times, time), records=records)
+
+
+def with_own_times(points: Points) -> Points:
+    """Undo what `_not_before` did to any of these points."""
+    if points.records is None or points.times is None:
+        return points
+    times, records = points.times.copy(), points.records.copy()
+    for row, record in enumerate(records.tolist()):
+        if record and record[0] == "[":
+            time, records[row] = record[1:-1].split(",", 1)
+            times[row] = int(time)
+    return points._replace(times=times, records=records)

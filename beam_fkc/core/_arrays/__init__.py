@@ -1,1 +1,0 @@
-"""What users keep vectors in, as NumPy arrays. No table library is imported."""
