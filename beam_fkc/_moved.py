@@ -33,7 +33,7 @@ _MOVED = {
     "core._arrays.names": {"ColumnNames": "_library.released:StoredTuple"},
     "records.fields": {"Fields": "_records.fields:Fields"},
     "_tables.reading": {"FeatureReader": "_library.released:StoredTuple"},
-    "transforms.solving": {"BatchCoder": "_hosts.beam.solving:BatchCoder"},
+    "transforms.solving": {"BatchCoder": "_hosts.beam.dofns:BatchCoder"},
 }
 
 

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from beam_fkc._hosts.files import label_table, labels, points
+from beam_fkc._hosts.files import labels
+from beam_fkc._hosts.files import labels as label_table
+from beam_fkc._hosts.files import sorting as points
 from beam_fkc.io import files
 
 SIZE = 600

@@ -16,7 +16,7 @@ from beam_fkc._cli.jobs import file_job
 from beam_fkc._formats import row_sorter as rows
 from beam_fkc._formats import spill
 from beam_fkc._formats.avro import reader
-from beam_fkc._hosts.files import points
+from beam_fkc._hosts.files import sorting as points
 from beam_fkc._hosts.files import workspace as workspaces
 from beam_fkc.io import files
 from tests.io.test_read_avro import numbered

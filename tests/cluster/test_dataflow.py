@@ -161,7 +161,7 @@ def test_no_edge_falls_back_on_pickle(sent, name, more):
         *("bytes:v1", "kv:v1[bytes:v1, bytes:v1]", "kv:v1[string_utf8:v1, bytes:v1]"),
         "beam_fkc.io.files.ArrowTableCoder",
         "beam_fkc.io.pubsub._MessageCoder",
-        "beam_fkc._hosts.beam.solving.BatchCoder",
+        "beam_fkc.transforms.solving.BatchCoder",
         "MapCoder[StrUtf8Coder, FastPrimitivesCoder[PickleCoder]]",
         *more,
     }

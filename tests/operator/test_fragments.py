@@ -11,7 +11,7 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
-from beam_fkc._hosts.beam.sharding import ReceiveStream
+from beam_fkc._hosts.beam.dofns import ReceiveStream
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.settings import FOREVER

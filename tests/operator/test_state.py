@@ -8,8 +8,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
 from beam_fkc._core import envelope
-from beam_fkc._hosts.beam.solving import BatchCoder
-from beam_fkc._hosts.beam.stateful import BoundedSketches, StreamSketches
+from beam_fkc._hosts.beam.dofns import BatchCoder, BoundedSketches, StreamSketches
 from beam_fkc._operator.key_state import KeyState
 from beam_fkc._operator.reorder import BufferIndex
 from beam_fkc._operator.tasks import solve_batches

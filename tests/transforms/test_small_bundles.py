@@ -21,7 +21,7 @@ from beam_fkc._core.points import Points
 from beam_fkc._formats.avro.framing import single_object_header
 from beam_fkc._formats.messages.decoders import avro_decoder_factory
 from beam_fkc._formats.messages.json_decoder import JsonDecoder
-from beam_fkc._hosts.beam.blocks import ToBlocks
+from beam_fkc._hosts.beam.dofns import ToBlocks
 from beam_fkc._records.few_rows import FewRows, FewRowsMapper
 from beam_fkc.io import DecodeAvro
 from beam_fkc.io.batching import Decode
@@ -176,7 +176,7 @@ def fates(outputs):
 
 def without_short_ways():
     stack = ExitStack()
-    for module in ("io._batching", "io._avro.few_datums", "transforms._blocks"):
+    for module in ("io._batching", "io._avro.few_datums", "_hosts.beam.dofns"):
         stack.enter_context(patch(f"beam_fkc.{module}.MAX_ROWS", 0))
     return stack
 

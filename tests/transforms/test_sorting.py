@@ -13,9 +13,9 @@ from beam_fkc._core.points import Points, objects
 from beam_fkc._formats import row_sorter as rows
 from beam_fkc._formats import spill
 from beam_fkc._hosts.beam.one_worker import FeedCoder, Parcel, ParcelCoder
-from beam_fkc._hosts.files import points as sorting
+from beam_fkc._hosts.files import sorting as sorting
 from beam_fkc._hosts.files.feed import SortedFeed
-from beam_fkc._hosts.files.points import OutOfOrderError, PointSorter, Stretch
+from beam_fkc._hosts.files.sorting import OutOfOrderError, PointSorter, Stretch
 from beam_fkc._operator.ordering import first_rank, in_order, last_rank, rank_of
 from beam_fkc._operator.settings import NO_TIME
 from tests.transforms.support import points, settings

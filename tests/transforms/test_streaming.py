@@ -16,9 +16,9 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
-from beam_fkc._hosts.beam import counters as _counters
+from beam_fkc._hosts.beam import dofns as _counters
+from beam_fkc._hosts.beam import dofns as _stateful
 from beam_fkc._hosts.beam import quirks as _quirks
-from beam_fkc._hosts.beam import stateful as _stateful
 from beam_fkc.io import DecodeAvro, DecodeJson
 from tests.transforms.support import (
     YEAR,

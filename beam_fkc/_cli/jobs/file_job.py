@@ -31,7 +31,7 @@ from beam_fkc._formats.read.inference import Survey, infer_schema
 from beam_fkc._formats.rows.kinds import Kinds
 from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.one_worker import SortedFairCenters
-from beam_fkc._hosts.files.points import OutOfOrderError
+from beam_fkc._hosts.files.sorting import OutOfOrderError
 from beam_fkc._hosts.files.workspace import Workspace
 from beam_fkc._operator.settings import Settings
 

@@ -8,8 +8,17 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from beam_fkc._hosts.beam.blocks import ToBlocks
-from beam_fkc._hosts.beam.center_rows import center_rows
+from beam_fkc._hosts.beam.dofns import (
+    COMMANDS,
+    CORESETS,
+    BoundedSketches,
+    GroupedSketches,
+    ReceiveGrouped,
+    ReceiveStream,
+    Solve,
+    StreamSketches,
+    ToBlocks,
+)
 from beam_fkc._hosts.beam.quirks import (
     DATAFLOW_WAITING_MIB,
     has_one_worker,
@@ -17,20 +26,12 @@ from beam_fkc._hosts.beam.quirks import (
     is_dataflow,
     needs_grouping,
 )
-from beam_fkc._hosts.beam.sharding import ReceiveGrouped, ReceiveStream
-from beam_fkc._hosts.beam.solving import Solve
-from beam_fkc._hosts.beam.source_columns import (
+from beam_fkc._hosts.beam.schemas import (
+    center_rows,
     check_columns,
     expanded_fields,
     has_unused_trigger,
     packed_reader,
-)
-from beam_fkc._hosts.beam.stateful import (
-    COMMANDS,
-    CORESETS,
-    BoundedSketches,
-    GroupedSketches,
-    StreamSketches,
 )
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings

@@ -17,11 +17,10 @@ from apache_beam.transforms.window import GlobalWindows
 
 from beam_fkc._core import envelope
 from beam_fkc._core.points import Points
-from beam_fkc._hosts.beam.blocks import timed
-from beam_fkc._hosts.beam.counters import count, note_summary
+from beam_fkc._hosts.beam.dofns import count, note_summary, timed
 from beam_fkc._hosts.beam.fair_centers import ENTRY, FairCentersResult, apply_typed
 from beam_fkc._hosts.files.feed import SortedFeed
-from beam_fkc._hosts.files.points import PointSorter, Stretch
+from beam_fkc._hosts.files.sorting import PointSorter, Stretch
 from beam_fkc._hosts.files.workspace import Workspace
 from beam_fkc._operator.outputs import LATE, REJECTED, DeadLetter, output_key
 from beam_fkc._operator.settings import Settings

@@ -8,7 +8,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points
 from beam_fkc._hosts.files.labels import Labeler
-from beam_fkc._hosts.files.points import Stretch, few_names
+from beam_fkc._hosts.files.sorting import Stretch, few_names
 from beam_fkc._operator.key_state import KeyState
 from beam_fkc._operator.ordering import times_of
 from beam_fkc._operator.outputs import DeadLetter, output_key, solve_next

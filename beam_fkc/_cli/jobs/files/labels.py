@@ -13,8 +13,7 @@ from beam_fkc._formats.rows.kinds import Kinds
 from beam_fkc._formats.rows.layout import id_kind
 from beam_fkc._formats.spill import SpillFiles
 from beam_fkc._formats.write.atomic import replacing
-from beam_fkc._hosts.files.label_table import LabelTable
-from beam_fkc._hosts.files.labels import Labeler
+from beam_fkc._hosts.files.labels import Labeler, LabelTable
 from beam_fkc._hosts.files.workspace import Workspace
 from beam_fkc._operator.metrics import NAMESPACE
 from beam_fkc._operator.settings import Settings

@@ -1,0 +1,525 @@
+"""From users' records to keyed blocks of points, so that nothing later works point by point."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.coders import BytesCoder
+from apache_beam.metrics import Metrics
+from apache_beam.pvalue import TaggedOutput
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import (
+    BagStateSpec,
+    ReadModifyWriteStateSpec,
+    TimerSpec,
+    on_timer,
+)
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
+
+from beam_fkc._core.points import Points
+from beam_fkc._errors import DataError
+from beam_fkc._formats.messages.throttle import Throttle
+from beam_fkc._hosts.beam import quirks as _quirks
+from beam_fkc._operator.blocks import Block
+from beam_fkc._operator.clock import typical_last, wall_clock
+from beam_fkc._operator.groups import UnknownGroups
+from beam_fkc._operator.metrics import COUNTERS, GAUGES, NAMESPACE
+from beam_fkc._operator.operator import Gauges, KeyOperator, Timers
+from beam_fkc._operator.outputs import (
+    REJECTED,
+    DeadLetter,
+    TimedSummary,
+    output_key,
+    summary_counts,
+)
+from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
+from beam_fkc._operator.sharding.fragments import Receiver, Resequencer, receive_all
+from beam_fkc._operator.sharding.shards import ShardedSketch
+from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset
+from beam_fkc._operator.store import VALUE_BYTES, Store
+from beam_fkc._operator.tasks import SolveBatch, solve_batches
+from beam_fkc._operator.windows import KeyOutput
+from beam_fkc._options.spans import SECOND
+from beam_fkc._records.columns import filled
+from beam_fkc._records.few_rows import MAX_ROWS, FewRows, FewRowsMapper
+from beam_fkc._records.mapping import Mapped, map_records, map_table, table_column
+from beam_fkc._records.originals import Originals
+from beam_fkc._records.source_info import ELEMENT_TIME, NOT_KNOWN, OFFSET, SourceInfo
+from beam_fkc.io.timestamps import with_timestamp
+
+_RECORDS_AT_ONCE = 8192
+
+#: With many keys, only a large chunk splits into blocks that are worth an element each.
+_KEYED_BYTES = 32 << 20
+
+_NO_TIMESTAMP = MIN_TIMESTAMP.micros
+_LOG = logging.getLogger(__name__)
+
+
+class ToBlocks(beam.DoFn):
+    """Yields (key, encoded block), with the earliest timestamp of the elements in its chunk.
+
+    Without a key field the key is "". Nothing is held past the end of a bundle. The blocks of a
+    `stream` carry their whole records, since only a key can tell which are late. Frontiers are
+    passed on only if the tables come `in_order` from one reader.
+    """
+
+    takes_few_rows = True
+
+    def __init__(self, settings: Settings, stream: bool = False, in_order: bool = False) -> None:
+        self._settings, self._stream, self._in_order = settings, stream, in_order
+        self._unknown_groups = UnknownGroups(settings)
+        self._rejections = RejectionLog()
+        self._few = FewRowsMapper(settings.fields, settings.config.metric)
+
+    def start_bundle(self) -> None:
+        self._records: list[Any] = []
+        self._timestamps: list[int] = []
+        self._blocks: dict[tuple[str, int], list[Block]] = defaultdict(list)
+        self._bytes = 0
+        self._earliest: int | None = None
+        self._frontier: int | None = None
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        micros = timestamp.micros
+        if isinstance(element, FewRows):
+            yield from self._map_few_rows(element, micros)
+        elif isinstance(element, pa.Table | pa.RecordBatch):
+            yield from self._map_table(element, micros)
+        else:
+            self._records.append(element)
+            self._timestamps.append(micros)
+            if len(self._records) < _RECORDS_AT_ONCE:
+                return
+            yield from self._map_records()
+        if self._bytes >= (VALUE_BYTES if self._settings.fields.key is None else _KEYED_BYTES):
+            yield from self._flush()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._records:
+            yield from self._map_records()
+        yield from self._flush()
+
+    def _map_few_rows(self, few: FewRows, micros: int) -> Iterator[Any]:
+        if (mapped := self._few.map(few.records, few.timestamps, few.columns)) is None:
+            return self._map_table(few.table(), micros)
+        if self._stream:
+            mapped = replace(mapped, originals=Originals.of_table(few.messages()))
+            self._bytes += few.size
+        return self._hold(mapped, micros, np.array(few.timestamps))
+
+    def _map_table(self, table: pa.Table | pa.RecordBatch, micros: int) -> Iterator[Any]:
+        settings, names = self._settings, table.schema.names
+        own = None if micros <= _NO_TIMESTAMP else micros
+        mapped = map_table(table, settings.fields, settings.config.metric, own, self._stream)
+        if self._stream:
+            self._bytes += table.nbytes
+            self._frontier = SourceInfo.of(table).frontier if self._in_order else None
+        # Rows had timestamps of their own as elements, unless they came in a pack.
+        gathered = self._stream and ELEMENT_TIME in names and OFFSET not in names
+        stamps = filled(table_column(table, ELEMENT_TIME), micros) if gathered else None
+        return self._hold(mapped, micros, stamps)
+
+    def _map_records(self) -> Iterator[Any]:
+        records, stamps = self._records, np.array(self._timestamps, np.int64)
+        micros, self._records, self._timestamps = self._timestamps, [], []
+        if len(records) <= MAX_ROWS and set(map(type, records)) == {dict}:
+            earliest = min(micros)
+            if earliest > _NO_TIMESTAMP and (few := self._few.map(records, micros, None)):
+                few = replace(few, originals=Originals.of_records(records))
+                yield from self._hold(few, earliest, stamps)
+                return
+        fields, metric = self._settings.fields, self._settings.config.metric
+        for has_time in (True, False):
+            rows = np.flatnonzero((stamps > _NO_TIMESTAMP) == has_time)
+            if len(rows):
+                some = records if len(rows) == len(records) else [records[row] for row in rows]
+                own = stamps[rows] if has_time else None
+                mapped = map_records(some, fields, metric, own, stream=self._stream)
+                yield from self._hold(mapped, int(stamps[rows].min()), own)
+
+    def _hold(self, mapped: Mapped, timestamp: int, stamps: np.ndarray | None) -> Iterator[Any]:
+        """`stamps` are the timestamps of the records, unless all have that of their element."""
+        for warning in self._unknown_groups.warnings(mapped):
+            _LOG.warning("%s", warning)
+        count({"read": mapped.read, REJECTED: len(mapped.rejected)})
+        reason = mapped.rejected[0]["reason"] if mapped.rejected else ""
+        self._rejections.note(mapped.read, len(mapped.rejected), reason)
+        for entry in mapped.rejected:
+            yield beam.pvalue.TaggedOutput(REJECTED, with_timestamp(entry, timestamp))
+        if not self._stream:
+            mapped = replace(mapped, originals=None)
+        blocks = Block.all_of(mapped, own_times=self._settings.fields.time is not None)
+        for (key, block), rows in zip(blocks, mapped.rows, strict=True):
+            if (points := block.points).size:
+                block = block._replace(points=timed(points, self._settings))
+                if self._stream:
+                    stamp = timestamp if stamps is None else typical_last(stamps[rows])
+                    block = block._replace(stamp=stamp if stamp > _NO_TIMESTAMP else NO_TIME)
+                self._blocks[key, points.vectors.shape[1]].append(block)
+                self._bytes += points.vectors.nbytes + points.size * _other_bytes(points)
+        self._earliest = timestamp if self._earliest is None else min(self._earliest, timestamp)
+
+    def _flush(self) -> Iterator[Any]:
+        blocks, earliest = self._blocks, self._earliest or 0
+        self._blocks, self._bytes, self._earliest = defaultdict(list), 0, None
+        left = Counter(key for key, _ in blocks)
+        for (key, _), alike in blocks.items():
+            left[key] -= 1
+            frontier = NOT_KNOWN if left[key] and self._frontier is not None else self._frontier
+            for data in Block.concat(alike)._replace(frontier=frontier).encode():
+                yield with_timestamp((key, data), earliest)
+
+
+def timed(points: Points, settings: Settings) -> Points:
+    """With NO_TIME where the points have no time and need none."""
+    if points.times is not None:
+        return points
+    if settings.config.micros is not None:
+        raise DataError(
+            "the records have no time, which a time window needs: name their time field, "
+            "give the elements timestamps, or use a count window such as '10000pts'"
+        )
+    if points.ids is None and not settings.whole_input:
+        raise DataError(
+            "the records have no time and no id, so they have no order for a count window: "
+            "name their time field or their id field"
+        )
+    return points._replace(times=np.full(points.size, NO_TIME))
+
+
+def _other_bytes(points: Points) -> int:
+    """Roughly what a row holds beside its vector."""
+    return 20 if points.records is None else 80 + len(points.records[0] or "")
+
+
+# TODO-JOINED The DoFns that host a `KeyOperator`: they give it state and timers, and route its outputs.
+#
+# Savepoints find state and timers by the strings here. Do not change them.
+
+#: The tags of outputs. They are part of a job's graph.
+CORESETS, COMMANDS = "coresets", "orders"
+
+_KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
+
+
+class _Sketches(beam.DoFn):
+    def __init__(self, settings: Settings, sharded: bool = False) -> None:
+        """If `sharded`, the step holds no sketch, and sends commands in place of coresets."""
+        self._settings, self._sharded = settings, sharded
+        self._rejections = RejectionLog()
+
+    def _operator(self, key: str, store: Store, now: int) -> KeyOperator:
+        open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else LocalSketch
+        return KeyOperator(self._settings.for_key(key), store, open_sketch)
+
+    def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
+        operator = self._operator(key, Store.in_memory(), now=0)
+        outputs = operator.on_bounded_input(
+            Block.from_bytes(data, copy=False).points for data in blocks
+        )
+        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        count(operator.counts)
+
+    def _emit(self, key: str, outputs: Iterable[KeyOutput], floor: int) -> Iterator[Any]:
+        """Send each output to its tag, with a timestamp no earlier than `floor`."""
+        name = output_key(key, self._settings)
+        by_kind: Iterable[tuple[type, Iterator[Any]]] = groupby(outputs, type)
+        for kind, alike in by_kind:
+            if kind is WindowCoreset:
+                for batch in solve_batches(name, alike, floor, self._settings):
+                    yield TaggedOutput(CORESETS, with_timestamp(batch, batch.tasks[0].timestamp))
+            elif kind is DeadLetter:
+                yield from self._emit_dead_letters(name, alike, floor)
+            else:
+                for fragment in alike:
+                    yield TaggedOutput(COMMANDS, with_timestamp(tuple(fragment), floor))
+
+    def _emit_dead_letters(
+        self, key: str | None, dead_letters: Iterable[DeadLetter], timestamp: int
+    ) -> Iterator[Any]:
+        for dead in dead_letters:
+            count({dead.output: dead.points.size})
+            for entry in dead.entries(key, self._settings.fields):
+                yield TaggedOutput(dead.output, with_timestamp(entry, timestamp))
+
+
+class BoundedSketches(_Sketches):
+    """Nothing is late, so a key's blocks wait undecoded, and one timer does all its work."""
+
+    HISTORY = BagStateSpec("history", BytesCoder())
+    END = TimerSpec("end", TimeDomain.WATERMARK)
+
+    _HISTORY, _END = beam.DoFn.StateParam(HISTORY), beam.DoFn.TimerParam(END)
+
+    def process(self, element: tuple[str, bytes], history: Any = _HISTORY, end: Any = _END) -> None:
+        history.add(element[1])
+        end.set(_quirks.timer_time(FOREVER))
+
+    @on_timer(END)
+    def on_end(self, key: Any = _KEY, history: Any = _HISTORY) -> Iterator[Any]:
+        yield from self._run_bounded(key, history.read())
+        history.clear()
+
+
+class GroupedSketches(_Sketches):
+    """The same from a GroupByKey, for the in-process runners where that serves better."""
+
+    def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
+        yield from self._run_bounded(*element)
+
+
+class StreamSketches(_Sketches):
+    """A timer holds the output watermark, so no output's timestamp is before that of its event."""
+
+    KEY_STATE = ReadModifyWriteStateSpec("head", BytesCoder())
+    WINDOW_STATE = BagStateSpec("sketch", BytesCoder())
+    LEVEL_0 = BagStateSpec("arrived", BytesCoder())
+    LEVEL_1 = BagStateSpec("shelf_1", BytesCoder())
+    LEVEL_2 = BagStateSpec("shelf_2", BytesCoder())
+    LEVEL_3 = BagStateSpec("shelf_3", BytesCoder())
+    LEVEL_4 = BagStateSpec("shelf_4", BytesCoder())
+    DOUBTFUL = BagStateSpec("doubtful", BytesCoder())
+    EVENT_TIMER = TimerSpec("due", TimeDomain.WATERMARK)
+    PROCESSING_TIMER = TimerSpec("alarm", TimeDomain.REAL_TIME)
+
+    _KEY_STATE, _WINDOW_STATE, _L0, _L1, _L2, _L3, _L4 = map(
+        beam.DoFn.StateParam, (KEY_STATE, WINDOW_STATE, LEVEL_0, LEVEL_1, LEVEL_2, LEVEL_3, LEVEL_4)
+    )
+    _DOUBTFUL = beam.DoFn.StateParam(DOUBTFUL)
+    _EVENT_TIMER, _PROCESSING_TIMER = map(beam.DoFn.TimerParam, (EVENT_TIMER, PROCESSING_TIMER))
+
+    # Beam hands over state only as default arguments, so each callback must list all of it.
+    # fmt: off
+    def process(
+        self, element: tuple[str, bytes], timestamp: Any = _TIMESTAMP,
+        key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
+        l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        doubtful: Any = _DOUBTFUL,
+        event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
+    ) -> Iterator[Any]:
+        (key, block), now = element, wall_clock()
+        store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
+        operator = self._operator(key, store, now)
+        operator.state.timestamp = timestamp.micros
+        arrived = Block.from_bytes(block)
+        outputs = self._watched(operator.on_points(arrived, now), arrived.points.size)
+        yield from self._emit(key, outputs, timestamp.micros)
+        self._commit(operator, event_timer, processing_timer, now)
+
+    @on_timer(EVENT_TIMER)
+    def on_event_timer(
+        self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
+        key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
+        l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        doubtful: Any = _DOUBTFUL,
+        event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
+    ) -> Iterator[Any]:
+        fired, now = timestamp.micros, wall_clock()
+        store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
+        operator = self._operator(key, store, now)
+        operator.state.timestamp = fired
+        outputs = operator.on_watermark(FOREVER if fired >= _quirks.END_OF_INPUT else fired)
+        yield from self._emit(key, outputs, fired)
+        now = wall_clock()
+        timers = self._commit(operator, event_timer, processing_timer, now)
+        if timers.event_time is not None:
+            for tag, time in _quirks.probe_timers(fired, timers.event_time, now):
+                event_timer.set(time, dynamic_timer_tag=tag)
+
+    @on_timer(PROCESSING_TIMER)
+    def on_processing_timer(
+        self, key: Any = _KEY, timestamp: Any = _TIMESTAMP,
+        key_state: Any = _KEY_STATE, window_state: Any = _WINDOW_STATE,
+        l0: Any = _L0, l1: Any = _L1, l2: Any = _L2, l3: Any = _L3, l4: Any = _L4,
+        doubtful: Any = _DOUBTFUL,
+        event_timer: Any = _EVENT_TIMER, processing_timer: Any = _PROCESSING_TIMER,
+    ) -> Iterator[Any]:
+        fired, now = timestamp.micros, wall_clock()
+        store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
+        operator = self._operator(key, store, now)
+        outputs = operator.on_wall_clock(_quirks.processing_timer_time(operator, fired, now), now)
+        yield from self._emit(key, outputs, max(fired, operator.state.timestamp or 0))
+        self._commit(operator, event_timer, processing_timer, max(fired, now), firing=True)
+    # fmt: on
+
+    def _watched(self, outputs: Iterable[KeyOutput], read: int) -> Iterator[KeyOutput]:
+        """Pass on the outputs of a block of `read` records, and note how many were rejected."""
+        rejected, reason = 0, ""
+        for output in outputs:
+            if isinstance(output, DeadLetter) and output.output == REJECTED:
+                rejected, reason = rejected + output.points.size, output.reason
+            yield output
+        self._rejections.note(read, rejected, reason)
+
+    def _commit(
+        self,
+        operator: KeyOperator,
+        event_timer: Any,
+        processing_timer: Any,
+        now: int,
+        firing: bool = False,
+    ) -> Timers:
+        """Store the key and set its timers, or leave nothing of it."""
+        operator.save()
+        count(operator.counts)
+        note_key(operator.gauges(now))
+        timers = operator.timers()
+        if timers.event_time is None:
+            event_timer.clear()
+        else:
+            event_timer.set(_quirks.timer_time(timers.event_time))
+        if (idle := self._settings.idle) is not None:
+            _quirks.set_processing_timer(
+                processing_timer, timers.processing_time, now, idle, firing
+            )
+        return timers
+
+
+# TODO-JOINED The solve step, downstream of the sketches so that it can run on other workers.
+
+
+class BatchCoder(beam.coders.Coder):
+    """Encodes a batch of coresets that leaves its worker."""
+
+    __module__ = "beam_fkc.transforms.solving"  # Jobs' graphs hold this path: see `_moved.py`.
+
+    def encode(self, value: SolveBatch) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> SolveBatch:
+        return SolveBatch.from_bytes(encoded)
+
+    def estimate_size(self, value: SolveBatch) -> int:
+        """Runners sample sizes even between fused steps, which must not cost an encoding."""
+        return value.nbytes
+
+    def to_type_hint(self) -> type:
+        return SolveBatch
+
+
+beam.coders.registry.register_coder(SolveBatch, BatchCoder)
+
+
+class Solve(beam.DoFn):
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def process(self, batch: SolveBatch) -> Iterator[Any]:
+        for timestamp, summary in batch.summaries(self._settings):
+            note_summary(summary)
+            yield with_timestamp(summary, timestamp)
+
+
+# TODO-JOINED The DoFns that host the shards and the merger.
+#
+# They need no timers: each output is released by an element, and its timestamp is not before that
+# element's. Savepoints find state by the strings here. Do not change them.
+
+_Output = KeyedFragment | TimedSummary
+
+
+class _Receive(beam.DoFn):
+    def __init__(self, receiver_at: Callable[[str], Receiver[_Output]]) -> None:
+        self._receiver_at = receiver_at
+
+    def _emit(self, outputs: Iterable[_Output], floor: int) -> Iterator[Any]:
+        for output in outputs:
+            if isinstance(output, KeyedFragment):
+                yield with_timestamp(tuple(output), floor)
+            else:
+                time, summary = output
+                note_summary(summary)
+                yield with_timestamp(summary, max(time, floor))
+
+
+class ReceiveGrouped(_Receive):
+    """On a bounded input, after a GroupByKey."""
+
+    def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
+        address, fragments = element
+        outputs = receive_all(fragments, self._receiver_at(address))
+        yield from self._emit(outputs, MIN_TIMESTAMP.micros)
+
+
+class ReceiveStream(_Receive):
+    NEXT_NUMBER = ReadModifyWriteStateSpec("head", BytesCoder())
+    PENDING = BagStateSpec("early", BytesCoder())
+    RECEIVER_STATE = BagStateSpec("memory", BytesCoder())
+
+    _NEXT_NUMBER, _PENDING, _RECEIVER_STATE = map(
+        beam.DoFn.StateParam, (NEXT_NUMBER, PENDING, RECEIVER_STATE)
+    )
+
+    def process(
+        self,
+        element: tuple[str, bytes],
+        timestamp: Any = beam.DoFn.TimestampParam,
+        next_number: Any = _NEXT_NUMBER,
+        pending: Any = _PENDING,
+        receiver_state: Any = _RECEIVER_STATE,
+    ) -> Iterator[Any]:
+        address, fragment = element
+        resequencer = Resequencer(next_number, pending, receiver_state)
+        outputs = resequencer.add(fragment, self._receiver_at(address))
+        yield from self._emit(outputs, timestamp.micros)
+
+
+# TODO-JOINED Tells how a worker is doing, in Beam's metrics and in its log.
+
+_COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in COUNTERS}
+# Beam's gauges are 64-bit integers.
+_GAUGES = {
+    name: Metrics.gauge(NAMESPACE, f"{name}_millionths" if name == "last_radius" else name)
+    for name in GAUGES
+}
+_LARGEST = 2.0**62
+#: So many rejected records in a row are no accident.
+_LONG_RUN = 100
+_LOG = logging.getLogger(__name__)
+
+
+class RejectionLog:
+    """Warns once a minute while a worker rejects all that it gets, which may else go unseen."""
+
+    def __init__(self) -> None:
+        self._in_a_row, self._took_any, self._throttle = 0, False, Throttle()
+
+    def note(self, read: int, rejected: int, reason: str) -> None:
+        if rejected < read:
+            self._in_a_row, self._took_any = 0, True
+            return
+        self._in_a_row += read
+        if read and (self._in_a_row >= _LONG_RUN or not self._took_any) and self._throttle.allows():
+            _LOG.warning(
+                "FairCenters has rejected all of this worker's last %d record(s), so they give no "
+                "summary (`result.rejected` has them). One of the reasons: %s",
+                self._in_a_row,
+                reason[:500],
+            )
+
+
+def count(amounts: Mapping[str, int]) -> None:
+    for name, amount in amounts.items():
+        _COUNTERS[name].inc(amount)
+
+
+def note_summary(summary: Mapping[str, Any]) -> None:
+    count(summary_counts(summary))
+    if (radius := summary["radius_bound"]) is not None:
+        _GAUGES["last_radius"].set(round(min(radius * 1e6, _LARGEST)))
+
+
+def note_key(gauges: Gauges) -> None:
+    """A gauge has one value, so it is that of the key that a worker handled last."""
+    for name in ("points_held", "state_bytes", "points_waiting"):
+        _GAUGES[name].set(getattr(gauges, name))
+    if gauges.lag is not None:
+        _GAUGES["clock_lag_seconds"].set(gauges.lag // SECOND)
