@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.json_output import encode_json
+from beam_fkc._formats.write.summaries import encode_json
 from beam_fkc._hosts.beam import fair_centers
 from beam_fkc._hosts.beam.quirks import is_direct
 

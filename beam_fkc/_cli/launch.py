@@ -9,7 +9,7 @@ from beam_fkc._cli.jobs.patterns import stream_fields
 from beam_fkc._cli.jobs.settings import as_usage_error, job_settings, with_places
 from beam_fkc._cli.spec import Job, is_broker, runs_live
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.write.formats import check_ending
+from beam_fkc._formats.write.outputs import check_ending
 from beam_fkc._operator.settings import Settings
 
 
@@ -56,7 +56,7 @@ def _check(job: Job) -> Settings:
     if not is_broker(job.output):
         check_ending(job.output)
     if job.labels is not None:
-        from beam_fkc._formats.write.label_files import label_format
+        from beam_fkc._formats.write.outputs import label_format
 
         label_format(job.labels)
     inputs = job.inputs

@@ -78,16 +78,14 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc._cli.jobs.paths import check_outputs
     from beam_fkc._cli.jobs.status import say
     from beam_fkc._core.metrics import METRICS
-    from beam_fkc._formats.read.inference import infer_schema
     from beam_fkc._formats.read.listing import find_files
-    from beam_fkc._formats.summary_files import read_summaries
-    from beam_fkc._formats.write.atomic import replacing
+    from beam_fkc._formats.read.survey import survey
+    from beam_fkc._formats.storage import replacing
+    from beam_fkc._formats.write.summaries import read_summaries
     from beam_fkc._records.features.categories import vector_names
-    from beam_fkc._report.origin import origin_of
     from beam_fkc._report.page import render
-    from beam_fkc._report.projection import fit_planes
-    from beam_fkc._report.sample import sample_windows
-    from beam_fkc._report.selection import select
+    from beam_fkc._report.points import fit_planes, sample_windows
+    from beam_fkc._report.summaries import origin_of, select
 
     fit, options = take_fit(args), read_options(args)
     inputs = find_files(args.input) if args.input else []
@@ -106,9 +104,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         if args.group is None and any(any(summary["quotas"]) for summary in summaries):
             raise UsageError("these summaries have groups, so --input needs --group")
         options["features"] = features or _recorded_columns(origin.features, options)
-        source = infer_schema(
-            args.input, take_fields(options), False, metric, dialect_of(args), fit
-        )
+        source = survey(args.input, take_fields(options), False, metric, dialect_of(args), fit)
         features = vector_names(source.fields) if source.fields else ()
         scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
     elif any("*" in name for name in features):

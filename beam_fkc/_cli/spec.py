@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from beam_fkc._formats.registry import RegistryAuth
+from beam_fkc._formats.messages.registry_access import RegistryAuth
 from beam_fkc._options.checks import Quota
 
 if TYPE_CHECKING:
-    from beam_fkc._formats.dialect import Dialect
+    from beam_fkc._formats.text.dialect import Dialect
     from beam_fkc._records.fields import Fields
 
 KAFKA, PUBSUB = "kafka://", "pubsub://"
@@ -114,7 +114,7 @@ class Job:
     @property
     def writes_rows(self) -> bool:
         """Whether the output has a row for each center."""
-        from beam_fkc._formats.write.formats import holds_rows
+        from beam_fkc._formats.write.outputs import holds_rows
 
         return not is_broker(self.output) and holds_rows(self.output)
 

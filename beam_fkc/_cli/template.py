@@ -17,10 +17,10 @@ from beam_fkc._cli.jobs.message_sizes import topic_limit
 from beam_fkc._cli.jobs.settings import PUBSUB_DEFAULTS
 from beam_fkc._cli.spec import PUBSUB
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.avro.framing import _read, read_schema
 from beam_fkc._formats.avro.schema import WriterSchema
-from beam_fkc._formats.messages.revisions import read_revisions
-from beam_fkc._formats.read.places import read_places
+from beam_fkc._formats.messages.brokers import read_revisions
+from beam_fkc._formats.messages.framing import _read, read_schema
+from beam_fkc._formats.read.survey import read_places
 from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.quirks import DATAFLOW_WAITING_MIB
 from beam_fkc._options import checks, parsing

@@ -13,10 +13,8 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from beam_fkc._core.points import NO_GROUP, Ineligible, group_of
-from beam_fkc._report.origin import Origin
-from beam_fkc._report.projection import Plane
-from beam_fkc._report.sample import Sample, vector_length
-from beam_fkc._report.selection import Selection, SummaryDict, listed_points
+from beam_fkc._report.points import Plane, Sample, vector_length
+from beam_fkc._report.summaries import Origin, Selection, SummaryDict, listed_points
 
 #: How many of a center's numbers the page lists.
 _MAX_NUMBERS = 6

@@ -31,12 +31,11 @@ from apache_beam.options.pipeline_options import (
 from apache_beam.runners.portability.flink_runner import MAGIC_HOST_NAMES
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.paths import is_local
-from beam_fkc._formats.write.atomic import replacing
+from beam_fkc._formats.storage import is_local, replacing
 from beam_fkc._library.warm_up import warm_up
 from beam_fkc._version import __version__
+from beam_fkc.io import java_services as services
 from beam_fkc.io.kafka import SERVICE_NAME
-from beam_fkc.io.kafka_parts import services
 
 #: The program that a TaskManager starts for each Python worker. It is installed with the package.
 WORKER = "beam-fkc-worker"

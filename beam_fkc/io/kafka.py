@@ -14,8 +14,8 @@ from apache_beam.options.pipeline_options import CrossLanguageOptions
 from apache_beam.transforms.external import NamedTupleBasedPayloadBuilder
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.messages.kafka_url import parse_url, reset_of
-from beam_fkc.io.kafka_parts import services
+from beam_fkc._formats.messages.brokers import parse_url, reset_of
+from beam_fkc.io import java_services as services
 
 #: The key in Beam's option `beam_services` of a running expansion service that has our steps.
 SERVICE_NAME = "beam_fkc"

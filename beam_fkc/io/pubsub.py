@@ -13,12 +13,11 @@ import pyarrow as pa
 from apache_beam.io.gcp import pubsub
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.avro.messages import MessageDecoder
-from beam_fkc._formats.messages.decoders import _check_columns
-from beam_fkc._formats.messages.revisions import RevisionDecoder, revision_key
+from beam_fkc._formats.messages.brokers import RevisionDecoder, revision_key
+from beam_fkc._formats.messages.decoding import MessageDecoder, _check_columns
 from beam_fkc._records.fields import Fields
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
-from beam_fkc.io.batching import Decode, DecodeStep
+from beam_fkc.io.decoding import Decode, DecodeStep
 
 SCHEME = "pubsub://"
 

@@ -227,7 +227,7 @@ def test_a_folder_that_holds_other_files_keeps_its_mode(piped):
 def test_every_new_name_is_flushed_to_the_drive(piped, command, monkeypatch, system):
     import fcntl
 
-    from beam_fkc._formats.write import atomic
+    from beam_fkc._formats import storage as atomic
 
     synced = set()
 

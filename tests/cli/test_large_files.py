@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc._cli.jobs import file_job
-from beam_fkc._formats import row_sorter as rows
-from beam_fkc._formats import spill
-from beam_fkc._formats.avro import reader
+from beam_fkc._formats import sorting as rows
+from beam_fkc._formats import sorting as spill
+from beam_fkc._formats.avro import decoders as reader
 from beam_fkc._hosts.files import sorting as points
 from beam_fkc._hosts.files import workspace as workspaces
 from beam_fkc.io import files

@@ -193,7 +193,7 @@ def test_a_process_prints_as_time_passes_and_ends_cleanly(ending, status):
 
 
 def test_a_line_that_is_too_long_is_one_reject(piped, lines, monkeypatch):
-    monkeypatch.setattr("beam_fkc._formats.read.text.decoding.MAX_RECORD_BYTES", 3 << 20)
+    monkeypatch.setattr("beam_fkc._formats.text.dialect.MAX_RECORD_BYTES", 3 << 20)
     data = text([point(1), point(2, pad="x" * (9 << 20)), point(3)])
     assert piped(f"{MINUTES} --output out.jsonl --rejects bad.jsonl", data).status == 0
     assert [center["id"] for center in lines("out.jsonl")[0]["centers"]] in ([0, 2], [2, 0])

@@ -48,7 +48,7 @@ def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(*tmp_path.glob("*.whl")) as wheel:
         wheel.extractall(tmp_path / "site")
-    java = {path.name for path in (tmp_path / "site/beam_fkc/io/kafka_parts/java").iterdir()}
+    java = {path.name for path in (tmp_path / "site/beam_fkc/io/java").iterdir()}
     assert java >= {"pom.xml", "PackedRead.java"}
     assert list(tmp_path.glob("site/**/*.jar")) == []
     program = (

@@ -12,8 +12,8 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
-from beam_fkc._formats.rows.kinds import TypeFinder, Untyped
-from beam_fkc._formats.rows.layout import CENTER_FIELDS, WINDOW_FIELDS
+from beam_fkc._formats.column_types import TypeFinder, Untyped
+from beam_fkc._formats.write.center_rows import CENTER_FIELDS, WINDOW_FIELDS
 from beam_fkc.io import WriteSummaries, read_summaries
 
 OWN = [*WINDOW_FIELDS, *CENTER_FIELDS]

@@ -7,7 +7,7 @@ import apache_beam as beam
 import pytest
 
 from beam_fkc.io import ReadKafka
-from beam_fkc.io.kafka_parts.services import DEFAULT_FLINK, jars_for
+from beam_fkc.io.java_services import DEFAULT_FLINK, jars_for
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 PROGRAM = """

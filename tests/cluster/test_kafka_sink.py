@@ -9,7 +9,7 @@ import fastavro
 import pytest
 
 from beam_fkc import UsageError
-from beam_fkc._formats.avro.framing import confluent_header, single_object_header
+from beam_fkc._formats.messages.framing import confluent_header, single_object_header
 from beam_fkc._hosts.live.kafka import sink as sink_module
 from beam_fkc._hosts.live.ports import Unwritable
 from beam_fkc.io import RegistryError, load_schema

@@ -6,7 +6,7 @@ import pytest
 from confluent_kafka import Producer
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._formats.avro.framing import confluent_header, single_object_header
+from beam_fkc._formats.messages.framing import confluent_header, single_object_header
 from beam_fkc._hosts.live.kafka import reader, watcher
 from beam_fkc._hosts.live.kafka.partition import PartitionQueue
 from beam_fkc._operator.clock import wall_clock

@@ -14,7 +14,7 @@ import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from beam_fkc import _cli as cli
-from beam_fkc.io.kafka_parts import services
+from beam_fkc.io import java_services as services
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 import pytest
 
 from beam_fkc import DataError
-from beam_fkc._formats.avro import reader
-from beam_fkc._formats.avro.framing import framing_named, single_object_header
-from beam_fkc._formats.avro.messages import MessageDecoder
+from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats.messages.decoding import MessageDecoder
+from beam_fkc._formats.messages.framing import framing_named, single_object_header
 from beam_fkc._records.columns import to_list
 from beam_fkc._records.source_info import MESSAGE
 from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long

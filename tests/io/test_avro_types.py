@@ -14,7 +14,7 @@ import fastavro
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.avro import reader
+from beam_fkc._formats.avro import decoders as reader
 from beam_fkc.io import DecodeAvro, survey
 from tests.io.test_messages import fates, record
 from tests.io.test_read_avro import MILLIS, PLAIN, decoder, write  # noqa: F401
@@ -128,7 +128,7 @@ def test_nested_fields_of_a_type_that_is_used_twice(tmp_path):
 @pytest.mark.parametrize("fast", [True, False])
 def test_nested_fields_in_messages(monkeypatch, fast):
     if fast:
-        monkeypatch.delattr("beam_fkc._formats.avro.datums.table_of")
+        monkeypatch.delattr("beam_fkc._formats.avro.decoders.table_of")
     else:
         monkeypatch.setattr(reader, "_native_decoder", lambda: None)
     schema, messages = record(**TRIP), []

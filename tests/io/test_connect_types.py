@@ -7,10 +7,11 @@ import fastavro
 import pytest
 
 from beam_fkc import Fields
-from beam_fkc._formats.avro import few_datums, reader
-from beam_fkc._formats.avro.datums import DatumDecoder
-from beam_fkc._formats.avro.normal_form import normal_form
-from beam_fkc._formats.read.formats import read_tables
+from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats.avro import few_datums
+from beam_fkc._formats.avro.decoders import DatumDecoder
+from beam_fkc._formats.avro.schema import normal_form
+from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._records.mapping import map_table
 from beam_fkc._records.source_info import SourceInfo
 from beam_fkc.io import DecodeAvro

@@ -15,8 +15,11 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.read import compression, formats
-from beam_fkc._formats.read.text import csv_file, json_array, json_file, json_lines
+from beam_fkc._formats.read import content as compression
+from beam_fkc._formats.read import opening as formats
+from beam_fkc._formats.text import csv_file, json_file
+from beam_fkc._formats.text import json_file as json_array
+from beam_fkc._formats.text import json_file as json_lines
 from beam_fkc.io import survey
 from tests.io.test_read_avro import numbered
 from tests.records.support import column, read

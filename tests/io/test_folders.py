@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.read.formats import open_records, read_tables, split_file
 from beam_fkc._formats.read.listing import list_files
+from beam_fkc._formats.read.opening import open_records, read_tables, split_file
 from beam_fkc._records.nesting import leaves
 from beam_fkc._records.source_info import INDEX_COLUMN, ROW, SourceInfo
 from beam_fkc.io import survey

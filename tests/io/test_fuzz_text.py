@@ -11,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._formats.read.text import csv_file, json_file
-from beam_fkc._formats.read.text.opening import open_text
+from beam_fkc._formats.read.opening import open_text
+from beam_fkc._formats.text import csv_file, json_file
 from beam_fkc._records.detection import TimeFormatDetector
 from beam_fkc._records.time.times import TimeParser
 from beam_fkc.io import Dialect

@@ -8,14 +8,14 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import UsageError
-from beam_fkc._formats.messages.json_decoder import JsonDecoder
-from beam_fkc._formats.messages.kafka_url import parse_url
+from beam_fkc._formats.messages.brokers import parse_url
+from beam_fkc._formats.messages.decoding import JsonDecoder
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.source_info import CAUGHT_UP, NOT_KNOWN, SourceInfo
 from beam_fkc._records.time.times import TimeParser
 from beam_fkc.io import DecodeJson
+from beam_fkc.io.decoding import DecodePacks, Order, unpack
 from beam_fkc.io.kafka import ReadKafka, WriteKafka
-from beam_fkc.io.kafka_parts.packed import DecodePacks, Order, unpack
 
 
 @pytest.mark.parametrize("brokers", ["kafka:9092", "a.example:1,10.0.0.2:9093", "[::1]:9092"])

@@ -13,10 +13,10 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc import FairCenters, Fields, UsageError
-from beam_fkc._formats.avro.framing import single_object_header
+from beam_fkc._formats.messages.framing import single_object_header
 from beam_fkc._records.source_info import FAULT, MESSAGE, RESERVED
 from beam_fkc.io import DecodeAvro, EncodeAvro, EncodeJson, RegistryError, load_schema
-from beam_fkc.io.batching import Decode
+from beam_fkc.io.decoding import Decode
 from tests.io.mock_registry import serving
 
 
@@ -79,8 +79,8 @@ def run(build, folder):
 
 @pytest.fixture
 def registry(monkeypatch):
-    monkeypatch.setattr("beam_fkc._formats.avro.registry.FIRST_PAUSE", 0.001)
-    monkeypatch.setattr("beam_fkc._formats.avro.registry.GRACE_SECONDS", 0)
+    monkeypatch.setattr("beam_fkc._formats.messages.registry.FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("beam_fkc._formats.messages.registry.GRACE_SECONDS", 0)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with serving() as server:
         server.add(1, V1)
@@ -222,7 +222,7 @@ def test_without_a_time_field_each_row_keeps_its_elements_timestamp(tmp_path):
 
 
 def test_a_registry_in_trouble_is_retried_and_rejects_nothing(registry, caplog, monkeypatch):
-    monkeypatch.setattr("beam_fkc._formats.avro.registry.GRACE_SECONDS", 30)
+    monkeypatch.setattr("beam_fkc._formats.messages.registry.GRACE_SECONDS", 30)
     registry.troubles, registry.login = [503, 0, 500, 429, *[404] * 3, *[200] * 3], "me:s3cr/et"
     url = registry.url.replace("//", "//me:s3cr%2Fet@")
     message = confluent(1, datum(V1))
@@ -233,7 +233,7 @@ def test_a_registry_in_trouble_is_retried_and_rejects_nothing(registry, caplog, 
 
 @pytest.mark.parametrize(("troubles", "said"), [([503] * 99, "status 503"), ([], "credentials")])
 def test_a_registry_that_stays_unusable_fails_the_bundle(registry, monkeypatch, troubles, said):
-    monkeypatch.setattr("beam_fkc._formats.avro.registry.RETRY_SECONDS", 0.05)
+    monkeypatch.setattr("beam_fkc._formats.messages.registry.RETRY_SECONDS", 0.05)
     registry.troubles, registry.login = troubles, "me:right"
     decode = DecodeAvro("confluent", registry=registry.url, registry_auth="me:s3cret")
     with pytest.raises(RegistryError, match=said) as raised:

@@ -12,8 +12,8 @@ from apache_beam.io.filesystem import FileMetadata, FileSystem
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import UsageError
-from beam_fkc._formats.read.formats import read_tables, split_file
 from beam_fkc._formats.read.listing import list_files
+from beam_fkc._formats.read.opening import read_tables, split_file
 from beam_fkc._records.mapping import map_table
 from beam_fkc._records.source_info import ROW, SourceInfo
 from beam_fkc.io import ReadRecords, files, survey

@@ -8,8 +8,8 @@ import fastavro
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.avro import reader
-from beam_fkc._formats.read.formats import open_records
+from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats.read.opening import open_records
 from beam_fkc.io import survey
 from tests.records.support import column, read
 

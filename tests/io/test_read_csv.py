@@ -6,7 +6,7 @@ import random
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.read.text import csv_file
+from beam_fkc._formats.text import csv_file
 from tests.records.support import column, read
 
 PLAIN = Fields(["x"], "g")

@@ -7,8 +7,8 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import Fields, UsageError
-from beam_fkc._formats.read import inference
-from beam_fkc._formats.read.text.csv_file import CsvFile
+from beam_fkc._formats.read import survey as inference
+from beam_fkc._formats.text.csv_file import CsvFile
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import ReadRecords, survey
 from tests.records.support import METRIC, column, points, read
@@ -23,7 +23,7 @@ DAY = 86_400 * 10**6
 def write(tmp_path, monkeypatch):
     """Writes a file whose column `v` holds the values; it is surveyed in many chunks."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("beam_fkc._formats.read.text.csv_file._HEADER_BYTES", 4)
+    monkeypatch.setattr("beam_fkc._formats.text.csv_file._HEADER_BYTES", 4)
     monkeypatch.setattr(inference, "_SAMPLE_BYTES", 100)
 
     def write(values, name="in.csv"):

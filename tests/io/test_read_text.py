@@ -6,8 +6,9 @@ import json
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.read.formats import read_tables
-from beam_fkc._formats.read.text import csv_file, json_file, json_lines
+from beam_fkc._formats.read.opening import read_tables
+from beam_fkc._formats.text import csv_file, json_file
+from beam_fkc._formats.text import json_file as json_lines
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import Dialect, survey
 from tests.records.support import METRIC, column, points

@@ -15,10 +15,10 @@ from apache_beam.io.localfilesystem import LocalFileSystem
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from beam_fkc import UsageError
-from beam_fkc._formats import registry as access
-from beam_fkc._formats.avro import registry as lookups
-from beam_fkc._formats.messages.decoders import avro_decoder_factory
-from beam_fkc._formats.messages.encoders import dead_letter_message
+from beam_fkc._formats.messages import registry as lookups
+from beam_fkc._formats.messages import registry_access as access
+from beam_fkc._formats.messages.decoding import avro_decoder_factory
+from beam_fkc._formats.messages.encoding import dead_letter_message
 from beam_fkc._records.mapping import map_table
 from beam_fkc._records.source_info import FAULT, MESSAGE, RESERVED
 from beam_fkc.io import DecodeAvro, EncodeAvro, RegistryAuth, RegistryError, load_schema
@@ -37,7 +37,7 @@ NUMBER = struct.pack("<d", 2.5)
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     for name, seconds in {"FIRST_PAUSE": 0.001, "GRACE_SECONDS": 0.01}.items():
-        monkeypatch.setattr(f"beam_fkc._formats.avro.registry.{name}", seconds)
+        monkeypatch.setattr(f"beam_fkc._formats.messages.registry.{name}", seconds)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
 
@@ -110,7 +110,7 @@ def test_an_error_for_one_id_is_a_reject_and_for_all_a_failure(registry, monkeyp
     """The stray message is all that the decoder ever sees, as it may be after a restart."""
     registry.broken["/schemas/ids/5"] = status
     assert f"(status {status}" in fate(registry, confluent(5, NUMBER))
-    monkeypatch.setattr("beam_fkc._formats.avro.registry.RETRY_SECONDS", 0.05)
+    monkeypatch.setattr("beam_fkc._formats.messages.registry.RETRY_SECONDS", 0.05)
     registry.troubles = [status] * 999
     with pytest.raises(RegistryError, match=str(status)):
         fate(registry, GOOD)
@@ -390,7 +390,7 @@ def test_a_login_file_may_be_in_a_bucket(registry, tmp_path):
 
 
 def test_a_fault_of_tls_is_told_at_once(registry, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("beam_fkc._formats.avro.registry.RETRY_SECONDS", 0.05)
+    monkeypatch.setattr("beam_fkc._formats.messages.registry.RETRY_SECONDS", 0.05)
     (other := Certificates(tmp_path / "other", KEY_PASSWORD)).write()
     with serving(tmp_path, mutual=True) as secured:
         monkeypatch.setenv("SSL_CERT_FILE", str(other.authority))

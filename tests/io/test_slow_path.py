@@ -11,9 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc import DataError, Fields
-from beam_fkc._formats.avro import datums, reader, slow_path
+from beam_fkc._formats.avro import decoders as datums
+from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats.avro import decoders as slow_path
 from beam_fkc._formats.avro.container import as_file
-from beam_fkc._formats.avro.shipped_schemas import load_schema
+from beam_fkc._formats.write.summaries import load_schema
 from beam_fkc._records.columns import convert
 from beam_fkc._records.source_info import FAULT
 from beam_fkc._records.values import read_numbers

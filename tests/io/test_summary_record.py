@@ -8,9 +8,8 @@ from typing import Annotated
 import fastavro
 import pytest
 
-from beam_fkc._formats.avro import summary as avro
-from beam_fkc._formats.avro.output import assemble_container, encode_summary
-from beam_fkc._formats.summary_files import _check
+from beam_fkc._formats.write import summaries as avro
+from beam_fkc._formats.write.summaries import _check, assemble_container, encode_summary
 from beam_fkc._operator.record import (
     RECORDS,
     Default,

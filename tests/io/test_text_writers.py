@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from beam_fkc import Fields, UsageError
-from beam_fkc._formats.read.text import csv_file, escapes
+from beam_fkc._formats.text import csv_file
+from beam_fkc._formats.text import csv_layout as escapes
 from tests.io.test_read_text import read  # noqa: F401
 from tests.records.support import column
 

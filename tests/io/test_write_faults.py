@@ -7,11 +7,11 @@ import sys
 
 import pytest
 
-from beam_fkc._formats.write.atomic import replacing
+from beam_fkc._formats.storage import replacing
 
 WRITER = """
 import os, resource, signal, sys
-from beam_fkc._formats.write.atomic import replacing
+from beam_fkc._formats.storage import replacing
 for fault in sys.argv[2:]:
     if not os.fork():
         signal.signal(signal.SIGINT, signal.default_int_handler)

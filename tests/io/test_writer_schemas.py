@@ -7,9 +7,9 @@ import pytest
 from fastavro.schema import to_parsing_canonical_form
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._formats.avro.framing import single_object_header
-from beam_fkc._formats.avro.normal_form import canonical_form, normal_form
-from beam_fkc._formats.avro.reader import AvroFile
+from beam_fkc._formats.avro.decoders import AvroFile
+from beam_fkc._formats.avro.schema import canonical_form, normal_form
+from beam_fkc._formats.messages.framing import single_object_header
 from beam_fkc.io import DecodeAvro, load_schema
 from tests.io.test_avro_types import DECIMAL, ENUM, array, container
 from tests.io.test_messages import confluent, fates, record, registry  # noqa: F401

@@ -14,7 +14,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import FixedWindows
 
-from beam_fkc._formats.write.atomic import replacing
+from beam_fkc._formats.storage import replacing
 from beam_fkc.io import WriteRejects, WriteSummaries, read_summaries
 
 GOLDEN = Path(__file__).parents[1] / "golden"

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from beam_fkc._core.points import MAX_COORDINATE
-from beam_fkc._formats.read.formats import read_tables
+from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import survey
 

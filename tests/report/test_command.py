@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beam_fkc._report import sample, selection
-from beam_fkc._report.projection import fit_planes
+from beam_fkc._report import points as sample
+from beam_fkc._report import summaries as selection
+from beam_fkc._report.points import fit_planes
 from beam_fkc.io import read_summaries
 from tests.report.support import center, data_of, summary, write
 

@@ -17,7 +17,12 @@ from apache_beam.typehints.schemas import schema_from_element_type
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc import DataError, FairCenters
-from beam_fkc._formats.rows.layout import CENTER_FIELDS, WINDOW_FIELDS, free_names, row_restorer
+from beam_fkc._formats.write.center_rows import (
+    CENTER_FIELDS,
+    WINDOW_FIELDS,
+    free_names,
+    row_restorer,
+)
 from beam_fkc.io import ReadRecords
 
 OWN = [*WINDOW_FIELDS, *CENTER_FIELDS]

@@ -12,8 +12,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import DataError, _limits
 from beam_fkc._core.points import Points, objects
-from beam_fkc._formats.avro.output import encode_reject, encode_summary
-from beam_fkc._formats.json_output import encode_json
+from beam_fkc._formats.write.summaries import encode_json, encode_reject, encode_summary
 from beam_fkc._operator import windows
 from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS
 from beam_fkc._operator.operator import KeyOperator

@@ -18,13 +18,12 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from beam_fkc import FairCenters, Fields
 from beam_fkc._core.points import Points
-from beam_fkc._formats.avro.framing import single_object_header
-from beam_fkc._formats.messages.decoders import avro_decoder_factory
-from beam_fkc._formats.messages.json_decoder import JsonDecoder
+from beam_fkc._formats.messages.decoding import JsonDecoder, avro_decoder_factory
+from beam_fkc._formats.messages.framing import single_object_header
 from beam_fkc._hosts.beam.dofns import ToBlocks
 from beam_fkc._records.few_rows import FewRows, FewRowsMapper
 from beam_fkc.io import DecodeAvro
-from beam_fkc.io.batching import Decode
+from beam_fkc.io.decoding import Decode
 from tests.io.test_avro_fuzz import SCALE, damaged, encoded
 from tests.io.test_avro_types import DECIMAL, ENUM, UUID_FIXED, array
 from tests.io.test_messages import record

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from beam_fkc._core.points import Points, objects
-from beam_fkc._formats import row_sorter as rows
-from beam_fkc._formats import spill
+from beam_fkc._formats import sorting as rows
+from beam_fkc._formats import sorting as spill
 from beam_fkc._hosts.beam.one_worker import FeedCoder, Parcel, ParcelCoder
 from beam_fkc._hosts.files import sorting as sorting
 from beam_fkc._hosts.files.feed import SortedFeed

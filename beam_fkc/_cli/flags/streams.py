@@ -10,7 +10,7 @@ from typing import Any
 from beam_fkc._cli import secrets as _secrets
 from beam_fkc._cli.spec import KAFKA, PUBSUB, Brokers, is_broker, is_stream
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.registry import VARIABLES, RegistryAuth
+from beam_fkc._formats.messages.registry_access import VARIABLES, RegistryAuth
 
 _FRAMINGS = ["plain", "single-object", "confluent"]
 _LOGIN = ("sasl.", "ssl.key", "ssl.certificate")

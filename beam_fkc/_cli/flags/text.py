@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from beam_fkc._formats.dialect import Dialect
+    from beam_fkc._formats.text.dialect import Dialect
 
 _WORDS = {
     "tab": "\t",
@@ -36,7 +36,7 @@ def add_text_flags(add: Callable[..., Any]) -> None:
 
 
 def dialect_of(args: argparse.Namespace) -> "Dialect":
-    from beam_fkc._formats.dialect import Dialect
+    from beam_fkc._formats.text.dialect import Dialect
 
     return Dialect(
         args.encoding,

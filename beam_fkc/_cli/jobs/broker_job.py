@@ -18,12 +18,12 @@ from beam_fkc._cli.jobs import endpoints, flink, preflight, status
 from beam_fkc._cli.jobs.runners import check_stdout, is_only_submitted, make_pipeline, runs_locally
 from beam_fkc._cli.spec import KAFKA, PUBSUB, STANDARD, Job, is_broker
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.messages.kafka_url import parse_url, reset_of
-from beam_fkc._formats.messages.throttle import Throttle
-from beam_fkc._formats.rows.layout import RowLayout
+from beam_fkc._formats.messages.brokers import parse_url, reset_of
+from beam_fkc._formats.write.center_rows import RowLayout
 from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.quirks import is_dataflow
 from beam_fkc.io.flink import server_options, try_workers
+from beam_fkc.io.steps import Throttle
 
 _SUCCESS_STATES = (PipelineState.DONE, PipelineState.DRAINED, PipelineState.UPDATED)
 #: Beam raises for a job that was cancelled. If Flink did that, Beam even calls it failed.

@@ -18,13 +18,12 @@ from beam_fkc._cli.jobs.message_sizes import (
     with_fitting_batches,
 )
 from beam_fkc._cli.spec import KAFKA, PUBSUB, Brokers, Job, is_broker, subject_of
-from beam_fkc._formats.rows.layout import RowLayout
-from beam_fkc._formats.write.formats import row_format
+from beam_fkc._formats.write.center_rows import RowLayout
+from beam_fkc._formats.write.outputs import row_format
 from beam_fkc._hosts.beam.quirks import is_dataflow, is_direct
 from beam_fkc._records.source_info import MESSAGE, MESSAGE_KEY
-from beam_fkc.io.encoding_steps import EncodeMessages
-from beam_fkc.io.rolling import _WriteRolling
-from beam_fkc.io.writers import _WriteRows
+from beam_fkc.io.files import _WriteRolling, _WriteRows
+from beam_fkc.io.messages import EncodeMessages
 
 
 def read_messages(pipeline: beam.Pipeline, job: Job) -> beam.PCollection:

@@ -26,9 +26,8 @@ from beam_fkc._cli.jobs.runners import (
 from beam_fkc._cli.jobs.settings import as_usage_error, job_keywords, with_places
 from beam_fkc._cli.spec import STANDARD, Job, is_broker
 from beam_fkc._core.quotas import apportion
-from beam_fkc._formats.read.column_kinds import column_kinds
-from beam_fkc._formats.read.inference import Survey, infer_schema
-from beam_fkc._formats.rows.kinds import Kinds
+from beam_fkc._formats.column_types import Kinds
+from beam_fkc._formats.read.survey import Survey, column_kinds, survey
 from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.one_worker import SortedFairCenters
 from beam_fkc._hosts.files.sorting import OutOfOrderError
@@ -43,7 +42,7 @@ def run_on_files(job: Job, settings: Settings, beam_flags: Sequence[str], start:
     check_labels(unused, job)
     preflight.check_runner(unused, job, flink.is_flink(unused, beam_flags))
     metric = settings.config.metric
-    found = infer_schema(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
+    found = survey(job.inputs, job.fields, job.k is not None, metric, job.dialect, job.fit)
     quotas = _apportion(job.k, found.group_sizes) if job.k else job.quotas
     fitted = {name: factor or 1.0 for name, factor in found.factors.items()}
     job = with_places(dataclasses.replace(job, fields=found.fields or job.fields), settings)

@@ -18,7 +18,7 @@ from beam_fkc._options.checks import Quota
 from beam_fkc._records.cells.names import CaseTwins
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.mapping import table_groups, table_names
-from beam_fkc.io.metrics import SLOW_ROWS
+from beam_fkc.io.steps import SLOW_ROWS
 
 #: Groups' names; for keys with quotas of their own, JSON pairs of key and group; keys' names.
 _SHARED, _BY_KEY, _KEYS = "groups", "groups_by_key", "keys"

@@ -22,7 +22,7 @@ from beam_fkc._cli.jobs import status
 from beam_fkc._cli.jobs.runners import beam_parser, make_pipeline
 from beam_fkc._cli.spec import Job
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.messages.kafka_url import parse_url
+from beam_fkc._formats.messages.brokers import parse_url
 from beam_fkc.io.flink import (
     NO_FOLDER,
     Cluster,
@@ -31,7 +31,7 @@ from beam_fkc.io.flink import (
     silence_server_flags,
     stream_flags,
 )
-from beam_fkc.io.kafka_parts.services import jdk_fault
+from beam_fkc.io.java_services import jdk_fault
 
 _CHUNK_OPTION = "data_buffer_size_limit"
 _CAUSE = re.compile(r"^(?:Caused by: )?[\w.$]*(?:Error|Exception): (.+)$", re.MULTILINE)

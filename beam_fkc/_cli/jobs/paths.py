@@ -7,7 +7,7 @@ from pathlib import Path
 
 from beam_fkc._cli.spec import STANDARD, is_broker
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.paths import is_local
+from beam_fkc._formats.storage import is_local
 
 
 def check_outputs(outputs: Mapping[str, str], inputs: Sequence[str]) -> None:

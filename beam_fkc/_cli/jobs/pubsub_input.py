@@ -6,7 +6,7 @@ from beam_fkc._cli.jobs import status
 from beam_fkc._cli.jobs.settings import source_defaults
 from beam_fkc._cli.spec import Job
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.messages.revisions import LIST_REVISIONS, read_revisions
+from beam_fkc._formats.messages.brokers import LIST_REVISIONS, read_revisions
 from beam_fkc.io.pubsub import _DecodeRevised, _ReadRevised
 
 

@@ -43,7 +43,7 @@ def with_places(job: Job, settings: Settings) -> Job:
     """With the rows of `--fixed` among its options, in which they travel to the workers."""
     if job.fixed_file is None:
         return job
-    from beam_fkc._formats.read.places import read_places
+    from beam_fkc._formats.read.survey import read_places
 
     try:
         places = read_places(job.fixed_file, job.fields, settings.config.metric)

@@ -9,16 +9,15 @@ from beam_fkc._cli.failures import show_warnings
 from beam_fkc._cli.jobs import status
 from beam_fkc._cli.spec import Job, subject_of
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.messages.decoders import avro_decoder_factory
-from beam_fkc._formats.messages.encoders import (
+from beam_fkc._formats.messages.brokers import parse_url
+from beam_fkc._formats.messages.decoding import JsonDecoder, avro_decoder_factory
+from beam_fkc._formats.messages.encoding import (
     FIRST_CONTACT_SECONDS,
     AvroEncoder,
     EncodingError,
     Message,
     json_message,
 )
-from beam_fkc._formats.messages.json_decoder import JsonDecoder
-from beam_fkc._formats.messages.kafka_url import parse_url
 from beam_fkc._hosts.live.ports import Sink, Source, Unwritable
 from beam_fkc._operator.settings import Settings
 

@@ -13,16 +13,15 @@ from beam_fkc._cli.jobs.paths import check_outputs
 from beam_fkc._cli.jobs.status import above_progress, display_name, say
 from beam_fkc._cli.spec import STANDARD, Job, is_broker
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.json_output import encode_json
-from beam_fkc._formats.paths import is_local
-from beam_fkc._formats.write.atomic import Assemble, Encode, naming_errors
-from beam_fkc._formats.write.formats import (
+from beam_fkc._formats.storage import Assemble, Encode, is_local, naming_errors
+from beam_fkc._formats.write.outputs import (
     CSV,
     ending_of,
     reject_format,
     row_format,
     summary_format,
 )
+from beam_fkc._formats.write.summaries import encode_json
 from beam_fkc._hosts.live.commits import Committer
 from beam_fkc._hosts.live.files import (
     Extent,
@@ -149,7 +148,7 @@ def _check_defaults(job: Job, files: Mapping[str, str]) -> None:
 def _output_format(job: Job, settings: Settings) -> tuple[Encode, Assemble]:
     if not job.writes_rows:
         return summary_format(job.output)
-    from beam_fkc._formats.rows.layout import RowLayout
+    from beam_fkc._formats.write.center_rows import RowLayout
 
     return row_format(job.output, RowLayout(settings, {}), whole=False)
 

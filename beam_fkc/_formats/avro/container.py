@@ -17,8 +17,8 @@ import fastavro
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc._formats.avro.normal_form import parse_json
-from beam_fkc._formats.nested import FileSplit
+from beam_fkc._formats.avro.schema import parse_json
+from beam_fkc._formats.record_file import FileSplit
 
 MAGIC = b"Obj\x01"
 #: The limit on a block, both as stored and once decompressed.

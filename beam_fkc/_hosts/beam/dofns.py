@@ -25,7 +25,6 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._core.points import Points
 from beam_fkc._errors import DataError
-from beam_fkc._formats.messages.throttle import Throttle
 from beam_fkc._hosts.beam import quirks as _quirks
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import typical_last, wall_clock
@@ -52,7 +51,7 @@ from beam_fkc._records.few_rows import MAX_ROWS, FewRows, FewRowsMapper
 from beam_fkc._records.mapping import Mapped, map_records, map_table, table_column
 from beam_fkc._records.originals import Originals
 from beam_fkc._records.source_info import ELEMENT_TIME, NOT_KNOWN, OFFSET, SourceInfo
-from beam_fkc.io.timestamps import with_timestamp
+from beam_fkc.io.steps import Throttle, with_timestamp
 
 _RECORDS_AT_ONCE = 8192
 

@@ -19,8 +19,8 @@ from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.typehints.schemas import schema_from_element_type, typing_to_runner_api
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.rows.kinds import Kind, Untyped, portable
-from beam_fkc._formats.rows.layout import RowLayout, free_names, row_restorer
+from beam_fkc._formats.column_types import Kind, Untyped, portable
+from beam_fkc._formats.write.center_rows import RowLayout, free_names, row_restorer
 from beam_fkc._operator.settings import Settings
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.naming import column_fault
@@ -46,7 +46,7 @@ def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
     Never against the records themselves: two of them could then disagree on what is meant.
     """
     if (survey := _survey(records)) is not None:
-        from beam_fkc._formats.read.inference import with_columns_of
+        from beam_fkc._formats.read.survey import with_columns_of
 
         fields, notes = with_columns_of(survey, fields)
         for note in notes:
@@ -111,7 +111,7 @@ def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
     """Their types, from the same places."""
     if (survey := _survey(records)) is None:
         return _declared(records)
-    from beam_fkc._formats.read.column_kinds import column_kinds
+    from beam_fkc._formats.read.survey import column_kinds
 
     return column_kinds(survey, fields)
 

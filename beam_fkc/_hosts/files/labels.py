@@ -16,7 +16,7 @@ from beam_fkc._core.metrics import Metric
 from beam_fkc._core.points import Points, text_bytes
 from beam_fkc._core.solve import Answer
 from beam_fkc._core.thinning.nearest import Candidates, Embedded
-from beam_fkc._formats.spill import Place, SpillFiles
+from beam_fkc._formats.sorting import Place, SpillFiles
 from beam_fkc._operator.admission import out_of_years
 from beam_fkc._operator.ordering import times_of
 from beam_fkc._operator.settings import Settings

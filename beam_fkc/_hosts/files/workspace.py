@@ -4,8 +4,7 @@ import uuid
 from collections import defaultdict
 from typing import Any
 
-from beam_fkc._formats.row_sorter import RowSorter
-from beam_fkc._formats.spill import SpillFiles
+from beam_fkc._formats.sorting import RowSorter, SpillFiles
 from beam_fkc._hosts.files.labels import Labeler
 
 _open: dict[str, "Workspace"] = {}

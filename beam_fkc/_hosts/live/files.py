@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from beam_fkc._core import envelope
-from beam_fkc._formats.json_output import encode_json
-from beam_fkc._formats.paths import is_local
-from beam_fkc._formats.write.atomic import (
+from beam_fkc._formats.storage import (
     Assemble,
     Encode,
+    is_local,
     make_folder,
     naming_errors,
     open_private,
@@ -24,6 +23,7 @@ from beam_fkc._formats.write.atomic import (
     sync_file,
     sync_folder,
 )
+from beam_fkc._formats.write.summaries import encode_json
 
 _KIND, _VERSION = b"FKCF", 1
 _ROLL_SECONDS = 1.0

@@ -15,8 +15,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from beam_fkc._formats.read.text import decoding
-from beam_fkc._formats.read.text.json_lines import Lines, parse_each, parse_lines
+from beam_fkc._formats.text import dialect as decoding
+from beam_fkc._formats.text.json_file import Lines, parse_each, parse_lines
 from beam_fkc._hosts.live.ports import NOTHING, Backlog
 from beam_fkc._operator.clock import wall_clock
 from beam_fkc._operator.settings import Settings

@@ -9,10 +9,10 @@ from apache_beam.metrics import Metrics
 from beam_fkc._cli.jobs.runners import runs_in_this_process
 from beam_fkc._cli.spec import Job, is_broker
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.rows.kinds import Kinds
-from beam_fkc._formats.rows.layout import id_kind
-from beam_fkc._formats.spill import SpillFiles
-from beam_fkc._formats.write.atomic import replacing
+from beam_fkc._formats.column_types import Kinds
+from beam_fkc._formats.sorting import SpillFiles
+from beam_fkc._formats.storage import replacing
+from beam_fkc._formats.write.center_rows import id_kind
 from beam_fkc._hosts.files.labels import Labeler, LabelTable
 from beam_fkc._hosts.files.workspace import Workspace
 from beam_fkc._operator.metrics import NAMESPACE
@@ -44,7 +44,7 @@ def write_labels(path: str, after: list[beam.PCollection]) -> beam.PCollection:
 
 
 def _write(_: bytes, path: str, workspace: Workspace, *_after: Any) -> str:
-    from beam_fkc._formats.write.label_files import label_format
+    from beam_fkc._formats.write.outputs import label_format
 
     assert workspace.labeler is not None
     table = workspace.labeler.table

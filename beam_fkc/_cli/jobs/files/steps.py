@@ -14,9 +14,9 @@ from beam_fkc._cli.jobs.files.labels import write_labels
 from beam_fkc._cli.jobs.files.progress import count_rows, count_summary
 from beam_fkc._cli.spec import Job
 from beam_fkc._errors import DataError
-from beam_fkc._formats.read.inference import Survey
-from beam_fkc._formats.rows.kinds import Kinds
-from beam_fkc._formats.rows.layout import RowLayout
+from beam_fkc._formats.column_types import Kinds
+from beam_fkc._formats.read.survey import Survey
+from beam_fkc._formats.write.center_rows import RowLayout
 from beam_fkc._operator.settings import Settings
 from beam_fkc.io.files import ReadRecords
 

@@ -6,7 +6,7 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.messages.kafka_url import parse_url
+from beam_fkc._formats.messages.brokers import parse_url
 from beam_fkc._hosts.live.kafka.client import Connection
 from beam_fkc._hosts.live.kafka.settings import ClientSettings
 

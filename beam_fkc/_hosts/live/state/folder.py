@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.write.atomic import (
+from beam_fkc._formats.storage import (
     make_folder,
     naming_errors,
     open_private,

@@ -1,1 +1,0 @@
-"""A summary as a table, with a row for each center."""

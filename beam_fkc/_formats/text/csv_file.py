@@ -1,0 +1,340 @@
+"""Numbers as spreadsheets write them (1.234,5 and 1,234.5), normalised to 1234.5."""
+
+import re
+import reprlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._formats.text.csv_layout import (
+    DELIMITERS,
+    ESCAPED_QUOTE,
+    CsvLayout,
+    UnescapedText,
+    find_layout,
+)
+from beam_fkc._formats.text.dialect import (
+    GIVE_ENCODING,
+    MAX_RECORD_BYTES,
+    UNDECODABLE,
+    Dialect,
+    Utf8Reader,
+)
+from beam_fkc._records.columns import only
+from beam_fkc._records.source_info import FAULT, find_column
+
+_GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
+_WORDS = {".": "point", ",": "comma"}
+
+
+def _number(mark: str) -> str:
+    other = "," if mark == "." else r"\."
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:{_GROUPING_SPACE}[0-9]{{3}})+)"
+    return rf"^[+-]?(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?$"
+
+
+_NUMBER = {mark: _number(mark) for mark in ".,"}
+
+
+def required_marks(values: Iterable[str]) -> dict[str, str]:
+    """Each decimal mark that some value requires, with such a value as an example."""
+    examples: dict[str, str] = {}
+    point, comma = (re.compile(pattern) for pattern in _NUMBER.values())
+    for value in values:
+        plain = value.replace("\u2212", "-")
+        if (pointed := bool(point.match(plain))) != bool(comma.match(plain)):
+            examples.setdefault("." if pointed else ",", value)
+    return examples
+
+
+def normalise(
+    name: str, text: pa.Array, given: str | None, sampled: str | None
+) -> tuple[pa.Array, pa.Array]:
+    """The values with decimal points, and a fault for those that cannot be read safely.
+
+    `given` is the user's decimal mark, and `sampled` the one that the file's first rows show. Only
+    with `given` can 1,234 or 1.234 be more than a thousand.
+    """
+    signed = pc.replace_substring(text, "\u2212", "-")
+    readings = {mark: _read(signed, mark) for mark in ".,"}
+    point, comma = readings.values()
+    if given:
+        plain = readings[given]
+        bad = pc.and_(plain.is_null(), pc.coalesce(point, comma).is_valid())
+        cause = f"is no number with a decimal {_WORDS[given]}, which --decimal names"
+    else:
+        bad = pc.not_equal(point, comma).fill_null(False)
+        plain = pc.coalesce(*((comma, point) if sampled == "," else (point, comma)))
+        if sampled:
+            bad = pc.and_(bad, pc.invert(pc.match_substring(text, sampled)))
+        cause = (
+            "may have a decimal mark or a thousands separator; "
+            "give --decimal point or --decimal comma"
+        )
+    faults = pc.binary_join_element_wise(f"{name} is '", only(text, bad), f"', which {cause}", "")
+    return pc.if_else(bad, text, pc.coalesce(plain, text)), faults
+
+
+def _read(text: pa.Array, mark: str) -> pa.Array:
+    fitting = only(text, pc.match_substring_regex(text, _NUMBER[mark]))
+    grouping = f"{_GROUPING_SPACE}|[{',' if mark == '.' else '.'}]"
+    return pc.replace_substring(pc.replace_substring_regex(fitting, grouping, ""), mark, ".")
+
+
+# TODO-JOINED CSV and TSV with a header line, parsed by Arrow. Every column is read as text.
+#
+# Arrow's type inference is left out on purpose: it would turn the group `007` into 7 and `NA` into
+# null, and infer each chunk's types from its first rows.
+
+_HEADER_BYTES = 1 << 16
+_MAX_BLANK_BYTES = 1 << 18
+_NO_BREAK_SPACE = "\u00a0"
+_TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
+_brief = reprlib.Repr()
+_brief.maxstring = 500
+
+
+class CsvFile:
+    typed = False
+
+    def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
+        self._dialect = dialect or Dialect()
+        self._text = UnescapedText(Utf8Reader(stream, self._dialect.encoding), self._dialect)
+        self._pending = b""
+        self._layout = self._read_header()
+        self._syntax = self._layout.syntax
+        self.schema = pa.schema([(name, pa.string()) for name in self._layout.names])
+
+    @property
+    def notes(self) -> list[str]:
+        """How the file is read, where that is not as plain CSV."""
+        notes, layout = list(self._text.notes), self._layout
+        if (delimiter := self._syntax.delimiter) != ",":
+            notes.append(f"values are separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
+        if layout.has_title:
+            notes.append(f"the header is line {layout.line}, and the text above it is skipped")
+        if layout.has_row_names and not self._dialect.row_names:
+            notes.append("rows have one value more than the header: the first is the row's name")
+        sampled = required_marks(cell for row in layout.sample for cell in row if "," in cell)
+        if "," in sampled and not self._dialect.decimal:
+            notes.append(f"a comma in a feature is read as a decimal mark, as in {sampled[',']}")
+        return notes
+
+    def count_rows(self) -> None:
+        """Unknown without parsing the file."""
+
+    def tables(
+        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+    ) -> Iterator[pa.Table]:
+        # Columns go by position, since those that are not needed may share a name.
+        indices = {name: self._column_index(name) for name in names}
+        numeric = [name for name in numeric if name in indices]
+        sampled = self._sampled_decimal_mark([indices[name] for name in numeric])
+        decimal_point = (self._dialect.decimal or sampled) == "."
+        while data := self._read_rows(chunk_bytes):
+            table, ragged = self._parse(self._syntax.tighten(data), indices)
+            faults = _encoding_faults(table) if _has(data, UNDECODABLE) else []
+            if not (decimal_point and self._has_no_separators(data)):
+                for name in numeric:
+                    if not (decimal_point and _is_plain(table[name])):
+                        text = table[name].combine_chunks()
+                        text, ambiguous = normalise(name, text, self._dialect.decimal, sampled)
+                        table = table.set_column(table.column_names.index(name), name, text)
+                        faults.append(ambiguous)
+            if faults or ragged:
+                no_faults = pa.nulls(table.num_rows, pa.string())
+                table = table.append_column(FAULT, pc.coalesce(*faults, no_faults))
+            table = self._with_ragged(table, ragged)
+            yield _with_total_fault(table) if self._ends_in_total(data) else table
+
+    def _column_index(self, name: str) -> int:
+        if (found := find_column(name, self._layout.names)) is None:
+            raise UsageError(f"there is no column {name!r}")
+        return self._layout.names.index(found)
+
+    def _sampled_decimal_mark(self, indices: list[int]) -> str | None:
+        """The decimal mark of the first rows, or None if they leave it ambiguous.
+
+        A semicolon as the delimiter suggests a locale where 1.234 may be over a thousand.
+        """
+        sampled = required_marks(row[n] for row in self._layout.sample for n in indices)
+        if not sampled:
+            return None if self._syntax.delimiter == ";" else "."
+        return next(iter(sampled)) if len(sampled) == 1 else None
+
+    def _has_no_separators(self, data: bytes) -> bool:
+        """Whether no number in these rows can hold a comma, a space or an apostrophe."""
+        signs = (b'"', b" ", b"'")
+        return (
+            self._syntax.delimiter == "," and data.isascii() and not any(s in data for s in signs)
+        )
+
+    def _ends_in_total(self, data: bytes) -> bool:
+        """Whether `data` ends the file with a row of totals, which would be read as an outlier."""
+        delimiter = self._syntax.delimiter
+        padding = b"\r\n\t " + delimiter.encode()
+        tail = data[-_HEADER_BYTES:].rstrip(padding)
+        last = tail[max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1 :]
+        if not _TOTAL.fullmatch(last.decode(errors="replace").partition(delimiter)[0].strip()):
+            return False
+        if any(_TOTAL.fullmatch(row[0]) for row in self._layout.sample[:-1]):
+            return False  # the word is one of the column's values
+        while not self._pending.strip(padding):
+            if not (more := self._text.read(_HEADER_BYTES)):
+                return True
+            self._pending = self._pending[-_HEADER_BYTES:] + more
+        return False
+
+    def _read_header(self) -> CsvLayout:
+        data = b""
+        while True:
+            more = self._text.read(max(_HEADER_BYTES, len(data)))
+            data += more
+            if more and len(data) < 2 * _HEADER_BYTES:
+                continue
+            if len(data) > _MAX_BLANK_BYTES and not data.strip(b'\r\n\t ,;|"'):
+                raise DataError(f"the first {_MAX_BLANK_BYTES >> 10} KB hold no header line")
+            prefix = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1] if more else data + b"\n"
+            layout = find_layout(prefix, self._dialect)
+            if layout and (layout.sample or not more or len(data) > 16 * _HEADER_BYTES):
+                self._pending = data[layout.end :]
+                return layout
+            _check_size(data)
+            if not more:
+                raise self._no_header(data)
+
+    def _no_header(self, data: bytes) -> ValueError:
+        if line := self._dialect.header_line:
+            return UsageError(f"there is no header on line {line}, which --header-line names")
+        if data.count(b'"') % 2:
+            return DataError("a quote in the header is never closed")
+        return DataError("the file is empty: it has no header line")
+
+    def _read_rows(self, size: int) -> bytes:
+        """About `size` bytes that end with a line break; none at the end of the file."""
+        data = self._pending
+        while more := self._text.read(max(size, len(data))):
+            data += more
+            if end := self._syntax.end_of_rows(data):
+                self._pending = data[end:]
+                return data[:end]
+            _check_size(data)
+        self._pending = b""
+        if data and (end := self._syntax.end_of_rows(data := data + b"\n")) < len(data):
+            text = data[end : end + 60].decode(errors="replace")
+            raise DataError(f"a quote in the row that begins {text!r} is never closed")
+        return data
+
+    def _parse(self, data: bytes, indices: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
+        table, ragged = self._read_csv(data, indices)
+        if _has_blank_row(table):
+            table, ragged = self._read_csv(self._syntax.without_empty(data), indices)
+        return table, ragged
+
+    def _read_csv(
+        self, data: bytes, indices: dict[str, int]
+    ) -> tuple[pa.Table, list[csv.InvalidRow]]:
+        ragged: list[csv.InvalidRow] = []
+
+        def skip_row(row: csv.InvalidRow) -> str:
+            ragged.append(row)
+            return "skip"
+
+        wanted = [str(index) for index in dict.fromkeys(indices.values())]
+        if data[:1] in b"\xef":  # Arrow refuses empty input, and drops a leading U+FEFF
+            data = b"\n" + data
+        table = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(
+                use_threads=False,  # only then does Arrow number the rows that it skips
+                block_size=len(data) + 1,
+                column_names=[str(index) for index in range(len(self.schema))],
+            ),
+            csv.ParseOptions(
+                delimiter=self._syntax.delimiter,
+                newlines_in_values=True,
+                invalid_row_handler=skip_row,
+            ),
+            csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, pa.string()),
+                check_utf8=False,
+            ),
+        )
+        columns = [table[str(index)] for index in indices.values()]
+        if _has(data, _NO_BREAK_SPACE):
+            columns = [pc.utf8_trim(column, " \t" + _NO_BREAK_SPACE) for column in columns]
+        elif b" " in data or (b"\t" in data and (self._syntax.delimiter != "\t" or b'"' in data)):
+            columns = [pc.ascii_trim(column, " \t") for column in columns]
+        if _has(data, ESCAPED_QUOTE):
+            columns = [pc.replace_substring(column, ESCAPED_QUOTE, '"') for column in columns]
+        return pa.table(columns, list(indices)), ragged
+
+    def _with_ragged(self, table: pa.Table, ragged: list[csv.InvalidRow]) -> pa.Table:
+        """Puts rows with too few or too many values back as faults, to keep the row numbers."""
+        nonempty = [row for row in ragged if not self._syntax.is_empty(row.text)]
+        if not nonempty:
+            return table
+        causes = [self._why_ragged(row) for row in nonempty]
+        parsed = np.delete(np.arange(table.num_rows + len(ragged)), [r.number - 1 for r in ragged])
+        indices = np.concatenate([parsed, [row.number - 1 for row in nonempty]])
+        both = pa.concat_tables([table, pa.table({FAULT: causes})], promote_options="default")
+        return both.take(np.argsort(indices))
+
+    def _why_ragged(self, row: csv.InvalidRow) -> str:
+        layout, text = self._layout, _brief.repr(row.text.replace(ESCAPED_QUOTE, '\\"'))
+        expected = f"the header has {row.expected_columns}"
+        if layout.has_row_names:
+            expected = f"its name and the header's columns make {row.expected_columns}"
+        elif row.actual_columns == row.expected_columns + 1 and not layout.sample:
+            text += "; if each row begins with its name, give --row-names"
+        return f"the row has {row.actual_columns} values where {expected}: {text}"
+
+
+def _check_size(row: bytes) -> None:
+    if len(row) > MAX_RECORD_BYTES:
+        raise DataError(f"a row is over {MAX_RECORD_BYTES >> 20} MB: is a quote not closed?")
+
+
+def _has(data: bytes, char: str) -> bool:
+    encoded = char.encode()
+    return encoded[:1] in data and encoded in data  # looking for one byte is far quicker
+
+
+def _has_blank_row(table: pa.Table) -> bool:
+    blank = np.ones(table.num_rows, bool)
+    for column in table.columns:
+        blank &= pc.binary_length(column).to_numpy() == 0
+        if not blank.any():
+            return False
+    return True
+
+
+def _is_plain(text: pa.ChunkedArray) -> bool:
+    buffers = [buffer for chunk in text.chunks if (buffer := chunk.buffers()[2])]
+    return not any(buffer.to_pybytes().translate(None, b"0123456789.eE+-") for buffer in buffers)
+
+
+def _with_total_fault(table: pa.Table) -> pa.Table:
+    if not table.num_rows:
+        return table
+    faults = table[FAULT].to_pylist() if FAULT in table.column_names else [None] * table.num_rows
+    faults[-1] = "the last row is a row of totals: delete it"
+    others = table.select([name for name in table.column_names if name != FAULT])
+    return others.append_column(FAULT, pa.array(faults, pa.string()))
+
+
+def _encoding_faults(table: pa.Table) -> list[pa.Array]:
+    return [
+        pc.if_else(
+            pc.match_substring(table[name], UNDECODABLE),
+            f"{name} holds bytes that are not text in the file's encoding: {GIVE_ENCODING}",
+            pa.scalar(None, pa.string()),
+        )
+        for name in table.column_names
+    ]

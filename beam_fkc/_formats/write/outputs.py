@@ -1,0 +1,257 @@
+"""CSV that a spreadsheet can open: text is never run as a formula, and numbers stay numbers."""
+
+import contextlib
+import functools
+import json
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_fkc._errors import UsageError
+from beam_fkc._formats.column_types import NUMERAL, TypeFinder, Untyped, as_text, settled
+from beam_fkc._formats.sorting import FileFormat, SpillFiles
+from beam_fkc._formats.storage import STDOUT, Assemble, Encode
+from beam_fkc._formats.write.center_rows import RowLayout, row_restorer
+from beam_fkc._formats.write.summaries import (
+    assemble_container,
+    assemble_lines,
+    encode_json,
+    encode_reject,
+    encode_summary,
+)
+from beam_fkc._records.json_text import json_records
+
+#: Text that starts so gets an apostrophe before it. Python and Arrow read the pattern alike.
+_FORMULA = r"^([\t\r]|[ \n]*[=+\-@])"
+_is_formula = re.compile(_FORMULA).match
+
+
+class CsvRows:
+    def __init__(self, layout: RowLayout) -> None:
+        self._layout = layout
+        self._numerals = [column.numerals for column in layout.columns]
+        self.header = header_line(column.name for column in layout.columns)
+
+    def encode(self, summary: Mapping[str, Any]) -> bytes:
+        lines = (",".join(map(_cell, row, self._numerals)) for row in self._layout.rows(summary))
+        return "".join(f"{line}\n" for line in lines).encode()
+
+    def assemble(self, rows: Iterable[bytes], file: BinaryIO) -> None:
+        file.write(self.header)
+        for lines in rows:
+            file.write(lines)
+
+
+def header_line(names: Iterable[str]) -> bytes:
+    cells = (name if name.isidentifier() else _cell(name, False) for name in names)
+    return f"{','.join(cells)}\n".encode()
+
+
+def inert_texts(texts: pa.Array) -> pa.Array:
+    """A whole column of text, for a writer that quotes it."""
+    return pc.replace_substring_regex(texts, _FORMULA, r"'\1")
+
+
+def _cell(value: Any, numerals: bool) -> str:
+    if value is None:
+        return ""
+    if type(value) in (int, float):
+        return repr(value)
+    text = as_text(value)
+    if isinstance(value, bool) or (numerals and NUMERAL.fullmatch(text)):
+        return text
+    quoted = text.replace('"', '""')
+    return f'"\'{quoted}"' if _is_formula(text) else f'"{quoted}"'
+
+
+# TODO-JOINED The centers' rows as Parquet.
+
+#: Of JSON, for one row group.
+_GROUP_BYTES = 8 << 20
+
+
+class ParquetRows:
+    """In a `whole` output, a column that has no type gets that of its values.
+
+    The files of a stream must all have one schema, so there it is text.
+    """
+
+    def __init__(self, layout: RowLayout, whole: bool) -> None:
+        self._layout, self._whole = layout, whole
+
+    def encode(self, summary: Mapping[str, Any]) -> bytes:
+        return encode_json(list(self._layout.rows(summary)))
+
+    def assemble(self, encoded: Iterable[bytes], file: BinaryIO) -> None:
+        columns = self._layout.columns
+        finders = {
+            at: TypeFinder(column.kind)
+            for at, column in enumerate(columns)
+            if self._whole and isinstance(column.kind, Untyped)
+        }
+        with contextlib.closing(SpillFiles()) as files:
+            if finders:
+                encoded = files.write(_shown_to(finders, encoded))
+            schema = pa.schema(
+                (name, finders[at].found if at in finders else settled(kind))
+                for at, (name, kind, _) in enumerate(columns)
+            )
+            write_parquet(schema, _tables(encoded, schema), file)
+
+
+def write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    import pyarrow.parquet as pq  # here, so that other formats do not wait for it
+
+    with pq.ParquetWriter(file, schema) as writer:
+        for table in tables:
+            writer.write_table(table)
+
+
+def _shown_to(finders: Mapping[int, TypeFinder], encoded: Iterable[bytes]) -> Iterator[bytes]:
+    for data in encoded:
+        for row in json.loads(data):
+            for at, finder in finders.items():
+                finder.add(row[at])
+        yield data
+
+
+def _tables(encoded: Iterable[bytes], schema: pa.Schema) -> Iterator[pa.Table]:
+    restore = row_restorer(schema.names, schema.types)
+    rows: list[list[Any]] = []
+    size = 0
+    for data in encoded:
+        rows += map(restore, json.loads(data))
+        if rows and (size := size + len(data)) >= _GROUP_BYTES:
+            yield _table(rows, schema)
+            rows, size = [], 0
+    if rows:
+        yield _table(rows, schema)
+
+
+def _table(rows: list[list[Any]], schema: pa.Schema) -> pa.Table:
+    return pa.table(list(map(pa.array, zip(*rows, strict=True), schema.types)), schema=schema)
+
+
+# TODO-JOINED The file of `--labels`, in each of its formats.
+
+WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
+
+
+def label_format(path: str) -> WriteTables:
+    formats = {".csv": _csv, ".parquet": write_parquet, ".jsonl": _lines, ".ndjson": _lines}
+    try:
+        return formats[PurePath(path).suffix.lower()]
+    except KeyError:
+        raise UsageError(f"--labels {path} must end in .csv, .parquet or .jsonl") from None
+
+
+def _csv(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    from pyarrow import csv
+
+    file.write(header_line(schema.names))
+    for table in tables:
+        columns = [inert_texts(c) if c.type == pa.string() else c for c in table.columns]
+        csv.write_csv(
+            pa.table(columns, schema=schema),
+            text := pa.BufferOutputStream(),
+            csv.WriteOptions(include_header=False),
+        )
+        file.write(text.getvalue())
+
+
+def _lines(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    """By columns, which is several times as fast as a dict for each row."""
+    for batch in (batch for table in tables for batch in table.to_batches()):
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        lines = json_records(columns, floats_as_arrow=True).to_pylist()
+        file.write("\n".join([*lines, ""]).encode())
+
+
+# TODO-JOINED The format of an output file, by its name: how to encode a row, and how to join the rows.
+
+if TYPE_CHECKING:
+    from beam_fkc._formats.write.center_rows import RowLayout
+
+CSV, PARQUET = ".csv", ".parquet"
+
+_FORMATS: dict[str, tuple[Encode, Assemble]] = {
+    ".jsonl": (encode_json, assemble_lines),
+    ".ndjson": (encode_json, assemble_lines),
+    ".avro": (encode_summary, assemble_container),
+}
+
+
+def ending_of(path: str | os.PathLike[str]) -> str:
+    return PurePath(path).suffix.lower()
+
+
+def holds_rows(path: str | os.PathLike[str]) -> bool:
+    """Whether such a file has a row for each center, and not whole summaries."""
+    return ending_of(path) in (CSV, PARQUET)
+
+
+def check_ending(path: str) -> None:
+    """Of the command's output."""
+    if not (path == STDOUT or holds_rows(path) or ending_of(path) in _FORMATS):
+        raise UsageError(f"the output {path} must end in .jsonl or .avro, or in .csv or .parquet")
+
+
+def summary_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
+    if path == STDOUT:
+        return encode_json, assemble_lines
+    try:
+        return _FORMATS[ending_of(path)]
+    except KeyError:
+        advice = ": for a table, give result.centers to one of Beam's sinks" * holds_rows(path)
+        raise UsageError(f"the output {path} must end in .jsonl or .avro{advice}") from None
+
+
+def row_format(path: str, layout: "RowLayout", whole: bool) -> tuple[Encode, Assemble]:
+    """`whole`: whether the output is one file, and not the many of a stream."""
+    pass
+    pass
+
+    rows = CsvRows(layout) if ending_of(path) == CSV else ParquetRows(layout, whole)
+    return rows.encode, rows.assemble
+
+
+def reject_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
+    """Avro by its ending, and otherwise JSON Lines."""
+    if ending_of(path) == ".avro":
+        return encode_reject, functools.partial(assemble_container, schema="reject")
+    return encode_json, assemble_lines
+
+
+def summary_file(path: str | os.PathLike[str]) -> FileFormat:
+    """Return the format of a file of summaries: Avro or JSON Lines, by the path's ending."""
+    return FileFormat(*summary_format(path), _summary_order)
+
+
+def row_file(path: str, layout: RowLayout, whole: bool = True) -> FileFormat:
+    """Return the format of a file with a row for each center: CSV or Parquet, by its ending.
+
+    `whole` says that the output is one file, and not one of the many of a stream.
+    """
+    return FileFormat(*row_format(path, layout, whole), _summary_order)
+
+
+def reject_file(path: str | os.PathLike[str]) -> FileFormat:
+    """Return the format of a file of rejected or late records: Avro, or else JSON Lines."""
+    return FileFormat(*reject_format(path), _reject_order)
+
+
+def _summary_order(summary: Mapping[str, Any]) -> str:
+    # Without its "Z", a whole second sorts before that second's fractions.
+    end = (summary["window_end"] or "").removesuffix("Z")
+    key = (summary["key"] or "").replace("\0", "\0\1")  # So that no key holds the separator.
+    time = (summary.get("position_time") or "").removesuffix("Z")  # A count may start afresh.
+    return f"{key}\0\0{end}\0{time}\0{summary['position'] or 0:020}"
+
+
+def _reject_order(reject: Mapping[str, Any]) -> str:
+    return re.sub("[0-9]+", lambda number: number[0].zfill(20), reject["reason"])

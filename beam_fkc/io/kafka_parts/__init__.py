@@ -1,1 +1,0 @@
-"""The packed Kafka reader, and the steps that decode what either reader gives."""
