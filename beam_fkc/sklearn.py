@@ -1,4 +1,4 @@
-"""`FairKCenter`: `solve` and the sketch as a scikit-learn estimator."""
+"""Offers `solve` and the sketch as a scikit-learn estimator."""
 
 import copy
 import warnings
@@ -9,16 +9,23 @@ from typing import Any, Self
 import numpy as np
 
 from beam_fkc._core.metrics import METRICS
-from beam_fkc._library.names import ColumnNames, is_table
 from beam_fkc._library.sketch import FairCenterSketch
 from beam_fkc._library.solve import solve
 from beam_fkc._library.summary import Summary, distances_to_centers, missing_centers
-from beam_fkc._library.unpacking import decoded, is_masked, unpacked
-from beam_fkc._library.validation import checked_vectors, with_plain_places
 from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import MetricLike, QueryOptions, Quotas, SketchOptions, SolveOptions
 from beam_fkc._options.declare import declared
+from beam_fkc._records.arrays import (
+    checked_vectors,
+    decoded,
+    is_masked,
+    is_table,
+    table_fields,
+    unpacked,
+    with_plain_places,
+)
+from beam_fkc._records.fields import Fields
 
 try:
     from sklearn.base import (
@@ -39,10 +46,11 @@ __all__ = ["FairKCenter"]
 
 #: As in `KMeans`.
 _DEFAULT_CLUSTERS = 8
+_ANY_NUMBERS = METRICS["euclidean"]
 
 
 class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator):
-    """Fair k-center clustering: the centers are rows of the data, so many from each group.
+    """Clusters the data around k of its own rows, with a quota of centers for each group.
 
     >>> model = FairKCenter(quotas={"a": 1, "b": 1})
     >>> model.fit([[0.0], [1.0], [9.0], [10.0]], groups=["a", "b", "a", "a"]).labels_.tolist()
@@ -164,7 +172,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
             sketch = FairCenterSketch(**options)
             if earlier is not None:
                 sketch.update_many(**earlier)
-        elif SketchOptions(**options) != self._sketch_options:
+        elif vars(SketchOptions(**options)) != self._sketch_options:
             raise ValueError("the parameters have changed since the sketch was made: call fit")
         elif self.sticky is not None:
             previous = getattr(self, "summary_", None)
@@ -172,22 +180,22 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         first = sketch.num_seen
         sketch.update_many(vectors, _as_names(groups), timestamps, eligible=eligible)
         self._sketch, self._unsketched = sketch, None
-        self._sketch_options: SketchOptions = SketchOptions(**options)
+        self._sketch_options: dict[str, Any] = vars(SketchOptions(**options))
         return self._publish(sketch.query(previous=previous, **vars(asked)), vectors, first)
 
     def predict(self, X: Any) -> np.ndarray:
-        """For each row, the index in `cluster_centers_` of the nearest one."""
+        """Return the index in `cluster_centers_` of each row's nearest center."""
         check_is_fitted(self)
         return self.summary_.assign(self._vectors(X, reset=False))[0]
 
     def transform(self, X: Any) -> np.ndarray:
-        """The distance from each row to each of `cluster_centers_`."""
+        """Return the distance from each row to each of `cluster_centers_`."""
         check_is_fitted(self)
         vectors = self._vectors(X, reset=False)
         return np.column_stack(list(distances_to_centers(self.summary_, vectors)))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Minus the radius on `X`, without its `outliers` farthest rows. Higher is better."""
+        """Return minus the radius on `X`, without its `outliers` farthest rows."""
         check_is_fitted(self)
         distances = np.sort(self.summary_.assign(self._vectors(X, reset=False))[1])
         return -float(distances[: max(0, len(distances) - self.outliers)].max(initial=0))
@@ -198,6 +206,11 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         if state.get("_unsketched"):
             state["_unsketched"] = {}
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(options := state.get("_sketch_options"), SketchOptions):  # from 08c0760
+            state = state | {"_sketch_options": vars(options)}
+        super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "summary_")
@@ -213,13 +226,15 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         return len(self.cluster_centers_)
 
     def _vectors(self, X: Any, reset: bool) -> np.ndarray:
+        """Read `X` as the library does, with the checks that scikit-learn asks for."""
         if is_table(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
-        rows = unpacked(X)
+        fields = table_fields(X, self.metric if reset else None)
+        rows = unpacked(X) if fields is None else checked_vectors(_ANY_NUMBERS, X, None, fields)
         if not isinstance(rows, list):
             rows = check_array(rows, dtype=np.float64, ensure_all_finite=False, estimator=self)
         if isinstance(rows, list) or not np.isfinite(rows).all():
-            rows = checked_vectors(METRICS["euclidean"], X, None)  # Its error names the row.
+            rows = checked_vectors(_ANY_NUMBERS, X)  # Its error names the row.
         if not is_table(X):
             validate_data(self, rows, reset=reset, skip_check_array=True)
         return rows
@@ -230,7 +245,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         return {_as_name(group): quota for group, quota in self.quotas.items()}
 
     def _options(self, of: type) -> dict[str, Any]:
-        """The parameters that are options of that class, under the library's names."""
+        """Return the parameters that are options of that class, by the library's names."""
         k = self.n_clusters
         if k is not None:
             k = checks.integer(1, MAX_K)("n_clusters", k)
@@ -238,17 +253,17 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
             k = _DEFAULT_CLUSTERS
         given = self.get_params(deep=False) | {"k": k, "quotas": self._quotas()}
         names = getattr(self, "feature_names_in_", None)
-        columns = None if names is None else ColumnNames(tuple(names))
-        return with_plain_places({n: given[n] for n in declared(of) if n in given}, columns)
+        fields = None if names is None else Fields(tuple(names))
+        return with_plain_places({n: given[n] for n in declared(of) if n in given}, fields)
 
     def _needs_sketch(self) -> bool:
-        """Whether a parameter is set that `solve` would ignore."""
+        """Say whether a parameter is set that `solve` would ignore."""
         parameters, defaults = self.get_params(deep=False), FairKCenter().get_params()
         own = defaults.keys() - declared(SolveOptions).keys() - {"n_clusters", "quotas"}
         return not all(np.array_equal(parameters.get(n, defaults[n]), defaults[n]) for n in own)
 
     def _publish(self, summary: Summary, vectors: np.ndarray, first: int) -> Self:
-        """`first` is the number of the first of the `vectors` among all rows."""
+        """Set the fitted attributes. `first` is the number of the first of `vectors`."""
         places = [*(center.vector for center in summary.centers), *summary.fixed]
         self.summary_: Summary = summary
         self.cluster_centers_ = np.array(places).reshape(-1, vectors.shape[1])
@@ -261,7 +276,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
 
 
 def _as_names(groups: Any) -> Any:
-    """Labels often come as floats or booleans, and the library takes text and integers."""
+    """Turn labels that are whole floats or booleans into the integers that the library takes."""
     if isinstance(groups, str | bytes) or not np.iterable(groups) or is_masked(groups):
         return groups
     values = np.asarray(decoded(groups)) if hasattr(groups, "__array__") else list(groups)

@@ -20,8 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_fkc._hosts.live.state.folder import read_commit
-from beam_fkc._hosts.live.state.manifest import RUNNING
+from beam_fkc._hosts.live.state import RUNNING, read_commit
 from deploy.local.broker import CACHE, Broker
 from deploy.local.topics import Message, Topic, encode
 

@@ -14,7 +14,7 @@ from beam_fkc._operator.windows import WindowCursor
 from beam_fkc._options import catalog, checks
 from beam_fkc._options.declare import Stored, declared
 from beam_fkc._options.reference import reference
-from beam_fkc._records.time.units import EXCEL, TIME_UNITS
+from beam_fkc._records.fields import EXCEL, TIME_UNITS
 
 JOB = {"features": ["x"], "group": "g", "quotas": {"a": 1}, "window": "1h", "every": "1h"}
 CALLERS = [

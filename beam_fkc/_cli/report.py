@@ -82,7 +82,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc._formats.read.survey import survey
     from beam_fkc._formats.storage import replacing
     from beam_fkc._formats.write.summaries import read_summaries
-    from beam_fkc._records.features.categories import vector_names
+    from beam_fkc._records.fields import vector_names
     from beam_fkc._report.page import render
     from beam_fkc._report.points import fit_planes, sample_windows
     from beam_fkc._report.summaries import origin_of, select

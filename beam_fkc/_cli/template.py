@@ -25,7 +25,7 @@ from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.quirks import DATAFLOW_WAITING_MIB
 from beam_fkc._options import checks, parsing
 from beam_fkc._options.declare import Option
-from beam_fkc._records.nesting import leaves
+from beam_fkc._records.paths import leaves
 from beam_fkc.io.messages import DecodeAvro, DecodeJson
 from beam_fkc.io.pubsub import ReadPubSub, _DecodeRevised, _ReadRevised
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from beam_fkc._records.arrays import is_array_type
+from beam_fkc._records.vectors import is_array_type
 
 VECTOR = pa.list_(pa.float64())
 #: Text that loses nothing as a number, as `007` and `+39` would.

@@ -7,14 +7,9 @@ from typing import IO
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc._formats.record_file import (
-    MAX_NESTING,
-    FileSplit,
-    dotted_fields,
-    nested_column,
-    uuid_texts,
-)
-from beam_fkc._records.source_info import INDEX_COLUMN
+from beam_fkc._formats.record_file import MAX_NESTING, FileSplit, nested_column, uuid_texts
+from beam_fkc._records.origins import INDEX_COLUMN
+from beam_fkc._records.paths import dotted_fields
 
 _BUFFER_BYTES = 1 << 20
 

@@ -1,13 +1,11 @@
 """What Avro and Parquet share: the fields of nested records as columns, and splits of files."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
-
-from beam_fkc._records.nesting import NestedField, walk_fields
 
 #: The most levels of records, arrays and maps inside one another.
 MAX_NESTING = 48
@@ -19,15 +17,6 @@ class FileSplit(NamedTuple):
     start: int
     stop: int
     first_row: int
-
-
-def dotted_fields(fields: Iterable[pa.Field]) -> dict[str, NestedField]:
-    """Every field by its dotted name, records too. Of two with one name, the less nested wins."""
-    found: dict[str, NestedField] = {}
-    for nested in walk_fields(fields):
-        if nested.name not in found or len(nested.path) < len(found[nested.name].path):
-            found[nested.name] = nested
-    return found
 
 
 def nested_column(

@@ -1,38 +1,101 @@
-"""`select`: `solve` for a table, which gives back rows."""
+"""Chooses the fair centers of a table, and gives them back as its rows."""
 
+import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar, Unpack, overload
 
 import numpy as np
 
 from beam_fkc._core.metrics import METRICS, Metric
 from beam_fkc._core.points import Points
-from beam_fkc._errors import DataError, UsageError
-from beam_fkc._library.frame import Frame
-from beam_fkc._library.groups import group_warnings, named_quotas
-from beam_fkc._library.names import is_table
-from beam_fkc._library.options import SelectKeywords, SelectOptions
-from beam_fkc._library.reading import (
-    SAMPLE_ROWS,
-    FeatureReader,
-    bad_row,
-    read_points,
-    with_dimensions,
-)
+from beam_fkc._errors import UsageError
 from beam_fkc._library.solve import solve_whole, whole_config
-from beam_fkc._library.summary import Summary
-from beam_fkc._library.validation import eligible_mask, with_plain_places
+from beam_fkc._library.summary import Summary, missing_centers
 from beam_fkc._options import checks
-from beam_fkc._options.catalog import Quotas, SolveOptions
+from beam_fkc._options.catalog import (
+    ColumnOptions,
+    MetricLike,
+    Quotas,
+    SolveOptions,
+    SolverKeywords,
+)
+from beam_fkc._options.declare import option
 from beam_fkc._options.signatures import called_as, takes
-from beam_fkc._records.features.categories import with_values
-from beam_fkc._records.features.geography import check_order
-from beam_fkc._records.features.patterns import resolve_patterns
-from beam_fkc._records.fields import Fields
-from beam_fkc._records.scaling import FeatureStats, coordinate_names, scale_of
+from beam_fkc._records.arrays import eligible_mask, is_table, with_plain_places
+from beam_fkc._records.column_names import did_you_mean, listed
+from beam_fkc._records.fields import Fields, check_order, coordinate_names, scale_of
+from beam_fkc._records.fitting import (
+    SAMPLE_ROWS,
+    FeatureStats,
+    resolve_patterns,
+    with_dimensions,
+    with_values,
+)
+from beam_fkc._records.frames import Frame, bad_row, read_points
+from beam_fkc._records.group_names import CaseTwins, combined_name, name_parts, speller_of
 
 _Table = TypeVar("_Table")
+
+
+#: In Python these are equal keys.
+_EQUAL = {"True": "1", "1": "True", "False": "0", "0": "False"}
+
+
+Scale = str | Mapping[Any, float] | Sequence[float]
+
+
+def _scale(name: str, value: Any) -> Scale:
+    if isinstance(value, str):
+        return checks.OneOf(checks.FITS)(name, value)
+    if hasattr(value, "keys"):  # a mapping, or a pandas Series such as `1 / table.std()`
+        return {str(label): factor for label, factor in value.items()}
+    return checks.factors(name, value)
+
+
+def _as_for_records(name: str) -> Any:
+    [declared] = (each for each in dataclasses.fields(ColumnOptions) if each.name == name)
+    return declared.metadata
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectOptions(SolveOptions):
+    """Adds to the options of `solve` those that say how to read a table."""
+
+    scale: Any = field(
+        default=None,
+        metadata=option(
+            "'standard' or 'minmax', to fit a factor for each feature to the table; or factors, "
+            "by name as in {'a': 10} or in order. Bounds are in scaled units.",
+            _scale,
+        ),
+    )
+    fixed: Any = field(
+        default=None,
+        metadata=option(
+            "Places that already serve: a table with the features' columns, or rows of numbers. "
+            "They cover rows and use no quota.",
+            lambda name, value: value,  # It is checked once it has been read.
+        ),
+    )
+    missing: Sequence[Any] = field(default=(), metadata=_as_for_records("missing"))
+    exact_names: bool = field(default=False, metadata=_as_for_records("exact_names"))
+
+
+class SelectKeywords(SolverKeywords, total=False):
+    """Lists the same options for type checkers."""
+
+    metric: MetricLike
+    solver: str
+    outliers: int
+    k: int | None
+    fixed: Any
+    typical: float | None
+    cluster_sizes: bool
+    scale: Scale | None
+    missing: Sequence[Any]
+    exact_names: bool
 
 
 @overload
@@ -78,16 +141,17 @@ def select(
     return_summary: bool = False,
     **options: Unpack[SelectKeywords],
 ) -> Any:
-    """The rows of a pandas, polars or Arrow table that are its fair centers, as such a table.
-
-    They keep their order, their columns and pandas' index. `size_column` is added, unless it is
-    None: how many rows are nearest to each. With `return_summary`, the result is a pair of them and
-    their `Summary`, which has the bounds and `assign`.
+    """Return the rows of a pandas, polars or Arrow table that are its fair centers.
 
     `features` are numeric columns, patterns such as 'f*', or one column of arrays. In a
     `categorical` column, a mismatch adds as much as a difference of 1 in a scaled feature. `group`
     is one column or several, and `quotas` gives each of its values a number or a range. `eligible`
     is a column or a mask. A bad row raises `DataError`.
+
+    The result is a table of the same kind. Its rows keep their order, their columns and pandas'
+    index. They gain `size_column`, unless that is None, which counts the rows that are nearest to
+    each. With `return_summary`, the result is a pair of that table and its `Summary`, which has the
+    bounds and `assign`.
 
     >>> import pyarrow as pa
     >>> table = pa.table({"x": [0, 1, 9, 10], "kind": ["a", "b", "a", "a"]})
@@ -118,21 +182,23 @@ def select(
     check_order(fields, given.metric)
 
     unscaled = METRICS[given.metric if isinstance(given.metric, str) else "euclidean"]
-    reader, points, places = _read(frame, fields, unscaled, given.fixed)
+    fields, points = _read(frame, fields, unscaled, given.fixed)
+    of_vectors = replace(fields, group=None, eligible=None)
+    places = with_plain_places({"fixed": given.fixed}, of_vectors)["fixed"]
     if eligible is not None and not is_column:
         frame.check_aligned("eligible", eligible)
         points = points.only_eligible(eligible_mask(eligible, frame.size))
     groups = [name for name in points.names if isinstance(name, str) and name]
-    named = None if quotas is None else named_quotas(quotas, fields, groups)
+    named = None if quotas is None else _named_quotas(quotas, fields, groups)
 
-    scale = scale_of(_factors(given.scale, reader.fields, points), reader.fields, given.metric)
+    scale = scale_of(_factors(given.scale, fields, points), fields, given.metric)
     checked = SolveOptions.picked_from(given, scale=scale, fixed=places)
     config = whole_config(named, checked)
     if scale and (faults := _too_large(points.vectors, config.metric)):
         raise bad_row(frame, fields, faults)
-    summary = Summary.of(solve_whole(points, config, checked), config.metric, reader)
+    summary = Summary.of(solve_whole(points, config, checked), config.metric, of_vectors)
 
-    for note in (*notes, *group_warnings(summary, named or {}, groups, given.k)):
+    for note in (*notes, *_group_warnings(summary, named or {}, groups, given.k)):
         warnings.warn(note, stacklevel=2)
     sizes = [center.cluster_size or 0 for center in summary.centers]
     added = {} if size_column is None else {size_column: sizes}
@@ -141,7 +207,7 @@ def select(
 
 
 def _checked_quotas(quotas: Any, group: Any, k: int | None) -> Quotas | None:
-    """A pandas Series, as from `value_counts`, serves as a mapping."""
+    """Check the quotas. A pandas Series, as from `value_counts`, serves as a mapping."""
     if quotas is None:
         if k is None:
             raise UsageError("give quotas, or k, or both")
@@ -152,12 +218,12 @@ def _checked_quotas(quotas: Any, group: Any, k: int | None) -> Quotas | None:
 
 
 def _is_label(frame: Frame, value: Any) -> bool:
-    """A tuple is one column's label where pandas' columns have several levels."""
+    """Say whether a value labels a column, as a tuple does under pandas' several levels."""
     return isinstance(value, tuple | np.integer) and str(value) in frame.names
 
 
 def _names(frame: Frame, labels: Any) -> tuple[str, ...]:
-    """Of one label, or of several."""
+    """Return the names of the columns that one label or several stand for."""
     if labels is None:
         return ()
     is_one = isinstance(labels, str) or _is_label(frame, labels) or not np.iterable(labels)
@@ -177,33 +243,22 @@ def _categories(frame: Frame, categorical: Any) -> Any:
     return _names(frame, categorical)
 
 
-def _read(
-    frame: Frame, fields: Fields, metric: Metric, fixed: Any
-) -> tuple[FeatureReader, Points, Any]:
-    """How the features were read, the points, and the fixed places as rows of numbers."""
-    table = frame.arrow(fields.columns)
-    fields = with_dimensions(fields, table, metric)
-    if not is_table(fixed):
-        if fields.categorical and fixed is not None:
+def _read(frame: Frame, fields: Fields, metric: Metric, fixed: Any) -> tuple[Fields, Points]:
+    """Return the fields, once the data has settled all that they left open, and the points."""
+    tables = [frame.arrow(fields.columns)]
+    if fields.categorical and fixed is not None:
+        if not is_table(fixed):
             raise UsageError("with categorical columns, give fixed as a table that has them too")
-        reader = FeatureReader(with_values(fields, [table]), metric)
-        places = with_plain_places({"fixed": fixed})["fixed"]
-    else:
         try:
-            served = Frame(fixed)
-            categories = served.arrow(dict(fields.categorical))
+            tables.append(Frame(fixed).arrow(dict(fields.categorical)))
         except UsageError as error:
             raise UsageError(f"fixed: {error}") from None
-        reader = FeatureReader(with_values(fields, [table, categories]), metric)
-        try:
-            places = reader.vectors(served)
-        except (UsageError, DataError) as error:
-            raise type(error)(f"fixed: {error}") from None
-    return reader, read_points(frame, table, reader.fields, metric), places
+    fields = with_values(with_dimensions(fields, tables[0]), tables)
+    return fields, read_points(frame, tables[0], fields, metric)
 
 
 def _factors(scale: Any, fields: Fields, points: Points) -> Mapping[str, float] | None:
-    """By name. A feature that never varies keeps its units."""
+    """Return the scale as factors by name. A feature that never varies keeps its units."""
     if scale is None or isinstance(scale, Mapping):
         return scale
     names = coordinate_names(fields)
@@ -217,5 +272,68 @@ def _factors(scale: Any, fields: Fields, points: Points) -> Mapping[str, float] 
 
 
 def _too_large(vectors: np.ndarray, scaled: Metric) -> dict[int, str]:
+    """Return the rows that the factors would make overflow, each with its reason."""
     largest = max(vectors.max(initial=0), -vectors.min(initial=0))
     return {} if scaled.is_valid([largest]) else scaled.invalid_rows(vectors)
+
+
+def _named_quotas(
+    quotas: Mapping[Any, Any], fields: Fields, groups: Collection[str]
+) -> dict[str, Any]:
+    """Return the quotas by the names that the table's `groups` have.
+
+    A key is spelled as the same value in the column would be.
+    """
+    columns = fields.groups
+    split = [name_parts(group) if len(columns) > 1 else [group] for group in groups]
+    keys = [_parts(key, columns) for key in quotas]
+    by_column = [
+        _spelled([key[n] for key in keys], {each[n] for each in split}, fields, column)
+        for n, column in enumerate(columns)
+    ]
+    named: dict[str, Any] = {}
+    for parts, quota in zip(zip(*by_column, strict=True), quotas.values(), strict=True):
+        name = combined_name(parts) if len(columns) > 1 else parts[0]
+        if name in named:
+            raise UsageError(
+                f"quotas names the group {name!r} twice: exact_names=True keeps spellings apart"
+            )
+        named[name] = quota
+    return named
+
+
+def _group_warnings(
+    summary: Summary, quotas: Collection[str], groups: Collection[str], k: int | None
+) -> Iterator[str]:
+    """Yield a warning for each way in which the groups and the quotas do not fit."""
+    yield from CaseTwins("groups").warnings(groups)
+    if absent := sorted(set(quotas).difference(groups)):
+        others = tuple(sorted(set(groups).difference(quotas)))
+        hint = did_you_mean(absent[0], others) if len(absent) == 1 else ""
+        yield (
+            f"groups with a quota but no row: {listed(absent)}{hint}; the groups are "
+            f"{listed(sorted(groups)) or 'none'}"
+        )
+        short = {group: lack for group, lack in summary.shortfall.items() if group not in absent}
+        summary, k = replace(summary, shortfall=short), None
+    if warning := missing_centers(summary, k):
+        yield warning
+
+
+def _parts(key: Any, columns: Sequence[str]) -> Sequence[Any]:
+    """Split a quota's key into a value for each column. It is a tuple, or values joined by `/`."""
+    parts: Sequence[Any] = key if isinstance(key, tuple) else [key]
+    if isinstance(key, str) and len(columns) > 1:
+        parts = name_parts(key)
+    if len(parts) != len(columns):
+        raise UsageError(
+            f"the quota of {key!r} names no group: give a value for each of {listed(columns)}"
+        )
+    return parts
+
+
+def _spelled(values: list[Any], present: set[str], fields: Fields, column: str) -> list[str]:
+    """Return values as the names that they have in a column, where `present` are its names."""
+    read = speller_of(fields, column).read(values).to_pylist()
+    names = [str(value) if name is None else name for value, name in zip(values, read, strict=True)]
+    return [_EQUAL[n] if n not in present and _EQUAL.get(n) in present else n for n in names]

@@ -1,9 +1,14 @@
-"""`FairCenterSketch`: the checked, public face of the sliding-window sketch."""
+"""Keeps the fair centers of a stream in the user's own process.
+
+`FairCenterSketch` checks what it is given, lets single points wait in a small buffer, and feeds
+them in blocks to the core's `CappedWindow`. It also defines the bytes of a stored sketch.
+"""
 
 import copy
 import math
 import reprlib
 from collections.abc import Iterable
+from itertools import chain
 from types import MappingProxyType
 from typing import Any, NamedTuple, Unpack
 
@@ -14,13 +19,11 @@ from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.metrics import Metric
 from beam_fkc._core.own_metric import TOLERANCE, CallableMetric
-from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Points
+from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Name, Points
 from beam_fkc._core.solve import solve_coreset
 from beam_fkc._core.thinning.window import CappedWindow
-from beam_fkc._library.buffer import CAPACITY, LONG, Row, points_of, rows_of
-from beam_fkc._library.names import ColumnNames, common_names
 from beam_fkc._library.summary import Summary, kept_centers
-from beam_fkc._library.validation import micros, to_points, with_plain_places
+from beam_fkc._moved import public
 from beam_fkc._options.catalog import (
     DEFAULT_DELTA,
     QueryKeywords,
@@ -30,6 +33,15 @@ from beam_fkc._options.catalog import (
 from beam_fkc._options.checks import plain_name
 from beam_fkc._options.declare import declared
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
+from beam_fkc._records.arrays import (
+    coded,
+    id_column,
+    micros,
+    table_fields,
+    to_points,
+    with_plain_places,
+)
+from beam_fkc._records.fields import Fields
 
 #: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window,
 #: version 3 has ranges or one of these settings, and version 4 has the names of the columns.
@@ -43,26 +55,41 @@ _brief = reprlib.Repr()
 _brief.maxdict, _brief.maxother = 12, 80
 
 
+#: Single points wait in a buffer as plain Python values, since NumPy costs microseconds a call.
+#: The buffer goes into the sketch as one block when it has this many points.
+CAPACITY = 256
+
+#: From so many features, a vector waits as a float64 array of its own, which is then faster.
+LONG = 48
+
+#: A point's vector, group, time in microseconds, and id.
+_Row = tuple[list[float] | np.ndarray, Name, int | None, Any]
+
+
 class _State(NamedTuple):
-    """An update ends by replacing it or adding to `buffer`, so no signal finds it half done."""
+    """Holds all that an update changes.
+
+    An update ends by replacing it, or by adding to `buffer`, so no signal finds it half done.
+    """
 
     window: CappedWindow
-    buffer: list[Row]
+    buffer: list[_Row]
     room: int  #: how many points may wait in the buffer
 
     @staticmethod
-    def of(window: CappedWindow, buffer: list[Row]) -> "_State":
-        """A point waits only if nothing can refuse it later: not a limit, nor a user's function."""
+    def of(window: CappedWindow, buffer: list[_Row]) -> "_State":
+        """Return a state whose points wait only if no limit or user's function can refuse them."""
         room = min(CAPACITY - 1, window.recent.surely_takes())
         return _State(window, buffer, room if window.config.metric.function is None else 0)
 
 
+@public
 class FairCenterSketch:
-    """Fair centers of a sliding window, from a sketch whose size does not grow with the window.
+    """Keeps fair centers of a sliding window, in a size that does not grow with it.
 
-    The algorithm is that of Ceccarello, Pietracaprina, Pucci and Visonà, "Fair Center Clustering
-    in Sliding Windows". A query's radius is at most `3 + 7 * delta * (1 + beta)` times the optimum:
-    13.5 by default, though each summary certifies bounds of its own that are far closer.
+    The algorithm is that of Ceccarello, Pietracaprina, Pucci and Visonà, "Fair Center Clustering in
+    Sliding Windows". A query's radius is at most `3 + 7 * delta * (1 + beta)` times the optimum.
+    That is 13.5 by default, though each summary certifies bounds of its own that are far closer.
 
     >>> sketch = FairCenterSketch({"a": 1, "b": 1}, window=3)
     >>> sketch.update_many([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "b"])
@@ -77,8 +104,8 @@ class FairCenterSketch:
 
     @init_of(SketchOptions)
     def __init__(self, *args: Any, **options: Any) -> None:
-        self._column_names = ColumnNames.of(options.get("fixed"))
-        options = with_plain_places(options)
+        self._fields = table_fields(options.get("fixed"), options.get("metric"))
+        options = with_plain_places(options, self._fields)
         with called_as("FairCenterSketch", SketchOptions):
             checked = SketchOptions(*args, **options)
         self._state = _State.of(CappedWindow(Config(checked)), [])
@@ -88,7 +115,7 @@ class FairCenterSketch:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        """The settings that are not at their defaults."""
+        """Show the settings that are not at their defaults."""
         defaults = {name: each.default for name, each in declared(SketchOptions).items()}
         defaults["delta"] = None if self._config.options.compact else DEFAULT_DELTA
         values = {name: _setting(self, name) for name in ("quotas", "window", *defaults)}
@@ -103,18 +130,21 @@ class FairCenterSketch:
         id: int | str | None = None,
         eligible: bool = True,
     ) -> None:
-        """Add one point. Raises ValueError, and changes nothing, if it cannot be taken."""
+        """Add one point. Raise ValueError, and change nothing, if it is refused.
+
+        The arguments are one row of those of `update_many`.
+        """
         row = self._plain_row(x, group, timestamp, id, eligible)
         if row is None:
             groups, times, ids = (
                 None if value is None else [value] for value in (group, timestamp, id)
             )
-            (row,) = rows_of(self._check([x], groups, times, ids, [eligible]))
+            (row,) = _rows_of(self._check([x], groups, times, ids, [eligible]))
         _, buffer, room = self._state
         if len(buffer) < room:
             buffer.append(row)
         else:
-            self._state = _State.of(self._settled(points_of([row])), [])
+            self._state = _State.of(self._settled(_points_of([row])), [])
 
     def update_many(
         self,
@@ -124,32 +154,36 @@ class FairCenterSketch:
         ids: Any = None,
         eligible: Any = None,
     ) -> None:
-        """Add the rows of `X`, in order: the fast way in. All of them go in, or none.
+        """Add the rows of `X` in order. This is the fast way in.
 
-        None does if a row is refused. After a signal's exception, `num_seen` tells which it was.
-        Rows for which `eligible` is false are covered, but never chosen. The columns of a table
-        are matched by name to those of the first table.
+        `groups`, `timestamps`, `ids` and `eligible` each have a value for every row. Timestamps
+        never go back, and ids are by default the points' numbers. Rows for which `eligible` is
+        false are covered, but never chosen. Once a table has been given, the columns of later ones
+        are found by their names.
+
+        All the rows go in, or none does: a refused row raises ValueError. After a signal's
+        exception, `num_seen` tells which it was.
         """
-        columns = self._column_names
-        X = X if columns is None else columns.read(X)
-        points = self._check(X, groups, timestamps, ids, eligible)
+        fields = self._fields or table_fields(X, self._config.metric.name)
+        points = self._check(X, groups, timestamps, ids, eligible, fields)
         window, buffer, room = self._state
         # Each step costs a pass over the ladder, so a thinned sketch lets small blocks wait too.
         if window.reservoir is not None and 0 < points.size <= room - len(buffer):
-            buffer.extend(rows_of(points))
+            buffer.extend(_rows_of(points))
         elif points.size:
             self._state = _State.of(self._settled(points), [])
-        if columns is None and points.size and type(X) is not np.ndarray:
-            self._column_names = ColumnNames.of(X)
+        if points.size:
+            self._fields = fields
 
     @takes(SketchQueryOptions)
     def query(
         self, now: Any = None, *, previous: Summary | None = None, **options: Unpack[QueryKeywords]
     ) -> Summary:
-        """Summarise `[now - window, now)`, or the window that ends just after the newest point.
+        """Return the summary of the window, and change nothing.
 
-        With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as
-        far as a radius within `1 + sticky` times that of a fresh solution allows.
+        A time window covers `[now - window, now)`, and by default ends just after the newest point.
+        With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as far
+        as a radius within `1 + sticky` times that of a fresh solution allows.
         """
         with called_as("query", SketchQueryOptions):
             checked = SketchQueryOptions(**options)
@@ -157,33 +191,33 @@ class FairCenterSketch:
 
     @property
     def num_seen(self) -> int:
-        """How many points have been added since the sketch was made."""
+        """Count the points that have been added since the sketch was made."""
         window, buffer, _ = self._state
         return window.taken + len(buffer)
 
     @property
     def num_retained(self) -> int:
-        """How many points the sketch holds, its sample included: never more than `max_points`."""
+        """Count the points held, with the sample: never over `max_points`."""
         return self._settled().num_retained
 
     def to_bytes(self) -> bytes:
-        """The whole sketch, with its settings, in a versioned form that has a checksum."""
+        """Return the sketch and its settings, in a versioned form with a checksum."""
         window, buffer, _ = self._state
         settings = window.config.describe() | {"solver": window.config.options.solver}
-        buffered = points_of(buffer).to_bytes() if buffer else b""
+        buffered = _points_of(buffer).to_bytes() if buffer else b""
         parts = [envelope.dump_json(settings), window.to_bytes(), buffered]
         version = 1 if window.reservoir is None else 2
         if settings.keys() & _SINCE_VERSION_3 or tuple in map(type, window.config.quotas.values()):
             version = 3
-        if self._column_names is not None:
-            version, parts = 4, [*parts, envelope.dump_json(self._column_names.names)]
+        if self._fields is not None:
+            version, parts = 4, [*parts, envelope.dump_json(self._fields.features)]
         return envelope.encode(_KIND, version, parts)
 
     @classmethod
     def from_bytes(cls, data: bytes, metric: Any = None) -> "FairCenterSketch":
-        """The sketch that `to_bytes` stored. Raises ValueError if the bytes are damaged.
+        """Return the sketch that `to_bytes` stored, or raise ValueError if damaged.
 
-        Code is never stored: a sketch whose metric is a function needs it again, as `metric`.
+        Code is never stored, so a sketch whose metric is a function needs it again, as `metric`.
         """
         version, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
         if len(parts) != (3 if version < 4 else 4):
@@ -193,7 +227,7 @@ class FairCenterSketch:
         window = CappedWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._state = _State.of(window, [])
-        sketch._column_names = _stored_names(*names) if names else None
+        sketch._fields = _stored_names(*names) if names else None
         others = window.reservoir, window.strata
         held = window.recent.pool, *(part and part.points for part in others)
         if any(points is not None and points.ids is None for points in held):
@@ -211,7 +245,7 @@ class FairCenterSketch:
                 raise ValueError("the stored sketch is damaged: its newest points do not fit it")
             sketch._check_times(points)
             config.check_features(points)
-            sketch._state = _State.of(window, rows_of(points))
+            sketch._state = _State.of(window, _rows_of(points))
         return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -222,10 +256,10 @@ class FairCenterSketch:
         return self._state.window.config
 
     def _settled(self, *more: Points) -> CappedWindow:
-        """The window with the buffered points in it; a copy, so that a failure changes nothing."""
+        """Return the window with the buffer in it, as a copy in case that fails."""
         window, buffer, _ = self._state
         if buffer:
-            more = (points_of(buffer), *more)
+            more = (_points_of(buffer), *more)
         if not more:
             return window
         window = copy.copy(window)
@@ -233,7 +267,7 @@ class FairCenterSketch:
         return window
 
     def _last(self) -> tuple[int | None, int | None]:
-        """The newest point's number of features, and its time."""
+        """Return the newest point's number of features, and its time."""
         window, buffer, _ = self._state
         if buffer:
             return len(buffer[-1][0]), buffer[-1][2]
@@ -241,8 +275,8 @@ class FairCenterSketch:
             return None, None
         return held.vectors.shape[1], None if held.times is None else int(held.times[-1])
 
-    def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any, eligible: Any) -> Row | None:
-        """The usual good point, checked without NumPy. None leaves the verdict to `_check`."""
+    def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any, eligible: Any) -> _Row | None:
+        """Check the usual good point without NumPy, or leave it to `_check` with None."""
         window, buffer, _ = self._state
         dimensions, newest = (len(buffer[-1][0]), buffer[-1][2]) if buffer else self._last()
         if id is None:
@@ -278,11 +312,19 @@ class FairCenterSketch:
             return None
         return vector, group, time, id
 
-    def _check(self, X: Any, groups: Any, timestamps: Any, ids: Any, eligible: Any) -> Points:
+    def _check(
+        self,
+        X: Any,
+        groups: Any,
+        timestamps: Any,
+        ids: Any,
+        eligible: Any,
+        fields: Fields | None = None,
+    ) -> Points:
         config, dimensions = self._config, self._last()[0]
         config.check_grouping(groups is not None)
         labels = groups, timestamps, ids
-        points = to_points(config.metric, X, *labels, self.num_seen, dimensions, eligible)
+        points = to_points(config.metric, X, *labels, self.num_seen, dimensions, eligible, fields)
         config.check_features(points)
         if points.size:
             self._check_times(points)
@@ -302,13 +344,8 @@ class FairCenterSketch:
             raise ValueError(f"row {back.argmax() + 1}: its timestamp goes back in time")
 
 
-def _setting(sketch: FairCenterSketch, name: str) -> Any:
-    config = sketch._config
-    return config.resolved[name] if name == "delta" else getattr(config.options, name)
-
-
 class _Setting:
-    """Unlike a property, it leaves a subclass free to have an attribute of the same name."""
+    """Shows a setting as an attribute. Unlike a property, a subclass can assign over it."""
 
     def __init__(self, name: str, doc: str) -> None:
         self._name, self.__doc__ = name, doc
@@ -332,7 +369,7 @@ def merge(
     previous: Summary | None = None,
     **options: Unpack[QueryKeywords],
 ) -> Summary:
-    """One summary of several sketches' windows together, with the guarantee of a single one.
+    """Return one summary of several sketches' windows, with the guarantee of a single sketch.
 
     The sketches need the same settings, and no point in common. Give them ids that differ. The
     other arguments are those of `FairCenterSketch.query`.
@@ -354,19 +391,29 @@ def merge(
     return _summarise(parts, now, previous, checked)
 
 
-def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:
-    """Whether two metrics of one name give the same distances between some of a sketch's points."""
-    pool = sketch._state.window.latest
-    if metric.function is other.function or pool is None:
-        return True
-    some = metric.embed(pool.vectors[:: pool.size // _POINTS_COMPARED + 1].copy())
-    ours, theirs = metric.distances_from(some, 0), other.distances_from(some, 0)
-    return bool(np.abs(ours - theirs).max() <= TOLERANCE * ours.max())
+def describe_stored(data: bytes) -> dict[str, Any]:
+    """Return facts about a stored sketch, for JSON.
+
+    If its metric is a function, only its settings can be read.
+    """
+    version, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
+    settings = envelope.load_json(parts[0]) if parts else {}
+    facts = {"format_version": version, "bytes": len(data)}
+    metric = settings.get("metric") if isinstance(settings, dict) else None
+    if not str(metric).startswith(CallableMetric.PREFIX):
+        sketch = FairCenterSketch.from_bytes(data)
+        facts |= {
+            "points_seen": sketch.num_seen,
+            "points_held": sketch.num_retained,
+            "thinned": sketch._state.window.reservoir is not None,
+        }
+    return facts | {"settings": {n: value for n, value in settings.items() if value is not None}}
 
 
 def _summarise(
     parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: SketchQueryOptions
 ) -> Summary:
+    """Solve the union of the sketches' coresets."""
     config = parts[0]._config
     lasts = [last for last in (part._last() for part in parts) if last[0] is not None]
     if len({(dimensions, time is None) for dimensions, time in lasts}) > 1:
@@ -394,34 +441,37 @@ def _summarise(
         raise ValueError(
             "typical needs a sample of the window: make the sketch with typical or cluster_sizes"
         )
-    columns = common_names(part._column_names for part in parts)
-    return Summary.of(solve_coreset(coreset, config, options, kept), config.metric, columns)
+    fields = _common_fields(part._fields for part in parts)
+    return Summary.of(solve_coreset(coreset, config, options, kept), config.metric, fields)
 
 
-def describe_stored(data: bytes) -> dict[str, Any]:
-    """Facts about a stored sketch, for JSON. With a metric function, only its settings are read."""
-    version, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
-    settings = envelope.load_json(parts[0]) if parts else {}
-    facts = {"format_version": version, "bytes": len(data)}
-    metric = settings.get("metric") if isinstance(settings, dict) else None
-    if not str(metric).startswith(CallableMetric.PREFIX):
-        sketch = FairCenterSketch.from_bytes(data)
-        facts |= {
-            "points_seen": sketch.num_seen,
-            "points_held": sketch.num_retained,
-            "thinned": sketch._state.window.reservoir is not None,
-        }
-    return facts | {"settings": {n: value for n, value in settings.items() if value is not None}}
+def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:
+    """Say whether two metrics of one name give the same distances on some of a sketch's points."""
+    pool = sketch._state.window.latest
+    if metric.function is other.function or pool is None:
+        return True
+    some = metric.embed(pool.vectors[:: pool.size // _POINTS_COMPARED + 1].copy())
+    ours, theirs = metric.distances_from(some, 0), other.distances_from(some, 0)
+    return bool(np.abs(ours - theirs).max() <= TOLERANCE * ours.max())
 
 
-def _stored_names(part: memoryview) -> ColumnNames:
-    try:
-        names = envelope.load_json(part)
-    except ValueError:
-        names = None
-    if not isinstance(names, list) or set(map(type, names)) != {str}:
-        raise ValueError("the stored sketch is damaged: its columns' names are not text")
-    return ColumnNames(tuple(names))
+def _common_fields(several: Iterable[Fields | None]) -> Fields | None:
+    """Return the sketches' fields if they agree. Refuse a column that is in two places."""
+    known = sorted({each.features: each for each in several if each is not None}.items())
+    places: dict[str, int] = {}
+    for features, _ in known:
+        for place, name in enumerate(features):
+            if places.setdefault(name, place) != place:
+                raise ValueError(
+                    f"the sketches were given their columns in different orders: {name!r} is "
+                    f"feature {places[name]} of one, and {place} of another"
+                )
+    return known[0][1] if len(known) == 1 else None
+
+
+def _setting(sketch: FairCenterSketch, name: str) -> Any:
+    config = sketch._config
+    return config.resolved[name] if name == "delta" else getattr(config.options, name)
 
 
 def _stored_config(settings: memoryview, metric: Any) -> Config:
@@ -434,3 +484,42 @@ def _stored_config(settings: memoryview, metric: Any) -> Config:
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
         raise ValueError(f"the stored sketch is damaged: {error}") from None
     raise ValueError(f"the stored sketch's metric is {name}: pass the same as metric=")
+
+
+def _stored_names(part: memoryview) -> Fields:
+    try:
+        names = envelope.load_json(part)
+    except ValueError:
+        names = None
+    if not isinstance(names, list) or set(map(type, names)) != {str}:
+        raise ValueError("the stored sketch is damaged: its columns' names are not text")
+    return Fields(tuple(names))
+
+
+def _rows_of(points: Points) -> list[_Row]:
+    assert points.ids is not None
+    times = [None] * points.size if points.times is None else points.times.tolist()
+    groups = [points.names[code] for code in points.groups.tolist()]
+    long = points.vectors.shape[1] >= LONG
+    columns = (
+        list(points.vectors.copy()) if long else points.vectors.tolist(),
+        groups,
+        times,
+        points.ids.tolist(),
+    )
+    return list(zip(*columns, strict=True))
+
+
+def _points_of(rows: list[_Row]) -> Points:
+    vectors, groups, times, ids = zip(*rows, strict=True)
+    shape = len(rows), len(vectors[0])
+    if shape[1] < LONG:
+        table = np.fromiter(chain.from_iterable(vectors), np.float64, shape[0] * shape[1])
+    else:
+        table = np.array(vectors, np.float64)
+    return Points(
+        table.reshape(shape),
+        *coded(groups),
+        None if times[0] is None else np.array(times, np.int64),
+        id_column(ids),
+    )

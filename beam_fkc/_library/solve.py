@@ -1,4 +1,4 @@
-"""`solve` picks the fair centers of one whole set of points."""
+"""Chooses the fair centers of one whole set of points."""
 
 from typing import Any, Unpack
 
@@ -8,9 +8,7 @@ from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Group, Points
 from beam_fkc._core.solve import Answer, solve_coreset
-from beam_fkc._library.names import ColumnNames
 from beam_fkc._library.summary import Summary
-from beam_fkc._library.validation import to_points, with_plain_places
 from beam_fkc._options.catalog import (
     Quotas,
     SketchOptions,
@@ -19,6 +17,7 @@ from beam_fkc._options.catalog import (
     SolverOptions,
 )
 from beam_fkc._options.signatures import called_as, takes
+from beam_fkc._records.arrays import table_fields, to_points, with_plain_places
 
 
 @takes(SolveOptions)
@@ -30,27 +29,31 @@ def solve(
     eligible: Any = None,
     **options: Unpack[SolveKeywords],
 ) -> Summary:
-    """Fair centers of all the rows of `X`, within 3 times the optimum. Ids are row numbers.
+    """Return fair centers of all the rows of `X`, with a radius within 3 times the optimum.
 
-    A quota is a number, or a range `(low, high)` within a total `k`. Rows for which `eligible` is
-    false are covered, but never chosen. With `outliers`, that many points may be left out, and the
-    guarantee is 29 times.
+    `X` is an array, a list of rows, a sparse matrix or a table of numbers. `groups` has each row's
+    group, as a str or an int. `quotas` gives each group a number of centers, or a range `(low,
+    high)` within a total `k`. Rows for which `eligible` is false are covered, but never chosen.
+
+    The centers' ids are their row numbers. With `outliers`, that many points may be left out, and
+    the guarantee is then 29 times the optimum.
 
     >>> summary = solve([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "a"], {"a": 1, "b": 1})
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    columns = ColumnNames.of(X)
-    options = with_plain_places(options, columns)
+    fields = table_fields(X, options.get("metric"))
+    options = with_plain_places(options, fields)
     with called_as("solve", SolveOptions):
         checked = SolveOptions(**options)
     config = whole_config(quotas, checked)
     config.check_grouping(groups is not None)
-    points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible)
-    return Summary.of(solve_whole(points, config, checked), config.metric, columns)
+    points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible, fields=fields)
+    return Summary.of(solve_whole(points, config, checked), config.metric, fields)
 
 
 def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
+    """Return the configuration for solving a whole set of points, which has no window."""
     if quotas is None and options.k is None:
         raise ValueError("give quotas, or k, or both")
     return Config(
@@ -59,7 +62,7 @@ def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
 
 
 def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer:
-    """Of valid points, under their `whole_config`."""
+    """Solve points that have been checked, under their `whole_config`."""
     config.check_features(points)
     coreset = Coreset.exact(points)
     if config.options.quotas is None:
@@ -68,6 +71,6 @@ def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer
 
 
 def _group_sizes(points: Points) -> dict[Group, int]:
-    """Of the eligible points."""
+    """Count the eligible points of each group."""
     sizes = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
     return {name: size for name, size in sizes if size and isinstance(name, Group)}

@@ -1,4 +1,4 @@
-"""What a query returns."""
+"""Holds the answer that `solve`, `select` and a sketch's query give."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, InitVar, dataclass, field
@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from beam_fkc._core.config import metric_of
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.metrics import METRICS, Metric
 from beam_fkc._core.points import NO_GROUP, Group, Points, group_of
 from beam_fkc._core.solve import Answer
-from beam_fkc._library.names import ColumnReader
-from beam_fkc._library.validation import checked_vectors
+from beam_fkc._library.released import upgraded
+from beam_fkc._moved import public
 from beam_fkc._options.checks import Quota
+from beam_fkc._records.arrays import checked_vectors
+from beam_fkc._records.fields import Fields
+
+_PICKLE_VERSION = 1
 
 
+@public
 @dataclass(frozen=True, slots=True)
 class Center:
-    """A point of the window: one that stands for those near it, or an outlier."""
+    """Is one of the input's points: a center that stands for those near it, or an outlier."""
 
     id: int | str
     group: Group
@@ -28,27 +34,39 @@ class Center:
     cluster_size: int | None = field(default=None, compare=False)
 
 
-def _unpickle_center(center: Center, state: list[Any]) -> None:
-    """Released pickles have no `cluster_size`."""
+def _load_center(center: Center, state: list[Any]) -> None:
+    """Take a pickle's values, in the order of the fields. Those of 95bed13 lack the last."""
     Center.__init__(center, *state)
 
 
-# Set here, since `dataclass` replaces the class's own in early releases of Python 3.11.
-Center.__setstate__ = _unpickle_center  # type: ignore[attr-defined]
+# It is set here, since early releases of Python 3.11 let `dataclass` replace the class's own.
+Center.__setstate__ = _load_center  # type: ignore[attr-defined]
 
 
+@public
 @dataclass(frozen=True)
 class Summary:
-    """Fair centers, oldest first, with a certificate of their quality.
+    """Holds fair centers, with two bounds that certify how good they are.
 
-    Every point of the window but the `outliers` is within `radius_bound` of a center or a `fixed`
-    place, and no fair choice of centers has a radius under `optimum_bound`. `shortfall` maps each
-    group with fewer eligible points than its quota, or its range's low, to the number of centers
-    that it lacks. If `thinned`, the sketch dropped points of this window to stay under its cap:
-    both bounds hold, but the radius has no guaranteed ratio to the optimum.
+    >>> from beam_fkc import solve
+    >>> summary = solve([[0.0], [1.0], [2.0], [9.0]], k=2)
+    >>> [center.id for center in summary.centers], round(summary.radius_bound, 6)
+    ([1, 3], 1.0)
 
-    Each center's `cluster_size`, and each of `fixed_sizes`, is within `cluster_size_error` of the
-    truth with 99% confidence; and is exact if that is 0.
+    Attributes:
+        centers: The chosen points, oldest first.
+        radius_bound: Every point but the outliers is within this of a center or a fixed place.
+        optimum_bound: No fair choice of centers has a smaller radius.
+        shortfall: For each group that has too few eligible points, how many centers it lacks. A
+            range counts by its low end.
+        outliers: The points that `radius_bound` leaves out.
+        quotas: The quotas that were in force.
+        thinned: Whether the sketch dropped points of this window to stay under its cap. Both
+            bounds still hold, but the radius then has no guaranteed ratio to the optimum.
+        fixed: The places that already serve.
+        fixed_sizes: The size of each fixed place's cluster, where sizes were asked for.
+        cluster_size_error: Each cluster's size is within this of the truth, with 99% confidence.
+            It is 0 if the sizes are exact.
     """
 
     centers: tuple[Center, ...]
@@ -62,20 +80,38 @@ class Summary:
     fixed_sizes: tuple[int, ...] | None = field(default=None, compare=False)
     cluster_size_error: int | None = field(default=None, compare=False)
 
-    # Not fields, so that they stay out of `repr` and `dataclasses.asdict`. `dataclasses.replace`
-    # hands them on. Released pickles hold them under these names.
+    # These are no fields, so they stay out of `repr` and `asdict`, yet `replace` hands them on.
     _: KW_ONLY
     _metric: InitVar[Metric] = METRICS["euclidean"]
-    _kept: InitVar[Coreset | None] = None
-    _columns: InitVar[ColumnReader | None] = None
+    _kept: InitVar[Coreset | None] = None  #: the centers, as a sticky query needs them
+    _fields: InitVar[Fields | None] = None  #: by which `assign` reads a table
 
-    def __post_init__(
-        self, _metric: Metric, _kept: Coreset | None, _columns: ColumnReader | None
-    ) -> None:
-        vars(self).update(_metric=_metric, _kept=_kept, _columns=_columns)
+    def __post_init__(self, _metric: Metric, _kept: Coreset | None, _fields: Fields | None) -> None:
+        vars(self).update(_metric=_metric, _kept=_kept, _fields=_fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return plain values and public classes, so that a pickle outlasts any change inside."""
+        state = dict(vars(self))
+        metric, kept = state.pop("_metric"), state.pop("_kept")
+        return state | {
+            "version": _PICKLE_VERSION,
+            "_metric": (metric.function or metric.name, metric.factors),
+            "_kept": None if kept is None else kept.to_bytes(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "version" not in state:
+            vars(self).update(upgraded(state))
+            return
+        vars(self).update(state)
+        if vars(self).pop("version") > _PICKLE_VERSION:
+            raise ValueError("the summary was pickled by a later release: upgrade beam-fkc")
+        kept = state["_kept"] and Coreset.from_bytes(state["_kept"])
+        vars(self).update(_metric=metric_of(*state["_metric"]), _kept=kept)
 
     @staticmethod
-    def of(answer: Answer, metric: Metric, columns: ColumnReader | None = None) -> "Summary":
+    def of(answer: Answer, metric: Metric, fields: Fields | None = None) -> "Summary":
+        """Return the solver's answer as a summary."""
         sizes, count = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
         return Summary(
             _listed(answer.centers, sizes and sizes[:count]),
@@ -90,14 +126,14 @@ class Summary:
             answer.size_error,
             _metric=metric,
             _kept=answer.kept,
-            _columns=columns,
+            _fields=fields,
         )
 
     def assign(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `X`, the index in `centers` of the nearest one, and its distance.
+        """Return the index of each row's nearest center, and its distance, as two arrays.
 
         The `fixed` places are numbered after the centers. If the summary came from a table, the
-        columns of a table are matched by name.
+        columns of a table are found by their names.
         """
         distances = distances_to_centers(self, X)
         least = next(distances)
@@ -109,19 +145,21 @@ class Summary:
 
 
 def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
-    """Those of the rows of `X` to each center in turn, and then to each fixed place."""
+    """Yield the distances from the rows of `X` to each center and fixed place."""
     if not (summary.centers or summary.fixed):
         raise ValueError("the summary has no center to assign points to")
     centers = np.array([*(center.vector for center in summary.centers), *summary.fixed])
     metric: Metric = vars(summary)["_metric"]
-    columns: ColumnReader | None = vars(summary).get("_columns")  # Released pickles have none.
-    vectors = checked_vectors(metric, X if columns is None else columns.read(X), centers.shape[1])
+    vectors = checked_vectors(metric, X, centers.shape[1], vars(summary)["_fields"])
     coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
     return (metric.distances_from(coords, row, rows) for row in range(rows, len(coords)))
 
 
 def missing_centers(summary: Summary, k: int | None) -> str | None:
-    """A warning for callers who may never look at the summary, if it has fewer than they asked."""
+    """Word a warning if the summary has fewer centers than were asked for.
+
+    It is for callers whose users may never look at the summary itself.
+    """
     if summary.shortfall.keys() - {NO_GROUP}:
         return f"some groups have too few eligible rows, and lack centers: {summary.shortfall}"
     if k is not None and len(summary.centers) < k:
@@ -130,7 +168,10 @@ def missing_centers(summary: Summary, k: int | None) -> str | None:
 
 
 def kept_centers(summary: Summary) -> Coreset | None:
-    """Its centers with their ages, if a query made it. A copy may list fewer than the original."""
+    """Return a summary's centers with their ages, or None if the user built it by hand.
+
+    A copy made by `dataclasses.replace` may list fewer centers than the original did.
+    """
     kept: Coreset | None = vars(summary)["_kept"]
     if kept is None:
         return None

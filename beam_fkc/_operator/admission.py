@@ -1,7 +1,7 @@
-"""Points that can be read but not summarised: for their time, their length or their group."""
+"""Finds the valid points that a key still cannot take: for their year, length or group."""
 
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 from beam_fkc import _limits
 from beam_fkc._core import envelope
 from beam_fkc._core.points import Group, Points, group_of
-from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
+from beam_fkc._operator.store import Bag
 from beam_fkc._records.columns import FIRST_MICROS, LAST_MICROS
 
 OUT_OF_YEARS = "its time, or an edge of a window that holds it, is outside the years 1 to 9999"
@@ -23,32 +24,23 @@ TOO_MANY_GROUPS = (
 SURE = 64
 
 
-def writable_times(settings: Settings) -> tuple[int, int]:
-    """The first and the last time at which a point's windows all have edges that can be written."""
-    if (length := settings.config.micros) is None:
-        return FIRST_MICROS, LAST_MICROS
-    every = settings.every
-    first_end, last_end = -(-(FIRST_MICROS + length) // every) * every, LAST_MICROS // every * every
-    return max(FIRST_MICROS, first_end - every), min(LAST_MICROS, last_end + every - length - 1)
-
-
 def out_of_years(times: np.ndarray, settings: Settings) -> np.ndarray | None:
-    """Flags on the times that are not writable, or None if all are."""
-    first, last = writable_times(settings)
+    """Flag the times whose windows cannot be written as dates, or return None if all can."""
+    first, last = _writable_times(settings)
     if not len(times) or (first <= times.min() and times.max() <= last):
         return None
     outside = ((times < first) & (times != NO_TIME)) | (times > last)
     return outside if outside.any() else None
 
 
-def commonest_length(tally: Iterable[Sequence[int]]) -> int:
+def winning_length(tally: Iterable[Sequence[int]]) -> int:
     """Return the commonest of some lengths, each with its count and its earliest time."""
     return min(tally, key=lambda each: (-each[1], each[2], each[0]))[0]
 
 
 @dataclass
 class Lengths:
-    """The vote on the length of a key's vectors. One odd record must not set it for the rest."""
+    """Keeps the vote on the length of a key's vectors, so that one odd record cannot set it."""
 
     current: int | None = None  #: of the points that the key holds
     support: int = 0  #: how many more points have had that length than another
@@ -57,23 +49,27 @@ class Lengths:
 
     @property
     def is_sure(self) -> bool:
+        """Say whether the key's length leads by enough to reject any other at once."""
         return self.current is not None and self.support >= SURE
 
     @property
     def size(self) -> int:
+        """Count the points that are held until the vote."""
         return sum(count for _, count, _ in self.doubtful)
 
     @property
     def earliest(self) -> int | None:
+        """Return the time of the earliest of those points."""
         return min(time for _, _, time in self.doubtful) if self.doubtful else None
 
     @property
     def commonest(self) -> int:
-        return commonest_length(self._tally())
+        """Return the length that would win the vote now."""
+        return winning_length(self._tally())
 
     @property
     def lead(self) -> int:
-        """How many more points have the commonest length than have any other."""
+        """Return how many more points have the commonest length than have all others."""
         counts = [count for _, count, _ in self._tally()]
         return 2 * max(counts) - sum(counts)
 
@@ -83,13 +79,25 @@ class Lengths:
             self.current = 1
         return points.vectors.shape[1] == self.current == 1
 
-    def add_doubtful(self, points: Points) -> None:
-        length, first = points.vectors.shape[1], int(times_of(points).min())
-        for entry in self.doubtful:
-            if entry[0] == length:
-                entry[1:] = entry[1] + points.size, min(entry[2], first)
-                return
-        self.doubtful.append([length, points.size, first])
+    def hold(self, bag: Bag, block: Block) -> None:
+        """Keep a block whole in the bag, until more records have shown the key's length."""
+        self._count_doubtful(block.points)
+        for data in block._replace(stamp=None, frontier=None).encode():
+            bag.add(data)
+
+    def release(self, bag: Bag, before: int) -> Iterator[Block]:
+        """Yield the held points that are before this time, and go on holding the others."""
+        stored, self.doubtful = list(bag.read()), []
+        bag.clear()
+        for data in stored:
+            block = Block.from_bytes(data)
+            if not (due := block.times < before).any():
+                self._count_doubtful(block.points)
+                bag.add(data)
+                continue
+            yield block.where(due)
+            if not due.all():
+                self.hold(bag, block.where(~due))
 
     def note(self, points: Points, window: int | None) -> bool:
         """Count the points' votes, and return whether they have the key's length.
@@ -103,6 +111,14 @@ class Lengths:
             self.support = max(self.support - points.size, 0)
         return fits
 
+    def _count_doubtful(self, points: Points) -> None:
+        length, first = points.vectors.shape[1], int(times_of(points).min())
+        for entry in self.doubtful:
+            if entry[0] == length:
+                entry[1:] = entry[1] + points.size, min(entry[2], first)
+                return
+        self.doubtful.append([length, points.size, first])
+
     def _tally(self) -> list[tuple[int, int, int]]:
         tally = {length: (count, time) for length, count, time in self.doubtful}
         if self.current is not None:
@@ -111,7 +127,7 @@ class Lengths:
 
 
 class WindowGroups:
-    """The groups of a key's window, for the limit on their number under `k_per_window`.
+    """Tracks the groups of a key's window, to limit their number under `k_per_window`.
 
     They are kept with the key and not with its sketch, since a shard can reject nothing.
     """
@@ -121,10 +137,11 @@ class WindowGroups:
         self._ages = OrderedDict[Group | None, int](envelope.load_json(data) if data else ())
 
     def to_bytes(self) -> bytes:
+        """Return the stored form, which the constructor takes."""
         return envelope.dump_json(list(self._ages.items()))
 
     def admit_by_time(self, points: Points, times: np.ndarray, start: int) -> list[int]:
-        """The rows to refuse, of points in a window that begins at `start`."""
+        """Return the rows to refuse, in a time window that begins at `start`."""
         self._expire(start)
         if self._admit_all(points, times):
             return []
@@ -132,7 +149,7 @@ class WindowGroups:
         return [row for row, (code, time) in pairs if not self._admit(points.names[code], time)]
 
     def admit_by_count(self, points: Points, position: int, length: int) -> list[int]:
-        """The rows to refuse, of points that follow `position` others in a window of `length`."""
+        """Return the rows to refuse, when `position` points have come before."""
         self._expire(position + 1 - length)
         if self._admit_all(points, np.arange(position, position + points.size)):
             return []
@@ -145,7 +162,7 @@ class WindowGroups:
         return refused
 
     def _admit_all(self, points: Points, ages: np.ndarray) -> bool:
-        """False, with nothing changed, if the limit is near."""
+        """Admit every group at once, or return False if the limit is near."""
         if len(self._ages) + min(points.size, len(points.names)) > _limits.MAX_GROUPS:
             return False
         last = np.full(len(points.names), -1)
@@ -165,3 +182,12 @@ class WindowGroups:
     def _expire(self, since: int) -> None:
         while self._ages and next(iter(self._ages.values())) < since:
             self._ages.popitem(last=False)
+
+
+def _writable_times(settings: Settings) -> tuple[int, int]:
+    """Return the first and last time whose windows all lie in the years 1 to 9999."""
+    if (length := settings.config.micros) is None:
+        return FIRST_MICROS, LAST_MICROS
+    every = settings.every
+    first_end, last_end = -(-(FIRST_MICROS + length) // every) * every, LAST_MICROS // every * every
+    return max(FIRST_MICROS, first_end - every), min(LAST_MICROS, last_end + every - length - 1)

@@ -1,22 +1,40 @@
-"""A block of one key's points, with all that a stream knows of them, and its stored form."""
+"""Holds a key's points from their arrival until its windows take them.
+
+Points arrive in a `Block`, and wait in the `ReorderBuffer` until the key's clock has passed them.
+They leave in the one order that `order_of` defines: by time, then id, then content. So the
+summaries do not depend on how the records were batched or shuffled.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beam_fkc._core import envelope
-from beam_fkc._core.points import Points
+from beam_fkc._core.points import Points, row_bytes, text_bytes
 from beam_fkc._operator import store
+from beam_fkc._operator.store import LEVELS, Bag
 from beam_fkc._records.mapping import Mapped
-from beam_fkc._records.originals import Originals
-from beam_fkc._records.source_info import NOT_KNOWN
+from beam_fkc._records.origins import NOT_KNOWN, Originals
 
 _KIND, _VERSION = b"FKCX", 1
 
 
+_SIGN = np.uint64(1 << 63)
+
+#: Compares as its point does in the order. Repeats have equal ranks.
+Rank = tuple[Any, ...]
+
+
+#: The rank of the first point that is put back in each level, from level 1 on.
+_LEVEL_RANKS = (0, 1 << 10, 1 << 14, 1 << 18)
+
+_FEW_NAMES = 64
+
+
 class Block(NamedTuple):
-    """Points in their order of arrival. Those that wait for the clock keep only their `places`."""
+    """Holds some points of one key in their order of arrival, with what a stream knows of them."""
 
     points: Points
     places: np.ndarray | None = None  #: the source's order, which breaks ties in time
@@ -41,6 +59,7 @@ class Block(NamedTuple):
 
     @staticmethod
     def concat(blocks: Sequence["Block"]) -> "Block":
+        """Join blocks. The result has the latest stamp, and no frontier."""
         if len(blocks) == 1:
             return blocks[0]
         originals = [block.originals for block in blocks if block.originals is not None]
@@ -54,10 +73,12 @@ class Block(NamedTuple):
 
     @property
     def times(self) -> np.ndarray:
+        """Return the points' times."""
         assert self.points.times is not None
         return self.points.times
 
     def take(self, rows: slice | np.ndarray) -> "Block":
+        """Return some rows, with no stamp and no frontier."""
         points, places, originals, folds, _, _ = self
         return Block(
             points.take(rows),
@@ -67,20 +88,19 @@ class Block(NamedTuple):
         )
 
     def where(self, mask: np.ndarray) -> "Block":
+        """Return the rows that the mask flags."""
         return self.take(np.flatnonzero(mask))
 
     def encode(self) -> Iterator[bytes]:
         """Yield the block in order, in pieces of at most VALUE_BYTES unless one point is larger."""
         size, dimensions = self.points.vectors.shape
         beside = 24 if self.originals is None else 24 + self.originals.row_bytes
-        return (
-            self._pieces(max(1, store.VALUE_BYTES // (8 * dimensions + beside)))
-            if size
-            else iter(())
-        )
+        if size:
+            yield from self._pieces(max(1, store.VALUE_BYTES // (8 * dimensions + beside)))
 
     @staticmethod
     def from_bytes(data: bytes, copy: bool = True) -> "Block":
+        """Return one piece that `encode` gave. `copy` is as in `Points.from_bytes`."""
         if data[:4] != _KIND:
             return Block(Points.from_bytes(data, copy))
         _, parts = envelope.decode(_KIND, _VERSION, data, "block of records")
@@ -95,7 +115,7 @@ class Block(NamedTuple):
         )
 
     def _pieces(self, rows: int) -> Iterator[bytes]:
-        """Only the last piece moves the clock, since the others lack some of the points."""
+        """Yield pieces of up to so many rows. Only the last may move the clock."""
         size = self.points.size
         if size <= rows:
             data = self._to_bytes()  # The size of text is known only once it is encoded.
@@ -125,9 +145,213 @@ class Block(NamedTuple):
         return envelope.encode(_KIND, _VERSION, parts)
 
 
+@dataclass
+class BufferIndex:
+    """Says what each level of the buffer holds, so that none is read to find out."""
+
+    sizes: list[int] = field(default_factory=lambda: [0] * LEVELS)
+    earliest: list[int | None] = field(default_factory=lambda: [None] * LEVELS)
+    full_at: int | None = None  #: no point before this time can fill the next slice
+    text_bytes: list[int] = field(default_factory=lambda: [0] * LEVELS)  #: of ids and kept columns
+
+
+class ReorderBuffer:
+    """Keeps the points that wait for their key's clock, as a priority queue made of bags.
+
+    A bag can only be added to, read whole or cleared. With a single one, each summary would rewrite
+    all that still waits. So blocks arrive in level 0, and what is read too early is put back by
+    rank: the soonest points in a small level, and later ones in ever larger levels. A level is read
+    only when its earliest point is needed, so a large one is read rarely.
+
+    `slice_size` is always the number of points that fill the sketch's next slice.
+    """
+
+    def __init__(self, index: BufferIndex, levels: Sequence[Bag]) -> None:
+        self._index = index
+        self._levels = levels
+
+    @property
+    def size(self) -> int:
+        """Count the points that wait."""
+        return sum(self._index.sizes)
+
+    def nbytes(self, dimensions: int) -> int:
+        """Estimate what the points take in memory."""
+        return self.size * row_bytes(dimensions) + sum(self._index.text_bytes)
+
+    @property
+    def earliest(self) -> int | None:
+        """Return the time of the earliest point, or None if there is none."""
+        return earliest_of(*self._index.earliest)
+
+    def add(self, block: Block, slice_size: int) -> None:
+        """Let a block wait that has just arrived."""
+        first = int(block.times.min())
+        self._put(0, block, first)
+        if self.size >= slice_size:
+            self._index.full_at = earliest_of(self._index.full_at, first)
+
+    def remove_before(self, to: int) -> list[Block]:
+        """Empty each level that has a point before `to`. Later points come out with them."""
+        blocks: list[Block] = []
+        for level, first in enumerate(self._index.earliest):
+            if first is not None and first < to:
+                blocks += map(Block.from_bytes, self._levels[level].read())
+                self._levels[level].clear()
+                self._index.sizes[level], self._index.earliest[level] = 0, None
+                self._index.text_bytes[level] = 0
+        return blocks
+
+    def put_back(self, block: Block, slice_size: int) -> None:
+        """Store again the sorted points that were removed but not taken."""
+        times, unread = block.times, self.earliest
+        stops = (*_LEVEL_RANKS[1:], len(times))
+        for level, (start, stop) in enumerate(zip(_LEVEL_RANKS, stops, strict=True), 1):
+            if start < len(times):
+                self._put(level, block.take(slice(start, stop)), int(times[start]))
+        slice_end = int(times[slice_size - 1]) if len(times) >= slice_size else None
+        self._index.full_at = earliest_of(slice_end, unread) if self.size >= slice_size else None
+
+    def _put(self, level: int, block: Block, first: int) -> None:
+        points = block.points
+        if len(points.names) > max(points.size, _FEW_NAMES):  # Or past groups would pile up here.
+            block = block._replace(points=points.trimmed())
+        for data in block.encode():
+            self._levels[level].add(data)
+        self._index.sizes[level] += points.size
+        self._index.text_bytes[level] += text_bytes(points)
+        self._index.earliest[level] = earliest_of(self._index.earliest[level], first)
+
+
+def order_of(points: Points, places: np.ndarray | None = None) -> np.ndarray | None:
+    """Return the rows in order, or None if they are. With `places`, those break ties in time.
+
+    Repeats are left out: rows that have an id and equal another in everything.
+    """
+    times = times_of(points)
+    if (times[1:] > times[:-1]).all():
+        return None
+    if places is None:
+        return _by_content(points, times)
+    rows = None if points.ids is None else _by_content(points, times)
+    rows = np.arange(points.size) if rows is None else rows
+    return rows[np.lexsort((places[rows], times[rows]))]
+
+
+def in_order(points: Points) -> Points:
+    """Return the points in order, without repeats."""
+    return points if (order := order_of(points)) is None else points.take(order)
+
+
+def rank_of(points: Points, row: int) -> Rank:
+    """Return a value that compares as this point does in the order."""
+    return (
+        times_of(points).item(row),
+        _by_kind(None if points.ids is None else points.ids.item(row)),
+        _sortable(points.vectors[row]).tolist(),
+        _by_kind(points.names[points.groups[row]]),
+        _by_kind(None if points.records is None else points.records[row]),
+    )
+
+
+def first_rank(points: Points) -> Rank:
+    """Return the least rank of points in any order, at far less cost than sorting them."""
+    return rank_of(in_order(_at_one_end(points, np.min, min)), 0)
+
+
+def last_rank(points: Points) -> Rank:
+    """Return the greatest rank of points in any order."""
+    return rank_of(in_order(_at_one_end(points, np.max, max)), -1)
+
+
+def times_of(points: Points) -> np.ndarray:
+    """Return the points' times. Inside the operator every point has one, if only NO_TIME."""
+    assert points.times is not None
+    return points.times
+
+
+def earliest_of(*times: int | None) -> int | None:
+    """Return the least of the times that are not None, or None if all are."""
+    return min([time for time in times if time is not None], default=None)
+
+
 def _joined(columns: list[np.ndarray | None], blocks: Sequence[Block]) -> np.ndarray | None:
     """Join a column of several blocks. Where only some have it, the others hold 0."""
     if all(column is None for column in columns):
         return None
     pairs = zip(columns, blocks, strict=True)
     return np.concatenate([np.zeros(b.points.size, np.int64) if c is None else c for c, b in pairs])
+
+
+def _by_content(points: Points, times: np.ndarray) -> np.ndarray | None:
+    ids = _id_ranks(points)
+    if (ids[1:] > ids[:-1]).all():  # row numbers: no two rows tie
+        return None if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
+    order = np.lexsort((ids, times))
+    times, ids = times[order], ids[order]
+    ties_previous = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))
+    return _break_ties(points, order, ties_previous) if ties_previous.any() else order
+
+
+def _at_one_end(points: Points, of_array: Any, of_list: Any) -> Points:
+    """Return the points with the least time and then the least id, or with the greatest."""
+    times = times_of(points)
+    rows = np.flatnonzero(times == of_array(times))
+    if points.ids is not None:
+        ids = points.ids[rows]
+        end = of_list(ids.tolist(), key=_by_kind) if ids.dtype == object else of_array(ids)
+        rows = rows[ids == np.array(end, ids.dtype)]
+    return points.take(rows)
+
+
+def _break_ties(points: Points, order: np.ndarray, ties_previous: np.ndarray) -> np.ndarray:
+    """Sort the rows that tie in time and id by their content, and leave out repeats."""
+    tied = np.flatnonzero(ties_previous | np.append(ties_previous[1:], False))
+    content = _content(points.take(order[tied]), np.cumsum(~ties_previous[tied]))
+    by_content = np.argsort(content, kind="stable")
+    order[tied] = order[tied][by_content]
+    if points.ids is None:
+        return order
+    content = content[by_content]
+    copies = tied[1:][content[1:] == content[:-1]]
+    if points.ids.dtype == object:
+        copies = copies[np.not_equal(points.ids[order[copies]], np.array(None))]
+    return np.delete(order, copies)
+
+
+def _content(points: Points, ties: np.ndarray) -> np.ndarray:
+    """Return bytes for each row that sort as its tie, vector, group and kept columns do."""
+    words = np.zeros((points.size, points.vectors.shape[1] + 3), ">u8")
+    words[:, 0] = ties
+    words[:, 1:-2] = _sortable(points.vectors)
+    words[:, -2] = _ranks(points.names)[points.groups]
+    if points.records is not None:
+        words[:, -1] = _ranks(points.records.tolist())
+    return words.view(f"S{8 * words.shape[1]}").ravel()
+
+
+def _sortable(numbers: np.ndarray) -> np.ndarray:
+    """Return integers that sort as the numbers do, and that tell -0.0 from 0.0."""
+    bits = numbers.view(np.uint64)
+    return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+
+
+def _id_ranks(points: Points) -> np.ndarray:
+    if points.ids is None:
+        return np.zeros(points.size, np.int64)
+    return _ranks(points.ids.tolist()) if points.ids.dtype == object else points.ids
+
+
+def _ranks(values: Sequence[Any]) -> np.ndarray:
+    distinct = set(values)
+    try:
+        ordered = sorted(distinct)
+    except TypeError:
+        ordered = sorted(distinct, key=_by_kind)
+    rank = dict(zip(ordered, range(len(ordered)), strict=True))
+    return np.fromiter(map(rank.__getitem__, values), np.int64, len(values))
+
+
+def _by_kind(value: Any) -> tuple[bool, bool, Any]:
+    """Return a key by which None sorts first, then integers, and then text."""
+    return value is not None, isinstance(value, str), value

@@ -1,8 +1,8 @@
-"""A key's data clock: how far its records say that the stream has come.
+"""Tells how far a key's records say that the stream has come.
 
 No single record can be believed, since its device's clock may be wrong. So each record votes with
-its time, and the clock reads the median of the last votes. It may go back; only an emitted window
-is for good. It never passes the wall clock.
+its time, and the clock reads the median of the last votes. It may go back, since only an emitted
+window is for good. It never passes the wall clock.
 """
 
 import time
@@ -29,6 +29,7 @@ _ROWS_AT_ONCE = 2048
 
 
 def wall_clock() -> int:
+    """Return the time of this machine, in microseconds."""
     return time.time_ns() // 1000
 
 
@@ -38,7 +39,10 @@ def _no_votes() -> np.ndarray:
 
 @dataclass
 class DataClock:
-    """`now` is always the wall clock, and `times` are those of records, in order of arrival."""
+    """Counts a key's votes.
+
+    In its methods, `now` is the wall clock, and `times` are those of records in order of arrival.
+    """
 
     votes: np.ndarray = field(default_factory=_no_votes)  #: the last ones, oldest first
     cast: np.ndarray = field(default_factory=_no_votes)  #: how long before `heard` each was cast
@@ -86,13 +90,13 @@ class DataClock:
 
     @property
     def settled(self) -> int:
-        """The reading once all but the last few votes have lapsed."""
+        """Return the reading once all but the last few votes have lapsed."""
         last = sorted(self.votes[-_FEWEST:].tolist())
         return last[-_FEWEST // 2] if len(last) > _FEWEST // 2 else NO_TIME
 
     @property
     def newest(self) -> int:
-        """How far the key has come if no more records follow. Silence confirms the last vote."""
+        """Return how far the key has come if no more records follow to dispute it."""
         return max(self.settled, self.votes.item(-1)) if len(self.votes) else NO_TIME
 
     def after(self, silence: int, now: int) -> int:
@@ -105,6 +109,7 @@ class DataClock:
         return 0 if (newest := self.newest) == NO_TIME else target - newest
 
     def _vote(self, new: np.ndarray, now: int, rows: int) -> np.ndarray:
+        """Add the votes, and return the reading after each of the last `rows`."""
         cast = self.cast + max(now - self.heard, 0)
         kept = min(max(int(np.count_nonzero(cast < LAPSE)), _FEWEST - 1), len(cast), VOTERS - 1)
         votes = np.concatenate([_ABSTENTIONS[kept:], self.votes[-kept:], new])

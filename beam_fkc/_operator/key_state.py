@@ -1,4 +1,4 @@
-"""The small part of a key's state, which every event reads and writes, and its stored form."""
+"""Defines the small part of a key's state, which every event reads and writes, and its bytes."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,8 +8,8 @@ import orjson
 
 from beam_fkc._core import envelope
 from beam_fkc._operator.admission import SURE, Lengths
+from beam_fkc._operator.blocks import BufferIndex
 from beam_fkc._operator.clock import DataClock
-from beam_fkc._operator.reorder import BufferIndex
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.store import LEVELS
 from beam_fkc._operator.windows import WindowCursor
@@ -18,7 +18,7 @@ _KIND, _VERSION = b"FKCH", 2
 
 
 class Mark(NamedTuple):
-    """A reading of the data clock that counts once the runner's watermark has passed its block."""
+    """Is a reading of the data clock that counts once the watermark has passed its block."""
 
     stamp: int
     reading: int
@@ -27,7 +27,7 @@ class Mark(NamedTuple):
 
 @dataclass
 class Arrivals:
-    """What a runner has told of the way in which a key's records reach it."""
+    """Holds what a runner has told of the way in which a key's records reach it."""
 
     stamp: int | None = None  #: of the last block that had a vote; None if it had no timestamp
     live: bool = False  #: whether that stamp was near the wall clock, so that the watermark is too
@@ -38,7 +38,7 @@ class Arrivals:
 
 @dataclass
 class KeyState:
-    """The JSON keys below are the stored format. One that is added must be read with a default."""
+    """Holds all that is known of a key without loading its sketch or its waiting points."""
 
     cursor: WindowCursor = field(default_factory=WindowCursor)
     index: BufferIndex = field(default_factory=BufferIndex)
@@ -53,6 +53,7 @@ class KeyState:
     higher: tuple[bytes, str | None] | None = None
 
     def to_bytes(self, settings: Settings) -> bytes:
+        """Return the stored form. A JSON key that is added must be read with a default."""
         cursor, index, clock, arrivals = self.cursor, self.index, self.clock, self.arrivals
         stored = {
             "progress": {
@@ -81,6 +82,7 @@ class KeyState:
 
     @staticmethod
     def from_bytes(data: bytes, settings: Settings) -> "KeyState":
+        """Return the stored state. Raise ValueError if other settings wrote it."""
         version, parts = envelope.decode(_KIND, _VERSION, data, "stored state of a key")
         fingerprint, stored = bytes(parts[0]), orjson.loads(parts[1])
         if version == 1:

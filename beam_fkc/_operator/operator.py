@@ -1,10 +1,11 @@
-"""One key's logic, with its timer rule. Every host drives this class and no other.
+"""Summarises the records of one key. Every host drives this class, and no other.
 
-A record counts in each of its windows that has not been emitted, so nothing here is late for the
-clock alone. The clock says only when a window is emitted, and it is the least of what these allow:
+A record counts in each of its windows that has not been emitted, so nothing is late for the clock
+alone. The clock says only when a window is emitted, and it goes no further than both of these
+allow:
 
-- the key's own records, by `DataClock`;
-- its source, which may have older records on another partition. A host that merges partitions
+- The key's own records, by `DataClock`.
+- The source, which may have older records on another partition. A host that merges partitions
   itself gives the records in order. The packed Kafka reader gives a frontier with each block. For
   any other source, the runner's watermark must first pass the block.
 """
@@ -20,13 +21,11 @@ from beam_fkc import _limits
 from beam_fkc._core.points import Points
 from beam_fkc._core.sliding.window import BLOCK
 from beam_fkc._errors import DataError
-from beam_fkc._operator.admission import OUT_OF_YEARS, SURE, commonest_length, out_of_years
-from beam_fkc._operator.blocks import Block
+from beam_fkc._operator.admission import OUT_OF_YEARS, SURE, out_of_years, winning_length
+from beam_fkc._operator.blocks import Block, ReorderBuffer, earliest_of, order_of, times_of
 from beam_fkc._operator.clock import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._operator.key_state import KeyState, Mark
-from beam_fkc._operator.ordering import order_of, times_of
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, too_far_ahead, too_late, wrong_length
-from beam_fkc._operator.reorder import ReorderBuffer, earliest_of
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.sketch import LocalSketch, OpenSketch
 from beam_fkc._operator.store import Store, read_pieces, write_pieces
@@ -48,7 +47,7 @@ _NOTHING = Block(Points(np.empty((0, 1)), np.empty(0, np.int32), (), np.empty(0,
 
 
 class Gauges(NamedTuple):
-    """One key as it was last saved."""
+    """Describes one key as it was last saved."""
 
     points_held: int  #: by its sketch. Those of shards are in a later step, and do not count.
     state_bytes: int  #: its stored sketch, and about what its waiting points take
@@ -57,17 +56,18 @@ class Gauges(NamedTuple):
 
 
 class Timers(NamedTuple):
-    """When a host must next call the operator, if no points come first. None: never."""
+    """Says when a host must next call the operator, if no points come first. None is never."""
 
     event_time: int | None  #: `on_watermark` at this watermark; FOREVER is the end of the input
     processing_time: int | None  #: `on_wall_clock` at this wall time
 
 
 class KeyOperator:
-    """Make one for each event, exhaust an `on_` method, call `save`, and then set the `timers`.
+    """Takes a key's points, and puts out a coreset for each window and the dead letters.
 
-    Nothing outside the store lasts, so an event can be retried. `settings` are the key's own, and
-    `now` is always the wall clock.
+    On a stream, a host makes one for each event. It exhausts one of the `on_` methods, calls
+    `save`, and then sets the `timers`. Nothing outside the store lasts, so an event can be retried.
+    `settings` are the key's own, and `now` is always the wall clock.
     """
 
     def __init__(
@@ -160,7 +160,7 @@ class KeyOperator:
         if not by_length:
             return
         tally = [(n, each.size, int(times_of(each).min())) for n, each in by_length.items()]
-        dimensions = commonest_length(tally)
+        dimensions = winning_length(tally)
         points = self._in_order(Block(by_length.pop(dimensions))).points
         for others in by_length.values():
             yield wrong_length(Block(others), dimensions)
@@ -179,7 +179,7 @@ class KeyOperator:
         self._untaken = [rest] if rest.size else []
 
     def timers(self) -> Timers:
-        """The timer rule. These replace the key's earlier timers."""
+        """Return the timers that the key needs. They replace its earlier ones."""
         if not self.has_state:
             return Timers(None, None)
         settings, deadline = self._settings, self._deadline()
@@ -200,7 +200,7 @@ class KeyOperator:
         return Timers(min(due, default=FOREVER), max(clock.heard + idle, target))
 
     def gauges(self, now: int) -> Gauges:
-        """Call it after `save`. It reads nothing from the store."""
+        """Describe the key after `save`, without reading the store."""
         state, settings = self.state, self._settings
         reading = state.clock.peak
         if len(state.clock.votes) and self._is_idle(now - state.clock.heard):
@@ -212,6 +212,7 @@ class KeyOperator:
         return Gauges(state.points_held, nbytes, waiting, lag)
 
     def save(self) -> None:
+        """Write what has changed to the store, or clear it if the key is forgotten."""
         if self._windows.changed:
             data = self._windows.to_bytes()
             write_pieces(self._store.window_state, data)
@@ -230,6 +231,7 @@ class KeyOperator:
 
     @property
     def _settled(self) -> int:
+        """Return how far the clock may go once the key's records have paused."""
         frontier = self.state.arrivals.frontier
         return min(self.state.clock.settled, FOREVER if frontier is None else frontier)
 
@@ -266,7 +268,7 @@ class KeyOperator:
         return max((mark.reading for mark, gone in pairs if gone), default=NO_TIME)
 
     def _admit_one_by_one(self, block: Block, now: int) -> Iterator[KeyOutput]:
-        """Do what each record alone would, so that it is no matter how a source's reads fall."""
+        """Do what each record alone would, however the source's reads fall."""
         clock, size = self.state.clock, block.points.size
         peak, readings = clock.peak, clock.observe(block.times, now)
         self.state.arrivals.grace_used &= clock.heard != now
@@ -330,11 +332,12 @@ class KeyOperator:
         elif lengths.is_sure or lengths.takes_number(block.points):
             yield from self._sort_out(block)
         else:
-            self._doubt(block)
+            lengths.hold(self._store.doubtful, block)
             if lengths.lead >= SURE:
                 yield from self._judge(FOREVER)
 
     def _wait(self, block: Block) -> None:
+        """Put a block in the buffer, without what only a dead letter would need."""
         self._buffer.add(Block(block.points, block.places), self._windows.slice_size)
 
     def _sort_out(self, block: Block) -> Iterator[DeadLetter]:
@@ -345,32 +348,16 @@ class KeyOperator:
         else:
             yield wrong_length(block, lengths.current or 0)
 
-    def _doubt(self, block: Block) -> None:
-        """Keep a block whole, until more records have shown which length is the key's."""
-        self.state.lengths.add_doubtful(block.points)
-        for data in block._replace(stamp=None, frontier=None).encode():
-            self._store.doubtful.add(data)
-
     def _judge(self, before: int) -> Iterator[KeyOutput]:
         """Give the key the commonest length, and sort out the doubtful points before this time."""
         lengths = self.state.lengths
-        stored = list(self._store.doubtful.read())
-        self._store.doubtful.clear()
         if (winner := lengths.commonest) != lengths.current:
             rest = self._remove_before(FOREVER).points
             yield from self._windows.give_up(rest, winner)
             self.counts["points"] += rest.size - self._windows.refused
             lengths.current, lengths.support = winner, 0
-        lengths.doubtful = []
-        for data in stored:
-            block = Block.from_bytes(data)
-            if not (due := block.times < before).any():
-                lengths.add_doubtful(block.points)
-                self._store.doubtful.add(data)
-                continue
-            yield from self._sort_out(block.where(due))
-            if not due.all():
-                self._doubt(block.where(~due))
+        for block in lengths.release(self._store.doubtful, before):
+            yield from self._sort_out(block)
         if lengths.is_sure and lengths.doubtful:
             yield from self._judge(FOREVER)
 
@@ -380,12 +367,13 @@ class KeyOperator:
 
     @property
     def _limit(self) -> int:
-        """By default a whole slice can wait, however long its vectors are."""
+        """Return the most bytes that may wait. By default, a whole slice always can."""
         if (mib := self._settings.options.max_waiting_mib) is not None:
             return mib << 20
         return _limits.WAITING_BYTES + BLOCK * 8 * (self.state.lengths.current or 0)
 
     def _make_room(self) -> Iterator[KeyOutput]:
+        """Take what can be taken early, and fail if too much still waits."""
         yield from self._take_early()
         if self._waiting_bytes > self._limit:
             raise DataError(
@@ -396,7 +384,7 @@ class KeyOperator:
     # Going on
 
     def _deadline(self) -> int | None:
-        """No `_advance` to an earlier time has anything to do."""
+        """Return the earliest time for which `_advance` has anything to do."""
         if not self.has_state:
             return None
         full_at, doubted = self.state.index.full_at, self.state.lengths.earliest
@@ -410,7 +398,7 @@ class KeyOperator:
         return self._advance(reading - self._settings.lag)
 
     def _end(self, reading: int) -> Iterator[KeyOutput]:
-        """The stream is over. Windows that its last records have not passed are partial."""
+        """End the stream. Windows that its last records have not passed are partial."""
         if self._settings.clock == "data":
             yield from self._advance_to(self.state.clock.newest)
         to = FOREVER if reading == FOREVER else reading - self._settings.lag
@@ -439,12 +427,14 @@ class KeyOperator:
     def _take(
         self, before: int, take: Callable[[Points], Iterator[KeyOutput]]
     ) -> Iterator[KeyOutput]:
+        """Offer the points before a time to `take`, and put back those that it leaves."""
         waiting, windows = self._remove_before(before), self._windows
         yield from take(waiting.points.take(slice(waiting.times.searchsorted(before))))
         self.counts["points"] += windows.taken - windows.refused
         self._buffer.put_back(waiting.take(slice(windows.taken, None)), windows.slice_size)
 
     def _remove_before(self, to: int) -> Block:
+        """Take the points before `to`, and perhaps later ones, out of the buffer."""
         blocks = self._buffer.remove_before(to)
         return self._in_order(Block.concat(blocks)) if blocks else _NOTHING
 

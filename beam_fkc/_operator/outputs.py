@@ -1,4 +1,4 @@
-"""The dicts that users get: summaries, and late or rejected points."""
+"""Builds the dicts that users get: a summary for each window, and the dead letters."""
 
 import hashlib
 import json
@@ -12,15 +12,13 @@ import numpy as np
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Ineligible, Points, group_of
 from beam_fkc._core.solve import Answer, solve_coreset
-from beam_fkc._operator.blocks import Block
-from beam_fkc._operator.ordering import times_of
-from beam_fkc._operator.record import IsoTime, PointRecord, SummaryRecord
+from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
-from beam_fkc._operator.sketch import WindowCoreset, with_own_times
+from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times
+from beam_fkc._operator.summary_record import IsoTime, PointRecord, SummaryRecord
 from beam_fkc._options.spans import SECOND
-from beam_fkc._records.features.categories import category_values, indicator_count, vector_names
-from beam_fkc._records.fields import Fields
-from beam_fkc._records.naming import name_parts
+from beam_fkc._records.fields import Fields, category_values, indicator_count, vector_names
+from beam_fkc._records.group_names import name_parts
 
 LATE, REJECTED = "late", "rejected"
 
@@ -28,13 +26,57 @@ LATE, REJECTED = "late", "rejected"
 TimedSummary = tuple[int, SummaryRecord]
 
 
+def summarise(key: str | None, closed: WindowCoreset, settings: Settings) -> SummaryRecord:
+    """Solve a window's coreset, and return its summary, which holds only what JSON can."""
+    return solve_next(None, key, closed, settings)[0]
+
+
+def solve_next(
+    previous: Coreset | None,
+    key: str | None,
+    closed: WindowCoreset,
+    settings: Settings,
+    seen: Callable[[Answer], None] | None = None,
+) -> tuple[SummaryRecord, Coreset | None]:
+    """Return the summary of a key's next window, and the centers to give as `previous` after it.
+
+    Those are None unless centers are sticky, and they never outlast their sketch. `seen` is shown
+    the solver's answer.
+    """
+    window, config = closed.window, settings.for_key(key).config
+    if window.position is not None and window.position <= settings.every:
+        previous = None  # A count window has started afresh.
+    answer = solve_coreset(closed.coreset, config, settings.query, previous, count=window.size)
+    if seen is not None:
+        seen(answer)
+    kept = None if settings.sticky is None or closed.last else answer.kept
+    return _record_of(answer, key, window, settings), kept
+
+
+def digest_of(summary: Mapping[str, Any]) -> str:
+    """Return a hash of 128 bits that follows from a summary's values alone.
+
+    They must be of Python's plain types. Version 2 of `marshal` spells floats by their bits, and
+    unlike later ones it does not depend on which objects are shared. It is several times as fast as
+    any JSON. Nothing ever loads it.
+    """
+    values = dict(summary)
+    del values["features"], values["metric"], values["late"]  # They do not describe the window.
+    return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
+
+
+def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
+    """Return what a summary adds to the job's counters."""
+    return {"summaries": 1, "thinned": 1} if summary["thinned"] else {"summaries": 1}
+
+
 def output_key(key: str, settings: Settings) -> str | None:
-    """A job with no key field keeps its state under "", and its outputs have no key."""
+    """Return a key as outputs show it. A job with no key field keeps its state under ""."""
     return None if settings.fields.key is None else key
 
 
 class DeadLetter(NamedTuple):
-    """Points of one key that go to `late` or `rejected`, all for one reason."""
+    """Holds points of one key that go to `late` or to `rejected`, all for one reason."""
 
     output: str
     reason: str
@@ -42,9 +84,11 @@ class DeadLetter(NamedTuple):
 
     @property
     def points(self) -> Points:
+        """Return the points."""
         return self.block.points
 
     def entries(self, key: str | None, fields: Fields) -> Iterator[dict[str, Any]]:
+        """Yield the dict that the user gets for each record."""
         originals = self.block.originals
         for entry in self._rebuilt(key, fields) if originals is None else originals.entries():
             yield {"key": key, "reason": self.reason, **entry}
@@ -73,22 +117,31 @@ class DeadLetter(NamedTuple):
             yield {"record": record}
 
 
-def wrong_length(block: Block, dimensions: int) -> DeadLetter:
-    length = block.points.vectors.shape[1]
-    reason = f"the vector has {length} numbers, and its key's have {dimensions}"
-    return DeadLetter(REJECTED, reason, block)
+def too_late(block: Block, emitted: int) -> DeadLetter:
+    """Return the dead letter for points whose windows have all been emitted."""
+    [end] = iso_times(np.array([emitted]))
+    return DeadLetter(LATE, f"late: its key's windows up to {end} had been emitted", block)
 
 
 def too_far_ahead(block: Block, horizon: int) -> DeadLetter:
+    """Return the dead letter for points that lie over `horizon` in the future."""
     reason = (
         f"its time is over {spelled_delay(horizon)} in the future: check its clock or time zone"
     )
     return DeadLetter(REJECTED, reason, block)
 
 
-def too_late(block: Block, emitted: int) -> DeadLetter:
-    [end] = iso_times(np.array([emitted]))
-    return DeadLetter(LATE, f"late: its key's windows up to {end} had been emitted", block)
+def wrong_length(block: Block, dimensions: int) -> DeadLetter:
+    """Return the dead letter for points whose vectors are not of their key's length."""
+    length = block.points.vectors.shape[1]
+    reason = f"the vector has {length} numbers, and its key's have {dimensions}"
+    return DeadLetter(REJECTED, reason, block)
+
+
+def unwritten_entry(entry: Mapping[str, Any], cause: str) -> dict[str, Any]:
+    """Return the reject that stands for a summary or record that its topic refused."""
+    reason = f"this {'record' if 'reason' in entry else 'summary'} could not be written: {cause}"
+    return {"key": entry["key"], "reason": reason, "record": dict(entry)}
 
 
 def spelled_delay(micros: int) -> str:
@@ -100,32 +153,19 @@ def spelled_delay(micros: int) -> str:
     return f"{seconds}s"
 
 
-def unwritten_entry(entry: Mapping[str, Any], cause: str) -> dict[str, Any]:
-    """The reject that stands for a summary, or for a record, that its topic cannot take."""
-    reason = f"this {'record' if 'reason' in entry else 'summary'} could not be written: {cause}"
-    return {"key": entry["key"], "reason": reason, "record": dict(entry)}
+def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
+    """Return each time in ISO 8601, or None for NO_TIME."""
+    texts = np.datetime_as_string(micros.view("M8[us]")).tolist()
+    return [
+        text.removesuffix(".000000") + "Z" if time > NO_TIME // 2 else None
+        for text, time in zip(texts, micros.tolist(), strict=True)
+    ]
 
 
-def summarise(key: str | None, closed: WindowCoreset, settings: Settings) -> SummaryRecord:
-    """Solve a coreset. The summary holds only what JSON can."""
-    return solve_after(None, key, closed, settings)[0]
-
-
-def solve_after(
-    previous: Coreset | None,
-    key: str | None,
-    closed: WindowCoreset,
-    settings: Settings,
-    seen: Callable[[Answer], None] | None = None,
-) -> tuple[SummaryRecord, Coreset | None]:
-    """The summary, and if centers are sticky, what to give as `previous` for the next one.
-
-    `seen` is shown the answer that the summary is made of.
-    """
-    window, config = closed.window, settings.for_key(key).config
-    answer = solve_coreset(closed.coreset, config, settings.query, previous, count=window.size)
-    if seen is not None:
-        seen(answer)
+def _record_of(
+    answer: Answer, key: str | None, window: WindowInfo, settings: Settings
+) -> SummaryRecord:
+    config = settings.config
     if window.end is None:
         edges = [NO_TIME, NO_TIME, window.time]
     else:
@@ -171,56 +211,16 @@ def solve_after(
     if not settings.options.vectors:
         _drop_vectors(summary, settings.fields)
     summary["digest"] = digest_of(summary)
-    return summary, None if settings.sticky is None else answer.kept
+    return summary
 
 
 def _drop_vectors(summary: SummaryRecord, fields: Fields) -> None:
-    """Categories are no features, so they move to the record."""
+    """Empty a summary's vectors. Its categories are no features, so they move to the record."""
     for point in summary["centers"] + summary["outliers"]:
         point["record"] = category_values(fields, point["vector"]) | point["record"]
         point["vector"] = []
     for place in summary["fixed"]:
         place["vector"] = []
-
-
-def solve_next(
-    previous: Coreset | None,
-    key: str | None,
-    closed: WindowCoreset,
-    settings: Settings,
-    seen: Callable[[Answer], None] | None = None,
-) -> tuple[SummaryRecord, Coreset | None]:
-    """As `solve_after`, for all of a key's windows in turn: no centers outlast their sketch."""
-    position = closed.window.position
-    if position is not None and position <= settings.every:
-        previous = None  # a count window has started afresh
-    summary, kept = solve_after(previous, key, closed, settings, seen)
-    return summary, None if closed.last else kept
-
-
-def digest_of(summary: Mapping[str, Any]) -> str:
-    """128 bits that follow from the values alone, which must be of Python's plain types.
-
-    Version 2 of `marshal` spells floats by their bits, and unlike later ones it does not depend on
-    which objects are shared. It is several times as fast as any JSON. Nothing ever loads it.
-    """
-    values = dict(summary)
-    del values["features"], values["metric"], values["late"]  # They do not describe the window.
-    return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
-
-
-def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
-    """What a summary adds to the job's counters."""
-    return {"summaries": 1, "thinned": 1} if summary["thinned"] else {"summaries": 1}
-
-
-def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
-    """None for NO_TIME."""
-    texts = np.datetime_as_string(micros.view("M8[us]")).tolist()
-    return [
-        text.removesuffix(".000000") + "Z" if time > NO_TIME // 2 else None
-        for text, time in zip(texts, micros.tolist(), strict=True)
-    ]
 
 
 def _listed(

@@ -1,4 +1,8 @@
-"""The operator's options, worked out once, and the fingerprint that ties stored state to them."""
+"""Works a job's options out into what the operator needs, and ties stored state to them.
+
+Each key's state carries a fingerprint of the options that it depends on. State that other settings
+wrote is refused, unless they differ only by having had higher quotas.
+"""
 
 import hashlib
 import json
@@ -19,12 +23,15 @@ from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions,
 from beam_fkc._options.declare import Stored, declared
 from beam_fkc._options.lowering import LOWERABLE, Allowance, packed, unpacked
 from beam_fkc._options.spans import DAY, SECOND, Span, SpanLike, parse_delay, parse_span
-from beam_fkc._records.cells.names import unusual
-from beam_fkc._records.features.categories import indicator_count
-from beam_fkc._records.features.geography import check_order
-from beam_fkc._records.fields import Fields, SpelledFields
-from beam_fkc._records.naming import combined_name, name_parts
-from beam_fkc._records.scaling import array_length, scale_of
+from beam_fkc._records.fields import (
+    Fields,
+    SpelledFields,
+    array_length,
+    check_order,
+    indicator_count,
+    scale_of,
+)
+from beam_fkc._records.group_names import combined_name, name_parts, unusual
 
 #: Later than every point: advancing to it ends a key's input.
 FOREVER = 2**62
@@ -41,7 +48,7 @@ _SHOWN_AS = {"cluster_sizes": "cluster_sizes or typical"}
 
 @dataclass(frozen=True)
 class Settings:
-    """All durations are in microseconds."""
+    """Holds a job's options with every default filled in. Durations are in microseconds."""
 
     options: TransformOptions
     fields: Fields
@@ -59,7 +66,7 @@ class Settings:
 
     @staticmethod
     def of(options: TransformOptions, fields: Fields) -> "Settings":
-        """`fields` are those of the options, with any patterns expanded."""
+        """Check the options together. `fields` are theirs, with any patterns expanded."""
         window = parse_span(options.window)
         period = _period(window, parse_span(options.every))
         clock = options.clock or ("watermark" if fields.time is None else "data")
@@ -70,27 +77,18 @@ class Settings:
                 "shards need a time window: a shard sees only its own points, so it cannot tell "
                 "which of them are among the key's last so many"
             )
-        if scale := options.scale:
-            fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
-        if options.fixed and not fields.patterns:
-            fields = _fitting(len(options.fixed[0]) - indicator_count(fields), fields)
-        if fields.categorical and len(fields.features) == 1 and not fields.patterns:
-            fields = replace(fields, dimensions=fields.dimensions or 1)
-        if not options.vectors:
-            fields = replace(fields, keep=tuple(n for n in fields.keep if n not in fields.features))
+        fields = _completed(fields, options)
         check_order(fields, options.metric)
         sketch = SketchOptions.picked_from(
             options,
             **_centers(options, fields.groups),
             window=timedelta(microseconds=window.micros) if window.micros else window.points,
-            scale=scale_of(scale, fields, options.metric),
+            scale=scale_of(options.scale, fields, options.metric),
         )
         idle = _micros(options.idle or (DEFAULT_IDLE if clock == "data" else None), None)
         if idle and window.points and not (options.idle or fields.time):
             idle = _JITTER  # No record can be late for a count window, and these come in order.
-        delay = (
-            0 if clock == "watermark" else min(_JITTER, 2 * period if window.micros else FOREVER)
-        )
+        jitter = min(_JITTER, 2 * period) if window.micros else _JITTER
         longest = max(window.micros, period) if window.micros else 0
         common = Settings(
             options=options,
@@ -99,7 +97,7 @@ class Settings:
             query=QueryOptions.picked_from(options),
             every=period,
             clock=clock,
-            max_delay=_micros(options.max_delay, delay) or 0,
+            max_delay=_micros(options.max_delay, jitter if clock == "data" else 0) or 0,
             horizon=_micros(options.max_jump, max(DAY, 2 * longest)) or 0,
             idle=idle,
             forget_after=_micros(options.forget_after, window.micros and max(window.micros, DAY)),
@@ -113,25 +111,27 @@ class Settings:
         return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
 
     def for_key(self, key: str | None) -> "Settings":
-        """These settings with that key's quotas. Its state depends on no other key's."""
+        """Return the settings with one key's quotas. Its state depends on no other's."""
         return self if key is None else self.by_key.get(key, self)
 
     def with_topic(self, topic: str) -> "Settings":
+        """Return the settings with the name of the input's topic in their fingerprint."""
         by_key = {key: own.with_topic(topic) for key, own in self.by_key.items()}
         return replace(self, topic=topic, by_key=by_key)
 
     @property
     def whole_input(self) -> bool:
+        """Say whether the whole input is one window."""
         return self.every == FOREVER
 
     @property
     def lag(self) -> int:
-        """How far a key stays behind its data clock: `idle` more if a watermark comes first."""
+        """Return how far a key stays behind its data clock. A watermark gets `idle` more."""
         return self.max_delay + (0 if self.clock == "data" else self.idle or 0)
 
     @property
     def has_one_length(self) -> bool:
-        """Whether all vectors are of one length: that of a lone feature may vary."""
+        """Say whether all vectors are of one length. That of a lone feature may vary."""
         return len(self.fields.features) > 1 or self.fields.dimensions is not None
 
     def panes_of(self, times: Any) -> Any:
@@ -141,11 +141,12 @@ class Settings:
 
     @property
     def sticky(self) -> float | None:
+        """Return the allowance for keeping the last centers, or None."""
         return self.query.sticky
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """The value, or its digest, of each option that state depends on."""
+        """Return the value, or its digest, of each option that state depends on."""
         config = self.config
         recorded = self.options.recorded(
             vars(self.fields)
@@ -162,7 +163,7 @@ class Settings:
 
     @cached_property
     def reading(self) -> dict[str, str]:
-        """The same for the options that say how records are read, where they are set."""
+        """Return the same for the options that say how records are read, where set."""
         values = vars(self.fields) | ({"timezone": None} if self.fields.timezone == "UTC" else {})
         return {
             name: _shortened(values[name])
@@ -172,7 +173,7 @@ class Settings:
 
     @cached_property
     def long_quotas(self) -> str | None:
-        """To be stored beside a fingerprint that has only the digest of the quotas."""
+        """Return the quotas to store beside a fingerprint that has only their digest."""
         quotas = self.config.resolved["quotas"]
         return packed(quotas) if _is_digest(_shortened(quotas)) else None
 
@@ -183,21 +184,19 @@ class Settings:
         long_quotas: str | None = None,
         has_sketch: bool = True,
     ) -> bool:
-        """Whether state was written under higher quotas, so that its sketch must be converted.
+        """Check stored state, and say whether it was written under higher quotas.
 
-        Raises ValueError, naming what differs, if it was written under settings that differ in any
-        other way. `reading` and `long_quotas` are None for state that has no record of them.
-        Only a sketch depends on quotas, so without one they may change in any way.
+        Its sketch must then be converted. If the settings differ in any other way, raise a
+        ValueError that names each difference. `reading` and `long_quotas` are None for state that
+        has no record of them. Only a sketch depends on quotas, so without one they may change in
+        any way.
         """
         if stored == self.fingerprint and reading in (None, self.reading):
             return False
         then, now = envelope.load_json(stored), envelope.load_json(self.fingerprint)
         if reading is not None:
             then, now = then | reading, now | self.reading
-        free = (
-            "clock",
-            *(() if has_sketch else LOWERABLE),
-        )  # Older state has a record of its clock.
+        free = ("clock", *(() if has_sketch else LOWERABLE))  # Released state names its clock.
         changed = {
             name: f"{_SHOWN_AS.get(name, name)} was {then.get(name, 'null')} "
             f"and is now {now.get(name, 'null')}"
@@ -231,6 +230,7 @@ class Settings:
 
 
 def _period(window: Span, every: Span) -> int:
+    """Return the step between summaries, in the window's unit."""
     if window == Span():
         if every != Span():
             raise ValueError("the whole input is summarised once: leave out every, or set a window")
@@ -247,8 +247,21 @@ def _micros(delay: SpanLike, default: int | None) -> int | None:
     return default if delay is None else parse_delay(delay, "a delay")
 
 
+def _completed(fields: Fields, options: TransformOptions) -> Fields:
+    """Return the fields with what other options settle: an array's length, and what is kept."""
+    if scale := options.scale:
+        fields = replace(fields, dimensions=fields.dimensions or array_length(scale, fields))
+    if options.fixed and not fields.patterns:
+        fields = _fitting(len(options.fixed[0]) - indicator_count(fields), fields)
+    if fields.categorical and len(fields.features) == 1 and not fields.patterns:
+        fields = replace(fields, dimensions=fields.dimensions or 1)
+    if not options.vectors:
+        fields = replace(fields, keep=tuple(n for n in fields.keep if n not in fields.features))
+    return fields
+
+
 def _fitting(length: int, fields: Fields) -> Fields:
-    """The fixed places, of this length, settle that of an array."""
+    """Return the fields for vectors as long as the fixed places, which settle an array's length."""
     count = len(fields.features)
     if (expected := fields.dimensions or (length if count == 1 else count)) != length:
         raise ValueError(f"the fixed places have {length} numbers each, and a point has {expected}")
@@ -256,7 +269,7 @@ def _fitting(length: int, fields: Fields) -> Fields:
 
 
 def _centers(options: TransformOptions, columns: tuple[str, ...]) -> dict[str, Any]:
-    """The sketch's options that say how many centers there are."""
+    """Return the sketch's options that say how many centers there are."""
     if columns:
         return {"quotas": None if options.quotas is None else _by_text(options.quotas, columns)}
     if options.quotas is not None:
@@ -273,6 +286,7 @@ def _centers(options: TransformOptions, columns: tuple[str, ...]) -> dict[str, A
 def _configs_by_key(
     by_key: Mapping[Any, Any] | None, fields: Fields, sketch: SketchOptions
 ) -> dict[str, Config]:
+    """Return the configuration of each key that has quotas of its own."""
     if by_key is None:
         return {}
     if fields.key is None:
@@ -296,6 +310,7 @@ def _configs_by_key(
 def _spellings(
     fields: Fields, common: Config, by_key: Mapping[str, Config]
 ) -> tuple[tuple[str, str], ...]:
+    """Return the names that the quotas spell unusually, each with its column."""
     groups = {str(name) for config in (common, *by_key.values()) for name in config.quotas}
     parts = [name_parts(name) if len(fields.groups) > 1 else [name] for name in groups if name]
     given = [(column, [each[n] for each in parts]) for n, column in enumerate(fields.groups)]
@@ -304,6 +319,7 @@ def _spellings(
 
 
 def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:
+    """Return the quotas by the names that records give their groups."""
     named: dict[str, Any] = {}
     for group, quota in quotas.items():
         name = str(group) if len(columns) == 1 else _combined(group, columns)
@@ -314,7 +330,7 @@ def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, A
 
 
 def _combined(group: Any, columns: tuple[str, ...]) -> str:
-    """A name that no record could have is refused. The empty one stands for no group."""
+    """Return the name of a group of several columns. Refuse one that no record could have."""
     name = combined_name(group) if isinstance(group, tuple) else str(group)
     parts = name_parts(name)
     if name and (len(parts) != len(columns) or combined_name(parts) != name):
@@ -326,7 +342,7 @@ def _combined(group: Any, columns: tuple[str, ...]) -> str:
 
 
 def _allowance(fingerprint: Mapping[str, str], long_quotas: str | None) -> Allowance | None:
-    """None if the quotas are not known."""
+    """Return the quotas that a fingerprint stands for, or None if they are not known."""
     quotas, k, k_per_window = (fingerprint.get(name, "null") for name in LOWERABLE)
     if not _is_digest(quotas):
         highs = json.loads(quotas)
@@ -342,7 +358,7 @@ def _is_digest(shortened: str) -> bool:
 
 
 def _shortened(value: Any) -> str:
-    """The value itself where it is short, since every key's state carries it."""
+    """Return a value as JSON, or its digest if it is long, since every key's state has it."""
     text = json.dumps(value, sort_keys=True, separators=(",", ":"))
     if len(text) <= _LONGEST_VALUE:
         return text

@@ -1,4 +1,4 @@
-"""What a key's windows need of a sketch, and the sketch that is kept with the key."""
+"""Defines what a key's windows need of a sketch, and the sketch that is kept with the key."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -9,7 +9,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points, objects
 from beam_fkc._core.thinning.window import CappedWindow
-from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Settings
 
 #: So many points of one pane lie beside the sketch as they are. More get a sketch of their own.
@@ -19,7 +19,7 @@ _KIND, _VERSION = b"FKCY", 1
 
 
 class WindowInfo(NamedTuple):
-    """Which window of a key a summary is of."""
+    """Says which window of a key a summary is of."""
 
     end: int | None  #: of a time window
     position: int | None  #: of a count window
@@ -29,23 +29,26 @@ class WindowInfo(NamedTuple):
     late: int = 0  #: records that missed a window since the last summary
 
     def to_json(self) -> list[int | None]:
-        """The order is the stored format. The last two values are left out where they are 0."""
+        """Return the stored form, whose last two values are left out where they are 0."""
         stored = [self.end, self.position, self.size, self.time, self.partial, self.late]
         return stored[: 6 if self.late else 5 if self.partial else 4]
 
     @staticmethod
     def from_json(stored: Sequence[Any]) -> "WindowInfo":
+        """Return the window that `to_json` gave."""
         return WindowInfo(*stored)
 
 
 class WindowCoreset(NamedTuple):
+    """Is a window that has closed, ready for the solver."""
+
     window: WindowInfo
     coreset: Coreset
     last: bool = False  #: a time window empties after it, and the next one starts a new sketch
 
 
 class KeyedFragment(NamedTuple):
-    """A piece of a message to a later step, for a sketch that is kept there."""
+    """Is a piece of a message to a later step, for a sketch that is kept there."""
 
     address: str  #: the key of the step that receives it
     data: bytes
@@ -55,25 +58,29 @@ SketchOutput = WindowCoreset | KeyedFragment
 
 
 class WindowSketch(Protocol):
-    """The caller must exhaust and pass on what each method gives, before it calls the next."""
+    """Is a sketch as a key's windows use it.
+
+    The caller must exhaust and pass on what each method gives, before it calls the next.
+    """
 
     @property
     def num_retained(self) -> int:
-        """The points that it holds here, and not in a later step."""
+        """Count the points that it holds here, and not in a later step."""
 
     def feed(self, points: Points) -> Iterable[SketchOutput]:
         """Take the next points, which are sorted. Some may be behind those it has."""
 
     def close_window(self, window: WindowInfo, last: bool) -> Iterable[SketchOutput]:
-        """All of this window's points have been fed: give its coreset, or have it given."""
+        """Give the coreset of a window that has all its points, or have it given."""
 
     def discard(self) -> Iterable[SketchOutput]:
-        """The sketch is not used again."""
+        """End the sketch, which is not used again."""
 
     def flush(self) -> Iterable[SketchOutput]:
-        """The event is over: give all that was held back."""
+        """Give all that was held back, since the event is over."""
 
-    def to_bytes(self) -> bytes: ...
+    def to_bytes(self) -> bytes:
+        """Return the stored form, which an `OpenSketch` takes."""
 
 
 #: Restores a sketch from its bytes, or makes a new one if they are empty. The flag says that they
@@ -82,7 +89,7 @@ OpenSketch = Callable[[Settings, bytes, bool], WindowSketch]
 
 
 class LocalSketch:
-    """A `WindowSketch` that holds its own points.
+    """Is a `WindowSketch` that holds its own points.
 
     The paper's sketch takes points in order, but only to know when each expires, and all points of
     a pane expire together. So one that is behind the newest point, in the same pane, goes in with
@@ -121,6 +128,7 @@ class LocalSketch:
         return (WindowCoreset(window, self.coreset(window), last),)
 
     def coreset(self, window: WindowInfo) -> Coreset:
+        """Return a window's coreset, and forget the points that are before the window."""
         if (end := window.end) is None:
             return self._sketch.coreset()
         self._evict(end)
@@ -157,6 +165,7 @@ class LocalSketch:
         return CappedWindow.from_bytes(data, config, lowered) if data else CappedWindow(config)
 
     def _set_aside(self, points: Points) -> None:
+        """Keep points of earlier panes. A pane that has many gets its own sketch."""
         if self._loose is not None:
             points = Points.concat([self._loose, points])
             points = points.take(np.argsort(times_of(points), kind="stable"))

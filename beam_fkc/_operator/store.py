@@ -1,4 +1,7 @@
-"""What a key keeps between calls, in cells that every runner has: one value and some bags."""
+"""Defines the cells in which a host keeps a key's state: one value and some bags.
+
+Beam's state cells fit these protocols as they are, and the other hosts use the ones in memory.
+"""
 
 import struct
 from collections.abc import Iterable, Sequence
@@ -14,18 +17,24 @@ _NUMBER = struct.Struct(">I")
 
 
 class Value(Protocol):
+    """Is a cell that holds one value, or none."""
+
     def read(self) -> bytes | None: ...
     def write(self, value: bytes) -> None: ...
     def clear(self) -> None: ...
 
 
 class Bag(Protocol):
+    """Is a cell that holds values in no order."""
+
     def read(self) -> Iterable[bytes]: ...
     def add(self, value: bytes) -> None: ...
     def clear(self) -> None: ...
 
 
 class Store(NamedTuple):
+    """Holds all the cells of one key."""
+
     key_state: Value
     window_state: Bag  #: in pieces
     levels: Sequence[Bag]  #: of the reorder buffer
@@ -33,11 +42,13 @@ class Store(NamedTuple):
 
     @staticmethod
     def in_memory() -> "Store":
-        """For driving a key without a runner."""
+        """Return empty cells, for a host that has no runner."""
         return Store(MemoryValue(), MemoryBag(), [MemoryBag() for _ in range(LEVELS)], MemoryBag())
 
 
 class MemoryValue:
+    """Is a `Value` in memory."""
+
     __slots__ = ("_value",)
 
     def __init__(self) -> None:
@@ -54,6 +65,8 @@ class MemoryValue:
 
 
 class MemoryBag:
+    """Is a `Bag` in memory."""
+
     __slots__ = ("_values",)
 
     def __init__(self) -> None:
@@ -78,6 +91,7 @@ def write_pieces(bag: Bag, data: bytes) -> None:
 
 
 def read_pieces(bag: Bag) -> bytes:
+    """Return the bytes that `write_pieces` stored."""
     pieces = sorted(bag.read())
     if not pieces:
         raise ValueError("the stored state is damaged: a key's sketch is missing")

@@ -8,10 +8,10 @@ from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points, text_bytes
 from beam_fkc._operator.outputs import TimedSummary, solve_next, summarise
-from beam_fkc._operator.record import SummaryRecord, with_defaults
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo
 from beam_fkc._operator.store import VALUE_BYTES
+from beam_fkc._operator.summary_record import SummaryRecord, with_defaults
 
 #: A larger coreset is solved where it was made, and its summary travels in its place.
 SHIPPED_BYTES = 16 << 20

@@ -1,9 +1,9 @@
-"""From a key's ordered points to a coreset for each window.
+"""Cuts a key's ordered points into windows, and gives a coreset for each.
 
 How points are split between calls can change which valid answer a sketch gives. So the slices that
 it is fed follow from the data alone: one ends at each summary, and every BLOCK points after it.
-Points that do not fill the next slice are left untaken, and the caller offers them again.
-A point that comes behind those that were taken just goes with the next slice.
+Points that do not fill the next slice are left untaken, and the caller offers them again. A point
+that comes behind those that were taken just goes with the next slice.
 """
 
 from abc import ABC, abstractmethod
@@ -17,10 +17,8 @@ from beam_fkc._core import envelope
 from beam_fkc._core.points import Points
 from beam_fkc._core.sliding.window import BLOCK
 from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
-from beam_fkc._operator.blocks import Block
-from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.blocks import Block, earliest_of, times_of
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, wrong_length
-from beam_fkc._operator.reorder import earliest_of
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.sketch import OpenSketch, SketchOutput, WindowInfo
 
@@ -32,7 +30,7 @@ KeyOutput = SketchOutput | DeadLetter
 
 @dataclass
 class WindowCursor:
-    """How far a key has come: all that can be known without loading its sketch."""
+    """Says how far a key has come, as far as that can be known without its sketch."""
 
     emitted: int = NO_TIME  #: time windows: the end of the last one that was emitted
     last_taken: int | None = None  #: the time of the newest point taken
@@ -43,7 +41,7 @@ class WindowCursor:
 
 
 class WindowState:
-    """A sketch, and the exact number of points in each pane."""
+    """Holds a key's sketch, and the exact number of points in each pane."""
 
     def __init__(
         self, settings: Settings, data: bytes, open_sketch: OpenSketch, lowered: bool = False
@@ -59,13 +57,16 @@ class WindowState:
         self.groups = WindowGroups(*groups) if settings.config.retention.counts_groups else None
 
     def count_in(self, start: int, count: int) -> None:
+        """Add points to the pane with this start."""
         if count:
             self.panes[start] = self.panes.get(start, 0) + count
 
     def count_before(self, end: int) -> int:
+        """Count the points of the panes before `end`."""
         return sum(count for start, count in self.panes.items() if start < end)
 
     def forget_before(self, time: int) -> None:
+        """Forget the panes that start before this time."""
         self.panes = {start: count for start, count in self.panes.items() if start >= time}
 
     def to_bytes(self) -> bytes:
@@ -76,7 +77,7 @@ class WindowState:
 
 
 class Windows(ABC):
-    """One key's windows during one event. The sketch is loaded only when it is needed."""
+    """Runs one key's windows during one event, and loads the sketch only if it is needed."""
 
     def __init__(
         self,
@@ -86,7 +87,7 @@ class Windows(ABC):
         open_sketch: OpenSketch,
         lowered: bool = False,
     ) -> None:
-        """With `lowered`, the sketch was stored under higher quotas than the settings have."""
+        """Prepare to `load` the sketch. With `lowered`, it was stored under higher quotas."""
         self.taken = 0  #: how many rows the last `take` used up
         self.refused = 0  #: how many of those it rejected
         self.changed = False  #: whether the sketch must be stored again
@@ -104,6 +105,7 @@ class Windows(ABC):
         open_sketch: OpenSketch,
         lowered: bool = False,
     ) -> "Windows":
+        """Return the time windows or the count windows that the settings ask for."""
         kind = CountWindows if settings.config.micros is None else TimeWindows
         return kind(settings, cursor, load, open_sketch, lowered)
 
@@ -125,15 +127,17 @@ class Windows(ABC):
         """End the sketch, given all untaken points, for one whose vectors have this length."""
 
     def to_bytes(self) -> bytes:
+        """Return the stored form, which is empty if there is no sketch."""
         return self._state.to_bytes() if self.has_sketch else b""
 
     @property
     def num_retained(self) -> int:
+        """Count the points that the sketch holds."""
         return self._state.sketch.num_retained if self.has_sketch else 0
 
     @abstractmethod
     def deadline(self, earliest: int | None) -> int | None:
-        """When time alone next brings work, given the time of the earliest buffered point."""
+        """Return when time alone next brings work, given the earliest waiting point."""
 
     @abstractmethod
     def next_end(self, earliest: int) -> int:
@@ -153,15 +157,16 @@ class Windows(ABC):
 
     @abstractmethod
     def can_forget(self, to: int) -> bool:
-        """Whether a key with no buffered point may be forgotten at `to`."""
+        """Say whether a key with no waiting point may be forgotten at `to`."""
 
     @property
     @abstractmethod
-    def has_sketch(self) -> bool: ...
+    def has_sketch(self) -> bool:
+        """Say whether the key has a sketch, without loading it."""
 
     @property
     def slice_size(self) -> int:
-        """The number of points that fill the next slice, whatever their times."""
+        """Return the number of points that fill the next slice, whatever their times."""
         return BLOCK
 
     @abstractmethod
@@ -170,6 +175,7 @@ class Windows(ABC):
     def _run(
         self, points: Points, take: Callable[[Points], Iterator[SketchOutput]]
     ) -> Iterator[KeyOutput]:
+        """Apply `take` to the points whose year can be written, and reject the others."""
         self.taken, self.refused, self._dead_letters = 0, 0, []
         if (outside := out_of_years(times_of(points), self._settings)) is None:
             yield from take(points)
@@ -191,12 +197,12 @@ class Windows(ABC):
         return self._loaded
 
     def _discard_sketch(self) -> Iterator[SketchOutput]:
-        """Call it while `has_sketch` still holds."""
+        """End the sketch. Call it while `has_sketch` still holds."""
         yield from self._state.sketch.discard()
         self._loaded = None
 
     def _feed(self, piece: Points, refused: list[int]) -> Generator[SketchOutput, None, Points]:
-        """Feed a slice, less the rows whose groups are too many. Returns what was fed."""
+        """Feed a slice, less the rows whose groups are too many, and return what was fed."""
         if refused:
             self._refuse(piece, np.array(refused), TOO_MANY_GROUPS)
             piece = piece.take(np.delete(np.arange(piece.size), refused))
@@ -210,7 +216,7 @@ class Windows(ABC):
             self._dead_letters.append(DeadLetter(REJECTED, reason, Block(points.take(rows))))
 
     def _move_cursor(self, times: np.ndarray, stop: int) -> None:
-        """The rows before `stop` have been fed or skipped."""
+        """Note that the rows before `stop` have been fed or skipped."""
         if stop > self.taken:
             self.taken, self._cursor.last_taken = stop, self._ages(times[stop - 1 : stop]).item()
 
@@ -221,6 +227,8 @@ class Windows(ABC):
 
 
 class TimeWindows(Windows):
+    """Runs windows of a fixed duration, which end at the multiples of `every`."""
+
     @property
     def has_sketch(self) -> bool:
         return self._cursor.next_end is not None
@@ -230,7 +238,7 @@ class TimeWindows(Windows):
         return self._run(points, lambda writable: self._take_period(writable, end, whole=True))
 
     def give_up(self, points: Points, length: int) -> Iterator[KeyOutput]:
-        """Only a sketch of a few points is given up, and each has been in a summary."""
+        """Reject the points. A sketch is given up only when its few have been summarised."""
         if size := points.size:
             yield wrong_length(Block(points), length)
         self.refused = size
@@ -248,7 +256,7 @@ class TimeWindows(Windows):
         return to if to == FOREVER else to // self._settings.every * self._settings.every
 
     def missed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Summaries come in order, so an empty window before an emitted one has passed too."""
+        """Flag them by the last emitted window, since a key's summaries come in order."""
         every, emitted = self._settings.every, self._cursor.emitted
         last_ends = (times + self._length) // every * every
         some = (times < emitted) & (times < last_ends)  # A short window leaves times in none.
@@ -328,10 +336,10 @@ class TimeWindows(Windows):
 
 
 class CountWindows(Windows):
-    """Also the whole input, as a window and a period without end.
+    """Runs windows of a number of points, or the whole input as one window without end.
 
-    With `forget_after`, a longer gap between two points ends a generation, which is the life of
-    one sketch. So forgetting too follows from the data alone.
+    With `forget_after`, a longer gap between two points ends a generation, which is the life of one
+    sketch. So forgetting too follows from the data alone.
     """
 
     @property
@@ -343,7 +351,7 @@ class CountWindows(Windows):
         return min(BLOCK, self._settings.every - self._cursor.position % self._settings.every)
 
     def take_early(self, points: Points) -> Iterator[KeyOutput]:
-        """Points that come behind these take later positions."""
+        """Take the points now. Any that come behind them get later positions."""
         return self._run(points, lambda writable: self._take(writable, NO_TIME, early=True))
 
     def give_up(self, points: Points, length: int) -> Iterator[KeyOutput]:
@@ -359,7 +367,7 @@ class CountWindows(Windows):
         return to
 
     def missed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A record that is behind takes the next position, so it misses nothing."""
+        """Flag none, since a record that is behind takes the next position."""
         return (np.zeros(len(times), bool),) * 2
 
     def deadline(self, earliest: int | None) -> int | None:
@@ -393,6 +401,7 @@ class CountWindows(Windows):
         cursor.last_passed = int(times[-1]) if self.taken < len(times) else cursor.last_taken
 
     def _generation_stops(self, times: np.ndarray) -> list[int]:
+        """Return the row at which each generation among these times stops."""
         if not len(times):
             return []
         if self._settings.forget_after is None:
@@ -401,7 +410,7 @@ class CountWindows(Windows):
         return [*(gaps + 1).tolist(), len(times)]
 
     def _is_gap(self, last: int | None, time: int) -> bool:
-        """Whether a generation is over if it has no point after `last` and before `time`."""
+        """Say whether a generation is over if it has no point between these times."""
         if last is None:
             return False
         longest = self._settings.forget_after

@@ -1,86 +1,382 @@
-"""A column of arrays, each a whole vector. Their lengths may differ from row to row."""
+"""Turns the library's arguments into checked points. Every error names its row.
 
-import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+`X` may be a list of rows, an array, a masked array, a sparse matrix, a column of arrays or a table.
+A table with named columns goes on to `frames.py`, so the library takes and refuses the same tables
+as `select` and the operator. No table library is imported until then.
+"""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from numbers import Real
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from beam_fkc._records.columns import Column, convert, filled, to_list
-from beam_fkc._records.values import read_numbers
+from beam_fkc._core.distinct import distinct_rows
+from beam_fkc._core.metrics import METRICS, Metric
+from beam_fkc._core.points import MAX_COORDINATE, NO_GROUP, Points, objects
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._limits import MAX_DIMENSIONS
+from beam_fkc._options.checks import plain_name
+from beam_fkc._records.fields import Fields, check_order, indicator_count
 
-_SEQUENCES = (list, tuple, np.ndarray)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+#: The years 1 to 9999, in epoch seconds.
+_EARLIEST, _LATEST = -62_135_596_800, 253_402_300_800
+_NOT_A_TIME = "is not epoch seconds, a datetime or a datetime64 within the years 1 to 9999"
 
 
-class RaggedArray(NamedTuple):
-    """A value that is not an array counts as an array of one element."""
+_PLAIN_ROWS = {list, tuple, np.ndarray}
+_PLAIN_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64}
+_MISSING_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
 
-    lengths: np.ndarray
-    numbers: np.ndarray  #: of all rows, end to end; NaN for what is not a number
 
-    @staticmethod
-    def of(column: Column) -> "RaggedArray | None":
-        """None if the column holds no array."""
-        if not isinstance(column, list):
-            if isinstance(column, pa.ExtensionArray):  # such as a tensor
-                column = column.storage
-            if is_array_type(column.type):
-                lengths = filled(pc.list_value_length(column), 0).astype(np.int64)
-                return RaggedArray(lengths, _numbers(column.flatten()))
-            if not pa.types.is_union(column.type):
-                return None
-            column = to_list(column)
-        if not any(issubclass(kind, _SEQUENCES) for kind in set(map(type, column))):
+def to_points(
+    metric: Metric,
+    X: Any,
+    groups: Any,
+    timestamps: Any,
+    ids: Any,
+    first_id: int,
+    dimensions: int | None = None,
+    eligible: Any = None,
+    fields: Fields | None = None,
+) -> Points:
+    """Return the rows of `X` as points, with the values that the other arguments give each.
+
+    Without `groups`, all are in `NO_GROUP`. Without `ids`, they count up from `first_id`.
+    """
+    vectors = checked_vectors(metric, X, dimensions, fields)
+    rows = len(vectors)
+    ungrouped = np.zeros(rows, np.int32), (NO_GROUP,)
+    codes, names = ungrouped if groups is None else _groups(_column("groups", groups, rows))
+    times = None if timestamps is None else _times(_column("timestamps", timestamps, rows))
+    if ids is None:
+        ids = np.arange(first_id, first_id + rows)
+    else:
+        ids = id_column(_column("ids", ids, rows))
+    points = Points(vectors, codes, names, times, ids)
+    return points if eligible is None else points.only_eligible(eligible_mask(eligible, rows))
+
+
+def checked_vectors(
+    metric: Metric, X: Any, dimensions: int | None = None, fields: Fields | None = None
+) -> np.ndarray:
+    """Return the rows of `X` as vectors that the metric takes, of `dimensions` numbers if given.
+
+    A table is read by the names of `fields`, or else by its own. Anything else goes by position.
+    """
+    if is_table(X) and (fields := fields or table_fields(X, metric.name)):
+        vectors = _named_vectors(metric, X, dimensions, fields)
+        if dimensions not in (None, vectors.shape[1]) and len(vectors):
+            raise _bad_row(vectors, dimensions)
+        return vectors
+    vectors = _vectors(unpacked(X), dimensions)
+    if invalid := metric.invalid_rows(vectors):
+        row = min(invalid)
+        raise ValueError(f"row {row}: {invalid[row]}{_which_feature(vectors[row])}")
+    return vectors
+
+
+def table_fields(X: Any, metric: object) -> Fields | None:
+    """Return fields that take all of a table's columns as features, by their names.
+
+    Return None unless `X` is a table whose columns each have a name of their own. Raise UsageError
+    if the names are in the wrong order for `metric`, the value of that option.
+    """
+    names = column_labels(X)
+    if not names or not all(isinstance(n, str) and n for n in names) or len({*names}) < len(names):
+        return None
+    check_order(fields := Fields(tuple(map(str, names))), metric)
+    return fields
+
+
+def with_plain_places(options: Any, fields: Fields | None = None) -> Any:
+    """Return a call's keywords with `fixed` as plain rows. A table is read by `fields`."""
+    if (fixed := options.get("fixed")) is None:
+        return options
+    try:
+        if is_table(fixed) and (fields := fields or table_fields(fixed, options.get("metric"))):
+            rows = checked_vectors(METRICS["euclidean"], fixed, None, fields)
+        else:
+            rows = unpacked(fixed)
+    except ValueError as error:
+        kind = DataError if isinstance(error, DataError) else UsageError
+        raise kind(f"fixed: {error}") from None
+    # What is no table of numbers stays as it was given, for the option's check to quote.
+    numeric = isinstance(rows, np.ndarray) and rows.ndim > 1 and rows.dtype.kind in "fiubO"
+    return options | {"fixed": rows} if numeric or isinstance(rows, list) else options
+
+
+def eligible_mask(eligible: Any, rows: int) -> np.ndarray:
+    """Return a boolean for each row, from any sequence of booleans, zeros and ones."""
+    return _mask(_column("eligible", eligible, rows))
+
+
+def micros(time: Any) -> int:
+    """Return one time as epoch microseconds. A datetime without a zone is in UTC."""
+    if isinstance(time, datetime) and time == time:  # pandas' NaT is a datetime
+        return ((time if time.tzinfo else time.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
+    if isinstance(time, np.datetime64):
+        if _EARLIEST <= time.astype("datetime64[s]").astype(np.int64) < _LATEST:
+            return int(time.astype("datetime64[us]").astype(np.int64))
+    elif isinstance(time, float | int | Real) and not isinstance(time, bool):
+        seconds = float(time)
+        if _EARLIEST <= seconds < _LATEST:
+            return int(seconds // 1) * 1_000_000 + round(seconds % 1 * 1e6)
+    raise ValueError(f"the time {time!r} {_NOT_A_TIME}")
+
+
+def id_column(ids: Any) -> np.ndarray:
+    """Return ids as int64 if they all fit, and else as objects."""
+    if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
+        return ids.astype(np.int64)
+    names = _plain("an id", ids)
+    if all(type(name) is int and abs(name) < 2**63 for name in names):
+        return np.array(names, np.int64)
+    return objects(names)
+
+
+def coded(values: Sequence[Any]) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Return a code for each value, and the value of each code."""
+    code = {name: number for number, name in enumerate(dict.fromkeys(values))}
+    return np.fromiter(map(code.__getitem__, values), np.int32, len(values)), tuple(code)
+
+
+def is_table(X: Any) -> bool:
+    """Say whether `X` is a table, as those of pandas, polars and Arrow are."""
+    return hasattr(type(X), "columns")
+
+
+def column_labels(X: Any) -> list[Any] | None:
+    """Return the labels of a table's columns, or None if `X` is no table."""
+    if not is_table(X):
+        return None
+    return list(X.column_names if _is_arrow_table(X) else X.columns)
+
+
+def unpacked(X: Any) -> Any:
+    """Return `X` as an array with NaN for all that is missing, or as rows if it makes none.
+
+    Nothing is checked: the caller must refuse what is no table of numbers.
+    """
+    if isinstance(X, list | tuple):
+        X = X if set(map(type, X)) <= _PLAIN_ROWS else list(map(plain_row, X))
+    elif type(X) is not np.ndarray:
+        X = _dense(X)
+    try:
+        array = np.asarray(X)
+    except ValueError:
+        return X
+    if array.dtype.kind in "US":  # One text among numbers would make text of them all.
+        return X
+    if array.dtype != object or not array.size or array.ndim not in (1, 2):
+        return array
+    if array.size == len(array) and not isinstance(X, list | tuple):
+        cells = array.reshape(-1).tolist()
+        if any(map(_is_vector, cells)):
+            return unpacked(cells)
+    if array.ndim == 1 or set(map(type, array.flat)) <= _PLAIN_NUMBERS:
+        return array
+    return np.frompyfunc(lambda value: math.nan if is_missing(value) else value, 1, 1)(array)
+
+
+def plain_row(row: Any) -> Any:
+    """Return one row as a plain sequence. That of a matrix is otherwise a matrix too."""
+    if hasattr(type(row), "as_py"):  # one of Arrow's scalars
+        return row.as_py()
+    is_matrix = _is_sparse(row) or isinstance(row, np.matrix)
+    row = _dense(row)
+    return np.asarray(row)[0] if is_matrix and row.shape[:-1] == (1,) else row
+
+
+def decoded(column: Any) -> Any:
+    """Return a column without Arrow's dictionary, which would hand NumPy a value for a null."""
+    kind: Any = getattr(column, "type", None)
+    return column.cast(kind.value_type) if hasattr(kind, "index_type") else column
+
+
+def is_missing(value: Any) -> bool:
+    """Say whether a value is None, NaN, NaT, pandas' NA or NumPy's `masked`."""
+    if isinstance(value, float | np.floating | np.datetime64 | np.timedelta64):
+        return bool(value != value)
+    return type(value).__name__ in _MISSING_TYPES
+
+
+def is_masked(values: Any) -> bool:
+    """Say whether this is a masked array, without the slow import of `numpy.ma`."""
+    return (module := sys.modules.get("numpy.ma")) is not None and module.isMaskedArray(values)
+
+
+def _named_vectors(
+    metric: Metric, table: Any, dimensions: int | None, fields: Fields
+) -> np.ndarray:
+    """Read a table by the rules for records. A plainly valid one of pandas needs no Arrow."""
+    if (vectors := _pandas_numbers(table, fields)) is not None and not metric.invalid_rows(vectors):
+        return vectors
+    from beam_fkc._records.frames import read_vectors
+
+    if dimensions and len(fields.features) == 1:
+        fields = replace(fields, dimensions=dimensions - indicator_count(fields))
+    return read_vectors(table, fields, metric)
+
+
+def _pandas_numbers(table: Any, fields: Fields) -> np.ndarray | None:
+    """Return a pandas table's features if they are all plain numbers, or else None."""
+    if not hasattr(table, "iloc") or fields.categorical or fields.missing:
+        return None
+    if tuple(table.columns) != fields.features:
+        if not (table.columns.is_unique and set(fields.features) <= set(table.columns)):
             return None
-        if all(type(value) is np.ndarray and _is_plain(value) for value in column):
-            lengths = np.array([len(value) for value in column], np.int64)
-            return RaggedArray(lengths, np.concatenate(column, dtype=np.float64))
-        rows = [elements(value) for value in column]
-        flat = list(itertools.chain.from_iterable(rows))
-        return RaggedArray(np.array([len(row) for row in rows], np.int64), _numbers(flat))
-
-    def first_bad(self) -> Iterator[tuple[int, int]]:
-        """Each row with an element that is not a finite number, and the index of the first such."""
-        bad, ends = np.flatnonzero(~np.isfinite(self.numbers)), self.lengths.cumsum()
-        rows, first = np.unique(ends.searchsorted(bad, "right"), return_index=True)
-        indices = bad[first] - (ends - self.lengths)[rows]
-        return zip(rows.tolist(), indices.tolist(), strict=True)
-
-    def by_length(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each length among `rows`: the rows of that length, and their vectors."""
-        starts = self.lengths.cumsum() - self.lengths
-        for length in np.unique(self.lengths[rows]).tolist():
-            matching = rows[self.lengths[rows] == length]
-            windows = np.lib.stride_tricks.sliding_window_view(self.numbers, length)
-            yield matching, windows[starts[matching]]
+        table = table[list(fields.features)]
+    numbers = table.to_numpy()
+    if numbers.dtype.kind not in "fiub":
+        return None
+    return _plain_array(numbers.astype(np.float64, "C", copy=False))
 
 
-def is_array_type(kind: pa.DataType) -> bool:
-    kind = getattr(kind, "storage_type", kind)
-    plain = isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
-    views = isinstance(kind, pa.ListViewType | pa.LargeListViewType)
-    return views or (plain and not pa.types.is_map(kind))
+def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
+    """Return unpacked rows as a float64 matrix, or raise the error for the first bad one."""
+    try:
+        array = np.asarray(X)
+        if array.dtype.kind not in "fiubO":
+            raise ValueError
+        vectors = _plain_array(array.astype(np.float64, "C", copy=False))
+    except (ValueError, TypeError, OverflowError):
+        raise _bad_row(X, dimensions) from None
+    if vectors.ndim and not len(vectors):
+        return np.empty((0, dimensions or 0))
+    if vectors.ndim != 2 or not vectors.shape[1] or dimensions not in (None, vectors.shape[1]):
+        raise _bad_row(X, dimensions)
+    return vectors
 
 
-def is_array(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.ndim > 0
-    return isinstance(value, list | tuple) and not hasattr(value, "_asdict")
+def _plain_array(array: np.ndarray) -> np.ndarray:
+    """Make an array contiguous, aligned and writable, in less time than `np.require`."""
+    return array if array.flags.carray else array.copy()
 
 
-def elements(value: Any) -> Any:
-    if not is_array(value):
-        return [value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
+def _which_feature(vector: np.ndarray) -> str:
+    if np.isfinite(vector).all():
+        return ""
+    index = int(np.isfinite(vector).argmin())
+    return f": feature {index} is {'missing or NaN' if np.isnan(vector[index]) else 'infinite'}"
 
 
-def _is_plain(array: np.ndarray) -> bool:
-    return array.ndim == 1 and array.dtype.kind == "f"
+def _bad_row(rows: Any, dimensions: int | None) -> ValueError:
+    for number, row in enumerate(rows if np.iterable(rows) else ()):
+        if is_missing(row):
+            return ValueError(f"row {number}: the point is missing")
+        values = list(row) if np.iterable(row) and not isinstance(row, Mapping | Set) else []
+        if not values or not all(isinstance(value, Real | np.bool_) for value in values):
+            return ValueError(f"row {number}: a point is a sequence of numbers, not {row!r:.80}")
+        if any(isinstance(value, int) and abs(value) > MAX_COORDINATE for value in values):
+            return ValueError(f"row {number}: a feature is past {MAX_COORDINATE:g}")
+        dimensions = dimensions or len(values)
+        if len(values) != dimensions:
+            return ValueError(f"row {number}: it has {len(values)} features, not {dimensions}")
+    return ValueError("X must be a table of floating-point numbers, one row for each point")
 
 
-def _numbers(column: Column) -> np.ndarray:
-    if not len(column):
-        return np.empty(0)
-    return filled(convert(column, read_numbers), np.nan)
+def _dense(X: Any) -> Any:
+    if _is_sparse(X):
+        if X.shape[-1] > MAX_DIMENSIONS:  # Before it fills the memory.
+            raise ValueError(
+                f"row 0: it has {X.shape[-1]} features, over the limit of {MAX_DIMENSIONS}"
+            )
+        return X.toarray()
+    if is_masked(X) and X.dtype.kind in "fiubO":
+        return np.where(np.ma.getmaskarray(X), np.nan, np.asarray(X))
+    if _is_arrow_table(X) and X.num_columns:
+        return type(X).from_arrays(list(map(decoded, X.columns)), X.column_names)
+    return X
+
+
+def _column(name: str, values: Any, rows: int) -> Any:
+    """Return an argument that has a value for each row, as an array or a list."""
+    if isinstance(values, str | bytes) or not np.iterable(values):
+        raise ValueError(f"{name} must be a sequence with one value for each row of X")
+    if hasattr(values, "__array__"):
+        given = values
+        values = given if type(given) is np.ndarray else np.asarray(decoded(given))
+        if values.ndim != 1:
+            raise ValueError(f"{name} must have one dimension, not {values.ndim}")
+        if given is not values and is_masked(given) and np.ma.is_masked(given):
+            values = list(given)
+    elif not isinstance(values, list):
+        values = list(values)
+    if len(values) != rows:
+        raise ValueError(f"X has {rows} rows, but {name} has {len(values)}")
+    return values
+
+
+def _plain(what: str, values: Any) -> list[Any]:
+    """Return each value as a str or an int. `what` names such a value in the error."""
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    if set(map(type, values)) <= {str, int}:
+        return values
+    names = [plain_name(value) for value in values]
+    if None in names:
+        # One missing value turns a column of integers into floats, so it is the one to name.
+        row = next((n for n, value in enumerate(values) if is_missing(value)), names.index(None))
+        raise ValueError(f"row {row}: {what} is a str or an int, not {values[row]!r}")
+    return names
+
+
+def _mask(values: Any) -> np.ndarray:
+    if isinstance(values, np.ndarray) and values.dtype == bool:
+        return values
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    for row, value in enumerate(values):
+        if not (isinstance(value, Real | np.bool_) and value in (0, 1)):
+            raise ValueError(f"row {row}: eligible is true or false for each row, not {value!r}")
+    return np.array(values, bool)
+
+
+def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Return a code for each row, and the group of each code."""
+    if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
+        words = _plain_array(groups).view(np.uint32)
+        hashed, firsts = np.empty((2, len(groups)), np.int64)
+        count = distinct_rows(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
+        codes, names = coded(groups[firsts[:count]].tolist())
+        return codes.take(hashed), names
+    return coded(_plain("a group", groups))
+
+
+def _times(values: Any) -> np.ndarray:
+    array = values if isinstance(values, np.ndarray) else None
+    if array is None and set(map(type, values)) <= {int, float}:
+        array = np.array(values)
+    if array is not None and array.dtype.kind in "iufM":
+        dated = array.dtype.kind == "M"
+        seconds = (array.astype("datetime64[s]").astype(np.int64) if dated else array).astype(float)
+        if ((seconds >= _EARLIEST) & (seconds < _LATEST)).all():
+            if dated:
+                return array.astype("datetime64[us]").astype(np.int64)
+            whole = np.floor(seconds)
+            return whole.astype(np.int64) * 1_000_000 + np.rint((seconds - whole) * 1e6).astype(int)
+    times = np.empty(len(values), np.int64)
+    for row, value in enumerate(values):
+        try:
+            times[row] = micros(value)
+        except (ValueError, OverflowError):
+            raise ValueError(f"row {row}: the time {value!r} {_NOT_A_TIME}") from None
+    return times
+
+
+def _is_sparse(values: Any) -> bool:
+    return (module := sys.modules.get("scipy.sparse")) is not None and module.issparse(values)
+
+
+def _is_vector(cell: Any) -> bool:
+    return isinstance(cell, list | tuple) or bool(getattr(cell, "ndim", 0))
+
+
+def _is_arrow_table(X: Any) -> bool:
+    return hasattr(type(X), "column_names")

@@ -1,7 +1,7 @@
-"""Columns of any type, or of mixed types, reduced to a few plain Arrow types.
+"""Reduces columns of any type, or of mixed types, to a few plain Arrow types.
 
-Each value is reduced by its own type alone. Letting Arrow infer one type for a list would make a
-record's values depend on the other records: 1 beside 2.5 would turn into the group "1.0".
+Each value is reduced by its own type alone. If Arrow inferred one type for a list, a record's
+values would depend on the other records: 1 beside 2.5 would turn into the group "1.0".
 """
 
 from collections import defaultdict
@@ -36,10 +36,10 @@ _UNCONVERTIBLE = (ValueError, TypeError, OverflowError, pa.ArrowException)
 
 
 def convert(column: Column, read: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """Apply `read` to the values of each plain type, and put the results back in order.
+    """Apply `read` to a column's values of each plain type, and return the results in order.
 
-    `read` gets bool, int64, float64, string, `TIMESTAMP` or null arrays, and gives one type for
-    all. A value that is none of these reaches it as null.
+    `read` gets arrays of bool, int64, float64, string, `TIMESTAMP` or null, and must give one type
+    for all of them. A value of any other type reaches it as null.
     """
     if not isinstance(column, list):
         plain = _plain_array(column)
@@ -61,7 +61,7 @@ def convert(column: Column, read: Callable[[pa.Array], pa.Array]) -> pa.Array:
 
 
 def to_list(column: Column) -> list[Any]:
-    """Python values. One that Python cannot hold, such as the year 50,000, comes as text."""
+    """Return Python values. One that Python cannot hold, such as the year 50,000, is text."""
     if isinstance(column, list):
         return column
     try:
@@ -76,23 +76,24 @@ def to_list(column: Column) -> list[Any]:
 
 
 def take(column: Column, rows: np.ndarray) -> list[Any]:
+    """Return the Python values of a few rows."""
     if isinstance(column, list):
         return [column[row] for row in rows.tolist()]
     return [to_list(column[row : row + 1])[0] for row in rows.tolist()]
 
 
 def filled(array: pa.Array, filler: Any) -> np.ndarray:
-    """As numpy, with `filler` for null."""
+    """Return an Arrow array as a NumPy array, with `filler` in place of null."""
     return (array.fill_null(filler) if array.null_count else array).to_numpy(zero_copy_only=False)
 
 
 def only(array: pa.Array, wanted: pa.Array) -> pa.Array:
-    """Null wherever `wanted` is not true."""
+    """Return the array with null wherever `wanted` is not true."""
     return pc.if_else(wanted, array, pa.scalar(None, array.type))
 
 
 def plain_value(value: Any) -> Any:
-    """The bool, int, float, str or datetime that a scalar stands for; anything else as it is."""
+    """Return the bool, int, float, str or datetime that a scalar stands for, or the value."""
     if isinstance(value, Enum):
         return plain_value(value.value)
     if isinstance(value, np.datetime64):
@@ -114,6 +115,7 @@ def plain_value(value: Any) -> Any:
 
 
 def _by_type(values: list[Any]) -> Iterator[tuple[list[int], pa.Array]]:
+    """Yield the rows of each plain type, with their values as an array."""
     found: dict[type, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
     for row, value in enumerate(values):
         kind, plain = _with_type(plain_value(value))
@@ -124,6 +126,7 @@ def _by_type(values: list[Any]) -> Iterator[tuple[list[int], pa.Array]]:
 
 
 def _with_type(value: Any) -> tuple[type, Any]:
+    """Return a value's plain type and the value in it. Anything unreadable is None."""
     try:
         if isinstance(value, bytes):
             return str, value.decode()
@@ -142,7 +145,7 @@ def _with_type(value: Any) -> tuple[type, Any]:
 
 
 def _plain_array(array: pa.Array) -> pa.Array | None:
-    """None for the types, and the rare values, that have to go through Python."""
+    """Return the array in a plain type, or None if its values must go through Python."""
     kind, types = array.type, pa.types
     try:
         if kind in _PLAIN.values():
@@ -155,9 +158,8 @@ def _plain_array(array: pa.Array) -> pa.Array | None:
         if types.is_floating(kind):
             return array.cast(pa.float64())
         if types.is_timestamp(kind) and kind.unit == "ns":
-            return only(pa.array(filled(array.view(pa.int64()), 0) // 1000), array.is_valid()).view(
-                TIMESTAMP
-            )
+            micros = pa.array(filled(array.view(pa.int64()), 0) // 1000)
+            return only(micros, array.is_valid()).view(TIMESTAMP)
         if types.is_timestamp(kind) or types.is_date(kind):
             return array.cast(TIMESTAMP)
         if kind in (pa.large_string(), pa.string_view(), pa.binary()) or types.is_decimal(kind):

@@ -1,7 +1,7 @@
-"""A few valid rows to blocks of points, in Python: Arrow's functions are slow to start.
+"""Turns a few valid records into points in plain Python, since Arrow's functions start slowly.
 
-This judges no row. It declines a batch unless every row is plainly valid, so that what is rejected,
-and why, is decided in `_validation.py` alone.
+This judges no record. It declines a batch unless every one is plainly valid, so `validation.py`
+alone decides what is rejected, and why.
 """
 
 import itertools
@@ -14,11 +14,12 @@ import pyarrow as pa
 
 from beam_fkc._core.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points, objects
-from beam_fkc._records.fields import Fields, speller_of
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.group_names import combined_name, speller_of
 from beam_fkc._records.json_text import json_rows
-from beam_fkc._records.mapping import MAX_SHARED_NAMES, Mapped, record_column
-from beam_fkc._records.naming import combined_name
-from beam_fkc._records.time.times import TimeParser
+from beam_fkc._records.mapping import MAX_SHARED_NAMES, Mapped
+from beam_fkc._records.paths import record_column
+from beam_fkc._records.times import TimeParser
 from beam_fkc._records.validation import MAX_ID_BYTES, MAX_KEPT_BYTES, MAX_NAME_BYTES
 from beam_fkc._records.values import NO, YES
 
@@ -46,9 +47,11 @@ class FewRows:
 
 
 class FewRowsMapper:
+    """Maps the small batches of one job."""
+
     def __init__(self, fields: Fields, metric: Metric) -> None:
         self._fields, self._metric = fields, metric
-        self._parser = TimeParser(fields.time_unit, fields.time_format, None, fields.timezone)
+        self._parser = TimeParser.of(fields)
         parts = (fields.key, fields.id, fields.eligible, *dict(fields.categorical))
         others = (*fields.features, *fields.groups, *parts, *fields.keep)
         self._spellers = {
@@ -61,7 +64,7 @@ class FewRowsMapper:
     def map(
         self, records: Sequence[dict[str, Any]], timestamps: list[int], columns: RawColumns | None
     ) -> Mapped | None:
-        """The blocks that `map_records` gives. None unless all are plainly valid.
+        """Return what `map_records` would, or None unless all records are plainly valid.
 
         Without `columns`, the records are dicts of plain values.
         """
@@ -127,11 +130,8 @@ class FewRowsMapper:
         return points.only_eligible(_switches(record_column(records, fields.eligible))).trimmed()
 
     def _spelled(self, records: Sequence[Any], column: str) -> list[str]:
-        names, speller = (
-            _names(record_column(records, column), MAX_NAME_BYTES),
-            self._spellers[column],
-        )
-        spelled = {name: speller(name) for name in set(names)}
+        names = _names(record_column(records, column), MAX_NAME_BYTES)
+        spelled = {name: self._spellers[column](name) for name in set(names)}
         if not all(spelled.values()):
             raise _DeclinedError
         return [*map(spelled.__getitem__, names)]
@@ -142,9 +142,8 @@ class FewRowsMapper:
         if len(features) > 1 or set(map(type, rows)) != {list}:
             rows = list(zip(*features, strict=True))
         numbers, length = list(itertools.chain.from_iterable(rows)), len(rows[0])
-        if not set(map(type, numbers)) <= _NUMBERS or set(map(len, rows)) != {
-            self._fields.dimensions or length or 1
-        }:
+        expected = self._fields.dimensions or length or 1
+        if not set(map(type, numbers)) <= _NUMBERS or set(map(len, rows)) != {expected}:
             raise _DeclinedError
         vectors = np.array(numbers, np.float64).reshape(len(rows), length)
         for name, values in self._fields.categorical:
@@ -160,7 +159,7 @@ class FewRowsMapper:
 
 
 class _DeclinedError(Exception):
-    pass
+    """Some record is not plainly valid."""
 
 
 def _names(values: list[Any], max_bytes: int) -> list[str]:

@@ -1,30 +1,61 @@
-"""Which columns of a record play which part."""
+"""Says which column of a record plays which part, and what the numbers of a point then are.
 
+A point's vector has the features first. After them comes an indicator, 0 or 1, for each value of
+each categorical column.
+"""
+
+import functools
+import itertools
+import math
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from functools import lru_cache
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
 
 from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
+from beam_fkc._moved import public
 from beam_fkc._options.catalog import ColumnOptions
 from beam_fkc._options.declare import declared
-from beam_fkc._records.cells.names import Speller
-from beam_fkc._records.naming import listed, matches
-from beam_fkc._records.source_info import fold_name
-from beam_fkc._records.time.zones import zone_named
+from beam_fkc._records.column_names import did_you_mean, fold_name, listed, matches
 
 #: In `keep`, every column.
 ALL = "*"
 
 
+#: Ticks in a second, for each unit of epoch time.
+TIME_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+#: Days since 1899-12-30, as spreadsheets count them.
+EXCEL = "excel"
+
+
+_LATITUDE = re.compile(r"lat\b|latitud|breite")
+_LONGITUDE = re.compile(r"(lon|lng|long)\b|longitud|l(ä|ae)nge")
+_LONGITUDE_FIRST = re.compile(r"(lon|lng|long) ?lat|\bcoordinates$")
+
+
+_FIXED_OFFSET = re.compile(r"([+-])([01]\d|2[0-3])(?::?([0-5]\d))?")
+
+
+#: A mismatch differs in two indicators, which together must count as one difference of 1.
+_INDICATOR_FACTORS = {"euclidean": math.sqrt(0.5), "manhattan": 0.5, "chebyshev": 1.0}
+
+
+@public
 @dataclass(frozen=True)
 class Fields:
-    """The options of `FairCenters` that name columns, and that say how to read the time.
+    """Names the columns that a job reads, and says how to read them.
 
-    `features`, `group` and `keep` may be given as any sequence of names, or as one name. A name
-    may be a dotted path, and that of a feature may be a pattern until it is `expanded`.
+    The attributes are the options of `FairCenters` of the same names. Readers and decoders take a
+    `Fields` so that they decode only those columns. `features`, `group` and `keep` may each be one
+    name or several. A name may be a dotted path, and that of a feature may be a pattern.
+
+    >>> Fields(["lat", "lon"], group="base", time="ts").columns
+    ('lat', 'lon', 'base', 'ts')
     """
 
     features: tuple[str, ...]
@@ -54,20 +85,22 @@ class Fields:
 
     @staticmethod
     def of(options: ColumnOptions) -> "Fields":
+        """Return the fields that these options name."""
         return Fields(**vars(ColumnOptions.picked_from(options)))
 
     @property
     def groups(self) -> tuple[str, ...]:
+        """Return the group's columns as a tuple, however many there are."""
         return (self.group,) if isinstance(self.group, str) else self.group or ()
 
     @property
     def patterns(self) -> tuple[str, ...]:
-        """The features that are patterns, and a kept `*`, unless a column has that very name."""
+        """Return the features that hold a `*`, and `*` itself if every column is kept."""
         return tuple(name for name in self.features if "*" in name) + (ALL,) * (ALL in self.keep)
 
     @property
-    def _parts(self) -> tuple[str, ...]:
-        """The columns that have a part, other than being kept."""
+    def used(self) -> tuple[str, ...]:
+        """Return the columns that play a part, without those that are only kept."""
         others = (
             *dict(self.categorical),
             *self.groups,
@@ -80,16 +113,16 @@ class Fields:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Every column that is needed, once each."""
-        return tuple(dict.fromkeys((*self._parts, *self.keep)))
+        """Return every column that is needed, once each."""
+        return tuple(dict.fromkeys((*self.used, *self.keep)))
 
     def expanded(self, columns: Sequence[str], unfit: Mapping[str, str] | None = None) -> "Fields":
-        """With each pattern replaced by the `columns` that match it, in their order.
+        """Return these fields with each pattern replaced by the `columns` that match it.
 
-        No feature's pattern takes a column that has another part, or one of `unfit`, which says
-        what each is.
+        A feature's pattern takes no column that has another part, and none of `unfit`, which maps a
+        column to the reason why it cannot be a feature. A column that is named `*` is no pattern.
         """
-        taken = set(self._parts)
+        taken = set(self.used)
         spelled_otherwise = {fold_name(name) for name in taken.difference(columns)}
         free = [
             c for c in columns if c and c not in taken and fold_name(c) not in spelled_otherwise
@@ -133,25 +166,110 @@ class Fields:
 
 @dataclass(frozen=True)
 class SpelledFields(Fields):
-    """Those of a job whose quotas spell some names in a way of their own."""
+    """Adds the names that a job's quotas spell unusually, so that records can match them."""
 
     spellings: tuple[tuple[str, str], ...] = ()  #: pairs of a column and such a name
 
 
-@lru_cache(maxsize=16)
-def _speller(given: tuple[str, ...], exact: bool) -> Speller:
-    return Speller(given, exact)
+def indicator_count(fields: Fields) -> int:
+    """Return how many numbers the categorical columns add to a vector."""
+    return sum(len(values) for _, values in fields.categorical)
 
 
-def speller_of(fields: Fields, column: str) -> Speller:
-    """For a column of groups, keys or categories."""
-    spellings = fields.spellings if isinstance(fields, SpelledFields) else ()
-    given = [name for own, name in spellings if own == column]
-    return _speller(tuple(given), fields.exact_names)
+@functools.lru_cache(maxsize=16)
+def vector_names(fields: Fields) -> tuple[str, ...]:
+    """Return the features, and then `column=value` for each indicator."""
+    indicators = (f"{name}={value}" for name, values in fields.categorical for value in values)
+    return (*map(str, fields.features), *indicators)
+
+
+def coordinate_names(fields: Fields) -> tuple[str, ...]:
+    """Return the features, or `v[0]`, `v[1]` and so on if the only one is an array."""
+    if len(fields.features) > 1 or (fields.dimensions or 1) == 1:
+        return fields.features
+    return tuple(f"{fields.features[0]}[{n}]" for n in range(fields.dimensions or 0))
+
+
+def category_values(fields: Fields, vector: Sequence[float]) -> dict[str, str]:
+    """Return the value of each categorical column that a point's vector stands for."""
+    indicators = iter(vector[len(vector) - indicator_count(fields) :])
+    return {
+        column: max(zip(itertools.islice(indicators, len(values)), values, strict=True))[1]
+        for column, values in fields.categorical
+    }
+
+
+def check_order(fields: Fields, metric: object) -> None:
+    """Refuse features whose names put longitude first, if the metric is haversine.
+
+    The numbers cannot tell, since both orders can be valid places.
+    """
+    if metric != "haversine":
+        return
+    words = [_words(name) for name in fields.features]
+    if len(words) == 2:
+        (lat, lon), (lat_next, lon_next) = (
+            (bool(_LATITUDE.search(name)), bool(_LONGITUDE.search(name))) for name in words
+        )
+        if (lon and not lat and not lon_next) or (lat_next and not lon_next and not lat):
+            first, second = fields.features
+            raise UsageError(
+                f"haversine takes latitude, then longitude, and the features are {first!r}, then "
+                f"{second!r}: give them in the order {second},{first}"
+            )
+    elif _LONGITUDE_FIRST.search(words[0]):
+        warnings.warn(
+            f"haversine takes latitude first. If {fields.features[0]!r} has longitude first, as "
+            "GeoJSON does, every distance is wrong: give two columns in its place",
+            stacklevel=2,
+        )
+
+
+def scale_of(scale: Mapping[str, float] | None, fields: Fields, metric: Any) -> list[float] | None:
+    """Return a factor for each number of a vector, or None if none is scaled.
+
+    `scale` gives factors by name, and `metric` is the value of that option. Indicators get the
+    factor with which a mismatch counts as a difference of 1.
+    """
+    if not fields.categorical:
+        return _named_factors(scale, fields) if scale else None
+    if (weight := _INDICATOR_FACTORS.get(metric if isinstance(metric, str) else "")) is None:
+        raise UsageError(
+            f"categorical columns need one of the metrics {listed([*_INDICATOR_FACTORS])}"
+        )
+    for name, values in fields.categorical:
+        if not values:
+            raise UsageError(
+                f"the values of {name!r} must be known before the first record: list them, as in "
+                f"--categorical '{name}=a|b' (categorical={{{name!r}: ['a', 'b']}} in Python)"
+            )
+    return _named_factors(scale or {}, fields) + [weight] * indicator_count(fields)
+
+
+def array_length(scale: Mapping[str, float], fields: Fields) -> int | None:
+    """Return the length of the array feature if `scale` names each element, or else None."""
+    every = {f"{fields.features[0]}[{n}]" for n in range(len(scale))}
+    return len(scale) if len(fields.features) == 1 and set(scale) == every else None
+
+
+@functools.cache
+def zone_named(name: str) -> tzinfo:
+    """Return the time zone with this name or offset. Raise UsageError if there is none."""
+    if name.upper() in ("UTC", "Z"):
+        return UTC
+    if found := _FIXED_OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        return timezone(-offset if found[1] == "-" else offset)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise UsageError(
+            f"{name!r} is not a time zone: give a name such as Europe/Rome, or an offset as +02:00"
+        ) from None
 
 
 def _matching(pattern: str, columns: Sequence[str], unfit: Mapping[str, str]) -> list[str]:
-    """Letter case counts, unless nothing matches that way."""
+    """Return the fit columns that match. Letter case counts, unless nothing then matches."""
     found = [name for name in columns if matches(pattern, name)]
     found = found or [name for name in columns if matches(fold_name(pattern), fold_name(name))]
     if not found:
@@ -172,3 +290,24 @@ def _is_time_format(pattern: str) -> bool:
     except (ValueError, TypeError, re.error):
         return False
     return "%" in pattern
+
+
+def _words(name: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\W\d_]+", " ", spaced).strip().lower()
+
+
+def _named_factors(scale: Mapping[str, float], fields: Fields) -> list[float]:
+    """Return a factor for each coordinate. Those that `scale` does not name get 1."""
+    names = coordinate_names(fields)
+    known = {*names, *fields.features}
+    for name in scale:
+        if name not in known:
+            array = str(name).startswith(f"{fields.features[0]}[") and not fields.dimensions
+            raise UsageError(
+                f"scale names {name!r}, which is not a feature{did_you_mean(str(name), names)}; "
+                f"the features are {listed(names)}"
+                + (". For an array, give --dimensions (dimensions= in Python)" if array else "")
+            )
+    default = 1.0 if names == fields.features else scale.get(fields.features[0], 1.0)
+    return [scale.get(name, default) for name in names]

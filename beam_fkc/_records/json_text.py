@@ -1,4 +1,4 @@
-"""Values of any type as JSON, for kept columns and rejected records."""
+"""Writes values of any type as JSON, and sizes up JSON text before it is parsed."""
 
 import contextlib
 import json
@@ -27,11 +27,78 @@ MAX_VALUES = 500_000
 _HUGE_ARRAY_BYTES = _PIECE_BYTES = 1 << 20
 _QUOTE, _OPEN, _CLOSE = b'"[]'
 _IS_MARK, _STEPS = np.zeros(256, bool), np.zeros(256, np.int8)
-_IS_MARK[list(b'"[]{},')], _STEPS[list(b"[{")], _STEPS[list(b"]}")] = True, 1, -1
+
+
+def jsonable(value: Any, depth: int = 0) -> Any:
+    """Return a value in the types of strict JSON. It never fails, and NaN becomes null."""
+    if type(value) not in (str, int, float):
+        value = plain_value(value)
+    if value is None:
+        return None
+    if isinstance(value, int):
+        return value if value.bit_length() <= _MAX_INTEGER_BITS else hex(value)
+    if isinstance(value, str):
+        return value if value.isascii() else value.encode(errors="backslashreplace").decode()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, date | time):
+        return _iso(value)
+    if isinstance(value, bytes | bytearray):
+        return _as_text(value)
+    if depth >= _MAX_DEPTH:
+        return "..."
+    if (fields := as_mapping(value)) is not None:
+        return {str(jsonable(k)): jsonable(item, depth + 1) for k, item in fields.items()}
+    if isinstance(value, np.ndarray):
+        return jsonable(value.tolist(), depth)
+    if isinstance(value, list | tuple | set | frozenset):
+        items = [jsonable(item, depth + 1) for item in value]
+        return items if isinstance(value, list | tuple) else sorted(items, key=_encode)
+    try:
+        return jsonable(str(value))
+    except Exception:  # A user's class may raise anything.
+        return f"<{type(value).__name__}>"
+
+
+def to_json(value: Any) -> str:
+    """Return any value as compact JSON text."""
+    return _encode(jsonable(value))
+
+
+def json_records(columns: Mapping[str, Column], floats_as_arrow: bool = False) -> pa.Array:
+    """Return one JSON object, as text, for each row of one or more columns.
+
+    `floats_as_arrow` lets Arrow spell floats. That is faster, and as exact, but does not always
+    give the text that Python would.
+    """
+    pieces: list[str | pa.Array] = []
+    for name, column in columns.items():
+        if floats_as_arrow and not isinstance(column, list) and column.type == pa.float64():
+            text = only(column, pc.is_finite(column)).cast(_TEXT).fill_null("null")
+        else:
+            text = _json_column(column)
+        pieces += [f"{',' if pieces else '{'}{_encode(name)}:", text]
+    return _join(*pieces, "}")
+
+
+def json_rows(columns: Mapping[str, list[Any]]) -> list[str]:
+    """Return the texts of `json_records`, in less time if the rows are few."""
+    members = []
+    for name, values in columns.items():
+        label = _encode(name)
+        members.append([f"{label}:{to_json(value)}" for value in values])
+    return [f"{{{','.join(row)}}}" for row in zip(*members, strict=True)]
+
+
+def as_mapping(record: Any) -> Mapping[Any, Any] | None:
+    """Return the fields of a dict, `beam.Row` or named tuple, or None for anything else."""
+    if isinstance(record, dict | Mapping):
+        return record
+    return record._asdict() if hasattr(record, "_asdict") else None
 
 
 class JsonOutline(NamedTuple):
-    """What a JSON text holds, found without parsing it."""
+    """Describes what a JSON text holds, without parsing it."""
 
     depth: int  #: the most levels of objects and arrays
     values: int  #: about as many as there are
@@ -82,78 +149,15 @@ def cheap_to_parse(text: bytes) -> bytes:
     return b"".join([*parts, text[done:]])
 
 
-def as_mapping(record: Any) -> Mapping[Any, Any] | None:
-    """The fields of a dict, `beam.Row` or named tuple; None for anything else."""
-    if isinstance(record, dict | Mapping):
-        return record
-    return record._asdict() if hasattr(record, "_asdict") else None
-
-
-def jsonable(value: Any, depth: int = 0) -> Any:
-    """Strict JSON has no NaN, so that becomes null."""
-    if type(value) not in (str, int, float):
-        value = plain_value(value)
-    if value is None:
-        return None
-    if isinstance(value, int):
-        return value if value.bit_length() <= _MAX_INTEGER_BITS else hex(value)
-    if isinstance(value, str):
-        return value if value.isascii() else value.encode(errors="backslashreplace").decode()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, date | time):
-        return _iso(value)
-    if isinstance(value, bytes | bytearray):
-        return _as_text(value)
-    if depth >= _MAX_DEPTH:
-        return "..."
-    if (fields := as_mapping(value)) is not None:
-        return {str(jsonable(k)): jsonable(item, depth + 1) for k, item in fields.items()}
-    if isinstance(value, np.ndarray):
-        return jsonable(value.tolist(), depth)
-    if isinstance(value, list | tuple | set | frozenset):
-        items = [jsonable(item, depth + 1) for item in value]
-        return items if isinstance(value, list | tuple) else sorted(items, key=_encode)
-    try:
-        return jsonable(str(value))
-    except Exception:  # A user's class may raise anything.
-        return f"<{type(value).__name__}>"
+_IS_MARK[list(b'"[]{},')], _STEPS[list(b"[{")], _STEPS[list(b"]}")] = True, 1, -1
 
 
 def _as_text(data: bytes | bytearray) -> str:
-    """Text that was stored as bytes is that text. Other bytes are spelled as in Avro's JSON."""
+    """Decode bytes that are text. Any others are spelled as in Avro's JSON."""
     with contextlib.suppress(UnicodeDecodeError):
         if not _CONTROL.search(text := data.decode()):
             return text
     return data.decode("latin-1")
-
-
-def to_json(value: Any) -> str:
-    return _encode(jsonable(value))
-
-
-def json_records(columns: Mapping[str, Column], floats_as_arrow: bool = False) -> pa.Array:
-    """One JSON object for each row of one or more columns.
-
-    Arrow spells floats faster than Python, and as exactly, but not always with the same text.
-    """
-    pieces: list[str | pa.Array] = []
-    for name, column in columns.items():
-        if floats_as_arrow and not isinstance(column, list) and column.type == pa.float64():
-            text = only(column, pc.is_finite(column)).cast(_TEXT).fill_null("null")
-        else:
-            text = _json_column(column)
-        pieces += [f"{',' if pieces else '{'}{_encode(name)}:", text]
-    return _join(*pieces, "}")
-
-
-def json_rows(columns: Mapping[str, list[Any]]) -> list[str]:
-    """The same texts, in less time for a few rows."""
-    members = []
-    for name, values in columns.items():
-        label = _encode(name)
-        members.append([f"{label}:{to_json(value)}" for value in values])
-    return [f"{{{','.join(row)}}}" for row in zip(*members, strict=True)]
 
 
 def _json_column(column: Column) -> pa.Array:

@@ -1,11 +1,11 @@
-"""Tables and records to blocks of points, one for each key, and rejects.
+"""Turns tables and records into a block of points for each key, and rejects the bad ones.
 
-Whether a record is valid, and its values, depend only on that record and on what was inferred for
-its whole file: never on the other records in its batch.
+Whether a record is valid, and what its values are, depends only on that record and on what was
+inferred for its whole file. It never depends on the other records in its batch.
 """
 
 import itertools
-import json
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,21 +15,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc._core.points import Points
-from beam_fkc._records.cells.missing import without_missing
+from beam_fkc._records.column_names import (
+    ELEMENT_TIME,
+    FAULT,
+    ROW,
+    column_fault,
+    did_you_mean,
+    listed,
+)
 from beam_fkc._records.columns import Column, convert, filled, only
-from beam_fkc._records.fields import Fields, speller_of
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.group_names import combined_names, speller_of
 from beam_fkc._records.json_text import as_mapping
-from beam_fkc._records.naming import column_fault, combined_names, listed, nearest
-from beam_fkc._records.nesting import (
+from beam_fkc._records.origins import Originals, SourceInfo
+from beam_fkc._records.paths import (
     ABSENT,
-    descend,
     look_up,
-    path_prefixes,
+    path_column,
+    record_column,
     record_paths,
+    table_column,
     walk_fields,
 )
-from beam_fkc._records.originals import Originals
-from beam_fkc._records.source_info import ELEMENT_TIME, FAULT, JSON_COLUMN, ROW, SourceInfo
+from beam_fkc._records.times import TimeParser
 from beam_fkc._records.validation import (
     ColumnBatch,
     ValidatedBatch,
@@ -37,7 +45,7 @@ from beam_fkc._records.validation import (
     VectorValidator,
     validate,
 )
-from beam_fkc._records.values import read_switches
+from beam_fkc._records.values import read_switches, without_missing
 
 #: Past this many groups in a batch, each key's block lists only its own.
 MAX_SHARED_NAMES = 64
@@ -47,6 +55,8 @@ _MAX_HINT_FIELDS = 1000
 
 @dataclass(frozen=True)
 class Mapped:
+    """Holds what a batch of records has become."""
+
     blocks: list[tuple[str | None, Points]]  #: for each key and length of vector, rows in order
     rejected: list[dict[str, Any]]  #: {key, reason, record}, and their source if it is known
     read: int  #: the number of records, valid or not
@@ -92,10 +102,11 @@ def map_records(
     path: str | None = None,
     stream: bool = False,
 ) -> Mapped:
-    """The same for dicts, `beam.Row`s and named tuples, with a timestamp for each.
+    """Turn dicts, `beam.Row`s or named tuples into points and rejects.
 
-    A reader may add their row numbers; why it could not read some, by index in `records`; and
-    their lines and their file.
+    `timestamps` are the times of records that have no time field. A reader may add the records'
+    `rows`, which become their ids; their `lines` and `path`, for dead letters; and why some are
+    `unreadable`, by their index. `stream` is as in `map_table`.
     """
     if not records:
         return Mapped([], [], 0)
@@ -113,37 +124,53 @@ def map_records(
     return _map(batch, fields, metric, timestamps, Originals.of_records(records, lines, path))
 
 
-def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
-    """The name of each row's group. Null if it has none, or is not eligible."""
-    names = [table_names(table, name, fields) for name in fields.groups]
-    groups = combined_names(names, table.num_rows)
-    if fields.eligible is None:
-        return groups
-    return only(groups, convert(present_column(table, fields.eligible, fields), read_switches))
+def map_tables(
+    tables: Sequence[tuple[pa.Table, np.ndarray]],
+    fields: Fields,
+    metric: VectorValidator,
+    timestamp: int,
+) -> Mapped:
+    """Turn a stream's batch into points and rejects, when it lies in several tables.
 
-
-def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
-    """Those in a column of groups, keys or categories. Null where a row has none."""
-    return speller_of(fields, name).read(present_column(table, name, fields))
-
-
-def present_column(table: pa.Table, name: str, fields: Fields) -> Column:
-    """Null where a value is marked as missing, and throughout if there is no such column."""
-    if (column := path_column(table, name)) is None:
-        return pa.nulls(table.num_rows)
-    return without_missing(column, fields.missing) if fields.missing else column
-
-
-def table_column(table: pa.Table | pa.RecordBatch, name: str | int) -> Column:
-    column = table.column(name)
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if table.field(name).metadata == JSON_COLUMN:
-        return [None if text is None else json.loads(text) for text in column.to_pylist()]
-    return column
+    That happens when its messages have several schemas. With each table come its rows' places in
+    the batch, in rising order.
+    """
+    parts = [
+        (map_table(table, fields, metric, timestamp, stream=True), places)
+        for table, places in tables
+    ]
+    if len(parts) == 1:
+        return parts[0][0]
+    alike = defaultdict(list)
+    rejects: dict[int, dict[str, Any]] = {}
+    for mapped, places in parts:
+        for (key, points), rows in zip(mapped.blocks, mapped.rows, strict=True):
+            alike[key, points.vectors.shape[1]].append((points, places[rows]))
+        rejects |= dict(
+            zip(places[list(mapped.rejected_rows)].tolist(), mapped.rejected, strict=True)
+        )
+    blocks = sorted(
+        ((key, *_in_place_order(some)) for (key, _), some in alike.items()),
+        key=lambda block: block[2][0],
+    )
+    bad, order = sorted(rejects), np.argsort(np.concatenate([places for _, places in tables]))
+    folds = None
+    if any(mapped.folds is not None for mapped, _ in parts):
+        each = [np.zeros(m.read, np.int64) if m.folds is None else m.folds for m, _ in parts]
+        folds = np.concatenate(each)[order]
+    return Mapped(
+        [(key, points) for key, points, _ in blocks],
+        [rejects[row] for row in bad],
+        sum(mapped.read for mapped, _ in parts),
+        [rows for _, _, rows in blocks],
+        bad,
+        Originals.concat([Originals.of_table(table) for table, _ in tables]).take(order),
+        folds,
+    )
 
 
 def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> ColumnBatch:
+    """Return the columns of a table that `fields` names, ready for `validate`."""
     names, size = table.schema.names, table.num_rows
     found = {name: path_column(table, name) for name in fields.columns}
     columns = {name: pa.nulls(size) if each is None else each for name, each in found.items()}
@@ -158,28 +185,41 @@ def table_batch(table: pa.Table | pa.RecordBatch, fields: Fields) -> ColumnBatch
     return ColumnBatch(size, columns, faults, SourceInfo.of(table), numbers)
 
 
-def path_column(table: pa.Table | pa.RecordBatch, path: str) -> Column | None:
-    """None if there is no such column, or more than one."""
-    if indices := table.schema.get_all_field_indices(path):
-        return table_column(table, indices[0]) if len(indices) == 1 else None
-    for prefix, rest in path_prefixes(path):
-        if (index := table.schema.get_field_index(prefix)) >= 0:
-            column = descend(table_column(table, index), rest)
-            if column is not None:
-                return column
-    return None
+def table_times(table: pa.Table, fields: Fields, missing: int) -> np.ndarray:
+    """Return each row's time in microseconds, or `missing` where it has none."""
+    if (column := path_column(table, fields.time or "")) is None:
+        return np.full(len(table), missing)
+    return filled(TimeParser.of(fields).read_column(column), missing)
 
 
-def record_column(records: Sequence[Mapping[Any, Any]], name: str) -> list[Any]:
-    if "." in name:
-        return [look_up(record, name) for record in records]
-    return [record.get(name) for record in records]
+def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
+    """Return each row's group, or null if it has none or is not eligible."""
+    names = [table_names(table, name, fields) for name in fields.groups]
+    groups = combined_names(names, table.num_rows)
+    if fields.eligible is None:
+        return groups
+    return only(groups, convert(present_column(table, fields.eligible, fields), read_switches))
+
+
+def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
+    """Return a column of groups, keys or categories as names, or null where there is none."""
+    return speller_of(fields, name).read(present_column(table, name, fields))
+
+
+def present_column(table: pa.Table, name: str, fields: Fields) -> Column:
+    """Return a column with null for each missing value. One that is absent is all null."""
+    if (column := path_column(table, name)) is None:
+        return pa.nulls(table.num_rows)
+    return without_missing(column, fields.missing) if fields.missing else column
 
 
 def missing_field_hints(
     records: Sequence[Mapping[Any, Any]], fields: Fields
 ) -> Callable[[int, str], str]:
-    """Records have no schema, so the reason for a missing field lists the record's own fields."""
+    """Return a function that words a hint for a record that lacks a field.
+
+    Records have no schema, so the hint lists the record's own fields.
+    """
     used = set(fields.columns)
 
     def hint(row: int, name: str) -> str:
@@ -187,7 +227,7 @@ def missing_field_hints(
             return ""
         paths = list(itertools.islice(record_paths(records[row]), _MAX_HINT_FIELDS))
         unused = tuple(path for path in paths if path not in used)
-        return f"{nearest(name, unused)}; the record has {listed(paths)}" if unused else ""
+        return f"{did_you_mean(name, unused)}; the record has {listed(paths)}" if unused else ""
 
     return hint
 
@@ -231,7 +271,7 @@ def _rejects(
 def _blocks(
     validated: ValidatedBatch, subset: VectorRows
 ) -> Iterator[tuple[np.ndarray, str | None, Points]]:
-    """Each key's rows, name and block. One stable sort makes every block a view."""
+    """Return each key's rows, name and block. One stable sort makes every block a view."""
     groups, names = _dictionary_encode(subset.pick(validated.groups))
     texts = subset.pick(validated.kept)
     kept = None if texts is None else texts.to_numpy(zero_copy_only=False)
@@ -253,8 +293,17 @@ def _blocks(
 
 
 def _dictionary_encode(text: pa.Array) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A code for every row, and the names in sorted order."""
+    """Return a code for every row, and the names in sorted order."""
     coded = text.dictionary_encode()
     order = pc.sort_indices(coded.dictionary).to_numpy()
     codes = np.argsort(order).astype(np.int32).take(coded.indices.to_numpy())
     return codes, tuple(coded.dictionary.take(order).to_pylist())
+
+
+def _in_place_order(blocks: list[tuple[Points, np.ndarray]]) -> tuple[Points, np.ndarray]:
+    """Join blocks, each with its rows' places, in the order of those places."""
+    if len(blocks) == 1:
+        return blocks[0]
+    places = np.concatenate([rows for _, rows in blocks])
+    order = np.argsort(places, kind="stable")
+    return Points.concat([points for points, _ in blocks]).take(order), places[order]

@@ -1,4 +1,4 @@
-"""Validates records of any format: each becomes typed values, or is rejected with a cause."""
+"""Judges records of any origin: each becomes typed values, or is rejected with a cause."""
 
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
@@ -10,17 +10,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc._limits import MAX_DIMENSIONS
-from beam_fkc._records.arrays import RaggedArray, elements, is_array
-from beam_fkc._records.cells.missing import without_missing
-from beam_fkc._records.cells.names import Speller, unusual
-from beam_fkc._records.cells.packed import unpacked
+from beam_fkc._records.column_names import listed
 from beam_fkc._records.columns import Column, convert, filled, plain_value, take
-from beam_fkc._records.fields import Fields, speller_of
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.group_names import Speller, combined_names, speller_of, unusual
 from beam_fkc._records.json_text import json_records, jsonable
-from beam_fkc._records.naming import combined_names, listed
-from beam_fkc._records.source_info import SourceInfo
-from beam_fkc._records.time.times import TimeParser
-from beam_fkc._records.values import read_ids, read_names, read_numbers, read_switches
+from beam_fkc._records.origins import SourceInfo
+from beam_fkc._records.times import TimeParser
+from beam_fkc._records.values import (
+    read_ids,
+    read_names,
+    read_numbers,
+    read_switches,
+    without_missing,
+)
+from beam_fkc._records.vectors import RaggedArray, elements, is_array, with_arrays
 
 #: The most that a record's kept columns may take as JSON, since they travel with its point.
 MAX_KEPT_BYTES = 1 << 20
@@ -30,26 +34,16 @@ MAX_ID_BYTES = 1 << 20
 MAX_NAME_BYTES = 16 << 10
 
 
-class _Brief(reprlib.Repr):
-    def repr_int(self, x: int, level: int) -> str:
-        spelled = jsonable(x)
-        return super().repr_int(x, level) if spelled is x else self.repr_str(spelled, level)
-
-
-_brief = _Brief()
-_brief.maxstring = _brief.maxother = 60
-
-
 class VectorValidator(Protocol):
-    """What validation needs of a metric."""
+    """Is the part of a metric that validation needs."""
 
     def invalid_rows(self, vectors: np.ndarray) -> dict[int, str]:
-        """The rows that the sketch cannot take, and why."""
+        """Return the rows that the sketch cannot take, each with its reason."""
 
 
 @dataclass(frozen=True)
 class ColumnBatch:
-    """Records by columns, before any check."""
+    """Holds records by columns, before any check."""
 
     size: int
     columns: Mapping[str, Column]  #: all of `Fields.columns`
@@ -62,18 +56,18 @@ class ColumnBatch:
 
 
 class VectorRows(NamedTuple):
-    """Rows whose vectors have one length."""
+    """Holds the rows of a batch whose vectors have one length."""
 
     rows: np.ndarray | None  #: None: all of the batch
     vectors: np.ndarray
 
     def pick(self, values: Any) -> Any:
-        """These rows of a numpy or Arrow array that covers the whole batch. None stays None."""
+        """Return these rows of an array that covers the whole batch. None stays None."""
         return values if values is None or self.rows is None else values.take(self.rows)
 
 
 class ValidatedBatch(NamedTuple):
-    """A value for every row of a batch. Those of rows in `faults` mean nothing."""
+    """Holds a value for every row of a batch. Those of rows in `faults` mean nothing."""
 
     good: list[VectorRows]  #: the valid rows, by the length of their vectors
     groups: pa.Array
@@ -89,7 +83,10 @@ class ValidatedBatch(NamedTuple):
 def validate(
     batch: ColumnBatch, fields: Fields, metric: VectorValidator, keep: bool = True
 ) -> ValidatedBatch:
-    """With `keep` false the same rows are valid, but `kept` may be None, which saves time."""
+    """Read every part of a batch's records, and find the bad ones.
+
+    With `keep` false, the same rows are valid but `kept` may be None, which saves time.
+    """
     validator = _Validator(batch, fields)
     parts = validator.vectors(metric)
     groups = combined_names([validator.names(name) for name in fields.groups], batch.size)
@@ -102,6 +99,8 @@ def validate(
 
 
 class _Validator:
+    """Reads a batch part by part, and keeps in `faults` the first cause of each bad row."""
+
     def __init__(self, batch: ColumnBatch, fields: Fields) -> None:
         self._written, self._fields = batch.columns, fields
         columns = dict(batch.columns)
@@ -109,7 +108,7 @@ class _Validator:
             columns = {name: without_missing(columns[name], fields.missing) for name in columns}
         self._batch, self._kept = replace(batch, columns=columns), dict(columns)
         if len(fields.features) == 1:
-            columns[fields.features[0]] = unpacked(columns[fields.features[0]])
+            columns[fields.features[0]] = with_arrays(columns[fields.features[0]])
         self.faults = dict(batch.faults)
 
     def vectors(self, metric: VectorValidator) -> list[VectorRows]:
@@ -165,8 +164,7 @@ class _Validator:
         return filled(switches, False)
 
     def times(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
-        fields, detected = self._fields, self._batch.source.times.get(name)
-        parser = TimeParser(fields.time_unit, fields.time_format, detected, fields.timezone)
+        parser = TimeParser.of(self._fields, self._batch.source.times.get(name))
         micros, folds = parser.read_column(self._batch.columns[name]), None
         if micros.null_count and self._batch.stream:
             micros, folds = parser.with_repeated(micros, self._batch.columns[name])
@@ -255,7 +253,7 @@ class _Validator:
             self.faults.setdefault(row, f"{name} has length {lengths[row]}, {expected}")
 
     def _reject(self, name: str, bad: np.ndarray, why: Callable[[list[Any]], list[str]]) -> None:
-        """Gives a cause to each `bad` row that has none. `why` explains values of `name`."""
+        """Give a cause to each `bad` row that has none. `why` explains the values."""
         rows = [row for row in np.flatnonzero(bad).tolist() if row not in self.faults]
         if not rows:
             return
@@ -276,13 +274,23 @@ class _Validator:
         return f"{name} is missing or null{self._batch.hint(row, name)}"
 
 
+class _Brief(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        spelled = jsonable(x)
+        return super().repr_int(x, level) if spelled is x else self.repr_str(spelled, level)
+
+
+_brief = _Brief()
+_brief.maxstring = _brief.maxother = 60
+
+
 def _why_not_numbers(values: list[Any]) -> list[str]:
     alone = "is not a finite number (an array must be the only feature)"
-    return [alone if is_array(value) else "is not a finite number" for value in unpacked(values)]
+    return [alone if is_array(value) else "is not a finite number" for value in with_arrays(values)]
 
 
 def _max_json_bytes(columns: Mapping[str, Column]) -> float:
-    """A quick upper bound on a row's JSON. An escape takes up to 6 bytes for each one."""
+    """Return a quick upper bound on a row's JSON. An escape takes up to 6 bytes for one."""
     bound = 0.0
     for name, column in columns.items():
         if isinstance(column, list):

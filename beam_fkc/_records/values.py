@@ -1,4 +1,10 @@
-"""Plain arrays as coordinates, names, switches and ids. An invalid value becomes null."""
+"""Reads plain columns as numbers, names, switches and ids. An invalid value becomes null.
+
+The functions that take an Arrow array are meant for `columns.convert`, which hands them each plain
+type in turn.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +21,15 @@ YES = ("true", "yes", "t", "y", "1", "1.0")
 NO = ("false", "no", "f", "n", "0", "0.0")
 
 
+#: As R, pandas, Excel, SQL dumps, SAS and UCI's tables write a missing number.
+USUAL_MARKS = (
+    *("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>"),
+    *("None", "null", "NULL", "\\N", ".", "?", "-"),
+)
+
+
 def read_numbers(array: pa.Array) -> pa.Array:
+    """Return the values as float64. Text counts if it spells a number, and a time does not."""
     if array.type == TIMESTAMP:
         return pa.nulls(len(array), pa.float64())
     try:
@@ -26,7 +40,7 @@ def read_numbers(array: pa.Array) -> pa.Array:
 
 
 def read_names(array: pa.Array) -> pa.Array:
-    """Text stays as written, and other values are spelled as `str` would. Empty text is null."""
+    """Return the values as text, spelled as `str` would. Empty text becomes null."""
     if array.type == pa.string():
         empty = pc.equal(pc.binary_length(array), 0)
         return only(array, pc.invert(empty)) if empty.true_count else array
@@ -40,15 +54,38 @@ def read_names(array: pa.Array) -> pa.Array:
 
 
 def read_switches(array: pa.Array) -> pa.Array:
-    """Booleans, the numbers 1 and 0, and `YES` and `NO` in any case."""
+    """Return the values as booleans. `YES` and `NO` count, in any letter case."""
     if array.type == pa.bool_():
         return array
     text = pc.utf8_lower(pc.utf8_trim_whitespace(read_names(array)))
     return pc.less(pc.index_in(text, pa.array(YES + NO)), len(YES))
 
 
+def read_ids(column: Column, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's ids, and a mask of the rows that have none.
+
+    `kind` is what `IdTypeDetector` found for a whole file. With None, each id keeps its own type.
+    """
+    if kind == "integer":
+        integers = convert(column, _any_integers)
+    elif kind == "text":
+        integers = pa.nulls(len(column), pa.int64())
+    else:
+        integers = convert(column, _exact_integers)
+    not_integer = filled(integers.is_null(), False)
+    if kind == "integer" or not not_integer.any():
+        return filled(integers, 0), not_integer
+    names = convert(column, read_names)
+    ids = names.to_numpy(zero_copy_only=False, writable=True).astype(object, copy=False)
+    ids[~not_integer] = integers.drop_null().to_numpy().astype(object)
+    return ids, filled(names.is_null(), False)
+
+
 def parse_integers(text: pa.Array) -> pa.Array:
-    """`7`, or `7.0` as pandas writes it, within int64. Not `007`, which must stay apart from 7."""
+    """Return the int64 that each text spells, as `7` or as pandas' `7.0`.
+
+    `007` gives null, since that id must stay apart from 7.
+    """
     digits = only(text, pc.match_substring_regex(text, _INTEGER))
     if pc.match_substring(digits, ".").true_count:
         digits = pc.replace_substring_regex(digits, r"\.0+$", "")
@@ -59,25 +96,46 @@ def parse_integers(text: pa.Array) -> pa.Array:
         return only(digits, _fits_int64(wide)).cast(pa.int64())
 
 
-def read_ids(column: Column, kind: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The ids, and which are missing. `kind` is the type inferred from whole files, if any."""
-    if kind == "integer":
-        integers = convert(
-            column, lambda a: parse_integers(a) if a.type == pa.string() else _exact_integers(a)
-        )
-    else:
-        integers = (
-            pa.nulls(len(column), pa.int64())
-            if kind == "text"
-            else convert(column, _exact_integers)
-        )
-    not_integer = filled(integers.is_null(), False)
-    if kind == "integer" or not not_integer.any():
-        return filled(integers, 0), not_integer
-    names = convert(column, read_names)
-    ids = names.to_numpy(zero_copy_only=False, writable=True).astype(object, copy=False)
-    ids[~not_integer] = integers.drop_null().to_numpy().astype(object)
-    return ids, filled(names.is_null(), False)
+class IdTypeDetector:
+    """Finds out whether all of a file's ids are integers. Missing ones are ignored."""
+
+    def __init__(self) -> None:
+        self.done = False  #: no further row could change `kind`
+
+    @property
+    def kind(self) -> str:
+        """Return "integer" or "text"."""
+        return "text" if self.done else "integer"
+
+    def add(self, column: Column) -> None:
+        """Look at the next rows."""
+        text = convert(column, read_names)
+        self.done |= parse_integers(text).null_count > text.null_count
+
+
+def without_missing(column: Column, marks: Sequence[str]) -> Column:
+    """Return the column with null for each of the `marks`, as text or as a number."""
+    texts = pa.array(marks, pa.string())
+    numbers = read_numbers(texts).drop_null()
+
+    def is_marked(values: pa.Array) -> pa.Array:
+        marked = pa.repeat(False, len(values))
+        if len(numbers) and values.type != pa.bool_():
+            marked = pc.is_in(read_numbers(values), numbers)
+        if values.type == pa.string():
+            marked = pc.or_(marked, pc.is_in(pc.utf8_trim_whitespace(values), texts))
+        return marked
+
+    if not (marked := convert(column, is_marked)).true_count:
+        return column
+    if not isinstance(column, list) and column.type != pa.string_view():  # It has no `if_else`.
+        return only(column, pc.invert(marked.fill_null(False)))
+    values = zip(to_list(column), filled(marked, False).tolist(), strict=True)
+    return [None if is_missing else value for value, is_missing in values]
+
+
+def _any_integers(array: pa.Array) -> pa.Array:
+    return parse_integers(array) if array.type == pa.string() else _exact_integers(array)
 
 
 def _exact_integers(array: pa.Array) -> pa.Array:

@@ -11,7 +11,7 @@ from beam_fkc._core.points import Points
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._formats.read.survey import CHUNK_BYTES, Survey
-from beam_fkc._operator.ordering import in_order, times_of
+from beam_fkc._operator.blocks import in_order, times_of
 from beam_fkc._records.mapping import Mapped, map_table
 from beam_fkc._records.validation import VectorValidator
 from beam_fkc._report.summaries import CenterSearch, SummaryDict, listed_points

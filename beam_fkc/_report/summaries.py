@@ -9,8 +9,7 @@ import numpy as np
 
 from beam_fkc._core.metrics import METRICS
 from beam_fkc._errors import UsageError
-from beam_fkc._records.naming import listed
-from beam_fkc._records.source_info import fold_name
+from beam_fkc._records.column_names import fold_name, listed
 
 SummaryDict = dict[str, Any]
 

@@ -14,23 +14,20 @@ from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._formats.messages.decoding import JsonDecoder, MessageDecoder
-from beam_fkc._records.columns import LAST_MICROS, filled
-from beam_fkc._records.few_rows import MAX_ROWS, FewRows
-from beam_fkc._records.fields import Fields
-from beam_fkc._records.mapping import path_column
-from beam_fkc._records.originals import ANY_MESSAGES
-from beam_fkc._records.source_info import (
-    CAUGHT_UP,
+from beam_fkc._records.column_names import (
     ELEMENT_TIME,
     FAULT,
     MESSAGE,
     MESSAGE_KEY,
-    NOT_KNOWN,
     OFFSET,
     PARTITION,
-    SourceInfo,
 )
-from beam_fkc._records.time.times import TimeParser
+from beam_fkc._records.columns import LAST_MICROS, filled
+from beam_fkc._records.few_rows import MAX_ROWS, FewRows
+from beam_fkc._records.fields import Fields
+from beam_fkc._records.origins import ANY_MESSAGES, CAUGHT_UP, NOT_KNOWN, SourceInfo
+from beam_fkc._records.paths import path_column
+from beam_fkc._records.times import TimeParser
 from beam_fkc.io.steps import counting_slow_rows, with_timestamp
 
 MAX_BATCH_MESSAGES = 16_384

@@ -24,7 +24,7 @@ from beam_fkc._formats.messages.encoding import (
 from beam_fkc._formats.messages.framing import SchemaLike
 from beam_fkc._formats.messages.registry import Registry
 from beam_fkc._formats.messages.registry_access import Auth
-from beam_fkc._operator.metrics import NAMESPACE, UNWRITTEN
+from beam_fkc._operator.monitoring import NAMESPACE, UNWRITTEN
 from beam_fkc._operator.outputs import unwritten_entry
 from beam_fkc._records.fields import Fields
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)

@@ -10,7 +10,7 @@ from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils import windowed_value
 
 from beam_fkc._formats.avro.decoders import take_slow_rows
-from beam_fkc._operator.metrics import NAMESPACE
+from beam_fkc._operator.monitoring import NAMESPACE
 
 _WINDOWS = (GlobalWindow(),)  # Making one takes some microseconds.
 

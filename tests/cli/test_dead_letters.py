@@ -14,7 +14,7 @@ import pytest
 
 from beam_fkc._cli import main
 from beam_fkc._cli.live import log
-from beam_fkc._hosts.live.state import folder
+from beam_fkc._hosts.live import state as folder
 from tests.cli.test_live import MINUTES, live, point, text, wait_for  # noqa: F401
 
 GOOD = [point(second) for second in range(0, 300, 2)]

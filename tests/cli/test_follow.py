@@ -11,7 +11,7 @@ import pytest
 
 from beam_fkc._cli.live import job as live_job
 from beam_fkc._hosts.live import follow
-from beam_fkc._hosts.live.state.folder import read_commit
+from beam_fkc._hosts.live.state import read_commit
 from tests.cli.test_live import point, text, wait_for
 
 #: Every record is its window's center, so the output lists the records that were counted.

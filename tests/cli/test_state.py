@@ -15,8 +15,9 @@ import pytest
 
 from beam_fkc._cli import main
 from beam_fkc._cli.live import job as live_job
-from beam_fkc._hosts.live import commits, run
-from beam_fkc._hosts.live.state import folder
+from beam_fkc._hosts.live import run
+from beam_fkc._hosts.live import state as commits
+from beam_fkc._hosts.live import state as folder
 from beam_fkc.io import read_summaries
 from tests.cli.test_dead_letters import account
 from tests.cli.test_live import FLAGS, MINUTES, START, passing, point, text, wait_for
@@ -320,7 +321,7 @@ def test_a_full_disk_at_any_step_of_a_commit_loses_nothing_committed(
 def test_the_log_does_not_grow_with_the_stream(piped, monkeypatch):
     monkeypatch.setattr(folder, "_SLACK", 0)
     monkeypatch.setattr(commits.Committer, "is_due", True)
-    monkeypatch.setattr("beam_fkc._hosts.live.pipe._MOST_BYTES", 200)
+    monkeypatch.setattr("beam_fkc._hosts.live.lines._MOST_BYTES", 200)
     lengths, sizes, real = [], [], folder.StateFolder.commit
 
     def noting(self, *given):

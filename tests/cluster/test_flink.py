@@ -15,7 +15,7 @@ import apache_beam as beam
 import fastavro
 import pytest
 
-from beam_fkc._operator.record import with_defaults
+from beam_fkc._operator.summary_record import with_defaults
 from beam_fkc.io import ReadKafka, WriteKafka
 from deploy.local.broker import CACHE, PLAIN_LOGIN
 from deploy.local.processes import wait_for

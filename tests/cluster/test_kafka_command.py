@@ -17,7 +17,7 @@ import fastavro
 import pytest
 
 from beam_fkc._cli import main
-from beam_fkc._hosts.live.state.folder import read_commit
+from beam_fkc._hosts.live.state import read_commit
 from beam_fkc.io import load_schema
 from benchmarks import kills
 from deploy.local.processes import HOST, Process, free_ports, wait_for

@@ -7,8 +7,9 @@ from confluent_kafka import Producer
 
 from beam_fkc import DataError, UsageError
 from beam_fkc._formats.messages.framing import confluent_header, single_object_header
-from beam_fkc._hosts.live.kafka import reader, watcher
-from beam_fkc._hosts.live.kafka.partition import PartitionQueue
+from beam_fkc._hosts.live.kafka import client as watcher
+from beam_fkc._hosts.live.kafka import source as reader
+from beam_fkc._hosts.live.kafka.partitions import PartitionQueue
 from beam_fkc._operator.clock import wall_clock
 from deploy.local.broker import PLAIN_LOGIN, SCRAM_LOGIN
 from deploy.local.processes import HOST, free_ports, wait_for

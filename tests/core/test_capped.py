@@ -16,8 +16,8 @@ from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.metrics import METRICS
 from beam_fkc._core.solve import solve_coreset
 from beam_fkc._core.thinning.nearest import Candidates, Embedded
-from beam_fkc._library.validation import to_points
 from beam_fkc._options.catalog import SketchOptions, SolverOptions
+from beam_fkc._records.arrays import to_points
 from tests.core.brute import SHAPES, assert_covered, assert_promises, cuts, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust

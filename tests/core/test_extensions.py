@@ -14,8 +14,8 @@ from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.config import Config
 from beam_fkc._core.sliding.window import SlidingWindow
 from beam_fkc._core.solvers.window_quotas import window_quotas
-from beam_fkc._library.validation import to_points
 from beam_fkc._options.catalog import SketchOptions
+from beam_fkc._records.arrays import to_points
 from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
 
 SEEDS = 20

@@ -16,8 +16,8 @@ from beam_fkc import DataError
 from beam_fkc._formats.avro import decoders as reader
 from beam_fkc._formats.messages.decoding import MessageDecoder
 from beam_fkc._formats.messages.framing import framing_named, single_object_header
+from beam_fkc._records.column_names import MESSAGE
 from beam_fkc._records.columns import to_list
-from beam_fkc._records.source_info import MESSAGE
 from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long
 from tests.io.test_messages import record
 from tests.io.test_read_avro import MILLIS

@@ -13,7 +13,7 @@ from beam_fkc._formats.avro.decoders import DatumDecoder
 from beam_fkc._formats.avro.schema import normal_form
 from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._records.mapping import map_table
-from beam_fkc._records.source_info import SourceInfo
+from beam_fkc._records.origins import SourceInfo
 from beam_fkc.io import DecodeAvro
 from tests.io.test_messages import fates, record
 from tests.records.support import METRIC, points

@@ -13,8 +13,9 @@ import pytest
 from beam_fkc import DataError, Fields, UsageError
 from beam_fkc._formats.read.listing import list_files
 from beam_fkc._formats.read.opening import open_records, read_tables, split_file
-from beam_fkc._records.nesting import leaves
-from beam_fkc._records.source_info import INDEX_COLUMN, ROW, SourceInfo
+from beam_fkc._records.column_names import ROW
+from beam_fkc._records.origins import INDEX_COLUMN, SourceInfo
+from beam_fkc._records.paths import leaves
 from beam_fkc.io import survey
 from tests.io.test_messages import record
 from tests.io.test_paths import Memory

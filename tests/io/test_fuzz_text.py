@@ -13,8 +13,7 @@ import pytest
 from beam_fkc import DataError, UsageError
 from beam_fkc._formats.read.opening import open_text
 from beam_fkc._formats.text import csv_file, json_file
-from beam_fkc._records.detection import TimeFormatDetector
-from beam_fkc._records.time.times import TimeParser
+from beam_fkc._records.times import TimeFormatDetector, TimeParser
 from beam_fkc.io import Dialect
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))

@@ -12,8 +12,8 @@ from apache_beam.testing.util import assert_that, equal_to
 from beam_fkc import FairCenters, Fields
 from beam_fkc._formats.messages.decoding import JsonDecoder
 from beam_fkc._formats.messages.encoding import CUT_FROM, dead_letter_message
+from beam_fkc._records.column_names import MESSAGE
 from beam_fkc._records.mapping import map_table
-from beam_fkc._records.source_info import MESSAGE
 from beam_fkc.io import DecodeJson, EncodeJson
 
 FIELDS = Fields(features=["at.x"], group="g", id="n", keep=["note"])

@@ -11,8 +11,8 @@ from beam_fkc import UsageError
 from beam_fkc._formats.messages.brokers import parse_url
 from beam_fkc._formats.messages.decoding import JsonDecoder
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.source_info import CAUGHT_UP, NOT_KNOWN, SourceInfo
-from beam_fkc._records.time.times import TimeParser
+from beam_fkc._records.origins import CAUGHT_UP, NOT_KNOWN, SourceInfo
+from beam_fkc._records.times import TimeParser
 from beam_fkc.io import DecodeJson
 from beam_fkc.io.decoding import DecodePacks, Order, unpack
 from beam_fkc.io.kafka import ReadKafka, WriteKafka

@@ -14,7 +14,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc import FairCenters, Fields, UsageError
 from beam_fkc._formats.messages.framing import single_object_header
-from beam_fkc._records.source_info import FAULT, MESSAGE, RESERVED
+from beam_fkc._records.column_names import FAULT, MESSAGE, RESERVED
 from beam_fkc.io import DecodeAvro, EncodeAvro, EncodeJson, RegistryError, load_schema
 from beam_fkc.io.decoding import Decode
 from tests.io.mock_registry import serving

@@ -14,8 +14,9 @@ from apache_beam.testing.util import assert_that, equal_to
 from beam_fkc import UsageError
 from beam_fkc._formats.read.listing import list_files
 from beam_fkc._formats.read.opening import read_tables, split_file
+from beam_fkc._records.column_names import ROW
 from beam_fkc._records.mapping import map_table
-from beam_fkc._records.source_info import ROW, SourceInfo
+from beam_fkc._records.origins import SourceInfo
 from beam_fkc.io import ReadRecords, files, survey
 from tests.io.test_read_avro import PLAIN, numbered
 from tests.records.support import METRIC, column, points, read

@@ -19,8 +19,8 @@ from beam_fkc._formats.messages import registry as lookups
 from beam_fkc._formats.messages import registry_access as access
 from beam_fkc._formats.messages.decoding import avro_decoder_factory
 from beam_fkc._formats.messages.encoding import dead_letter_message
+from beam_fkc._records.column_names import FAULT, MESSAGE, RESERVED
 from beam_fkc._records.mapping import map_table
-from beam_fkc._records.source_info import FAULT, MESSAGE, RESERVED
 from beam_fkc.io import DecodeAvro, EncodeAvro, RegistryAuth, RegistryError, load_schema
 from deploy.local.certificates import Certificates
 from tests.io.mock_registry import FIRST_NEW_ID, KEY_PASSWORD, serving

@@ -16,8 +16,8 @@ from beam_fkc._formats.avro import decoders as reader
 from beam_fkc._formats.avro import decoders as slow_path
 from beam_fkc._formats.avro.container import as_file
 from beam_fkc._formats.write.summaries import load_schema
+from beam_fkc._records.column_names import FAULT
 from beam_fkc._records.columns import convert
-from beam_fkc._records.source_info import FAULT
 from beam_fkc._records.values import read_numbers
 from beam_fkc.io import DecodeAvro, ReadRecords, read_summaries
 from tests.io.test_messages import FIELDS, V1, datum, fates, run

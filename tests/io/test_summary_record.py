@@ -10,7 +10,7 @@ import pytest
 
 from beam_fkc._formats.write import summaries as avro
 from beam_fkc._formats.write.summaries import _check, assemble_container, encode_summary
-from beam_fkc._operator.record import (
+from beam_fkc._operator.summary_record import (
     RECORDS,
     Default,
     IsoTime,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from beam_fkc._hosts.live.kafka.merge import NEIGHBORS, UNTIMED, Lane, merge_order
+from beam_fkc._hosts.live.kafka.partitions import NEIGHBORS, UNTIMED, Lane, merge_order
 
 
 def merged(logs, slack=0, random=None):

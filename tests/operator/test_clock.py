@@ -10,7 +10,7 @@ import pytest
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.settings import FOREVER
 from beam_fkc._records.mapping import map_records
-from beam_fkc._records.source_info import CAUGHT_UP, NOT_KNOWN
+from beam_fkc._records.origins import CAUGHT_UP, NOT_KNOWN
 from tests.transforms.support import NOW, YEAR, Key, S, ends, points, records, seconds, settings
 
 BLOCKS = pytest.mark.parametrize("size", [1, 7, 1000])

@@ -12,12 +12,19 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
 from beam_fkc._hosts.beam.dofns import ReceiveStream
+from beam_fkc._operator import shards as fragments
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.settings import FOREVER
-from beam_fkc._operator.sharding import fragments
-from beam_fkc._operator.sharding.fragments import Resequencer, fragment, receive_all
-from beam_fkc._operator.sharding.shards import Merger, Shard, ShardedSketch, shard_of
+from beam_fkc._operator.shards import (
+    Merger,
+    Resequencer,
+    Shard,
+    ShardedSketch,
+    fragment,
+    receive_all,
+    shard_of,
+)
 from beam_fkc._operator.sketch import WindowInfo
 from beam_fkc._operator.store import MemoryBag, MemoryValue, Store
 from tests.transforms.support import (

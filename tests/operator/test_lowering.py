@@ -9,7 +9,7 @@ import pytest
 
 from beam_fkc._core import envelope
 from beam_fkc._operator.key_state import KeyState
-from beam_fkc._operator.sharding.fragments import Resequencer
+from beam_fkc._operator.shards import Resequencer
 from beam_fkc._operator.store import MemoryBag, MemoryValue
 from beam_fkc._operator.windows import WindowCursor
 from tests.transforms.support import Key, golden, points, seconds, settings

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc._hosts.live.keys import LiveKeys
-from beam_fkc._hosts.live.state.saved_key import decode_key, encode_key
-from beam_fkc._operator import operator, reorder, sketch, windows
+from beam_fkc._hosts.live.keys import LiveKeys, decode_key, encode_key
+from beam_fkc._operator import blocks as reorder
+from beam_fkc._operator import operator, sketch, windows
 from beam_fkc._operator.blocks import Block
-from beam_fkc._operator.sharding.together import LocalShards
+from beam_fkc._operator.shards import LocalShards
 from beam_fkc._records.mapping import map_records
-from beam_fkc._records.source_info import CAUGHT_UP, NOT_KNOWN
+from beam_fkc._records.origins import CAUGHT_UP, NOT_KNOWN
 from tests.core.brute import optimum
 from tests.transforms.support import NOW, Key, S, seconds, settings
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from beam_fkc._operator import reorder, store, windows
+from beam_fkc._operator import blocks as reorder
+from beam_fkc._operator import store, windows
 from beam_fkc._operator.settings import FOREVER
 from beam_fkc._operator.store import MemoryBag, Store
 from tests.transforms.support import (

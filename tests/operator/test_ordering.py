@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from beam_fkc._core.points import Points, objects
-from beam_fkc._operator.ordering import in_order
+from beam_fkc._operator.blocks import in_order
 
 
 def rows(points):

@@ -15,9 +15,9 @@ from beam_fkc._core.metrics import METRICS
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.key_state import KeyState
 from beam_fkc._operator.outputs import DeadLetter
-from beam_fkc._records.features.categories import category_values
-from beam_fkc._records.features.patterns import resolve_patterns
 from beam_fkc._records.few_rows import FewRowsMapper
+from beam_fkc._records.fields import category_values
+from beam_fkc._records.fitting import resolve_patterns
 from beam_fkc._records.mapping import map_records, map_table
 
 DECOMPOSED = unicodedata.normalize("NFD", "Café")

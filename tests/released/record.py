@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 import beam_fkc
-from tests.released import estimators, folders, graphs, interface, releases, sketches
+from tests.released import estimators, folders, graphs, interface, releases, sketches, summaries
 
 
 def contents(tree):
@@ -28,6 +28,10 @@ def contents(tree):
     for name in estimators.CASES:
         model, fitted[name] = estimators.record(name)
         yield f"estimators/{name}.pickle", pickle.dumps(model, protocol=5)
+    chosen = {}
+    for name, make in summaries.CASES.items():
+        chosen[name] = summaries.answers(summary := make())
+        yield f"summaries/{name}.pickle", pickle.dumps(summary, protocol=5)
     stopped = {}
     for name in folders.CASES:
         files, stopped[name] = folders.record(name)
@@ -35,6 +39,7 @@ def contents(tree):
     lists = {
         "answers": answers,
         "estimators": fitted,
+        "summaries": chosen,
         "folders": stopped,
         "graphs": {name: graphs.describe(build(tree)) for name, build in graphs.JOBS.items()},
         "timer-tags": graphs.timer_tags(),

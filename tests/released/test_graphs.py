@@ -2,7 +2,7 @@
 
 import pytest
 
-from beam_fkc._hosts.live.kafka import topic_limit
+from beam_fkc._hosts.live.kafka import client as topic_limit
 from tests.released import graphs, releases
 
 

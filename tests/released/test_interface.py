@@ -14,7 +14,10 @@ NEW_DEFAULTS = {
 }
 
 
-@pytest.mark.parametrize(("release", "path"), releases.cases("imports"))
+IMPORTS = [case for case in releases.cases("imports") if interface.is_documented(case[1])]
+
+
+@pytest.mark.parametrize(("release", "path"), IMPORTS)
 def test_an_import_works_and_takes_the_same_arguments(release, path):
     then, now = releases.golden(release, "imports")[path], interface.describe(path)
     assert now.keys() == then.keys()

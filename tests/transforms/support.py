@@ -24,10 +24,10 @@ from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import LAPSE
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.outputs import DeadLetter, digest_of, summarise
-from beam_fkc._operator.record import SummaryRecord, fields_of, item_record
 from beam_fkc._operator.settings import FOREVER
 from beam_fkc._operator.sketch import LocalSketch
 from beam_fkc._operator.store import Store
+from beam_fkc._operator.summary_record import SummaryRecord, fields_of, item_record
 
 S = 1_000_000
 YEAR = 365 * 86_400

@@ -8,7 +8,7 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc._core.points import Ineligible, Points
-from beam_fkc._operator.ordering import in_order, rank_of
+from beam_fkc._operator.blocks import in_order, rank_of
 from beam_fkc._records.mapping import map_records
 from tests.transforms.support import Key, bounded, points, records, run, settings
 from tests.transforms.test_bounded import timestamped

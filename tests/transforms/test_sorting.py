@@ -16,7 +16,7 @@ from beam_fkc._hosts.beam.one_worker import FeedCoder, Parcel, ParcelCoder
 from beam_fkc._hosts.files import sorting as sorting
 from beam_fkc._hosts.files.feed import SortedFeed
 from beam_fkc._hosts.files.sorting import OutOfOrderError, PointSorter, Stretch
-from beam_fkc._operator.ordering import first_rank, in_order, last_rank, rank_of
+from beam_fkc._operator.blocks import first_rank, in_order, last_rank, rank_of
 from beam_fkc._operator.settings import NO_TIME
 from tests.transforms.support import points, settings
 

@@ -21,7 +21,7 @@ from beam_fkc._cli.spec import KAFKA, PUBSUB, Brokers, Job, is_broker, subject_o
 from beam_fkc._formats.write.center_rows import RowLayout
 from beam_fkc._formats.write.outputs import row_format
 from beam_fkc._hosts.beam.quirks import is_dataflow, is_direct
-from beam_fkc._records.source_info import MESSAGE, MESSAGE_KEY
+from beam_fkc._records.column_names import MESSAGE, MESSAGE_KEY
 from beam_fkc.io.files import _WriteRolling, _WriteRows
 from beam_fkc.io.messages import EncodeMessages
 

@@ -13,10 +13,10 @@ from apache_beam.metrics.metric import MetricResults
 from beam_fkc._cli.jobs.groups import MAX_RECORDED, SeenGroups
 from beam_fkc._cli.jobs.status import display_name, totals
 from beam_fkc._cli.spec import Job
-from beam_fkc._operator.metrics import NAMESPACE
+from beam_fkc._operator.monitoring import NAMESPACE
 from beam_fkc._options.checks import Quota
-from beam_fkc._records.cells.names import CaseTwins
 from beam_fkc._records.fields import Fields
+from beam_fkc._records.group_names import CaseTwins
 from beam_fkc._records.mapping import table_groups, table_names
 from beam_fkc.io.steps import SLOW_ROWS
 

@@ -87,7 +87,7 @@ def remade(unused: beam.Pipeline, flags: Sequence[str]) -> beam.Pipeline:
 
 def _lacks_input(job: Job) -> bool:
     try:
-        from beam_fkc._hosts.live.kafka.topic_limit import is_missing
+        from beam_fkc._hosts.live.kafka.client import is_missing
     except ModuleNotFoundError:
         return False
     return is_missing(job.inputs[0], job.brokers.kafka)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from beam_fkc._cli.spec import Job
 from beam_fkc._options.checks import Quota
-from beam_fkc._records.naming import nearest
+from beam_fkc._records.column_names import did_you_mean
 
 #: Runners cap the size of a metric, so past this many, groups with no quota are only sampled.
 MAX_RECORDED = 1000
@@ -52,7 +52,9 @@ class SeenGroups:
         if without_quota := groups.difference(quotas):
             yield f"groups with no quota, so no center: {list_sorted(without_quota)}"
         if groups and (absent := set(quotas) - groups) and self.complete:
-            hint = nearest(min(absent), tuple(sorted(without_quota))) if len(absent) == 1 else ""
+            hint = (
+                did_you_mean(min(absent), tuple(sorted(without_quota))) if len(absent) == 1 else ""
+            )
             yield f"groups with a quota but no {self._record}: {list_sorted(absent)}{hint}"
 
 

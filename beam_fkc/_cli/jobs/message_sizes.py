@@ -39,7 +39,7 @@ def topic_limit(url: str, producer: Mapping[str, str], on_dataflow: bool) -> Top
 def asked_limit(url: str, producer: tuple[tuple[str, str], ...]) -> TopicLimit | None:
     """Return a Kafka topic's own, if this machine can ask. Otherwise the writer finds it out."""
     try:
-        from beam_fkc._hosts.live.kafka.topic_limit import max_message_bytes
+        from beam_fkc._hosts.live.kafka.client import max_message_bytes
     except ModuleNotFoundError:
         return None
     if (size := max_message_bytes(url, dict(producer))) is None:

@@ -5,8 +5,8 @@ from beam_fkc._cli.spec import Job
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.avro.schema import WriterSchema
 from beam_fkc._formats.messages.framing import read_schema
-from beam_fkc._records.features.patterns import resolve_patterns
 from beam_fkc._records.fields import Fields
+from beam_fkc._records.fitting import resolve_patterns
 
 
 def stream_fields(job: Job) -> Fields:

@@ -16,7 +16,7 @@ from beam_fkc._cli.jobs.groups import SeenGroups, list_sorted
 from beam_fkc._cli.secrets import scrub
 from beam_fkc._cli.spec import STANDARD, Job
 from beam_fkc._errors import SketchSizeWarning
-from beam_fkc._operator.metrics import UNWRITTEN
+from beam_fkc._operator.monitoring import UNWRITTEN
 
 _LIMIT_WARNING = "the sketch has reached its limit"
 _REGISTRY_WARNING = "no secret of the schema registry"

@@ -11,11 +11,10 @@ import numpy as np
 
 from beam_fkc._core import envelope
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._hosts.live.files import Extent, decode_output
-from beam_fkc._hosts.live.state import manifest
-from beam_fkc._hosts.live.state.folder import MANIFEST, Commit, read_commit
-from beam_fkc._hosts.live.state.manifest import TOPIC, Checkpoint
-from beam_fkc._hosts.live.state.saved_key import decode_key
+from beam_fkc._hosts.live import state as manifest
+from beam_fkc._hosts.live.keys import decode_key
+from beam_fkc._hosts.live.output_files import Extent, decode_output
+from beam_fkc._hosts.live.state import MANIFEST, TOPIC, Checkpoint, Commit, read_commit
 from beam_fkc._library.sketch import describe_stored
 from beam_fkc._operator.outputs import iso_times
 from beam_fkc._options.lowering import unpacked

@@ -13,15 +13,20 @@ from beam_fkc._cli.live.log import RunLog, showing_progress
 from beam_fkc._cli.live.outputs import open_sinks
 from beam_fkc._cli.spec import PUBSUB, STANDARD, Job
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._hosts.live.commits import Committer, StoppedEarly
 from beam_fkc._hosts.live.follow import FollowedFile
 from beam_fkc._hosts.live.keys import LiveKeys
-from beam_fkc._hosts.live.pipe import Feed, LineSource, PipeFeed
+from beam_fkc._hosts.live.lines import Feed, LineSource, PipeFeed
 from beam_fkc._hosts.live.ports import Source
-from beam_fkc._hosts.live.run import LiveRun
-from beam_fkc._hosts.live.signals import caught_signals
-from beam_fkc._hosts.live.state.folder import StateFolder
-from beam_fkc._hosts.live.state.manifest import DRAINED, FILE, PIPE, TOPIC
+from beam_fkc._hosts.live.run import LiveRun, caught_signals
+from beam_fkc._hosts.live.state import (
+    DRAINED,
+    FILE,
+    PIPE,
+    TOPIC,
+    Committer,
+    StateFolder,
+    StoppedEarly,
+)
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
 

@@ -23,11 +23,10 @@ from beam_fkc._operator.settings import Settings
 
 try:
     from beam_fkc._hosts.live.kafka.client import Connection
-    from beam_fkc._hosts.live.kafka.decoding import Decoding
-    from beam_fkc._hosts.live.kafka.reader import TopicReader
+    from beam_fkc._hosts.live.kafka.partitions import Decoding
     from beam_fkc._hosts.live.kafka.settings import ClientSettings
     from beam_fkc._hosts.live.kafka.sink import EncodeMessage, TopicSink
-    from beam_fkc._hosts.live.kafka.source import TopicSource
+    from beam_fkc._hosts.live.kafka.source import TopicReader, TopicSource
 except ModuleNotFoundError as error:
     if error.name != "confluent_kafka":
         raise

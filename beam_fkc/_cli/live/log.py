@@ -17,7 +17,7 @@ from beam_fkc._cli.spec import Job
 from beam_fkc._hosts.live.keys import SUMMARIES
 from beam_fkc._hosts.live.run import LiveRun
 from beam_fkc._operator.clock import wall_clock
-from beam_fkc._operator.groups import UnknownGroups
+from beam_fkc._operator.monitoring import UnknownGroups
 from beam_fkc._operator.outputs import LATE, REJECTED, spelled_delay
 from beam_fkc._operator.settings import Settings
 from beam_fkc._options.spans import MINUTE

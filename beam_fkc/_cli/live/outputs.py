@@ -22,8 +22,8 @@ from beam_fkc._formats.write.outputs import (
     summary_format,
 )
 from beam_fkc._formats.write.summaries import encode_json
-from beam_fkc._hosts.live.commits import Committer
-from beam_fkc._hosts.live.files import (
+from beam_fkc._hosts.live.keys import SUMMARIES
+from beam_fkc._hosts.live.output_files import (
     Extent,
     LinesFile,
     Part,
@@ -31,9 +31,8 @@ from beam_fkc._hosts.live.files import (
     decode_output,
     path_from,
 )
-from beam_fkc._hosts.live.keys import SUMMARIES
 from beam_fkc._hosts.live.ports import Sink, Unwritable
-from beam_fkc._hosts.live.state.manifest import RUNNING
+from beam_fkc._hosts.live.state import RUNNING, Committer
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
 

@@ -39,7 +39,7 @@ from beam_fkc._formats.avro.schema import WriterSchema, decimal_text, holds_json
 from beam_fkc._formats.record_file import MAX_NESTING, FileSplit, nested_column, uuid_texts
 from beam_fkc._records.columns import to_list
 from beam_fkc._records.json_text import to_json
-from beam_fkc._records.source_info import JSON_COLUMN
+from beam_fkc._records.origins import JSON_COLUMN
 
 #: The items of arrays that a block or message may declare, beyond one for each of its bytes.
 MAX_EMPTY_ITEMS = 1 << 16

@@ -15,8 +15,8 @@ from pyarrow.types import is_decimal, is_temporal
 
 from beam_fkc._formats.avro.schema import VARIABLE_DECIMAL, WriterSchema, decimal_text
 from beam_fkc._records.few_rows import MAX_ROWS, RawColumns
-from beam_fkc._records.mapping import record_column
-from beam_fkc._records.source_info import JSON_COLUMN
+from beam_fkc._records.origins import JSON_COLUMN
+from beam_fkc._records.paths import record_column
 
 #: Past this many values or bytes in a batch, the columnar decoder is the faster.
 _MAX_VALUES, _MAX_BYTES = 1500, 16 << 10

@@ -17,8 +17,9 @@ from typing import Any
 import fastavro
 import pyarrow as pa
 
-from beam_fkc._formats.record_file import MAX_NESTING, dotted_fields
-from beam_fkc._records.source_info import JSON_COLUMN
+from beam_fkc._formats.record_file import MAX_NESTING
+from beam_fkc._records.origins import JSON_COLUMN
+from beam_fkc._records.paths import dotted_fields
 
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "string", "bytes")
 #: Kafka Connect's and Debezium's names for times, each with the logical type that it stands for.

@@ -12,8 +12,8 @@ from beam_fkc._errors import UsageError
 from beam_fkc._formats.avro.schema import parse_json
 from beam_fkc._formats.messages.decoding import MessageDecoder
 from beam_fkc._formats.messages.framing import PLAIN, _read, record_schema
+from beam_fkc._records.column_names import FAULT, MESSAGE_KEY
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.source_info import FAULT, MESSAGE_KEY
 
 _BROKER = r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}"
 _URL = re.compile(rf"kafka://({_BROKER}(?:,{_BROKER})*)/([\w.-]{{1,249}})", re.ASCII)

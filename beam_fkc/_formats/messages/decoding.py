@@ -30,13 +30,13 @@ from beam_fkc._formats.messages.framing import (
 from beam_fkc._formats.messages.registry import Registry, registry_for
 from beam_fkc._formats.messages.registry_access import Auth
 from beam_fkc._formats.text.json_file import json_column, parse_each
+from beam_fkc._records.column_names import FAULT, MESSAGE, RESERVED, column_fault
 from beam_fkc._records.columns import filled
 from beam_fkc._records.few_rows import RawColumns
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.mapping import missing_field_hints, record_column
-from beam_fkc._records.naming import column_fault
-from beam_fkc._records.originals import ANY_MESSAGES, avro_messages
-from beam_fkc._records.source_info import FAULT, MESSAGE, RESERVED
+from beam_fkc._records.mapping import missing_field_hints
+from beam_fkc._records.origins import ANY_MESSAGES, avro_messages
+from beam_fkc._records.paths import record_column
 
 TOMBSTONE = "the message has no value (a tombstone)"
 

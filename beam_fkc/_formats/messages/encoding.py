@@ -14,8 +14,8 @@ from beam_fkc._formats.messages.framing import (
 from beam_fkc._formats.messages.registry import registry_for
 from beam_fkc._formats.messages.registry_access import Auth
 from beam_fkc._formats.write.summaries import encode_json, encode_summary, load_schema
-from beam_fkc._operator.record import NEWEST_VERSION
-from beam_fkc._records.source_info import MESSAGE, MESSAGE_KEY
+from beam_fkc._operator.summary_record import NEWEST_VERSION
+from beam_fkc._records.column_names import MESSAGE, MESSAGE_KEY
 
 #: A key and a value.
 Message = tuple[bytes, bytes]

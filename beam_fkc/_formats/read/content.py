@@ -15,7 +15,7 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._records.naming import listed
+from beam_fkc._records.column_names import listed
 
 #: The prefixes of hidden files, and of what Spark, Hadoop and Beam leave beside their data.
 HIDDEN_PREFIXES = (".", "_", "beam-temp-")

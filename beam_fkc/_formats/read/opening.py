@@ -23,14 +23,8 @@ from beam_fkc._formats.storage import is_local
 from beam_fkc._formats.text.csv_file import CsvFile
 from beam_fkc._formats.text.dialect import Dialect
 from beam_fkc._formats.text.json_file import JsonFile
-from beam_fkc._records.source_info import (
-    PARTITION_COLUMN,
-    RESERVED,
-    ROW,
-    SourceInfo,
-    find_column,
-    fold_name,
-)
+from beam_fkc._records.column_names import RESERVED, ROW, find_column, fold_name
+from beam_fkc._records.origins import PARTITION_COLUMN, SourceInfo
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 

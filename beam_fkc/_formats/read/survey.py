@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from beam_fkc._errors import DataError, UsageError
@@ -24,62 +23,38 @@ from beam_fkc._formats.storage import is_local
 from beam_fkc._formats.text.csv_file import CsvFile
 from beam_fkc._formats.text.dialect import Dialect
 from beam_fkc._formats.text.json_file import JsonFile
-from beam_fkc._limits import MAX_DIMENSIONS, MAX_GROUPS, MAX_K
-from beam_fkc._records.arrays import RaggedArray, is_array_type
-from beam_fkc._records.cells.packed import is_spark_vector, unpacked
-from beam_fkc._records.columns import convert, filled
-from beam_fkc._records.detection import IdTypeDetector, TimeFormatDetector
-from beam_fkc._records.features.categories import with_values
-from beam_fkc._records.features.patterns import (
+from beam_fkc._limits import MAX_GROUPS, MAX_K
+from beam_fkc._records.column_names import (
+    FAULT,
+    RESERVED,
+    column_fault,
+    find_column,
+    fold_name,
+    listed,
+)
+from beam_fkc._records.fields import ALL, Fields, coordinate_names
+from beam_fkc._records.fitting import (
+    FeatureStats,
+    commonest_length,
     index_columns,
     left_out_notes,
     matched_columns,
     unfit_columns,
+    with_values,
 )
-from beam_fkc._records.fields import ALL, Fields
-from beam_fkc._records.mapping import map_table, table_batch, table_column
-from beam_fkc._records.naming import column_fault, listed
-from beam_fkc._records.nesting import leaves
-from beam_fkc._records.scaling import FeatureStats, coordinate_names
-from beam_fkc._records.source_info import (
-    FAULT,
-    JSON_COLUMN,
-    RESERVED,
-    SourceInfo,
-    find_column,
-    fold_name,
-)
+from beam_fkc._records.mapping import map_table, table_batch
+from beam_fkc._records.origins import JSON_COLUMN, SourceInfo
+from beam_fkc._records.paths import leaves, table_column
+from beam_fkc._records.times import TimeFormatDetector
 from beam_fkc._records.validation import VectorValidator, validate
-from beam_fkc._records.values import read_numbers
-
-#: The length of an array is the commonest among this many, so one bad first row does not set it.
-_LENGTH_SAMPLE = 1000
+from beam_fkc._records.values import IdTypeDetector
+from beam_fkc._records.vectors import is_array_type, is_spark_vector
 
 
 class ScanStats(NamedTuple):
     rows: int
     group_sizes: dict[str, int]
     factors: dict[str, float | None]  #: None for a constant feature
-
-
-def commonest_length(tables: Iterable[pa.Table], name: str) -> int | None:
-    """None if no row has a value."""
-    lengths: list[int] = []
-    for table in tables:
-        column = unpacked(table_column(table, name))
-        if (arrays := RaggedArray.of(column)) is None:
-            lengths += [1] * int(np.isfinite(filled(convert(column, read_numbers), np.nan)).sum())
-        else:
-            usable = np.delete(arrays.lengths, [row for row, _ in arrays.first_bad()])
-            lengths += usable[usable > 0].tolist()
-        if len(lengths) >= _LENGTH_SAMPLE:
-            break
-    if not lengths:
-        return None
-    [(length, _)] = Counter(lengths[:_LENGTH_SAMPLE]).most_common(1)
-    if length > MAX_DIMENSIONS:
-        raise UsageError(f"{name} has length {length:,}, over the limit of {MAX_DIMENSIONS:,}")
-    return length
 
 
 def scan_stats(
@@ -114,8 +89,6 @@ def scan_stats(
     factors = dict(zip(names, stats.factors(fit), strict=True)) if fit else {}
     return ScanStats(rows, dict(sorted(sizes.items())), factors)
 
-
-# TODO-JOINED Schema inference: before the pipeline starts, it finds what holds for all rows of each file.
 
 #: The ids of the n-th file start at n times this.
 ROWS_PER_FILE = 10**10
@@ -417,9 +390,6 @@ def _brief_paths(paths: Sequence[str]) -> str:
     return first if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
 
 
-# TODO-JOINED The types that a job's columns have in its files.
-
-
 def column_kinds(found: Survey, fields: Fields) -> dict[str, Kind]:
     """Where the files disagree on a column, it gets a type that holds the values of all."""
     kinds: dict[str, Kind] = {}
@@ -453,8 +423,6 @@ def _either(one: Kind, other: Kind) -> Kind:
     except (pa.ArrowTypeError, pa.ArrowInvalid):
         return Untyped.VALUE
 
-
-# TODO-JOINED A table of fixed places, read as records are, into plain numbers.
 
 _CHUNK_BYTES = 1 << 20
 _NOT_OF_PLACES: dict[str, Any] = dict.fromkeys(

@@ -25,8 +25,8 @@ from beam_fkc._formats.text.dialect import (
     Dialect,
     Utf8Reader,
 )
+from beam_fkc._records.column_names import FAULT, find_column
 from beam_fkc._records.columns import only
-from beam_fkc._records.source_info import FAULT, find_column
 
 _GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
 _WORDS = {".": "point", ",": "comma"}

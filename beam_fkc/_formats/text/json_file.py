@@ -17,8 +17,9 @@ from beam_fkc._formats.text.dialect import (
     Dialect,
     Utf8Reader,
 )
+from beam_fkc._records.column_names import FAULT, find_column
 from beam_fkc._records.json_text import MAX_VALUES, cheap_to_parse, outline
-from beam_fkc._records.source_info import FAULT, JSON_COLUMN, find_column
+from beam_fkc._records.origins import JSON_COLUMN
 
 #: The most levels of objects and arrays, counting the record itself.
 MAX_JSON_DEPTH = 50

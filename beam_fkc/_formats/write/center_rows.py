@@ -8,11 +8,16 @@ import pyarrow as pa
 
 from beam_fkc._errors import DataError
 from beam_fkc._formats.column_types import MISFITS, VECTOR, Kind, Kinds, Untyped, restorer
-from beam_fkc._operator.record import IsoTime, PointRecord, SummaryRecord, alternatives, fields_of
 from beam_fkc._operator.settings import Settings
+from beam_fkc._operator.summary_record import (
+    IsoTime,
+    PointRecord,
+    SummaryRecord,
+    alternatives,
+    fields_of,
+)
 from beam_fkc._records.columns import TIMESTAMP
-from beam_fkc._records.features.categories import category_values, indicator_count
-from beam_fkc._records.fields import Fields
+from beam_fkc._records.fields import Fields, category_values, indicator_count
 
 #: A row begins with these fields of its summary, and then these of its center.
 WINDOW_FIELDS = (

@@ -18,7 +18,7 @@ from fastavro.write import Writer
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.avro.container import read_blocks, read_header
-from beam_fkc._operator.record import (
+from beam_fkc._operator.summary_record import (
     NEWEST_VERSION,
     RECORDS,
     Default,

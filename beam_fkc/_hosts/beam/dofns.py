@@ -28,8 +28,7 @@ from beam_fkc._errors import DataError
 from beam_fkc._hosts.beam import quirks as _quirks
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import typical_last, wall_clock
-from beam_fkc._operator.groups import UnknownGroups
-from beam_fkc._operator.metrics import COUNTERS, GAUGES, NAMESPACE
+from beam_fkc._operator.monitoring import COUNTERS, GAUGES, NAMESPACE, UnknownGroups
 from beam_fkc._operator.operator import Gauges, KeyOperator, Timers
 from beam_fkc._operator.outputs import (
     REJECTED,
@@ -39,18 +38,18 @@ from beam_fkc._operator.outputs import (
     summary_counts,
 )
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
-from beam_fkc._operator.sharding.fragments import Receiver, Resequencer, receive_all
-from beam_fkc._operator.sharding.shards import ShardedSketch
+from beam_fkc._operator.shards import Receiver, Resequencer, ShardedSketch, receive_all
 from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset
 from beam_fkc._operator.store import VALUE_BYTES, Store
 from beam_fkc._operator.tasks import SolveBatch, solve_batches
 from beam_fkc._operator.windows import KeyOutput
 from beam_fkc._options.spans import SECOND
+from beam_fkc._records.column_names import ELEMENT_TIME, OFFSET
 from beam_fkc._records.columns import filled
 from beam_fkc._records.few_rows import MAX_ROWS, FewRows, FewRowsMapper
-from beam_fkc._records.mapping import Mapped, map_records, map_table, table_column
-from beam_fkc._records.originals import Originals
-from beam_fkc._records.source_info import ELEMENT_TIME, NOT_KNOWN, OFFSET, SourceInfo
+from beam_fkc._records.mapping import Mapped, map_records, map_table
+from beam_fkc._records.origins import NOT_KNOWN, Originals, SourceInfo
+from beam_fkc._records.paths import table_column
 from beam_fkc.io.steps import Throttle, with_timestamp
 
 _RECORDS_AT_ONCE = 8192

@@ -35,7 +35,7 @@ from beam_fkc._hosts.beam.schemas import (
 )
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
-from beam_fkc._operator.sharding.shards import Merger, Shard
+from beam_fkc._operator.shards import Merger, Shard
 from beam_fkc._operator.tasks import SolveBatch
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment

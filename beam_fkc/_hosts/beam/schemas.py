@@ -22,9 +22,8 @@ from beam_fkc._errors import UsageError
 from beam_fkc._formats.column_types import Kind, Untyped, portable
 from beam_fkc._formats.write.center_rows import RowLayout, free_names, row_restorer
 from beam_fkc._operator.settings import Settings
+from beam_fkc._records.column_names import column_fault, fold_name
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.naming import column_fault
-from beam_fkc._records.source_info import fold_name
 
 _NO_RECORD_HINTS = (typehints.TupleConstraint, typehints.ListConstraint)
 

@@ -9,13 +9,13 @@ from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points
 from beam_fkc._hosts.files.labels import Labeler
 from beam_fkc._hosts.files.sorting import Stretch, few_names
+from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.key_state import KeyState
-from beam_fkc._operator.ordering import times_of
 from beam_fkc._operator.outputs import DeadLetter, output_key, solve_next
-from beam_fkc._operator.record import SummaryRecord
 from beam_fkc._operator.settings import FOREVER, Settings
-from beam_fkc._operator.sharding.together import LocalShards
+from beam_fkc._operator.shards import LocalShards
 from beam_fkc._operator.sketch import LocalSketch, WindowCoreset, WindowSketch
+from beam_fkc._operator.summary_record import SummaryRecord
 from beam_fkc._operator.tasks import coreset_bytes
 from beam_fkc._operator.windows import Windows
 

@@ -18,13 +18,15 @@ from beam_fkc._core.solve import Answer
 from beam_fkc._core.thinning.nearest import Candidates, Embedded
 from beam_fkc._formats.sorting import Place, SpillFiles
 from beam_fkc._operator.admission import out_of_years
-from beam_fkc._operator.ordering import times_of
+from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.sketch import SketchOutput, WindowInfo, WindowSketch
+from beam_fkc._records.column_names import ROW
 from beam_fkc._records.columns import filled
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.mapping import Mapped, present_column, table_column
-from beam_fkc._records.source_info import ROW, SourceInfo
+from beam_fkc._records.mapping import Mapped, present_column
+from beam_fkc._records.origins import SourceInfo
+from beam_fkc._records.paths import table_column
 from beam_fkc._records.values import read_ids
 
 #: Past this, the waiting points of all keys move to a file.

@@ -18,7 +18,7 @@ import numpy as np
 
 from beam_fkc._core.points import Points, row_bytes, text_bytes
 from beam_fkc._formats import sorting as spill
-from beam_fkc._operator.ordering import Rank, first_rank, in_order, last_rank, rank_of
+from beam_fkc._operator.blocks import Rank, first_rank, in_order, last_rank, rank_of
 
 STEP_BYTES = 16 << 20
 

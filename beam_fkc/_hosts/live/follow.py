@@ -1,7 +1,7 @@
-"""The bytes of a file that grows, and of the files that take its place when it is rotated.
+"""Reads a file that grows, and the files that take its place when it is rotated.
 
 A place is known by the bytes before it, and not by a name or an inode. So it is found again in a
-file that was renamed, copied, compressed or replaced by a longer one, also while no run went on.
+file that was renamed, copied, compressed or replaced by a longer one, even while no run went on.
 """
 
 import contextlib
@@ -35,7 +35,10 @@ class _File(NamedTuple):
 
 
 class FollowedFile:
-    """With `drain`, it ends where the file does. `saved` is a position that it gave before."""
+    """Is a `Feed` from such a file.
+
+    `saved` is a position that it gave before. With `drain`, it ends where the file does.
+    """
 
     def __init__(self, path: str, saved: Any, drain: bool, warn: Callable[[str], None]) -> None:
         self.ended = False
@@ -65,7 +68,10 @@ class FollowedFile:
         return data
 
     def is_file_over(self) -> bool:
-        """A writer goes on in a renamed file until it opens the new one, which then has bytes."""
+        """Say whether the open file is finished, and another has taken its place.
+
+        A writer goes on in a renamed file until it opens the new one, which then has bytes.
+        """
         if not self._offset or self._is_open(self._path):
             return False
         if self._successor() is None:
@@ -102,6 +108,7 @@ class FollowedFile:
         return left if own == self._path else left + _size(self._path)
 
     def close(self) -> None:
+        """Close the file that is open."""
         if self._file is not None:
             self._file.close()
             self._file = None

@@ -1,22 +1,24 @@
-"""What a runner does for `FairCenters`, done in memory: each key's state, and its timers."""
+"""Does in memory what a runner does for the operator: it keeps each key's state and timers."""
 
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from beam_fkc._hosts.live.state.saved_key import LiveKey
-from beam_fkc._hosts.live.timers import TimerQueue
+from beam_fkc._core import envelope
+from beam_fkc._core.coreset import Coreset
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import LAPSE
-from beam_fkc._operator.operator import KeyOperator
+from beam_fkc._operator.operator import Gauges, KeyOperator
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, output_key, solve_next
 from beam_fkc._operator.settings import FOREVER, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo
+from beam_fkc._operator.store import Store
 from beam_fkc._operator.windows import KeyOutput
 from beam_fkc._records.mapping import Mapped
 
@@ -29,28 +31,77 @@ NamedOutput = tuple[str, Mapping[str, Any]]
 _Placed = tuple[Block, np.ndarray]
 
 
+#: Version 2 has one more bag, of doubtful records.
+_KIND, _VERSION = b"FKCK", 2
+
+
+@dataclass
+class LiveKey:
+    """Holds all that a live run has for one key."""
+
+    store: Store = field(default_factory=Store.in_memory)
+    gauges: Gauges = Gauges(0, 0, 0, None)  # noqa: RUF009  (a tuple)
+    seen: int = 0  #: the wall time of the gauges
+    sticky: Coreset | None = None  #: the last summary's centers
+
+
+class _TimerQueue:
+    """Keeps one timer for each key, on one clock."""
+
+    def __init__(self) -> None:
+        self._times: dict[str, int] = {}
+        self._heap: list[tuple[int, str]] = []  # also holds timers that were since replaced
+
+    @property
+    def earliest(self) -> int | None:
+        return self._heap[0][0] if self._heap else None
+
+    def set(self, key: str, time: int | None) -> None:
+        if time is None or time == FOREVER:  # The end of the stream needs no timer.
+            self._times.pop(key, None)
+        elif time != self._times.get(key):
+            self._times[key] = time
+            heapq.heappush(self._heap, (time, key))
+        if len(self._heap) > 2 * len(self._times) + 64:
+            self._heap = sorted((each, name) for name, each in self._times.items())
+
+    def keys_until(self, clock: int) -> list[str]:
+        return sorted(key for key, time in self._times.items() if time <= clock)
+
+    def due(self, clock: int | None) -> Iterator[tuple[int, str]]:
+        """Yield each time and key up to `clock`, with those that are set meanwhile."""
+        while clock is not None and self._heap and self._heap[0][0] <= clock:
+            time, key = heapq.heappop(self._heap)
+            if self._times.get(key) == time:
+                del self._times[key]
+                yield time, key
+
+
 class LiveKeys:
-    """`now` is the wall clock in microseconds. The caller must exhaust what each method gives."""
+    """Drives a `KeyOperator` for each key, and solves the windows that close.
+
+    `now` is the wall clock in microseconds. The caller must exhaust what each method gives.
+    """
 
     def __init__(self, settings: Settings, durable: bool = False) -> None:
         self.counts: Counter[str] = Counter()  #: of points, duplicates and partly late records
         self.needed_delay = 0  #: a `max_delay` with which no record of this run had been late
         self.held: dict[str, LiveKey] = {}
         self.changed: set[str] = set()  #: if `durable`, the keys that no commit has yet
-        self.event_timers, self.processing_timers = TimerQueue(), TimerQueue()
+        self.event_timers, self.processing_timers = _TimerQueue(), _TimerQueue()
         self._settings, self._durable = settings, durable
 
     def restore(self, key: str, held: LiveKey, now: int, downtime: int) -> None:
-        """The time for which no run was reading is no silence of the key's."""
+        """Take a stored key. The `downtime` of the run is no silence of the key's."""
         self.held[key] = held
         operator = self._open(key)
         operator.state.clock.heard += downtime
         self._close(key, operator, now)
 
     def add(self, batch: Mapped, now: int, progress: int | None) -> Iterator[NamedOutput]:
-        """Summaries come in the order of the records that brought them, and then dead letters.
+        """Take a batch, and yield its summaries and then its dead letters.
 
-        `progress` is the source's.
+        Each come in the order of the records that brought them. `progress` is the source's.
         """
         behind = progress is None or now - progress > LAPSE
         by_key = defaultdict(list)
@@ -70,7 +121,10 @@ class LiveKeys:
         now: int,
         stopped: Callable[[], bool] = lambda: False,
     ) -> Iterator[NamedOutput]:
-        """`watermark` and `progress` are the source's. Timers that are left fire in a later run."""
+        """Fire the timers that the source's `watermark` and `progress` have passed.
+
+        Those that are left at a stop fire in a later run.
+        """
         for _, key in self.event_timers.due(watermark):
             operator = self._open(key)
             yield from self._all(key, operator, operator.on_watermark(watermark or 0, now), now)
@@ -83,7 +137,7 @@ class LiveKeys:
                 return
 
     def pause(self, now: int, stopped: Callable[[], bool]) -> Iterator[NamedOutput]:
-        """The input has ended, though the stream goes on: close what its last records passed."""
+        """Close what the last records have passed, as the input ends and the stream goes on."""
         for key in self.processing_timers.keys_until(now + LAPSE):
             if stopped():
                 return
@@ -91,6 +145,7 @@ class LiveKeys:
             yield from self._all(key, operator, operator.on_pause(), now)
 
     def finish(self, now: int) -> Iterator[NamedOutput]:
+        """End the stream, and yield every window that is left."""
         for key in sorted(self.held):
             operator = self._open(key)
             yield from self._all(key, operator, operator.on_watermark(FOREVER), now)
@@ -119,7 +174,7 @@ class LiveKeys:
         self._close(key, operator, now)
 
     def _due_after(self, window: WindowInfo) -> int:
-        """A window's summary comes out when the clock first reads a later time than this."""
+        """Return the time that the clock must pass for a window's summary to come out."""
         settings = self._settings
         ragged = window.position is not None and window.position % settings.every
         return window.time + settings.lag + ((settings.forget_after or 0) if ragged else 0)
@@ -146,6 +201,7 @@ class LiveKeys:
         return KeyOperator(self._settings.for_key(key), self.held[key].store)
 
     def _close(self, key: str, operator: KeyOperator, now: int) -> None:
+        """Store a key after an event and set its timers, or forget it."""
         operator.save()
         self.counts.update(operator.counts)
         self.needed_delay = max(self.needed_delay, operator.needed_delay)
@@ -160,8 +216,45 @@ class LiveKeys:
         self.processing_timers.set(key, timers.processing_time)
 
 
+def encode_key(key: str, held: LiveKey | None) -> bytes:
+    """Return a key's record for the state folder. None says that it has been forgotten."""
+    if held is None:
+        return envelope.encode(_KIND, _VERSION, [envelope.dump_json([key])])
+    store = held.store
+    parts = [
+        envelope.dump_json([key, held.seen, *held.gauges]),
+        store.key_state.read() or b"",
+        b"" if held.sticky is None else held.sticky.to_bytes(),
+    ]
+    for bag in (store.window_state, *store.levels, store.doubtful):
+        values = list(bag.read())
+        parts += [np.array([len(v) for v in values], "<u8").tobytes(), b"".join(values)]
+    return envelope.encode(_KIND, _VERSION, parts)
+
+
+def decode_key(record: bytes) -> LiveKey:
+    """Return the state in a key's record."""
+    version, (head, key_state, sticky, *bags) = envelope.decode(
+        _KIND, _VERSION, record, "record of a key"
+    )
+    _, seen, *gauges = envelope.load_json(head)
+    store = Store.in_memory()
+    store.key_state.write(bytes(key_state))
+    own = [store.window_state, *store.levels, *[store.doubtful] * (version > 1)]
+    for bag, sizes, data in zip(own, bags[::2], bags[1::2], strict=True):
+        for start, stop in pairwise(accumulate(np.frombuffer(sizes, "<u8").tolist(), initial=0)):
+            bag.add(bytes(data[start:stop]))
+    return LiveKey(store, Gauges(*gauges), seen, Coreset.from_bytes(sticky) if sticky else None)
+
+
+def key_of(record: bytes) -> tuple[str, bool]:
+    """Return a record's key, and whether it has state. Raise ValueError unless it is whole."""
+    _, parts = envelope.decode(_KIND, _VERSION, record, "record of a key")
+    return envelope.load_json(parts[0])[0], len(parts) > 1
+
+
 def _in_arrival_order(blocks: Sequence[_Placed]) -> Iterator[_Placed]:
-    """A key has a block for each length of vector. Yield their runs of rows in turn."""
+    """Yield the runs of rows of a key's blocks, of which each length has one, in turn."""
     if len(blocks) == 1:
         yield blocks[0]
         return

@@ -1,4 +1,4 @@
-"""What a live run needs of its input and of its outputs."""
+"""Defines what a live run needs of its input and of its outputs."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
@@ -9,7 +9,7 @@ NOTHING = Mapped([], [], 0)
 
 
 class Backlog(NamedTuple):
-    """What a source has yet to give. None is what it cannot tell."""
+    """Says how much a source has yet to give. None is what it cannot tell."""
 
     messages: int | None = None
     bytes: int | None = None
@@ -17,26 +17,30 @@ class Backlog(NamedTuple):
 
 
 class Source(Protocol):
-    """All that it tells is as of the records that `read` has given. Times are in microseconds."""
+    """Gives a live run its records.
+
+    All that it tells is as of the records that `read` has given. Times are in microseconds.
+    """
 
     @property
-    def ended(self) -> bool: ...
+    def ended(self) -> bool:
+        """Say whether it will give no more."""
 
     @property
     def progress(self) -> int | None:
-        """A wall time before which all that was sent has been read. Silence is counted up to it."""
+        """Return a wall time before which all was read. Silence is counted up to it."""
 
     @property
     def watermark(self) -> int | None:
-        """What moves keys on under the watermark clock."""
+        """Return the time that moves keys on under the watermark clock."""
 
     @property
     def backlog(self) -> Backlog:
-        """Another thread may ask."""
+        """Return what is left to read. Another thread may ask."""
 
     @property
     def owes_batch(self) -> bool:
-        """Whether the batch that an earlier run left unfinished has yet to be given again."""
+        """Say whether the batch that an earlier run left unfinished is yet to come."""
 
     def read(self, timeout: float, most: int) -> Mapped:
         """Return the next records, up to about `most`, or none after `timeout` seconds."""
@@ -55,18 +59,20 @@ class Source(Protocol):
 
 
 class Sink(Protocol):
+    """Takes the summaries, or the dead letters, of a live run."""
+
     def add(self, entry: Mapping[str, Any]) -> None:
-        """May raise `Unwritable`."""
+        """Take one entry, or raise `Unwritable`."""
 
     def flush(self) -> None:
-        """Called after each batch of input."""
+        """Pass on what has been added. It is called after each batch of input."""
 
     def prepare(self) -> bytes | None:
-        """Makes all that was added safe, or gives what a commit must hold for it to be."""
+        """Make all that was added safe, or return what a commit must hold for it to be."""
 
     def confirm(self) -> None:
-        """What `prepare` gave has been committed."""
+        """Finish, now that what `prepare` gave has been committed."""
 
 
 class Unwritable(ValueError):
-    """An entry that its destination will never take. The text says why."""
+    """Is raised for an entry that its destination will never take. The text says why."""

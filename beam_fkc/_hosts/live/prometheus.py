@@ -1,4 +1,4 @@
-"""A live run's counters and gauges, served in Prometheus' format."""
+"""Serves a live run's counters and gauges in Prometheus' format."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,12 +10,12 @@ from prometheus_client.registry import Collector
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.live.run import LiveRun
 from beam_fkc._operator.clock import wall_clock
-from beam_fkc._operator.metrics import COUNTERS, GAUGES, NAMESPACE, UNWRITTEN
+from beam_fkc._operator.monitoring import COUNTERS, GAUGES, NAMESPACE, UNWRITTEN
 from beam_fkc._options.spans import SECOND
 
 
 class _RunCollector(Collector):
-    """Keys are summed up, and not labels: there may be any number of them."""
+    """Collects a run's metrics. Keys are summed, and are no labels, since they may be many."""
 
     def __init__(self) -> None:
         self.run: LiveRun | None = None
@@ -49,7 +49,7 @@ class _RunCollector(Collector):
 
 @contextlib.contextmanager
 def serving(host: str, port: int) -> Iterator[tuple[int, _RunCollector]]:
-    """Gives the port, which is chosen if it was 0, and a collector whose `run` is to be set."""
+    """Serve metrics, and give the port and a collector whose `run` is to be set."""
     registry, collector = CollectorRegistry(), _RunCollector()
     registry.register(collector)
     ProcessCollector(registry=registry)

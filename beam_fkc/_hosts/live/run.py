@@ -1,20 +1,22 @@
-"""A live run: records in, each summary out as its time passes, and now and then a commit."""
+"""Runs the loop of a live run: records in, summaries out, and now and then a commit."""
 
+import contextlib
 import math
+import signal
+import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
-from beam_fkc._hosts.live.commits import Committer
 from beam_fkc._hosts.live.keys import SUMMARIES, LiveKeys, NamedOutput
 from beam_fkc._hosts.live.ports import Sink, Source, Unwritable
-from beam_fkc._hosts.live.state.manifest import DRAINED, RUNNING, STOPPED, Unfinished
+from beam_fkc._hosts.live.state import DRAINED, RUNNING, STOPPED, Committer, Unfinished
+from beam_fkc._operator.blocks import earliest_of
 from beam_fkc._operator.clock import wall_clock
-from beam_fkc._operator.metrics import UNWRITTEN
+from beam_fkc._operator.monitoring import UNWRITTEN
 from beam_fkc._operator.outputs import REJECTED, summary_counts, unwritten_entry
-from beam_fkc._operator.reorder import earliest_of
 from beam_fkc._options.spans import SECOND
 from beam_fkc._records.mapping import Mapped
 
@@ -32,13 +34,26 @@ _FIRST_BATCH, _LARGE_BATCH = 1000, 100_000
 _LAST_BATCH = 10_000
 
 
+#: Signals this many seconds apart are one request: terminals and supervisors often send two.
+_TOGETHER = 1.0
+
+
 class Observer(Protocol):
-    def on_batch(self, batch: Mapped) -> None: ...
-    def on_output(self, name: str, entry: Mapping[str, Any]) -> None: ...
-    def on_unwritable(self, name: str, cause: str) -> None: ...
+    """Is told what a run does, so that it can tell the user."""
+
+    def on_batch(self, batch: Mapped) -> None:
+        """Hear of records that are about to be taken."""
+
+    def on_output(self, name: str, entry: Mapping[str, Any]) -> None:
+        """Hear of a summary or a dead letter."""
+
+    def on_unwritable(self, name: str, cause: str) -> None:
+        """Hear of an entry that its destination refused."""
 
 
 class LiveRun:
+    """Moves records from a source through the keys to the sinks, until it ends or is stopped."""
+
     def __init__(
         self,
         keys: LiveKeys,
@@ -48,7 +63,7 @@ class LiveRun:
         committer: Committer | None,
         stopped: Callable[[], bool],
     ) -> None:
-        """`sinks` has one for each output. Without a `committer`, no state outlasts the run."""
+        """Take a sink for each output. Without a `committer`, no state outlasts the run."""
         self.keys, self.source = keys, source
         self.last_radius: float | None = None
         self.is_quiet = True  #: whether the last read gave no record
@@ -106,6 +121,7 @@ class LiveRun:
         return time.monotonic() >= self._cut_off
 
     def _timeout(self) -> float:
+        """Return how many seconds the next read may wait."""
         timer = earliest_of(self.keys.event_timers.earliest, self.keys.processing_timers.earliest)
         if timer is None or timer <= self._now:  # It waits for the source, and not for the clock.
             return _POLL
@@ -116,7 +132,7 @@ class LiveRun:
         return self._now
 
     def _step(self, timeout: float) -> None:
-        """Records go before timers, so that a key whose records were just read is not idle."""
+        """Take a batch, and then fire timers, so that a key that was just read is not idle."""
         source, owed = self.source, self.source.owes_batch
         batch = source.read(
             timeout, min(self._most, _LAST_BATCH) if self._stopped() else self._most
@@ -202,6 +218,37 @@ class LiveRun:
                 sink.confirm()
 
 
+@contextlib.contextmanager
+def caught_signals() -> Iterator[list[int]]:
+    """Catch the signals that stop a run, and give the list in which they appear.
+
+    The first is only listed, so that no key is left half done. A later one acts as usual.
+    """
+    caught: list[int] = []
+    before = {each: signal.getsignal(each) for each in _stop_signals()}
+    first = 0.0
+
+    def restore() -> None:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+
+    def catch(number: int, _: Any) -> None:
+        nonlocal first
+        if not caught:
+            first = time.monotonic()
+        elif time.monotonic() - first > _TOGETHER:
+            restore()
+            signal.raise_signal(number)
+        caught.append(number)
+
+    for each in before:
+        signal.signal(each, catch)
+    try:
+        yield caught
+    finally:
+        restore()
+
+
 def _parts(batch: Mapped, done: Collection[str], with_rejects: bool) -> Iterator[Mapped]:
     """Yield a batch's records but for the keys that are `done`. Each key is in one part."""
     if len(batch.blocks) <= _FEW_KEYS and with_rejects and not done:
@@ -219,3 +266,10 @@ def _parts(batch: Mapped, done: Collection[str], with_rejects: bool) -> Iterator
         blocks, rows = [batch.blocks[n] for n in own], [batch.rows[n] for n in own]
         read = sum(map(len, rows))
         yield replace(batch, blocks=blocks, rows=rows, read=read, rejected=[], rejected_rows=[])
+
+
+def _stop_signals() -> list[signal.Signals]:
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    hangs_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if hangs_up else [])]  # as for nohup

@@ -15,7 +15,7 @@ from beam_fkc._formats.storage import replacing
 from beam_fkc._formats.write.center_rows import id_kind
 from beam_fkc._hosts.files.labels import Labeler, LabelTable
 from beam_fkc._hosts.files.workspace import Workspace
-from beam_fkc._operator.metrics import NAMESPACE
+from beam_fkc._operator.monitoring import NAMESPACE
 from beam_fkc._operator.settings import Settings
 
 

@@ -1,4 +1,4 @@
-"""A topic as an output of a live run: each message is written at least once."""
+"""Writes an output of a live run to a Kafka topic, each message at least once."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -20,9 +20,10 @@ _GRACE = 5.0
 
 
 class TopicSink:
-    """Only the broker knows what is too large for its topic.
+    """Is a `Sink` for a topic.
 
-    So a message that is larger than all before it is sent alone, and its answer is awaited.
+    Only the broker knows what is too large for its topic. So a message that is larger than all
+    before it is sent alone, and its answer is awaited.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class TopicSink:
         self._largest = size
 
     def flush(self) -> None:
-        """The client sends by itself. This only lets a failure or an outage be known."""
+        """Let a failure or an outage be known. The client sends by itself."""
         self._producer.poll(0)
         if self._failed:
             self.prepare()
@@ -68,7 +69,7 @@ class TopicSink:
         self._waiting = waiting
 
     def prepare(self) -> None:
-        """Returns once the brokers have every message."""
+        """Wait until the brokers have every message."""
         self._await_answers()
         failed, self._failed = self._failed, []
         for _, pair in failed:  # Each fits, but a batch of them did not.
@@ -77,10 +78,10 @@ class TopicSink:
                 raise OSError(f"{self._connection.url} no longer takes messages of a size it took")
 
     def confirm(self) -> None:
-        """Nothing waits for a commit."""
+        """Do nothing, since no message waits for a commit."""
 
     def _send_alone(self, pair: Pair) -> bool:
-        """False if it is too large."""
+        """Send one message and wait for it. Return False if it is too large."""
         self._produce(pair)
         self._await_answers()
         failed, self._failed = self._failed, []

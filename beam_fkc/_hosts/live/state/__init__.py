@@ -1,1 +1,0 @@
-"""The folder of `--state`. docs/explanation/formats.md describes its files."""

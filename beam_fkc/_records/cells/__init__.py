@@ -1,1 +1,0 @@
-"""The several ways in which writers put one value in a cell."""

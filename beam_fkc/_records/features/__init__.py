@@ -1,1 +1,0 @@
-"""Which columns make up a point, and in what order."""

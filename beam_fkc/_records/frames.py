@@ -1,0 +1,233 @@
+"""Reads a pandas, polars or Arrow table by the rules for records. The first bad row is an error."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pyarrow as pa
+from narwhals.dependencies import (
+    is_pandas_like_dataframe,
+    is_pandas_like_series,
+    is_polars_lazyframe,
+)
+
+from beam_fkc._core.metrics import Metric
+from beam_fkc._core.points import NO_GROUP, Points
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._records.arrays import column_labels, is_missing, plain_row
+from beam_fkc._records.column_names import column_fault, find_column, listed
+from beam_fkc._records.columns import plain_value
+from beam_fkc._records.fields import Fields, indicator_count
+from beam_fkc._records.fitting import with_dimensions
+from beam_fkc._records.json_text import to_json
+from beam_fkc._records.mapping import table_batch
+from beam_fkc._records.origins import JSON_COLUMN
+from beam_fkc._records.paths import path_column, splits, walk_fields
+from beam_fkc._records.validation import ValidatedBatch, validate
+from beam_fkc._records.vectors import is_spark_vector
+
+_UNCONVERTIBLE = (ValueError, TypeError, OverflowError, pa.ArrowNotImplementedError)
+
+#: A batch stays in the processor's cache while its columns are turned into rows.
+_BATCH_VALUES, _LEAST_BATCH_ROWS = 1 << 17, 1 << 13
+
+
+class Frame:
+    """Wraps a user's table of any kind, to give its columns as Arrow and its rows as they were.
+
+    A column's name is the text of its label. Within, columns go by their positions. That lets
+    labels be of any type, and repeat, as pandas and Arrow allow and narwhals does not.
+    """
+
+    def __init__(self, table: Any) -> None:
+        self._given = table
+        table = table.collect() if is_polars_lazyframe(table) else table
+        table = pa.table(table) if isinstance(table, pa.RecordBatch) else table
+        self._index = table.index if is_pandas_like_dataframe(table) else None
+        try:
+            self.labels = column_labels(table) or []
+            self._frame = nw.from_native(_numbered(table, len(self.labels)), eager_only=True)
+        except TypeError:
+            kind = type(table).__name__
+            raise TypeError(
+                f"expected a pandas, polars or Arrow table, not {kind}: `solve` takes arrays"
+            ) from None
+        self._table, self.names = table, [str(label) for label in self.labels]
+        self.size = len(self._frame)
+
+    def arrow(self, wanted: Iterable[str]) -> pa.Table:
+        """Return the columns that hold these names or paths, or raise UsageError."""
+        names, found = list(wanted), dict[str, nw.Series[Any]]()
+        for name in names:
+            for part in [name] if name in self.names else dict(splits(name)):
+                if (series := self._series(part)) is not None:
+                    found[part] = series
+        table = _table_of(found)
+        nested = [each.name for each in walk_fields(table.schema) if len(each.path) > 1]
+        paths = [name for name in names if name not in found]
+        if lacking := [name for name in paths if path_column(table[:0], name) is None]:
+            raise UsageError(column_fault(lacking, self.names + nested))
+        return table
+
+    def head(self, rows: int) -> pa.Table:
+        """Return the first rows of all columns, with nested fields under their dotted paths."""
+        columns = zip(self.names, self._frame.head(rows).iter_columns(), strict=True)
+        table = _table_of(dict(columns))
+        for nested in walk_fields(each for each in table.schema if not is_spark_vector(each.type)):
+            if len(nested.path) > 1 and nested.name not in table.schema.names:
+                column = path_column(table, nested.name)
+                table = table.append_column(nested.field.with_name(nested.name), [column])
+        return table
+
+    def location(self, row: int) -> str:
+        """Name a row for a message."""
+        if self._index is None:
+            return f"row {row} (counting from 0)"
+        [label] = self._index[row : row + 1].tolist()
+        return f"row {row} (counting from 0), with the label {label!r:.80}"
+
+    def check_aligned(self, name: str, values: Any) -> None:
+        """Refuse a pandas Series whose index is not the table's.
+
+        Its values would be taken by position, where pandas would go by their labels.
+        """
+        labelled = self._index is not None and is_pandas_like_series(values)
+        if labelled and not values.index.equals(self._index):
+            raise UsageError(
+                f"the index of {name} is not the table's: reindex it, or give .to_numpy() to go "
+                "by position"
+            )
+
+    def rows(self, rows: Sequence[int], added: dict[str, list[int]]) -> Any:
+        """Return these rows as the kind of table that was given, with the `added` columns."""
+        if isinstance(self._table, pa.Table):
+            # Arrow's `take` joins all of a column's chunks first, and refuses some types.
+            slices = [self._table[:0], *(self._table.slice(row, 1) for row in rows)]
+            chosen = pa.concat_tables(slices)
+            for name, values in added.items():
+                chosen = chosen.append_column(name, pa.array(values, pa.int64()))
+            columns = [pa.concat_arrays(each.chunks or [each.combine_chunks()]) for each in chosen]
+            return type(self._given).from_arrays(columns, schema=chosen.schema)
+        if self._index is not None:
+            chosen = self._table.take(rows).copy()
+            blanks = ("",) * (chosen.columns.nlevels - 1)
+            for name, values in added.items():
+                label = (name, *blanks) if blanks else name
+                chosen.insert(chosen.shape[1], label, np.array(values, np.int64))
+            return chosen
+        frame = nw.from_native(self._table, eager_only=True)[np.array(rows, np.int64), :]
+        backend = frame.implementation
+        series = (nw.new_series(n, each, nw.Int64, backend=backend) for n, each in added.items())
+        chosen = frame.with_columns(*series).to_native()
+        return chosen if self._given is self._table else chosen.lazy()
+
+    def _series(self, name: str) -> "nw.Series[Any] | None":
+        """Find a column as in a file, whatever its letter case, or a level of pandas' index."""
+        if self._index is not None and name not in self.names and name in self._index.names:
+            level = self._index.get_level_values(name).to_series()
+            return nw.from_native(level, series_only=True)
+        if (own := find_column(name, self.names)) is None:
+            return None
+        if fault := self.names.count(own) > 1 and column_fault([own], self.names):
+            raise UsageError(fault)
+        return self._frame.get_column(str(self.names.index(own)))
+
+
+def read_vectors(table: Any, fields: Fields, metric: Metric) -> np.ndarray:
+    """Return the vectors of a user's table. Raise DataError for its first bad row."""
+    frame = Frame(table)
+    columns = frame.arrow(fields.columns)
+    return read_points(frame, columns, with_dimensions(fields, columns), metric).vectors
+
+
+def read_points(frame: Frame, table: pa.Table, fields: Fields, metric: Metric) -> Points:
+    """Return a frame's rows as points, whose ids are their row numbers.
+
+    `table` is what `Frame.arrow` gave for the fields. Raise DataError for the first bad row.
+    """
+    width = (fields.dimensions or len(fields.features)) + indicator_count(fields)
+    vectors, groups = np.empty((frame.size, width)), np.zeros(frame.size, np.int32)
+    eligible, codes = np.ones(frame.size, bool), dict[str, int]()
+    for rows, batch in _batches(frame, table, fields, metric):
+        vectors[rows] = batch.good[0].vectors
+        if fields.groups:
+            coded = batch.groups.dictionary_encode()
+            known = [codes.setdefault(name, len(codes)) for name in coded.dictionary.to_pylist()]
+            groups[rows] = np.array(known, np.int32).take(coded.indices.to_numpy())
+        if batch.eligible is not None:
+            eligible[rows] = batch.eligible
+    points = Points(vectors, groups, tuple(codes) or (NO_GROUP,), None, np.arange(frame.size))
+    return points.only_eligible(eligible)
+
+
+def bad_row(frame: Frame, fields: Fields, faults: dict[int, str], start: int = 0) -> DataError:
+    """Return the error for the first of the `faults`, whose rows count from `start`."""
+    cause = faults[min(faults)]
+    if not cause.startswith(tuple(name + end for name in fields.columns for end in " [")):
+        cause += f" (in {listed(fields.features)})"
+    return DataError(f"{frame.location(start + min(faults))}: {cause}")
+
+
+def _numbered(table: Any, count: int) -> Any:
+    """Return the same data in columns that are named 0, 1 and so on."""
+    numbers = [str(number) for number in range(count)]
+    if isinstance(table, pa.Table):
+        return table.rename_columns(numbers)
+    if is_pandas_like_dataframe(table):
+        table = table.copy(deep=False)
+        table.columns = numbers
+        return table
+    frame = nw.from_native(table, eager_only=True)
+    return frame.rename(dict(zip(frame.columns, numbers, strict=True)))
+
+
+def _table_of(columns: dict[str, "nw.Series[Any]"]) -> pa.Table:
+    """Join columns into an Arrow table. One whose values have no one type becomes JSON."""
+    fields, arrays = [], []
+    for name, series in columns.items():
+        array, metadata = _as_arrow(series), None
+        if array is None:
+            values = (None if is_missing(each) else plain_row(each) for each in series.to_list())
+            array, metadata = pa.array(map(to_json, values), pa.large_string()), JSON_COLUMN
+        fields.append(pa.field(name, array.type, metadata=metadata))
+        arrays.append(array)
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+
+
+def _as_arrow(series: "nw.Series[Any]") -> Any:
+    """Return a column as Arrow, or None if its values have no one type."""
+    native = series.to_native()
+    if isinstance(native, pa.ChunkedArray):
+        return native
+    if series.dtype != nw.Object:
+        with contextlib.suppress(*_UNCONVERTIBLE):
+            array = series.to_arrow()
+            kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+            if not getattr(kind, "extension_name", "").startswith("pandas."):
+                return array
+            # Intervals, as from `cut`, and periods serve as names.
+            return pa.array(native.astype(str), pa.string(), mask=native.isna().to_numpy())
+    with contextlib.suppress(*_UNCONVERTIBLE):
+        values = series.to_list()
+        kinds = set(map(type, values))
+        if kinds == {np.ndarray} and all(v.ndim == 1 and v.dtype.kind == "f" for v in values):
+            # Several times as fast as Arrow's own conversion.
+            ends = np.cumsum([0, *map(len, values)])
+            return pa.LargeListArray.from_arrays(ends, np.concatenate(values))
+        if not kinds <= {np.ndarray, list, float, int, str, type(None)}:
+            values = [plain_value(plain_row(each)) for each in values]
+        return pa.array(values, from_pandas=True)
+    return None
+
+
+def _batches(
+    frame: Frame, table: pa.Table, fields: Fields, metric: Metric
+) -> Iterator[tuple[slice, ValidatedBatch]]:
+    step = max(_LEAST_BATCH_ROWS, _BATCH_VALUES // (fields.dimensions or len(fields.features)))
+    for start in range(0, frame.size, step):
+        batch = validate(table_batch(table.slice(start, step), fields), fields, metric)
+        if batch.faults:
+            raise bad_row(frame, fields, batch.faults, start)
+        yield slice(start, start + step), batch

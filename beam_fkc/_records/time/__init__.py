@@ -1,1 +1,0 @@
-"""Reading times: epoch numbers, dates as text, and time zones."""
