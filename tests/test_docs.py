@@ -3,7 +3,9 @@
 An `output` block is what the Python before it prints. `bash` blocks install, or need a cluster.
 """
 
+import doctest
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -105,3 +107,14 @@ def test_the_api_page_has_every_public_name():
     listed = re.findall(r"^::: (\S+)", prose(ROOT / "docs/reference/api.md"), re.MULTILINE)
     for package in (beam_fkc, beam_fkc.io):
         assert {f"{package.__name__}.{name}" for name in package.__all__} <= set(listed)
+
+
+@pytest.mark.parametrize(
+    "name", ["solve", "select", "FairCenterSketch", "Summary", "Fields", "sklearn.FairKCenter"]
+)
+def test_the_example_in_a_docstring_is_true(name):
+    documented = pkgutil.resolve_name(f"beam_fkc.{name}")
+    names = {documented.__name__: documented}
+    example = doctest.DocTestParser().get_doctest(documented.__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted > 0) == (0, True)

@@ -40,3 +40,10 @@ def test_type_checkers_see_the_names_that_are_loaded(package):
     assert sorted(homes) == module.__all__
     for name, home in homes.items():
         assert getattr(module, name) is getattr(importlib.import_module(home), name)
+
+
+@pytest.mark.slow
+def test_the_library_needs_neither_beam_nor_arrow_for_arrays():
+    code = "import sys, beam_fkc; beam_fkc.solve([[0.0]], k=1); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert {"beam_fkc", "apache_beam", "pyarrow"} & set(done.stdout.split()) == {"beam_fkc"}

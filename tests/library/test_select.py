@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import datetime
-import doctest
 import enum
 import inspect
 import pickle
@@ -88,11 +87,10 @@ def test_it_takes_the_options_of_solve(options, same):
     assert summary == solve(X, GROUPS, QUOTAS, **options | same)
 
 
-def test_its_signature_and_its_example_are_true():
+def test_its_signature_has_its_options():
     names = declared(SelectOptions).keys()
     assert inspect.signature(select).parameters.keys() >= names >= declared(SolveOptions).keys()
     assert SelectKeywords.__annotations__.keys() == names
-    assert doctest.testmod(inspect.getmodule(select)) == (0, 3)
 
 
 def test_pandas_keeps_its_types_and_its_index():

@@ -5,9 +5,9 @@ from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc._operator.settings import FOREVER
 from beam_fkc._operator.sketch import WindowInfo
+from tests.operator.test_fragments import Job
 from tests.transforms.support import NOW, Key, S, bounded, ends, points, records, run, settings
 from tests.transforms.test_bounded import timestamped
-from tests.transforms.test_fragments import Job
 
 HOUR = 3600
 

@@ -12,8 +12,8 @@ from beam_fkc._operator.key_state import KeyState
 from beam_fkc._operator.shards import Resequencer
 from beam_fkc._operator.store import MemoryBag, MemoryValue
 from beam_fkc._operator.windows import WindowCursor
+from tests.operator.test_fragments import Job
 from tests.transforms.support import Key, golden, points, seconds, settings
-from tests.transforms.test_fragments import Job
 
 WINDOW = {"window": "250s", "every": "100s"}
 HIGH = {"a": 4, "b": 3, "c": 2}

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 
 from beam_fkc import Fields, UsageError
@@ -30,8 +27,3 @@ def test_each_needed_column_is_listed_once():
 def test_mistakes_are_named(settings, message):
     with pytest.raises(UsageError, match=message):
         Fields(**{"features": ["x"], "group": "g"} | settings)
-
-
-def test_mapping_does_not_import_beam():
-    code = "import sys, beam_fkc._records.mapping; sys.exit('apache_beam' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
