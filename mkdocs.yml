@@ -34,35 +34,29 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
-      - guides/panel.md
+      - guides/tables.md
+      - guides/library.md
       - guides/embeddings.md
       - guides/sites.md
+      - guides/command.md
+      - guides/report.md
+      - guides/streams.md
+      - guides/state.md
       - guides/kafka.md
       - guides/flink.md
       - guides/dataflow.md
-      - guides/sizing.md
+      - guides/beam.md
+      - guides/yaml.md
       - guides/operations.md
-      - guides/upgrading.md
   - Reference:
-      - reference/options.md
       - reference/questions.md
+      - reference/windows.md
+      - reference/options.md
       - reference/api.md
-      - reference/command.md
-      - reference/config.md
-      - reference/tables.md
-      - reference/library.md
-      - reference/transform.md
-      - reference/yaml.md
-      - reference/shards.md
       - reference/input.md
       - reference/files.md
-      - reference/text.md
+      - reference/messages.md
       - reference/output.md
-      - reference/report.md
-      - reference/streams.md
-      - reference/state.md
-      - reference/kafka.md
-      - reference/registry.md
       - reference/limits.md
   - Explanation:
       - explanation/bounds.md

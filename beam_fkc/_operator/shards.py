@@ -27,7 +27,8 @@ from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset,
 from beam_fkc._operator.store import VALUE_BYTES, Bag, Value, read_pieces, write_pieces
 
 _SKETCH, _COMMANDS, _REPLY, _MERGER = b"FKCD", b"FKCE", b"FKCR", b"FKCG"
-_MOST_COMMANDS = 256
+#: Commands are sent once they are so many, or so large.
+_MOST_COMMANDS, _MESSAGE_BYTES = 256, VALUE_BYTES // 2
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -96,7 +97,7 @@ class ShardedSketch:
     def _command(self, barrier: list[Any] | None, blocks: list[bytes]) -> Iterator[KeyedFragment]:
         self._commands.append((barrier, blocks))
         self._nbytes += max(map(len, blocks))
-        if self._nbytes >= VALUE_BYTES // 2 or len(self._commands) == _MOST_COMMANDS:
+        if self._nbytes >= _MESSAGE_BYTES or len(self._commands) == _MOST_COMMANDS:
             yield from self.flush()
 
 

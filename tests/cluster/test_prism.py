@@ -19,6 +19,7 @@ import pytest
 from beam_fkc._hosts.beam.quirks import END_OF_INPUT
 from tests import oracle, shipped
 from tests.cluster import isolation, prism_jobs, tools
+from tests.operator.test_shards import ALL_AT_ONCE, SPANS, two_runs
 from tests.transforms.support import (
     EDGE_ENDS,
     YEAR,
@@ -30,7 +31,6 @@ from tests.transforms.support import (
 )
 from tests.transforms.test_bounded import crowd
 from tests.transforms.test_capped import assert_right
-from tests.transforms.test_shards import ALL_AT_ONCE, SPANS, two_runs
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
 

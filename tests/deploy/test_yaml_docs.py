@@ -1,4 +1,4 @@
-"""The pipeline of docs/reference/yaml.md, as it is written."""
+"""The pipeline of docs/guides/yaml.md, as it is written."""
 
 import csv
 import json
@@ -15,7 +15,7 @@ TRIPS = """ts,lat,lon,base
 
 
 def test_it_writes_centers_and_errors(tmp_path, monkeypatch):
-    blocks = BLOCK.findall((ROOT / "docs/reference/yaml.md").read_text())
+    blocks = BLOCK.findall((ROOT / "docs/guides/yaml.md").read_text())
     [pipeline] = [code for _, kind, code in blocks if kind == "yaml"]
     (tmp_path / "trips.csv").write_text(TRIPS)
     monkeypatch.chdir(tmp_path)

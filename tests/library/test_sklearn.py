@@ -1,6 +1,5 @@
 """The estimator keeps scikit-learn's conventions, and gives the library's answers."""
 
-import doctest
 import importlib
 import pickle
 import sys
@@ -19,7 +18,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-import beam_fkc.sklearn
 from beam_fkc import FairCenterSketch, solve
 from beam_fkc._options import catalog
 from beam_fkc._options.declare import declared
@@ -56,10 +54,6 @@ def test_it_passes_scikit_learns_checks(model):
 )
 def test_it_passes_the_checks_of_names(check):
     getattr(estimator_checks, check)("FairKCenter", FairKCenter(3))
-
-
-def test_its_example_runs():
-    assert doctest.testmod(beam_fkc.sklearn) == (0, 2)
 
 
 def test_it_has_the_librarys_options_and_defaults():

@@ -4,9 +4,9 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from tests import oracle
+from tests.operator.test_shards import ALL_AT_ONCE, SPANS, two_runs
 from tests.transforms.support import QUOTAS, Key, as_bounded, bounded, points, run, settings
 from tests.transforms.test_bounded import timestamped
-from tests.transforms.test_shards import ALL_AT_ONCE, SPANS, two_runs
 
 COLUMNS = {"features": ("x", "y"), "group": "g", "time": "t", "id": "id"}
 
