@@ -78,7 +78,7 @@ docs: .venv/.installed-docs
 
 reference: .venv/.installed
 	$(BIN)/python -m beam_fkc._options.reference > docs/reference/options.md
-	$(BIN)/python -m beam_fkc._cli.template > deploy/dataflow/metadata.json
+	$(BIN)/python -m beam_fkc.dataflow > deploy/dataflow/metadata.json
 
 # The paper's experiments, into out/experiments. DATA=folder names the data sets.
 experiments: .venv/.installed-experiments

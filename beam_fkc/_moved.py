@@ -27,7 +27,7 @@ _MOVED = {
     "core._arrays.names": {"ColumnNames": _TUPLE},
     "records.fields": {"Fields": "_records.fields:Fields"},
     "_tables.reading": {"FeatureReader": _TUPLE},
-    "transforms.solving": {"BatchCoder": "_hosts.beam.dofns:BatchCoder"},
+    "transforms.solving": {"BatchCoder": "_hosts.beam.batches:BatchCoder"},
 }
 
 

@@ -1,4 +1,4 @@
-"""`FairCenters` for Beam YAML: Rows in, and a Row for each center out."""
+"""Provide `FairCenters` for Beam YAML, where it takes Rows and gives a Row for each center."""
 
 import logging
 from collections.abc import Mapping
@@ -20,19 +20,24 @@ _ADVICE = "error_handling sets such records aside"
 def FairCenters(
     *, error_handling: Mapping[str, Any] | None = None, **options: Any
 ) -> beam.PTransform:
-    """For each key and window, fair centers that cover it, as one Row for each center.
+    """Return the transform that gives fair centers of each key's window, as one Row each.
 
     Args:
         error_handling: Its `output` names the output for rejected and late records. Without it, a
             rejected record fails the job, and late ones are logged whole. A stream on a runner
             must have it.
         **options: Those of `beam_fkc.FairCenters`.
+
+    Example::
+
+        - type: FairCenters
+          config: {features: [lat, lon], group: base, k: 14, time: ts, window: 24h, every: 1h}
     """
     return _RowsToCenters(fair_centers.FairCenters(**options), error_handling)
 
 
 class _ErrorRow(NamedTuple):
-    """The fields of Beam's own error outputs."""
+    """Holds a late or rejected record, in the fields of Beam's own error outputs."""
 
     element: str  #: the record, as JSON
     msg: str
@@ -72,6 +77,7 @@ class _RowsToCenters(beam.PTransform):
 
 
 def _checked(handling: Mapping[str, Any]) -> tuple[str, float]:
+    """Return the name of the errors' output, and the share of them that fails the job."""
     if not isinstance(handling, Mapping) or not isinstance(handling.get("output"), str):
         raise UsageError("error_handling needs an output: the name under which errors come out")
     if unknown := sorted(handling.keys() - {"output", "threshold"}):

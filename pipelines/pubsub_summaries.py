@@ -12,19 +12,19 @@ import sys
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from beam_fkc._cli.template import MAX_MESSAGE_BYTES, add_parameters, operator_steps
+from beam_fkc.dataflow import MAX_MESSAGE_BYTES, add_parameters, operator_steps
 from beam_fkc.io import EncodeJson, WritePubSub
 
 
 def parser() -> argparse.ArgumentParser:
-    """deploy/dataflow/metadata.json describes each of these."""
+    """Return a parser of the parameters that deploy/dataflow/metadata.json describes."""
     flags = argparse.ArgumentParser(usage=__doc__, allow_abbrev=False)
     add_parameters(flags)
     return flags
 
 
 def build(pipeline: beam.Pipeline, args: argparse.Namespace) -> None:
-    """An update finds each step's state by its label, so the labels are fixed."""
+    """Add the steps. An update finds each step's state by its label, so the labels are fixed."""
     read, decode, centers = operator_steps(args)
     result = pipeline | "ReadPubSub" >> read | "Decode" >> decode | "FairCenters" >> centers
     encode = EncodeJson(max_bytes=MAX_MESSAGE_BYTES)

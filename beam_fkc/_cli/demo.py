@@ -1,4 +1,4 @@
-"""`beam-fkc demo`: the command at work on the shipped flights."""
+"""Show the command at work on the flights that ship with the package, for `beam-fkc demo`."""
 
 import argparse
 import csv
@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from beam_fkc._cli.flags.parser import Parser, refuse_extra_words
+from beam_fkc._cli.flags import Parser
 from beam_fkc._errors import UsageError
 from beam_fkc._shipped import shipped_file
 
-DESCRIPTION = """\
+_DESCRIPTION = """\
 Summarises a month of real flights, prints two of the summaries, and draws them all on a page.
 It prints each command that it runs, to be copied and changed."""
 
@@ -34,22 +34,23 @@ To summarise a file of your own, change the file and the columns in:
 """
 
 #: Runs another command, given its words.
-Run = Callable[[list[str]], None]
+_Run = Callable[[list[str]], None]
 
 
-def register(commands: Any, run: Run) -> None:
+def register(commands: Any, run: _Run) -> None:
+    """Add the subcommand, which does its work by giving other commands to `run`."""
     parser = commands.add_parser(
-        "demo", help="try it on real flights", prog="beam-fkc demo", description=DESCRIPTION
+        "demo", help="try it on real flights", prog="beam-fkc demo", description=_DESCRIPTION
     )
     parser.add_argument(
         "--folder", type=Path, default="beam-fkc-demo", help="for its files (default: %(default)s)"
     )
     parser.add_argument("--verbose", action="store_true", help="show tracebacks")
-    parser.set_defaults(execute=functools.partial(execute, parser, run))
+    parser.set_defaults(execute=functools.partial(_execute, parser, run))
 
 
-def execute(parser: Parser, run: Run, args: argparse.Namespace, rest: list[str]) -> None:
-    refuse_extra_words(parser, rest)
+def _execute(parser: Parser, run: _Run, args: argparse.Namespace, rest: list[str]) -> None:
+    parser.refuse_extra_words(rest)
     table, summaries, page = (args.folder / f"flights.{end}" for end in ("csv", "jsonl", "html"))
     _write_flights(table)
     summarise = [f"run {_quoted(table)}", _COLUMNS, _QUESTION, f"--output {_quoted(summaries)}"]
@@ -68,6 +69,7 @@ def execute(parser: Parser, run: Run, args: argparse.Namespace, rest: list[str])
 
 
 def _write_flights(path: Path) -> None:
+    """Write the flights as CSV, unless another file has that name."""
     import fastavro
 
     with shipped_file("pipelines/flights-2013-01.avro").open("rb") as file:
@@ -89,7 +91,7 @@ def _write_flights(path: Path) -> None:
 
 
 def _calmest_and_wildest(path: Path) -> Iterator[str]:
-    """Of the windows that hold a whole day's flights."""
+    """Yield tables of the whole days that have the least and the greatest radius."""
     summaries = [json.loads(line) for line in path.read_bytes().splitlines()]
     busiest = max(summary["count"] for summary in summaries)
     full = [summary for summary in summaries if summary["count"] > 0.7 * busiest]

@@ -1,32 +1,168 @@
-"""`beam-fkc inspect`: its flags."""
+"""Describe a state folder or a stored sketch, for `beam-fkc inspect`.
+
+The facts are gathered in one dict, which is printed as JSON or as lines. The modules that read
+state are slow to import, so each function imports its own.
+"""
 
 import argparse
-from typing import Any
+import contextlib
+import functools
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from beam_fkc._cli.flags.parser import refuse_extra_words
+from beam_fkc._cli.flags import Parser
+from beam_fkc._errors import DataError, UsageError
 
-DESCRIPTION = """\
+if TYPE_CHECKING:
+    from beam_fkc._hosts.live.state import Commit
+
+_DESCRIPTION = """\
 Checks and describes the folder of a run's --state, or a file that holds the bytes of
 FairCenterSketch.to_bytes(). It changes nothing, and the run may be going on."""
 
+_LISTED_KEYS = 10
+_SIZES = ("points_held", "points_waiting", "state_bytes")
+
+_Facts = dict[str, Any]
+
 
 def register(commands: Any) -> None:
+    """Add the subcommand and its flags."""
     parser = commands.add_parser(
         "inspect",
         help="describe a state folder or a stored sketch",
         prog="beam-fkc inspect",
-        description=DESCRIPTION,
+        description=_DESCRIPTION,
     )
     parser.add_argument("path", metavar="PATH", help="the folder, or the file")
     parser.add_argument("--json", action="store_true", help="print JSON, with every key")
     parser.add_argument("--verbose", action="store_true", help="show tracebacks")
-    parser.set_defaults(execute=lambda args, rest: execute(parser, args, rest))
+    parser.set_defaults(execute=functools.partial(_execute, parser))
 
 
-def execute(parser: argparse.ArgumentParser, args: argparse.Namespace, rest: list[str]) -> None:
-    refuse_extra_words(parser, rest)
+def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    parser.refuse_extra_words(rest)
+    facts = _of_folder(Path(args.path)) if Path(args.path).is_dir() else _of_sketch(args.path)
+    print(json.dumps(facts, indent=2) if args.json else "\n".join(_lines(facts)), flush=True)
 
-    from beam_fkc._cli.live.describe import as_json, as_lines, describe
 
-    facts = describe(args.path)
-    print(as_json(facts) if args.json else "\n".join(as_lines(facts)), flush=True)
+# The facts
+
+
+def _of_sketch(name: str) -> _Facts:
+    from beam_fkc._hosts.live.state import MANIFEST
+    from beam_fkc._library.sketch import describe_stored
+
+    try:
+        data = Path(name).read_bytes()
+    except OSError as error:
+        raise UsageError(f"cannot read {name}: {error.strerror}") from None
+    try:
+        return {"kind": "stored sketch", **describe_stored(data)}
+    except ValueError as error:
+        hint = " (for state, give the folder)" if (Path(name).parent / MANIFEST).exists() else ""
+        raise DataError(f"{name}: {error}{hint}") from None
+
+
+def _of_folder(path: Path) -> _Facts:
+    from beam_fkc._hosts.live.keys import decode_key
+    from beam_fkc._hosts.live.output_files import Extent, decode_output
+    from beam_fkc._hosts.live.state import RUNNING, TOPIC, VERSION
+    from beam_fkc._options.lowering import unpacked
+
+    checkpoint, _, records = _last_commit(path)
+    keys = {key: decode_key(record) for key, record in records.items()}
+    by_key = {
+        key: {name: getattr(held.gauges, name) for name in _SIZES}
+        | {"clock": None if held.gauges.lag is None else _iso(held.seen - held.gauges.lag)}
+        for key, held in sorted(keys.items())
+    }
+    settings = json.loads(checkpoint.fingerprint) | checkpoint.reading
+    if checkpoint.long_quotas is not None:
+        settings["quotas"] = unpacked(checkpoint.long_quotas)
+    outputs = {name: decode_output(data) for name, data in checkpoint.outputs.items()}
+    at = checkpoint.position
+    if checkpoint.source == TOPIC:
+        position = {name: at[name] for name in ("topic", "topic_id", "cluster", "offsets")}
+    else:
+        position = at.get("feed") and {"line": at["line"], "byte": at["feed"]["offset"]}
+    return {
+        "kind": "state folder",
+        "format_version": VERSION,
+        "status": "running, or killed" if checkpoint.status == RUNNING else checkpoint.status,
+        "committed": _iso(checkpoint.time),
+        "input": checkpoint.source,
+        "position": position,
+        "counts": dict(checkpoint.counts),
+        "settings": {n: _parsed(v) for n, v in settings.items() if v not in (None, "null")},
+        "outputs": {
+            name: {"path": os.path.normpath(path / output.path), "bytes": output.length}
+            for name, output in outputs.items()
+            if isinstance(output, Extent) and (output.length or (path / output.path).exists())
+        },
+        "keys": len(keys),
+        **{name: sum(each[name] for each in by_key.values()) for name in _SIZES},
+        "records_untouched": checkpoint.untouched or None,
+        "by_key": by_key,
+    }
+
+
+def _last_commit(path: Path) -> "Commit":
+    from beam_fkc._hosts.live.state import MANIFEST, read_commit
+
+    for _ in range(2):  # A run may have replaced its log between the reads of the two files.
+        with contextlib.suppress(DataError):
+            if (commit := read_commit(path)) is not None:
+                return commit
+    if (commit := read_commit(path)) is None:
+        raise UsageError(f"{path} holds no state: it has no {MANIFEST}")
+    return commit
+
+
+def _parsed(value: Any) -> Any:
+    """Read a value of a fingerprint, which spells each as JSON unless it is long."""
+    with contextlib.suppress(ValueError, TypeError):
+        return json.loads(value)
+    return value
+
+
+def _iso(micros: int) -> str | None:
+    import numpy as np
+
+    from beam_fkc._operator.outputs import iso_times
+
+    return iso_times(np.array([micros]))[0]
+
+
+# The lines
+
+
+def _lines(facts: _Facts) -> Iterator[str]:
+    for name, value in facts.items():
+        label = name.replace("_", " ")
+        if name == "by_key":
+            yield from _largest_keys(value)
+        elif isinstance(value, dict) and value:
+            yield f"{label}:"
+            yield from (f"  {inner}: {_shown(each)}" for inner, each in value.items())
+        elif value not in ({}, None):
+            yield f"{label}: {_shown(value)}"
+
+
+def _largest_keys(by_key: dict[str, _Facts]) -> Iterator[str]:
+    largest = sorted(by_key, key=lambda key: -by_key[key]["state_bytes"])[:_LISTED_KEYS]
+    if largest:
+        yield "largest keys:" if len(by_key) > len(largest) else "by key:"
+    for key in largest:
+        facts = (f"{name.replace('_', ' ')} {_shown(v)}" for name, v in by_key[key].items())
+        yield f"  {_shown(key) if key else '(no key)'}: {', '.join(facts)}"
+
+
+def _shown(value: Any) -> str:
+    """Spell a value for a line, and escape text that could steer a terminal."""
+    if type(value) is int:
+        return f"{value:,}"
+    return value if isinstance(value, str) and value.isprintable() and value else json.dumps(value)

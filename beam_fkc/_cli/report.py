@@ -1,4 +1,4 @@
-"""`beam-fkc report`: its flags, and the steps from a file of summaries to a page."""
+"""Declare the flags of `beam-fkc report`, which draws a file of summaries on one HTML page."""
 
 import argparse
 import functools
@@ -6,16 +6,25 @@ import importlib.util
 import os
 from typing import Any
 
-from beam_fkc._cli.flags.options import FLAGGED, add_option, read_options, take_fields, take_fit
-from beam_fkc._cli.flags.parser import Parser, flag_names, unknown_flag
-from beam_fkc._cli.flags.text import add_text_flags, dialect_of
-from beam_fkc._cli.spec import is_broker, is_stream
+from beam_fkc._cli.flags import (
+    FLAGGED,
+    Parser,
+    add_option,
+    add_text_flags,
+    dialect_of,
+    fit_of,
+    flag_of,
+    flags_of,
+    guess_flag,
+    read_options,
+    take_fields,
+)
 from beam_fkc._errors import UsageError
-from beam_fkc._options.checks import FITS
+from beam_fkc._hosts.places import check_outputs, is_broker, is_stream
 
-USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE...] [flags]"
+_USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE...] [flags]"
 
-DESCRIPTION = """\
+_DESCRIPTION = """\
 examples:
   The centers and bounds of every window that a run wrote:
 
@@ -39,12 +48,13 @@ _NEED_INPUT = ("group", "eligible", "key", "id", "keep", *_OF_TIMES)
 
 
 def register(commands: Any) -> None:
+    """Add the subcommand and its flags."""
     parser = commands.add_parser(
         "report",
         help="draw summaries on one HTML page",
         prog="beam-fkc report",
-        usage=USAGE,
-        description=DESCRIPTION,
+        usage=_USAGE,
+        description=_DESCRIPTION,
     )
     add = parser.add_argument_group("the page").add_argument
     many = {"nargs": "+", "action": "extend", "default": []}
@@ -67,27 +77,27 @@ def register(commands: Any) -> None:
             unset = "the summaries' own" if option.name == "metric" else option.unset
             add_option(sections.get(option.name, points), option._replace(unset=unset))
     add_text_flags(parser.add_argument_group("text files").add_argument)
-    parser.set_defaults(execute=functools.partial(execute, parser))
+    parser.set_defaults(execute=functools.partial(_execute, parser))
 
 
-def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    args.summaries = args.summaries or args.from_config.get("summaries")
     _check_flags(parser, args, rest)
     if importlib.util.find_spec("plotly") is None:
         raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
 
-    from beam_fkc._cli.jobs.paths import check_outputs
-    from beam_fkc._cli.jobs.status import say
     from beam_fkc._core.metrics import METRICS
     from beam_fkc._formats.read.listing import find_files
     from beam_fkc._formats.read.survey import survey
     from beam_fkc._formats.storage import replacing
     from beam_fkc._formats.write.summaries import read_summaries
+    from beam_fkc._hosts.status import say
     from beam_fkc._records.fields import vector_names
     from beam_fkc._report.page import render
     from beam_fkc._report.points import fit_planes, sample_windows
     from beam_fkc._report.summaries import origin_of, select
 
-    fit, options = take_fit(args), read_options(args)
+    fit, options = fit_of(args), read_options(args)
     inputs = find_files(args.input) if args.input else []
     check_outputs({"--output": args.output}, [args.summaries, *inputs])
     selection = select(lambda: read_summaries(args.summaries), args.only_key)
@@ -126,7 +136,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
 
 
 def _recorded_columns(recorded: tuple[str, ...], options: dict[str, Any]) -> tuple[str, ...]:
-    """The run's features, where the summaries' names can be told from those of categories."""
+    """Return the run's features, if the summaries' names can be told from those of categories."""
     categories = tuple(f"{column}=" for column, _ in options.get("categorical", ()))
     columns = tuple(name for name in recorded if not name.startswith(categories))
     if not columns or any("=" in name for name in columns):
@@ -136,8 +146,7 @@ def _recorded_columns(recorded: tuple[str, ...], options: dict[str, Any]) -> tup
 
 def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if rest and rest[0].startswith("--"):
-        guess = str(unknown_flag(rest[0], flag_names(parser)))
-        parser.error(guess if "did you mean" in guess else f"unknown flag {rest[0]}")
+        parser.error(guess_flag(rest[0], flags_of(parser)) or f"unknown flag {rest[0]}")
     if rest:
         parser.error(f"give one file of summaries, not also {rest[0]}; records go after --input")
     if args.summaries is None:
@@ -149,8 +158,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
     if args.output != "-" and not args.output.lower().endswith((".html", ".htm")):
         raise UsageError(f"--output {args.output} must end in .html, so that it replaces no data")
     if not args.input:
-        typed = (name for name in _NEED_INPUT if name not in args.from_config)
+        typed = (name for name in _NEED_INPUT if flag_of(name)[2:] not in args.from_config)
         if given := [name for name in typed if vars(args)[name] is not None]:
-            parser.error(f"--{given[0].replace('_', '-')} describes --input, which is missing")
-        if args.scale in FITS:
+            parser.error(f"{flag_of(given[0])} describes --input, which is missing")
+        if fit_of(args):
             parser.error(f"--scale {args.scale} is fitted to --input, which is missing")

@@ -1,6 +1,7 @@
-"""`beam-fkc-worker`: the Python worker that a TaskManager starts for a job.
+"""Start the Python worker of a job, when a Flink TaskManager runs `beam-fkc-worker`.
 
-It does what the boot program of Beam's image does, but installs nothing.
+It does what the boot program of Beam's image does, but installs nothing. This file imports
+nothing of the package, so that it can start the worker of any release.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from google.protobuf import json_format, text_format
 
 
 def main() -> None:
+    """Ask the runner for the job's endpoints and options, and run Beam's worker on them."""
     parser = argparse.ArgumentParser(prog="beam-fkc-worker", description=__doc__)
     parser.add_argument("--id", required=True)
     parser.add_argument("--provision_endpoint", required=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.points import Points, objects
+from beam_fkc._core.points import Points, objects, text_bytes
 from beam_fkc._core.thinning.window import CappedWindow
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Settings
@@ -45,6 +45,13 @@ class WindowCoreset(NamedTuple):
     window: WindowInfo
     coreset: Coreset
     last: bool = False  #: a time window empties after it, and the next one starts a new sketch
+
+    @property
+    def nbytes(self) -> int:
+        """Estimate the coreset's size. Its sample can be far larger than the rest."""
+        points, sample = self.coreset.points, self.coreset.sample
+        parts = [points] if sample is None else [points, sample.points]
+        return sum(each.vectors.nbytes + 32 * each.size + text_bytes(each) for each in parts)
 
 
 class KeyedFragment(NamedTuple):

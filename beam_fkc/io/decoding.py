@@ -333,7 +333,7 @@ class _PackStep(DecodeStep):
     def _for_readers(self, dofns: Sequence[Any]) -> Decode:
         """Time the records as every `FairCenters` that reads them does, if they all agree."""
         decode = copy.copy(self.fn)
-        each = [dofn._settings for dofn in dofns if getattr(dofn, "takes_few_rows", False)]
+        each = [dofn.settings for dofn in dofns if getattr(dofn, "takes_few_rows", False)]
         fields = [settings.fields for settings in each]
         ways = {(f.time, TimeParser(f.time_unit, f.time_format, None, f.timezone)) for f in fields}
         if len(ways) == 1:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -37,7 +36,6 @@ from beam_fkc._formats.write.outputs import (
     summary_file,
     summary_format,
 )
-from beam_fkc._hosts.files.workspace import Workspace
 from beam_fkc._records.few_rows import FewRows
 from beam_fkc._records.fields import Fields
 from beam_fkc.io.steps import counting_slow_rows
@@ -183,26 +181,22 @@ class WriteWholeFile(beam.PTransform):
             )
         if not elements.windowing.is_default():
             elements |= "Unwindow" >> beam.WindowInto(GlobalWindows())
-        shared = Workspace.of(elements.pipeline), uuid.uuid4().hex
-        batches = elements | "Encode" >> beam.ParDo(_EncodeFn(self._order, self._encode, *shared))
+        batches = elements | "Encode" >> beam.ParDo(_EncodeFn(self._order, self._encode))
         # As a side input, the rows reach the last step even when there are none.
         inputs = [beam.pvalue.AsIter(each) for each in (batches, *self._after)]
         return (
             elements.pipeline
             | "Once" >> beam.Impulse()
-            | "Write" >> beam.ParDo(_WriteFn(self._path, self._assemble, *shared), *inputs)
+            | "Write" >> beam.ParDo(_WriteFn(self._path, self._assemble), *inputs)
         )
 
 
 @beam.typehints.with_output_types(tuple[bytes, bytes])
 class _EncodeFn(beam.DoFn):
-    """Emits packed batches of rows; or none, if it can leave the rows in a workspace."""
+    """Emits packed batches of rows."""
 
-    def __init__(
-        self, order: Order, encode: Encode, workspace: Workspace | None, name: str
-    ) -> None:
+    def __init__(self, order: Order, encode: Encode) -> None:
         self._order, self._encode = order, encode
-        self._workspace, self._name = workspace, name
 
     def start_bundle(self) -> None:
         self._rows: list[SortedRow] = []
@@ -210,9 +204,6 @@ class _EncodeFn(beam.DoFn):
 
     def process(self, element: Any) -> Iterable[tuple[bytes, bytes]]:
         row = self._order(element), self._encode(element)
-        if self._workspace is not None:
-            self._workspace.outputs[self._name].add(row)
-            return ()
         self._rows.append(row)
         self._bytes += memory_of(row)
         return [self._flush()] if self._bytes >= _BATCH_BYTES else ()
@@ -228,18 +219,14 @@ class _EncodeFn(beam.DoFn):
 
 
 class _WriteFn(beam.DoFn):
-    def __init__(
-        self, path: str, assemble: Assemble, workspace: Workspace | None, name: str
-    ) -> None:
+    def __init__(self, path: str, assemble: Assemble) -> None:
         self._path, self._assemble = path, assemble
-        self._workspace, self._name = workspace, name
 
     def process(
         self, _: bytes, batches: Iterable[tuple[bytes, bytes]], *_after: Any
     ) -> Iterator[str]:
         with contextlib.closing(SpillFiles()) as files:
-            workspace = self._workspace
-            sorter = RowSorter(files) if workspace is None else workspace.outputs[self._name]
+            sorter = RowSorter(files)
             for batch in batches:
                 for row in unpack_rows(*batch):
                     sorter.add(row)

@@ -1,11 +1,13 @@
 import json
 import shlex
 import sys
+from functools import partialmethod
 from typing import NamedTuple
 
 import pytest
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
+from beam_fkc.io import Survey
 
 
 class Outcome(NamedTuple):
@@ -47,3 +49,10 @@ def piped(command, monkeypatch, tmp_path):
             return command(f"run - {flags}")
 
     return run
+
+
+@pytest.fixture
+def small_steps(monkeypatch):
+    """Makes a run on files read and sort a little at a time, so that small inputs flow."""
+    monkeypatch.setattr("beam_fkc._hosts.files.sorting.STEP_BYTES", 10_000)
+    monkeypatch.setattr(Survey, "tables", partialmethod(Survey.tables, chunk_bytes=2000))

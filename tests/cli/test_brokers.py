@@ -10,7 +10,6 @@ from apache_beam.runners.direct.direct_runner import DirectPipelineResult
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
-from beam_fkc._cli.jobs import broker_job
 from tests.io.test_messages import datum, record
 
 SCHEMA = record(x="double", g="string", t="long")
@@ -99,25 +98,6 @@ def test_a_stream_takes_outliers_shards_sticky_centers_and_moving_quotas(command
 
 
 @pytest.mark.usefixtures("subscription")
-def test_step_labels_are_fixed(command, monkeypatch):
-    labels, run = set(), beam.Pipeline.run
-    monkeypatch.setattr(
-        beam.Pipeline, "run", lambda p, *a: labels.update(p.applied_labels) or run(p, *a)
-    )
-    assert (
-        command(f"{PUBSUB} --output out.avro --rejects bad.jsonl --drop-dead-letters").status == 0
-    )
-    assert labels >= {
-        "Read",
-        "Decode/Decode",
-        "FairCenters/Sketches/ParDo",
-        "WriteSummaries/Write",
-        "WriteRejects/Write",
-        "LogLate",
-    }
-
-
-@pytest.mark.usefixtures("subscription")
 def test_ctrl_c_cancels_the_job(command, monkeypatch):
     cancelled, wait = [], DirectPipelineResult.wait_until_finish
 
@@ -142,13 +122,13 @@ def test_kafka_settings_pass_through_and_secrets_stay_out_of_sight(
     )
     seen = {}
 
-    def fail(given, *_):
+    def fail(given):
         seen.update(given.brokers.kafka)
         logging.disable(logging.NOTSET)
         logging.getLogger("apache_beam").error("settings: %s", seen)
         raise ValueError(f"near file-secret in {seen}")
 
-    monkeypatch.setattr(broker_job, "run_broker_job", fail)
+    monkeypatch.setattr("beam_fkc._hosts.beam.job.run", fail)
     outcome = command(
         f"{KAFKA} --runner FlinkRunner --schema p.avsc --kafka-config client.properties "
         f"--kafka group.id=new --kafka ssl.key.password=flag-secret {verbose}"

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc._cli.jobs import status
 from beam_fkc._errors import SketchSizeWarning
+from beam_fkc._hosts import status
 from beam_fkc._limits import MAX_GROUPS
 
 ALL = "--window all --output out.jsonl"
@@ -163,10 +163,8 @@ def test_a_brokers_pattern_is_expanded_by_its_schema(command, monkeypatch):
     ]
     Path("in.avsc").write_text(json.dumps({"type": "record", "name": "Trip", "fields": fields}))
     calls = []
-    monkeypatch.setattr(
-        "beam_fkc._cli.jobs.broker_job.run_broker_job", lambda *given: calls.append(given)
-    )
+    monkeypatch.setattr("beam_fkc._hosts.beam.job.run", calls.append)
     flags = "--schema in.avsc --features '*' --group g --quota a=1 --scale p.x=2 --runner Flink"
     assert command(f"run kafka://127.0.0.1:1/trips {flags} {STREAM}").status == 0
-    [(job, centers, _)] = calls
-    assert job.fields.features == centers.settings.fields.features == ("p.y", "p.x")
+    [job] = calls
+    assert job.fields.features == job.settings.fields.features == ("p.y", "p.x")

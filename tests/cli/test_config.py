@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc._cli import _parse
-from beam_fkc._cli import secrets as _secrets
-from beam_fkc._cli.jobs.runners import split_beam_flags
+from beam_fkc._cli.command import _parse
+from beam_fkc._cli.flags import split_beam_flags
+from beam_fkc._hosts import secrets
 from tests.report.support import data_of
 
 JOB = """
@@ -35,12 +35,12 @@ def parsed(command):
         if config is not None:
             Path("job.toml").write_text(config, "utf-8-sig")
             line = line.replace("run", "run --config job.toml", 1)
-        with _secrets.kept_out_of_logs([]):
+        with secrets.kept_out_of_logs([]):
             args, rest = _parse(shlex.split(line))
         left_out = ("execute", "config", "from_config")
-        return {k: v for k, v in vars(args).items() if k not in left_out}, *split_beam_flags(
-            rest, []
-        )
+        inputs, beam_flags = split_beam_flags(rest, [])
+        flags = {name: value for name, value in vars(args).items() if name not in left_out}
+        return flags, inputs or args.from_config.get("input", []), beam_flags
 
     return parsed
 
@@ -62,6 +62,7 @@ def parsed(command):
             'runner = "X"\nstreaming = true\nexperiments = ["a", "b"]\n[beam]\nown_one = 3',
             "--runner=X --streaming --experiments=a --experiments=b -- --own_one=3",
         ),
+        ('transform_name_mapping = {a = "b"}', """'--transform_name_mapping={"a": "b"}'"""),
         ('only-key = ["a"]\n[report]\noutput = "page.html"', ""),
     ],
 )
@@ -103,10 +104,8 @@ def test_the_command_line_replaces_the_file(parsed):
         ('compact = "no"', "compact takes true or false"),
         ("k = true", "k takes a value"),
         ('output = ["a", "b"]', "output takes one value"),
-        ("quotas-by-key = {a = 1}", "takes a path"),
-        ('features = [["a"]]', "where a plain value must be"),
-        ('header-line = "top"', "header-line cannot be 'top'"),
-        ('framing = "avro"', "framing takes json or plain"),
+        ('header-line = "top"', "--header-line: invalid int value: 'top'"),
+        ('framing = "avro"', "--framing: invalid choice: 'avro'"),
     ],
 )
 def test_a_mistake_is_named(command, config, message):

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from beam_fkc._cli import main
-from beam_fkc._cli.live import log
+from beam_fkc._cli.command import main
+from beam_fkc._hosts import status as progress
 from beam_fkc._hosts.live import state as folder
 from tests.cli.test_live import MINUTES, live, point, text, wait_for  # noqa: F401
 
@@ -169,10 +169,10 @@ def test_the_closing_numbers_add_up_over_restarts(piped):
 
 
 def test_a_log_says_why_the_run_is_silent(live, monkeypatch):  # noqa: F811
-    monkeypatch.setattr(log, "_FIRST_SECONDS", 0.05)
-    monkeypatch.setattr(log, "_BUSY_SECONDS", 0.05)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.05)
+    monkeypatch.setattr("beam_fkc._hosts.live.job._LOG_SECONDS", 0.05)
     said = []
-    monkeypatch.setattr(log, "say", said.append)
+    monkeypatch.setattr(progress, "say", said.append)
 
     def has_said(words):
         return words in "".join(said)

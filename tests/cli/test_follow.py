@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc._cli.live import job as live_job
 from beam_fkc._hosts.live import follow
+from beam_fkc._hosts.live import job as live_job
 from beam_fkc._hosts.live.state import read_commit
 from tests.cli.test_live import point, text, wait_for
 

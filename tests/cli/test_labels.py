@@ -7,10 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from beam_fkc._hosts.files import labels
-from beam_fkc._hosts.files import labels as label_table
-from beam_fkc._hosts.files import sorting as points
-from beam_fkc.io import files
+from beam_fkc._hosts.files import labels, sorting
 
 SIZE = 600
 TIMED = "--time t --time-unit s"
@@ -22,12 +19,11 @@ READ = {
 
 
 @pytest.fixture
-def table(command, monkeypatch):
+def table(command, monkeypatch, small_steps):
     """With limits so low that points flow in stretches, and wait on disk."""
-    monkeypatch.setattr(points, "STEP_BYTES", 5000)
-    monkeypatch.setattr(files, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(sorting, "STEP_BYTES", 5000)
     monkeypatch.setattr(labels, "HELD_BYTES", 5000)
-    monkeypatch.setattr(label_table, "_BATCH_BYTES", 5000)
+    monkeypatch.setattr(labels, "_BATCH_BYTES", 5000)
     rng, rows = np.random.default_rng(0), np.arange(SIZE)
     return pd.DataFrame(
         {

@@ -12,13 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc._cli.jobs import file_job
 from beam_fkc._formats import sorting as rows
 from beam_fkc._formats import sorting as spill
 from beam_fkc._formats.avro import decoders as reader
-from beam_fkc._hosts.files import sorting as points
-from beam_fkc._hosts.files import workspace as workspaces
-from beam_fkc.io import files
 from tests.io.test_read_avro import numbered
 
 pytestmark = pytest.mark.slow
@@ -30,13 +26,11 @@ AGAIN = "reading them again"
 
 
 @pytest.fixture(autouse=True)
-def spills(monkeypatch, tmp_path_factory):
+def spills(monkeypatch, small_steps, tmp_path_factory):
     """The temporary files that a run has made."""
     for owner, name, value in [
-        (points, "STEP_BYTES", 10_000),
         (spill, "RECORD_BYTES", 1000),
         (spill, "FAN_IN", 2),
-        (files, "CHUNK_BYTES", 2000),
     ]:
         monkeypatch.setattr(owner, name, value)
     monkeypatch.setattr(tempfile, "tempdir", str(folder := tmp_path_factory.mktemp("spills")))
@@ -44,7 +38,6 @@ def spills(monkeypatch, tmp_path_factory):
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **o: made.append(make(**o)) or made[-1])
     yield made
     assert all(file.closed for file in made)
-    assert not workspaces._open
     assert not os.listdir(folder)
 
 
@@ -75,9 +68,9 @@ def write(order, size=1200):
         ("straggler", f"{TIMED} --window 200pts --every 90pts --forget-after 1m --id id"),
     ],
 )
-def test_the_outputs_are_those_of_sorting_in_memory(command, monkeypatch, spills, order, flags):
-    def outputs():
-        status, said = command(f"{RUN} {flags} --rejects bad.jsonl")
+def test_the_outputs_are_those_of_the_beam_host(command, monkeypatch, spills, order, flags):
+    def outputs(more=""):
+        status, said = command(f"{RUN} {flags} --rejects bad.jsonl {more}")
         assert status == 0, said
         [counts] = (line for line in said.splitlines() if line.startswith("read "))
         return Path("out.jsonl").read_bytes(), Path("bad.jsonl").read_bytes(), counts, AGAIN in said
@@ -85,9 +78,8 @@ def test_the_outputs_are_those_of_sorting_in_memory(command, monkeypatch, spills
     write(order)
     *found, again = outputs()
     assert (bool(spills), again) == (order != "sorted", order == "straggler")
-    monkeypatch.setattr(file_job, "runs_in_this_process", lambda _: False)
     monkeypatch.setattr(rows, "HELD_BYTES", 1000)
-    assert outputs() == (*found, False)
+    assert outputs("--job_name on-beam") == (*found, False)
 
 
 def test_a_full_disk_names_the_folder_and_spares_the_old_output(command, monkeypatch, spills):

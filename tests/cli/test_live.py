@@ -18,7 +18,7 @@ import urllib.request
 import fastavro
 import pytest
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from tests.transforms.support import as_bounded
 
 START = 1_700_000_040  # a whole minute

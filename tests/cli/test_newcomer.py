@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from beam_fkc.io import read_summaries
 
 ROOT = Path(__file__).parents[2]
@@ -52,7 +52,7 @@ def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
     assert java >= {"pom.xml", "PackedRead.java"}
     assert list(tmp_path.glob("site/**/*.jar")) == []
     program = (
-        "import sys, beam_fkc._cli as cli; sys.modules['plotly'] = None; "
+        "import sys, beam_fkc._cli.command as cli; sys.modules['plotly'] = None; "
         "print(cli.__file__); sys.exit(cli.main(['demo']))"
     )
     places = {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_CACHE_DIR": str(cache._folder().parent)}

@@ -4,10 +4,9 @@ import socket
 
 import pytest
 
-from beam_fkc import UsageError
-from beam_fkc._cli.jobs import preflight
-from beam_fkc._cli.jobs.runners import make_pipeline
-from beam_fkc._cli.spec import Job
+from beam_fkc import Fields, UsageError
+from beam_fkc._hosts.beam.runners import check_runner, make_pipeline
+from beam_fkc._hosts.job import Job
 from tests.released import graphs
 
 FLAGS = "--features x --group g --time t --window 1m --every 1m --quota a=1 --framing json"
@@ -17,8 +16,8 @@ PORTABLE = "--runner=PortableRunner --job_endpoint=127.0.0.1:9"
 
 
 def check(flags, **job):
-    job = Job(["in.avro"], None, {}, None, "out.jsonl", None, **job)
-    preflight.check_runner(make_pipeline(flags.split()), job, on_flink=False)
+    job = Job(["in.avro"], Fields(features=["x"]), {}, "out.jsonl", **job)
+    check_runner(make_pipeline(flags.split()), job)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +86,7 @@ def test_a_job_server_that_does_not_answer(command):
 
 def test_all_that_flink_lacks_is_named_at_once(command, monkeypatch, tmp_path):
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
-    monkeypatch.setattr("beam_fkc._cli.jobs.flink._lacks_input", lambda job: True)
+    monkeypatch.setattr("beam_fkc._hosts.beam.flink._lacks_input", lambda job: True)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         outcome = command(f"{KAFKA} --flink 127.0.0.1:{unused.getsockname()[1]}")

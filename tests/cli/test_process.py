@@ -7,7 +7,7 @@ import pytest
 
 PROGRAM = """
 import atexit, runpy, sys, threading, time
-from beam_fkc._cli import _run
+from beam_fkc._cli import run
 
 class Call:
     def __init__(self):
@@ -24,7 +24,7 @@ def execute(*_):
     atexit.register(print, "servers stopped", end="")
     ENDING
 
-_run.execute = execute
+run.execute = execute
 runpy.run_module("beam_fkc", run_name="__main__")
 """
 

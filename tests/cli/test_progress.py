@@ -1,18 +1,21 @@
+"""The line of progress of a run on files."""
+
 import io
+import os
 import sys
 import threading
+from pathlib import Path
 
-import pyarrow as pa
 import pytest
 
-from beam_fkc._cli.jobs.files import progress
-from beam_fkc._cli.jobs.files.progress import ProgressDisplay, count_rows, count_summary
+from beam_fkc._cli.command import main
+from beam_fkc._hosts import status
 
 
 class Screen(io.StringIO):
     def __init__(self, terminal):
         super().__init__()
-        self.isatty = lambda: terminal
+        self.isatty, self.fileno = lambda: terminal, lambda: 2
         self.changed = threading.Condition()
 
     def write(self, text):
@@ -20,29 +23,21 @@ class Screen(io.StringIO):
             self.changed.notify_all()
             return super().write(text)
 
-    def shows(self, text):
+    def wait_for(self, text):
         with self.changed:
-            return self.changed.wait_for(lambda: text in self.getvalue(), timeout=30)
+            self.changed.wait_for(lambda: text in self.getvalue(), timeout=30)
 
 
-@pytest.mark.parametrize(("terminal", "separator"), [(True, "  "), (False, ", ")])
-def test_reading_and_then_summarising_are_shown(monkeypatch, terminal, separator):
-    screen = Screen(terminal)
-    monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
-    with ProgressDisplay(rows=40) as shown:
-        count_rows(pa.table({"x": range(10)}), shown.token)
-        assert screen.shows(f"reading: 10 rows{separator}25%")
-        for _ in range(2):
-            count_summary({"count": 20}, shown.token, 0.5)
-        assert screen.shows(f"summarising: 2 windows{separator}50%")
+@pytest.mark.parametrize(("terminal", "share"), [(True, " s 100%|"), (False, " s, 100%\n")])
+def test_a_terminal_gets_a_bar_and_a_log_a_line(monkeypatch, tmp_path, terminal, share):
+    """The run waits at its last write until its progress has been shown."""
+    monkeypatch.chdir(tmp_path)
+    Path("in.csv").write_text("x\n1\n2\n3\n4\n")
+    monkeypatch.setattr(sys, "stderr", screen := Screen(terminal))
+    monkeypatch.setattr(os, "get_terminal_size", lambda *_: os.terminal_size((80, 24)))
+    monkeypatch.setattr(os, "fsync", lambda _: screen.wait_for("2 windows"))
+    monkeypatch.setattr(status, "_LOG_SECONDS", 0.01)
+    words = "run in.csv --features x --k 1 --window 2pts --every 2pts --output out.jsonl"
+    assert main(words.split()) == 0
+    assert share in screen.getvalue().partition("summarising: 2 windows, ")[2]
     assert ("\r" in screen.getvalue()) == terminal
-
-
-def test_no_share_is_shown_while_rows_of_an_unknown_number_still_come():
-    with ProgressDisplay(rows=None) as shown:
-        count_rows(pa.table({"x": range(10)}), shown.token)
-        count_summary({"count": 5}, shown.token, 1)
-        assert shown.state() == ("summarising: 1 windows", 0.5)
-        count_rows(pa.table({"x": range(10)}), shown.token)
-        assert shown.state() == ("summarising: 1 windows", None)

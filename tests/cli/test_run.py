@@ -8,7 +8,6 @@ import fastavro
 import numba
 import pytest
 
-from beam_fkc._cli.jobs import file_job as job
 from beam_fkc._core.solvers import instance
 from beam_fkc.io import load_schema
 
@@ -107,12 +106,12 @@ def test_a_time_that_is_ambiguous_needs_its_flag(command, lines, time, flag, end
     assert [summary["window_end"] for summary in lines("out.jsonl")] == [end]
 
 
-def test_sketch_settings_reach_the_transform(command, monkeypatch):
-    seen, real = [], job.FairCenters
-    monkeypatch.setattr(job, "FairCenters", lambda **given: seen.append(given) or real(**given))
+def test_sketch_settings_reach_the_host(command, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("beam_fkc._hosts.files.job.run", jobs.append)
     assert command(f"{JOB} --epsilon 2 --beta 1 --metric euclidean --no-polish").status == 0
-    wanted = {"epsilon": 2, "beta": 1, "metric": "euclidean", "polish": False}
-    assert wanted.items() <= seen[-1].items()
+    options = jobs[0].settings.options
+    assert (options.epsilon, options.beta, options.polish) == (2, 1, False)
 
 
 def test_beam_options_may_stand_anywhere_and_change_no_summary(command, lines):
@@ -236,6 +235,15 @@ def test_the_process_shows_no_traceback_or_log(tmp_path):
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.splitlines()[-1].startswith("beam-fkc: error: in.csv, row 2")
     assert not any(word in done.stderr for word in ("Traceback", "WARNING", "ERROR"))
+
+
+@pytest.mark.slow
+def test_a_run_on_local_files_imports_neither_beam_nor_pandas(tmp_path, lines):
+    flags = f"{JOB} --rejects bad.avro --labels labels.parquet"
+    argv = [sys.executable, "-X", "importtime", "-m", "beam_fkc", *flags.split()]
+    done = subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert len(lines("out.jsonl")) == 3
+    assert not any(name in done.stderr for name in ("apache_beam", "pandas.core"))
 
 
 @pytest.mark.parametrize("words", [["--help"], ["run", "--help"]])

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from beam_fkc._cli import main
-from beam_fkc._cli.live import job as live_job
+from beam_fkc._cli.command import main
+from beam_fkc._hosts.live import job as live_job
 from beam_fkc._hosts.live import run
 from beam_fkc._hosts.live import state as commits
 from beam_fkc._hosts.live import state as folder

@@ -10,8 +10,6 @@ from apache_beam.portability.api import beam_runner_api_pb2 as model
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
-from beam_fkc._cli.jobs import broker_job
-from beam_fkc._cli.jobs.message_sizes import topic_limit
 from tests.io.mock_registry import KEY_PASSWORD, serving
 from tests.io.test_messages import confluent, datum, record, run
 from tests.io.test_writers import WITH_OUTLIERS
@@ -138,9 +136,10 @@ def test_summaries_that_cannot_fit_are_refused_beforehand(command, topics, flags
     assert said in outcome.stderr if said else "a summary of" not in outcome.stderr
 
 
-def test_pubsub_takes_less_from_dataflow():
-    url = "pubsub://projects/p-roject/topics/t"
-    assert [topic_limit(url, {}, each).size for each in (False, True)] == [9_999_000, 6_999_000]
+def test_pubsub_has_a_limit_of_its_own(command, topics):
+    job = JOB.replace(f"{KAFKA}/out", "pubsub://projects/p-roject/topics/t")
+    outcome = command(f"{job} --framing json --dimensions 1536 --quota a=2000")
+    assert "can have 9,999,000: write the summaries to files" in outcome.errors[0]
 
 
 @pytest.mark.parametrize(
@@ -159,11 +158,11 @@ def test_outputs_may_have_settings_of_their_own(command, monkeypatch, tmp_path, 
     (tmp_path / "out.properties").write_text("x.password=p-w")
     seen = []
 
-    def fail(job, *_):
+    def fail(job):
         seen.extend([job.brokers.kafka, job.brokers.producer(job.output)])
         raise ValueError(seen)
 
-    monkeypatch.setattr(broker_job, "run_broker_job", fail)
+    monkeypatch.setattr("beam_fkc._hosts.beam.job.run", fail)
     job = JSON_JOB.replace("pubsub://projects/p-roject/subscriptions/s", f"{KAFKA}/in")
     outcome = command(f"{job} --kafka-config in.properties --kafka a=1 {flags}")
     assert seen == [{"sasl.password": "in-secret", "a": "1"}, expected]
@@ -179,7 +178,7 @@ def test_a_login_goes_only_to_its_own_brokers(command, monkeypatch, tmp_path, fl
     (tmp_path / "in").write_text("sasl.password=in-secret")
     (tmp_path / "out").write_text("b=3")
     jobs = []
-    monkeypatch.setattr(broker_job, "run_broker_job", lambda job, *_: jobs.append(job))
+    monkeypatch.setattr("beam_fkc._hosts.beam.job.run", jobs.append)
     job = JSON_JOB.replace("pubsub://projects/p-roject/subscriptions/s", "kafka://127.0.0.1:8/in")
     command(f"{job} --kafka-config in --late kafka://127.0.0.1:8/late {flags}")
     [job] = jobs

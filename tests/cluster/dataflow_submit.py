@@ -85,7 +85,7 @@ def main(folder):
     server.posts, server.jobs = [], []
     threading.Thread(target=server.serve_forever, daemon=True).start()
     mock = ["--no_auth", f"--dataflow_endpoint=http://localhost:{server.server_port}"]
-    from beam_fkc import _cli as cli
+    from beam_fkc._cli import command as cli
 
     program = runpy.run_path(str(ROOT / "pipelines/pubsub_summaries.py"))
     schema = (ROOT / "deploy/flink/trip.avsc").read_text()

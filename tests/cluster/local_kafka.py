@@ -4,9 +4,8 @@ import json
 import time
 
 from beam_fkc import Fields
-from beam_fkc._cli.jobs.settings import job_settings
-from beam_fkc._cli.live.kafka import open_sink, open_source
-from beam_fkc._cli.spec import Brokers, Job
+from beam_fkc._hosts.job import Brokers, Job
+from beam_fkc._hosts.live.topics import open_sink, open_source
 from deploy.local.topics import Message
 
 START, MOST = 1_700_000_000, 100_000
@@ -19,19 +18,17 @@ def point(second, partition=0, **more):
     return Message(value, partition, 1000 * (START + second))
 
 
-def job(url, kafka=None, time="t", **brokers):
+def job(url, kafka=None, time="t", options=None, drain=False, **brokers):
     fields = Fields(features=["x"], group="g", time=time)
     clients = Brokers(kafka=kafka or {}, producers={url: kafka or {}}, **brokers)
-    return Job([url], fields, {}, None, url, None, brokers=clients)
+    return Job([url], fields, options or {}, url, brokers=clients, drain=drain)
 
 
 def source(url, position=None, drain=False, clock="data", idle=None, framing="json", **more):
     """The position goes through JSON, as it does in a state folder."""
-    wanted = job(url, framing=framing, **more)
-    settings = job_settings(
-        wanted, quotas={"a": 1}, window="1m", every="1m", clock=clock, idle=idle
-    )
-    return open_source(wanted, settings, json.loads(json.dumps(position)), drain)
+    options = {"quotas": {"a": 1}, "window": "1m", "every": "1m", "clock": clock, "idle": idle}
+    wanted = job(url, options=options, drain=drain, framing=framing, **more)
+    return open_source(wanted, json.loads(json.dumps(position)))
 
 
 def sink(url, flag, stopped=lambda: False, **more):

@@ -3,7 +3,7 @@
 import apache_beam as beam
 import pytest
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from deploy.local import flink
 from deploy.local.topics import Topic
 from tests.cluster.flights import job_flags

@@ -16,7 +16,7 @@ from datetime import datetime
 import fastavro
 import pytest
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from beam_fkc._hosts.live.state import read_commit
 from beam_fkc.io import load_schema
 from benchmarks import kills

@@ -14,7 +14,7 @@ from scipy.spatial import distance as scipy_distance
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenters, FairCenterSketch, solve
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
 
 

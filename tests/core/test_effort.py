@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, merge, solve
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from beam_fkc._core.solvers import progress
 
 X, GROUPS = np.random.default_rng(0).normal(size=(3000, 3)), ["a", "b"] * 1500

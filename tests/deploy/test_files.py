@@ -13,7 +13,7 @@ import pytest
 import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from beam_fkc import _cli as cli
+from beam_fkc._cli.command import main
 from beam_fkc.io import java_services as services
 
 ROOT = Path(__file__).parents[2]
@@ -34,13 +34,13 @@ def kubernetes_call():
 @pytest.mark.parametrize("call", [compose_call, kubernetes_call])
 def test_the_command_accepts_the_deployed_flags(call, monkeypatch):
     jobs = []
-    monkeypatch.setattr("beam_fkc._cli.launch.run_job", lambda *args: jobs.append(args))
-    cli.main([word.replace("/job/", f"{DEPLOY}/flink/") for word in call()])
-    ((job, beam_flags, _),) = jobs
+    monkeypatch.setattr("beam_fkc._hosts.beam.job.run", jobs.append)
+    main([word.replace("/job/", f"{DEPLOY}/flink/") for word in call()])
+    [job] = jobs
     assert (job.inputs, job.quotas) == (["kafka://kafka:9092/trips"], {"north": 2, "south": 1})
     schema = json.loads((DEPLOY / "flink/trip.avsc").read_text())
     assert set(job.fields.columns) == {field["name"] for field in schema["fields"]}
-    options = PipelineOptions(beam_flags).get_all_options(retain_unknown_options=True)
+    options = PipelineOptions(job.beam_flags).get_all_options(retain_unknown_options=True)
     assert options["environment_type"] == "EXTERNAL"
     assert (options["runner"], job.checkpoints) == ("FlinkRunner", "/flink-data/trips")
 

@@ -11,7 +11,7 @@ import fastavro
 import pytest
 from apache_beam.io.gcp import pubsub as beam_pubsub
 
-from beam_fkc._errors import UsageError
+from beam_fkc import UsageError
 from beam_fkc.io import pubsub
 from beam_fkc.io.pubsub import ReadPubSub, WritePubSub
 from tests.transforms.support import pipeline
@@ -79,7 +79,7 @@ def run_program(monkeypatch):
 
 
 def test_a_summary_that_is_too_large_goes_to_the_rejects(monkeypatch):
-    monkeypatch.setattr("beam_fkc._cli.template.MAX_MESSAGE_BYTES", 100)
+    monkeypatch.setattr("beam_fkc.dataflow.MAX_MESSAGE_BYTES", 100)
     run_program(monkeypatch)
     reasons = [body["reason"] for _, body in _PUBLISHED.pop("rejects")]
     assert sum("over the limit of 100" in reason for reason in reasons) == 2

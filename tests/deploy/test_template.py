@@ -9,8 +9,7 @@ from pathlib import Path
 import apache_beam as beam
 import pytest
 
-from beam_fkc import FairCenters, UsageError
-from beam_fkc._cli import template as _template
+from beam_fkc import FairCenters, UsageError, dataflow
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.declare import declared
 from beam_fkc.io import DecodeJson
@@ -32,9 +31,9 @@ NEEDED = {
 
 
 def steps(**parameters):
-    _template.add_parameters(parser := argparse.ArgumentParser())
+    dataflow.add_parameters(parser := argparse.ArgumentParser())
     words = [f"--{name}={text}" for name, text in (NEEDED | parameters).items()]
-    return _template.operator_steps(parser.parse_args(words))
+    return dataflow.operator_steps(parser.parse_args(words))
 
 
 def described():
@@ -42,8 +41,8 @@ def described():
 
 
 def test_the_metadata_is_current():
-    hint = "python -m beam_fkc._cli.template > deploy/dataflow/metadata.json"
-    assert METADATA.read_text() == _template.metadata(), hint
+    hint = "python -m beam_fkc.dataflow > deploy/dataflow/metadata.json"
+    assert METADATA.read_text() == dataflow.metadata(), hint
 
 
 def test_only_the_options_without_a_flag_are_missing():

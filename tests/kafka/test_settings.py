@@ -117,7 +117,7 @@ def test_what_cannot_work_is_refused_by_name(name, value):
 
 def test_a_missing_extra_gives_the_line_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "confluent_kafka", None)
-    for name in ("beam_fkc._cli.live.kafka", "beam_fkc._hosts.live.kafka.client"):
+    for name in ("beam_fkc._hosts.live.topics", "beam_fkc._hosts.live.kafka.client"):
         monkeypatch.delitem(sys.modules, name, raising=False)
     with pytest.raises(UsageError, match=r"pip install 'beam-fkc\[kafka\]'$"):
-        importlib.import_module("beam_fkc._cli.live.kafka")
+        importlib.import_module("beam_fkc._hosts.live.topics")

@@ -8,10 +8,10 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
 from beam_fkc._core import envelope
-from beam_fkc._hosts.beam.dofns import BatchCoder, BoundedSketches, StreamSketches
+from beam_fkc._hosts.beam.batches import BatchCoder, solve_batches
+from beam_fkc._hosts.beam.dofns import BoundedSketches, StreamSketches
 from beam_fkc._operator.blocks import BufferIndex
 from beam_fkc._operator.key_state import KeyState
-from beam_fkc._operator.tasks import solve_batches
 from beam_fkc._operator.windows import WindowCursor
 from tests.transforms.support import (
     Key,

@@ -21,7 +21,7 @@ from unittest.mock import patch
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 
 START, STOP, SIZE = 1_700_000_040, 250, 480
 QUOTAS = {"a": 2, "b": 1}

@@ -24,7 +24,7 @@ from apache_beam.transforms.external import ExternalTransform
 from apache_beam.transforms.userstate import RuntimeTimer
 
 from beam_fkc import FairCenters
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 
 _JOB = {
     "features": ["lat", "lon"],

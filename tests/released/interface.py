@@ -7,7 +7,7 @@ import io
 import pkgutil
 import re
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 
 COMMANDS = ("run", "report", "inspect", "demo")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from beam_fkc._core import envelope
 from tests.released import folders, releases
 

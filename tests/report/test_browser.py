@@ -7,7 +7,7 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
-from beam_fkc._cli import main
+from beam_fkc._cli.command import main
 from tests.report.support import center, summary, write
 
 pytestmark = pytest.mark.slow

@@ -13,7 +13,7 @@ import pytest
 from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc._operator import tasks
+from beam_fkc._hosts.beam import batches
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.store import Store
 from tests.transforms.support import (
@@ -239,7 +239,7 @@ def test_coresets_cross_a_shuffle_and_nothing_is_pickled(monkeypatch, shipped_by
     rows = [*crowd(100), {"t": "soon"}]
     expected = run(rows, key="k", keep=["x"])
     pickled = []
-    monkeypatch.setattr(tasks, "SHIPPED_BYTES", shipped_bytes)
+    monkeypatch.setattr(batches, "SHIPPED_BYTES", shipped_bytes)
     monkeypatch.setattr(beam.coders.PickleCoder, "_create_impl", lambda _: spy(pickled))
     shuffled = run(rows, key="k", keep=["x"], spread=True, after=beam.Reshuffle())
     assert (shuffled.summaries, shuffled.timestamps) == (expected.summaries, expected.timestamps)

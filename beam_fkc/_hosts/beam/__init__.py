@@ -1,8 +1,17 @@
-"""The Beam side of `FairCenters`: the graph, and the DoFns that host the engine.
+"""The host for Beam: the `FairCenters` transform, and the command's jobs on a runner.
 
-    records -> ToBlocks -> Sketches (a KeyOperator for each key) -> coresets -> Solve -> summaries
+The transform:
 
-With shards, or sticky centers on a stream, the sketches are kept in later steps:
+    fair_centers.py  builds the graph
+    dofns.py         its steps, which give each key's `KeyOperator` state and timers
+    schemas.py       what the input's schema tells, and the Rows of `result.centers`
+    batches.py       the batches in which coresets travel to the solver
+    quirks.py        where runners depart from Beam's model, and what is done about it
 
-    records -> ToBlocks -> Sketches -> commands -> Shards -> coresets -> Unite -> summaries
+A job of the command:
+
+    job.py           builds the pipeline, submits it and follows it
+    endpoints.py     the steps that read its topic and write its outputs
+    runners.py       Beam's flags, the runner, and the checks before a job is submitted
+    flink.py         what only a stream on Flink needs
 """

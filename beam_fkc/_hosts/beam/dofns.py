@@ -1,4 +1,14 @@
-"""From users' records to keyed blocks of points, so that nothing later works point by point."""
+"""Define the steps of `FairCenters`, in the order in which a record passes them.
+
+    records -> ToBlocks -> Sketches (a KeyOperator for each key) -> coresets -> Solve -> summaries
+
+With shards, or with sticky centers on a stream, the sketches are kept in later steps:
+
+    records -> ToBlocks -> Sketches -> commands -> Shards -> coresets -> Unite -> summaries
+
+The steps only give the operator its state and timers, and route its outputs. Savepoints find state
+and timers by the strings here, so do not change them.
+"""
 
 import logging
 from collections import Counter, defaultdict
@@ -25,7 +35,8 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beam_fkc._core.points import Points
 from beam_fkc._errors import DataError
-from beam_fkc._hosts.beam import quirks as _quirks
+from beam_fkc._hosts.beam import quirks
+from beam_fkc._hosts.beam.batches import SolveBatch, solve_batches
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import typical_last, wall_clock
 from beam_fkc._operator.monitoring import COUNTERS, GAUGES, NAMESPACE, UnknownGroups
@@ -41,7 +52,6 @@ from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.shards import Receiver, Resequencer, ShardedSketch, receive_all
 from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset
 from beam_fkc._operator.store import VALUE_BYTES, Store
-from beam_fkc._operator.tasks import SolveBatch, solve_batches
 from beam_fkc._operator.windows import KeyOutput
 from beam_fkc._options.spans import SECOND
 from beam_fkc._records.column_names import ELEMENT_TIME, OFFSET
@@ -52,29 +62,42 @@ from beam_fkc._records.origins import NOT_KNOWN, Originals, SourceInfo
 from beam_fkc._records.paths import table_column
 from beam_fkc.io.steps import Throttle, with_timestamp
 
-_RECORDS_AT_ONCE = 8192
+#: The tags of outputs. They are part of a job's graph.
+CORESETS, COMMANDS = "coresets", "orders"
 
+#: Records that come one by one are mapped to points once there are so many.
+_RECORDS_AT_ONCE = 8192
 #: With many keys, only a large chunk splits into blocks that are worth an element each.
 _KEYED_BYTES = 32 << 20
+#: So many rejected records in a row are no accident.
+_LONG_RUN = 100
 
 _NO_TIMESTAMP = MIN_TIMESTAMP.micros
+_KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
 _LOG = logging.getLogger(__name__)
+
+_Output = KeyedFragment | TimedSummary
+
+
+# From records to blocks
 
 
 class ToBlocks(beam.DoFn):
-    """Yields (key, encoded block), with the earliest timestamp of the elements in its chunk.
+    """Turns records into blocks of points by key, so that no later step works point by point.
 
+    It yields (key, encoded block), with the earliest timestamp of the elements that went into it.
     Without a key field the key is "". Nothing is held past the end of a bundle. The blocks of a
     `stream` carry their whole records, since only a key can tell which are late. Frontiers are
     passed on only if the tables come `in_order` from one reader.
     """
 
+    #: A decoder before this step looks for it, and may then send `FewRows` in place of tables.
     takes_few_rows = True
 
     def __init__(self, settings: Settings, stream: bool = False, in_order: bool = False) -> None:
-        self._settings, self._stream, self._in_order = settings, stream, in_order
+        self.settings, self._stream, self._in_order = settings, stream, in_order
         self._unknown_groups = UnknownGroups(settings)
-        self._rejections = RejectionLog()
+        self._rejections = _RejectionLog()
         self._few = FewRowsMapper(settings.fields, settings.config.metric)
 
     def start_bundle(self) -> None:
@@ -97,7 +120,7 @@ class ToBlocks(beam.DoFn):
             if len(self._records) < _RECORDS_AT_ONCE:
                 return
             yield from self._map_records()
-        if self._bytes >= (VALUE_BYTES if self._settings.fields.key is None else _KEYED_BYTES):
+        if self._bytes >= (VALUE_BYTES if self.settings.fields.key is None else _KEYED_BYTES):
             yield from self._flush()
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -114,7 +137,7 @@ class ToBlocks(beam.DoFn):
         return self._hold(mapped, micros, np.array(few.timestamps))
 
     def _map_table(self, table: pa.Table | pa.RecordBatch, micros: int) -> Iterator[Any]:
-        settings, names = self._settings, table.schema.names
+        settings, names = self.settings, table.schema.names
         own = None if micros <= _NO_TIMESTAMP else micros
         mapped = map_table(table, settings.fields, settings.config.metric, own, self._stream)
         if self._stream:
@@ -134,7 +157,7 @@ class ToBlocks(beam.DoFn):
                 few = replace(few, originals=Originals.of_records(records))
                 yield from self._hold(few, earliest, stamps)
                 return
-        fields, metric = self._settings.fields, self._settings.config.metric
+        fields, metric = self.settings.fields, self.settings.config.metric
         for has_time in (True, False):
             rows = np.flatnonzero((stamps > _NO_TIMESTAMP) == has_time)
             if len(rows):
@@ -144,20 +167,23 @@ class ToBlocks(beam.DoFn):
                 yield from self._hold(mapped, int(stamps[rows].min()), own)
 
     def _hold(self, mapped: Mapped, timestamp: int, stamps: np.ndarray | None) -> Iterator[Any]:
-        """`stamps` are the timestamps of the records, unless all have that of their element."""
+        """Yield the rejects, and keep the blocks until the next flush.
+
+        `stamps` are the timestamps of the records, unless all have that of their element.
+        """
         for warning in self._unknown_groups.warnings(mapped):
             _LOG.warning("%s", warning)
-        count({"read": mapped.read, REJECTED: len(mapped.rejected)})
+        _count({"read": mapped.read, REJECTED: len(mapped.rejected)})
         reason = mapped.rejected[0]["reason"] if mapped.rejected else ""
         self._rejections.note(mapped.read, len(mapped.rejected), reason)
         for entry in mapped.rejected:
             yield beam.pvalue.TaggedOutput(REJECTED, with_timestamp(entry, timestamp))
         if not self._stream:
             mapped = replace(mapped, originals=None)
-        blocks = Block.all_of(mapped, own_times=self._settings.fields.time is not None)
+        blocks = Block.all_of(mapped, own_times=self.settings.fields.time is not None)
         for (key, block), rows in zip(blocks, mapped.rows, strict=True):
             if (points := block.points).size:
-                block = block._replace(points=timed(points, self._settings))
+                block = block._replace(points=_timed(points, self.settings))
                 if self._stream:
                     stamp = timestamp if stamps is None else typical_last(stamps[rows])
                     block = block._replace(stamp=stamp if stamp > _NO_TIMESTAMP else NO_TIME)
@@ -166,6 +192,7 @@ class ToBlocks(beam.DoFn):
         self._earliest = timestamp if self._earliest is None else min(self._earliest, timestamp)
 
     def _flush(self) -> Iterator[Any]:
+        """Yield the blocks that are held. Only a key's last one may tell the frontier."""
         blocks, earliest = self._blocks, self._earliest or 0
         self._blocks, self._bytes, self._earliest = defaultdict(list), 0, None
         left = Counter(key for key, _ in blocks)
@@ -176,8 +203,8 @@ class ToBlocks(beam.DoFn):
                 yield with_timestamp((key, data), earliest)
 
 
-def timed(points: Points, settings: Settings) -> Points:
-    """With NO_TIME where the points have no time and need none."""
+def _timed(points: Points, settings: Settings) -> Points:
+    """Give NO_TIME to points that have no time, or refuse them if their window needs one."""
     if points.times is not None:
         return points
     if settings.config.micros is not None:
@@ -194,25 +221,22 @@ def timed(points: Points, settings: Settings) -> Points:
 
 
 def _other_bytes(points: Points) -> int:
-    """Roughly what a row holds beside its vector."""
+    """Estimate what a row holds beside its vector."""
     return 20 if points.records is None else 80 + len(points.records[0] or "")
 
 
-# TODO-JOINED The DoFns that host a `KeyOperator`: they give it state and timers, and route its outputs.
-#
-# Savepoints find state and timers by the strings here. Do not change them.
-
-#: The tags of outputs. They are part of a job's graph.
-CORESETS, COMMANDS = "coresets", "orders"
-
-_KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
+# From blocks to coresets
 
 
 class _Sketches(beam.DoFn):
+    """Drives an operator for each key.
+
+    If `sharded`, the step holds no sketch, and sends commands in place of coresets.
+    """
+
     def __init__(self, settings: Settings, sharded: bool = False) -> None:
-        """If `sharded`, the step holds no sketch, and sends commands in place of coresets."""
         self._settings, self._sharded = settings, sharded
-        self._rejections = RejectionLog()
+        self._rejections = _RejectionLog()
 
     def _operator(self, key: str, store: Store, now: int) -> KeyOperator:
         open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else LocalSketch
@@ -224,7 +248,7 @@ class _Sketches(beam.DoFn):
             Block.from_bytes(data, copy=False).points for data in blocks
         )
         yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
-        count(operator.counts)
+        _count(operator.counts)
 
     def _emit(self, key: str, outputs: Iterable[KeyOutput], floor: int) -> Iterator[Any]:
         """Send each output to its tag, with a timestamp no earlier than `floor`."""
@@ -244,13 +268,13 @@ class _Sketches(beam.DoFn):
         self, key: str | None, dead_letters: Iterable[DeadLetter], timestamp: int
     ) -> Iterator[Any]:
         for dead in dead_letters:
-            count({dead.output: dead.points.size})
+            _count({dead.output: dead.points.size})
             for entry in dead.entries(key, self._settings.fields):
                 yield TaggedOutput(dead.output, with_timestamp(entry, timestamp))
 
 
 class BoundedSketches(_Sketches):
-    """Nothing is late, so a key's blocks wait undecoded, and one timer does all its work."""
+    """Keeps a key's blocks undecoded until the input ends, since none of them can be late."""
 
     HISTORY = BagStateSpec("history", BytesCoder())
     END = TimerSpec("end", TimeDomain.WATERMARK)
@@ -259,7 +283,7 @@ class BoundedSketches(_Sketches):
 
     def process(self, element: tuple[str, bytes], history: Any = _HISTORY, end: Any = _END) -> None:
         history.add(element[1])
-        end.set(_quirks.timer_time(FOREVER))
+        end.set(quirks.timer_time(FOREVER))
 
     @on_timer(END)
     def on_end(self, key: Any = _KEY, history: Any = _HISTORY) -> Iterator[Any]:
@@ -268,14 +292,17 @@ class BoundedSketches(_Sketches):
 
 
 class GroupedSketches(_Sketches):
-    """The same from a GroupByKey, for the in-process runners where that serves better."""
+    """Takes all of a key's blocks from a GroupByKey, on runners where that serves better."""
 
     def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
         yield from self._run_bounded(*element)
 
 
 class StreamSketches(_Sketches):
-    """A timer holds the output watermark, so no output's timestamp is before that of its event."""
+    """Drives a key's operator on a stream, at each block and at each of its two timers.
+
+    A timer holds the output watermark, so no output's timestamp is before that of its event.
+    """
 
     KEY_STATE = ReadModifyWriteStateSpec("head", BytesCoder())
     WINDOW_STATE = BagStateSpec("sketch", BytesCoder())
@@ -324,12 +351,12 @@ class StreamSketches(_Sketches):
         store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
         operator = self._operator(key, store, now)
         operator.state.timestamp = fired
-        outputs = operator.on_watermark(FOREVER if fired >= _quirks.END_OF_INPUT else fired)
+        outputs = operator.on_watermark(FOREVER if fired >= quirks.END_OF_INPUT else fired)
         yield from self._emit(key, outputs, fired)
         now = wall_clock()
         timers = self._commit(operator, event_timer, processing_timer, now)
         if timers.event_time is not None:
-            for tag, time in _quirks.probe_timers(fired, timers.event_time, now):
+            for tag, time in quirks.probe_timers(fired, timers.event_time, now):
                 event_timer.set(time, dynamic_timer_tag=tag)
 
     @on_timer(PROCESSING_TIMER)
@@ -343,7 +370,7 @@ class StreamSketches(_Sketches):
         fired, now = timestamp.micros, wall_clock()
         store = Store(key_state, window_state, (l0, l1, l2, l3, l4), doubtful)
         operator = self._operator(key, store, now)
-        outputs = operator.on_wall_clock(_quirks.processing_timer_time(operator, fired, now), now)
+        outputs = operator.on_wall_clock(quirks.processing_timer_time(operator, fired, now), now)
         yield from self._emit(key, outputs, max(fired, operator.state.timestamp or 0))
         self._commit(operator, event_timer, processing_timer, max(fired, now), firing=True)
     # fmt: on
@@ -367,64 +394,40 @@ class StreamSketches(_Sketches):
     ) -> Timers:
         """Store the key and set its timers, or leave nothing of it."""
         operator.save()
-        count(operator.counts)
-        note_key(operator.gauges(now))
+        _count(operator.counts)
+        _note_key(operator.gauges(now))
         timers = operator.timers()
         if timers.event_time is None:
             event_timer.clear()
         else:
-            event_timer.set(_quirks.timer_time(timers.event_time))
+            event_timer.set(quirks.timer_time(timers.event_time))
         if (idle := self._settings.idle) is not None:
-            _quirks.set_processing_timer(
-                processing_timer, timers.processing_time, now, idle, firing
-            )
+            quirks.set_processing_timer(processing_timer, timers.processing_time, now, idle, firing)
         return timers
 
 
-# TODO-JOINED The solve step, downstream of the sketches so that it can run on other workers.
-
-
-class BatchCoder(beam.coders.Coder):
-    """Encodes a batch of coresets that leaves its worker."""
-
-    __module__ = "beam_fkc.transforms.solving"  # Jobs' graphs hold this path: see `_moved.py`.
-
-    def encode(self, value: SolveBatch) -> bytes:
-        return value.to_bytes()
-
-    def decode(self, encoded: bytes) -> SolveBatch:
-        return SolveBatch.from_bytes(encoded)
-
-    def estimate_size(self, value: SolveBatch) -> int:
-        """Runners sample sizes even between fused steps, which must not cost an encoding."""
-        return value.nbytes
-
-    def to_type_hint(self) -> type:
-        return SolveBatch
-
-
-beam.coders.registry.register_coder(SolveBatch, BatchCoder)
+# From coresets to summaries
 
 
 class Solve(beam.DoFn):
+    """Solves coresets. It is a step of its own so that it can run on other workers."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
 
     def process(self, batch: SolveBatch) -> Iterator[Any]:
         for timestamp, summary in batch.summaries(self._settings):
-            note_summary(summary)
+            _note_summary(summary)
             yield with_timestamp(summary, timestamp)
 
 
-# TODO-JOINED The DoFns that host the shards and the merger.
-#
-# They need no timers: each output is released by an element, and its timestamp is not before that
-# element's. Savepoints find state by the strings here. Do not change them.
-
-_Output = KeyedFragment | TimedSummary
-
-
 class _Receive(beam.DoFn):
+    """Hosts the shards of sketches, or the mergers of their coresets.
+
+    It needs no timers: each output is released by an element, and its timestamp is not before that
+    element's.
+    """
+
     def __init__(self, receiver_at: Callable[[str], Receiver[_Output]]) -> None:
         self._receiver_at = receiver_at
 
@@ -434,12 +437,12 @@ class _Receive(beam.DoFn):
                 yield with_timestamp(tuple(output), floor)
             else:
                 time, summary = output
-                note_summary(summary)
+                _note_summary(summary)
                 yield with_timestamp(summary, max(time, floor))
 
 
 class ReceiveGrouped(_Receive):
-    """On a bounded input, after a GroupByKey."""
+    """Receives all the fragments to an address at once, from a GroupByKey on a bounded input."""
 
     def process(self, element: tuple[str, Iterable[bytes]]) -> Iterator[Any]:
         address, fragments = element
@@ -448,6 +451,8 @@ class ReceiveGrouped(_Receive):
 
 
 class ReceiveStream(_Receive):
+    """Receives fragments one by one, and keeps those that come before their turn."""
+
     NEXT_NUMBER = ReadModifyWriteStateSpec("head", BytesCoder())
     PENDING = BagStateSpec("early", BytesCoder())
     RECEIVER_STATE = BagStateSpec("memory", BytesCoder())
@@ -470,27 +475,25 @@ class ReceiveStream(_Receive):
         yield from self._emit(outputs, timestamp.micros)
 
 
-# TODO-JOINED Tells how a worker is doing, in Beam's metrics and in its log.
+# Metrics and the log
 
 _COUNTERS = {name: Metrics.counter(NAMESPACE, name) for name in COUNTERS}
-# Beam's gauges are 64-bit integers.
+#: Beam's gauges are 64-bit integers, so the radius is scaled, and capped at _LARGEST.
 _GAUGES = {
     name: Metrics.gauge(NAMESPACE, f"{name}_millionths" if name == "last_radius" else name)
     for name in GAUGES
 }
 _LARGEST = 2.0**62
-#: So many rejected records in a row are no accident.
-_LONG_RUN = 100
-_LOG = logging.getLogger(__name__)
 
 
-class RejectionLog:
+class _RejectionLog:
     """Warns once a minute while a worker rejects all that it gets, which may else go unseen."""
 
     def __init__(self) -> None:
         self._in_a_row, self._took_any, self._throttle = 0, False, Throttle()
 
     def note(self, read: int, rejected: int, reason: str) -> None:
+        """Note how many of the records that were just read were rejected, and one reason."""
         if rejected < read:
             self._in_a_row, self._took_any = 0, True
             return
@@ -504,19 +507,19 @@ class RejectionLog:
             )
 
 
-def count(amounts: Mapping[str, int]) -> None:
+def _count(amounts: Mapping[str, int]) -> None:
     for name, amount in amounts.items():
         _COUNTERS[name].inc(amount)
 
 
-def note_summary(summary: Mapping[str, Any]) -> None:
-    count(summary_counts(summary))
+def _note_summary(summary: Mapping[str, Any]) -> None:
+    _count(summary_counts(summary))
     if (radius := summary["radius_bound"]) is not None:
         _GAUGES["last_radius"].set(round(min(radius * 1e6, _LARGEST)))
 
 
-def note_key(gauges: Gauges) -> None:
-    """A gauge has one value, so it is that of the key that a worker handled last."""
+def _note_key(gauges: Gauges) -> None:
+    """Set the gauges. Each has one value, so it is that of the key that was handled last."""
     for name in ("points_held", "state_bytes", "points_waiting"):
         _GAUGES[name].set(getattr(gauges, name))
     if gauges.lag is not None:

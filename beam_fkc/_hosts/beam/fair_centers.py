@@ -1,4 +1,8 @@
-"""FairCenters: periodic fair center sets of a sliding window, as a Beam transform."""
+"""Define `FairCenters`, the Beam transform, which chooses its steps and wires them together.
+
+The steps themselves are in `dofns.py`. Savepoints find state by the labels and the coders here, so
+do not change them.
+"""
 
 import dataclasses
 import functools
@@ -8,6 +12,7 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
+from beam_fkc._hosts.beam.batches import SolveBatch
 from beam_fkc._hosts.beam.dofns import (
     COMMANDS,
     CORESETS,
@@ -36,29 +41,30 @@ from beam_fkc._hosts.beam.schemas import (
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.shards import Merger, Shard
-from beam_fkc._operator.tasks import SolveBatch
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
 from beam_fkc._records.fields import Fields
 
-ENTRY = dict[str, Any]
+_ENTRY = dict[str, Any]
 _KEYED = tuple[str, bytes]
 _CENTER_ROWS = "_center_rows"
 
 
 class FairCentersResult(NamedTuple):
+    """Holds the collections that `FairCenters` gives."""
+
     summaries: beam.PCollection  #: a dict for each key and window
     late: beam.PCollection  #: {key, reason, record} for points behind what their key has taken
     rejected: beam.PCollection  #: {key, reason, record} for records that cannot be read
 
     @property
     def centers(self) -> beam.PCollection:
-        """A Row for each center, with a schema. Its step is added when it is first asked for."""
+        """Return a Row for each center, with a schema. Its step is added at the first call."""
         return vars(self.summaries)[_CENTER_ROWS]()
 
 
 class FairCenters(beam.PTransform):
-    """For each key and window, centers that cover it, with each group `g` within `quotas[g]`.
+    """Chooses centers that cover each key's sliding window, with a quota for each group.
 
     The input is dicts, `beam.Row`s, named tuples, or Arrow tables or record batches (the fast way
     in), bounded or not, in the global window. The same records give the same summaries whatever
@@ -93,10 +99,7 @@ class FairCenters(beam.PTransform):
         return "FairCenters"
 
     def expand(self, records: beam.PCollection) -> Any:
-        """Returns a FairCentersResult, but Beam warns of any such annotation.
-
-        Savepoints find state by these labels and by the key's coder. Do not change them.
-        """
+        """Add the steps, and return a `FairCentersResult`. Beam would warn of that annotation."""
         self._check(records)
         if self._unexpanded:
             self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
@@ -110,19 +113,21 @@ class FairCenters(beam.PTransform):
         settings, sketches = self.settings, self._sketches(records)
         streaming = sketches is StreamSketches
         to_blocks = ToBlocks(settings, streaming, in_order=reader is not None)
-        blocks, unreadable = apply_typed(records, "ToBlocks", to_blocks, _KEYED, {REJECTED: ENTRY})
+        blocks, unreadable = _apply_typed(
+            records, "ToBlocks", to_blocks, _KEYED, {REJECTED: _ENTRY}
+        )
         if sketches is GroupedSketches:
             blocks = _grouped(blocks, "Untrigger", "Gather")
         elif streaming:
             hold_watermark_for_timers(records.pipeline, StreamSketches)
         sharded = settings.shards > 1 or (streaming and settings.sticky is not None)
         tags = {COMMANDS: _KEYED} if sharded else {CORESETS: SolveBatch}
-        _, made, late, dead_letters = apply_typed(
+        _, made, late, dead_letters = _apply_typed(
             blocks,
             "Sketches",
             sketches(settings, sharded),
             bytes,
-            {**tags, LATE: ENTRY, REJECTED: ENTRY},
+            {**tags, LATE: _ENTRY, REJECTED: _ENTRY},
         )
         summaries = self._merge_shards(made, streaming) if sharded else self._solve(made, records)
         rejected = (unreadable, dead_letters) | "Rejected" >> beam.Flatten()
@@ -142,17 +147,17 @@ class FairCenters(beam.PTransform):
     def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:
         if self._spreads(records):
             coresets |= "Spread" >> beam.Reshuffle().with_output_types(SolveBatch)
-        return coresets | "Solve" >> beam.ParDo(Solve(self.settings)).with_output_types(ENTRY)
+        return coresets | "Solve" >> beam.ParDo(Solve(self.settings)).with_output_types(_ENTRY)
 
     def _merge_shards(self, fragments: beam.PCollection, streaming: bool) -> beam.PCollection:
-        """From commands to summaries, through the shards and the merger of their coresets."""
+        """Add the steps from commands to summaries: the shards, and the merger of coresets."""
         settings = self.settings
         shard = functools.partial(
             Shard, settings, in_order=streaming or settings.sticky is not None
         )
         merger = functools.partial(Merger, settings)
         receive = ReceiveStream if streaming else ReceiveGrouped
-        for label, receiver, kind in (("Shards", shard, _KEYED), ("Unite", merger, ENTRY)):
+        for label, receiver, kind in (("Shards", shard, _KEYED), ("Unite", merger, _ENTRY)):
             if not streaming:
                 fragments = _grouped(fragments, f"Untrigger{label}", f"Gather{label}")
             fragments |= label >> beam.ParDo(receive(receiver)).with_output_types(kind)
@@ -180,24 +185,28 @@ class FairCenters(beam.PTransform):
         return BoundedSketches if records.is_bounded else StreamSketches
 
     def _spreads(self, records: beam.PCollection) -> bool:
+        """Say whether coresets are shuffled, so that all workers share the solving."""
         if self._options.spread is not None:
             return self._options.spread
         return records.is_bounded and not has_one_worker(records.pipeline)
 
 
 def _grouped(pairs: beam.PCollection, untrigger: str, gather: str) -> beam.PCollection:
-    """All of a key's values at once, whatever trigger the input came with."""
+    """Gather all of each key's values at once, whatever trigger the input came with."""
     pairs |= untrigger >> beam.WindowInto(GlobalWindows())
     pairs.is_bounded = True
     return pairs | gather >> beam.GroupByKey()
 
 
-def apply_typed(
+def _apply_typed(
     source: beam.PCollection, label: str, dofn: beam.DoFn, main: Any, tags: Mapping[str, Any]
 ) -> list[beam.PCollection]:
-    """The main and the tagged outputs, all typed: Beam would pickle what it cannot infer."""
+    """Apply a DoFn, and return its main and tagged outputs.
+
+    Each gets its type, since Beam would pickle what it cannot infer.
+    """
     step = beam.ParDo(dofn).with_output_types(main)
-    step.label = "ParDo"  # by default it holds the name of the class
+    step.label = "ParDo"  # By default it holds the name of the class.
     outputs = source | label >> step.with_outputs(*tags)
     collections = [outputs[None], *(outputs[tag] for tag in tags)]
     for collection, kind in zip(collections, [main, *tags.values()], strict=True):

@@ -1,4 +1,4 @@
-"""Where runners depart from Beam's model, and what is done about it."""
+"""Work around the ways in which runners depart from Beam's model."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -26,10 +26,10 @@ _PROBES = {"scout_8": 8, "scout_64": 64, "scout_512": 512}
 
 
 def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
-    """Whether a GroupByKey must replace state and timers, which are wrong or slow here."""
+    """Say whether a GroupByKey must replace state and timers, which are wrong or slow here."""
     runner = records.pipeline.runner
     if isinstance(runner, BundleBasedDirectRunner):
-        return records.is_bounded  # what its last timer emits crashes a GroupByKey downstream
+        return records.is_bounded  # What its last timer emits crashes a later GroupByKey.
     if not isinstance(runner, FnApiRunner):
         return False
     if not records.is_bounded:
@@ -37,10 +37,11 @@ def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
             "FnApiRunner fires timers before their time, so it cannot summarise an unbounded "
             "input: use PrismRunner or a cluster, or for a TestStream the default runner"
         )
-    return keyed  # its state cache costs over a millisecond a key
+    return keyed  # Its state cache costs over a millisecond a key.
 
 
 def is_dataflow(pipeline: beam.Pipeline) -> bool:
+    """Say whether the pipeline runs on Dataflow."""
     return "Dataflow" in type(pipeline.runner).__name__
 
 
@@ -58,7 +59,8 @@ def hold_watermark_for_timers(pipeline: beam.Pipeline, stateful: type[beam.DoFn]
     class HoldingEvaluator(direct._ParDoEvaluator):
         def finish_bundle(self) -> Any:
             result = super().finish_bundle()
-            if isinstance(self._applied_ptransform.transform.dofn, stateful):
+            step: Any = self._applied_ptransform.transform
+            if isinstance(step.dofn, stateful):
                 for key, state in self._step_context.partial_keyed_state.items():
                     times = [time for _, (_, _, time, _) in state.get_timers()[0]]
                     result.keyed_watermark_holds[key] = (
@@ -70,20 +72,22 @@ def hold_watermark_for_timers(pipeline: beam.Pipeline, stateful: type[beam.DoFn]
 
 
 def is_direct(pipeline: beam.Pipeline) -> bool:
+    """Say whether the pipeline runs on one of Beam's runners in this process."""
     return isinstance(pipeline.runner, FnApiRunner | BundleBasedDirectRunner)
 
 
 def has_one_worker(pipeline: beam.Pipeline) -> bool:
+    """Say whether the pipeline runs in this process, on a single worker."""
     return is_direct(pipeline) and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
 
 
 def timer_time(micros: int) -> Timestamp:
-    """Portable runners keep timers to the millisecond, and rounding down would fire too early."""
+    """Return a time for a timer, rounded up, since portable runners keep only milliseconds."""
     return Timestamp(micros=-(-min(micros, END_OF_INPUT) // 1000) * 1000)
 
 
 def probe_timers(fired: int, event_time: int, now: int) -> Iterator[tuple[str, Timestamp]]:
-    """Tags and times of timers past the next one, which find how far the watermark has run ahead.
+    """Yield tags and times of timers past the next, which find how far the watermark has run.
 
     Flink takes up to a second to fire a timer that is set in the past, which on a backlog would be
     a second for each summary. A key that keeps up with the wall clock sets none of these.
@@ -95,16 +99,19 @@ def probe_timers(fired: int, event_time: int, now: int) -> Iterator[tuple[str, T
 
 
 def set_processing_timer(timer: Any, time: int | None, now: int, idle: int, firing: bool) -> None:
-    """`firing`: whether this is the timer's own callback."""
+    """Set the timer to `time`, or clear it. `firing` says that this is its own callback."""
     if time is not None:
         # The timer holds the output watermark where it was set, so a far one goes in hops.
         timer.set(timer_time(min(time, now + max(idle, MINUTE))))
-    elif not firing:  # Prism fires a timer that is cleared, so this would never end
+    elif not firing:  # Prism fires a timer that is cleared, which would never end.
         timer.clear()
 
 
 def processing_timer_time(operator: KeyOperator, fired: int, now: int) -> int:
-    """The wall time that a timer was set for. On Prism, `fired` is the last event's timestamp."""
+    """Return the wall time that a timer was set for.
+
+    That is `fired`, except on Prism, which gives the timestamp of the last event instead.
+    """
     timestamp, time = operator.state.timestamp, operator.timers().processing_time
     if timestamp is None or time is None or fired // 1000 != timestamp // 1000:
         return fired

@@ -1,4 +1,8 @@
-"""What is known of a PCollection before the pipeline runs: its columns, and its reader."""
+"""Find out what is known of the input of `FairCenters` before the pipeline runs.
+
+Its columns come from its Beam schema, or from the survey of the `ReadRecords` that gave it. They
+serve to expand patterns, to refuse a wrong name early, and to type the Rows of `result.centers`.
+"""
 
 import dataclasses
 import keyword
@@ -39,10 +43,13 @@ _ATOMS = {
 }
 
 
-def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
-    """Against the input's Beam schema, or the files if it comes straight from `ReadRecords`.
+# The input
 
-    Never against the records themselves: two of them could then disagree on what is meant.
+
+def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
+    """Return the fields with their patterns expanded against the input's columns.
+
+    The records themselves are never used for this, since two of them could disagree.
     """
     if (survey := _survey(records)) is not None:
         from beam_fkc._formats.read.survey import with_columns_of
@@ -86,7 +93,7 @@ def check_columns(fields: Fields, records: beam.PCollection) -> None:
 
 
 def has_unused_trigger(records: beam.PCollection) -> bool:
-    """Whether they have a trigger of the user's that no GroupByKey has acted on yet."""
+    """Say whether the records have a trigger of the user's that no GroupByKey has acted on yet."""
     if isinstance(records.windowing.triggerfn, DefaultTrigger):
         return False
     step = _outside_reshuffle(records.producer)
@@ -106,8 +113,8 @@ def _outside_reshuffle(step: Any) -> Any:
     return step
 
 
-def source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
-    """Their types, from the same places."""
+def _source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
+    """Return the type of each of the input's columns, as far as it is known."""
     if (survey := _survey(records)) is None:
         return _declared(records)
     from beam_fkc._formats.read.survey import column_kinds
@@ -129,6 +136,7 @@ def packed_reader(records: beam.PCollection) -> Any:
 
 
 def _survey(records: beam.PCollection) -> Any:
+    """Return the survey of the `ReadRecords` that these records come straight from, if any."""
     step = records.producer
     while step is not None:
         survey = getattr(step.transform, "_survey", None)
@@ -139,6 +147,7 @@ def _survey(records: beam.PCollection) -> Any:
 
 
 def _declared(records: beam.PCollection) -> dict[str, Kind]:
+    """Return the type of each leaf of the records' Beam schema, by its dotted name."""
     row: Any = records.element_type
     try:
         kinds = dict(_leaves(schema_from_element_type(row)))
@@ -167,7 +176,7 @@ def _kind(declared: schema_pb2.FieldType) -> Kind:
     return _ATOMS.get(declared.atomic_type, Untyped.VALUE)
 
 
-# TODO-JOINED From summaries to one Beam Row for each center.
+# The Rows of centers
 
 _HINTS = {
     pa.bool_(): bool,
@@ -184,8 +193,11 @@ _HINTS = {
 def center_rows(
     summaries: beam.PCollection, records: beam.PCollection, settings: Settings, label: str
 ) -> beam.PCollection:
-    """`records` are those that were summarised, whose schema gives the columns' types."""
-    to_rows = _ToRows(RowLayout(settings, source_kinds(records, settings.fields)))
+    """Add the step that turns summaries into one Row for each center.
+
+    `records` are those that were summarised, whose schema gives the columns' types.
+    """
+    to_rows = _ToRows(RowLayout(settings, _source_kinds(records, settings.fields)))
     return summaries | label >> beam.ParDo(to_rows).with_output_types(to_rows.row_type())
 
 
@@ -214,7 +226,7 @@ def _hint(kind: pa.DataType) -> Any:
 
 
 def _identifier(name: str) -> str:
-    """Beam makes a named tuple of each schema, whose fields must be public names of Python."""
+    """Respell a name as a public one of Python, since Beam makes a named tuple of each schema."""
     name = unicodedata.normalize("NFKC", name)
     name = "".join(char if f"_{char}".isidentifier() else "_" for char in name)
     if name.startswith("_") or not name.isidentifier():

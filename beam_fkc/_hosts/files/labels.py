@@ -1,6 +1,8 @@
-"""Each input row's nearest center, in the first summary whose window holds it.
+"""Label each input row with its nearest center, in the first summary whose window holds it.
 
-A sketch forgets most points, so their ids and vectors wait here until that summary is solved.
+A sketch forgets most points, so a `Labeler` watches what each sketch takes, and keeps the ids and
+vectors until that summary is solved. Both they and the finished labels move to a temporary file
+when they grow large.
 """
 
 from collections import defaultdict, deque
@@ -17,6 +19,8 @@ from beam_fkc._core.points import Points, text_bytes
 from beam_fkc._core.solve import Answer
 from beam_fkc._core.thinning.nearest import Candidates, Embedded
 from beam_fkc._formats.sorting import Place, SpillFiles
+from beam_fkc._formats.storage import replacing
+from beam_fkc._formats.write.outputs import label_format
 from beam_fkc._operator.admission import out_of_years
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Settings
@@ -43,30 +47,28 @@ _WORTH_A_SEARCH = 24
 _Found = tuple[np.ndarray, np.ndarray]
 
 
-@dataclass(eq=False)
-class _Period:
-    """The points that a key took between two of its summaries, oldest first."""
-
-    stored: list[Place] = field(default_factory=list)
-    held: list[Points] = field(default_factory=list)
-    held_bytes: int = 0
-    size: int = 0
+#: Labels move to a file once they take this much memory.
+_BATCH_BYTES = 2 << 20
+#: What a label takes in memory, and what a piece of them takes beside that.
+_ROW_BYTES, _PIECE_BYTES = 32, 600
+_NO_IDS = np.empty(0, np.int64)
 
 
 class Labeler:
-    """For all keys of a run."""
+    """Labels the rows of all keys of a run. `text_ids` says whether the input's ids are text."""
 
-    def __init__(self, settings: Settings, files: SpillFiles, table: "LabelTable") -> None:
-        self.table = table
+    def __init__(self, settings: Settings, files: SpillFiles, text_ids: bool) -> None:
+        self._table = _LabelTable(settings, files, text_ids)
         self._settings, self._shelf = settings, files.shelf()
         self._periods: dict[str | None, deque[_Period]] = {}
         self._held_bytes = 0
 
     def watching(self, key: str | None, sketch: WindowSketch) -> WindowSketch:
+        """Return a stand-in for a key's sketch that shows its points to this labeler."""
         return _Watched(sketch, self, key)
 
     def hold(self, key: str | None, points: Points) -> None:
-        """Copies them, since a view would keep all of a larger block in memory."""
+        """Keep points until their summary. It copies them, since a view keeps its whole block."""
         assert points.ids is not None
         groups = np.zeros(points.size, np.int32)
         bare = Points(points.vectors.copy(), groups, (None,), None, points.ids.copy())
@@ -82,12 +84,13 @@ class Labeler:
             self._store()
 
     def end_period(self, key: str | None) -> None:
+        """Note that the points so far belong to the window that the key has just closed."""
         self._periods[key].append(_Period())
 
     def label(self, key: str | None, window: WindowInfo, answer: Answer) -> None:
-        """Call it for each of a key's windows in turn."""
+        """Label the points that are new in this window. Call it for a key's windows in turn."""
         period = self._periods[key].popleft()
-        missed = period.size - window.size  # by a count window that is shorter than `every`
+        missed = period.size - window.size  # A count window may be shorter than `every`.
         centers, ids = answer.centers.vectors, answer.centers.ids
         if len(answer.fixed):
             centers = np.concatenate([centers, answer.fixed]) if len(centers) else answer.fixed
@@ -95,31 +98,48 @@ class Labeler:
             cut = points.size if not len(centers) else min(max(missed, 0), points.size)
             missed -= points.size
             assert points.ids is not None
-            self.table.add_unlabelled(key, points.ids[:cut])
+            self._table.add_unlabelled(key, points.ids[:cut])
             if cut < points.size:
                 found = _nearest(self._settings.config.metric, points.vectors[cut:], centers)
-                self.table.add(key, points.ids[cut:], ids, *found)
+                self._table.add(key, points.ids[cut:], ids, *found)
 
-    def note_skipped(self, key: str | None, points: Points) -> None:
-        """Finds those that lie between time windows. No sketch sees them."""
+    def end_stretch(self, key: str | None, points: Points, last: bool) -> None:
+        """Give no center to the points between two time windows, which no sketch has seen.
+
+        After a key's `last` stretch, forget the key.
+        """
         length, every = self._settings.config.micros, self._settings.every
         if length is not None and length < every and points.ids is not None:
             skipped = times_of(points) % every < every - length
             if (rejected := out_of_years(times_of(points), self._settings)) is not None:
                 skipped &= ~rejected
-            self.table.add_unlabelled(key, points.ids[skipped])
+            self._table.add_unlabelled(key, points.ids[skipped])
+        if last:
+            self._periods.pop(key, None)
 
     def note_rejected(self, table: pa.Table, mapped: Mapped) -> None:
+        """Give no center to the table's rows that could not be read."""
         ids, by_key = _row_ids(table, self._settings.fields), defaultdict(list)
         for entry, row in zip(mapped.rejected, mapped.rejected_rows, strict=True):
             by_key[entry["key"]].append(row)
         for key, rows in by_key.items():
-            self.table.add_unlabelled(key, ids[rows])
+            self._table.add_unlabelled(key, ids[rows])
 
-    def end_key(self, key: str | None) -> None:
-        self._periods.pop(key, None)
+    def note_refused(self, key: str | None, points: Points) -> None:
+        """Give no center to points that their key's operator has rejected."""
+        assert points.ids is not None
+        self._table.add_unlabelled(key, points.ids)
+
+    def write(self, path: str) -> dict[str, int]:
+        """Write all the labels to that file, and return what they add to the run's counters."""
+        table = self._table
+        with replacing(path) as file:
+            label_format(path)(*table.finish(), file)
+        without = table.unlabelled
+        return {"labels": table.labelled + without, "labels_without_center": without}
 
     def _store(self) -> None:
+        """Move every key's waiting points to the file."""
         for periods in self._periods.values():
             for period in periods:
                 if period.held:
@@ -127,7 +147,7 @@ class Labeler:
                     period.held, period.held_bytes = [], 0
         self._held_bytes = 0
 
-    def _release(self, period: _Period) -> Iterator[Points]:
+    def _release(self, period: "_Period") -> Iterator[Points]:
         self._held_bytes -= period.held_bytes
         for place in period.stored:
             yield Points.from_bytes(self._shelf.take(place), copy=False)
@@ -135,8 +155,18 @@ class Labeler:
             yield Points.concat(period.held)
 
 
+@dataclass(eq=False)
+class _Period:
+    """Holds the points that a key took between two of its summaries, oldest first."""
+
+    stored: list[Place] = field(default_factory=list)
+    held: list[Points] = field(default_factory=list)
+    held_bytes: int = 0
+    size: int = 0
+
+
 class _Watched:
-    """A `WindowSketch` that tells a labeler what it takes."""
+    """Wraps a `WindowSketch`, and tells a labeler what it takes and when a window closes."""
 
     def __init__(self, sketch: WindowSketch, labeler: Labeler, key: str | None) -> None:
         self._sketch, self._labeler, self._key = sketch, labeler, key
@@ -164,7 +194,7 @@ class _Watched:
 
 
 def _row_ids(table: pa.Table, fields: Fields) -> np.ndarray:
-    """None where a row has none that can be read."""
+    """Return each row's id, or None where it has none that can be read."""
     source, name = SourceInfo.of(table), fields.id
     if name is None:
         return filled(table_column(table, ROW), 0) + source.first_id
@@ -196,23 +226,24 @@ def _by_all_pairs(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _
     return distances.argmin(axis), distances.min(axis)
 
 
-# TODO-JOINED The labels of a run, kept in a temporary file until they can be written.
-
-_BATCH_BYTES = 2 << 20
-_ROW_BYTES, _PIECE_BYTES = 32, 600
-_NO_IDS = np.empty(0, np.int64)
+# The finished labels
 
 
 class _Labels(NamedTuple):
+    """Holds the labels of some rows of one key and one summary."""
+
     key: str | None
     ids: np.ndarray
-    centers: np.ndarray  #: their ids
-    owners: np.ndarray  #: an index into `centers`, which fixed places follow; or -1
+    centers: np.ndarray  #: the ids of the summary's centers
+    owners: np.ndarray  #: an index into `centers` and then the fixed places, or -1 for none
     distances: np.ndarray
 
 
-class LabelTable:
-    """Ids are integers unless one of them is text, or `text_ids` says that they are."""
+class _LabelTable:
+    """Keeps labels in a temporary file until they can be written.
+
+    Ids are integers, unless one of them is text or `text_ids` says that they are.
+    """
 
     def __init__(self, settings: Settings, files: SpillFiles, text_ids: bool) -> None:
         self.labelled = self.unlabelled = 0
@@ -232,15 +263,18 @@ class LabelTable:
         owners: np.ndarray,
         distances: np.ndarray,
     ) -> None:
+        """Take the labels of rows that have a center."""
         self.labelled += len(ids)
         self._add(_Labels(key, ids, _NO_IDS if centers is None else centers, owners, distances))
 
     def add_unlabelled(self, key: str | None, ids: np.ndarray) -> None:
+        """Take rows that have no center."""
         if size := len(ids):
             self.unlabelled += size
             self._add(_Labels(key, ids.copy(), _NO_IDS, np.full(size, -1), np.zeros(size)))
 
     def finish(self) -> tuple[pa.Schema, Iterator[pa.Table]]:
+        """Return the schema of the labels, and all of them as tables."""
         self._store()
         schema = self._schema(self._text_ids)
         batches = (
@@ -269,6 +303,7 @@ class LabelTable:
         return pa.schema((name, types[name]) for name in self._names)
 
     def _store(self) -> None:
+        """Move the labels that are in memory to the file, as one record batch."""
         if not self._pieces:
             return
         keys, ids, centers, owners, distances = zip(*self._pieces, strict=True)

@@ -1,4 +1,4 @@
-"""Puts each key's points in order, in bounded memory.
+"""Put each key's points in order, in bounded memory.
 
 Points are held for one step of STEP_BYTES. Those that precede all of their key's points of the next
 step are then passed on, so nearly sorted input flows through. Once that leaves too many behind, all
@@ -36,31 +36,37 @@ _Keyed = tuple[str, Points]
 
 
 class OutOfOrderError(Exception):
-    """A point belongs before some that were passed on. Start again, and let none flow."""
+    """Says that a point belongs before some that were passed on, so none should have flowed."""
 
 
 class Stretch(NamedTuple):
-    """The next points of a key: one or more, in order, and without repeats."""
+    """Holds the next points of a key: one or more, in order, and without repeats."""
 
     key: str
     points: Points
-    first: bool
-    last: bool
+    last: bool  #: whether the key has no more points
 
 
 class PointSorter:
-    """All of a key's vectors must have one length. Unless `flow`, nothing leaves before the end."""
+    """Takes points in any order, and gives each key's in order.
+
+    All of a key's vectors must have one length. Unless `flow`, nothing leaves before `finish`.
+    """
 
     def __init__(self, files: spill.SpillFiles, flow: bool) -> None:
-        self.duplicates = 0
+        self.duplicates = 0  #: how many repeated points were left out
         self._flow = flow
         self._runs = spill.Runs(files, _dump, _load, self._merge)
-        self._older: dict[str, list[Points]] = defaultdict(list)
-        self._newer: dict[str, list[Points]] = defaultdict(list)
+        self._older: dict[str, list[Points]] = defaultdict(list)  # of earlier steps
+        self._newer: dict[str, list[Points]] = defaultdict(list)  # of this step
         self._newer_bytes = 0
         self._passed: dict[str, Rank] = {}  # each key's last point that was passed on
 
     def add(self, blocks: Iterable[_Keyed]) -> Iterator[Stretch]:
+        """Take more points by key, and yield those that can be passed on.
+
+        Raises OutOfOrderError if one belongs before points that have been passed on.
+        """
         for key, points in blocks:
             if key in self._passed and first_rank(points) <= self._passed[key]:
                 raise OutOfOrderError
@@ -77,17 +83,18 @@ class PointSorter:
             self._runs.add(self._held())
 
     def finish(self) -> Iterator[Stretch]:
+        """Yield all the points that are left, one key after another."""
         self._end_step()
         for key, blocks in groupby(self._runs.merged(self._held()), itemgetter(0)):
             stretches = map(itemgetter(1), blocks)
-            first, points = key not in self._passed, next(stretches)
+            points = next(stretches)
             for following in stretches:
-                yield Stretch(key, points, first, last=False)
-                first, points = False, following
-            yield Stretch(key, points, first, last=True)
+                yield Stretch(key, points, last=False)
+                points = following
+            yield Stretch(key, points, last=True)
 
     def _pass_on(self) -> Iterator[Stretch]:
-        """The older points that precede the newer; or none, if too many would stay."""
+        """Yield the older points that precede the newer ones, unless too many would stay."""
         ready: list[_Keyed] = []
         staying: dict[str, list[Points]] = defaultdict(list)
         for key, blocks in self._older.items():
@@ -100,7 +107,7 @@ class PointSorter:
         if _total_memory(staying) <= STEP_BYTES // 2:
             self._older = staying
             for key, points in ready:
-                yield Stretch(key, points, first=key not in self._passed, last=False)
+                yield Stretch(key, points, last=False)
                 self._passed[key] = rank_of(points, -1)
 
     def _end_step(self) -> None:
@@ -109,13 +116,17 @@ class PointSorter:
         self._newer, self._newer_bytes = defaultdict(list), 0
 
     def _held(self) -> Iterator[_Keyed]:
-        """Empty the memory, as one run."""
+        """Yield all the older points as one sorted run, and forget them."""
         for key in sorted(self._older):
             for points in self._in_sequence(self._older.pop(key)):
                 yield key, points
 
     def _merge(self, *runs: Iterable[_Keyed]) -> Iterator[_Keyed]:
-        """Blocks are taken by their first points, so what precedes the next one's is complete."""
+        """Merge sorted runs into one.
+
+        Blocks are taken in the order of their first points, so whatever precedes the next
+        block is complete, and can be given.
+        """
         pieces = (_pieces(run) for run in runs)
         merged = heapq.merge(*pieces, key=lambda keyed: (keyed[0], rank_of(keyed[1], 0)))
         for key, blocks in groupby(merged, itemgetter(0)):
@@ -132,7 +143,7 @@ class PointSorter:
             yield key, self._sorted(pool)
 
     def _in_sequence(self, blocks: list[Points]) -> list[Points]:
-        """Sorted blocks, each after the one before. Large ones that are so already stay apart."""
+        """Return sorted blocks that follow each other. Large ones that do so are not joined."""
         large = sum(points.size for points in blocks) >= _LARGE_BLOCK * len(blocks)
         if large and all(map(_precedes, blocks, blocks[1:])):
             return [self._sorted([points]) for points in blocks]
@@ -150,12 +161,13 @@ def _precedes(points: Points, others: Points) -> bool:
 
 
 def _split(points: Points, rank: Rank) -> tuple[Points, Points]:
-    """Sorted points before that rank, and a copy of the rest, which keeps no others in memory."""
+    """Split sorted points before that rank. The rest is a copy, so it frees the others."""
     cut = bisect_left(range(points.size), rank, key=partial(rank_of, points))
-    return points.take(slice(cut)), few_names(points.take(np.arange(cut, points.size)))
+    return points.take(slice(cut)), _few_names(points.take(np.arange(cut, points.size)))
 
 
-def few_names(points: Points) -> Points:
+def _few_names(points: Points) -> Points:
+    """Drop the names of groups that these points lack, if there are many names."""
     return points.trimmed() if len(points.names) > _MOST_NAMES else points
 
 
@@ -168,13 +180,14 @@ def _memory(points: Points) -> int:
 
 
 def _pieces(run: Iterable[_Keyed]) -> Iterator[_Keyed]:
+    """Cut a run into blocks of about the size of a record on disk."""
     for key, points in run:
         rows = max(1, points.size * spill.RECORD_BYTES // _memory(points))
         if points.size <= 2 * rows:
             yield key, points
         else:
             for start in range(0, points.size, rows):
-                yield key, few_names(points.take(slice(start, start + rows)))
+                yield key, _few_names(points.take(slice(start, start + rows)))
 
 
 def _dump(run: Iterable[_Keyed]) -> Iterator[bytes]:

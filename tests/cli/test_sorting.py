@@ -12,13 +12,11 @@ import pytest
 from beam_fkc._core.points import Points, objects
 from beam_fkc._formats import sorting as rows
 from beam_fkc._formats import sorting as spill
-from beam_fkc._hosts.beam.one_worker import FeedCoder, Parcel, ParcelCoder
 from beam_fkc._hosts.files import sorting as sorting
-from beam_fkc._hosts.files.feed import SortedFeed
-from beam_fkc._hosts.files.sorting import OutOfOrderError, PointSorter, Stretch
+from beam_fkc._hosts.files.sorting import OutOfOrderError, PointSorter
 from beam_fkc._operator.blocks import first_rank, in_order, last_rank, rank_of
 from beam_fkc._operator.settings import NO_TIME
-from tests.transforms.support import points, settings
+from tests.transforms.support import points
 
 
 class Files(spill.SpillFiles):
@@ -74,7 +72,6 @@ def sort(blocks, files, flow=True):
         by_key[stretch.key].append(stretch)
     for stretches in by_key.values():
         others = [False] * (len(stretches) - 1)
-        assert [each.first for each in stretches] == [True, *others]
         assert [each.last for each in stretches] == [*others, True]
     found = {key: [r for s in each for r in ranks(s.points)] for key, each in by_key.items()}
     return found, sum(each.points.size for each in early), sorter.duplicates
@@ -149,24 +146,3 @@ def test_rows_of_an_output_are_merged_and_their_files_freed(files):
     assert list(sorter.finish()) == [data for _, data in sorted(given)]
     assert files.written > 20
     assert len(os.listdir("/dev/fd")) == opened
-
-
-@pytest.mark.parametrize("more", [{"shards": 2}, {"window": "90pts", "every": "70pts"}])
-def test_a_feed_goes_on_from_its_stored_state(more):
-    config, some = settings(**{"every": "100s", "sticky": 0.5} | more), points(range(600))
-    whole = list(SortedFeed(config, "", None).take(Stretch("", some, first=True, last=True)))
-    coder, stored, found = FeedCoder(), None, []
-    for number, (_, block) in enumerate(blocks_of(some, 150)):
-        feed = SortedFeed(config, "", stored)
-        found += feed.take(Stretch("", block, first=number == 0, last=number == 3))
-        stored = coder.decode(coder.encode(feed))
-    assert len(found) >= 8
-    assert found == whole
-
-
-def test_a_parcel_can_be_encoded():
-    coder, rejects = ParcelCoder(), [{"key": None, "reason": "why", "record": {"x": 1}}]
-    assert coder.decode(coder.encode(Parcel(rejects))).content == rejects
-    sent = Parcel(Stretch("k", points([1, 2]), first=True, last=False))
-    key, some, *flags = coder.decode(coder.encode(sent)).content
-    assert (key, ranks(some), flags) == ("k", ranks(points([1, 2])), [True, False])

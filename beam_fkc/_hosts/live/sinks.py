@@ -1,4 +1,8 @@
-"""The sinks of a live run, one for each kind of destination that a flag can name."""
+"""Open the sinks of a live run: one each for summaries, rejected records and late ones.
+
+A sink is a topic, a file of lines that grows, a series of whole files, or a standard stream. With
+state, the files that grow are first brought back to what the last commit holds.
+"""
 
 import contextlib
 import functools
@@ -9,9 +13,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from beam_fkc._cli.jobs.paths import check_outputs
-from beam_fkc._cli.jobs.status import above_progress, display_name, say
-from beam_fkc._cli.spec import STANDARD, Job, is_broker
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.storage import Assemble, Encode, is_local, naming_errors
 from beam_fkc._formats.write.outputs import (
@@ -22,6 +23,7 @@ from beam_fkc._formats.write.outputs import (
     summary_format,
 )
 from beam_fkc._formats.write.summaries import encode_json
+from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.live.keys import SUMMARIES
 from beam_fkc._hosts.live.output_files import (
     Extent,
@@ -33,62 +35,39 @@ from beam_fkc._hosts.live.output_files import (
 )
 from beam_fkc._hosts.live.ports import Sink, Unwritable
 from beam_fkc._hosts.live.state import RUNNING, Committer
+from beam_fkc._hosts.places import STANDARD, check_outputs, display_name, is_broker
+from beam_fkc._hosts.status import above_progress, say
 from beam_fkc._operator.outputs import LATE, REJECTED
-from beam_fkc._operator.settings import Settings
 
+#: The flag of each output.
 FLAGS = {SUMMARIES: "--output", REJECTED: "--rejects", LATE: "--late"}
 #: Where dead letters go if there is no file to put them beside.
 STANDARD_ERROR = "standard error"
 
-#: Hears the name of an output, where a dead letter went in its place, and why.
-Diverted = Callable[[str, str, str], None]
-
-
-def destinations(job: Job) -> dict[str, str | None]:
-    """Return where each output goes. None drops it."""
-    places = {name: job.outputs.get(flag) for name, flag in FLAGS.items()}
-    if job.drop_dead_letters:
-        return places
-    return {name: place or _default_place(job, name) for name, place in places.items()}
-
-
-def _default_place(job: Job, name: str) -> str:
-    """For `centers.csv` or the folder `centers.state`, it is `centers.late.jsonl` beside it."""
-    ending = f".{FLAGS[name].removeprefix('--')}.jsonl"
-    is_file = job.output != STANDARD and not is_broker(job.output)
-    if is_file and (is_local(job.output) or job.live.state is None):
-        return os.path.splitext(job.output)[0] + ending
-    if job.live.state is None:
-        return STANDARD_ERROR
-    folder = Path(job.live.state)
-    if folder.name in ("", ".."):
-        folder = folder.resolve()
-    # What lies beside a mounted volume may not outlast its container.
-    outside = not os.path.ismount(folder) and os.access(folder.parent, os.W_OK)
-    return str((folder.parent if outside else folder) / (folder.stem + ending))
+#: Is told the name of an output, where a dead letter went in its place, and why.
+_Diverted = Callable[[str, str, str], None]
 
 
 @contextlib.contextmanager
 def open_sinks(
-    job: Job,
-    settings: Settings,
-    committer: Committer | None,
-    stopped: Callable[[], bool],
-    diverted: Diverted,
+    job: Job, committer: Committer | None, stopped: Callable[[], bool], diverted: _Diverted
 ) -> Iterator[dict[str, Sink]]:
-    """Topics come first, and then each file is checked, so that a refusal harms no file."""
+    """Open a sink for each output, by its name.
+
+    Topics come first, and then each file is checked, so that a refusal harms no file.
+    """
     places = destinations(job)
     with contextlib.ExitStack() as stack:
         topics: dict[str, Sink] = {}
         for name, place in places.items():
             if place is not None and is_broker(place):
-                from beam_fkc._cli.live.kafka import open_sink
+                from beam_fkc._hosts.live.topics import open_sink
 
                 topics[name] = stack.enter_context(open_sink(job, FLAGS[name], place, stopped))
         # A dead letter that is too large for its topic goes where it would with no flag.
         places |= {n: None if n == SUMMARIES else _default_place(job, n) for n in topics}
         files = {n: p for n, p in places.items() if p and p not in (STANDARD, STANDARD_ERROR)}
-        sinks = _open_files(stack, job, settings, files, committer)
+        sinks = _open_files(stack, job, files, committer)
         for name, place in places.items():
             if name not in files:
                 sinks[name] = _Dropped() if place is None else _Printed(place)
@@ -98,18 +77,38 @@ def open_sinks(
         yield sinks
 
 
+def destinations(job: Job) -> dict[str, str | None]:
+    """Return where each output goes, or None for one that is dropped."""
+    places = {name: job.outputs.get(flag) for name, flag in FLAGS.items()}
+    if job.drop_dead_letters:
+        return places
+    return {name: place or _default_place(job, name) for name, place in places.items()}
+
+
+def _default_place(job: Job, name: str) -> str:
+    """Return a file of dead letters beside the output, or else beside the state folder."""
+    kind = FLAGS[name].removeprefix("--")
+    if (beside := job.beside_output(kind)) and (is_local(beside) or job.state is None):
+        return beside
+    if job.state is None:
+        return STANDARD_ERROR
+    folder = Path(job.state)
+    if folder.name in ("", ".."):
+        folder = folder.resolve()
+    # What lies beside a mounted volume may not outlast its container.
+    outside = not os.path.ismount(folder) and os.access(folder.parent, os.W_OK)
+    return str((folder.parent if outside else folder) / f"{folder.stem}.{kind}.jsonl")
+
+
 def _open_files(
-    stack: contextlib.ExitStack,
-    job: Job,
-    settings: Settings,
-    files: Mapping[str, str],
-    committer: Committer | None,
+    stack: contextlib.ExitStack, job: Job, files: Mapping[str, str], committer: Committer | None
 ) -> dict[str, Sink]:
+    """Open local JSON Lines and CSV as files that grow, and any others as series of files."""
     defaults = {name for name, path in files.items() if path != job.outputs.get(FLAGS[name])}
     if defaults:
         _check_defaults(job, {FLAGS[name]: path for name, path in files.items()})
     formats = {
-        name: _output_format(job, settings) if name == SUMMARIES else reject_format(path)
+        name: _output_format(job) if name == SUMMARIES else reject_format(path)
         for name, path in files.items()
     }
     lines = {n: p for n, p in files.items() if formats[n][0] is encode_json and is_local(p)}
@@ -120,7 +119,7 @@ def _open_files(
         lines[SUMMARIES], table = job.output, {"encode": encode, "header": empty.getvalue()}
         _check_header(job.output, table["header"])
     if committer is not None:
-        _recover(lines, defaults, committer, replayed=job.inputs[0] != STANDARD)
+        _recover(lines, defaults, committer, replayed=job.source != STANDARD)
     elif SUMMARIES in lines and _has_lines(job.output):
         say(f"adding to {job.output}, which is not empty")
     state = committer.folder.path if committer else None
@@ -144,12 +143,12 @@ def _check_defaults(job: Job, files: Mapping[str, str]) -> None:
         ) from None
 
 
-def _output_format(job: Job, settings: Settings) -> tuple[Encode, Assemble]:
+def _output_format(job: Job) -> tuple[Encode, Assemble]:
     if not job.writes_rows:
         return summary_format(job.output)
     from beam_fkc._formats.write.center_rows import RowLayout
 
-    return row_format(job.output, RowLayout(settings, {}), whole=False)
+    return row_format(job.output, RowLayout(job.settings, {}), whole=False)
 
 
 def _check_header(path: str, header: bytes) -> None:
@@ -212,7 +211,7 @@ def _has_lines(path: str) -> bool:
 
 
 class _WithSpare:
-    """A topic of dead letters, and the sink for those that it will not take."""
+    """Writes dead letters to a topic, and those that it will not take to a spare sink."""
 
     def __init__(self, topic: Sink, spare: Sink, divert: Callable[[str], None]) -> None:
         self._topic, self._spare, self._divert = topic, spare, divert
@@ -237,6 +236,8 @@ class _WithSpare:
 
 
 class _Dropped:
+    """Takes entries and keeps none."""
+
     def add(self, entry: Mapping[str, Any]) -> None:
         pass
 
@@ -251,7 +252,7 @@ class _Dropped:
 
 
 class _Printed(_Dropped):
-    """JSON lines on standard output or standard error."""
+    """Prints entries as JSON lines, on standard output or standard error."""
 
     def __init__(self, place: str) -> None:
         self._name = display_name(place)

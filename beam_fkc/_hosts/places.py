@@ -1,17 +1,40 @@
-"""Refuses, before any work is done, an output that could not be written or would do harm."""
+"""Tell apart the places that a job reads and writes, and refuse an output that would do harm.
+
+A place is the path of a file, `-` for standard input or output, or the URL of a broker's topic.
+"""
 
 import os
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from beam_fkc._cli.spec import STANDARD, is_broker
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.storage import is_local
+
+KAFKA, PUBSUB = "kafka://", "pubsub://"
+#: Standard input as an input, and standard output as an output.
+STANDARD = "-"
+
+
+def is_broker(place: str) -> bool:
+    """Say whether the place is on Kafka or on Pub/Sub."""
+    return place.startswith((KAFKA, PUBSUB))
+
+
+def is_stream(place: str) -> bool:
+    """Say whether the place is a broker, or standard input or output, and so is no file."""
+    return place == STANDARD or is_broker(place)
+
+
+def display_name(output: str) -> str:
+    """Return what messages call an output."""
+    return "standard output" if output == STANDARD else output
 
 
 def check_outputs(outputs: Mapping[str, str], inputs: Sequence[str]) -> None:
-    """`outputs` maps each flag to its path or topic. Several may share standard output."""
+    """Refuse an output that cannot be written, or that would replace an input or another output.
+
+    `outputs` maps each flag to its place. Several may share standard output, or a topic.
+    """
     taken = {_identity(path): "an input" for path in inputs}
     for flag, path in outputs.items():
         if path == STANDARD:
@@ -25,7 +48,7 @@ def check_outputs(outputs: Mapping[str, str], inputs: Sequence[str]) -> None:
         if other := taken.get(_identity(path)):
             raise UsageError(f"{flag} {path} would overwrite {other}")
         taken[_identity(path)] = f"the file of {flag}"
-        if fault := _fault(path):
+        if fault := _remote_fault(path) if "://" in path else _local_fault(path):
             raise UsageError(f"cannot write {flag} {path}: {fault}")
 
 
@@ -37,18 +60,20 @@ def _is_stdin(path: str) -> bool:
 
 
 def _identity(path: str) -> str:
-    return os.path.realpath(path) if is_local(path) else path
+    return path if "://" in path else os.path.realpath(path)
 
 
-def _fault(path: str) -> str | None:
-    if not is_local(path):
-        from apache_beam.io.filesystems import FileSystems
+def _remote_fault(url: str) -> str | None:
+    from apache_beam.io.filesystems import FileSystems
 
-        try:
-            FileSystems.get_filesystem(path)
-        except ValueError:
-            return f"Beam has no file system installed for {FileSystems.get_scheme(path)}://"
-        return None
+    try:
+        FileSystems.get_filesystem(url)
+    except ValueError:
+        return f"Beam has no file system installed for {FileSystems.get_scheme(url)}://"
+    return None
+
+
+def _local_fault(path: str) -> str | None:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         return "it is not a regular file"

@@ -1,38 +1,36 @@
-"""The flags of `beam-fkc run` for streams and brokers."""
+"""Declare, check and read the flags of `beam-fkc run` for Kafka, Pub/Sub and the schema registry.
+
+Their values may be secrets, so no message here quotes a setting, and each one that is read is noted
+to be kept out of all other messages.
+"""
 
 import argparse
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from beam_fkc._cli import secrets as _secrets
-from beam_fkc._cli.spec import KAFKA, PUBSUB, Brokers, is_broker, is_stream
+from beam_fkc._cli.flags import AddFlag, flag_of
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.registry_access import VARIABLES, RegistryAuth
+from beam_fkc._hosts import secrets
+from beam_fkc._hosts.places import KAFKA, PUBSUB, is_broker
+
+if TYPE_CHECKING:
+    from beam_fkc._hosts.job import Brokers
 
 _FRAMINGS = ["plain", "single-object", "confluent"]
+#: How the Kafka settings begin that make up a login.
 _LOGIN = ("sasl.", "ssl.key", "ssl.certificate")
+#: A line of a Java properties file, and the escapes in its value.
 _PROPERTY = re.compile(r"([\w.-]+)\s*[=:]\s*(.*)", re.DOTALL)
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
 _ESCAPED = {"n": "\n", "r": "\r", "t": "\t", "f": "\f"}
 
 
-def add_streams(add: Any) -> None:
-    add(
-        "--late",
-        metavar="DEST",
-        help="write records that come too late here (default: beside the output or the state)",
-    )
-    add(
-        "--drop-dead-letters",
-        action="store_true",
-        help="only count late and rejected records, unless --late or --rejects names a place",
-    )
-
-
-def add_brokers(add: Any) -> None:
+def add_broker_flags(add: AddFlag) -> None:
+    """Declare the flags."""
     add("--framing", choices=["json", *_FRAMINGS], help="of the input: JSON, or one of Avro's")
     add("--schema", action="append", metavar="FILE", help="a writer's schema; may be repeated")
     add(
@@ -89,36 +87,23 @@ def add_brokers(add: Any) -> None:
     add("--id-attribute", metavar="NAME", help="of Pub/Sub messages: Dataflow drops repeats by it")
 
 
-def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
-    """A flag that would do nothing is refused, since whoever gave it expects something of it."""
-    stream = args.follow or any(map(is_stream, inputs))
-    if stream and len(inputs) > 1:
-        raise UsageError(
-            "a stream (-, kafka://, pubsub:// or a file to --follow) must be the only INPUT"
-        )
-    if stream and args.window.strip().lower() == "all":
-        raise UsageError("--window all waits for the end of the input: give a stream a window")
-    reads_kafka = inputs[0].startswith(KAFKA)
+def check_broker_flags(args: argparse.Namespace, source: str) -> None:
+    """Refuse a flag that would do nothing, since whoever gave it expects something of it."""
+    reads_kafka = source.startswith(KAFKA)
     writes_kafka = any(p and p.startswith(KAFKA) for p in (args.output, args.rejects, args.late))
-    confluent = "confluent" in (_framing(args, inputs[0]), args.output_framing)
+    confluent = "confluent" in (_framing(args, source), args.output_framing)
     for names, apply, what in [
-        (["drop_dead_letters"], stream, "a stream"),
-        (["framing", "schema"], is_broker(inputs[0]), "a kafka:// or pubsub:// input"),
+        (["framing", "schema"], is_broker(source), "a kafka:// or pubsub:// input"),
         (["schema"], args.framing != "json", "Avro messages"),
         (["output_framing"], is_broker(args.output), "a kafka:// or pubsub:// --output"),
         (["output_schema_version"], args.output_framing in _FRAMINGS, "an Avro --output-framing"),
-        (
-            ["registry", "registry_ca", "registry_cert", "registry_key"],
-            confluent,
-            "the confluent framing",
-        ),
-        (["registry_login_file", "registry_token_file"], confluent, "the confluent framing"),
+        ([name for name in vars(args) if "registry" in name], confluent, "the confluent framing"),
         (
             ["kafka_timestamps", "kafka_reader", "flink", "checkpoints"],
             reads_kafka,
             "a kafka:// input",
         ),
-        (["time_attribute", "id_attribute"], inputs[0].startswith(PUBSUB), "a pubsub:// input"),
+        (["time_attribute", "id_attribute"], source.startswith(PUBSUB), "a pubsub:// input"),
         (
             ["kafka", "kafka_config", "expansion_service"],
             reads_kafka or writes_kafka,
@@ -133,10 +118,13 @@ def check_streams(args: argparse.Namespace, inputs: Sequence[str]) -> None:
     ]:
         for name in names:
             if vars(args)[name] and not apply:
-                raise UsageError(f"--{name.replace('_', '-')} applies only to {what}")
+                raise UsageError(f"{flag_of(name)} applies only to {what}")
 
 
-def brokers(args: argparse.Namespace, source: str) -> Brokers:
+def brokers_of(args: argparse.Namespace, source: str) -> "Brokers":
+    """Return what the flags, their files and the environment say of the brokers."""
+    from beam_fkc._hosts.job import Brokers
+
     kafka = _kafka_settings("--kafka", args.kafka_config, args.kafka or ())
     return Brokers(
         framing=_framing(args, source),
@@ -185,7 +173,7 @@ def _hosts(url: str) -> set[str]:
 def _registry_auth(args: argparse.Namespace) -> RegistryAuth:
     login, token, key_password = (os.environ.get(name, "") for name in VARIABLES.values())
     for secret in (login.partition(":")[2], token.strip(), key_password):
-        _secrets.note(secret)
+        secrets.note(secret)
     from_file = args.registry_login_file or args.registry_token_file
     return RegistryAuth(
         login=None if from_file else login or None,
@@ -199,7 +187,7 @@ def _registry_auth(args: argparse.Namespace) -> RegistryAuth:
 
 
 def _framing(args: argparse.Namespace, source: str) -> str | None:
-    """--schema alone declares plain messages, and --registry alone Confluent ones."""
+    """Return the input's framing: --schema alone means plain, and --registry alone confluent."""
     if args.framing or not is_broker(source):
         return args.framing
     if bool(args.schema) == bool(args.registry):
@@ -211,7 +199,7 @@ def _framing(args: argparse.Namespace, source: str) -> str | None:
 
 
 def _kafka_settings(flag: str, path: str | None, words: Iterable[str]) -> dict[str, str]:
-    """No message here quotes a setting: it may be a secret."""
+    """Return the settings of a properties file, if any, with those of NAME=VALUE words on top."""
     settings = dict(_properties(f"{flag}-config", path)) if path else {}
     for number, word in enumerate(words, 1):
         name, equals, value = word.partition("=")
@@ -219,12 +207,12 @@ def _kafka_settings(flag: str, path: str | None, words: Iterable[str]) -> dict[s
             raise UsageError(f"{flag} takes NAME=VALUE, which its use number {number} is not")
         settings[name] = value
     for name, value in settings.items():
-        _secrets.note_setting(name, value)
+        secrets.note_setting(name, value)
     return settings
 
 
 def _properties(flag: str, path: str) -> Iterator[tuple[str, str]]:
-    """A Java properties file, as Kafka's own tools read it."""
+    """Yield the names and values of a Java properties file, as Kafka's own tools read it."""
     try:
         lines = enumerate(Path(path).read_text("utf-8-sig").splitlines(), 1)
     except (OSError, UnicodeDecodeError) as error:

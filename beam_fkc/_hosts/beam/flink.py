@@ -1,9 +1,12 @@
-"""Prepares a stream's job for Flink, and follows it there."""
+"""Prepare a stream's job for Flink, and follow it there.
+
+`prepared` checks the cluster and gives the flags that the job needs. Once it is submitted, Flink's
+REST API tells what Beam does not: the job's id, and why it restarts.
+"""
 
 import contextlib
 import dataclasses
 import re
-import shutil
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -12,17 +15,16 @@ import apache_beam as beam
 import grpc
 from apache_beam.options.pipeline_options import FlinkRunnerOptions, PortableOptions
 from apache_beam.portability.api import beam_job_api_pb2
-from apache_beam.runners.portability.flink_runner import MAGIC_HOST_NAMES, FlinkRunner
+from apache_beam.runners.portability.flink_runner import FlinkRunner
 from apache_beam.runners.portability.job_server import ExternalJobServer
 from apache_beam.runners.portability.portable_runner import PortableRunner
 from apache_beam.runners.runner import PipelineResult, PipelineState
 
-from beam_fkc._cli.flags.parser import flag_names
-from beam_fkc._cli.jobs import status
-from beam_fkc._cli.jobs.runners import beam_parser, make_pipeline
-from beam_fkc._cli.spec import Job
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.brokers import parse_url
+from beam_fkc._hosts.beam.runners import beam_parser
+from beam_fkc._hosts.job import Job
+from beam_fkc._hosts.status import warn
 from beam_fkc.io.flink import (
     NO_FOLDER,
     Cluster,
@@ -40,7 +42,9 @@ _WATCH_SECONDS = 5
 
 @dataclasses.dataclass(frozen=True)
 class Submission:
-    flags: list[str]  #: all of Beam's
+    """Says how a job is handed to Flink."""
+
+    flags: list[str]  #: all the flags for Beam
     cluster: Cluster
     folder: str | None  #: of the checkpoints, as a URL
     served: bool  #: whether this process runs the job server
@@ -51,10 +55,13 @@ class Submission:
 
 
 @contextlib.contextmanager
-def prepared(job: Job, unused: beam.Pipeline, flags: Sequence[str]) -> Iterator[Submission]:
-    """Add the flags that a job from Kafka needs, and run a job server unless the flags name one."""
-    options = unused.options.view_as(FlinkRunnerOptions)
-    served = isinstance(unused.runner, FlinkRunner) and not _has_own_server(unused)
+def prepared(job: Job, first: beam.Pipeline, flags: Sequence[str]) -> Iterator[Submission]:
+    """Add the flags that a job from Kafka needs, and run a job server unless the flags name one.
+
+    `first` is a pipeline that was made from the user's `flags` alone.
+    """
+    options = first.options.view_as(FlinkRunnerOptions)
+    served = isinstance(first.runner, FlinkRunner) and not _has_own_server(first)
     cluster = Cluster(options.flink_master)
     folder = cluster.checkpoint_folder(job.checkpoints, flags)
     check = not job.skip_checks
@@ -62,13 +69,13 @@ def prepared(job: Job, unused: beam.Pipeline, flags: Sequence[str]) -> Iterator[
         faults = [jdk_fault(), *cluster.faults(folder, flags, check)]
     else:
         faults = [NO_FOLDER] if check and folder is None else []
-    if check and not job.live.drain and server_options(flags).checkpointing_interval <= 0:
+    if check and not job.drain and server_options(flags).checkpointing_interval <= 0:
         faults.append(
             "without checkpoints, Flink holds back the output of a slow topic, and a failure "
             "loses every window: give a --checkpointing_interval over 0, or none"
         )
     if check and cluster.url and _lacks_input(job):
-        faults.append(f"the brokers have no topic {parse_url(job.inputs[0])[1]}")
+        faults.append(f"the brokers have no topic {parse_url(job.source)[1]}")
     if any(faults):
         raise UsageError("; and ".join(filter(None, faults)))
     flags = [*_flags_for_kafka(job, flags), *flags]
@@ -79,23 +86,18 @@ def prepared(job: Job, unused: beam.Pipeline, flags: Sequence[str]) -> Iterator[
         yield Submission([*stream_flags(folder), *flags], cluster, folder, False)
 
 
-def remade(unused: beam.Pipeline, flags: Sequence[str]) -> beam.Pipeline:
-    """Return a pipeline with these flags in place of one that will not be run."""
-    shutil.rmtree(unused.local_tempdir)  # Beam removes it only after a run.
-    return make_pipeline(flags)
-
-
 def _lacks_input(job: Job) -> bool:
+    """Say whether the brokers lack the input topic, if this machine has a client to ask them."""
     try:
         from beam_fkc._hosts.live.kafka.client import is_missing
     except ModuleNotFoundError:
         return False
-    return is_missing(job.inputs[0], job.brokers.kafka)
+    return is_missing(job.source, job.brokers.kafka)
 
 
 def _flags_for_kafka(job: Job, flags: Sequence[str]) -> list[str]:
-    own = [f"--job_name=beam-fkc-{parse_url(job.inputs[0])[1]}"]
-    if job.live.drain:  # or Flink would keep the job after its source has ended
+    own = [f"--job_name=beam-fkc-{parse_url(job.source)[1]}"]
+    if job.drain:  # Otherwise Flink would keep the job after its source has ended.
         return [*own, "--shutdown_sources_after_idle_ms=0"]
     if job.brokers.packed or any(_CHUNK_OPTION in flag for flag in flags):
         return own
@@ -132,7 +134,7 @@ def telling_failures(cluster: Cluster, job_id: str) -> Iterator[None]:
             for entry in history.get("exceptionHistory", {}).get("entries", []):
                 causes = _CAUSE.findall(entry["stacktrace"]) or [entry["exceptionName"]]
                 if (cause := causes[-1].partition(" [while running")[0]) != told:
-                    status.say(f"warning: Flink restarts the job, which failed: {cause}")
+                    warn(f"Flink restarts the job, which failed: {cause}")
                     told = cause
 
     (thread := threading.Thread(target=watch, daemon=True)).start()
@@ -143,21 +145,19 @@ def telling_failures(cluster: Cluster, job_id: str) -> Iterator[None]:
         thread.join()
 
 
-def is_embedded(pipeline: beam.Pipeline) -> bool:
-    """Say whether Beam starts a Flink of its own for the job."""
-    master = pipeline.options.view_as(FlinkRunnerOptions).flink_master
-    return isinstance(pipeline.runner, FlinkRunner) and master in MAGIC_HOST_NAMES
-
-
 def is_flink(pipeline: beam.Pipeline, flags: Sequence[str]) -> bool:
-    """A job server is asked which options it has, and a flag that nobody knows gets a warning."""
+    """Say whether the pipeline would run on Flink.
+
+    A job server shows that by the options that it has. A flag that neither it nor Beam knows gets a
+    warning.
+    """
     if not (known := _server_option_names(pipeline)):
         return isinstance(pipeline.runner, FlinkRunner)
     silence_server_flags()
-    own = flag_names(beam_parser())
+    own = beam_parser()._option_string_actions
     for flag in (word.partition("=")[0] for word in flags if word.startswith("--")):
         if flag[2:] not in known and not any(name.startswith(flag) for name in own):
-            status.say(f"warning: the job server has no option {flag}, and ignores it")
+            warn(f"the job server has no option {flag}, and ignores it")
     return "flink_master" in known
 
 
@@ -183,7 +183,10 @@ def _has_own_server(pipeline: beam.Pipeline) -> bool:
 
 
 def version_fault(pipeline: beam.Pipeline) -> str | None:
-    """Only where Beam picks the job server, as for files. A running one hides its cluster."""
+    """Return a fault if Beam would start a job server for another Flink than the cluster runs.
+
+    A job server that is named in the flags hides its cluster, so it cannot be checked.
+    """
     options = pipeline.options.view_as(FlinkRunnerOptions)
     own_server = options.flink_job_server_jar or options.view_as(PortableOptions).job_endpoint
     if own_server or (cluster := Cluster(options.flink_master)).url is None:

@@ -1,1 +1,0 @@
-"""The flags of the subcommands. Nothing here imports Beam, Arrow or numba."""

@@ -1,1 +1,0 @@
-"""What `beam-fkc run` does once its flags are read."""

@@ -1,1 +1,0 @@
-"""The pipeline of a run on files, and its progress."""
