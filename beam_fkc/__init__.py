@@ -1,12 +1,14 @@
-"""A fair summary of a live stream: fair k-center over sliding windows.
+"""Chooses k real records that stand for a table or a stream, with a quota for each group.
 
-The public names are those of this package and of `beam_fkc.io`.
+`select` takes a table, `solve` an array, `FairCenterSketch` a stream in this process, and
+`FairCenters` a Beam collection. The other public names are in `io`, `sklearn` and `yaml`.
+docs/contributing.md maps the private packages.
 """
 
 from typing import TYPE_CHECKING
 
 from beam_fkc import _moved
-from beam_fkc._lazy import lazy_exports
+from beam_fkc._package import lazy_exports
 from beam_fkc._version import __version__ as __version__
 
 _moved.install()

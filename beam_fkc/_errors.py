@@ -1,13 +1,13 @@
-"""The faults that are the user's to mend, and one warning. Their text is the whole message."""
+"""Defines the errors that are the user's to mend, and one warning. Their text says it all."""
 
 
 class UsageError(ValueError):
-    """A mistake in the call: a wrong path, column name or setting."""
+    """Is raised for a mistake in the call, such as a wrong path, column or setting."""
 
 
 class DataError(ValueError):
-    """Input that cannot be read: a damaged file or a bad record."""
+    """Is raised for input that cannot be read, such as a damaged file or a bad record."""
 
 
 class SketchSizeWarning(RuntimeWarning):
-    """The sketch holds most of its window, so it saves little; or it has reached its size limit."""
+    """Warns that a sketch holds most of its window, or has reached its size limit."""

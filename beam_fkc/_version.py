@@ -1,3 +1,3 @@
-"""The release. The build reads it here too."""
+"""Names the release, for the package and for its build."""
 
 __version__ = "0.1.0"

@@ -14,7 +14,7 @@ from typing import Any
 
 from beam_fkc._cli.flags import Parser
 from beam_fkc._errors import UsageError
-from beam_fkc._shipped import shipped_file
+from beam_fkc._package import shipped_file
 
 _DESCRIPTION = """\
 Summarises a month of real flights, prints two of the summaries, and draws them all on a page.

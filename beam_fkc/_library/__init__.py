@@ -1,4 +1,4 @@
-"""The calls that run in the user's own process, with no Beam.
+"""Holds the calls that run in the user's own process, with no Beam.
 
     solve     the centers of one whole set of points
     select    the same for a table, given back as its rows

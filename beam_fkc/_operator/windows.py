@@ -70,6 +70,7 @@ class WindowState:
         self.panes = {start: count for start, count in self.panes.items() if start >= time}
 
     def to_bytes(self) -> bytes:
+        """Return the stored form, which the constructor takes."""
         parts = [self.sketch.to_bytes(), np.array(sorted(self.panes.items()), "<i8").tobytes()]
         if self.groups is None:
             return envelope.encode(_KIND, 1, parts)

@@ -159,7 +159,7 @@ class FewRowsMapper:
 
 
 class _DeclinedError(Exception):
-    """Some record is not plainly valid."""
+    """Is raised when some record is not plainly valid."""
 
 
 def _names(values: list[Any], max_bytes: int) -> list[str]:

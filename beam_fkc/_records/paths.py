@@ -23,7 +23,7 @@ _MAX_LISTED_DEPTH = 8
 
 
 class NestedField(NamedTuple):
-    """A field of a schema, with the names of the records that lead to it."""
+    """Is a field of a schema, with the names of the records that lead to it."""
 
     path: tuple[str, ...]
     field: pa.Field

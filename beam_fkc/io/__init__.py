@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from beam_fkc._lazy import lazy_exports
+from beam_fkc._package import lazy_exports
 
 # Loaded on first use, so that a job imports only the connectors that it has.
 if TYPE_CHECKING:

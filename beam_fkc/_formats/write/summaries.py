@@ -30,8 +30,8 @@ from beam_fkc._operator.summary_record import (
     fields_of,
     item_record,
 )
+from beam_fkc._package import shipped_file
 from beam_fkc._records.json_text import jsonable
-from beam_fkc._shipped import shipped_file
 
 _LINES_PER_WRITE = 256
 

@@ -1,15 +1,21 @@
-"""A package's public names, each imported when it is first used."""
+"""Loads the package's public names when they are first used, and finds the files that it ships."""
 
 import importlib
 import sys
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
+
+_PACKAGE = Path(__file__).resolve().parent
 
 
 def lazy_exports(
     package: str, names_by_module: Mapping[str, str]
 ) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """The package's `__all__`, `__getattr__` and `__dir__`. Spaces part a module's names."""
+    """Return a package's `__all__`, `__getattr__` and `__dir__`.
+
+    `names_by_module` gives each module's public names, with spaces between them.
+    """
     homes = {name: module for module, names in names_by_module.items() for name in names.split()}
 
     def load(name: str) -> Any:
@@ -18,3 +24,11 @@ def lazy_exports(
         return getattr(importlib.import_module(f"beam_fkc.{homes[name]}"), name)
 
     return sorted(homes), load, lambda: sorted({*vars(sys.modules[package]), *homes})
+
+
+def shipped_file(name: str) -> Path:
+    """Return the path of a shipped file, given its path in a checkout.
+
+    A checkout has it beside the package, and a wheel has it inside.
+    """
+    return _PACKAGE / name if (_PACKAGE / name).exists() else _PACKAGE.parent / name
