@@ -10,25 +10,32 @@ import dataclasses
 import json
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
-
+from typing import Any
+from typing import NamedTuple
 import apache_beam as beam
-
-from beam_fkc._errors import DataError, UsageError
+from beam_fkc._errors import DataError
+from beam_fkc._errors import UsageError
 from beam_fkc._formats.avro.schema import WriterSchema
 from beam_fkc._formats.messages.brokers import read_revisions
-from beam_fkc._formats.messages.framing import _read, read_schema
+from beam_fkc._formats.messages.framing import read_schema
 from beam_fkc._formats.read.survey import read_places
 from beam_fkc._hosts.beam.endpoints import DATAFLOW_PUBSUB_BYTES
 from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.quirks import DATAFLOW_WAITING_MIB
 from beam_fkc._hosts.job import PUBSUB_DEFAULTS
-from beam_fkc._options import checks, parsing
+from beam_fkc._options import checks
+from beam_fkc._options import parsing
 from beam_fkc._options.catalog import TransformOptions
-from beam_fkc._options.declare import Option, declared
+from beam_fkc._options.declare import Option
+from beam_fkc._options.declare import declared
 from beam_fkc._records.paths import leaves
-from beam_fkc.io.messages import DecodeAvro, DecodeJson
-from beam_fkc.io.pubsub import ReadPubSub, _DecodeRevised, _ReadRevised
+from beam_fkc.io.messages import DecodeAvro
+from beam_fkc.io.messages import DecodeJson
+from beam_fkc.io.pubsub import ReadPubSub
+from beam_fkc._formats.storage import read_bytes
+from beam_fkc.io.pubsub import DecodeRevisions
+from beam_fkc.io.pubsub import ReadRevisions
+
 
 __all__ = ["MAX_MESSAGE_BYTES", "add_parameters", "metadata", "operator_steps"]
 
@@ -118,13 +125,13 @@ def operator_steps(args: argparse.Namespace) -> tuple[beam.PTransform, ...]:
             raise type(error)(f"fixed: {error}") from None
         centers = FairCenters(**options, fixed=places)
     fields = centers.settings.fields
-    read = (_ReadRevised if revisions else ReadPubSub)(
+    read = (ReadRevisions if revisions else ReadPubSub)(
         args.input,
         id_attribute=args.id_attribute or None,
         time_attribute=args.time_attribute or None,
     )
     if revisions:
-        return read, _DecodeRevised(revisions, fields), centers
+        return read, DecodeRevisions(revisions, fields), centers
     decode = DecodeAvro("plain", schemas, fields=fields) if schemas else DecodeJson(fields)
     return read, decode, centers
 
@@ -206,7 +213,7 @@ def _quotas_by_key(path: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "quotas")
         try:
-            copy.write_bytes(_read(path))
+            copy.write_bytes(read_bytes(path))
             return parsing.quotas_by_key(str(copy))
         except OSError as error:
             raise ValueError(f"cannot read {path}: {error.strerror or error}") from None

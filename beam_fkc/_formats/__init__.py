@@ -1,1 +1,21 @@
-"""Files and messages, read and written without Beam."""
+"""Reads and writes files and messages, for every host. Only a remote path needs Beam.
+
+What the formats share:
+
+    storage.py        local and remote paths, and files that appear whole or not at all
+    record_file.py    what the reader of any file format offers
+    column_types.py   the types of an input's columns, and the way back to them from JSON
+    sorting.py        sorting in bounded memory, for whole output files
+
+One for each format of input:
+
+    text/             CSV and JSON
+    avro/             Avro schemas, container files and bare datums
+    parquet.py        Parquet
+
+What hosts call:
+
+    read/             from paths to Arrow tables
+    write/            summaries, rejects and labels as files
+    messages/         a broker's messages, decoded and encoded
+"""

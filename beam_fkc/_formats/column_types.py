@@ -1,4 +1,9 @@
-"""The types of a row's columns, and the way back to them from the JSON that a summary holds."""
+"""Keeps track of the types of an input's columns, so that an output table can have them again.
+
+A summary holds the values of a kept column as JSON, which has no times, decimals or small integers.
+A column's `Kind` is its Arrow type in the input, or else says in which way it had none. `restorer`
+brings the JSON back to that type, and `TypeFinder` finds a type for a column that had none.
+"""
 
 import enum
 import json
@@ -14,12 +19,26 @@ import pyarrow as pa
 from beam_fkc._records.vectors import is_array_type
 
 VECTOR = pa.list_(pa.float64())
+#: Matches text that loses nothing as a number, which `007` and `+39` would.
 #: Text that loses nothing as a number, as `007` and `+39` would.
 NUMERAL = re.compile(r"-?(0|[1-9][0-9]*|(?=\.))(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+#: What a `restorer` raises for a value that does not fit its type.
+MISFITS = (ValueError, TypeError, AttributeError, ArithmeticError)
+
+_PORTABLE = (pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64())
+_LONGEST_NUMERAL = 30
+#: For each set of sorts of value, the type that takes them. The first that fits is the narrowest.
+_NARROWEST = (
+    ({"bool"}, pa.bool_()),
+    ({"int", "long"}, pa.int64()),
+    ({"int", "float"}, pa.float64()),
+    ({"vector"}, VECTOR),
+)
+_text_of = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
 class Untyped(enum.Enum):
-    """In place of a type, where no schema gives one."""
+    """Stands in place of a column's type, where no schema gives one."""
 
     VALUE = enum.auto()  #: each value has its own, as in JSON
     CELL = enum.auto()  #: text that may spell a number, as in a CSV
@@ -27,15 +46,12 @@ class Untyped(enum.Enum):
 
 
 Kind: TypeAlias = pa.DataType | Untyped
-#: By the name of an input's column. One that is not listed is an `Untyped.VALUE`.
+#: The kind of each input column, by its name. One that is not listed is an `Untyped.VALUE`.
 Kinds: TypeAlias = Mapping[str, Kind]
-
-_PORTABLE = (pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64())
-_text_of = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
 def restorable(kind: pa.DataType) -> Kind:
-    """The type itself, or the nearest one that its values' JSON can be brought back to."""
+    """Return the type itself, or the nearest one that its values' JSON can be brought back to."""
     types = pa.types
     if types.is_dictionary(kind):
         return restorable(kind.value_type)
@@ -55,19 +71,15 @@ def restorable(kind: pa.DataType) -> Kind:
     return Untyped.VALUE if types.is_union(kind) or types.is_null(kind) else pa.string()
 
 
-def _inner(kind: pa.DataType) -> pa.DataType:
-    return settled(restorable(kind))
-
-
 def settled(kind: Kind) -> pa.DataType:
-    """A type that takes any value of this kind."""
+    """Return a type that takes any value of this kind."""
     if isinstance(kind, Untyped):
         return VECTOR if kind is Untyped.FEATURE else pa.string()
     return kind
 
 
 def portable(kind: Kind) -> pa.DataType:
-    """A type that all of Beam's sinks take. They refuse its logical types, such as times."""
+    """Return a type that all of Beam's sinks take. They refuse its logical types, such as times."""
     kind = settled(kind)
     if pa.types.is_list(kind):
         nested = pa.types.is_nested(kind.value_type)
@@ -77,14 +89,30 @@ def portable(kind: Kind) -> pa.DataType:
     return kind if kind in _PORTABLE else pa.string()
 
 
+def restorer(kind: pa.DataType) -> Callable[[Any], Any]:
+    """Return a function that converts a JSON value to what Arrow takes for this type.
+
+    The function raises one of `MISFITS` for a value that it cannot convert.
+    """
+    restore = _restorer(kind)
+    absent = (None,) if kind == pa.string() else (None, "")
+    return lambda value: None if value in absent else restore(value)
+
+
+def as_text(value: Any) -> str:
+    """Return text as it is, and any other value as JSON."""
+    return value if isinstance(value, str) else _text_of(value)
+
+
 class TypeFinder:
-    """The narrowest type that takes all the values that it was shown, of a column that has none."""
+    """Finds the narrowest type that takes all the values of a column that has no type."""
 
     def __init__(self, kind: Untyped) -> None:
         self._kind = kind
         self._seen: set[str] = set()
 
     def add(self, value: Any) -> None:
+        """Take one more value into account."""
         if self._kind is Untyped.CELL and isinstance(value, str):
             if NUMERAL.fullmatch(value) and len(value) < _LONGEST_NUMERAL:
                 value = int(value) if value.lstrip("-").isdecimal() else float(value)
@@ -95,42 +123,24 @@ class TypeFinder:
 
     @property
     def found(self) -> pa.DataType:
+        """Return the type for the values so far."""
         for sorts, kind in _NARROWEST:
             if self._seen and self._seen <= sorts:
                 return kind
         return settled(self._kind)
 
 
-_LONGEST_NUMERAL = 30
-_NARROWEST = (
-    ({"bool"}, pa.bool_()),
-    ({"int", "long"}, pa.int64()),
-    ({"int", "float"}, pa.float64()),
-    ({"vector"}, VECTOR),
-)
+def _inner(kind: pa.DataType) -> pa.DataType:
+    return settled(restorable(kind))
 
 
 def _sort_of(value: Any) -> str:
-    """A "long" is an integer that a float cannot hold."""
+    """Name the sort of a value. A "long" is an integer that a float cannot hold."""
     if type(value) is int:
         return "int" if abs(value) <= 2**53 else "long" if abs(value) < 2**63 else "other"
     if type(value) is list and set(map(_sort_of, value)) <= {"int", "float"}:
         return "vector"
     return type(value).__name__
-
-
-def as_text(value: Any) -> str:
-    return value if isinstance(value, str) else _text_of(value)
-
-
-def restorer(kind: pa.DataType) -> Callable[[Any], Any]:
-    """From JSON to what Arrow takes for this type. It raises one of `MISFITS` if it cannot."""
-    restore = _restorer(kind)
-    absent = (None,) if kind == pa.string() else (None, "")
-    return lambda value: None if value in absent else restore(value)
-
-
-MISFITS = (ValueError, TypeError, AttributeError, ArithmeticError)
 
 
 def _restorer(kind: pa.DataType) -> Callable[[Any], Any]:

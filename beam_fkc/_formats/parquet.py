@@ -1,4 +1,4 @@
-"""Parquet files, read by Arrow in batches, and only the wanted top-level columns."""
+"""Reads Parquet files with Arrow, in batches, and only the top-level columns that are wanted."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,15 +7,21 @@ from typing import IO
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc._formats.record_file import MAX_NESTING, FileSplit, nested_column, uuid_texts
+from beam_fkc._formats.record_file import (
+    MAX_NESTING,
+    FileSplit,
+    RecordFile,
+    nested_column,
+    uuid_texts,
+)
 from beam_fkc._records.origins import INDEX_COLUMN
 from beam_fkc._records.paths import dotted_fields
 
 _BUFFER_BYTES = 1 << 20
 
 
-class ParquetFile:
-    typed = True
+class ParquetFile(RecordFile):
+    """Reads a Parquet file from a stream that can seek. Its splits are runs of row groups."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         import pyarrow.parquet as pq  # here, so that other formats do not wait for it
@@ -35,7 +41,7 @@ class ParquetFile:
             if self._rows(self._row_groups) != self._metadata.num_rows:
                 raise DataError("its row groups do not add up to the rows that it declares")
         index = _pandas_index(stored)
-        # A name that is there twice is listed twice, so that asking for it is refused.
+        # A name that the file has twice is listed twice, so that asking for it is refused.
         self.schema = pa.schema(
             pa.field(
                 name, _plain_type(nested.field.type), True, INDEX_COLUMN if name in index else None
@@ -60,35 +66,35 @@ class ParquetFile:
                 start, size = number + 1, 0
         return splits
 
-    def restrict(self, split: FileSplit) -> None:
-        self._row_groups = range(split.start, split.stop)
-
     def tables(
-        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        chunk_bytes: int,
+        numeric: Sequence[str] = (),
+        split: FileSplit | None = None,
     ) -> Iterator[pa.Table]:
+        row_groups = range(split.start, split.stop) if split else self._row_groups
         paths = {name: self._fields[name].path for name in names}
         top_level, rows = list(dict.fromkeys(path[0] for path in paths.values())), 0
-        if not self._row_groups:
+        if not row_groups:
             return
         with _as_data_error():
-            size = max(1, chunk_bytes // self._row_bytes(top_level))
-            for batch in self._file.iter_batches(
-                size, self._row_groups, top_level, use_threads=False
-            ):
+            size = max(1, chunk_bytes // self._row_bytes(row_groups[0], top_level))
+            for batch in self._file.iter_batches(size, row_groups, top_level, use_threads=False):
                 batch.validate(full=True)  # the reader takes any bytes for UTF-8
                 rows += batch.num_rows
                 yield pa.table(
                     {name: nested_column(batch, path, _plain) for name, path in paths.items()}
                 )
-            if rows != (declared := self._rows(self._row_groups)):
+            if rows != (declared := self._rows(row_groups)):
                 raise DataError(f"it declares {declared:,} rows and holds {rows:,}")
 
     def _rows(self, row_groups: range) -> int:
         return sum(self._metadata.row_group(number).num_rows for number in row_groups)
 
-    def _row_bytes(self, top_level: list[str]) -> int:
-        """A row's rough size in memory, which for few distinct values far exceeds the file's."""
-        row_group = self._metadata.row_group(self._row_groups[0])
+    def _row_bytes(self, number: int, top_level: list[str]) -> int:
+        """Estimate a row's size in memory, which for few distinct values far exceeds the file's."""
+        row_group = self._metadata.row_group(number)
         starts = tuple(f"{name}." for name in top_level)
         size = sum(
             max(chunk.total_uncompressed_size, 8 * chunk.num_values)
@@ -110,7 +116,7 @@ def _as_data_error() -> Iterator[None]:
 
 
 def _pandas_index(stored: pa.Schema) -> set[str]:
-    """A range is described there too, and is no column."""
+    """Return the columns that hold pandas' index. A range index is listed too, but is no column."""
     try:
         return {name for name in stored.pandas_metadata["index_columns"] if isinstance(name, str)}
     except (TypeError, KeyError, ValueError, RecursionError):
@@ -125,7 +131,7 @@ def _check_nesting(kind: pa.DataType, depth: int) -> None:
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
-    """One type for each kind of value, whichever of Arrow's variants the writer used."""
+    """Return one type for each kind of value, whichever of Arrow's variants the writer used."""
     types = pa.types
     if types.is_dictionary(kind):
         return _plain_type(kind.value_type)

@@ -1,6 +1,7 @@
-"""What Avro and Parquet share: the fields of nested records as columns, and splits of files."""
+"""Defines what the reader of any file format offers, and helps those whose records nest."""
 
-from collections.abc import Callable
+import abc
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 from uuid import UUID
 
@@ -12,17 +13,58 @@ MAX_NESTING = 48
 
 
 class FileSplit(NamedTuple):
-    """A range of a file that can be read on its own: bytes of Avro, row groups of Parquet."""
+    """Names a range of a file that can be read on its own: bytes of Avro, row groups of Parquet."""
 
     start: int
     stop: int
     first_row: int
 
 
+class RecordFile(abc.ABC):
+    """Reads one open file. It reads a stream, so its rows can be gone through only once."""
+
+    #: The columns. Each field of a nested record is listed too, under its dotted name.
+    schema: pa.Schema
+    #: False if the format writes numbers as text.
+    typed = True
+    #: Whether the names may have been typed by hand, so that case and spaces do not count.
+    loose_names = False
+
+    @abc.abstractmethod
+    def tables(
+        self,
+        names: Sequence[str],
+        chunk_bytes: int,
+        numeric: Sequence[str] = (),
+        split: FileSplit | None = None,
+    ) -> Iterator[pa.Table]:
+        """Read these columns of every row in order, about `chunk_bytes` of the file at a time.
+
+        A table with unreadable rows also has the column `FAULT`. `numeric` names the columns that
+        are wanted as numbers. `split` is one that `splits` gave, or None for the whole file.
+        """
+
+    def splits(self, split_bytes: int) -> Sequence[FileSplit | None]:
+        """Return ranges of about `split_bytes` that together hold every row once, in order."""
+        return [None]
+
+    def count_rows(self) -> int | None:
+        """Return the number of rows, or None unless counting is much cheaper than reading them."""
+        return None
+
+    def notes(self) -> list[str]:
+        """Return a line for each thing that was detected, and that a user should check."""
+        return []
+
+    def column_advice(self) -> str:
+        """Return what to add to the error for a column that the file lacks."""
+        return ""
+
+
 def nested_column(
     batch: pa.RecordBatch, path: tuple[str, ...], convert: Callable[[pa.Array], pa.Array]
 ) -> pa.Array:
-    """A field's converted values: null wherever a record above it is.
+    """Return the converted values of a nested field, with null wherever a record above it is.
 
     Arrow's own `flatten` aborts the process on a union inside a record that may be null.
     """
@@ -39,4 +81,5 @@ def nested_column(
 
 
 def uuid_texts(array: pa.Array) -> pa.Array:
+    """Spell each UUID of 16 bytes as text."""
     return pa.array([raw and str(UUID(bytes=raw)) for raw in array.to_pylist()], pa.string())

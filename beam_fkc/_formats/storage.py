@@ -1,7 +1,13 @@
-"""Which paths are local. Beam, which is slow to import, is needed only for the others."""
+"""Opens, finds and writes files, on this machine or on any file system that Beam knows.
+
+Beam takes a second to import, so it is loaded only for a remote path such as gs://bucket/name, and
+no other module of this package imports it. A file that `replacing` writes appears whole or not at
+all.
+"""
 
 import contextlib
 import errno
+import fnmatch
 import os
 import re
 import shutil
@@ -13,49 +19,103 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
-_SCHEME = re.compile(r"\s*[a-zA-Z][-a-zA-Z0-9+.]*://")
-
-
-def is_local(path: str) -> bool:
-    return not _SCHEME.match(path)
-
-
-# TODO-JOINED Files that appear whole or not at all.
-
+#: Makes the bytes of one element of an output.
 Encode = Callable[[Any], bytes]
+#: Writes a file of elements that are encoded already.
 Assemble = Callable[[Iterable[bytes], BinaryIO], None]
 
 #: The path that stands for standard output.
 STDOUT = "-"
 
+_SCHEME = re.compile(r"\s*[a-zA-Z][-a-zA-Z0-9+.]*://")
+_WILDCARD = re.compile(r"(\[!?\]?[^\]]*\]|\*\*|[*?])")
+_STARS = {"*": r"[^/\\]*", "**": "(?s:.*)"}
 _STDOUT_LOCK = threading.Lock()
 
 
-def part_name(path: str) -> str:
-    """For `out.avro`, `out-TIME-RANDOM.avro`, so that names sort by when they were made."""
-    stem, ending = os.path.splitext(path)
-    return f"{stem}-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:8]}{ending}"
+def is_local(path: str) -> bool:
+    """Say whether a path is on this machine, which it is unless it starts with a scheme."""
+    return not _SCHEME.match(path)
 
 
-def write_part(path: str, assemble: Assemble, rows: Sequence[bytes]) -> None:
-    with replacing(path if path == STDOUT else part_name(path)) as file:
-        assemble(rows, file)
+def open_bytes(path: str) -> BinaryIO:
+    """Open a file to read its bytes as they are stored, compressed or not."""
+    if is_local(path):
+        return open(path, "rb")
+    from apache_beam.io.filesystem import CompressionTypes
+    from apache_beam.io.filesystems import FileSystems
+
+    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
+
+
+def read_bytes(path: str) -> bytes:
+    """Return all the bytes of a small file."""
+    with open_bytes(path) as file:
+        return file.read()
+
+
+def matching_files(pattern: str, limit: int | None = None) -> dict[str, int]:
+    """Return the size of each file that a pattern matches, by its path.
+
+    As in Beam, `*` stays within one name and `**` does not. A local pattern must start with a
+    folder, if only `./`. `limit` spares a remote store from listing more files than that.
+    """
+    if is_local(pattern):
+        return _local_matches(pattern + "*" if pattern.endswith("/") else pattern)
+    from apache_beam.io.filesystems import FileSystems
+
+    [result] = FileSystems.match([pattern], [limit])
+    return {each.path: each.size_in_bytes for each in result.metadata_list}
+
+
+def _local_matches(pattern: str) -> dict[str, int]:
+    """Match as Beam does. Python's `glob` would take `**.csv` for `*.csv`."""
+    pieces = _WILDCARD.split(pattern)
+    if len(pieces) == 1:
+        return {pattern: os.path.getsize(pattern)} if os.path.isfile(pattern) else {}
+    # The last two characters of a translation anchor it at the end.
+    regex = re.compile("".join(_STARS.get(p) or fnmatch.translate(p)[:-2] for p in pieces))
+    walk = os.walk(os.path.dirname(pieces[0]))
+    paths = (os.path.join(folder, name) for folder, _, names in walk for name in names)
+    return {p: os.path.getsize(p) for p in paths if regex.fullmatch(p) and os.path.exists(p)}
 
 
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
-    """A new file that takes the name `path` only if the block succeeds; or standard output."""
+    """Give a new file that takes the name `path` only if the block succeeds.
+
+    The path `-` gives standard output instead.
+    """
     if path == STDOUT:
         with _STDOUT_LOCK:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
         return
-    with naming_errors(path), (_local if is_local(path) else _remote)(path) as file:
+    with (
+        naming_errors(path),
+        (_replacing_local if is_local(path) else _replacing_remote)(path) as file,
+    ):
         yield file
+
+
+def write_part(path: str, assemble: Assemble, rows: Sequence[bytes]) -> None:
+    """Write encoded rows as one more file of a stream's output."""
+    with replacing(path if path == STDOUT else part_name(path)) as file:
+        assemble(rows, file)
+
+
+def part_name(path: str) -> str:
+    """Return a new name after `path`: `out-TIME-RANDOM.avro` for `out.avro`.
+
+    Such names sort by when they were made.
+    """
+    stem, ending = os.path.splitext(path)
+    return f"{stem}-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:8]}{ending}"
 
 
 @contextlib.contextmanager
 def naming_errors(path: str) -> Iterator[None]:
+    """Raise any `OSError` of the block again, as a failure to write `path`."""
     try:
         yield
     except OSError as error:
@@ -102,12 +162,8 @@ def open_private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-def _draft_name() -> str:
-    return f".beam-fkc-{uuid.uuid4().hex}.tmp"
-
-
 @contextlib.contextmanager
-def _local(path: str) -> Iterator[BinaryIO]:
+def _replacing_local(path: str) -> Iterator[BinaryIO]:
     target = os.path.realpath(path)  # Write through a link, not over it.
     if os.path.exists(target) and not os.path.isfile(target):
         raise OSError("it is not a regular file")
@@ -124,24 +180,11 @@ def _local(path: str) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def _remote(path: str) -> Iterator[BinaryIO]:
-    from apache_beam.io.filesystem import BeamIOError, CompressionTypes
-    from apache_beam.io.filesystems import FileSystems
-
-    temporary = FileSystems.join(FileSystems.split(path)[0], _draft_name())
-    try:
-        with FileSystems.create(temporary, compression_type=CompressionTypes.UNCOMPRESSED) as file:
-            yield file
-        FileSystems.rename([temporary], [path])
-    except BaseException:
-        with contextlib.suppress(BeamIOError):
-            FileSystems.delete([temporary])
-        raise
-
-
-@contextlib.contextmanager
 def _local_temporary(temporary: str, target: str) -> Iterator[BinaryIO]:
-    """On Linux the file has no name until it is whole, so a killed process leaves nothing."""
+    """Give a file that has the name `temporary` once the block ends, and `target`'s mode.
+
+    On Linux the file has no name until it is whole, so a killed process leaves nothing behind.
+    """
     folder = os.path.dirname(temporary)
     make_folder(folder)
     unnamed = None
@@ -157,3 +200,23 @@ def _local_temporary(temporary: str, target: str) -> Iterator[BinaryIO]:
             os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
     with contextlib.suppress(OSError):
         shutil.copymode(target, temporary)
+
+
+@contextlib.contextmanager
+def _replacing_remote(path: str) -> Iterator[BinaryIO]:
+    from apache_beam.io.filesystem import BeamIOError, CompressionTypes
+    from apache_beam.io.filesystems import FileSystems
+
+    temporary = FileSystems.join(FileSystems.split(path)[0], _draft_name())
+    try:
+        with FileSystems.create(temporary, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+            yield file
+        FileSystems.rename([temporary], [path])
+    except BaseException:
+        with contextlib.suppress(BeamIOError):
+            FileSystems.delete([temporary])
+        raise
+
+
+def _draft_name() -> str:
+    return f".beam-fkc-{uuid.uuid4().hex}.tmp"

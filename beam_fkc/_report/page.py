@@ -1,4 +1,4 @@
-"""The page: its data, and the one file that holds the data, the script and plotly."""
+"""Builds the page: one HTML file that holds the data, the script that draws it, and plotly."""
 
 import json
 from collections import Counter
@@ -18,20 +18,10 @@ from beam_fkc._report.summaries import Origin, Selection, SummaryDict, listed_po
 
 #: How many of a center's numbers the page lists.
 _MAX_NUMBERS = 6
-#: The characters of one kept value. It gets fewer where all together would be too many for a page.
+#: The most characters of one kept value. It gets fewer if all together are too many for a page.
 _MAX_CHARACTERS, _MIN_CHARACTERS, _PAGE_CHARACTERS = 2000, 40, 40_000_000
-
-#: What a point has, and a fixed place lacks.
+#: The fields that a point has, and a fixed place lacks.
 _BARE: dict[str, Any] = {"id": None, "group": None, "timestamp": None, "record": {}}
-
-
-class _Lookups(NamedTuple):
-    """What all the windows of a page share."""
-
-    planes: Mapping[int, Plane]
-    groups: Mapping[Any, int]
-    kept: Mapping[str, int]  #: a number for each kept column
-    longest: int  #: the characters of a kept value
 
 
 def render(
@@ -41,7 +31,10 @@ def render(
     samples: Mapping[str | None, Sample],
     origin: Origin,
 ) -> bytes:
-    """Users' text enters the page only as JSON with no `<` in it, which cannot end its element."""
+    """Return the bytes of the page.
+
+    Users' text enters it only as JSON with no `<` in it, which cannot end its element.
+    """
     groups = _groups(selection, samples)
     lookups = _Lookups(planes, groups, *_kept_columns(selection))
     data = {
@@ -68,8 +61,17 @@ def render(
     return page.encode()
 
 
+class _Lookups(NamedTuple):
+    """Holds what all the windows of a page share."""
+
+    planes: Mapping[int, Plane]
+    groups: Mapping[Any, int]
+    kept: Mapping[str, int]  #: a number for each kept column
+    longest: int  #: the characters of a kept value
+
+
 def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[Any, int]:
-    """A number for each group. Those that give the most centers come first, and get the colours."""
+    """Number the groups. Those that give the most centers come first, and get the colours."""
     weights = Counter[Any]()
     for summaries in selection.by_key.values():
         for summary in summaries:
@@ -81,7 +83,7 @@ def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[
 
 
 def _kept_columns(selection: Selection) -> tuple[dict[str, int], int]:
-    """A number for each, and how many characters of a value the page has room for."""
+    """Number the kept columns, and say how many characters of a value the page has room for."""
     values = Counter[str]()
     for summaries in selection.by_key.values():
         for summary in summaries:
@@ -94,6 +96,7 @@ def _kept_columns(selection: Selection) -> tuple[dict[str, int], int]:
 def _key(
     key: str | None, summaries: Sequence[SummaryDict], sample: Sample | None, lookups: _Lookups
 ) -> dict[str, Any]:
+    """Return the page's data for one key: its windows, its axes and its sample."""
     planes, groups = lookups.planes, lookups.groups
     length = vector_length(summaries) or 0
     plane = planes.get(length)
@@ -138,12 +141,15 @@ def _window(summary: SummaryDict, lookups: _Lookups) -> dict[str, Any]:
         "error": summary["cluster_size_error"],
         "fixed": _points([_BARE | place for place in summary["fixed"]], lookups),
         "centers": _points(summary["centers"], lookups),
-        "outliers": _points(summary.get("outliers", ()), lookups),
+        "outliers": _points(summary["outliers"], lookups),
     }
 
 
 def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[Any]]:
-    """Rows of x, y, group, id, time, vector, record and size. Ids are text: JavaScript rounds."""
+    """Return x, y, group, id, time, vector, record and size for each point.
+
+    Ids are text, since JavaScript would round a large one.
+    """
     if not points:
         return []
     vectors = np.array([point["vector"] for point in points], float)
@@ -163,7 +169,7 @@ def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[An
 
 
 def _numbers(vector: Sequence[float]) -> str:
-    """The start of a long vector is only a hint, so it gets fewer digits."""
+    """Spell a vector. The start of a long one is only a hint, so it gets fewer digits."""
     digits, more = (4, ", …") if len(vector) > _MAX_NUMBERS else (7, "")
     return ", ".join(f"{number:.{digits}g}" for number in vector[:_MAX_NUMBERS]) + more
 
@@ -176,7 +182,7 @@ def _text(value: Any, longest: int) -> str:
 
 
 def _rounded(coordinates: np.ndarray) -> np.ndarray:
-    """To a millionth of each axis's extent, which halves the page with no visible change."""
+    """Round to a millionth of each axis's extent, which halves the page with no visible change."""
     if not len(coordinates):
         return coordinates
     extents = np.ptp(coordinates, axis=0)

@@ -1,7 +1,11 @@
-"""From vectors of any length to the plane of the scatter plot."""
+"""Finds what the scatter plot draws: a plane to project vectors on, and a sample of the input.
+
+One or two features are the plot's axes themselves. More are projected on the first two principal
+components of the centers.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,12 +13,14 @@ import numpy as np
 
 from beam_fkc._core.points import Points
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.read.opening import read_tables
-from beam_fkc._formats.read.survey import CHUNK_BYTES, Survey
+from beam_fkc._formats.read.survey import Survey
 from beam_fkc._operator.blocks import in_order, times_of
-from beam_fkc._records.mapping import Mapped, map_table
+from beam_fkc._records.mapping import map_table
 from beam_fkc._records.validation import VectorValidator
-from beam_fkc._report.summaries import CenterSearch, SummaryDict, listed_points
+from beam_fkc._report.summaries import SummaryDict, listed_points
+
+#: The most points drawn for one window, and for all the windows of a page together.
+PER_WINDOW, PER_PAGE = 1000, 300_000
 
 #: The principal components are fitted to at most about this many centers.
 _MAX_FIT_CENTERS = 500
@@ -22,7 +28,7 @@ _MAX_FIT_CENTERS = 500
 
 @dataclass(frozen=True)
 class Plane:
-    """One for all windows, so that the axes stay the same from one to the next."""
+    """Projects vectors onto the plot. All windows share one, so that the axes stay the same."""
 
     axes: np.ndarray  #: (2, dimensions)
     origin: np.ndarray
@@ -30,7 +36,10 @@ class Plane:
     by_angle: bool = False
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
-        """It avoids BLAS, where equal rows of two batches may differ in their last bit."""
+        """Return each vector's two coordinates on the plot.
+
+        This avoids BLAS, in which equal rows of two batches may differ in their last bit.
+        """
         vectors = _directions(vectors) if self.by_angle else vectors
         return np.ascontiguousarray(np.einsum("nd,ad->na", vectors - self.origin, self.axes))
 
@@ -41,7 +50,7 @@ def fit_planes(
     metric: str,
     scale: Mapping[str, float],
 ) -> dict[int, Plane]:
-    """A plane for each length of vector, since keys may differ in it."""
+    """Return a plane for each length of vector, since keys may differ in it."""
     by_length = defaultdict(list)
     for summary in summaries:
         # Outliers would dominate the components, so they count only if there are no centers.
@@ -60,7 +69,7 @@ def fit_planes(
 
 
 def _coordinate_names(features: Sequence[str], length: int) -> Sequence[str]:
-    """An array comes first, and only categories follow it."""
+    """Name each coordinate. The items of an array come first, and only categories follow them."""
     if len(features) == length:
         return features
     if 0 < len(features) < length and all("=" in name for name in features[1:]):
@@ -91,7 +100,7 @@ def _principal_axes(
 
 
 def _dominant_features(axis: np.ndarray, names: Sequence[str]) -> str:
-    """Names the one or two features that make up most of a unit vector, if any do."""
+    """Name the one or two features that make up most of a unit vector, if any do."""
     order = np.argsort(-np.abs(axis))
     for top in (order[:1], order[:2]):
         if (axis[top] ** 2).sum() > 0.75:
@@ -104,14 +113,8 @@ def _directions(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.where(lengths > 0, lengths, 1.0)
 
 
-# TODO-JOINED A bounded random sample of each window's points, from the job's input.
-
-#: The most points drawn for one window, and for all the windows of a page together.
-PER_WINDOW, PER_PAGE = 1000, 300_000
-
-
 class Sample(NamedTuple):
-    """The sample of one key."""
+    """Holds the sampled points of one key."""
 
     points: Points  #: their vectors are coordinates on the plane
     rows: list[list[int]]  #: for each window, which of `points` it draws
@@ -124,17 +127,18 @@ def sample_windows(
     by_key: Mapping[str | None, Sequence[SummaryDict]],
     planes: Mapping[int, Plane],
 ) -> tuple[dict[str | None, Sample], list[str]]:
-    """Each key's sample, and notes on where the input and the summaries disagree."""
+    """Draw a bounded random sample of each window's points from the job's input.
+
+    Return each key's sample, and notes on where the input and the summaries disagree.
+    """
     lengths = {key: vector_length(summaries) for key, summaries in by_key.items()}
     blocks, rejected = defaultdict(list), 0
-    unnamed = [each for own in by_key.values() for each in own if not each["features"]]
-    search = CenterSearch(unnamed)
-    for mapped in _read(survey, metric):
+    assert survey.fields is not None
+    for table in survey.tables():
+        mapped = map_table(table, survey.fields, metric)
         rejected += len(mapped.rejected)
         for key, points in mapped.blocks:
             if (length := points.vectors.shape[1]) == lengths.get(key):
-                if unnamed:
-                    search.see(points.vectors)
                 times = np.zeros(points.size, np.int64) if points.times is None else points.times
                 flat = planes[length].project(points.vectors)
                 blocks[key].append(points._replace(vectors=flat, times=times))
@@ -143,7 +147,6 @@ def sample_windows(
             "no record of --input has the key and the number of features of any summary: "
             "give the files, --features and --key that `run` had"
         )
-    search.check_order()
     limit = min(PER_WINDOW, PER_PAGE // max(1, sum(map(len, by_key.values()))))
     samples = {
         key: _sample(in_order(Points.concat(blocks.pop(key))), by_key[key], limit)
@@ -165,22 +168,13 @@ def sample_windows(
 
 
 def vector_length(summaries: Sequence[SummaryDict]) -> int | None:
+    """Return the length of the summaries' vectors, or None if they list no point."""
     shown = (point for each in summaries for point in (*listed_points(each), *each["fixed"]))
     return next((len(point["vector"]) for point in shown), None)
 
 
-def _read(survey: Survey, metric: VectorValidator) -> Iterator[Mapped]:
-    fields = survey.fields
-    assert fields is not None
-    for path, source in survey.files.items():
-        for table in read_tables(
-            path, source, fields.columns, CHUNK_BYTES, survey.dialect, fields.features
-        ):
-            yield map_table(table, fields, metric)
-
-
 def _sample(points: Points, summaries: Sequence[SummaryDict], limit: int) -> Sample:
-    """Each point gets one random priority, so overlapping windows share most of their samples."""
+    """Sample each window. A point has one random priority, so overlapping windows share most."""
     priorities = np.random.default_rng(0).random(points.size)
     chosen, found = [], []
     for summary in summaries:
@@ -195,7 +189,7 @@ def _sample(points: Points, summaries: Sequence[SummaryDict], limit: int) -> Sam
 
 
 def _row_range(summary: SummaryDict, times: np.ndarray) -> tuple[int, int]:
-    """A window's rows among the ordered points of its key."""
+    """Return where a window starts and stops among the ordered points of its key."""
     if summary["window_end"] is not None:
         edges = [summary[edge].removesuffix("Z") for edge in ("window_start", "window_end")]
         start, stop = times.searchsorted(np.array(edges, "M8[us]").view(np.int64)).tolist()
@@ -207,7 +201,7 @@ def _row_range(summary: SummaryDict, times: np.ndarray) -> tuple[int, int]:
 
 
 def _generation_start(position: int, time: str | None, times: np.ndarray) -> int:
-    """The row at which a count last started afresh: after the longest gap that fits its time."""
+    """Find the row at which a count last started afresh: after the longest gap that fits."""
     if time is None:
         return 0
     micros = np.datetime64(time.removesuffix("Z"), "us").astype(np.int64)

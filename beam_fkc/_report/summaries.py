@@ -1,11 +1,13 @@
-"""Which summaries a page holds: all of them, unless a browser could not take them."""
+"""Picks the summaries that a page holds, and finds out what they were made from.
 
-from collections import Counter, defaultdict
+A page holds all of them, unless a browser could not take them. Summaries record their run's
+features and metric, so flags that disagree with those are refused, and never drawn wrongly.
+"""
+
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from beam_fkc._core.metrics import METRICS
 from beam_fkc._errors import UsageError
@@ -13,27 +15,22 @@ from beam_fkc._records.column_names import fold_name, listed
 
 SummaryDict = dict[str, Any]
 
+#: The most summaries on one page, and the most centers in all of them.
 MAX_SUMMARIES, MAX_CENTERS = 20_000, 200_000
 
 
 class Selection(NamedTuple):
+    """Holds the summaries that a page shows."""
+
     by_key: dict[str | None, list[SummaryDict]]  #: each key's, in order of window
     notes: list[str]  #: what was left out
 
 
-def listed_points(summary: SummaryDict) -> list[dict[str, Any]]:
-    """The points that a summary lists: its centers, then its outliers."""
-    return [*summary["centers"], *summary.get("outliers", ())]
-
-
-def _order(summary: SummaryDict) -> tuple[Any, ...]:
-    """By window. Of several summaries of one, the fullest comes last."""
-    time = (summary["window_end"] or summary["position_time"] or "").removesuffix("Z")
-    return time, summary["position"] or 0, not summary["partial"], summary["count"]
-
-
 def select(read: Callable[[], Iterable[SummaryDict]], only: Collection[str] = ()) -> Selection:
-    """Reads twice, first to count, so that the summaries left out are never held."""
+    """Pick evenly spaced summaries, as many as fit on a page, of the keys in `only` or of all.
+
+    `read` is called twice, first to count, so that the summaries that are left out are never held.
+    """
     sizes, centers = Counter[str | None](), 0
     for summary in read():
         if not all(point["vector"] for point in listed_points(summary) + summary["fixed"]):
@@ -66,25 +63,34 @@ def select(read: Callable[[], Iterable[SummaryDict]], only: Collection[str] = ()
     return Selection(by_key, [note] if shown < total else [])
 
 
-# TODO-JOINED What the summaries were made from, and whether the report's flags agree with it.
+def listed_points(summary: SummaryDict) -> list[dict[str, Any]]:
+    """Return the points that a summary lists: its centers, and then its outliers."""
+    return [*summary["centers"], *summary["outliers"]]
 
-#: About how many centers are looked for in the input.
-_MAX_SOUGHT = 200
+
+def _order(summary: SummaryDict) -> tuple[Any, ...]:
+    """Sort by window. Of several summaries of one window, the fullest comes last."""
+    time = (summary["window_end"] or summary["position_time"] or "").removesuffix("Z")
+    return time, summary["position"] or 0, not summary["partial"], summary["count"]
 
 
 class Origin(NamedTuple):
-    """Older summaries record neither part."""
+    """Holds the features and the metric of a run. Older summaries record neither."""
 
     features: tuple[str, ...] = ()
     metric: str | None = None
 
     def with_metric(self, given: str | None) -> "Origin":
+        """Take the metric from the flag if none is recorded, and refuse one that differs."""
         if self.metric in METRICS and given not in (None, self.metric):
             raise UsageError(f"--metric is {given}, but the run's was {self.metric}: leave it out")
         return self._replace(metric=self.metric or given)
 
     def with_features(self, given: Sequence[str], whole: bool) -> "Origin":
-        """Unless `given` is the `whole` of a vector, it lacks the categories."""
+        """Take the features from the flags if none are recorded, and refuse any that differ.
+
+        `whole` says that `given` names every coordinate, and so also those of the categories.
+        """
         if not self.features:
             return self._replace(features=tuple(given))
         own = self.features if whole else _without_categories(self.features, len(given))
@@ -100,52 +106,13 @@ class Origin(NamedTuple):
         )
 
 
-def _without_categories(features: tuple[str, ...], count: int) -> tuple[str, ...]:
-    return features[:count] if all("=" in name for name in features[count:]) else features
-
-
 def origin_of(summaries: Sequence[SummaryDict]) -> tuple[Origin, list[str]]:
-    """And a note, if they disagree."""
+    """Return what the summaries were made from, and a note if they disagree on it."""
     found = {Origin(tuple(map(str, s["features"])), s["metric"]) for s in summaries} - {Origin()}
     if len(found) > 1:
         return Origin(), ["these summaries are of runs with different features or metrics"]
     return next(iter(found), Origin()), []
 
 
-class CenterSearch:
-    """Centers are records of the input, so they show the order of features that no name does."""
-
-    def __init__(self, summaries: Sequence[SummaryDict]) -> None:
-        vectors = [point["vector"] for summary in summaries for point in listed_points(summary)]
-        self._sought: dict[int, set[bytes]] = defaultdict(set)
-        for vector in vectors[:: 1 + len(vectors) // _MAX_SOUGHT]:
-            bits = _bits(np.array([vector], float))
-            self._sought[int(_unordered_hashes(bits)[0])].add(bits.tobytes())
-        self._hashes = np.array(list(self._sought), np.uint64)
-        self._in_any_order, self._in_order = set[int](), set[int]()
-
-    def see(self, vectors: np.ndarray) -> None:
-        hashes = _unordered_hashes(bits := _bits(vectors))
-        for row in np.flatnonzero(np.isin(hashes, self._hashes)):
-            self._in_any_order.add(code := int(hashes[row]))
-            if bits[row].tobytes() in self._sought[code]:
-                self._in_order.add(code)
-
-    def check_order(self) -> None:
-        """A few may be there in another order by chance, where the input is not all the run's."""
-        if len(self._in_any_order - self._in_order) > len(self._sought.keys() - self._in_any_order):
-            raise UsageError(
-                "--features is in another order than the run's: "
-                "the input has the centers' numbers, but in other columns"
-            )
-
-
-def _bits(vectors: np.ndarray) -> np.ndarray:
-    """In single precision, and with one zero."""
-    with np.errstate(over="ignore"):
-        return (vectors.astype(np.float32) + np.float32(0)).view(np.uint32)
-
-
-def _unordered_hashes(bits: np.ndarray) -> np.ndarray:
-    spread = bits * np.uint64(0x9E3779B97F4A7C15)
-    return (spread ^ (spread >> np.uint64(29))).sum(axis=1, dtype=np.uint64)
+def _without_categories(features: tuple[str, ...], count: int) -> tuple[str, ...]:
+    return features[:count] if all("=" in name for name in features[count:]) else features

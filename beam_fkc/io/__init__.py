@@ -1,4 +1,17 @@
-"""Transforms that read and write whatever the command can."""
+"""Beam transforms that read and write whatever the command can.
+
+Import the names from this package, and not from its modules. Those are thin, since the formats
+themselves need no Beam and lie in `beam_fkc._formats`:
+
+    files.py           reads files, and writes one sorted file or the many of a stream
+    messages.py        decodes and encodes a broker's messages
+    decoding.py        holds the DoFns behind that, which decode a batch at a time
+    kafka.py           reads and writes Kafka topics, through the Java steps in java/
+    pubsub.py          reads and writes Pub/Sub
+    flink.py           runs a pipeline on a Flink cluster
+    java_services.py   builds java/, and runs Beam's Java services on it
+    steps.py           holds what several DoFns share
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,53 +1,64 @@
-"""Files of records into a pipeline, as Arrow tables."""
+"""Reads files into a pipeline as Arrow tables, and writes what `FairCenters` puts out to files.
+
+A bounded result becomes exactly one sorted file, and a stream becomes many. Job graphs name
+`ArrowTableCoder` by its path, so it must stay in this module.
+"""
 
 import contextlib
 import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable
+from collections.abc import Iterable
+from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
-
 import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
-
 from beam_fkc._formats.read.listing import Paths
-from beam_fkc._formats.read.opening import read_tables, split_file
-from beam_fkc._formats.read.survey import CHUNK_BYTES, Survey
+from beam_fkc._formats.read.opening import split_file
+from beam_fkc._formats.read.survey import Survey
 from beam_fkc._formats.read.survey import survey as survey_files
 from beam_fkc._formats.record_file import FileSplit
-from beam_fkc._formats.sorting import (
-    FileFormat,
-    RowSorter,
-    SortedRow,
-    SpillFiles,
-    memory_of,
-    pack_rows,
-    unpack_rows,
-)
-from beam_fkc._formats.storage import Assemble, Encode, replacing, write_part
+from beam_fkc._formats.sorting import FileFormat
+from beam_fkc._formats.sorting import RowSorter
+from beam_fkc._formats.sorting import SortedRow
+from beam_fkc._formats.sorting import SpillFiles
+from beam_fkc._formats.sorting import memory_of
+from beam_fkc._formats.sorting import pack_rows
+from beam_fkc._formats.sorting import unpack_rows
+from beam_fkc._formats.storage import Assemble
+from beam_fkc._formats.storage import Encode
+from beam_fkc._formats.storage import replacing
+from beam_fkc._formats.storage import write_part
 from beam_fkc._formats.text.dialect import Dialect
-from beam_fkc._formats.write.center_rows import RowLayout
-from beam_fkc._formats.write.outputs import (
-    reject_file,
-    reject_format,
-    row_file,
-    summary_file,
-    summary_format,
-)
+from beam_fkc._formats.write.outputs import reject_file
+from beam_fkc._formats.write.outputs import summary_file
 from beam_fkc._records.few_rows import FewRows
 from beam_fkc._records.fields import Fields
 from beam_fkc.io.steps import counting_slow_rows
 
-#: Bytes of an Avro or Parquet file, as stored, that one worker takes at a time.
+
+#: How many stored bytes of an Avro or Parquet file one worker takes at a time.
 SPLIT_BYTES = 32 << 20
 
 _IN_PROCESS_RUNNERS = {"FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirectRunner"}
+#: The most bytes of encoded rows in one batch for a whole file, and in one file of a stream.
+_BATCH_BYTES, _FILE_BYTES = 1 << 20, 64 << 20
+
+#: A path, and a `FileSplit` as plain numbers, or an empty list for the whole file.
+_Work = tuple[str, list[int]]
+Order = Callable[[Any], str]
 
 
 class ReadRecords(beam.PTransform):
     """Read Avro, Parquet, CSV and JSON, compressed or not, as tables for `FairCenters`.
+
+    The files are surveyed when the transform is made. Avro and Parquet files are split among the
+    workers::
+
+        pipeline | ReadRecords("trips/*.parquet") | FairCenters(features=["x"], k=10, window=None)
 
     Args:
         paths: A file, directory or glob pattern, or several, on any file system that Beam knows.
@@ -65,50 +76,22 @@ class ReadRecords(beam.PTransform):
         dialect: Dialect | None = None,
     ) -> None:
         super().__init__()
-        self._survey = survey or survey_files(paths, fields, dialect=dialect)
+        #: What holds for all rows of the files. `FairCenters` takes its columns' types from it.
+        self.survey = survey or survey_files(paths, fields, dialect=dialect)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        paths = list(self._survey.files)
+        paths = list(self.survey.files)
         work = begin | "Start" >> beam.Impulse() | "List" >> beam.FlatMap(_whole_files, paths)
         if not _has_one_worker(begin.pipeline):
             if len(paths) > 1:
                 work |= "Spread" >> beam.Reshuffle()
             work |= "Split" >> beam.FlatMap(_splits, SPLIT_BYTES)
             work |= "SpreadParts" >> beam.Reshuffle()
-        return work | "Read" >> beam.ParDo(_ReadFile(self._survey))
-
-
-class ArrowTableCoder(beam.coders.Coder):
-    """Arrow's own stream format, where Beam would fall back on pickle."""
-
-    def encode(self, value: pa.Table | FewRows) -> bytes:
-        if isinstance(value, FewRows):
-            value = value.table()
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, value.schema) as writer:
-            writer.write_table(value)
-        return sink.getvalue().to_pybytes()
-
-    def decode(self, encoded: bytes) -> pa.Table:
-        return pa.ipc.open_stream(encoded).read_all()
-
-    def estimate_size(self, value: pa.Table | FewRows) -> int:
-        """Beam samples sizes between fused steps too, and would encode the table to learn one."""
-        return value.size if isinstance(value, FewRows) else value.get_total_buffer_size()
-
-    def to_type_hint(self) -> type:
-        return pa.Table
-
-
-beam.coders.registry.register_coder(pa.Table, ArrowTableCoder)
-
-
-#: A path, and a `FileSplit` as plain numbers, or an empty list for the whole file.
-_Work = tuple[str, list[int]]
+        return work | "Read" >> beam.ParDo(_ReadFile(self.survey))
 
 
 def _has_one_worker(pipeline: beam.Pipeline) -> bool:
-    """With one worker, sharing out the files only adds a pass over each and a sort of its rows."""
+    """Say whether one worker runs it all. Sharing files out would then only add work."""
     in_process = any(kind.__name__ in _IN_PROCESS_RUNNERS for kind in type(pipeline.runner).__mro__)
     return in_process and pipeline.options.view_as(DirectOptions).direct_num_workers == 1
 
@@ -125,41 +108,45 @@ def _splits(whole: _Work, split_bytes: int) -> Iterator[_Work]:
 
 class _ReadFile(beam.DoFn):
     def __init__(self, survey: Survey) -> None:
-        fields = survey.fields
-        self._sources, self._dialect = survey.files, survey.dialect
-        self._numeric = () if fields is None else fields.features
-        self._names = None if fields is None else fields.columns
-        self._chunk_bytes = CHUNK_BYTES
+        self._survey = survey
 
     def process(self, work: _Work) -> Iterator[pa.Table]:
-        path, split = work[0], FileSplit(*work[1]) if work[1] else None
-        tables = read_tables(
-            path,
-            self._sources[path],
-            self._names,
-            self._chunk_bytes,
-            self._dialect,
-            self._numeric,
-            split,
-        )
-        yield from counting_slow_rows(tables)
+        path, numbers = work
+        split = FileSplit(*numbers) if numbers else None
+        yield from counting_slow_rows(self._survey.tables_of(path, split))
 
 
-# TODO-JOINED Writes a bounded collection as exactly one file, in order, whole or not at all.
-#
-# Workers encode elements where they are made and pass them on in batches. One last step sorts the
-# encoded rows, writes them under a temporary name and renames that. Nothing touches the output
-# before this step, so a job that fails earlier leaves nothing behind.
+class ArrowTableCoder(beam.coders.Coder):
+    """Encodes tables in Arrow's own stream format, where Beam would fall back on pickle."""
 
-Order = Callable[[Any], str]
+    def encode(self, value: pa.Table | FewRows) -> bytes:
+        if isinstance(value, FewRows):
+            value = value.table()
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, value.schema) as writer:
+            writer.write_table(value)
+        return sink.getvalue().to_pybytes()
 
-_BATCH_BYTES = 1 << 20
+    def decode(self, encoded: bytes) -> pa.Table:
+        return pa.ipc.open_stream(encoded).read_all()
+
+    def estimate_size(self, value: pa.Table | FewRows) -> int:
+        """Return a table's size, which Beam samples even between fused steps, with no encoding."""
+        return value.size if isinstance(value, FewRows) else value.get_total_buffer_size()
+
+    def to_type_hint(self) -> type:
+        return pa.Table
+
+
+beam.coders.registry.register_coder(pa.Table, ArrowTableCoder)
 
 
 class WriteWholeFile(beam.PTransform):
-    """Writes the rows that `encode` makes, sorted by `order`; `assemble` makes a file of them.
+    """Write a bounded collection as exactly one sorted file. The result holds its path.
 
-    The file is written only once each collection in `after` is complete. The result holds its path.
+    Workers encode the elements where they are made, and pass them on in batches. One last step
+    sorts and writes them, once each collection in `after` is complete. Nothing touches the output
+    before that step, so a job that fails earlier leaves nothing behind.
     """
 
     def __init__(
@@ -189,6 +176,39 @@ class WriteWholeFile(beam.PTransform):
             | "Once" >> beam.Impulse()
             | "Write" >> beam.ParDo(_WriteFn(self._path, self._assemble), *inputs)
         )
+
+
+class WriteSummaries(WriteWholeFile):
+    """Write bounded summaries to one file, in order of key and window. The result holds its path.
+
+    The file appears whole or not at all::
+
+        result.summaries | WriteSummaries("trips.jsonl")
+
+    Args:
+        path: A `.jsonl` or `.avro` file, on any file system that Beam knows.
+        after: Collections that must be complete before the file is written.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], *, after: Sequence[beam.PCollection] = ()
+    ) -> None:
+        super().__init__(path, summary_file(path), after)
+
+
+class WriteRejects(WriteWholeFile):
+    """Write bounded `rejected` or `late` records to one file, as `WriteSummaries` does.
+
+    They are sorted by reason, with numbers compared as numbers: so by file and row, where known::
+
+        result.rejected | WriteRejects("rejects.jsonl")
+
+    Args:
+        path: The file. It is Avro if it ends in `.avro`, and JSON Lines otherwise.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__(path, reject_file(path))
 
 
 @beam.typehints.with_output_types(tuple[bytes, bytes])
@@ -235,90 +255,63 @@ class _WriteFn(beam.DoFn):
         yield self._path
 
 
-# TODO-JOINED The transforms that write what `FairCenters` puts out.
+class WriteRollingFiles(beam.PTransform):
+    """Write a stream as many files, each of which appears whole. It needs no shuffle or timer.
 
-_NUMBER = re.compile(r"[0-9]+")
-
-
-class WriteSummaries(WriteWholeFile):
-    """Writes bounded summaries to one `.jsonl` or `.avro` file, in order of (key, window).
-
-    The file appears whole or not at all, on any file system that Beam knows, and only once each
-    collection in `after` is complete. The result holds its path.
+    A bundle's rows are written before the bundle ends, so a checkpoint never covers a row that is
+    not yet in a file. A bundle that is retried writes its rows again.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], *, after: Sequence[beam.PCollection] = ()
-    ) -> None:
-        super().__init__(path, summary_file(path), after)
+    def __init__(self, path: str | os.PathLike[str], file_format: FileFormat) -> None:
+        super().__init__()
+        self._write = _WriteParts(os.fspath(path), file_format)
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        return elements | "Write" >> beam.ParDo(self._write).with_output_types(bytes)
 
 
-class _WriteRows(WriteWholeFile):
-    """The command's `.csv` or `.parquet` file."""
+class WriteRollingSummaries(WriteRollingFiles):
+    """Write summaries, bounded or not, to many files that are named after one path.
 
-    def __init__(self, path: str, layout: RowLayout, after: Sequence[beam.PCollection]) -> None:
-        super().__init__(path, row_file(path, layout), after)
+    Each bundle that has a summary gives one file, which can be read as soon as it appears::
+
+        result.summaries | WriteRollingSummaries("out/trips.avro")  # out/trips-TIME-RANDOM.avro
+
+    Args:
+        path: The pattern of the files' names. It ends in `.jsonl` or `.avro`.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__(path, summary_file(path))
 
 
-class WriteRejects(WriteWholeFile):
-    """Writes bounded `rejected` or `late` records to one file, as `WriteSummaries` does.
+class WriteRollingRejects(WriteRollingFiles):
+    """Write `rejected` or `late` records to many files, as `WriteRollingSummaries` does.
 
-    They are sorted by reason, with numbers compared as numbers: so by file and row, where known.
+    Args:
+        path: The pattern of the files' names. They are Avro if it ends in `.avro`, and JSON Lines
+            otherwise.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__(path, reject_file(path))
 
 
-# TODO-JOINED Output of a stream as many files, each of which appears whole. It needs no shuffle or timer.
-#
-# A bundle's rows are written before the bundle ends, so a checkpoint never covers a row that is not
-# yet in a file. A bundle that is retried writes its rows again.
-
-_FILE_BYTES = 64 << 20
-
-
-class _WriteRolling(beam.PTransform):
-    def __init__(self, path: str | os.PathLike[str], encode: Encode, assemble: Assemble) -> None:
-        super().__init__()
-        self._write = _WriteParts(os.fspath(path), encode, assemble)
-
-    def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        return elements | "Write" >> beam.ParDo(self._write).with_output_types(bytes)
-
-
-class WriteRollingSummaries(_WriteRolling):
-    """Writes summaries, bounded or not, to `.jsonl` or `.avro` files that are named after `path`.
-
-    Each bundle that has a summary gives one file, which can be read as soon as it appears.
-    """
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(path, *summary_format(path))
-
-
-class WriteRollingRejects(_WriteRolling):
-    """The same for `rejected` or `late` records."""
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(path, *reject_format(path))
-
-
 class _WriteParts(beam.DoFn):
-    def __init__(self, path: str, encode: Encode, assemble: Assemble) -> None:
-        self._path, self._encode, self._assemble = path, encode, assemble
+    def __init__(self, path: str, file_format: FileFormat) -> None:
+        self._path, self._format = path, file_format
 
     def start_bundle(self) -> None:
         self._rows: list[bytes] = []
         self._bytes = 0
 
     def process(self, element: Any) -> None:
-        self._rows.append(self._encode(element))
+        self._rows.append(self._format.encode(element))
         self._bytes += len(self._rows[-1])
         if self._bytes >= _FILE_BYTES:
             self.finish_bundle()
 
     def finish_bundle(self) -> None:
         if self._rows:
-            write_part(self._path, self._assemble, self._rows)
+            write_part(self._path, self._format.assemble, self._rows)
         self.start_bundle()

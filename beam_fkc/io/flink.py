@@ -34,11 +34,16 @@ from beam_fkc._errors import UsageError
 from beam_fkc._formats.storage import is_local, replacing
 from beam_fkc._library.warm_up import warm_up
 from beam_fkc._version import __version__
-from beam_fkc.io import java_services as services
+from beam_fkc.io import java_services
 from beam_fkc.io.kafka import SERVICE_NAME
 
 #: The program that a TaskManager starts for each Python worker. It is installed with the package.
 WORKER = "beam-fkc-worker"
+NO_FOLDER = (
+    "without a folder for checkpoints, Flink keeps the windows only in its JobManager's memory: "
+    "give --checkpoints DIR, which all of the cluster's machines must share"
+)
+
 _ADDRESS = re.compile(r"(?:(https?)://)?([\w.-]+|\[[0-9a-fA-F:]+\])(?::(\d{1,5}))?/?", re.ASCII)
 _CHECKPOINT_MILLIS = 10_000
 _RETAIN = (
@@ -71,7 +76,7 @@ def flink_options(
     """
     cluster = Cluster(address)
     folder = cluster.checkpoint_folder(checkpoints, flags)
-    faults = [services.jdk_fault(), *cluster.faults(folder, flags, check)]
+    faults = [java_services.jdk_fault(), *cluster.faults(folder, flags, check)]
     if any(faults):
         raise UsageError("; and ".join(filter(None, faults)))
     with cluster.served(folder, flags) as all_flags:
@@ -81,12 +86,15 @@ def flink_options(
 
 
 class Cluster:
-    """What a Flink cluster tells of itself. "[auto]" and "[local]" stand for one that Beam runs."""
+    """Asks a Flink cluster about itself, and works out the flags of a job for it.
+
+    The addresses "[auto]" and "[local]" stand for a cluster that Beam runs itself.
+    """
 
     def __init__(self, address: str) -> None:
         self.url: str | None = None
         self._master = address
-        self._overview: dict[str, Any] | None = {"flink-version": services.DEFAULT_FLINK}
+        self._overview: dict[str, Any] | None = {"flink-version": java_services.DEFAULT_FLINK}
         self.settings: dict[str, str] = {}
         if address in MAGIC_HOST_NAMES:
             return
@@ -137,8 +145,8 @@ class Cluster:
     @contextlib.contextmanager
     def served(self, folder: str | None, flags: Sequence[str]) -> Iterator[list[str]]:
         """Run Beam's services for this cluster, and give all the flags of a job that uses them."""
-        jars = services.jars_for(self._version)
-        with services.running(jars, self._master) as addresses:
+        jars = java_services.jars_for(self._version)
+        with java_services.running(jars, self._master) as addresses:
             slots = int(self.settings.get("taskmanager.numberOfTaskSlots", 1))
             parallelism = self._parallelism(flags)
             backend = self.settings.get("state.backend.type") or self.settings.get("state.backend")
@@ -161,7 +169,7 @@ class Cluster:
 
     @property
     def _version(self) -> str:
-        """A vendor's suffix is left out."""
+        """Return Flink's version, without a vendor's suffix."""
         text = str((self._overview or {})["flink-version"])
         return found[0] if (found := re.match(r"\d+\.\d+\.\d+", text)) else text
 
@@ -181,12 +189,6 @@ class Cluster:
             return ["--environment_type=LOOPBACK"]
         command = json.dumps({"command": WORKER})
         return ["--environment_type=PROCESS", f"--environment_config={command}"]
-
-
-NO_FOLDER = (
-    "without a folder for checkpoints, Flink keeps the windows only in its JobManager's memory: "
-    "give --checkpoints DIR, which all of the cluster's machines must share"
-)
 
 
 def stream_flags(folder: str | None, rocksdb: bool = False) -> list[str]:
@@ -228,7 +230,7 @@ def _is_no_false_alarm(record: logging.LogRecord) -> bool:
 
 
 def _unless_cut_off(hook: Callable[[Any], object], raised: Any) -> None:
-    """A thread of Beam's follows the job, and would print a traceback when its server ends."""
+    """Hide the traceback of Beam's thread that follows the job, when the job server ends."""
     if not (isinstance(raised.exc_value, grpc.RpcError) and "wait_until" in raised.thread.name):
         hook(raised)
 
@@ -253,7 +255,7 @@ def try_workers(flags: Sequence[str], files: Sequence[str]) -> None:
     It needs a worker of this very release, that can write beside each of `files`, and a folder
     that takes checkpoints. That worker also compiles the kernels.
     """
-    services.say("trying a worker of the cluster, which may have to compile the kernels")
+    java_services.say("trying a worker of the cluster, which may have to compile the kernels")
     once = [
         "--job_name=beam-fkc-check",
         "--parallelism=1",
@@ -313,4 +315,4 @@ def _cause(failure: str) -> str:
 
 
 if __name__ == "__main__":
-    services.jars_for(*sys.argv[1:] or [services.DEFAULT_FLINK])
+    java_services.jars_for(*sys.argv[1:] or [java_services.DEFAULT_FLINK])

@@ -24,8 +24,9 @@ from apache_beam.utils.subprocess_server import JavaJarServer
 
 from beam_fkc._errors import UsageError
 
-#: For a job that is not on Flink, whose services are built from the same jars.
+#: The version of Flink whose jars serve a job that is not on Flink.
 DEFAULT_FLINK = "2.0.1"
+#: A release of Beam whose jars are known to be published.
 TESTED_BEAM = "2.77.0"
 
 _SOURCES = Path(__file__).with_name("java")
@@ -41,17 +42,22 @@ _START_SECONDS, _PROGRESS_SECONDS = 300, 20
 
 
 class Jars(NamedTuple):
+    """Lists the jars that a job and its services need."""
+
     own: Path
     beam: list[Path]  #: A job takes these along, with `own`.
     flink: list[Path]
 
 
 class Addresses(NamedTuple):
+    """Says where the running services listen."""
+
     expansion_service: str
     job_server: str | None = None
 
 
 def say(line: str) -> None:
+    """Tell the user, on standard error, of a step that takes a while."""
     print(line, file=sys.stderr, flush=True)
 
 
@@ -160,7 +166,7 @@ def _drafted(target: Path) -> Iterator[Path]:
 
 
 def _fetch(pom: Path, flink: str, folder: Path) -> None:
-    """Maven does it, so that the mirrors and proxies of the user's Maven settings apply."""
+    """Fetch the jars with Maven, so that the mirrors and proxies of the user's settings apply."""
     folder.mkdir()
     shutil.copy(pom, folder)
     options = [

@@ -15,7 +15,7 @@ from apache_beam.transforms.external import NamedTupleBasedPayloadBuilder
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.brokers import parse_url, reset_of
-from beam_fkc.io import java_services as services
+from beam_fkc.io import java_services
 
 #: The key in Beam's option `beam_services` of a running expansion service that has our steps.
 SERVICE_NAME = "beam_fkc"
@@ -49,7 +49,7 @@ class _TopicTransform(beam.PTransform):
         expansion_service: str | None = None,
     ) -> None:
         super().__init__()
-        brokers, self._topic = parse_url(url)
+        brokers, self.topic = parse_url(url)
         self._config = {
             name: str(value).lower() if isinstance(value, bool) else str(value)
             for name, value in (config or {}).items()
@@ -60,7 +60,7 @@ class _TopicTransform(beam.PTransform):
         return type(self).__name__
 
     def display_data(self) -> dict[str, Any]:
-        return {"topic": self._topic, "brokers": self._config["bootstrap.servers"]}
+        return {"topic": self.topic, "brokers": self._config["bootstrap.servers"]}
 
     def _own_step(self, urn: str, settings: NamedTuple, pipeline: beam.Pipeline) -> beam.PTransform:
         payload = NamedTupleBasedPayloadBuilder(settings)
@@ -68,11 +68,13 @@ class _TopicTransform(beam.PTransform):
 
 
 class ReadKafka(_TopicTransform):
-    """Reads a topic without end, for `DecodeAvro` or `DecodeJson`.
+    """Read a topic without end, for `DecodeAvro` or `DecodeJson`.
 
     The partitions are read in step, and one that lags holds back the clocks of `FairCenters`. So
     neither a backlog nor an outage makes a record late. Messages that were deleted before they were
-    read fail the job, unless `config` sets `fail.on.data.loss` to false.
+    read fail the job, unless `config` sets `fail.on.data.loss` to false::
+
+        pipeline | ReadKafka("kafka://broker:9092/trips") | DecodeAvro("plain", "trip.avsc")
 
     Args:
         url: kafka://HOST:PORT/TOPIC. Several brokers are separated by commas.
@@ -116,24 +118,25 @@ class ReadKafka(_TopicTransform):
                 if self._config[name] not in ("true", "false"):
                     raise UsageError(f"the Kafka setting {name} must be true or false")
         self._timestamps = timestamps or ("" if packed else "processing")
-        self._packed, self._drain = packed, drain
-        self._stamps_as_read = self._timestamps == "processing"
+        self.packed, self._drain = packed, drain
+        #: Whether a timestamp only says when its message was read.
+        self.stamps_as_read = self._timestamps == "processing"
 
     def expand(self, begin: Any) -> beam.PCollection:
-        """Savepoints find the offsets by these labels. Do not change them.
+        """Add the reader. Savepoints find its offsets by these labels, so do not change them.
 
         Flink's timers hold the number of the steps before theirs, so each reader is one step.
 
         Beam's `commit_offset_in_finalize` stays off, since it crashes a job on Flink.
         """
-        if self._packed:
+        if self.packed:
             now = time.time_ns() // 1_000_000
-            settings = _ReadSettings(self._topic, self._config, self._timestamps, self._drain, now)
+            settings = _ReadSettings(self.topic, self._config, self._timestamps, self._drain, now)
             messages = begin | "Packs" >> self._own_step(_READ, settings, begin.pipeline)
         else:
             messages = begin | "Consume" >> ReadFromKafka(
                 self._config,
-                [self._topic],
+                [self.topic],
                 timestamp_policy=_TIMESTAMPS[self._timestamps],
                 consumer_polling_timeout=1,  # seconds that a silent partition holds up the others
                 expansion_service=_expanding(self._service, begin.pipeline),
@@ -143,13 +146,17 @@ class ReadKafka(_TopicTransform):
 
 
 class WriteKafka(_TopicTransform):
-    """Writes (key, value) pairs of bytes to a topic at least once, and gives back those too large.
+    """Write (key, value) pairs of bytes to a topic at least once, and give back those too large.
 
-    The arguments are those of `ReadKafka`, with the settings of a producer as `config`. A pair that
-    the topic refuses for its size is also logged, and counted as `unwritten`.
+    A pair that the topic refuses for its size is also logged, and counted as `unwritten`::
 
-    An `expansion_service` of your own gets Beam's writer, which gives nothing back, and fails the
-    job on such a pair.
+        result.summaries | EncodeJson() | WriteKafka("kafka://broker:9092/centers")
+
+    Args:
+        url: kafka://HOST:PORT/TOPIC. Several brokers are separated by commas.
+        config: Settings of the Kafka producer.
+        expansion_service: HOST:PORT of a Java expansion service of your own. It gets Beam's writer,
+            which gives nothing back, and fails the job on a pair that is too large.
     """
 
     def expand(self, messages: beam.PCollection) -> Any:
@@ -157,16 +164,16 @@ class WriteKafka(_TopicTransform):
         if self._service is not None:
             service = _expanding(self._service, pairs.pipeline)
             return pairs | "Produce" >> WriteToKafka(
-                self._config, self._topic, expansion_service=service
+                self._config, self.topic, expansion_service=service
             )
-        settings = _WriteSettings(self._topic, self._config)
+        settings = _WriteSettings(self.topic, self._config)
         refused = pairs | "Produce" >> self._own_step(_WRITE, settings, pairs.pipeline)
         refused.is_bounded = messages.is_bounded
         return refused
 
 
 def _pair(message: tuple[bytes, bytes]) -> tuple[bytes, bytes]:
-    """Java can read the pairs only if they come from a step of exactly this type."""
+    """Pass a pair on. Java can read pairs only from a step of exactly this type."""
     key, value = message
     return key, value
 
@@ -198,5 +205,5 @@ def _expanding(service: Any, pipeline: beam.Pipeline) -> Iterator[Any]:
 def _own_service() -> str:
     """Start an expansion service that lasts as long as this process, and return its address."""
     atexit.register((stack := contextlib.ExitStack()).close)
-    jars = services.jars_for(services.DEFAULT_FLINK)
-    return stack.enter_context(services.running(jars)).expansion_service
+    jars = java_services.jars_for(java_services.DEFAULT_FLINK)
+    return stack.enter_context(java_services.running(jars)).expansion_service

@@ -1,4 +1,4 @@
-"""The steps that encode messages. A runner fails for good on one that its topic refuses."""
+"""Decodes a broker's messages into records, and encodes what `FairCenters` puts out as messages."""
 
 import logging
 import warnings
@@ -31,79 +31,21 @@ from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow table
 from beam_fkc.io.decoding import decoded
 from beam_fkc.io.steps import Throttle
 
-_Encoder = Callable[[Mapping[str, Any]], Message]
-
+#: The runners whose workers share this process, or its environment and its files.
+_LOCAL_RUNNERS = ("SwitchingDirectRunner", "BundleBasedDirectRunner", "FnApiRunner", "PrismRunner")
 _UNWRITTEN = Metrics.counter(NAMESPACE, UNWRITTEN)
 _LOG = logging.getLogger(__name__)
 
-
-class EncodeMessages(beam.PTransform):
-    def __init__(self, encode: _Encoder, max_bytes: int | None, label: str | None = None) -> None:
-        super().__init__(label)
-        if max_bytes is not None and (type(max_bytes) is not int or max_bytes < 1):
-            raise UsageError(f"max_bytes must be a positive integer, not {max_bytes!r}")
-        self._limited = _Limited(encode, max_bytes)
-
-    def default_label(self) -> str:
-        return type(self).__name__
-
-    def expand(self, entries: beam.PCollection) -> beam.PCollection:
-        return entries | "Encode" >> beam.ParDo(_Encode(self._limited))
-
-    def unwritten(self) -> beam.PTransform:
-        """Takes the same input, and gives each entry that has no message as a rejected record."""
-        # It encodes again, since a second output would rename the step that savepoints know.
-        return beam.ParDo(_FindUnwritten(self._limited))
-
-
-class _Limited:
-    def __init__(self, encode: _Encoder, max_bytes: int | None) -> None:
-        self._encode, self._max_bytes = encode, max_bytes
-
-    def __call__(self, entry: Mapping[str, Any]) -> Message:
-        key, value = self._encode(entry)
-        if self._max_bytes is not None and (size := len(key) + len(value)) > self._max_bytes:
-            raise EncodingError(
-                f"its message takes {size:,} bytes, over the limit of {self._max_bytes:,}"
-            )
-        return key, value
-
-
-class _Encode(beam.DoFn):
-    def __init__(self, encode: _Encoder) -> None:
-        self._encode, self._throttle = encode, Throttle()
-
-    def process(self, entry: Mapping[str, Any]) -> Iterator[Message]:
-        try:
-            yield self._encode(entry)
-        except EncodingError as error:
-            _UNWRITTEN.inc()
-            if self._throttle.allows():
-                _LOG.warning("left an entry out of its topic (`unwritten` counts them): %s", error)
-
-
-class _FindUnwritten(beam.DoFn):
-    def __init__(self, encode: _Encoder) -> None:
-        self._encode = encode
-
-    def process(self, entry: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-        try:
-            self._encode(entry)
-        except EncodingError as error:
-            yield unwritten_entry(entry, str(error))
-
-
-# TODO-JOINED From a broker's messages to records, and from what `FairCenters` puts out to messages.
-
-#: The runners whose workers share this process, or its environment and its files.
-_LOCAL_RUNNERS = ("SwitchingDirectRunner", "BundleBasedDirectRunner", "FnApiRunner", "PrismRunner")
+_Encoder = Callable[[Mapping[str, Any]], Message]
 
 
 class DecodeAvro(beam.PTransform):
-    """Decodes messages, or (key, value) pairs, into Arrow tables for `FairCenters`.
+    """Decode Avro messages, or (key, value) pairs, into Arrow tables for `FairCenters`.
 
     A message that cannot be decoded travels on as an unreadable row, so `FairCenters` counts it
-    and puts it in `rejected`, with its bytes. Each row keeps its element's timestamp.
+    and puts it in `rejected`, with its bytes. Each row keeps its element's timestamp::
+
+        messages | DecodeAvro("confluent", registry="http://registry:8081") | FairCenters(...)
 
     Args:
         framing: "plain", "single-object" or "confluent". It is never guessed.
@@ -138,9 +80,14 @@ class DecodeAvro(beam.PTransform):
 
 
 class DecodeJson(beam.PTransform):
-    """As `DecodeAvro`, for messages that are each one JSON object in UTF-8.
+    """Decode messages that are each one JSON object in UTF-8, as `DecodeAvro` does Avro.
 
-    They have no schema, so `fields` must name the columns to read.
+    For example::
+
+        messages | DecodeJson(Fields(["lat", "lon"], group="base")) | FairCenters(...)
+
+    Args:
+        fields: The columns to read. They must be named, since the messages have no schema.
     """
 
     def __init__(self, fields: Fields) -> None:
@@ -154,17 +101,46 @@ class DecodeJson(beam.PTransform):
         return decoded(messages, partial(JsonDecoder, self._fields), self._fields)
 
 
+class EncodeMessages(beam.PTransform):
+    """Encode entries as messages, and leave out those that their topic would refuse.
+
+    A runner would fail on such a message, and again at each restart.
+    """
+
+    def __init__(self, encode: _Encoder, max_bytes: int | None, label: str | None = None) -> None:
+        super().__init__(label)
+        if max_bytes is not None and (type(max_bytes) is not int or max_bytes < 1):
+            raise UsageError(f"max_bytes must be a positive integer, not {max_bytes!r}")
+        self._limited = _Limited(encode, max_bytes)
+
+    def default_label(self) -> str:
+        return type(self).__name__
+
+    def expand(self, entries: beam.PCollection) -> beam.PCollection:
+        return entries | "Encode" >> beam.ParDo(_Encode(self._limited))
+
+    def unwritten(self) -> beam.PTransform:
+        """Return a transform of the same input that gives a reject for each entry left out."""
+        # It encodes again, since a second output would rename the step that savepoints know.
+        return beam.ParDo(_FindUnwritten(self._limited))
+
+
 class EncodeAvro(EncodeMessages):
-    """Encodes summaries in Avro, as (key, value) messages.
+    """Encode summaries in Avro, as (key, value) messages.
 
-    A message's key is the summary's in UTF-8, or empty. For "confluent", the schema is looked up
-    under `subject`, which by custom is the topic's name followed by "-value", and is registered
-    if it is not there.
+    A message's key is the summary's in UTF-8, or empty::
 
-    `schema_version` is that of `load_schema("summary", version)`, and by default the newest.
-    Consumers of "plain" and "single-object" hold the schema themselves, so set it to theirs.
+        result.summaries | EncodeAvro("single-object") | WriteKafka("kafka://broker:9092/centers")
 
-    `max_bytes` is as in `EncodeJson`.
+    Args:
+        framing: "plain", "single-object" or "confluent".
+        registry: The URL of the schema registry, for "confluent".
+        subject: Where the registry has the schema, which is by custom the topic's name followed by
+            "-value". The schema is registered if it is not there.
+        registry_auth: As in `DecodeAvro`.
+        schema_version: That of `load_schema("summary", version)`, and by default the newest.
+            Consumers of "plain" and "single-object" hold the schema themselves, so give theirs.
+        max_bytes: As in `EncodeJson`.
     """
 
     def __init__(
@@ -182,9 +158,9 @@ class EncodeAvro(EncodeMessages):
         self._encoder = encoder
 
     def register(self) -> Self:
-        """For "confluent", gets the schema's id now, so that a refusal comes before the job does.
+        """Get the schema's id now, for "confluent", so that a refusal comes before the job does.
 
-        Otherwise each worker gets it at its first summary. Raises `RegistryError`.
+        Otherwise each worker gets it at its first summary. A refusal raises `RegistryError`.
         """
         self._encoder.register(FIRST_CONTACT_SECONDS)
         return self
@@ -195,12 +171,16 @@ class EncodeAvro(EncodeMessages):
 
 
 class EncodeJson(EncodeMessages):
-    """Encodes summaries, or late or rejected records, as (key, value) messages of JSON.
+    """Encode summaries, or late or rejected records, as (key, value) messages of JSON.
 
-    A record that would take over 1,000,000 bytes, or over `max_bytes`, is cut down.
+    A record that would take over 1,000,000 bytes, or over `max_bytes`, is cut down::
 
-    `max_bytes` is the most that the topic takes, for a key and a value together. A summary that is
-    larger gives no message. It is logged and counted, and `unwritten()` finds it.
+        result.rejected | EncodeJson() | WriteKafka("kafka://broker:9092/rejects")
+
+    Args:
+        label: The step's label.
+        max_bytes: The most that the topic takes, for a key and a value together. A summary that is
+            larger gives no message. It is logged and counted, and `unwritten()` finds it.
     """
 
     def __init__(self, label: str | None = None, *, max_bytes: int | None = None) -> None:
@@ -223,3 +203,42 @@ def _json_message(max_bytes: int | None, entry: Mapping[str, Any]) -> Message:
     return dead_letter_message(
         entry, min(max_bytes or MAX_DEAD_LETTER_BYTES, MAX_DEAD_LETTER_BYTES)
     )
+
+
+class _Limited:
+    """Wraps an encoder, and raises `EncodingError` for a message that is too large."""
+
+    def __init__(self, encode: _Encoder, max_bytes: int | None) -> None:
+        self._encode, self._max_bytes = encode, max_bytes
+
+    def __call__(self, entry: Mapping[str, Any]) -> Message:
+        key, value = self._encode(entry)
+        if self._max_bytes is not None and (size := len(key) + len(value)) > self._max_bytes:
+            raise EncodingError(
+                f"its message takes {size:,} bytes, over the limit of {self._max_bytes:,}"
+            )
+        return key, value
+
+
+class _Encode(beam.DoFn):
+    def __init__(self, encode: _Encoder) -> None:
+        self._encode, self._throttle = encode, Throttle()
+
+    def process(self, entry: Mapping[str, Any]) -> Iterator[Message]:
+        try:
+            yield self._encode(entry)
+        except EncodingError as error:
+            _UNWRITTEN.inc()
+            if self._throttle.allows():
+                _LOG.warning("left an entry out of its topic (`unwritten` counts them): %s", error)
+
+
+class _FindUnwritten(beam.DoFn):
+    def __init__(self, encode: _Encoder) -> None:
+        self._encode = encode
+
+    def process(self, entry: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        try:
+            self._encode(entry)
+        except EncodingError as error:
+            yield unwritten_entry(entry, str(error))

@@ -1,6 +1,7 @@
-"""Google Cloud Pub/Sub as a source and a sink of messages. Running them needs the `gcp` extra.
+"""Reads from and writes to Google Cloud Pub/Sub. Running these steps needs the `gcp` extra.
 
-Dataflow matches the steps of an updated job by the labels here. Do not change them.
+Dataflow matches the steps of an updated job by the labels here, and their coders by their paths. Do
+not change either.
 """
 
 import functools
@@ -14,7 +15,7 @@ from apache_beam.io.gcp import pubsub
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.brokers import RevisionDecoder, revision_key
-from beam_fkc._formats.messages.decoding import MessageDecoder, _check_columns
+from beam_fkc._formats.messages.decoding import MessageDecoder, check_columns
 from beam_fkc._records.fields import Fields
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
 from beam_fkc.io.decoding import Decode, DecodeStep
@@ -25,7 +26,11 @@ _ATTRIBUTE_BYTES = 1024  # Pub/Sub's limit on an attribute's value
 
 
 class ReadPubSub(beam.PTransform):
-    """The data of each message of `pubsub://projects/P/subscriptions/S`, as unbounded bytes.
+    """Read the data of each message of a subscription as bytes, without end.
+
+    For example::
+
+        pipeline | ReadPubSub("pubsub://projects/P/subscriptions/S") | DecodeJson(fields)
 
     Args:
         url: The subscription. A topic is refused: it keeps nothing while the job is down.
@@ -57,37 +62,16 @@ class ReadPubSub(beam.PTransform):
         )
 
 
-class _ReadRevised(ReadPubSub):
-    """Gives (`revision_key`, data) pairs. Its coders differ, so it cannot update a `ReadPubSub`."""
-
-    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        messages = self._pull(begin, with_attributes=True)
-        messages.element_type = _Received
-        return messages | "Revision" >> beam.Map(_with_revision)
-
-
-class _DecodeRevised(beam.PTransform):
-    """As `DecodeAvro`, for what `_ReadRevised` gives. `schemas` are by revision id."""
-
-    def __init__(self, schemas: Mapping[str, Any], fields: Fields) -> None:
-        super().__init__()
-        _check_columns(fields, list(schemas.values()))
-        self._decode = _ByRevision(functools.partial(RevisionDecoder, schemas, fields))
-
-    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
-        return pairs | "Decode" >> DecodeStep(self._decode).with_output_types(pa.Table)
-
-
-class _ByRevision(Decode):
-    def _few_decoder(self, elements: list[Any]) -> MessageDecoder | None:
-        return self._decoder.of_all([key for key, _ in elements])
-
-
 class WritePubSub(beam.PTransform):
-    """Publish (key, value) pairs of bytes to `pubsub://projects/P/topics/T`.
+    """Publish (key, value) pairs of bytes to a topic.
 
     The value is the message's data. A key that is not empty becomes its attribute `key`, cut to
-    Pub/Sub's 1,024 bytes, so that subscriptions can filter by it.
+    Pub/Sub's 1,024 bytes, so that subscriptions can filter by it::
+
+        result.summaries | EncodeJson() | WritePubSub("pubsub://projects/P/topics/T")
+
+    Args:
+        url: The topic.
     """
 
     def __init__(self, url: str) -> None:
@@ -103,8 +87,34 @@ class WritePubSub(beam.PTransform):
         return messages | "Publish" >> pubsub.WriteToPubSub(self._topic, with_attributes=True)
 
 
+class ReadRevisions(ReadPubSub):
+    """Read (`revision_key`, data) pairs. Its coders differ, so it cannot update a `ReadPubSub`."""
+
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
+        messages = self._pull(begin, with_attributes=True)
+        messages.element_type = _Received
+        return messages | "Revision" >> beam.Map(_with_revision)
+
+
+class DecodeRevisions(beam.PTransform):
+    """Decode what `ReadRevisions` gives, as `DecodeAvro` would. `schemas` are by revision id."""
+
+    def __init__(self, schemas: Mapping[str, Any], fields: Fields) -> None:
+        super().__init__()
+        check_columns(fields, list(schemas.values()))
+        self._decode = _ByRevision(functools.partial(RevisionDecoder, schemas, fields))
+
+    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
+        return pairs | "Decode" >> DecodeStep(self._decode).with_output_types(pa.Table)
+
+
+class _ByRevision(Decode):
+    def few_decoder(self, elements: list[Any]) -> MessageDecoder | None:
+        return self._decoder.of_all([key for key, _ in elements])
+
+
 class _Message(pubsub.PubsubMessage):
-    """A subclass, so that it can have a coder: Beam would pickle a `PubsubMessage`."""
+    """Stands for a message to publish, so that it has a coder. Beam would pickle its own class."""
 
 
 class _MessageCoder(beam.coders.Coder):
@@ -118,7 +128,7 @@ class _MessageCoder(beam.coders.Coder):
 
 
 class _Received(pubsub.PubsubMessage):
-    """The same for messages that are read."""
+    """Stands for a message that was read, for the same reason."""
 
 
 class _ReceivedCoder(beam.coders.Coder):

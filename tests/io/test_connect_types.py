@@ -7,9 +7,9 @@ import fastavro
 import pytest
 
 from beam_fkc import Fields
+from beam_fkc._formats.avro import datums
 from beam_fkc._formats.avro import decoders as reader
-from beam_fkc._formats.avro import few_datums
-from beam_fkc._formats.avro.decoders import DatumDecoder
+from beam_fkc._formats.avro.datums import DatumDecoder
 from beam_fkc._formats.avro.schema import normal_form
 from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._records.mapping import map_table
@@ -100,7 +100,7 @@ def test_jobs_on_the_raw_integers_give_what_they_gave(point):
 @pytest.mark.parametrize("few", [True, False])
 def test_messages(monkeypatch, few):
     if not few:
-        monkeypatch.setattr(few_datums, "_MAX_VALUES", 0)
+        monkeypatch.setattr(datums, "_MAX_VALUES", 0)
     fields = Fields(["after.price"], time="after.ms", keep=["after.day"])
     [found] = fates(DecodeAvro("plain", [SCHEMA], fields=fields), [message()]).values()
     noon = datetime(2024, 3, 18, 12, tzinfo=UTC)

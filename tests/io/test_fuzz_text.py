@@ -1,6 +1,5 @@
 """Damaged text is read or refused, and nothing else. FUZZ_ROUNDS=20000 makes a longer run."""
 
-import io
 import os
 import random
 import re
@@ -10,18 +9,17 @@ from datetime import UTC, datetime, timedelta
 import pyarrow as pa
 import pytest
 
-from beam_fkc import DataError, UsageError
-from beam_fkc._formats.read.opening import open_text
+from beam_fkc import DataError, Fields, UsageError
 from beam_fkc._formats.text import csv_file, json_file
 from beam_fkc._records.times import TimeFormatDetector, TimeParser
-from beam_fkc.io import Dialect
+from beam_fkc.io import Dialect, survey
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "300"))
 FILES = [
-    b'x,g\n1.5,a\n"2", "b,\n""c"\n,\n3,\xc3\xa9\n',
-    b"sep=;\r\nTitle;\r\nx;g\r\n1,5;\xe9\r\n1.234,5;b\r\nTotal;2\r\n",
-    "x\tg\n1\ta\n".encode("utf-16"),
-    b'{"x": 1, "g": {"a": [1, 2.5]}}\n{"x": "\\ud800", "g": [1e400]}\n{"x": 99999999999999999999}',
+    (b'x,g\n1.5,a\n"2", "b,\n""c"\n,\n3,\xc3\xa9\n', None),
+    (b"sep=;\r\nTitle;\r\nx;g\r\n1,5;\xe9\r\n1.234,5;b\r\nTotal;2\r\n", "cp1252"),
+    ("x\tg\n1\ta\n".encode("utf-16"), "utf-16"),
+    (b'{"x": 1, "g": {"a": [1, 2.5]}}\n{"x": "\\ud800", "g": [1e400]}\n{"x": 1%020d}' % 0, None),
 ]
 TIMES = [
     "2024-10-27T02:30:00.123456789+02:00",
@@ -48,25 +46,26 @@ def damage(rng, data):
     return bytes(data)
 
 
-def rows_of(data, dialect, chunk_bytes):
-    file = open_text("in", io.BufferedReader(io.BytesIO(data)), dialect)
-    names = list(dict.fromkeys(file.schema.names))[:3]
-    assert all(isinstance(note, str) for note in file.notes)
-    tables = list(file.tables(names, chunk_bytes, names[:1])) if names else []
+def rows_of(path, dialect, chunk_bytes):
+    found = survey(path, Fields("x", dimensions=1, keep=["g"]), dialect=dialect)
+    tables = list(found.tables(chunk_bytes=chunk_bytes))
     for table in tables:
         table.validate(full=True)
     return sum(table.num_rows for table in tables)
 
 
-def test_damaged_files(monkeypatch):
+def test_damaged_files(monkeypatch, tmp_path):
     monkeypatch.setattr(csv_file, "_HEADER_BYTES", 16)
     monkeypatch.setattr(json_file, "_SAMPLE_BYTES", 16)
     rng, compared = random.Random(0), 0
     for _ in range(ROUNDS):
-        data = damage(rng, rng.choice(FILES) * rng.choice([1, 2]))
-        dialect = rng.choice([Dialect(), Dialect(), Dialect("utf-16"), Dialect(None, " ", ",", 2)])
+        whole, encoding = rng.choice(FILES)
+        data = damage(rng, whole * rng.choice([1, 2]))
+        (path := tmp_path / "in").write_bytes(data)
+        fitting = [Dialect(encoding)] * 4
+        dialect = rng.choice([*fitting, Dialect("utf-16"), Dialect(encoding, " ", ",", 2)])
         try:
-            whole, in_pieces = rows_of(data, dialect, 1000), rows_of(data, dialect, 3)
+            whole, in_pieces = rows_of(path, dialect, 1000), rows_of(path, dialect, 3)
         except (DataError, UsageError):
             continue
         assert whole == in_pieces, data

@@ -14,12 +14,12 @@ from beam_fkc import DataError, Fields
 from beam_fkc._formats.avro import decoders as datums
 from beam_fkc._formats.avro import decoders as reader
 from beam_fkc._formats.avro import decoders as slow_path
-from beam_fkc._formats.avro.container import as_file
 from beam_fkc._formats.write.summaries import load_schema
 from beam_fkc._records.column_names import FAULT
 from beam_fkc._records.columns import convert
 from beam_fkc._records.values import read_numbers
 from beam_fkc.io import DecodeAvro, ReadRecords, read_summaries
+from tests.io.test_avro_types import container
 from tests.io.test_messages import FIELDS, V1, datum, fates, run
 from tests.io.test_read_avro import PLAIN, numbered
 from tests.records.support import read
@@ -45,7 +45,7 @@ def rows_of(tables):
 @pytest.mark.parametrize("broken", [True, False])
 def test_slow_rows_of_a_file_are_logged_once_and_counted(tmp_path, monkeypatch, causes, broken):
     path = numbered(tmp_path / "in.avro")
-    monkeypatch.setattr("beam_fkc.io.files.CHUNK_BYTES", 150)
+    monkeypatch.setattr("beam_fkc._formats.read.survey.CHUNK_BYTES", 150)
     if broken:
         break_decoder(monkeypatch, BaseException("a panic"))
     read(path, PLAIN)  # As a survey does, outside the pipeline.
@@ -99,7 +99,7 @@ def read_json(folder):
 
 
 def read_no_summaries(folder):
-    (folder / "out.avro").write_bytes(as_file(load_schema("summary"), 0, []))
+    (folder / "out.avro").write_bytes(container(load_schema("summary"), 0, b""))
     list(read_summaries(folder / "out.avro"))
 
 
@@ -140,7 +140,7 @@ def test_no_reader_swallows_a_memory_error(tmp_path, monkeypatch, reading, owner
 
 
 def test_a_damaged_size_in_a_file_of_summaries_is_no_memory_error(tmp_path):
-    empty = as_file(load_schema("summary"), 1, [])
+    empty = container(load_schema("summary"), 1, b"")
     (tmp_path / "out.avro").write_bytes(empty[:-17] + b"\xfe" * 7 + b"\x7f")
     with pytest.raises(DataError, match=r"out\.avro.*damaged"):
         list(read_summaries(tmp_path / "out.avro"))

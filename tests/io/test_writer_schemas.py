@@ -7,7 +7,7 @@ import pytest
 from fastavro.schema import to_parsing_canonical_form
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._formats.avro.decoders import AvroFile
+from beam_fkc._formats.avro.container import AvroFile
 from beam_fkc._formats.avro.schema import canonical_form, normal_form
 from beam_fkc._formats.messages.framing import single_object_header
 from beam_fkc.io import DecodeAvro, load_schema

@@ -1,206 +1,232 @@
-"""The structure of an Avro container file: a header, then blocks that end with a sync marker.
+"""Reads Avro container files, which are a header and then blocks that end with a sync marker.
 
-Walking the blocks here, and not in a decoder, finds a cut or damaged file whichever decoder runs,
-counts rows without decoding them, and lets each run of blocks be decoded as a file of its own.
+fastavro decodes the header and the blocks, by the schemas that the specification gives for them.
+Its `block_reader` would not do: it fails on metadata that is not text and on schemas that Java
+writes, ignores snappy's checksum, and unpacks each block without a limit, even to count its rows.
 """
 
 import bz2
 import io
-import json
 import lzma
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
-import cramjam
 import fastavro
 import pyarrow as pa
 
 from beam_fkc._errors import DataError
-from beam_fkc._formats.avro.schema import parse_json
-from beam_fkc._formats.record_file import FileSplit
+from beam_fkc._formats.avro.decoders import MAGIC, AvroBlock, decode_by_columns, decode_by_rows
+from beam_fkc._formats.avro.schema import WriterSchema, parse_json
+from beam_fkc._formats.record_file import FileSplit, RecordFile
 
-MAGIC = b"Obj\x01"
 #: The limit on a block, both as stored and once decompressed.
 MAX_BLOCK_BYTES = 256 << 20
 MAX_HEADER_BYTES = 16 << 20
 
-_SYNC_BYTES = 16
 _READ_BYTES = 1 << 20
-_METADATA = {"type": "map", "values": "bytes"}
+_CORRUPT = (ValueError, OSError, EOFError, zlib.error, lzma.LZMAError)
 
 
-class Header(NamedTuple):
-    schema: Any
-    codec: str
-    sync_marker: bytes
+def _record(name: str, **fields: Any) -> Any:
+    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
+    return fastavro.parse_schema({"type": "record", "name": name, "fields": listed})
 
 
-class AvroBlock(NamedTuple):
-    rows: int
-    data: bytes
+_SYNC = {"type": "fixed", "name": "Sync", "size": 16}
+_HEADER = _record("Header", meta={"type": "map", "values": "bytes"}, sync=_SYNC)
+_BLOCK = _record("DataBlock", count="long", data="bytes", sync=_SYNC)
 
 
-def _decompress_snappy(data: bytes) -> bytes:
-    _check_size(cramjam.snappy.decompress_raw_len(data[:-4]))
-    plain = bytes(cramjam.snappy.decompress_raw(data[:-4]))
-    if zlib.crc32(plain) != int.from_bytes(data[-4:], "big"):
-        raise ValueError("its checksum does not match")
-    return plain
+class AvroFile(RecordFile):
+    """Reads an Avro container file. Its splits are runs of whole blocks."""
 
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        schema, self._codec, self._sync_marker = _read_header(stream)
+        try:
+            self._writer_schema = WriterSchema(schema)
+        except ValueError as error:
+            raise DataError(f"its Avro schema cannot be used: {error}") from None
+        self.schema = self._writer_schema.schema
 
-def _decompress_deflate(data: bytes) -> bytes:
-    inflater = zlib.decompressobj(wbits=-15)
-    plain = inflater.decompress(data, MAX_BLOCK_BYTES + 1)
-    _check_size(len(plain))
-    if not inflater.eof:
-        raise EOFError("it ends too soon")
-    return plain
+    def tables(
+        self,
+        names: Sequence[str],
+        chunk_bytes: int,
+        numeric: Sequence[str] = (),
+        split: FileSplit | None = None,
+    ) -> Iterator[pa.Table]:
+        schema = self._writer_schema.columns(names, set(numeric))
+        for blocks in self._chunks(chunk_bytes, split):
+            table = decode_by_columns(self._writer_schema, blocks, schema)
+            yield decode_by_rows(self._writer_schema, blocks, schema) if table is None else table
 
+    def splits(self, split_bytes: int) -> list[FileSplit]:
+        """Scan the whole file, since only that tells the number of each split's first row."""
+        splits, start, first_row, rows = [], self._stream.tell(), 0, 0
+        for block in self._blocks():
+            rows += block.rows
+            if (offset := self._stream.tell()) - start >= split_bytes:
+                splits.append(FileSplit(start, offset, first_row))
+                start, first_row = offset, rows
+        if (end := self._stream.tell()) > start:
+            splits.append(FileSplit(start, end, first_row))
+        return splits
 
-def _read_limited(stream: Any) -> bytes:
-    pieces, size = [], 0
-    while piece := stream.read(_READ_BYTES):
-        _check_size(size := size + len(piece))
-        pieces.append(piece)
-    return b"".join(pieces)
+    def count_rows(self) -> int | None:
+        if not self._stream.seekable():  # It is compressed as a whole, and would be unpacked.
+            return None
+        return sum(block.rows for block in self._blocks())
 
+    def _chunks(self, chunk_bytes: int, split: FileSplit | None) -> Iterator[list[AvroBlock]]:
+        size, blocks = 0, []
+        for block in self._blocks(split):
+            blocks.append(_decompressed(block, self._codec))
+            size += len(blocks[-1].data)
+            if size >= chunk_bytes:
+                yield blocks
+                size, blocks = 0, []
+        if blocks:
+            yield blocks
 
-def _check_size(size: int) -> None:
-    if size > MAX_BLOCK_BYTES:
+    def _blocks(self, split: FileSplit | None = None) -> Iterator[AvroBlock]:
+        """Read the blocks as they are stored."""
+        stream, rows = self._stream, split.first_row if split else 0
+        if split:
+            stream.seek(split.start)
+        while split is None or stream.tell() < split.stop:
+            if (block := self._next_block(rows)) is None:
+                break
+            yield block
+            rows += block.rows
+        if split and stream.tell() != split.stop:
+            raise DataError("the file changed while it was being read")
+
+    def _next_block(self, rows_before: int) -> AvroBlock | None:
+        source: Any = LimitedReader(self._stream, MAX_BLOCK_BYTES)
+        try:
+            block: Any = fastavro.schemaless_reader(source, _BLOCK)
+            if block["sync"] == self._sync_marker and 0 <= block["count"] <= MAX_BLOCK_BYTES:
+                return AvroBlock(block["count"], block["data"])
+        except EOFError:
+            if not source.taken:
+                return None
+            raise DataError(
+                f"the file is cut short: it ends inside a block, after {rows_before:,} rows"
+            ) from None
+        except OverflowError:
+            raise _block_too_large() from None
         raise DataError(
-            f"a block is over the limit of {MAX_BLOCK_BYTES >> 20} MB: "
-            "the file is damaged, or must be written with smaller blocks"
+            f"the file is damaged: the block after the first {rows_before:,} rows is not valid"
         )
 
 
-_CODECS: dict[str, Callable[[bytes], bytes]] = {
-    "null": lambda data: data,
-    "deflate": _decompress_deflate,
-    "bzip2": lambda data: _read_limited(bz2.BZ2File(io.BytesIO(data))),
-    "xz": lambda data: _read_limited(lzma.LZMAFile(io.BytesIO(data))),  # noqa: SIM115
-    "snappy": _decompress_snappy,
-    "zstandard": lambda data: _read_limited(pa.input_stream(pa.py_buffer(data), "zstd")),
-}
-_CORRUPT = (ValueError, OSError, EOFError, zlib.error, lzma.LZMAError, cramjam.DecompressionError)
+class LimitedReader:
+    """Stands between fastavro and a stream, since fastavro reads whatever a damaged size says.
+
+    It raises OverflowError for a read that would take it past `limit` bytes in all, and EOFError
+    for one that the stream cannot fill.
+    """
+
+    def __init__(self, stream: BinaryIO, limit: int) -> None:
+        self._stream, self._limit = stream, limit
+        self.taken = 0
+
+    def read(self, size: int) -> bytes:
+        """Return exactly `size` bytes."""
+        if not 0 <= size <= self._limit - self.taken:
+            raise OverflowError(f"a part of it declares {size:,} bytes")
+        data = self._stream.read(size)
+        self.taken += len(data)
+        if len(data) < size:
+            raise EOFError("it ends too soon")
+        return data
 
 
-def decompress(block: AvroBlock, header: Header) -> AvroBlock:
-    try:
-        data = _CODECS[header.codec](block.data)
-    except DataError:
-        raise
-    except _CORRUPT as error:
-        raise DataError(f"a {header.codec} block is damaged ({error})") from None
-    if block.rows > len(data):
-        raise DataError(f"a block declares {block.rows:,} rows in {len(data):,} bytes")
-    return AvroBlock(block.rows, data)
-
-
-def as_file(schema: Any, rows: int, blocks: Sequence[AvroBlock]) -> bytes:
-    """A container of one block that declares `rows` and holds all these decompressed ones."""
-    prefix, sync_marker = io.BytesIO(), bytes(_SYNC_BYTES)
-    prefix.write(MAGIC)
-    metadata = {"avro.schema": json.dumps(schema).encode(), "avro.codec": b"null"}
-    fastavro.schemaless_writer(prefix, _METADATA, metadata)
-    prefix.write(sync_marker)
-    for number in (rows, sum(len(block.data) for block in blocks)):
-        fastavro.schemaless_writer(prefix, "long", number)
-    return b"".join([prefix.getvalue(), *(block.data for block in blocks), sync_marker])
-
-
-def read_header(stream: BinaryIO) -> Header:
+def _read_header(stream: BinaryIO) -> tuple[Any, str, bytes]:
+    """Return a file's schema, the name of its codec, and its sync marker."""
     if stream.read(len(MAGIC)) != MAGIC:
         raise DataError("it does not start as an Avro container file does")
-    metadata = _read_metadata(stream)
+    source: Any = LimitedReader(stream, MAX_HEADER_BYTES)
     try:
-        schema = parse_json(metadata[b"avro.schema"])
-        codec = metadata.get(b"avro.codec", b"null").decode()
+        header: Any = fastavro.schemaless_reader(source, _HEADER)
+        schema = parse_json(header["meta"]["avro.schema"])
+        codec = header["meta"].get("avro.codec", b"null").decode()
+    except DataError:  # of a compression around the whole file
+        raise
+    except EOFError:
+        raise DataError("the file is cut short: it ends inside its Avro header") from None
+    except OverflowError:
+        limit = MAX_HEADER_BYTES >> 20
+        raise DataError(f"its Avro header is damaged, or over the limit of {limit} MB") from None
     except RecursionError:
         raise DataError("its Avro schema nests too deep to be read") from None
     except (KeyError, ValueError) as error:
         raise DataError(f"its Avro header is damaged ({error!r:.200})") from None
     if codec not in _CODECS:
         raise DataError(f"its codec {codec!r} is none of Avro's: {', '.join(_CODECS)}")
-    return Header(schema, codec, _read_exactly(stream, _SYNC_BYTES, None))
+    return schema, codec, header["sync"]
 
 
-def read_blocks(
-    stream: BinaryIO, header: Header, split: FileSplit | None = None
-) -> Iterator[AvroBlock]:
-    seen = 0
-    if split:
-        stream.seek(split.start)
-        seen = split.first_row
-    while (split is None or stream.tell() < split.stop) and (first := stream.read(1)):
-        rows = _read_long(stream, seen, first)
-        size = _read_long(stream, seen)
-        if not 0 <= rows <= MAX_BLOCK_BYTES or size < 0:
-            raise _damaged(seen)
-        _check_size(size)
-        data = _read_exactly(stream, size, seen)
-        if _read_exactly(stream, _SYNC_BYTES, seen) != header.sync_marker:
-            raise _damaged(seen)
-        yield AvroBlock(rows, data)
-        seen += rows
-    if split and stream.tell() != split.stop:
-        raise DataError("the file changed while it was being read")
+def _decompressed(block: AvroBlock, codec: str) -> AvroBlock:
+    try:
+        data = _CODECS[codec](block.data)
+    except DataError:
+        raise
+    except _CORRUPT as error:
+        raise DataError(f"a {codec} block is damaged ({error})") from None
+    if block.rows > len(data):
+        raise DataError(f"a block declares {block.rows:,} rows in {len(data):,} bytes")
+    return AvroBlock(block.rows, data)
 
 
-def find_splits(stream: BinaryIO, header: Header, split_bytes: int) -> list[FileSplit]:
-    """Runs of whole blocks. Finding each one's first row takes a scan from the start."""
-    splits, start, first_row, rows = [], stream.tell(), 0, 0
-    for block in read_blocks(stream, header):
-        rows += block.rows
-        if (offset := stream.tell()) - start >= split_bytes:
-            splits.append(FileSplit(start, offset, first_row))
-            start, first_row = offset, rows
-    if (end := stream.tell()) > start:
-        splits.append(FileSplit(start, end, first_row))
-    return splits
+def _inflate(data: bytes) -> bytes:
+    inflater = zlib.decompressobj(wbits=-15)
+    plain = inflater.decompress(data, MAX_BLOCK_BYTES + 1)
+    if len(plain) > MAX_BLOCK_BYTES:
+        raise _block_too_large()
+    if not inflater.eof:
+        raise EOFError("it ends too soon")
+    return plain
 
 
-def _read_metadata(stream: BinaryIO) -> dict[bytes, bytes]:
-    budget = MAX_HEADER_BYTES
-
-    def read_bytes() -> bytes:
-        nonlocal budget
-        if (size := _read_long(stream, None)) < 0:
-            raise _damaged(None)
-        if (budget := budget - size - _SYNC_BYTES) < 0:  # empty entries count too
-            raise DataError(f"its Avro header is over the limit of {MAX_HEADER_BYTES >> 20} MB")
-        return _read_exactly(stream, size, None)
-
-    metadata = {}
-    while count := _read_long(stream, None):
-        if count < 0:
-            _read_long(stream, None)  # the entries' size in bytes
-        for _ in range(abs(count)):
-            name = read_bytes()
-            metadata[name] = read_bytes()
-    return metadata
+def _unsnappy(data: bytes) -> bytes:
+    """Unpack a snappy block. It starts with its size as a varint, and ends with a checksum."""
+    size = 0
+    for place, byte in enumerate(data[:5]):
+        size |= (byte & 0x7F) << 7 * place
+        if byte < 0x80:
+            break
+    if size > MAX_BLOCK_BYTES:
+        raise _block_too_large()
+    plain = pa.decompress(data[:-4], size, "snappy", asbytes=True)
+    if zlib.crc32(plain) != int.from_bytes(data[-4:], "big"):
+        raise ValueError("its checksum does not match")
+    return plain
 
 
-def _read_long(stream: BinaryIO, seen: int | None, first: bytes = b"") -> int:
-    """A zigzag varint. `seen` is the number of rows so far, and is None in the header."""
-    raw = first or _read_exactly(stream, 1, seen)
-    value = raw[0] & 0x7F
-    while raw[-1] & 0x80:
-        if len(raw) == 10:
-            raise _damaged(seen)
-        raw += _read_exactly(stream, 1, seen)
-        value |= (raw[-1] & 0x7F) << 7 * (len(raw) - 1)
-    return (value >> 1) ^ -(value & 1)
+def _read_limited(stream: Any) -> bytes:
+    pieces, size = [], 0
+    while piece := stream.read(_READ_BYTES):
+        if (size := size + len(piece)) > MAX_BLOCK_BYTES:
+            raise _block_too_large()
+        pieces.append(piece)
+    return b"".join(pieces)
 
 
-def _read_exactly(stream: BinaryIO, size: int, seen: int | None) -> bytes:
-    data = stream.read(size)
-    if len(data) < size:
-        where = "its Avro header" if seen is None else f"a block, after {seen:,} rows"
-        raise DataError(f"the file is cut short: it ends inside {where}")
-    return data
+def _block_too_large() -> DataError:
+    return DataError(
+        f"a block is over the limit of {MAX_BLOCK_BYTES >> 20} MB: "
+        "the file is damaged, or must be written with smaller blocks"
+    )
 
 
-def _damaged(seen: int | None) -> DataError:
-    what = "its Avro header" if seen is None else f"the block after the first {seen:,} rows"
-    return DataError(f"the file is damaged: {what} is not valid")
+_CODECS: dict[str, Callable[[bytes], bytes]] = {
+    "null": lambda data: data,
+    "deflate": _inflate,
+    "bzip2": lambda data: _read_limited(bz2.BZ2File(io.BytesIO(data))),
+    "xz": lambda data: _read_limited(lzma.LZMAFile(io.BytesIO(data))),  # noqa: SIM115
+    "snappy": _unsnappy,
+    "zstandard": lambda data: _read_limited(pa.input_stream(pa.py_buffer(data), "zstd")),
+}

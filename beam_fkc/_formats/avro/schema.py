@@ -1,8 +1,13 @@
-"""A writer's Avro schema with only what bears on its bytes, and with every name resolved.
+"""Checks a writer's Avro schema, and finds the Arrow column of each of its fields.
 
-Defaults, aliases and invalid logical types are dropped unchecked, as Java drops them when it reads.
-A name is NAMESPACE.NAME, and starts with the dot if it has no namespace. A time that only
-its `connect.name` marks has that name as its logical type.
+fastavro's parser refuses many schemas that Java writes and reads, so a schema is first brought into
+a normal form here. That form has only what bears on the bytes: defaults, aliases and invalid
+logical types are dropped unchecked, as Java drops them when it reads. Each name in it is
+NAMESPACE.NAME, and starts with the dot if it has no namespace. A time that only its `connect.name`
+marks has that name as its logical type.
+
+`WriterSchema` then expands the normal form, and derives from it the Arrow columns and the simpler
+schemas that the two decoders get.
 """
 
 import copy
@@ -21,9 +26,28 @@ from beam_fkc._formats.record_file import MAX_NESTING
 from beam_fkc._records.origins import JSON_COLUMN
 from beam_fkc._records.paths import dotted_fields
 
-_PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "string", "bytes")
+#: Debezium's record for a number whose column declares no scale. It is read as its exact text.
+VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
+
+#: The most types in a schema, counting a named one each time that it is used.
+_MAX_TYPES = 100_000
+#: The most bytes of a `fixed` for the columnar decoder, which allocates one even for a null.
+_MAX_COLUMNAR_FIXED = 1024
+_MAX_DECIMAL_DIGITS = 1000
+
+_PRIMITIVES = {
+    "null": pa.null(),
+    "boolean": pa.bool_(),
+    "int": pa.int32(),
+    "long": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "string": pa.string(),
+    "bytes": pa.binary(),
+}
+_INTEGERS, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 #: Kafka Connect's and Debezium's names for times, each with the logical type that it stands for.
-CONNECT_TIMES = {
+_CONNECT_TIMES = {
     "org.apache.kafka.connect.data.Date": ("int", "date"),
     "org.apache.kafka.connect.data.Timestamp": ("long", "timestamp-millis"),
     "io.debezium.time.Date": ("int", "date"),
@@ -32,13 +56,104 @@ CONNECT_TIMES = {
     "io.debezium.time.NanoTimestamp": ("long", "timestamp-nanos"),
 }
 _CONNECT_DECIMAL, _CONNECT_PRECISION = "org.apache.kafka.connect.data.Decimal", 64
+_VARIABLE_FIELDS = [{"name": "scale", "type": "int"}, {"name": "value", "type": "bytes"}]
+#: The Arrow type of each logical type that is known. None stands for JSON text.
+_LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
+    ("int", "date"): pa.date32(),
+    ("int", "time-millis"): None,
+    ("long", "time-micros"): None,
+    ("string", "uuid"): pa.string(),
+    **{
+        ("long", f"{prefix}timestamp-{word}"): pa.timestamp(unit, zone)
+        for word, unit in (("millis", "ms"), ("micros", "us"), ("nanos", "ns"))
+        for prefix, zone in (("", "UTC"), ("local-", None))
+    },
+}
+_LOGICAL |= {(like[0], name): _LOGICAL[like] for name, like in _CONNECT_TIMES.items()}
+#: The key under which an array and a map have the type of their items.
 _INNER = {"array": "items", "map": "values"}
 _TOO_DEEP = "it nests too deep to be read"
 _STRING_OR_COMMENT = re.compile(r'("(?:[^"\\]|\\.)*+"?)|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
 
 
+class WriterSchema:
+    """Holds a writer's record schema, with the Arrow columns that it gives.
+
+    A field with no plain Arrow type (a map, an array of records, most unions) becomes JSON text. A
+    schema that is not valid, or is past a limit, raises ValueError.
+    """
+
+    def __init__(self, schema: Any) -> None:
+        expansion = _Expansion()
+        #: The expanded record. Each type in it is a dict or a union's list, or, if it is
+        #: recursive, a name.
+        self.record = expansion.of(normal_form(schema), 0)
+        if _kind(self.record) != "record":
+            raise ValueError("it is not a record, so it has no columns")
+        #: The records that contain themselves, by name.
+        self.recursive = expansion.recursive
+        self._has_empty_union = expansion.has_empty_union
+        self.fields = dotted_fields(_field(f["name"], f["type"]) for f in self.record["fields"])
+        self.schema = pa.schema(
+            _column_field(name, nested.field) for name, nested in self.fields.items()
+        )
+
+    def columns(self, names: Collection[str], numeric: Collection[str] = ()) -> pa.Schema:
+        """Return the Arrow schema of these columns. Those in `numeric` are wanted as numbers."""
+        return pa.schema(
+            pa.field(name, kind)
+            if name in numeric and (kind := _number_type(self._type_of(name))) is not None
+            else self.schema.field(name)
+            for name in names
+        )
+
+    def suits_columns(self, schema: pa.Schema) -> bool:
+        """Say whether the columnar decoder may read these columns.
+
+        Logical types inside JSON are left to fastavro, so that they have one spelling. So is a
+        union with no branches, on which Arrow crashes the process.
+        """
+        if self._has_empty_union:
+            return False
+        return self._bounded and not any(
+            "logicalType" in inner
+            for field in schema
+            if field.metadata == JSON_COLUMN
+            for inner in _nested_types(self._type_of(field.name))
+        )
+
+    @functools.cached_property
+    def for_columns(self) -> Any:
+        """Return the schema that the columnar decoder gets."""
+        return _strip_logical(self.record, lambda _: False)
+
+    @functools.cached_property
+    def for_rows(self) -> Any:
+        """Return the schema that fastavro gets.
+
+        Times stay numbers in it, so that one that is out of range fails only its row.
+        """
+        return _parsed_by_fastavro(_strip_logical(self.record, lambda a: _arrow_type(a) is None))
+
+    @functools.cached_property
+    def _bounded(self) -> bool:
+        """Say whether the data's length bounds the columnar decoder's time, stack and memory."""
+        return not self.recursive and not any(
+            avro.get("size", 0) > _MAX_COLUMNAR_FIXED
+            or ("items" in avro and _is_empty(avro["items"]))
+            for avro in _nested_types(self.record)
+        )
+
+    def _type_of(self, name: str) -> Any:
+        return self._types[self.fields[name].path]
+
+    @functools.cached_property
+    def _types(self) -> dict[tuple[str, ...], Any]:
+        return dict(_types_by_path(self.record, ()))
+
+
 def parse_json(text: str | bytes) -> Any:
-    """Java allows comments in a schema."""
+    """Parse the JSON of a schema, which may have comments, as Java allows."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -46,9 +161,10 @@ def parse_json(text: str | bytes) -> Any:
 
 
 def normal_form(schema: Any, referred: Iterable[Any] = ()) -> Any:
-    """Each named type is defined where it is first used, also one that is in `referred`.
+    """Return a schema in normal form, or raise ValueError if it is not valid.
 
-    Raises ValueError for a schema that is not valid.
+    Each named type is defined where it is first used, also one that comes from the other schemas in
+    `referred`.
     """
     names = _Names()
     try:
@@ -64,7 +180,7 @@ def normal_form(schema: Any, referred: Iterable[Any] = ()) -> Any:
 
 
 def union_branches(union: list[Any]) -> list[Any]:
-    """The branches of a union in normal form, each with the definitions that it needs."""
+    """Return the branches of a union in normal form, each with the definitions that it needs."""
     names = _Names()
     try:
         return [names.inlined(branch, set()) for branch in names.flattened(union, "")]
@@ -73,17 +189,37 @@ def union_branches(union: list[Any]) -> list[Any]:
 
 
 def canonical_form(schema: Any) -> str:
-    """The specification's Parsing Canonical Form, which fingerprints are taken of."""
+    """Return the specification's Parsing Canonical Form, of which fingerprints are taken."""
     return json.dumps(_canonical(normal_form(schema)), ensure_ascii=False, separators=(",", ":"))
 
 
+def holds_json(field: pa.Field) -> bool:
+    """Say whether a field, or any field within it, is JSON text."""
+    if pa.types.is_struct(field.type):
+        return any(map(holds_json, field.type))
+    return field.metadata == JSON_COLUMN
+
+
+def decimal_text(record: dict[str, Any]) -> str | None:
+    """Spell the number in a `VARIABLE_DECIMAL`. Return None if it has no bytes, or far too many."""
+    scale, raw = record["scale"], record["value"]
+    if not 0 < len(raw) <= _MAX_DECIMAL_DIGITS:
+        return None
+    digits = f"{int.from_bytes(raw, 'big', signed=True)}E{-scale}"
+    return digits if abs(scale) > _MAX_DECIMAL_DIGITS else f"{Decimal(digits):f}"
+
+
+# From a schema as it was written to its normal form.
+
+
 class _Names:
-    """Definitions by name. In a flattened type, each named type is only its name."""
+    """Collects the definitions of named types, and puts them back where they are first used."""
 
     def __init__(self) -> None:
         self._defined: dict[str, Any] = {}
 
     def flattened(self, avro: Any, namespace: str) -> Any:
+        """Return a type in which each named type is only its name, and note the definitions."""
         if isinstance(avro, list):
             branches = [self.flattened(branch, namespace) for branch in avro]
             if any(isinstance(branch, list) for branch in branches):
@@ -91,16 +227,17 @@ class _Names:
             return branches
         if isinstance(avro, str):
             return avro if avro in _PRIMITIVES else self._full_name(avro, namespace)
-        kind = _checked(avro, dict, "a type")["type"]
+        kind = _expect(avro, dict, "a type")["type"]
         if kind in ("record", "error", "enum", "fixed"):
             return self._define(avro, namespace)
         if kind in ("array", "map"):
             return {"type": kind, _INNER[kind]: self.flattened(avro[_INNER[kind]], namespace)}
-        if kind in _PRIMITIVES and (logical := _logical_type(avro)):
+        if isinstance(kind, str) and kind in _PRIMITIVES and (logical := _logical_type(avro)):
             return {"type": kind} | logical
         return self.flattened(kind, namespace)
 
     def inlined(self, avro: Any, seen: set[str]) -> Any:
+        """Return a flattened type with the definition of each name that is not yet in `seen`."""
         if isinstance(avro, list):
             return [self.inlined(branch, seen) for branch in avro]
         if isinstance(avro, str):
@@ -124,10 +261,10 @@ class _Names:
         return outside if inside not in self._defined and outside in self._defined else inside
 
     def _define(self, avro: dict[str, Any], namespace: str) -> str:
-        name = _text(avro["name"], "a name")
+        name = _expect_text(avro["name"], "a name")
         if "." not in name:
             own = avro.get("namespace")
-            name = f"{namespace if own is None else _text(own, 'a namespace')}.{name}"
+            name = f"{namespace if own is None else _expect_text(own, 'a namespace')}.{name}"
         earlier = self._defined.setdefault(name, None)  # A record may use its own name.
         definition = {"name": name} | self._body(avro, name.rpartition(".")[0])
         if self._defined[name] not in (None, definition):
@@ -137,42 +274,43 @@ class _Names:
 
     def _body(self, avro: dict[str, Any], namespace: str) -> dict[str, Any]:
         if avro["type"] == "enum":
-            symbols = _checked(avro["symbols"], list, "symbols")
-            return {"type": "enum", "symbols": [_text(each, "a symbol") for each in symbols]}
+            symbols = _expect(avro["symbols"], list, "symbols")
+            return {"type": "enum", "symbols": [_expect_text(each, "a symbol") for each in symbols]}
         if avro["type"] == "fixed":
             if type(size := avro["size"]) is not int or not 0 <= size < 2**31:
                 raise ValueError(f"a fixed of size {size!r}")
             return {"type": "fixed", "size": size} | _logical_type(avro)
         fields = [
             {
-                "name": _text(_checked(field, dict, "a field")["name"], "a name"),
+                "name": _expect_text(_expect(field, dict, "a field")["name"], "a name"),
                 "type": self.flattened(field["type"], namespace),
             }
-            for field in _checked(avro.get("fields", []), list, "fields")
+            for field in _expect(avro.get("fields", []), list, "fields")
         ]
         if len({field["name"] for field in fields}) < len(fields):
             raise ValueError(f"two fields of {avro['name']!r} have one name")
         return {"type": "record", "fields": fields}
 
 
-def _checked(value: Any, kind: type, what: str) -> Any:
+def _expect(value: Any, kind: type, what: str) -> Any:
     if not isinstance(value, kind):
         raise ValueError(f"{what} cannot be {value!r}")
     return value
 
 
-def _text(value: Any, what: str) -> str:
-    """JSON can spell half of a surrogate pair, which no column can hold."""
-    return _checked(value, str, what).encode().decode()
+def _expect_text(value: Any, what: str) -> str:
+    """Check a name or a symbol. JSON can spell half a surrogate pair, which no column can hold."""
+    return _expect(value, str, what).encode().decode()
 
 
 def _logical_type(avro: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of a type's logical type: its own, or else the one Kafka Connect implies."""
     name = avro.get("connect.name")
     if (own := _standard_type(avro)) or not isinstance(name, str):
         return own
     if name == _CONNECT_DECIMAL:
         return _connect_decimal(avro)
-    return {"logicalType": name} if name in CONNECT_TIMES else {}
+    return {"logicalType": name} if name in _CONNECT_TIMES else {}
 
 
 def _connect_decimal(avro: dict[str, Any]) -> dict[str, Any]:
@@ -209,130 +347,11 @@ def _canonical(avro: Any) -> Any:
     return kept | {p: _canonical(avro[p]) for p in ("name", "items", "values") if p in avro}
 
 
-# TODO-JOINED A writer's Avro schema as Arrow columns, and as the simpler schemas that the decoders get.
-
-#: Types in a schema, counting a named one each time that it is used.
-MAX_TYPES = 100_000
-
-#: In bytes. The columnar decoder allocates a `fixed` for each row, even a null one.
-_MAX_COLUMNAR_FIXED = 1024
-_ARROW_PRIMITIVES = {
-    "null": pa.null(),
-    "boolean": pa.bool_(),
-    "int": pa.int32(),
-    "long": pa.int64(),
-    "float": pa.float32(),
-    "double": pa.float64(),
-    "string": pa.string(),
-    "bytes": pa.binary(),
-}
-_LOGICAL: dict[tuple[str, str], pa.DataType | None] = {
-    ("int", "date"): pa.date32(),
-    ("int", "time-millis"): None,
-    ("long", "time-micros"): None,
-    ("string", "uuid"): pa.string(),
-    **{
-        ("long", f"{prefix}timestamp-{word}"): pa.timestamp(unit, zone)
-        for word, unit in (("millis", "ms"), ("micros", "us"), ("nanos", "ns"))
-        for prefix, zone in (("", "UTC"), ("local-", None))
-    },
-}
-_LOGICAL |= {(like[0], name): _LOGICAL[like] for name, like in CONNECT_TIMES.items()}
-#: Debezium's record for a number whose column declares no scale. It is read as its exact text.
-VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
-_VARIABLE_FIELDS = [{"name": "scale", "type": "int"}, {"name": "value", "type": "bytes"}]
-_MAX_DECIMAL_DIGITS = 1000
-_INTEGERS, _NUMBERS = {pa.int32(), pa.int64()}, {pa.int32(), pa.int64(), pa.float32(), pa.float64()}
-
-
-class WriterSchema:
-    """Raises ValueError for a schema that is not valid, or is past a limit.
-
-    A field with no plain Arrow type (a map, an array of records, most unions) is JSON text.
-    """
-
-    def __init__(self, schema: Any) -> None:
-        expansion = _Expansion()
-        #: Each type is a dict or a union's list, and only a recursive one is a name.
-        self.record = expansion.of(normal_form(schema), 0)
-        if _kind(self.record) != "record":
-            raise ValueError("it is not a record, so it has no columns")
-        #: The records that contain themselves, by name.
-        self.recursive = expansion.recursive
-        self._has_empty_union = expansion.has_empty_union
-        self.fields = dotted_fields(_field(f["name"], f["type"]) for f in self.record["fields"])
-        self.schema = pa.schema(
-            _column_field(name, nested.field) for name, nested in self.fields.items()
-        )
-
-    def columns(self, names: Collection[str], numeric: Collection[str] = ()) -> pa.Schema:
-        """The schema of these columns, of which those in `numeric` are wanted as numbers."""
-        return pa.schema(
-            pa.field(name, kind)
-            if name in numeric and (kind := _number_type(self._type_of(name))) is not None
-            else self.schema.field(name)
-            for name in names
-        )
-
-    def suits_columns(self, schema: pa.Schema) -> bool:
-        """Whether the columnar decoder may read these columns.
-
-        Logical types inside JSON are left to fastavro, so that they have one spelling. So is a
-        union with no branches, on which Arrow crashes the process.
-        """
-        if self._has_empty_union:
-            return False
-        return self._bounded and not any(
-            "logicalType" in inner
-            for field in schema
-            if field.metadata == JSON_COLUMN
-            for inner in _nested_types(self._type_of(field.name))
-        )
-
-    @functools.cached_property
-    def for_columns(self) -> Any:
-        """The schema for the columnar decoder."""
-        return _strip_logical(self.record, lambda _: False)
-
-    @functools.cached_property
-    def for_rows(self) -> Any:
-        """For fastavro. Times stay numbers, so one that is out of range fails only its row."""
-        return _parsed(_strip_logical(self.record, lambda a: _arrow_type(a) is None))
-
-    @functools.cached_property
-    def _bounded(self) -> bool:
-        """Whether the length of the data bounds the columnar decoder's time, stack and memory."""
-        return not self.recursive and not any(
-            avro.get("size", 0) > _MAX_COLUMNAR_FIXED
-            or ("items" in avro and _is_empty(avro["items"]))
-            for avro in _nested_types(self.record)
-        )
-
-    def _type_of(self, name: str) -> Any:
-        return self._types[self.fields[name].path]
-
-    @functools.cached_property
-    def _types(self) -> dict[tuple[str, ...], Any]:
-        return dict(_types_by_path(self.record, ()))
-
-
-def holds_json(field: pa.Field) -> bool:
-    if pa.types.is_struct(field.type):
-        return any(map(holds_json, field.type))
-    return field.metadata == JSON_COLUMN
-
-
-def decimal_text(record: dict[str, Any]) -> str | None:
-    """The number in a `VARIABLE_DECIMAL`. None if it has no bytes, or far too many."""
-    scale, raw = record["scale"], record["value"]
-    if not 0 < len(raw) <= _MAX_DECIMAL_DIGITS:
-        return None
-    digits = f"{int.from_bytes(raw, 'big', signed=True)}E{-scale}"
-    return digits if abs(scale) > _MAX_DECIMAL_DIGITS else f"{Decimal(digits):f}"
+# From the normal form to the expanded one, which the rest of this module and the decoders walk.
 
 
 class _Expansion:
-    """Inlines each use of a named type in a normal form, and gives it a name of its own."""
+    """Writes out each use of a named type, under a name of its own, and enforces the limits."""
 
     def __init__(self) -> None:
         self.recursive: dict[str, Any] = {}
@@ -342,9 +361,10 @@ class _Expansion:
         self._count = 0
 
     def of(self, avro: Any, depth: int) -> Any:
+        """Return the expanded form of a type that lies `depth` levels inside the record."""
         self._count += 1
-        if self._count > MAX_TYPES:
-            raise ValueError(f"it has more than {MAX_TYPES:,} types, which is the limit")
+        if self._count > _MAX_TYPES:
+            raise ValueError(f"it has more than {_MAX_TYPES:,} types, which is the limit")
         if depth > MAX_NESTING:
             raise ValueError(f"it nests deeper than {MAX_NESTING} levels, which is the limit")
         if isinstance(avro, list):
@@ -352,7 +372,7 @@ class _Expansion:
             return [self.of(branch, depth) for branch in avro]
         if isinstance(avro, dict):
             return self._of_dict(avro, depth)
-        if avro in _ARROW_PRIMITIVES:
+        if avro in _PRIMITIVES:
             return {"type": avro}
         if record := self._in_progress.get(avro):
             self.recursive[record["name"]] = record
@@ -361,17 +381,17 @@ class _Expansion:
 
     def _of_dict(self, avro: dict[str, Any], depth: int) -> Any:
         kind = avro["type"]
-        if kind in _ARROW_PRIMITIVES:
-            return {"type": kind} | _logical(avro)
+        if kind in _PRIMITIVES:
+            return {"type": kind} | _known_logical_type(avro)
         if kind in ("array", "map"):
-            part = "items" if kind == "array" else "values"
+            part = _INNER[kind]
             return {"type": kind, part: self.of(avro[part], depth + 1)}
         self._named[avro["name"]] = avro
         expanded: dict[str, Any] = {"type": kind, "name": f"t{self._count}"}
         if kind == "enum":
             return expanded | {"symbols": list(avro["symbols"])}
         if kind == "fixed":
-            return expanded | {"size": avro["size"]} | _logical(avro)
+            return expanded | {"size": avro["size"]} | _known_logical_type(avro)
         if depth and avro["name"] == VARIABLE_DECIMAL and avro["fields"] == _VARIABLE_FIELDS:
             expanded["logicalType"] = VARIABLE_DECIMAL
         self._in_progress[avro["name"]] = expanded
@@ -383,8 +403,8 @@ class _Expansion:
         return expanded
 
 
-def _logical(avro: dict[str, Any]) -> dict[str, Any]:
-    """A logical type that is unknown or out of place is ignored, as the specification asks."""
+def _known_logical_type(avro: dict[str, Any]) -> dict[str, Any]:
+    """Keep a logical type unless it is unknown or out of place, as the specification asks."""
     kind, logical = avro["type"], avro.get("logicalType", "")
     if logical == "decimal":
         return {part: avro[part] for part in ("logicalType", "precision", "scale")}
@@ -397,6 +417,7 @@ def _kind(avro: Any) -> str | None:
 
 
 def _branches(avro: Any) -> list[Any]:
+    """Return the branches of a union but for null, or else the one type."""
     return [b for b in avro if _kind(b) != "null"] if isinstance(avro, list) else [avro]
 
 
@@ -418,24 +439,13 @@ def _types_by_path(avro: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str
 
 
 def _is_empty(avro: Any) -> bool:
-    """Whether a value takes no bytes, so that an array can declare any number of them."""
+    """Say whether a value takes no bytes, so that an array can declare any number of them."""
     if _kind(avro) == "record":
         return all(_is_empty(field["type"]) for field in avro["fields"])
     return _kind(avro) == "null" or (_kind(avro) == "fixed" and not avro["size"])
 
 
-def _is_numbers(avro: Any) -> bool:
-    branches = _branches(avro)
-    return len(branches) > 1 and all(_arrow_type(branch) in _NUMBERS for branch in branches)
-
-
-def _number_type(avro: Any) -> pa.DataType | None:
-    """A union of numbers is float64, not JSON, and a time of Kafka Connect's is its integer."""
-    branches = _branches(avro)
-    is_one = len(branches) == 1 and _kind(branches[0])
-    if is_one and branches[0].get("logicalType") in CONNECT_TIMES:
-        return _ARROW_PRIMITIVES[branches[0]["type"]]
-    return pa.float64() if _is_numbers(avro) else None
+# From the expanded form to Arrow's types, and to what each decoder gets.
 
 
 def _field(name: str, avro: Any) -> pa.Field:
@@ -452,6 +462,7 @@ def _column_field(name: str, field: pa.Field) -> pa.Field:
 
 
 def _arrow_type(avro: Any) -> pa.DataType | None:
+    """Return the Arrow type of an Avro type, or None if its values must be JSON text."""
     if isinstance(avro, list):
         kinds = [_arrow_type(branch) for branch in _branches(avro)]
         if len(kinds) == 1:
@@ -468,7 +479,7 @@ def _arrow_type(avro: Any) -> pa.DataType | None:
             items = pa.float64()
         return None if items is None or pa.types.is_struct(items) else pa.list_(items)
     if kind is None or "logicalType" not in avro:
-        return pa.string() if kind == "enum" else _ARROW_PRIMITIVES.get(kind or "")
+        return pa.string() if kind == "enum" else _PRIMITIVES.get(kind or "")
     if avro["logicalType"] != "decimal":
         return _LOGICAL.get((kind, avro["logicalType"]), pa.string())
     if avro["precision"] > 76:
@@ -477,28 +488,32 @@ def _arrow_type(avro: Any) -> pa.DataType | None:
     return decimal(avro["precision"], avro["scale"])
 
 
-def _parsed(record: Any) -> Any:
-    """fastavro refuses a symbol such as "north-east", which Java reads. So it parses none."""
-    plain, named = copy.deepcopy(record), dict[str, Any]()
-    enums = [avro for avro in _nested_types(plain) if "symbols" in avro]
-    symbols = {avro["name"]: avro["symbols"] for avro in enums}
-    for avro in enums:
-        avro["symbols"] = []
-    parsed = fastavro.parse_schema(plain, named)
-    for name, own in symbols.items():
-        named[name]["symbols"] = own
-    return parsed
+def _number_type(avro: Any) -> pa.DataType | None:
+    """Return the type of a field that is wanted as a number, where that is not its usual one.
+
+    A union of numbers is then float64 and not JSON, and a time of Kafka Connect's is its integer.
+    """
+    branches = _branches(avro)
+    is_one = len(branches) == 1 and _kind(branches[0])
+    if is_one and branches[0].get("logicalType") in _CONNECT_TIMES:
+        return _PRIMITIVES[branches[0]["type"]]
+    return pa.float64() if _is_numbers(avro) else None
+
+
+def _is_numbers(avro: Any) -> bool:
+    branches = _branches(avro)
+    return len(branches) > 1 and all(_arrow_type(branch) in _NUMBERS for branch in branches)
 
 
 def _strip_logical(avro: Any, exempt: Callable[[Any], bool]) -> Any:
-    """Decimals keep their logical type, and so does everything in a field that is `exempt`."""
+    """Remove the logical types, but for decimals and for those in a field that is `exempt`."""
     if isinstance(avro, list):
         return [_strip_logical(branch, exempt) for branch in avro]
     if isinstance(avro, str):
         return avro
     if avro.get("logicalType") == "decimal" and (exempt(avro) or _arrow_type(avro) is not None):
         return avro
-    if avro["type"] in _ARROW_PRIMITIVES:
+    if avro["type"] in _PRIMITIVES:
         return avro["type"]
     plain = {part: avro[part] for part in ("type", "name", "size", "symbols") if part in avro}
     plain |= {
@@ -510,3 +525,16 @@ def _strip_logical(avro: Any, exempt: Callable[[Any], bool]) -> Any:
             for f in avro["fields"]
         ]
     return plain
+
+
+def _parsed_by_fastavro(record: Any) -> Any:
+    """Parse a schema with its symbols hidden, since fastavro refuses one such as "north-east"."""
+    plain, named = copy.deepcopy(record), dict[str, Any]()
+    enums = [avro for avro in _nested_types(plain) if "symbols" in avro]
+    symbols = {avro["name"]: avro["symbols"] for avro in enums}
+    for avro in enums:
+        avro["symbols"] = []
+    parsed = fastavro.parse_schema(plain, named)
+    for name, own in symbols.items():
+        named[name]["symbols"] = own
+    return parsed

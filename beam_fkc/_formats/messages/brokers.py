@@ -1,4 +1,8 @@
-"""How a Kafka topic is named, and where reading it starts."""
+"""Holds what is particular to each broker: Kafka's addresses, and Pub/Sub's schema revisions.
+
+A Pub/Sub topic that has a schema does not frame its messages. An attribute of each names the
+revision that wrote it, and a job is given the list of revisions when it starts.
+"""
 
 import json
 import re
@@ -11,18 +15,32 @@ import pyarrow.compute as pc
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.avro.schema import parse_json
 from beam_fkc._formats.messages.decoding import MessageDecoder
-from beam_fkc._formats.messages.framing import PLAIN, _read, record_schema
+from beam_fkc._formats.messages.framing import PLAIN, record_schema
+from beam_fkc._formats.storage import read_bytes
 from beam_fkc._records.column_names import FAULT, MESSAGE_KEY
 from beam_fkc._records.fields import Fields
 
+#: The command whose output `read_revisions` reads.
+LIST_REVISIONS = "gcloud pubsub schemas list-revisions SCHEMA --view=full --format=json"
+
 _BROKER = r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}"
 _URL = re.compile(rf"kafka://({_BROKER}(?:,{_BROKER})*)/([\w.-]{{1,249}})", re.ASCII)
-#: Java's names, and librdkafka's.
+#: What each value of `auto.offset.reset` means, in Java's client and in librdkafka.
 _RESETS = {
     **dict.fromkeys(["earliest", "smallest", "beginning"], "earliest"),
     **dict.fromkeys(["latest", "largest", "end"], "latest"),
     **dict.fromkeys(["none", "error"], "none"),
 }
+_ENCODING, _REVISION = "googclient_schemaencoding", "googclient_schemarevisionid"
+
+
+def parse_url(url: str) -> tuple[str, str]:
+    """Return the brokers and the topic of kafka://HOST:PORT[,HOST:PORT...]/TOPIC."""
+    if "@" in url:  # not echoed: it may hold a password
+        raise UsageError("a kafka:// address takes no user or password: give them as settings")
+    if not (match := _URL.fullmatch(url)):
+        raise UsageError(f"a Kafka topic is named as kafka://HOST:PORT/TOPIC, not {url!r}")
+    return match[1], match[2]
 
 
 def reset_of(settings: Mapping[str, str]) -> str:
@@ -32,31 +50,15 @@ def reset_of(settings: Mapping[str, str]) -> str:
     raise UsageError("the Kafka setting auto.offset.reset must be earliest, latest or none")
 
 
-def parse_url(url: str) -> tuple[str, str]:
-    """The brokers and the topic of kafka://HOST:PORT[,HOST:PORT...]/TOPIC."""
-    if "@" in url:  # not echoed: it may hold a password
-        raise UsageError("a kafka:// address takes no user or password: give them as settings")
-    if not (match := _URL.fullmatch(url)):
-        raise UsageError(f"a Kafka topic is named as kafka://HOST:PORT/TOPIC, not {url!r}")
-    return match[1], match[2]
-
-
-# TODO-JOINED Messages of a Pub/Sub topic that has a schema, each decoded by the revision that it names.
-
-LIST_REVISIONS = "gcloud pubsub schemas list-revisions SCHEMA --view=full --format=json"
-
-_ENCODING, _REVISION = "googclient_schemaencoding", "googclient_schemarevisionid"
-
-
 def revision_key(attributes: Mapping[str, str]) -> bytes:
-    """What Pub/Sub says of a message's schema, as in `BINARY:3afd3cc8`."""
+    """Return what Pub/Sub's attributes say of a message's schema, as in `BINARY:3afd3cc8`."""
     return f"{attributes.get(_ENCODING, '')}:{attributes.get(_REVISION, '')}".encode()
 
 
 def read_revisions(path: str) -> dict[str, Any] | None:
-    """The schemas by revision id, or None if the file is not what `LIST_REVISIONS` prints."""
+    """Return the schemas by revision id, or None if the file is no list of revisions."""
     try:
-        listing = json.loads(_read(path))
+        listing = json.loads(read_bytes(path))
     except (OSError, ValueError, RecursionError):
         return None  # It is then read as a schema, which says what is wrong.
     entries = listing if isinstance(listing, list) else [listing]
@@ -77,7 +79,7 @@ def read_revisions(path: str) -> dict[str, Any] | None:
 
 
 class RevisionDecoder:
-    """For batches in which each message's key is its `revision_key`."""
+    """Decodes each Pub/Sub message by its own revision. Its key must be its `revision_key`."""
 
     def __init__(self, schemas: Mapping[str, Any], fields: Fields | None) -> None:
         self._decoders = {
@@ -88,11 +90,11 @@ class RevisionDecoder:
         }
 
     def of_all(self, keys: Sequence[bytes]) -> MessageDecoder | None:
-        """The decoder of these messages, if they are all of one known revision."""
+        """Return the decoder of these messages, if they are all of one known revision."""
         return self._decoders.get(keys[0]) if len(set(keys)) == 1 else None
 
     def tables(self, batch: pa.Table) -> Iterator[pa.Table]:
-        """Each row of `batch` once, with either the decoded columns or a `FAULT` added to it."""
+        """Give each row of `batch` once, with the decoded columns or a `FAULT` added to it."""
         for key in batch[MESSAGE_KEY].unique():
             rows = batch.filter(pc.equal(batch[MESSAGE_KEY], key))
             if decoder := self._decoders.get(key.as_py()):

@@ -1,4 +1,11 @@
-"""A batch of framed messages to Arrow tables, with no Python work for a valid message."""
+"""Decodes a batch of a broker's messages, in Avro or in JSON, into Arrow tables.
+
+A batch is a table with the column `MESSAGE`. A decoder gives each of its rows back exactly once,
+with either the decoded columns or a `FAULT` added to it, so no bad message stops a stream. For a
+small batch it can instead give plain dicts, which cost less than a table.
+"""
+
+from __future__ import annotations
 
 import functools
 import io
@@ -12,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.avro.decoders import DatumDecoder
+from beam_fkc._formats.avro.datums import DatumDecoder
 from beam_fkc._formats.avro.schema import WriterSchema, union_branches
 from beam_fkc._formats.messages.framing import (
     CONFLUENT,
@@ -38,18 +45,53 @@ from beam_fkc._records.mapping import missing_field_hints
 from beam_fkc._records.origins import ANY_MESSAGES, avro_messages
 from beam_fkc._records.paths import record_column
 
-TOMBSTONE = "the message has no value (a tombstone)"
-
+_TOMBSTONE = "the message has no value (a tombstone)"
 _MIN_MESSAGE_BYTES = 5
+#: How a confluent and a single-object message start.
 _OTHER_FRAMINGS = b"\0\0", SINGLE_OBJECT.marker
 
 #: For each branch of a writer's union: the bytes that select it, and its decoder or why not.
 #: A writer of one record has one branch, which no bytes select.
 _Branches = dict[bytes, DatumDecoder | str]
+#: Decoded records, the columns that may be taken from them, and the field for their messages.
+FewRecords = tuple[list[Any], RawColumns, pa.Field]
+
+
+def avro_decoder_factory(
+    framing: str,
+    schemas: SchemaLike | Sequence[SchemaLike],
+    registry: str | None,
+    auth: Auth,
+    fields: Fields | None,
+    subject: str | None = None,
+) -> functools.partial[MessageDecoder]:
+    """Check how messages are said to be framed, and return what makes their decoder.
+
+    Mistakes are raised here, when the job is built. Each worker then calls the result. The
+    arguments are those of `DecodeAvro`.
+    """
+    kind = framing_named(framing)
+    several = isinstance(schemas, Sequence) and not isinstance(schemas, str)
+    given: Any = schemas if several else [schemas]
+    known = _schemas_by_header(kind, [read_schema(schema) for schema in given])
+    if fields is not None and known:
+        check_columns(fields, list(known.values()))
+    client = registry_for(kind, registry, auth, subject)
+    return functools.partial(MessageDecoder, kind, known, registry=client, fields=fields)
+
+
+def check_columns(fields: Fields, schemas: list[Any]) -> None:
+    """Raise `UsageError` for a column that none of the writers' schemas has."""
+    names = dict.fromkeys(name for schema in schemas for name in _columns(schema).names)
+    if fault := column_fault(fields.expanded(list(names)).columns, list(names)):
+        raise UsageError(f"in the schema, {fault}")
 
 
 class MessageDecoder:
-    """Decodes one framing. `schemas` holds the writers' schemas by the header that names each."""
+    """Decodes Avro messages of one framing, with no Python work for a valid message.
+
+    `schemas` holds the writers' schemas by the header that names each. Others come from `registry`.
+    """
 
     def __init__(
         self,
@@ -62,7 +104,7 @@ class MessageDecoder:
         self._writers = {header: self._branches(schema) for header, schema in schemas.items()}
 
     def tables(self, batch: pa.Table) -> Iterator[pa.Table]:
-        """Each row of `batch` once, with either the decoded columns or a `FAULT` added to it."""
+        """Give each row of `batch` once, with the decoded columns or a `FAULT` added to it."""
         messages = batch[MESSAGE].combine_chunks()
         faults: dict[int, str] = {}
         for header, alike in self._by_header(messages, faults):
@@ -80,8 +122,8 @@ class MessageDecoder:
             reasons = [self._reason(messages[row].as_py(), faults[row]) for row in bad]
             yield batch.take(bad).append_column(FAULT, pa.array(reasons))
 
-    def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns, pa.Field] | None:
-        """None unless they are few, all plainly valid, and of one schema that is known already."""
+    def few_records(self, messages: list[bytes]) -> FewRecords | None:
+        """Decode messages as dicts, if they are few, plainly valid, and of one known schema."""
         size = self._framing.size
         header, *others = {message[:size] for message in messages}
         decoder = self._writers.get(header, {}).get(b"")
@@ -101,6 +143,7 @@ class MessageDecoder:
     def _by_header(
         self, messages: pa.Array, faults: dict[int, str]
     ) -> list[tuple[bytes, np.ndarray]]:
+        """Group the rows by their messages' header, and fetch the schemas that are new."""
         size = self._framing.size
         lengths = filled(pc.binary_length(messages), 0)
         usable = lengths >= max(size, _MIN_MESSAGE_BYTES)
@@ -144,7 +187,7 @@ class MessageDecoder:
     def _by_branch(
         self, header: bytes, messages: pa.Array, rows: np.ndarray
     ) -> Iterator[tuple[int, DatumDecoder | str, np.ndarray]]:
-        """Where the record starts, its decoder or why there is none, and the rows."""
+        """Give, for each branch, where its record starts, its decoder or why not, and its rows."""
         if header not in self._writers:
             yield 0, self._why_unknown(header), rows
             return
@@ -177,6 +220,7 @@ class MessageDecoder:
         rows: np.ndarray,
         faults: dict[int, str],
     ) -> tuple[pa.Table, np.ndarray]:
+        """Decode these rows, note the bad ones in `faults`, and return the table and its rows."""
         if self._framing == PLAIN and (framed := _also_framed(decoder, messages, rows)):
             faults |= dict.fromkeys(rows[framed].tolist(), "it is a whole record after a header")
             rows = np.delete(rows, framed)
@@ -190,7 +234,7 @@ class MessageDecoder:
         return table, np.delete(rows, bad)
 
     def _branches(self, schema: Any) -> _Branches:
-        """A union of records is Confluent's way to put several kinds of event in one topic."""
+        """Make a schema's decoders. A union is Confluent's way to mix kinds of event in a topic."""
         if not isinstance(schema, list):
             return {b"": self._decoder(record_schema(schema))}
         branches: _Branches = {}
@@ -210,7 +254,7 @@ class MessageDecoder:
         return DatumDecoder(schema, names, self._fields.features)
 
     def _joined(self, table: pa.Table, carried: pa.Table) -> pa.Table:
-        """A kept field that this writer's schema lacks is null, as it is in a dict."""
+        """Add the batch's own columns. A kept field that the writer lacks is null, as in a dict."""
         if reserved := [name for name in table.schema.names if name in RESERVED]:
             table = table.drop_columns(reserved)
         for name in self._fields.keep if self._fields else ():
@@ -222,52 +266,15 @@ class MessageDecoder:
 
     def _reason(self, message: bytes | None, cause: str) -> str:
         if message is None:
-            return TOMBSTONE
+            return _TOMBSTONE
         reason = f"the message is not Avro in the declared framing, {self._framing.name}: {cause}"
         if (apparent := apparent_framing(message)) not in (self._framing, PLAIN):
             return f"{reason}; it starts as the {apparent.name} framing does"
         return reason
 
 
-def _with_writer(messages: pa.Table, decoder: DatumDecoder, start: int) -> pa.Table:
-    """Note the writer's schema, by which a dead letter gets the fields that were not decoded."""
-    index = messages.schema.get_field_index(MESSAGE)
-    return messages.set_column(index, avro_messages(decoder.record, start), messages[MESSAGE])
-
-
-def _schema_id(header: bytes) -> int | UUID | None:
-    if header.startswith(CONFLUENT.marker):
-        return int.from_bytes(header[1:], "big")
-    return UUID(bytes=header[1:]) if len(header) == CONFLUENT_GUID.size else None
-
-
-def _also_framed(decoder: DatumDecoder, messages: pa.Array, rows: np.ndarray) -> list[int]:
-    """The indices in `rows` of messages that are a header and then a whole record.
-
-    Read as plain, one in some hundreds of these would end at the right byte, with wrong numbers.
-    """
-    confluent = pc.and_not(pc.starts_with(messages, b"\0\0"), pc.starts_with(messages, bytes(5)))
-    suspect = pc.or_(confluent, pc.starts_with(messages, SINGLE_OBJECT.marker))
-    indices = np.flatnonzero(filled(suspect, False)[rows])
-    return [
-        index
-        for index, message in zip(
-            indices.tolist(), messages.take(rows[indices]).to_pylist(), strict=True
-        )
-        if _is_also_framed(decoder, message)
-    ]
-
-
-def _is_also_framed(decoder: DatumDecoder, message: bytes) -> bool:
-    framing = apparent_framing(message)
-    return framing != PLAIN and decoder.fault(message[framing.size :]) is None
-
-
-# TODO-JOINED A batch of messages, each one JSON object, to Arrow tables.
-
-
 class JsonDecoder:
-    """Values are read as those of JSON lines on standard input are."""
+    """Decodes messages that are each one JSON object, as lines on standard input are read."""
 
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
@@ -281,8 +288,8 @@ class JsonDecoder:
             fields.eligible,
         }
 
-    def few_records(self, messages: list[bytes]) -> tuple[list[Any], RawColumns, pa.Field] | None:
-        """None unless `tables` would find no fault."""
+    def few_records(self, messages: list[bytes]) -> FewRecords | None:
+        """Decode messages as dicts, unless `tables` would find a fault in one."""
         records, unreadable = parse_each(messages)
         if unreadable or any(
             None in record_column(records, name) for name in self._required if name is not None
@@ -291,7 +298,7 @@ class JsonDecoder:
         return records, self._columns, ANY_MESSAGES
 
     def tables(self, batch: pa.Table) -> Iterator[pa.Table]:
-        """Each row of `batch` once, with either the decoded columns or a `FAULT` added to it."""
+        """Give each row of `batch` once, with the decoded columns or a `FAULT` added to it."""
         messages = batch[MESSAGE].to_pylist()
         records, unreadable = parse_each([message or b"" for message in messages])
         good = [row for row in range(len(records)) if row not in unreadable]
@@ -299,7 +306,7 @@ class JsonDecoder:
             rows = batch.take(good) if unreadable else batch
             yield self._joined([records[row] for row in good], rows)
         if unreadable:
-            reasons = [_reason(messages[row], cause) for row, cause in unreadable.items()]
+            reasons = [_json_reason(messages[row], cause) for row, cause in unreadable.items()]
             yield batch.take(list(unreadable)).append_column(FAULT, pa.array(reasons))
 
     def _joined(self, records: list[dict[str, Any]], table: pa.Table) -> pa.Table:
@@ -320,38 +327,7 @@ class JsonDecoder:
         return table.append_column(FAULT, pa.array(texts, pa.string()))
 
 
-def _reason(message: bytes | None, cause: str) -> str:
-    if message is None:
-        return TOMBSTONE
-    reason = cause.replace("the line", "the message", 1)
-    if (apparent := apparent_framing(message)) != PLAIN:
-        return f"{reason}; it starts as the {apparent.name} framing does"
-    return reason
-
-
-# TODO-JOINED Checks how messages are said to be framed, and makes their decoder.
-
-
-def avro_decoder_factory(
-    framing: str,
-    schemas: SchemaLike | Sequence[SchemaLike],
-    registry: str | None,
-    auth: Auth,
-    fields: Fields | None,
-    subject: str | None = None,
-) -> functools.partial[MessageDecoder]:
-    """Mistakes are raised here, and each worker calls the result."""
-    kind = framing_named(framing)
-    several = isinstance(schemas, Sequence) and not isinstance(schemas, str)
-    given: Any = schemas if several else [schemas]
-    known = _by_header(kind, [read_schema(schema) for schema in given])
-    if fields is not None and known:
-        _check_columns(fields, list(known.values()))
-    client = registry_for(kind, registry, auth, subject)
-    return functools.partial(MessageDecoder, kind, known, registry=client, fields=fields)
-
-
-def _by_header(framing: Framing, schemas: list[Any]) -> dict[bytes, Any]:
+def _schemas_by_header(framing: Framing, schemas: list[Any]) -> dict[bytes, Any]:
     if framing == CONFLUENT:
         if schemas:
             raise UsageError("the confluent framing takes its schemas from the registry alone")
@@ -380,8 +356,44 @@ def _columns(schema: Any) -> pa.Schema:
     return WriterSchema(schema).schema
 
 
-def _check_columns(fields: Fields, schemas: list[Any]) -> None:
-    """A column that no writer has is a mistake in the call."""
-    names = dict.fromkeys(name for schema in schemas for name in _columns(schema).names)
-    if fault := column_fault(fields.expanded(list(names)).columns, list(names)):
-        raise UsageError(f"in the schema, {fault}")
+def _with_writer(messages: pa.Table, decoder: DatumDecoder, start: int) -> pa.Table:
+    """Note the writer's schema, by which a dead letter gets the fields that were not decoded."""
+    index = messages.schema.get_field_index(MESSAGE)
+    return messages.set_column(index, avro_messages(decoder.record, start), messages[MESSAGE])
+
+
+def _schema_id(header: bytes) -> int | UUID | None:
+    if header.startswith(CONFLUENT.marker):
+        return int.from_bytes(header[1:], "big")
+    return UUID(bytes=header[1:]) if len(header) == CONFLUENT_GUID.size else None
+
+
+def _also_framed(decoder: DatumDecoder, messages: pa.Array, rows: np.ndarray) -> list[int]:
+    """Return the indices in `rows` of messages that are a header and then a whole record.
+
+    Read as plain, one in some hundreds of these would end at the right byte, with wrong numbers.
+    """
+    confluent = pc.and_not(pc.starts_with(messages, b"\0\0"), pc.starts_with(messages, bytes(5)))
+    suspect = pc.or_(confluent, pc.starts_with(messages, SINGLE_OBJECT.marker))
+    indices = np.flatnonzero(filled(suspect, False)[rows])
+    return [
+        index
+        for index, message in zip(
+            indices.tolist(), messages.take(rows[indices]).to_pylist(), strict=True
+        )
+        if _is_also_framed(decoder, message)
+    ]
+
+
+def _is_also_framed(decoder: DatumDecoder, message: bytes) -> bool:
+    framing = apparent_framing(message)
+    return framing != PLAIN and decoder.fault(message[framing.size :]) is None
+
+
+def _json_reason(message: bytes | None, cause: str) -> str:
+    if message is None:
+        return _TOMBSTONE
+    reason = cause.replace("the line", "the message", 1)
+    if (apparent := apparent_framing(message)) != PLAIN:
+        return f"{reason}; it starts as the {apparent.name} framing does"
+    return reason

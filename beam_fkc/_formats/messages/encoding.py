@@ -1,4 +1,4 @@
-"""Summaries, and late or rejected records, as (key, value) messages."""
+"""Encodes summaries, and late or rejected records, as (key, value) messages for a broker."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,24 +17,23 @@ from beam_fkc._formats.write.summaries import encode_json, encode_summary, load_
 from beam_fkc._operator.summary_record import NEWEST_VERSION
 from beam_fkc._records.column_names import MESSAGE, MESSAGE_KEY
 
-#: A key and a value.
+#: A message's key and its value.
 Message = tuple[bytes, bytes]
 
-#: The most for a late or rejected record's message and key: what Kafka takes by default, rounded.
+#: The most bytes for a late or rejected record's message: what Kafka takes by default, rounded.
 MAX_DEAD_LETTER_BYTES = 1_000_000
-#: In a record that was cut down: the bytes that its whole message would have had.
+#: The field in which a record that was cut down says how many bytes its message would have had.
 CUT_FROM = "__cut_from__"
-
 #: Seconds for which a registry is tried at the start, when its address may just be wrong.
 FIRST_CONTACT_SECONDS = 5.0
 
 
 class EncodingError(ValueError):
-    """Why an entry has no message."""
+    """Says why an entry can have no message."""
 
 
 class AvroEncoder:
-    """The arguments are those of `EncodeAvro`."""
+    """Encodes summaries as Avro messages. The arguments are those of `EncodeAvro`."""
 
     def __init__(
         self,
@@ -54,7 +53,7 @@ class AvroEncoder:
         self._header = single_object_header(self._schema) if kind == SINGLE_OBJECT else b""
 
     def register(self, patience: float | None = None) -> None:
-        """Get the schema's id, if the framing has one. The first summary does so otherwise."""
+        """Get the schema's id now, if the framing has one. Otherwise the first summary does."""
         if (registry := self.registry) is not None:
             schema_id = registry.register(self._subject, self._schema, patience)
             self._header, self.registry = confluent_header(schema_id), None
@@ -68,11 +67,15 @@ class AvroEncoder:
 
 
 def json_message(entry: Mapping[str, Any]) -> Message:
+    """Encode a summary or a reject as a message of JSON."""
     return _key(entry), encode_json(entry)
 
 
 def dead_letter_message(entry: Mapping[str, Any], limit: int = MAX_DEAD_LETTER_BYTES) -> Message:
-    """Over `limit` bytes, each long part is cut to its start, as far as it takes or can go."""
+    """Encode a late or rejected record as JSON, in at most `limit` bytes if that can be done.
+
+    Over the limit, each long part is cut to its start, as far as it takes.
+    """
     key, value = json_message(entry)
     size = longest = len(key) + len(value)
     while len(key) + len(value) > limit and longest:

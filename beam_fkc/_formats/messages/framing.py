@@ -1,22 +1,26 @@
-"""The three ways in which a message names the Avro schema that wrote it."""
+"""Defines the three ways in which a message names the Avro schema that wrote it.
+
+A plain message does not name it at all. A single-object message starts with the schema's
+fingerprint, and a confluent one with its id in a registry.
+"""
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastavro.schema import fingerprint
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.avro.schema import WriterSchema, canonical_form, parse_json
-from beam_fkc._formats.storage import is_local
+from beam_fkc._formats.storage import read_bytes
 
+#: The path of a schema's file, or the schema itself.
 SchemaLike = str | os.PathLike[str] | Mapping[str, Any]
-
-_COMPRESSED = (".gz", ".bz2", ".deflate", ".zst", ".zstd", ".xz", ".lzma")
 
 
 class Framing(NamedTuple):
+    """Describes the header that comes before a message's datum."""
+
     name: str
     marker: bytes  #: how every message starts
     size: int  #: of the marker and the schema's id or fingerprint, in bytes
@@ -30,6 +34,7 @@ CONFLUENT_GUID = CONFLUENT._replace(marker=b"\x01", size=17)
 
 
 def framing_named(name: str) -> Framing:
+    """Return the framing of that name, or raise `UsageError`."""
     for framing in (PLAIN, SINGLE_OBJECT, CONFLUENT):
         if framing.name == name:
             return framing
@@ -37,16 +42,18 @@ def framing_named(name: str) -> Framing:
 
 
 def single_object_header(schema: Any) -> bytes:
+    """Return the bytes with which a single-object message of this schema starts."""
     digest = fingerprint(canonical_form(schema), "CRC-64-AVRO")
     return SINGLE_OBJECT.marker + bytes.fromhex(digest)
 
 
 def confluent_header(schema_id: int) -> bytes:
+    """Return the bytes with which a confluent message of this schema id starts."""
     return CONFLUENT.marker + schema_id.to_bytes(4, "big")
 
 
 def apparent_framing(message: bytes) -> Framing:
-    """The framing that a message seems to have. It only explains a reject, and is not trusted."""
+    """Return the framing that a message seems to have. This only explains a reject."""
     if message.startswith(SINGLE_OBJECT.marker):
         return SINGLE_OBJECT
     # Registries count ids from 1, and stay far under 2**24.
@@ -56,12 +63,12 @@ def apparent_framing(message: bytes) -> Framing:
 
 
 def read_schema(given: SchemaLike) -> dict[str, Any]:
-    """A record's schema, from a dict or from a file on any file system that Beam knows."""
+    """Return a record's schema from a dict or a file, or raise `UsageError`."""
     name = "the schema" if isinstance(given, Mapping) else f"the schema {os.fspath(given)}"
     try:
         if isinstance(given, Mapping):
             return record_schema(dict(given))
-        return record_schema(parse_json(_read(os.fspath(given))))
+        return record_schema(parse_json(read_bytes(os.fspath(given))))
     except OSError as error:
         raise UsageError(
             f"{name} cannot be read: {getattr(error, 'strerror', None) or error}"
@@ -70,18 +77,8 @@ def read_schema(given: SchemaLike) -> dict[str, Any]:
         raise UsageError(f"{name} cannot be used: {error}") from None
 
 
-def _read(path: str) -> bytes:
-    """Beam is slow to import, so only a remote or compressed file goes through it."""
-    if is_local(path) and not path.endswith(_COMPRESSED):
-        return Path(path).read_bytes()
-    from apache_beam.io.filesystems import FileSystems
-
-    with FileSystems.open(path) as file:
-        return file.read()
-
-
 def record_schema(schema: Any) -> dict[str, Any]:
-    """The schema without fastavro's private keys. Raises ValueError unless it is a valid record."""
+    """Return a record's schema without fastavro's private keys, or raise ValueError."""
     if not isinstance(schema, dict) or schema.get("type") != "record" or not schema.get("fields"):
         raise ValueError("it is not an Avro record with fields")
     WriterSchema(schema)

@@ -1,8 +1,11 @@
 """Fetches and registers schemas with Confluent's client, and decides what its failures mean.
 
-A message is rejected only if the registry works, and goes on having no usable schema for its id.
-Any other failure is retried and then raised, so that the runner retries the bundle.
+The client makes the requests. What it leaves open is whose fault a failure is, and a stream must
+know: a message is rejected only if the registry works, and goes on having no usable schema for its
+id. Any other failure is retried and then raised, so that the runner retries the bundle.
 """
+
+from __future__ import annotations
 
 import contextlib
 import json
@@ -41,31 +44,26 @@ _CONTEXT = re.compile(r"(:\.[^:]+:)?(.*)", re.DOTALL)
 _LOG = logging.getLogger(__name__)
 
 SchemaId = int | UUID
-#: One request, given a `SchemaRegistryClient`.
+#: Makes one request with a `SchemaRegistryClient`.
 _Call = Callable[[Any], Any]
 
 
-class _CallFailed(Exception):
-    """One request gave no usable answer."""
-
-    def __init__(self, status: int, code: Any = None, message: Any = None) -> None:
-        said = f", {message!r:.200}" if message else ""
-        super().__init__(f"status {status}{said}" if status else message)
-        self.status, self.is_absent = status, status == 404 and code in _ABSENT
-
-
-class _NotGiven(Exception):
-    """The registry works, and does not give what was asked for. That may pass."""
-
-
-class _Miss(NamedTuple):
-    cause: str
-    grace_ends: float
-    next_ask: float
+def registry_for(
+    framing: Framing, url: str | None, auth: Auth, subject: str | None = None
+) -> Registry | None:
+    """Return the registry that a framing needs, or None if it needs none."""
+    if framing != CONFLUENT:
+        return None
+    if url is None:
+        raise UsageError("the confluent framing needs a schema registry (--registry URL)")
+    return Registry(url, auth, subject)
 
 
 class Registry:
-    """`subject` is that of the topic, by which the registry finds an id in another context."""
+    """Looks schemas up in a registry, and registers them. It can be sent to workers.
+
+    `subject` is that of the topic, by which the registry finds an id in another context.
+    """
 
     def __init__(self, url: str, auth: Auth = None, subject: str | None = None) -> None:
         self.access, self._subject = RegistryAccess(url, auth), subject
@@ -99,6 +97,7 @@ class Registry:
         return found | self._wait_for([each for each in likely if each in self._misses])
 
     def why_missing(self, schema_id: SchemaId) -> str:
+        """Say why `schemas` left an id out."""
         if schema_id in self._misses:
             return self._misses[schema_id].cause
         return "it was not looked up, since many ids that came with it have no schema"
@@ -196,7 +195,7 @@ class Registry:
             raise ValueError("it nests too deep to be read") from None
 
     def _fetch_by_id(self, number: int) -> Any:
-        """With a subject, a registry finds only the ids that are registered under it."""
+        """Fetch an id under the topic's subject, and else without, since it may be another's."""
 
         def under(subject: str | None) -> Any:
             schema = self._fetch(lambda client: _whole(client.get_schema(number, subject)))
@@ -225,7 +224,10 @@ class Registry:
         return ""
 
     def _referred(self, schema: Any, context: str, seen: set[str]) -> Iterator[Any]:
-        """As in Confluent's deserializer, a reference's name only tells it from the others."""
+        """Fetch the schemas that one refers to, each after those that it needs itself.
+
+        As in Confluent's deserializer, a reference's name only tells it from the others.
+        """
         for reference in schema.references:
             name, subject, version = reference.name, reference.subject, reference.version
             if (type(name), type(subject), type(version)) != (str, str, int):
@@ -244,7 +246,10 @@ class Registry:
             raise _NotGiven(f"it refers to version {version} of {subject!r}: {error}") from None
 
     def _fetch(self, call: _Call) -> Any:
-        """An error is this call's own if it comes again right after another call has worked."""
+        """Make a request with retries, and raise `_NotGiven` if only this request fails.
+
+        An error is the request's own if it comes again right after another request has worked.
+        """
 
         def ask() -> Any:
             for registry_works in (False, True):
@@ -262,7 +267,7 @@ class Registry:
         return self._retried(ask, RETRY_SECONDS)
 
     def _works(self, failure: _CallFailed) -> bool:
-        """After a 403 the account must be able to read something. Otherwise any answer will do."""
+        """Say whether other requests work. After a 403, one must really give something."""
         probes: list[_Call] = [self._ask_for_known_id, lambda client: client.get_subjects(limit=1)]
         if self._subject:
             probes.append(lambda client: client.get_versions(self._subject))
@@ -298,6 +303,7 @@ class Registry:
             raise _CallFailed(0, message=type(error).__name__) from None
 
     def _retried(self, ask: Callable[[], Any], patience: float) -> Any:
+        """Call `ask` until it works, or raise `RegistryError` after `patience` seconds."""
         start, pause = time.monotonic(), FIRST_PAUSE
         while True:
             try:
@@ -319,14 +325,23 @@ class Registry:
             pause = min(2 * pause, _MAX_PAUSE)
 
 
-def registry_for(
-    framing: Framing, url: str | None, auth: Auth, subject: str | None = None
-) -> Registry | None:
-    if framing != CONFLUENT:
-        return None
-    if url is None:
-        raise UsageError("the confluent framing needs a schema registry (--registry URL)")
-    return Registry(url, auth, subject)
+class _CallFailed(Exception):
+    """Says that one request gave no usable answer."""
+
+    def __init__(self, status: int, code: Any = None, message: Any = None) -> None:
+        said = f", {message!r:.200}" if message else ""
+        super().__init__(f"status {status}{said}" if status else message)
+        self.status, self.is_absent = status, status == 404 and code in _ABSENT
+
+
+class _NotGiven(Exception):
+    """Says that the registry works, but does not give what was asked for. That may pass."""
+
+
+class _Miss(NamedTuple):
+    cause: str
+    grace_ends: float
+    next_ask: float
 
 
 def _is_usual(schema_id: SchemaId) -> bool:
@@ -341,7 +356,7 @@ def _split(subject: str) -> tuple[str, str]:
 
 
 def _whole(schema: Any) -> Any:
-    """The client makes a schema with no text of any JSON object that it gets."""
+    """Refuse an answer with no schema in it. The client takes any JSON object for one."""
     if not isinstance(schema.schema_str, str):
         raise ValueError("the answer has no schema")
     return schema

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.storage import is_local
+from beam_fkc._formats.storage import is_local, read_bytes
 
 #: The variable from which a process takes each secret that it was not given.
 VARIABLES = {
@@ -30,7 +30,7 @@ _GIVEN: dict[str, dict[str, str]] = {}
 
 
 class RegistryError(OSError):
-    """The registry cannot be used. It says nothing about any record."""
+    """Says that the schema registry cannot be used. No record is to blame for it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,10 @@ class RegistryAuth:
 
     No secret becomes part of the job. A worker in another process opens the files at the same
     paths, and takes `login`, `token` and `key_password` from its own variables
-    `BEAM_FKC_REGISTRY_AUTH`, `BEAM_FKC_REGISTRY_TOKEN` and `BEAM_FKC_REGISTRY_KEY_PASSWORD`.
+    `BEAM_FKC_REGISTRY_AUTH`, `BEAM_FKC_REGISTRY_TOKEN` and `BEAM_FKC_REGISTRY_KEY_PASSWORD`::
+
+        auth = RegistryAuth(token_file="/run/secrets/token", ca="company-ca.pem")
+        DecodeAvro("confluent", registry="https://registry:8081", registry_auth=auth)
 
     Args:
         login: "USER:PASSWORD", or such a pair.
@@ -72,7 +75,7 @@ class RegistryAccess:
     def __init__(self, url: str, auth: Auth) -> None:
         """Raise UsageError unless this process can make a client. No request is sent."""
         given = auth if isinstance(auth, RegistryAuth) else RegistryAuth(login=auth)
-        #: Without credentials, so safe to print.
+        #: The URL has no credentials, so it is safe to print.
         self.url, login = _split_url(url)
         if given.login is None:
             given = dataclasses.replace(given, login=login)
@@ -99,7 +102,7 @@ class RegistryAccess:
 
     @property
     def is_renewable(self) -> bool:
-        """Whether a login or token that is refused may be replaced while the process runs."""
+        """Say whether a login or token that is refused may be replaced while the process runs."""
         return bool(self._files)
 
     @property
@@ -196,12 +199,7 @@ def _paths(**given: str | os.PathLike[str] | None) -> dict[str, str]:
 
 def _read(path: str) -> str:
     try:
-        if is_local(path):
-            return Path(path).read_text("utf-8", "replace")
-        from apache_beam.io.filesystems import FileSystems
-
-        with FileSystems.open(path) as file:
-            return file.read().decode("utf-8", "replace")
+        return read_bytes(path).decode("utf-8", "replace")
     except Exception as error:  # Each of Beam's file systems has errors of its own.
         cause = getattr(error, "strerror", None) or error
         raise RegistryError(f"cannot read {path} for the schema registry: {cause}") from None

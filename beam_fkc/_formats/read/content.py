@@ -1,4 +1,11 @@
-"""The names of files that lie beside data, in a folder or an archive, and are not data."""
+"""Gets a file's content out of its compression or its zip archive, unpacking it as it is read.
+
+A file's first bytes say how it is compressed, and its name does not. The standard library and Arrow
+do the unpacking. Beam's would go by the name, and reports no error for a file that is cut short.
+
+An archive, like a folder, often holds more than the data. `is_hidden` and `is_stranger` tell such
+files by their names.
+"""
 
 import gzip
 import io
@@ -11,15 +18,23 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
 
 from beam_fkc._errors import DataError, UsageError
+from beam_fkc._formats.storage import open_bytes
 from beam_fkc._records.column_names import listed
 
+#: The most layers of compression around a file. A zip of a gzipped file has two.
+MAX_LAYERS = 2
+#: The most memory that xz may take to unpack a file. Its highest preset takes 65 MB.
+MAX_XZ_BYTES = 256 << 20
 #: The prefixes of hidden files, and of what Spark, Hadoop and Beam leave beside their data.
 HIDDEN_PREFIXES = (".", "_", "beam-temp-")
 
+_PIECE_BYTES = 1 << 16
+_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zstd?|lz4)$")
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
 _STRANGER = re.compile(
     r"""
     (readme|licen[cs]e|copying|notice|changelog|citation|(md5|sha\d+)sums)(\.txt)?
@@ -33,31 +48,9 @@ _STRANGER = re.compile(
 )
 
 
-def is_hidden(name: str, prefixes: tuple[str, ...] = HIDDEN_PREFIXES) -> bool:
-    """As in Spark, `_year=2024` is a partition."""
-    return name.startswith(prefixes) and not (name.startswith("_") and "=" in name)
-
-
-def is_stranger(name: str) -> bool:
-    """Whether a file is a document, a script or a checksum. One that may be data is not."""
-    return bool(_STRANGER.fullmatch(name))
-
-
-# TODO-JOINED A file's content, out of its compression or its archive. It is unpacked as it is read.
-
-#: A zip of a gzipped file has two.
-MAX_LAYERS = 2
-#: What xz may take to unpack a file. Its highest preset takes 65 MB.
-MAX_XZ_BYTES = 256 << 20
-
-_PIECE_BYTES = 1 << 16
-_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zstd?|lz4)$")
-_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-_WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
-
-
 class Content(NamedTuple):
+    """Holds an open file, with its compression and its archive taken off."""
+
     stream: io.BufferedReader  #: it can seek only if nothing had to be unpacked
     name: str  #: in lower case, and without the suffix of a compression
     stored: io.BufferedReader  #: the file itself
@@ -65,10 +58,13 @@ class Content(NamedTuple):
 
 
 def open_content(path: str, stack: ExitStack) -> Content:
-    # Beam's own decompression goes by the file's name, and reports no error for a truncated file.
-    raw: Any = stack.enter_context(
-        FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
-    )
+    """Open a file's content. `stack` closes all that this opens."""
+    try:
+        raw: Any = stack.enter_context(open_bytes(path))
+    except PermissionError:
+        raise UsageError("no permission to read the file") from None
+    except OSError as error:
+        raise UsageError(f"it cannot be read: {error.strerror or error}") from None
     stream = raw if isinstance(raw, io.BufferedReader) else io.BufferedReader(raw)
     content = Content(stream, path.lower(), stream)
     for _ in range(MAX_LAYERS + 1):
@@ -78,7 +74,18 @@ def open_content(path: str, stack: ExitStack) -> Content:
     raise UsageError(f"it is compressed more than {MAX_LAYERS} times over: unpack it first")
 
 
+def is_hidden(name: str, prefixes: tuple[str, ...] = HIDDEN_PREFIXES) -> bool:
+    """Say whether a name is hidden, or a writer's own. As in Spark, `_year=2024` is a partition."""
+    return name.startswith(prefixes) and not (name.startswith("_") and "=" in name)
+
+
+def is_stranger(name: str) -> bool:
+    """Say whether a name is that of a document, a script or a checksum, and so cannot be data."""
+    return bool(_STRANGER.fullmatch(name))
+
+
 def _unpack(content: Content, stack: ExitStack) -> Content | None:
+    """Take off one layer of compression, or return None if there is none."""
     start = content.stream.peek(10)
     if start.startswith(_ZIP):
         return _only_member(content, stack)
@@ -90,7 +97,7 @@ def _unpack(content: Content, stack: ExitStack) -> Content | None:
 
 
 class _Unpacked(io.RawIOBase):
-    """Gives the faults of every codec one form."""
+    """Reads what a codec unpacks, and raises its errors, whatever the codec, as `DataError`."""
 
     def __init__(self, codec: str, source: Any) -> None:
         self._codec, self._source = codec, source
@@ -113,8 +120,19 @@ class _Unpacked(io.RawIOBase):
         super().close()
 
 
+def _damaged(codec: str, error: Exception) -> DataError:
+    cause = " ".join(str(error).split()) or "it ends too soon"
+    if "requires too much memory" in cause:  # as after zstd --long=31
+        return DataError(f"its {codec} window is over the limit of 128 MB: unpack it first")
+    return DataError(f"the {codec} file is cut short or damaged ({cause:.200})")
+
+
 class _XzStreams(io.RawIOBase):
-    """`lzma.open` has no limit on memory, and takes a damaged later stream for the file's end."""
+    """Reads xz streams that follow one another.
+
+    `lzma.open` would silently end the file at padding or at a damaged later stream, and so lose
+    rows. It also has no limit on memory.
+    """
 
     def __init__(self, stream: io.BufferedReader) -> None:
         self._stream, self._decoder = stream, lzma.LZMADecompressor(memlimit=MAX_XZ_BYTES)
@@ -145,6 +163,7 @@ def _by_arrow(codec: str) -> Callable[[io.BufferedReader], Any]:
     return lambda stream: pa.CompressedInputStream(stream, codec)
 
 
+#: For each codec, the pattern of its first bytes and what unpacks it.
 _CODECS: dict[str, tuple[bytes, Callable[[io.BufferedReader], Any]]] = {
     "gzip": (rb"\x1f\x8b", lambda stream: gzip.GzipFile(fileobj=stream)),
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _by_arrow("zstd")),
@@ -155,6 +174,7 @@ _CODECS: dict[str, tuple[bytes, Callable[[io.BufferedReader], Any]]] = {
 
 
 def _only_member(content: Content, stack: ExitStack) -> Content:
+    """Open the one data file of a zip archive."""
     if not content.stream.seekable():
         raise UsageError("this is a zip archive or a workbook inside another: unpack it first")
     try:
@@ -197,10 +217,3 @@ def _data_member(members: list[zipfile.ZipInfo]) -> zipfile.ZipInfo:
 def _is_data(member: zipfile.ZipInfo) -> bool:
     names = [name for name in re.split(r"[/\\]", member.filename) if name != "."] or [""]
     return bool(member.file_size) and not any(map(is_hidden, names)) and not is_stranger(names[-1])
-
-
-def _damaged(codec: str, error: Exception) -> DataError:
-    cause = " ".join(str(error).split()) or "it ends too soon"
-    if "requires too much memory" in cause:  # as after zstd --long=31
-        return DataError(f"its {codec} window is over the limit of 128 MB: unpack it first")
-    return DataError(f"the {codec} file is cut short or damaged ({cause:.200})")

@@ -1,4 +1,10 @@
-"""Recognises the files of a table whose log, and not its folder, says which rows it holds."""
+"""Finds the files that paths, folders and glob patterns stand for.
+
+What lies beside data and is not data is skipped, unless it is named, and that is told. The files of
+a table such as Delta Lake's are refused: only its log says which of their rows still count.
+"""
+
+from __future__ import annotations
 
 import glob
 import os
@@ -7,117 +13,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from apache_beam.io.filesystem import BeamIOError
-from apache_beam.io.filesystems import FileSystems
-
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.read.content import HIDDEN_PREFIXES, is_hidden, is_stranger, open_content
-from beam_fkc._formats.storage import is_local
-
-#: In an object store each look is a request, so only this many folders get one, from the top.
-_MAX_REMOTE_FOLDERS = 16
-
-
-class _TableFormat(NamedTuple):
-    name: str
-    marker: str  #: a pattern for the files of its log, from the table's folder
-    data: str  #: a regular expression for the names of its files of rows
-    export: str  #: writes the current rows as plain files
-
-
-def _by_spark(source: str) -> str:
-    return f"spark.read.format('{source}').load(TABLE).write.parquet('rows')"
-
-
-_TYPED = r".*\.(parquet|avro|orc)"
-_FORMATS = (
-    _TableFormat(
-        "a Delta Lake table",
-        "_delta_log/*",
-        r".*\.parquet",
-        "polars.scan_delta(TABLE).sink_parquet('rows.parquet')",
-    ),
-    _TableFormat("an Iceberg table", "metadata/*.metadata.json*", _TYPED, _by_spark("iceberg")),
-    _TableFormat("a Hudi table", ".hoodie/hoodie.properties*", _TYPED, _by_spark("hudi")),
-    _TableFormat("a Paimon table", "snapshot/snapshot-[0-9]*", _TYPED, _by_spark("paimon")),
-    _TableFormat(
-        "the output of a Spark stream",
-        "_spark_metadata/*",
-        "part-.*",
-        "spark.read.load(TABLE, format=...).write.parquet('rows')",
-    ),
-)
-
-
-class LoggedTable(NamedTuple):
-    folder: str
-    format: _TableFormat
-    files: list[str]  #: those of its files that were asked about
-
-    def holds(self, path: str) -> bool:
-        return bool(re.fullmatch(self.format.data, os.path.basename(path)))
-
-    def is_log(self, path: str) -> bool:
-        """Iceberg and Paimon keep Avro files of their own."""
-        return os.path.relpath(path, self.folder).startswith(("metadata/", "manifest/"))
-
-    def refusal(self) -> UsageError:
-        return UsageError(
-            f"{self.folder} is {self.format.name}: only its log tells which of the rows in its "
-            "files count, and the log is not read. Export the current rows, as with "
-            f"{self.format.export}, and give those"
-        )
-
-    def warning(self) -> str:
-        return (
-            f"warning: {self.folder} is {self.format.name}, and its log is not read: "
-            "rows that it has deleted or replaced may be in the files that were named"
-        )
-
-
-def logged_tables(files: Sequence[str], listed: Sequence[str] = ()) -> Iterator[LoggedTable]:
-    """The tables that any of `files` belong to. `listed` is what else was seen beside them."""
-    by_folder: dict[str, list[str]] = {}
-    for path in files:
-        by_folder.setdefault(os.path.dirname(path), []).append(path)
-    below: dict[str, list[str]] = {}
-    for folder, paths in by_folder.items():
-        for above in _upwards(folder):
-            below.setdefault(above, []).extend(paths)
-    remote = sorted((f for f in below if not is_local(f)), key=lambda f: (f.count("/"), "=" in f))
-    unasked = set(remote[_MAX_REMOTE_FOLDERS:])
-    for kind in _FORMATS:
-        log = f"/{kind.marker.partition('/')[0]}/"
-        hinted = {path.partition(log)[0] for path in (*files, *listed) if log in path}
-        for folder, paths in below.items():
-            table = LoggedTable(folder, kind, [])
-            if folder in unasked and folder not in hinted:
-                continue
-            if any(map(table.holds, paths)) and _has(folder, kind.marker):
-                yield table._replace(files=list(filter(table.holds, paths)))
-
-
-def _upwards(folder: str) -> Iterator[str]:
-    """The folder, and each one above it."""
-    folder = os.path.realpath(folder) if is_local(folder) else folder
-    while True:
-        yield folder
-        if (parent := os.path.dirname(folder)) == folder or parent.endswith(":"):
-            return
-        folder = parent
-
-
-def _has(folder: str, marker: str) -> bool:
-    if is_local(folder):
-        return any(glob.iglob(marker, root_dir=folder))
-    try:
-        [result] = FileSystems.match([f"{folder}/{marker}"], [1])
-    except (BeamIOError, OSError, ValueError):  # An account may not see above its own prefix.
-        return False
-    return bool(result.metadata_list)
-
-
-# TODO-JOINED From paths, directories and glob patterns to the files that they stand for.
+from beam_fkc._formats.storage import is_local, matching_files
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -126,24 +24,22 @@ _MAX_LISTED = 5
 _TINY_BYTES = 128
 #: What writers make of no rows and no columns.
 _NOTHING = re.compile(rb'(\xef\xbb\xbf)?\s*(""|\[\s*\])?\s*')
+#: Why a file may be skipped.
+_HIDDEN, _STRANGER, _EMPTY = "hidden or not data", "not data", "empty"
+#: In an object store each look is a request, so only this many folders get one, from the top.
+_MAX_REMOTE_FOLDERS = 16
 
 
 class Listing(NamedTuple):
+    """Holds the files to read, and those that were skipped."""
+
     files: list[str]  #: each once, sorted, so that ids do not depend on how they were named
     skipped: list[str]
-    notes: list[str]
-
-
-class _Entry(NamedTuple):
-    path: str
-    size: int
-    skipped_as: str | None = None
-
-
-_HIDDEN, _STRANGER, _EMPTY = "hidden or not data", "not data", "empty"
+    notes: list[str]  #: what was skipped, and any warning, as lines to print
 
 
 def list_files(paths: Paths) -> Listing:
+    """List the data files that paths stand for, or raise `UsageError` if a path has none."""
     items = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not (given := [os.fspath(item) for item in items]):
         raise UsageError("no input file was given")
@@ -165,40 +61,18 @@ def list_files(paths: Paths) -> Listing:
 
 
 def find_files(paths: Paths) -> list[str]:
+    """Return only the files of `list_files`."""
     return list_files(paths).files
 
 
-def _identity(path: str) -> str:
-    return os.path.abspath(path) if is_local(path) else path
-
-
-def _check_tables(files: list[str], named: set[str], skipped: list[str]) -> list[str]:
-    """Chosen files of a table are read, with a warning. All of them are a shell's pattern."""
-    warnings = []
-    for table in logged_tables(files, skipped):
-        if not named.issuperset(table.files):
-            raise table.refusal()
-        if len(table.files) > 1 and is_local(table.folder):
-            every = (each.path for each in _walk(table.folder, frozenset()) if not each.skipped_as)
-            rows = [path for path in filter(table.holds, every) if not table.is_log(path)]
-            if len(table.files) >= len(rows):
-                raise table.refusal()
-        warnings.append(table.warning())
-    return warnings
-
-
-def _is_empty(entry: _Entry) -> bool:
-    if not 0 < entry.size <= _TINY_BYTES:
-        return not entry.size
-    try:
-        with ExitStack() as stack:
-            start = open_content(entry.path, stack).stream.read(_TINY_BYTES)
-    except (OSError, ValueError):  # The reader names the fault.
-        return False
-    return len(start) < _TINY_BYTES and bool(_NOTHING.fullmatch(start))
+class _Entry(NamedTuple):
+    path: str
+    size: int
+    skipped_as: str | None = None
 
 
 def _expand(pattern: str) -> list[_Entry]:
+    """List what one path or pattern stands for, skipped files too."""
     try:
         if is_local(pattern) and os.path.exists(pattern):
             if not (entries := list(_walk(pattern, frozenset()))):
@@ -207,7 +81,7 @@ def _expand(pattern: str) -> list[_Entry]:
             entries = _match(pattern)
     except UsageError:
         raise
-    except (OSError, BeamIOError, ValueError) as error:
+    except (OSError, ValueError) as error:
         raise UsageError(f"{pattern} cannot be listed: {error}") from None
     if all(each.skipped_as for each in entries):
         skipped = [each.path for each in entries]
@@ -217,7 +91,7 @@ def _expand(pattern: str) -> list[_Entry]:
 
 
 def _walk(path: str, ancestors: frozenset[str]) -> Iterator[_Entry]:
-    """Each file under a local path."""
+    """List each file under a local path. `ancestors` keeps a link from leading in a circle."""
     if os.path.isfile(path):
         stranger = ancestors and is_stranger(os.path.basename(path))
         yield _Entry(path, os.path.getsize(path), _STRANGER if stranger else None)
@@ -235,7 +109,7 @@ def _walk(path: str, ancestors: frozenset[str]) -> Iterator[_Entry]:
 
 def _match(pattern: str) -> list[_Entry]:
     if is_local(pattern) and not os.path.dirname(pattern):
-        pattern = os.path.join(".", pattern)  # Beam needs a folder to list
+        pattern = os.path.join(".", pattern)
     sizes = _matches(pattern)
     if not sizes and not is_local(pattern):  # in an object store, a directory is only a prefix
         sizes = _matches(pattern := pattern.rstrip("/") + "/**")
@@ -245,12 +119,11 @@ def _match(pattern: str) -> list[_Entry]:
 def _matches(pattern: str) -> dict[str, int]:
     if pattern.endswith("/") and not is_local(pattern):
         return {}
-    [result] = FileSystems.match([pattern])
-    return {f.path: f.size_in_bytes for f in result.metadata_list if not f.path.endswith("/")}
+    return {path: size for path, size in matching_files(pattern).items() if not path.endswith("/")}
 
 
 def _why_skipped(path: str, pattern: str) -> str | None:
-    """A name is skipped only if a wildcard matched it, and the pattern names no such kind."""
+    """Say why a match is skipped, if a wildcard matched a kind of file that was not asked for."""
     wildcard = re.search(r"[^/]*[*?\[]", pattern)
     if wildcard is None:
         return None
@@ -262,6 +135,141 @@ def _why_skipped(path: str, pattern: str) -> str | None:
     return _STRANGER if is_stranger(names[-1]) and not is_stranger(asked[-1]) else None
 
 
+def _is_empty(entry: _Entry) -> bool:
+    if not 0 < entry.size <= _TINY_BYTES:
+        return not entry.size
+    try:
+        with ExitStack() as stack:
+            start = open_content(entry.path, stack).stream.read(_TINY_BYTES)
+    except (OSError, ValueError):  # The reader names the fault.
+        return False
+    return len(start) < _TINY_BYTES and bool(_NOTHING.fullmatch(start))
+
+
+def _identity(path: str) -> str:
+    return os.path.abspath(path) if is_local(path) else path
+
+
 def _brief_list(paths: list[str]) -> str:
     more = f" and {len(paths) - _MAX_LISTED:,} more" if len(paths) > _MAX_LISTED else ""
     return ", ".join(sorted(paths)[:_MAX_LISTED]) + more
+
+
+# Tables whose log, and not their folder, says which rows they hold.
+
+
+class _TableFormat(NamedTuple):
+    name: str
+    marker: str  #: a pattern for the files of its log, from the table's folder
+    data: str  #: a regular expression for the names of its files of rows
+    export: str  #: writes the current rows as plain files
+
+
+def _by_spark(source: str) -> str:
+    return f"spark.read.format('{source}').load(TABLE).write.parquet('rows')"
+
+
+_TYPED = r".*\.(parquet|avro|orc)"
+_TABLE_FORMATS = (
+    _TableFormat(
+        "a Delta Lake table",
+        "_delta_log/*",
+        r".*\.parquet",
+        "polars.scan_delta(TABLE).sink_parquet('rows.parquet')",
+    ),
+    _TableFormat("an Iceberg table", "metadata/*.metadata.json*", _TYPED, _by_spark("iceberg")),
+    _TableFormat("a Hudi table", ".hoodie/hoodie.properties*", _TYPED, _by_spark("hudi")),
+    _TableFormat("a Paimon table", "snapshot/snapshot-[0-9]*", _TYPED, _by_spark("paimon")),
+    _TableFormat(
+        "the output of a Spark stream",
+        "_spark_metadata/*",
+        "part-.*",
+        "spark.read.load(TABLE, format=...).write.parquet('rows')",
+    ),
+)
+
+
+class _LoggedTable(NamedTuple):
+    folder: str
+    format: _TableFormat
+    files: list[str]  #: those of its files that were asked about
+
+    def holds(self, path: str) -> bool:
+        """Say whether a file has the name of one of the table's files of rows."""
+        return bool(re.fullmatch(self.format.data, os.path.basename(path)))
+
+    def is_log(self, path: str) -> bool:
+        """Say whether a file is part of the log, as some Avro files of Iceberg and Paimon are."""
+        return os.path.relpath(path, self.folder).startswith(("metadata/", "manifest/"))
+
+    def refusal(self) -> UsageError:
+        return UsageError(
+            f"{self.folder} is {self.format.name}: only its log tells which of the rows in its "
+            "files count, and the log is not read. Export the current rows, as with "
+            f"{self.format.export}, and give those"
+        )
+
+    def warning(self) -> str:
+        return (
+            f"warning: {self.folder} is {self.format.name}, and its log is not read: "
+            "rows that it has deleted or replaced may be in the files that were named"
+        )
+
+
+def _check_tables(files: list[str], named: set[str], skipped: list[str]) -> list[str]:
+    """Refuse the files of a logged table, unless some were chosen by name. Those get a warning.
+
+    If all of a table's files are named, a shell has expanded a pattern, and nobody chose them.
+    """
+    warnings = []
+    for table in _logged_tables(files, skipped):
+        if not named.issuperset(table.files):
+            raise table.refusal()
+        if len(table.files) > 1 and is_local(table.folder):
+            every = (each.path for each in _walk(table.folder, frozenset()) if not each.skipped_as)
+            rows = [path for path in filter(table.holds, every) if not table.is_log(path)]
+            if len(table.files) >= len(rows):
+                raise table.refusal()
+        warnings.append(table.warning())
+    return warnings
+
+
+def _logged_tables(files: Sequence[str], listed: Sequence[str] = ()) -> Iterator[_LoggedTable]:
+    """Find the tables that any of `files` belong to. `listed` is what else was seen beside them."""
+    by_folder: dict[str, list[str]] = {}
+    for path in files:
+        by_folder.setdefault(os.path.dirname(path), []).append(path)
+    below: dict[str, list[str]] = {}
+    for folder, paths in by_folder.items():
+        for above in _upwards(folder):
+            below.setdefault(above, []).extend(paths)
+    remote = sorted((f for f in below if not is_local(f)), key=lambda f: (f.count("/"), "=" in f))
+    unasked = set(remote[_MAX_REMOTE_FOLDERS:])
+    for kind in _TABLE_FORMATS:
+        log = f"/{kind.marker.partition('/')[0]}/"
+        hinted = {path.partition(log)[0] for path in (*files, *listed) if log in path}
+        for folder, paths in below.items():
+            table = _LoggedTable(folder, kind, [])
+            if folder in unasked and folder not in hinted:
+                continue
+            if any(map(table.holds, paths)) and _has_log(folder, kind.marker):
+                yield table._replace(files=list(filter(table.holds, paths)))
+
+
+def _upwards(folder: str) -> Iterator[str]:
+    """Give the folder, and then each one above it."""
+    folder = os.path.realpath(folder) if is_local(folder) else folder
+    while True:
+        yield folder
+        if (parent := os.path.dirname(folder)) == folder or parent.endswith(":"):
+            return
+        folder = parent
+
+
+def _has_log(folder: str, marker: str) -> bool:
+    if is_local(folder):
+        return any(glob.iglob(marker, root_dir=folder))
+    try:
+        return bool(matching_files(f"{folder}/{marker}", limit=1))
+    except (OSError, ValueError):  # An account may not see above its own prefix.
+        return False

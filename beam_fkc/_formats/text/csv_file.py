@@ -1,9 +1,13 @@
-"""Numbers as spreadsheets write them (1.234,5 and 1,234.5), normalised to 1234.5."""
+"""Reads CSV and TSV files that have a header line. Arrow parses them, and every column is text.
+
+Arrow's type inference is left out on purpose: it would turn the group `007` into 7 and `NA` into
+null, and infer each chunk's types from its first rows. Only the columns of features are touched:
+numbers as spreadsheets write them (1.234,5 and 1,234.5) are rewritten as 1234.5.
+"""
 
 import re
 import reprlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +15,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from beam_fkc._errors import DataError, UsageError
+from beam_fkc._formats.record_file import FileSplit, RecordFile
 from beam_fkc._formats.text.csv_layout import (
     DELIMITERS,
     ESCAPED_QUOTE,
@@ -19,100 +24,36 @@ from beam_fkc._formats.text.csv_layout import (
     find_layout,
 )
 from beam_fkc._formats.text.dialect import (
-    GIVE_ENCODING,
     MAX_RECORD_BYTES,
-    UNDECODABLE,
     Dialect,
     Utf8Reader,
 )
 from beam_fkc._records.column_names import FAULT, find_column
 from beam_fkc._records.columns import only
 
-_GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
-_WORDS = {".": "point", ",": "comma"}
-
-
-def _number(mark: str) -> str:
-    other = "," if mark == "." else r"\."
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:{_GROUPING_SPACE}[0-9]{{3}})+)"
-    return rf"^[+-]?(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?$"
-
-
-_NUMBER = {mark: _number(mark) for mark in ".,"}
-
-
-def required_marks(values: Iterable[str]) -> dict[str, str]:
-    """Each decimal mark that some value requires, with such a value as an example."""
-    examples: dict[str, str] = {}
-    point, comma = (re.compile(pattern) for pattern in _NUMBER.values())
-    for value in values:
-        plain = value.replace("\u2212", "-")
-        if (pointed := bool(point.match(plain))) != bool(comma.match(plain)):
-            examples.setdefault("." if pointed else ",", value)
-    return examples
-
-
-def normalise(
-    name: str, text: pa.Array, given: str | None, sampled: str | None
-) -> tuple[pa.Array, pa.Array]:
-    """The values with decimal points, and a fault for those that cannot be read safely.
-
-    `given` is the user's decimal mark, and `sampled` the one that the file's first rows show. Only
-    with `given` can 1,234 or 1.234 be more than a thousand.
-    """
-    signed = pc.replace_substring(text, "\u2212", "-")
-    readings = {mark: _read(signed, mark) for mark in ".,"}
-    point, comma = readings.values()
-    if given:
-        plain = readings[given]
-        bad = pc.and_(plain.is_null(), pc.coalesce(point, comma).is_valid())
-        cause = f"is no number with a decimal {_WORDS[given]}, which --decimal names"
-    else:
-        bad = pc.not_equal(point, comma).fill_null(False)
-        plain = pc.coalesce(*((comma, point) if sampled == "," else (point, comma)))
-        if sampled:
-            bad = pc.and_(bad, pc.invert(pc.match_substring(text, sampled)))
-        cause = (
-            "may have a decimal mark or a thousands separator; "
-            "give --decimal point or --decimal comma"
-        )
-    faults = pc.binary_join_element_wise(f"{name} is '", only(text, bad), f"', which {cause}", "")
-    return pc.if_else(bad, text, pc.coalesce(plain, text)), faults
-
-
-def _read(text: pa.Array, mark: str) -> pa.Array:
-    fitting = only(text, pc.match_substring_regex(text, _NUMBER[mark]))
-    grouping = f"{_GROUPING_SPACE}|[{',' if mark == '.' else '.'}]"
-    return pc.replace_substring(pc.replace_substring_regex(fitting, grouping, ""), mark, ".")
-
-
-# TODO-JOINED CSV and TSV with a header line, parsed by Arrow. Every column is read as text.
-#
-# Arrow's type inference is left out on purpose: it would turn the group `007` into 7 and `NA` into
-# null, and infer each chunk's types from its first rows.
-
 _HEADER_BYTES = 1 << 16
 _MAX_BLANK_BYTES = 1 << 18
 _NO_BREAK_SPACE = "\u00a0"
 _TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
+_GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
+_WORDS = {".": "point", ",": "comma"}
 _brief = reprlib.Repr()
 _brief.maxstring = 500
 
 
-class CsvFile:
-    typed = False
+class CsvFile(RecordFile):
+    """Reads a CSV file. A row with too few or too many values becomes an unreadable row."""
 
-    def __init__(self, stream: BinaryIO, dialect: Dialect | None = None) -> None:
-        self._dialect = dialect or Dialect()
-        self._text = UnescapedText(Utf8Reader(stream, self._dialect.encoding), self._dialect)
+    typed, loose_names = False, True
+
+    def __init__(self, text: Utf8Reader, dialect: Dialect) -> None:
+        self._dialect, self._text = dialect, UnescapedText(text, dialect)
         self._pending = b""
         self._layout = self._read_header()
         self._syntax = self._layout.syntax
         self.schema = pa.schema([(name, pa.string()) for name in self._layout.names])
 
-    @property
     def notes(self) -> list[str]:
-        """How the file is read, where that is not as plain CSV."""
         notes, layout = list(self._text.notes), self._layout
         if (delimiter := self._syntax.delimiter) != ",":
             notes.append(f"values are separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
@@ -120,32 +61,40 @@ class CsvFile:
             notes.append(f"the header is line {layout.line}, and the text above it is skipped")
         if layout.has_row_names and not self._dialect.row_names:
             notes.append("rows have one value more than the header: the first is the row's name")
-        sampled = required_marks(cell for row in layout.sample for cell in row if "," in cell)
+        sampled = _required_marks(cell for row in layout.sample for cell in row if "," in cell)
         if "," in sampled and not self._dialect.decimal:
             notes.append(f"a comma in a feature is read as a decimal mark, as in {sampled[',']}")
         return notes
 
-    def count_rows(self) -> None:
-        """Unknown without parsing the file."""
+    def column_advice(self) -> str:
+        names = self._layout.names
+        for delimiter in ";\t|,":
+            if any(delimiter in name for name in names):
+                word = DELIMITERS[delimiter]
+                return f". If the values are separated by {word}, say so with --delimiter"
+        if 1 <= sum(map(bool, names)) <= 2:  # A title seldom has more cells.
+            return ". If that is not the header, give --header-line or --delimiter"
+        return ""
 
     def tables(
-        self, names: Sequence[str], chunk_bytes: int, numeric: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        chunk_bytes: int,
+        numeric: Sequence[str] = (),
+        split: FileSplit | None = None,
     ) -> Iterator[pa.Table]:
         # Columns go by position, since those that are not needed may share a name.
         indices = {name: self._column_index(name) for name in names}
         numeric = [name for name in numeric if name in indices]
         sampled = self._sampled_decimal_mark([indices[name] for name in numeric])
-        decimal_point = (self._dialect.decimal or sampled) == "."
+        given = self._dialect.decimal
         while data := self._read_rows(chunk_bytes):
             table, ragged = self._parse(self._syntax.tighten(data), indices)
-            faults = _encoding_faults(table) if _has(data, UNDECODABLE) else []
-            if not (decimal_point and self._has_no_separators(data)):
-                for name in numeric:
-                    if not (decimal_point and _is_plain(table[name])):
-                        text = table[name].combine_chunks()
-                        text, ambiguous = normalise(name, text, self._dialect.decimal, sampled)
-                        table = table.set_column(table.column_names.index(name), name, text)
-                        faults.append(ambiguous)
+            faults = []
+            for name in self._with_separators(table, numeric, data, given or sampled):
+                text, ambiguous = _normalise(name, table[name].combine_chunks(), given, sampled)
+                table = table.set_column(table.column_names.index(name), name, text)
+                faults.append(ambiguous)
             if faults or ragged:
                 no_faults = pa.nulls(table.num_rows, pa.string())
                 table = table.append_column(FAULT, pc.coalesce(*faults, no_faults))
@@ -158,24 +107,28 @@ class CsvFile:
         return self._layout.names.index(found)
 
     def _sampled_decimal_mark(self, indices: list[int]) -> str | None:
-        """The decimal mark of the first rows, or None if they leave it ambiguous.
+        """Return the decimal mark of the first rows, or None if they leave it ambiguous.
 
         A semicolon as the delimiter suggests a locale where 1.234 may be over a thousand.
         """
-        sampled = required_marks(row[n] for row in self._layout.sample for n in indices)
+        sampled = _required_marks(row[n] for row in self._layout.sample for n in indices)
         if not sampled:
             return None if self._syntax.delimiter == ";" else "."
         return next(iter(sampled)) if len(sampled) == 1 else None
 
-    def _has_no_separators(self, data: bytes) -> bool:
-        """Whether no number in these rows can hold a comma, a space or an apostrophe."""
-        signs = (b'"', b" ", b"'")
-        return (
-            self._syntax.delimiter == "," and data.isascii() and not any(s in data for s in signs)
-        )
+    def _with_separators(
+        self, table: pa.Table, numeric: list[str], data: bytes, mark: str | None
+    ) -> list[str]:
+        """Return the numeric columns that may need rewriting. Most files have none."""
+        if mark != ".":
+            return numeric
+        signs = (b'"', b" ", b"'")  # Without these, no number holds a comma or a separator.
+        if self._syntax.delimiter == "," and data.isascii() and not any(s in data for s in signs):
+            return []
+        return [name for name in numeric if not _is_plain(table[name])]
 
     def _ends_in_total(self, data: bytes) -> bool:
-        """Whether `data` ends the file with a row of totals, which would be read as an outlier."""
+        """Say whether `data` ends the file with totals, which would pass for an outlier."""
         delimiter = self._syntax.delimiter
         padding = b"\r\n\t " + delimiter.encode()
         tail = data[-_HEADER_BYTES:].rstrip(padding)
@@ -191,6 +144,7 @@ class CsvFile:
         return False
 
     def _read_header(self) -> CsvLayout:
+        """Read until the layout is clear, and keep what follows the header for `_read_rows`."""
         data = b""
         while True:
             more = self._text.read(max(_HEADER_BYTES, len(data)))
@@ -216,7 +170,7 @@ class CsvFile:
         return DataError("the file is empty: it has no header line")
 
     def _read_rows(self, size: int) -> bytes:
-        """About `size` bytes that end with a line break; none at the end of the file."""
+        """Return about `size` bytes of whole rows, or none at the end of the file."""
         data = self._pending
         while more := self._text.read(max(size, len(data))):
             data += more
@@ -231,6 +185,7 @@ class CsvFile:
         return data
 
     def _parse(self, data: bytes, indices: dict[str, int]) -> tuple[pa.Table, list[csv.InvalidRow]]:
+        """Return the wanted columns of the rows that fit the header, and the other rows."""
         table, ragged = self._read_csv(data, indices)
         if _has_blank_row(table):
             table, ragged = self._read_csv(self._syntax.without_empty(data), indices)
@@ -276,7 +231,7 @@ class CsvFile:
         return pa.table(columns, list(indices)), ragged
 
     def _with_ragged(self, table: pa.Table, ragged: list[csv.InvalidRow]) -> pa.Table:
-        """Puts rows with too few or too many values back as faults, to keep the row numbers."""
+        """Put rows with too few or too many values back as faults, to keep the rows' numbers."""
         nonempty = [row for row in ragged if not self._syntax.is_empty(row.text)]
         if not nonempty:
             return table
@@ -315,11 +270,6 @@ def _has_blank_row(table: pa.Table) -> bool:
     return True
 
 
-def _is_plain(text: pa.ChunkedArray) -> bool:
-    buffers = [buffer for chunk in text.chunks if (buffer := chunk.buffers()[2])]
-    return not any(buffer.to_pybytes().translate(None, b"0123456789.eE+-") for buffer in buffers)
-
-
 def _with_total_fault(table: pa.Table) -> pa.Table:
     if not table.num_rows:
         return table
@@ -329,12 +279,66 @@ def _with_total_fault(table: pa.Table) -> pa.Table:
     return others.append_column(FAULT, pa.array(faults, pa.string()))
 
 
-def _encoding_faults(table: pa.Table) -> list[pa.Array]:
-    return [
-        pc.if_else(
-            pc.match_substring(table[name], UNDECODABLE),
-            f"{name} holds bytes that are not text in the file's encoding: {GIVE_ENCODING}",
-            pa.scalar(None, pa.string()),
+# Numbers as spreadsheets write them.
+
+
+def _number_pattern(mark: str) -> str:
+    """Return the pattern of a number with this decimal mark, and any usual grouping of digits."""
+    other = "," if mark == "." else r"\."
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{other}[0-9]{{3}})+|(?:{_GROUPING_SPACE}[0-9]{{3}})+)"
+    return rf"^[+-]?(?:(?:{whole})(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?$"
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+
+
+def _is_plain(text: pa.ChunkedArray) -> bool:
+    """Say whether a column has only the characters of numbers that need no rewriting."""
+    buffers = [buffer for chunk in text.chunks if (buffer := chunk.buffers()[2])]
+    return not any(buffer.to_pybytes().translate(None, b"0123456789.eE+-") for buffer in buffers)
+
+
+def _required_marks(values: Iterable[str]) -> dict[str, str]:
+    """Return each decimal mark that some value requires, with such a value as an example."""
+    examples: dict[str, str] = {}
+    point, comma = (re.compile(pattern) for pattern in _NUMBER.values())
+    for value in values:
+        plain = value.replace("\u2212", "-")
+        if (pointed := bool(point.match(plain))) != bool(comma.match(plain)):
+            examples.setdefault("." if pointed else ",", value)
+    return examples
+
+
+def _normalise(
+    name: str, text: pa.Array, given: str | None, sampled: str | None
+) -> tuple[pa.Array, pa.Array]:
+    """Return the values with decimal points, and a fault for each that cannot be read safely.
+
+    `given` is the user's decimal mark, and `sampled` the one that the file's first rows show. Only
+    with `given` can 1,234 or 1.234 be more than a thousand.
+    """
+    signed = pc.replace_substring(text, "\u2212", "-")
+    readings = {mark: _with_decimal_point(signed, mark) for mark in ".,"}
+    point, comma = readings.values()
+    if given:
+        plain = readings[given]
+        bad = pc.and_(plain.is_null(), pc.coalesce(point, comma).is_valid())
+        cause = f"is no number with a decimal {_WORDS[given]}, which --decimal names"
+    else:
+        bad = pc.not_equal(point, comma).fill_null(False)
+        plain = pc.coalesce(*((comma, point) if sampled == "," else (point, comma)))
+        if sampled:
+            bad = pc.and_(bad, pc.invert(pc.match_substring(text, sampled)))
+        cause = (
+            "may have a decimal mark or a thousands separator; "
+            "give --decimal point or --decimal comma"
         )
-        for name in table.column_names
-    ]
+    faults = pc.binary_join_element_wise(f"{name} is '", only(text, bad), f"', which {cause}", "")
+    return pc.if_else(bad, text, pc.coalesce(plain, text)), faults
+
+
+def _with_decimal_point(text: pa.Array, mark: str) -> pa.Array:
+    """Rewrite the values that are numbers under this decimal mark. The others become null."""
+    fitting = only(text, pc.match_substring_regex(text, _NUMBER[mark]))
+    grouping = f"{_GROUPING_SPACE}|[{',' if mark == '.' else '.'}]"
+    return pc.replace_substring(pc.replace_substring_regex(fitting, grouping, ""), mark, ".")

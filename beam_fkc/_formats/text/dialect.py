@@ -1,23 +1,42 @@
-"""The user's settings for text files."""
+"""Holds the user's settings for text files, and turns a file's bytes into UTF-8 by them."""
 
 import codecs
-import re
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from beam_fkc._errors import DataError, UsageError
+import numpy as np
+
+from beam_fkc._errors import UsageError
+
+#: The limit on a row or line. An unclosed quote would otherwise pull a whole file into memory.
+MAX_RECORD_BYTES = 64 << 20
+
+_START_BYTES = 256
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """Whatever is None is detected in each file."""
+    """Says how text files are written, where that cannot be detected or was detected wrongly.
 
-    encoding: str | None = None  #: a name that Python knows, such as "cp1250"
-    delimiter: str | None = None  #: the one character between values
-    decimal: str | None = None  #: "." or ","
-    header_line: int | None = None  #: counting from 1
-    escape: str | None = None  #: what stands before a quote inside quotes: a quote or a backslash
-    row_names: bool = False  #: if true, each row begins with a value that the header does not name
+    An encoding is never guessed. Every other setting that is None is detected in each file::
+
+        ReadRecords("sales.csv", dialect=Dialect(encoding="cp1252", delimiter=";", decimal=","))
+
+    Args:
+        encoding: A name that Python knows, such as "cp1252" or "utf-16". The default is UTF-8.
+        delimiter: The one character between values.
+        decimal: The decimal mark, "." or ",".
+        header_line: The line that has the names of the columns, counting from 1.
+        escape: What stands before a quote inside quotes: a quote or a backslash.
+        row_names: Whether each row begins with a value that the header does not name.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    escape: str | None = None
+    row_names: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -39,93 +58,52 @@ class Dialect:
             raise UsageError(f"the escape must be a quote or a backslash, not {self.escape!r}")
 
 
-# TODO-JOINED A text file's bytes as UTF-8, whatever they were saved as.
-
-#: A non-character: it stands for bytes that the encoding has no character for.
-UNDECODABLE = "\uffff"
-#: The limit on a row or line. An unclosed quote would otherwise pull a whole file into memory.
-MAX_RECORD_BYTES = 64 << 20
-GIVE_ENCODING = "give --encoding, or save the file as UTF-8"
-
-_SAMPLE_BYTES = 1 << 16
-_BOMS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's mark, with which it begins
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-_WITHOUT_BOM = {rb"(?:[\t-~]\0){2}": "utf-16-le", rb"(?:\0[\t-~]){2}": "utf-16-be"}
-_NON_ASCII = re.compile(rb"[\x80-\xff]")
-# Western words never have four accented letters in a row; words of other scripts do.
-_OTHER_SCRIPT = re.compile(rb"[\xc0-\xff]{4}|[\x80-\xff]{6}|[\x81\x8d\x8f\x90\x9d]")
-_UTF8_ACCENT = re.compile(rb"\xc3[\x80-\xbf]")
-
-codecs.register_error("beam_fkc.mark", lambda error: (UNDECODABLE, getattr(error, "end", 0)))
-
-
 class Utf8Reader:
-    """A byte-order mark decides the encoding, then `encoding`, then the first non-ASCII bytes."""
+    """Reads a stream of text in `encoding`, or else in UTF-8, and gives it as UTF-8.
+
+    A byte-order mark is dropped. Bytes that are not text in that encoding raise `UsageError`.
+    """
 
     def __init__(self, stream: BinaryIO, encoding: str | None) -> None:
-        self.notes: list[str] = []
-        self._stream = stream
-        self._lookahead = stream.read(4)
-        self._decoder: codecs.IncrementalDecoder | None = None
-        self._guessed = False
-        found = [name for form, name in _WITHOUT_BOM.items() if re.match(form, self._lookahead)]
-        encoding = encoding or next(iter(found), None)
-        for bom, name in _BOMS.items():
-            if self._lookahead.startswith(bom):
-                self._lookahead, encoding = self._lookahead.removeprefix(bom), name
-                break
-        if encoding:
-            self._set_encoding(encoding)
+        self._stream, self._encoding = stream, encoding or "UTF-8"
+        self._is_utf8 = codecs.lookup(self._encoding).name == "utf-8"
+        self._decoder = codecs.getincrementaldecoder(self._encoding)()
+        self._breaks = dict.fromkeys(b"\n\r", 0)  # how many of each have been read
+        #: The first bytes of the text, by which its format can be told. `read` gives them too.
+        self.start = self._unread = self._decoded(_START_BYTES).removeprefix(codecs.BOM_UTF8)
+        if b"\0" in self.start.partition(b"\n")[0]:  # UTF-16 with no mark may pass for UTF-8.
+            raise self._not_text(line=1)
 
     def read(self, size: int) -> bytes:
-        """About `size` bytes; none only at the end."""
+        """Return about `size` more bytes, or none at the end of the text."""
+        data, self._unread = self._unread, b""
+        return data or self._decoded(size)
+
+    def _decoded(self, size: int) -> bytes:
         while True:
-            raw, self._lookahead = self._lookahead + self._stream.read(size), b""
-            if self._decoder is None:
-                if raw.isascii():
-                    return raw
-                raw += self._stream.read(_SAMPLE_BYTES)
-                self._set_encoding(self._guess(raw))
-            if (data := self._decode(raw)) or not raw:
+            data = raw = self._stream.read(size)
+            if not (self._is_utf8 and raw.isascii() and not self._decoder.getstate()[0]):
+                data = self._converted(raw)
+            if data or not raw:
+                self._count_breaks(data)
                 return data
 
-    def _set_encoding(self, encoding: str) -> None:
-        self._name = codecs.lookup(encoding).name
-        self._decoder = codecs.getincrementaldecoder(encoding)("beam_fkc.mark")
-        if self._name != "utf-8" and not self._guessed:
-            self.notes.append(f"the text is read as {self._name.upper()}")
-
-    def _guess(self, raw: bytes) -> str:
-        start = first.start() if (first := _NON_ASCII.search(raw)) else 0
-        sample = raw[start : start + _SAMPLE_BYTES]
-        text = codecs.getincrementaldecoder("utf-8")("beam_fkc.mark").decode(
-            sample, len(sample) < 4
-        )
-        broken = text.count(UNDECODABLE)
-        if len(text) - len(text.encode("ascii", "ignore")) >= 2 * broken or b"\0" in sample:
-            return "utf-8"
-        if _OTHER_SCRIPT.search(sample):
-            raise UsageError(f"the text is neither UTF-8 nor Windows-1252: {GIVE_ENCODING}")
-        self._guessed = True
-        example = (raw[max(start - 12, 0) : start].split(b"\n")[-1] + sample[:12]).splitlines()[0]
-        self.notes.append(
-            f"the text is read as Windows-1252 ({example.decode('cp1252', 'replace')!r}); "
-            "if that looks wrong, give --encoding"
-        )
-        return "cp1252"
-
-    def _decode(self, raw: bytes) -> bytes:
-        assert self._decoder is not None
-        if self._name == "utf-8" and raw.isascii() and not self._decoder.getstate()[0]:
-            return raw
-        if self._guessed and _UTF8_ACCENT.search(raw):
-            raise DataError(f"the text mixes UTF-8 with another encoding: {GIVE_ENCODING}")
+    def _converted(self, raw: bytes) -> bytes:
         try:
-            return self._decoder.decode(raw, not raw).encode(errors="replace")
+            return self._decoder.decode(raw, final=not raw).encode()
         except UnicodeError as error:
-            raise UsageError(f"the text is not {self._name} ({error}): {GIVE_ENCODING}") from None
+            if isinstance(error, UnicodeDecodeError):  # Count the lines before the bad bytes.
+                before = error.object[: error.start].decode(self._encoding, "ignore")
+                self._count_breaks(before.encode())
+            raise self._not_text(line=max(self._breaks.values()) + 1) from None
+
+    def _count_breaks(self, data: bytes) -> None:
+        for byte in self._breaks:
+            if byte in data:  # NumPy counts several times as fast as `bytes.count`.
+                self._breaks[byte] += np.count_nonzero(np.frombuffer(data, np.uint8) == byte)
+
+    def _not_text(self, line: int) -> UsageError:
+        return UsageError(
+            f"line {line} is not text in {self._encoding}: name the file's encoding with "
+            "--encoding, such as cp1252 or utf-16, or save the file as UTF-8"
+        )

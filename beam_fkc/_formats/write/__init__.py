@@ -1,1 +1,6 @@
-"""Writing files: the output formats, and files that appear whole or not at all."""
+"""Turns a run's results into the bytes of files.
+
+summaries.py     encodes summaries and rejects as JSON and Avro, and reads every version back
+center_rows.py   lays a summary out as a table, with a row for each center
+outputs.py       picks an output's format by its name, and writes CSV and Parquet
+"""

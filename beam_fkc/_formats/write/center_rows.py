@@ -1,4 +1,8 @@
-"""A center as one flat row, declared once for Beam's rows, for CSV and for Parquet."""
+"""Lays a summary out as a table with one flat row for each center.
+
+The layout is declared once here, for Beam's rows, for CSV and for Parquet. A row has the fields of
+its window, then those of its center, and then the input's own columns: features and kept ones.
+"""
 
 import reprlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -47,6 +51,8 @@ _ID = len(WINDOW_FIELDS) + CENTER_FIELDS.index("id")
 
 
 class RowColumn(NamedTuple):
+    """Describes one column of the rows."""
+
     name: str
     kind: Kind
     #: Whether text in it that spells a number may have been a number in the input.
@@ -54,7 +60,7 @@ class RowColumn(NamedTuple):
 
 
 class RowLayout:
-    """The columns of a job's rows. `kinds` are those of its input's columns."""
+    """Works out the columns of a job's rows. `kinds` are those of its input's columns."""
 
     def __init__(self, settings: Settings, kinds: Kinds) -> None:
         fields = self._fields = settings.fields
@@ -85,7 +91,7 @@ class RowLayout:
         ]
 
     def rows(self, summary: Mapping[str, Any]) -> Iterator[list[Any]]:
-        """With values as JSON has them."""
+        """Give a row for each of a summary's centers, with the values as JSON has them."""
         window = [summary[name] for name in WINDOW_FIELDS]
         for center in summary["centers"]:
             record = center["record"]
@@ -95,6 +101,7 @@ class RowLayout:
             yield [*window, *own, *map(values.get, self._names)]
 
     def _coordinates(self, vector: list[float]) -> dict[str, Any]:
+        """Take a center's vector apart into the input's columns of features and categories."""
         if not vector:
             return {}
         values: dict[str, Any] = dict(category_values(self._fields, vector))
@@ -106,7 +113,7 @@ class RowLayout:
 
 
 def row_restorer(names: Sequence[str], types: Sequence[pa.DataType]) -> Callable[[Any], list[Any]]:
-    """From one of a layout's rows to values of these types."""
+    """Return a function that converts one of a layout's rows to values of these types."""
     restorers = list(map(restorer, types))
 
     def restore(row: Sequence[Any]) -> list[Any]:
@@ -128,7 +135,7 @@ def row_restorer(names: Sequence[str], types: Sequence[pa.DataType]) -> Callable
 def free_names(
     names: Sequence[str], taken: Iterable[str] = (), spell: Callable[[str], str] = str
 ) -> list[str]:
-    """Each name, with as many underscores after it as make it unique.
+    """Return each name as `spell` writes it, with underscores added until it is unique.
 
     A name that is free as it stands never yields to one that had to change.
     """
@@ -146,6 +153,14 @@ def free_names(
     return result
 
 
+def id_kind(fields: Fields, kinds: Kinds) -> Kind:
+    """Return the kind of the column of ids: integer, text, or whatever each id is."""
+    kind = pa.int64() if fields.id is None else kinds.get(fields.id, Untyped.VALUE)
+    if isinstance(kind, Untyped) or kind == pa.uint64() or pa.types.is_floating(kind):
+        return Untyped.VALUE
+    return pa.int64() if pa.types.is_integer(kind) else pa.string()
+
+
 def _own_columns(fields: Fields, kinds: Kinds) -> list[RowColumn]:
     hints = {each.name: each.hint for each in fields_of(SummaryRecord) + fields_of(PointRecord)}
     sources = {"key": fields.key, "group": fields.groups[0] if len(fields.groups) == 1 else None}
@@ -155,13 +170,6 @@ def _own_columns(fields: Fields, kinds: Kinds) -> list[RowColumn]:
         source = sources.get(name)
         columns.append(RowColumn(name, kind, bool(source) and kinds.get(source or "") != kind))
     return columns
-
-
-def id_kind(fields: Fields, kinds: Kinds) -> Kind:
-    kind = pa.int64() if fields.id is None else kinds.get(fields.id, Untyped.VALUE)
-    if isinstance(kind, Untyped) or kind == pa.uint64() or pa.types.is_floating(kind):
-        return Untyped.VALUE
-    return pa.int64() if pa.types.is_integer(kind) else pa.string()
 
 
 def _features(fields: Fields, kinds: Kinds) -> dict[str, Kind]:

@@ -1,4 +1,8 @@
-"""CSV that a spreadsheet can open: text is never run as a formula, and numbers stay numbers."""
+"""Picks the format of an output file by its name, and writes those that are tables.
+
+Summaries go to JSON Lines or Avro whole, or to CSV or Parquet as a row for each center. The CSV is
+for spreadsheets: its text is never run as a formula, and its numbers stay numbers.
+"""
 
 import contextlib
 import functools
@@ -7,7 +11,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,7 +19,7 @@ import pyarrow.compute as pc
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.column_types import NUMERAL, TypeFinder, Untyped, as_text, settled
 from beam_fkc._formats.sorting import FileFormat, SpillFiles
-from beam_fkc._formats.storage import STDOUT, Assemble, Encode
+from beam_fkc._formats.storage import STDOUT
 from beam_fkc._formats.write.center_rows import RowLayout, row_restorer
 from beam_fkc._formats.write.summaries import (
     assemble_container,
@@ -26,38 +30,111 @@ from beam_fkc._formats.write.summaries import (
 )
 from beam_fkc._records.json_text import json_records
 
-#: Text that starts so gets an apostrophe before it. Python and Arrow read the pattern alike.
+#: Writes tables of one schema as a file.
+WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
+
+JSON_LINES, AVRO, CSV, PARQUET = (".jsonl", ".ndjson"), ".avro", ".csv", ".parquet"
+#: How much JSON of rows goes into one row group of Parquet.
+_GROUP_BYTES = 8 << 20
+#: Text that starts like this gets an apostrophe before it. Python and Arrow read the pattern alike.
 _FORMULA = r"^([\t\r]|[ \n]*[=+\-@])"
 _is_formula = re.compile(_FORMULA).match
 
 
-class CsvRows:
+def summary_file(path: str | os.PathLike[str]) -> FileFormat:
+    """Return the format of a file of summaries: Avro or JSON Lines, by the path's ending."""
+    if path == STDOUT or ending_of(path) in JSON_LINES:
+        return FileFormat(encode_json, assemble_lines, _summary_order)
+    if ending_of(path) == AVRO:
+        return FileFormat(encode_summary, assemble_container, _summary_order)
+    advice = ": for a table, give result.centers to one of Beam's sinks" * holds_rows(path)
+    raise UsageError(f"the output {path} must end in .jsonl or .avro{advice}")
+
+
+def row_file(path: str, layout: RowLayout, whole: bool = True) -> FileFormat:
+    """Return the format of a file with a row for each center: CSV or Parquet, by its ending.
+
+    `whole` says that the output is one file, and not one of the many of a stream.
+    """
+    rows = _CsvRows(layout) if ending_of(path) == CSV else _ParquetRows(layout, whole)
+    return FileFormat(rows.encode, rows.assemble, _summary_order)
+
+
+def reject_file(path: str | os.PathLike[str]) -> FileFormat:
+    """Return the format of a file of rejected or late records: Avro, or else JSON Lines."""
+    if ending_of(path) == AVRO:
+        assemble = functools.partial(assemble_container, schema="reject")
+        return FileFormat(encode_reject, assemble, _reject_order)
+    return FileFormat(encode_json, assemble_lines, _reject_order)
+
+
+def label_format(path: str) -> WriteTables:
+    """Return the function that writes the file of `--labels`, by the path's ending."""
+    formats = {
+        CSV: _csv_labels,
+        PARQUET: _write_parquet,
+        **dict.fromkeys(JSON_LINES, _json_labels),
+    }
+    if ending_of(path) not in formats:
+        raise UsageError(f"--labels {path} must end in .csv, .parquet or .jsonl")
+    return formats[ending_of(path)]
+
+
+def holds_rows(path: str | os.PathLike[str]) -> bool:
+    """Say whether such a file has a row for each center, and not whole summaries."""
+    return ending_of(path) in (CSV, PARQUET)
+
+
+def check_ending(path: str) -> None:
+    """Raise `UsageError` unless the command can write its output to a file of this name."""
+    if path != STDOUT and ending_of(path) not in (*JSON_LINES, AVRO, CSV, PARQUET):
+        raise UsageError(f"the output {path} must end in .jsonl or .avro, or in .csv or .parquet")
+
+
+def ending_of(path: str | os.PathLike[str]) -> str:
+    """Return the ending of a path, in lower case."""
+    return PurePath(path).suffix.lower()
+
+
+def _summary_order(summary: Mapping[str, Any]) -> str:
+    """Sort summaries by key, and then by window."""
+    # Without its "Z", a whole second sorts before that second's fractions.
+    end = (summary["window_end"] or "").removesuffix("Z")
+    key = (summary["key"] or "").replace("\0", "\0\1")  # So that no key holds the separator.
+    time = (summary["position_time"] or "").removesuffix("Z")  # A count may start afresh.
+    return f"{key}\0\0{end}\0{time}\0{summary['position'] or 0:020}"
+
+
+def _reject_order(reject: Mapping[str, Any]) -> str:
+    """Sort rejects by reason, with numbers compared as numbers: so by file and row, if known."""
+    return re.sub("[0-9]+", lambda number: number[0].zfill(20), reject["reason"])
+
+
+class _CsvRows:
+    """Writes the centers of summaries as CSV."""
+
     def __init__(self, layout: RowLayout) -> None:
         self._layout = layout
         self._numerals = [column.numerals for column in layout.columns]
-        self.header = header_line(column.name for column in layout.columns)
+        self._header = _header_line(column.name for column in layout.columns)
 
     def encode(self, summary: Mapping[str, Any]) -> bytes:
         lines = (",".join(map(_cell, row, self._numerals)) for row in self._layout.rows(summary))
         return "".join(f"{line}\n" for line in lines).encode()
 
     def assemble(self, rows: Iterable[bytes], file: BinaryIO) -> None:
-        file.write(self.header)
+        file.write(self._header)
         for lines in rows:
             file.write(lines)
 
 
-def header_line(names: Iterable[str]) -> bytes:
+def _header_line(names: Iterable[str]) -> bytes:
     cells = (name if name.isidentifier() else _cell(name, False) for name in names)
     return f"{','.join(cells)}\n".encode()
 
 
-def inert_texts(texts: pa.Array) -> pa.Array:
-    """A whole column of text, for a writer that quotes it."""
-    return pc.replace_substring_regex(texts, _FORMULA, r"'\1")
-
-
 def _cell(value: Any, numerals: bool) -> str:
+    """Spell one value. With `numerals`, text that spells a number is left unquoted."""
     if value is None:
         return ""
     if type(value) in (int, float):
@@ -69,16 +146,11 @@ def _cell(value: Any, numerals: bool) -> str:
     return f'"\'{quoted}"' if _is_formula(text) else f'"{quoted}"'
 
 
-# TODO-JOINED The centers' rows as Parquet.
+class _ParquetRows:
+    """Writes the centers of summaries as Parquet.
 
-#: Of JSON, for one row group.
-_GROUP_BYTES = 8 << 20
-
-
-class ParquetRows:
-    """In a `whole` output, a column that has no type gets that of its values.
-
-    The files of a stream must all have one schema, so there it is text.
+    In a `whole` output, a column that has no type gets that of its values. The files of a stream
+    must all have one schema, so there it is text.
     """
 
     def __init__(self, layout: RowLayout, whole: bool) -> None:
@@ -101,18 +173,11 @@ class ParquetRows:
                 (name, finders[at].found if at in finders else settled(kind))
                 for at, (name, kind, _) in enumerate(columns)
             )
-            write_parquet(schema, _tables(encoded, schema), file)
-
-
-def write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
-    import pyarrow.parquet as pq  # here, so that other formats do not wait for it
-
-    with pq.ParquetWriter(file, schema) as writer:
-        for table in tables:
-            writer.write_table(table)
+            _write_parquet(schema, _tables(encoded, schema), file)
 
 
 def _shown_to(finders: Mapping[int, TypeFinder], encoded: Iterable[bytes]) -> Iterator[bytes]:
+    """Pass encoded rows on, after showing each untyped value to its column's finder."""
     for data in encoded:
         for row in json.loads(data):
             for at, finder in finders.items():
@@ -137,25 +202,20 @@ def _table(rows: list[list[Any]], schema: pa.Schema) -> pa.Table:
     return pa.table(list(map(pa.array, zip(*rows, strict=True), schema.types)), schema=schema)
 
 
-# TODO-JOINED The file of `--labels`, in each of its formats.
+def _write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    import pyarrow.parquet as pq  # here, so that other formats do not wait for it
 
-WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
-
-
-def label_format(path: str) -> WriteTables:
-    formats = {".csv": _csv, ".parquet": write_parquet, ".jsonl": _lines, ".ndjson": _lines}
-    try:
-        return formats[PurePath(path).suffix.lower()]
-    except KeyError:
-        raise UsageError(f"--labels {path} must end in .csv, .parquet or .jsonl") from None
+    with pq.ParquetWriter(file, schema) as writer:
+        for table in tables:
+            writer.write_table(table)
 
 
-def _csv(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+def _csv_labels(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
     from pyarrow import csv
 
-    file.write(header_line(schema.names))
+    file.write(_header_line(schema.names))
     for table in tables:
-        columns = [inert_texts(c) if c.type == pa.string() else c for c in table.columns]
+        columns = [_inert_texts(c) if c.type == pa.string() else c for c in table.columns]
         csv.write_csv(
             pa.table(columns, schema=schema),
             text := pa.BufferOutputStream(),
@@ -164,94 +224,14 @@ def _csv(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
         file.write(text.getvalue())
 
 
-def _lines(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
-    """By columns, which is several times as fast as a dict for each row."""
+def _inert_texts(texts: pa.Array) -> pa.Array:
+    """Keep a whole column of text from being run as formulas, for a writer that quotes it."""
+    return pc.replace_substring_regex(texts, _FORMULA, r"'\1")
+
+
+def _json_labels(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    """Write JSON Lines by columns, which is several times as fast as a dict for each row."""
     for batch in (batch for table in tables for batch in table.to_batches()):
         columns = dict(zip(batch.schema.names, batch.columns, strict=True))
         lines = json_records(columns, floats_as_arrow=True).to_pylist()
         file.write("\n".join([*lines, ""]).encode())
-
-
-# TODO-JOINED The format of an output file, by its name: how to encode a row, and how to join the rows.
-
-if TYPE_CHECKING:
-    from beam_fkc._formats.write.center_rows import RowLayout
-
-CSV, PARQUET = ".csv", ".parquet"
-
-_FORMATS: dict[str, tuple[Encode, Assemble]] = {
-    ".jsonl": (encode_json, assemble_lines),
-    ".ndjson": (encode_json, assemble_lines),
-    ".avro": (encode_summary, assemble_container),
-}
-
-
-def ending_of(path: str | os.PathLike[str]) -> str:
-    return PurePath(path).suffix.lower()
-
-
-def holds_rows(path: str | os.PathLike[str]) -> bool:
-    """Whether such a file has a row for each center, and not whole summaries."""
-    return ending_of(path) in (CSV, PARQUET)
-
-
-def check_ending(path: str) -> None:
-    """Of the command's output."""
-    if not (path == STDOUT or holds_rows(path) or ending_of(path) in _FORMATS):
-        raise UsageError(f"the output {path} must end in .jsonl or .avro, or in .csv or .parquet")
-
-
-def summary_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
-    if path == STDOUT:
-        return encode_json, assemble_lines
-    try:
-        return _FORMATS[ending_of(path)]
-    except KeyError:
-        advice = ": for a table, give result.centers to one of Beam's sinks" * holds_rows(path)
-        raise UsageError(f"the output {path} must end in .jsonl or .avro{advice}") from None
-
-
-def row_format(path: str, layout: "RowLayout", whole: bool) -> tuple[Encode, Assemble]:
-    """`whole`: whether the output is one file, and not the many of a stream."""
-    pass
-    pass
-
-    rows = CsvRows(layout) if ending_of(path) == CSV else ParquetRows(layout, whole)
-    return rows.encode, rows.assemble
-
-
-def reject_format(path: str | os.PathLike[str]) -> tuple[Encode, Assemble]:
-    """Avro by its ending, and otherwise JSON Lines."""
-    if ending_of(path) == ".avro":
-        return encode_reject, functools.partial(assemble_container, schema="reject")
-    return encode_json, assemble_lines
-
-
-def summary_file(path: str | os.PathLike[str]) -> FileFormat:
-    """Return the format of a file of summaries: Avro or JSON Lines, by the path's ending."""
-    return FileFormat(*summary_format(path), _summary_order)
-
-
-def row_file(path: str, layout: RowLayout, whole: bool = True) -> FileFormat:
-    """Return the format of a file with a row for each center: CSV or Parquet, by its ending.
-
-    `whole` says that the output is one file, and not one of the many of a stream.
-    """
-    return FileFormat(*row_format(path, layout, whole), _summary_order)
-
-
-def reject_file(path: str | os.PathLike[str]) -> FileFormat:
-    """Return the format of a file of rejected or late records: Avro, or else JSON Lines."""
-    return FileFormat(*reject_format(path), _reject_order)
-
-
-def _summary_order(summary: Mapping[str, Any]) -> str:
-    # Without its "Z", a whole second sorts before that second's fractions.
-    end = (summary["window_end"] or "").removesuffix("Z")
-    key = (summary["key"] or "").replace("\0", "\0\1")  # So that no key holds the separator.
-    time = (summary.get("position_time") or "").removesuffix("Z")  # A count may start afresh.
-    return f"{key}\0\0{end}\0{time}\0{summary['position'] or 0:020}"
-
-
-def _reject_order(reject: Mapping[str, Any]) -> str:
-    return re.sub("[0-9]+", lambda number: number[0].zfill(20), reject["reason"])

@@ -1,4 +1,10 @@
-"""JSON Lines output: UTF-8, one compact object a line."""
+"""Encodes summaries and rejects as JSON and as Avro, and reads back those of every version.
+
+`SummaryRecord` declares each field of a summary once, with the version that added it and its
+default. Everything here follows from that declaration: the Avro schema of each version, the
+conversion to and from fastavro's values, and the defaults that an older file's summaries get. So no
+code here branches on a version.
+"""
 
 import copy
 import functools
@@ -17,7 +23,9 @@ from fastavro.schema import to_parsing_canonical_form
 from fastavro.write import Writer
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.avro.container import read_blocks, read_header
+from beam_fkc._formats.avro.container import LimitedReader
+from beam_fkc._formats.avro.decoders import MAGIC
+from beam_fkc._formats.storage import open_bytes
 from beam_fkc._operator.summary_record import (
     NEWEST_VERSION,
     RECORDS,
@@ -33,27 +41,17 @@ from beam_fkc._operator.summary_record import (
 from beam_fkc._package import shipped_file
 from beam_fkc._records.json_text import jsonable
 
+#: The versions in which messages have been written. Version 1 was only ever in files.
+_SUMMARY_VERSIONS = tuple(range(2, NEWEST_VERSION + 1))
+
 _LINES_PER_WRITE = 256
-
-
-def encode_json(value: Any) -> bytes:
-    try:
-        return orjson.dumps(value)
-    except orjson.JSONEncodeError:  # An integer past 64 bits, or text that UTF-8 cannot hold.
-        return json.dumps(value, separators=(",", ":")).encode()
-
-
-def assemble_lines(rows: Iterable[bytes], file: BinaryIO) -> None:
-    rows = iter(rows)
-    while lines := list(islice(rows, _LINES_PER_WRITE)):
-        file.write(b"\n".join([*lines, b""]))
-
-
-# TODO-JOINED The summary record in Avro: its schema, and its values to and from those of fastavro.
-
+_BLOCK_ROWS = 256
+# Fixed, so that the same summaries give the same bytes.
+_SYNC_MARKER = bytes.fromhex("8d1f6be2a47c40d59b03f7c81e5a26b9")
+#: How the files start that hold a row for each center, and no summaries.
+_PARQUET_MAGIC, _CSV_START = b"PAR1", b"key,window_start,"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-
 _AVRO_TYPES: Mapping[Any, Any] = {
     NoneType: "null",
     bool: "boolean",
@@ -64,17 +62,111 @@ _AVRO_TYPES: Mapping[Any, Any] = {
     JsonObject: "string",
 }
 
+_Name = Literal["summary", "reject"]
 _Convert = Callable[[Any], Any]
 
 
-def summary_schema(version: int = NEWEST_VERSION) -> dict[str, Any]:
-    """The order of the keys is that of every Avro file's header, so it must not change."""
+def encode_json(value: Any) -> bytes:
+    """Encode a value as compact JSON in UTF-8."""
+    try:
+        return orjson.dumps(value)
+    except orjson.JSONEncodeError:  # An integer past 64 bits, or text that UTF-8 cannot hold.
+        return json.dumps(value, separators=(",", ":")).encode()
+
+
+def assemble_lines(rows: Iterable[bytes], file: BinaryIO) -> None:
+    """Write encoded values as a file of JSON Lines."""
+    rows = iter(rows)
+    while lines := list(islice(rows, _LINES_PER_WRITE)):
+        file.write(b"\n".join([*lines, b""]))
+
+
+def encode_summary(summary: Mapping[str, Any], version: int = NEWEST_VERSION) -> bytes:
+    """Encode a summary as a bare Avro datum, without the fields that came after `version`."""
+    return _datum(_schema("summary", version), _summary_to_avro(summary))
+
+
+def encode_reject(entry: Mapping[str, Any]) -> bytes:
+    """Encode a rejected or late record as a bare Avro datum."""
+    texts = {n: encode_json(entry[n]).decode() for n in ("record", "source") if n in entry}
+    return _datum(_schema("reject"), {"source": None, **entry, **texts})
+
+
+def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "summary") -> None:
+    """Write encoded datums as an Avro container file."""
+    writer = Writer(
+        file, load_schema(schema), "deflate", sync_marker=_SYNC_MARKER, compression_level=1
+    )
+    rows = iter(rows)
+    while block := list(islice(rows, _BLOCK_ROWS)):
+        data = io.BytesIO(b"".join(block))
+        writer.write_block(SimpleNamespace(num_records=len(block), bytes_=data))
+    writer.flush()
+
+
+def load_schema(
+    name: Literal["point", "summary", "reject"], version: int | None = None
+) -> dict[str, Any]:
+    """Return the Avro schema of an input point, a summary or a reject, as fastavro takes it.
+
+    For example, `load_schema("summary", 2)` gives the schema of the oldest messages.
+
+    Args:
+        name: "point", "summary" or "reject".
+        version: The version of the summary's schema. The default is the newest, in which messages
+            are written unless `EncodeAvro` is given another. Version 3 adds `thinned`, `partial`,
+            `position_time` and `digest`. Version 4 adds `k`, `quota_lows`, `fixed`,
+            `cluster_size_error`, `features`, `metric` and a center's `cluster_size`. Version 5
+            adds `late`.
+    """
+    if name == "summary":
+        if version is not None and version not in _SUMMARY_VERSIONS:
+            known = f"from {_SUMMARY_VERSIONS[0]} to {NEWEST_VERSION}"
+            raise UsageError(
+                f"the version of the summary's schema must be {known}, not {version!r}"
+            )
+        return _summary_schema(version or NEWEST_VERSION)
+    if version is not None:
+        raise UsageError(f"only the summary's schema has versions, and not that of a {name}")
+    return json.loads(shipped_file(f"schemas/{name}.avsc").read_bytes())
+
+
+def read_summaries(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """Read back the summaries of one file, as the dicts that `FairCenters` gave.
+
+    An older file's summaries get the fields that were added since: empty, False or None. A file
+    that cannot be opened, or that holds anything but summaries, raises ValueError::
+
+        for summary in read_summaries("trips.jsonl"):
+            print(summary["window_end"], summary["radius_bound"])
+
+    Args:
+        path: An Avro or JSON Lines file, on any file system that Beam knows.
+    """
+    path = os.fspath(path)
+    with _open(path) as file:
+        start = file.read(len(_CSV_START))
+        if start.startswith((_PARQUET_MAGIC, _CSV_START)):
+            raise UsageError(
+                f"{path} is a table, and not summaries: those are in the file of a run whose "
+                "--output ends in .jsonl or .avro"
+            )
+        is_avro = start.startswith(MAGIC)
+        file.seek(0)
+        yield from _from_avro(file, path) if is_avro else _from_lines(file, path)
+
+
+# The Avro schema, from the declaration.
+
+
+def _summary_schema(version: int = NEWEST_VERSION) -> dict[str, Any]:
+    """Build a version's schema. Every Avro file's header has its keys in this order, so keep it."""
     schema = _avro_type(SummaryRecord, set(), version)
     return copy.deepcopy({"type": "record", "name": None, "namespace": "beam_fkc"} | schema)
 
 
 def _avro_type(hint: Any, defined: set[Any], version: int) -> Any:
-    """Avro defines a record where it first appears, and afterwards gives only its name."""
+    """Return a hint's Avro type. A record is defined where it first appears, and then named."""
     if len(members := alternatives(hint)) > 1:
         null_first = sorted(members, key=lambda member: member is not NoneType)
         return [_avro_type(member, defined, version) for member in null_first]
@@ -107,8 +199,23 @@ def _avro_field(field: RecordField, defined: set[Any], version: int) -> dict[str
     return described if field.doc is None else described | {"doc": field.doc}
 
 
+@functools.cache
+def _schema(name: _Name, version: int | None = None) -> Any:
+    """Return a schema without its logical types, which change no byte but slow the encoder."""
+    return fastavro.parse_schema(json.loads(to_parsing_canonical_form(load_schema(name, version))))
+
+
+def _datum(schema: Any, value: Mapping[str, Any]) -> bytes:
+    out = io.BytesIO()
+    fastavro.schemaless_writer(out, schema, value)
+    return out.getvalue()
+
+
+# Values to and from fastavro's, from the declaration.
+
+
 def _record_converter(record: Any, by_type: Mapping[Any, _Convert]) -> _Convert:
-    """A function that copies a record, fills in its defaults, and converts these types in it."""
+    """Return a function that copies a record, fills in its defaults, and converts these types."""
     fields = fields_of(record)
     defaults = [(field.name, field.default.value) for field in fields if field.default is not None]
     mutable = [name for name, default in defaults if isinstance(default, list | dict)]
@@ -141,7 +248,7 @@ def _time_to_avro(time: str | None) -> tuple[str, int | None]:
 
 
 # A pair names a union's branch, which spares fastavro from trying each in turn.
-summary_to_avro = _record_converter(
+_summary_to_avro = _record_converter(
     SummaryRecord,
     {
         IsoTime | None: _time_to_avro,
@@ -150,117 +257,32 @@ summary_to_avro = _record_converter(
         JsonObject: lambda value: encode_json(value).decode() if value else "{}",
     },
 )
-summary_from_avro = _record_converter(
+_summary_from_avro = _record_converter(
     SummaryRecord, {IsoTime | None: jsonable, JsonObject: json.loads}
 )
-
-
-# TODO-JOINED The Avro schemas that ship with the package.
-
-#: Those in which messages have been written.
-SUMMARY_VERSIONS = tuple(range(2, NEWEST_VERSION + 1))
-
-
-def load_schema(
-    name: Literal["point", "summary", "reject"], version: int | None = None
-) -> dict[str, Any]:
-    """The schema of an input point, a summary or a reject, as fastavro and Beam take it.
-
-    A summary's is the newest, in which messages are written by default, unless `version` names
-    another. Version 3 adds `thinned`, `partial`, `position_time` and `digest`. Version 4 adds `k`,
-    `quota_lows`, `fixed`, `cluster_size_error`, `features`, `metric` and a center's `cluster_size`.
-    Version 5 adds `late`.
-    """
-    if name == "summary":
-        return summary_schema(NEWEST_VERSION if version is None else checked_version(version))
-    if version is not None:
-        raise UsageError(f"only the summary's schema has versions, and not that of a {name}")
-    return json.loads(shipped_file(f"schemas/{name}.avsc").read_bytes())
-
-
-def checked_version(version: int) -> int:
-    if version not in SUMMARY_VERSIONS:
-        known = f"from {SUMMARY_VERSIONS[0]} to {NEWEST_VERSION}"
-        raise UsageError(f"the version of the summary's schema must be {known}, not {version!r}")
-    return version
-
-
-# TODO-JOINED Summaries and rejects in Avro.
-
-_Name = Literal["summary", "reject"]
-
-_BLOCK_ROWS = 256
-# Fixed, so that the same summaries give the same bytes.
-_SYNC_MARKER = bytes.fromhex("8d1f6be2a47c40d59b03f7c81e5a26b9")
-
-
-def encode_summary(summary: Mapping[str, Any], version: int = NEWEST_VERSION) -> bytes:
-    """One summary as a bare Avro datum, without the fields that came after `version`."""
-    return _datum(_schema("summary", version), summary_to_avro(summary))
-
-
-def encode_reject(entry: Mapping[str, Any]) -> bytes:
-    texts = {n: encode_json(entry[n]).decode() for n in ("record", "source") if n in entry}
-    return _datum(_schema("reject"), {"source": None, **entry, **texts})
-
-
-def assemble_container(rows: Iterable[bytes], file: BinaryIO, schema: _Name = "summary") -> None:
-    """An Avro file of datums that are already encoded."""
-    newest = load_schema(schema, NEWEST_VERSION if schema == "summary" else None)
-    writer = Writer(file, newest, "deflate", sync_marker=_SYNC_MARKER, compression_level=1)
-    rows = iter(rows)
-    while block := list(islice(rows, _BLOCK_ROWS)):
-        data = io.BytesIO(b"".join(block))
-        writer.write_block(SimpleNamespace(num_records=len(block), bytes_=data))
-    writer.flush()
-
-
-def _datum(schema: Any, value: Mapping[str, Any]) -> bytes:
-    out = io.BytesIO()
-    fastavro.schemaless_writer(out, schema, value)
-    return out.getvalue()
-
-
-@functools.cache
-def _schema(name: _Name, version: int | None = None) -> Any:
-    """The schema without its logical types, which change no byte but slow the encoder down."""
-    return fastavro.parse_schema(json.loads(to_parsing_canonical_form(load_schema(name, version))))
-
-
-# TODO-JOINED Reads back the summaries that any version has written, in either format.
-
-_AVRO_MAGIC, _PARQUET_MAGIC, _CSV_START = b"Obj\x01", b"PAR1", b"key,window_start,"
-
-
-def read_summaries(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
-    """The summaries of one Avro or JSON Lines file, as `FairCenters` gave them.
-
-    Older files get the fields that were added since: empty, False or None. A file
-    that cannot be opened, or that holds anything but summaries, raises ValueError.
-    """
-    path = os.fspath(path)
-    with _open(path) as file:
-        start = file.read(len(_CSV_START))
-        if start.startswith((_PARQUET_MAGIC, _CSV_START)):
-            raise UsageError(
-                f"{path} is a table, and not summaries: those are in the file of a run whose "
-                "--output ends in .jsonl or .avro"
-            )
-        is_avro = start.startswith(_AVRO_MAGIC)
-        file.seek(0)
-        yield from _from_avro(file, path) if is_avro else _from_lines(file, path)
+# Reading files back.
 
 
 def _open(path: str) -> BinaryIO:
     try:
-        if "://" not in path:
-            return open(path, "rb")
-        from apache_beam.io.filesystems import FileSystems  # Slow, and local files do without.
-
-        return FileSystems.open(path)
+        return open_bytes(path)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise UsageError(f"cannot read {path}: {cause}") from None
+
+
+def _from_avro(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
+    source: Any = LimitedReader(file, file.seek(0, io.SEEK_END))
+    file.seek(0)
+    try:
+        for datum in fastavro.reader(source, _summary_schema()):
+            yield _summary_from_avro(datum)
+    except fastavro.read.SchemaResolutionError:
+        raise DataError(f"{path} holds Avro records that are not summaries") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # The decoder and each codec have errors of their own.
+        raise DataError(f"{path} is damaged or cut short: {error}") from None
 
 
 def _from_lines(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
@@ -276,7 +298,7 @@ def _from_lines(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
 
 
 def _check(value: Any, record: Any) -> None:
-    """Raises ValueError unless `value` is such a record. Fills in the fields added since."""
+    """Raise ValueError unless `value` is such a record, and fill in the fields added since."""
     if not isinstance(value, dict):
         raise ValueError("an object was expected")
     for name, default, types, inner in _rules(record):
@@ -293,7 +315,7 @@ def _check(value: Any, record: Any) -> None:
 
 @functools.cache
 def _rules(record: Any) -> list[tuple[str, Default | None, tuple[Any, ...], Any]]:
-    """For each field: its name, its default, the classes that JSON may give, its items' record."""
+    """List each field's name, its default, the classes that JSON may give, and its items' type."""
     return [
         (name, default, tuple(map(_json_class, alternatives(hint))), item_record(hint))
         for name, hint, _, default in fields_of(record)
@@ -302,26 +324,3 @@ def _rules(record: Any) -> list[tuple[str, Default | None, tuple[Any, ...], Any]
 
 def _json_class(hint: Any) -> Any:
     return {float: float | int, IsoTime: str}.get(hint) or get_origin(hint) or hint
-
-
-def _from_avro(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
-    try:
-        for datum in fastavro.reader(file, summary_schema()):
-            yield summary_from_avro(datum)
-    except fastavro.read.SchemaResolutionError:
-        raise DataError(f"{path} holds Avro records that are not summaries") from None
-    except MemoryError:
-        _check_block_sizes(file, path)
-        raise
-    except Exception as error:  # The decoder and each codec have errors of their own.
-        raise DataError(f"{path} is damaged or cut short: {error}") from None
-
-
-def _check_block_sizes(file: BinaryIO, path: str) -> None:
-    """fastavro asks for as much memory as a damaged size says."""
-    file.seek(0)
-    try:
-        for _ in read_blocks(file, read_header(file)):
-            pass
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None

@@ -105,7 +105,7 @@ class FairCenters(beam.PTransform):
             self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
         check_columns(self.settings.fields, records)
         reader = packed_reader(records)
-        if reader and not (reader._stamps_as_read or self._options.clock or self._options.time):
+        if reader and not (reader.stamps_as_read or self._options.clock or self._options.time):
             # Kafka's timestamps may be far behind the watermark of a reader that has caught up.
             self._change(clock="data")
         if is_dataflow(records.pipeline) and self._options.max_waiting_mib is None:

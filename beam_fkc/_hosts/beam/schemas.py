@@ -127,7 +127,7 @@ def packed_reader(records: beam.PCollection) -> Any:
     step: Any = records.producer
     while step is not None:
         outer = step
-        while outer is not None and not getattr(outer.transform, "_packed", False):
+        while outer is not None and not getattr(outer.transform, "packed", False):
             outer = outer.parent
         if outer is not None:
             return outer.transform
@@ -139,7 +139,7 @@ def _survey(records: beam.PCollection) -> Any:
     """Return the survey of the `ReadRecords` that these records come straight from, if any."""
     step = records.producer
     while step is not None:
-        survey = getattr(step.transform, "_survey", None)
+        survey = getattr(step.transform, "survey", None)
         if survey is not None and records in step.outputs.values():
             return survey
         step = step.parent

@@ -9,7 +9,7 @@ import java.util.function.Function;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 
 /**
- * Messages as one array of bytes, which packed.py reads. In little-endian order it holds:
+ * Messages as one array of bytes, which decoding.py reads. In little-endian order it holds:
  *
  * <ol>
  *   <li>their number, and then their timestamps in milliseconds, as int64;

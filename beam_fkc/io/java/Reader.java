@@ -41,8 +41,8 @@ import org.slf4j.LoggerFactory;
  *
  * <p>Java cannot see the records' own times. It goes by Kafka's, unless those only say in which
  * order the partitions were loaded: then each gives in proportion to what it has left. That keeps
- * the waiting records few. What keeps them from being late is the frontier, which packed.py works
- * out from each pack.
+ * the waiting records few. What keeps them from being late is the frontier, which decoding.py
+ * works out from each pack.
  */
 class Reader implements AutoCloseable {
   private static final int PACK_BYTES = 1 << 20;

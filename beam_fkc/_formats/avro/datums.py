@@ -1,34 +1,150 @@
-"""A few datums decoded in Python, in less time than the columnar decoder takes to start.
+"""Decodes the bare Avro records of a batch of messages. A bad one does not affect the others.
 
-This judges no datum. It reads those that are plainly valid, and declines any other, so that what
-is rejected, and why, is decided in one place. fastavro trusts its input, and with the check that
-it therefore needs, it takes four times as long.
+Datums carry no length, so one with bytes missing or left over would shift all that follow it.
+`DatumDecoder` therefore puts a random sentinel after each, and reads it back as one more field: if
+every row ends with it, every datum ended where its message did. If not, the batch is split until
+only the bad ones remain.
+
+The columnar decoder takes longer to start than Python takes to read a few datums, so small batches
+go to `FewDatumsReader`. fastavro would take four times as long, with the check that it needs.
 """
 
+import io
+import random
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 from uuid import UUID
 
+import fastavro
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow.types import is_decimal, is_temporal
 
+from beam_fkc._formats.avro.decoders import (
+    AvroBlock,
+    decode_by_columns,
+    note_slow_rows,
+    read_rows,
+    table_of,
+)
 from beam_fkc._formats.avro.schema import VARIABLE_DECIMAL, WriterSchema, decimal_text
 from beam_fkc._records.few_rows import MAX_ROWS, RawColumns
 from beam_fkc._records.origins import JSON_COLUMN
 from beam_fkc._records.paths import record_column
 
+_SENTINEL_NAME = "beam_fkc_end_of_datum"
+#: A batch that holds a bad datum is split into so many parts.
+_FANOUT = 8
+_PROBE_BYTES = 1 << 20
 #: Past this many values or bytes in a batch, the columnar decoder is the faster.
 _MAX_VALUES, _MAX_BYTES = 1500, 16 << 10
 
-#: Takes the data and an offset. Gives the value there, and the offset after it.
+#: Takes the data and an offset, and returns the value there and the offset after it.
 _Reader = Callable[[bytes, int], tuple[Any, int]]
 
 _FLOATS = {"float": struct.Struct("<f"), "double": struct.Struct("<d")}
 
 
+class DatumDecoder:
+    """Decodes datums of one record schema into the columns `names`, or with None into all."""
+
+    def __init__(
+        self, record: dict[str, Any], names: Sequence[str] | None, numeric: Sequence[str] = ()
+    ) -> None:
+        self.record, self._writer_schema = record, WriterSchema(record)
+        all_names = self._writer_schema.schema.names
+        wanted = [name for name in names or () if name in self._writer_schema.fields]
+        # If a column is missing, all are read, so that the reject can list those that exist.
+        read_all = names is None or len(wanted) < len(names)
+        self.schema = self._writer_schema.columns(all_names if read_all else wanted, numeric)
+        sentinel = {"name": _SENTINEL_NAME + "_" * max(map(len, all_names)), "type": "double"}
+        self._with_sentinel = WriterSchema(record | {"fields": [*record["fields"], sentinel]})
+        self._sentinel_field = pa.field(sentinel["name"], pa.float64())
+        self._sentinel = random.SystemRandom().random()
+        suits_columns = self._suits_columns()
+        self._decode = self._by_columns if suits_columns else self._by_rows
+        self.few = FewDatumsReader(self._writer_schema, self.schema) if suits_columns else None
+
+    def decode(self, datums: pa.Array) -> tuple[pa.Table, list[int]]:
+        """Return the valid datums as a table, in order, and the indices of the others."""
+        bad: list[int] = []
+        tables = list(self._decode_or_split(datums, 0, bad))
+        return pa.concat_tables(tables) if tables else self.schema.empty_table(), bad
+
+    def fault(self, datum: bytes) -> str | None:
+        """Say why these bytes are not one whole datum, or return None if no cause is found."""
+        try:
+            self._read(datum)
+        except ValueError as error:
+            return str(error)
+        return None
+
+    def _decode_or_split(self, datums: pa.Array, start: int, bad: list[int]) -> Iterator[pa.Table]:
+        if not len(datums):
+            return
+        table = self.few.table(datums) if self.few else None
+        if table is None:
+            table = self._decode(datums)
+        if table is None and len(datums) == 1 and self._decode != self._by_rows:
+            table = self._by_rows(datums)  # The fault may be the fast decoder's.
+        if table is not None:
+            yield table
+        elif len(datums) == 1:
+            bad.append(start)
+        else:
+            step = -(-len(datums) // _FANOUT)
+            for first in range(0, len(datums), step):
+                yield from self._decode_or_split(datums[first : first + step], start + first, bad)
+
+    def _by_columns(self, datums: pa.Array) -> pa.Table | None:
+        sentinel = pa.scalar(struct.pack("<d", self._sentinel), datums.type)
+        terminated = pc.binary_join_element_wise(datums, sentinel, pa.scalar(b"", datums.type))
+        _, offsets, data = terminated.buffers()
+        size = int(np.frombuffer(offsets, np.int64, len(terminated) + 1)[-1])
+        block = AvroBlock(len(datums), data[:size].to_pybytes())
+        schema = self.schema.append(self._sentinel_field)
+        table = decode_by_columns(self._with_sentinel, [block], schema)
+        name = self._sentinel_field.name
+        if table is None or not (table[name].to_numpy() == self._sentinel).all():
+            return None
+        return table.drop_columns(name)
+
+    def _by_rows(self, datums: pa.Array) -> pa.Table | None:
+        try:
+            rows = [self._read(datum) for datum in datums.to_pylist()]
+            table = table_of(self._writer_schema, rows, self.schema)
+        except MemoryError:  # Arrow's is an ArrowException too
+            raise
+        except (ValueError, OverflowError, pa.ArrowException):
+            return None
+        note_slow_rows(len(rows), self._writer_schema, self.schema)
+        return table
+
+    def _read(self, datum: bytes) -> Any:
+        return read_rows(self._writer_schema, AvroBlock(1, datum))[0]
+
+    def _suits_columns(self) -> bool:
+        """Try the columnar decoder on a datum of zeros, so that no message decides the choice."""
+        if not self._writer_schema.suits_columns(self.schema):
+            return False
+        zeros = io.BytesIO(bytes(_PROBE_BYTES))
+        try:
+            fastavro.schemaless_reader(zeros, self._writer_schema.for_columns)
+        except MemoryError:
+            raise
+        except Exception:  # fastavro raises many kinds, with no common base
+            return False
+        return self._by_columns(pa.array([bytes(zeros.tell())], pa.large_binary())) is not None
+
+
 class FewDatumsReader:
-    """Reads records that have the columns of `schema`. Its writer's schema `suits_columns`."""
+    """Reads a few datums in Python, for a writer's schema that `suits_columns`.
+
+    It judges no datum. It reads those that are plainly valid and declines any other, so that what
+    is rejected, and why, is decided in one place.
+    """
 
     def __init__(self, writer_schema: WriterSchema, schema: pa.Schema) -> None:
         self._read = _reader(writer_schema.record)
@@ -43,7 +159,7 @@ class FewDatumsReader:
         }
 
     def records(self, datums: Sequence[bytes]) -> list[dict[str, Any]] | None:
-        """None unless they are few, and all plainly valid."""
+        """Return the datums as dicts, or None unless they are few and all plainly valid."""
         if len(datums) > self._most or sum(map(len, datums)) > _MAX_BYTES:
             return None
         records = []
@@ -58,6 +174,7 @@ class FewDatumsReader:
         return records
 
     def table(self, datums: pa.Array) -> pa.Table | None:
+        """Return the datums as a table, or None unless they are few and all plainly valid."""
         if len(datums) > self._most or (records := self.records(datums.to_pylist())) is None:
             return None
         columns = [pa.array(record_column(records, f.name), f.type) for f in self._schema]
@@ -74,6 +191,7 @@ def _leaves(kind: pa.DataType) -> list[pa.DataType]:
 
 
 def _reader(avro: Any) -> _Reader:
+    """Build the function that reads one value of an expanded Avro type."""
     if isinstance(avro, list):
         widens = any(branch["type"] in _FLOATS for branch in avro)  # as its Arrow column does
         return _union([_as_float(_reader(each)) if widens else _reader(each) for each in avro])
@@ -116,7 +234,7 @@ def _int(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _count(data: bytes, at: int) -> tuple[int, int]:
-    """A length or an index."""
+    """Read a length or an index."""
     if not (byte := data[at]) & 0x81:
         return byte >> 1, at + 1
     value, at = _int(data, at)
@@ -126,7 +244,7 @@ def _count(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
-    """An offset past the end is noticed by the next read, or at the end of the datum."""
+    """Read bytes. If they run past the end, the next read or the datum's end shows it."""
     size, at = _count(data, at)
     return data[at : at + size], at + size
 
