@@ -10,32 +10,26 @@ import dataclasses
 import json
 import tempfile
 from pathlib import Path
-from typing import Any
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
 import apache_beam as beam
-from beam_fkc._errors import DataError
-from beam_fkc._errors import UsageError
+
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.avro.schema import WriterSchema
 from beam_fkc._formats.messages.brokers import read_revisions
 from beam_fkc._formats.messages.framing import read_schema
 from beam_fkc._formats.read.survey import read_places
+from beam_fkc._formats.storage import read_bytes
 from beam_fkc._hosts.beam.endpoints import DATAFLOW_PUBSUB_BYTES
 from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._hosts.beam.quirks import DATAFLOW_WAITING_MIB
 from beam_fkc._hosts.job import PUBSUB_DEFAULTS
-from beam_fkc._options import checks
-from beam_fkc._options import parsing
+from beam_fkc._options import checks, parsing
 from beam_fkc._options.catalog import TransformOptions
-from beam_fkc._options.declare import Option
-from beam_fkc._options.declare import declared
+from beam_fkc._options.declare import Option, declared
 from beam_fkc._records.paths import leaves
-from beam_fkc.io.messages import DecodeAvro
-from beam_fkc.io.messages import DecodeJson
-from beam_fkc.io.pubsub import ReadPubSub
-from beam_fkc._formats.storage import read_bytes
-from beam_fkc.io.pubsub import DecodeRevisions
-from beam_fkc.io.pubsub import ReadRevisions
-
+from beam_fkc.io.messages import DecodeAvro, DecodeJson
+from beam_fkc.io.pubsub import DecodeRevisions, ReadPubSub, ReadRevisions
 
 __all__ = ["MAX_MESSAGE_BYTES", "add_parameters", "metadata", "operator_steps"]
 

@@ -6,39 +6,35 @@ A bounded result becomes exactly one sorted file, and a stream becomes many. Job
 
 import contextlib
 import os
-from collections.abc import Callable
-from collections.abc import Iterable
-from collections.abc import Iterator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
 import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
+
 from beam_fkc._formats.read.listing import Paths
 from beam_fkc._formats.read.opening import split_file
 from beam_fkc._formats.read.survey import Survey
 from beam_fkc._formats.read.survey import survey as survey_files
 from beam_fkc._formats.record_file import FileSplit
-from beam_fkc._formats.sorting import FileFormat
-from beam_fkc._formats.sorting import RowSorter
-from beam_fkc._formats.sorting import SortedRow
-from beam_fkc._formats.sorting import SpillFiles
-from beam_fkc._formats.sorting import memory_of
-from beam_fkc._formats.sorting import pack_rows
-from beam_fkc._formats.sorting import unpack_rows
-from beam_fkc._formats.storage import Assemble
-from beam_fkc._formats.storage import Encode
-from beam_fkc._formats.storage import replacing
-from beam_fkc._formats.storage import write_part
+from beam_fkc._formats.sorting import (
+    FileFormat,
+    RowSorter,
+    SortedRow,
+    SpillFiles,
+    memory_of,
+    pack_rows,
+    unpack_rows,
+)
+from beam_fkc._formats.storage import Assemble, Encode, replacing, write_part
 from beam_fkc._formats.text.dialect import Dialect
-from beam_fkc._formats.write.outputs import reject_file
-from beam_fkc._formats.write.outputs import summary_file
+from beam_fkc._formats.write.outputs import reject_file, summary_file
 from beam_fkc._records.few_rows import FewRows
 from beam_fkc._records.fields import Fields
 from beam_fkc.io.steps import counting_slow_rows
-
 
 #: How many stored bytes of an Avro or Parquet file one worker takes at a time.
 SPLIT_BYTES = 32 << 20

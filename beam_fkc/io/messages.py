@@ -92,13 +92,13 @@ class DecodeJson(beam.PTransform):
 
     def __init__(self, fields: Fields) -> None:
         super().__init__()
-        self._fields = fields
+        self._make_decoder, self._fields = partial(JsonDecoder, fields), fields
 
     def default_label(self) -> str:
         return "DecodeJson"
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
-        return decoded(messages, partial(JsonDecoder, self._fields), self._fields)
+        return decoded(messages, self._make_decoder, self._fields)
 
 
 class EncodeMessages(beam.PTransform):

@@ -13,14 +13,22 @@ import pyarrow.compute as pc
 import pytest
 
 from beam_fkc import DataError
-from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats.avro.container import AvroFile
 from beam_fkc._formats.messages.decoding import MessageDecoder
 from beam_fkc._formats.messages.framing import framing_named, single_object_header
 from beam_fkc._records.column_names import MESSAGE
 from beam_fkc._records.columns import to_list
-from tests.io.test_avro_types import DECIMAL, ENUM, PACKERS, UUID_FIXED, array, container, long
-from tests.io.test_messages import record
-from tests.io.test_read_avro import MILLIS
+from tests.io.support import (
+    DECIMAL,
+    ENUM,
+    MILLIS,
+    PACKERS,
+    UUID_FIXED,
+    array,
+    container,
+    long,
+    record,
+)
 
 SCALE = int(os.environ.get("BEAM_FKC_FUZZ", "1"))
 WIDE = record(
@@ -83,7 +91,7 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
             container(schema, 3, damaged(data, rng)),
         ):
             try:
-                file = reader.AvroFile(io.BytesIO(content))
+                file = AvroFile(io.BytesIO(content))
                 names = file.schema.names
                 names = rng.choice([names, rng.sample(names, min(2, len(names)))])
                 tables = list(file.tables(names, 1 << 20))

@@ -1,47 +1,35 @@
 """Avro's types by either decoder, in files and in messages, and the limits."""
 
-import bz2
 import io
-import json
-import lzma
-import zlib
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from uuid import UUID
 
-import cramjam
 import fastavro
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats.avro import decoders
 from beam_fkc.io import DecodeAvro, survey
-from tests.io.test_messages import fates, record
-from tests.io.test_read_avro import MILLIS, PLAIN, decoder, write  # noqa: F401
+from tests.io.support import (
+    DECIMAL,
+    ENUM,
+    MILLIS,
+    PACKERS,
+    PLAIN,
+    UUID_FIXED,
+    array,
+    container,
+    fates,
+    long,
+    record,
+    rows_of,
+    write_avro,
+)
 from tests.records.support import column, read
 
 either = pytest.mark.usefixtures("decoder")
-DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 5, "scale": 2}
-ENUM = {"type": "enum", "name": "E", "symbols": ["a", "b"]}
-UUID_FIXED = {"type": "fixed", "name": "U", "size": 16, "logicalType": "uuid"}
 MOMENT = datetime(2020, 1, 2, tzinfo=UTC)
-
-
-def array(items):
-    return {"type": "array", "items": items}
-
-
-def long(number):
-    out = io.BytesIO()
-    fastavro.schemaless_writer(out, "long", number)
-    return out.getvalue()
-
-
-def container(schema, rows, data, codec="null"):
-    text = schema if isinstance(schema, str) else json.dumps(schema)
-    texts = [each.encode() for each in ("avro.schema", text, "avro.codec", codec)]
-    head = b"Obj\x01" + long(2) + b"".join(long(len(each)) + each for each in texts) + b"\0"
-    return head + bytes(16) + long(rows) + long(len(data)) + data + bytes(16)
 
 
 @either
@@ -59,7 +47,7 @@ def container(schema, rows, data, codec="null"):
     ],
 )
 def test_numbers(tmp_path, kind, values, numbers):
-    path = write(tmp_path / "in.avro", {"x": kind, "g": "string"}, [(x, "a") for x in values])
+    path = write_avro(tmp_path / "in.avro", {"x": kind, "g": "string"}, [(x, "a") for x in values])
     found, rejects = read(path, PLAIN)
     assert column(found, "vector") == [[number] for number in numbers]
     assert len(rejects) == len(values) - len(numbers)
@@ -81,7 +69,9 @@ def test_numbers(tmp_path, kind, values, numbers):
     ],
 )
 def test_kept_values(tmp_path, kind, value, kept):
-    path = write(tmp_path / "in.avro", {"x": "int", "g": "string", "z": kind}, [(1, "a", value)])
+    path = write_avro(
+        tmp_path / "in.avro", {"x": "int", "g": "string", "z": kind}, [(1, "a", value)]
+    )
     [point], _ = read(path, Fields(["x"], "g", keep=["z"]))
     assert repr(point["record"]) == repr({"z": kept})
 
@@ -100,7 +90,9 @@ def test_recursive_records_and_logical_types_inside_json(tmp_path):
     clock = {"type": "int", "logicalType": "time-millis"}
     node = record("N", at=clock, when=["null", MILLIS, "string"], next=["null", "N"])
     value = {"at": time(1), "when": MOMENT, "next": {"at": time(2), "when": "x", "next": None}}
-    path = write(tmp_path / "in.avro", {"x": "int", "g": "string", "z": node}, [(1, "a", value)])
+    path = write_avro(
+        tmp_path / "in.avro", {"x": "int", "g": "string", "z": node}, [(1, "a", value)]
+    )
     [point], _ = read(path, Fields(["x"], "g", time="z.when", keep=["z"]))
     assert point["time"] == MOMENT.timestamp() * 10**6
     inner = {"at": "02:00:00", "when": "x", "next": None}
@@ -120,7 +112,7 @@ ENDS = Fields(["start.lat", "end.lat"], "end.zone", time="end.t")
 
 @either
 def test_nested_fields_of_a_type_that_is_used_twice(tmp_path):
-    [point], [reject] = read(write(tmp_path / "in.avro", TRIP, TRIPS), ENDS)
+    [point], [reject] = read(write_avro(tmp_path / "in.avro", TRIP, TRIPS), ENDS)
     assert (point["vector"], point["group"], point["time"]) == ([1, 2.5], "b", 6000)
     assert "row 1" in reject["reason"]
 
@@ -128,9 +120,9 @@ def test_nested_fields_of_a_type_that_is_used_twice(tmp_path):
 @pytest.mark.parametrize("fast", [True, False])
 def test_nested_fields_in_messages(monkeypatch, fast):
     if fast:
-        monkeypatch.delattr("beam_fkc._formats.avro.decoders.table_of")
+        monkeypatch.delattr("beam_fkc._formats.avro.datums.table_of")
     else:
-        monkeypatch.setattr(reader, "_native_decoder", lambda: None)
+        monkeypatch.setattr(decoders, "_native_decoder", lambda: None)
     schema, messages = record(**TRIP), []
     for start, end in TRIPS:
         fastavro.schemaless_writer(out := io.BytesIO(), schema, {"start": start, "end": end})
@@ -142,51 +134,24 @@ def test_nested_fields_in_messages(monkeypatch, fast):
     ]
 
 
-WEATHER = Fields(["temp"], "station"), 5, [[0], [22], [-11], [111], [78]], "011990-99999"
-ALL_TYPES = (
-    Fields(["id", "bigint_col", "double_col"], "date_string_col"),
-    8,
-    [[n, n % 2 * 10, n % 2 * 10.1] for n in (4, 5, 6, 7, 2, 3, 0, 1)],
-    "03/01/09",
+@either
+@pytest.mark.parametrize("zone", ["", "local-"])
+@pytest.mark.parametrize(
+    ("unit", "second"), [("millis", 10**3), ("micros", 10**6), ("nanos", 10**9)]
 )
-REFERENCE = {
-    **{f"weather{codec}": WEATHER for codec in ("", "-deflate", "-snappy", "-zstd")},
-    **{f"alltypes_plain{c}": ALL_TYPES for c in ("", ".bzip2", ".snappy", ".xz", ".zstandard")},
-    "fixed_length_decimal": (Fields("value", "value"), 24, [[n] for n in range(1, 25)], "1"),
-    "nested_records": (
-        Fields(["f1.f1_2", "f1.f1_3.f1_3_1"], "f1.f1_1"),
-        2,
-        [[10, 3.14], [20, 3.14]],
-        "aaa",
-    ),
-    "timestamp_logical_types": (Fields("id", "id"), 2, [[1], [2]], "1"),
-    "syncInMeta": (Fields("ID", "First"), 6001, [[1], [2], [3]], "Dante"),
-}
+def test_timestamps_of_every_unit(tmp_path, zone, unit, second):
+    schema = record(x="int", t={"type": "long", "logicalType": f"{zone}timestamp-{unit}"})
+    data = long(1) + long(0) + long(2) + long(second)
+    (path := tmp_path / "in.avro").write_bytes(container(schema, 2, data))
+    assert column(read(path, Fields("x", time="t"))[0], "time") == [0, 10**6]
 
 
 @either
-@pytest.mark.parametrize("name", REFERENCE)
-def test_the_reference_files(shared, name):
-    fields, rows, vectors, group = REFERENCE[name]
-    found, rejects = read(shared / f"data/avro/{name}.avro", fields)
-    assert (len(found), rejects, found[0]["group"]) == (rows, [], group)
-    assert column(found, "vector")[: len(vectors)] == vectors
-
-
-@either
-def test_the_reference_times_lists_and_enums(shared):
-    for name in (f"{p}ts_{unit}" for p in ("", "local_") for unit in ("millis", "micros", "nanos")):
-        found, _ = read(shared / "data/avro/timestamp_logical_types.avro", Fields("id", "id", name))
-        assert column(found, "time") == [0, 10**6]
-
-    def values(name, wanted):
-        with (shared / f"data/avro/{name}.avro").open("rb") as stream:
-            [table] = reader.AvroFile(stream).tables([wanted], 1 << 20)
-        return table[wanted].to_pylist()
-
-    assert values("list_columns", "int64_list") == [[1, 2, 3], [None, 1], [4]]
-    assert values("simple_enum", "f3") == ["j", "k", None, "i"]
-    assert values("single_nan", "mycol") == values("alltypes_nulls_plain", "int_col") == [None]
+def test_nulls_in_lists_and_enums(tmp_path):
+    types = {"v": ["null", array(["null", "long"])], "e": ["null", ENUM]}
+    rows = [([1, 2, 3], "b"), ([None, 1], None), (None, "a")]
+    found = rows_of(write_avro(tmp_path / "in.avro", types, rows))
+    assert [(row["v"], row["e"]) for row in found] == rows
 
 
 def refusal(tmp_path, data):
@@ -194,16 +159,6 @@ def refusal(tmp_path, data):
     with pytest.raises(DataError, match=r"in\.avro: ") as caught:
         read(tmp_path / "in.avro", PLAIN)
     return str(caught.value)
-
-
-PACKERS = {
-    "null": bytes,
-    "deflate": lambda data: zlib.compress(data, wbits=-15),
-    "bzip2": bz2.compress,
-    "xz": lambda data: lzma.compress(data, preset=0),
-    "snappy": lambda d: bytes(cramjam.snappy.compress_raw(d)) + zlib.crc32(d).to_bytes(4, "big"),
-    "zstandard": lambda data: bytes(cramjam.zstd.compress(data)),
-}
 
 
 @pytest.mark.parametrize("codec", PACKERS)
@@ -251,4 +206,4 @@ def test_headers_past_the_limits(tmp_path):
 
 def test_a_wrong_name_lists_the_nested_ones(tmp_path):
     with pytest.raises(UsageError, match=r"did you mean 'end\.lat'"):
-        survey(write(tmp_path / "in.avro", TRIP, TRIPS), Fields("end.latt", "end.zone"))
+        survey(write_avro(tmp_path / "in.avro", TRIP, TRIPS), Fields("end.latt", "end.zone"))

@@ -8,14 +8,11 @@ import pytest
 
 from beam_fkc import Fields
 from beam_fkc._formats.avro import datums
-from beam_fkc._formats.avro import decoders as reader
 from beam_fkc._formats.avro.datums import DatumDecoder
 from beam_fkc._formats.avro.schema import normal_form
-from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._records.mapping import map_table
-from beam_fkc._records.origins import SourceInfo
-from beam_fkc.io import DecodeAvro
-from tests.io.test_messages import fates, record
+from beam_fkc.io import DecodeAvro, survey
+from tests.io.support import fates, record
 from tests.records.support import METRIC, points
 
 
@@ -58,18 +55,14 @@ def message():
     return out.getvalue()
 
 
-@pytest.fixture(params=["columns", "rows"])
-def point(request, tmp_path, monkeypatch):
-    """The one point of a file."""
-    if request.param == "rows":
-        monkeypatch.setattr(reader, "_native_decoder", lambda: None)
-    else:
-        monkeypatch.delattr(reader, "decode_by_rows")
+@pytest.fixture
+def point(decoder, tmp_path):
+    """Give a function that reads the one point of a file."""
     with (path := tmp_path / "a.avro").open("wb") as file:
         fastavro.writer(file, SCHEMA, [ROW])
 
     def point(fields):
-        [table] = read_tables(str(path), SourceInfo(), fields.columns, 99, None, fields.features)
+        [table] = survey(path, fields).tables()
         [found] = points(map_table(table, fields, METRIC))
         return found
 

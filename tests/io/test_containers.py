@@ -15,16 +15,13 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.read import content as compression
-from beam_fkc._formats.read import opening as formats
+from beam_fkc._formats.read import content as unpacking
+from beam_fkc._formats.read import opening
 from beam_fkc._formats.text import csv_file, json_file
-from beam_fkc._formats.text import json_file as json_array
-from beam_fkc._formats.text import json_file as json_lines
 from beam_fkc.io import survey
-from tests.io.test_read_avro import numbered
+from tests.io.support import PLAIN, numbered
 from tests.records.support import column, read
 
-PLAIN = Fields(["x"], "g")
 FRAME = pd.DataFrame({"x": range(60), "g": ["a"] * 60})
 CSV = FRAME.to_csv(index=False).encode()
 
@@ -44,15 +41,6 @@ STREAMS = {
     "lz4": lambda data: pa.compress(data, "lz4", asbytes=True),
 }
 PACKERS = STREAMS | {"zip": lambda data: zipped({"data": data})}
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="in"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
 
 
 def xs(path):
@@ -103,16 +91,22 @@ def test_a_file_that_is_cut_short_is_an_error(write, codec):
     ],
 )
 def test_a_gigabyte_is_refused_at_the_limit(write, monkeypatch, start, filler, message):
-    for module in (csv_file, json_lines, json_array):
+    for module in (csv_file, json_file):
         monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1 << 20)
-    monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", 1 << 20)
+    monkeypatch.setattr(opening, "MAX_UNPACKED_BYTES", 1 << 20)
     pack = STREAMS["zstd"]
     with pytest.raises(DataError, match=message):
         xs(write(pack(start + filler * (1 << 20)) + pack(filler * (16 << 20)) * (1 << 6)))
 
 
+def test_xz_streams_may_have_padding_between_them(write):
+    assert xs(write(lzma.compress(CSV, preset=0) + bytes(4) + STREAMS["xz"](b"60,a\n"))) == [
+        *range(61)
+    ]
+
+
 def test_xz_may_not_take_any_memory_it_asks_for(write, monkeypatch):
-    monkeypatch.setattr(compression, "MAX_XZ_BYTES", 1 << 20)
+    monkeypatch.setattr(unpacking, "MAX_XZ_BYTES", 1 << 20)
     with pytest.raises(DataError, match="xz would take over 1 MB"):
         xs(write(lzma.compress(CSV, preset=3)))
 
@@ -127,10 +121,9 @@ def test_a_zip_from_a_mac_names_what_is_skipped(write):
     litter = {"d/": b"", "__MACOSX/d/._a.csv": b"\0\5", "d/.DS_Store": b"\0", "README.txt": b"Hi"}
     path = write(zipped(litter | {"d/a.csv.gz": gzip.compress(CSV)}))
     assert xs(path) == list(range(60))
-    with formats.open_records(str(path)) as file:
-        assert file.notes == [
-            "skipped in the archive, as not data: '__MACOSX/d/._a.csv', 'd/.DS_Store', 'README.txt'"
-        ]
+    assert survey(path, PLAIN).notes == [
+        "in: skipped in the archive, as not data: '__MACOSX/d/._a.csv', 'd/.DS_Store', 'README.txt'"
+    ]
 
 
 def saved(save):
@@ -177,7 +170,7 @@ def test_one_nested_record_is_no_table(write):
 @pytest.mark.parametrize("piece", [1, 7, 1 << 20])
 @pytest.mark.parametrize("indent", [None, 2])
 def test_an_array_is_split_in_the_right_places(write, monkeypatch, piece, indent):
-    monkeypatch.setattr(json_array, "_PIECE_BYTES", piece)
+    monkeypatch.setattr(json_file, "_PIECE_BYTES", piece)
     monkeypatch.setattr(json_file, "_SAMPLE_BYTES", 10)
     rng = random.Random(piece)
     notes = [["".join(rng.choices('a"\\,[]{}é\n', k=rng.randrange(6)))] for _ in range(30)]

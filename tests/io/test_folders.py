@@ -17,8 +17,7 @@ from beam_fkc._records.column_names import ROW
 from beam_fkc._records.origins import INDEX_COLUMN, SourceInfo
 from beam_fkc._records.paths import leaves
 from beam_fkc.io import survey
-from tests.io.test_messages import record
-from tests.io.test_paths import Memory
+from tests.io.support import Memory, record
 from tests.records.support import column, read
 
 X = Fields(["x"])

@@ -15,14 +15,10 @@ from beam_fkc._formats.messages.encoding import CUT_FROM, dead_letter_message
 from beam_fkc._records.column_names import MESSAGE
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import DecodeJson, EncodeJson
+from tests.io.support import AnyVector
 
 FIELDS = Fields(features=["at.x"], group="g", id="n", keep=["note"])
 GOOD = b'{"at": {"x": 1.5},\n "g": "a", "n": 1}'
-
-
-class AnyVector:
-    def invalid_rows(self, _):
-        return {}
 
 
 def decoded(messages):

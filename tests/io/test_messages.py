@@ -7,92 +7,32 @@ import struct
 import apache_beam as beam
 import fastavro
 import pytest
-from apache_beam.metrics import MetricsFilter
-from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
-from apache_beam.utils.timestamp import Timestamp
+from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from beam_fkc import FairCenters, Fields, UsageError
 from beam_fkc._formats.messages.framing import single_object_header
-from beam_fkc._records.column_names import FAULT, MESSAGE, RESERVED
 from beam_fkc.io import DecodeAvro, EncodeAvro, EncodeJson, RegistryError, load_schema
-from beam_fkc.io.decoding import Decode
-from tests.io.mock_registry import serving
+from tests.io.support import (
+    FIELDS,
+    POINT,
+    V1,
+    V2,
+    confluent,
+    datum,
+    fates,
+    record,
+    run,
+)
 
-
-def record(name="P", **fields):
-    listed = [{"name": name, "type": kind} for name, kind in fields.items()]
-    return {"type": "record", "name": name, "fields": listed}
-
-
-V1 = record(x="double", y="double", g="string")
-V2 = record(g="string", note=["null", "string"], y="float", x="double")
 NESTED = record(x="double", y="double", g="string", extra=["null", "int", "string"])
-POINT = {"x": 1.25, "y": -73.5, "g": "a", "note": "hi", "extra": 7}
-FIELDS = Fields(("x", "y"), "g")
 
 
-def datum(schema, **changes):
-    out = io.BytesIO()
-    fastavro.schemaless_writer(out, schema, POINT | changes)
-    return out.getvalue()
-
-
-def confluent(schema_id, body):
-    return struct.pack(">bI", 0, schema_id) + body
-
-
-def fates(transform, *bundles):
-    """Each message's decoded fields, or the reason why it has none."""
-    fn, found = Decode(transform._make_decoder), {}
-    fn.setup()
-    for bundle in bundles:
-        fn.start_bundle()
-        made = [each for message in bundle for each in fn.process(message, Timestamp(1))]
-        rows = [row for each in [*made, *fn.finish_bundle()] for row in each.value.to_pylist()]
-        assert len(rows) == len(bundle)
-        for row in rows:
-            found[row[MESSAGE]] = row.get(FAULT) or {k: row[k] for k in row if k not in RESERVED}
-    return found
-
-
-def run(build, folder):
-    """What the collections that `build` gives hold, and the counters."""
-
-    def save(element, name):
-        with (folder / name).open("a") as file:
-            print(json.dumps(element, default=list), file=file)
-
-    pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions([]))
-    collections = build(pipeline)
-    for name, collection in collections.items():
-        (folder / name).touch()
-        collection | f"Save {name}" >> beam.Map(save, name)
-    result = pipeline.run()
-    counters = result.metrics().query(MetricsFilter().with_namespace("beam_fkc"))["counters"]
-    counts = {}
-    for counter in counters:
-        counts[counter.key.metric.name] = counts.get(counter.key.metric.name, 0) + counter.result
-    held = {n: list(map(json.loads, (folder / n).read_text().splitlines())) for n in collections}
-    return held, counts
-
-
-@pytest.fixture
-def registry(monkeypatch):
-    monkeypatch.setattr("beam_fkc._formats.messages.registry.FIRST_PAUSE", 0.001)
-    monkeypatch.setattr("beam_fkc._formats.messages.registry.GRACE_SECONDS", 0)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with serving() as server:
-        server.add(1, V1)
-        server.add(2, V2)
-        yield server
-
-
-def test_a_single_object_from_the_avro_project(shared):
-    folder = shared / "data/avro"
-    message = (folder / "test_message.bin").read_bytes()
-    found = fates(DecodeAvro("single-object", [V1, folder / "test_schema.avsc"]), [message])
-    assert found == {message: {"id": 42, "name": "Bill", "tags": ["dog_lover", "cat_hater"]}}
+def test_a_single_object_is_read_by_the_schema_that_its_fingerprint_names(tmp_path):
+    (path := tmp_path / "writer.avsc").write_text(json.dumps(V2))
+    digest = fingerprint(to_parsing_canonical_form(V2), "CRC-64-AVRO")
+    message = b"\xc3\x01" + bytes.fromhex(digest) + datum(V2)
+    found = fates(DecodeAvro("single-object", [V1, path]), [message])
+    assert found == {message: {"g": "a", "note": "hi", "y": -73.5, "x": 1.25}}
 
 
 def test_writer_schemas_change_and_are_fetched_once(registry):

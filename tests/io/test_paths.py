@@ -1,14 +1,11 @@
 """Directories, patterns, other file systems, and files that are split among workers."""
 
 import gzip
-import io
-from typing import ClassVar
 
 import apache_beam as beam
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from apache_beam.io.filesystem import FileMetadata, FileSystem
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import UsageError
@@ -18,36 +15,8 @@ from beam_fkc._records.column_names import ROW
 from beam_fkc._records.mapping import map_table
 from beam_fkc._records.origins import SourceInfo
 from beam_fkc.io import ReadRecords, files, survey
-from tests.io.test_read_avro import PLAIN, numbered
+from tests.io.support import PLAIN, Memory, numbered
 from tests.records.support import METRIC, column, points, read
-
-
-class Memory(FileSystem):
-    """An object store, which Beam finds by its scheme. It can only be read."""
-
-    objects: ClassVar[dict[str, bytes]] = {}
-
-    @classmethod
-    def scheme(cls):
-        return "fkcmemory"
-
-    def has_dirs(self):
-        return False
-
-    def _list(self, prefix):
-        return [FileMetadata(p, len(d)) for p, d in self.objects.items() if p.startswith(prefix)]
-
-    def exists(self, path):
-        return path in self.objects
-
-    def metadata(self, path):
-        return FileMetadata(path, len(self.objects[path]))
-
-    def open(self, path, *_, **__):
-        return io.BytesIO(self.objects[path])
-
-
-Memory.__abstractmethods__ = frozenset()
 
 
 def parquet(path):

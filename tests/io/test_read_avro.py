@@ -1,43 +1,22 @@
 import gzip
-import json
 import random
 from decimal import Decimal
 from uuid import UUID
 
-import fastavro
 import pytest
 
 from beam_fkc import DataError, Fields, UsageError
-from beam_fkc._formats.avro import decoders as reader
-from beam_fkc._formats.read.opening import open_records
+from beam_fkc._formats.read.opening import split_file
 from beam_fkc.io import survey
+from tests.io.support import (
+    MILLIS,
+    PLAIN,
+    numbered,
+    write_avro,
+)
 from tests.records.support import column, read
 
-MILLIS = {"type": "long", "logicalType": "timestamp-millis"}
-PLAIN = Fields(["x"], "g")
 TIMED = Fields(["x"], "g", time="t")
-
-
-def write(path, types, rows, **options):
-    fields = [{"name": name, "type": kind} for name, kind in types.items()]
-    with path.open("wb") as out:
-        records = [dict(zip(types, row, strict=True)) for row in rows]
-        fastavro.writer(out, {"type": "record", "name": "R", "fields": fields}, records, **options)
-    return path
-
-
-def numbered(path, **options):
-    rows = [(n, "abc"[n % 3]) for n in range(60)]
-    return write(path, {"x": "double", "g": "string"}, rows, sync_interval=100, **options)
-
-
-@pytest.fixture(params=["columns", "rows"])
-def decoder(request, monkeypatch):
-    """One decoder alone, so that neither can cover for the other."""
-    if request.param == "rows":
-        monkeypatch.setattr(reader, "_native_decoder", lambda: None)
-    else:
-        monkeypatch.delattr(reader, "decode_by_rows")
 
 
 @pytest.mark.usefixtures("decoder")
@@ -59,7 +38,7 @@ def test_gzipped(tmp_path):
 @pytest.mark.parametrize("time", [["null", MILLIS], [MILLIS, "null"]])
 def test_a_null_or_impossible_time_spoils_only_its_row(tmp_path, time):
     rows = [(0, "a", -1), (1, "a", None), (2, "a", 2**60), (3, "a", 5)]
-    path = write(tmp_path / "in.avro", {"x": "int", "g": "string", "t": time}, rows)
+    path = write_avro(tmp_path / "in.avro", {"x": "int", "g": "string", "t": time}, rows)
     points, rejects = read(path, TIMED)
     assert [(p["id"], p["time"]) for p in points] == [(0, -1000), (3, 5000)]
     assert rejects[0]["reason"] == f"{path}, row 1 (counting from 0): t is missing or null"
@@ -68,9 +47,11 @@ def test_a_null_or_impossible_time_spoils_only_its_row(tmp_path, time):
 
 @pytest.mark.usefixtures("decoder")
 def test_fields_are_matched_by_name(tmp_path):
-    write(tmp_path / "a.avro", {"lat": "double", "lon": "double", "g": "string"}, [(1, 2, "a")])
+    write_avro(
+        tmp_path / "a.avro", {"lat": "double", "lon": "double", "g": "string"}, [(1, 2, "a")]
+    )
     types = {"new": ["null", "int", "string"], "lon": "float", "lat": "long", "g": "string"}
-    write(tmp_path / "b.avro", types, [("x", 4, 3, "b")])
+    write_avro(tmp_path / "b.avro", types, [("x", 4, 3, "b")])
     points, _ = read(tmp_path / "*.avro", Fields(["lat", "lon"], "g"))
     assert column(points, "vector") == [[1, 2], [3, 4]]
 
@@ -78,7 +59,7 @@ def test_fields_are_matched_by_name(tmp_path):
 def test_a_union_comes_out_as_the_value_that_went_in(tmp_path):
     values = [None, 7, "7", "null"]
     types = {"x": ["int", "double"], "g": "string", "z": ["null", "int", "string"]}
-    path = write(tmp_path / "in.avro", types, [(1.5, "a", z) for z in values])
+    path = write_avro(tmp_path / "in.avro", types, [(1.5, "a", z) for z in values])
     points, _ = read(path, Fields(["x"], "g", keep=["z"]))
     assert column(points, "record") == [{"z": z} for z in values]
 
@@ -90,7 +71,9 @@ def test_decimals_enums_uuids_and_maps(tmp_path):
         "i": {"type": "string", "logicalType": "uuid"},
         "z": {"type": "map", "values": "G"},
     }
-    path = write(tmp_path / "in.avro", types, [(Decimal("1.25"), "b", UUID(int=1), {"k": "a"})])
+    path = write_avro(
+        tmp_path / "in.avro", types, [(Decimal("1.25"), "b", UUID(int=1), {"k": "a"})]
+    )
     [point], _ = read(path, Fields(["x"], "g", id="i", keep=["z"]))
     assert (point["vector"], point["group"]) == ([1.25], "b")
     assert (point["id"], point["record"]) == (str(UUID(int=1)), {"z": {"k": "a"}})
@@ -129,34 +112,31 @@ def test_damage_gives_an_error_or_every_row(tmp_path, codec):
         assert len(points) + len(rejects) == 60
 
 
-def test_the_decoders_agree_on_the_reference_files(shared, monkeypatch):
-    paths = sorted(shared.glob("data/avro/*.avro"))
-    assert paths
-    for path in paths:
-        with monkeypatch.context() as patch:
-            compare_the_decoders(path, patch)
-
-
-def compare_the_decoders(path, monkeypatch):
-    def table(names=None):
-        with open_records(str(path)) as file:
-            [whole] = file.tables(names or file.schema.names, 1 << 30)
-        return whole
-
-    with monkeypatch.context() as patch:
-        patch.setattr(reader, "_native_decoder", lambda: None)
-        by_rows = table()
-    assert by_rows.num_rows > 0, path.name
-    monkeypatch.delattr(reader, "decode_by_rows")
-    if plain := [field.name for field in by_rows.schema if not field.metadata]:
-        assert table(plain) == by_rows.select(plain), path.name
+def test_a_changed_value_fails_snappys_checksum(tmp_path):
+    path = write_avro(
+        tmp_path / "in.avro", {"x": "int", "g": "string"}, [(1, "north")], codec="snappy"
+    )
+    path.write_bytes(path.read_bytes().replace(b"north", b"forth"))
+    with pytest.raises(DataError, match="checksum does not match"):
+        read(path, PLAIN)
 
 
 @pytest.mark.usefixtures("decoder")
-def test_times_before_1970(shared):
-    path = shared / "data/avro/weather.avro"
-    lines = (shared / "data/avro/weather.json").read_text().splitlines()
-    points, _ = read(path, Fields(["temp"], "station", time="time", time_unit="ms"))
-    assert column(points, "time") == [json.loads(line)["time"] * 1000 for line in lines]
+def test_the_header_may_hold_bytes_that_are_no_text_and_even_the_sync_marker(tmp_path):
+    marker, placeholder = bytes(range(200, 216)), "sixteen letters!"
+    path = numbered(tmp_path / "in.avro", sync_marker=marker, metadata={"sync": placeholder})
+    path.write_bytes(path.read_bytes().replace(placeholder.encode(), marker))
+    found, splits = survey(path, PLAIN), split_file(str(path), 200)
+    tables = [table for split in splits for table in found.tables_of(str(path), split)]
+    assert (found.rows, len(splits) > 1) == (60, True)
+    assert [x for table in tables for x in table["x"].to_pylist()] == list(range(60))
+
+
+@pytest.mark.usefixtures("decoder")
+def test_times_before_1970_need_their_unit(tmp_path):
+    times = [-619_524_000_000, -619_506_000_000, -655_531_200_000]
+    path = write_avro(tmp_path / "in.avro", {"x": "int", "t": "long"}, enumerate(times))
+    points, _ = read(path, Fields(["x"], time="t", time_unit="ms"))
+    assert column(points, "time") == [1000 * each for each in times]
     with pytest.raises(UsageError, match="--time-unit"):
-        survey(path, Fields(["temp"], "station", time="time"))
+        survey(path, Fields(["x"], time="t"))

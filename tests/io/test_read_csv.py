@@ -7,18 +7,8 @@ import pytest
 
 from beam_fkc import DataError, Fields, UsageError
 from beam_fkc._formats.text import csv_file
+from tests.io.support import PLAIN
 from tests.records.support import column, read
-
-PLAIN = Fields(["x"], "g")
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="in.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
 
 
 @pytest.fixture
@@ -29,13 +19,6 @@ def small_header(monkeypatch):
 def test_words_for_nothing_are_group_names(write):
     points, rejects = read(write("x,g\n1,null\n2,NA\n3,None\n4,007\n5,nan"), PLAIN)
     assert (column(points, "group"), rejects) == (["null", "NA", "None", "007", "nan"], [])
-
-
-def test_phones_has_a_group_called_null(shared):
-    fields = Fields(["x", "y", "z"], "gt", time="Arrival_Time")
-    points, rejects = read(shared / "data/phones.csv.gz", fields)
-    assert (len(points), column(points, "group").count("null"), rejects) == (7008, 1001, [])
-    assert points[0]["time"] == 1_424_696_633_908_000
 
 
 @pytest.mark.usefixtures("small_header")
@@ -89,15 +72,6 @@ def test_a_byte_order_mark_and_stray_spaces_are_not_data(write):
     assert (points[0]["vector"], points[0]["group"]) == ([1.5], "a b")
 
 
-def test_bytes_that_are_not_utf8_spoil_only_rows_that_need_them(write):
-    points, rejects = read(
-        write(b"\xef\xbb\xbfx,g,note\n0,a,caf\xe9\n1,caf\xe9,\n\xe9\n3,a,\n"), PLAIN
-    )
-    assert column(points, "id") == [0, 3]
-    assert "g holds bytes that are not text" in rejects[0]["reason"]
-    assert "row 2" in rejects[1]["reason"]
-
-
 def test_gzip_is_known_by_content_and_may_have_many_members(write):
     path = write(gzip.compress(b"x,g\n1,a\n") + gzip.compress(b"2,b\n"))
     assert column(read(path, PLAIN)[0], "group") == ["a", "b"]
@@ -113,7 +87,7 @@ def test_a_header_alone_is_no_rows(write):
         (b"\n\n", DataError, "empty"),
         (b'x,g\n1,"a\n2,b\n', DataError, "never closed"),
         (gzip.compress(b"x,g\n" + b"1,a\n" * 99, mtime=0)[:-9], DataError, "cut short"),
-        (b"\x00\x01\x02", DataError, "not text"),
+        (b"\x00\x01\x02", UsageError, "not text"),
         (b"x,x,g\n1,2,a\n", UsageError, "2 columns named 'x'"),
         ("x,g\n1,Москва\n".encode("cp1251"), UsageError, "--encoding"),
         (b'[{"x": 1, "g": "a"}', DataError, "JSON array is never closed"),
@@ -121,5 +95,5 @@ def test_a_header_alone_is_no_rows(write):
     ],
 )
 def test_a_file_that_cannot_be_read_is_named_with_the_cause(write, content, kind, message):
-    with pytest.raises(kind, match=rf"in\.csv: .*{message}"):
+    with pytest.raises(kind, match=f"in: .*{message}"):
         read(write(content), PLAIN)

@@ -1,5 +1,7 @@
 import gzip
 import os
+import subprocess
+import sys
 
 import apache_beam as beam
 import pyarrow as pa
@@ -7,13 +9,15 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import Fields, UsageError
-from beam_fkc._formats.read import survey as inference
 from beam_fkc._formats.text.csv_file import CsvFile
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import ReadRecords, survey
+from tests.io.support import (
+    PLAIN,
+    numbered,
+)
 from tests.records.support import METRIC, column, points, read
 
-PLAIN = Fields(["x"], "g")
 TIMED = Fields(["x"], "g", time="v")
 WITH_ID = Fields(["x"], "g", id="v")
 DAY = 86_400 * 10**6
@@ -24,7 +28,7 @@ def write(tmp_path, monkeypatch):
     """Writes a file whose column `v` holds the values; it is surveyed in many chunks."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("beam_fkc._formats.text.csv_file._HEADER_BYTES", 4)
-    monkeypatch.setattr(inference, "_SAMPLE_BYTES", 100)
+    monkeypatch.setattr("beam_fkc._formats.read.survey._SAMPLE_BYTES", 100)
 
     def write(values, name="in.csv"):
         (tmp_path / name).write_text("x,g,v\n" + "".join(f"1,a,{value}\n" for value in values))
@@ -135,3 +139,21 @@ def test_tables_are_coded_as_arrow_streams():
     coder = beam.coders.registry.get_coder(pa.Table)
     assert pa.ipc.open_stream(coder.encode(table)).read_all().equals(table, check_metadata=True)
     assert coder.decode(coder.encode(table)) == table
+
+
+@pytest.mark.slow
+def test_local_files_are_listed_read_and_written_without_beam(tmp_path):
+    numbered(tmp_path / "a.avro")
+    (tmp_path / "b.csv.gz").write_bytes(gzip.compress(b"x,g\n1,a\n"))
+    program = """
+import sys
+from beam_fkc import Fields
+from beam_fkc._formats.sorting import SortedFile
+from beam_fkc._formats.write.outputs import summary_file
+from beam_fkc.io import read_summaries, survey
+rows = sum(map(len, survey("*.*", Fields("x", "g")).tables()))
+SortedFile("out.avro", summary_file("out.avro")).write()
+print(rows, list(read_summaries("out.avro")), "apache_beam" in sys.modules)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert printed == "61 [] False\n"

@@ -9,9 +9,8 @@ import pytest
 
 from beam_fkc import DataError, Fields, UsageError
 from beam_fkc.io import survey
+from tests.io.support import PLAIN
 from tests.records.support import column, read
-
-PLAIN = Fields("x", "g")
 
 
 def write(path, columns, **options):

@@ -24,9 +24,20 @@ from beam_fkc._records.mapping import map_table
 from beam_fkc.io import DecodeAvro, EncodeAvro, RegistryAuth, RegistryError, load_schema
 from deploy.local.certificates import Certificates
 from tests.io.mock_registry import FIRST_NEW_ID, KEY_PASSWORD, serving
-from tests.io.test_avro_types import DECIMAL, ENUM, array, long
-from tests.io.test_json_messages import AnyVector
-from tests.io.test_messages import FIELDS, V1, V2, confluent, datum, fates, record
+from tests.io.support import (
+    DECIMAL,
+    ENUM,
+    FIELDS,
+    V1,
+    V2,
+    AnyVector,
+    array,
+    confluent,
+    datum,
+    fates,
+    long,
+    record,
+)
 from tests.io.test_writers import WITH_OUTLIERS
 
 GOOD = confluent(1, datum(V1))

@@ -11,17 +11,22 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_fkc import DataError, Fields
-from beam_fkc._formats.avro import decoders as datums
-from beam_fkc._formats.avro import decoders as reader
-from beam_fkc._formats.avro import decoders as slow_path
+from beam_fkc._formats.avro import datums, decoders
 from beam_fkc._formats.write.summaries import load_schema
 from beam_fkc._records.column_names import FAULT
 from beam_fkc._records.columns import convert
 from beam_fkc._records.values import read_numbers
 from beam_fkc.io import DecodeAvro, ReadRecords, read_summaries
-from tests.io.test_avro_types import container
-from tests.io.test_messages import FIELDS, V1, datum, fates, run
-from tests.io.test_read_avro import PLAIN, numbered
+from tests.io.support import (
+    FIELDS,
+    PLAIN,
+    V1,
+    container,
+    datum,
+    fates,
+    numbered,
+    run,
+)
 from tests.records.support import read
 
 FAILED = "the fast decoder failed on valid data"
@@ -29,16 +34,16 @@ FAILED = "the fast decoder failed on valid data"
 
 def break_decoder(monkeypatch, error):
     native = SimpleNamespace(AvroSource=Mock(side_effect=error))
-    monkeypatch.setattr(reader, "_native_decoder", lambda: native)
+    monkeypatch.setattr(decoders, "_native_decoder", lambda: native)
 
 
 @pytest.fixture
 def causes(caplog):
-    slow_path._log_once.cache_clear()
-    return lambda: [each.args[0] for each in caplog.records if each.name == slow_path.__name__]
+    decoders._log_once.cache_clear()
+    return lambda: [each.args[0] for each in caplog.records if each.name == decoders.__name__]
 
 
-def rows_of(tables):
+def values_of(tables):
     return {"x": tables | beam.FlatMap(lambda table: table["x"].to_pylist())}
 
 
@@ -49,15 +54,15 @@ def test_slow_rows_of_a_file_are_logged_once_and_counted(tmp_path, monkeypatch, 
     if broken:
         break_decoder(monkeypatch, BaseException("a panic"))
     read(path, PLAIN)  # As a survey does, outside the pipeline.
-    held, counts = run(lambda job: rows_of(job | ReadRecords(path, PLAIN)), tmp_path)
+    held, counts = run(lambda job: values_of(job | ReadRecords(path, PLAIN)), tmp_path)
     assert held["x"] == list(range(60))
     assert (counts, causes()) == (({"slow_rows": 60}, [FAILED]) if broken else ({}, []))
 
 
 def test_slow_messages_are_logged_once_and_counted(tmp_path, monkeypatch, causes):
-    monkeypatch.setattr(reader, "_native_decoder", lambda: None)
+    monkeypatch.setattr(decoders, "_native_decoder", lambda: None)
     source = beam.Create([datum(V1, x=n) for n in range(3)]) | DecodeAvro("plain", V1)
-    held, counts = run(lambda job: rows_of(job | source), tmp_path)
+    held, counts = run(lambda job: values_of(job | source), tmp_path)
     assert (sorted(held["x"]), counts) == ([0, 1, 2], {"slow_rows": 3})
     assert causes() == ["the package polars-avro is missing"]
 
@@ -66,18 +71,18 @@ def test_a_valid_message_is_kept_though_the_fast_decoder_fails_on_it(monkeypatch
     decoder = datums.DatumDecoder(V1, None)
     decoder.few = None  # So few messages would not reach the fast decoder.
     break_decoder(monkeypatch, RuntimeError)
-    slow_path.take_slow_rows()
+    decoders.take_slow_rows()
     messages = [datum(V1, x=1), datum(V1)[:-1], datum(V1, x=3)]
     table, bad = decoder.decode(pa.array(messages, pa.large_binary()))
     assert (table["x"].to_pylist(), bad) == ([1, 3], [1])
-    assert (slow_path.take_slow_rows(), causes()) == (2, [FAILED])
+    assert (decoders.take_slow_rows(), causes()) == (2, [FAILED])
 
 
 def test_a_bad_message_is_no_slow_row(causes):
-    slow_path.take_slow_rows()
+    decoders.take_slow_rows()
     found = fates(DecodeAvro("plain", V1, fields=FIELDS), [datum(V1), datum(V1) + b"\0"])
     assert FAULT not in found[datum(V1)]
-    assert (slow_path.take_slow_rows(), causes()) == (0, [])
+    assert (decoders.take_slow_rows(), causes()) == (0, [])
 
 
 def read_avro(folder):
@@ -115,7 +120,7 @@ def test_the_fast_decoder_does_not_swallow_a_memory_error(tmp_path, monkeypatch,
     [
         (read_avro, fastavro, "parse_schema"),
         (read_avro, fastavro, "schemaless_reader"),
-        (read_avro, reader, "table_of"),
+        (read_avro, decoders, "table_of"),
         (read_message, fastavro, "schemaless_reader"),
         (read_message, datums, "table_of"),
         (read_parquet, pq.ParquetFile, "iter_batches"),
@@ -133,7 +138,7 @@ def test_no_reader_swallows_a_memory_error(tmp_path, monkeypatch, reading, owner
         raise pa.ArrowMemoryError
 
     failing.side_effect = fail_once
-    monkeypatch.setattr(reader, "_native_decoder", lambda: None)
+    monkeypatch.setattr(decoders, "_native_decoder", lambda: None)
     monkeypatch.setattr(owner, name, failing)
     with pytest.raises(MemoryError):
         reading(tmp_path)

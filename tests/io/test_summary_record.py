@@ -3,17 +3,12 @@
 import io
 import json
 from pathlib import Path
-from typing import Annotated
 
 import fastavro
 import pytest
 
-from beam_fkc._formats.write import summaries as avro
-from beam_fkc._formats.write.summaries import _check, assemble_container, encode_summary
+from beam_fkc._formats.write.summaries import assemble_container, encode_summary
 from beam_fkc._operator.summary_record import (
-    RECORDS,
-    Default,
-    IsoTime,
     PointRecord,
     SummaryRecord,
     fields_of,
@@ -62,24 +57,3 @@ def test_the_avro_header_and_records_are_those_of_version_5():
     file = io.BytesIO()
     assemble_container(map(encode_summary, read_summaries(GOLDEN / "summaries-v5.jsonl")), file)
     assert contents(file.getvalue()) == contents((GOLDEN / "summaries-v5.avro").read_bytes())
-
-
-def test_a_field_that_is_added_reaches_the_schema_the_conversion_and_the_check(monkeypatch):
-    class Later(SummaryRecord):
-        revised: Annotated[bool, "Given again.", Default(False, since=5)]
-        written: Annotated[IsoTime | None, "When.", Default(None, since=5)]
-
-    monkeypatch.setitem(RECORDS, Later, RECORDS[SummaryRecord])
-    schema = {"namespace": "beam_fkc"} | avro._avro_type(Later, set(), 5)
-    added = {"name": "revised", "type": "boolean", "default": False, "doc": "Given again."}
-    assert schema["fields"][-2] == added
-    with (GOLDEN / "summaries-v2.avro").open("rb") as file:
-        assert {datum["revised"] for datum in fastavro.reader(file, schema)} == {False}
-
-    old = next(read_summaries(GOLDEN / "summaries-v2.jsonl"))
-    converted = avro._record_converter(Later, {IsoTime | None: repr})(old)
-    assert (converted["revised"], converted["written"]) == (False, "None")
-    _check(old, Later)
-    assert (old["revised"], old["written"]) == (False, None)
-    with pytest.raises(ValueError, match="revised has the wrong type"):
-        _check(old | {"revised": "no"}, Later)

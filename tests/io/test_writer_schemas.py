@@ -1,18 +1,15 @@
 """Writers' schemas that Java reads, although a strict parser would not, and ones that none does."""
 
-import io
 import json
 
 import pytest
 from fastavro.schema import to_parsing_canonical_form
 
 from beam_fkc import DataError, UsageError
-from beam_fkc._formats.avro.container import AvroFile
 from beam_fkc._formats.avro.schema import canonical_form, normal_form
 from beam_fkc._formats.messages.framing import single_object_header
-from beam_fkc.io import DecodeAvro, load_schema
-from tests.io.test_avro_types import DECIMAL, ENUM, array, container
-from tests.io.test_messages import confluent, fates, record, registry  # noqa: F401
+from beam_fkc.io import DecodeAvro, load_schema, survey
+from tests.io.support import DECIMAL, ENUM, array, confluent, container, fates, record, rows_of
 
 POS = record("Pos", n="int") | {"namespace": "geo"}
 FIXED = {"type": "fixed", "name": "F", "size": 2}
@@ -39,13 +36,13 @@ def lenient_schema(case):
 
 
 @pytest.mark.parametrize("case", LENIENT)
-def test_what_has_no_bearing_on_the_bytes_is_ignored(case, registry, tmp_path):  # noqa: F811
+def test_what_has_no_bearing_on_the_bytes_is_ignored(case, registry, tmp_path):
     schema, (_, middle, value) = lenient_schema(case), LENIENT[case]
     datum = b"\2" + middle + b"\x80\x80\1"
     (path := tmp_path / "writer.avsc").write_text(json.dumps(schema))
     registry.add(9, schema)
-    [table] = AvroFile(io.BytesIO(container(schema, 1, datum))).tables(["z", "x"], 1 << 20)
-    rows = table.to_pylist()
+    (tmp_path / "in.avro").write_bytes(container(schema, 1, datum))
+    rows = rows_of(tmp_path / "in.avro", ["z", "x"])
     for decode, header in [
         (DecodeAvro("plain", path), b""),
         (DecodeAvro("single-object", path), single_object_header(schema)),
@@ -62,7 +59,8 @@ def test_comments_are_skipped_but_not_inside_text(tmp_path):
     assert fates(DecodeAvro("plain", tmp_path / "writer.avsc"), [bytes(8)]) == {
         bytes(8): {'a//b"/*': 0.0}
     }
-    assert AvroFile(io.BytesIO(container(text, 0, b""))).schema.names == ['a//b"/*']
+    (tmp_path / "in.avro").write_bytes(container(text, 0, b""))
+    assert survey(tmp_path / "in.avro").columns == ('a//b"/*',)
 
 
 #: A type that is used before it is defined, and one that has no namespace inside one that has.
@@ -105,8 +103,9 @@ def test_a_strict_schemas_canonical_form_is_fastavros(name):
         (7, "a type cannot be 7"),
     ],
 )
-def test_what_leaves_the_bytes_in_doubt_is_refused(kind, said):
+def test_what_leaves_the_bytes_in_doubt_is_refused(tmp_path, kind, said):
     with pytest.raises(UsageError, match=said):
         DecodeAvro("plain", record("R", z=kind))
+    (tmp_path / "in.avro").write_bytes(container(record("R", z=kind), 0, b""))
     with pytest.raises(DataError, match=said):
-        AvroFile(io.BytesIO(container(record("R", z=kind), 0, b"")))
+        survey(tmp_path / "in.avro")

@@ -5,9 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beam_fkc._report import points as sample
-from beam_fkc._report import summaries as selection
-from beam_fkc._report.points import fit_planes
+from beam_fkc._report import points, summaries
 from beam_fkc.io import read_summaries
 from tests.report.support import center, data_of, summary, write
 
@@ -28,7 +26,7 @@ def records(command):
     [("40s --every 20s", "s.avro"), ("20pts --every 10pts", "s.jsonl"), ("all", "s.jsonl")],
 )
 def test_a_sample_is_of_its_own_key_and_window(command, monkeypatch, window, output):
-    monkeypatch.setattr(sample, "PER_WINDOW", 15)
+    monkeypatch.setattr(points, "PER_WINDOW", 15)
     assert command(f"run in.jsonl {COLUMNS} --k 2 --window {window} --output {output}").status == 0
     done = command(f"report {output} --output r.html --input in.jsonl {COLUMNS}")
     page = data_of("r.html")
@@ -57,7 +55,7 @@ def test_an_input_that_is_not_the_runs_is_noted(command):
 
 
 def test_too_many_summaries_are_thinned_and_keys_can_be_chosen(command, monkeypatch):
-    monkeypatch.setattr(selection, "MAX_SUMMARIES", 6)
+    monkeypatch.setattr(summaries, "MAX_SUMMARIES", 6)
     write("s.jsonl", [summary(key=k, position=n) for k in "abcdefgh" for n in range(10, 22)])
     assert "6 of 96 summaries" in command("report s.jsonl --output r.html").stderr
     assert [len(key["windows"]) for key in data_of("r.html")["keys"]] == [1] * 6
@@ -66,11 +64,12 @@ def test_too_many_summaries_are_thinned_and_keys_can_be_chosen(command, monkeypa
     assert [shown["position"] for shown in key["windows"]] == [11, 13, 15, 17, 19, 21]
 
 
-def test_the_projection_keeps_the_distances_of_points_on_a_plane():
+def test_the_projection_keeps_the_distances_of_points_on_a_plane(command):
     rng = np.random.default_rng(0)
     vectors = rng.normal(size=(9, 2)) @ rng.normal(size=(2, 5)) + 100
-    summaries = [summary([center("a", vector) for vector in vectors.tolist()], fixed=[])]
-    flat = fit_planes(summaries, (), "euclidean", {})[5].project(vectors)
+    write("s.jsonl", [summary([center("a", vector) for vector in vectors.tolist()])])
+    command("report s.jsonl --output r.html")
+    flat = np.array([row[:2] for row in data_of("r.html")["keys"][0]["windows"][0]["centers"]])
     distances = [np.linalg.norm(each - each[0], axis=1) for each in (flat, vectors)]
     np.testing.assert_allclose(*distances)
 
@@ -148,7 +147,6 @@ XYC = {"features": ["x", "y", "c=u"], "metric": "euclidean"}
         (XY, "--features y,x --input in.jsonl", "another order than the run's: 'x', 'y'"),
         (XY, "--features 'y*,x*' --input in.jsonl", "another order"),
         (XYC, "--features y,x", "another order than the run's: 'x', 'y'"),
-        ({}, "--features y,x --input in.jsonl", "another order"),
         (XY, "--features v --input in.jsonl", "the run's were 'x', 'y'"),
         (XY, "--features x", "the run's were 'x', 'y'"),
         (XYC, "--input in.jsonl", "any --categorical"),

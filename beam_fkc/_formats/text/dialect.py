@@ -100,7 +100,7 @@ class Utf8Reader:
     def _count_breaks(self, data: bytes) -> None:
         for byte in self._breaks:
             if byte in data:  # NumPy counts several times as fast as `bytes.count`.
-                self._breaks[byte] += np.count_nonzero(np.frombuffer(data, np.uint8) == byte)
+                self._breaks[byte] += int(np.count_nonzero(np.frombuffer(data, np.uint8) == byte))
 
     def _not_text(self, line: int) -> UsageError:
         return UsageError(

@@ -272,7 +272,8 @@ def _open(path: str) -> BinaryIO:
 
 
 def _from_avro(file: BinaryIO, path: str) -> Iterator[dict[str, Any]]:
-    source: Any = LimitedReader(file, file.seek(0, io.SEEK_END))
+    # fastavro finds the end of a file by asking for one byte more than it has.
+    source: Any = LimitedReader(file, file.seek(0, io.SEEK_END) + 1)
     file.seek(0)
     try:
         for datum in fastavro.reader(source, _summary_schema()):
