@@ -177,7 +177,7 @@ TEXT_FLAGS = ("encoding", "delimiter", "decimal", "header_line", "escape", "row_
 
 def add_text_flags(add: AddFlag) -> None:
     """Declare the flags that say how text files are written."""
-    add("--encoding", metavar="NAME", help="of text files (default: UTF-8, UTF-16 or cp1252)")
+    add("--encoding", metavar="NAME", help="of text files, such as cp1252 (default: UTF-8)")
     add("--delimiter", metavar="CHAR", type=_mark, help="between values, such as ';' or tab")
     add("--decimal", metavar="MARK", type=_mark, help="the decimal mark: point or comma")
     add("--header-line", metavar="N", type=int, help="the line of the column names, from 1")

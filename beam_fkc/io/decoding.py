@@ -53,7 +53,7 @@ def decoded(
 ) -> beam.PCollection:
     """Apply the cheapest step that can decode these messages."""
     reader = _reader_of(messages)
-    if reader is not None and reader.packed:
+    if reader is not None and reader.gives_packs:
         step: DecodeStep = _PackStep(DecodePacks(make_decoder, reader.topic, reader.stamps_as_read))
     elif reader is not None and reader.stamps_as_read and fields is not None and fields.time:
         step = DecodeStep(_DecodeUnstamped(make_decoder))

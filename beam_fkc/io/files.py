@@ -6,7 +6,7 @@ A bounded result becomes exactly one sorted file, and a stream becomes many. Job
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -22,14 +22,13 @@ from beam_fkc._formats.read.survey import survey as survey_files
 from beam_fkc._formats.record_file import FileSplit
 from beam_fkc._formats.sorting import (
     FileFormat,
-    RowSorter,
+    SortedFile,
     SortedRow,
-    SpillFiles,
     memory_of,
     pack_rows,
     unpack_rows,
 )
-from beam_fkc._formats.storage import Assemble, Encode, replacing, write_part
+from beam_fkc._formats.storage import write_part
 from beam_fkc._formats.text.dialect import Dialect
 from beam_fkc._formats.write.outputs import reject_file, summary_file
 from beam_fkc._records.few_rows import FewRows
@@ -45,7 +44,6 @@ _BATCH_BYTES, _FILE_BYTES = 1 << 20, 64 << 20
 
 #: A path, and a `FileSplit` as plain numbers, or an empty list for the whole file.
 _Work = tuple[str, list[int]]
-Order = Callable[[Any], str]
 
 
 class ReadRecords(beam.PTransform):
@@ -153,8 +151,7 @@ class WriteWholeFile(beam.PTransform):
     ) -> None:
         super().__init__()
         self._path = os.fspath(path)
-        self._encode, self._assemble, self._order = file_format
-        self._after = after
+        self._format, self._after = file_format, after
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         if not elements.is_bounded:
@@ -164,13 +161,13 @@ class WriteWholeFile(beam.PTransform):
             )
         if not elements.windowing.is_default():
             elements |= "Unwindow" >> beam.WindowInto(GlobalWindows())
-        batches = elements | "Encode" >> beam.ParDo(_EncodeFn(self._order, self._encode))
+        batches = elements | "Encode" >> beam.ParDo(_EncodeFn(self._format))
         # As a side input, the rows reach the last step even when there are none.
         inputs = [beam.pvalue.AsIter(each) for each in (batches, *self._after)]
         return (
             elements.pipeline
             | "Once" >> beam.Impulse()
-            | "Write" >> beam.ParDo(_WriteFn(self._path, self._assemble), *inputs)
+            | "Write" >> beam.ParDo(_WriteFn(self._path, self._format), *inputs)
         )
 
 
@@ -209,17 +206,17 @@ class WriteRejects(WriteWholeFile):
 
 @beam.typehints.with_output_types(tuple[bytes, bytes])
 class _EncodeFn(beam.DoFn):
-    """Emits packed batches of rows."""
+    """Encodes elements, and emits them as packed batches of rows."""
 
-    def __init__(self, order: Order, encode: Encode) -> None:
-        self._order, self._encode = order, encode
+    def __init__(self, file_format: FileFormat) -> None:
+        self._format = file_format
 
     def start_bundle(self) -> None:
         self._rows: list[SortedRow] = []
         self._bytes = 0
 
     def process(self, element: Any) -> Iterable[tuple[bytes, bytes]]:
-        row = self._order(element), self._encode(element)
+        row = self._format.sorted_row(element)
         self._rows.append(row)
         self._bytes += memory_of(row)
         return [self._flush()] if self._bytes >= _BATCH_BYTES else ()
@@ -235,19 +232,16 @@ class _EncodeFn(beam.DoFn):
 
 
 class _WriteFn(beam.DoFn):
-    def __init__(self, path: str, assemble: Assemble) -> None:
-        self._path, self._assemble = path, assemble
+    def __init__(self, path: str, file_format: FileFormat) -> None:
+        self._path, self._format = path, file_format
 
     def process(
         self, _: bytes, batches: Iterable[tuple[bytes, bytes]], *_after: Any
     ) -> Iterator[str]:
-        with contextlib.closing(SpillFiles()) as files:
-            sorter = RowSorter(files)
+        with contextlib.closing(SortedFile(self._path, self._format)) as output:
             for batch in batches:
-                for row in unpack_rows(*batch):
-                    sorter.add(row)
-            with replacing(self._path) as file:
-                self._assemble(sorter.finish(), file)
+                output.add_rows(unpack_rows(*batch))
+            output.write()
         yield self._path
 
 

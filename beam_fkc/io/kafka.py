@@ -118,7 +118,7 @@ class ReadKafka(_TopicTransform):
                 if self._config[name] not in ("true", "false"):
                     raise UsageError(f"the Kafka setting {name} must be true or false")
         self._timestamps = timestamps or ("" if packed else "processing")
-        self.packed, self._drain = packed, drain
+        self.gives_packs, self._drain = packed, drain
         #: Whether a timestamp only says when its message was read.
         self.stamps_as_read = self._timestamps == "processing"
 
@@ -129,7 +129,7 @@ class ReadKafka(_TopicTransform):
 
         Beam's `commit_offset_in_finalize` stays off, since it crashes a job on Flink.
         """
-        if self.packed:
+        if self.gives_packs:
             now = time.time_ns() // 1_000_000
             settings = _ReadSettings(self.topic, self._config, self._timestamps, self._drain, now)
             messages = begin | "Packs" >> self._own_step(_READ, settings, begin.pipeline)

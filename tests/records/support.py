@@ -5,7 +5,6 @@ import json
 import numpy as np
 
 from beam_fkc._core.points import MAX_COORDINATE
-from beam_fkc._formats.read.opening import read_tables
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import survey
 
@@ -43,9 +42,5 @@ def column(rows, name):
 def read(paths, fields, chunk_bytes=1 << 20, tell_reader=True):
     """The points and the rejects of files, by the steps that a pipeline takes."""
     found = survey(paths, fields if tell_reader else None)
-    results = [
-        map_table(table, fields, METRIC)
-        for path, source in found.files.items()
-        for table in read_tables(path, source, fields.columns if tell_reader else None, chunk_bytes)
-    ]
+    results = [map_table(table, fields, METRIC) for table in found.tables(chunk_bytes=chunk_bytes)]
     return points(*results), [reject for mapped in results for reject in mapped.rejected]

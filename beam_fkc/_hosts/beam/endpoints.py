@@ -16,7 +16,7 @@ from beam_fkc import io
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.brokers import LIST_REVISIONS, read_revisions
 from beam_fkc._formats.write.center_rows import RowLayout
-from beam_fkc._formats.write.outputs import row_file, row_format
+from beam_fkc._formats.write.outputs import row_file
 from beam_fkc._hosts.beam.quirks import is_dataflow, is_direct
 from beam_fkc._hosts.beam.runners import refuse
 from beam_fkc._hosts.job import Job
@@ -24,7 +24,7 @@ from beam_fkc._hosts.places import KAFKA, is_broker
 from beam_fkc._hosts.status import say, warn
 from beam_fkc._options.checks import Quota, high_of, low_of
 from beam_fkc._records.column_names import MESSAGE, MESSAGE_KEY
-from beam_fkc.io.files import WriteWholeFile, _WriteRolling
+from beam_fkc.io.files import WriteRollingFiles, WriteWholeFile
 from beam_fkc.io.messages import EncodeMessages
 
 #: The most bytes in a message to Pub/Sub, and in one that Dataflow sends there. Both leave 1,000
@@ -65,7 +65,7 @@ def write_summaries(
     elif layout is None:
         write = io.WriteSummaries(job.output, after=after or ())
     elif after is None:
-        write = _WriteRolling(job.output, *row_format(job.output, layout, whole=False))
+        write = WriteRollingFiles(job.output, row_file(job.output, layout, whole=False))
     else:
         write = WriteWholeFile(job.output, row_file(job.output, layout), after)
     summaries | "WriteSummaries" >> write
@@ -98,7 +98,7 @@ def _kafka_steps(job: Job) -> tuple[beam.PTransform, beam.PTransform]:
 
 def _pubsub_steps(job: Job) -> tuple[beam.PTransform, beam.PTransform]:
     """Return the reader and the decoder, which follow revisions if --schema lists them."""
-    from beam_fkc.io.pubsub import _DecodeRevised, _ReadRevised
+    from beam_fkc.io.pubsub import DecodeRevisions, ReadRevisions
 
     brokers, defaults = job.brokers, job.source_defaults
     if flags := " ".join(f"--{name.replace('_', '-')} {n}" for name, n in defaults.items()):
@@ -110,7 +110,7 @@ def _pubsub_steps(job: Job) -> tuple[beam.PTransform, beam.PTransform]:
             raise UsageError(
                 "a list of revisions must be the only --schema, with the plain framing"
             )
-        return _ReadRevised(job.source, **attributes), _DecodeRevised(revisions, job.fields)
+        return ReadRevisions(job.source, **attributes), DecodeRevisions(revisions, job.fields)
     if brokers.framing == "plain":
         say(
             "every message is read by one schema; if the topic has a schema of its own, "

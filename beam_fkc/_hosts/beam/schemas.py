@@ -24,6 +24,7 @@ from apache_beam.typehints.schemas import schema_from_element_type, typing_to_ru
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.column_types import Kind, Untyped, portable
+from beam_fkc._formats.read.survey import Survey, column_kinds, with_columns_of
 from beam_fkc._formats.write.center_rows import RowLayout, free_names, row_restorer
 from beam_fkc._operator.settings import Settings
 from beam_fkc._records.column_names import column_fault, fold_name
@@ -52,8 +53,6 @@ def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
     The records themselves are never used for this, since two of them could disagree.
     """
     if (survey := _survey(records)) is not None:
-        from beam_fkc._formats.read.survey import with_columns_of
-
         fields, notes = with_columns_of(survey, fields)
         for note in notes:
             warnings.warn(note, stacklevel=2)
@@ -117,8 +116,6 @@ def _source_kinds(records: beam.PCollection, fields: Fields) -> dict[str, Kind]:
     """Return the type of each of the input's columns, as far as it is known."""
     if (survey := _survey(records)) is None:
         return _declared(records)
-    from beam_fkc._formats.read.survey import column_kinds
-
     return column_kinds(survey, fields)
 
 
@@ -127,7 +124,7 @@ def packed_reader(records: beam.PCollection) -> Any:
     step: Any = records.producer
     while step is not None:
         outer = step
-        while outer is not None and not getattr(outer.transform, "packed", False):
+        while outer is not None and not getattr(outer.transform, "gives_packs", False):
             outer = outer.parent
         if outer is not None:
             return outer.transform
@@ -135,12 +132,12 @@ def packed_reader(records: beam.PCollection) -> Any:
     return None
 
 
-def _survey(records: beam.PCollection) -> Any:
+def _survey(records: beam.PCollection) -> Survey | None:
     """Return the survey of the `ReadRecords` that these records come straight from, if any."""
     step = records.producer
     while step is not None:
         survey = getattr(step.transform, "survey", None)
-        if survey is not None and records in step.outputs.values():
+        if isinstance(survey, Survey) and records in step.outputs.values():
             return survey
         step = step.parent
     return None

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from beam_fkc._core import envelope
+from beam_fkc._formats.sorting import FileFormat
 from beam_fkc._formats.storage import (
-    Assemble,
     Encode,
     is_local,
     make_folder,
@@ -188,9 +188,10 @@ class LinesFile:
 class RollingFiles:
     """Is a `Sink` of files that appear whole: if `durable`, only once a commit holds each."""
 
-    def __init__(self, path: str, encode: Encode, assemble: Assemble, durable: bool) -> None:
+    def __init__(self, path: str, file_format: FileFormat, durable: bool) -> None:
         self._path = os.path.abspath(path) if is_local(path) else path
-        self._encode, self._assemble, self._durable = encode, assemble, durable
+        self._encode, self._assemble = file_format.encode, file_format.assemble
+        self._durable = durable
         self._rows: list[bytes] = []
         self._part: Part | None = None
         self._next = time.monotonic()

@@ -14,13 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.storage import Assemble, Encode, is_local, naming_errors
+from beam_fkc._formats.sorting import FileFormat
+from beam_fkc._formats.storage import is_local, naming_errors
 from beam_fkc._formats.write.outputs import (
     CSV,
     ending_of,
-    reject_format,
-    row_format,
-    summary_format,
+    reject_file,
+    row_file,
+    summary_file,
 )
 from beam_fkc._formats.write.summaries import encode_json
 from beam_fkc._hosts.job import Job
@@ -108,13 +109,13 @@ def _open_files(
     if defaults:
         _check_defaults(job, {FLAGS[name]: path for name, path in files.items()})
     formats = {
-        name: _output_format(job) if name == SUMMARIES else reject_format(path)
+        name: _output_format(job) if name == SUMMARIES else reject_file(path)
         for name, path in files.items()
     }
-    lines = {n: p for n, p in files.items() if formats[n][0] is encode_json and is_local(p)}
+    lines = {n: p for n, p in files.items() if formats[n].encode is encode_json and is_local(p)}
     table: dict[str, Any] = {}
     if SUMMARIES in files and ending_of(job.output) == CSV and is_local(job.output):
-        encode, assemble = formats[SUMMARIES]
+        encode, assemble, _ = formats[SUMMARIES]
         assemble((), empty := io.BytesIO())
         lines[SUMMARIES], table = job.output, {"encode": encode, "header": empty.getvalue()}
         _check_header(job.output, table["header"])
@@ -129,7 +130,7 @@ def _open_files(
             form = table if name == SUMMARIES else {"on_demand": name in defaults}
             sinks[name] = stack.enter_context(contextlib.closing(LinesFile(path, state, **form)))
         else:
-            sinks[name] = RollingFiles(path, *formats[name], durable=committer is not None)
+            sinks[name] = RollingFiles(path, formats[name], durable=committer is not None)
     return sinks
 
 
@@ -143,12 +144,12 @@ def _check_defaults(job: Job, files: Mapping[str, str]) -> None:
         ) from None
 
 
-def _output_format(job: Job) -> tuple[Encode, Assemble]:
+def _output_format(job: Job) -> FileFormat:
     if not job.writes_rows:
-        return summary_format(job.output)
+        return summary_file(job.output)
     from beam_fkc._formats.write.center_rows import RowLayout
 
-    return row_format(job.output, RowLayout(job.settings, {}), whole=False)
+    return row_file(job.output, RowLayout(job.settings, {}), whole=False)
 
 
 def _check_header(path: str, header: bytes) -> None:
