@@ -1,4 +1,4 @@
-"""The sketch's limits, each far above real use. docs/reference/limits.md gives the reasons."""
+"""Set the limits on sizes, each far above real use. docs/reference/limits.md gives the reasons."""
 
 MAX_DIMENSIONS = 16_384
 MAX_EFFORT = 1_000_000
@@ -13,9 +13,9 @@ MAX_SHARDS = 1_024
 #: peak is several times this. Neither follows the machine, since answers depend on them.
 MAX_SKETCH_BYTES, MAX_CAPPED_SKETCH_BYTES = 256 << 20, 2 << 30
 
-#: What may wait for one key's clock by default, beyond the vectors of one slice. Flink reads a bag
-#: whole, on its heap.
+#: The bytes of points that may wait for one key's clock by default, beyond the vectors of one
+#: slice. It is limited because Flink reads all that waits into its heap at once.
 WAITING_BYTES = 256 << 20
 
-#: A window of fewer points is cheap to hold, so holding most of it is no news.
+#: A sketch warns that it holds most of its window only from this size up. Fewer points are cheap.
 LARGE_WINDOW = 5_000

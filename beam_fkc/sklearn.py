@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._library.sketch import FairCenterSketch
 from beam_fkc._library.solve import solve
 from beam_fkc._library.summary import Summary, distances_to_centers, missing_centers

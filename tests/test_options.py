@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from beam_fkc import FairCenters, FairCenterSketch, Fields, merge, solve
-from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._operator.key_state import KeyState
 from beam_fkc._operator.windows import WindowCursor
 from beam_fkc._options import catalog, checks
@@ -21,8 +21,8 @@ CALLERS = [
     (FairCenters, catalog.TransformOptions, lambda **more: FairCenters(**JOB, **more)),
     (FairCenterSketch, catalog.SketchOptions, lambda **more: FairCenterSketch({}, 5, **more)),
     (solve, catalog.SolveOptions, lambda **more: solve([], [], {}, **more)),
-    (merge, catalog.SketchQueryOptions, lambda **more: merge([FairCenterSketch({}, 5)], **more)),
-    (FairCenterSketch.query, catalog.SketchQueryOptions, FairCenterSketch({}, 5).query),
+    (merge, catalog.QueryOptions, lambda **more: merge([FairCenterSketch({}, 5)], **more)),
+    (FairCenterSketch.query, catalog.QueryOptions, FairCenterSketch({}, 5).query),
 ]
 
 
@@ -72,7 +72,7 @@ def test_a_subclass_may_use_the_options_names():
     ("names", "source"),
     [
         (catalog.SolveKeywords.__annotations__, declared(catalog.SolveOptions)),
-        (catalog.QueryKeywords.__annotations__, declared(catalog.SketchQueryOptions)),
+        (catalog.QueryKeywords.__annotations__, declared(catalog.QueryOptions)),
         (Fields.__annotations__, declared(catalog.ColumnOptions)),
         (METRICS, checks.METRIC_NAMES),
         ([*TIME_UNITS, EXCEL], declared(catalog.ColumnOptions)["time_unit"].check.choices),

@@ -86,7 +86,7 @@ def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if importlib.util.find_spec("plotly") is None:
         raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
 
-    from beam_fkc._core.metrics import METRICS
+    from beam_fkc._core.geometry.metrics import METRICS
     from beam_fkc._formats.read.listing import find_files
     from beam_fkc._formats.read.survey import survey
     from beam_fkc._formats.storage import replacing

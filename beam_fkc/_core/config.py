@@ -1,34 +1,45 @@
-"""A sketch's options, worked out into what the sliding window and the solver need."""
+"""Work a sketch's options out into what the sketch and the solver need.
 
-import functools
-from collections.abc import Mapping, Sequence
+Each option was checked on its own when it was given. The rules that tie options together are here.
+"""
+
+from collections.abc import Mapping
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_fkc._core.metrics import METRICS, Metric, Scaled
-from beam_fkc._core.own_metric import CallableMetric
+from beam_fkc._core.geometry.metrics import Metric, metric_of
 from beam_fkc._core.points import NO_GROUP, Group, Points
 from beam_fkc._core.quotas import GroupTable, Question, by_name
-from beam_fkc._core.sampling.strata import LEAST_ROOM, MOST_ROOM
-from beam_fkc._core.solvers.variant import Retention
-from beam_fkc._core.solvers.variants import variants_of
-from beam_fkc._options.catalog import DEFAULT_DELTA, MetricLike, SketchOptions
+from beam_fkc._options.catalog import DEFAULT_DELTA, SketchOptions
 from beam_fkc._options.checks import Quota, high_of, low_of, number_of_centers
+
+#: A capped sketch keeps its balls apart by spans of one window's length, and a window meets two.
+GENERATIONS = 2
+
+#: The fewest and the most points in a sample. The newest point is always a run of its own.
+LEAST_SAMPLE, MOST_SAMPLE = 2, 2500
 
 #: A v-attractor reaches 2γ, as a c-attractor would at this delta.
 _COMPACT_DELTA = 4.0
-
-#: A thinned sketch keeps balls apart by spans of one window's length, and a window meets two.
-GENERATIONS = 2
-
 _MICROSECOND = timedelta(microseconds=1)
 
 
-class Config:
-    """`every` is the step between queries, where it is known: group sizes are exact at those.
+class Retention(NamedTuple):
+    """Says what a sketch must keep for its coresets to serve the solver."""
 
+    k: int  #: a guess is complete with up to this many v-attractors
+    reps_any_group: int = 0  #: a cell keeps this many of its newest points, whatever their groups
+    reps_of_every_group: int = 0  #: if not 0, a cell keeps this many of a group, and not its quota
+    keeps_names: bool = False  #: points of groups with no quota keep the name of their group
+    counts_groups: bool = False  #: coresets carry the sizes of the window's groups
+
+
+class Config:
+    """Holds a sketch's options, and all that follows from them.
+
+    `every` is the step between queries, where it is known; group sizes are exact at those queries.
     Without `limits_groups`, it is the caller that keeps a window's groups under their limit.
     """
 
@@ -49,21 +60,16 @@ class Config:
         self.metric = metric_of(options.metric, options.scale)
         self.fixed = _fixed(options, self.metric)
         self.sampled = options.cluster_sizes or options.typical is not None
-        self.variants = variants_of(options)
-        self.retention = functools.reduce(
-            lambda retention, variant: variant.retain(retention),
-            self.variants,
-            Retention(max(1, self.question.k)),
-        )
+        self.retention = _retention(options, self.question, len(self.fixed))
         #: What a thinned sketch cannot do without: each group's quota, a point for the groups that
         #: have none, the outliers, and a ball for each generation.
         self.least_points = sum(self.groups.quotas.tolist()) + 1 + options.outliers + GENERATIONS
-        #: `max_points`, less the part that the sample is sure of.
+        #: `max_points`, less the part that the sample is sure to get.
         self.cap = _cap(options, self.least_points, self.sampled)
 
     @property
     def resolved(self) -> dict[str, Any]:
-        """Of each option, the one spelling of what the points held depend on."""
+        """Return the options that have several spellings, each in the one that state records."""
         quotas, k = self.question
         highs = [[group, high_of(self.quotas[group])] for group in sorted(self.quotas, key=by_name)]
         return {
@@ -79,7 +85,7 @@ class Config:
         }
 
     def check_grouping(self, grouped: bool) -> None:
-        """Raise ValueError unless points may come with groups, or without, as these do."""
+        """Raise ValueError unless this sketch takes points with groups, or without, as given."""
         if grouped and not self.takes_groups:
             raise ValueError(
                 "with max_points, k alone takes no groups: a later window may owe centers to any "
@@ -92,13 +98,13 @@ class Config:
             )
 
     def check_features(self, points: Points) -> None:
-        """Raise ValueError unless they have as many as the fixed places."""
+        """Raise ValueError unless the points have as many features as the fixed places."""
         ours, theirs = self.fixed.shape[1], points.vectors.shape[1]
         if ours and points.size and ours != theirs:
             raise ValueError(f"the points have {theirs} features, but the fixed places have {ours}")
 
     def narrowed(self, quotas: Mapping[Group, Quota] | None, k: int | None) -> Question:
-        """A query's own question. Raises ValueError unless the points held can answer it."""
+        """Return a query's own question. Raise ValueError unless the points held can answer it."""
         most, shared = self.question.k, self.question.quotas is None
         asked = (
             None if shared and quotas is None else dict(self.quotas if quotas is None else quotas)
@@ -117,7 +123,7 @@ class Config:
         return Question(asked, k)
 
     def describe(self) -> dict[str, Any]:
-        """Every setting of a stored sketch but its solver, as JSON for `from_description`."""
+        """Return the settings that a stored sketch records, as values that JSON can hold."""
         options = self.options
         given = sorted((options.quotas or {}).items(), key=lambda pair: by_name(pair[0]))
         spelled = {name: self.resolved[name] for name in ("delta", "metric")}
@@ -127,6 +133,7 @@ class Config:
 
     @staticmethod
     def from_description(description: Mapping[str, Any]) -> "Config":
+        """Make the settings that `describe` gave. They have the default solver."""
         keywords = dict(description)
         points, micros, quotas = map(keywords.pop, ("points", "micros", "quotas"))
         window = points if micros is None else micros * _MICROSECOND
@@ -152,6 +159,22 @@ def _question(options: SketchOptions) -> Question:
     return Question(None if options.max_points is None else {NO_GROUP: k}, k)
 
 
+def _retention(options: SketchOptions, question: Question, n_fixed: int) -> Retention:
+    outliers = options.outliers
+    if outliers and options.solver != "jones":
+        raise ValueError("outliers have a solver of their own: leave out solver")
+    follows_window = question.quotas is None
+    return Retention(
+        k=max(1, question.k) + n_fixed + outliers,
+        # A cell that has dropped a point then still holds more than can all be left out.
+        reps_any_group=outliers + 1 if outliers else 0,
+        # Where quotas follow the window, any group might get all the centers.
+        reps_of_every_group=question.k if follows_window else 0,
+        keeps_names=follows_window or outliers > 0,
+        counts_groups=follows_window,
+    )
+
+
 def _fixed(options: SketchOptions, metric: Metric) -> np.ndarray:
     if options.fixed is None:
         return np.empty((0, 0))
@@ -168,13 +191,13 @@ def _cap(options: SketchOptions, least: int, sampled: bool) -> int | None:
             "max_points cannot be combined with k_per_window: a later window may owe centers to "
             "any group, so the sketch must hold points of each, however many come. Give quotas"
         )
-    if (spare := options.max_points - least) < sampled * LEAST_ROOM:
+    if (spare := options.max_points - least) < sampled * LEAST_SAMPLE:
         also = " and outliers" * bool(options.outliers) + " and a sample" * sampled
         raise ValueError(
             f"max_points is {options.max_points}, but these quotas{also} need at least "
-            f"{least + sampled * LEAST_ROOM}"
+            f"{least + sampled * LEAST_SAMPLE}"
         )
-    return options.max_points - sampled * min(max(spare // 3, LEAST_ROOM), MOST_ROOM)
+    return options.max_points - sampled * min(max(spare // 3, LEAST_SAMPLE), MOST_SAMPLE)
 
 
 def _delta(options: SketchOptions) -> float:
@@ -187,9 +210,3 @@ def _delta(options: SketchOptions) -> float:
     if options.delta is not None:
         raise ValueError("give delta or epsilon, not both: epsilon sets delta")
     return options.epsilon / (7 * (1 + options.beta))
-
-
-def metric_of(given: MetricLike, scale: Sequence[float] | None) -> Metric:
-    """Return the metric with this name or function, on features that `scale` multiplies first."""
-    metric = METRICS[given] if isinstance(given, str) else CallableMetric(given)
-    return metric if scale is None else Scaled(metric, tuple(scale))

@@ -1,7 +1,8 @@
-"""The envelope of everything that is stored or shipped: a kind, a version, parts, a checksum.
+"""Wrap everything that is stored or shipped in an envelope, and check it on the way back.
 
-Little-endian: 4 bytes of kind, uint16 version, uint16 number of parts, a uint64 length for each
-part, the parts, and the CRC-32 of all that went before.
+The layout is little-endian: 4 bytes of kind, a uint16 version, a uint16 number of parts, a uint64
+length for each part, the parts, and the CRC-32 of all that went before. What the parts hold, in
+each version, is written beside the class that stores them.
 """
 
 import json
@@ -17,6 +18,7 @@ _CHECKSUM = struct.Struct("<I")
 
 
 def encode(kind: bytes, version: int, parts: Sequence[bytes]) -> bytes:
+    """Return the bytes of an envelope that holds these parts."""
     lengths = struct.pack(f"<{len(parts)}Q", *map(len, parts))
     body = b"".join([_HEAD.pack(kind, version, len(parts)), lengths, *parts])
     return body + _CHECKSUM.pack(zlib.crc32(body))
@@ -25,7 +27,11 @@ def encode(kind: bytes, version: int, parts: Sequence[bytes]) -> bytes:
 def decode(
     kind: bytes, newest: int, data: bytes | memoryview, what: str
 ) -> tuple[int, list[memoryview]]:
-    """The version and the parts of `data`. Raises ValueError, naming `what`, unless it is whole."""
+    """Return the version and the parts of an envelope of this kind.
+
+    Raise ValueError if it is of another kind, damaged, or of a version past `newest`. The message
+    calls it `what`.
+    """
     view = memoryview(data)
     if len(view) < _HEAD.size + _CHECKSUM.size or view[:4] != kind:
         raise ValueError(f"these bytes are not a {what}")
@@ -50,10 +56,12 @@ def decode(
 
 
 def dump_json(value: Any) -> bytes:
+    """Encode a value as compact JSON, to be one part of an envelope."""
     return json.dumps(value, separators=(",", ":")).encode()
 
 
 def load_json(part: memoryview | bytes) -> Any:
+    """Decode a part that `dump_json` wrote. Raise ValueError if it is damaged."""
     try:
         return json.loads(bytes(part))
     except RecursionError:
@@ -61,5 +69,8 @@ def load_json(part: memoryview | bytes) -> Any:
 
 
 def load_array(part: memoryview | bytes, dtype: Any) -> np.ndarray:
-    """A copy that is aligned and writable, so that every kernel sees one array type."""
+    """Read a part as an array of its own.
+
+    The copy is aligned and writable, so that numba sees one array type and compiles nothing again.
+    """
     return np.frombuffer(part, dtype).copy()

@@ -1,4 +1,4 @@
-"""Points by columns: the one shape in which they travel from a reader to the solver."""
+"""Hold points by columns, the one shape in which they travel from a reader to the solver."""
 
 import functools
 import struct
@@ -14,9 +14,15 @@ Group = str | int
 #: The group of points that come with none.
 NO_GROUP = ""
 
+#: Squared distances overflow past this, so larger coordinates are refused.
+MAX_COORDINATE = 1e150
+
+#: The bytes that a str object and the pointer to it take, without its characters.
+_TEXT_OVERHEAD = 56
+
 
 class Ineligible(NamedTuple):
-    """In place of a group's name, for those of its points that may not be centers.
+    """Stands in place of a group's name, for those of its points that may not be centers.
 
     No quota names it, so they are covered like the points of any group that has none.
     """
@@ -28,30 +34,10 @@ class Ineligible(NamedTuple):
 Name = Group | Ineligible | None
 
 
-def group_of(name: Any) -> Any:
-    return name.group if type(name) is Ineligible else name
-
-
-#: Squared distances overflow past this, so larger coordinates are refused.
-MAX_COORDINATE = 1e150
-
-#: A str object and the pointer to it, without its characters.
-_TEXT_OVERHEAD = 56
-
-_KIND, _VERSION = b"FKCP", 4
-#: Versions 3 and 4 are 1 and 2 with ineligible points, whose names are stored as lists of one.
-_VECTOR_TYPES = {1: "<f8", 2: "<f4", 3: "<f8", 4: "<f4"}
-_FLOAT32, _MAX_FLOAT32 = struct.Struct("<f"), float(np.finfo(np.float32).max)
-
-#: Encoding its head is much of the cost of a small block, and most heads repeat.
-_FEW_NAMES = 16
-_repeated_head = functools.lru_cache(maxsize=256)(envelope.dump_json)
-
-
 class Points(NamedTuple):
-    """Rows of points. The arrays are shared between views and never written to.
+    """Holds rows of points, as one array for each column.
 
-    Released pickles hold these fields in this order: new ones go last, with defaults.
+    The arrays are shared between views, so they are never written to.
     """
 
     vectors: np.ndarray  #: float64, (rows, dimensions), C-contiguous
@@ -63,10 +49,11 @@ class Points(NamedTuple):
 
     @property
     def size(self) -> int:
+        """Return the number of points."""
         return len(self.groups)
 
     def take(self, rows: slice | np.ndarray) -> "Points":
-        """The rows of a slice with step 1 (a view), or of an array of indices (a copy)."""
+        """Return some rows: a view for a slice with step 1, or a copy for an array of indices."""
         vectors, groups, names, times, ids, records = self
         return Points(
             vectors[rows] if isinstance(rows, slice) else vectors.take(rows, axis=0),
@@ -78,13 +65,13 @@ class Points(NamedTuple):
         )
 
     def trimmed(self) -> "Points":
-        """The same points, without the names of groups that have none."""
+        """Return the same points, without the names of groups that have no point here."""
         used, groups = np.unique(self.groups, return_inverse=True)
         names = tuple(self.names[code] for code in used.tolist())
         return self._replace(groups=groups.astype(np.int32), names=names)
 
     def only_eligible(self, mask: np.ndarray) -> "Points":
-        """The same points, of which those that `mask` does not flag may not be centers."""
+        """Return the same points, of which only those that `mask` flags may be centers."""
         if mask.all():
             return self
         marked: tuple[Any, ...] = self.names
@@ -94,7 +81,7 @@ class Points(NamedTuple):
 
     @staticmethod
     def concat(blocks: Sequence["Points"]) -> "Points":
-        """One or more blocks of one dimension, which all have times or all have none."""
+        """Join one or more blocks of one dimension, which all have times or all have none."""
         if len(blocks) == 1:
             return blocks[0]
         names = blocks[0].names
@@ -108,33 +95,21 @@ class Points(NamedTuple):
             np.concatenate([block.vectors for block in blocks]),
             np.concatenate(groups),
             names,
-            join_column([block.times for block in blocks], sizes),
-            join_column([block.ids for block in blocks], sizes),
-            join_column([block.records for block in blocks], sizes),
+            _join_column([block.times for block in blocks], sizes),
+            _join_column([block.ids for block in blocks], sizes),
+            _join_column([block.records for block in blocks], sizes),
         )
 
     def to_bytes(self) -> bytes:
-        """Vectors are stored as float32 if that loses nothing. They are read back as float64."""
-        narrow = _as_float32(self.vectors)
-        version, vectors = (1, self.vectors) if narrow is None else (2, narrow)
-        version += 2 * (Ineligible in map(type, self.names))
-        plain_ids = self.ids is not None and self.ids.dtype != object
-        listed_ids = True if plain_ids else None if self.ids is None else self.ids.tolist()
-        records = None if self.records is None else self.records.tolist()
-        repeats = records is None and listed_ids in (True, None) and len(self.names) <= _FEW_NAMES
-        head = (_repeated_head if repeats else envelope.dump_json)(
-            (self.vectors.shape[1], self.names, self.times is not None, listed_ids, records)
-        )
-        columns = [vectors, self.groups, self.times, self.ids if plain_ids else None]
-        parts = [b"" if column is None else column.tobytes() for column in columns]
-        return envelope.encode(_KIND, version, [head, *parts])
+        """Return the stored form, whose layout is given below this class."""
+        return _encode(self)
 
     @staticmethod
     def from_bytes(data: bytes | memoryview, copy: bool = True) -> "Points":
-        """Raises ValueError unless the bytes hold points that compiled code can safely take.
+        """Read stored points. Raise ValueError unless compiled code can safely take them.
 
-        Without `copy`, the arrays may be read-only, unaligned views of `data`: for points that
-        are about to be copied anyway.
+        Without `copy`, the arrays may be read-only, unaligned views of `data`. That suits points
+        that are about to be copied anyway.
         """
         version, parts = envelope.decode(_KIND, _VERSION, data, "block of points")
         try:
@@ -143,21 +118,23 @@ class Points(NamedTuple):
             raise ValueError(f"the block of points is damaged: {error}") from None
 
 
-def join_column(columns: Sequence[np.ndarray | None], sizes: Sequence[int]) -> np.ndarray | None:
-    """An optional column of several blocks. Where only some have it, the others hold None."""
-    if all(column is None for column in columns):
-        return None
-    pairs = zip(columns, sizes, strict=True)
-    return np.concatenate([np.full(n, None, object) if c is None else c for c, n in pairs])
+def group_of(name: Any) -> Any:
+    """Return the group that an entry of `Points.names` stands for, eligible or not."""
+    return name.group if type(name) is Ineligible else name
+
+
+def objects(values: Sequence[Any]) -> np.ndarray:
+    """Return the values as a one-dimensional array of objects, as for ids or records."""
+    return np.fromiter(values, object, len(values))
 
 
 def row_bytes(dimensions: int) -> int:
-    """What a point takes in memory, text apart."""
+    """Return the bytes that a point takes in memory, apart from its text."""
     return 8 * dimensions + 20
 
 
 def text_bytes(points: Points) -> int:
-    """About what the kept columns and the ids that are text take in memory."""
+    """Estimate the bytes that the kept columns, and the ids that are text, take in memory."""
     total = 0
     for column in (points.ids, points.records):
         if column is not None and column.dtype == object:
@@ -166,12 +143,52 @@ def text_bytes(points: Points) -> int:
     return total
 
 
-def objects(values: Sequence[Any]) -> np.ndarray:
-    return np.fromiter(values, object, len(values))
+def _join_column(columns: Sequence[np.ndarray | None], sizes: Sequence[int]) -> np.ndarray | None:
+    """Join an optional column of several blocks. The blocks that lack it give None for each row."""
+    if all(column is None for column in columns):
+        return None
+    pairs = zip(columns, sizes, strict=True)
+    return np.concatenate([np.full(n, None, object) if c is None else c for c, n in pairs])
+
+
+# The stored form has five parts: a head in JSON, and then the vectors, groups, times and ids as
+# arrays. The head lists the dimension, the names, whether there are times, the ids (true if they
+# are the array) and the records. A block is written in the lowest version that holds it:
+#
+#   1  The vectors are float64.
+#   2  They are float32, where that loses nothing. They are read back as float64.
+#   3  As 1, with ineligible points, whose names are lists of one.
+#   4  As 2, with ineligible points.
+_KIND, _VERSION = b"FKCP", 4
+_VECTOR_TYPES = {1: "<f8", 2: "<f4", 3: "<f8", 4: "<f4"}
+_FLOAT32, _MAX_FLOAT32 = struct.Struct("<f"), float(np.finfo(np.float32).max)
+
+#: Encoding its head is much of the cost of a small block, and most heads repeat.
+_FEW_NAMES = 16
+_repeated_head = functools.lru_cache(maxsize=256)(envelope.dump_json)
+
+
+def _encode(points: Points) -> bytes:
+    vectors, groups, names, times, ids, records = points
+    narrow = _as_float32(vectors)
+    version = (1 if narrow is None else 2) + 2 * (Ineligible in map(type, names))
+    plain_ids = ids is not None and ids.dtype != object
+    listed_ids = True if plain_ids else None if ids is None else ids.tolist()
+    listed_records = None if records is None else records.tolist()
+    repeats = records is None and listed_ids in (True, None) and len(names) <= _FEW_NAMES
+    head = (_repeated_head if repeats else envelope.dump_json)(
+        (vectors.shape[1], names, times is not None, listed_ids, listed_records)
+    )
+    columns = [vectors if narrow is None else narrow, groups, times, ids if plain_ids else None]
+    parts = [b"" if column is None else column.tobytes() for column in columns]
+    return envelope.encode(_KIND, version, [head, *parts])
 
 
 def _as_float32(vectors: np.ndarray) -> np.ndarray | None:
-    """None unless float32 holds every number exactly. The first row nearly always tells."""
+    """Return the vectors as float32 if that holds every number exactly, and otherwise None.
+
+    The first number, or the first row, nearly always tells, so those are tried first.
+    """
     if not vectors.size:
         return None
     first = vectors.item(0)

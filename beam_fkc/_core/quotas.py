@@ -1,4 +1,4 @@
-"""Quotas as the kernels take them, and sharing k out among groups."""
+"""Lay quotas out as the kernels take them, and share k out among groups."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -12,14 +12,14 @@ from beam_fkc._options.checks import Quota, high_of, low_of
 
 
 class Question(NamedTuple):
-    """How many centers are asked for, and of which groups."""
+    """Says how many centers are asked for, and of which groups."""
 
     quotas: dict[Group, Quota] | None  #: None: k is shared out by each window's group sizes
     k: int
 
 
 class GroupTable(NamedTuple):
-    """The groups that give centers, by name, and then one entry for all those that give none."""
+    """Lists the groups that give centers, by name, and a last entry for all that give none."""
 
     names: tuple[Group | None, ...]
     quotas: np.ndarray  #: int64: the most centers that each gives
@@ -27,17 +27,18 @@ class GroupTable(NamedTuple):
 
     @staticmethod
     def of(quotas: Mapping[Group, Quota], k: int = MAX_K) -> "GroupTable":
+        """Make the table of these quotas. No group gives more than `k` centers."""
         names = sorted((group for group, quota in quotas.items() if quota), key=by_name)
         highs = [min(high_of(quotas[name]), k) for name in names]
         lows = [low_of(quotas[name]) for name in names]
         return GroupTable((*names, None), *np.array([[*highs, 0], [*lows, 0]], np.int64))
 
     def renamed(self, points: Points) -> Points:
-        """The points under this table's names, so those that give no center have none."""
+        """Return the points under this table's names. Groups that give no center lose theirs."""
         return points._replace(groups=self.group_index(points), names=self.names)
 
     def group_index(self, points: Points) -> np.ndarray:
-        """int32: the entry of each point's group."""
+        """Return the entry of each point's group, as int32."""
         if points.names == self.names:
             return points.groups
         return _entries(self.names, points.names).take(points.groups)
@@ -50,11 +51,31 @@ def _entries(table: tuple[Group | None, ...], names: tuple[Name, ...]) -> np.nda
 
 
 def by_name(group: Group) -> tuple[bool, Group]:
+    """Return a key that sorts groups: the numbers first, and then the texts."""
     return isinstance(group, str), group
 
 
+def window_quotas(k: int, sizes: Mapping[Group, int]) -> dict[Group, int]:
+    """Share k out among one window's groups, as `apportion` does, by their sizes.
+
+    If there are more groups than centers, the largest groups get one each. A share that a group
+    cannot fill passes to the largest group that has a point to spare.
+    """
+    ranked = sorted(sizes, key=lambda name: (-sizes[name], by_name(name)))
+    if k < len(sizes):
+        chosen = set(ranked[:k])
+        return {name: int(name in chosen) for name in sorted(sizes, key=by_name)}
+    quotas = apportion(k, sizes)
+    for name in ranked:
+        for other in ranked if quotas[name] > sizes[name] else ():
+            moved = max(0, min(quotas[name] - sizes[name], sizes[other] - quotas[other]))
+            quotas[name] -= moved
+            quotas[other] += moved
+    return quotas
+
+
 def apportion(k: int, sizes: Mapping[Any, int]) -> dict[Any, int]:
-    """One center for each group, and the rest in proportion: largest remainder, ties by name."""
+    """Give each group one center, and share the rest out in proportion to the groups' sizes."""
     names = sorted(sizes, key=by_name)
     if k < len(names):
         raise ValueError(f"k is {k}, but each of the {len(names)} groups needs a center")
@@ -63,7 +84,7 @@ def apportion(k: int, sizes: Mapping[Any, int]) -> dict[Any, int]:
 
 
 def shared_out(count: int, weights: Sequence[int]) -> list[int]:
-    """`count` in proportion to the weights, by largest remainder. Ties go to the first."""
+    """Divide `count` in proportion to the weights, by largest remainder. Ties go to the first."""
     total = max(1, sum(weights))
     shares = [count * weight // total for weight in weights]
     by_remainder = sorted(range(len(shares)), key=lambda at: -(count * weights[at] % total))

@@ -7,8 +7,8 @@ to a stand-in here, which only holds what was stored.
 from dataclasses import replace
 from typing import Any
 
-from beam_fkc._core.config import metric_of
 from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.geometry.metrics import metric_of
 from beam_fkc._core.points import Ineligible, Points
 from beam_fkc._records.fields import Fields
 

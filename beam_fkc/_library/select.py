@@ -1,28 +1,25 @@
 """Chooses the fair centers of a table, and gives them back as its rows."""
 
-import dataclasses
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Literal, TypeVar, Unpack, overload
 
 import numpy as np
 
-from beam_fkc._core.metrics import METRICS, Metric
+from beam_fkc._core.geometry.metrics import METRICS, Metric
 from beam_fkc._core.points import Points
 from beam_fkc._errors import UsageError
 from beam_fkc._library.solve import solve_whole, whole_config
 from beam_fkc._library.summary import Summary, missing_centers
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import (
-    ColumnOptions,
-    MetricLike,
     Quotas,
+    SelectKeywords,
+    SelectOptions,
     SolveOptions,
-    SolverKeywords,
 )
-from beam_fkc._options.declare import option
-from beam_fkc._options.signatures import called_as, takes
+from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.arrays import eligible_mask, is_table, with_plain_places
 from beam_fkc._records.column_names import did_you_mean, listed
 from beam_fkc._records.fields import Fields, check_order, coordinate_names, scale_of
@@ -41,61 +38,6 @@ _Table = TypeVar("_Table")
 
 #: In Python these are equal keys.
 _EQUAL = {"True": "1", "1": "True", "False": "0", "0": "False"}
-
-
-Scale = str | Mapping[Any, float] | Sequence[float]
-
-
-def _scale(name: str, value: Any) -> Scale:
-    if isinstance(value, str):
-        return checks.OneOf(checks.FITS)(name, value)
-    if hasattr(value, "keys"):  # a mapping, or a pandas Series such as `1 / table.std()`
-        return {str(label): factor for label, factor in value.items()}
-    return checks.factors(name, value)
-
-
-def _as_for_records(name: str) -> Any:
-    [declared] = (each for each in dataclasses.fields(ColumnOptions) if each.name == name)
-    return declared.metadata
-
-
-@dataclass(frozen=True, kw_only=True)
-class SelectOptions(SolveOptions):
-    """Adds to the options of `solve` those that say how to read a table."""
-
-    scale: Any = field(
-        default=None,
-        metadata=option(
-            "'standard' or 'minmax', to fit a factor for each feature to the table; or factors, "
-            "by name as in {'a': 10} or in order. Bounds are in scaled units.",
-            _scale,
-        ),
-    )
-    fixed: Any = field(
-        default=None,
-        metadata=option(
-            "Places that already serve: a table with the features' columns, or rows of numbers. "
-            "They cover rows and use no quota.",
-            lambda name, value: value,  # It is checked once it has been read.
-        ),
-    )
-    missing: Sequence[Any] = field(default=(), metadata=_as_for_records("missing"))
-    exact_names: bool = field(default=False, metadata=_as_for_records("exact_names"))
-
-
-class SelectKeywords(SolverKeywords, total=False):
-    """Lists the same options for type checkers."""
-
-    metric: MetricLike
-    solver: str
-    outliers: int
-    k: int | None
-    fixed: Any
-    typical: float | None
-    cluster_sizes: bool
-    scale: Scale | None
-    missing: Sequence[Any]
-    exact_names: bool
 
 
 @overload

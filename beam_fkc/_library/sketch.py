@@ -17,22 +17,20 @@ import numpy as np
 from beam_fkc._core import envelope
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.metrics import Metric
-from beam_fkc._core.own_metric import TOLERANCE, CallableMetric
+from beam_fkc._core.geometry.metrics import TOLERANCE, CallableMetric, Metric
 from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Name, Points
-from beam_fkc._core.solve import solve_coreset
-from beam_fkc._core.thinning.window import CappedWindow
+from beam_fkc._core.sketch.capped import CappedWindow
+from beam_fkc._core.solve.query import solve_coreset
 from beam_fkc._library.summary import Summary, kept_centers
 from beam_fkc._moved import public
 from beam_fkc._options.catalog import (
     DEFAULT_DELTA,
     QueryKeywords,
+    QueryOptions,
     SketchOptions,
-    SketchQueryOptions,
 )
 from beam_fkc._options.checks import plain_name
-from beam_fkc._options.declare import declared
-from beam_fkc._options.signatures import called_as, init_of, refuse_assignment, takes
+from beam_fkc._options.declare import called_as, declared, init_of, refuse_assignment, takes
 from beam_fkc._records.arrays import (
     coded,
     id_column,
@@ -175,7 +173,7 @@ class FairCenterSketch:
         if points.size:
             self._fields = fields
 
-    @takes(SketchQueryOptions)
+    @takes(QueryOptions)
     def query(
         self, now: Any = None, *, previous: Summary | None = None, **options: Unpack[QueryKeywords]
     ) -> Summary:
@@ -185,8 +183,8 @@ class FairCenterSketch:
         With `sticky`, the centers of `previous`, an earlier summary of this sketch, are kept as far
         as a radius within `1 + sticky` times that of a fresh solution allows.
         """
-        with called_as("query", SketchQueryOptions):
-            checked = SketchQueryOptions(**options)
+        with called_as("query", QueryOptions):
+            checked = QueryOptions(**options)
         return _summarise([self], now, previous, checked)
 
     @property
@@ -228,7 +226,7 @@ class FairCenterSketch:
         sketch = cls.__new__(cls)
         sketch._state = _State.of(window, [])
         sketch._fields = _stored_names(*names) if names else None
-        others = window.reservoir, window.strata
+        others = window.reservoir, window.runs
         held = window.recent.pool, *(part and part.points for part in others)
         if any(points is not None and points.ids is None for points in held):
             raise ValueError("the stored sketch is damaged: its points have no ids")
@@ -361,7 +359,7 @@ for _name, _option in declared(SketchOptions).items():
     setattr(FairCenterSketch, _name, _Setting(_name, _option.help))
 
 
-@takes(SketchQueryOptions)
+@takes(QueryOptions)
 def merge(
     sketches: Iterable[FairCenterSketch],
     now: Any = None,
@@ -386,8 +384,8 @@ def merge(
                 "sketches can be merged only if they have the same metric, and these have "
                 f"different ones that are each called {config.metric.name}"
             )
-    with called_as("merge", SketchQueryOptions):
-        checked = SketchQueryOptions(**options)
+    with called_as("merge", QueryOptions):
+        checked = QueryOptions(**options)
     return _summarise(parts, now, previous, checked)
 
 
@@ -411,7 +409,7 @@ def describe_stored(data: bytes) -> dict[str, Any]:
 
 
 def _summarise(
-    parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: SketchQueryOptions
+    parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: QueryOptions
 ) -> Summary:
     """Solve the union of the sketches' coresets."""
     config = parts[0]._config

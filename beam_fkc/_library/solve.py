@@ -7,16 +7,16 @@ import numpy as np
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Group, Points
-from beam_fkc._core.solve import Answer, solve_coreset
+from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._library.summary import Summary
 from beam_fkc._options.catalog import (
+    QueryOptions,
     Quotas,
     SketchOptions,
     SolveKeywords,
     SolveOptions,
-    SolverOptions,
 )
-from beam_fkc._options.signatures import called_as, takes
+from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.arrays import table_fields, to_points, with_plain_places
 
 
@@ -67,7 +67,7 @@ def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer
     coreset = Coreset.exact(points)
     if config.options.quotas is None:
         coreset = coreset._replace(sizes=_group_sizes(points))
-    return solve_coreset(coreset, config, SolverOptions.picked_from(options))
+    return solve_coreset(coreset, config, QueryOptions.picked_from(options))
 
 
 def _group_sizes(points: Points) -> dict[Group, int]:

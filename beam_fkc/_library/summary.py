@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from beam_fkc._core.config import metric_of
 from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.metrics import METRICS, Metric
+from beam_fkc._core.geometry.metrics import METRICS, Metric, metric_of
+from beam_fkc._core.geometry.nearest import nearest
 from beam_fkc._core.points import NO_GROUP, Group, Points, group_of
-from beam_fkc._core.solve import Answer
+from beam_fkc._core.solve.query import Answer
 from beam_fkc._library.released import upgraded
 from beam_fkc._moved import public
 from beam_fkc._options.checks import Quota
@@ -135,24 +135,23 @@ class Summary:
         The `fixed` places are numbered after the centers. If the summary came from a table, the
         columns of a table are found by their names.
         """
-        distances = distances_to_centers(self, X)
-        least = next(distances)
-        nearest = np.zeros(len(least), np.int64)
-        for number, distance in enumerate(distances, 1):
-            nearest[distance < least] = number
-            np.minimum(least, distance, out=least)
-        return nearest, least
+        return nearest(*_to_measure(self, X))
 
 
 def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
     """Yield the distances from the rows of `X` to each center and fixed place."""
-    if not (summary.centers or summary.fixed):
-        raise ValueError("the summary has no center to assign points to")
-    centers = np.array([*(center.vector for center in summary.centers), *summary.fixed])
-    metric: Metric = vars(summary)["_metric"]
-    vectors = checked_vectors(metric, X, centers.shape[1], vars(summary)["_fields"])
+    metric, vectors, centers = _to_measure(summary, X)
     coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
     return (metric.distances_from(coords, row, rows) for row in range(rows, len(coords)))
+
+
+def _to_measure(summary: Summary, X: Any) -> tuple[Metric, np.ndarray, np.ndarray]:
+    """Return the summary's metric, the checked rows of `X`, and the centers and fixed places."""
+    if not (summary.centers or summary.fixed):
+        raise ValueError("the summary has no center to assign points to")
+    centers = np.array([*(center.vector for center in summary.centers), *summary.fixed], float)
+    metric: Metric = vars(summary)["_metric"]
+    return metric, checked_vectors(metric, X, centers.shape[1], vars(summary)["_fields"]), centers
 
 
 def missing_centers(summary: Summary, k: int | None) -> str | None:

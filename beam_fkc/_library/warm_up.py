@@ -1,13 +1,16 @@
-"""Compiling the kernels ahead of their first use. As a program, it does so on two cores."""
+"""Compile the kernels ahead of their first use, by running small problems that reach them all.
+
+Run as a program, it does so on two cores.
+"""
 
 import operator
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from beam_fkc._core.jit import cache
-from beam_fkc._core.sliding.high_dimension import LEAST_AXES, LEAST_ROWS
-from beam_fkc._core.solvers.instance import MANY_AXES, MANY_COORDINATES, SMALL_K
+from beam_fkc._core.geometry.spaces import MANY_AXES
+from beam_fkc._core.sketch.high_dimension import LEAST_AXES, LEAST_ROWS
+from beam_fkc._core.solve.instance import MANY_COORDINATES, SMALL_K
 from beam_fkc._library.sketch import FairCenterSketch
 from beam_fkc._library.solve import solve
 
@@ -15,10 +18,18 @@ _FEW = [[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]]
 
 
 def warm_up() -> None:
-    """Compile every kernel, or load it from disk. Without this, each is compiled at first use."""
+    """Compile every kernel now, or load it from disk.
+
+    Without this, each kernel is compiled when it is first needed, which can take some seconds.
+    Either way it is kept on disk for later runs, so a good place for this call is where an image
+    is built.
+
+    Example:
+        >>> import beam_fkc
+        >>> beam_fkc.warm_up()
+    """
     for step in _STEPS:
         step()
-    cache.mark_complete()
 
 
 def _updates() -> None:
@@ -32,6 +43,7 @@ def _updates() -> None:
 def _small_solves() -> None:
     for outliers in (0, 1):
         solve(_FEW, np.zeros(4, int), {0: 1}, metric="angular", outliers=outliers).assign(_FEW)
+    solve(_FEW, k=2).assign(_FEW * 2048)
 
 
 def _large_solves() -> None:

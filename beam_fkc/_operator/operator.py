@@ -19,7 +19,7 @@ import numpy as np
 
 from beam_fkc import _limits
 from beam_fkc._core.points import Points
-from beam_fkc._core.sliding.window import BLOCK
+from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._errors import DataError
 from beam_fkc._operator.admission import OUT_OF_YEARS, SURE, out_of_years, winning_length
 from beam_fkc._operator.blocks import Block, ReorderBuffer, earliest_of, order_of, times_of

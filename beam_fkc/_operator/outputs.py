@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Ineligible, Points, group_of
-from beam_fkc._core.solve import Answer, solve_coreset
+from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times

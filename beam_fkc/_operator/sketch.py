@@ -8,7 +8,7 @@ import numpy as np
 from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points, objects, text_bytes
-from beam_fkc._core.thinning.window import CappedWindow
+from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Settings
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from beam_fkc._core import envelope
 from beam_fkc._core.points import Points
-from beam_fkc._core.sliding.window import BLOCK
+from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
 from beam_fkc._operator.blocks import Block, earliest_of, times_of
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, wrong_length

@@ -1,7 +1,13 @@
-"""Every option: its type, its default, its help line, its check, its flag, and its part in state.
+"""Declare every option: its type, default, help line, check, flag, and its part in stored state.
 
-An option goes in the most basic class whose callers can all use it. Rules that tie two options
-together stand with the code that reads both. Names are public and stored: never change one.
+There is one public class for each thing that users set up:
+
+- `SolveOptions` for `solve`, and `SelectOptions` for `select`;
+- `SketchOptions` for `FairCenterSketch`, and `QueryOptions` for its `query` and for `merge`;
+- `ColumnOptions` for `Fields`, and `TransformOptions` for `FairCenters` and the command.
+
+What several of them take is declared once, in the three private classes that they extend. Names
+are public and stored, so never change one.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -28,7 +34,7 @@ Quotas = Mapping[Any, checks.Quota]
 DEFAULT_DELTA = 0.5
 DEFAULT_IDLE = "10m"
 
-#: `window` is required though it follows an optional parameter, and None is a window too.
+#: Marks a sketch's `window` as not given. It follows an optional parameter, and None is a window.
 NO_WINDOW: Any = "missing"
 
 _CLOCKS = checks.OneOf(("data", "watermark"))
@@ -37,10 +43,32 @@ _COLUMN_LIST = Flag("columns", "A,B", parsing.columns, repeats=True)
 _FRACTION = checks.number(0, 10)
 _K = checks.integer(1, MAX_K)
 
+# These options stand alone in more than one class.
+_STICKY = option(
+    "Keep the last summary's centers while the radius is within this fraction of a fresh "
+    "solution's.",
+    _FRACTION,
+    Flag("centers", "F", parsing.number),
+    stored=Stored.IF_SET,
+    page="library.md#sticky-centers",
+)
+_MISSING = option(
+    "Values that stand for a missing one in any column, such as NA or -999.",
+    checks.texts,
+    Flag("columns", "V,W", parsing.columns, repeats=True),
+    page="input.md#missing-values",
+)
+_EXACT_NAMES = option(
+    "Compare groups and keys as they are written, so that 1 and 1.0 stay apart.",
+    checks.switch,
+    Flag("columns"),
+    page="input.md#names",
+)
+
 
 @dataclass(frozen=True, kw_only=True)
-class SolverOptions(Options):
-    """Those that the solver alone uses. Every entry point takes them."""
+class _Search(Options):
+    """Says how hard the solver works."""
 
     polish: bool = field(
         default=True,
@@ -53,8 +81,8 @@ class SolverOptions(Options):
     effort: float = field(
         default=1.0,
         metadata=option(
-            "Scales the work spent on a better answer and, over 1, on tighter bounds. It is "
-            "counted in operations, so answers repeat.",
+            "Multiplies the work spent on a better answer. What is over 1 also tightens the "
+            "bounds. Work is counted in operations, so answers repeat.",
             checks.number(0, MAX_EFFORT),
             Flag("accuracy", "E", parsing.number),
             page="library.md#effort",
@@ -62,74 +90,9 @@ class SolverOptions(Options):
     )
 
 
-class SolverKeywords(TypedDict, total=False):
-    """Type checkers cannot read a function's `**options` off a dataclass, so these list them."""
-
-    polish: bool
-    effort: float
-
-
 @dataclass(frozen=True, kw_only=True)
-class QueryOptions(SolverOptions):
-    """Those of a query that follows another."""
-
-    sticky: float | None = field(
-        default=None,
-        metadata=option(
-            "Keep the last summary's centers while the radius is within this fraction of a fresh "
-            "solution's.",
-            _FRACTION,
-            Flag("centers", "F", parsing.number),
-            stored=Stored.IF_SET,
-            page="library.md#sticky-centers",
-        ),
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class SketchQueryOptions(QueryOptions):
-    """Of `FairCenterSketch.query` and `merge`, which may ask another question than the sketch's."""
-
-    quotas: Quotas | None = field(
-        default=None,
-        metadata=option(
-            "Any quotas up to those that the sketch was made with.",
-            checks.quotas,
-            unset="the sketch's",
-            page="questions.md#asking-for-less",
-        ),
-    )
-    k: int | None = field(
-        default=None,
-        metadata=option(
-            "Any number of centers up to the sketch's.",
-            _K,
-            unset="as many as the quotas and the sketch allow",
-            page="questions.md#asking-for-less",
-        ),
-    )
-    typical: float | None = field(
-        default=None,
-        metadata=option(
-            "Another fraction than the sketch's. It must have been made with `typical` or "
-            "`cluster_sizes`.",
-            _FRACTION,
-            unset="the sketch's",
-            page="questions.md#typical-centers",
-        ),
-    )
-
-
-class QueryKeywords(SolverKeywords, total=False):
-    sticky: float | None
-    quotas: Quotas | None
-    k: int | None
-    typical: float | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class ProblemOptions(Options):
-    """Those that say which problem is solved, and by which algorithm."""
+class _Problem(Options):
+    """Says which problem is solved, and by which algorithm."""
 
     metric: MetricLike = field(
         default="euclidean",
@@ -145,7 +108,7 @@ class ProblemOptions(Options):
     solver: str = field(
         default="jones",
         metadata=option(
-            "jones, or chen: the matroid-center algorithm, as good and far slower.",
+            "The algorithm to start from: jones, or chen, which is as good and far slower.",
             checks.OneOf(("jones", "chen")),
             Flag("accuracy", "S"),
         ),
@@ -201,8 +164,8 @@ class ProblemOptions(Options):
     cluster_sizes: bool = field(
         default=False,
         metadata=option(
-            "Say how many points of the window are nearest to each center: from a sketch, an "
-            "estimate with a stated error. `solve` always says it, exactly.",
+            "Count the points of the window that are nearest to each center. A sketch gives an "
+            "estimate with a stated error. `solve` always counts them, exactly.",
             checks.switch,
             Flag(
                 "centers",
@@ -212,12 +175,6 @@ class ProblemOptions(Options):
             page="questions.md#cluster-sizes",
         ),
     )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ArrayOptions(ProblemOptions):
-    """Where points are rows of an array, so that features have no names."""
-
     scale: Sequence[float] | None = field(
         default=None,
         metadata=option(
@@ -229,29 +186,14 @@ class ArrayOptions(ProblemOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolveOptions(SolverOptions, ArrayOptions):
-    """Of `solve`."""
-
-
-class SolveKeywords(SolverKeywords, total=False):
-    metric: MetricLike
-    solver: str
-    outliers: int
-    k: int | None
-    fixed: Sequence[Sequence[float]] | None
-    typical: float | None
-    cluster_sizes: bool
-    scale: Sequence[float] | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class RetentionOptions(ProblemOptions):
-    """Those that decide which points a sketch keeps."""
+class _Retention(_Problem):
+    """Adds the options that decide which points a sketch keeps."""
 
     k_per_window: int | None = field(
         default=None,
         metadata=option(
-            "In place of `quotas`: this many centers, shared out by each window's own group sizes.",
+            "Take this many centers in place of `quotas`, and share them out by the sizes of each "
+            "window's groups.",
             _K,
             Flag("centers", "K", parsing.integer),
             stored=Stored.IF_SET,
@@ -273,7 +215,8 @@ class RetentionOptions(ProblemOptions):
     delta: float | None = field(
         default=None,
         metadata=option(
-            "The coreset's precision. Smaller is closer to the optimum, and holds more points.",
+            "The coreset's precision. A smaller value comes closer to the optimum, and holds more "
+            "points.",
             checks.number(1e-12, 1e6),
             Flag("accuracy", "D", parsing.number),
             stored=Stored.ALWAYS,
@@ -283,7 +226,7 @@ class RetentionOptions(ProblemOptions):
     epsilon: float | None = field(
         default=None,
         metadata=option(
-            "Sets `delta` so that the radius is within 3 plus this many times the optimum.",
+            "Sets `delta` so that the radius is at most (3 + epsilon) times the optimum.",
             checks.number(1e-6, 1e6),
             Flag("accuracy", "E", parsing.number),
         ),
@@ -291,7 +234,7 @@ class RetentionOptions(ProblemOptions):
     beta: float = field(
         default=2.0,
         metadata=option(
-            "Each guess at the radius is 1 plus this many times the one below.",
+            "Each of the sketch's guesses at the radius is (1 + beta) times the one below it.",
             checks.number(0.01, 1000),  # The ladder's height grows as 1 / beta.
             Flag("accuracy", "B", parsing.number),
             stored=Stored.ALWAYS,
@@ -320,9 +263,38 @@ class RetentionOptions(ProblemOptions):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(_Search, _Problem):
+    """Holds the options of `solve`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectOptions(SolveOptions):
+    """Holds the options of `select`: those of `solve`, and how to read a table."""
+
+    scale: Any = field(
+        default=None,
+        metadata=option(
+            "'standard' or 'minmax', to fit a factor for each feature to the table; or factors, "
+            "by name as in {'a': 10} or in order. Bounds are in scaled units.",
+            checks.factors_or_fit,
+        ),
+    )
+    fixed: Any = field(
+        default=None,
+        metadata=option(
+            "Places that already serve: a table with the features' columns, or rows of numbers. "
+            "They cover rows and use no quota.",
+            lambda name, value: value,  # It is checked once it has been read.
+        ),
+    )
+    missing: Sequence[Any] = field(default=(), metadata=_MISSING)
+    exact_names: bool = field(default=False, metadata=_EXACT_NAMES)
+
+
 @dataclass(frozen=True)
-class SketchOptions(RetentionOptions, ArrayOptions):
-    """Of `FairCenterSketch`."""
+class SketchOptions(_Retention):
+    """Holds the options of `FairCenterSketch`. Released pickles name this class."""
 
     quotas: Quotas | None = field(
         default=None,
@@ -344,8 +316,43 @@ class SketchOptions(RetentionOptions, ArrayOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class QueryOptions(_Search):
+    """Holds the options of one query, which may ask for less than the sketch was made for."""
+
+    sticky: float | None = field(default=None, metadata=_STICKY)
+    quotas: Quotas | None = field(
+        default=None,
+        metadata=option(
+            "Quotas for this query, none of them over those that the sketch was made with.",
+            checks.quotas,
+            unset="the sketch's",
+            page="questions.md#asking-for-less",
+        ),
+    )
+    k: int | None = field(
+        default=None,
+        metadata=option(
+            "The number of centers for this query, at most that which the sketch was made with.",
+            _K,
+            unset="as many as the quotas and the sketch allow",
+            page="questions.md#asking-for-less",
+        ),
+    )
+    typical: float | None = field(
+        default=None,
+        metadata=option(
+            "The fraction of `typical` for this query. The sketch must have been made with "
+            "`typical` or `cluster_sizes`.",
+            _FRACTION,
+            unset="the sketch's",
+            page="questions.md#typical-centers",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class ColumnOptions(Options):
-    """Those that say which columns of a record play which part."""
+    """Says which columns of a record play which part."""
 
     features: Sequence[str] = field(
         metadata=option(
@@ -434,24 +441,8 @@ class ColumnOptions(Options):
             _COLUMN_LIST,
         ),
     )
-    missing: Sequence[Any] = field(
-        default=(),
-        metadata=option(
-            "Values that stand for a missing one in any column, such as NA or -999.",
-            checks.texts,
-            Flag("columns", "V,W", parsing.columns, repeats=True),
-            page="input.md#missing-values",
-        ),
-    )
-    exact_names: bool = field(
-        default=False,
-        metadata=option(
-            "Compare groups and keys as they are written, so that 1 and 1.0 stay apart.",
-            checks.switch,
-            Flag("columns"),
-            page="input.md#names",
-        ),
-    )
+    missing: Sequence[Any] = field(default=(), metadata=_MISSING)
+    exact_names: bool = field(default=False, metadata=_EXACT_NAMES)
     time_unit: str | None = field(
         default=None,
         metadata=option(
@@ -494,9 +485,10 @@ class ColumnOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
-    """Of `FairCenters`, and so of the command."""
+class TransformOptions(_Search, _Retention, ColumnOptions):
+    """Holds the options of `FairCenters`, and so of the command."""
 
+    sticky: float | None = field(default=None, metadata=_STICKY)
     quotas: Quotas | None = field(
         default=None,
         metadata=option(
@@ -551,7 +543,7 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
             stored=Stored.ALWAYS,
         ),
     )
-    scale: Mapping[str, float] | None = field(
+    scale: Mapping[str, float] | None = field(  # type: ignore[assignment]
         default=None,
         metadata=option(
             "Factors by which features are multiplied in every distance, as in {'a': 10}.",
@@ -578,7 +570,7 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
     clock: str | None = field(
         default=None,
         metadata=option(
-            "What moves a key on in a stream: its own data, or the runner's watermark.",
+            "What tells a key that a window has ended: its own data, or the runner's watermark.",
             _CLOCKS,
             Flag("streams", _CLOCKS.metavar),
             unset="data if `time` is given, and on Kafka",
@@ -621,7 +613,7 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
         default=None,
         metadata=option(
             "After this much silence the data clock follows the wall clock. Under the watermark "
-            "clock, how far the watermark may lag the data.",
+            "clock, it is how far the watermark may lag the data.",
             checks.positive_delay,
             Flag("streams", "SPAN"),
             unset=f"{DEFAULT_IDLE} under the data clock",
@@ -631,8 +623,8 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
     forget_after: SpanLike = field(
         default=None,
         metadata=option(
-            "How long an emptied time window still knows what is late, or the silence after which "
-            "a count window starts afresh.",
+            "How long a key whose time window is empty still knows which records are late. A "
+            "count window starts afresh after this much silence.",
             checks.delay,
             Flag("streams", "SPAN"),
             unset="a day or one time window, whichever is longer; never for a count window",
@@ -668,3 +660,45 @@ class TransformOptions(QueryOptions, RetentionOptions, ColumnOptions):
             Flag("output", help="Leave the centers' features out of the output."),
         ),
     )
+
+
+# Type checkers cannot read a function's `**options` off a dataclass, so these list them again.
+
+
+class _SearchKeywords(TypedDict, total=False):
+    polish: bool
+    effort: float
+
+
+class _ProblemKeywords(_SearchKeywords, total=False):
+    metric: MetricLike
+    solver: str
+    outliers: int
+    k: int | None
+    typical: float | None
+    cluster_sizes: bool
+
+
+class SolveKeywords(_ProblemKeywords, total=False):
+    """Lists `SolveOptions` for type checkers."""
+
+    fixed: Sequence[Sequence[float]] | None
+    scale: Sequence[float] | None
+
+
+class SelectKeywords(_ProblemKeywords, total=False):
+    """Lists `SelectOptions` for type checkers."""
+
+    fixed: Any
+    scale: str | Mapping[Any, float] | Sequence[float] | None
+    missing: Sequence[Any]
+    exact_names: bool
+
+
+class QueryKeywords(_SearchKeywords, total=False):
+    """Lists `QueryOptions` for type checkers."""
+
+    sticky: float | None
+    quotas: Quotas | None
+    k: int | None
+    typical: float | None

@@ -1,4 +1,8 @@
-"""Checks of one option's value. Each takes the name for its errors, and returns a plain value."""
+"""Check one option's value, and return it in its plain form.
+
+A check takes the name that its errors should use, and the value. Some functions here make a check,
+such as `integer(1, 10)`. Rules that tie two options together stand with the code that reads both.
+"""
 
 import math
 from collections.abc import Mapping, Set
@@ -12,7 +16,7 @@ from beam_fkc._limits import MAX_GROUPS, MAX_K
 from beam_fkc._options.declare import Check
 from beam_fkc._options.spans import parse_delay, parse_span
 
-#: A number of centers, or the least and the most.
+#: A quota is a number of centers, or the least and the most.
 Quota = int | tuple[int, int]
 
 METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
@@ -20,7 +24,8 @@ METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
 #: The ways to fit a scale to the data.
 FITS = ("standard", "minmax")
 
-#: Of all categorical columns together. Each value takes a coordinate of every point.
+#: The most values that all categorical columns have together. Each takes a coordinate of every
+#: point.
 MAX_CATEGORIES = 256
 
 #: Distances that break the triangle inequality, each with a metric that orders pairs as it does.
@@ -33,22 +38,14 @@ _NOT_METRICS = {
 }
 
 
-def is_integer(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def plain_name(value: Any) -> str | int | None:
-    """A group or an id as a plain str or int, or None if it is neither."""
-    if isinstance(value, str):
-        return str.__str__(value) if type(value) is str else "".join(value)
-    return int(value) if is_integer(value) else None
-
-
 def switch(name: str, value: Any) -> bool:
+    """Take any value as true or false."""
     return bool(value)
 
 
 def integer(least: int, most: int) -> Check:
+    """Make a check for a whole number in this range."""
+
     def check(name: str, value: Any) -> int:
         if not (is_integer(value) and least <= value <= most):
             raise UsageError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
@@ -58,6 +55,8 @@ def integer(least: int, most: int) -> Check:
 
 
 def number(least: float, most: float) -> Check:
+    """Make a check for a number in this range."""
+
     def check(name: str, value: Any) -> float:
         real = isinstance(value, Real) and not isinstance(value, bool)
         if not least <= (float(value) if real else math.nan) <= most:
@@ -69,6 +68,8 @@ def number(least: float, most: float) -> Check:
 
 @dataclass(frozen=True)
 class OneOf:
+    """Checks that a value is one of these words."""
+
     choices: tuple[str, ...]
 
     def __call__(self, name: str, value: Any) -> str:
@@ -79,23 +80,51 @@ class OneOf:
 
     @property
     def metavar(self) -> str:
+        """Return the choices as `--help` shows them."""
         return "{" + ",".join(self.choices) + "}"
 
 
+def mapping(what: str) -> Check:
+    """Make a check for a mapping. `what` says, for its error, what is mapped to what."""
+
+    def check(name: str, value: Any) -> dict[Any, Any]:
+        if not isinstance(value, Mapping):
+            raise TypeError(f"{name} must map {what}, not be {value!r}")
+        return dict(value)
+
+    return check
+
+
+def listed(name: str, value: Any) -> tuple[Any, ...]:
+    """Take any iterable as a tuple."""
+    return tuple(value)
+
+
 def text(name: str, value: Any) -> str:
+    """Check that a value is text."""
     if not isinstance(value, str):
         raise UsageError(f"{name} must be given as text, not as {value!r}")
     return value
 
 
+def texts(name: str, value: Any) -> tuple[str, ...]:
+    """Check one value or several, and return each once, as text."""
+    given = sorted(value, key=str) if isinstance(value, Set) else _several(value)
+    for each in given:
+        if each is None or not (isinstance(each, str) or not _is_iterable(each)):
+            raise UsageError(f"{name} must be text or numbers, not {each!r:.80}")
+    return tuple(dict.fromkeys(map(str, given)))
+
+
 def column(name: str, value: Any) -> str:
+    """Check the name of a column."""
     if not isinstance(value, str) or not value:
         raise UsageError(f"{name} takes column names, and {value!r} is not one")
     return value
 
 
 def columns(name: str, value: Any) -> tuple[str, ...]:
-    """One name, or any number of different ones."""
+    """Check one name of a column, or any number of different ones."""
     names, seen = _several(value), set()
     for each in names:
         if column(name, each) in seen:
@@ -105,13 +134,14 @@ def columns(name: str, value: Any) -> tuple[str, ...]:
 
 
 def some_columns(name: str, value: Any) -> tuple[str, ...]:
+    """Check the names of one or more columns."""
     if not (names := columns(name, value)):
         raise UsageError(f"{name} takes column names, and needs at least one")
     return names
 
 
 def categories(name: str, value: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
-    """Each column with its values as text, which are empty if they were not listed."""
+    """Check categorical columns. Return each with its values as text, if any were listed."""
     given = value.items() if isinstance(value, Mapping) else _several(value)
     pairs = [each if isinstance(each, tuple) and len(each) == 2 else (each, ()) for each in given]
     names = columns(name, [column for column, _ in pairs])
@@ -121,46 +151,12 @@ def categories(name: str, value: Any) -> tuple[tuple[str, tuple[str, ...]], ...]
     return tuple(zip(names, values, strict=True))
 
 
-def texts(name: str, value: Any) -> tuple[str, ...]:
-    """One value, or any number, each once and as text."""
-    given = sorted(value, key=str) if isinstance(value, Set) else _several(value)
-    for each in given:
-        if each is None or not (isinstance(each, str) or not _is_iterable(each)):
-            raise UsageError(f"{name} must be text or numbers, not {each!r:.80}")
-    return tuple(dict.fromkeys(map(str, given)))
-
-
-def _several(value: Any) -> tuple[Any, ...]:
-    if value is None:
-        return ()
-    return tuple(value) if _is_iterable(value) and not isinstance(value, str) else (value,)
-
-
-def listed(name: str, value: Any) -> tuple[Any, ...]:
-    return tuple(value)
-
-
-def mapping(what: str) -> Check:
-    def check(name: str, value: Any) -> dict[Any, Any]:
-        if not isinstance(value, Mapping):
-            raise TypeError(f"{name} must map {what}, not be {value!r}")
-        return dict(value)
-
-    return check
-
-
+#: Checks only that quotas are a mapping, where groups get their names later.
 by_group = mapping("each group to its number of centers")
 
 
-def low_of(quota: Quota) -> int:
-    return quota[0] if isinstance(quota, tuple) else quota
-
-
-def high_of(quota: Quota) -> int:
-    return quota[1] if isinstance(quota, tuple) else quota
-
-
 def quotas(name: str, value: Any) -> dict[str | int, Quota]:
+    """Check each group's name and quota. A range whose ends are equal becomes a number."""
     if len(by_group(name, value)) > MAX_GROUPS:
         raise UsageError(f"{name} names {len(value)} groups, over the limit of {MAX_GROUPS}")
     checked = {}
@@ -186,8 +182,18 @@ def _quota(group: Any, quota: Any) -> Quota:
     return low if low == high else (low, high)
 
 
+def low_of(quota: Quota) -> int:
+    """Return the fewest centers that a quota asks for."""
+    return quota[0] if isinstance(quota, tuple) else quota
+
+
+def high_of(quota: Quota) -> int:
+    """Return the most centers that a quota allows."""
+    return quota[1] if isinstance(quota, tuple) else quota
+
+
 def number_of_centers(quotas: Mapping[Any, Quota], k: int | None) -> int:
-    """`k`, or as many as the quotas allow if that is fewer."""
+    """Return `k`, or as many as the quotas allow if that is fewer. Raise if they ask for more."""
     least, most = (sum(map(end, quotas.values())) for end in (low_of, high_of))
     if k is None and most > MAX_K:
         raise UsageError(f"the quotas add up to {most}, over the limit of {MAX_K}: give k")
@@ -199,7 +205,7 @@ def number_of_centers(quotas: Mapping[Any, Quota], k: int | None) -> int:
 
 
 def places(name: str, value: Any) -> tuple[tuple[float, ...], ...] | None:
-    """Rows of numbers, from a list, an array or a table. None if there is none."""
+    """Check rows of numbers from a list, an array or a table. Return None if there is no row."""
     rows = value.to_numpy() if hasattr(value, "to_numpy") else value
     if isinstance(rows, str | bytes | Mapping) or not _is_iterable(rows):
         raise UsageError(f"{name} must list places, as in [[40.7, -74.0]], not be {value!r:.80}")
@@ -222,6 +228,7 @@ def places(name: str, value: Any) -> tuple[tuple[float, ...], ...] | None:
 
 
 def metric(name: str, value: Any) -> Any:
+    """Check a metric's name or function. Refuse well-known distances that are not metrics."""
     if isinstance(value, str) and value in METRIC_NAMES:
         return str(value)
     known_as = str(value)
@@ -239,12 +246,14 @@ def metric(name: str, value: Any) -> Any:
 
 
 def factors(name: str, value: Any) -> tuple[float, ...]:
+    """Check a list of scale factors, one for each feature."""
     if isinstance(value, str | Mapping) or not _is_iterable(value):
         raise UsageError(f"{name} must list a factor for each feature, not be {value!r}")
     return tuple(number(1e-150, 1e150)("a scale factor", each) for each in value)
 
 
 def factors_by_name(name: str, value: Any) -> dict[str, float]:
+    """Check that scale factors are given by the features' names, as a stream needs them."""
     if isinstance(value, str) and value in FITS:
         raise UsageError(
             f"{name}={value!r} needs all the data before the first point, which a transform does "
@@ -254,7 +263,17 @@ def factors_by_name(name: str, value: Any) -> dict[str, float]:
     return mapping("features to factors, as in {'a': 10}")(name, value)
 
 
+def factors_or_fit(name: str, value: Any) -> str | dict[str, Any] | tuple[float, ...]:
+    """Check a table's scale: the name of a fit, or factors by name or in order."""
+    if isinstance(value, str):
+        return OneOf(FITS)(name, value)
+    if hasattr(value, "keys"):  # a mapping, or a pandas Series such as `1 / table.std()`
+        return {str(label): factor for label, factor in value.items()}
+    return factors(name, value)
+
+
 def distance_range(name: str, value: Any) -> tuple[float, float]:
+    """Check a pair of a least and a greatest distance."""
     if isinstance(value, str) or not _is_iterable(value) or len(ends := list(value)) != 2:
         raise UsageError(f"{name} must be a pair (dmin, dmax), not {value!r}")
     dmin = number(1e-150, 1e160)(f"{name}'s dmin", ends[0])
@@ -262,6 +281,7 @@ def distance_range(name: str, value: Any) -> tuple[float, float]:
 
 
 def window_length(name: str, value: Any) -> int | timedelta | None:
+    """Check a sketch's window: a number of points, a duration, or None."""
     if getattr(getattr(value, "dtype", None), "kind", None) == "m":  # NumPy's timedelta64
         value = value.astype("timedelta64[us]").item()
     if value is None:
@@ -276,27 +296,48 @@ def window_length(name: str, value: Any) -> int | timedelta | None:
 
 
 def span(name: str, value: Any) -> Any:
+    """Check a span such as "24h" or "10000pts", and return it as it was given."""
     parse_span(value, name)
     return value
 
 
 def delay(name: str, value: Any) -> timedelta:
+    """Check a duration that may be zero."""
     return timedelta(microseconds=parse_delay(value, name))
 
 
 def positive_delay(name: str, value: Any) -> timedelta:
+    """Check a duration that is longer than zero."""
     if not (length := delay(name, value)):
         raise UsageError(f"{name} must be longer than zero")
     return length
 
 
+def is_integer(value: object) -> bool:
+    """Return whether a value is a whole number of any library, and not a bool."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def plain_name(value: Any) -> str | int | None:
+    """Return a group or an id as a plain str or int, or None if it is neither."""
+    if isinstance(value, str):
+        return str.__str__(value) if type(value) is str else "".join(value)
+    return int(value) if is_integer(value) else None
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if _is_iterable(value) and not isinstance(value, str) else (value,)
+
+
 def _is_finite(value: Any) -> bool:
-    """Unlike `math.isfinite`, it takes an int that no float can hold."""
+    """Test a number as `math.isfinite` does, but take an int that no float can hold too."""
     return isinstance(value, Real) and bool(value < 1e300) and not value <= -1e300
 
 
 def _is_iterable(value: Any) -> bool:
-    """A NumPy array of no dimensions passes for an `Iterable`, and is not one."""
+    """Try to iterate, since a NumPy array of no dimensions passes for an `Iterable` and is none."""
     try:
         iter(value)
     except TypeError:

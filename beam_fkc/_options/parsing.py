@@ -1,4 +1,8 @@
-"""Options' values as they are typed after a flag. An error's text follows the flag's name."""
+"""Read options' values from the text that is typed after their flags.
+
+Each function raises ValueError with words that follow the flag's name, as in "--k takes a whole
+number". The option's own check then runs on the value.
+"""
 
 import json
 import math
@@ -17,6 +21,7 @@ _FACTOR = re.compile(r"(.+?)=([^=,]*)(?:,|$)", re.DOTALL)
 
 
 def integer(text: str) -> int:
+    """Read a whole number."""
     try:
         return int(text)
     except ValueError:
@@ -24,6 +29,7 @@ def integer(text: str) -> int:
 
 
 def number(text: str) -> float:
+    """Read a number."""
     try:
         return float(text)
     except ValueError:
@@ -31,6 +37,7 @@ def number(text: str) -> float:
 
 
 def number_pair(text: str) -> tuple[float, float]:
+    """Read two numbers, as in `0.001,50`."""
     try:
         low, high = map(float, text.split(","))
     except ValueError:
@@ -39,6 +46,7 @@ def number_pair(text: str) -> tuple[float, float]:
 
 
 def columns(words: Iterable[str]) -> list[str]:
+    """Read names of columns, from one or more words that each list some, as in `a,b`."""
     text = ",".join(words)
     names = [name.strip() for name in text.split(",")]
     if not all(names):
@@ -47,34 +55,13 @@ def columns(words: Iterable[str]) -> list[str]:
 
 
 def categories(words: Iterable[str]) -> list[tuple[str, list[str]]]:
-    """From `work,sex`, or with their values, `work=public|private,sex=F|M`."""
+    """Read categorical columns, as in `work,sex`, or with values, `work=public|private,sex=F|M`."""
     parts = [each.partition("=") for each in columns(words)]
     return [(name, values.split("|") if values else []) for name, _, values in parts]
 
 
-def quotas(words: Iterable[str]) -> dict[str, Quota]:
-    """From `a=2:8 b=1` or `a=2:8,b=1`. A group's name may itself hold `=` or `,`."""
-    found: dict[str, Quota] = {}
-    for word in words:
-        for pair in word.split(",") if _QUOTA_LIST.fullmatch(word) else [word]:
-            group, equals, text = pair.rpartition("=")
-            if not equals or (quota := _typed_quota(text)) is None:
-                raise ValueError(f"takes GROUP=N or GROUP=LOW:HIGH, in whole numbers, not {pair!r}")
-            if group in found:
-                raise ValueError(f"names the group {group!r} twice")
-            found[group] = quota
-    return found
-
-
-def _typed_quota(text: str) -> Quota | None:
-    low, colon, high = text.partition(":")
-    if not low.isdecimal() or (colon and not high.isdecimal()):
-        return None
-    return (int(low), int(high)) if colon else int(low)
-
-
 def factors(text: str) -> dict[str, float]:
-    """From `a=10,b=0.5`. A name may itself hold `=` or `,`."""
+    """Read scale factors, as in `a=10,b=0.5`. A name may itself hold `=` or `,`."""
     if not text or _FACTOR.sub("", text):
         raise ValueError(f"takes {', '.join(FITS)}, or factors as in a=10,b=0.5, not {text!r}")
     found: dict[str, float] = {}
@@ -90,8 +77,25 @@ def factors(text: str) -> dict[str, float]:
     return found
 
 
+def quotas(words: Iterable[str]) -> dict[str, Quota]:
+    """Read quotas, as in `a=2:8 b=1` or `a=2:8,b=1`. A group's name may itself hold `=` or `,`."""
+    found: dict[str, Quota] = {}
+    for word in words:
+        for pair in word.split(",") if _QUOTA_LIST.fullmatch(word) else [word]:
+            group, equals, text = pair.rpartition("=")
+            if not equals or (quota := _typed_quota(text)) is None:
+                raise ValueError(f"takes GROUP=N or GROUP=LOW:HIGH, in whole numbers, not {pair!r}")
+            if group in found:
+                raise ValueError(f"names the group {group!r} twice")
+            found[group] = quota
+    return found
+
+
 def quotas_by_key(path: str) -> dict[str, dict[str, Quota] | int] | None:
-    """A range is `[2, 8]` or `"2:8"`. Where there are no groups, a key has just a number."""
+    """Read each key's quotas from a JSON file. Return None if it names no key.
+
+    A range is `[2, 8]` or `"2:8"`. Where there are no groups, a key has just a number.
+    """
     try:
         by_key = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
     except (OSError, ValueError, RecursionError) as error:
@@ -109,6 +113,13 @@ def quotas_by_key(path: str) -> dict[str, dict[str, Quota] | int] | None:
     return by_key or None
 
 
+def _typed_quota(text: str) -> Quota | None:
+    low, colon, high = text.partition(":")
+    if not low.isdecimal() or (colon and not high.isdecimal()):
+        return None
+    return (int(low), int(high)) if colon else int(low)
+
+
 def _json_quota(value: Any) -> Quota | None:
     if isinstance(value, str):
         return _typed_quota(value) if ":" in value else None
@@ -119,7 +130,7 @@ def _json_quota(value: Any) -> Quota | None:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """JSON's own rule, that the last one wins, would lose quotas in silence."""
+    """Refuse a name that comes twice. JSON's rule, that the last wins, would lose quotas unseen."""
     for name, uses in Counter(name for name, _ in pairs).items():
         if uses > 1:
             raise ValueError(f"it names {name!r} twice in one object")

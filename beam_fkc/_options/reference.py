@@ -1,4 +1,4 @@
-"""`python -m beam_fkc._options.reference` prints docs/reference/options.md."""
+"""Write docs/reference/options.md. `python -m beam_fkc._options.reference` prints it."""
 
 import dataclasses
 
@@ -8,7 +8,7 @@ from beam_fkc._options.declare import Option, Stored, declared
 _CALLERS = {
     "FairCenters": catalog.TransformOptions,
     "FairCenterSketch": catalog.SketchOptions,
-    "query": catalog.SketchQueryOptions,
+    "query": catalog.QueryOptions,
     "solve": catalog.SolveOptions,
 }
 
@@ -29,6 +29,7 @@ Quotas and `k` may be [lowered](transform.md#lowering-quotas).
 
 
 def reference() -> str:
+    """Return the page, which has a row for each declaration of an option."""
     options: list[Option] = []
     for each in (o for cls in _CALLERS.values() for o in declared(cls).values()):
         if each not in options:

@@ -1,4 +1,4 @@
-"""Lengths of windows and delays, as users spell them."""
+"""Read the lengths of windows and delays, as users spell them. Durations are in microseconds."""
 
 import re
 from datetime import timedelta
@@ -19,7 +19,7 @@ _MOST_POINTS = 2**60
 
 
 class Span(NamedTuple):
-    """A number of points or of microseconds. With neither, it is the whole input."""
+    """Holds a number of points or of microseconds. With neither, it is the whole input."""
 
     points: int | None = None
     micros: int | None = None
@@ -41,7 +41,7 @@ def parse_span(value: SpanLike, name: str = "a span") -> Span:
 
 
 def parse_delay(value: SpanLike, name: str) -> int:
-    """A duration in microseconds. It may be zero, which alone needs no unit."""
+    """Read a duration, as microseconds. It may be zero, which alone needs no unit."""
     return 0 if str(value) == "0" else _micros(value, name, "a duration such as '90s' or '10m'")
 
 

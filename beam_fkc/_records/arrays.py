@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from beam_fkc._core.distinct import distinct_rows
-from beam_fkc._core.metrics import METRICS, Metric
+from beam_fkc._core.geometry.intrinsics import GOLDEN_RATIO
+from beam_fkc._core.geometry.jit import jit_entry
+from beam_fkc._core.geometry.metrics import METRICS, Metric
 from beam_fkc._core.points import MAX_COORDINATE, NO_GROUP, Points, objects
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
@@ -343,10 +344,36 @@ def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
         words = _plain_array(groups).view(np.uint32)
         hashed, firsts = np.empty((2, len(groups)), np.int64)
-        count = distinct_rows(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
+        count = _distinct_rows(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
         codes, names = coded(groups[firsts[:count]].tolist())
         return codes.take(hashed), names
     return coded(_plain("a group", groups))
+
+
+@jit_entry
+def _distinct_rows(words: np.ndarray, codes: np.ndarray, firsts: np.ndarray) -> int:
+    """Write a code for each row, and a row with each code; return the number of codes.
+
+    It makes one pass with a small hash table. Rows with one code are equal, and equal rows nearly
+    always have one code.
+    """
+    recent, count = np.zeros(1024, np.int32), 0
+    for row in range(len(words)):
+        mix = np.uint64(0)
+        for word in range(words.shape[1]):
+            mix = (mix + words[row, word]) * np.uint64(GOLDEN_RATIO)
+        bucket = mix >> np.uint64(54)
+        code, differs = recent[bucket] - 1, True
+        if code >= 0:
+            first, differs = np.uint64(firsts[np.uint64(code)]), False
+            for word in range(words.shape[1]):
+                differs |= words[row, word] != words[first, word]
+        if differs:
+            code, firsts[count] = count, row
+            count += 1
+            recent[bucket] = count
+        codes[row] = code
+    return count
 
 
 def _times(values: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_fkc._core.metrics import Metric
+from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points, objects
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.group_names import combined_name, speller_of

@@ -13,7 +13,7 @@ from narwhals.dependencies import (
     is_polars_lazyframe,
 )
 
-from beam_fkc._core.metrics import Metric
+from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._records.arrays import column_labels, is_missing, plain_row

@@ -42,8 +42,6 @@ def test_the_demo_keeps_a_file_of_the_users(command, tmp_path):
 
 @pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
-    from beam_fkc._core.jit import cache
-
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(*tmp_path.glob("*.whl")) as wheel:
@@ -55,7 +53,8 @@ def test_the_demo_runs_from_a_wheel_and_names_a_missing_extra(tmp_path):
         "import sys, beam_fkc._cli.command as cli; sys.modules['plotly'] = None; "
         "print(cli.__file__); sys.exit(cli.main(['demo']))"
     )
-    places = {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_CACHE_DIR": str(cache._folder().parent)}
+    kernels = os.environ.get("NUMBA_CACHE_DIR", str(ROOT / "beam_fkc/_core/geometry/__pycache__"))
+    places = {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_CACHE_DIR": kernels}
     run = [sys.executable, "-c", program]
     printed = subprocess.check_output(run, cwd=tmp_path, env=os.environ | places, text=True)
     assert printed.startswith(str(tmp_path / "site"))

@@ -8,7 +8,7 @@ import fastavro
 import numba
 import pytest
 
-from beam_fkc._core.solvers import instance
+from beam_fkc._core.solve import instance
 from beam_fkc.io import load_schema
 
 POINTS = """\

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from beam_fkc._core.solvers.problem import Problem
+from beam_fkc._core.solve.problem import Problem
 
 GROUPS = np.array(["a", "b", "c", "d"])
 SHAPES = ["uniform", "duplicates", "jumps", "clusters", "drift", "near-duplicates", "lattice"]
@@ -91,3 +91,31 @@ def assert_covered(coreset, X, rows):
     reach = np.where(radii >= 0, radii + coreset.cover["offset"], -1)
     dropped = np.setdiff1d(rows, held)
     assert (cdist(X[dropped], X[held]) <= reach * (1 + 1e-12)).any(axis=1).all()
+
+
+def angles(A, B):
+    A, B = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (A, B))
+    return 2 * np.arcsin(np.minimum(cdist(A, B) / 2, 1))
+
+
+def kilometres(A, B):
+    def unit(degrees):
+        lat, lon = np.radians(degrees).T
+        return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+    return 6371.0088 * angles(unit(A), unit(B))
+
+
+def root_of_gap(a, b):
+    return math.sqrt(abs(a[0] - b[0]) + abs(a[1] - b[1]))
+
+
+#: For each metric, the distances between all rows of two arrays.
+DISTANCES = {
+    "euclidean": cdist,
+    "manhattan": lambda A, B: cdist(A, B, "cityblock"),
+    "chebyshev": lambda A, B: cdist(A, B, "chebyshev"),
+    "angular": angles,
+    "haversine": kilometres,
+    root_of_gap: lambda A, B: np.sqrt(cdist(A, B, "cityblock")),
+}

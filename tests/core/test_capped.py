@@ -13,10 +13,10 @@ from scipy.spatial.distance import cdist
 from beam_fkc import FairCenters, FairCenterSketch, merge
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.metrics import METRICS
-from beam_fkc._core.solve import solve_coreset
-from beam_fkc._core.thinning.nearest import Candidates, Embedded
-from beam_fkc._options.catalog import SketchOptions, SolverOptions
+from beam_fkc._core.geometry.metrics import METRICS
+from beam_fkc._core.sketch.thinning import _Candidates, _Embedded
+from beam_fkc._core.solve.query import solve_coreset
+from beam_fkc._options.catalog import QueryOptions, SketchOptions
 from beam_fkc._records.arrays import to_points
 from tests.core.brute import SHAPES, assert_covered, assert_promises, cuts, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
@@ -237,7 +237,7 @@ def test_a_wide_ball_raises_the_bound_and_does_not_steer_the_centers():
     points = to_points(config.metric, X, [0] * 300, None, None, 0)
     plain, wide = (Coreset.exact(points)._replace(thinned=True) for _ in range(2))
     wide.cover["dropped_radius"][X.sum(axis=1).argmax()] = 3
-    first, second = (solve_coreset(each, config, SolverOptions()) for each in (plain, wide))
+    first, second = (solve_coreset(each, config, QueryOptions()) for each in (plain, wide))
     assert first.centers.ids.tolist() == second.centers.ids.tolist()
     assert first.radius_bound < 3 <= second.radius_bound
 
@@ -258,10 +258,10 @@ def test_every_rare_cluster_keeps_a_center():
 def test_products_never_change_which_neighbor_is_nearest(shape, metric):
     X, _ = stream(np.random.default_rng(0), shape, 500, 16)
     X[:5] += 1e4  # So that float32 cannot tell the others apart.
-    table = Embedded.of(METRICS[metric], X)
+    table = _Embedded.of(METRICS[metric], X)
     exact = np.array([METRICS[metric].distances_from(X, row) for row in range(500)])
     exact[np.triu_indices(500)] = exact[:, 1::3] = np.inf
-    search = Candidates(table, np.arange(500))
+    search = _Candidates(table, np.arange(500))
     search.remove(np.arange(1, 500, 3))
     positions, distances = search.nearest(np.arange(1, 500), np.arange(1, 500))
     assert (distances == exact[1:].min(axis=1)).all()
@@ -270,7 +270,7 @@ def test_products_never_change_which_neighbor_is_nearest(shape, metric):
 
 def test_each_part_of_the_candidates_gives_its_own_nearest():
     X = np.random.default_rng(0).normal(size=(300, 9))
-    search = Candidates(Embedded.of(METRICS["euclidean"], X), np.arange(210))
+    search = _Candidates(_Embedded.of(METRICS["euclidean"], X), np.arange(210))
     positions, _ = search.nearest_in_parts(np.arange(300), 3)
     assert (positions - [0, 70, 140] == cdist(X, X[:210]).reshape(300, 3, 70).argmin(axis=2)).all()
 

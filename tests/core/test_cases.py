@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-import beam_fkc._core.solve
+import beam_fkc._core.solve.query
 import beam_fkc._library.sketch
 from beam_fkc import Center, FairCenterSketch, Summary, solve
 from beam_fkc._core.quotas import apportion
@@ -274,7 +274,7 @@ def test_apportion_needs_one_each():
         apportion(1, {"a": 1, "b": 1})
 
 
-@pytest.mark.parametrize("module", [beam_fkc._library.sketch, beam_fkc._core.solve])
+@pytest.mark.parametrize("module", [beam_fkc._library.sketch, beam_fkc._core.solve.query])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

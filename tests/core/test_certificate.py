@@ -10,12 +10,11 @@ from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.metrics import EARTH_RADIUS, METRICS
+from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.points import Points
-from beam_fkc._core.solvers.certificate import relaxation, tighten
-from beam_fkc._core.solvers.certificate.check import falls_short
-from beam_fkc._core.solvers.instance import Instance
-from tests.core.brute import SHAPES, problem_of, stream
+from beam_fkc._core.solve import certificate
+from beam_fkc._core.solve.instance import Instance
+from tests.core.brute import DISTANCES, SHAPES, problem_of, stream
 
 EFFORT = 6
 
@@ -49,18 +48,18 @@ def test_the_check_finds_the_heaviest_fair_choice():
         problem, choices = ranged_problem(rng, 10)
         loads = rng.integers(0, 6, 10)
         most = loads[choices].sum(axis=1).max()
-        assert not falls_short(problem, np.array([most]), loads)
-        assert falls_short(problem, np.array([most, 1]), loads)
+        assert not certificate._falls_short(problem, np.array([most]), loads)
+        assert certificate._falls_short(problem, np.array([most, 1]), loads)
         one_outlier = problem._replace(n_outliers=1)
-        assert not falls_short(one_outlier, np.array([most, 99]), loads)
-        assert falls_short(one_outlier, np.array([most, 99, 1]), loads)
+        assert not certificate._falls_short(one_outlier, np.array([most, 99]), loads)
+        assert certificate._falls_short(one_outlier, np.array([most, 99, 1]), loads)
 
 
 def bound_from_a_rough_start(X, problem, effort):
     """With no polish, so that radii over the optimum are tried too."""
     coreset = Coreset.exact(Points(X, problem.group_index, tuple("abcd")))
-    instance = Instance.of(coreset, METRICS["euclidean"], problem, "jones", problem.k, effort)
-    return tighten.tighten(instance, *instance.start())[1]
+    instance = Instance(coreset, METRICS["euclidean"], problem, problem.k, effort)
+    return certificate.tighten(instance, *instance.start("jones"))[1]
 
 
 def test_ranges_get_a_true_and_tight_bound():
@@ -71,33 +70,6 @@ def test_ranges_get_a_true_and_tight_bound():
         X = rng.normal(size=(16, 2))
         ratios.append(bound_from_a_rough_start(X, problem, 30) / best_radius(cdist(X, X), choices))
     assert 0.98 < np.mean(ratios) <= max(ratios) <= 1
-
-
-def angles(A, B):
-    A, B = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (A, B))
-    return 2 * np.arcsin(np.minimum(cdist(A, B) / 2, 1))
-
-
-def kilometres(A, B):
-    def unit(degrees):
-        lat, lon = np.radians(degrees).T
-        return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-    return EARTH_RADIUS * angles(unit(A), unit(B))
-
-
-def root_of_gap(a, b):
-    return math.sqrt(abs(a[0] - b[0]) + abs(a[1] - b[1]))
-
-
-DISTANCES = {
-    "euclidean": cdist,
-    "manhattan": lambda A, B: cdist(A, B, "cityblock"),
-    "chebyshev": lambda A, B: cdist(A, B, "chebyshev"),
-    "angular": angles,
-    "haversine": kilometres,
-    root_of_gap: lambda A, B: np.sqrt(cdist(A, B, "cityblock")),
-}
 
 
 def summary_of(how, rng, X, groups, quotas, window, **options):
@@ -151,13 +123,13 @@ def test_bounds_hold_under_every_metric(metric):
 @pytest.mark.filterwarnings("ignore:Mean of empty slice")
 @pytest.mark.parametrize("junk", [math.nan, math.inf, -1.0, 1e300, 0.0])
 def test_no_proposal_makes_a_bound_false(monkeypatch, junk):
-    rng, play = np.random.default_rng(0), relaxation.play
+    rng, play = np.random.default_rng(0), certificate._play_game
 
     def spoiled(graph, ranges, shares, weights, *rest):
         play(graph, ranges, shares, weights, *rest)
         weights[1:][rng.random(len(weights) - 1) < 0.2] = junk
 
-    monkeypatch.setattr(relaxation, "play", spoiled)
+    monkeypatch.setattr(certificate, "_play_game", spoiled)
     with np.errstate(all="ignore"):
         for seed in range(4):
             assert_true_bounds("solve", seed, "uniform")
@@ -194,13 +166,13 @@ def test_effort_brings_the_bounds_together():
 
 def test_work_on_evenly_spread_points_follows_the_effort(monkeypatch):
     X, spent = np.random.default_rng(0).random((5000, 2)), []
-    play = relaxation.play
+    play = certificate._play_game
 
     def counted(graph, *rest):
         spent[-1] += len(graph.candidates)
         play(graph, *rest)
 
-    monkeypatch.setattr(relaxation, "play", counted)
+    monkeypatch.setattr(certificate, "_play_game", counted)
     for effort in (1, 5, 25):
         spent.append(0)
         solve(X, [0] * len(X), {0: 60}, effort=effort)

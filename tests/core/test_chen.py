@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import solve
-from beam_fkc._core.solvers.chen import chen
+from beam_fkc._core.solve.chen import chen
 from tests.core.brute import SHAPES, assert_promises, optimum, problem_of, some_quotas, stream
 
 

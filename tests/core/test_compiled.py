@@ -1,7 +1,5 @@
-"""Kernels are compiled once, whatever arrays users pass, and cached wherever there is room."""
+"""Kernels are compiled once, whatever arrays users pass, and again only if their code changes."""
 
-import ast
-import inspect
 import os
 import re
 import shutil
@@ -12,23 +10,20 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from numba.core.dispatcher import Dispatcher
 
 import beam_fkc
 from beam_fkc import FairCenterSketch, solve, warm_up
-from beam_fkc._core.jit import cache
 
 pytestmark = pytest.mark.slow
 
 
-def compiled_functions():
-    warm_up()
-    modules = [module for name, module in sys.modules.items() if name.startswith("beam_fkc._core.")]
-    return {v for module in modules for v in vars(module).values() if isinstance(v, Dispatcher)}
-
-
 def entry_kernels():
-    kernels = [f for f in compiled_functions() if "no_cpython_wrapper" not in f.targetoptions]
+    warm_up()
+    modules = [module for name, module in sys.modules.items() if name.startswith("beam_fkc._")]
+    jitted = {
+        v for module in modules for v in vars(module).values() if numba.extending.is_jitted(v)
+    }
+    kernels = [kernel for kernel in jitted if "no_cpython_wrapper" not in kernel.targetoptions]
     assert kernels
     return kernels
 
@@ -38,28 +33,13 @@ def test_no_array_layout_compiles_a_kernel_again():
     X = np.random.default_rng(0).normal(size=(40, 4))
     frozen = X.copy()
     frozen.flags.writeable = False
-    for points in (
-        X[:, :1],
-        X[::-1],
-        np.asfortranarray(X),
-        frozen,
-        X.astype("f4"),
-        X.astype(">f8"),
-    ):
+    layouts = X[:, :1], X[::-1], np.asfortranarray(X), frozen, X.astype("f4"), X.astype(">f8")
+    for points in layouts:
         sketch = FairCenterSketch({0: 2, 1: 1}, 30)
         sketch.update_many(points, (np.arange(80) % 3)[::2])
         assert len(FairCenterSketch.from_bytes(sketch.to_bytes()).query().centers) == 3
-        assert len(solve(points, np.broadcast_to(0, 40), {0: 2}).centers) == 2
+        assert set(solve(points, np.broadcast_to(0, 40), {0: 2}).assign(points)[0]) == {0, 1}
     assert {kernel.__name__ for kernel in kernels if len(kernel.signatures) > 1} == set()
-
-
-@pytest.mark.parametrize("usable", [True, False])
-def test_the_cache_passes_over_places_that_cannot_be_written(tmp_path, monkeypatch, usable):
-    (tmp_path / "file").touch()
-    places = [tmp_path / "file" / "cache", *[tmp_path / "home"] * usable]
-    monkeypatch.setattr(cache, "_places", lambda: places)
-    folder = cache._folder.__wrapped__()
-    assert (folder and folder.parent) == (tmp_path / "home" if usable else None)
 
 
 def test_kernels_return_only_numbers():
@@ -70,76 +50,6 @@ def test_kernels_return_only_numbers():
         kind = signature.return_type
         parts = kind.types if type(kind) in (numba.types.Tuple, numba.types.UniTuple) else [kind]
         assert all(isinstance(part, plain) for part in parts), kernel
-
-
-def test_the_cache_watches_every_file_that_a_kernel_takes_a_name_from():
-    files = set()
-    for function in (each.py_func for each in compiled_functions()):
-        module = inspect.getmodule(function)
-        files.add(module.__file__)
-        for node in ast.walk(ast.parse(inspect.getsource(module))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("beam_fkc"):
-                for name in {alias.name for alias in node.names} & {*function.__code__.co_names}:
-                    value = vars(module)[name]
-                    files.add(
-                        (value if inspect.ismodule(value) else sys.modules[node.module]).__file__
-                    )
-    assert any(file.endswith("ladder.py") for file in files)
-    assert set(map(Path, files)) <= set(cache.sources())
-
-
-#: Runs one small kernel, whose result holds a constant of ladder.py.
-PROGRAM = """
-import numpy as np
-from beam_fkc._core.sliding.gather import gather
-from beam_fkc._core.sliding.ladder import Ladder
-from beam_fkc._core.coreset import COVER
-from beam_fkc._core.distance import MetricSpec
-
-ladder = Ladder.with_room(1, 2)
-ladder.starts[1], ladder.v_attractors[:], ladder.c_attractors[:] = (1, 2, 0), 0, (0, 1)
-count = gather(MetricSpec(0), ladder, 9, 0, np.empty(2, np.int64), np.empty(2, COVER))
-print(count, "loaded" if gather.stats.cache_hits else "compiled")
-"""
-
-
-def run_in(folder, program=PROGRAM):
-    environment = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": str(folder / "cache")}
-    command = [sys.executable, "-c", program]
-    return subprocess.check_output(command, cwd=folder, env=environment, text=True).strip()
-
-
-@pytest.fixture
-def package(tmp_path):
-    ignore = shutil.ignore_patterns("__pycache__")
-    return shutil.copytree(Path(beam_fkc.__file__).parent, tmp_path / "beam_fkc", ignore=ignore)
-
-
-def test_kernels_are_loaded_until_a_constant_changes(package):
-    assert [run_in(package.parent) for _ in range(2)] == ["2 compiled", "2 loaded"]
-    ladder = package / "core" / "_sliding" / "ladder.py"
-    ladder.write_text(ladder.read_text().replace("REPS = range(3)", "REPS = 1, 0, 2"))
-    assert run_in(package.parent) == "1 compiled"
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        "del caching._CacheLocator",
-        "caching.FunctionCache.load_overload = caching.FunctionCache.save_overload = None",
-    ],
-)
-def test_kernels_run_without_a_cache_if_numbas_classes_change(package, change):
-    program = f"import numba; from numba.core import caching; {change}\n{PROGRAM}"
-    assert [run_in(package.parent, program) for _ in range(2)] == ["2 compiled"] * 2
-
-
-def test_numbas_own_locators_never_serve_a_stale_kernel(package, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_LOCATOR_CLASSES", "InTreeCacheLocator")
-    assert run_in(package.parent) == "2 compiled"
-    ladder = package / "core" / "_sliding" / "ladder.py"
-    ladder.write_text(ladder.read_text().replace("REPS = range(3)", "REPS = 1, 0, 2"))
-    assert run_in(package.parent) == "1 compiled"
 
 
 def test_a_run_in_the_papers_setting_compiles_nothing_else():
@@ -153,45 +63,9 @@ for name, module in list(sys.modules.items()):
         if hasattr(value, "py_func") and value.signatures:
             print(value.py_func.__module__)
 """
-    used = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "beam_fkc._core.solvers.small.jones" in used
-    assert [
-        name for name in used if re.search("large|robust|products|thinning|high_dim", name)
-    ] == []
-
-
-#: Each process is slow between reading the cache's index and writing it, and waits for the other.
-RACER = """
-import glob, os, sys, time
-import numba
-from numba.core.caching import IndexDataCacheFile
-from beam_fkc._core.jit import cache
-
-def halved(number):
-    return number / 2
-
-def slowly(self, index, save=IndexDataCacheFile._save_index):
-    open(f"saving-{os.getpid()}", "w").close()
-    end = time.monotonic() + 3
-    while len(glob.glob("saving-*")) < 2 and time.monotonic() < end:
-        time.sleep(0.01)
-    save(self, index)
-
-IndexDataCacheFile._save_index = slowly
-kernel = numba.njit(halved)
-cache.attach(kernel, halved)
-print([kernel(float(each) if "." in each else int(each)) for each in sys.argv[1:]])
-print(len(kernel.stats.cache_hits), "loaded")
-"""
-
-
-def test_processes_that_compile_one_kernel_for_different_types_both_store_it(tmp_path):
-    (tmp_path / "racer.py").write_text(RACER)
-    command = [sys.executable, "racer.py"]
-    how = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
-    racers = [subprocess.Popen([*command, number], **how) for number in ("3", "5.0")]
-    assert [racer.wait() for racer in racers] == [0, 0]
-    assert subprocess.check_output([*command, "3", "5.0"], **how) == "[1.5, 2.5]\n2 loaded\n"
+    used = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert "solve.small" in used
+    assert re.findall("large|outliers|spaces|thinning|high_dimension|certificate", used) == []
 
 
 def test_compiling_on_two_cores_leaves_nothing_to_compile():
@@ -204,3 +78,128 @@ with event.install_recorder("numba:compile") as compiled:
 print(len(compiled.buffer))
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"
+
+
+#: Runs one small kernel, which calls others and reads constants, a tuple and an intrinsic.
+PROGRAM = """
+import numpy as np
+from beam_fkc._core.geometry.distance import distances_from
+from beam_fkc._core.geometry.metrics import METRICS
+
+distance = METRICS["euclidean"].distances_from(np.array([[0.0] * 9, [1.0] * 9]), 0)[1]
+print(f"{distance:g}", "loaded" if distances_from.stats.cache_hits else "compiled")
+"""
+COMPILED, LOADED = "3 compiled", "3 loaded"
+
+
+@pytest.fixture
+def package(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(Path(beam_fkc.__file__).parent, tmp_path / "beam_fkc", ignore=ignore)
+
+
+def run(package, program=PROGRAM, **variables):
+    folder = package.parent
+    own = {"PYTHONPATH": folder, "NUMBA_CACHE_DIR": folder / "cache", "PYTHONDONTWRITEBYTECODE": 1}
+    environment = os.environ | {name: str(value) for name, value in (own | variables).items()}
+    command = [sys.executable, "-c", program]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True).strip()
+
+
+def edit(package, name, old, new):
+    path = package / "_core" / "geometry" / name
+    text = path.read_text("utf-8")
+    assert old in text
+    path.write_text(text.replace(old, new, 1), "utf-8")
+
+
+def test_an_edit_outside_the_kernels_compiles_nothing_again(package):
+    assert [run(package), run(package)] == [COMPILED, LOADED]
+    edit(package, "distance.py", "import math\n", "import math\n\n# A comment.\nUNUSED = 1\n")
+    edit(package, "distance.py", "Turn a reduced distance into", "Make of a reduced distance")
+    edit(
+        package, "distance.py", "    size, total =", '    """A new docstring."""\n    size, total ='
+    )
+    edit(package, "distance.py", "2 * count < size", "3 * count < size")  # Python calls this.
+    edit(package, "distance.py", "variance[axis] < cut", "variance[axis] <= cut")  # another kernel
+    edit(package, "jit.py", "enabled = gc.isenabled()", "enabled = bool(gc.isenabled())")
+    assert run(package) == LOADED
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "distance"),
+    [
+        ("distance.py", "coords, row, other))", "coords, row, row))", 0),
+        ("distance.py", "math.sqrt(reduced) if spec", "2 * math.sqrt(reduced) if spec", 6),
+        ("distance.py", "FUNCTION = range(4)", "FUNCTION = 1, 0, 2, 3", 3),
+        ("intrinsics.py", "in (4, 2, 1)", "in (4, 2, 1, 1)", 18**0.5),
+        ("jit.py", '"nnan", ', "", 3),
+    ],
+    ids=["own code", "callee", "constant", "intrinsic", "options"],
+)
+def test_an_edit_that_could_change_a_kernel_compiles_it_again(package, name, old, new, distance):
+    assert run(package) == COMPILED
+    edit(package, name, old, new)
+    found, how = run(package).split()
+    assert how == "compiled"
+    assert float(found) == pytest.approx(distance, rel=1e-5)
+
+
+def test_the_order_of_a_tuples_fields_counts_though_their_types_stay(package):
+    assert run(package) == COMPILED
+    edit(package, "distance.py", "    function: int = 0", "    was_function: int = 0")
+    edit(package, "distance.py", "    flag: int = 0", "    function: int = 0")
+    edit(package, "distance.py", "    was_function: int = 0", "    flag: int = 0")
+    assert run(package) == COMPILED
+
+
+def test_the_cache_passes_over_places_that_cannot_be_written(package, tmp_path):
+    (package / "_core" / "geometry" / "__pycache__").touch()
+    (tmp_path / "file").touch()
+    places = {"NUMBA_CACHE_DIR": tmp_path / "file" / "cache", "XDG_CACHE_HOME": tmp_path / "home"}
+    assert [run(package, **places) for _ in range(2)] == [COMPILED, LOADED]
+    assert list(tmp_path.glob("home/beam-fkc/distances_from-*"))
+    nowhere = places | {"XDG_CACHE_HOME": tmp_path / "file", "TMPDIR": tmp_path}
+    (tmp_path / f"beam-fkc-{os.getuid()}").mkdir()
+    (tmp_path / f"beam-fkc-{os.getuid()}").chmod(0o777)  # Anyone could have filled it.
+    assert [run(package, **nowhere) for _ in range(2)] == [COMPILED, COMPILED]
+
+
+@pytest.mark.parametrize(
+    "change", ["del caching.IndexDataCacheFile", "caching.IndexDataCacheFile.load = None"]
+)
+def test_kernels_run_without_a_cache_if_numbas_classes_change(package, change):
+    program = f"import numba; from numba.core import caching; {change}\n{PROGRAM}"
+    assert [run(package, program) for _ in range(2)] == [COMPILED, COMPILED]
+
+
+#: Each process is slow between reading the cache's index and writing it, and waits for the other.
+RACER = """
+import glob, os, sys, time
+from numba.core.caching import IndexDataCacheFile
+from beam_fkc._core.geometry.jit import jit_entry
+
+@jit_entry
+def halved(number):
+    return number / 2
+
+def slowly(self, index, save=IndexDataCacheFile._save_index):
+    open(f"saving-{os.getpid()}", "w").close()
+    end = time.monotonic() + 3
+    while len(glob.glob("saving-*")) < 2 and time.monotonic() < end:
+        time.sleep(0.01)
+    save(self, index)
+
+IndexDataCacheFile._save_index = slowly
+print([halved(float(each) if "." in each else int(each)) for each in sys.argv[1:]])
+print(len(halved.stats.cache_hits), "loaded")
+"""
+
+
+def test_processes_that_compile_one_kernel_for_different_types_both_store_it(tmp_path):
+    (tmp_path / "racer.py").write_text(RACER)
+    command = [sys.executable, "racer.py"]
+    how = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
+    racers = [subprocess.Popen([*command, number], **how) for number in ("3", "5.0")]
+    assert [racer.wait() for racer in racers] == [0, 0]
+    assert subprocess.check_output([*command, "3", "5.0"], **how) == "[1.5, 2.5]\n2 loaded\n"

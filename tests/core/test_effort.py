@@ -11,7 +11,7 @@ import pytest
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._cli.command import main
-from beam_fkc._core.solvers import progress
+from beam_fkc._core.geometry import long_calls
 
 X, GROUPS = np.random.default_rng(0).normal(size=(3000, 3)), ["a", "b"] * 1500
 
@@ -67,7 +67,7 @@ class Terminal(io.StringIO):
     [(Terminal, 0, True), (Terminal, 60, False), (io.StringIO, 0, False)],
 )
 def test_long_work_shows_progress_on_a_terminal(monkeypatch, k, screen, delay, shown):
-    monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
+    monkeypatch.setattr(long_calls, "_DELAY_SECONDS", delay)
     monkeypatch.setattr(sys, "stderr", screen())
     solve(X, GROUPS, {"a": k})
     text = sys.stderr.getvalue()

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.config import Config
-from beam_fkc._core.sliding.window import SlidingWindow
-from beam_fkc._core.solvers.window_quotas import window_quotas
+from beam_fkc._core.quotas import window_quotas
+from beam_fkc._core.sketch.sliding import SlidingWindow
 from beam_fkc._options.catalog import SketchOptions
 from beam_fkc._records.arrays import to_points
 from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream

@@ -10,14 +10,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, solve
-from beam_fkc._core.distance import bounding_axes
-from beam_fkc._core.metrics import METRICS
-from beam_fkc._core.solvers import instance, outliers
-from beam_fkc._core.solvers.large import buckets, products, witnesses
-from beam_fkc._core.solvers.large.matching import match_prefix
-from beam_fkc._core.solvers.large.pairs import Pairs
-from beam_fkc._core.solvers.large.space import Eligible
-from beam_fkc._core.solvers.small import robust
+from beam_fkc._core.geometry import spaces
+from beam_fkc._core.geometry.distance import bounding_axes
+from beam_fkc._core.geometry.metrics import METRICS
+from beam_fkc._core.geometry.spaces import Pairs
+from beam_fkc._core.solve import instance, large, large_search, outliers
 from tests.core.brute import SHAPES, assert_promises, cuts, problem_of, some_quotas, stream
 from tests.core.test_contract import VARIANTS, stream_for
 from tests.core.test_extensions import assert_robust
@@ -37,7 +34,7 @@ def force(monkeypatch):
         if space == "products":
             monkeypatch.setattr(instance, "MANY_AXES", 0)
             monkeypatch.setattr(instance, "MANY_COORDINATES", 0)
-            monkeypatch.setattr(products, "_SHORTLIST", 3)
+            monkeypatch.setattr(spaces, "_SHORTLIST", 3)
 
     return force
 
@@ -82,7 +79,9 @@ def test_an_uncertified_start_gives_way_to_the_guaranteed_one(force, monkeypatch
     force("buckets")
     X = np.r_[np.arange(20.0), 1e4, 1e4 + 1, -1e6][:, None]
     wrong = np.arange(len(X)) == 5
-    monkeypatch.setattr(outliers, "isolated_rows", lambda *_: (wrong, 1.0))
+    monkeypatch.setattr(
+        outliers, "_isolated_cells", lambda *_: outliers.Isolation(wrong, 1.0, None)
+    )
     summary = solve(X, [0] * len(X), {0: 2}, outliers=1, polish=False)
     assert [point.id for point in summary.outliers] == [22]
 
@@ -90,12 +89,12 @@ def test_an_uncertified_start_gives_way_to_the_guaranteed_one(force, monkeypatch
 def test_the_robust_solver_answers_alike_without_its_matrix_and_in_parts(monkeypatch):
     X, groups = stream(np.random.default_rng(0), "clusters", 400, 3)
     expected = solve(X, groups, {"a": 4, "b": 3}, outliers=9)
-    monkeypatch.setattr(robust, "_MOST_HELD", 0)
-    monkeypatch.setattr(robust, "_WORK_PER_CALL", 3000)
+    monkeypatch.setattr(outliers, "_MOST_HELD", 0)
+    monkeypatch.setattr(outliers, "WORK_PER_CALL", 6000)
     assert solve(X, groups, {"a": 4, "b": 3}, outliers=9) == expected
 
 
-def spaces():
+def each_space():
     """Each with points that have ties, a glitch, and axes that hardly vary."""
     rng = np.random.default_rng(0)
     X = np.round(rng.normal(size=(3000, 9)) * [9, 9, 3, *[0.01] * 6], 2)
@@ -106,17 +105,19 @@ def spaces():
                 bounding_axes(METRICS[name].spec, coords),
                 functools.partial(cdist, metric=scipys),
             )
-            yield pytest.param(buckets.BucketSpace.of, name, (coords, axes), measure, id=name)
-    yield pytest.param(products.ProductSpace, "euclidean", (X + 1e5,), cdist, id="products")
+            yield pytest.param(spaces.BucketSpace.of, name, (coords, axes), measure, id=name)
+    yield pytest.param(spaces.ProductSpace, "euclidean", (X + 1e5,), cdist, id="products")
 
 
-@pytest.mark.parametrize(("make", "name", "arguments", "measure"), list(spaces()))
+@pytest.mark.parametrize(("make", "name", "arguments", "measure"), list(each_space()))
 def test_a_space_finds_what_a_plain_scan_does(make, name, arguments, measure):
     space, X, power = make(METRICS[name], *arguments), arguments[0], 1 + (name == "euclidean")
     space.per_call, rng = 7, np.random.default_rng(1)
     groups, room = rng.integers(0, 3, len(X), np.int32), np.array([50, 0, 10])
     coverage = space.cover(np.array([5]))
-    picks, apart = space.traverse(coverage, Eligible(np.ones(len(X), bool), groups, room), 1, 99)
+    picks, apart = space.traverse(
+        coverage, spaces.Pickable(np.ones(len(X), bool), groups, room), 1, 99
+    )
     centers, left = np.r_[5, picks], Counter({0: 50, 2: 10})
     nearest = np.minimum.accumulate(measure(X[centers], X))
     assert len(picks) == 60
@@ -158,7 +159,7 @@ def test_the_matched_prefix_is_the_longest_and_its_shift_the_least():
         pivot, group = np.nonzero(cost <= limits[:, None])
         ends, labels = np.bincount(pivot, minlength=k).cumsum(), group.astype(np.int32)
         edges = Pairs(ends, labels, (3 * pivot).astype(np.int32) + labels, cost[pivot, group])
-        rows, shift = match_prefix(edges, limits, problem_of([], capacity, lows, k))
+        rows, shift = large._match_prefix(edges, limits, problem_of([], capacity, lows, k))
 
         slots = np.array(list(itertools.product(range(3), repeat=k)))
         loads = (slots[:, :, None] == np.arange(3)).sum(axis=1)
@@ -187,8 +188,8 @@ def test_the_search_improves_a_real_sized_answer_and_keeps_the_quotas(dimensions
 
 
 def test_a_search_that_runs_out_of_room_keeps_its_best(monkeypatch):
-    monkeypatch.setattr(witnesses, "_ENTRIES", 0)
-    monkeypatch.setattr(witnesses, "_ENTRIES_PER_ROW", 1)
+    monkeypatch.setattr(large_search, "_ENTRIES", 0)
+    monkeypatch.setattr(large_search, "_ENTRIES_PER_ROW", 1)
     X = np.random.default_rng(0).normal(size=(2000, 2))
     bounds = [solve(X, [0] * 2000, {0: 50}, polish=each).radius_bound for each in (True, False)]
     assert bounds[0] <= bounds[1]

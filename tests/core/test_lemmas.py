@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, solve
-from beam_fkc._core.sliding.ladder import EXPIRED
+from beam_fkc._core.sketch.ladder import EXPIRED
 from tests.core.brute import GROUPS, SHAPES, cuts, optimum, stream
 from tests.core.paper import CompactPaper, Paper
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, _limits, solve
-from beam_fkc._core.thinning import window as capped_window
+from beam_fkc._core.sketch import capped as capped_window
 from beam_fkc._errors import SketchSizeWarning
 from tests import oracle
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc._core.products import Float32Rows
+from beam_fkc._core.geometry.distance import Float32Rows
 
 
 @pytest.mark.parametrize("dimensions", [1, 40, 3000])

@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.config import Config
-from beam_fkc._core.solvers import instance
-from beam_fkc._core.thinning.window import CappedWindow
+from beam_fkc._core.sketch.capped import CappedWindow
+from beam_fkc._core.solve import instance
 from beam_fkc._options.catalog import SketchOptions
 from tests.core.brute import GROUPS, SHAPES, cuts, stream
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from beam_fkc import FairCenterSketch, merge, solve
-from beam_fkc._core.sampling.strata import MOST_ROOM
+from beam_fkc._core.config import MOST_SAMPLE
 
 
 def skewed(size, dimensions=2, seed=0):
@@ -39,7 +39,7 @@ def test_sizes_add_up_and_are_within_their_error(order):
         assert summary == plain.query()
         assert total == len(window)
         assert error <= summary.cluster_size_error <= 0.04 * len(window)
-        assert sized.num_retained == plain.num_retained + MOST_ROOM
+        assert sized.num_retained == plain.num_retained + MOST_SAMPLE
 
 
 def test_a_time_window_that_drains_keeps_a_useful_sample():

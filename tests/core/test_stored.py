@@ -15,7 +15,7 @@ from beam_fkc import FairCenterSketch
 from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Ineligible, Points
-from beam_fkc._core.solvers.window_quotas import window_quotas
+from beam_fkc._core.quotas import window_quotas
 from tests.core.brute import assert_covered, assert_promises
 from tests.core.test_questions import assert_answers
 
@@ -172,7 +172,7 @@ def mutated(rng, data):
 def assert_well_formed(sketch):
     """Damage that no check can see may change the answer, but not its shape."""
     summary, window = sketch.query(), sketch._settled()
-    others = window.reservoir, window.strata
+    others = window.reservoir, window.runs
     held = filter(None, [window.recent.pool, *(part and part.points for part in others)])
     vectors = {tuple(vector) for points in held for vector in points.vectors.tolist()}
     assert {point.vector for point in summary.centers + summary.outliers} <= vectors

@@ -11,8 +11,8 @@ from scipy.spatial.distance import pdist
 
 from beam_fkc._core.config import Config
 from beam_fkc._core.points import Points
-from beam_fkc._core.sliding import high_dimension, product_scan, update, window
-from beam_fkc._core.sliding.ladder import C_ATTRACTORS, V_ATTRACTORS
+from beam_fkc._core.sketch import high_dimension, sliding, update
+from beam_fkc._core.sketch.ladder import C_ATTRACTORS, V_ATTRACTORS
 from beam_fkc._options.catalog import SketchOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:the (sketch holds most|points have distances)")
@@ -28,7 +28,7 @@ def points(X):
 
 def states(X, cuts, quotas=QUOTAS, length=400, **keywords):
     """The sketch after each block."""
-    sketch, stream = window.SlidingWindow(Config(SketchOptions(quotas, length, **keywords))), []
+    sketch, stream = sliding.SlidingWindow(Config(SketchOptions(quotas, length, **keywords))), []
     for rows in np.split(np.arange(len(X)), cuts):
         sketch.feed(points(X).take(rows))
         stream.append(copy.copy(sketch))
@@ -81,11 +81,11 @@ def awkward(name, rng):
 @pytest.mark.sweep(quick=9)
 def test_products_give_the_ladder_of_projections(name, keywords, monkeypatch):
     X, cuts = awkward(name, np.random.default_rng(0)), [1, 2, 200, 201, 350, 800]
-    monkeypatch.setattr(product_scan, "TILE", 90)
+    monkeypatch.setattr(high_dimension, "_TILE", 90)
     monkeypatch.setattr(high_dimension, "_GUESSES_AT_ONCE", 5)
     found = []
     for products in (False, True):
-        monkeypatch.setattr(window, "products_pay", lambda *_, answer=products: answer)
+        monkeypatch.setattr(sliding, "products_pay", lambda *_, answer=products: answer)
         found.append([sketch.to_bytes() for sketch in states(X, cuts, **keywords)])
     assert found[0] == found[1]
 
@@ -94,8 +94,8 @@ def test_products_give_the_ladder_of_projections(name, keywords, monkeypatch):
     ("axes", "varied", "products"), [(3, 3, False), (128, 128, True), (128, 5, False)]
 )
 def test_products_serve_only_where_many_axes_vary(axes, varied, products, monkeypatch):
-    calls, real = [], window.update_by_products
-    monkeypatch.setattr(window, "update_by_products", lambda *a: calls.append(1) or real(*a))
+    calls, real = [], sliding.update_by_products
+    monkeypatch.setattr(sliding, "update_by_products", lambda *a: calls.append(1) or real(*a))
     X = np.random.default_rng(0).normal(size=(601, axes)) * np.where(range(axes), 1e-4, 1)
     X[:, 1:varied] *= 1e4
     states(X, [600], length=1000)

@@ -18,8 +18,7 @@ import pytest
 from scipy import sparse
 
 from beam_fkc import DataError, UsageError, select, solve
-from beam_fkc._library.select import SelectKeywords, SelectOptions
-from beam_fkc._options.catalog import SolveOptions
+from beam_fkc._options.catalog import SelectKeywords, SelectOptions, SolveOptions
 from beam_fkc._options.declare import declared
 from beam_fkc._records import frames as reading
 

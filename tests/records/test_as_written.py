@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import FairCenters, Fields, UsageError
-from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.key_state import KeyState
 from beam_fkc._operator.outputs import DeadLetter

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from beam_fkc import Fields
-from beam_fkc._core.metrics import METRICS
+from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.points import Ineligible
 from beam_fkc._records.few_rows import FewRowsMapper
 from beam_fkc._records.mapping import map_records, map_table

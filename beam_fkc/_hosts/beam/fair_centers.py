@@ -42,7 +42,7 @@ from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.shards import Merger, Shard
 from beam_fkc._options.catalog import TransformOptions
-from beam_fkc._options.signatures import called_as, init_of, refuse_assignment
+from beam_fkc._options.declare import called_as, init_of, refuse_assignment
 from beam_fkc._records.fields import Fields
 
 _ENTRY = dict[str, Any]

@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_fkc._core.distance import distances_from
-from beam_fkc._core.metrics import Metric
+from beam_fkc._core.geometry.nearest import nearest
 from beam_fkc._core.points import Points, text_bytes
-from beam_fkc._core.solve import Answer
-from beam_fkc._core.thinning.nearest import Candidates, Embedded
+from beam_fkc._core.solve.query import Answer
 from beam_fkc._formats.sorting import Place, SpillFiles
 from beam_fkc._formats.storage import replacing
 from beam_fkc._formats.write.outputs import label_format
@@ -38,13 +36,6 @@ HELD_BYTES = 16 << 20
 
 #: What Python needs for a block beside its data.
 _BLOCK_BYTES = 600
-#: So many numbers stay in the processor's cache.
-_CACHED_NUMBERS = 1 << 15
-#: With fewer points or centers, measuring every pair is quicker.
-_WORTH_A_SEARCH = 24
-
-#: Each vector's nearest center, the first of any that tie, and its distance.
-_Found = tuple[np.ndarray, np.ndarray]
 
 
 #: Labels move to a file once they take this much memory.
@@ -100,7 +91,7 @@ class Labeler:
             assert points.ids is not None
             self._table.add_unlabelled(key, points.ids[:cut])
             if cut < points.size:
-                found = _nearest(self._settings.config.metric, points.vectors[cut:], centers)
+                found = nearest(self._settings.config.metric, points.vectors[cut:], centers)
                 self._table.add(key, points.ids[cut:], ids, *found)
 
     def end_stretch(self, key: str | None, points: Points, last: bool) -> None:
@@ -200,30 +191,6 @@ def _row_ids(table: pa.Table, fields: Fields) -> np.ndarray:
         return filled(table_column(table, ROW), 0) + source.first_id
     ids, missing = read_ids(present_column(table, name, fields), source.ids.get(name))
     return np.where(missing, np.array(None), ids)
-
-
-def _nearest(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _Found:
-    step = max(_CACHED_NUMBERS // vectors.shape[1], 4 * len(centers))
-    find = _by_search if min(len(vectors), len(centers)) >= _WORTH_A_SEARCH else _by_all_pairs
-    parts = [find(metric, vectors[at : at + step], centers) for at in range(0, len(vectors), step)]
-    owners, distances = map(np.concatenate, zip(*parts, strict=True))
-    return owners, distances
-
-
-def _by_search(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _Found:
-    table = Embedded.of(metric, np.concatenate([centers, vectors]))
-    rows = np.arange(len(table.coords))
-    return Candidates(table, rows[: len(centers)]).nearest(rows[len(centers) :])
-
-
-def _by_all_pairs(metric: Metric, vectors: np.ndarray, centers: np.ndarray) -> _Found:
-    many, few = (centers, vectors) if len(vectors) < len(centers) else (vectors, centers)
-    coords = metric.embed(np.concatenate([many, few]))
-    distances = np.empty((len(few), len(many)))
-    for number, row in enumerate(distances, len(many)):
-        metric.run(distances_from, coords, number, row)
-    axis = int(few is vectors)
-    return distances.argmin(axis), distances.min(axis)
 
 
 # The finished labels

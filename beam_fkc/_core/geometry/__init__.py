@@ -1,0 +1,15 @@
+"""Measure distances and find near points, in compiled code.
+
+A *kernel* is a function that numba compiles. These files are the boundary to numba:
+
+- `long_calls` keeps long compiled work open to Ctrl-C, and shows its progress.
+- `jit` has the decorators that make kernels, and keeps their machine code on disk.
+- `intrinsics` adds the vector operations that numba lacks.
+
+And these are the geometry:
+
+- `distance` has the kernels that measure, for every metric.
+- `metrics` says which points each metric takes, and hands it to the kernels.
+- `spaces` searches among many points, by a k-d tree or by matrix products.
+- `nearest` finds each row's nearest center, for every caller.
+"""

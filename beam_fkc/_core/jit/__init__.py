@@ -1,1 +1,0 @@
-"""The boundary to compiled code: decorators, the kernel cache and vector intrinsics."""

@@ -1,1 +1,0 @@
-"""A small weighted sample of a window, behind cluster sizes and typical centers."""

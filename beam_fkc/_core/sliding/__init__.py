@@ -1,1 +1,0 @@
-"""The paper's Update and Cleanup: a ladder of guesses over a pool of points."""

@@ -1,0 +1,18 @@
+"""Choose fair centers of a coreset, and bound their quality: the rest of the paper's Query.
+
+- `query` is the entry point. It runs the steps in order, and has fixed places and sticky centers.
+- `problem` says what a solver is asked, as plain data, and what it offers.
+- `instance` picks a solver for a coreset, and turns its centers into bounds on the whole window.
+
+There are two solvers. Each starts with the 3-approximation of Jones et al., and then searches.
+
+- `small` and `small_search` scan all the points, which is fastest for a few centers.
+- `large` and `large_search` use an index, for many centers, points or dimensions.
+- `chen` is another 3-approximation to start with, and the one that the paper uses.
+
+These steps run only if an option asks for them:
+
+- `outliers` finds the points to leave out, and a start that does so.
+- `certificate` spends effort past the default on tighter bounds.
+- `typical` trades a little radius for a lower mean distance.
+"""

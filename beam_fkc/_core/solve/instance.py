@@ -1,0 +1,202 @@
+"""Join a coreset, a problem and a solver, and say what centers mean for the whole window.
+
+A solver sees only the coreset's points. The window also has the points that the sketch dropped, so
+here each choice of centers gets a `bound` that holds for those too.
+"""
+
+import math
+import sys
+from functools import partial
+
+import numpy as np
+
+from beam_fkc._core.coreset import NONE_DROPPED, Coreset
+from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, bounding_axes, from_rdist
+from beam_fkc._core.geometry.jit import jit_entry
+from beam_fkc._core.geometry.metrics import Metric
+from beam_fkc._core.geometry.nearest import FEW_CENTERS, Scan
+from beam_fkc._core.geometry.spaces import MANY_AXES, BucketSpace, ProductSpace
+from beam_fkc._core.solve.large import LargeSolver
+from beam_fkc._core.solve.problem import (
+    Problem,
+    SearchPlan,
+    Solution,
+    Solver,
+    after_outliers,
+    radius_of,
+)
+from beam_fkc._core.solve.small import SmallSolver
+
+#: The small solver takes up to so many centers and outliers, rows, and coordinates.
+SMALL_K, _SMALL_ROWS, _SMALL_COORDINATES = FEW_CENTERS, 1 << 17, 1 << 22
+
+#: Where many axes vary, the large solver's matrix products pay from so many coordinates up.
+MANY_COORDINATES = 1 << 18
+
+_LOWEST_RADIUS = SearchPlan()
+_PAST_OUTLIERS = SearchPlan(picked_once=sys.maxsize)  # An outlier would stay the farthest row.
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class Instance:
+    """Holds one coreset with its problem, and offers the steps that solving is made of.
+
+    `size` is the most centers and outliers that may be asked for. It decides the solver.
+    """
+
+    def __init__(
+        self, coreset: Coreset, metric: Metric, problem: Problem, size: int, effort: float
+    ) -> None:
+        self.coreset, self.metric, self.problem, self.effort = coreset, metric, problem, effort
+        self.coords, rows = metric.embed(coreset.points.vectors), coreset.points.size
+        self.solver = _solver_for(metric, self.coords, min(size, rows))
+        #: For each row, how far past it the points that were dropped likely lie.
+        self.margin = np.empty(rows)
+        slack = _margins(coreset.cover, self.margin)
+        #: Each fair choice from the window has a fair copy this near in the coreset.
+        self.slack = math.inf if coreset.thinned else slack
+        self.plan = _PAST_OUTLIERS if problem.n_outliers else _LOWEST_RADIUS
+        self.pinned = _NO_ROWS  #: the rows that every solution has among its centers
+
+    @property
+    def k(self) -> int:
+        """Return the number of centers, fixed places included."""
+        return self.problem.k
+
+    def pin(self, count: int) -> None:
+        """Make the first `count` rows a group of their own, all of whose rows are centers."""
+        problem, self.pinned = self.problem, np.arange(count)
+        group_index = problem.group_index.copy()
+        group_index[:count] = len(problem.capacity)
+        self.problem = problem._replace(
+            group_index=group_index,
+            capacity=np.append(problem.capacity, count),
+            least=np.append(problem.least, count),
+            k=problem.k + count,
+        )
+
+    def start(self, algorithm: str) -> tuple[Solution, float]:
+        """Return centers within 3 times the coreset's optimum, and a bound under the window's."""
+        picks, optimum = self.solver.jones(self.problem, self.slack)
+        if algorithm == "chen":
+            from beam_fkc._core.solve.chen import chen  # It imports networkx, which is slow.
+
+            picks = chen(partial(self.metric.distances_from, self.coords), self.problem)
+        solution = self.complete(picks)
+        if len(self.pinned):
+            # That start may put centers beside the fixed places. Going on from them often wins.
+            solution = min(solution, self.complete(_NO_ROWS), key=lambda each: each.bound)
+        return solution, self.rounded_inward(optimum)
+
+    def rounded_inward(self, optimum: float) -> float:
+        """Lower a computed bound under the optimum by more than rounding can have raised it."""
+        slack = self.slack if self.slack < math.inf else 0.0  # The bound then made no use of it.
+        return max(0.0, optimum - self.rounding(2 * (optimum + slack)))
+
+    def complete(self, picks: np.ndarray) -> Solution:
+        """Return a solution with these centers, as far as the quotas allow, and enough more."""
+        if len(self.pinned):
+            picks = np.concatenate([self.pinned, picks])
+        centers, min_dist = self.solver.fill(self.problem, picks)
+        # The paper's rules drop a point only in favour of more points than can be left out.
+        n_outliers = self.problem.n_outliers
+        least_held = 1 if self.coreset.thinned else n_outliers + 1
+        cover = self.coreset.cover if self.slack else self.coreset.cover[:0]
+        radii = _radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
+        return Solution(centers, min_dist, *radii)
+
+    def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:
+        """Search for a solution whose bound is no larger, or its radius if the bound is loose."""
+        if not (solution.bound and self.effort):
+            return solution
+        start, margin = solution, self.margin
+        if loose := self._is_loose(solution):
+            start, margin = solution._replace(bound=solution.radius), np.zeros_like(margin)
+        arguments = start, margin, plan or self.plan, self.effort
+        centers = self.solver.search(self.problem, *arguments)
+        if centers.tobytes() == solution.centers.tobytes():
+            return solution
+        polished = self.complete(centers)
+        reached = polished.radius if loose else polished.bound
+        return polished if reached <= start.bound else solution
+
+    def _is_loose(self, solution: Solution) -> bool:
+        """Return whether a cap left balls so wide that a lower bound would cost true radius."""
+        cover = self.coreset.cover
+        return self.coreset.thinned and 0 < solution.radius < 2 * cover["dropped_radius"].max()
+
+    def radius_to_keep(self, solution: Solution) -> float:
+        """Return the radius on the coreset that an allowance on the bound is a fraction of."""
+        return solution.radius if self._is_loose(solution) else solution.bound
+
+    def objective(self, solution: Solution) -> float:
+        """Return what a search lowers: the radius, with a margin for the dropped points."""
+        margin = 0.0 if self._is_loose(solution) else self.margin
+        return after_outliers(solution.min_dist + margin, self.problem.n_outliers)
+
+    def uncovered(self, solution: Solution) -> np.ndarray:
+        """Return the rows that the bound leaves out, which are the outliers."""
+        if not self.problem.n_outliers:
+            return _NO_ROWS
+        return np.flatnonzero(solution.min_dist > solution.bound)
+
+    def rounding(self, distance: float) -> float:
+        """Return more than rounding can have changed a computed distance of this size."""
+        return self.metric.rounding(distance, self.coords.shape[1])
+
+
+def _solver_for(metric: Metric, coords: np.ndarray, size: int) -> Solver:
+    """Return the solver that is fastest for so many centers and outliers among these points."""
+    axes, rows = bounding_axes(metric.spec, coords), len(coords)
+    if (
+        metric.spec.kind == SQUARES
+        and len(axes) >= MANY_AXES
+        and rows * len(axes) >= MANY_COORDINATES
+    ):
+        return LargeSolver(ProductSpace(metric, coords))
+    if size <= SMALL_K and rows <= _SMALL_ROWS and rows * len(axes) <= _SMALL_COORDINATES:
+        return SmallSolver(Scan(metric, coords, axes))
+    return LargeSolver(BucketSpace.of(metric, coords, axes))
+
+
+@jit_entry
+def _radius_bound(
+    spec: MetricSpec, cover: np.ndarray, min_dist: np.ndarray, n_outliers: int, least_held: int
+) -> tuple[float, float]:
+    """Return the radius on the coreset and a bound on the window's. Make `min_dist` true distances.
+
+    Both leave `n_outliers` points out. A dropped point is never one of them: it is within
+    `dropped_radius` of its attractor, which is within `offset` of each point of its cell. If its
+    cell now has under `least_held` points, it has expired. If none was dropped, `cover` may be
+    empty.
+    """
+    attractor_dist, held = np.empty(len(cover)), np.zeros(len(cover))
+    for row in range(len(min_dist)):
+        min_dist[row] = from_rdist(spec, min_dist[row])
+    for row in range(len(cover)):
+        attractor_dist[row] = math.inf
+    for row in range(len(cover)):
+        cell = cover[row].cell
+        held[cell] += 1
+        attractor_dist[cell] = min(attractor_dist[cell], min_dist[row] + cover[row].offset)
+    bound = radius = radius_of(min_dist, np.empty(n_outliers + 1))
+    for row in range(len(cover)):
+        if cover[row].dropped_radius >= 0 and held[cover[row].cell] >= least_held:
+            bound = max(bound, attractor_dist[cover[row].cell] + cover[row].dropped_radius)
+    return radius, bound
+
+
+@jit_entry
+def _margins(cover: np.ndarray, margin: np.ndarray) -> float:
+    """Write how far past each point the dropped ones likely lie; return the most that any can."""
+    cell_radius, slack = np.empty(len(cover)), 0.0
+    for row in range(len(cover)):
+        cell_radius[row] = NONE_DROPPED
+    for row in range(len(cover)):
+        cell_radius[cover[row].cell] = max(cell_radius[cover[row].cell], cover[row].dropped_radius)
+    for row in range(len(cover)):
+        reach = cell_radius[cover[row].cell]
+        margin[row] = max(0.0, reach - cover[row].offset) / 3
+        if reach >= 0:
+            slack = max(slack, reach + cover[row].offset)
+    return slack

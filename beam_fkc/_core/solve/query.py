@@ -1,0 +1,304 @@
+"""Answer a query: choose fair centers of a coreset, which may be a whole point set.
+
+`solve_coreset` runs these steps, of which only the first two always do:
+
+1. State the problem: the quotas, the fixed places and the outliers.
+2. Start from centers that have a guarantee, and polish them by local search.
+3. Tighten the two bounds, if there is effort to spare.
+4. Go back to the last answer's centers, as far as `sticky` allows.
+5. Move the other centers to typical points, as far as `typical` allows.
+6. Count the points that are nearest to each center.
+
+Fixed places are the first rows of the coreset, and a group of their own, all of whose points are
+centers. That is a problem of the usual kind with the same optimum, so every guarantee carries over.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_fkc._core.config import Config
+from beam_fkc._core.coreset import Coreset, WindowSample
+from beam_fkc._core.geometry.nearest import nearest
+from beam_fkc._core.points import Group, Points
+from beam_fkc._core.quotas import GroupTable, shared_out, window_quotas
+from beam_fkc._core.solve.certificate import tighten
+from beam_fkc._core.solve.instance import SMALL_K, Instance
+from beam_fkc._core.solve.outliers import Isolation, isolate, start_with_outliers
+from beam_fkc._core.solve.problem import Problem, Solution
+from beam_fkc._core.solve.typical import lower_mean
+from beam_fkc._options.catalog import (
+    QueryOptions,
+)
+from beam_fkc._options.checks import Quota
+
+#: The age of a fixed place. No point of a window is this old.
+_PLACE_AGE = np.iinfo(np.int64).min
+
+#: In the witnesses' weight: what it costs a search to give up one of the last answer's centers.
+_MOVE_PENALTY = 2
+
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class Answer(NamedTuple):
+    """Holds a summary by columns."""
+
+    kept: Coreset  #: the centers, as a later solve needs them in order to keep them
+    outliers: Points
+    radius_bound: float
+    optimum_bound: float
+    quotas: dict[Group, Quota]
+    shortfall: dict[Group, int]
+    thinned: bool
+    k: int  #: as asked for
+    fixed: np.ndarray
+    sizes: np.ndarray | None = None  #: int64: of each center's cluster, then of each fixed place's
+    size_error: int | None = None
+
+    @property
+    def centers(self) -> Points:
+        """Return the centers, oldest first."""
+        return self.kept.points
+
+
+def solve_coreset(
+    coreset: Coreset,
+    config: Config,
+    options: QueryOptions,
+    previous: Coreset | None = None,
+    count: int | None = None,
+) -> Answer:
+    """Return fair centers of the coreset's window, with bounds on their radius and on the best.
+
+    `previous` is the `kept` of the last answer from the same sketches. `count` is the number of the
+    window's points, if the caller knows it better than the coreset's sample does.
+    """
+    demand, n_fixed = _Demand.of(coreset, config, options), len(config.fixed)
+    asked = demand.quotas, demand.shortfall, coreset.thinned, demand.k, config.fixed
+    if not (coreset.points.size and demand.centers + n_fixed):
+        nothing = coreset.only(_NO_ROWS)
+        bound = math.inf if coreset.points.size else 0.0
+        no_sizes = (np.zeros(n_fixed, np.int64), 0) if config.options.cluster_sizes else ()
+        return Answer(nothing, nothing.points, bound, 0.0, *asked, *no_sizes)
+
+    query = _Query(coreset, config, demand, options.effort)
+    typical = config.options.typical if options.typical is None else options.typical
+    if options.polish:
+        query.polish()
+    if options.sticky is not None and previous is not None:
+        query.keep(previous, options.sticky, typical)
+    if typical is not None:
+        query.make_typical(typical)
+
+    instance, solution = query.instance, query.solution
+    coreset, left_out = instance.coreset, instance.uncovered(solution)
+    centers = coreset.oldest_first(solution.centers)[n_fixed:]  # The places are older than all.
+    return Answer(
+        coreset.only(centers),
+        coreset.points.take(coreset.oldest_first(left_out) if len(left_out) else slice(0)),
+        min(solution.bound + instance.rounding(solution.bound), config.metric.diameter),
+        query.optimum,
+        *asked,
+        *(query.cluster_sizes(centers, left_out, count) if config.options.cluster_sizes else ()),
+    )
+
+
+class _Demand(NamedTuple):
+    """Says what a query asks of each group, and how much of that the coreset can give."""
+
+    quotas: dict[Group, Quota]
+    k: int  #: as asked for
+    groups: GroupTable
+    least: np.ndarray  #: by entry of `groups`, as in a `Problem`
+    capacity: np.ndarray
+    centers: int  #: as many as can be chosen
+    shortfall: dict[Group, int]
+
+    @staticmethod
+    def of(coreset: Coreset, config: Config, options: QueryOptions) -> "_Demand":
+        quotas, k = config.question
+        if options.quotas is not None or options.k is not None:
+            quotas, k = config.narrowed(options.quotas, options.k)
+        if quotas is None:
+            quotas = {**window_quotas(k, coreset.sizes or {})}
+        groups = config.groups if quotas is config.quotas else GroupTable.of(quotas, k)
+        sizes = np.bincount(groups.group_index(coreset.points), minlength=len(groups.names))
+        least, capacity = np.minimum(sizes, groups.lows), np.minimum(sizes, groups.quotas)
+        lacking = zip(groups.names, (groups.lows - least).tolist(), strict=True)
+        shortfall = {name: lack for name, lack in lacking if lack and name is not None}
+        centers = min(k, sum(capacity.tolist()))
+        return _Demand(quotas, k, groups, least, capacity, centers, shortfall)
+
+
+class _Query:
+    """Holds one query's problem and its solution so far. Each method is a step that improves it."""
+
+    def __init__(self, coreset: Coreset, config: Config, demand: _Demand, effort: float) -> None:
+        self._config, self._demand, self._effort = config, demand, effort
+        self._sample, self._n_fixed = coreset.sample, len(config.fixed)
+        self.instance, isolation = self._prepare(_with_places(coreset, config.fixed))
+        if isolation is None:
+            self.solution, self.optimum = self.instance.start(config.options.solver)
+        else:
+            self.solution, self.optimum = start_with_outliers(self.instance, isolation)
+        self._best = self.solution  # for the radius alone, before any allowance is spent
+        self._pinned = self.instance.pinned  # the centers that a later step may not move
+
+    def polish(self) -> None:
+        """Lower the radius by local search, and spend effort past the default on the bounds."""
+        if self.solution.bound <= self.optimum * (1 + 1e-9):  # It is the best already.
+            return
+        self.solution = self.instance.polish(self.solution)
+        if self._effort > 1:
+            self.solution, self.optimum = tighten(self.instance, self.solution, self.optimum)
+        self._best = self.solution
+
+    def keep(self, previous: Coreset, sticky: float, typical: float | None) -> None:
+        """Keep as many of the previous centers as a radius larger by `sticky` allows."""
+        old = self._include(previous)
+        factor, radius = 1 + sticky, self.solution.radius
+        if typical is not None:  # The old centers have used that allowance already.
+            factor, radius = factor * (1 + typical), self.instance.radius_to_keep(self.solution)
+        self.solution = _most_like(old, self.instance, self.solution, factor, radius)
+        self._pinned = np.union1d(self._pinned, np.intersect1d(old, self.solution.centers))
+
+    def make_typical(self, fraction: float) -> None:
+        """Lower the mean distance to a center, as far as a radius larger by `fraction` allows."""
+        if self._sample is None:  # The coreset is the whole window.
+            rows = np.arange(self._n_fixed, self.instance.coreset.points.size)
+            weights = np.ones(len(rows))
+        else:  # The sample's points are typical ones, so they are candidates too.
+            rows = self._include(Coreset.of_sample(self._sample))
+            weights = self._sample.weights.astype(float)
+        instance, solution = self.instance, self.solution
+        bound = max((1 + fraction) * self._best.bound, solution.bound)
+        radius = max((1 + fraction) * instance.radius_to_keep(self._best), solution.radius)
+        self.solution = lower_mean(instance, solution, rows, weights, self._pinned, radius, bound)
+
+    def cluster_sizes(
+        self, centers: np.ndarray, left_out: np.ndarray, count: int | None
+    ) -> tuple[np.ndarray, int]:
+        """Return how many points are nearest to each center and then to each place, and the error.
+
+        The rows that are `left_out` do not count. Without a sample the sizes are exact.
+        """
+        places = np.arange(self._n_fixed)
+        serving = np.concatenate([centers, places])
+        if (sample := self._sample) is not None:
+            count = sample.population if count is None else count
+            return _estimated_sizes(self.instance, serving, len(places), left_out, sample, count)
+        owner = self.instance.solver.space.nearest(serving)
+        sizes = np.bincount(owner, minlength=len(serving))
+        np.subtract.at(sizes, owner[np.concatenate([places, left_out])], 1)
+        return sizes, 0
+
+    def _prepare(self, coreset: Coreset) -> tuple[Instance, Isolation | None]:
+        """State the problem on a coreset whose first rows are the fixed places."""
+        demand, n_outliers = self._demand, self._config.options.outliers
+        group_index = demand.groups.group_index(coreset.points)
+        avoided = np.zeros(len(group_index), bool)
+        problem = Problem(
+            group_index, demand.capacity, n_outliers, avoided, demand.least, demand.centers
+        )
+        size = demand.k + self._n_fixed + n_outliers
+        instance = Instance(coreset, self._config.metric, problem, size, self._effort)
+        if self._n_fixed:
+            instance.pin(self._n_fixed)
+        if not n_outliers:
+            return instance, None
+        isolation = isolate(instance)
+        instance.problem = instance.problem._replace(avoided=isolation.mask)
+        return instance, isolation
+
+    def _include(self, other: Coreset) -> np.ndarray:
+        """Let the other's points be centers too, if they are in the window; return their rows."""
+        coreset, rows = self.instance.coreset.including(other)
+        if coreset is not self.instance.coreset:
+            self.instance, _ = self._prepare(coreset)
+            self.solution = self.instance.complete(self.solution.centers)
+        return rows
+
+
+def _with_places(coreset: Coreset, places: np.ndarray) -> Coreset:
+    """Return the coreset with the fixed places as its first rows."""
+    if not len(places):
+        return coreset
+    points, zeros = coreset.points, np.zeros(len(places), np.int64)
+    times, ids = (None if column is None else zeros for column in (points.times, points.ids))
+    first = Coreset.exact(Points(places, zeros.astype(np.int32), points.names, times, ids))
+    return Coreset.union([first._replace(ages=zeros + _PLACE_AGE), coreset])
+
+
+def _most_like(
+    old: np.ndarray, instance: Instance, fresh: Solution, factor: float, radius: float
+) -> Solution:
+    """Return a solution that has as many of the `old` centers as could be found.
+
+    Its bound is within `factor` times the fresh one's, and its radius within as many of `radius`.
+    """
+
+    def good(solution: Solution) -> bool:
+        return solution.bound <= factor * fresh.bound and solution.radius <= factor * radius
+
+    repaired = instance.complete(old)
+    if good(repaired):
+        return repaired
+    objective = instance.objective(fresh)
+    for share in (1, 0.5, 0):  # The search only estimates the bound, so it may have to aim low.
+        if not good(repaired):
+            target = (1 + share * (factor - 1)) * objective
+            plan = instance.plan._replace(
+                least_target=target, most_target=target, move_penalty=_MOVE_PENALTY
+            )
+            repaired = instance.polish(repaired, plan if target else None)
+    solutions = [_put_back(old, instance, each, good) for each in (repaired, fresh) if good(each)]
+    return max(solutions, key=lambda solution: np.isin(solution.centers, old).sum())
+
+
+def _put_back(
+    old: np.ndarray, instance: Instance, solution: Solution, good: Callable[[Solution], bool]
+) -> Solution:
+    """Put back the old centers that a search need not have moved."""
+    if len(old) > SMALL_K:  # Each trial is a traversal, which is too slow for many.
+        return solution
+    for row in old[~np.isin(old, solution.centers)].tolist():
+        alike = instance.problem.replaceable(solution.centers, row)
+        for center in np.flatnonzero(alike & ~np.isin(solution.centers, old)).tolist():
+            picks = solution.centers.copy()
+            picks[center] = row
+            if good(trial := instance.complete(picks)):
+                solution = trial
+                break
+    return solution
+
+
+def _estimated_sizes(
+    instance: Instance,
+    centers: np.ndarray,
+    n_fixed: int,
+    left_out: np.ndarray,
+    sample: WindowSample,
+    count: int,
+) -> tuple[np.ndarray, int]:
+    """Estimate the clusters' sizes from the sample, and return them with their error.
+
+    They add up to the window's `count`, less the rows that are `left_out`. The last `n_fixed`
+    centers are fixed places. Each of the others is itself a point of the window, which is known to
+    count.
+    """
+    vectors, k = instance.coreset.points.vectors[centers], len(centers)
+    owner, _ = nearest(instance.metric, np.concatenate([vectors, sample.points.vectors]), vectors)
+    weights = sample.weights
+    if len(left_out):
+        _, rows = Coreset.of_sample(sample).including(instance.coreset.only(left_out))
+        weights = np.where(np.isin(np.arange(len(weights)), rows), 0, weights)
+    seen = np.bincount(owner[k:], weights, k).astype(np.int64)
+    known = np.bincount(owner[: k - n_fixed], minlength=k)
+    shares = np.maximum(seen - known, 0)
+    if not shares.any():
+        shares = known if known.any() else np.ones(k, np.int64)
+    sizes = known + shared_out(max(count - len(left_out) - k + n_fixed, 0), shares.tolist())
+    return sizes, sample.error + int(np.abs(sizes - seen).max())

@@ -1,1 +1,0 @@
-"""Typical centers: the least mean distance that a slightly larger radius allows."""

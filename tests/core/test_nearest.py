@@ -1,0 +1,68 @@
+"""`Summary.assign` gives what measuring every pair does, by whichever way it takes."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from beam_fkc import solve
+from tests.core.brute import DISTANCES, root_of_gap
+
+#: Rows, centers and features: for all pairs, a scan, a tree, a tree in blocks, and products.
+SIZES = [(5, 300, 3), (3000, 9, 2), (3000, 200, 2), (30_000, 40, 5), (700, 50, 90)]
+
+
+def summary_of(centers, **options):
+    return solve(centers, k=len(centers), **options)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev", "angular"])
+@pytest.mark.parametrize(("rows", "k", "features"), SIZES)
+@pytest.mark.sweep(quick=7)
+def test_each_row_gets_its_nearest_center(rows, k, features, metric):
+    X, centers = np.split(np.random.default_rng(0).normal(size=(rows + k, features)), [rows])
+    index, distance = summary_of(centers, metric=metric).assign(X)
+    expected = DISTANCES[metric](X, centers)
+    assert index.tolist() == expected.argmin(axis=1).tolist()
+    assert distance == pytest.approx(expected.min(axis=1), rel=1e-9)
+
+
+@pytest.mark.parametrize(("rows", "k", "features"), SIZES)
+def test_a_tie_goes_to_the_first_center_and_distances_are_exact(rows, k, features):
+    """Few whole numbers, far from the origin, give many ties and many centers that coincide."""
+    grid = 1e9 + np.random.default_rng(0).integers(0, 4, (rows + k, features))
+    X, centers = np.split(grid, [rows])
+    scale = np.arange(features) % 2 + 1.0
+    index, distance = summary_of(centers, scale=scale).assign(X)
+    expected = cdist(X * scale, centers * scale)
+    assert index.tolist() == expected.argmin(axis=1).tolist()
+    assert distance.tolist() == expected.min(axis=1).tolist()
+
+
+@pytest.mark.parametrize("metric", ["haversine", root_of_gap])
+def test_places_on_the_earth_and_a_users_function(metric):
+    places = np.random.default_rng(0).uniform([-90, -180], [90, 180], (3100, 2))
+    X, centers = np.split(places, [3000])
+    index, distance = summary_of(centers, metric=metric).assign(X)
+    expected = DISTANCES[metric](X, centers)
+    assert index.tolist() == expected.argmin(axis=1).tolist()
+    assert distance == pytest.approx(expected.min(axis=1), rel=1e-9)
+
+
+def test_vectors_that_float32_cannot_tell_apart():
+    rng = np.random.default_rng(0)
+    centers = np.repeat(rng.normal(size=(4, 64)), 10, axis=0) + 1e-11 * rng.normal(size=(40, 64))
+    order = rng.integers(40, size=500)
+    index, distance = summary_of(centers).assign(centers[order])
+    assert (index.tolist(), distance.max()) == (order.tolist(), 0)
+
+
+@pytest.mark.parametrize(("k", "features"), [(8, 2), (80, 2), (40, 70)])
+@pytest.mark.parametrize("polish", [False, True])
+def test_cluster_sizes_count_the_rows_that_assign_gives(k, features, polish):
+    X = np.random.default_rng(0).integers(0, 30, (4000, features)).astype(float)
+    summary = solve(X, k=k, polish=polish)
+    index, distance = summary.assign(X)
+    assert [center.cluster_size for center in summary.centers] == np.bincount(index).tolist()
+    assert math.isclose(distance.max(), summary.radius_bound)
