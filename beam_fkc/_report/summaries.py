@@ -5,18 +5,13 @@ features and metric, so flags that disagree with those are refused, and never dr
 """
 
 from collections import Counter
-from collections.abc import Callable
-from collections.abc import Collection
-from collections.abc import Iterable
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import islice
-from typing import Any
-from typing import NamedTuple
-from beam_fkc._errors import UsageError
-from beam_fkc._records.column_names import fold_name
-from beam_fkc._records.column_names import listed
-from beam_fkc._core.geometry.metrics import METRICS
+from typing import Any, NamedTuple
 
+from beam_fkc._core.geometry.metrics import METRICS
+from beam_fkc._errors import UsageError
+from beam_fkc._records.column_names import fold_name, listed
 
 SummaryDict = dict[str, Any]
 

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-import beam_fkc._core.solve.query
 import beam_fkc._library.sketch
+import beam_fkc._library.solve
 from beam_fkc import Center, FairCenterSketch, Summary, solve
 from beam_fkc._core.quotas import apportion
 from tests.core.brute import assert_promises, stream
@@ -274,7 +274,7 @@ def test_apportion_needs_one_each():
         apportion(1, {"a": 1, "b": 1})
 
 
-@pytest.mark.parametrize("module", [beam_fkc._library.sketch, beam_fkc._core.solve.query])
+@pytest.mark.parametrize("module", [beam_fkc._library.sketch, beam_fkc._library.solve])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted
