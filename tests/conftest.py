@@ -1,7 +1,6 @@
 import gc
 import os
 from collections import defaultdict
-from pathlib import Path
 
 import pytest
 
@@ -32,12 +31,3 @@ def pytest_collection_modifyitems(items):
         for position, case in enumerate(cases):
             if position not in quick:
                 case.add_marker("slow")
-
-
-@pytest.fixture(scope="session")
-def shared():
-    """The folder beside the checkout that holds more real data. A plain clone has none."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip("it needs data sets that are not shipped, in ../shared/data")
-    return folder

@@ -21,7 +21,7 @@ from typing import NoReturn
 
 from beam_fkc._cli import demo, inspect, report, run
 from beam_fkc._cli.config import add_config_flag, with_config
-from beam_fkc._cli.flags import Parser, has_flags
+from beam_fkc._cli.flags import Parser
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts import secrets
 from beam_fkc._version import __version__
@@ -41,8 +41,6 @@ _PLAIN = {"UsageError", "DataError", "ValueError", "OSError", "RegistryError"}
 
 #: With Python's default, it searches the libraries' many modules for cycles again and again.
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
-#: By default, a live run would wait 5 ms after each kernel for the thread that reads its input.
-_SWITCH_SECONDS = 0.0002
 #: Python's own status when it cannot flush its output.
 _FLUSH_FAILED = 120
 
@@ -56,9 +54,7 @@ def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int
     with secrets.kept_out_of_logs(words):
         try:
             args, rest = _parse(words)
-            verbose = args.verbose
-            if own_process and args.command == "run" and not (args.flink or has_flags(rest)):
-                _tune_for_a_run_without_beam()
+            verbose, args.own_process = args.verbose, own_process
             with _library_logs(shown=verbose):
                 args.execute(args, rest)
         except (Exception, KeyboardInterrupt) as error:
@@ -174,19 +170,6 @@ def _was_interrupted(error: BaseException | None) -> bool:
 
 
 # The process
-
-
-def _tune_for_a_run_without_beam() -> None:
-    sys.meta_path.insert(0, _WithoutPandas())
-    sys.setswitchinterval(_SWITCH_SECONDS)
-
-
-class _WithoutPandas:
-    """Hides pandas, which PyArrow imports wherever it is installed, and which delays the start."""
-
-    def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("this run does without pandas", name=name)
 
 
 def _skip_teardown(status: int) -> None:

@@ -78,7 +78,7 @@ def guess_flag(word: str, known: Iterable[str]) -> str | None:
     return f"unknown flag {name}: did you mean {nearest[0]}?" if nearest else None
 
 
-def has_flags(words: Iterable[str]) -> bool:
+def _has_flags(words: Iterable[str]) -> bool:
     """Say whether any of these words is a flag."""
     return any(word.startswith("-") and word != STANDARD for word in words)
 
@@ -95,7 +95,7 @@ def split_beam_flags(words: list[str], own_flags: Collection[str]) -> tuple[list
     Beam ignores a flag that it does not know, so such a flag is refused here, unless it follows
     `--`: a job server has options that the SDK does not know.
     """
-    if not has_flags(words):
+    if not _has_flags(words):
         return words, []
     from beam_fkc._hosts.beam.runners import beam_parser
 
@@ -103,7 +103,7 @@ def split_beam_flags(words: list[str], own_flags: Collection[str]) -> tuple[list
     _, inputs = parser.parse_known_args(flags)
     parser.parse_known_args(unchecked)
     for word in inputs:
-        if has_flags([word]):
+        if _has_flags([word]):
             raise UsageError(
                 guess_flag(word, [*own_flags, *flags_of(parser)])
                 or f"unknown flag {word.partition('=')[0]} "

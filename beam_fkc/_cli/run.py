@@ -6,6 +6,7 @@ looked at are refused by `_hosts/job.py`.
 
 import argparse
 import functools
+import sys
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -88,6 +89,8 @@ _SECTIONS = (
 #: The flags of which there must be one. Only the first two go together.
 _WAYS_TO_QUOTAS = {"quotas": "--quota", "k": "--k", "k_per_window": "--k-per-window"}
 
+#: By default, a live run would wait 5 ms after each kernel for the thread that reads its input.
+_SWITCH_SECONDS = 0.0002
 _METRICS_HOST = "127.0.0.1"
 _NOT_JSON_LINES = (".csv", ".tsv", ".avro", ".parquet", ".gz", ".bz2", ".xz", ".zst", ".zip")
 
@@ -116,6 +119,8 @@ def register(commands: Any) -> None:
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     """Make the job that the flags describe, check it, and run it on its host."""
     job = _job_of(parser, args, rest)
+    if job.host == "live" and args.own_process:
+        _tune_for_a_live_run()
 
     from beam_fkc._hosts.job import checked
     from beam_fkc._hosts.status import notice_of_compiling, plain_warnings
@@ -175,6 +180,22 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
     )
     _check_host_flags(args, job)
     return job
+
+
+def _tune_for_a_live_run() -> None:
+    sys.meta_path.insert(0, _WithoutPandas())
+    sys.setswitchinterval(_SWITCH_SECONDS)
+
+
+class _WithoutPandas:
+    """Hides pandas, which PyArrow imports wherever it is installed, and which delays the start.
+
+    A run on files keeps it, since PyArrow gives times in nanoseconds only as pandas' own types.
+    """
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("a live run does without pandas", name=name)
 
 
 # The flags that are no options of FairCenters

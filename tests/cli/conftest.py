@@ -1,13 +1,11 @@
 import json
 import shlex
 import sys
-from functools import partialmethod
 from typing import NamedTuple
 
 import pytest
 
 from beam_fkc._cli.command import main
-from beam_fkc.io import Survey
 
 
 class Outcome(NamedTuple):
@@ -55,4 +53,4 @@ def piped(command, monkeypatch, tmp_path):
 def small_steps(monkeypatch):
     """Makes a run on files read and sort a little at a time, so that small inputs flow."""
     monkeypatch.setattr("beam_fkc._hosts.files.sorting.STEP_BYTES", 10_000)
-    monkeypatch.setattr(Survey, "tables", partialmethod(Survey.tables, chunk_bytes=2000))
+    monkeypatch.setattr("beam_fkc._formats.read.survey.CHUNK_BYTES", 2000)

@@ -211,3 +211,13 @@ def test_a_bad_file_of_quotas_is_refused(command, text, message):
     outcome = command(f"run in.jsonl {TIMED} {FIXED} {BY_KEY} --output out.jsonl")
     assert outcome.status == 2
     assert message in outcome.errors[0]
+
+
+@pytest.mark.parametrize("source", ["in.jsonl", "in.jsonl --shards 2", "-"])
+def test_the_closing_report_counts_thinned_summaries(run, source):
+    flags = f"{COLUMNS} --window 60s --every 2s {FIXED}"
+    summaries, said = run(f"{flags} --max-points 10", source)
+    thinned = sum(summary["thinned"] for summary in summaries)
+    assert 1 < thinned < len(summaries)
+    assert f"\n{thinned} summaries are thinned" in said
+    assert "thinned" not in run(flags, source, "whole.jsonl")[1]

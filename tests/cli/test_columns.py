@@ -2,15 +2,12 @@
 
 import json
 import sys
-import warnings
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc._errors import SketchSizeWarning
-from beam_fkc._hosts import status
 from beam_fkc._limits import MAX_GROUPS
 
 ALL = "--window all --output out.jsonl"
@@ -134,13 +131,6 @@ def test_the_range_warning_is_one_line_for_all_keys(command):
     stderr = command(f"run in.csv {flags} {STREAM}").stderr
     assert stderr.count("distance_range") == stderr.count("warning: the points have") == 1
     assert "RuntimeWarning" not in stderr
-
-
-def test_the_size_warning_is_one_line(capfd):
-    with status.plain_warnings():
-        for held in (9, 8):
-            warnings.warn(f"holds {held}", SketchSizeWarning, stacklevel=1)
-    assert capfd.readouterr().err == "warning: holds 9\n"
 
 
 def test_the_size_limit_is_told_after_the_size_warning(command, monkeypatch):

@@ -14,7 +14,7 @@ import pytest
 
 from beam_fkc._cli.command import main
 from beam_fkc._hosts import status as progress
-from beam_fkc._hosts.live import state as folder
+from beam_fkc._hosts.live import state as live_state
 from tests.cli.test_live import MINUTES, live, point, text, wait_for  # noqa: F401
 
 GOOD = [point(second) for second in range(0, 300, 2)]
@@ -125,7 +125,7 @@ def test_each_is_there_once_after_a_failure(command, monkeypatch, lines, earlier
     Path("in.jsonl").write_bytes(MIXED)
     if earlier:
         Path("out.rejects.jsonl").write_text('{"record": "of another run"}\n')
-    commit = folder.StateFolder.commit
+    commit = live_state.StateFolder.commit
 
     def fail(self, checkpoint, *rest):
         if checkpoint.counts:
@@ -133,7 +133,7 @@ def test_each_is_there_once_after_a_failure(command, monkeypatch, lines, earlier
         commit(self, checkpoint, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(folder.StateFolder, "commit", fail)
+        patch.setattr(live_state.StateFolder, "commit", fail)
         assert (command(job).status, len(lines("out.late.jsonl"))) == (1, 1)
     assert command(job).status == 0
     assert [len(lines(f"out.{name}.jsonl")) for name in ("late", "rejects")] == [1, 1 + earlier]
@@ -227,18 +227,18 @@ def test_a_folder_that_holds_other_files_keeps_its_mode(piped):
 def test_every_new_name_is_flushed_to_the_drive(piped, command, monkeypatch, system):
     import fcntl
 
-    from beam_fkc._formats import storage as atomic
+    from beam_fkc._formats import storage
 
     synced = set()
 
     def note(descriptor, *_):
         synced.add(os.fstat(descriptor).st_ino)
 
-    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr(storage, "sys", SimpleNamespace(platform=system))
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
     monkeypatch.setattr(*((os, "fsync") if system == "linux" else (fcntl, "fcntl")), note)
     piped(f"{MINUTES} --state a/b/job --output c/d/out.jsonl", MIXED)
-    with atomic.replacing("e/f/whole.jsonl") as file:
+    with storage.replacing("e/f/whole.jsonl") as file:
         file.write(b"{}")
     made = [Path(), *(path for path in Path().rglob("*") if path.name != "stdin")]
     assert [path for path in made if path.stat().st_ino not in synced] == []

@@ -12,9 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc._formats import sorting as rows
-from beam_fkc._formats import sorting as spill
-from beam_fkc._formats.avro import decoders as reader
+from beam_fkc._formats import sorting
+from beam_fkc._formats.avro import decoders
 from tests.io.test_read_avro import numbered
 
 pytestmark = pytest.mark.slow
@@ -28,11 +27,8 @@ AGAIN = "reading them again"
 @pytest.fixture(autouse=True)
 def spills(monkeypatch, small_steps, tmp_path_factory):
     """The temporary files that a run has made."""
-    for owner, name, value in [
-        (spill, "RECORD_BYTES", 1000),
-        (spill, "FAN_IN", 2),
-    ]:
-        monkeypatch.setattr(owner, name, value)
+    monkeypatch.setattr(sorting, "RECORD_BYTES", 1000)
+    monkeypatch.setattr(sorting, "FAN_IN", 2)
     monkeypatch.setattr(tempfile, "tempdir", str(folder := tmp_path_factory.mktemp("spills")))
     made, make = [], tempfile.TemporaryFile
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **o: made.append(make(**o)) or made[-1])
@@ -78,7 +74,7 @@ def test_the_outputs_are_those_of_the_beam_host(command, monkeypatch, spills, or
     write(order)
     *found, again = outputs()
     assert (bool(spills), again) == (order != "sorted", order == "straggler")
-    monkeypatch.setattr(rows, "HELD_BYTES", 1000)
+    monkeypatch.setattr(sorting, "HELD_BYTES", 1000)
     assert outputs("--job_name on-beam") == (*found, False)
 
 
@@ -126,6 +122,6 @@ def test_a_run_with_no_usable_record_fails_with_the_commonest_cause(command, lin
 
 def test_the_slow_decoder_is_reported(command, monkeypatch, tmp_path):
     numbered(tmp_path / "in.avro")
-    monkeypatch.setattr(reader, "_native_decoder", lambda: None)
+    monkeypatch.setattr(decoders, "_native_decoder", lambda: None)
     status, said = command("run in.avro --features x --group g --k 3 --window all --output o.jsonl")
     assert (status, said.count("warning: 60 Avro rows took the slow decoder")) == (0, 1)

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beam_fkc._options import parsing
 from beam_fkc.io import read_summaries
 
 #: Clusters at 0, 100, 200 and 300. Only `b` reaches the last, and `c` is never eligible.
@@ -40,8 +39,11 @@ def groups(summary):
         (["12:30=1:2", "x=1:2=3"], {"12:30": (1, 2), "x=1:2": 3}),
     ],
 )
-def test_ranges_are_read(words, quotas):
-    assert parsing.quotas(words) == quotas
+def test_ranges_are_read(command, lines, words, quotas):
+    assert command(f"{FILES} --group g --quota {' '.join(words)}").status == 0
+    [summary] = lines("out.jsonl")
+    highs = summary["quotas"]
+    assert highs | {g: (low, highs[g]) for g, low in summary["quota_lows"].items()} == quotas
 
 
 def test_new_sites_from_files_and_from_a_pipe(command, piped):

@@ -1,12 +1,9 @@
-"""The command on real data: held to a brute-force oracle, and to the example program."""
+"""The command on the shipped data and on larger made-up tables, held to a brute-force oracle."""
 
-import csv
-import gzip
 import shlex
-from datetime import datetime
-from itertools import islice
-from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests import oracle, shipped
@@ -63,30 +60,30 @@ def test_the_oracle_accepts_shards_and_sticky_centers(summarise):
     assert oracle.check(shipped.records(FLIGHTS), summaries, **job) < 1.1 * 1.1
 
 
-PICKUPS = {"features": ["Lat", "Lon"], "group": "Base", "time": "Date/Time", "window": "24h"}
-COVERTYPE = {"features": [f"f{n}" for n in range(54)], "group": "cover", "window": "10000pts"}
-WISDM = {"features": ["x", "y", "z"], "group": "activity", "window": "10000pts"}
+def clusters(size, dimensions):
+    """Records in clusters that drift, with groups of uneven sizes and times as a US export has."""
+    rng, rows = np.random.default_rng(dimensions), np.arange(size)
+    cluster = (rows // 2000 + rng.geometric(0.4, size)) % 20
+    vectors = 5 * rng.normal(size=(20, dimensions))[cluster] + rng.normal(size=(size, dimensions))
+    times = pd.Timestamp("2024-05-13") + pd.to_timedelta(rng.integers(10**6, size=size), "s")
+    table = pd.DataFrame(vectors.round(3)).add_prefix("f")
+    return table.assign(g=[f"g{each % 5}" for each in cluster], **{"Date/Time": times})
 
 
 @pytest.mark.parametrize(
-    ("name", "rows", "job"),
+    ("dimensions", "spans"),
     [
-        ("pickups", (None, 16), PICKUPS | {"every": "1h"}),
-        ("pickups", (None, 40), PICKUPS | {"every": "12h", "key": "Base"}),
-        ("covertype", (14_500, 1), COVERTYPE | {"every": "2000pts"}),
-        ("wisdm", (60_000, 1), WISDM | {"every": "2500pts"}),
+        (2, {"time": "Date/Time", "window": "24h", "every": "1h"}),
+        (2, {"time": "Date/Time", "window": "24h", "every": "12h", "key": "g"}),
+        (3, {"window": "10000pts", "every": "2500pts"}),
+        (54, {"window": "10000pts", "every": "2000pts"}),
     ],
-    ids=["pickups", "pickups by key", "covertype", "wisdm"],
 )
-def test_the_oracle_accepts_every_summary_of_other_data(summarise, shared, name, rows, job):
-    with gzip.open(shared / "data" / f"{name}.csv.gz") as file:
-        sample = next(file) + b"".join(islice(file, 0, *rows))  # Up to a row, and by a step.
-    Path("in.csv.gz").write_bytes(gzip.compress(sample, 1))
+def test_the_oracle_accepts_every_summary_of_clusters(summarise, dimensions, spans):
+    table = clusters(14_500, dimensions)
+    table.to_csv("in.csv.gz", index=False, date_format="%m/%d/%Y %H:%M:%S")
+    job = spans | {"features": list(table)[:dimensions], "group": "g"}
     summaries = summarise("in.csv.gz", **job, k=14)
     quotas = summaries[0]["quotas"]
     assert sum(quotas.values()) == 14
-
-    records = list(csv.DictReader(sample.decode().splitlines()))
-    for record in records if "time" in job else ():
-        record["Date/Time"] = datetime.strptime(record["Date/Time"], "%m/%d/%Y %H:%M:%S")
-    assert oracle.check(records, summaries, **job, quotas=quotas) < 1.1
+    assert oracle.check(table.to_dict("records"), summaries, **job, quotas=quotas) < 1.1

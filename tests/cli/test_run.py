@@ -238,17 +238,9 @@ def test_the_process_shows_no_traceback_or_log(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_on_local_files_imports_neither_beam_nor_pandas(tmp_path, lines):
+def test_a_run_on_local_files_imports_no_beam(tmp_path, lines):
     flags = f"{JOB} --rejects bad.avro --labels labels.parquet"
     argv = [sys.executable, "-X", "importtime", "-m", "beam_fkc", *flags.split()]
     done = subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert len(lines("out.jsonl")) == 3
-    assert not any(name in done.stderr for name in ("apache_beam", "pandas.core"))
-
-
-@pytest.mark.parametrize("words", [["--help"], ["run", "--help"]])
-def test_help_has_an_example_and_imports_no_beam(words):
-    argv = [sys.executable, "-X", "importtime", "-m", "beam_fkc", *words]
-    done = subprocess.run(argv, capture_output=True, text=True, check=True)
-    assert "--k 14 --window 24h --every 1h" in done.stdout
-    assert not any(name in done.stderr for name in ("apache_beam", "pyarrow"))
+    assert "apache_beam" not in done.stderr

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 from beam_fkc._core.points import Points, objects
-from beam_fkc._formats import sorting as rows
 from beam_fkc._formats import sorting as spill
-from beam_fkc._hosts.files import sorting as sorting
+from beam_fkc._hosts.files import sorting
 from beam_fkc._hosts.files.sorting import OutOfOrderError, PointSorter
 from beam_fkc._operator.blocks import first_rank, in_order, last_rank, rank_of
 from beam_fkc._operator.settings import NO_TIME
@@ -31,7 +30,7 @@ class Files(spill.SpillFiles):
 def files(monkeypatch):
     monkeypatch.setattr(sorting, "STEP_BYTES", 12_000)
     monkeypatch.setattr(sorting, "_LARGE_BLOCK", 40)
-    monkeypatch.setattr(rows, "HELD_BYTES", 2000)
+    monkeypatch.setattr(spill, "HELD_BYTES", 2000)
     monkeypatch.setattr(spill, "RECORD_BYTES", 1000)
     monkeypatch.setattr(spill, "FAN_IN", 3)
     with closing(Files()) as made:
@@ -140,7 +139,7 @@ def test_rows_of_an_output_are_merged_and_their_files_freed(files):
     opened = len(os.listdir("/dev/fd"))
     given = [(f"é\0{n % 40:02}", b"%d" % n * (n % 9)) for n in range(300)]
     random.Random(0).shuffle(given)
-    sorter = rows.RowSorter(files)
+    sorter = spill.RowSorter(files)
     for row in given:
         sorter.add(row)
     assert list(sorter.finish()) == [data for _, data in sorted(given)]

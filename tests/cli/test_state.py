@@ -15,9 +15,7 @@ import pytest
 
 from beam_fkc._cli.command import main
 from beam_fkc._hosts.live import job as live_job
-from beam_fkc._hosts.live import run
-from beam_fkc._hosts.live import state as commits
-from beam_fkc._hosts.live import state as folder
+from beam_fkc._hosts.live import run, state
 from beam_fkc.io import read_summaries
 from tests.cli.test_dead_letters import account
 from tests.cli.test_live import FLAGS, MINUTES, START, passing, point, text, wait_for
@@ -155,7 +153,7 @@ def test_a_stop_inside_a_batch_saves_the_rest_of_it(piped, monkeypatch):
         with monkeypatch.context() as patch:
             stop_at(patch, "add", call)
             numbers = account(piped(f"{flags} --state state", given).stderr)
-        checkpoint = folder.read_commit(Path("state")).checkpoint
+        checkpoint = state.read_commit(Path("state")).checkpoint
         assert numbers.pop("record") == sum(numbers.values()) == checkpoint.counts["read"] == 1200
         assert 0 < len(checkpoint.unfinished.keys) < 200
     piped(f"{flags} --state state --drain", b"")
@@ -168,7 +166,7 @@ def test_the_golden_folder_that_was_stopped_inside_a_batch_goes_on(piped):
     unbroken = sorted_outputs()
     remove_outputs()
     shutil.copytree(GOLDEN.with_name("state-v2"), ".", dirs_exist_ok=True)
-    assert folder.read_commit(Path("state")).checkpoint.untouched > 300
+    assert state.read_commit(Path("state")).checkpoint.untouched > 300
     piped(f"{flags} --state state --drain", b"")
     assert sorted_outputs() == unbroken
 
@@ -195,8 +193,8 @@ def test_a_stop_inside_a_burst_of_timers_leaves_the_others_set(piped, lines, mon
 def test_the_time_between_two_runs_is_no_silence(piped, lines, monkeypatch):
     flags = f"{JOB} --key k --idle 10m"
     piped(flags, text([point(1, k="u"), point(1, k="v")]))
-    real = commits.time.time_ns
-    monkeypatch.setattr(commits.time, "time_ns", lambda: real() + 610 * 10**9)
+    real = state.time.time_ns
+    monkeypatch.setattr(state.time, "time_ns", lambda: real() + 610 * 10**9)
     piped(flags, text([point(2, k="u")]))
     piped(f"{flags} --drain", text([point(2, k="v")]))
     assert [(s["key"], s["count"]) for s in lines("out.jsonl")] == [("u", 2), ("v", 2)]
@@ -262,7 +260,7 @@ def test_any_damage_is_refused_and_left_as_it_is(piped, stopped):
 
 
 def test_a_second_run_on_the_folder_is_refused(piped, stopped):
-    first = folder.StateFolder(Path("state"))
+    first = state.StateFolder(Path("state"))
     refused = piped(JOB, text([point(300)]))
     first.close()
     assert "another process is running on it" in refused.errors[0]
@@ -310,7 +308,7 @@ def test_a_full_disk_at_any_step_of_a_commit_loses_nothing_committed(
         if not failed.status:
             break
         assert "cannot write" in failed.errors[0]
-        read = folder.read_commit(Path("state")).checkpoint.counts["read"]
+        read = state.read_commit(Path("state")).checkpoint.counts["read"]
         assert read in (15, 30)
         assert piped(f"{flags} --drain", text(records[read:])).status == 0
         found = [s for path in sorted(Path().glob("out*")) for s in read_summaries(path)]
@@ -319,21 +317,21 @@ def test_a_full_disk_at_any_step_of_a_commit_loses_nothing_committed(
 
 
 def test_the_log_does_not_grow_with_the_stream(piped, monkeypatch):
-    monkeypatch.setattr(folder, "_SLACK", 0)
-    monkeypatch.setattr(commits.Committer, "is_due", True)
+    monkeypatch.setattr(state, "_SLACK", 0)
+    monkeypatch.setattr(state.Committer, "is_due", True)
     monkeypatch.setattr("beam_fkc._hosts.live.lines._MOST_BYTES", 200)
-    lengths, sizes, real = [], [], folder.StateFolder.commit
+    lengths, sizes, real = [], [], state.StateFolder.commit
 
     def noting(self, *given):
         real(self, *given)
-        commit = folder.read_commit(self.path)
+        commit = state.read_commit(self.path)
         lengths.append(commit.log.length)
         sizes.append(sum(map(len, commit.keys.values())))
 
-    monkeypatch.setattr(folder.StateFolder, "commit", noting)
+    monkeypatch.setattr(state.StateFolder, "commit", noting)
     records = [point(n * 10, k=f"key {n // 20}") for n in range(200)]
     piped(f"{JOB} --key k", text(records))
-    commit = folder.read_commit(Path("state"))
+    commit = state.read_commit(Path("state"))
     assert (commit.log.number > 3, len(commit.keys)) == (True, 10)
     assert sorted(os.listdir("state")) == [f"keys-{commit.log.number}.fkc", "manifest.fkc"]
     assert max(lengths) < 4 * max(sizes)

@@ -16,10 +16,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
+from beam_fkc import FairCenters
 from beam_fkc._core import envelope
 from beam_fkc._core.points import Points
 from beam_fkc._hosts.beam.dofns import _COUNTERS
-from beam_fkc._hosts.beam.fair_centers import FairCenters
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import LAPSE
 from beam_fkc._operator.operator import KeyOperator

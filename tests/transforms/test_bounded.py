@@ -7,7 +7,6 @@ from collections import Counter, namedtuple
 from unittest.mock import ANY
 
 import apache_beam as beam
-import fastavro
 import pyarrow as pa
 import pytest
 from apache_beam.coders import coder_impl
@@ -46,16 +45,14 @@ def test_long_silence():
     assert ends(found.summaries) == [(1, 1), (10 * YEAR + 1, 1)]
 
 
-def test_before_1970(shared):
-    with (shared / "data/avro/weather.avro").open("rb") as file:
-        rows = list(fastavro.reader(file))
-    fields = {"features": ["temp"], "group": "station", "time": "time", "time_unit": "ms"}
-    found = run(rows, **fields, id=None, quotas={"011990-99999": 1}, window="1d", every="1d")
+def test_before_1970():
+    times = ["1949-03-24T23:59:59.999Z", "1949-03-25T00:00:00Z", "1969-12-31T12:00:00Z"]
+    rows = [row | {"t": time} for row, time in zip(records([1, 2, 3]), times, strict=True)]
+    found = run(rows, window="1d", every="1d")
     assert [(s["window_start"], s["count"]) for s in found.summaries] == [
         ("1949-03-24T00:00:00Z", 1),
         ("1949-03-25T00:00:00Z", 1),
-        ("1950-05-15T00:00:00Z", 2),
-        ("1950-05-16T00:00:00Z", 1),
+        ("1969-12-31T00:00:00Z", 1),
     ]
 
 
@@ -234,7 +231,7 @@ def test_every_record_is_accounted_for():
     assert all(set(entry) == {"key", "reason", "record"} for entry in found.rejected)
 
 
-@pytest.mark.parametrize("shipped_bytes", [0, tasks.SHIPPED_BYTES])
+@pytest.mark.parametrize("shipped_bytes", [0, batches.SHIPPED_BYTES])
 def test_coresets_cross_a_shuffle_and_nothing_is_pickled(monkeypatch, shipped_bytes):
     rows = [*crowd(100), {"t": "soon"}]
     expected = run(rows, key="k", keep=["x"])

@@ -175,7 +175,7 @@ def fates(outputs):
 
 def without_short_ways():
     stack = ExitStack()
-    for module in ("io._batching", "io._avro.few_datums", "_hosts.beam.dofns"):
+    for module in ("io.decoding", "_formats.avro.datums", "_hosts.beam.dofns"):
         stack.enter_context(patch(f"beam_fkc.{module}.MAX_ROWS", 0))
     return stack
 

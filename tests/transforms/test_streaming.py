@@ -16,9 +16,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
-from beam_fkc._hosts.beam import dofns as _counters
-from beam_fkc._hosts.beam import dofns as _stateful
-from beam_fkc._hosts.beam import quirks as _quirks
+from beam_fkc._hosts.beam import dofns, quirks
 from beam_fkc.io import DecodeAvro, DecodeJson
 from tests.transforms.support import (
     YEAR,
@@ -79,7 +77,7 @@ def test_backlog_under_a_wall_clock_watermark():
         stream.add_elements(records(range(100 * step, 100 * step + 100)))
     found = run(stream, "stream")
     assert ends(found.summaries) == [(300, 300), (600, 300), (900, 300)]
-    assert found.timestamps == [(YEAR + 3) * S, (YEAR + 6) * S, _quirks.END_OF_INPUT]
+    assert found.timestamps == [(YEAR + 3) * S, (YEAR + 6) * S, quirks.END_OF_INPUT]
 
 
 @CLOCKS
@@ -134,7 +132,6 @@ def test_a_record_delivered_twice_counts_once():
 @CLOCKS
 @pytest.mark.sweep
 def test_no_summary_is_dropped_downstream(clock):
-    """This runner's timers hold no watermark, so it moves in steps shorter than the windows."""
     stream = send(Stream(), *range(10, 1100, 30))
     grouped = per_window(beam.window.FixedWindows(60))
     found = run(stream, "stream", after=grouped, clock=clock, max_delay="60s")
@@ -160,7 +157,7 @@ def state_left(found):
 @pytest.mark.sweep
 def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
     """A straggler starts its key afresh only if nothing at all was left."""
-    monkeypatch.setattr(_stateful, "wall_clock", lambda: 0)
+    monkeypatch.setattr(dofns, "wall_clock", lambda: 0)
     stream = send(Stream(), 10)
     for moment, passed in ((350, 340), (650, 300)):
         stream.advance_watermark_to(moment).advance_processing_time(passed)
@@ -174,7 +171,7 @@ def test_a_key_is_forgotten_while_the_stream_goes_on(clock, monkeypatch):
 
 
 def test_a_silent_key_is_summarised_though_the_watermark_is_stuck(monkeypatch):
-    monkeypatch.setattr(_stateful, "wall_clock", lambda: 0)
+    monkeypatch.setattr(dofns, "wall_clock", lambda: 0)
     stream = send(Stream(), -3590).advance_processing_time(700).advance_processing_time(1)
     found = run(stream, "stream")
     assert (ends(found.summaries), found.timestamps) == ([(-3300, 1)], [600 * S])
@@ -216,8 +213,8 @@ def test_an_unbounded_input_has_no_whole():
 
 
 def test_gauges_follow_a_key(monkeypatch):
-    spies = {name: Mock(wraps=gauge) for name, gauge in _counters._GAUGES.items()}
-    monkeypatch.setattr(_counters, "_GAUGES", spies)
+    spies = {name: Mock(wraps=gauge) for name, gauge in dofns._GAUGES.items()}
+    monkeypatch.setattr(dofns, "_GAUGES", spies)
     found = run(send(Stream(), *range(0, 300, 30), 306, 307, 308), "stream", window="600s")
     seen = {name: [call.args[0] for call in spy.set.mock_calls] for name, spy in spies.items()}
     assert seen["points_waiting"] == [*range(1, 14), 3, 0]
