@@ -50,7 +50,7 @@ _STICKY = option(
     _FRACTION,
     Flag("centers", "F", parsing.number),
     stored=Stored.IF_SET,
-    page="library.md#sticky-centers",
+    page="questions.md#sticky-centers",
 )
 _MISSING = option(
     "Values that stand for a missing one in any column, such as NA or -999.",
@@ -85,7 +85,7 @@ class _Search(Options):
             "bounds. Work is counted in operations, so answers repeat.",
             checks.number(0, MAX_EFFORT),
             Flag("accuracy", "E", parsing.number),
-            page="library.md#effort",
+            page="questions.md#effort",
         ),
     )
 
@@ -102,7 +102,7 @@ class _Problem(Options):
             checks.metric,
             Flag("accuracy", "M", help=f"One of {', '.join(checks.METRIC_NAMES)}."),
             stored=Stored.ALWAYS,
-            page="library.md#metrics",
+            page="questions.md#metrics",
         ),
     )
     solver: str = field(
@@ -120,7 +120,7 @@ class _Problem(Options):
             checks.integer(0, MAX_OUTLIERS),
             Flag("centers", "Z", parsing.integer),
             stored=Stored.IF_SET,
-            page="library.md#outliers",
+            page="questions.md#outliers",
         ),
     )
     k: int | None = field(
@@ -197,7 +197,7 @@ class _Retention(_Problem):
             _K,
             Flag("centers", "K", parsing.integer),
             stored=Stored.IF_SET,
-            page="library.md#quotas-that-follow-the-stream",
+            page="questions.md#quotas-that-follow-the-stream",
         ),
     )
     max_points: int | None = field(
@@ -209,7 +209,7 @@ class _Retention(_Problem):
             Flag("accuracy", "M", parsing.integer),
             stored=Stored.IF_SET,
             unset="no cap",
-            page="library.md#a-cap-on-the-points-held",
+            page="questions.md#a-cap-on-the-points-held",
         ),
     )
     delta: float | None = field(
@@ -247,7 +247,7 @@ class _Retention(_Problem):
             checks.switch,
             Flag("accuracy"),
             stored=Stored.IF_SET,
-            page="library.md#settings",
+            page="questions.md#the-size-of-a-sketch",
         ),
     )
     distance_range: tuple[float, float] | None = field(
@@ -258,7 +258,7 @@ class _Retention(_Problem):
             checks.distance_range,
             Flag("accuracy", "MIN,MAX", parsing.number_pair),
             stored=Stored.IF_SET,
-            page="library.md#settings",
+            page="questions.md#the-size-of-a-sketch",
         ),
     )
 
@@ -326,7 +326,7 @@ class QueryOptions(_Search):
             "Quotas for this query, none of them over those that the sketch was made with.",
             checks.quotas,
             unset="the sketch's",
-            page="questions.md#asking-for-less",
+            page="../guides/library.md#asking-for-less",
         ),
     )
     k: int | None = field(
@@ -335,7 +335,7 @@ class QueryOptions(_Search):
             "The number of centers for this query, at most that which the sketch was made with.",
             _K,
             unset="as many as the quotas and the sketch allow",
-            page="questions.md#asking-for-less",
+            page="../guides/library.md#asking-for-less",
         ),
     )
     typical: float | None = field(
@@ -402,7 +402,7 @@ class ColumnOptions(Options):
             Flag("columns", "E"),
             stored=Stored.IF_SET,
             unset="all may",
-            page="input.md#columns",
+            page="input.md#other-columns",
         ),
     )
     time: str | None = field(
@@ -470,7 +470,7 @@ class ColumnOptions(Options):
             Flag("columns", "Z"),
             stored=Stored.IF_KNOWN,
             unset="UTC",
-            page="text.md#time-zones",
+            page="input.md#time-zones",
         ),
     )
     dimensions: int | None = field(
@@ -521,7 +521,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
                 parsing.quotas_by_key,
                 help=f"Quotas of their own for some keys, as JSON: {parsing.QUOTAS_BY_KEY_SHAPE}.",
             ),
-            page="command.md#quotas",
+            page="../guides/command.md#quotas",
         ),
     )
     window: SpanLike = field(
@@ -531,7 +531,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             checks.span,
             Flag("windows", "SPAN", help="A duration (24h), a count (10000pts), or all."),
             stored=Stored.ALWAYS,
-            page="transform.md#windows",
+            page="windows.md#windows",
         )
     )
     every: SpanLike = field(
@@ -574,7 +574,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             _CLOCKS,
             Flag("streams", _CLOCKS.metavar),
             unset="data if `time` is given, and on Kafka",
-            page="transform.md#streams",
+            page="windows.md#streams",
         ),
     )
     max_delay: SpanLike = field(
@@ -584,7 +584,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             checks.delay,
             Flag("streams", "SPAN"),
             unset="5s, or two periods if that is less; 0 under the watermark clock",
-            page="transform.md#streams",
+            page="windows.md#streams",
         ),
     )
     max_jump: SpanLike = field(
@@ -595,7 +595,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             checks.positive_delay,
             Flag("streams", "SPAN"),
             unset="the longest of a day, two windows and two periods",
-            page="transform.md#streams",
+            page="windows.md#streams",
         ),
     )
     max_waiting_mib: int | None = field(
@@ -617,7 +617,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             checks.positive_delay,
             Flag("streams", "SPAN"),
             unset=f"{DEFAULT_IDLE} under the data clock",
-            page="transform.md#streams",
+            page="windows.md#streams",
         ),
     )
     forget_after: SpanLike = field(
@@ -628,7 +628,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             checks.delay,
             Flag("streams", "SPAN"),
             unset="a day or one time window, whichever is longer; never for a count window",
-            page="transform.md#forgetting",
+            page="windows.md#forgetting",
         ),
     )
     shards: int | None = field(
@@ -640,7 +640,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             Flag("centers", "N", parsing.integer),
             stored=Stored.IF_SET,
             unset="1",
-            page="shards.md",
+            page="../guides/beam.md#shards",
         ),
     )
     spread: bool | None = field(

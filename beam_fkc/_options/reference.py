@@ -17,11 +17,11 @@ _HEAD = """\
 
 <!-- Made from beam_fkc/_options/catalog.py by `make reference`. -->
 
-An option has one name wherever it has a meaning. Flags are those of [`beam-fkc run`](command.md),
-and `merge` takes what `query` does. [`select`](tables.md#arguments) takes what `solve` does, and
-columns. A job refuses to resume from a savepoint if an option marked
-*state* has changed; the others may change. Of `sticky`, only whether it is set counts.
-Quotas and `k` may be [lowered](transform.md#lowering-quotas).
+An option has one name wherever it has a meaning. The flags are those of
+[`beam-fkc run`](../guides/command.md), and `merge` takes what `query` does. A job refuses its saved
+state if an option that is marked *state* has changed, with
+[a few exceptions](../guides/operations.md#what-may-change). Of `sticky`, only whether it is set
+counts.
 
 | option | flag | taken by | default | state | meaning |
 |---|---|---|---|---|---|
