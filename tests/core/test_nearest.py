@@ -50,6 +50,15 @@ def test_places_on_the_earth_and_a_users_function(metric):
     assert distance == pytest.approx(expected.min(axis=1), rel=1e-9)
 
 
+@pytest.mark.parametrize(("k", "features"), [(20, 3), (200, 3), (20, 9), (200, 9), (40, 70)])
+def test_a_row_gets_the_same_result_whichever_rows_come_with_it(k, features):
+    """Tenths give many distances that differ only by rounding."""
+    X = np.random.default_rng(0).integers(-4, 5, (2000, features)) / 10
+    summary = summary_of(X[:k])
+    alone = np.hstack([summary.assign(some) for some in np.split(X, 500)])
+    assert np.array_equal(summary.assign(X), alone)
+
+
 def test_vectors_that_float32_cannot_tell_apart():
     rng = np.random.default_rng(0)
     centers = np.repeat(rng.normal(size=(4, 64)), 10, axis=0) + 1e-11 * rng.normal(size=(40, 64))

@@ -24,6 +24,9 @@ SQUARES, SUM, LARGEST, FUNCTION = range(4)
 #: The share of the variance that the axes which give lower bounds may leave out.
 VARIANCE_LEFT_OUT = 0.002
 
+#: Two ways to compute one distance differ by less than this factor.
+NEARLY_ONE = 1 - 1e-9
+
 #: The rows that are sampled to estimate the axes' variances, and the points' middle and extent.
 _VARIANCE_SAMPLE, _EXTENT_SAMPLE = 48, 256
 
@@ -93,6 +96,17 @@ def from_rdist(spec: MetricSpec, reduced: float) -> float:
     if spec.sphere > 0:
         return 2 * spec.sphere * math.asin(min(1.0, math.sqrt(reduced) / 2))
     return math.sqrt(reduced) if spec.kind == SQUARES else reduced
+
+
+@jit_inline
+def is_nearer(spec: MetricSpec, reduced: float, least: float) -> bool:
+    """Return whether one reduced distance gives a smaller true distance than another does.
+
+    Two that differ in their last bit may give the same, and are then a tie.
+    """
+    if reduced < least * NEARLY_ONE:
+        return True
+    return reduced < least and from_rdist(spec, reduced) < from_rdist(spec, least)
 
 
 @jit_entry

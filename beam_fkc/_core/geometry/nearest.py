@@ -9,13 +9,16 @@ import math
 import numpy as np
 
 from beam_fkc._core.geometry.distance import (
+    NEARLY_ONE,
     SQUARES,
     MetricSpec,
     add_center,
     bounding_axes,
     from_rdist,
+    is_nearer,
     rdist,
     rdist_inline,
+    rdist_to_all,
     transposed,
 )
 from beam_fkc._core.geometry.jit import jit_entry
@@ -39,7 +42,8 @@ def nearest(
     """Return the index of each row's nearest center, and its exact distance from that center.
 
     Both arrays hold float64 vectors that the metric takes, and are not embedded. There is at least
-    one center. Of centers that are equally near, the first is taken.
+    one center. Of centers that are equally near, the first is taken. A row's result is that of
+    measuring it against each center in turn, whichever rows come with it.
     """
     index, distance = np.empty(len(vectors), np.int64), np.empty(len(vectors))
     step = max(_BLOCK // vectors.shape[1], 4 * len(centers))
@@ -67,7 +71,7 @@ def _find(metric: Metric, coords: np.ndarray, index: np.ndarray, distance: np.nd
         space = Scan(metric, coords, axes)
     else:
         space = BucketSpace.of(metric, coords, axes, count)
-    index[:] = space.nearest(centers)[:count]
+    index[:] = space.nearest(centers, strict=True)[:count]
     metric.run(_measure_chosen, coords, index, distance)
 
 
@@ -77,10 +81,11 @@ class Scan:
     def __init__(self, metric: Metric, coords: np.ndarray, axes: np.ndarray) -> None:
         self.metric, self.coords, self.columns = metric, coords, transposed(coords, axes)
 
-    def nearest(self, centers: np.ndarray) -> np.ndarray:
-        """Return by row, as int32, the index in `centers` of the first that is nearest to it."""
+    def nearest(self, centers: np.ndarray, strict: bool = False) -> np.ndarray:
+        """Return what `Space.nearest` does."""
         owner = np.zeros(len(self.coords), np.int32)
-        self.metric.run(_scan_each_center, self.coords, self.columns, centers, owner)
+        kernel = _scan_strictly if strict else _scan_each_center
+        self.metric.run(kernel, self.coords, self.columns, centers, owner)
         return owner
 
 
@@ -103,6 +108,27 @@ def _scan_each_center(
 
 
 @jit_entry
+def _scan_strictly(
+    spec: MetricSpec,
+    coords: np.ndarray,
+    columns: np.ndarray,
+    centers: np.ndarray,
+    owner: np.ndarray,
+) -> None:
+    """Take the scan's distances as bounds only, and measure each row that a center may win."""
+    min_dist, bound = np.empty(len(owner)), np.empty(len(owner))
+    for row in range(len(owner)):
+        min_dist[row] = math.inf
+    for number in range(len(centers)):
+        rdist_to_all(spec, coords, columns, centers[number], bound)
+        for row in range(len(owner)):
+            if bound[row] * NEARLY_ONE < min_dist[row]:
+                reduced = rdist_inline(spec, coords, centers[number], row)
+                if is_nearer(spec, reduced, min_dist[row]):
+                    owner[row], min_dist[row] = number, reduced
+
+
+@jit_entry
 def _try_all_pairs(
     spec: MetricSpec, coords: np.ndarray, index: np.ndarray, distance: np.ndarray
 ) -> None:
@@ -111,7 +137,7 @@ def _try_all_pairs(
         best, least = count, math.inf
         for center in range(count, len(coords)):
             reduced = rdist_inline(spec, coords, center, row)
-            if reduced < least:
+            if is_nearer(spec, reduced, least):
                 best, least = center, reduced
         index[row], distance[row] = best - count, from_rdist(spec, least)
 

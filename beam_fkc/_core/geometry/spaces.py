@@ -21,11 +21,13 @@ import numpy as np
 from numba import float32, int64, uint32, uint64
 
 from beam_fkc._core.geometry.distance import (
+    NEARLY_ONE,
     SQUARES,
     SUM,
     Float32Rows,
     MetricSpec,
     from_rdist,
+    is_nearer,
     largest_in,
     rdist,
     to_rdist,
@@ -56,6 +58,7 @@ class Coverage(NamedTuple):
     min_dist: np.ndarray  #: reduced; never over the limit that it started with
     owner: np.ndarray  #: int32: the number of the nearest center
     ceiling: np.ndarray  #: for the index: the largest `min_dist` in each of its parts
+    strict: bool  #: whether `rdist` and `is_nearer` decide, and not a faster sum of the same terms
 
 
 class Pickable(NamedTuple):
@@ -109,13 +112,16 @@ class Space(ABC):
     per_call: int  #: how many centers or sources one call of compiled code takes
     _known: tuple[np.ndarray, Coverage] | None = None
 
-    def nearest(self, centers: np.ndarray) -> np.ndarray:
+    def nearest(self, centers: np.ndarray, strict: bool = False) -> np.ndarray:
         """Return by row, as int32, the index in `centers` of the first that is nearest to it.
 
-        The space must hold the first rows of `coords`, as any but a `subset` does.
+        The space must hold the first rows of `coords`, as any but a `subset` does. Unless it is
+        `strict`, centers whose distances differ only by rounding may be ordered either way.
         """
-        known = self._known
-        coverage = known[1] if known and np.array_equal(centers, known[0]) else self.cover(centers)
+        if self._known and not strict and np.array_equal(centers, self._known[0]):
+            coverage = self._known[1]
+        else:
+            coverage = self.cover(centers, strict=strict)
         owner = np.empty(len(self.rows), np.int32)
         owner[self.rows] = coverage.owner
         return owner
@@ -152,13 +158,14 @@ class Space(ABC):
     def _near(self, sources: np.ndarray, radii: np.ndarray, labels: np.ndarray, n: int) -> Pairs:
         """Do the work of `near` for the first source, and for as many more as suit one call."""
 
-    def cover(self, centers: np.ndarray, limit: float = np.inf) -> Coverage:
+    def cover(self, centers: np.ndarray, limit: float = np.inf, strict: bool = False) -> Coverage:
         """Measure how near each point is to these rows.
 
         A point that is past `limit` from them all counts as at that distance from the first.
         """
         min_dist = np.full(len(self.rows), self.metric.to_rdist(limit))
-        coverage = Coverage(min_dist, np.zeros(len(min_dist), np.int32), self._ceilings(min_dist))
+        owner = np.zeros(len(min_dist), np.int32)
+        coverage = Coverage(min_dist, owner, self._ceilings(min_dist), strict)
         self._add_all(coverage, centers, np.arange(len(centers)))
         return coverage
 
@@ -402,16 +409,20 @@ def _add_center(
 ) -> None:
     """Add a center to the coverage. A bucket whose box is past its ceiling cannot change."""
     _measure_boxes(spec, buckets, row)
-    distances, projected = buckets.point_dist, len(buckets.axes) < buckets.coords.shape[1]
+    distances, strict = buckets.point_dist, coverage.strict
+    only_bounds = strict or len(buckets.axes) < buckets.coords.shape[1]
+    trust = NEARLY_ONE if strict else 1.0
     for bucket in range(len(buckets.box_dist)):
-        if buckets.box_dist[bucket] < coverage.ceiling[bucket]:
+        if buckets.box_dist[bucket] * trust < coverage.ceiling[bucket]:
             start = buckets.starts[bucket]
             size = buckets.starts[bucket + 1] - start
             _measure_points(spec, buckets, row, start, size)
-            for point in range(size if projected else 0):
-                if distances[point] < coverage.min_dist[uint64(start + point)]:
-                    other = buckets.rows[uint64(start + point)]
-                    distances[point] = rdist(spec, buckets.coords, row, other)
+            for point in range(size if only_bounds else 0):
+                least = coverage.min_dist[uint64(start + point)]
+                if distances[point] * trust < least:
+                    exact = rdist(spec, buckets.coords, row, buckets.rows[uint64(start + point)])
+                    ties = strict and not is_nearer(spec, exact, least)
+                    distances[point] = least if ties else exact
             coverage.ceiling[bucket] = _lower_bucket(coverage, distances, start, size, number)
 
 
@@ -546,7 +557,7 @@ class ProductSpace(Space):
         for start in range(0, len(self.rows), step):
             part = slice(start, start + step)
             own = self._own.take(part)
-            covered = Coverage(coverage.min_dist[part], coverage.owner[part], coverage.ceiling)
+            covered = Coverage(coverage.min_dist[part], coverage.owner[part], *coverage[2:])
             points = self.rows[part], own, centers, some, own.rows @ some.rows.T
             self.metric.run(_lower_by_products, self.coords, *points, covered, numbers)
 
@@ -609,7 +620,8 @@ def _lower_by_products(
         for center in range(len(centers)):
             if narrow.low[point] + narrow_centers.low[center] - 2 * products[point, center] <= most:
                 distance = rdist(spec, coords, rows[point], centers[center])
-                if distance < coverage.min_dist[point]:
+                least = coverage.min_dist[point]
+                if is_nearer(spec, distance, least) if coverage.strict else distance < least:
                     coverage.min_dist[point], coverage.owner[point] = distance, numbers[center]
 
 

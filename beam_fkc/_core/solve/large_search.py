@@ -183,7 +183,7 @@ class LocalSearch:
 
     def _far(self, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the rows that need `radius` or more, what they need, and their nearest centers."""
-        space, (min_dist, owner, _) = self._space, self._coverage
+        space, min_dist, owner = self._space, self._coverage.min_dist, self._coverage.owner
         positions, needs = np.empty(len(owner), np.int64), np.empty(len(owner))
         limits = radius, max(radius - self._widest_margin, 0.0)
         count = _list_far(
