@@ -42,6 +42,12 @@ def test_the_signature_is_true(public, options, call):
             call(**{unknown: 5})
 
 
+def test_a_jobs_queries_do_not_take_its_quotas_for_their_own():
+    """They have the same name, but a key may have other quotas than the job's."""
+    job = catalog.TransformOptions(**JOB, sticky=0.1, effort=2, typical=0.5)
+    assert catalog.QueryOptions.picked_from(job) == catalog.QueryOptions(sticky=0.1, effort=2)
+
+
 def test_a_mistyped_or_missing_keyword_is_named():
     with pytest.raises(TypeError, match="Did you mean 'outliers'"):
         FairCenters(**JOB, outlier=3)

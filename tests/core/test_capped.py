@@ -18,9 +18,17 @@ from beam_fkc._core.sketch.thinning import _Candidates, _Embedded
 from beam_fkc._core.solve.query import solve_coreset
 from beam_fkc._options.catalog import QueryOptions, SketchOptions
 from beam_fkc._records.arrays import to_points
-from tests.core.brute import SHAPES, assert_covered, assert_promises, cuts, some_quotas, stream
-from tests.core.test_contract import VARIANTS, stream_for
-from tests.core.test_extensions import assert_robust
+from tests.core.brute import (
+    SHAPES,
+    VARIANTS,
+    assert_covered,
+    assert_promises,
+    assert_robust,
+    cuts,
+    some_quotas,
+    stream,
+    stream_for,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(outside distance_range|numba cannot compile)")
 

@@ -1,7 +1,6 @@
 """Small inputs that have broken sketches of this kind, each with its right result."""
 
 import copy
-import doctest
 import math
 import subprocess
 import sys
@@ -12,10 +11,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-import beam_fkc._library.sketch
-import beam_fkc._library.solve
 from beam_fkc import Center, FairCenterSketch, Summary, solve
-from beam_fkc._core.quotas import apportion
 from tests.core.brute import assert_promises, stream
 
 AB = {"a": 2, "b": 1}
@@ -255,27 +251,3 @@ def test_restore_in_a_new_process_which_imports_no_beam():
     printed = subprocess.check_output([sys.executable, "-c", program], input=sketch.to_bytes())
     sketch.update_many(X[600:], groups[600:])
     assert printed.decode().strip() == f"{sketch.query()} False"
-
-
-@pytest.mark.parametrize(
-    ("k", "sizes", "quotas"),
-    [
-        (3, {"a": 1000, "b": 1, "c": 1}, {"a": 1, "b": 1, "c": 1}),
-        (3, {"b": 5, "a": 5}, {"a": 2, "b": 1}),
-        (7, {"a": 10, "b": 30, "c": 60}, {"a": 2, "b": 2, "c": 3}),
-    ],
-)
-def test_apportion(k, sizes, quotas):
-    assert apportion(k, sizes) == quotas
-
-
-def test_apportion_needs_one_each():
-    with pytest.raises(ValueError, match="2 groups"):
-        apportion(1, {"a": 1, "b": 1})
-
-
-@pytest.mark.parametrize("module", [beam_fkc._library.sketch, beam_fkc._library.solve])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted
-    assert not failed

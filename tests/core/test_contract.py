@@ -8,65 +8,25 @@ import warnings
 import apache_beam as beam
 import numpy as np
 import pytest
+from apache_beam.internal import pickler
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.util import assert_that
 from scipy.spatial import distance as scipy_distance
-from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenters, FairCenterSketch, solve
 from beam_fkc._cli.command import main
-from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
+from tests.core.brute import (
+    SHAPES,
+    VARIANTS,
+    assert_promises,
+    cuts,
+    rooted_in_python,
+    some_quotas,
+    stream,
+    stream_for,
+)
 
-
-def haversine(A, B):
-    (lat1, lon1), (lat2, lon2) = np.radians(A).T[:, :, None], np.radians(B).T[:, None, :]
-    half = (
-        np.sin((lat2 - lat1) / 2) ** 2
-        + np.cos(lat1) * np.cos(lat2) * np.sin((lon2 - lon1) / 2) ** 2
-    )
-    return 2 * 6371.0088 * np.arcsin(np.sqrt(np.minimum(half, 1)))
-
-
-def angular(A, B):
-    A, B = (M / np.linalg.norm(M, axis=1, keepdims=True) for M in (A, B))
-    return 2 * np.arctan2(cdist(A, B), cdist(A, -B))
-
-
-def rooted(a, b):
-    return np.sqrt(np.abs(a - b).sum())
-
-
-def rooted_in_python(a, b):
-    return scipy_distance.cityblock(a, b) ** 0.5
-
-
-def rooted_all(A, B):
-    return np.sqrt(cdist(A, B, "cityblock"))
-
-
-#: Keywords, the same distance computed another way, and the guarantee.
-VARIANTS = {
-    "default": ({}, cdist, 13.5),
-    "range": ({"distance_range": (1e-3, 1e3)}, cdist, 13.5),
-    "compact": ({"compact": True, "beta": 0.25}, cdist, 38),
-    "compact-range": ({"compact": True, "distance_range": (1.0, 2.0)}, cdist, 87),
-    "chen": ({"solver": "chen"}, cdist, 13.5),
-    "manhattan": ({"metric": "manhattan"}, functools.partial(cdist, metric="cityblock"), 13.5),
-    "chebyshev": ({"metric": "chebyshev"}, functools.partial(cdist, metric="chebyshev"), 13.5),
-    "haversine": ({"metric": "haversine"}, haversine, 13.5),
-    "angular": ({"metric": "angular"}, angular, 13.5),
-    "compiled": ({"metric": rooted}, rooted_all, 13.5),
-    "python": ({"metric": rooted_in_python}, rooted_all, 13.5),
-}
 pytestmark = pytest.mark.filterwarnings("ignore:.*(outside distance_range|numba cannot compile)")
-
-
-def stream_for(variant, rng, shape, size):
-    spherical = variant in ("haversine", "angular")
-    if spherical and shape in ("near-duplicates", "lattice"):  # Below what either side can resolve.
-        shape = "uniform"
-    X, groups = stream(rng, shape, size, 2 if variant == "haversine" else int(rng.choice([2, 6])))
-    return (np.sin(X) * [90, 180] if variant == "haversine" else X), groups
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -234,3 +194,14 @@ def test_only_a_function_that_numba_refuses_warns():
         solve([[0], [1]], ["a", "a"], {"a": 1}, metric=lambda a, b: abs(a[0] - b[0]))
     with pytest.warns(RuntimeWarning, match="much slower"):
         solve([[0], [1]], ["a", "a"], {"a": 1}, metric=lambda a, b: rooted_in_python(a, b))
+
+
+@pytest.mark.parametrize("variant", ["default", "angular", "compiled"])
+def test_a_transform_keeps_its_metric_through_beams_pickling(variant):
+    scale = None if variant == "angular" else {"x": 3}
+    job = {"features": ["x", "y"], "k": 1, "window": "all", "scale": scale, **VARIANTS[variant][0]}
+    transform = FairCenters(**job)
+    shipped = pickler.loads(pickler.dumps(transform))
+    ours, theirs = (each.settings.config.metric for each in (transform, shipped))
+    X = np.array([[1.0, 2.0], [5.0, 3.0]])
+    assert theirs.distances_from(theirs.embed(X), 0)[1] == ours.distances_from(ours.embed(X), 0)[1]

@@ -15,9 +15,17 @@ from beam_fkc._core.geometry.distance import bounding_axes
 from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.geometry.spaces import Pairs
 from beam_fkc._core.solve import instance, large, large_search, outliers
-from tests.core.brute import SHAPES, assert_promises, cuts, problem_of, some_quotas, stream
-from tests.core.test_contract import VARIANTS, stream_for
-from tests.core.test_extensions import assert_robust
+from tests.core.brute import (
+    SHAPES,
+    VARIANTS,
+    assert_promises,
+    assert_robust,
+    cuts,
+    problem_of,
+    some_quotas,
+    stream,
+    stream_for,
+)
 
 CASES = [
     *(("buckets", name) for name in ("default", "manhattan", "chebyshev", "haversine", "compiled")),

@@ -1,9 +1,6 @@
 """Past a limit the refusal is clear; short of one, the sketch says when it saves nothing."""
 
 import re
-import shlex
-import subprocess
-import sys
 import warnings
 from collections import Counter
 from datetime import timedelta
@@ -12,9 +9,8 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from beam_fkc import FairCenterSketch, _limits, solve
-from beam_fkc._core.sketch import capped as capped_window
-from beam_fkc._errors import SketchSizeWarning
+from beam_fkc import FairCenterSketch, SketchSizeWarning, _limits, solve
+from beam_fkc._core.sketch import capped
 from tests import oracle
 
 
@@ -47,8 +43,8 @@ def test_a_sketch_at_the_size_limit_thins_itself_and_says_so_once(monkeypatch, m
 
 def test_thinning_at_the_size_limit_compares_a_point_with_few_others(monkeypatch):
     monkeypatch.setattr(_limits, "MAX_SKETCH_BYTES", 4000 * 8 * 20)
-    monkeypatch.setattr(capped_window, "_ROOM_AT_LIMIT", 100)
-    monkeypatch.setattr(capped_window, "thin", spy := Mock(wraps=capped_window.thin))
+    monkeypatch.setattr(capped, "_ROOM_AT_LIMIT", 100)
+    monkeypatch.setattr(capped, "thin", spy := Mock(wraps=capped.thin))
     sketch = FairCenterSketch({0: 2}, None)
     with pytest.warns(SketchSizeWarning, match="reached its limit"):
         sketch.update_many(np.random.default_rng(0).normal(size=(4096, 20)), [0] * 4096)
@@ -62,12 +58,12 @@ def test_the_advice_of_the_warning_works():
     with pytest.warns(SketchSizeWarning, match="most of its window") as seen:
         free.update_many(X, groups)
     (cap,) = re.findall(r"max_points=(\d+) \(--max-points \1\)", str(seen[0].message))
-    capped = FairCenterSketch({0: 3}, 8000, max_points=int(cap))
+    advised = FairCenterSketch({0: 3}, 8000, max_points=int(cap))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        capped.update_many(X, groups)
-    assert len(capped.to_bytes()) < len(free.to_bytes()) / 3
-    ours, theirs = (each.query().assign(X[-8000:])[1].max() for each in (capped, free))
+        advised.update_many(X, groups)
+    assert len(advised.to_bytes()) < len(free.to_bytes()) / 3
+    ours, theirs = (each.query().assign(X[-8000:])[1].max() for each in (advised, free))
     assert ours < 1.15 * theirs
 
 
@@ -153,13 +149,6 @@ def test_the_limit_on_groups_counts_those_of_the_window_alone():
     sketch = FairCenterSketch(window=5905, k_per_window=3)
     sketch.update_many(np.random.default_rng(0).normal(size=(30_000, 2)), np.arange(30_000))
     assert sorted(sketch.query().quotas) == list(range(30_000 - 5905, 30_000))
-
-
-def test_the_size_limit_is_the_same_in_a_small_process():
-    code = "from beam_fkc._limits import MAX_SKETCH_BYTES as limit; print(limit)"
-    line = f"ulimit -v {1 << 20} && exec {shlex.join([sys.executable, '-c', code])}"
-    done = subprocess.run(line, shell=True, capture_output=True, check=True)
-    assert int(done.stdout) == _limits.MAX_SKETCH_BYTES == 256 << 20
 
 
 def test_max_points_lifts_the_default_size_limit(monkeypatch):

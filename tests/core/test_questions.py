@@ -1,29 +1,21 @@
 """Ranges, fixed places, eligible points, sizes and typical centers, held to brute force."""
 
 import copy
-import itertools
-import math
 import os
-from collections import Counter
 from datetime import timedelta
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.config import Config
 from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._core.solve import instance
 from beam_fkc._options.catalog import SketchOptions
-from tests.core.brute import GROUPS, SHAPES, cuts, stream
+from tests.core.brute import GROUPS, SHAPES, assert_answers, cuts, ends, stream
 
 #: For a long run, set QUESTION_SEEDS.
 SEEDS = int(os.environ.get("QUESTION_SEEDS", 40))
-
-
-def ends(quota):
-    return quota if isinstance(quota, tuple) else (quota, quota)
 
 
 def some_question(rng):
@@ -55,60 +47,6 @@ def some_options(rng, X):
 
 def some_eligible(rng, size):
     return rng.random(size) < rng.choice([0, 0.3, 0.7, 1, 1])
-
-
-def radii(X, rows, choices, fixed, z):
-    """Of each choice of centers, less the z farthest points."""
-    near = cdist(X, X[rows])[choices].min(axis=1, initial=np.inf)
-    if len(fixed):
-        near = np.minimum(near, cdist(fixed, X[rows]).min(axis=0))
-    return np.sort(near)[:, -1 - z] if z < len(rows) else np.zeros(len(near))
-
-
-def assert_answers(summary, X, groups, eligible, rows, quotas, k, options, factor):
-    """`rows` are the window's, and ids are rows."""
-    ids, z = [center.id for center in summary.centers], options.get("outliers", 0)
-    fixed, sites = options.get("fixed", X[:0]), rows[eligible[rows]]
-    assert len(set(ids)) == len(ids)
-    assert set(ids) <= set(sites)
-    assert summary.fixed == tuple(map(tuple, fixed))
-    for point in (*summary.centers, *summary.outliers):
-        assert (point.group, point.vector) == (groups[point.id], tuple(X[point.id]))
-    there = Counter(groups[sites].tolist())
-    if quotas is None:
-        quotas = summary.quotas
-        assert len(ids) == min(k, len(sites))
-        assert sum(map(bool, quotas.values())) == min(k, len(there))
-    lows, highs = ({g: min(ends(q)[end], there[g]) for g, q in quotas.items()} for end in (0, 1))
-
-    def is_fair(choice):
-        given = Counter(groups[list(choice)].tolist())
-        return all(lows.get(g, 0) <= given[g] <= highs.get(g, 0) for g in {*given, *lows})
-
-    assert is_fair(ids)
-    assert len(ids) == min(k, sum(highs.values()))
-    assert summary.shortfall == Counter({g: ends(q)[0] for g, q in quotas.items()}) - there
-    if not (len(rows) and len(ids) + len(fixed)):
-        assert (summary.radius_bound, summary.optimum_bound) == (math.inf if len(rows) else 0, 0)
-        return
-    choices = np.array(list(filter(is_fair, itertools.combinations(sites, len(ids)))), int)
-    best = radii(X, rows, choices, fixed, z).min()
-    (radius,) = radii(X, rows, np.array([ids], int), fixed, z)
-    assert summary.optimum_bound <= best <= radius <= summary.radius_bound
-    if not summary.thinned:
-        assert summary.radius_bound <= factor * (1 + options.get("typical", 0)) * best * (1 + 1e-7)
-
-    left_out = [point.id for point in summary.outliers]
-    covered = np.setdiff1d(rows, left_out)
-    nearest, distance = summary.assign(X[covered])
-    assert len(left_out) == len(rows) - len(covered) <= z
-    assert (distance <= summary.radius_bound).all()
-    if summary.cluster_size_error is not None:
-        sizes = [*(center.cluster_size for center in summary.centers), *summary.fixed_sizes]
-        assert abs(sizes - np.bincount(nearest, minlength=len(sizes))).max() <= (
-            summary.cluster_size_error
-        )
-        assert sum(sizes) == len(covered)
 
 
 @pytest.fixture(params=["small", "large"])

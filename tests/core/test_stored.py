@@ -15,9 +15,8 @@ from beam_fkc import FairCenterSketch
 from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Ineligible, Points
-from beam_fkc._core.quotas import window_quotas
-from tests.core.brute import assert_covered, assert_promises
-from tests.core.test_questions import assert_answers
+from tests import oracle
+from tests.core.brute import assert_answers, assert_covered, assert_promises
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 QUOTAS = {"a": 2, "b": 1}
@@ -44,7 +43,7 @@ def test_version_1_with_outliers_and_group_sizes_opens_whole():
     sketch = FairCenterSketch.from_bytes((GOLDEN / "sketch-v1-following.bin").read_bytes())
     X, groups = spiral(305)
     summary = sketch.query()
-    assert summary.quotas == window_quotas(4, Counter(groups[-24:].tolist()))
+    assert summary.quotas == oracle.shares(4, Counter(groups[-24:].tolist()))
     assert all(c.group == groups[c.id] and c.id > 280 for c in summary.centers + summary.outliers)
     assert (summary.assign(X[-24:])[1] > summary.radius_bound).sum() == len(summary.outliers) == 2
 
@@ -212,3 +211,37 @@ def test_fuzzed_bytes_are_refused_or_harmless():
                 assert_well_formed(sketch)
             outcomes["read"] += 1
     assert outcomes["refused"] > outcomes["read"] / 2 > 0
+
+
+#: These vectors are stored as float32, since that loses nothing.
+VECTORS = np.array([[0.1, -0.0], [3e38, 1e-45], [-7, 2**24]], np.float32).astype(float)
+POINTS = Points(VECTORS, np.array([0, 1, 0], np.int32), ("a", 7), np.arange(3), np.arange(5, 8))
+
+
+def test_points_of_version_2_open_whole_and_are_what_we_write():
+    read = Points.from_bytes((GOLDEN / "points-v2.bin").read_bytes())
+    assert read.vectors.tobytes() == VECTORS.tobytes()
+    assert [list(column) for column in read[1:5]] == [[0, 1, 0], ["a", 7], [0, 1, 2], [5, 6, 7]]
+    assert POINTS.to_bytes() == (GOLDEN / "points-v2.bin").read_bytes()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("row", [0, 2])
+@pytest.mark.parametrize("number", [0.1, 2.0**24 + 1, 1e39, 1e-46])
+def test_one_number_that_float32_lacks_keeps_all_in_float64(row, number):
+    vectors = VECTORS.copy()
+    vectors[row, 1] = number
+    data = POINTS._replace(vectors=vectors).to_bytes()
+    assert len(data) == len(POINTS.to_bytes()) + 4 * vectors.size
+    assert Points.from_bytes(data).vectors.tobytes() == vectors.tobytes()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("last", ["0000807f", "0000c07f", "0100807f", "", "00", "00" * 8])
+def test_vectors_that_are_not_finite_or_of_the_wrong_length_are_refused(last):
+    parts = list(
+        map(bytes, envelope.decode(b"FKCP", 2, (GOLDEN / "points-v2.bin").read_bytes(), "value")[1])
+    )
+    parts[1] = parts[1][:-4] + bytes.fromhex(last)
+    with pytest.raises(ValueError, match="damaged"):
+        Points.from_bytes(envelope.encode(b"FKCP", 2, parts))

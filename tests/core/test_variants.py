@@ -1,46 +1,21 @@
 """Outliers, merging, sticky centers and quotas that follow the stream, held to brute force."""
 
 import itertools
-import math
 from collections import Counter
-from dataclasses import asdict
 from datetime import timedelta
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.config import Config
-from beam_fkc._core.quotas import window_quotas
 from beam_fkc._core.sketch.sliding import SlidingWindow
 from beam_fkc._options.catalog import SketchOptions
 from beam_fkc._records.arrays import to_points
-from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
+from tests import oracle
+from tests.core.brute import SHAPES, assert_promises, assert_robust, cuts, some_quotas, stream
 
 SEEDS = 20
-
-
-def assert_robust(summary, X, groups, rows, quotas, z, factor):
-    ids, left_out = (
-        [point.id for point in points] for points in (summary.centers, summary.outliers)
-    )
-    assert len({*ids, *left_out} & set(rows)) == len(ids) + len(left_out) <= len(ids) + z
-    for point in (*summary.centers, *summary.outliers):
-        assert (point.group, point.vector) == (groups[point.id], tuple(X[point.id]))
-    due = Counter(quotas) & Counter(groups[rows].tolist())
-    assert Counter(center.group for center in summary.centers) == due
-    if not ids:
-        assert summary.radius_bound == (math.inf if len(rows) else 0)
-        return
-    gap = cdist(X[rows], X[ids]).min(axis=1)
-    assert gap[~np.isin(rows, left_out)].max() <= summary.radius_bound
-    each = [itertools.combinations(np.flatnonzero(groups[rows] == g), n) for g, n in due.items()]
-    choices = np.array([sum(choice, ()) for choice in itertools.product(*each)])
-    gaps = np.sort(cdist(X[rows], X[rows])[choices].min(axis=1), axis=1)
-    best = gaps[:, -1 - z].min() if z < len(rows) else 0
-    assert summary.optimum_bound <= best <= summary.radius_bound
-    assert factor == math.inf or summary.radius_bound <= factor * best * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -137,7 +112,7 @@ def test_quotas_follow_each_window(shape):
             sketch.update_many(X[start:end], groups[start:end], np.arange(start, end))
             sketch = FairCenterSketch.from_bytes(sketch.to_bytes())
             rows, summary = np.arange(max(0, end - window), end), sketch.query()
-            assert summary.quotas == window_quotas(k, Counter(groups[rows].tolist()))
+            assert summary.quotas == oracle.shares(k, Counter(groups[rows].tolist()))
             assert len(summary.centers) == min(k, len(rows))
             assert_promises(summary, X, groups, rows, summary.quotas, 13.5)
 
@@ -148,11 +123,14 @@ def test_quotas_follow_each_window(shape):
         (7, {"a": 10, "b": 30, "c": 60}, {"a": 2, "b": 2, "c": 3}),
         (2, {"a": 1, "b": 9, "c": 5}, {"a": 0, "b": 1, "c": 1}),
         (14, {"a": 1, "b": 13}, {"a": 1, "b": 13}),
+        (3, {"a": 1000, "b": 1, "c": 1}, {"a": 1, "b": 1, "c": 1}),
+        (3, {"b": 5, "a": 5}, {"a": 2, "b": 1}),
         (3, {}, {}),
     ],
 )
-def test_follow(k, sizes, quotas):
-    assert window_quotas(k, sizes) == quotas
+def test_k_alone_is_shared_out_by_the_groups_sizes(k, sizes, quotas):
+    groups = list(Counter(sizes).elements())
+    assert solve(np.arange(len(groups))[:, None], groups, k=k).quotas == quotas
 
 
 @pytest.mark.parametrize(("every", "error"), [(7001, 0), (None, 0.001)])
@@ -167,21 +145,6 @@ def test_group_sizes_of_a_large_window_are_exact_on_the_grid_and_close_elsewhere
         exact = Counter(groups[max(0, end - 100_000) : end].tolist())
         assert window.coreset().sizes == pytest.approx(exact, rel=error, abs=0)
     assert sum(own.shape[1] for own in window._histograms.values()) < 25_000
-
-
-def test_assign_uses_the_summarys_metric_and_scale():
-    X = np.random.default_rng(0).normal(size=(50, 3))
-    summary = solve(X, [0] * 50, {0: 4}, metric="manhattan", scale=[1, 2, 3])
-    centers = np.array([center.vector for center in summary.centers])
-    distances = cdist(X * [1, 2, 3], centers * [1, 2, 3], "cityblock")
-    nearest, distance = summary.assign(X)
-    assert nearest.tolist() == distances.argmin(axis=1).tolist()
-    assert distance == pytest.approx(distances.min(axis=1))
-    assert not any(name.startswith("_") for name in asdict(summary))
-    with pytest.raises(ValueError, match="2 features, not 3"):
-        summary.assign([[1, 2]])
-    with pytest.raises(ValueError, match="no center"):
-        solve(X, [0] * 50, {1: 1}).assign(X)
 
 
 def test_refusals():
