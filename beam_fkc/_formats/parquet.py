@@ -51,9 +51,11 @@ class ParquetFile(RecordFile):
         )
 
     def count_rows(self) -> int:
+        """Return the number of rows, which the file's footer gives."""
         return self._metadata.num_rows
 
     def splits(self, split_bytes: int) -> list[FileSplit]:
+        """Return runs of row groups, each of about `split_bytes` as stored."""
         splits, start, first_row, size = [], 0, 0, 0
         for number in self._row_groups:
             row_group = self._metadata.row_group(number)
@@ -73,6 +75,7 @@ class ParquetFile(RecordFile):
         numeric: Sequence[str] = (),
         split: FileSplit | None = None,
     ) -> Iterator[pa.Table]:
+        """Read these columns, and check that the row groups hold as many rows as they declare."""
         row_groups = range(split.start, split.stop) if split else self._row_groups
         paths = {name: self._fields[name].path for name in names}
         top_level, rows = list(dict.fromkeys(path[0] for path in paths.values())), 0

@@ -92,6 +92,7 @@ class Decode(beam.DoFn):
         return self.finish_bundle() if len(self._timestamps) >= _MAX_BATCH_MESSAGES else ()
 
     def finish_bundle(self) -> Iterator[Any]:
+        """Decode the gathered messages. Each table gets the earliest timestamp of its rows."""
         elements, timestamps = self._elements, self._timestamps
         self.start_bundle()
         if not elements:
@@ -232,6 +233,7 @@ class DecodePacks(Decode):
         self._topic, self._stamps_as_read, self._name = topic, stamps_as_read, uuid.uuid4().hex
 
     def process(self, element: bytes) -> Iterator[pa.Table]:  # type: ignore[override]
+        """Decode one pack. Only its last table carries the frontier that holds after the pack."""
         batch, lanes = unpack(element)
         # Tables of rejects first, so that the frontier comes with records.
         tables = sorted(self._tables(batch), key=_good_rows)

@@ -122,7 +122,7 @@ class Cluster:
         names = ("execution.checkpointing.dir", "state.checkpoints.dir")
         folders = (given, server_options(flags).state_backend_storage_path)
         found = next(filter(None, (*folders, *map(self.settings.get, names))), None)
-        return found and as_url(found)
+        return found and _as_url(found)
 
     def faults(self, folder: str | None, flags: Sequence[str], check: bool) -> Iterator[str]:
         """Name all that keeps a job from being submitted, and with `check` from starting."""
@@ -235,7 +235,7 @@ def _unless_cut_off(hook: Callable[[Any], object], raised: Any) -> None:
         hook(raised)
 
 
-def as_url(folder: str) -> str:
+def _as_url(folder: str) -> str:
     """Return a folder as Flink names it."""
     if folder.startswith("file:"):
         return Path(unquote(urlsplit(folder).path)).as_uri()

@@ -20,7 +20,7 @@ from beam_fkc._records.fields import Fields
 from beam_fkc.io import files  # noqa: F401  (registers the coder of Arrow tables)
 from beam_fkc.io.decoding import Decode, DecodeStep
 
-SCHEME = "pubsub://"
+_SCHEME = "pubsub://"
 
 _ATTRIBUTE_BYTES = 1024  # Pub/Sub's limit on an attribute's value
 
@@ -157,12 +157,12 @@ def _message(pair: tuple[bytes, bytes]) -> _Message:
 
 
 def _resource(url: str, kind: str, verb: str) -> str:
-    if not re.fullmatch(f"{SCHEME}projects/{pubsub.PROJECT_ID_REGEXP}/{kind}/[^/?#\\s]+", url):
+    if not re.fullmatch(f"{_SCHEME}projects/{pubsub.PROJECT_ID_REGEXP}/{kind}/[^/?#\\s]+", url):
         raise UsageError(
-            f"cannot {verb} {url}: expected {SCHEME}projects/PROJECT/{kind}/NAME, "
+            f"cannot {verb} {url}: expected {_SCHEME}projects/PROJECT/{kind}/NAME, "
             "where PROJECT is a project's id"
         )
-    return url.removeprefix(SCHEME)
+    return url.removeprefix(_SCHEME)
 
 
 def _require_client() -> None:

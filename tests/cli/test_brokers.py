@@ -10,7 +10,7 @@ from apache_beam.runners.direct.direct_runner import DirectPipelineResult
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
-from tests.io.test_messages import datum, record
+from tests.io.support import datum, record
 
 SCHEMA = record(x="double", g="string", t="long")
 START = 1_700_000_040

@@ -9,7 +9,7 @@ from apache_beam.io.gcp import pubsub as beam_pubsub
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc.io import pubsub
-from tests.io.test_messages import datum, record
+from tests.io.support import datum, record
 
 START = 1_700_000_040
 FIRST = record(x="double", g="string", t="long", a=["null", "double"])

@@ -11,8 +11,8 @@ from apache_beam.testing.test_stream import TestStream as Stream
 
 from beam_fkc import io
 from tests.io.mock_registry import KEY_PASSWORD, serving
-from tests.io.test_messages import confluent, datum, record, run
-from tests.io.test_writers import WITH_OUTLIERS
+from tests.io.summaries import WITH_OUTLIERS
+from tests.io.support import confluent, datum, record, run
 from tests.released import graphs
 
 START = 1_700_000_040

@@ -16,7 +16,7 @@ from beam_fkc.io import RegistryError, load_schema
 from deploy.local.processes import wait_for
 from tests.cluster.local_kafka import point, read, sink, source
 from tests.io.mock_registry import serving
-from tests.io.test_writers import WITH_OUTLIERS
+from tests.io.summaries import WITH_OUTLIERS
 
 SUMMARY = WITH_OUTLIERS[0]
 

@@ -16,7 +16,7 @@ from deploy.local.processes import HOST, free_ports, wait_for
 from deploy.local.topics import Message, encode
 from tests.cluster.local_kafka import LATEST, MOST, START, drained, in_order, point, read, source
 from tests.io.mock_registry import serving
-from tests.io.test_messages import record
+from tests.io.support import record
 
 SKIP = {"fail.on.data.loss": "false"}
 SCHEMAS = [record(x="double", g="string", t="long"), record(t="long", g="string", x="int", y="int")]

@@ -9,7 +9,7 @@ import pytest
 from beam_fkc._formats.messages.framing import single_object_header
 from beam_fkc.io import EncodeAvro, load_schema
 from tests.io.mock_registry import serving
-from tests.io.test_writers import VERSION_4, WITH_OUTLIERS
+from tests.io.summaries import VERSION_4, WITH_OUTLIERS
 from tests.transforms.support import golden
 
 RELEASED = golden("messages-v2")

@@ -87,7 +87,7 @@ def test_a_header_alone_is_no_rows(write):
         (b"\n\n", DataError, "empty"),
         (b'x,g\n1,"a\n2,b\n', DataError, "never closed"),
         (gzip.compress(b"x,g\n" + b"1,a\n" * 99, mtime=0)[:-9], DataError, "cut short"),
-        (b"\x00\x01\x02", UsageError, "not text"),
+        (b"\x00\x01\x02", DataError, "not text"),
         (b"x,x,g\n1,2,a\n", UsageError, "2 columns named 'x'"),
         ("x,g\n1,Москва\n".encode("cp1251"), UsageError, "--encoding"),
         (b'[{"x": 1, "g": "a"}', DataError, "JSON array is never closed"),

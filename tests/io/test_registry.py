@@ -24,6 +24,7 @@ from beam_fkc._records.mapping import map_table
 from beam_fkc.io import DecodeAvro, EncodeAvro, RegistryAuth, RegistryError, load_schema
 from deploy.local.certificates import Certificates
 from tests.io.mock_registry import FIRST_NEW_ID, KEY_PASSWORD, serving
+from tests.io.summaries import WITH_OUTLIERS
 from tests.io.support import (
     DECIMAL,
     ENUM,
@@ -38,7 +39,6 @@ from tests.io.support import (
     long,
     record,
 )
-from tests.io.test_writers import WITH_OUTLIERS
 
 GOOD = confluent(1, datum(V1))
 POS = record("Pos", x="double") | {"namespace": "geo"}

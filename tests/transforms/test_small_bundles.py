@@ -24,9 +24,8 @@ from beam_fkc._hosts.beam.dofns import ToBlocks
 from beam_fkc._records.few_rows import FewRows, FewRowsMapper
 from beam_fkc.io import DecodeAvro
 from beam_fkc.io.decoding import Decode
+from tests.io.support import DECIMAL, ENUM, UUID_FIXED, array, record
 from tests.io.test_avro_fuzz import SCALE, damaged, encoded
-from tests.io.test_avro_types import DECIMAL, ENUM, UUID_FIXED, array
-from tests.io.test_messages import record
 from tests.transforms.support import pipeline
 
 NOW = 1_700_000_000

@@ -57,6 +57,7 @@ class AvroFile(RecordFile):
         numeric: Sequence[str] = (),
         split: FileSplit | None = None,
     ) -> Iterator[pa.Table]:
+        """Decode these columns, with the fast decoder wherever it can read the blocks."""
         schema = self._writer_schema.columns(names, set(numeric))
         for blocks in self._chunks(chunk_bytes, split):
             table = decode_by_columns(self._writer_schema, blocks, schema)
@@ -75,6 +76,7 @@ class AvroFile(RecordFile):
         return splits
 
     def count_rows(self) -> int | None:
+        """Add up the rows that the blocks declare, without unpacking any."""
         if not self._stream.seekable():  # It is compressed as a whole, and would be unpacked.
             return None
         return sum(block.rows for block in self._blocks())

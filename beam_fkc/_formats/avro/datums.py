@@ -6,7 +6,7 @@ every row ends with it, every datum ended where its message did. If not, the bat
 only the bad ones remain.
 
 The columnar decoder takes longer to start than Python takes to read a few datums, so small batches
-go to `FewDatumsReader`. fastavro would take four times as long, with the check that it needs.
+go to `_FewDatumsReader`. fastavro would take four times as long, with the check that it needs.
 """
 
 import io
@@ -65,7 +65,7 @@ class DatumDecoder:
         self._sentinel = random.SystemRandom().random()
         suits_columns = self._suits_columns()
         self._decode = self._by_columns if suits_columns else self._by_rows
-        self.few = FewDatumsReader(self._writer_schema, self.schema) if suits_columns else None
+        self.few = _FewDatumsReader(self._writer_schema, self.schema) if suits_columns else None
 
     def decode(self, datums: pa.Array) -> tuple[pa.Table, list[int]]:
         """Return the valid datums as a table, in order, and the indices of the others."""
@@ -139,7 +139,7 @@ class DatumDecoder:
         return self._by_columns(pa.array([bytes(zeros.tell())], pa.large_binary())) is not None
 
 
-class FewDatumsReader:
+class _FewDatumsReader:
     """Reads a few datums in Python, for a writer's schema that `suits_columns`.
 
     It judges no datum. It reads those that are plainly valid and declines any other, so that what

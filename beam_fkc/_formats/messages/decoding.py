@@ -54,7 +54,7 @@ _OTHER_FRAMINGS = b"\0\0", SINGLE_OBJECT.marker
 #: A writer of one record has one branch, which no bytes select.
 _Branches = dict[bytes, DatumDecoder | str]
 #: Decoded records, the columns that may be taken from them, and the field for their messages.
-FewRecords = tuple[list[Any], RawColumns, pa.Field]
+_FewRecords = tuple[list[Any], RawColumns, pa.Field]
 
 
 def avro_decoder_factory(
@@ -122,7 +122,7 @@ class MessageDecoder:
             reasons = [self._reason(messages[row].as_py(), faults[row]) for row in bad]
             yield batch.take(bad).append_column(FAULT, pa.array(reasons))
 
-    def few_records(self, messages: list[bytes]) -> FewRecords | None:
+    def few_records(self, messages: list[bytes]) -> _FewRecords | None:
         """Decode messages as dicts, if they are few, plainly valid, and of one known schema."""
         size = self._framing.size
         header, *others = {message[:size] for message in messages}
@@ -288,7 +288,7 @@ class JsonDecoder:
             fields.eligible,
         }
 
-    def few_records(self, messages: list[bytes]) -> FewRecords | None:
+    def few_records(self, messages: list[bytes]) -> _FewRecords | None:
         """Decode messages as dicts, unless `tables` would find a fault in one."""
         records, unreadable = parse_each(messages)
         if unreadable or any(

@@ -43,7 +43,7 @@ _HANG_UPS = (ssl.SSLEOFError, ssl.SSLZeroReturnError, ssl.SSLSyscallError)
 _CONTEXT = re.compile(r"(:\.[^:]+:)?(.*)", re.DOTALL)
 _LOG = logging.getLogger(__name__)
 
-SchemaId = int | UUID
+_SchemaId = int | UUID
 #: Makes one request with a `SchemaRegistryClient`.
 _Call = Callable[[Any], Any]
 
@@ -70,14 +70,14 @@ class Registry:
         self._name = f"the schema registry {self.access.url}"
         self._client: Any = None
         self._known_id: tuple[int, str | None] = 1, None  # until one is known to have a schema
-        self._misses: dict[SchemaId, _Miss] = {}
+        self._misses: dict[_SchemaId, _Miss] = {}
         self._waited, self._waited_at = 0.0, 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the client, which holds the secrets, and this process's clock."""
         return vars(self) | {"_client": None, "_misses": {}, "_waited": 0.0, "_waited_at": 0.0}
 
-    def schemas(self, ids: Sequence[SchemaId]) -> dict[SchemaId, Any]:
+    def schemas(self, ids: Sequence[_SchemaId]) -> dict[_SchemaId, Any]:
         """Return the schema of each id in normal form, or a ValueError if it is unusable for good.
 
         An id that the registry does not give is left out, and `why_missing` has the cause. List
@@ -85,7 +85,7 @@ class Registry:
         """
         if len(self._misses) >= _MAX_REMEMBERED:
             self._misses.clear()
-        found: dict[SchemaId, Any] = {}
+        found: dict[_SchemaId, Any] = {}
         missed = 0
         for each in ids:
             due = each not in self._misses or time.monotonic() >= self._misses[each].next_ask
@@ -96,7 +96,7 @@ class Registry:
         likely = [each for each in ids if _is_usual(each) or isinstance(each, UUID)]
         return found | self._wait_for([each for each in likely if each in self._misses])
 
-    def why_missing(self, schema_id: SchemaId) -> str:
+    def why_missing(self, schema_id: _SchemaId) -> str:
         """Say why `schemas` left an id out."""
         if schema_id in self._misses:
             return self._misses[schema_id].cause
@@ -144,13 +144,13 @@ class Registry:
             f"({failure}): {advice[failure.status]}"
         )
 
-    def _wait_for(self, missing: list[SchemaId]) -> dict[SchemaId, Any]:
+    def _wait_for(self, missing: list[_SchemaId]) -> dict[_SchemaId, Any]:
         """Ask again for these ids until each is given, or its grace has ended.
 
         Time spent here is forgiven slowly, and at most two graces may be owed. So an endless
         supply of stray ids slows a stream by a fixed share, and never stops it.
         """
-        found: dict[SchemaId, Any] = {}
+        found: dict[_SchemaId, Any] = {}
         start, pause = time.monotonic(), FIRST_PAUSE
         owed = max(self._waited - (start - self._waited_at) / _TIME_SHARE, 0.0)
         limit, now = start + 2 * GRACE_SECONDS - owed, start
@@ -167,7 +167,7 @@ class Registry:
         self._waited, self._waited_at = min(owed + now - start, 2 * GRACE_SECONDS), now
         return found
 
-    def _look_up(self, schema_id: SchemaId) -> dict[SchemaId, Any]:
+    def _look_up(self, schema_id: _SchemaId) -> dict[_SchemaId, Any]:
         """Return this id's entry for `schemas`, or else none, and note the miss."""
         start, earlier = time.monotonic(), self._misses.pop(schema_id, None)
         try:
@@ -181,7 +181,7 @@ class Registry:
             self._misses[schema_id] = _Miss(str(error), grace_ends, now + rest)
             return {}
 
-    def _schema(self, schema_id: SchemaId) -> Any:
+    def _schema(self, schema_id: _SchemaId) -> Any:
         if isinstance(schema_id, UUID):
             schema = self._fetch(lambda client: _whole(client.get_schema_by_guid(str(schema_id))))
         elif schema_id > _MAX_ID:
@@ -207,7 +207,7 @@ class Registry:
                 return under(self._subject)
         return under(None)
 
-    def _context_of(self, schema_id: SchemaId, schema: Any) -> str:
+    def _context_of(self, schema_id: _SchemaId, schema: Any) -> str:
         """Return the context in which the topic's subject has this schema, as a prefix."""
 
         def subjects(client: Any) -> list[tuple[str, str]]:
@@ -344,7 +344,7 @@ class _Miss(NamedTuple):
     next_ask: float
 
 
-def _is_usual(schema_id: SchemaId) -> bool:
+def _is_usual(schema_id: _SchemaId) -> bool:
     return isinstance(schema_id, int) and schema_id < _USUAL_IDS
 
 

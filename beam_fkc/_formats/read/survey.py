@@ -50,7 +50,7 @@ from beam_fkc._records.values import IdTypeDetector
 from beam_fkc._records.vectors import is_array_type, is_spark_vector
 
 #: The ids of the n-th file start at n times this.
-ROWS_PER_FILE = 10**10
+_ROWS_PER_FILE = 10**10
 #: About how many bytes of a file go into one table.
 CHUNK_BYTES = 4 << 20
 
@@ -133,7 +133,7 @@ def survey(
     first = _first_if_same_features(found)
     text_ids = {n: k for f in found.values() for n, k in f.source.ids.items() if k == "text"}
     files = {
-        path: replace(f.source, first_id=number * ROWS_PER_FILE, ids=f.source.ids | text_ids)
+        path: replace(f.source, first_id=number * _ROWS_PER_FILE, ids=f.source.ids | text_ids)
         for number, (path, f) in enumerate(found.items())
     }
     counts = [inferred.rows for inferred in found.values() if inferred.rows is not None]

@@ -54,6 +54,7 @@ class CsvFile(RecordFile):
         self.schema = pa.schema([(name, pa.string()) for name in self._layout.names])
 
     def notes(self) -> list[str]:
+        """Say how the file is read, where that is not as plain CSV."""
         notes, layout = list(self._text.notes), self._layout
         if (delimiter := self._syntax.delimiter) != ",":
             notes.append(f"values are separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
@@ -67,6 +68,7 @@ class CsvFile(RecordFile):
         return notes
 
     def column_advice(self) -> str:
+        """Name the flag that would help, if the header looks as if it was found wrongly."""
         names = self._layout.names
         for delimiter in ";\t|,":
             if any(delimiter in name for name in names):
@@ -83,6 +85,7 @@ class CsvFile(RecordFile):
         numeric: Sequence[str] = (),
         split: FileSplit | None = None,
     ) -> Iterator[pa.Table]:
+        """Read these columns as text, with the numbers of `numeric` spelled as Arrow reads them."""
         # Columns go by position, since those that are not needed may share a name.
         indices = {name: self._column_index(name) for name in names}
         numeric = [name for name in numeric if name in indices]

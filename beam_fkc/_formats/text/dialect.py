@@ -1,6 +1,7 @@
 """Holds the user's settings for text files, and turns a file's bytes into UTF-8 by them."""
 
 import codecs
+import re
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -12,6 +13,8 @@ from beam_fkc._errors import UsageError
 MAX_RECORD_BYTES = 64 << 20
 
 _START_BYTES = 256
+#: UTF-16 with no byte-order mark can be valid UTF-8, but it has zero bytes between its letters.
+_NUL_IN_FIRST_LINE = re.compile(rb"\0*(?:[^\0\r\n]+|[\r\n])\0")
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Utf8Reader:
         self._breaks = dict.fromkeys(b"\n\r", 0)  # how many of each have been read
         #: The first bytes of the text, by which its format can be told. `read` gives them too.
         self.start = self._unread = self._decoded(_START_BYTES).removeprefix(codecs.BOM_UTF8)
-        if b"\0" in self.start.partition(b"\n")[0]:  # UTF-16 with no mark may pass for UTF-8.
+        if _NUL_IN_FIRST_LINE.match(self.start):
             raise self._not_text(line=1)
 
     def read(self, size: int) -> bytes:

@@ -80,6 +80,7 @@ class JsonFile(RecordFile):
         numeric: Sequence[str] = (),
         split: FileSplit | None = None,
     ) -> Iterator[pa.Table]:
+        """Read these fields of every record. A line that is no JSON object is an unreadable row."""
         known = self.schema.names
         paths = {name: find_column(name, known) or name for name in names}
         yield _table(self._sample, paths)

@@ -31,7 +31,7 @@ from beam_fkc._formats.write.summaries import (
 from beam_fkc._records.json_text import json_records
 
 #: Writes tables of one schema as a file.
-WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
+_WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
 
 JSON_LINES, AVRO, CSV, PARQUET = (".jsonl", ".ndjson"), ".avro", ".csv", ".parquet"
 #: How much JSON of rows goes into one row group of Parquet.
@@ -68,7 +68,7 @@ def reject_file(path: str | os.PathLike[str]) -> FileFormat:
     return FileFormat(encode_json, assemble_lines, _reject_order)
 
 
-def label_format(path: str) -> WriteTables:
+def label_format(path: str) -> _WriteTables:
     """Return the function that writes the file of `--labels`, by the path's ending."""
     formats = {
         CSV: _csv_labels,
