@@ -7,13 +7,14 @@ import random
 import sys
 import tempfile
 from pathlib import Path
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+
 from beam_fkc._formats import sorting
 from beam_fkc._formats.avro import decoders
 from tests.io.support import numbered
-
 
 pytestmark = pytest.mark.slow
 

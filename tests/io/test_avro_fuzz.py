@@ -91,7 +91,7 @@ def test_a_damaged_file_gives_its_rows_or_an_error(schema, row):
             container(schema, 3, damaged(data, rng)),
         ):
             try:
-                file = AvroFile(io.BytesIO(content))
+                file = AvroFile(io.BufferedReader(io.BytesIO(content)))
                 names = file.schema.names
                 names = rng.choice([names, rng.sample(names, min(2, len(names)))])
                 tables = list(file.tables(names, 1 << 20))

@@ -1,8 +1,9 @@
 """Reads Avro container files, which are a header and then blocks that end with a sync marker.
 
-fastavro decodes the header and the blocks, by the schemas that the specification gives for them.
-Its `block_reader` would not do: it fails on metadata that is not text and on schemas that Java
-writes, ignores snappy's checksum, and unpacks each block without a limit, even to count its rows.
+fastavro decodes the header and each block's two numbers, and Arrow and the standard library unpack
+the blocks. fastavro's `block_reader` would not do: it fails on metadata that is not text and on
+schemas that Java writes, ignores snappy's checksum, and unpacks each block without a limit, even
+just to count its rows.
 """
 
 import bz2
@@ -25,23 +26,23 @@ MAX_BLOCK_BYTES = 256 << 20
 MAX_HEADER_BYTES = 16 << 20
 
 _READ_BYTES = 1 << 20
+_SNAPPY = pa.Codec("snappy")
 _CORRUPT = (ValueError, OSError, EOFError, zlib.error, lzma.LZMAError)
-
-
-def _record(name: str, **fields: Any) -> Any:
-    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
-    return fastavro.parse_schema({"type": "record", "name": name, "fields": listed})
-
-
-_SYNC = {"type": "fixed", "name": "Sync", "size": 16}
-_HEADER = _record("Header", meta={"type": "map", "values": "bytes"}, sync=_SYNC)
-_BLOCK = _record("DataBlock", count="long", data="bytes", sync=_SYNC)
+#: What follows the first four bytes of a file, as the specification gives it.
+_HEADER = {
+    "type": "record",
+    "name": "Header",
+    "fields": [
+        {"name": "meta", "type": {"type": "map", "values": "bytes"}},
+        {"name": "sync", "type": {"type": "fixed", "name": "Sync", "size": 16}},
+    ],
+}
 
 
 class AvroFile(RecordFile):
     """Reads an Avro container file. Its splits are runs of whole blocks."""
 
-    def __init__(self, stream: BinaryIO) -> None:
+    def __init__(self, stream: io.BufferedReader) -> None:
         self._stream = stream
         schema, self._codec, self._sync_marker = _read_header(stream)
         try:
@@ -97,28 +98,30 @@ class AvroFile(RecordFile):
         stream, rows = self._stream, split.first_row if split else 0
         if split:
             stream.seek(split.start)
-        while split is None or stream.tell() < split.stop:
-            if (block := self._next_block(rows)) is None:
-                break
-            yield block
+        while (split is None or stream.tell() < split.stop) and stream.peek(1):
+            yield (block := self._next_block(rows))
             rows += block.rows
         if split and stream.tell() != split.stop:
             raise DataError("the file changed while it was being read")
 
-    def _next_block(self, rows_before: int) -> AvroBlock | None:
-        source: Any = LimitedReader(self._stream, MAX_BLOCK_BYTES)
+    def _next_block(self, rows_before: int) -> AvroBlock:
+        """Read one block: its number of rows, its size, its bytes and the sync marker."""
+        stream = self._stream
         try:
-            block: Any = fastavro.schemaless_reader(source, _BLOCK)
-            if block["sync"] == self._sync_marker and 0 <= block["count"] <= MAX_BLOCK_BYTES:
-                return AvroBlock(block["count"], block["data"])
+            rows: Any = fastavro.schemaless_reader(stream, "long")
+            size: Any = fastavro.schemaless_reader(stream, "long")
+            if size > MAX_BLOCK_BYTES:
+                raise _block_too_large()
+            if 0 <= rows <= MAX_BLOCK_BYTES and size >= 0:
+                data, marker = stream.read(size), stream.read(len(self._sync_marker))
+                if marker == self._sync_marker:
+                    return AvroBlock(rows, data)
+                if len(marker) < len(self._sync_marker):
+                    raise EOFError
         except EOFError:
-            if not source.taken:
-                return None
             raise DataError(
                 f"the file is cut short: it ends inside a block, after {rows_before:,} rows"
             ) from None
-        except OverflowError:
-            raise _block_too_large() from None
         raise DataError(
             f"the file is damaged: the block after the first {rows_before:,} rows is not valid"
         )
@@ -132,15 +135,14 @@ class LimitedReader:
     """
 
     def __init__(self, stream: BinaryIO, limit: int) -> None:
-        self._stream, self._limit = stream, limit
-        self.taken = 0
+        self._stream, self._left = stream, limit
 
     def read(self, size: int) -> bytes:
         """Return exactly `size` bytes."""
-        if not 0 <= size <= self._limit - self.taken:
+        if not 0 <= size <= self._left:
             raise OverflowError(f"a part of it declares {size:,} bytes")
         data = self._stream.read(size)
-        self.taken += len(data)
+        self._left -= size
         if len(data) < size:
             raise EOFError("it ends too soon")
         return data
@@ -202,7 +204,7 @@ def _unsnappy(data: bytes) -> bytes:
             break
     if size > MAX_BLOCK_BYTES:
         raise _block_too_large()
-    plain = pa.decompress(data[:-4], size, "snappy", asbytes=True)
+    plain = _SNAPPY.decompress(memoryview(data)[:-4], size, asbytes=True)
     if zlib.crc32(plain) != int.from_bytes(data[-4:], "big"):
         raise ValueError("its checksum does not match")
     return plain
