@@ -1,4 +1,4 @@
-"""Where New York flew each day, in six flights: python pipelines/destinations.py OUT.jsonl
+"""Show where New York flew each day, in six flights: python pipelines/destinations.py OUT.jsonl
 
 Two flights a day go to Honolulu, 3,800 km past any other. As outliers they are listed, and
 neither spend a center nor set the radius.

@@ -1,4 +1,4 @@
-"""Fair exemplars of texts, by their embeddings: python pipelines/exemplars.py OUT.jsonl
+"""Pick fair exemplars of texts by their embeddings: python pipelines/exemplars.py OUT.jsonl
 
 The texts are names of airports, and the groups their time zones. Fourteen names stand for all of
 them. They are shared out by the zones' sizes, and even the smallest zone gives one.

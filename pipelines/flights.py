@@ -1,4 +1,4 @@
-"""The demo's job as a Beam program: python pipelines/flights.py OUT.jsonl [Beam options]"""
+"""Run the demo's job as a Beam program: python pipelines/flights.py OUT.jsonl [Beam options]"""
 
 import sys
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""The demo's job between Kafka topics: flights in plain Avro in, summaries in JSON out.
+"""Run the demo's job between Kafka topics: flights in plain Avro in, summaries in JSON out.
 
 python pipelines/kafka_flights.py kafka://HOST:PORT/flights kafka://HOST:PORT/summaries \\
     kafka://HOST:PORT/rejects flight.avsc FLINK_HOST:PORT CHECKPOINT_FOLDER [Beam options]

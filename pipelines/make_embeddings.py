@@ -33,7 +33,7 @@ SCHEMA = {
 
 
 def embed(texts: list[str]) -> np.ndarray:
-    """The model's own pooling is the mean over a text's tokens."""
+    """Return each text's vector: the mean over its tokens, which is the model's own pooling."""
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
     session = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
     vectors = []

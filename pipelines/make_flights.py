@@ -60,7 +60,7 @@ def read_table(archive: Path) -> Iterator[dict[str, str]]:
 
 
 def january(rows: Iterator[dict[str, str]]) -> Iterator[dict[str, Any]]:
-    """Cancelled and diverted flights have no delays to compare, and are left out."""
+    """Yield January's flights, but not those cancelled or diverted, which have no delays."""
     for row in rows:
         if row["month"] == "1" and all(row[name] not in ("", "NA") for name in MINUTES):
             hour = datetime.fromisoformat(row["time_hour"])
@@ -76,7 +76,7 @@ def january(rows: Iterator[dict[str, str]]) -> Iterator[dict[str, Any]]:
 def destinations(
     flights: Iterable[dict[str, Any]], airports: Iterable[dict[str, str]]
 ) -> Iterator[dict[str, Any]]:
-    """The table of airports lacks four in the Caribbean, whose flights are left out."""
+    """Yield a week's flights with their destinations' places. Four in the Caribbean have none."""
     places = {row["faa"]: {name: float(row[name]) for name in ("lat", "lon")} for row in airports}
     for flight in flights:
         if flight["departure"].day in WEEK and flight["dest"] in places:

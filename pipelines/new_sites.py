@@ -1,4 +1,4 @@
-"""Six new service stations beside three that exist: python pipelines/new_sites.py OUT.jsonl
+"""Place six service stations beside three that exist: python pipelines/new_sites.py OUT.jsonl
 
 Every flight of a week should land near a station. Each region gets one to three of the new ones,
 and only an airport with two flights a day can have one.

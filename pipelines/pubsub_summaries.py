@@ -1,4 +1,4 @@
-"""Messages from Pub/Sub in, summaries out. This is also the Dataflow Flex Template's program.
+"""Summarise messages from Pub/Sub to Pub/Sub. This is also the Dataflow Flex Template's program.
 
 python pipelines/pubsub_summaries.py --input pubsub://projects/P/subscriptions/trips \\
     --writer_schema trip.avsc --features lat,lon --group base --time ts --quotas north=2,south=1 \\

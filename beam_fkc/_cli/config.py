@@ -18,7 +18,9 @@ from beam_fkc._hosts import secrets
 from beam_fkc._hosts.places import is_stream
 
 _Table = dict[str, Any]
+#: Flags by their names, which have dashes within and none before.
 _Flags = dict[str, argparse.Action]
+_Commands = Mapping[str, argparse.ArgumentParser]
 
 
 def add_config_flag(parser: argparse.ArgumentParser) -> None:
@@ -33,53 +35,60 @@ def add_config_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def with_config(
-    commands: Mapping[str, argparse.ArgumentParser],
-    args: argparse.Namespace,
-    words: list[str],
-    rest: list[str],
+    commands: _Commands, args: argparse.Namespace, words: list[str], rest: list[str]
 ) -> tuple[argparse.Namespace, list[str]]:
     """Parse the command line again, behind the flags of its --config.
 
     `words` gave `args` and left `rest`, and the result replaces those two. Its `from_config` holds
-    what the file gave, where `run` finds its inputs and `report` its summaries.
+    the texts of each key, where `run` finds its inputs and `report` its summaries.
     """
     path, parser = args.config, commands[args.command]
-    report_flags = _by_name(commands["report"])
-    own = _by_name(commands["run"]) | report_flags
-    table = _load(path)
-    for_report, unchecked = _take_table(table, "report", path), _take_table(table, "beam", path)
-    table = _named_as(own, table, path)
-    beams = _beam_flags() if table.keys() - own.keys() else {}
-    _check_names(table, own | beams, path)
-    _check_names(for_report := _named_as(report_flags, for_report, path), report_flags, path)
-
+    table, for_report, unchecked = _read(path, commands)
     typed, typed_unchecked = split_at_dashes(words[words.index(args.command) + 1 :])
     unknown = split_at_dashes(rest)[0]
-    negations = [w for w in unknown if w[:2] == "--" and _opposite(_name(w)) in own | table]
-    typed = [word for word in typed if word not in negations]
-    if args.command == "report":  # The run's output is its summaries. A stream cannot be reread.
-        files = [place for place in _texts(table.get("input", [])) if not is_stream(place)]
-        table |= {"input": files, "summaries": table.pop("output", None)} | for_report
-        beams, unchecked = {}, {}
-    replaced = {*_names_in(typed), *map(_opposite, _names_in(negations))}
+    if args.command == "report":
+        table, unchecked = _as_report_sees(table) | for_report, {}
+
+    # A flag replaces its key, and its opposite, which no parser knows, drops the key.
+    droppable = {*table, *_own_flags(commands)}
+    negations = [word for word in unknown if word[:2] == "--" and _opposite(word) in droppable]
+    replaced = {*_names_in(typed), *map(_opposite, negations)}
     table = {name: value for name, value in table.items() if name not in replaced}
 
-    # Beam takes abbreviations, so one of those also replaces what the file says.
-    for_beam = tuple(_names_in([*unknown, *typed_unchecked]))
-    flags = {n: flag for n, flag in beams.items() if not (n in own or n.startswith(for_beam))}
-    flags |= _by_name(parser)
-    given = [w for n, v in table.items() if n in flags for w in _words(n, v, flags[n], path)]
-    after = [
-        f"--{key}" if value is True else f"--{key}={text}"
-        for key, value in unchecked.items()
-        if _name(key) not in for_beam
-        for text in _texts(value)
-    ] + typed_unchecked
-    parsed, rest = parser.parse_known_args(
-        [*given, *typed], argparse.Namespace(command=args.command)
-    )
-    parsed.from_config = table | {"input": _texts(table.get("input", []))}
-    return parsed, [*rest, "--", *after] if after else rest
+    flags, for_beam = _by_name(parser), tuple(_names_in([*unknown, *typed_unchecked]))
+    if args.command == "run":
+        # Beam takes abbreviations, so one of those also replaces what the file says.
+        beams = _beam_flags_if_needed(table, _own_flags(commands))
+        flags |= {name: flag for name, flag in beams.items() if not name.startswith(for_beam)}
+    line = [w for n, v in table.items() if n in flags for w in _words(n, v, flags[n], path)]
+    line += [word for word in typed if word not in negations]
+    args, rest = parser.parse_known_args(line, argparse.Namespace(command=args.command))
+    args.from_config = {name: _texts(value) for name, value in table.items()}
+
+    after = [*_unchecked_words(unchecked, for_beam), *typed_unchecked]
+    return args, [*rest, "--", *after] if after else rest
+
+
+# The file
+
+
+def _read(path: str, commands: _Commands) -> tuple[_Table, _Table, _Table]:
+    """Return the file's flags, its table [report] and its table [beam]. Refuse unknown keys."""
+    table, own, report = _load(path), _own_flags(commands), _by_name(commands["report"])
+    for_report = _named_as(report, _take_table(table, "report", path), path)
+    unchecked = _take_table(table, "beam", path)
+    table = _named_as(own, table, path)
+    _check_names(table, own | _beam_flags_if_needed(table, own), path)
+    _check_names(for_report, report, path)
+    return table, for_report, unchecked
+
+
+def _as_report_sees(table: _Table) -> _Table:
+    """Make the run's output the report's summaries, and leave out an input that is a stream."""
+    table = dict(table)
+    table["summaries"] = table.pop("output", [])
+    table["input"] = [place for place in _texts(table.get("input", [])) if not is_stream(place)]
+    return table
 
 
 def _load(path: str) -> _Table:
@@ -133,6 +142,9 @@ def _check_names(table: _Table, flags: _Flags, path: str) -> None:
         raise UsageError(f"{path}: {name} is no flag{advice}")
 
 
+# From values to words
+
+
 def _words(name: str, value: Any, action: argparse.Action, path: str) -> list[str]:
     """Return the words for one key. Each is --flag=value, so no value is taken for a flag."""
     flag = next(each for each in action.option_strings if _name(each) == name)
@@ -149,6 +161,13 @@ def _words(name: str, value: Any, action: argparse.Action, path: str) -> list[st
             raise UsageError(f"{path}: {name} takes one value, not a list")
         texts = [",".join(texts)]
     return [f"{flag}={text}" for text in texts]
+
+
+def _unchecked_words(table: _Table, typed: tuple[str, ...]) -> Iterator[str]:
+    """Yield the words for the keys of [beam] that were not typed, spelled as they are."""
+    for key, value in table.items():
+        if _name(key) not in typed:
+            yield from [f"--{key}"] if value is True else (f"--{key}={t}" for t in _texts(value))
 
 
 def _texts(value: Any, joint: str = "|") -> list[str]:
@@ -168,10 +187,20 @@ def _flattened(table: _Table) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
-def _beam_flags() -> _Flags:
+# The flags and their names
+
+
+def _own_flags(commands: _Commands) -> _Flags:
+    return _by_name(commands["run"]) | _by_name(commands["report"])
+
+
+def _beam_flags_if_needed(table: _Table, own: _Flags) -> _Flags:
+    """Return Beam's flags if the table has a key that is not ours. Only then is Beam imported."""
+    if table.keys() <= own.keys():
+        return {}
     from beam_fkc._hosts.beam.runners import beam_parser
 
-    return _by_name(beam_parser())
+    return {name: flag for name, flag in _by_name(beam_parser()).items() if name not in own}
 
 
 def _by_name(parser: argparse.ArgumentParser) -> _Flags:
@@ -187,5 +216,6 @@ def _name(flag: str) -> str:
     return flag.removeprefix("--").replace("_", "-")
 
 
-def _opposite(name: str) -> str:
+def _opposite(flag: str) -> str:
+    name = _name(flag)
     return name.removeprefix("no-") if name.startswith("no-") else f"no-{name}"

@@ -4,7 +4,7 @@ import argparse
 import functools
 import importlib.util
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from beam_fkc._cli.flags import (
     FLAGGED,
@@ -21,6 +21,9 @@ from beam_fkc._cli.flags import (
 )
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import check_outputs, is_broker, is_stream
+
+if TYPE_CHECKING:
+    from beam_fkc._report.summaries import Selection
 
 _USAGE = "beam-fkc report SUMMARIES --output PAGE.html [--input FILE...] [flags]"
 
@@ -42,6 +45,7 @@ It writes one page, which needs no network, about the .jsonl or .avro output of 
 any window on a scatter plot and in a table, its centers against the quotas, and the bounds and
 counts over time. The run must not have had --no-vectors."""
 
+#: The options in two sections of the help, and those that mean nothing without --input.
 _OF_DISTANCES = ("features", "categorical", "dimensions", "scale", "metric")
 _OF_TIMES = ("time", "time_unit", "time_format", "timezone")
 _NEED_INPUT = ("group", "eligible", "key", "id", "keep", *_OF_TIMES)
@@ -81,26 +85,42 @@ def register(commands: Any) -> None:
 
 
 def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
-    args.summaries = args.summaries or args.from_config.get("summaries")
+    args.summaries = args.summaries or next(iter(args.from_config.get("summaries", ())), None)
     _check_flags(parser, args, rest)
     if importlib.util.find_spec("plotly") is None:
         raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
 
-    from beam_fkc._core.geometry.metrics import METRICS
     from beam_fkc._formats.read.listing import find_files
-    from beam_fkc._formats.read.survey import survey
     from beam_fkc._formats.storage import replacing
     from beam_fkc._formats.write.summaries import read_summaries
     from beam_fkc._hosts.status import say
-    from beam_fkc._records.fields import vector_names
-    from beam_fkc._report.page import render
-    from beam_fkc._report.points import fit_planes, sample_windows
-    from beam_fkc._report.summaries import origin_of, select
+    from beam_fkc._report.summaries import select
 
-    fit, options = fit_of(args), read_options(args)
+    options = read_options(args)
     inputs = find_files(args.input) if args.input else []
     check_outputs({"--output": args.output}, [args.summaries, *inputs])
     selection = select(lambda: read_summaries(args.summaries), args.only_key)
+    page = _draw(selection, args, options)
+    with replacing(args.output) as file:
+        file.write(page)
+    for note in selection.notes:
+        say(note)
+    shown = sum(map(len, selection.by_key.values()))
+    say(f"wrote {args.output} ({len(page) / 1e6:.1f} MB); summaries on the page: {shown:,}")
+
+
+def _draw(selection: "Selection", args: argparse.Namespace, options: dict[str, Any]) -> bytes:
+    """Return the page, and add to the selection's notes what its reader should know.
+
+    What the summaries record of their run comes first, and the flags fill in the rest.
+    """
+    from beam_fkc._core.geometry.metrics import METRICS
+    from beam_fkc._formats.read.survey import survey
+    from beam_fkc._records.fields import vector_names
+    from beam_fkc._report.page import render
+    from beam_fkc._report.points import fit_planes, sample_windows
+    from beam_fkc._report.summaries import origin_of
+
     summaries = [summary for each in selection.by_key.values() for summary in each]
     origin, notes = origin_of(summaries)
     selection.notes.extend(notes)
@@ -114,7 +134,8 @@ def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         if args.group is None and any(any(summary["quotas"]) for summary in summaries):
             raise UsageError("these summaries have groups, so --input needs --group")
         options["features"] = features or _recorded_columns(origin.features, options)
-        source = survey(args.input, take_fields(options), False, metric, dialect_of(args), fit)
+        fields = take_fields(options)
+        source = survey(args.input, fields, False, metric, dialect_of(args), fit_of(args))
         features = vector_names(source.fields) if source.fields else ()
         scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
     elif any("*" in name for name in features):
@@ -125,14 +146,7 @@ def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         sample_windows(source, metric, selection.by_key, planes) if source else ({}, [])
     )
     selection.notes.extend(notes)
-    page = render(os.path.basename(args.summaries), selection, planes, samples, origin)
-    with replacing(args.output) as file:
-        file.write(page)
-    for note in selection.notes:
-        say(note)
-    say(
-        f"wrote {args.output} ({len(page) / 1e6:.1f} MB); summaries on the page: {len(summaries):,}"
-    )
+    return render(os.path.basename(args.summaries), selection, planes, samples, origin)
 
 
 def _recorded_columns(recorded: tuple[str, ...], options: dict[str, Any]) -> tuple[str, ...]:

@@ -38,6 +38,17 @@ def is_local(path: str) -> bool:
     return not _SCHEME.match(path)
 
 
+def file_system_fault(url: str) -> str | None:
+    """Return why Beam cannot open a remote path, if it has no file system for its scheme."""
+    from apache_beam.io.filesystems import FileSystems
+
+    try:
+        FileSystems.get_filesystem(url)
+    except ValueError:
+        return f"Beam has no file system installed for {FileSystems.get_scheme(url)}://"
+    return None
+
+
 def open_bytes(path: str) -> BinaryIO:
     """Open a file to read its bytes as they are stored, compressed or not."""
     if is_local(path):

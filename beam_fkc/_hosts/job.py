@@ -18,7 +18,7 @@ from beam_fkc._core.quotas import apportion
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.messages.registry_access import RegistryAuth
 from beam_fkc._formats.text.dialect import Dialect
-from beam_fkc._formats.write.outputs import check_ending, holds_rows
+from beam_fkc._formats.write.outputs import check_ending, holds_rows, label_format
 from beam_fkc._hosts.places import KAFKA, PUBSUB, check_outputs, is_broker, is_stream
 from beam_fkc._hosts.status import count_of, list_sorted, say, warn
 from beam_fkc._operator.settings import Settings
@@ -268,8 +268,6 @@ def _check_outputs(job: Job) -> None:
     if not is_broker(job.output):
         check_ending(job.output)
     if job.labels is not None:
-        from beam_fkc._formats.write.outputs import label_format
-
         if is_broker(job.labels):
             raise UsageError("--labels takes a file, and not a topic")
         label_format(job.labels)

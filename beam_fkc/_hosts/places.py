@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from beam_fkc._errors import UsageError
+from beam_fkc._formats.storage import file_system_fault, is_local
 
 KAFKA, PUBSUB = "kafka://", "pubsub://"
 #: Standard input as an input, and standard output as an output.
@@ -48,7 +49,7 @@ def check_outputs(outputs: Mapping[str, str], inputs: Sequence[str]) -> None:
         if other := taken.get(_identity(path)):
             raise UsageError(f"{flag} {path} would overwrite {other}")
         taken[_identity(path)] = f"the file of {flag}"
-        if fault := _remote_fault(path) if "://" in path else _local_fault(path):
+        if fault := _local_fault(path) if is_local(path) else file_system_fault(path):
             raise UsageError(f"cannot write {flag} {path}: {fault}")
 
 
@@ -60,17 +61,7 @@ def _is_stdin(path: str) -> bool:
 
 
 def _identity(path: str) -> str:
-    return path if "://" in path else os.path.realpath(path)
-
-
-def _remote_fault(url: str) -> str | None:
-    from apache_beam.io.filesystems import FileSystems
-
-    try:
-        FileSystems.get_filesystem(url)
-    except ValueError:
-        return f"Beam has no file system installed for {FileSystems.get_scheme(url)}://"
-    return None
+    return os.path.realpath(path) if is_local(path) else path
 
 
 def _local_fault(path: str) -> str | None:

@@ -1,4 +1,4 @@
-"""One Kafka broker on loopback, with a listener for each way to log in."""
+"""Run one Kafka broker on loopback, with a listener for each way to log in."""
 
 import shutil
 import subprocess
@@ -20,7 +20,7 @@ BROKER_PORTS = len(_PROTOCOLS) + 1
 
 
 class Broker:
-    """A context manager. `folder` is emptied, and then holds the log and the topics.
+    """Runs a broker inside a `with` block. `folder` is emptied, and gets its log and its topics.
 
     The user "job" has `password`: by PLAIN on SASL_PLAINTEXT, and by SCRAM-SHA-512 on SASL_SSL.
     SSL asks for the client's certificate.
@@ -66,12 +66,13 @@ class Broker:
             subprocess.run([*self._java, *command], stdout=log, stderr=log, check=True)
 
     def start(self) -> None:
-        """Also after `kill`, with the topics that it had."""
+        """Start the broker. After a `kill`, it comes back with the topics that it had."""
         command = [*self._java, "kafka.Kafka", self._settings]
         self._process = Process(command, self.folder / "kafka.log")
         self._process.await_port(self._ports["PLAINTEXT"])
 
     def kill(self) -> None:
+        """End the broker at once, as a crash would."""
         if self._process is not None:
             self._process.kill()
 

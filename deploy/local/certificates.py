@@ -1,4 +1,4 @@
-"""A throwaway certificate authority, and one certificate for loopback that it signed."""
+"""Make a throwaway certificate authority, and one certificate for loopback that it signs."""
 
 import ipaddress
 from datetime import UTC, datetime, timedelta
@@ -15,7 +15,7 @@ _PEM = serialization.Encoding.PEM
 
 
 class Certificates:
-    """The files, in the forms that Java takes. `password` locks all but the authority's PEM."""
+    """Names the files, in the forms that Java takes. `password` locks all but `authority`."""
 
     def __init__(self, folder: Path, password: str) -> None:
         self.authority = folder / "authority.pem"
@@ -25,6 +25,7 @@ class Certificates:
         self._lock = serialization.BestAvailableEncryption(password.encode())
 
     def write(self) -> None:
+        """Make new keys and certificates, and write all the files."""
         signer, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
         authority = _signed("authority", signer, signer, x509.BasicConstraints(True, None))
         names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(HOST))])

@@ -1,4 +1,4 @@
-"""A Kafka broker and a stock Flink cluster, with Beam's two Java services, in a private network."""
+"""Run a Kafka broker, a stock Flink cluster and Beam's Java services, in a private network."""
 
 import importlib.metadata
 import json
@@ -67,7 +67,7 @@ _FLINK = {
 
 
 class Cluster:
-    """A context manager. `folder` is emptied, and then holds the logs, topics and checkpoints."""
+    """Runs them inside a `with` block. `folder` is emptied, and gets all their files."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
@@ -103,7 +103,7 @@ class Cluster:
 
     @property
     def beam_flags(self) -> list[str]:
-        """Those of `--flink`, with Java services that all jobs share, so that they start sooner."""
+        """Return the flags of `--flink`, with Java services that all jobs share to start sooner."""
         if not self._flags:
             retries = ["--number_of_execution_retries=3", "--execution_retry_delay=1000"]
             served = Flink(self.address).served(self.checkpoints.as_uri(), retries)
@@ -112,6 +112,7 @@ class Cluster:
 
     @property
     def expansion_service(self) -> str:
+        """Return the address of the shared service that expands Kafka's steps."""
         [services] = (flag for flag in self.beam_flags if flag.startswith("--beam_services="))
         [address] = json.loads(services.partition("=")[2]).values()
         return address
@@ -121,7 +122,7 @@ class Cluster:
         return self.watch(name, [*command, *self.beam_flags, *flags])
 
     def watch(self, name: str, command: Sequence[object]) -> flink.Job:
-        """The same for a command that has all its flags."""
+        """Run a command that has all its flags, until Flink has its job."""
         client = self._spawn(f"job-{name}", [*command, f"--job_name={name}"])
 
         def listed() -> str | None:
@@ -135,7 +136,7 @@ class Cluster:
         return flink.Job(f"{self.rest}/jobs/{wait_for(listed, f'the job {name}')}", client)
 
     def start_task_manager(self, name: str = "taskmanager") -> None:
-        """One more, or in place of the one that had this name."""
+        """Start a TaskManager, in place of any that had this name."""
         main = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
         start = self._flink_java("-Xmx2g", "-XX:MaxDirectMemorySize=192m", _METASPACE)
         path = f"PATH={self.folder / 'bin'}{os.pathsep}{os.environ['PATH']}"
@@ -143,7 +144,7 @@ class Cluster:
 
     @contextmanager
     def second_task_manager(self) -> Iterator[None]:
-        """It is named "second". Flink knows of it inside, and has given it up afterwards."""
+        """Run a TaskManager named "second" in the block, and wait until Flink has noticed."""
         self.start_task_manager("second")
         try:
             self._await_managers(2)
@@ -157,7 +158,7 @@ class Cluster:
         wait_for(lambda: flink.call(overview)["taskmanagers"] == count, "the TaskManagers")
 
     def _write_settings(self) -> None:
-        """The TaskManagers find the installed worker through a script that notes its process id."""
+        """Write Flink's settings, and a script that notes each worker's process id."""
         (self.folder / "config.yaml").write_text("".join(f"{n}: {v}\n" for n, v in _FLINK.items()))
         (worker := self.folder / "bin" / WORKER).parent.mkdir()
         command = shlex.quote(str(Path(sys.executable).with_name(WORKER)))

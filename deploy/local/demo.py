@@ -1,4 +1,4 @@
-"""Replays a month of flights into Kafka, and prints the summaries that Flink writes back."""
+"""Replay a month of flights into Kafka, and print the summaries that Flink writes back."""
 
 import json
 import sys
@@ -31,7 +31,7 @@ def show(summary: dict[str, Any]) -> None:
 
 
 def replay(flights: list[Any], schema: Any, source: Topic, output: Topic, job: Job) -> int:
-    """A week at a time, showing each week's summaries before the next. Returns their number."""
+    """Send a week at a time and show its summaries. Return how many there were in all."""
     shown = 0
     for _, some in groupby(flights, lambda flight: flight["departure"].isocalendar().week):
         week = list(some)

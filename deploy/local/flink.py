@@ -1,4 +1,4 @@
-"""The few calls of Flink's REST API that watch, save and stop a job."""
+"""Watch, save and stop a job through Flink's REST API."""
 
 import json
 import urllib.request
@@ -12,6 +12,7 @@ _ENDED = ("FINISHED", "CANCELED", "FAILED")
 
 
 def call(url: str, body: object = None, method: str | None = None) -> Any:
+    """Send a request, with `body` as JSON if there is one, and return the answer."""
     data = None if body is None else json.dumps(body).encode()
     request = urllib.request.Request(url, data, {"Content-Type": "application/json"}, method=method)
     with _DIRECT.open(request, timeout=60) as response:
@@ -26,7 +27,7 @@ def _outcome(url: str) -> dict[str, Any]:
 
 
 class Job:
-    """A Flink job, and the program that submitted it."""
+    """Stands for a Flink job and the program that submitted it."""
 
     def __init__(self, url: str, client: Process) -> None:
         self.url = url
@@ -34,28 +35,33 @@ class Job:
 
     @property
     def state(self) -> str:
+        """Return the state, such as "RUNNING"."""
         return call(f"{self.url}/status")["status"]
 
     @property
     def checkpoints(self) -> dict[str, Any]:
+        """Return Flink's counts and history of the job's checkpoints."""
         return call(f"{self.url}/checkpoints")
 
     @property
     def failures(self) -> list[str]:
+        """Return the stack trace of each failure so far."""
         entries = call(f"{self.url}/exceptions")["exceptionHistory"]["entries"]
         return [entry["stacktrace"] for entry in entries]
 
     @property
     def metric_names(self) -> list[str]:
+        """Return the names of the metrics of all the job's tasks."""
         tasks = [f"{self.url}/vertices/{each['id']}" for each in call(self.url)["vertices"]]
         return [metric["id"] for task in tasks for metric in call(f"{task}/metrics")]
 
     def check(self) -> None:
+        """Raise, with the last failure, if the job has ended."""
         if (state := self.state) in _ENDED:
             raise RuntimeError(f"the job is {state}:\n" + "\n".join(self.failures[:1]))
 
     def take_checkpoint(self) -> dict[str, Any]:
-        """Flink's figures on a checkpoint that begins after this call."""
+        """Have a new checkpoint taken, and return Flink's figures on it."""
         request = call(f"{self.url}/checkpoints", {})
         number = _outcome(f"{self.url}/checkpoints/{request['request-id']}")["checkpointId"]
 
@@ -68,16 +74,17 @@ class Job:
         return wait_for(listed, f"checkpoint {number}")
 
     def stop_with_savepoint(self, folder: Path) -> str:
-        """The savepoint's path. Without draining, what waits in state stays there."""
+        """Stop the job without draining it, and return its savepoint's path."""
         request = call(f"{self.url}/stop", {"targetDirectory": folder.as_uri(), "drain": False})
         return _outcome(f"{self.url}/savepoints/{request['request-id']}")["location"]
 
     def ask_to_cancel(self) -> None:
+        """Cancel the job on Flink, and wait until it has ended."""
         if self.state not in _ENDED:
             call(f"{self.url}?mode=cancel", method="PATCH")
             wait_for(lambda: self.state in _ENDED, "the job to end")
 
     def cancel(self) -> None:
-        """The program that submitted it is ended too."""
+        """Cancel the job, and end the program that submitted it."""
         self.ask_to_cancel()
         self.client.kill()

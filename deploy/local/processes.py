@@ -1,4 +1,4 @@
-"""Child processes that log to files, and are ended by their ids with all that they started."""
+"""Start child processes that log to files, and end them by their ids with all they started."""
 
 import contextlib
 import os
@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 
 class Process:
+    """Runs a command in a process group of its own, with its output added to `log`."""
+
     def __init__(self, command: Sequence[object], log: Path) -> None:
         self.log = log
         with log.open("ab") as file:
@@ -32,6 +34,7 @@ class Process:
 
     @property
     def exit_code(self) -> int | None:
+        """Return the exit code, or None while the process runs."""
         return self._child.poll()
 
     def check(self) -> None:
@@ -41,6 +44,8 @@ class Process:
             raise RuntimeError(f"{self.log.stem} exited with {self.exit_code}:\n{tail}")
 
     def await_port(self, port: int) -> None:
+        """Wait until this port on loopback takes connections."""
+
         def listens() -> bool:
             self.check()
             with socket.socket() as probe:
@@ -49,7 +54,7 @@ class Process:
         wait_for(listens, f"{self.log.stem} to listen (see {self.log})")
 
     def kill(self) -> None:
-        """SIGKILL to the process and its descendants, which share its process group."""
+        """Kill the process and its descendants, which share its process group."""
         if not self._killed:
             self._killed = True
             with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -58,14 +63,14 @@ class Process:
 
 
 def java(folder: Path, *flags: str) -> list[str]:
-    """The start of a command whose temporary files go to `folder`/tmp."""
+    """Return the start of a Java command whose temporary files go to `folder`/tmp."""
     temporary = f"-Djava.io.tmpdir={folder / 'tmp'}"
     return ["java", "-XX:+UseSerialGC", "-Djava.net.preferIPv4Stack=true", temporary, *flags]
 
 
 @contextlib.contextmanager
 def interrupted_by_signals() -> Iterator[None]:
-    """SIGTERM and SIGHUP act as Ctrl-C does, so that they too stop the children."""
+    """Make SIGTERM and SIGHUP act as Ctrl-C does, so that they too stop the children."""
     with contextlib.ExitStack() as stack:
         for number in (signal.SIGTERM, signal.SIGHUP):
             stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
@@ -73,7 +78,7 @@ def interrupted_by_signals() -> Iterator[None]:
 
 
 def wait_for(probe: Callable[[], T | None], what: str, seconds: float = 240) -> T:
-    """The first true value of `probe`."""
+    """Call `probe` until it gives a true value, and return that."""
     deadline, pause = time.monotonic() + seconds, 0.01
     while not (found := probe()):
         if time.monotonic() > deadline:
@@ -84,7 +89,7 @@ def wait_for(probe: Callable[[], T | None], what: str, seconds: float = 240) -> 
 
 
 def free_ports(count: int) -> list[int]:
-    """Ports below the ephemeral range, so that no outgoing connection takes one meanwhile."""
+    """Return free ports below the ephemeral range, where no outgoing connection takes one."""
     ports: list[int] = []
     for port in range(20_000 + os.getpid() % 1000 * 10, 32_000):
         with socket.socket() as probe, contextlib.suppress(OSError):
@@ -96,7 +101,7 @@ def free_ports(count: int) -> list[int]:
 
 
 def is_isolated() -> bool:
-    """Whether loopback is the only way into this network: no other interface has a route."""
+    """Say whether loopback is the only way into this network: no other interface has a route."""
     routes = Path("/proc/net/route")
     if not routes.exists():
         return False

@@ -1,4 +1,4 @@
-"""Filling and reading topics from outside a pipeline."""
+"""Make, fill and read Kafka topics from outside a pipeline."""
 
 import io
 from collections.abc import Iterable
@@ -21,6 +21,8 @@ from deploy.local.processes import wait_for
 
 
 class Message(NamedTuple):
+    """Holds a message to send."""
+
     value: bytes | None
     partition: int = 0
     millis: int = 0  #: the message's timestamp; 0 means now
@@ -28,7 +30,7 @@ class Message(NamedTuple):
 
 
 def encode(records: Iterable[dict[str, Any]], schema: Any) -> list[bytes]:
-    """Each record in plain Avro."""
+    """Return each record in plain Avro."""
     parsed, values = fastavro.parse_schema(schema), []
     for record in records:
         fastavro.schemaless_writer(buffer := io.BytesIO(), parsed, record)
@@ -37,7 +39,7 @@ def encode(records: Iterable[dict[str, Any]], schema: Any) -> list[bytes]:
 
 
 class Topic:
-    """A new topic. `settings` are its own, such as `max.message.bytes`."""
+    """Creates a topic and works on it. `settings` are its own, such as `max.message.bytes`."""
 
     def __init__(
         self, broker: str, name: str, partitions: int = 1, settings: dict[str, str] | None = None
@@ -56,31 +58,35 @@ class Topic:
         self._await_leaders(admin)
 
     def grow(self, partitions: int) -> None:
+        """Add partitions until there are so many."""
         admin, self._partitions = AdminClient(self._config), partitions
         admin.create_partitions([NewPartitions(self.name, partitions)])[self.name].result(120)
         self._await_leaders(admin)
 
     def configure(self, settings: dict[str, str]) -> None:
+        """Change some of the topic's settings."""
         admin, change = AdminClient(self._config), AlterConfigOpType.SET
         entries = [ConfigEntry(n, v, incremental_operation=change) for n, v in settings.items()]
         resource = ConfigResource(ResourceType.TOPIC, self.name, incremental_configs=entries)
         admin.incremental_alter_configs([resource])[resource].result(120)
 
     def exists(self) -> bool:
+        """Say whether the broker lists the topic."""
         return self.name in AdminClient(self._config).list_topics(timeout=60).topics
 
     def truncate(self, partition: int, offset: int) -> None:
-        """Deletes the messages before `offset`, as retention does."""
+        """Delete the messages before `offset`, as retention does."""
         admin = AdminClient(self._config)
         [deleted] = admin.delete_records([TopicPartition(self.name, partition, offset)]).values()
         deleted.result(120)
 
     def delete(self) -> None:
+        """Delete the topic."""
         admin = AdminClient(self._config)
         admin.delete_topics([self.name])[self.name].result(120)
 
     def send(self, messages: Iterable[Message]) -> None:
-        """Returns once the broker has them all, in order within each partition."""
+        """Send messages, in order within each partition, and wait until the broker has them."""
         errors: list[Any] = []
         settings = {
             "enable.idempotence": True,
@@ -95,11 +101,12 @@ class Topic:
             raise KafkaException(f"not all messages reached {self.name}: {errors[:1]}")
 
     def values(self) -> list[bytes]:
+        """Return the values of all the messages so far."""
         self._values += [message.value() for message in self.messages()[len(self._values) :]]
         return self._values
 
     def messages(self) -> list[Any]:
-        """All that has arrived so far."""
+        """Return all the messages so far."""
         parts = [TopicPartition(self.name, n, OFFSET_BEGINNING) for n in range(self._partitions)]
         if self._consumer is None:
             settings = {"group.id": "watcher", "enable.auto.commit": False, "fetch.wait.max.ms": 20}
@@ -112,12 +119,13 @@ class Topic:
         return self._messages
 
     def committed(self, group: str) -> int:
-        """How many messages a consumer group has committed."""
+        """Return how many messages a consumer group has committed."""
         parts = [TopicPartition(self.name, n) for n in range(self._partitions)]
         with closing(Consumer(self._config | {"group.id": group})) as consumer:
             return sum(max(part.offset, 0) for part in consumer.committed(parts, 60))
 
     def close(self) -> None:
+        """Close the consumer that `messages` has opened."""
         if self._consumer is not None:
             self._consumer.close()
 

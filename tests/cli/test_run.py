@@ -8,7 +8,6 @@ import fastavro
 import numba
 import pytest
 
-from beam_fkc._core.solve import instance
 from beam_fkc.io import load_schema
 
 POINTS = """\
@@ -222,8 +221,7 @@ def test_ctrl_c_inside_a_step_is_one_message(command, monkeypatch):
 def test_it_says_once_that_it_compiles_and_only_if_it_does(command, monkeypatch):
     command(JOB)
     assert "compiling" not in command(JOB).stderr
-    uncached = numba.njit(instance.margins.py_func)
-    monkeypatch.setattr(instance, "margins", uncached)
+    monkeypatch.setattr(os, "fsync", lambda _: numba.njit(lambda: 0)())
     assert command(JOB).stderr.count("compiling") == 1
 
 

@@ -45,8 +45,10 @@ from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.declare import called_as, init_of, refuse_assignment
 from beam_fkc._records.fields import Fields
 
+#: The types of elements: a summary or a dead letter, and encoded data with its key.
 _ENTRY = dict[str, Any]
 _KEYED = tuple[str, bytes]
+#: The attribute of the summaries' collection that holds the maker of `result.centers`.
 _CENTER_ROWS = "_center_rows"
 
 
@@ -54,8 +56,8 @@ class FairCentersResult(NamedTuple):
     """Holds the collections that `FairCenters` gives."""
 
     summaries: beam.PCollection  #: a dict for each key and window
-    late: beam.PCollection  #: {key, reason, record} for points behind what their key has taken
-    rejected: beam.PCollection  #: {key, reason, record} for records that cannot be read
+    late: beam.PCollection  #: {key, reason, record} for records that missed all their windows
+    rejected: beam.PCollection  #: {key, reason, record} for records that cannot be used
 
     @property
     def centers(self) -> beam.PCollection:

@@ -156,7 +156,7 @@ def _check_usable(_: bytes, sizes: Iterable[int], tallies: Iterable[_Tally], *_a
 
 def _record_names(table: pa.Table, fields: Fields, quotas: Any, by_key: Mapping[str, Any]) -> None:
     """Put the table's groups and keys in the job's metrics, which saves a pass over the input."""
-    for kind, names in zip(Names._fields, names_in(table, fields, quotas, by_key), strict=True):
+    for kind, names in names_in(table, fields, quotas, by_key)._asdict().items():
         metric = Metrics.string_set(NAMESPACE, kind)
         for name in names:
             metric.add(json.dumps(name, ensure_ascii=False))

@@ -36,8 +36,6 @@ HELD_BYTES = 16 << 20
 
 #: What Python needs for a block beside its data.
 _BLOCK_BYTES = 600
-
-
 #: Labels move to a file once they take this much memory.
 _BATCH_BYTES = 2 << 20
 #: What a label takes in memory, and what a piece of them takes beside that.

@@ -16,6 +16,7 @@ from typing import Any
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.sorting import FileFormat
 from beam_fkc._formats.storage import is_local, naming_errors
+from beam_fkc._formats.write.center_rows import RowLayout
 from beam_fkc._formats.write.outputs import (
     CSV,
     ending_of,
@@ -147,8 +148,6 @@ def _check_defaults(job: Job, files: Mapping[str, str]) -> None:
 def _output_format(job: Job) -> FileFormat:
     if not job.writes_rows:
         return summary_file(job.output)
-    from beam_fkc._formats.write.center_rows import RowLayout
-
     return row_file(job.output, RowLayout(job.settings, {}), whole=False)
 
 
