@@ -71,7 +71,7 @@ def _of_folder(path: Path) -> _Facts:
     from beam_fkc._hosts.live.keys import decode_key
     from beam_fkc._hosts.live.output_files import Extent, decode_output
     from beam_fkc._hosts.live.state import RUNNING, TOPIC, VERSION
-    from beam_fkc._options.lowering import unpacked
+    from beam_fkc._operator.settings import unpacked
 
     checkpoint, _, records = _last_commit(path)
     keys = {key: decode_key(record) for key, record in records.items()}

@@ -4,13 +4,15 @@ Each key's state carries a fingerprint of the options that it depends on. State 
 wrote is refused, unless they differ only by having had higher quotas.
 """
 
+import base64
 import hashlib
 import json
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,6 @@ from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions, TransformOptions
 from beam_fkc._options.declare import Stored, declared
-from beam_fkc._options.lowering import LOWERABLE, Allowance, packed, unpacked
 from beam_fkc._options.spans import DAY, SECOND, Span, SpanLike, parse_delay, parse_span
 from beam_fkc._records.fields import (
     Fields,
@@ -42,6 +43,13 @@ NO_TIME = -FOREVER
 _JITTER = 5 * SECOND
 
 _LONGEST_VALUE = 48
+
+#: The options that may be lowered under stored state.
+_LOWERABLE = ("quotas", "k", "k_per_window")
+
+#: An error names at most so many of the groups whose quotas were raised.
+_MOST_NAMED = 3
+
 #: Either option makes a sketch keep a sample, which is all that its state records.
 _SHOWN_AS = {"cluster_sizes": "cluster_sizes or typical"}
 
@@ -175,7 +183,7 @@ class Settings:
     def long_quotas(self) -> str | None:
         """Return the quotas to store beside a fingerprint that has only their digest."""
         quotas = self.config.resolved["quotas"]
-        return packed(quotas) if _is_digest(_shortened(quotas)) else None
+        return _packed(quotas) if _is_digest(_shortened(quotas)) else None
 
     def check_fingerprint(
         self,
@@ -196,14 +204,14 @@ class Settings:
         then, now = envelope.load_json(stored), envelope.load_json(self.fingerprint)
         if reading is not None:
             then, now = then | reading, now | self.reading
-        free = ("clock", *(() if has_sketch else LOWERABLE))  # Released state names its clock.
+        free = ("clock", *(() if has_sketch else _LOWERABLE))  # Released state names its clock.
         changed = {
             name: f"{_SHOWN_AS.get(name, name)} was {then.get(name, 'null')} "
             f"and is now {now.get(name, 'null')}"
             for name in sorted(then | now)
             if then.get(name, "null") != now.get(name, "null") and name not in free
         }
-        faults = [change for name, change in changed.items() if name not in LOWERABLE]
+        faults = [change for name, change in changed.items() if name not in _LOWERABLE]
         advice = "Go back to those settings, or start the job without its saved state"
         if len(faults) < len(changed):
             older = _allowance(then, long_quotas if "quotas" in changed else self.long_quotas)
@@ -341,16 +349,16 @@ def _combined(group: Any, columns: tuple[str, ...]) -> str:
     return name
 
 
-def _allowance(fingerprint: Mapping[str, str], long_quotas: str | None) -> Allowance | None:
+def _allowance(fingerprint: Mapping[str, str], long_quotas: str | None) -> "_Allowance | None":
     """Return the quotas that a fingerprint stands for, or None if they are not known."""
-    quotas, k, k_per_window = (fingerprint.get(name, "null") for name in LOWERABLE)
+    quotas, k, k_per_window = (fingerprint.get(name, "null") for name in _LOWERABLE)
     if not _is_digest(quotas):
         highs = json.loads(quotas)
     elif long_quotas is None:
         return None
     else:
         highs = unpacked(long_quotas)
-    return Allowance(dict(highs), json.loads(k), json.loads(k_per_window))
+    return _Allowance(dict(highs), json.loads(k), json.loads(k_per_window))
 
 
 def _is_digest(shortened: str) -> bool:
@@ -363,3 +371,53 @@ def _shortened(value: Any) -> str:
     if len(text) <= _LONGEST_VALUE:
         return text
     return f"{text[:24]}... (digest {hashlib.sha256(text.encode()).hexdigest()[:16]})"
+
+
+class _Allowance(NamedTuple):
+    """Holds the most centers that a sketch is made for.
+
+    Lowering these is the one change of stored settings that state survives. A sketch holds all that
+    a smaller question needs, and has dropped points that a larger one would.
+    """
+
+    highs: Mapping[str, int]  #: empty under `k_per_window`
+    k: int | None  #: None unless it is under the sum of the highs
+    k_per_window: int | None
+
+    @property
+    def total(self) -> int:
+        return sum(self.highs.values()) if self.k is None else self.k
+
+    def raised_from(self, then: "_Allowance") -> Iterator[str]:
+        """Describe each way in which this asks for more than `then` did."""
+        old, new = then.k_per_window, self.k_per_window
+        if (old is None) != (new is None) or (new or 0) > (old or 0):
+            yield f"k_per_window was {json.dumps(old)} and is now {json.dumps(new)}"
+            return
+        raised = [group for group, high in self.highs.items() if high > then.highs.get(group, 0)]
+        for group in raised[:_MOST_NAMED]:
+            was, now = then.highs.get(group, 0), self.highs[group]
+            yield (
+                f"quotas was {was} and is now {now} for {group!r}" if group else _k_raised(was, now)
+            )
+        if more := len(raised[_MOST_NAMED:]):
+            yield f"quotas is higher for {more:,} more groups"
+        if not raised and self.total > then.total:
+            yield _k_raised(then.total, self.total)
+
+
+def _packed(highs: Any) -> str:
+    """Return short text for quotas that a fingerprint holds only as a digest."""
+    return base64.b64encode(zlib.compress(json.dumps(highs).encode())).decode()
+
+
+def unpacked(text: str) -> Any:
+    """Return the quotas that `Settings.long_quotas` stored, as pairs of a group and its high."""
+    try:
+        return json.loads(zlib.decompress(base64.b64decode(text)))
+    except zlib.error as error:
+        raise ValueError(f"the stored quotas are damaged: {error}") from None
+
+
+def _k_raised(was: int, now: int) -> str:
+    return f"k was {was} and is now {now}"

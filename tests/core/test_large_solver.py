@@ -88,7 +88,7 @@ def test_an_uncertified_start_gives_way_to_the_guaranteed_one(force, monkeypatch
     X = np.r_[np.arange(20.0), 1e4, 1e4 + 1, -1e6][:, None]
     wrong = np.arange(len(X)) == 5
     monkeypatch.setattr(
-        outliers, "_isolated_cells", lambda *_: outliers.Isolation(wrong, 1.0, None)
+        outliers, "_isolated_clusters", lambda *_: outliers.Isolation(wrong, 1.0, None)
     )
     summary = solve(X, [0] * len(X), {0: 2}, outliers=1, polish=False)
     assert [point.id for point in summary.outliers] == [22]

@@ -9,6 +9,7 @@ import pytest
 
 from beam_fkc import FairCenterSketch, merge, solve
 from beam_fkc._core.config import Config
+from beam_fkc._core.quotas import apportion
 from beam_fkc._core.sketch.sliding import SlidingWindow
 from beam_fkc._options.catalog import SketchOptions
 from beam_fkc._records.arrays import to_points
@@ -131,6 +132,11 @@ def test_quotas_follow_each_window(shape):
 def test_k_alone_is_shared_out_by_the_groups_sizes(k, sizes, quotas):
     groups = list(Counter(sizes).elements())
     assert solve(np.arange(len(groups))[:, None], groups, k=k).quotas == quotas
+
+
+def test_the_commands_shares_need_a_center_for_each_group():
+    with pytest.raises(ValueError, match="each of the 2 groups needs a center"):
+        apportion(1, {"a": 1, "b": 1})
 
 
 @pytest.mark.parametrize(("every", "error"), [(7001, 0), (None, 0.001)])

@@ -114,12 +114,11 @@ class _KernelCache:
         with _tolerated():
             for file in self._files(signature, compiled.codegen):
                 with contextlib.suppress(OSError):
-                    os.makedirs(file._cache_path, exist_ok=True)
                     file.save(None, compiled._reduce())
                     return
 
     def _files(self, signature: Any, codegen: Any) -> Iterator[Any]:
-        """Yield the kernel's file in each place.
+        """Yield the kernel's file in each place, up to the first place that can be written.
 
         A file's name says all about its one entry, so processes that write it at once agree.
         """
@@ -127,7 +126,11 @@ class _KernelCache:
 
         digest = _digest(self._kernel, signature, codegen.magic_tuple())
         for place in _places():
+            with contextlib.suppress(OSError):
+                place.mkdir(parents=True, exist_ok=True)
             yield IndexDataCacheFile(str(place), f"{self._kernel.__name__}-{digest}", None)
+            if os.path.isdir(place) and os.access(place, os.W_OK):
+                return
 
 
 def _places() -> Iterator[Path]:

@@ -176,10 +176,10 @@ class _Relaxation:
         self._size, rows = problem.k + problem.n_outliers, len(space.rows)
         self._position = np.empty(rows, np.int64)  # by row, in the space
         self._position[space.rows] = np.arange(rows)
-        cells = space.cover(np.empty(0, np.int64))
+        clusters = space.cover(np.empty(0, np.int64))
         anyone = Pickable.of_any_group(np.ones(rows, bool))
-        net, _ = space.traverse(cells, anyone, 0, min(6 * self._size + 32, rows))
-        self._cell = cells.owner[self._position].astype(np.int64)
+        net, _ = space.traverse(clusters, anyone, 0, min(6 * self._size + 32, rows))
+        self._cluster = clusters.owner[self._position].astype(np.int64)
         self._remoteness = start.min_dist / start.min_dist.max()
         self._gives = (problem.capacity > 0)[problem.group_index]
         self._pooled = np.zeros(rows, bool)
@@ -202,7 +202,7 @@ class _Relaxation:
         Return True if no fair choice has that radius, False if more rounds will never show it, and
         None if they may.
         """
-        self._work += _ROUND_WORK + _ROW_WORK * len(self._cell)
+        self._work += _ROUND_WORK + _ROW_WORK * len(self._cluster)
         if (played := self._play(radius)) is None:
             return False
         if self._price(played, radius):
@@ -269,7 +269,7 @@ class _Relaxation:
             if not _falls_short(problem, weights, loads):
                 gain = loads / _ONE - played.price[problem.group_index]
                 rows = np.flatnonzero((gain > _TOLERANCE / 2) & self._gives & (self._shares == 0))
-                kinds = self._cell[rows] * len(problem.capacity) + problem.group_index[rows]
+                kinds = self._cluster[rows] * len(problem.capacity) + problem.group_index[rows]
                 count = 2 * self._size + 32 + len(played.candidates) // 6
                 self._shares[self._best_apart(rows, gain[rows], kinds, count)] = 0.01
                 return False
@@ -284,7 +284,7 @@ class _Relaxation:
             if len(rows := among.rows[lacking]):
                 scores = 0.05 * self._remoteness[rows] - covered[lacking] / _ONE
                 count = self._size + 16 + len(played.witnesses) // 6
-                self._weights[self._best_apart(rows, scores, self._cell[rows], count)] = 0.02
+                self._weights[self._best_apart(rows, scores, self._cluster[rows], count)] = 0.02
                 return True
         return False
 

@@ -16,7 +16,7 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from beam_fkc._core.geometry.distance import MetricSpec, from_rdist, to_rdist
-from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
+from beam_fkc._core.geometry.jit import jit_alloc, jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.nearest import FEW_CENTERS
 from beam_fkc._core.geometry.spaces import Pairs, Pickable, Space
@@ -29,16 +29,16 @@ from beam_fkc._core.solve.problem import (
     rank_in_group,
 )
 
-# The search's pace. Its unit of work is a *scan*, which finds each row's nearest center.
+# The search's pace. Its unit of work is a *pass*, which finds each row's nearest center.
 _FIRST_STRIDE, _LAST_STRIDE = 0.12, 0.01  # how far under the best radius the target lies
 _RETREAT = 0.4  # of the way back to the best radius, when a target is out of reach
-_SWAP_WORK = 300  # entries of the graph, for each center, that cost as much as a scan of the rows
-_ROUND_COST = 0.15  # in scans, for a round that changes nothing
+_SWAP_WORK = 300  # entries of the graph, for each center, that cost as much as a pass over the rows
+_ROUND_COST = 0.15  # in passes, for a round that changes nothing
 _OVERTIME = 2.5  # times the budget, to reach the target in hand: little is gained until then
 _MOST_SWAP_WORK = 1 << 26  # in one call, so that signals are soon heard
 
-#: The sample does not end early with fewer cells than this.
-_FEW_CELLS = 128
+#: The sample does not end early with fewer clusters than this.
+_FEW_CLUSTERS = 128
 
 #: Twice the points bring the spacing down by less than this beyond about 14 dimensions.
 _STALLED = 0.05
@@ -50,6 +50,8 @@ _ENTRIES_PER_ROW, _ENTRIES = 32, 1 << 21
 _TRIED = 16  # candidates
 _CENTERS_TRIED = 128  # of a group, besides those near the candidate
 _TABU_STEPS = 3  # for which a center that went may not come back
+
+#: A step that no search reaches, and more than any score.
 _NEVER = 1 << 60
 
 
@@ -77,7 +79,7 @@ class LocalSearch:
 
         spacing = budget.spacing * self._least
         self._net, is_candidate, shrinkage = _sample_evenly(
-            space, problem, budget.net, spacing, budget.per_cell
+            space, problem, budget.net, spacing, budget.per_cluster
         )
         self._stride = min(max(shrinkage / 2, 4 * _LAST_STRIDE), _FIRST_STRIDE)
         is_candidate[start.centers] = True
@@ -97,7 +99,7 @@ class LocalSearch:
 
     def run(self) -> np.ndarray:
         """Return the best centers that it finds."""
-        witnesses, budget, first_stride = self._witnesses, self._budget.scans, self._stride
+        witnesses, budget, first_stride = self._witnesses, self._budget.passes, self._stride
         witnesses.add(self._net, self._least, share=0.25)
         self._aim(self._least * (1 - self._stride))
         with Progress("improving the centers", _OVERTIME * budget) as progress:
@@ -145,20 +147,20 @@ class LocalSearch:
             return rows[new]
         k = len(self._centers)
         found = np.full((k, 2 * (self._size // k)), -1)
-        _farthest_by_cell(rows[new], needs[new], owners[new], found)
+        _farthest_by_cluster(rows[new], needs[new], owners[new], found)
         return found[found >= 0]
 
     def _swap(self, target: float) -> bool:
         """Cover the witnesses at `target`, or leave the centers as they were."""
-        choice, witnesses, scan = self._choice, self._witnesses, _SWAP_WORK * self._size
+        choice, witnesses, one_pass = self._choice, self._witnesses, _SWAP_WORK * self._size
         before = choice.center.copy(), choice.tabu_until.copy()
         graph, weight = witnesses.graph(target, self._least), witnesses.weight[: witnesses.count]
-        covered, left = False, int(scan * self._budget.scans_per_target) + 1
+        covered, left = False, int(one_pass * self._budget.passes_per_target) + 1
         while left > 0 and not covered:
             covered, self._step, work = _cover_witnesses(
                 graph, choice, weight, self._n_outliers, self._step, min(left, _MOST_SWAP_WORK)
             )
-            left, self._spent = left - work, self._spent + work / scan
+            left, self._spent = left - work, self._spent + work / one_pass
         self._spent += _ROUND_COST
         if not covered:
             choice.center[:], choice.tabu_until[:] = before
@@ -195,27 +197,27 @@ class LocalSearch:
 class _Budget(NamedTuple):
     """Says what an effort buys."""
 
-    scans: float  #: no lower target is set after so many
-    scans_per_target: float  #: spent on swaps, before a target counts as out of reach
+    passes: float  #: no lower target is set after so many
+    passes_per_target: float  #: spent on swaps, before a target counts as out of reach
     net: int  #: the most witnesses to start with
     spacing: float  #: of those, as a share of the radius
-    per_cell: int  #: candidates near each of them
+    per_cluster: int  #: candidates near each of them
 
     @staticmethod
     def of(effort: float, k: int, size: int, coordinates: int) -> "_Budget":
         """Work out the budget for k centers. `size` counts the outliers too.
 
-        A larger problem gets up to six times the scans, since it converges more slowly. So does one
-        with few centers, since each of its swaps moves a large share of the rows.
+        A larger problem gets up to six times the passes, since it converges more slowly. So does
+        one with few centers, since each of its swaps moves a large share of the rows.
         """
         least = 3.0 if k <= FEW_CENTERS else 0.65
         level = effort * min(max((size * coordinates / 7e6) ** 0.25, least), 3.75)
         return _Budget(
-            scans=3.5 * level,
-            scans_per_target=level**0.5,
+            passes=3.5 * level,
+            passes_per_target=level**0.5,
             net=1 + int(min(3 * level, 16) * size),
             spacing=max(0.35 / level**0.4, 0.15),
-            per_cell=min(round(3 * level**0.3), 32) or 1,
+            per_cluster=min(round(3 * level**0.3), 32) or 1,
         )
 
 
@@ -241,40 +243,44 @@ def _list_far(
 
 
 @jit_entry
-def _farthest_by_cell(
+def _farthest_by_cluster(
     rows: np.ndarray, needs: np.ndarray, owners: np.ndarray, found: np.ndarray
 ) -> None:
     """Deal each cluster's rows over its line of `found` by a hash, and keep the farthest."""
     most, width = np.zeros(found.shape), uint64(found.shape[1])
     for point in range(len(rows)):
-        cell, column = owners[point], (uint64(rows[point] * 2654435761) >> uint64(16)) % width
-        if needs[point] > most[cell, column]:
-            most[cell, column], found[cell, column] = needs[point], rows[point]
+        cluster, column = owners[point], (uint64(rows[point] * 2654435761) >> uint64(16)) % width
+        if needs[point] > most[cluster, column]:
+            most[cluster, column], found[cluster, column] = needs[point], rows[point]
 
 
 def _sample_evenly(
-    space: Space, problem: Problem, most: int, spacing: float, per_cell: int
+    space: Space, problem: Problem, most: int, spacing: float, per_cluster: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return a farthest-first net, a mask of the candidates, and how fast the net's spacing fell.
 
-    The net ends at `most` rows or at `spacing`, and each of its cells gives `per_cell` candidates.
-    In high dimension the spacing hardly falls. The net then ends early, and its cells give more.
+    The net ends at `most` rows or at `spacing`, and each of its clusters gives `per_cluster`
+    candidates. In high dimension the spacing hardly falls. The net then ends early, and its
+    clusters give more.
     """
-    cells, anyone = space.cover(np.empty(0, np.int64)), Pickable.of_any_group(~problem.avoided)
+    clusters, anyone = space.cover(np.empty(0, np.int64)), Pickable.of_any_group(~problem.avoided)
     k = problem.k
-    net, apart = space.traverse(cells, anyone, 0, min(k, most))
-    wanted, most_candidates = per_cell * _FEW_CELLS, per_cell * max(16 * k, 2 * _FEW_CELLS)
+    net, apart = space.traverse(clusters, anyone, 0, min(k, most))
+    wanted, most_candidates = (
+        per_cluster * _FEW_CLUSTERS,
+        per_cluster * max(16 * k, 2 * _FEW_CLUSTERS),
+    )
     while 0 < len(net) < most and apart[-1] > spacing:
-        more, gaps = space.traverse(cells, anyone, len(net), min(most - len(net), k // 2 + 16))
+        more, gaps = space.traverse(clusters, anyone, len(net), min(most - len(net), k // 2 + 16))
         net, apart = np.concatenate([net, more]), np.concatenate([apart, gaps])
         if not len(more):
             break
-        if len(net) >= max(2 * k, _FEW_CELLS) and _shrinkage(apart) < _STALLED:
+        if len(net) >= max(2 * k, _FEW_CLUSTERS) and _shrinkage(apart) < _STALLED:
             wanted = 2 * most
             break
     groups, chosen = problem.center_groups(), np.zeros(len(space.rows), bool)
-    per_cell = max(per_cell, wanted // max(len(net), 1))
-    _sample_cells(cells.owner, groups.take(space.rows), per_cell, len(net) + 1, chosen)
+    per_cluster = max(per_cluster, wanted // max(len(net), 1))
+    _sample_clusters(clusters.owner, groups.take(space.rows), per_cluster, len(net) + 1, chosen)
     rows = np.union1d(space.rows[chosen], net[groups[net] >= 0])
     mask = np.zeros_like(chosen)
     mask[rows[:: len(rows) // most_candidates + 1]] = True
@@ -288,29 +294,29 @@ def _shrinkage(apart: np.ndarray) -> float:
 
 
 @jit_entry
-def _sample_cells(
-    owner: np.ndarray, group: np.ndarray, per_cell: int, cells: int, chosen: np.ndarray
+def _sample_clusters(
+    owner: np.ndarray, group: np.ndarray, per_cluster: int, clusters: int, chosen: np.ndarray
 ) -> None:
-    """Choose up to `per_cell` of each cell's points, of as many groups as can be.
+    """Choose up to `per_cluster` of each cluster's points, of as many groups as can be.
 
     A point whose group is negative is passed over.
     """
-    size, credit = np.zeros(cells, np.int64), np.zeros(cells, np.int64)
-    taken, groups_seen = np.zeros(cells, np.int64), np.zeros(cells, np.uint64)
+    size, credit = np.zeros(clusters, np.int64), np.zeros(clusters, np.int64)
+    taken, groups_seen = np.zeros(clusters, np.int64), np.zeros(clusters, np.uint64)
     for position in range(len(owner)):
-        cell, bit = uint32(owner[position]), uint64(1) << uint64(group[position] & 63)
+        cluster, bit = uint32(owner[position]), uint64(1) << uint64(group[position] & 63)
         if group[position] >= 0:
-            size[cell] += 1
-            if not groups_seen[cell] & bit and taken[cell] < per_cell:
-                groups_seen[cell] |= bit
-                taken[cell] += 1
+            size[cluster] += 1
+            if not groups_seen[cluster] & bit and taken[cluster] < per_cluster:
+                groups_seen[cluster] |= bit
+                taken[cluster] += 1
                 chosen[position] = True
     for position in range(len(owner)):
-        cell = uint32(owner[position])
+        cluster = uint32(owner[position])
         if group[position] >= 0:
-            credit[cell] += per_cell - taken[cell]
-            if credit[cell] >= size[cell]:
-                credit[cell] -= size[cell]
+            credit[cluster] += per_cluster - taken[cluster]
+            if credit[cluster] >= size[cluster]:
+                credit[cluster] -= size[cluster]
                 chosen[position] = True
 
 
@@ -483,21 +489,7 @@ def _cover_witnesses(
 
     Return whether that was reached, the next step's number, and the work done.
     """
-    by_witness = np.zeros((4, len(weight)), np.int64)
-    by_slot = np.zeros((2, len(choice.center)), np.int64)
-    counts = _CoverCounts(
-        weight=weight,
-        covers=by_witness[0],
-        slot_sum=by_witness[1],
-        loss=by_slot[0],
-        shared=by_slot[1],
-        uncovered=by_witness[2],
-        position=by_witness[3],
-        load=np.zeros(len(choice.capacity), np.int64),
-    )
-    uncovered, work = len(weight), 0
-    for witness in range(len(weight)):
-        counts.uncovered[witness] = counts.position[witness] = witness
+    counts, uncovered, work = _new_counts(choice, weight), len(weight), 0
     for slot in range(len(choice.center)):
         uncovered = _bring_in(graph, choice, counts, slot, uncovered)
     cheapest = np.zeros((len(choice.first_slot), 2), np.int64)  # group -> a step, and its slot
@@ -528,6 +520,26 @@ def _cover_witnesses(
         if best >= 0:
             uncovered = _swap(graph, choice, counts, best_slot, best, now, uncovered)
     return uncovered <= n_outliers, now, work
+
+
+@jit_alloc
+def _new_counts(choice: _Choice, weight: np.ndarray) -> _CoverCounts:
+    """Return the counts before any center is in, so with every witness uncovered."""
+    by_witness = np.zeros((4, len(weight)), np.int64)
+    by_slot = np.zeros((2, len(choice.center)), np.int64)
+    counts = _CoverCounts(
+        weight=weight,
+        covers=by_witness[0],
+        slot_sum=by_witness[1],
+        loss=by_slot[0],
+        shared=by_slot[1],
+        uncovered=by_witness[2],
+        position=by_witness[3],
+        load=np.zeros(len(choice.capacity), np.int64),
+    )
+    for witness in range(len(weight)):
+        counts.uncovered[witness] = counts.position[witness] = witness
+    return counts
 
 
 @jit_noalloc

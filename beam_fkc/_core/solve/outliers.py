@@ -56,7 +56,7 @@ class Isolation(NamedTuple):
 def isolate(instance: Instance) -> Isolation:
     """Flag up to as many rows as may be left out: those that lie farthest from any crowd."""
     if isinstance(instance.solver, LargeSolver):
-        return _isolated_cells(instance.solver, instance.k, instance.problem.n_outliers)
+        return _isolated_clusters(instance.solver, instance.k, instance.problem.n_outliers)
     return _robust(instance)
 
 
@@ -83,7 +83,7 @@ def start_with_outliers(instance: Instance, isolation: Isolation) -> tuple[Solut
     return solution, instance.rounded_inward(isolation.optimum)
 
 
-def _isolated_cells(solver: LargeSolver, k: int, n_outliers: int) -> Isolation:
+def _isolated_clusters(solver: LargeSolver, k: int, n_outliers: int) -> Isolation:
     """Flag the rows of the most isolated pivots, without the robust algorithm.
 
     Of k + z + 1 pivots, two share a center, which gives the bound. The wider a ball around a pivot

@@ -32,6 +32,7 @@ _MOST_CANDIDATES, _TRIED = 1 << 24, 32
 #: The binary digits of a weight, which is at most twice the steps.
 _DIGITS = 16
 
+#: A step that no search reaches.
 _NEVER = 1 << 30
 
 
@@ -74,6 +75,17 @@ class _Search(NamedTuple):
     scratch: np.ndarray  #: room for a list of rows or witnesses
 
 
+class _Measured(NamedTuple):
+    """Holds the distances of all the rows, as float32 fractions of the first radius."""
+
+    unit: float  #: from a distance, or on a sphere a chord, to such a fraction
+    pad: np.ndarray  #: row -> its margin
+    near: np.ndarray  #: [center, row] -> their distance
+    stale: np.ndarray  #: center -> whether it has moved since `near` was measured
+    needs: np.ndarray  #: row -> the radius that it needs; its memory goes on for LANES more
+    exact: np.ndarray  #: room for a reduced distance to each row, in float64
+
+
 @jit_entry
 def local_search(
     spec: MetricSpec,
@@ -86,19 +98,9 @@ def local_search(
     plan: SearchPlan,
 ) -> None:
     """Improve the centers in `best`, whose radius is about `radius` if each row adds `margin`."""
-    coords, columns, rows, k = table.coords, table.columns, len(table.coords), len(best)
+    rows, k, scale = len(table.coords), len(best), 1 / radius
     room = min(rows, steps)
-    search, scale = _new_search(table, best, room), 1 / radius
-    entries = len(search.candidates)
-    stale = np.empty(k, np.int32)  # center -> whether it has moved since `near` was measured
-    exact, near = np.empty(rows), np.empty((k, rows), np.float32)
-    min_dist, pad = np.empty(rows + LANES, np.float32)[:rows], np.empty(rows, np.float32)
-    for center in range(k):
-        stale[center] = 1
-    for row in range(rows):
-        pad[row] = margin[row] * scale
-    unit = scale * (spec.sphere if spec.sphere > 0 else 1.0)
-
+    search, measured = _new_search(table, best, room), _new_measured(spec, k, margin, scale)
     witnesses, least, target = int64(0), math.inf, 0.0
     stride, since, rng_state = _FIRST_STRIDE, 0, seed
     goal, most_target = plan.least_target * scale, plan.most_target * scale
@@ -115,29 +117,26 @@ def local_search(
             witness = int64(search.scratch[(rng_state >> 8) % uncovered])
             center = _swap(search, witnesses, witness, now, rng_state, plan.move_penalty)
             if center >= 0:
-                stale[center] = 1
+                measured.stale[center] = 1
             if center < 0 or now - since > k // 2 + 1:  # The target seems out of reach.
                 stride, since = max(stride / 2, _LAST_STRIDE), now
                 aim = least * (1 - stride)
         else:  # Measure all the rows, and make the farthest a witness.
-            for center in range(k):
-                if stale[center]:
-                    rdist_to_all(spec, coords, columns, search.centers[center], exact)
-                    _rescale(spec, exact, unit, 0.0, near[center])
-                    stale[center] = 0
-            _needs(near, pad, min_dist)
-            reached = radius_of(min_dist, largest)
+            _measure_rows(spec, table, search.centers, measured)
+            reached = radius_of(measured.needs, largest)
             if reached < least:
                 least = reached
                 aim = least * (1 - stride)
                 for center in range(k):
                     best[center] = search.centers[center]
-            if least <= goal or witnesses == room or search.starts[witnesses] + rows >= entries:
+            is_full = witnesses == room or search.starts[witnesses] + rows >= len(search.candidates)
+            if least <= goal or is_full:
                 break
-            worst = _next_witness(min_dist, seen, witnesses, plan.picked_once)
-            rdist_to_all(spec, coords, columns, worst, exact)
-            _rescale(spec, exact, unit, float64(pad[worst]), min_dist)
-            _list_candidates(search, witnesses, min_dist, least)
+            worst = _next_witness(measured.needs, seen, witnesses, plan.picked_once)
+            _measure_from(
+                spec, table, worst, float64(measured.pad[worst]), measured, measured.needs
+            )
+            _list_candidates(search, witnesses, measured.needs, least)
             _move_target(search, witnesses, witnesses + 1, 0.0, target)
             # The heaviest are the first to be left uncovered.
             _set_weight(search, witnesses, steps if table.avoided[worst] else 1)
@@ -181,27 +180,41 @@ def _new_search(table: Table, centers: np.ndarray, room: int) -> _Search:
     return search
 
 
+@jit_alloc
+def _new_measured(spec: MetricSpec, k: int, margin: np.ndarray, scale: float) -> _Measured:
+    rows = len(margin)
+    measured = _Measured(
+        unit=scale * (spec.sphere if spec.sphere > 0 else 1.0),
+        pad=np.empty(rows, np.float32),
+        near=np.empty((k, rows), np.float32),
+        stale=np.empty(k, np.int32),
+        needs=np.empty(rows + LANES, np.float32)[:rows],
+        exact=np.empty(rows),
+    )
+    for center in range(k):
+        measured.stale[center] = 1
+    for row in range(rows):
+        measured.pad[row] = margin[row] * scale
+    return measured
+
+
 @jit_noalloc
-def argmax(values: np.ndarray) -> int:
-    """Return the index of the first largest value. None is negative.
-
-    NumPy's own is slower, and slower to compile.
-    """
-    first, most = int64(0), -1.0
-    for start in range(0, len(values), 64):
-        largest = largest_in(values, start, min(start + 64, len(values)))
-        first, most = (start, largest) if largest > most else (first, most)
-    for row in range(first, min(first + 64, len(values))):
-        if values[uint64(row)] == most:
-            return row
-    return first
+def _measure_rows(spec: MetricSpec, table: Table, centers: np.ndarray, measured: _Measured) -> None:
+    """Bring `needs` up to date. Only the centers that have moved are measured again."""
+    for center in range(len(centers)):
+        if measured.stale[center]:
+            _measure_from(spec, table, centers[center], 0.0, measured, measured.near[center])
+            measured.stale[center] = 0
+    _needs(measured.near, measured.pad, measured.needs)
 
 
 @jit_noalloc
-def _rescale(
-    spec: MetricSpec, exact: np.ndarray, scale: float, extra: float, out: np.ndarray
+def _measure_from(
+    spec: MetricSpec, table: Table, source: int, extra: float, measured: _Measured, out: np.ndarray
 ) -> None:
-    """Write reduced distances as float32 fractions of the first radius, plus `extra`."""
+    """Write each row's distance from the row `source`, plus `extra`."""
+    exact, scale = measured.exact, measured.unit
+    rdist_to_all(spec, table.coords, table.columns, source, exact)
     if spec.kind == SQUARES:
         for row in range(len(out)):
             out[row] = np.sqrt(float32(exact[row] * scale * scale)) + float32(extra)
@@ -233,6 +246,22 @@ def _next_witness(min_dist: np.ndarray, seen: np.ndarray, witnesses: int, once: 
         min_dist[seen[witness]] = 0
     seen[witnesses] = argmax(min_dist)
     return seen[witnesses]
+
+
+@jit_noalloc
+def argmax(values: np.ndarray) -> int:
+    """Return the index of the first largest value. None is negative.
+
+    NumPy's own is slower, and slower to compile.
+    """
+    first, most = int64(0), -1.0
+    for start in range(0, len(values), 64):
+        largest = largest_in(values, start, min(start + 64, len(values)))
+        first, most = (start, largest) if largest > most else (first, most)
+    for row in range(first, min(first + 64, len(values))):
+        if values[uint64(row)] == most:
+            return row
+    return first
 
 
 @jit_noalloc
