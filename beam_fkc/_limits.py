@@ -1,4 +1,4 @@
-"""Set the limits on sizes, each far above real use. docs/reference/limits.md gives the reasons."""
+"""Sets the limits on sizes, each far above real use. docs/reference/limits.md gives the reasons."""
 
 MAX_DIMENSIONS = 16_384
 MAX_EFFORT = 1_000_000

@@ -16,15 +16,8 @@ from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import MetricLike, QueryOptions, Quotas, SketchOptions, SolveOptions
 from beam_fkc._options.declare import declared
-from beam_fkc._records.arrays import (
-    checked_vectors,
-    decoded,
-    is_masked,
-    is_table,
-    table_fields,
-    unpacked,
-    with_plain_places,
-)
+from beam_fkc._records.arrays import checked_vectors, table_fields, with_plain_places
+from beam_fkc._records.containers import decoded, is_masked, is_table, unpacked
 from beam_fkc._records.fields import Fields
 
 try:

@@ -20,8 +20,9 @@ from beam_fkc._options.catalog import (
     SolveOptions,
 )
 from beam_fkc._options.declare import called_as, takes
-from beam_fkc._records.arrays import eligible_mask, is_table, with_plain_places
+from beam_fkc._records.arrays import eligible_mask, with_plain_places
 from beam_fkc._records.column_names import did_you_mean, listed
+from beam_fkc._records.containers import is_table
 from beam_fkc._records.fields import Fields, check_order, coordinate_names, scale_of
 from beam_fkc._records.fitting import (
     SAMPLE_ROWS,

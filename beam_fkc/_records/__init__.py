@@ -19,6 +19,7 @@ and both leave the verdict on a table's rows to `validation`. Nothing here does 
     fitting       what is learned from the data: patterns, categories, lengths and scales
     arrays        the library's arguments to points
     frames        pandas, polars and Arrow tables to points
+    containers    plain values out of other libraries' tables, matrices and arrays
 
-`fields`, `column_names` and `arrays` import no Arrow, so the library starts without it.
+The library starts without Arrow, so `fields`, `column_names`, `arrays` and `containers` omit it.
 """

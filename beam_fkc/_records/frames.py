@@ -16,9 +16,9 @@ from narwhals.dependencies import (
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._records.arrays import column_labels, is_missing, plain_row
 from beam_fkc._records.column_names import column_fault, find_column, listed
 from beam_fkc._records.columns import plain_value
+from beam_fkc._records.containers import column_labels, is_missing, plain_row
 from beam_fkc._records.fields import Fields, indicator_count
 from beam_fkc._records.fitting import with_dimensions
 from beam_fkc._records.json_text import to_json
