@@ -134,7 +134,7 @@ def test_quotas_follow_each_window(run):
     assert "quota" not in said
 
 
-@pytest.mark.parametrize("source", ["in.jsonl", "-"])
+@pytest.mark.parametrize("source", ["in.jsonl", "in.jsonl --job_name on-beam", "-"])
 def test_keys_have_their_own_quotas_and_the_report_holds_each_to_its_own(run, source):
     summaries, said = run(f"{TIMED} {FIXED} {BY_KEY}", source)
     for summary in summaries:
