@@ -1,7 +1,7 @@
 """Chooses the fair centers of a table, and gives them back as its rows."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, TypeVar, Unpack, overload
 
@@ -11,17 +11,16 @@ from beam_fkc._core.geometry.metrics import METRICS, Metric
 from beam_fkc._core.points import Points
 from beam_fkc._errors import UsageError
 from beam_fkc._library.solve import solve_whole, whole_config
-from beam_fkc._library.summary import Summary, missing_centers
-from beam_fkc._options import checks
-from beam_fkc._options.catalog import (
-    Quotas,
-    SelectKeywords,
-    SelectOptions,
-    SolveOptions,
+from beam_fkc._library.summary import Summary
+from beam_fkc._library.table_quotas import (
+    checked_quotas,
+    group_warnings,
+    named_quotas,
 )
+from beam_fkc._options import checks
+from beam_fkc._options.catalog import Quotas, SelectKeywords, SelectOptions, SolveOptions
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.arrays import eligible_mask, with_plain_places
-from beam_fkc._records.column_names import did_you_mean, listed
 from beam_fkc._records.containers import is_table
 from beam_fkc._records.fields import Fields, check_order, coordinate_names, scale_of
 from beam_fkc._records.fitting import (
@@ -32,13 +31,8 @@ from beam_fkc._records.fitting import (
     with_values,
 )
 from beam_fkc._records.frames import Frame, bad_row, read_points
-from beam_fkc._records.group_names import CaseTwins, combined_name, name_parts, speller_of
 
 _Table = TypeVar("_Table")
-
-
-#: In Python these are equal keys.
-_EQUAL = {"True": "1", "1": "True", "False": "0", "0": "False"}
 
 
 @overload
@@ -103,7 +97,7 @@ def select(
     """
     with called_as("select", SelectOptions):
         given = SelectOptions(**options)
-    quotas = _checked_quotas(quotas, group, given.k)
+    quotas = checked_quotas(quotas, group, given.k)
     frame = Frame(table)
     if size_column is not None and checks.column("size_column", size_column) in frame.names:
         raise UsageError(
@@ -132,7 +126,7 @@ def select(
         frame.check_aligned("eligible", eligible)
         points = points.only_eligible(eligible_mask(eligible, frame.size))
     groups = [name for name in points.names if isinstance(name, str) and name]
-    named = None if quotas is None else _named_quotas(quotas, fields, groups)
+    named = None if quotas is None else named_quotas(quotas, fields, groups)
 
     scale = scale_of(_factors(given.scale, fields, points), fields, given.metric)
     checked = SolveOptions.picked_from(given, scale=scale, fixed=places)
@@ -141,23 +135,12 @@ def select(
         raise bad_row(frame, fields, faults)
     summary = Summary.of(solve_whole(points, config, checked), config.metric, of_vectors)
 
-    for note in (*notes, *_group_warnings(summary, named or {}, groups, given.k)):
+    for note in (*notes, *group_warnings(summary, named or {}, groups, given.k)):
         warnings.warn(note, stacklevel=2)
     sizes = [center.cluster_size or 0 for center in summary.centers]
     added = {} if size_column is None else {size_column: sizes}
     rows = frame.rows([int(center.id) for center in summary.centers], added)
     return (rows, summary) if return_summary else rows
-
-
-def _checked_quotas(quotas: Any, group: Any, k: int | None) -> Quotas | None:
-    """Check the quotas. A pandas Series, as from `value_counts`, serves as a mapping."""
-    if quotas is None:
-        if k is None:
-            raise UsageError("give quotas, or k, or both")
-        return None
-    if group is None:
-        raise UsageError("quotas need a group: name the column of groups, or give k alone")
-    return checks.by_group("quotas", dict(quotas.items()) if hasattr(quotas, "items") else quotas)
 
 
 def _is_label(frame: Frame, value: Any) -> bool:
@@ -218,65 +201,3 @@ def _too_large(vectors: np.ndarray, scaled: Metric) -> dict[int, str]:
     """Return the rows that the factors would make overflow, each with its reason."""
     largest = max(vectors.max(initial=0), -vectors.min(initial=0))
     return {} if scaled.is_valid([largest]) else scaled.invalid_rows(vectors)
-
-
-def _named_quotas(
-    quotas: Mapping[Any, Any], fields: Fields, groups: Collection[str]
-) -> dict[str, Any]:
-    """Return the quotas by the names that the table's `groups` have.
-
-    A key is spelled as the same value in the column would be.
-    """
-    columns = fields.groups
-    split = [name_parts(group) if len(columns) > 1 else [group] for group in groups]
-    keys = [_parts(key, columns) for key in quotas]
-    by_column = [
-        _spelled([key[n] for key in keys], {each[n] for each in split}, fields, column)
-        for n, column in enumerate(columns)
-    ]
-    named: dict[str, Any] = {}
-    for parts, quota in zip(zip(*by_column, strict=True), quotas.values(), strict=True):
-        name = combined_name(parts) if len(columns) > 1 else parts[0]
-        if name in named:
-            raise UsageError(
-                f"quotas names the group {name!r} twice: exact_names=True keeps spellings apart"
-            )
-        named[name] = quota
-    return named
-
-
-def _group_warnings(
-    summary: Summary, quotas: Collection[str], groups: Collection[str], k: int | None
-) -> Iterator[str]:
-    """Yield a warning for each way in which the groups and the quotas do not fit."""
-    yield from CaseTwins("groups").warnings(groups)
-    if absent := sorted(set(quotas).difference(groups)):
-        others = tuple(sorted(set(groups).difference(quotas)))
-        hint = did_you_mean(absent[0], others) if len(absent) == 1 else ""
-        yield (
-            f"groups with a quota but no row: {listed(absent)}{hint}; the groups are "
-            f"{listed(sorted(groups)) or 'none'}"
-        )
-        short = {group: lack for group, lack in summary.shortfall.items() if group not in absent}
-        summary, k = replace(summary, shortfall=short), None
-    if warning := missing_centers(summary, k):
-        yield warning
-
-
-def _parts(key: Any, columns: Sequence[str]) -> Sequence[Any]:
-    """Split a quota's key into a value for each column. It is a tuple, or values joined by `/`."""
-    parts: Sequence[Any] = key if isinstance(key, tuple) else [key]
-    if isinstance(key, str) and len(columns) > 1:
-        parts = name_parts(key)
-    if len(parts) != len(columns):
-        raise UsageError(
-            f"the quota of {key!r} names no group: give a value for each of {listed(columns)}"
-        )
-    return parts
-
-
-def _spelled(values: list[Any], present: set[str], fields: Fields, column: str) -> list[str]:
-    """Return values as the names that they have in a column, where `present` are its names."""
-    read = speller_of(fields, column).read(values).to_pylist()
-    names = [str(value) if name is None else name for value, name in zip(values, read, strict=True)]
-    return [_EQUAL[n] if n not in present and _EQUAL.get(n) in present else n for n in names]
