@@ -440,7 +440,11 @@ def _summarise(
             "typical needs a sample of the window: make the sketch with typical or cluster_sizes"
         )
     fields = _common_fields(part._fields for part in parts)
-    return Summary.of(solve_coreset(coreset, config, options, kept), config.metric, fields)
+    count = None  # A sketch does not know how many of the points that it dropped have expired.
+    if config.micros is None:
+        count = sum(min(part.num_seen, config.points or part.num_seen) for part in parts)
+    answer = solve_coreset(coreset, config, options, kept)
+    return Summary.of(answer, config.metric, fields, count=count)
 
 
 def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:

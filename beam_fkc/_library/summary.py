@@ -1,7 +1,7 @@
 """Holds the answer that `solve`, `select` and a sketch's query give."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, InitVar, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from itertools import repeat
 from typing import Any
 
@@ -16,7 +16,7 @@ from beam_fkc._library.released import upgraded
 from beam_fkc._moved import public
 from beam_fkc._options.checks import Quota
 from beam_fkc._records.arrays import checked_vectors
-from beam_fkc._records.fields import Fields
+from beam_fkc._records.fields import Fields, coordinate_names, indicator_count
 
 _PICKLE_VERSION = 1
 
@@ -67,6 +67,11 @@ class Summary:
         fixed_sizes: The size of each fixed place's cluster, where sizes were asked for.
         cluster_size_error: Each cluster's size is within this of the truth, with 99% confidence.
             It is 0 if the sizes are exact.
+        count: How many points it stands for, or None if that is not known, as in a sketch's time
+            window.
+        excess: For each group that has more centers than its quota allows, how many more. Only
+            a choice that `evaluate` scores can have any.
+        reading: Which columns `select` used if it chose them itself, and why it left the rest.
     """
 
     centers: tuple[Center, ...]
@@ -79,6 +84,9 @@ class Summary:
     fixed: tuple[tuple[float, ...], ...] = ()
     fixed_sizes: tuple[int, ...] | None = field(default=None, compare=False)
     cluster_size_error: int | None = field(default=None, compare=False)
+    count: int | None = field(default=None, compare=False)
+    excess: dict[Group, int] = field(default_factory=dict)
+    reading: str = field(default="", compare=False)
 
     # These are no fields, so they stay out of `repr` and `asdict`, yet `replace` hands them on.
     _: KW_ONLY
@@ -100,6 +108,7 @@ class Summary:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(excess={})  # Other fields that a pickle lacks have the class's defaults.
         if "version" not in state:
             vars(self).update(upgraded(state))
             return
@@ -110,11 +119,13 @@ class Summary:
         vars(self).update(_metric=metric_of(*state["_metric"]), _kept=kept)
 
     @staticmethod
-    def of(answer: Answer, metric: Metric, fields: Fields | None = None) -> "Summary":
-        """Return the solver's answer as a summary."""
-        sizes, count = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
+    def of(
+        answer: Answer, metric: Metric, fields: Fields | None = None, *, count: int | None = None
+    ) -> "Summary":
+        """Return the solver's answer for `count` points as a summary."""
+        sizes, k = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
         return Summary(
-            _listed(answer.centers, sizes and sizes[:count]),
+            _listed(answer.centers, sizes and sizes[:k]),
             answer.radius_bound,
             answer.optimum_bound,
             answer.shortfall,
@@ -122,12 +133,29 @@ class Summary:
             dict(answer.quotas),
             answer.thinned,
             tuple(map(tuple, answer.fixed.tolist())),
-            None if sizes is None else tuple(sizes[count:]),
+            None if sizes is None else tuple(sizes[k:]),
             answer.size_error,
+            count,
             _metric=metric,
             _kept=answer.kept,
             _fields=fields,
         )
+
+    @property
+    def scale(self) -> dict[str, float] | tuple[float, ...] | None:
+        """Return the factors of the features as `scale=` takes them, or None if none is scaled.
+
+        They are by name if the summary came from a table, and otherwise in order.
+        """
+        factors, fields = vars(self)["_metric"].factors or (), vars(self)["_fields"]
+        if fields is not None:
+            factors = factors[: len(factors) - indicator_count(fields)]
+        if all(factor == 1 for factor in factors):
+            return None
+        if fields is None:
+            return factors
+        names = coordinate_names(replace(fields, dimensions=len(factors)))
+        return dict(zip(names, factors, strict=True))
 
     def assign(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the index of each row's nearest center, and its distance, as two arrays.
