@@ -192,6 +192,15 @@ def add_text_flags(add: AddFlag) -> None:
     )
 
 
+def add_raw_csv_flag(add: AddFlag) -> None:
+    """Declare the flag that writes CSV for programs."""
+    add(
+        "--raw-csv",
+        action="store_true",
+        help="write CSV for programs: with no apostrophe before text that looks like a formula",
+    )
+
+
 def dialect_of(args: argparse.Namespace) -> "Dialect":
     """Return what the flags say of text files."""
     from beam_fkc._formats.text.dialect import Dialect

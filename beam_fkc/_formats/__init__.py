@@ -11,11 +11,13 @@ One for each format of input:
 
     text/             CSV and JSON
     avro/             Avro schemas, container files and bare datums
+    columnar.py       what the formats of Arrow's columns share
     parquet.py        Parquet
 
 What hosts call:
 
     read/             from paths to Arrow tables
+    whole_table.py    files as one table in memory, and its chosen rows as a file
     write/            summaries, rejects and labels as files
     messages/         a broker's messages, decoded and encoded
 """

@@ -8,8 +8,13 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
+from beam_fkc._records.origins import JSON_COLUMN
+from beam_fkc._records.paths import splits
+
 #: The most levels of records, arrays and maps inside one another.
 MAX_NESTING = 48
+#: About how many bytes are read at a time, where a file is read whole.
+WHOLE_BYTES = 16 << 20
 
 
 class FileSplit(NamedTuple):
@@ -18,6 +23,14 @@ class FileSplit(NamedTuple):
     start: int
     stop: int
     first_row: int
+
+
+class WholeFile(NamedTuple):
+    """Holds all the rows and top-level columns of a file, in a form for each use."""
+
+    table: pa.Table  #: to be measured. If a row is unreadable, it has the column `FAULT`.
+    spelled: pa.Table  #: to be written as text, so with no number respelled
+    stored: pa.Table | None  #: in the file's own types, or None if all its values are text
 
 
 class RecordFile(abc.ABC):
@@ -43,6 +56,22 @@ class RecordFile(abc.ABC):
         A table with unreadable rows also has the column `FAULT`. `numeric` names the columns that
         are wanted as numbers. `split` is one that `splits` gave, or None for the whole file.
         """
+
+    def whole(self, may_be_feature: Callable[[str], bool]) -> WholeFile:
+        """Read every row of every top-level column. `may_be_feature` is asked of their names."""
+        records = {
+            each.name
+            for each in self.schema
+            if pa.types.is_struct(each.type) or each.metadata == JSON_COLUMN
+        }
+        schema = pa.schema(
+            each
+            for each in self.schema
+            if not any(rest and parent in records for parent, rest in splits(each.name))
+        )
+        parts = list(self.tables(schema.names, WHOLE_BYTES)) or [schema.empty_table()]
+        table = pa.concat_tables(parts, promote_options="default")
+        return WholeFile(table, table, table)
 
     def splits(self, split_bytes: int) -> Sequence[FileSplit | None]:
         """Return ranges of about `split_bytes` that together hold every row once, in order."""

@@ -9,9 +9,9 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.read.content import HIDDEN_PREFIXES, is_hidden, is_stranger, open_content
@@ -63,6 +63,19 @@ def list_files(paths: Paths) -> Listing:
 def find_files(paths: Paths) -> list[str]:
     """Return only the files of `list_files`."""
     return list_files(paths).files
+
+
+def notes_by_file(notes: Mapping[str, Mapping[Any, str]]) -> list[str]:
+    """Return a line for each subject of the files' notes, however many files share it."""
+    paths_by_subject: dict[Any, list[str]] = {}
+    for path, own in notes.items():
+        for subject in own:
+            paths_by_subject.setdefault(subject, []).append(path)
+    lines = []
+    for subject, (first, *others) in paths_by_subject.items():
+        more = f" and {len(others)} more" if others else ""
+        lines.append(f"{os.path.basename(first)}{more}: {notes[first][subject]}")
+    return lines
 
 
 class _Entry(NamedTuple):

@@ -8,7 +8,7 @@ import io
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO
 from urllib.parse import unquote
@@ -17,11 +17,9 @@ import numpy as np
 import pyarrow as pa
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.avro.container import AvroFile
-from beam_fkc._formats.avro.decoders import MAGIC
 from beam_fkc._formats.parquet import ParquetFile
 from beam_fkc._formats.read.content import Content, open_content
-from beam_fkc._formats.record_file import FileSplit, RecordFile
+from beam_fkc._formats.record_file import FileSplit, RecordFile, WholeFile
 from beam_fkc._formats.storage import is_local
 from beam_fkc._formats.text.csv_file import CsvFile
 from beam_fkc._formats.text.dialect import Dialect, Utf8Reader
@@ -130,6 +128,8 @@ def _reader(content: Content, dialect: Dialect, stack: ExitStack) -> RecordFile:
             "JSON, plain or compressed with gzip, zstd, bzip2, xz, lz4 or zip"
         )
     if kind == "avro":
+        from beam_fkc._formats.avro.container import AvroFile  # Its libraries load slowly.
+
         return AvroFile(stream)
     if kind is None:
         text = Utf8Reader(stream, dialect.encoding)
@@ -142,7 +142,7 @@ def _reader(content: Content, dialect: Dialect, stack: ExitStack) -> RecordFile:
 def _typed_format(content: Content) -> str | None:
     """Tell Avro and Parquet by content, or else by name, so that damage is not read as text."""
     start = content.stream.peek(8)
-    if start.startswith(MAGIC):
+    if start.startswith(b"Obj\x01"):
         return "avro"
     if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t|_ ":
         return "parquet"
@@ -189,6 +189,20 @@ class _PlacedFile(RecordFile):
                 value = pa.scalar(self._values[key], pa.string())
                 table = table.append_column(name, pa.repeat(value, table.num_rows))
             yield table.drop_columns(counted) if counted else table
+
+    def whole(self, may_be_feature: Callable[[str], bool]) -> WholeFile:
+        table, spelled, stored = self._reader.whole(may_be_feature)
+        return WholeFile(
+            self._placed(table),
+            self._placed(spelled),
+            None if stored is None else self._placed(stored),
+        )
+
+    def _placed(self, table: pa.Table) -> pa.Table:
+        for name, value in self._values.items():
+            column = pa.repeat(pa.scalar(value, pa.string()), table.num_rows)
+            table = table.append_column(self.schema.field(name), column)
+        return table
 
     def splits(self, split_bytes: int) -> Sequence[FileSplit | None]:
         return self._reader.splits(split_bytes)

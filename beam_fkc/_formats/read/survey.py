@@ -7,7 +7,6 @@ each file, and travels with the file's tables as a `SourceInfo`.
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +16,7 @@ import pyarrow as pa
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.column_types import Kind, Untyped, restorable
-from beam_fkc._formats.read.listing import Paths, list_files
+from beam_fkc._formats.read.listing import Paths, list_files, notes_by_file
 from beam_fkc._formats.read.opening import distinct_names, open_records, read_tables
 from beam_fkc._formats.record_file import FileSplit, RecordFile
 from beam_fkc._formats.storage import is_local
@@ -138,7 +137,8 @@ def survey(
     }
     counts = [inferred.rows for inferred in found.values() if inferred.rows is not None]
     rows = sum(counts) if len(counts) == len(files) else None
-    notes = listing.notes + _notes(found) + left_out_notes(unfit)
+    detected = notes_by_file({path: each.notes for path, each in found.items()})
+    notes = listing.notes + detected + left_out_notes(unfit)
     result = Survey(files, rows, {}, notes, first.fields, dialect, first.columns)
     if fields is not None and first.fields is not None:
         may_be_array = any(each.may_be_array for each in found.values())
@@ -436,20 +436,3 @@ def _common_kind(one: Kind, other: Kind) -> Kind:
         return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
     except (pa.ArrowTypeError, pa.ArrowInvalid):
         return Untyped.VALUE
-
-
-def _notes(found: dict[str, _FileSurvey]) -> list[str]:
-    """Return one line for each note, however many files share it."""
-    paths_by_subject: dict[object, list[str]] = {}
-    for path, inferred in found.items():
-        for subject in inferred.notes:
-            paths_by_subject.setdefault(subject, []).append(path)
-    return [
-        f"{_brief_paths(paths)}: {found[paths[0]].notes[of]}"
-        for of, paths in paths_by_subject.items()
-    ]
-
-
-def _brief_paths(paths: Sequence[str]) -> str:
-    first = os.path.basename(paths[0])
-    return first if len(paths) == 1 else f"{first} and {len(paths) - 1} more"

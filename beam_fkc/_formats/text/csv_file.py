@@ -7,7 +7,7 @@ numbers as spreadsheets write them (1.234,5 and 1,234.5) are rewritten as 1234.5
 
 import re
 import reprlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.record_file import FileSplit, RecordFile
+from beam_fkc._formats.record_file import WHOLE_BYTES, FileSplit, RecordFile, WholeFile
 from beam_fkc._formats.text.csv_layout import (
     DELIMITERS,
     ESCAPED_QUOTE,
@@ -30,9 +30,12 @@ from beam_fkc._formats.text.dialect import (
 )
 from beam_fkc._records.column_names import FAULT, find_column
 from beam_fkc._records.columns import only
+from beam_fkc._records.values import USUAL_MARKS
 
 _HEADER_BYTES = 1 << 16
 _MAX_BLANK_BYTES = 1 << 18
+#: So many of a column's values tell whether it holds numbers, and their decimal mark.
+_JUDGED_VALUES = 200
 _NO_BREAK_SPACE = "\u00a0"
 _TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
 _GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
@@ -89,7 +92,8 @@ class CsvFile(RecordFile):
         # Columns go by position, since those that are not needed may share a name.
         indices = {name: self._column_index(name) for name in names}
         numeric = [name for name in numeric if name in indices]
-        sampled = self._sampled_decimal_mark([indices[name] for name in numeric])
+        rows = self._layout.sample
+        sampled = self._decimal_mark(row[indices[name]] for row in rows for name in numeric)
         given = self._dialect.decimal
         while data := self._read_rows(chunk_bytes):
             table, ragged = self._parse(self._syntax.tighten(data), indices)
@@ -104,17 +108,44 @@ class CsvFile(RecordFile):
             table = self._with_ragged(table, ragged)
             yield _with_total_fault(table) if self._ends_in_total(data) else table
 
+    def whole(self, may_be_feature: Callable[[str], bool]) -> WholeFile:
+        """Read every cell as text, and respell the numbers of the columns that mostly hold some."""
+        names = self._layout.names
+        indices = {str(at): at for at in range(len(names))}
+        parts = []
+        while data := self._read_rows(WHOLE_BYTES):
+            table = self._with_ragged(*self._parse(self._syntax.tighten(data), indices))
+            parts.append(_with_total_fault(table) if self._ends_in_total(data) else table)
+        parts = parts or [pa.schema((at, pa.string()) for at in indices).empty_table()]
+        table = pa.concat_tables(parts, promote_options="default")
+        cells, columns = table.columns[: len(names)], table.columns[: len(names)]
+        faults = table.columns[len(names) :]
+        numbers = {
+            at: values
+            for at, name in enumerate(names)
+            if may_be_feature(name) and (values := _first_numbers(cells[at]))
+        }
+        given = self._dialect.decimal
+        sampled = self._decimal_mark(value for values in numbers.values() for value in values)
+        for at in numbers:
+            if (given or sampled) != "." or not _is_plain(cells[at]):
+                columns[at], ambiguous = _normalise(names[at], cells[at], given, sampled)
+                faults += [ambiguous] * (ambiguous.null_count < len(ambiguous))
+        table = pa.table(columns, names)
+        table = table.append_column(FAULT, pc.coalesce(*faults)) if faults else table
+        return WholeFile(table, pa.table(cells, names), None)
+
     def _column_index(self, name: str) -> int:
         if (found := find_column(name, self._layout.names)) is None:
             raise UsageError(f"there is no column {name!r}")
         return self._layout.names.index(found)
 
-    def _sampled_decimal_mark(self, indices: list[int]) -> str | None:
-        """Return the decimal mark of the first rows, or None if they leave it ambiguous.
+    def _decimal_mark(self, values: Iterable[str]) -> str | None:
+        """Return the decimal mark of some first values, or None if they leave it ambiguous.
 
         A semicolon as the delimiter suggests a locale where 1.234 may be over a thousand.
         """
-        sampled = _required_marks(row[n] for row in self._layout.sample for n in indices)
+        sampled = _required_marks(values)
         if not sampled:
             return None if self._syntax.delimiter == ";" else "."
         return next(iter(sampled)) if len(sampled) == 1 else None
@@ -299,6 +330,20 @@ def _is_plain(text: pa.ChunkedArray) -> bool:
     """Say whether a column has only the characters of numbers that need no rewriting."""
     buffers = [buffer for chunk in text.chunks if (buffer := chunk.buffers()[2])]
     return not any(buffer.to_pybytes().translate(None, b"0123456789.eE+-") for buffer in buffers)
+
+
+def _first_numbers(text: pa.ChunkedArray) -> list[str]:
+    """Return the numbers among a column's first values, or none if it is mostly other text."""
+    gaps = pa.array(["", *USUAL_MARKS])
+    values: list[str] = []
+    for start in range(0, len(text), 1 << 14):
+        piece = text.slice(start, 1 << 14).drop_null()
+        values += piece.filter(pc.invert(pc.is_in(piece, gaps)))[:_JUDGED_VALUES].to_pylist()
+        if len(values) >= _JUDGED_VALUES:
+            break
+    is_number = re.compile("|".join(_NUMBER.values())).match
+    numbers = [value for value in values if is_number(value.replace("\u2212", "-"))]
+    return numbers if 2 * len(numbers) >= len(values) else []
 
 
 def _required_marks(values: Iterable[str]) -> dict[str, str]:

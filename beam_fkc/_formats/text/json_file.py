@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import orjson
 import pyarrow as pa
 
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._formats.record_file import FileSplit, RecordFile
+from beam_fkc._formats.record_file import FileSplit, RecordFile, WholeFile
 from beam_fkc._formats.text.dialect import MAX_RECORD_BYTES, Utf8Reader
 from beam_fkc._records.column_names import FAULT, find_column
 from beam_fkc._records.json_text import MAX_VALUES, cheap_to_parse, outline
@@ -83,14 +83,28 @@ class JsonFile(RecordFile):
         """Read these fields of every record. A line that is no JSON object is an unreadable row."""
         known = self.schema.names
         paths = {name: find_column(name, known) or name for name in names}
-        yield _table(self._sample, paths)
-        size = min(chunk_bytes, _PARSED_BYTES)
+        for lines in self._parsed(min(chunk_bytes, _PARSED_BYTES)):
+            yield _table(lines, paths)
+
+    def whole(self, may_be_feature: Callable[[str], bool]) -> WholeFile:
+        """Read every record, with the fields that any of them has."""
+        every = Lines([], {})
+        for lines in self._parsed(_PARSED_BYTES):
+            start = len(every.records)
+            every.unreadable.update({start + at: why for at, why in lines.unreadable.items()})
+            every.records.extend(lines.records)
+        names = {name: name for each in every.records if type(each) is dict for name in each}
+        table = _table(every, names)
+        return WholeFile(table, table, table)
+
+    def _parsed(self, size: int) -> Iterator[Lines]:
+        yield self._sample
         if self._array:
             while elements := self._array.read(size):
-                yield _table(parse_each(elements), paths)
+                yield parse_each(elements)
         else:
             while data := self._read_lines(size):
-                yield _table(parse_lines(data), paths)
+                yield parse_lines(data)
 
     def _read_lines(self, size: int) -> bytes:
         data = self._pending
