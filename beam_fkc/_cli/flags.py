@@ -172,7 +172,16 @@ def take_fields(options: dict[str, Any]) -> "Fields":
 # Text files
 
 #: The flags that say how text files are written, by their names in `Dialect`.
-TEXT_FLAGS = ("encoding", "delimiter", "decimal", "header_line", "escape", "row_names")
+TEXT_FLAGS = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header_line",
+    "escape",
+    "row_names",
+    "no_header",
+    "sheet",
+)
 
 
 def add_text_flags(add: AddFlag) -> None:
@@ -190,6 +199,13 @@ def add_text_flags(add: AddFlag) -> None:
         const=True,
         help="each row begins with a value that the header does not name",
     )
+    add(
+        "--no-header",
+        action="store_const",
+        const=True,
+        help="the file has no names: call its columns column_1, column_2 and so on",
+    )
+    add("--sheet", metavar="NAME", help="the sheet to read, if a workbook has several")
 
 
 def add_raw_csv_flag(add: AddFlag) -> None:

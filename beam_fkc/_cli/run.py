@@ -17,6 +17,7 @@ from beam_fkc._cli.flags import (
     AddFlag,
     Parser,
     add_option,
+    add_raw_csv_flag,
     add_text_flags,
     dialect_of,
     fit_of,
@@ -59,8 +60,8 @@ For each window it writes a few records as centers: every record is within `radi
 one, each group gives its quota, and no such choice gets under `optimum_bound`. It needs --k or
 --quota, and --every unless the window is `all`.
 
-INPUT is Avro, Parquet, CSV or JSON files, compressed or not, or folders of them; or one
-stream: - for JSON lines on standard input, a file of them with --follow,
+INPUT is CSV, JSON, GeoJSON, Parquet, Avro, Arrow, .npy or .xlsx files, compressed or not, or
+folders of them; or one stream: - for JSON lines on standard input, a file of them with --follow,
 kafka://HOST:PORT/TOPIC or pubsub://projects/P/subscriptions/S.
 DEST is a .jsonl or .avro file of summaries, a .csv or .parquet file with a row for each
 center, - for standard output, kafka://HOST:PORT/TOPIC or pubsub://projects/P/topics/T."""
@@ -92,7 +93,10 @@ _WAYS_TO_QUOTAS = {"quotas": "--quota", "k": "--k", "k_per_window": "--k-per-win
 #: By default, a live run would wait 5 ms after each kernel for the thread that reads its input.
 _SWITCH_SECONDS = 0.0002
 _METRICS_HOST = "127.0.0.1"
-_NOT_JSON_LINES = (".csv", ".tsv", ".avro", ".parquet", ".gz", ".bz2", ".xz", ".zst", ".zip")
+_NOT_JSON_LINES = (
+    *(".csv", ".tsv", ".avro", ".parquet", ".arrow", ".feather", ".npy", ".xlsx"),
+    *(".gz", ".bz2", ".xz", ".zst", ".zip"),
+)
 
 
 def register(commands: Any) -> None:
@@ -163,6 +167,7 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
         rejects=args.rejects,
         late=args.late,
         labels=args.labels,
+        raw_csv=args.raw_csv,
         drop_dead_letters=args.drop_dead_letters,
         quotas_file=args.quotas_by_key,
         fixed_file=args.fixed,
@@ -215,6 +220,7 @@ def _add_output_flags(add: AddFlag) -> None:
         metavar="PATH",
         help="write each row's id, center_id and distance to this .csv, .parquet or .jsonl file",
     )
+    add_raw_csv_flag(add)
     add("--skip-checks", action="store_true", help="submit a job that seems unfit for its runner")
     add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
 

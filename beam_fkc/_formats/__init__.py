@@ -9,10 +9,12 @@ What the formats share:
 
 One for each format of input:
 
-    text/             CSV and JSON
+    text/             CSV, JSON and GeoJSON
     avro/             Avro schemas, container files and bare datums
     columnar.py       what the formats of Arrow's columns share
     parquet.py        Parquet
+    arrow.py          Feather, Arrow's stream, and NumPy's arrays
+    workbook.py       Excel's workbooks
 
 What hosts call:
 

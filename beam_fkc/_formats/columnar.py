@@ -7,10 +7,11 @@ fields within them under dotted names, and evens out what differs from one write
 import abc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import IO, Any
 
 import pyarrow as pa
 
-from beam_fkc._errors import DataError
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.record_file import (
     MAX_NESTING,
     WHOLE_BYTES,
@@ -22,6 +23,10 @@ from beam_fkc._formats.record_file import (
 )
 from beam_fkc._records.origins import INDEX_COLUMN
 from beam_fkc._records.paths import dotted_fields
+
+
+class WideIntegerError(DataError):
+    """Is raised for a file with integers of 128 bits, of which Arrow can read no column at all."""
 
 
 class ColumnarFile(RecordFile):
@@ -95,9 +100,37 @@ class ColumnarFile(RecordFile):
             raise
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
             cause = " ".join(str(error).split())
+            if "more than 64 bits" in cause:
+                raise WideIntegerError(cause) from None
             raise DataError(
                 f"the {self.format_name} file is cut short or damaged ({cause:.200})"
             ) from None
+
+
+def with_wide_integers_as_text(source: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
+    """Write a Parquet or Arrow file to `copy` as Parquet, with its 128-bit integers as text.
+
+    Only polars writes such integers, and so polars reads them.
+    """
+    try:
+        import polars as pl
+    except ImportError:
+        raise UsageError("its integers of 128 bits need polars: pip install polars") from None
+
+    def narrowed(kind: Any) -> Any:
+        if isinstance(kind, pl.Struct):
+            return pl.Struct({each.name: narrowed(each.dtype) for each in kind.fields})
+        if isinstance(kind, pl.List | pl.Array):
+            return pl.List(narrowed(kind.inner))
+        return pl.String if str(kind).endswith("Int128") else kind
+
+    source.seek(0)
+    readers: Any = {b"PAR1": pl.read_parquet, b"ARRO": pl.read_ipc}
+    data = source.read()
+    frame = readers.get(data[:4], pl.read_ipc_stream)(data)
+    frame.cast({name: narrowed(kind) for name, kind in frame.schema.items()}).write_parquet(copy)
+    copy.seek(0)
+    return copy
 
 
 def _readable(table: pa.Table) -> pa.Table:
@@ -128,6 +161,8 @@ def _plain_type(kind: pa.DataType) -> pa.DataType:
         return pa.string()
     if isinstance(kind, pa.BaseExtensionType):
         return _plain_type(kind.storage_type)
+    if kind in (pa.large_binary(), pa.binary_view()):
+        return pa.binary()
     if types.is_large_list(kind) or types.is_fixed_size_list(kind):
         return pa.list_(kind.value_type)
     return pa.int64() if types.is_integer(kind) and kind != pa.uint64() else kind
@@ -138,4 +173,6 @@ def _plain(array: pa.Array) -> pa.Array:
         return uuid_texts(array.storage)
     if isinstance(array, pa.ExtensionArray):
         return _plain(array.storage)
+    if isinstance(array, pa.DictionaryArray):
+        return _plain(array.dictionary).take(array.indices)
     return array.cast(_plain_type(array.type))

@@ -85,6 +85,12 @@ class RecordFile(abc.ABC):
         """Return a line for each thing that was detected, and that a user should check."""
         return []
 
+    def check_names(self) -> None:  # noqa: B027
+        """Raise `UsageError` if the names may be a row of data.
+
+        Call it where the user has named no column, and so has not vouched for them.
+        """
+
     def column_advice(self) -> str:
         """Return what to add to the error for a column that the file lacks."""
         return ""

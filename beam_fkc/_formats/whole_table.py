@@ -5,6 +5,7 @@ when a file of that format turns up.
 """
 
 import bisect
+import contextlib
 import itertools
 import json
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -23,6 +24,7 @@ from beam_fkc._formats.read.opening import open_records
 from beam_fkc._formats.record_file import WholeFile
 from beam_fkc._formats.storage import STDOUT, replacing
 from beam_fkc._formats.text.dialect import Dialect
+from beam_fkc._formats.workbook import load_openpyxl, write_workbook
 from beam_fkc._formats.write.csv_text import CsvText, guard_notes
 from beam_fkc._records.column_names import FAULT, RESERVED, find_column, fold_name, matches
 from beam_fkc._records.columns import to_list
@@ -31,11 +33,14 @@ from beam_fkc._records.origins import JSON_COLUMN, SourceInfo
 from beam_fkc._records.paths import table_column
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_WORKBOOK = ".xlsx"
 _JSON_LINES = (".jsonl", ".ndjson")
-#: Cells that lose nothing as numbers, which `007` and `+39` would.
-_NUMERALS = {
+#: The cells that lose nothing in each type, as `007` and `+39` would as numbers.
+_LOSSLESS = {
     pa.int64(): r"^(0|-?[1-9][0-9]{0,17})$",
     pa.float64(): r"^-?((0|[1-9][0-9]{0,14})(\.[0-9]+)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?$",
+    pa.date32(): r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}$",
+    pa.timestamp("us"): r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}(T[0-9:]{8}(\.[0-9]{6})?)?$",
 }
 
 
@@ -88,6 +93,8 @@ def read_table(
         with open_records(path, dialect) as file:
             if reserved := set(RESERVED).intersection(file.schema.names):
                 raise UsageError(f"the column name {min(reserved)!r} is reserved")
+            if {*features, *names} == {"*"}:
+                file.check_names()
             files[path] = file.whole(may_be_feature)
             notes[path] = {note: note for note in file.notes()}
         _check_rows(path, files[path].table)
@@ -99,9 +106,12 @@ def read_table(
 
 def check_output(path: str) -> None:
     """Raise `UsageError` unless `write_rows` can write a file of this name."""
-    if _ending(path) not in (*_DELIMITERS, *_JSON_LINES, *_TYPED_WRITERS):
-        *others, last = [*_DELIMITERS, _JSON_LINES[0], *_TYPED_WRITERS]
-        raise UsageError(f"the output {path} must end in {', '.join(others)} or {last}")
+    if _ending(path) not in (*_DELIMITERS, *_JSON_LINES, _WORKBOOK, *_TYPED_WRITERS):
+        raise UsageError(
+            f"the output {path} must end in .csv, .tsv, .jsonl, .xlsx, .parquet or .feather"
+        )
+    if _ending(path) == _WORKBOOK:
+        load_openpyxl()
 
 
 def write_rows(
@@ -127,7 +137,7 @@ def write_rows(
         while name in table.column_names:
             name += "_"
         table = table.append_column(name, pa.array(values, pa.int64()))
-    if ending not in _DELIMITERS and len(set(table.column_names)) < table.num_columns:
+    if ending not in (*_DELIMITERS, _WORKBOOK) and len(set(table.column_names)) < table.num_columns:
         twice = max(table.column_names, key=table.column_names.count)
         raise UsageError(f"several columns are named {twice!r}: rename them, or write .csv")
     with replacing(path) as file:
@@ -138,6 +148,8 @@ def write_rows(
             for row in _rows(table):
                 record = dict(zip(table.column_names, row, strict=True))
                 file.write(f"{json.dumps(record, ensure_ascii=False)}\n".encode())
+        elif ending == _WORKBOOK:
+            write_workbook([table.column_names, *_rows(table, keep_times=True)], file)
         else:
             _TYPED_WRITERS[ending](table, file)
     return guard_notes(text.guarded)
@@ -224,7 +236,7 @@ def _chosen(whole: WholeTable, rows: Sequence[int], ending: str) -> pa.Table:
     for path, file in whole.files.items():
         table = file.spelled
         if file.stored is None and ending not in _DELIMITERS:
-            table = _with_numbers(table)
+            table = _with_types(table)
         elif file.stored is not None and ending in _TYPED_WRITERS:
             table = file.stored
         as_they_are = ending not in _TYPED_WRITERS and len(whole.files) == 1
@@ -234,27 +246,33 @@ def _chosen(whole: WholeTable, rows: Sequence[int], ending: str) -> pa.Table:
     return _joined([*(table[:0] for table in tables.values()), *slices]).combine_chunks()
 
 
-def _with_numbers(cells: pa.Table) -> pa.Table:
-    """Give a type to each column of a CSV in which every cell is plainly a number, or empty."""
+def _with_types(cells: pa.Table) -> pa.Table:
+    """Give a type to each column of a CSV whose filled cells are all plainly numbers, or times."""
     for at, (name, column) in enumerate(zip(cells.column_names, cells.columns, strict=True)):
         filled = pc.if_else(pc.equal(column, ""), None, column)
-        for kind, pattern in _NUMERALS.items():
+        for kind, pattern in _LOSSLESS.items():
             if pc.all(pc.match_substring_regex(filled, pattern)).as_py():
-                cells = cells.set_column(at, name, filled.cast(kind))
+                with contextlib.suppress(pa.ArrowInvalid):  # as for the 30th of February
+                    cells = cells.set_column(at, name, filled.cast(kind))
                 break
     return cells
 
 
-def _rows(table: pa.Table) -> Iterator[Sequence[Any]]:
-    return zip(*(_values(table, at) for at in range(table.num_columns)), strict=True)
+def _rows(table: pa.Table, keep_times: bool = False) -> Iterator[Sequence[Any]]:
+    return zip(*(_values(table, at, keep_times) for at in range(table.num_columns)), strict=True)
 
 
-def _values(table: pa.Table, at: int) -> list[Any]:
+def _values(table: pa.Table, at: int, keep_times: bool = False) -> list[Any]:
     """Return a column's values in the types of JSON. A time gets no zone that it did not have."""
     column = table_column(table, at)
     if not isinstance(column, list) and column.type == pa.float32():
         column = column.cast(pa.string()).cast(pa.float64())  # so that 0.1 stays 0.1
-    return [v.isoformat() if isinstance(v, date | time) else jsonable(v) for v in to_list(column)]
+    return [
+        (each if keep_times else each.isoformat())
+        if isinstance(each, date | time)
+        else jsonable(each)
+        for each in to_list(column)
+    ]
 
 
 def _write_parquet(table: pa.Table, file: BinaryIO) -> None:

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc._errors import DataError
+from beam_fkc._formats.write.csv_text import GUARDED, guard_notes
 from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.places import display_name
 from beam_fkc._hosts.status import MOST_LISTED, count_of, list_sorted, say, warn
@@ -93,6 +94,7 @@ def _written(job: Job, counts: Counter[str]) -> Iterator[str]:
         )
     if counts[UNWRITTEN]:
         yield f"{count_of(counts[UNWRITTEN], 'entry was', 'entries were')} too large for a topic"
+    yield from guard_notes(counts[GUARDED])
     if job.labels is not None:
         line = f"wrote {count_of(counts['labels'], 'label', 'labels')} to {job.labels}"
         without = counts["labels_without_center"]

@@ -80,6 +80,7 @@ class Job:
     rejects: str | None = None
     late: str | None = None
     labels: str | None = None
+    raw_csv: bool = False  #: whether CSV goes without the guard against formulas
     drop_dead_letters: bool = False  #: whether those with no place of their own are dropped
     quotas_file: str | None = None  #: where the option `quotas_by_key` came from
     fixed_file: str | None = None  #: where the option `fixed` comes from, once features are known

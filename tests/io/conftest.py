@@ -1,6 +1,11 @@
 import pytest
 
+from beam_fkc import Fields
+from beam_fkc._errors import DataError
 from beam_fkc._formats.avro import container, decoders
+from beam_fkc._formats.whole_table import read_table
+from beam_fkc._records.fitting import resolve_patterns, with_dimensions
+from beam_fkc._records.frames import read_vectors
 from beam_fkc._records.mapping import map_table
 from beam_fkc.io import Dialect, survey
 from tests.io.mock_registry import serving
@@ -51,3 +56,25 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture(params=["survey", "read_table"])
+def vectors(request):
+    """Give a function that reads a file's features, as a run does or as one whole table."""
+
+    def by_survey(path, *features, **dialect):
+        found = survey(path, Fields(features or ["*"]), dialect=Dialect(**dialect))
+        results = [map_table(table, found.fields, METRIC) for table in found.tables()]
+        for result in results:
+            for reject in result.rejected:
+                raise DataError(reject["reason"])
+        return [point["vector"] for point in points(*results)]
+
+    def by_table(path, *features, **dialect):
+        features = features or ("*",)
+        table = read_table([str(path)], Dialect(**dialect), features).table
+        fields = with_dimensions(resolve_patterns(Fields(features), table)[0], table)
+        return read_vectors(table, fields, METRIC).tolist()
+
+    read = by_survey if request.param == "survey" else by_table
+    return lambda *args, **dialect: sorted(read(*args, **dialect))

@@ -9,7 +9,6 @@ import random
 import tarfile
 import zipfile
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -139,12 +138,11 @@ def tar(out):
 REFUSED = {
     r"2 files that may be data \('a.csv', 'b.csv'\)": zipped({"a.csv": CSV, "b.csv": CSV}),
     "no data file": zipped({}),
-    "a workbook: save": zipped({"[Content_Types].xml": b"<", "xl/workbook.xml": b"<"}),
+    "no .xlsx: save": zipped({"[Content_Types].xml": b"<", "xl/workbook.bin": b"<"}),
     "another method": zipped({"a.csv": CSV}, zipfile.ZIP_BZIP2),
     "inside another": gzip.compress(zipped({"a.csv": CSV})),
     "more than 2 times": gzip.compress(gzip.compress(gzip.compress(CSV))),
     "a tar archive": saved(tar),
-    "a NumPy array": saved(lambda out: np.savez(out, np.ones(3))),
     "a pickle": saved(FRAME.to_pickle),
     "spread over lines.*pandas": FRAME.to_json(indent=2),
     "orient='columns' or 'index'": FRAME.set_axis([f"r{n}" for n in range(60)]).to_json(),

@@ -65,6 +65,7 @@ def table_without_999(log):
 def test_a_table_format_is_refused_however_it_is_reached(name, monkeypatch):
     table_without_999(LOGS[name])
     Path("link").symlink_to("lake/t/day=1")
+    Path("link.parquet").symlink_to(PARTS[0])
     for paths in (
         "lake/t",
         "lake",
@@ -72,21 +73,21 @@ def test_a_table_format_is_refused_however_it_is_reached(name, monkeypatch):
         "lake/t/*/*.parquet",
         "**.parquet",
         PARTS,
+        PARTS[0],
         "link",
+        "link.parquet",
     ):
         with pytest.raises(UsageError, match=f"lake/t is .*{name}.*Export the current rows"):
             survey(paths, X)
     files = (path for path in Path("lake").rglob("*") if path.is_file())
     monkeypatch.setattr(Memory, "objects", {f"fkcmemory://b/{p}": p.read_bytes() for p in files})
-    for path in ("lake", "lake/t/day=1/", "lake/t/*/*.parquet"):
+    for path in ("lake", "lake/t/day=1/", "lake/t/*/*.parquet", PARTS[0]):
         with pytest.raises(UsageError, match=f"fkcmemory://b/lake/t is .*{name}"):
             survey(f"fkcmemory://b/{path}", X)
 
 
-def test_chosen_files_of_a_table_are_read_with_a_warning():
+def test_other_files_in_the_folder_of_a_table_are_read():
     table_without_999(LOGS["Delta Lake"])
-    assert column(read(PARTS[1], X)[0], "vector") == [[0], [1], [2]]
-    assert "is a Delta Lake table, and its log is not read" in survey(PARTS[1], X).notes[0]
     put("lake/t/export/rows.csv")
     assert survey("lake/t/export", X).notes == []
 

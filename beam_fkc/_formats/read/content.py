@@ -32,8 +32,8 @@ HIDDEN_PREFIXES = (".", "_", "beam-temp-")
 
 _PIECE_BYTES = 1 << 16
 _SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zstd?|lz4)$")
-_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-_WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
+ZIP_START = (b"PK\x03\x04", b"PK\x05\x06")
+_DOCUMENT_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowInvalid)
 _STRANGER = re.compile(
     r"""
@@ -87,7 +87,7 @@ def is_stranger(name: str) -> bool:
 def _unpack(content: Content, stack: ExitStack) -> Content | None:
     """Take off one layer of compression, or return None if there is none."""
     start = content.stream.peek(10)
-    if start.startswith(_ZIP):
+    if start.startswith(ZIP_START):
         return _only_member(content, stack)
     for codec, (magic, unpack) in _CODECS.items():
         if re.match(magic, start):
@@ -173,13 +173,16 @@ _CODECS: dict[str, tuple[bytes, Callable[[io.BufferedReader], Any]]] = {
 }
 
 
-def _only_member(content: Content, stack: ExitStack) -> Content:
-    """Open the one data file of a zip archive."""
+def _only_member(content: Content, stack: ExitStack) -> Content | None:
+    """Open the one data file of a zip archive, or return None if the archive is a workbook."""
     if not content.stream.seekable():
         raise UsageError("this is a zip archive or a workbook inside another: unpack it first")
     try:
         archive = stack.enter_context(zipfile.ZipFile(content.stream))
         members = [each for each in archive.infolist() if not each.filename.endswith("/")]
+        if any(each.filename == "xl/workbook.xml" for each in members):
+            content.stream.seek(0)
+            return None
         member = _data_member(members)
         source = archive.open(member)
     except (UsageError, MemoryError):
@@ -195,8 +198,8 @@ def _only_member(content: Content, stack: ExitStack) -> Content:
 
 
 def _data_member(members: list[zipfile.ZipInfo]) -> zipfile.ZipInfo:
-    if any(each.filename in _WORKBOOK_PARTS for each in members):
-        raise UsageError("this is a workbook: save the sheet as CSV")
+    if any(each.filename in _DOCUMENT_PARTS for each in members):
+        raise UsageError("this is a document, or a workbook but no .xlsx: save it as .xlsx or CSV")
     found = members if len(members) == 1 else list(filter(_is_data, members))
     if not found:
         raise UsageError("this zip archive holds no data file")

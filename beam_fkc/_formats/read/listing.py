@@ -35,7 +35,7 @@ class Listing(NamedTuple):
 
     files: list[str]  #: each once, sorted, so that ids do not depend on how they were named
     skipped: list[str]
-    notes: list[str]  #: what was skipped, and any warning, as lines to print
+    notes: list[str]  #: what was skipped, as lines to print
 
 
 def list_files(paths: Paths) -> Listing:
@@ -47,7 +47,7 @@ def list_files(paths: Paths) -> Listing:
     found = {_identity(each.path): each for each in entries if not each.skipped_as}
     skipped = {each.path: each.skipped_as for each in entries if _identity(each.path) not in found}
     files = [found[identity].path for identity in sorted(found)]
-    warnings = _check_tables(files, set(given), list(skipped))
+    _check_not_logged(files, list(skipped))
     empty = {each.path for each in found.values() if _is_empty(each)}
     if len(empty) < len(files):  # If all are empty, the reader says so.
         files = [path for path in files if path not in empty]
@@ -57,7 +57,7 @@ def list_files(paths: Paths) -> Listing:
         for cause in (_HIDDEN, _STRANGER, _EMPTY)
         if (alike := [path for path in skipped if skipped[path] == cause])
     ]
-    return Listing(files, sorted(skipped), notes + warnings)
+    return Listing(files, sorted(skipped), notes)
 
 
 def find_files(paths: Paths) -> list[str]:
@@ -202,71 +202,31 @@ _TABLE_FORMATS = (
 )
 
 
-class _LoggedTable(NamedTuple):
-    folder: str
-    format: _TableFormat
-    files: list[str]  #: those of its files that were asked about
-
-    def holds(self, path: str) -> bool:
-        """Say whether a file has the name of one of the table's files of rows."""
-        return bool(re.fullmatch(self.format.data, os.path.basename(path)))
-
-    def is_log(self, path: str) -> bool:
-        """Say whether a file is part of the log, as some Avro files of Iceberg and Paimon are."""
-        return os.path.relpath(path, self.folder).startswith(("metadata/", "manifest/"))
-
-    def refusal(self) -> UsageError:
-        return UsageError(
-            f"{self.folder} is {self.format.name}: only its log tells which of the rows in its "
-            "files count, and the log is not read. Export the current rows, as with "
-            f"{self.format.export}, and give those"
-        )
-
-    def warning(self) -> str:
-        return (
-            f"warning: {self.folder} is {self.format.name}, and its log is not read: "
-            "rows that it has deleted or replaced may be in the files that were named"
-        )
-
-
-def _check_tables(files: list[str], named: set[str], skipped: list[str]) -> list[str]:
-    """Refuse the files of a logged table, unless some were chosen by name. Those get a warning.
-
-    If all of a table's files are named, a shell has expanded a pattern, and nobody chose them.
-    """
-    warnings = []
-    for table in _logged_tables(files, skipped):
-        if not named.issuperset(table.files):
-            raise table.refusal()
-        if len(table.files) > 1 and is_local(table.folder):
-            every = (each.path for each in _walk(table.folder, frozenset()) if not each.skipped_as)
-            rows = [path for path in filter(table.holds, every) if not table.is_log(path)]
-            if len(table.files) >= len(rows):
-                raise table.refusal()
-        warnings.append(table.warning())
-    return warnings
-
-
-def _logged_tables(files: Sequence[str], listed: Sequence[str] = ()) -> Iterator[_LoggedTable]:
-    """Find the tables that any of `files` belong to. `listed` is what else was seen beside them."""
+def _check_not_logged(files: Sequence[str], listed: Sequence[str]) -> None:
+    """Refuse any file of rows of a logged table. `listed` is what else was seen beside them."""
     by_folder: dict[str, list[str]] = {}
     for path in files:
-        by_folder.setdefault(os.path.dirname(path), []).append(path)
+        target = os.path.realpath(path) if is_local(path) and os.path.islink(path) else path
+        by_folder.setdefault(os.path.dirname(target), []).append(os.path.basename(target))
     below: dict[str, list[str]] = {}
-    for folder, paths in by_folder.items():
+    for folder, names in by_folder.items():
         for above in _upwards(folder):
-            below.setdefault(above, []).extend(paths)
+            below.setdefault(above, []).extend(names)
     remote = sorted((f for f in below if not is_local(f)), key=lambda f: (f.count("/"), "=" in f))
     unasked = set(remote[_MAX_REMOTE_FOLDERS:])
     for kind in _TABLE_FORMATS:
         log = f"/{kind.marker.partition('/')[0]}/"
         hinted = {path.partition(log)[0] for path in (*files, *listed) if log in path}
-        for folder, paths in below.items():
-            table = _LoggedTable(folder, kind, [])
+        is_rows = re.compile(kind.data).fullmatch
+        for folder, names in below.items():
             if folder in unasked and folder not in hinted:
                 continue
-            if any(map(table.holds, paths)) and _has_log(folder, kind.marker):
-                yield table._replace(files=list(filter(table.holds, paths)))
+            if any(map(is_rows, names)) and _has_log(folder, kind.marker):
+                raise UsageError(
+                    f"{folder} is {kind.name}: only its log tells which of the rows in its files "
+                    f"count, and the log is not read. Export the current rows to another folder, "
+                    f"as with {kind.export}, and give those"
+                )
 
 
 def _upwards(folder: str) -> Iterator[str]:

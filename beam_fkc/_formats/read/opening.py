@@ -17,27 +17,36 @@ import numpy as np
 import pyarrow as pa
 
 from beam_fkc._errors import DataError, UsageError
+from beam_fkc._formats.arrow import ArrowFile, NumpyFile
+from beam_fkc._formats.columnar import WideIntegerError, with_wide_integers_as_text
 from beam_fkc._formats.parquet import ParquetFile
-from beam_fkc._formats.read.content import Content, open_content
+from beam_fkc._formats.read.content import ZIP_START, Content, open_content
 from beam_fkc._formats.record_file import FileSplit, RecordFile, WholeFile
 from beam_fkc._formats.storage import is_local
 from beam_fkc._formats.text.csv_file import CsvFile
 from beam_fkc._formats.text.dialect import Dialect, Utf8Reader
 from beam_fkc._formats.text.json_file import JsonFile
+from beam_fkc._formats.workbook import WorkbookFile
 from beam_fkc._records.column_names import RESERVED, ROW, find_column, fold_name
 from beam_fkc._records.origins import PARTITION_COLUMN, SourceInfo
 
-#: A compressed Parquet file is unpacked to disk. It may grow to so many bytes, or by this factor.
+#: A compressed file of columns is unpacked to disk. It may grow to this size, or by this factor.
 MAX_UNPACKED_BYTES, MAX_UNPACKED_FACTOR = 256 << 20, 1000
 
-_JSON_NAMES = (".jsonl", ".ndjson", ".json")
-_JSON_START = re.compile(rb'\s*(?:(?:\[\s*)?\{\s*["}]|\[\s*\[\s*[-\d"])')
+_JSON_NAMES = (".jsonl", ".ndjson", ".json", ".geojson", ".geojsonl", ".geojsons")
+_JSON_START = re.compile(rb'\x1e?\s*(?:(?:\[\s*)?\{\s*["}]|\[\s*\[\s*[-\d"])')
+#: The formats that are not text, each with the pattern of its first bytes and with its endings.
+_TYPED_FORMATS = {
+    "avro": (rb"Obj\x01", (".avro",)),
+    "parquet": (rb"PAR1[^0-9A-Za-z,;\t|_ ]", (".parquet",)),
+    "arrow": (rb"ARROW1\0|FEA1\0|\xff{4}", (".arrow", ".arrows", ".feather")),
+    "numpy": (rb"\x93NUMPY", (".npy",)),
+    "workbook": (b"|".join(ZIP_START), ()),  # `open_content` unpacks any other archive.
+}
 #: Formats that are refused by name, by the pattern of their first bytes.
 _OTHER_FORMATS = {
     rb"PARE\x15": "an encrypted Parquet file",
-    rb"ARROW1\0": "an Arrow or Feather file",
-    rb"\xd0\xcf\x11\xe0": "a workbook",
-    rb"\x93NUMPY": "a NumPy array",
+    rb"\xd0\xcf\x11\xe0": "a workbook of the old .xls kind, or one with a password",
     rb"\x80[\x02-\x05]": "a pickle",
     rb"(RDX[23]\n)?X\n\0\0\0": "an R data file",
     rb"\x89HDF\r\n": "an HDF5 file",
@@ -82,7 +91,7 @@ def open_records(path: str, dialect: Dialect | None = None) -> Iterator[RecordFi
     """Open a file with its reader. Whatever goes wrong in the block is raised with its name."""
     with _naming(path), ExitStack() as stack:
         content = open_content(path, stack)
-        reader = _reader(content, dialect or Dialect(), stack)
+        reader = _reader(path, content, dialect or Dialect(), stack)
         values = _partition_values(path, reader.schema.names)
         yield _PlacedFile(reader, values, content.notes) if values or content.notes else reader
 
@@ -94,7 +103,7 @@ def split_file(path: str, split_bytes: int) -> Sequence[FileSplit | None]:
     """
     with _naming(path), ExitStack() as stack:
         content = open_content(path, stack)
-        if not content.stream.seekable() or not _typed_format(content):
+        if not content.stream.seekable() or _typed_format(content) not in ("avro", "parquet"):
             return [None]
         if content.stream.seek(0, io.SEEK_END) <= split_bytes:
             return [None]
@@ -117,15 +126,15 @@ def _naming(path: str) -> Iterator[None]:
         raise DataError(f"{path}: {error}") from None
 
 
-def _reader(content: Content, dialect: Dialect, stack: ExitStack) -> RecordFile:
+def _reader(path: str, content: Content, dialect: Dialect, stack: ExitStack) -> RecordFile:
     stream, kind = content.stream, _typed_format(content)
     others = [what for magic, what in _OTHER_FORMATS.items() if re.match(magic, stream.peek(8))]
     if kind is None:
         others += [what for end, what in _OTHER_SUFFIXES.items() if content.name.endswith(end)]
     if others:
         raise UsageError(
-            f"this is {others[0]}; the formats that can be read are Avro, Parquet, CSV and "
-            "JSON, plain or compressed with gzip, zstd, bzip2, xz, lz4 or zip"
+            f"this is {others[0]}; the formats that can be read are CSV, JSON, Parquet, Avro, "
+            "Arrow, .npy and .xlsx, plain or compressed with gzip, zstd, bzip2, xz, lz4 or zip"
         )
     if kind == "avro":
         from beam_fkc._formats.avro.container import AvroFile  # Its libraries load slowly.
@@ -136,21 +145,30 @@ def _reader(content: Content, dialect: Dialect, stack: ExitStack) -> RecordFile:
         # The name counts too, in case the first line is a bad one.
         is_json = _JSON_START.match(text.start) or content.name.endswith(_JSON_NAMES)
         return JsonFile(text) if is_json else CsvFile(text, dialect)
-    return ParquetFile(stream if stream.seekable() else _on_disk(content, stack))
+    if kind == "workbook":
+        return WorkbookFile(stream, dialect)
+    source = _seekable(content, stack)
+    if kind == "numpy":
+        return NumpyFile(source, path if is_local(path) and source is content.stored else None)
+    try:
+        return ParquetFile(source) if kind == "parquet" else ArrowFile(source)
+    except WideIntegerError:
+        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        return ParquetFile(with_wide_integers_as_text(source, copy))
 
 
 def _typed_format(content: Content) -> str | None:
-    """Tell Avro and Parquet by content, or else by name, so that damage is not read as text."""
-    start = content.stream.peek(8)
-    if start.startswith(b"Obj\x01"):
-        return "avro"
-    if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t|_ ":
-        return "parquet"
-    return next((kind for kind in ("avro", "parquet") if content.name.endswith(f".{kind}")), None)
+    """Tell a format by content, or else by name, so that damage is not read as text."""
+    start, formats = content.stream.peek(8), _TYPED_FORMATS.items()
+    kinds = [kind for kind, (magic, _) in formats if re.match(magic, start)]
+    kinds += [kind for kind, (_, endings) in formats if content.name.endswith(endings)]
+    return kinds[0] if kinds else None
 
 
-def _on_disk(content: Content, stack: ExitStack) -> IO[bytes]:
-    """Unpack a compressed Parquet file into a temporary one, since it is read from its end."""
+def _seekable(content: Content, stack: ExitStack) -> IO[bytes]:
+    """Return a stream that can seek. A compressed file is unpacked into a temporary one."""
+    if content.stream.seekable():
+        return content.stream
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     while piece := content.stream.read(1 << 20):
         copy.write(piece)
@@ -158,8 +176,9 @@ def _on_disk(content: Content, stack: ExitStack) -> IO[bytes]:
         if size > MAX_UNPACKED_BYTES and size > MAX_UNPACKED_FACTOR * content.stored.tell():
             raise DataError(
                 f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB and {MAX_UNPACKED_FACTOR:,} "
-                "times its size, the limit for Parquet: unpack it first"
+                "times its size, the limit for its format: unpack it first"
             )
+    copy.seek(0)
     return copy
 
 
@@ -212,6 +231,9 @@ class _PlacedFile(RecordFile):
 
     def notes(self) -> list[str]:
         return [*self._notes, *self._reader.notes()]
+
+    def check_names(self) -> None:
+        self._reader.check_names()
 
     def column_advice(self) -> str:
         return self._reader.column_advice()

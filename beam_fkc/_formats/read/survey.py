@@ -341,6 +341,8 @@ def _kind_in(file: RecordFile, name: str) -> Kind:
 def _unfit(path: str, fields: Fields, dialect: Dialect | None) -> dict[str, str]:
     """Return the columns that patterns leave out and why, judged by a file's first rows."""
     with open_records(path, dialect) as file:
+        if set(fields.columns) == {ALL}:
+            file.check_names()
         schema = file.schema
         fields = _with_whole_names(fields, schema)
         distinct = set(distinct_names(schema))

@@ -1,4 +1,4 @@
-"""Reads CSV and TSV files that have a header line. Arrow parses them, and every column is text.
+"""Reads CSV and TSV files. Arrow parses them, and every column is text.
 
 Arrow's type inference is left out on purpose: it would turn the group `007` into 7 and `NA` into
 null, and infer each chunk's types from its first rows. Only the columns of features are touched:
@@ -16,6 +16,7 @@ from pyarrow import csv
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.record_file import WHOLE_BYTES, FileSplit, RecordFile, WholeFile
+from beam_fkc._formats.text import csv_header
 from beam_fkc._formats.text.csv_layout import (
     DELIMITERS,
     ESCAPED_QUOTE,
@@ -39,6 +40,7 @@ _JUDGED_VALUES = 200
 _NO_BREAK_SPACE = "\u00a0"
 _TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
 _GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
+_NO_HEADER = ". If that is data, give --no-header, which names the columns column_1 and so on"
 _WORDS = {".": "point", ",": "comma"}
 _brief = reprlib.Repr()
 _brief.maxstring = 500
@@ -55,6 +57,14 @@ class CsvFile(RecordFile):
         self._layout = self._read_header()
         self._syntax = self._layout.syntax
         self.schema = pa.schema([(name, pa.string()) for name in self._layout.names])
+        self._guessed_header = not (dialect.header_line or dialect.no_header)
+        if self._guessed_header and not csv_header.is_like_data(self._layout):
+            csv_header.check_one_header(self._layout)
+
+    def check_names(self) -> None:
+        """Refuse a header that looks like data, unless the user has said where it is."""
+        if self._guessed_header:
+            csv_header.check_not_data(self._layout)
 
     def notes(self) -> list[str]:
         """Say how the file is read, where that is not as plain CSV."""
@@ -62,7 +72,8 @@ class CsvFile(RecordFile):
         if (delimiter := self._syntax.delimiter) != ",":
             notes.append(f"values are separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
         if layout.has_title:
-            notes.append(f"the header is line {layout.line}, and the text above it is skipped")
+            first = "first row" if self._dialect.no_header else "header"
+            notes.append(f"the {first} is line {layout.line}, and the text above it is skipped")
         if layout.has_row_names and not self._dialect.row_names:
             notes.append("rows have one value more than the header: the first is the row's name")
         sampled = _required_marks(cell for row in layout.sample for cell in row if "," in cell)
@@ -73,6 +84,8 @@ class CsvFile(RecordFile):
     def column_advice(self) -> str:
         """Name the flag that would help, if the header looks as if it was found wrongly."""
         names = self._layout.names
+        if self._guessed_header and csv_header.is_like_data(self._layout):
+            return _NO_HEADER
         for delimiter in ";\t|,":
             if any(delimiter in name for name in names):
                 word = DELIMITERS[delimiter]
@@ -125,6 +138,12 @@ class CsvFile(RecordFile):
             for at, name in enumerate(names)
             if may_be_feature(name) and (values := _first_numbers(cells[at]))
         }
+        rows = self._layout.sample
+        if len(rows) > 2 and csv_header.is_row_of_units(rows[0], list(numbers)):
+            raise DataError(
+                f"the first row has words where the others have numbers ({_brief.repr(rows[0])}): "
+                "delete it if it gives units or more names"
+            )
         given = self._dialect.decimal
         sampled = self._decimal_mark(value for values in numbers.values() for value in values)
         for at in numbers:

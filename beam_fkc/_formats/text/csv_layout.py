@@ -31,7 +31,6 @@ _SEP_LINE = re.compile(rb'"?sep=([ -!#-~\t])"?[,;\t ]*(?:\r\n?|\n)', re.IGNORECA
 _LINE_END = re.compile(rb"\r\n?|\n")
 _BREAK_OR_END = re.compile(rb"[\r\n]|\Z")
 _NUMBER_START = re.compile(r"[-+]?[.,]?\d")
-_SAVETXT_NUMBER = re.compile(r"-?\d\.\d{18}e[-+]\d+")
 _QUOTED = rb'"(?:[^"]++|"")*+"'
 _QUOTE, _BACKSLASH = '"', "\\"
 #: Stands for two backslashes while escapes are rewritten. No UTF-8 has this byte.
@@ -46,7 +45,7 @@ class CsvLayout(NamedTuple):
 
     syntax: CsvSyntax
     names: list[str]
-    line: int  #: of the header, from 1
+    line: int  #: of the header, or if there is none of the first row, from 1
     has_title: bool  #: whether there is text above the header
     end: int  #: of the header, in bytes
     sample: list[list[str]]  #: the first rows below it that have a value for each name
@@ -78,13 +77,8 @@ def find_layout(prefix: bytes, dialect: Dialect) -> CsvLayout | None:
         spaced = _layout(prefix, start, _syntax_of(" "), dialect)
         if spaced and _is_better(spaced, best):
             best = spaced
-    if best and not dialect.header_line and all(map(_SAVETXT_NUMBER.fullmatch, best.names)):
-        raise UsageError(
-            "the file has no header, so its columns have no names: "
-            "write one, as with numpy.savetxt(..., header='x y')"
-        )
     if best and any("\0" in name for name in best.names):
-        raise DataError("the file is not text, and is neither Avro nor Parquet")
+        raise DataError("the file is not text, and is in no other format that can be read")
     if best and dialect.header_line not in (None, best.line):
         raise UsageError(f"line {dialect.header_line}, which --header-line names, is empty")
     return best
@@ -118,6 +112,8 @@ def _layout(prefix: bytes, start: int, syntax: CsvSyntax, dialect: Dialect) -> C
             else row
             for row in rows
         ]
+    if dialect.no_header:
+        return _layout_with_no_header(prefix, rows, syntax)
     index = 0 if dialect.header_line or _heads_named_rows(rows, syntax) else _header_index(rows)
     header, below = rows[index], rows[index + 1 :]
     line = len(_LINE_END.findall(prefix, 0, header.start)) + 1
@@ -132,6 +128,21 @@ def _layout(prefix: bytes, start: int, syntax: CsvSyntax, dialect: Dialect) -> C
     sample = [row.cells for row in below if len(row.cells) == len(names)]
     ragged = len(below) - len(sample)
     return CsvLayout(syntax, names, line, index > 0, header.end, sample, ragged, has_row_names)
+
+
+def _layout_with_no_header(prefix: bytes, rows: list[_Row], syntax: CsvSyntax) -> CsvLayout:
+    """Take the rows from the first one of the usual width on. Any before it are a title."""
+    width = _usual_width(rows)
+    index = next(n for n, row in enumerate(rows) if len(row.cells) == width)
+    sample = [row.cells for row in rows if len(row.cells) == width]
+    names = [f"column_{number + 1}" for number in range(width)]
+    start, ragged = rows[index].start, len(rows) - index - len(sample)
+    line = len(_LINE_END.findall(prefix, 0, start)) + 1
+    return CsvLayout(syntax, names, line, index > 0, start, sample, ragged, False)
+
+
+def _usual_width(rows: list[_Row]) -> int:
+    return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
 
 
 def _score(layout: CsvLayout) -> tuple[bool, bool, bool, int]:
@@ -151,7 +162,7 @@ def _is_better(spaced: CsvLayout, other: CsvLayout | None) -> bool:
 
 def _header_index(rows: list[_Row]) -> int:
     """Find the header: the row with the most values, of those above the first full row of data."""
-    width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    width = _usual_width(rows)
     typical = sorted(row.filled for row in rows)[len(rows) // 2]
     full = (n for n, row in enumerate(rows) if row.filled >= typical and _has_number(row.cells))
     data = next(full, len(rows))

@@ -19,7 +19,7 @@ _NUL_IN_FIRST_LINE = re.compile(rb"\0*(?:[^\0\r\n]+|[\r\n])\0")
 
 @dataclass(frozen=True)
 class Dialect:
-    """Says how text files are written, where that cannot be detected or was detected wrongly.
+    """Says how text files and workbooks are written, where detection fails or cannot tell.
 
     An encoding is never guessed. Every other setting that is None is detected in each file::
 
@@ -32,6 +32,8 @@ class Dialect:
         header_line: The line that has the names of the columns, counting from 1.
         escape: What stands before a quote inside quotes: a quote or a backslash.
         row_names: Whether each row begins with a value that the header does not name.
+        no_header: Whether the file has no names. Its columns are then `column_1` and so on.
+        sheet: The name of the sheet to read, in a workbook that has several.
     """
 
     encoding: str | None = None
@@ -40,6 +42,8 @@ class Dialect:
     header_line: int | None = None
     escape: str | None = None
     row_names: bool = False
+    no_header: bool = False
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -57,6 +61,8 @@ class Dialect:
             raise UsageError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
         if self.header_line is not None and self.header_line < 1:
             raise UsageError(f"the header line counts from 1, so it cannot be {self.header_line}")
+        if self.no_header and (self.header_line or self.row_names):
+            raise UsageError("--no-header goes with neither --header-line nor --row-names")
         if self.escape not in (None, '"', "\\"):
             raise UsageError(f"the escape must be a quote or a backslash, not {self.escape!r}")
 

@@ -3,6 +3,7 @@
 `JsonFile` reads a file. `parse_lines` and `parse_each` serve it, and also pipes and messages, so
 that a record is read alike however it comes. A bad line is one unreadable record. A file that does
 not give a record at a time, such as most of what pandas writes, is refused by its shape's name.
+A file of GeoJSON gives a record for each feature.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import pyarrow as pa
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.record_file import FileSplit, RecordFile, WholeFile
+from beam_fkc._formats.text import geojson
 from beam_fkc._formats.text.dialect import MAX_RECORD_BYTES, Utf8Reader
 from beam_fkc._records.column_names import FAULT, find_column
 from beam_fkc._records.json_text import MAX_VALUES, cheap_to_parse, outline
@@ -28,7 +30,8 @@ from beam_fkc._records.paths import record_column
 _MAX_JSON_DEPTH = 50
 #: The names of the fields are taken from this much of the file.
 _SAMPLE_BYTES = 1 << 20
-_START_BYTES = 256
+#: A FeatureCollection is known by this much of its start.
+_START_BYTES = 1 << 16
 #: Parsed lines take many times their size, so no more than this is held at once.
 _PARSED_BYTES = 4 << 20
 _PIECE_BYTES = 1 << 20
@@ -37,6 +40,8 @@ _LINES_AT_ONCE = 256
 
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+#: In a JSON text sequence, as GDAL writes GeoJSON, this stands before each line.
+_RECORD_SEPARATOR = b"\x1e"
 _LINE_END = re.compile(rb"\n|(?<=\})\r(?=\{)")  # elsewhere, JSON takes \r for a space
 _DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _ALL_BUT_OPENINGS = bytes(set(range(256)) - set(b"[{\n"))
@@ -54,20 +59,27 @@ class JsonFile(RecordFile):
     loose_names = True
 
     def __init__(self, text: Utf8Reader) -> None:
-        self._text, self._pending = text, text.read(_START_BYTES)
+        self._text, self._pending = text, text.read(_START_BYTES) + text.read(_START_BYTES)
         self._array: _JsonArray | None = None
+        self._is_sequence = self._pending.startswith(_RECORD_SEPARATOR)
         if (start := self._pending.lstrip()).startswith(b"["):
-            self._array = _JsonArray(self._text, start[1:])
+            self._array = _JsonArray(text, start[1:], _check_array_end)
+        elif (first := geojson.collection_start(start)) is not None:
+            self._array = _JsonArray(text, start[first:], geojson.check_collection_end)
+        if self._array:
             self._sample = parse_each(self._array.read(_SAMPLE_BYTES))
             _check_shape(self._sample, True)
         else:
             sample = self._read_lines(_SAMPLE_BYTES)
-            self._sample = parse_lines(sample)
+            self._sample = self._parse_lines(sample)
             _check_shape(self._sample, sample.endswith(b"\n"))
+        self._has_features = any(map(geojson.is_feature, self._sample.records[:_LINES_AT_ONCE]))
         found: dict[str, bool] = {}
-        for record in self._sample.records:
+        for record in self._flat(self._sample).records:
             if type(record) is dict:
                 _list_fields(record, "", found)
+        if self._has_features:  # Its bare coordinates would pass for latitude and longitude.
+            found = {n: a for n, a in found.items() if not n.startswith(f"{geojson.GEOMETRY}.")}
         self.schema = pa.schema(
             pa.field(name, pa.list_(pa.float64()) if array else pa.string(), metadata=JSON_COLUMN)
             for name, array in found.items()
@@ -98,13 +110,21 @@ class JsonFile(RecordFile):
         return WholeFile(table, table, table)
 
     def _parsed(self, size: int) -> Iterator[Lines]:
-        yield self._sample
+        yield self._flat(self._sample)
         if self._array:
             while elements := self._array.read(size):
-                yield parse_each(elements)
+                yield self._flat(parse_each(elements))
         else:
             while data := self._read_lines(size):
-                yield parse_lines(data)
+                yield self._flat(self._parse_lines(data))
+
+    def _parse_lines(self, data: bytes) -> Lines:
+        return parse_lines(data.replace(_RECORD_SEPARATOR, b"") if self._is_sequence else data)
+
+    def _flat(self, lines: Lines) -> Lines:
+        if not self._has_features:
+            return lines
+        return lines._replace(records=list(map(geojson.flattened, lines.records)))
 
     def _read_lines(self, size: int) -> bytes:
         data = self._pending
@@ -261,11 +281,12 @@ def _as_json(values: list[Any]) -> pa.Array:
 class _JsonArray:
     """Finds the elements of one JSON array a piece at a time, so that it need not fit in memory.
 
-    `start` is what has been read of `text` after the opening bracket.
+    `start` is what has been read of `text` after the opening bracket. `check_end` is given what
+    follows the last element.
     """
 
-    def __init__(self, text: Utf8Reader, start: bytes) -> None:
-        self._text, self._unscanned = text, start
+    def __init__(self, text: Utf8Reader, start: bytes, check_end: Callable[[bytes], None]) -> None:
+        self._text, self._unscanned, self._check_end = text, start, check_end
         self._element = bytearray()  # the one that the last piece ended in
         self._depth = 0
         self._quoted = self._escaped = self._closed = False
@@ -314,12 +335,15 @@ class _JsonArray:
 
     def _close(self, tail: bytes) -> None:
         self._closed = True
-        rest = tail.removeprefix(b"]")
-        while not rest.strip():
-            if not (rest := self._text.read(_PIECE_BYTES)):
-                return
+        while len(tail := tail.rstrip()) < _PIECE_BYTES and (more := self._text.read(_PIECE_BYTES)):
+            tail += more
+        self._check_end(tail)
+
+
+def _check_array_end(tail: bytes) -> None:
+    if rest := tail.removeprefix(b"]").strip():
         raise DataError(
-            f"the JSON array is followed by {rest.strip()[:40].decode(errors='replace')!r}: "
+            f"the JSON array is followed by {rest[:40].decode(errors='replace')!r}: "
             "a file must be one array of objects, or have one object on each line"
         )
 

@@ -31,6 +31,10 @@ class CsvText:
         self._raw = raw
         self.guarded = 0
 
+    def count(self, cells: int) -> None:
+        """Note that so many more cells got an apostrophe."""
+        self.guarded += cells
+
     def header(self, names: Iterable[str]) -> bytes:
         """Return the line of the columns' names."""
         cells = (name if name.isidentifier() else self.cell(name) for name in names)
@@ -46,7 +50,7 @@ class CsvText:
         if isinstance(value, bool) or (numerals and NUMERAL.fullmatch(text)):
             return text
         if not self._raw and _is_formula(text):
-            self.guarded += 1
+            self.count(1)
             text = f"'{text}"
         return _quoted(text)
 
@@ -61,7 +65,7 @@ class CsvText:
         formulas = 0 if self._raw else pc.sum(pc.match_substring_regex(texts, _FORMULA)).as_py()
         if not formulas:
             return texts
-        self.guarded += formulas
+        self.count(formulas)
         return pc.replace_substring_regex(texts, _FORMULA, r"'\1")
 
 

@@ -1,7 +1,6 @@
 """Picks the format of an output file by its name, and writes those that are tables.
 
-Summaries go to JSON Lines or Avro whole, or to CSV or Parquet as a row for each center. The CSV is
-for spreadsheets: its text is never run as a formula, and its numbers stay numbers.
+Summaries go to JSON Lines or Avro whole, or to CSV or Parquet as a row for each center.
 """
 
 import contextlib
@@ -14,13 +13,13 @@ from pathlib import PurePath
 from typing import Any, BinaryIO
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.column_types import NUMERAL, TypeFinder, Untyped, as_text, settled
+from beam_fkc._formats.column_types import TypeFinder, Untyped, settled
 from beam_fkc._formats.sorting import FileFormat, SpillFiles
 from beam_fkc._formats.storage import STDOUT
 from beam_fkc._formats.write.center_rows import RowLayout, row_restorer
+from beam_fkc._formats.write.csv_text import CsvText
 from beam_fkc._formats.write.summaries import (
     assemble_container,
     assemble_lines,
@@ -36,9 +35,6 @@ _WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
 JSON_LINES, AVRO, CSV, PARQUET = (".jsonl", ".ndjson"), ".avro", ".csv", ".parquet"
 #: How much JSON of rows goes into one row group of Parquet.
 _GROUP_BYTES = 8 << 20
-#: Text that starts like this gets an apostrophe before it. Python and Arrow read the pattern alike.
-_FORMULA = r"^([\t\r]|[ \n]*[=+\-@])"
-_is_formula = re.compile(_FORMULA).match
 
 
 def summary_file(path: str | os.PathLike[str]) -> FileFormat:
@@ -51,12 +47,16 @@ def summary_file(path: str | os.PathLike[str]) -> FileFormat:
     raise UsageError(f"the output {path} must end in .jsonl or .avro{advice}")
 
 
-def row_file(path: str, layout: RowLayout, whole: bool = True) -> FileFormat:
+def row_file(
+    path: str, layout: RowLayout, whole: bool = True, text: CsvText | None = None
+) -> FileFormat:
     """Return the format of a file with a row for each center: CSV or Parquet, by its ending.
 
-    `whole` says that the output is one file, and not one of the many of a stream.
+    `whole` says that the output is one file, and not one of the many of a stream. `text`
+    spells the cells of a CSV.
     """
-    rows = _CsvRows(layout) if ending_of(path) == CSV else _ParquetRows(layout, whole)
+    is_csv = ending_of(path) == CSV
+    rows = _CsvRows(layout, text or CsvText()) if is_csv else _ParquetRows(layout, whole)
     return FileFormat(rows.encode, rows.assemble, _summary_order)
 
 
@@ -68,10 +68,10 @@ def reject_file(path: str | os.PathLike[str]) -> FileFormat:
     return FileFormat(encode_json, assemble_lines, _reject_order)
 
 
-def label_format(path: str) -> _WriteTables:
+def label_format(path: str, text: CsvText | None = None) -> _WriteTables:
     """Return the function that writes the file of `--labels`, by the path's ending."""
-    formats = {
-        CSV: _csv_labels,
+    formats: dict[str, _WriteTables] = {
+        CSV: functools.partial(_csv_labels, text or CsvText()),
         PARQUET: _write_parquet,
         **dict.fromkeys(JSON_LINES, _json_labels),
     }
@@ -113,37 +113,20 @@ def _reject_order(reject: Mapping[str, Any]) -> str:
 class _CsvRows:
     """Writes the centers of summaries as CSV."""
 
-    def __init__(self, layout: RowLayout) -> None:
-        self._layout = layout
+    def __init__(self, layout: RowLayout, text: CsvText) -> None:
+        self._layout, self._text = layout, text
         self._numerals = [column.numerals for column in layout.columns]
-        self._header = _header_line(column.name for column in layout.columns)
+        self._header = text.header(column.name for column in layout.columns)
 
     def encode(self, summary: Mapping[str, Any]) -> bytes:
-        lines = (",".join(map(_cell, row, self._numerals)) for row in self._layout.rows(summary))
+        cell, rows = self._text.cell, self._layout.rows(summary)
+        lines = (",".join(map(cell, row, self._numerals)) for row in rows)
         return "".join(f"{line}\n" for line in lines).encode()
 
     def assemble(self, rows: Iterable[bytes], file: BinaryIO) -> None:
         file.write(self._header)
         for lines in rows:
             file.write(lines)
-
-
-def _header_line(names: Iterable[str]) -> bytes:
-    cells = (name if name.isidentifier() else _cell(name, False) for name in names)
-    return f"{','.join(cells)}\n".encode()
-
-
-def _cell(value: Any, numerals: bool) -> str:
-    """Spell one value. With `numerals`, text that spells a number is left unquoted."""
-    if value is None:
-        return ""
-    if type(value) in (int, float):
-        return repr(value)
-    text = as_text(value)
-    if isinstance(value, bool) or (numerals and NUMERAL.fullmatch(text)):
-        return text
-    quoted = text.replace('"', '""')
-    return f'"\'{quoted}"' if _is_formula(text) else f'"{quoted}"'
 
 
 class _ParquetRows:
@@ -210,23 +193,20 @@ def _write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO
             writer.write_table(table)
 
 
-def _csv_labels(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+def _csv_labels(
+    text: CsvText, schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO
+) -> None:
     from pyarrow import csv
 
-    file.write(_header_line(schema.names))
+    file.write(text.header(schema.names))
     for table in tables:
-        columns = [_inert_texts(c) if c.type == pa.string() else c for c in table.columns]
+        columns = [text.column(c) if c.type == pa.string() else c for c in table.columns]
         csv.write_csv(
             pa.table(columns, schema=schema),
-            text := pa.BufferOutputStream(),
+            lines := pa.BufferOutputStream(),
             csv.WriteOptions(include_header=False),
         )
-        file.write(text.getvalue())
-
-
-def _inert_texts(texts: pa.Array) -> pa.Array:
-    """Keep a whole column of text from being run as formulas, for a writer that quotes it."""
-    return pc.replace_substring_regex(texts, _FORMULA, r"'\1")
+        file.write(lines.getvalue())
 
 
 def _json_labels(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:

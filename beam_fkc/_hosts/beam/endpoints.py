@@ -11,17 +11,20 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import apache_beam as beam
+from apache_beam.metrics import Metrics
 
 from beam_fkc import io
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.brokers import LIST_REVISIONS, read_revisions
 from beam_fkc._formats.write.center_rows import RowLayout
+from beam_fkc._formats.write.csv_text import GUARDED, CsvText
 from beam_fkc._formats.write.outputs import row_file
 from beam_fkc._hosts.beam.quirks import is_dataflow, is_direct
 from beam_fkc._hosts.beam.runners import refuse
 from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.places import KAFKA, is_broker
 from beam_fkc._hosts.status import say, warn
+from beam_fkc._operator.monitoring import NAMESPACE
 from beam_fkc._options.checks import Quota, high_of, low_of
 from beam_fkc._records.column_names import MESSAGE, MESSAGE_KEY
 from beam_fkc.io.files import WriteRollingFiles, WriteWholeFile
@@ -60,15 +63,23 @@ def write_summaries(
     if is_broker(job.output):
         _publish_summaries(summaries, job)
         return
+    text = _CountedCsv(job.raw_csv)
     if layout is None and after is None:
         write = io.WriteRollingSummaries(job.output)
     elif layout is None:
         write = io.WriteSummaries(job.output, after=after or ())
     elif after is None:
-        write = WriteRollingFiles(job.output, row_file(job.output, layout, whole=False))
+        write = WriteRollingFiles(job.output, row_file(job.output, layout, False, text))
     else:
-        write = WriteWholeFile(job.output, row_file(job.output, layout), after)
+        write = WriteWholeFile(job.output, row_file(job.output, layout, True, text), after)
     summaries | "WriteSummaries" >> write
+
+
+class _CountedCsv(CsvText):
+    """Counts its guarded cells in a metric, since it runs on the workers."""
+
+    def count(self, cells: int) -> None:
+        Metrics.counter(NAMESPACE, GUARDED).inc(cells)
 
 
 def write_dead_letters(

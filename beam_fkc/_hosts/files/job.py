@@ -24,6 +24,7 @@ from beam_fkc._formats.avro.decoders import take_slow_rows
 from beam_fkc._formats.read.survey import column_kinds
 from beam_fkc._formats.sorting import FileFormat, SortedFile, SpillFiles
 from beam_fkc._formats.write.center_rows import RowLayout, id_kind
+from beam_fkc._formats.write.csv_text import GUARDED, CsvText
 from beam_fkc._formats.write.outputs import reject_file, row_file, summary_file
 from beam_fkc._hosts.closing import (
     Causes,
@@ -86,7 +87,7 @@ class _FileRun:
         self.seen = SeenNames(job)
         self._job, self._survey, self._settings = job, job.survey, job.settings
         self._keys: dict[str, _Key] = {}  # those that have more points to come
-        self._causes = Causes()
+        self._causes, self._csv = Causes(), CsvText(job.raw_csv)
         self._in_windows, self._all_read = 0, False
 
         def collect(path: str, file_format: FileFormat) -> SortedFile:
@@ -94,7 +95,7 @@ class _FileRun:
 
         kinds = column_kinds(job.survey, job.fields) if job.writes_rows or job.labels else {}
         if job.writes_rows:
-            output_format = row_file(job.output, RowLayout(job.settings, kinds))
+            output_format = row_file(job.output, RowLayout(job.settings, kinds), text=self._csv)
         else:
             output_format = summary_file(job.output)
         self._summaries = collect(job.output, output_format)
@@ -122,8 +123,9 @@ class _FileRun:
         if self._causes.total and self._causes.total == self.counts["read"]:
             raise self._causes.nothing_usable()
         if self._labeler is not None and self._job.labels is not None:
-            self.counts.update(self._labeler.write(self._job.labels))
+            self.counts.update(self._labeler.write(self._job.labels, self._csv))
         self._summaries.write()
+        self.counts[GUARDED] = self._csv.guarded
 
     def progress(self) -> Progress:
         """Return how many rows have been read, or once there are summaries, how many they cover."""

@@ -18,6 +18,7 @@ from beam_fkc._core.points import Points, text_bytes
 from beam_fkc._core.solve.query import Answer
 from beam_fkc._formats.sorting import Place, SpillFiles
 from beam_fkc._formats.storage import replacing
+from beam_fkc._formats.write.csv_text import CsvText
 from beam_fkc._formats.write.outputs import label_format
 from beam_fkc._operator.admission import out_of_years
 from beam_fkc._operator.blocks import times_of
@@ -119,11 +120,11 @@ class Labeler:
         assert points.ids is not None
         self._table.add_unlabelled(key, points.ids)
 
-    def write(self, path: str) -> dict[str, int]:
+    def write(self, path: str, text: CsvText) -> dict[str, int]:
         """Write all the labels to that file, and return what they add to the run's counters."""
         table = self._table
         with replacing(path) as file:
-            label_format(path)(*table.finish(), file)
+            label_format(path, text)(*table.finish(), file)
         without = table.unlabelled
         return {"labels": table.labelled + without, "labels_without_center": without}
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from beam_fkc._errors import DataError, UsageError
+from beam_fkc._formats.write.csv_text import GUARDED, CsvText
 from beam_fkc._hosts.closing import Causes, SeenNames, say_closing_report
 from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.live.follow import FollowedFile
@@ -69,7 +70,7 @@ def _summarise(job: Job, stopped: Callable[[], bool]) -> "_RunLog | None":
             committer = Committer(folder, job.settings, _kind(job), keys, stopped)
         resumed = committer.resumed if committer else None
         collector = None if job.metrics is None else _serve_metrics(stack, *job.metrics)
-        sinks = open_sinks(job, committer, stopped, log.on_diverted)
+        sinks = open_sinks(job, committer, stopped, log.on_diverted, log.csv)
         if resumed is not None and resumed.status == DRAINED:
             _check_drained(job)
             stack.enter_context(sinks)  # This writes the files that the last commit holds.
@@ -169,6 +170,7 @@ class _RunLog:
 
     def __init__(self, job: Job) -> None:
         self._job, self._places = job, destinations(job)
+        self.csv = CsvText(job.raw_csv)
         self._seen, self._causes = SeenNames(job), Causes()
         self._unknown_groups = UnknownGroups(job.settings)
         self._told: Counter[str] = Counter()
@@ -232,9 +234,8 @@ class _RunLog:
         run, job, totals = self.run, self._job, self.run.totals
         used = {n: at for n, at in self._places.items() if totals[n] or FLAGS[n] in job.outputs}
         delay = run.keys.needed_delay
-        say_closing_report(
-            job, self._seen, run.counts, totals=totals, places=used, needed_delay=delay
-        )
+        counts = run.counts + Counter({GUARDED: self.csv.guarded})
+        say_closing_report(job, self._seen, counts, totals=totals, places=used, needed_delay=delay)
 
     def check_any_was_counted(self) -> None:
         """Fail if this run set records aside, and the stream has had no other kind."""

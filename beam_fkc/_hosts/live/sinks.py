@@ -17,6 +17,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc._formats.sorting import FileFormat
 from beam_fkc._formats.storage import is_local, naming_errors
 from beam_fkc._formats.write.center_rows import RowLayout
+from beam_fkc._formats.write.csv_text import CsvText
 from beam_fkc._formats.write.outputs import (
     CSV,
     ending_of,
@@ -52,7 +53,11 @@ _Diverted = Callable[[str, str, str], None]
 
 @contextlib.contextmanager
 def open_sinks(
-    job: Job, committer: Committer | None, stopped: Callable[[], bool], diverted: _Diverted
+    job: Job,
+    committer: Committer | None,
+    stopped: Callable[[], bool],
+    diverted: _Diverted,
+    csv: CsvText,
 ) -> Iterator[dict[str, Sink]]:
     """Open a sink for each output, by its name.
 
@@ -69,7 +74,7 @@ def open_sinks(
         # A dead letter that is too large for its topic goes where it would with no flag.
         places |= {n: None if n == SUMMARIES else _default_place(job, n) for n in topics}
         files = {n: p for n, p in places.items() if p and p not in (STANDARD, STANDARD_ERROR)}
-        sinks = _open_files(stack, job, files, committer)
+        sinks = _open_files(stack, job, files, committer, csv)
         for name, place in places.items():
             if name not in files:
                 sinks[name] = _Dropped() if place is None else _Printed(place)
@@ -103,14 +108,18 @@ def _default_place(job: Job, name: str) -> str:
 
 
 def _open_files(
-    stack: contextlib.ExitStack, job: Job, files: Mapping[str, str], committer: Committer | None
+    stack: contextlib.ExitStack,
+    job: Job,
+    files: Mapping[str, str],
+    committer: Committer | None,
+    csv: CsvText,
 ) -> dict[str, Sink]:
     """Open local JSON Lines and CSV as files that grow, and any others as series of files."""
     defaults = {name for name, path in files.items() if path != job.outputs.get(FLAGS[name])}
     if defaults:
         _check_defaults(job, {FLAGS[name]: path for name, path in files.items()})
     formats = {
-        name: _output_format(job) if name == SUMMARIES else reject_file(path)
+        name: _output_format(job, csv) if name == SUMMARIES else reject_file(path)
         for name, path in files.items()
     }
     lines = {n: p for n, p in files.items() if formats[n].encode is encode_json and is_local(p)}
@@ -145,10 +154,10 @@ def _check_defaults(job: Job, files: Mapping[str, str]) -> None:
         ) from None
 
 
-def _output_format(job: Job) -> FileFormat:
+def _output_format(job: Job, csv: CsvText) -> FileFormat:
     if not job.writes_rows:
         return summary_file(job.output)
-    return row_file(job.output, RowLayout(job.settings, {}), whole=False)
+    return row_file(job.output, RowLayout(job.settings, {}), whole=False, text=csv)
 
 
 def _check_header(path: str, header: bytes) -> None:
