@@ -34,7 +34,7 @@ _TO_BE_COMPUTED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 class WorkbookFile(CsvFile):
-    """Reads the sheet that the dialect names, or else the only visible one that holds anything."""
+    """Reads the sheet that the dialect names, or else the only visible one with a table."""
 
     def __init__(self, stream: IO[bytes], dialect: Dialect) -> None:
         text, self._sheet_notes = _sheet_as_csv(stream.read(), dialect.sheet, dialect.header_line)
@@ -119,6 +119,7 @@ def _chosen_sheet(book: Any, name: str | None) -> Any:
         return book[title]
     filled = [s for s in book.worksheets if any(c.value is not None for c in _cells(s))]
     visible = [sheet for sheet in filled if sheet.sheet_state == "visible"]
+    visible = [sheet for sheet in visible if not _is_prose(sheet)] or visible
     if not filled:
         raise DataError("the workbook is empty")
     if len(visible) != 1:
@@ -126,6 +127,12 @@ def _chosen_sheet(book: Any, name: str | None) -> Any:
         names = listed([sheet.title for sheet in visible or filled])
         raise UsageError(f"{sheets} ({names}): choose one with --sheet")
     return visible[0]
+
+
+def _is_prose(sheet: Any) -> bool:
+    """Say whether a sheet is one column of text, as a "Read me" is."""
+    filled = [cell for cell in _cells(sheet) if cell.value is not None]
+    return all(cell.data_type == "s" and cell.column == filled[0].column for cell in filled)
 
 
 def _cells(sheet: Any) -> Iterable[Any]:

@@ -53,5 +53,14 @@ def test_nothing_after_a_collection_is_dropped_unseen(write, vectors):
         vectors(write(f"{collection()}\n{collection()}\n"), "x")
 
 
+def test_nothing_before_a_collection_is_either(write, vectors):
+    with pytest.raises(UsageError, match="must be all of its file"):
+        vectors(write(f"// exported today\n{collection()}\n", "a.geojson"), "x")
+
+
+def test_a_feature_with_a_misspelt_type_keeps_its_properties(write, vectors):
+    assert vectors(write(collection().replace('"Feature"', '"feature"', 1)), "x") == [[0], [1]]
+
+
 def test_a_field_named_features_is_not_geojson(write, vectors):
     assert vectors(write('{"features": [1, 2]}\n{"features": [3, 4]}\n')) == [[1, 2], [3, 4]]

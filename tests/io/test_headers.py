@@ -76,6 +76,22 @@ def test_the_user_can_say_that_the_second_row_is_data(write, vectors):
     assert vectors(write("x,y\n0,0\n1.5,2.5\n3.5,4.5\n")) == [[0, 0], [1.5, 2.5], [3.5, 4.5]]
 
 
-def test_a_row_of_units_is_no_record(write, vectors):
-    with pytest.raises(DataError, match="kg"):
-        vectors(write("x,y\nkg,m\n1,2\n3,4\n5,6\n"))
+STRAYS = {
+    "row 0 .*units": "g,x\n,kg\na,1\nb,2\n",
+    "row 1 .*repeats the header": "g,x\na,1\ng,x\nb,2\n",
+    "row 2 .*a note": "g,x\na,1\nb,2\n,\nSource: a census,\n",
+    "row 2 .*totals": "id,g,x\n1,a,1\n2,b,2\n,Total,3\n",
+}
+
+
+@pytest.mark.parametrize("message", STRAYS)
+def test_a_row_that_is_no_record_does_not_pass_for_one_with_gaps(write, vectors, message):
+    with pytest.raises(DataError, match=message):
+        read_table([str(write(STRAYS[message]))], Dialect())
+    with pytest.raises(DataError, match=message[:6]):
+        vectors(write(STRAYS[message]), "x")
+
+
+def test_a_delimiter_at_the_end_of_each_line_makes_no_column(write):
+    table = read_table([str(write("x,y,\n1,2,\n3,,\n"))], Dialect()).table
+    assert table.to_pydict() == {"x": ["1", "3"], "y": ["2", ""]}

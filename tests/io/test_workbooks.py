@@ -44,7 +44,7 @@ def save(tmp_path):
 
 def test_a_table_is_found_below_its_title(save, vectors):
     rows = [["Sales,\nby year"], [], *([None, *row] for row in ROWS)]
-    book = book_of(Data=rows, Empty=[])
+    book = book_of(About=[["Exported today"], ["by us"]], Data=rows, Empty=[])
     book["Data"].merge_cells("A1:C1")
     book["Data"]["C5"].number_format = "#,##0"
     assert vectors(save(book)) == vectors(save(book), header_line=3) == POINTS

@@ -38,7 +38,7 @@ _MAX_BLANK_BYTES = 1 << 18
 #: So many of a column's values tell whether it holds numbers, and their decimal mark.
 _JUDGED_VALUES = 200
 _NO_BREAK_SPACE = "\u00a0"
-_TOTAL = re.compile(r'"?(grand total|totals?|totale|sum|summe|gesamt):?"?', re.IGNORECASE)
+_TOTAL = re.compile("(grand total|totals?|totale|sum|summe|gesamt):?", re.IGNORECASE)
 _GROUPING_SPACE = "[ '\u00a0\u2009\u202f\u2019]"
 _NO_HEADER = ". If that is data, give --no-header, which names the columns column_1 and so on"
 _WORDS = {".": "point", ",": "comma"}
@@ -122,37 +122,41 @@ class CsvFile(RecordFile):
             yield _with_total_fault(table) if self._ends_in_total(data) else table
 
     def whole(self, may_be_feature: Callable[[str], bool]) -> WholeFile:
-        """Read every cell as text, and respell the numbers of the columns that mostly hold some."""
-        names = self._layout.names
-        indices = {str(at): at for at in range(len(names))}
-        parts = []
-        while data := self._read_rows(WHOLE_BYTES):
-            table = self._with_ragged(*self._parse(self._syntax.tighten(data), indices))
-            parts.append(_with_total_fault(table) if self._ends_in_total(data) else table)
-        parts = parts or [pa.schema((at, pa.string()) for at in indices).empty_table()]
-        table = pa.concat_tables(parts, promote_options="default")
-        cells, columns = table.columns[: len(names)], table.columns[: len(names)]
-        faults = table.columns[len(names) :]
+        """Read every cell as text, and respell the numbers of the columns that mostly hold some.
+
+        A gap in a whole table is filled and not rejected, so rows that are no records are faults.
+        """
+        cells, faults = self._all_cells()
+        names, columns = cells.column_names, cells.columns
         numbers = {
             at: values
             for at, name in enumerate(names)
-            if may_be_feature(name) and (values := _first_numbers(cells[at]))
+            if may_be_feature(name) and (values := _first_numbers(columns[at]))
         }
-        rows = self._layout.sample
-        if len(rows) > 2 and csv_header.is_row_of_units(rows[0], list(numbers)):
-            raise DataError(
-                f"the first row has words where the others have numbers ({_brief.repr(rows[0])}): "
-                "delete it if it gives units or more names"
-            )
+        if strays := csv_header.stray_rows(cells, list(numbers)):
+            faults.append(pa.array(map(strays.get, range(cells.num_rows)), pa.string()))
         given = self._dialect.decimal
         sampled = self._decimal_mark(value for values in numbers.values() for value in values)
         for at in numbers:
-            if (given or sampled) != "." or not _is_plain(cells[at]):
-                columns[at], ambiguous = _normalise(names[at], cells[at], given, sampled)
-                faults += [ambiguous] * (ambiguous.null_count < len(ambiguous))
+            if (given or sampled) != "." or not _is_plain(columns[at]):
+                columns[at], ambiguous = _normalise(names[at], columns[at], given, sampled)
+                if ambiguous.null_count < len(ambiguous):
+                    faults.append(ambiguous)
         table = pa.table(columns, names)
         table = table.append_column(FAULT, pc.coalesce(*faults)) if faults else table
-        return WholeFile(table, pa.table(cells, names), None)
+        return WholeFile(table, cells, None)
+
+    def _all_cells(self) -> tuple[pa.Table, list[pa.ChunkedArray]]:
+        """Return the columns that have a name or a value, and any column of faults."""
+        names = self._layout.names
+        indices = {str(at): at for at in range(len(names))}
+        parts = [pa.schema((at, pa.string()) for at in indices).empty_table()]
+        while data := self._read_rows(WHOLE_BYTES):
+            table = self._with_ragged(*self._parse(self._syntax.tighten(data), indices))
+            parts.append(_with_total_fault(table) if self._ends_in_total(data) else table)
+        columns = pa.concat_tables(parts[1:] or parts, promote_options="default").columns
+        used = [at for at, name in enumerate(names) if name or _has_text(columns[at])]
+        return pa.table(columns[: len(names)], names).select(used), columns[len(names) :]
 
     def _column_index(self, name: str) -> int:
         if (found := find_column(name, self._layout.names)) is None:
@@ -186,9 +190,11 @@ class CsvFile(RecordFile):
         padding = b"\r\n\t " + delimiter.encode()
         tail = data[-_HEADER_BYTES:].rstrip(padding)
         last = tail[max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1 :]
-        if not _TOTAL.fullmatch(last.decode(errors="replace").partition(delimiter)[0].strip()):
+        cells = self._syntax.cells(last.decode(errors="replace").encode() + b"\n")
+        at = next((at for at, cell in enumerate(cells) if cell), None)
+        if at is None or at >= len(self.schema) or not _TOTAL.fullmatch(cells[at]):
             return False
-        if any(_TOTAL.fullmatch(row[0]) for row in self._layout.sample[:-1]):
+        if any(_TOTAL.fullmatch(row[at]) for row in self._layout.sample[:-1]):
             return False  # the word is one of the column's values
         while not self._pending.strip(padding):
             if not (more := self._text.read(_HEADER_BYTES)):
@@ -312,6 +318,10 @@ def _check_size(row: bytes) -> None:
 def _has(data: bytes, char: str) -> bool:
     encoded = char.encode()
     return encoded[:1] in data and encoded in data  # looking for one byte is far quicker
+
+
+def _has_text(column: pa.ChunkedArray) -> bool:
+    return bool(pc.max(pc.binary_length(column)).as_py())
 
 
 def _has_blank_row(table: pa.Table) -> bool:

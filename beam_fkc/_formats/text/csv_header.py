@@ -2,13 +2,16 @@
 
 Either mistake would go unseen: with no header the first record is lost, and with two the second
 becomes a point. The signs below can be wrong too, so they only ever lead to a refusal, which
-`--header-line` or `--no-header` settles.
+`--header-line` or `--no-header` settles. `stray_rows` finds the other rows that are no records.
 """
 
 import re
 import reprlib
 from collections import Counter
 from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.text.csv_layout import CsvLayout
@@ -19,6 +22,8 @@ _SORTS = {
     _NUMBER: re.compile(r"[-+\u2212]?(\d[\d,.]*|[.,]\d+)([eE][-+]?\d+)?"),
     _TIME: re.compile(r"\d+[-/:]\d[-+/:.,\d TZ]*"),
 }
+#: A label such as "Source: ", a footnote's mark, or a sentence.
+_NOTE = re.compile(r"\w: |^[*#©]|(\S+\s+){4}")
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
@@ -65,10 +70,25 @@ def is_like_data(layout: CsvLayout) -> bool:
     return not (counts_up and (not names[0] or (len(numbers) > 1 and has_fractions)))
 
 
-def is_row_of_units(row: Sequence[str], numeric: Sequence[int]) -> bool:
-    """Say whether a row has words, and no number, in the columns that hold numbers."""
-    sorts = {_sort_of(row[at]) for at in numeric}
-    return _TEXT in sorts and _NUMBER not in sorts
+def stray_rows(cells: pa.Table, numeric: Sequence[int]) -> dict[int, str]:
+    """Return the rows that are units, the header again or a footnote, each with what to do.
+
+    `numeric` has the positions of the columns that hold numbers.
+    """
+    if cells.num_rows < 3 or not numeric:
+        return {}
+    first, last = ([each[row].as_py() or "" for each in cells.columns] for row in (0, -1))
+    strays, sorts = {}, {_sort_of(first[at]) for at in numeric}
+    if _TEXT in sorts and _NUMBER not in sorts:
+        strays[0] = f"the row seems to give units or more names ({_shown(first)}): delete it"
+    if len(filled := list(filter(None, last))) == 1 < len(last) and _NOTE.search(filled[0]):
+        strays[cells.num_rows - 1] = (
+            f"the last row seems to be a note ({_shown(filled)}): delete it"
+        )
+    name = cells.column_names[numeric[0]]
+    if _sort_of(name) == _TEXT and (row := pc.index(cells.column(numeric[0]), name).as_py()) >= 0:
+        strays[row] = "the row repeats the header: delete it"
+    return strays
 
 
 def _has_second_level(names: list[str], first: list[str], *others: list[str]) -> bool:

@@ -35,8 +35,8 @@ def check_collection_end(text: bytes) -> None:
         _check_crs(json.loads(b'{"features": [' + text))
     except (json.JSONDecodeError, RecursionError):
         raise DataError(
-            "the GeoJSON is cut short, or more follows it: a file must be one FeatureCollection, "
-            "or have one Feature on each line"
+            "the GeoJSON is malformed after its features, or more follows it: a file must be one "
+            "FeatureCollection, or have one Feature on each line"
         ) from None
 
 
@@ -46,15 +46,15 @@ def is_feature(record: Any) -> bool:
 
 
 def flattened(record: Any) -> Any:
-    """Return a Feature's id, its properties and its geometry as one record."""
-    if not is_feature(record):
+    """Return a feature's id, its properties and its geometry as one record."""
+    if type(record) is not dict or not record.keys() & {GEOMETRY, "properties"}:
         return record
     _check_crs(record)
-    _check_crs(record[GEOMETRY])
+    _check_crs(geometry := record.get(GEOMETRY))
     flat = {"id": record["id"]} if "id" in record else {}
     if type(properties := record.get("properties")) is dict:
         flat |= {f"{name}_" if name == GEOMETRY else name: v for name, v in properties.items()}
-    return flat | {GEOMETRY: record[GEOMETRY]}
+    return flat | {GEOMETRY: geometry}
 
 
 def _check_crs(member: Any) -> None:

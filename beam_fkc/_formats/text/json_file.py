@@ -358,6 +358,10 @@ def _check_shape(sample: Lines, ends_in_break: bool) -> None:
             f"this JSON is spread over lines, but {_SHAPES}: convert it with jq -c, "
             f"or if it is from pandas, {_RECORDS}"
         )
+    if any(
+        type(each) is dict and each.get("type") == "FeatureCollection" for each in sample.records
+    ):
+        raise UsageError("a FeatureCollection must be all of its file: remove what is around it")
     if all(type(record) is list for record in sample.records):
         raise _refusal("rows with no names, as pandas' orient='values' writes")
     if len(sample.unreadable) == len(sample.records):
