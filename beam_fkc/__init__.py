@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from beam_fkc._errors import UsageError as UsageError
     from beam_fkc._hosts.beam.fair_centers import FairCenters as FairCenters
     from beam_fkc._hosts.beam.fair_centers import FairCentersResult as FairCentersResult
+    from beam_fkc._library.evaluate import evaluate as evaluate
     from beam_fkc._library.select import select as select
     from beam_fkc._library.sketch import FairCenterSketch as FairCenterSketch
     from beam_fkc._library.sketch import merge as merge
@@ -33,6 +34,7 @@ else:
         __name__,
         {
             "_errors": "DataError SketchSizeWarning UsageError",
+            "_library.evaluate": "evaluate",
             "_library.select": "select",
             "_library.warm_up": "warm_up",
             "_library.sketch": "FairCenterSketch merge",

@@ -54,6 +54,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         quotas: How many centers each group gives: a number, or a range (low, high). Without
             quotas, the centers are shared out by the groups' sizes.
 
+    Features are measured as they come, so put a scaler before it if their units differ.
     The other parameters, up to `effort`, are those of `beam_fkc.solve`. From `window` on they are
     those of `FairCenterSketch` and its `query`; if one of these is set, `fit` uses a sketch too.
 
@@ -117,13 +118,15 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         eligible: Any = None,
         timestamps: Any = None,
     ) -> Self:
-        """Choose centers among the rows of `X`, forgetting all earlier rows. `y` is ignored.
+        """Choose centers among the rows of `X`, forgetting all earlier rows.
 
+        `y` is ignored, as in every clusterer, so give the rows' groups by name, as `groups=`.
         Rows for which `eligible` is false are covered, but never chosen. A time `window` needs
         `timestamps`.
         """
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
+        self._warn_of_labels(y, groups)
         self._sketch: FairCenterSketch | None = None
         self._unsketched: dict[str, Any] | None = None
         if self._needs_sketch():
@@ -152,6 +155,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
 
         If a row is refused, none is added.
         """
+        self._warn_of_labels(y, groups)
         sketch, earlier = getattr(self, "_sketch", None), getattr(self, "_unsketched", None)
         if earlier == {}:
             raise ValueError(
@@ -218,6 +222,20 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
+    def _warn_of_labels(self, y: Any, groups: Any) -> None:
+        """Warn if `y` looks like the groups, since it is ignored."""
+        if y is None or groups is not None:
+            return
+        labels = np.asarray(decoded(y))
+        is_named = labels.dtype.kind in "OUSb"
+        is_coded = labels.dtype.kind in "iuf" and 2 * len(np.unique(labels)) <= labels.size + 1
+        if labels.ndim == 1 and (is_named or is_coded):
+            warnings.warn(
+                "y is ignored, so the rows have no groups: to share the centers among these "
+                "labels, give them as groups=",
+                stacklevel=3,
+            )
+
     def _vectors(self, X: Any, reset: bool) -> np.ndarray:
         """Read `X` as the library does, with the checks that scikit-learn asks for."""
         if is_table(X):
@@ -244,6 +262,11 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
             k = checks.integer(1, MAX_K)("n_clusters", k)
         elif self.quotas is None:
             k = _DEFAULT_CLUSTERS
+        if isinstance(self.scale, str):
+            raise ValueError(
+                f"scale={self.scale!r} is for a pipeline to do: put a StandardScaler or a "
+                "MinMaxScaler before FairKCenter, or give factors"
+            )
         given = self.get_params(deep=False) | {"k": k, "quotas": self._quotas()}
         names = getattr(self, "feature_names_in_", None)
         fields = None if names is None else Fields(tuple(names))

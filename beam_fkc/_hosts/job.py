@@ -159,7 +159,7 @@ class Job:
             # With no groups to share among, k goes to one that no record has: "" is rejected.
             sizes, k = self.survey and self.survey.group_sizes, options["k"]
             options["quotas"] = apportion(k, sizes) if sizes else {"": k}
-        return {**vars(self.fields), "columns": self.fields.columns, **options}
+        return {**self.fields.keywords, "columns": self.fields.columns, **options}
 
     @property
     def source_defaults(self) -> dict[str, Any]:

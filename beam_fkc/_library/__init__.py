@@ -1,12 +1,14 @@
 """Holds the calls that run in the user's own process, with no Beam.
 
-    solve         the centers of one whole set of points
-    select        the same for a table, given back as its rows
-    table_quotas  how quotas are matched to the groups of those two
-    sketch        `FairCenterSketch`, for a stream, and `merge`
-    summary       `Summary` and `Center`, which all of those return
-    released      what the pickles of earlier releases hold
-    warm_up       compiles the kernels ahead of time
+    solve           the centers of one whole set of points
+    select          the same for a table, given back as its rows
+    evaluate        the score of anyone's choice of a table's rows
+    table_question  how those two read a table and their arguments
+    table_quotas    how quotas are matched to a whole table's groups
+    sketch          `FairCenterSketch`, for a stream, and `merge`
+    summary         `Summary` and `Center`, which all of those return
+    released        what the pickles of earlier releases hold
+    warm_up         compiles the kernels ahead of time
 
 Each checks its options, has `_records` turn its input into points, and hands those to `_core`.
 """

@@ -1,11 +1,15 @@
 """Chooses the fair centers of one whole set of points."""
 
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
+from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import Group, Points
 from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._library.summary import Summary
@@ -18,6 +22,7 @@ from beam_fkc._options.catalog import (
 )
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.arrays import table_fields, to_points, with_plain_places
+from beam_fkc._records.scaling import drowning, fitted_scale
 
 
 @takes(SolveOptions)
@@ -46,19 +51,39 @@ def solve(
     options = with_plain_places(options, fields)
     with called_as("solve", SolveOptions):
         checked = SolveOptions(**options)
-    config = whole_config(quotas, checked)
+    is_fitted = isinstance(checked.scale, str | Mapping)
+    config = whole_config(quotas, replace(checked, scale=None) if is_fitted else checked)
     config.check_grouping(groups is not None)
     points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible, fields=fields)
-    return Summary.of(solve_whole(points, config, checked), config.metric, fields)
+    if is_fitted and points.size:
+        named = fields and replace(fields, dimensions=points.vectors.shape[1])
+        factors = fitted_scale(checked.scale, named, points.vectors, checked.metric)
+        config = whole_config(quotas, replace(checked, scale=factors))
+        if faults := too_large(points.vectors, config.metric):
+            raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
+    unscaled = fields if checked.scale is None else None
+    if unscaled and (
+        note := drowning(unscaled, points.vectors, checked.metric, "scale='standard'")
+    ):
+        warnings.warn(note, stacklevel=2)
+    answer = solve_whole(points, config, checked)
+    return Summary.of(answer, config.metric, fields, count=points.size)
 
 
 def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
     """Return the configuration for solving a whole set of points, which has no window."""
     if quotas is None and options.k is None:
         raise ValueError("give quotas, or k, or both")
-    return Config(
-        SketchOptions.picked_from(options, quotas=quotas, window=None, cluster_sizes=True)
-    )
+    own = {"quotas": quotas, "scale": options.scale, "window": None, "cluster_sizes": True}
+    return Config(SketchOptions.picked_from(options, **own))
+
+
+def too_large(vectors: np.ndarray, metric: Metric) -> dict[int, str]:
+    """Return the rows that a metric's factors would make overflow, each with its reason."""
+    if metric.factors is None:
+        return {}
+    largest = max(vectors.max(initial=0), -vectors.min(initial=0))
+    return {} if metric.is_valid([largest]) else metric.invalid_rows(vectors)
 
 
 def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer:

@@ -86,7 +86,8 @@ class Settings:
                 "which of them are among the key's last so many"
             )
         fields = _completed(fields, options)
-        check_order(fields, options.metric)
+        if not options.latitude_first:
+            check_order(fields, options.metric)
         sketch = SketchOptions.picked_from(
             options,
             **_centers(options, fields.groups),

@@ -2,7 +2,7 @@
 
 There is one public class for each thing that users set up:
 
-- `SolveOptions` for `solve`, and `SelectOptions` for `select`;
+- `SolveOptions` for `solve`, and `SelectOptions` for `select` and `evaluate`;
 - `SketchOptions` for `FairCenterSketch`, and `QueryOptions` for its `query` and for `merge`;
 - `ColumnOptions` for `Fields`, and `TransformOptions` for `FairCenters` and the command.
 
@@ -13,7 +13,7 @@ are public and stored, so never change one.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from beam_fkc._limits import (
     MAX_DIMENSIONS,
@@ -38,6 +38,7 @@ DEFAULT_IDLE = "10m"
 NO_WINDOW: Any = "missing"
 
 _CLOCKS = checks.OneOf(("data", "watermark"))
+_ON_MISSING = checks.OneOf(("raise", "drop", "impute"))
 _TIME_UNITS = checks.OneOf(("s", "ms", "us", "ns", "excel"))
 _COLUMN_LIST = Flag("columns", "A,B", parsing.columns, repeats=True)
 _FRACTION = checks.number(0, 10)
@@ -267,17 +268,39 @@ class _Retention(_Problem):
 class SolveOptions(_Search, _Problem):
     """Holds the options of `solve`."""
 
-
-@dataclass(frozen=True, kw_only=True)
-class SelectOptions(SolveOptions):
-    """Holds the options of `select`: those of `solve`, and how to read a table."""
-
     scale: Any = field(
         default=None,
         metadata=option(
-            "'standard' or 'minmax', to fit a factor for each feature to the table; or factors, "
+            "'standard' or 'minmax', to fit a factor for each feature to the rows; or factors, "
             "by name as in {'a': 10} or in order. Bounds are in scaled units.",
             checks.factors_or_fit,
+            page="input.md#scaling",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectOptions(SolveOptions):
+    """Holds the options of `select` and `evaluate`: those of `solve`, and how to read a table."""
+
+    metric: Any = field(
+        default=None,
+        metadata=option(
+            "The metric, as in `solve`.",
+            checks.metric,
+            unset="euclidean, or haversine if the table has only a latitude and a longitude",
+            page="questions.md#metrics",
+        ),
+    )
+    on_missing: str | None = field(
+        default=None,
+        metadata=option(
+            "What a gap does: 'raise' an error, 'drop' its row, or 'impute' a value for the "
+            "distance only.",
+            _ON_MISSING,
+            Flag("columns", _ON_MISSING.metavar),
+            unset="raise if the features are named, and else impute",
+            page="../guides/tables.md#gaps",
         ),
     )
     fixed: Any = field(
@@ -358,7 +381,7 @@ class ColumnOptions(Options):
         metadata=option(
             "The numeric columns that place a record, or one array column. A name may be a dotted "
             "path (pos.lat) or a pattern ('f*').",
-            checks.some_columns,
+            checks.columns,
             _COLUMN_LIST,
             stored=Stored.ALWAYS,
             page="input.md#arrays",
@@ -652,6 +675,15 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             unset="on for a bounded input, unless it runs on one local worker",
         ),
     )
+    latitude_first: bool = field(
+        default=False,
+        metadata=option(
+            "Under haversine, take the first feature as the latitude, though its name suggests "
+            "otherwise, as x does.",
+            checks.switch,
+            Flag("columns"),
+        ),
+    )
     vectors: bool = field(
         default=True,
         metadata=option(
@@ -660,6 +692,10 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
             Flag("output", help="Leave the centers' features out of the output."),
         ),
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.some_columns("features", self.features)  # Only a whole table can do without.
 
 
 # Type checkers cannot read a function's `**options` off a dataclass, so these list them again.
@@ -677,20 +713,20 @@ class _ProblemKeywords(_SearchKeywords, total=False):
     k: int | None
     typical: float | None
     cluster_sizes: bool
+    scale: str | Mapping[Any, float] | Sequence[float] | None
 
 
 class SolveKeywords(_ProblemKeywords, total=False):
     """Lists `SolveOptions` for type checkers."""
 
     fixed: Sequence[Sequence[float]] | None
-    scale: Sequence[float] | None
 
 
 class SelectKeywords(_ProblemKeywords, total=False):
     """Lists `SelectOptions` for type checkers."""
 
     fixed: Any
-    scale: str | Mapping[Any, float] | Sequence[float] | None
+    on_missing: Literal["raise", "drop", "impute"] | None
     missing: Sequence[Any]
     exact_names: bool
 

@@ -16,10 +16,13 @@ and both leave the verdict on a table's rows to `validation`. Nothing here does 
     mapping       records and tables to a block of points for each key, and rejects
     few_rows      the same for a few valid records, without Arrow
     origins       where records came from, and the records as they came
-    fitting       what is learned from the data: patterns, categories, lengths and scales
+    fitting       what is learned from the data: patterns, categories and lengths
+    scaling       factors that bring features to comparable units
+    measures      a whole table's times and gaps
+    choosing      which of a table's columns describe its rows
     arrays        the library's arguments to points
     frames        pandas, polars and Arrow tables to points
     containers    plain values out of other libraries' tables, matrices and arrays
 
-The library starts without Arrow, so `fields`, `column_names`, `arrays` and `containers` omit it.
+The library starts without Arrow, so `arrays` and all that it imports omit it.
 """

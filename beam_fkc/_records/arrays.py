@@ -164,7 +164,7 @@ def _named_vectors(
 
 def _pandas_numbers(table: Any, fields: Fields) -> np.ndarray | None:
     """Return a pandas table's features if they are all plain numbers, or else None."""
-    if not hasattr(table, "iloc") or fields.categorical or fields.missing:
+    if not hasattr(table, "iloc") or fields.categorical or fields.missing or fields.times:
         return None
     if tuple(table.columns) != fields.features:
         if not (table.columns.is_unique and set(fields.features) <= set(table.columns)):

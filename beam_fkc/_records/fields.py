@@ -10,7 +10,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -35,6 +35,10 @@ EXCEL = "excel"
 
 _LATITUDE = re.compile(r"lat\b|latitud|breite")
 _LONGITUDE = re.compile(r"(lon|lng|long)\b|longitud|l(ä|ae)nge")
+#: As a rule x runs east and y north, but surveyors have it the other way.
+_EASTING, _NORTHING = re.compile(r"\b(x|east(ing)?)\b"), re.compile(r"\b(y|north(ing)?)\b")
+_PLAINLY_LATITUDE = re.compile(r"\b(lat|latitude|latitud|breitengrad)\b")
+_PLAINLY_LONGITUDE = re.compile(r"\b(lon|lng|long|longitude|longitud|l(ä|ae)ngengrad)\b")
 _LONGITUDE_FIRST = re.compile(r"(lon|lng|long) ?lat|\bcoordinates$")
 
 
@@ -73,9 +77,16 @@ class Fields:
     missing: tuple[str, ...] = ()
     exact_names: bool = False
 
+    # `select` learns these from a whole table. They are no options.
+    #: The features that are times, each with the order of day and month if that had to be found.
+    times: tuple[tuple[str, str | None], ...] = field(default=(), repr=False, kw_only=True)
+    #: The number that fills a gap in each feature. If this is None, any gap makes a row bad.
+    fills: tuple[tuple[str, float], ...] | None = field(default=None, repr=False, kw_only=True)
+
     def __post_init__(self) -> None:
-        given = {name: getattr(self, name) for name in declared(ColumnOptions)}
-        vars(self).update(vars(ColumnOptions(**given)))
+        vars(self).update(vars(ColumnOptions(**self.keywords)))
+        if not (self.features or self.categorical):
+            raise UsageError("features takes column names, and needs at least one")
         if len(self.groups) == 1:
             vars(self).update(group=self.groups[0])
         if both := [name for name, _ in self.categorical if name in self.features]:
@@ -87,6 +98,11 @@ class Fields:
     def of(options: ColumnOptions) -> "Fields":
         """Return the fields that these options name."""
         return Fields(**vars(ColumnOptions.picked_from(options)))
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Return the options of `FairCenters` that these fields stand for."""
+        return {name: getattr(self, name) for name in declared(ColumnOptions)}
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -185,7 +201,7 @@ def vector_names(fields: Fields) -> tuple[str, ...]:
 
 def coordinate_names(fields: Fields) -> tuple[str, ...]:
     """Return the features, or `v[0]`, `v[1]` and so on if the only one is an array."""
-    if len(fields.features) > 1 or (fields.dimensions or 1) == 1:
+    if len(fields.features) != 1 or (fields.dimensions or 1) == 1:
         return fields.features
     return tuple(f"{fields.features[0]}[{n}]" for n in range(fields.dimensions or 0))
 
@@ -206,7 +222,7 @@ def check_order(fields: Fields, metric: object) -> None:
     """
     if metric != "haversine":
         return
-    words = [_words(name) for name in fields.features]
+    words = [name_words(name) for name in fields.features]
     if len(words) == 2:
         (lat, lon), (lat_next, lon_next) = (
             (bool(_LATITUDE.search(name)), bool(_LONGITUDE.search(name))) for name in words
@@ -217,12 +233,35 @@ def check_order(fields: Fields, metric: object) -> None:
                 f"haversine takes latitude, then longitude, and the features are {first!r}, then "
                 f"{second!r}: give them in the order {second},{first}"
             )
+        if not (lat or lon_next) and (_EASTING.search(words[0]) or _NORTHING.search(words[1])):
+            first, second = fields.features
+            raise UsageError(
+                f"which of {first!r} and {second!r} is the latitude? haversine takes it first, and "
+                f"on maps it is {second!r}: give them in the order {second},{first}. If it is "
+                f"{first!r}, rename that column, or give a job --latitude-first "
+                "(latitude_first=True in Python)"
+            )
     elif _LONGITUDE_FIRST.search(words[0]):
         warnings.warn(
             f"haversine takes latitude first. If {fields.features[0]!r} has longitude first, as "
             "GeoJSON does, every distance is wrong: give two columns in its place",
             stacklevel=2,
         )
+
+
+def place_columns(names: Sequence[str]) -> tuple[str, str] | None:
+    """Return the latitude and the longitude, if just one of the names plainly says each."""
+    north, east = (
+        [name for name in names if pattern.search(name_words(name))]
+        for pattern in (_PLAINLY_LATITUDE, _PLAINLY_LONGITUDE)
+    )
+    return (north[0], east[0]) if len(north) == len(east) == 1 and north != east else None
+
+
+def name_words(name: str) -> str:
+    """Return the words of a column's name in lower case, such as "pickup lat" for `pickupLat2`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\W\d_]+", " ", spaced).strip().lower()
 
 
 def scale_of(scale: Mapping[str, float] | None, fields: Fields, metric: Any) -> list[float] | None:
@@ -292,18 +331,13 @@ def _is_time_format(pattern: str) -> bool:
     return "%" in pattern
 
 
-def _words(name: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return re.sub(r"[\W\d_]+", " ", spaced).strip().lower()
-
-
 def _named_factors(scale: Mapping[str, float], fields: Fields) -> list[float]:
     """Return a factor for each coordinate. Those that `scale` does not name get 1."""
     names = coordinate_names(fields)
     known = {*names, *fields.features}
     for name in scale:
         if name not in known:
-            array = str(name).startswith(f"{fields.features[0]}[") and not fields.dimensions
+            array = str(name).partition("[")[0] in fields.features and not fields.dimensions
             raise UsageError(
                 f"scale names {name!r}, which is not a feature{did_you_mean(str(name), names)}; "
                 f"the features are {listed(names)}"

@@ -1,10 +1,9 @@
 """Settles from the data what a job's fields leave open.
 
-That is which columns a pattern takes, which values a categorical column has, how long an array is,
-and which factors bring the features to comparable units.
+That is which columns a pattern takes, which values a categorical column has, and how long an array
+is.
 """
 
-import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -20,7 +19,8 @@ from beam_fkc._options.checks import MAX_CATEGORIES
 from beam_fkc._records.column_names import fold_name, listed, matches
 from beam_fkc._records.columns import Column, convert, filled
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.mapping import table_names
+from beam_fkc._records.mapping import present_column, table_names
+from beam_fkc._records.measures import with_gaps_named
 from beam_fkc._records.origins import INDEX_COLUMN, PARTITION_COLUMN
 from beam_fkc._records.paths import leaves, path_column
 from beam_fkc._records.values import USUAL_MARKS, read_names, read_numbers, without_missing
@@ -32,11 +32,6 @@ _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1|row\.?names
 _MAY_BE_INDEX = ("index", "level_0", "_c0")
 
 _TEXT, _ARRAY, _LABELS = "not numeric", "arrays, of which one must be the only feature", "an index"
-
-
-_BUFFER_VALUES = 1 << 17
-#: Factors are rounded to what is printed, so that pasting them back changes nothing.
-_DIGITS = 6
 
 
 #: The first rows settle what a pattern takes, and the length of an array.
@@ -104,7 +99,10 @@ def with_values(fields: Fields, tables: Iterable[pa.Table]) -> Fields:
     found = {column: set[str]() for column, values in fields.categorical if not values}
     for table in tables if found else ():
         for column, values in found.items():
-            values.update(table_names(table, column, fields).unique().drop_null().to_pylist())
+            names = table_names(table, column, fields)
+            if fields.fills is not None:
+                names = with_gaps_named(names, present_column(table, column, fields))
+            values.update(names.unique().drop_null().to_pylist())
             if len(values) > MAX_CATEGORIES:
                 raise UsageError(
                     f"the categorical column {column!r} has over {MAX_CATEGORIES} values, the "
@@ -118,7 +116,7 @@ def with_values(fields: Fields, tables: Iterable[pa.Table]) -> Fields:
 
 def with_dimensions(fields: Fields, table: pa.Table) -> Fields:
     """Return the fields with the length of their only feature, which may be an array."""
-    if fields.dimensions or len(fields.features) > 1:
+    if fields.dimensions or len(fields.features) != 1:
         return fields
     return replace(fields, dimensions=commonest_length([table[:SAMPLE_ROWS]], *fields.features))
 
@@ -145,58 +143,6 @@ def commonest_length(tables: Iterable[pa.Table], name: str) -> int | None:
     if length > MAX_DIMENSIONS:
         raise UsageError(f"{name} has length {length:,}, over the limit of {MAX_DIMENSIONS:,}")
     return length
-
-
-class FeatureStats:
-    """Keeps the range and the variance of each coordinate, over vectors of one length.
-
-    They are summed in a buffer of fixed size, so that rounding does not depend on the batches.
-    """
-
-    def __init__(self, dimensions: int) -> None:
-        self._buffer = np.empty((dimensions, max(1, _BUFFER_VALUES // dimensions)))
-        self._buffered = self._count = 0
-        self._low, self._high = np.full(dimensions, math.inf), np.full(dimensions, -math.inf)
-        self._mean, self._variance = np.zeros(dimensions), np.zeros(dimensions)
-
-    def add(self, vectors: np.ndarray) -> None:
-        """Take in more vectors. Indicators, which follow the coordinates, are ignored."""
-        vectors = vectors[:, : len(self._buffer)]
-        while len(vectors):
-            part = vectors[: self._buffer.shape[1] - self._buffered]
-            self._buffer[:, self._buffered : self._buffered + len(part)] = part.T
-            self._buffered += len(part)
-            vectors = vectors[len(part) :]
-            if self._buffered == self._buffer.shape[1]:
-                self._flush()
-
-    def factors(self, fit: str) -> list[float | None]:
-        """Return each coordinate's factor, or None for one that never varies.
-
-        It is one over the standard deviation if `fit` is "standard", and else one over the range.
-        No vector may be added afterwards.
-        """
-        self._flush()
-        ranges = self._high - self._low
-        units = np.sqrt(self._variance) if fit == "standard" else ranges
-        return [
-            float(f"{1 / max(unit, 1e-150):.{_DIGITS}g}") if width > 0 else None
-            for unit, width in zip(np.minimum(units, 1e150), ranges, strict=True)
-        ]
-
-    def _flush(self) -> None:
-        """Fold the buffer in by Chan's update, which stays accurate under a large mean."""
-        if not self._buffered:
-            return
-        values = self._buffer[:, : self._buffered]
-        self._count += self._buffered
-        weight, self._buffered = self._buffered / self._count, 0
-        shift = values.mean(axis=1) - self._mean
-        self._mean += weight * shift
-        earlier = (1 - weight) * (self._variance + weight * shift**2)
-        self._variance = earlier + weight * values.var(1)
-        self._low = np.minimum(self._low, values.min(axis=1))
-        self._high = np.maximum(self._high, values.max(axis=1))
 
 
 def _why_unfit(name: str, fields: Fields, sample: pa.Table) -> str | None:

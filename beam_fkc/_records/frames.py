@@ -1,7 +1,7 @@
 """Reads a pandas, polars or Arrow table by the rules for records. The first bad row is an error."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -25,7 +25,7 @@ from beam_fkc._records.json_text import to_json
 from beam_fkc._records.mapping import table_batch
 from beam_fkc._records.origins import JSON_COLUMN
 from beam_fkc._records.paths import path_column, splits, walk_fields
-from beam_fkc._records.validation import ValidatedBatch, validate
+from beam_fkc._records.validation import validate
 from beam_fkc._records.vectors import is_spark_vector
 
 _UNCONVERTIBLE = (ValueError, TypeError, OverflowError, pa.ArrowNotImplementedError)
@@ -85,8 +85,21 @@ class Frame:
         """Name a row for a message."""
         if self._index is None:
             return f"row {row} (counting from 0)"
-        [label] = self._index[row : row + 1].tolist()
-        return f"row {row} (counting from 0), with the label {label!r:.80}"
+        return f"row {row} (counting from 0), with the label {self.label(row)!r:.80}"
+
+    def label(self, row: int) -> Any:
+        """Return a row's label in pandas' index, or None if the table has no index."""
+        return None if self._index is None else self._index[row : row + 1].tolist()[0]
+
+    def positions_of(self, labels: Any) -> np.ndarray:
+        """Return the positions of the rows with these labels. Refuse an unclear one."""
+        if self._index is None or not self._index.is_unique:
+            raise UsageError(
+                "labels need a pandas table whose index has no repeats: give positions"
+            )
+        if (positions := self._index.get_indexer(labels)).min(initial=0) < 0:
+            raise UsageError(f"the table has no row with the label {labels[positions.argmin()]!r}")
+        return np.unique(positions)
 
     def check_aligned(self, name: str, values: Any) -> None:
         """Refuse a pandas Series whose index is not the table's.
@@ -142,32 +155,48 @@ def read_vectors(table: Any, fields: Fields, metric: Metric) -> np.ndarray:
     return read_points(frame, columns, with_dimensions(fields, columns), metric).vectors
 
 
-def read_points(frame: Frame, table: pa.Table, fields: Fields, metric: Metric) -> Points:
+def read_points(
+    frame: Frame,
+    table: pa.Table,
+    fields: Fields,
+    metric: Metric,
+    eligible: np.ndarray | None = None,
+    skipped: np.ndarray | None = None,
+    cure: Callable[[int], str] = lambda row: "",
+) -> Points:
     """Return a frame's rows as points, whose ids are their row numbers.
 
-    `table` is what `Frame.arrow` gave for the fields. Raise DataError for the first bad row.
+    `table` is what `Frame.arrow` gave for the fields. The masks flag the rows that may be centers,
+    and those to leave out. Raise DataError for the first bad row, and end it with its `cure`.
     """
+    ids = np.arange(frame.size) if skipped is None else np.flatnonzero(~skipped)
+    table = table if skipped is None else table.take(ids)
+    eligible = np.ones(len(ids), bool) if eligible is None else eligible[ids]
     width = (fields.dimensions or len(fields.features)) + indicator_count(fields)
-    vectors, groups = np.empty((frame.size, width)), np.zeros(frame.size, np.int32)
-    eligible, codes = np.ones(frame.size, bool), dict[str, int]()
-    for rows, batch in _batches(frame, table, fields, metric):
+    vectors, groups = np.empty((len(ids), width)), np.zeros(len(ids), np.int32)
+    codes: dict[str, int] = {}
+    step = max(_LEAST_BATCH_ROWS, _BATCH_VALUES // width)
+    for start in range(0, len(ids), step):
+        rows = slice(start, start + step)
+        batch = validate(table_batch(table[rows], fields), fields, metric)
+        if batch.faults:
+            row = int(ids[start + min(batch.faults)])
+            raise bad_row(frame, fields, row, batch.faults[min(batch.faults)], cure(row))
         vectors[rows] = batch.good[0].vectors
         if fields.groups:
             coded = batch.groups.dictionary_encode()
             known = [codes.setdefault(name, len(codes)) for name in coded.dictionary.to_pylist()]
             groups[rows] = np.array(known, np.int32).take(coded.indices.to_numpy())
         if batch.eligible is not None:
-            eligible[rows] = batch.eligible
-    points = Points(vectors, groups, tuple(codes) or (NO_GROUP,), None, np.arange(frame.size))
-    return points.only_eligible(eligible)
+            eligible[rows] &= batch.eligible
+    return Points(vectors, groups, tuple(codes) or (NO_GROUP,), None, ids).only_eligible(eligible)
 
 
-def bad_row(frame: Frame, fields: Fields, faults: dict[int, str], start: int = 0) -> DataError:
-    """Return the error for the first of the `faults`, whose rows count from `start`."""
-    cause = faults[min(faults)]
+def bad_row(frame: Frame, fields: Fields, row: int, cause: str, cure: str = "") -> DataError:
+    """Return the error for a bad row. It names the features if the cause names no column."""
     if not cause.startswith(tuple(name + end for name in fields.columns for end in " [")):
         cause += f" (in {listed(fields.features)})"
-    return DataError(f"{frame.location(start + min(faults))}: {cause}")
+    return DataError(f"{frame.location(row)}: {cause}{cure}")
 
 
 def _numbered(table: Any, count: int) -> Any:
@@ -220,14 +249,3 @@ def _as_arrow(series: "nw.Series[Any]") -> Any:
             values = [plain_value(plain_row(each)) for each in values]
         return pa.array(values, from_pandas=True)
     return None
-
-
-def _batches(
-    frame: Frame, table: pa.Table, fields: Fields, metric: Metric
-) -> Iterator[tuple[slice, ValidatedBatch]]:
-    step = max(_LEAST_BATCH_ROWS, _BATCH_VALUES // (fields.dimensions or len(fields.features)))
-    for start in range(0, frame.size, step):
-        batch = validate(table_batch(table.slice(start, step), fields), fields, metric)
-        if batch.faults:
-            raise bad_row(frame, fields, batch.faults, start)
-        yield slice(start, start + step), batch

@@ -15,12 +15,12 @@ from beam_fkc._records.columns import Column, convert, filled, plain_value, take
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.group_names import Speller, combined_names, speller_of, unusual
 from beam_fkc._records.json_text import json_records, jsonable
+from beam_fkc._records.measures import blanks, read_feature, with_gaps_named
 from beam_fkc._records.origins import SourceInfo
 from beam_fkc._records.times import TimeParser
 from beam_fkc._records.values import (
     read_ids,
     read_names,
-    read_numbers,
     read_switches,
     without_missing,
 )
@@ -113,11 +113,11 @@ class _Validator:
 
     def vectors(self, metric: VectorValidator) -> list[VectorRows]:
         fields = self._fields
-        name, *others = fields.features
-        arrays = None if others else RaggedArray.of(self._batch.columns[name])
-        if arrays is None:
+        name = fields.features[0] if len(fields.features) == 1 else None
+        arrays = None if name is None else RaggedArray.of(self._batch.columns[name])
+        if name is None or arrays is None:
             parts = [self._stacked(fields.features)]
-            if not others:
+            if name is not None:
                 self._check_lengths(name, np.ones(self._batch.size, int), fields.dimensions)
         else:
             parts = list(self._arrays(name, arrays, fields.dimensions))
@@ -148,7 +148,7 @@ class _Validator:
         return text
 
     def names(self, name: str) -> pa.Array:
-        names = speller_of(self._fields, name).read(self._batch.columns[name])
+        names = self._spelled(speller_of(self._fields, name), name)
         if names.null_count:
             self._reject(
                 name, filled(names.is_null(), False), _same_cause("cannot serve as a name")
@@ -160,7 +160,10 @@ class _Validator:
         switches = convert(self._batch.columns[name], read_switches)
         if switches.null_count:
             cause = _same_cause("is not true or false, yes or no, 1 or 0")
-            self._reject(name, filled(switches.is_null(), False), cause)
+            bad = filled(switches.is_null(), False)
+            if self._fields.fills is not None:  # A gap then counts as a no.
+                bad = bad & ~blanks(self._batch.columns[name])
+            self._reject(name, bad, cause)
         return filled(switches, False)
 
     def times(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
@@ -183,9 +186,14 @@ class _Validator:
             self._check_size(name, convert(batch.columns[name], read_names), MAX_ID_BYTES)
         return ids
 
+    def _spelled(self, speller: Speller, name: str) -> pa.Array:
+        column = self._batch.columns[name]
+        names = speller.read(column)
+        return names if self._fields.fills is None else with_gaps_named(names, column)
+
     def _category_codes(self, name: str, values: tuple[str, ...]) -> np.ndarray:
         speller = Speller(unusual(values), self._fields.exact_names)
-        codes = pc.index_in(speller.read(self._batch.columns[name]), pa.array(values, pa.string()))
+        codes = pc.index_in(self._spelled(speller, name), pa.array(values, pa.string()))
         if codes.null_count:
             cause = _same_cause(f"is not among its categories, {listed(values)}")
             self._reject(name, filled(codes.is_null(), False), cause)
@@ -215,10 +223,13 @@ class _Validator:
         return valid
 
     def _stacked(self, names: tuple[str, ...]) -> VectorRows:
-        columns = []
+        if not names:
+            return VectorRows(None, np.empty((self._batch.size, 0)))
+        columns, times = [], dict(self._fields.times)
         for name in names:
-            columns.append(filled(convert(self._batch.columns[name], read_numbers), np.nan))
-            self._reject(name, ~np.isfinite(columns[-1]), _why_not_numbers)
+            columns.append(read_feature(self._batch.columns[name], self._fields, name))
+            why = _same_cause("is not a date or time") if name in times else _why_not_numbers
+            self._reject(name, ~np.isfinite(columns[-1]), why)
         # Transposing in one step is several times as fast as filling many strided columns.
         vectors = np.stack(columns, axis=1) if len(names) < 8 else np.array(columns).T.copy()
         vectors[list(self.faults)] = 0

@@ -32,7 +32,6 @@ from beam_fkc._records.column_names import (
 )
 from beam_fkc._records.fields import ALL, Fields, coordinate_names
 from beam_fkc._records.fitting import (
-    FeatureStats,
     commonest_length,
     index_columns,
     left_out_notes,
@@ -43,6 +42,7 @@ from beam_fkc._records.fitting import (
 from beam_fkc._records.mapping import map_table, table_batch
 from beam_fkc._records.origins import JSON_COLUMN, PARTITION_COLUMN, SourceInfo
 from beam_fkc._records.paths import leaves, table_column
+from beam_fkc._records.scaling import FeatureStats
 from beam_fkc._records.times import TimeFormatDetector
 from beam_fkc._records.validation import VectorValidator, validate
 from beam_fkc._records.values import IdTypeDetector

@@ -1,0 +1,228 @@
+"""Turns a table and the arguments of `select` into points and a question about them.
+
+`select`, `evaluate` and the command's `select` all start here, so they measure alike.
+"""
+
+import functools
+import shlex
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from beam_fkc._core.geometry.metrics import METRICS
+from beam_fkc._core.points import Points
+from beam_fkc._core.solve.query import Answer
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._library.solve import solve_whole, too_large, whole_config
+from beam_fkc._library.summary import Summary
+from beam_fkc._library.table_quotas import checked_quotas, group_warnings, named_quotas
+from beam_fkc._options.catalog import SelectOptions, SolveOptions
+from beam_fkc._records.arrays import eligible_mask, with_plain_places
+from beam_fkc._records.choosing import Choice, choose_columns
+from beam_fkc._records.column_names import listed
+from beam_fkc._records.containers import is_table
+from beam_fkc._records.fields import Fields, check_order, coordinate_names
+from beam_fkc._records.fitting import SAMPLE_ROWS, resolve_patterns, with_dimensions, with_values
+from beam_fkc._records.frames import Frame, bad_row, read_points
+from beam_fkc._records.group_names import name_parts
+from beam_fkc._records.measures import GAP, Gaps, find_gaps, with_times
+from beam_fkc._records.scaling import drowning, fitted_scale
+
+#: Spells arguments, by their names in Python, as the caller's users would type them.
+Spell = Callable[[Mapping[str, Any]], str]
+
+
+def as_keywords(arguments: Mapping[str, Any]) -> str:
+    """Spell arguments as Python's keywords."""
+    return ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+
+
+def as_flags(arguments: Mapping[str, Any]) -> str:
+    """Spell arguments as the command's flags, quoted for a shell."""
+    texts = {n: ",".join(v) if isinstance(v, list) else v for n, v in arguments.items()}
+    return " ".join(f"--{n.replace('_', '-')} {shlex.quote(text)}" for n, text in texts.items())
+
+
+class TableQuestion:
+    """Reads a table as `select` is asked to, and holds all that the solver then needs.
+
+    Attributes:
+        points: The rows that count. Their ids are their positions in the table.
+        fields: How they were read, with all that the data settled.
+        config: The metric and the quotas.
+        reading: What was used and what was left out, if no features were named.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        features: Any,
+        categorical: Any,
+        group: Any,
+        quotas: Any,
+        eligible: Any,
+        options: SelectOptions,
+        spell: Spell = as_keywords,
+    ) -> None:
+        self._frame, self._given, self._spell = frame, options, spell
+        self._notes: list[str] = []
+        quotas = checked_quotas(quotas, group, options.k)
+        is_column = isinstance(eligible, str | int) or _is_label(frame, eligible)
+        parts: dict[str, Any] = {
+            "group": _names(frame, group) or None,
+            "eligible": str(eligible) if is_column else None,
+            "categorical": _categories(frame, categorical),
+        }
+        choice = self._choose(**parts) if features is None else None
+        metric, scale = choice.metric if choice else options.metric or "euclidean", options.scale
+        if choice is not None:
+            parts["categorical"] = dict.fromkeys(choice.categorical, ()) | parts["categorical"]
+            scale = "standard" if scale is None and choice.standardised else scale
+        named = choice.features if choice else _names(frame, features)
+        fields = Fields(named, **parts, missing=options.missing, exact_names=options.exact_names)
+        if choice is None and fields.patterns:
+            fields, self._notes = resolve_patterns(fields, frame.head(SAMPLE_ROWS))
+        check_order(fields, metric)
+
+        self._on_missing = options.on_missing or ("impute" if choice else "raise")
+        table = choice.table if choice else frame.arrow(fields.columns)
+        self.fields, gaps = self._settled(fields, table)
+        self.points = self._read(table, gaps, metric, None if is_column else eligible)
+        self.reading = self._in_words(choice, scale, gaps) if choice else ""
+
+        names = [name for name in self.points.names if isinstance(name, str) and name]
+        self._groups = [name for name in names if GAP not in name_parts(name)]
+        self._quotas = None if quotas is None else named_quotas(quotas, self.fields, self._groups)
+        self._options = self._solve_options(metric, scale)
+        self.config = whole_config(self._quotas, self._options)
+        if faults := too_large(self.points.vectors, self.config.metric):
+            row = min(faults)
+            raise bad_row(frame, self.fields, int(self.points.ids[row]), faults[row])
+
+    def solve(self) -> Answer:
+        """Return the solver's choice, with a bound under every choice."""
+        return solve_whole(self.points, self.config, self._options)
+
+    def summary(self, answer: Answer) -> Summary:
+        """Return an answer as a summary, which reads later tables as this one was read."""
+        summary = Summary.of(answer, self.config.metric, self.fields, count=self.points.size)
+        return replace(summary, reading=self.reading)
+
+    def warnings(self, summary: Summary | None = None) -> list[str]:
+        """Return what may surprise in the table, and in the solver's summary if one is given."""
+        if summary is None:
+            return self._notes
+        lacks = group_warnings(summary, self._quotas or {}, self._groups, self._given.k)
+        return [*self._notes, *lacks]
+
+    def _choose(self, group: Any, eligible: str | None, categorical: Mapping[str, Any]) -> Choice:
+        if not self._frame.size:
+            raise DataError("the table has no rows")
+        taken = [*(group or ()), *filter(None, [eligible]), *categorical]
+        given = self._given
+        return choose_columns(self._frame, taken, given.missing, given.metric, bool(categorical))
+
+    def _settled(self, fields: Fields, table: pa.Table) -> tuple[Fields, Gaps]:
+        """Return the fields with all that they left to the data, and the table's gaps."""
+        fields = with_times(with_dimensions(fields, table), table)
+        gaps = Gaps({}, {}) if self._on_missing == "raise" else find_gaps(table, fields)
+        if self._on_missing == "impute":
+            fields = replace(fields, fills=tuple(gaps.means.items()))
+        tables = [table]
+        if fields.categorical and (fixed := self._given.fixed) is not None:
+            if not is_table(fixed):
+                raise UsageError(
+                    "with categorical columns, give fixed as a table that has them too"
+                )
+            try:
+                tables.append(Frame(fixed).arrow(dict(fields.categorical)))
+            except UsageError as error:
+                raise UsageError(f"fixed: {error}") from None
+        return with_values(fields, tables), gaps
+
+    def _read(self, table: pa.Table, gaps: Gaps, metric: Any, eligible: Any) -> Points:
+        """Return the rows as points. One that has no group is covered, and is never chosen."""
+        frame, wanted = self._frame, np.ones(self._frame.size, bool)
+        if eligible is not None:
+            frame.check_aligned("eligible", eligible)
+            wanted &= eligible_mask(eligible, frame.size)
+        if (ungrouped := gaps.in_any(self.fields.groups)) is not None:
+            wanted &= ~ungrouped
+        skipped = gaps.in_any() if self._on_missing == "drop" else None
+        if skipped is not None and skipped.all():
+            raise DataError(f"every row has a gap in one of {listed(list(gaps.rows))}")
+        unscaled = METRICS[metric if isinstance(metric, str) else "euclidean"]
+        cure = functools.partial(self._cure, table)
+        return read_points(frame, table, self.fields, unscaled, wanted, skipped, cure)
+
+    def _cure(self, table: pa.Table, row: int) -> str:
+        """Say which argument would let a table with this bad row be read."""
+        impute, drop = (self._spell({"on_missing": way}) for way in ("impute", "drop"))
+        if not find_gaps(table.slice(row, 1), replace(self.fields, fills=None)).rows:
+            marks = self._spell({"missing": ["VALUE"]})
+            return (
+                "" if self._on_missing == "raise" else f": mend it, or if it is a gap give {marks}"
+            )
+        if self._on_missing == "raise" and coordinate_names(self.fields) == self.fields.features:
+            return f": give {impute} to fill gaps, or {drop} to leave their rows out"
+        return f": give {drop} to leave such rows out"
+
+    def _solve_options(self, metric: Any, scale: Any) -> SolveOptions:
+        """Return the options with the scale fitted, and the fixed places read as the rows were."""
+        fields, vectors = self.fields, self.points.vectors
+        of_vectors = replace(fields, group=None, eligible=None)
+        places = with_plain_places({"fixed": self._given.fixed}, of_vectors)["fixed"]
+        cure = self._spell({"scale": "standard"})
+        if scale is None and (warning := drowning(fields, vectors, metric, cure)):
+            self._notes.append(warning)
+        factors = fitted_scale(scale, fields, vectors, metric)
+        return SolveOptions.picked_from(self._given, metric=metric, scale=factors, fixed=places)
+
+    def _in_words(self, choice: Choice, scale: Any, gaps: Gaps) -> str:
+        """Say what was used, as arguments that give the same answer, and what was left out."""
+        given = self._given
+        arguments: dict[str, Any] = {"features": list(choice.spelled)}
+        if self.fields.categorical:
+            arguments["categorical"] = list(dict(self.fields.categorical))
+        if given.metric is None and choice.metric != "euclidean":
+            arguments["metric"] = choice.metric
+        if given.scale is None and scale is not None:
+            arguments["scale"] = scale
+        if given.on_missing is None and gaps.rows:
+            arguments["on_missing"] = self._on_missing
+        rest = [f"left out {choice.why_left_out()}"] if choice.left_out else []
+        if (rows := gaps.in_any()) is not None:
+            count = np.count_nonzero(rows)
+            did = "filled the gaps of" if self._on_missing == "impute" else "for gaps, dropped"
+            rest.append(f"{did} {count:,} of {len(rows):,} rows")
+        return f"used {self._spell(arguments)}\n{'; '.join(rest)}".strip()
+
+
+def _is_label(frame: Frame, value: Any) -> bool:
+    """Say whether a value labels a column, as a tuple does under pandas' several levels."""
+    return isinstance(value, tuple | np.integer) and str(value) in frame.names
+
+
+def _names(frame: Frame, labels: Any) -> tuple[str, ...]:
+    """Return the names of the columns that one label or several stand for."""
+    if labels is None:
+        return ()
+    is_one = isinstance(labels, str) or _is_label(frame, labels) or not np.iterable(labels)
+    if is_one:
+        return (str(labels),)
+    if hasattr(labels, "shape") and len(labels) == frame.size > len(frame.names):
+        raise UsageError(
+            "features, categorical and group take the names of columns, not their values: "
+            "add the values to the table as a column"
+        )
+    return tuple(map(str, labels))
+
+
+def _categories(frame: Frame, categorical: Any) -> dict[str, Any]:
+    """Return each categorical column with the values that were listed for it, if any."""
+    if isinstance(categorical, Mapping):
+        return {str(label): values for label, values in categorical.items()}
+    return dict.fromkeys(_names(frame, categorical), ())

@@ -1,0 +1,303 @@
+"""Chooses the columns that describe a table's rows, for a call that names no features.
+
+Each column is judged alone, by its type, its values and its name. Numbers and times are features,
+and booleans and text with few values are categories. No rule depends on a column's unit. The others
+are left out, each with a reason that the user is shown.
+"""
+
+import functools
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_fkc._errors import UsageError
+from beam_fkc._options.checks import MAX_CATEGORIES
+from beam_fkc._records.column_names import fold_name, listed, matches
+from beam_fkc._records.columns import Column, convert, filled
+from beam_fkc._records.fields import name_words, place_columns
+from beam_fkc._records.fitting import SAMPLE_ROWS, index_columns
+from beam_fkc._records.frames import Frame
+from beam_fkc._records.measures import blanks, date_order, holds_times, number_gaps, read_seconds
+from beam_fkc._records.paths import leaves, path_column
+from beam_fkc._records.values import read_names, read_numbers, without_missing
+from beam_fkc._records.vectors import RaggedArray, with_arrays
+
+#: Text with more values than this is no category. Nearly any two rows would differ in it.
+FEW_VALUES = 20
+
+# What a column can be. The first three are used, and the others are the reasons for the rest.
+_NUMBER, _CATEGORY, _VECTOR = "a number", "a category", "a vector"
+_ID, _CODE, _TEXT = "an id", "a code", "text with many values"
+_CONSTANT, _EMPTY, _OTHER = "constant", "mostly empty", "no number, time or text"
+_AMBIGUOUS = "dates that may have the day or the month first"
+
+#: These hold for a whole column if they hold for its first rows, so the rest need not be read.
+_SETTLED = (_TEXT, _OTHER)
+
+# What the words of a column's name say of whole numbers and text.
+_NAMES_ID = re.compile(r"^id\b|\b(ids?|uuid|guid)$")
+_NAMES_POSTCODE = re.compile(r"\b(zip|zipcode|postcode|postal|post code|plz|fips)\b")
+_NAMES_CODE = re.compile(r"\b(code|cd|sku|isbn|ean|iban|ssn|phone|telephone)$| (no|nr|number)$")
+_NAMES_ID_IF_DISTINCT = re.compile(r"id$|\b(key|index|idx|row|rownames|serial|no|nr|number)$")
+_NAMES_MEASURE = re.compile(r"\b(year|month|week|day|date|hour|time|timestamp|ts|at|age|[txyz])\b")
+
+#: The share of a column's values that make it one of numbers, or of vectors. The rest are errors.
+_MOSTLY = 0.9
+#: A list of more features than this is given as a pattern, if one fits.
+_MOST_SPELLED = 12
+
+
+class Choice(NamedTuple):
+    """Holds the columns that were chosen, and why the others were not."""
+
+    features: tuple[str, ...]
+    categorical: tuple[str, ...]
+    metric: Any  #: as it was given, or else the one that suits the features
+    standardised: bool
+    left_out: dict[str, str]
+    spelled: tuple[str, ...]  #: the features in short, as a pattern where there are many
+    table: pa.Table  #: the columns that were read
+
+    def why_left_out(self) -> str:
+        """Return the columns that were left out, with the reasons, or "" if none was."""
+        return _by_reason(self.left_out)
+
+
+def choose_columns(
+    frame: Frame, taken: Collection[str], missing: Sequence[str], metric: Any, has_categories: bool
+) -> Choice:
+    """Judge every column but those that are `taken` for another part.
+
+    `metric` is None unless the user gave one. Raise UsageError if nothing can be used, and the user
+    has named no categories either.
+    """
+    head, others = frame.head(SAMPLE_ROWS), set(map(fold_name, taken))
+    names = [name for name in leaves(head.schema) if fold_name(name) not in others]
+    kinds = index_columns(head.schema) | {name: "an index" for name in names if not name.strip()}
+    columns = {name: _Column(name, head, missing) for name in names if name not in kinds}
+    undecided = [name for name, each in columns.items() if each.kind not in _SETTLED]
+    table = frame.arrow([*undecided, *taken])
+    if frame.size > len(head):
+        columns |= {name: _Column(name, table, missing) for name in undecided}
+    kinds = {name: kinds.get(name) or columns[name].kind for name in names}
+
+    features, metric, standardised = _features(kinds, columns, metric, has_categories)
+    takes_categories = standardised or not features
+    categorical = _categories(kinds, columns) if takes_categories and _adds_up(metric) else ()
+    beside = "beside the vector" if _VECTOR in kinds.values() else "of no use to this metric"
+    left_out = {
+        name: beside if kind in (_NUMBER, _CATEGORY, _VECTOR) else kind
+        for name, kind in kinds.items()
+        if name not in features and name not in categorical
+    }
+    if not (features or categorical or has_categories):
+        found = f": {_by_reason(left_out)}" if left_out else ""
+        raise UsageError(f"no column describes the rows{found}. Name the features to use")
+    spelled = _in_short(features, names)
+    return Choice(features, categorical, metric, standardised, left_out, spelled, table)
+
+
+def _features(
+    kinds: Mapping[str, str], columns: Mapping[str, "_Column"], metric: Any, has_categories: bool
+) -> tuple[tuple[str, ...], Any, bool]:
+    """Return the features, their metric, and whether they are to be standardised."""
+    vectors = [name for name, kind in kinds.items() if kind == _VECTOR]
+    numbers = tuple(name for name, kind in kinds.items() if kind == _NUMBER)
+    place = place_columns(numbers)
+    if metric == "haversine":
+        if place is None:
+            raise UsageError(
+                "no two columns are named as latitude and longitude: name the features"
+            )
+        return place, metric, False
+    if len(vectors) > 1:
+        raise UsageError(f"{listed(vectors)} all hold vectors: name one of them as the feature")
+    if vectors:
+        return tuple(vectors), metric or "euclidean", False
+    alone = len(numbers) == 2 and _CATEGORY not in kinds.values() and not has_categories
+    if metric is None and place and alone:
+        north, east = (columns[name].largest for name in place)
+        if north <= 90 and east <= 360:
+            return place, "haversine", False
+    return numbers, metric or "euclidean", bool(numbers) and metric != "angular"
+
+
+def _adds_up(metric: Any) -> bool:
+    """Say whether a metric is one in which a category's mismatch can count."""
+    return metric in ("euclidean", "manhattan", "chebyshev")
+
+
+def _categories(kinds: dict[str, str], columns: Mapping[str, "_Column"]) -> tuple[str, ...]:
+    """Return the categorical columns. If they have too many values in all, the widest are text."""
+    widths = {name: columns[name].values for name, kind in kinds.items() if kind == _CATEGORY}
+    while sum(widths.values()) > MAX_CATEGORIES:
+        widest = max(reversed(widths), key=widths.__getitem__)
+        kinds[widest] = f"past the limit of {MAX_CATEGORIES} categories in all"
+        del widths[widest]
+    return tuple(widths)
+
+
+def _in_short(features: tuple[str, ...], names: Sequence[str]) -> tuple[str, ...]:
+    """Return many features as one pattern, if it matches them and no other of the `names`."""
+    if len(features) <= _MOST_SPELLED:
+        return features
+    pattern = os.path.commonprefix(features) + "*"  # noqa: RUF071
+    return (pattern,) if [n for n in names if matches(pattern, n)] == list(features) else features
+
+
+def _by_reason(left_out: Mapping[str, str]) -> str:
+    return "; ".join(
+        f"{listed([name for name in left_out if left_out[name] == why])} ({why})"
+        for why in dict.fromkeys(left_out.values())
+    )
+
+
+class _Column:
+    """Judges one column of a table."""
+
+    def __init__(self, name: str, table: pa.Table, missing: Sequence[str]) -> None:
+        cells = path_column(table, name)
+        assert cells is not None
+        self._cells = without_missing(cells, missing) if missing else cells
+        self._words = name_words(name.rpartition(".")[2] or name)
+        self._blank = blanks(self._cells)
+
+    @functools.cached_property
+    def kind(self) -> str:
+        """Return what the column is, as one of the constants above."""
+        if self._blank.all():
+            return _EMPTY
+        first = int(np.argmin(self._blank))
+        sample = self._cells[first : first + SAMPLE_ROWS]
+        if _is_coded(sample):
+            return self._kind_of_text()
+        if _holds_vectors(sample):
+            return _VECTOR
+        if holds_times(sample):
+            detector = date_order(self._cells)
+            if detector.fault():
+                return _AMBIGUOUS
+            return _kind_of_measure(read_seconds(self._cells, detector.detected))
+        return (
+            self._kind_of_numbers(sample) if self._holds_numbers(sample) else self._kind_of_text()
+        )
+
+    @functools.cached_property
+    def values(self) -> int:
+        """Return how many categories the column would give. Its gaps are one more."""
+        names = convert(self._cells, read_names)
+        present = names.filter(~self._blank) if self._blank.any() else names
+        return int(pc.count_distinct(present).as_py()) + bool(self._blank.any())
+
+    @property
+    def largest(self) -> float:
+        """Return the largest magnitude among the column's numbers."""
+        return float(np.abs(self._numbers[np.isfinite(self._numbers)]).max())
+
+    @functools.cached_property
+    def _numbers(self) -> np.ndarray:
+        return filled(convert(self._cells, read_numbers), np.nan)
+
+    def _holds_numbers(self, sample: Column) -> bool:
+        """Say whether the values are numbers, but for gaps and a few that must be mistakes."""
+        numbers = np.count_nonzero(np.isfinite(filled(convert(sample, read_numbers), np.nan)))
+        present = np.count_nonzero(~number_gaps(sample))
+        if numbers == present:
+            return bool(numbers)
+        return bool(numbers >= _MOSTLY * present) and self.values > FEW_VALUES
+
+    def _kind_of_numbers(self, sample: Column) -> str:
+        numbers = self._numbers[np.isfinite(self._numbers)]
+        kind = _kind_of_measure(self._numbers)
+        if kind == _CONSTANT or not _are_whole(numbers):
+            return kind
+        if named := self._kind_by_name():
+            return named
+        if _NAMES_CODE.search(self._words) or convert(sample, _has_leading_zero).true_count:
+            return _CATEGORY if self._has_few_values() else _CODE
+        if not _NAMES_MEASURE.search(self._words) and _are_distinct(numbers):
+            is_id = _NAMES_ID_IF_DISTINCT.search(self._words) or _were_given_out(numbers)
+            return _ID if is_id else kind
+        return kind
+
+    def _kind_of_text(self) -> str:
+        if self.values == self._blank.any():
+            return _OTHER
+        if self.values == 1:
+            return _CONSTANT
+        if not _is_boolean(self._cells) and (named := self._kind_by_name()):
+            return named
+        return _CATEGORY if self._has_few_values() else _TEXT
+
+    def _kind_by_name(self) -> str | None:
+        if _NAMES_ID.search(self._words):
+            return _ID
+        return _CODE if _NAMES_POSTCODE.search(self._words) else None
+
+    def _has_few_values(self) -> bool:
+        """Say whether the values are few, and are not each a row's own."""
+        values = self.values - self._blank.any()
+        return values <= FEW_VALUES and (values <= 2 or values < np.count_nonzero(~self._blank))
+
+
+def _kind_of_measure(numbers: np.ndarray) -> str:
+    present = numbers[np.isfinite(numbers)]
+    if 2 * len(present) < len(numbers):
+        return _EMPTY
+    return _CONSTANT if present.min() == present.max() else _NUMBER
+
+
+def _is_boolean(column: Column) -> bool:
+    return not isinstance(column, list) and column.type == pa.bool_()
+
+
+def _is_coded(column: Column) -> bool:
+    """Say whether the column's type makes it categories, even if they are numbers."""
+    if isinstance(column, list):
+        return {*map(type, column)} <= {bool, type(None)}
+    return _is_boolean(column) or pa.types.is_dictionary(column.type)
+
+
+def _holds_vectors(sample: Column) -> bool:
+    """Say whether nearly all values are arrays of numbers with one length, which is over 1."""
+    if (arrays := RaggedArray.of(with_arrays(sample))) is None:
+        return False
+    lengths = arrays.lengths[~blanks(sample)]
+    length = np.bincount(lengths).argmax()
+    numeric = np.count_nonzero(np.isfinite(arrays.numbers)) >= _MOSTLY * lengths.sum()
+    return bool(numeric and length > 1 and np.mean(lengths == length) >= _MOSTLY)
+
+
+def _has_leading_zero(values: pa.Array) -> pa.Array:
+    if values.type != pa.string():
+        return pa.nulls(len(values), pa.bool_())
+    return pc.match_substring_regex(values, r"^\s*0\d+\s*$")
+
+
+def _are_whole(numbers: np.ndarray) -> bool:
+    return all((part == np.floor(part)).all() for part in (numbers[:SAMPLE_ROWS], numbers))
+
+
+def _are_distinct(numbers: np.ndarray) -> bool:
+    return all(np.diff(np.sort(part)).all() for part in (numbers[:SAMPLE_ROWS], numbers))
+
+
+def _were_given_out(numbers: np.ndarray) -> bool:
+    """Say whether distinct whole numbers look like serial numbers, and not like measurements.
+
+    They do if they count the rows. They also do if they lie so densely that measurements would have
+    repeated, or rise evenly from row to row, as those of a filtered table do.
+    """
+    count, steps = len(numbers), np.diff(numbers)
+    width = numbers.max() - numbers.min()
+    if count >= 5 and (steps == 1).all():
+        return True
+    if count**2 / (2 * width) > 7:  # Chance gives no repeat less than once in a thousand times.
+        return True
+    off_line = np.abs((numbers - numbers[0]) / width - np.linspace(0, 1, count)).max()
+    return count >= 30 and bool((steps > 0).all() and off_line < 2 / count**0.5)
