@@ -214,7 +214,7 @@ class _Column:
     def _kind_of_numbers(self, sample: Column) -> str:
         numbers = self._numbers[np.isfinite(self._numbers)]
         kind = _kind_of_measure(self._numbers)
-        if kind == _CONSTANT or not _are_whole(numbers):
+        if kind != _NUMBER or not _are_whole(numbers):
             return kind
         if named := self._kind_by_name():
             return named
@@ -240,9 +240,9 @@ class _Column:
         return _CODE if _NAMES_POSTCODE.search(self._words) else None
 
     def _has_few_values(self) -> bool:
-        """Say whether the values are few, and are not each a row's own."""
+        """Say whether the values are few, and about two rows or more share each."""
         values = self.values - self._blank.any()
-        return values <= FEW_VALUES and (values <= 2 or values < np.count_nonzero(~self._blank))
+        return values <= min(FEW_VALUES, 1 + np.count_nonzero(~self._blank) // 2)
 
 
 def _kind_of_measure(numbers: np.ndarray) -> str:
@@ -290,14 +290,15 @@ def _are_distinct(numbers: np.ndarray) -> bool:
 def _were_given_out(numbers: np.ndarray) -> bool:
     """Say whether distinct whole numbers look like serial numbers, and not like measurements.
 
-    They do if they count the rows. They also do if they lie so densely that measurements would have
-    repeated, or rise evenly from row to row, as those of a filtered table do.
+    They do if they count the rows, or lie so densely that measurements would have repeated. So they
+    do if they are evenly spread, and either rise from row to row or are as long as account numbers.
     """
-    count, steps = len(numbers), np.diff(numbers)
-    width = numbers.max() - numbers.min()
+    count, ordered = len(numbers), np.sort(numbers)
+    steps, width = np.diff(numbers), ordered[-1] - ordered[0]
     if count >= 5 and (steps == 1).all():
         return True
     if count**2 / (2 * width) > 7:  # Chance gives no repeat less than once in a thousand times.
         return True
-    off_line = np.abs((numbers - numbers[0]) / width - np.linspace(0, 1, count)).max()
-    return count >= 30 and bool((steps > 0).all() and off_line < 2 / count**0.5)
+    off_line = np.abs((ordered - ordered[0]) / width - np.linspace(0, 1, count)).max()
+    is_even = count >= 30 and off_line < 2 / count**0.5 and (numbers % 2).any()
+    return bool(is_even and ((steps > 0).all() or ordered[0] >= 1e6))
