@@ -1,4 +1,4 @@
-"""Loads the package's public names when they are first used, and finds the files that it ships."""
+"""Keeps imports few and late, so that the package starts fast, and finds the files it ships."""
 
 import importlib
 import sys
@@ -32,3 +32,17 @@ def shipped_file(name: str) -> Path:
     A checkout has it beside the package, and a wheel has it inside.
     """
     return _PACKAGE / name if (_PACKAGE / name).exists() else _PACKAGE.parent / name
+
+
+def hide_pandas() -> None:
+    """Make pandas seem absent from this process, which must be the command's own.
+
+    PyArrow imports it wherever it is installed, and that takes a third of a second.
+    """
+    sys.meta_path.insert(0, _WithoutPandas())
+
+
+class _WithoutPandas:
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the command does without pandas", name=name)

@@ -19,7 +19,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-from beam_fkc._cli import demo, inspect, report, run
+from beam_fkc._cli import demo, inspect, report, run, select
 from beam_fkc._cli.config import add_config_flag, with_config
 from beam_fkc._cli.flags import Parser
 from beam_fkc._errors import UsageError
@@ -30,7 +30,7 @@ _DESCRIPTION = f"""\
 Picks a few real records that stand for a whole table or a live stream, with a quota for each
 group. `beam-fkc demo` shows it on real flights.
 
-{run.EXAMPLES}"""
+{select.EXAMPLES}{run.EXAMPLES.removeprefix("examples:")}"""
 
 #: Beam adds the name of the failed step to an error's message.
 _STEP = re.compile(r"\s*\[while running '.*", re.DOTALL)
@@ -94,13 +94,14 @@ def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         title="commands", dest="command", metavar="COMMAND", required=True
     )
     demo.register(commands, _execute)
+    select.register(commands)
     run.register(commands)
     report.register(commands)
     inspect.register(commands)
     for name in ("run", "report"):
         add_config_flag(commands.choices[name])
     if not words:
-        parser.error("give a COMMAND: demo to try it, or run, report or inspect")
+        parser.error("give a COMMAND: demo to try it, or select, run, report or inspect")
     args, rest = parser.parse_known_args(words)
     if vars(args).get("config") is not None:
         return with_config(commands.choices, args, words, rest)

@@ -30,6 +30,7 @@ from beam_fkc._cli.flags import (
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import KAFKA, STANDARD, is_stream
 from beam_fkc._options import checks
+from beam_fkc._package import hide_pandas
 
 if TYPE_CHECKING:
     from beam_fkc._hosts.job import Job
@@ -188,19 +189,8 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
 
 
 def _tune_for_a_live_run() -> None:
-    sys.meta_path.insert(0, _WithoutPandas())
+    hide_pandas()
     sys.setswitchinterval(_SWITCH_SECONDS)
-
-
-class _WithoutPandas:
-    """Hides pandas, which PyArrow imports wherever it is installed, and which delays the start.
-
-    A run on files keeps it, since PyArrow gives times in nanoseconds only as pandas' own types.
-    """
-
-    def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("a live run does without pandas", name=name)
 
 
 # The flags that are no options of FairCenters

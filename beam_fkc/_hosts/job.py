@@ -6,6 +6,7 @@ depend on the whole input are known only then. `Job.settings` are what the opera
 """
 
 import contextlib
+import itertools
 import os
 import shlex
 import time
@@ -26,12 +27,16 @@ from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.checks import Quota
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.fitting import resolve_patterns
+from beam_fkc._records.scaling import drowning
 
 if TYPE_CHECKING:
     from beam_fkc._formats.read.survey import Survey
 
 #: The options of a job that reads Pub/Sub, which keeps no order, unless its flags give others.
 PUBSUB_DEFAULTS: dict[str, Any] = {"max_delay": "1m"}
+
+#: So much of the first file shows whether its features' units are far apart.
+_SAMPLE_BYTES = 1 << 18
 
 #: Beam's flags, in lower case, that ask for no more than one worker in this process.
 _ONE_LOCAL_WORKER = {
@@ -259,10 +264,27 @@ def surveyed(job: Job) -> Job:
         say(f"--scale {job.fit}, fitted to the valid records, is --scale {shlex.quote(pairs)}")
         if constant := [name for name, factor in survey.factors.items() if factor is None]:
             say(f"features that never vary keep the factor 1: {list_sorted(constant)}")
+    if not job.fit and "scale" not in job.options:
+        _warn_of_units(job)
     if job.shares_k and survey.group_sizes:
         pairs = shlex.join(f"{group}={quota}" for group, quota in sorted(quotas.items()))
         say(f"--k {job.options['k']}, shared by the groups' sizes, is --quota {pairs}")
     return job
+
+
+def _warn_of_units(job: Job) -> None:
+    """Warn if, in the first rows, some unscaled features drown the others."""
+    from beam_fkc._records.mapping import table_batch
+    from beam_fkc._records.validation import validate
+
+    assert job.survey is not None
+    fields, metric = job.settings.fields, job.settings.config.metric
+    if len(fields.features) + len(fields.categorical) < 2:
+        return
+    for table in itertools.islice(job.survey.tables(chunk_bytes=_SAMPLE_BYTES), 1):
+        for part in validate(table_batch(table, fields), fields, metric, keep=False).good:
+            if note := drowning(fields, part.vectors, metric.name, "--scale standard"):
+                warn(note)
 
 
 def _check_outputs(job: Job) -> None:

@@ -19,6 +19,7 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc._library.solve import solve_whole, too_large, whole_config
 from beam_fkc._library.summary import Summary
 from beam_fkc._library.table_quotas import checked_quotas, group_warnings, named_quotas
+from beam_fkc._options import parsing
 from beam_fkc._options.catalog import SelectOptions, SolveOptions
 from beam_fkc._records.arrays import eligible_mask, with_plain_places
 from beam_fkc._records.choosing import Choice, choose_columns
@@ -42,7 +43,7 @@ def as_keywords(arguments: Mapping[str, Any]) -> str:
 
 def as_flags(arguments: Mapping[str, Any]) -> str:
     """Spell arguments as the command's flags, quoted for a shell."""
-    texts = {n: ",".join(v) if isinstance(v, list) else v for n, v in arguments.items()}
+    texts = {n: parsing.joined(v) if isinstance(v, list) else v for n, v in arguments.items()}
     return " ".join(f"--{n.replace('_', '-')} {shlex.quote(text)}" for n, text in texts.items())
 
 
@@ -67,7 +68,7 @@ class TableQuestion:
         options: SelectOptions,
         spell: Spell = as_keywords,
     ) -> None:
-        self._frame, self._given, self._spell = frame, options, spell
+        self.frame, self._given, self._spell = frame, options, spell
         self._notes: list[str] = []
         quotas = checked_quotas(quotas, group, options.k)
         is_column = isinstance(eligible, str | int) or _is_label(frame, eligible)
@@ -119,11 +120,11 @@ class TableQuestion:
         return [*self._notes, *lacks]
 
     def _choose(self, group: Any, eligible: str | None, categorical: Mapping[str, Any]) -> Choice:
-        if not self._frame.size:
+        if not self.frame.size:
             raise DataError("the table has no rows")
         taken = [*(group or ()), *filter(None, [eligible]), *categorical]
         given = self._given
-        return choose_columns(self._frame, taken, given.missing, given.metric, bool(categorical))
+        return choose_columns(self.frame, taken, given.missing, given.metric, bool(categorical))
 
     def _settled(self, fields: Fields, table: pa.Table) -> tuple[Fields, Gaps]:
         """Return the fields with all that they left to the data, and the table's gaps."""
@@ -145,7 +146,7 @@ class TableQuestion:
 
     def _read(self, table: pa.Table, gaps: Gaps, metric: Any, eligible: Any) -> Points:
         """Return the rows as points. One that has no group is covered, and is never chosen."""
-        frame, wanted = self._frame, np.ones(self._frame.size, bool)
+        frame, wanted = self.frame, np.ones(self.frame.size, bool)
         if eligible is not None:
             frame.check_aligned("eligible", eligible)
             wanted &= eligible_mask(eligible, frame.size)

@@ -288,6 +288,7 @@ class SelectOptions(SolveOptions):
         metadata=option(
             "The metric, as in `solve`.",
             checks.metric,
+            Flag("accuracy", "M", help=f"One of {', '.join(checks.METRIC_NAMES)}."),
             unset="euclidean, or haversine if the table has only a latitude and a longitude",
             page="questions.md#metrics",
         ),

@@ -4,6 +4,8 @@ Each function raises ValueError with words that follow the flag's name, as in "-
 number". The option's own check then runs on the value.
 """
 
+import csv
+import io
 import json
 import math
 import re
@@ -46,12 +48,22 @@ def number_pair(text: str) -> tuple[float, float]:
 
 
 def columns(words: Iterable[str]) -> list[str]:
-    """Read names of columns, from one or more words that each list some, as in `a,b`."""
+    """Read names of columns, from one or more words that each list some, as in `a,b`.
+
+    A name that holds a comma goes in double quotes, as in a CSV.
+    """
     text = ",".join(words)
-    names = [name.strip() for name in text.split(",")]
+    one_line = text.replace("\r", " ").replace("\n", " ")
+    names = [name.strip() for name in next(csv.reader([one_line], skipinitialspace=True))]
     if not all(names):
         raise ValueError(f"{text!r} holds an empty column name")
     return names
+
+
+def joined(names: Iterable[str]) -> str:
+    """Return the text that `columns` reads as these names."""
+    csv.writer(text := io.StringIO()).writerow(names)
+    return text.getvalue().removesuffix("\r\n")
 
 
 def categories(words: Iterable[str]) -> list[tuple[str, list[str]]]:

@@ -10,6 +10,7 @@ _CALLERS = {
     "FairCenterSketch": catalog.SketchOptions,
     "query": catalog.QueryOptions,
     "solve": catalog.SolveOptions,
+    "select": catalog.SelectOptions,
 }
 
 _HEAD = """\
@@ -18,9 +19,9 @@ _HEAD = """\
 <!-- Made from beam_fkc/_options/catalog.py by `make reference`. -->
 
 An option has one name wherever it has a meaning. The flags are those of
-[`beam-fkc run`](../guides/command.md), and `merge` takes what `query` does. A job refuses its saved
-state if an option that is marked *state* has changed, with
-[a few exceptions](../guides/operations.md#what-may-change). Of `sticky`, only whether it is set
+[`beam-fkc run`](../guides/command.md) and `beam-fkc select`. `merge` takes what `query` does, and
+`evaluate` what `select` does. A job refuses its saved state if an option that is marked
+*state* has changed, with [a few exceptions](../guides/operations.md#what-may-change). Of `sticky`, only whether it is set
 counts.
 
 | option | flag | taken by | default | state | meaning |

@@ -41,8 +41,8 @@ class Frame:
     labels be of any type, and repeat, as pandas and Arrow allow and narwhals does not.
     """
 
-    def __init__(self, table: Any) -> None:
-        self._given = table
+    def __init__(self, table: Any, locate: Callable[[int], str] | None = None) -> None:
+        self._given, self._locate = table, locate
         table = table.collect() if is_polars_lazyframe(table) else table
         table = pa.table(table) if isinstance(table, pa.RecordBatch) else table
         self._index = table.index if is_pandas_like_dataframe(table) else None
@@ -82,7 +82,9 @@ class Frame:
         return table
 
     def location(self, row: int) -> str:
-        """Name a row for a message."""
+        """Name a row for a message. A table that came from files has its own way, `locate`."""
+        if self._locate is not None:
+            return self._locate(row)
         if self._index is None:
             return f"row {row} (counting from 0)"
         return f"row {row} (counting from 0), with the label {self.label(row)!r:.80}"

@@ -1,0 +1,206 @@
+"""Choose rows of a file as `beam_fkc.select` does, for `beam-fkc select`.
+
+The table is read whole, into memory. `beam-fkc run` is for windows, streams and larger files.
+"""
+
+import argparse
+import functools
+import os
+import shutil
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from beam_fkc._cli.flags import (
+    FLAGGED,
+    Parser,
+    add_option,
+    add_raw_csv_flag,
+    add_text_flags,
+    dialect_of,
+    fit_of,
+    read_options,
+)
+from beam_fkc._errors import DataError, UsageError
+from beam_fkc._hosts.places import STANDARD, check_outputs, display_name, is_stream
+from beam_fkc._options.catalog import SelectOptions
+from beam_fkc._options.declare import declared
+from beam_fkc._package import hide_pandas
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from beam_fkc._formats.whole_table import WholeTable
+    from beam_fkc._library.table_question import TableQuestion
+
+_USAGE = "beam-fkc select FILE... --k K [--output ROWS.csv] [flags]"
+
+EXAMPLES = """\
+examples:
+  Twenty rows that stand for all the rest, by every column that describes them:
+
+    beam-fkc select people.csv --k 20
+
+  Twelve by age and pay, as many from each region, in a file and on a page:
+
+    beam-fkc select people.csv --features age,pay --scale standard --group region \\
+        --quota equal --k 12 --output panel.csv --report panel.html
+"""
+
+_DESCRIPTION = f"""\
+{EXAMPLES}
+It gives the rows as they came, each with `cluster_size`, the number of rows that are nearest to
+it. With no --features it chooses the columns itself, and says which, as flags to start from.
+FILE is CSV, Excel, Parquet, Feather, Avro, JSON or NumPy's .npy, or a folder of such files."""
+
+#: The arguments of `select` that are no options, but have the flags of `run`.
+_PARTS = ("features", "categorical", "group", "quotas", "eligible")
+_SIZE_COLUMN = "cluster_size"
+#: A printed cell is cut off at so many characters.
+_CELL_WIDTH = 24
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand and its flags."""
+    parser = commands.add_parser(
+        "select",
+        help="choose a few rows of a table",
+        prog="beam-fkc select",
+        usage=_USAGE,
+        description=_DESCRIPTION,
+    )
+    titles = ("centers", "columns", "output", "text files", "accuracy")
+    add = {title: parser.add_argument_group(title).add_argument for title in titles}
+    own = declared(SelectOptions)
+    for name in ("k", *_PARTS, *(name for name in own if name not in ("k", "cluster_sizes"))):
+        option = own[name] if name in own and own[name].flag.section else FLAGGED[name]
+        add_option(add[option.flag.section], option)
+    add["output"](
+        "--output",
+        metavar="FILE",
+        help="a .csv, .tsv, .parquet, .feather or .jsonl file for the rows, or - for CSV on "
+        "standard output (default: print a table)",
+    )
+    add["output"]("--report", metavar="PAGE", help="an .html file that draws the choice")
+    add_raw_csv_flag(add["output"])
+    add["output"]("--verbose", action="store_true", help="show the traceback of a failure")
+    add_text_flags(add["text files"])
+    parser.set_defaults(execute=functools.partial(execute, parser))
+
+
+def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    """Read the files, choose the rows, and write or print them."""
+    _check_flags(parser, args, rest)
+    keywords = read_options(args)
+    if args.own_process:
+        hide_pandas()
+
+    from beam_fkc._hosts.status import notice_of_compiling, say, warn
+
+    _check_outputs(args, rest)
+    with notice_of_compiling():
+        whole, question = _question(args, rest, keywords)
+        if question.reading:
+            say(question.reading)
+        summary = question.summary(question.solve())
+    for note in question.warnings(summary):
+        warn(note)
+
+    from beam_fkc._formats.whole_table import write_rows
+
+    rows = [int(center.id) for center in summary.centers]
+    added = {_SIZE_COLUMN: [center.cluster_size or 0 for center in summary.centers]}
+    if args.output is None:
+        print(_aligned(question.frame.rows(rows, added)), flush=True)
+    else:
+        for note in write_rows(whole, rows, added, args.output, args.raw_csv):
+            say(note)
+        say(f"wrote {len(rows):,} rows to {display_name(args.output)}")
+    say(str(summary))
+    if args.report is not None:
+        from beam_fkc._formats.storage import replacing
+        from beam_fkc._report.page import table_page
+
+        chosen = question.frame.rows(rows, {})
+        with replacing(args.report) as file:
+            file.write(table_page(os.path.basename(rest[0]), summary, whole.table, chosen))
+        say(f"wrote {args.report}")
+
+
+def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
+    parser.refuse_extra_words([word for word in rest if word.startswith("-") and word != STANDARD])
+    if not rest:
+        parser.error("missing FILE, the table to choose from")
+    if any(map(is_stream, rest)):
+        raise UsageError("select reads files: `beam-fkc run` takes a pipe or a topic")
+    if args.k is None and args.quotas is None:
+        parser.error("missing --k, the number of rows to choose")
+    if args.quotas is not None and args.group is None:
+        parser.error("--quota needs --group, the column of groups")
+    if args.report is not None and not args.report.lower().endswith((".html", ".htm")):
+        raise UsageError(f"--report {args.report} must end in .html, so that it replaces no data")
+
+
+def _check_outputs(args: argparse.Namespace, inputs: Sequence[str]) -> None:
+    """Refuse an output that could not be written, before any work is done."""
+    from beam_fkc._formats.read.listing import find_files
+    from beam_fkc._formats.whole_table import check_output
+
+    if args.output is not None:
+        check_output(args.output)
+    if args.report is not None:
+        from beam_fkc._report.page import check_extra
+
+        check_extra()
+    outputs = {"--output": args.output, "--report": args.report}
+    given = {flag: path for flag, path in outputs.items() if path is not None}
+    check_outputs(given, [*find_files(inputs), *filter(None, [args.fixed])])
+
+
+def _question(
+    args: argparse.Namespace, inputs: Sequence[str], keywords: dict[str, Any]
+) -> "tuple[WholeTable, TableQuestion]":
+    """Read the files, and the question that the flags ask of them."""
+    from beam_fkc._formats.whole_table import read_table
+    from beam_fkc._hosts.status import say
+    from beam_fkc._library.table_question import TableQuestion, as_flags
+    from beam_fkc._records.frames import Frame
+
+    features, categorical, group, quotas, eligible = (keywords.pop(n, None) for n in _PARTS)
+    categorical, dialect = dict(categorical or ()), dialect_of(args)
+    measured, names = ("*",) if features is None else features, [*categorical, *(group or ())]
+    whole = read_table(inputs, dialect, measured, names)
+    for note in whole.notes:
+        say(note)
+    if not whole.table.num_rows:
+        raise DataError(f"{inputs[0]} has no rows")
+    if args.fixed is not None:
+        keywords["fixed"] = read_table([args.fixed], dialect, measured, names).table
+    keywords |= {"scale": fit_of(args) or keywords.get("scale"), "on_missing": args.on_missing}
+    frame, options = Frame(whole.table, whole.location), SelectOptions(**keywords)
+    parts = features, categorical, group, quotas, eligible
+    return whole, TableQuestion(frame, *parts, options, as_flags)
+
+
+def _aligned(table: "pa.Table") -> str:
+    """Lay rows out as a table. On a terminal, the columns that do not fit give way to the last."""
+    from beam_fkc._records.columns import to_list
+
+    named = zip(table.column_names, table.columns, strict=True)
+    columns = [[*map(_cell, [name, *to_list(column)])] for name, column in named]
+    widths = [max(map(len, column)) for column in columns]
+    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    if sum(widths) + 2 * len(widths) > room:
+        while len(columns) > 2 and sum(widths) + 2 * len(widths) + 5 > room:
+            del columns[-2], widths[-2]
+        columns.insert(-1, ["..."] * (1 + len(table)))
+        widths.insert(-1, 3)
+    lines = zip(*columns, strict=True)
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+
+
+def _cell(value: Any) -> str:
+    """Return a value as one short line, with no character that a terminal would act on."""
+    text = "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    text = "".join(char if char.isprintable() else " " for char in text[: _CELL_WIDTH + 1])
+    return text if len(text) <= _CELL_WIDTH else f"{text[: _CELL_WIDTH - 3]}..."
