@@ -21,8 +21,8 @@ _HEAD = """\
 An option has one name wherever it has a meaning. The flags are those of
 [`beam-fkc run`](../guides/command.md) and `beam-fkc select`. `merge` takes what `query` does, and
 `evaluate` what `select` does. A job refuses its saved state if an option that is marked
-*state* has changed, with [a few exceptions](../guides/operations.md#what-may-change). Of `sticky`, only whether it is set
-counts.
+*state* has changed, with [a few exceptions](../guides/operations.md#what-may-change). Of
+`sticky`, only whether it is set counts.
 
 | option | flag | taken by | default | state | meaning |
 |---|---|---|---|---|---|

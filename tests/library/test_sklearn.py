@@ -3,6 +3,7 @@
 import importlib
 import pickle
 import sys
+import warnings
 from datetime import timedelta
 
 import numpy as np
@@ -197,3 +198,19 @@ def test_without_the_extra_it_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "beam_fkc.sklearn")
     with pytest.raises(ImportError, match=r"pip install 'beam-fkc\[sklearn\]'"):
         importlib.import_module("beam_fkc.sklearn")
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("labels", [["a", "b", "a", "a"], [0, 1, 0, 0]])
+def test_labels_that_are_given_as_y_get_a_warning(method, labels):
+    rows = [[0.0], [1.0], [9.0], [10.0]]
+    with pytest.warns(UserWarning, match="y is ignored.*groups="):
+        getattr(FairKCenter(2), method)(rows, labels)
+    with warnings.catch_warnings(action="error"):
+        getattr(FairKCenter(2), method)(rows, labels, groups=labels)
+        getattr(FairKCenter(2), method)(rows, [0.3, 1.2, 8.0, 5.5])
+
+
+def test_scaling_is_left_to_a_pipeline():
+    with pytest.raises(ValueError, match="put a StandardScaler"):
+        FairKCenter(1, scale="standard").fit([[0.0], [1.0]])
