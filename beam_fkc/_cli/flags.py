@@ -8,7 +8,7 @@ the option's own words.
 import argparse
 import difflib
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from beam_fkc._errors import UsageError
@@ -140,13 +140,15 @@ def fit_of(args: argparse.Namespace) -> str | None:
     return args.scale if args.scale in FITS else None
 
 
-def read_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the keywords of `FairCenters` that the flags give, checked under the flags' names.
+def read_options(
+    args: argparse.Namespace, flagged: Mapping[str, Option] = FLAGGED
+) -> dict[str, Any]:
+    """Return the keywords that the flags of these options give, checked under the flags' names.
 
     The file of --fixed and a fitted --scale are left out, since they need the input's columns.
     """
     options, later = {}, ("fixed", "scale") if fit_of(args) else ("fixed",)
-    for name, option in FLAGGED.items():
+    for name, option in flagged.items():
         if (value := vars(args).get(name)) is None or name in later:
             continue
         try:

@@ -55,6 +55,12 @@ FILE is CSV, Excel, Parquet, Feather, Avro, JSON or NumPy's .npy, or a folder of
 
 #: The arguments of `select` that are no options, but have the flags of `run`.
 _PARTS = ("features", "categorical", "group", "quotas", "eligible")
+#: An option that has no flag of its own has that of `run`. Sizes are always counted.
+_FLAGGED = {name: FLAGGED[name] for name in ("k", *_PARTS)} | {
+    name: option if option.flag.section else FLAGGED[name]
+    for name, option in declared(SelectOptions).items()
+    if name != "cluster_sizes"
+}
 _SIZE_COLUMN = "cluster_size"
 #: A printed cell is cut off at so many characters.
 _CELL_WIDTH = 24
@@ -71,9 +77,7 @@ def register(commands: Any) -> None:
     )
     titles = ("centers", "columns", "output", "text files", "accuracy")
     add = {title: parser.add_argument_group(title).add_argument for title in titles}
-    own = declared(SelectOptions)
-    for name in ("k", *_PARTS, *(name for name in own if name not in ("k", "cluster_sizes"))):
-        option = own[name] if name in own and own[name].flag.section else FLAGGED[name]
+    for option in _FLAGGED.values():
         add_option(add[option.flag.section], option)
     add["output"](
         "--output",
@@ -91,7 +95,7 @@ def register(commands: Any) -> None:
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     """Read the files, choose the rows, and write or print them."""
     _check_flags(parser, args, rest)
-    keywords = read_options(args)
+    keywords = read_options(args, _FLAGGED)
     if args.own_process:
         hide_pandas()
 
@@ -176,7 +180,8 @@ def _question(
         raise DataError(f"{inputs[0]} has no rows")
     if args.fixed is not None:
         keywords["fixed"] = read_table([args.fixed], dialect, measured, names).table
-    keywords |= {"scale": fit_of(args) or keywords.get("scale"), "on_missing": args.on_missing}
+    if fit := fit_of(args):
+        keywords["scale"] = fit
     frame, options = Frame(whole.table, whole.location), SelectOptions(**keywords)
     parts = features, categorical, group, quotas, eligible
     return whole, TableQuestion(frame, *parts, options, as_flags)

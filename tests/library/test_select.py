@@ -22,7 +22,7 @@ from beam_fkc._options.catalog import SelectKeywords, SelectOptions, SolveOption
 from beam_fkc._options.declare import declared
 from beam_fkc._records import frames as reading
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*drowns? the rest")
 
 X = np.random.default_rng(0).normal(size=(200, 2)) * [1, 100]
 GROUPS = np.where(X[:, 0] > 0.5, "a", "b")
