@@ -234,8 +234,9 @@ def test_every_entry_takes_and_refuses_the_same_tables(entry, table):
         entry(table({"lon": [-74.0, -73.9], "lat": [40.7, 40.8]}), metric="haversine")
     with pytest.raises(ValueError, match=r"row 1 .*: x is 'n/a', which is not a finite number"):
         entry(table({"x": ["1.5", "n/a"], "y": [0, 1]}))
-    with pytest.raises(ValueError, match=r"row 0 .*: x is .*not a finite number"):
-        entry(table({"x": [datetime(2024, 1, 1)] * 2, "y": [0.0, 1.0]}))
+    if entry is not ENTRIES["select"]:  # It alone measures times.
+        with pytest.raises(ValueError, match=r"row 0 .*: x is .*not a finite number"):
+            entry(table({"x": [datetime(2024, 1, 1)] * 2, "y": [0.0, 1.0]}))
 
 
 @TABLES

@@ -172,8 +172,8 @@ def test_features_are_read_as_records_are(table, features):
 
 def test_a_pattern_names_what_it_left_out():
     with pytest.warns(UserWarning, match="left out of the features, as not numeric: 'g'"):
-        _, summary = select(TABLE[["x", "g", "y"]], "*", k=4, return_summary=True)
-    assert summary == solve(X, k=4)
+        _, summary = select(TABLE[["x", "g", "y"]], "*", k=4, scale="minmax", return_summary=True)
+    assert summary == solve(X, k=4, scale="minmax")
 
 
 @kinds

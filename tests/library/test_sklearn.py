@@ -34,6 +34,7 @@ def ids(summary):
     return [center.id for center in summary.centers]
 
 
+@pytest.mark.filterwarnings("ignore:y is ignored")
 @pytest.mark.parametrize("model", [FairKCenter(), FairKCenter(3, window=500)], ids=repr)
 def test_it_passes_scikit_learns_checks(model):
     results = estimator_checks.check_estimator(model, on_skip=None)
@@ -53,6 +54,7 @@ def test_it_passes_scikit_learns_checks(model):
         "check_set_output_transform_polars",
     ],
 )
+@pytest.mark.filterwarnings("ignore:y is ignored")
 def test_it_passes_the_checks_of_names(check):
     getattr(estimator_checks, check)("FairKCenter", FairKCenter(3))
 
