@@ -5,7 +5,6 @@ The table is read whole, into memory. `beam-fkc run` is for windows, streams and
 
 import argparse
 import functools
-import os
 import shutil
 import sys
 from collections.abc import Sequence
@@ -121,14 +120,6 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
             say(note)
         say(f"wrote {len(rows):,} rows to {display_name(args.output)}")
     say(str(summary))
-    if args.report is not None:
-        from beam_fkc._formats.storage import replacing
-        from beam_fkc._report.page import table_page
-
-        chosen = question.frame.rows(rows, {})
-        with replacing(args.report) as file:
-            file.write(table_page(os.path.basename(rest[0]), summary, whole.table, chosen))
-        say(f"wrote {args.report}")
 
 
 def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
@@ -152,10 +143,6 @@ def _check_outputs(args: argparse.Namespace, inputs: Sequence[str]) -> None:
 
     if args.output is not None:
         check_output(args.output)
-    if args.report is not None:
-        from beam_fkc._report.page import check_extra
-
-        check_extra()
     outputs = {"--output": args.output, "--report": args.report}
     given = {flag: path for flag, path in outputs.items() if path is not None}
     check_outputs(given, [*find_files(inputs), *filter(None, [args.fixed])])

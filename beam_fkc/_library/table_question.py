@@ -83,7 +83,8 @@ class TableQuestion:
             parts["categorical"] = dict.fromkeys(choice.categorical, ()) | parts["categorical"]
             scale = "standard" if scale is None and choice.standardised else scale
         named = choice.features if choice else _names(frame, features)
-        fields = Fields(named, **parts, missing=options.missing, exact_names=options.exact_names)
+        parts |= {"missing": options.missing, "exact_names": options.exact_names}
+        fields = Fields(named, **parts)
         if choice is None and fields.patterns:
             fields, self._notes = resolve_patterns(fields, frame.head(SAMPLE_ROWS))
         check_order(fields, metric)
@@ -100,6 +101,7 @@ class TableQuestion:
         self._options = self._solve_options(metric, scale)
         self.config = whole_config(self._quotas, self._options)
         if faults := too_large(self.points.vectors, self.config.metric):
+            assert self.points.ids is not None
             row = min(faults)
             raise bad_row(frame, self.fields, int(self.points.ids[row]), faults[row])
 
@@ -109,7 +111,8 @@ class TableQuestion:
 
     def summary(self, answer: Answer) -> Summary:
         """Return an answer as a summary, which reads later tables as this one was read."""
-        summary = Summary.of(answer, self.config.metric, self.fields, count=self.points.size)
+        fields = replace(self.fields, group=None, eligible=None)
+        summary = Summary.of(answer, self.config.metric, fields, count=self.points.size)
         return replace(summary, reading=self.reading)
 
     def warnings(self, summary: Summary | None = None) -> list[str]:

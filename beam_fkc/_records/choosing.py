@@ -241,8 +241,8 @@ class _Column:
 
     def _has_few_values(self) -> bool:
         """Say whether the values are few, and about two rows or more share each."""
-        values = self.values - self._blank.any()
-        return values <= min(FEW_VALUES, 1 + np.count_nonzero(~self._blank) // 2)
+        values, rows = self.values - bool(self._blank.any()), int(np.count_nonzero(~self._blank))
+        return values <= min(FEW_VALUES, 1 + rows // 2)
 
 
 def _kind_of_measure(numbers: np.ndarray) -> str:
