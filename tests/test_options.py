@@ -79,7 +79,7 @@ def test_a_subclass_may_use_the_options_names():
     [
         (catalog.SolveKeywords.__annotations__, declared(catalog.SolveOptions)),
         (catalog.QueryKeywords.__annotations__, declared(catalog.QueryOptions)),
-        (Fields.__annotations__, declared(catalog.ColumnOptions)),
+        (Fields.__match_args__, declared(catalog.ColumnOptions)),
         (METRICS, checks.METRIC_NAMES),
         ([*TIME_UNITS, EXCEL], declared(catalog.ColumnOptions)["time_unit"].check.choices),
     ],
@@ -96,6 +96,7 @@ CHANGES = {
     "missing": ["NA"],
     "exact_names": True,
     "vectors": False,
+    "latitude_first": True,
     "group": "h",
     "eligible": "e",
     "time": "u",

@@ -117,7 +117,7 @@ def test_places_follow_a_pattern_and_keep_their_units(command, lines):
         ("--k 2 --fixed -", "", 2, "--fixed takes the path of a file"),
         ("--k 2 --fixed d.csv", "x,z\n1,2\n", 2, "--fixed: d.csv: there is no column 'y'"),
         ("--k 2 --fixed d.csv", "x,y\n1,2\n3,?\n", 1, "d.csv, row 1 (counting from 0): y is '?'"),
-        ("--k 2 --fixed d.csv --metric haversine", "x,y\n91,0\n", 1, "latitude"),
+        ("--k 2 --fixed d.csv --metric haversine --latitude-first", "x,y\n91,0\n", 1, "latitude"),
         ("--k 2 --fixed d.csv --rejects d.csv", "x,y\n1,2\n", 2, "would overwrite an input"),
     ],
 )

@@ -11,6 +11,7 @@ JOB = {"features": ["x"], "group": "g", "quotas": {"a": 1}, "window": "1h", "eve
 NEW_DEFAULTS = {
     ("beam_fkc.io:ReadKafka", "timestamps"): "None",
     ("beam_fkc.io:ReadKafka", "packed"): "True",
+    ("beam_fkc:select", "metric"): "None",  # With named features, that is still euclidean.
 }
 
 
