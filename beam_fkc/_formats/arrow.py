@@ -16,15 +16,19 @@ _FILE, _OLD_FILE = b"ARROW1", b"FEA1"
 
 
 class ArrowFile(ColumnarFile):
-    """Reads Feather, or Arrow's stream format, from a stream that can seek."""
+    """Reads Feather, or Arrow's stream format, from a stream that can seek.
+
+    A file at the local `path` is mapped, so that only what is used of it takes memory.
+    """
 
     format_name = "Arrow"
 
-    def __init__(self, stream: IO[bytes]) -> None:
+    def __init__(self, stream: IO[bytes], path: str | None) -> None:
         start = stream.read(len(_FILE))
         stream.seek(0)
         self._stored_batches: Iterable[pa.RecordBatch]
         with self._as_data_error():
+            stream = pa.memory_map(path) if path else stream
             if start.startswith(_OLD_FILE):
                 from pyarrow import feather
 
@@ -41,12 +45,16 @@ class ArrowFile(ColumnarFile):
     def _batches(
         self, names: list[str] | None, chunk_bytes: int, split: FileSplit | None
     ) -> Iterator[pa.RecordBatch]:
-        """Cut each stored batch into pieces, since one may hold the whole table."""
+        """Cut each stored batch into pieces, since one may hold the whole table.
+
+        They are copies, because a slice would take all of its batch along to another worker.
+        """
         for stored in self._stored_batches:
             batch = stored if names is None else stored.select(names)
+            batch.validate(full=True)  # A damaged one cannot be copied safely.
             step = max(1, chunk_bytes * batch.num_rows // max(1, batch.get_total_buffer_size()))
             for start in range(0, batch.num_rows, step):
-                yield batch.slice(start, step)
+                yield pa.concat_batches([batch.slice(start, step)])
 
 
 class NumpyFile(ColumnarFile):

@@ -8,6 +8,7 @@ import bisect
 import contextlib
 import itertools
 import json
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, time
@@ -263,16 +264,28 @@ def _rows(table: pa.Table, keep_times: bool = False) -> Iterator[Sequence[Any]]:
 
 
 def _values(table: pa.Table, at: int, keep_times: bool = False) -> list[Any]:
-    """Return a column's values in the types of JSON. A time gets no zone that it did not have."""
+    """Return a column's values in the types of JSON, with all their digits and no more."""
     column = table_column(table, at)
-    if not isinstance(column, list) and column.type == pa.float32():
-        column = column.cast(pa.string()).cast(pa.float64())  # so that 0.1 stays 0.1
-    return [
-        (each if keep_times else each.isoformat())
-        if isinstance(each, date | time)
-        else jsonable(each)
-        for each in to_list(column)
-    ]
+    kind = pa.null() if isinstance(column, list) else column.type
+    if kind == pa.float32():
+        column = pc.cast(column, pa.string()).cast(pa.float64())
+    elif pa.types.is_timestamp(kind) and kind.unit == "ns":
+        try:
+            column = pc.cast(column, pa.timestamp("us", kind.tz))
+        except pa.ArrowInvalid:  # Python's times have no nanoseconds.
+            column = pc.cast(column, pa.string())
+    return [_value(each, keep_times) for each in to_list(column)]
+
+
+def _value(value: Any, keep_times: bool) -> Any:
+    """Spell what `jsonable` would change: it gives a zone to every time, and drops infinity."""
+    if isinstance(value, date | time):
+        return value if keep_times else value.isoformat()
+    if isinstance(value, float) and math.isinf(value):
+        return str(value)
+    if isinstance(value, bytes) and not value.decode("latin-1").isprintable():
+        return value.hex()  # as databases write a geometry
+    return jsonable(value)
 
 
 def _write_parquet(table: pa.Table, file: BinaryIO) -> None:

@@ -99,6 +99,18 @@ def test_typed_files_keep_their_types(tmp_path):
     assert (tmp_path / "out.csv").read_text() == "x,n,g,t\n0.1,1,a,2024-01-01T09:00:00\n"
 
 
+def test_text_outputs_lose_no_value(tmp_path):
+    times = [10**9, 10**9 + 1]
+    columns = {"a": times[:1], "b": times[1:]}
+    columns = {name: pa.array(each, pa.timestamp("ns")) for name, each in columns.items()}
+    pq.write_table(pa.table(columns | {"x": [-1e999], "raw": [b"\1\xff"]}), tmp_path / "in")
+    write_rows(
+        read_table([str(tmp_path / "in")], Dialect()), [0], {}, str(tmp_path / "o.csv"), True
+    )
+    row = (tmp_path / "o.csv").read_text().splitlines()[1]
+    assert row == '1970-01-01T00:00:01,1970-01-01 00:00:01.000000001,"-inf",01ff'
+
+
 def _feather(path):
     return pa.ipc.open_file(path).read_all()
 

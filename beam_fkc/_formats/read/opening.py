@@ -148,10 +148,11 @@ def _reader(path: str, content: Content, dialect: Dialect, stack: ExitStack) -> 
     if kind == "workbook":
         return WorkbookFile(stream, dialect)
     source = _seekable(content, stack)
+    on_disk = path if is_local(path) and source is content.stored else None
     if kind == "numpy":
-        return NumpyFile(source, path if is_local(path) and source is content.stored else None)
+        return NumpyFile(source, on_disk)
     try:
-        return ParquetFile(source) if kind == "parquet" else ArrowFile(source)
+        return ParquetFile(source) if kind == "parquet" else ArrowFile(source, on_disk)
     except WideIntegerError:
         copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         return ParquetFile(with_wide_integers_as_text(source, copy))

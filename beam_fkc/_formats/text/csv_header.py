@@ -17,6 +17,8 @@ from beam_fkc._errors import UsageError
 from beam_fkc._formats.text.csv_layout import CsvLayout
 from beam_fkc._records.values import USUAL_MARKS
 
+#: So many rows show a second header row. More would slow the opening of every file.
+_ROWS = 12
 _GAP, _NUMBER, _TIME, _TEXT = "gap", "number", "time", "text"
 _SORTS = {
     _NUMBER: re.compile(r"[-+\u2212]?(\d[\d,.]*|[.,]\d+)([eE][-+]?\d+)?"),
@@ -40,7 +42,7 @@ def check_not_data(layout: CsvLayout) -> None:
 
 def check_one_header(layout: CsvLayout) -> None:
     """Raise `UsageError` if the first row below the header looks like a second level of names."""
-    if len(layout.sample) > 1 and _has_second_level(layout.names, *layout.sample):
+    if len(layout.sample) > 1 and _has_second_level(layout.names, *layout.sample[:_ROWS]):
         raise UsageError(
             f"the file seems to have two header rows: below line {layout.line} comes "
             f"{_shown(layout.sample[0])}. Save it with one row of names, or give --header-line "
