@@ -251,8 +251,12 @@ def _with_types(cells: pa.Table) -> pa.Table:
     """Give a type to each column of a CSV whose filled cells are all plainly numbers, or times."""
     for at, (name, column) in enumerate(zip(cells.column_names, cells.columns, strict=True)):
         filled = pc.if_else(pc.equal(column, ""), None, column)
+        if filled.null_count == len(filled):
+            continue
         for kind, pattern in _LOSSLESS.items():
-            if pc.all(pc.match_substring_regex(filled, pattern)).as_py():
+            # The first cells rule out most types at no cost.
+            fit = (pc.match_substring_regex(part, pattern) for part in (filled[:100], filled))
+            if all(pc.all(each, min_count=0).as_py() for each in fit):
                 with contextlib.suppress(pa.ArrowInvalid):  # as for the 30th of February
                     cells = cells.set_column(at, name, filled.cast(kind))
                 break
@@ -291,6 +295,11 @@ def _value(value: Any, keep_times: bool) -> Any:
 def _write_parquet(table: pa.Table, file: BinaryIO) -> None:
     import pyarrow.parquet as pq
 
+    for at, field in enumerate(table.schema):
+        # Arrow writes no dictionary of string views, which is how polars keeps categories.
+        if pa.types.is_dictionary(field.type) and field.type.value_type == pa.string_view():
+            kind = pa.dictionary(field.type.index_type, pa.string(), field.type.ordered)
+            table = table.set_column(at, field.with_type(kind), table.column(at).cast(kind))
     try:
         pq.write_table(table, file)
     except pa.ArrowNotImplementedError as error:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from datetime import datetime
 
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -109,6 +110,12 @@ def test_text_outputs_lose_no_value(tmp_path):
     )
     row = (tmp_path / "o.csv").read_text().splitlines()[1]
     assert row == '1970-01-01T00:00:01,1970-01-01 00:00:01.000000001,"-inf",01ff'
+
+
+def test_the_categories_of_polars_can_go_to_parquet(tmp_path):
+    pl.DataFrame({"g": pl.Series(["a", "b"], dtype=pl.Categorical)}).write_ipc(tmp_path / "in")
+    write_rows(read_table([str(tmp_path / "in")], Dialect()), [1], {}, str(tmp_path / "o.parquet"))
+    assert pq.read_table(tmp_path / "o.parquet").to_pydict() == {"g": ["b"]}
 
 
 def _feather(path):
