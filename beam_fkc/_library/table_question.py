@@ -29,7 +29,7 @@ from beam_fkc._records.fields import Fields, check_order, coordinate_names
 from beam_fkc._records.fitting import SAMPLE_ROWS, resolve_patterns, with_dimensions, with_values
 from beam_fkc._records.frames import Frame, bad_row, read_points
 from beam_fkc._records.group_names import name_parts
-from beam_fkc._records.measures import GAP, Gaps, find_gaps, with_times
+from beam_fkc._records.measures import GAP, Gaps, central_place, find_gaps, with_times
 from beam_fkc._records.scaling import drowning, fitted_scale
 
 #: Spells arguments, by their names in Python, as the caller's users would type them.
@@ -91,7 +91,7 @@ class TableQuestion:
 
         self._on_missing = options.on_missing or ("impute" if choice else "raise")
         table = choice.table if choice else frame.arrow(fields.columns)
-        self.fields, gaps = self._settled(fields, table)
+        self.fields, gaps = self._settled(fields, table, metric)
         self.points = self._read(table, gaps, metric, None if is_column else eligible)
         self.reading = self._in_words(choice, scale, gaps) if choice else ""
 
@@ -129,12 +129,14 @@ class TableQuestion:
         given = self._given
         return choose_columns(self.frame, taken, given.missing, given.metric, bool(categorical))
 
-    def _settled(self, fields: Fields, table: pa.Table) -> tuple[Fields, Gaps]:
+    def _settled(self, fields: Fields, table: pa.Table, metric: Any) -> tuple[Fields, Gaps]:
         """Return the fields with all that they left to the data, and the table's gaps."""
         fields = with_times(with_dimensions(fields, table), table)
         gaps = Gaps({}, {}) if self._on_missing == "raise" else find_gaps(table, fields)
         if self._on_missing == "impute":
-            fields = replace(fields, fills=tuple(gaps.means.items()))
+            on_map = metric == "haversine" and gaps.means
+            fills = central_place(table, fields) if on_map else gaps.means
+            fields = replace(fields, fills=tuple(fills.items()))
         tables = [table]
         if fields.categorical and (fixed := self._given.fixed) is not None:
             if not is_table(fixed):
@@ -148,13 +150,14 @@ class TableQuestion:
         return with_values(fields, tables), gaps
 
     def _read(self, table: pa.Table, gaps: Gaps, metric: Any, eligible: Any) -> Points:
-        """Return the rows as points. One that has no group is covered, and is never chosen."""
+        """Return the rows as points. One with no group, or no place on a map, is never chosen."""
         frame, wanted = self.frame, np.ones(self.frame.size, bool)
         if eligible is not None:
             frame.check_aligned("eligible", eligible)
             wanted &= eligible_mask(eligible, frame.size)
-        if (ungrouped := gaps.in_any(self.fields.groups)) is not None:
-            wanted &= ~ungrouped
+        needed = self.fields.groups + (self.fields.features if metric == "haversine" else ())
+        if (lacking := gaps.in_any(needed)) is not None:
+            wanted &= ~lacking
         skipped = gaps.in_any() if self._on_missing == "drop" else None
         if skipped is not None and skipped.all():
             raise DataError(f"every row has a gap in one of {listed(list(gaps.rows))}")

@@ -34,10 +34,11 @@ FEW_VALUES = 20
 _NUMBER, _CATEGORY, _VECTOR = "a number", "a category", "a vector"
 _ID, _CODE, _TEXT = "an id", "a code", "text with many values"
 _CONSTANT, _EMPTY, _OTHER = "constant", "mostly empty", "no number, time or text"
+_UNITS = "numbers with a unit or a separator, which are not read"
 _AMBIGUOUS = "dates that may have the day or the month first"
 
 #: These hold for a whole column if they hold for its first rows, so the rest need not be read.
-_SETTLED = (_TEXT, _OTHER)
+_SETTLED = (_TEXT, _UNITS, _OTHER)
 
 # What the words of a column's name say of whole numbers and text.
 _NAMES_ID = re.compile(r"^id\b|\b(ids?|uuid|guid)$")
@@ -46,7 +47,7 @@ _NAMES_CODE = re.compile(r"\b(code|cd|sku|isbn|ean|iban|ssn|phone|telephone)$| (
 _NAMES_ID_IF_DISTINCT = re.compile(r"id$|\b(key|index|idx|row|rownames|serial|no|nr|number)$")
 _NAMES_MEASURE = re.compile(r"\b(year|month|week|day|date|hour|time|timestamp|ts|at|age|[txyz])\b")
 
-#: The share of a column's values that make it one of numbers, or of vectors. The rest are errors.
+#: The share of a column's values that make it one of numbers, times or vectors. The rest are errors.
 _MOSTLY = 0.9
 #: A list of more features than this is given as a pattern, if one fits.
 _MOST_SPELLED = 12
@@ -177,15 +178,20 @@ class _Column:
         if _is_coded(sample):
             return self._kind_of_text()
         if _holds_vectors(sample):
-            return _VECTOR
+            return self._kind_by_name() or _VECTOR
         if holds_times(sample):
-            detector = date_order(self._cells)
-            if detector.fault():
+            if (detector := date_order(self._cells)).fault():
                 return _AMBIGUOUS
-            return _kind_of_measure(read_seconds(self._cells, detector.detected))
-        return (
-            self._kind_of_numbers(sample) if self._holds_numbers(sample) else self._kind_of_text()
-        )
+            seconds = read_seconds(self._cells, detector.detected)
+            if _share_read(seconds, self._cells) >= _MOSTLY:
+                return _kind_of_measure(seconds)
+        elif _share_read(_read_numbers(sample), sample) >= _MOSTLY:
+            share = _share_read(self._numbers, self._cells)
+            if share == 1 or (share >= _MOSTLY and not self._has_few_values()):
+                return self._kind_of_numbers(sample)
+        if (kind := self._kind_of_text()) == _TEXT:
+            return _UNITS if 2 * convert(sample, _is_amount).true_count > len(sample) else _TEXT
+        return kind
 
     @functools.cached_property
     def values(self) -> int:
@@ -201,15 +207,7 @@ class _Column:
 
     @functools.cached_property
     def _numbers(self) -> np.ndarray:
-        return filled(convert(self._cells, read_numbers), np.nan)
-
-    def _holds_numbers(self, sample: Column) -> bool:
-        """Say whether the values are numbers, but for gaps and a few that must be mistakes."""
-        numbers = np.count_nonzero(np.isfinite(filled(convert(sample, read_numbers), np.nan)))
-        present = np.count_nonzero(~number_gaps(sample))
-        if numbers == present:
-            return bool(numbers)
-        return bool(numbers >= _MOSTLY * present) and self.values > FEW_VALUES
+        return _read_numbers(self._cells)
 
     def _kind_of_numbers(self, sample: Column) -> str:
         numbers = self._numbers[np.isfinite(self._numbers)]
@@ -245,6 +243,18 @@ class _Column:
         return values <= min(FEW_VALUES, 1 + rows // 2)
 
 
+def _read_numbers(column: Column) -> np.ndarray:
+    return filled(convert(column, read_numbers), np.nan)
+
+
+def _share_read(numbers: np.ndarray, column: Column) -> float:
+    """Return the share of a column's values, less its gaps, that were read as these numbers."""
+    read = int(np.count_nonzero(np.isfinite(numbers)))
+    if read in (0, len(numbers)):
+        return float(read > 0)
+    return read / int(np.count_nonzero(~number_gaps(column)))
+
+
 def _kind_of_measure(numbers: np.ndarray) -> str:
     present = numbers[np.isfinite(numbers)]
     if 2 * len(present) < len(numbers):
@@ -277,6 +287,12 @@ def _has_leading_zero(values: pa.Array) -> pa.Array:
     if values.type != pa.string():
         return pa.nulls(len(values), pa.bool_())
     return pc.match_substring_regex(values, r"^\s*0\d+\s*$")
+
+
+def _is_amount(values: pa.Array) -> pa.Array:
+    if values.type != pa.string():
+        return pa.nulls(len(values), pa.bool_())
+    return pc.match_substring_regex(values, r"^\s*-?\p{Sc}? ?\d[\d.,]*( ?[%\p{Sc}]| \pL{1,3})?\s*$")
 
 
 def _are_whole(numbers: np.ndarray) -> bool:

@@ -31,6 +31,11 @@ _MARKS = sorted(
 #: So many values show whether a column of text holds dates.
 _DATE_SAMPLE = 50
 _THREE_PARTS = r"\d\D+\d+\D+\d|\d\W*[[:alpha:]]{3,}\W*\d|^[[:alpha:]]{3,}\W+\d+\D+\d|^\d{8}T\d"
+#: How a month and a time of day are made into whole dates.
+_PARTS_OF_DATES = {
+    r"^(\d{4}-\d\d)$": r"\1-01",
+    r"^(\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?)$": r"1970-01-01 \1",
+}
 
 
 class Gaps(NamedTuple):
@@ -81,6 +86,17 @@ def find_gaps(table: pa.Table, fields: Fields) -> Gaps:
     return Gaps({name: mask for name, mask in rows.items() if mask.any()}, means)
 
 
+def central_place(table: pa.Table, fields: Fields) -> dict[str, float]:
+    """Return a central one of the table's places, to fill gaps. The mean might be out at sea."""
+    places = np.column_stack(
+        [read_feature(_column(table, n, fields), fields, n) for n in fields.features]
+    )
+    if not len(places := places[np.isfinite(places).all(axis=1)]):
+        return {}
+    central = places[np.abs(places - np.median(places, axis=0)).sum(axis=1).argmin()]
+    return dict(zip(fields.features, central.tolist(), strict=True))
+
+
 def read_feature(column: Column, fields: Fields, name: str) -> np.ndarray:
     """Return a feature's numbers, with times in seconds and gaps filled. A bad value is NaN."""
     if fields.times and name in (orders := dict(fields.times)):
@@ -95,7 +111,8 @@ def read_feature(column: Column, fields: Fields, name: str) -> np.ndarray:
 def read_seconds(column: Column, order: str | None) -> np.ndarray:
     """Return moments as epoch seconds, and durations and times of day as their seconds."""
     if isinstance(column, list) or not _is_length_of_time(column.type):
-        ticks, unit = TimeParser(detected=order).read_column(column), "us"
+        parser = TimeParser(detected=order)
+        ticks, unit = convert(column, lambda each: parser.read(_as_dates(each))), "us"
     else:
         ticks, unit = column.view(f"int{column.type.bit_width}"), column.type.unit
     return filled(ticks.cast(pa.float64(), safe=False), np.nan) / TIME_UNITS[unit]
@@ -156,10 +173,18 @@ def _is_length_of_time(kind: pa.DataType) -> bool:
     return bool(pa.types.is_duration(kind) or pa.types.is_time(kind))
 
 
+def _as_dates(values: pa.Array) -> pa.Array:
+    if values.type != pa.string() or (pc.min(pc.binary_length(values)).as_py() or 0) > 15:
+        return values
+    for pattern, whole in _PARTS_OF_DATES.items():
+        values = pc.replace_substring_regex(values, pattern, whole)
+    return values
+
+
 def _is_date(values: pa.Array) -> pa.Array:
     if values.type != pa.string():
         return pc.and_(values.is_valid(), values.type == TIMESTAMP)
-    text = pc.utf8_trim_whitespace(values)
+    text = _as_dates(pc.utf8_trim_whitespace(values))
     likely = pc.and_not(
         pc.match_substring_regex(text, _THREE_PARTS), pc.match_substring_regex(text, NUMBER)
     )

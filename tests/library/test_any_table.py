@@ -131,6 +131,17 @@ SPREAD = RNG.normal(size=200)
         ("area", [f"{n:05}" for n in RNG.integers(0, 99999, 200)], "a code"),
         ("one", np.where(SPREAD > 2, np.nan, 1.0), "constant"),
         ("seldom", np.where(SPREAD > 1, SPREAD, np.nan), "mostly empty"),
+        (
+            "price",
+            [f"${n:,}" for n in range(900, 1100)],
+            "numbers with a unit or a separator, which are not read",
+        ),
+        (
+            "season",
+            [f"{2000 + n // 5}-{1 + n // 5:02}" for n in range(200)],
+            "text with many values",
+        ),
+        ("genre_ids", RNG.integers(0, 9, (200, 2)).tolist(), "an id"),
         ("never", [None] * 200, "mostly empty"),
         ("tags", [["a", "b"][: n % 3] for n in range(200)], "no number, time or text"),
         (
@@ -155,6 +166,8 @@ def test_what_describes_no_row_is_left_out(name, values, why):
         ("paid", RNG.integers(0, 50, 200)),
         ("uv_index", RNG.integers(0, 11, 200)),
         ("number_of_rooms", RNG.integers(1, 9, 200)),
+        ("shift", [f"{n % 12 + 1}:{n % 60:02} PM" for n in range(200)]),
+        ("period", pd.period_range("2001-01", periods=200, freq="M")),
         ("clock", [datetime.time(n % 24, n % 60) for n in range(200)]),
     ],
 )
@@ -200,6 +213,12 @@ def test_latitude_and_longitude_alone_are_measured_on_the_globe():
     with_depth = places.assign(depth=[5, 1, 2])
     assert "'depth'], scale='standard'" in reading(with_depth)
     assert "'depth' (of no use to this metric)" in reading(with_depth, metric="haversine")
+
+
+def test_a_row_with_no_place_neither_is_a_center_nor_draws_one():
+    places = pd.DataFrame({"lat": [np.nan, 50, 50, 50], "lon": [np.nan, -120, 20, 20.0]})
+    ids, summary = chosen(places, k=2)
+    assert (ids[0], summary.radius_bound, summary.count) == (1, 0, 4)
 
 
 def test_one_column_of_arrays_is_the_vector():
