@@ -109,7 +109,7 @@ def _features(
     """Return the features, their metric, and whether they are to be standardised."""
     vectors = [name for name, kind in kinds.items() if kind == _VECTOR]
     numbers = tuple(name for name, kind in kinds.items() if kind == _NUMBER)
-    place = place_columns(numbers)
+    place = place_columns([name for name, kind in kinds.items() if kind in (_NUMBER, _CONSTANT)])
     if metric == "haversine":
         if place is None:
             raise UsageError(
@@ -120,10 +120,10 @@ def _features(
         raise UsageError(f"{listed(vectors)} all hold vectors: name one of them as the feature")
     if vectors:
         return tuple(vectors), metric or "euclidean", False
-    alone = len(numbers) == 2 and _CATEGORY not in kinds.values() and not has_categories
-    if metric is None and place and alone:
-        north, east = (columns[name].largest for name in place)
-        if north <= 90 and east <= 360:
+    others = has_categories or _CATEGORY in kinds.values() or set(numbers).difference(place or ())
+    if metric is None and place and not others:
+        north, east = (columns[name] for name in place)
+        if north.is_within(90) and east.is_within(360):
             return place, "haversine", False
     return numbers, metric or "euclidean", bool(numbers) and metric != "angular"
 
@@ -200,10 +200,10 @@ class _Column:
         present = names.filter(~self._blank) if self._blank.any() else names
         return int(pc.count_distinct(present).as_py()) + bool(self._blank.any())
 
-    @property
-    def largest(self) -> float:
-        """Return the largest magnitude among the column's numbers."""
-        return float(np.abs(self._numbers[np.isfinite(self._numbers)]).max())
+    def is_within(self, limit: float) -> bool:
+        """Say whether the column has numbers, and none of a larger magnitude."""
+        numbers = self._numbers[np.isfinite(self._numbers)]
+        return bool(len(numbers) and np.abs(numbers).max() <= limit)
 
     @functools.cached_property
     def _numbers(self) -> np.ndarray:
