@@ -48,6 +48,7 @@ def test_numbers_may_be_names(write, vectors):
 
 LEVELS = {
     "repeated": [("a", 1), ("a", 2), ("b", 1)],
+    "numbered": [("a", 1), ("b", 2), ("c", 3)],
     "years": [("a", 2019), ("b", 2020), ("c", 2021)],
 }
 

@@ -110,7 +110,9 @@ def _has_second_level(names: list[str], first: list[str], *others: list[str]) ->
         return len(others) > 2 and all(map(all, others[1:]))  # The index's name has a third line.
     if not all(map(str.isdecimal, heads)):
         return False
-    below = [cell for at in numeric for cell in columns[at]]
+    below = [cell for at in numeric for cell in columns[at] if at or names[0]]
+    if len(others) > 2 and len(set(heads)) > 1 and all("." in cell for cell in below if cell):
+        return True  # A writer of these decimals would have given the first row its points too.
     return _repeat(names, first) or (len(others) > 1 and _are_years(heads, below))
 
 
