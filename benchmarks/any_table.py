@@ -62,8 +62,8 @@ def standardised(table: pd.DataFrame) -> np.ndarray:
         dates = pd.to_datetime(table[name], format="ISO8601", errors="coerce", utc=True)
         if dates.notna().mean() > 0.9:
             numbers[name] = (dates - dates.min()).dt.total_seconds()
-    numbers = numbers.loc[:, numbers.std() > 0].fillna(numbers.mean())
-    return ((numbers - numbers.mean()) / numbers.std(ddof=0)).to_numpy()
+    numbers = numbers.loc[:, numbers.std() > 0]
+    return ((numbers - numbers.mean()) / numbers.std(ddof=0)).fillna(0).to_numpy()
 
 
 def quality(folder: Path) -> None:
@@ -108,7 +108,7 @@ def speed() -> None:
     table = made_up(1_000_000)
     categories = pd.get_dummies(table.filter(regex="kind|member").astype("category"))
     numbers = table.filter(regex="amount|count").assign(joined=table["joined"].astype("int64"))
-    scaled = (numbers - numbers.mean()).fillna(0) / numbers.fillna(numbers.mean()).std(ddof=0)
+    scaled = ((numbers - numbers.mean()) / numbers.std(ddof=0)).fillna(0)
     points = np.ascontiguousarray(np.hstack([scaled, categories * 0.5**0.5]))
     whole, alone = best_seconds(lambda: chosen(table), lambda: solve(points, k=K), repeats=3)
     print(f"a million rows of 20: select {whole:.2f} s; solve on its vectors {alone:.2f} s")

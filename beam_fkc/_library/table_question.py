@@ -98,7 +98,7 @@ class TableQuestion:
         names = [name for name in self.points.names if isinstance(name, str) and name]
         self._groups = [name for name in names if GAP not in name_parts(name)]
         self._quotas = None if quotas is None else named_quotas(quotas, self.fields, self._groups)
-        self._options = self._solve_options(metric, scale)
+        self._options = self._solve_options(metric, scale, gaps)
         self.config = whole_config(self._quotas, self._options)
         if faults := too_large(self.points.vectors, self.config.metric):
             assert self.points.ids is not None
@@ -177,7 +177,7 @@ class TableQuestion:
             return f": give {impute} to fill gaps, or {drop} to leave their rows out"
         return f": give {drop} to leave such rows out"
 
-    def _solve_options(self, metric: Any, scale: Any) -> SolveOptions:
+    def _solve_options(self, metric: Any, scale: Any, gaps: Gaps) -> SolveOptions:
         """Return the options with the scale fitted, and the fixed places read as the rows were."""
         fields, vectors = self.fields, self.points.vectors
         of_vectors = replace(fields, group=None, eligible=None)
@@ -185,7 +185,9 @@ class TableQuestion:
         cure = self._spell({"scale": "standard"})
         if scale is None and (warning := drowning(fields, vectors, metric, cure)):
             self._notes.append(warning)
-        factors = fitted_scale(scale, fields, vectors, metric)
+        filled = gaps.rows if fields.fills else {}
+        present = [1 - filled[n].mean() if n in filled else 1.0 for n in coordinate_names(fields)]
+        factors = fitted_scale(scale, fields, vectors, metric, np.array(present))
         return SolveOptions.picked_from(self._given, metric=metric, scale=factors, fixed=places)
 
     def _in_words(self, choice: Choice, scale: Any, gaps: Gaps) -> str:

@@ -33,7 +33,7 @@ FEW_VALUES = 20
 # What a column can be. The first three are used, and the others are the reasons for the rest.
 _NUMBER, _CATEGORY, _VECTOR = "a number", "a category", "a vector"
 _ID, _CODE, _TEXT = "an id", "a code", "text with many values"
-_CONSTANT, _EMPTY, _OTHER = "constant", "mostly empty", "no number, time or text"
+_CONSTANT, _EMPTY, _OTHER = "constant", "empty", "no number, time or text"
 _UNITS = "numbers with a unit or a separator, which are not read"
 _AMBIGUOUS = "dates that may have the day or the month first"
 
@@ -257,8 +257,6 @@ def _share_read(numbers: np.ndarray, column: Column) -> float:
 
 def _kind_of_measure(numbers: np.ndarray) -> str:
     present = numbers[np.isfinite(numbers)]
-    if 2 * len(present) < len(numbers):
-        return _EMPTY
     return _CONSTANT if present.min() == present.max() else _NUMBER
 
 

@@ -23,18 +23,18 @@ _DIGITS = 6
 
 
 def fitted_scale(
-    scale: Any, fields: Fields | None, vectors: np.ndarray, metric: Any
+    scale: Any, fields: Fields | None, vectors: np.ndarray, metric: Any, present: Any = 1.0
 ) -> list[float] | None:
     """Return a factor for each number of a whole table's vectors, or None if none is scaled.
 
     `scale` is the name of a fit, or factors by name or in order. A feature that never varies keeps
-    its units. `fields` is None if the columns have no names.
+    its units. `fields` is None if the columns have no names. `present` is as in `factors`.
     """
     width = vectors.shape[1] if fields is None else len(coordinate_names(fields))
     if isinstance(scale, str) and width:
         stats = FeatureStats(width)
         stats.add(vectors)
-        scale = [factor or 1.0 for factor in stats.factors(scale)]
+        scale = [factor or 1.0 for factor in stats.factors(scale, present)]
     elif isinstance(scale, str):
         scale = None
     if fields is None:
@@ -96,15 +96,16 @@ class FeatureStats:
             if self._buffered == self._buffer.shape[1]:
                 self._flush()
 
-    def factors(self, fit: str) -> list[float | None]:
+    def factors(self, fit: str, present: Any = 1.0) -> list[float | None]:
         """Return each coordinate's factor, or None for one that never varies.
 
         It is one over the standard deviation if `fit` is "standard", and else one over the range.
-        No vector may be added afterwards.
+        Where gaps were filled with the mean, `present` has each coordinate's share of true values,
+        and the deviation is theirs. No vector may be added afterwards.
         """
         self._flush()
         ranges = self._high - self._low
-        units = np.sqrt(self._variance) if fit == "standard" else ranges
+        units = np.sqrt(self._variance / present) if fit == "standard" else ranges
         return [
             float(f"{1 / max(unit, 1e-150):.{_DIGITS}g}") if width > 0 else None
             for unit, width in zip(np.minimum(units, 1e150), ranges, strict=True)

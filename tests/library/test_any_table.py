@@ -73,8 +73,7 @@ def test_the_arguments_can_be_pasted_back_and_it_is_then_silent(capsys):
 def test_the_radius_is_that_of_standardised_columns_and_categories():
     ids, summary = chosen(PEOPLE)
     numbers = PEOPLE[["age", "pay"]].assign(joined=PEOPLE["joined"].astype("int64"))
-    numbers = numbers.fillna(numbers.mean())
-    z = ((numbers - numbers.mean()) / numbers.std(ddof=0)).to_numpy()
+    z = ((numbers - numbers.mean()) / numbers.std(ddof=0)).fillna(0).to_numpy()
     names = PEOPLE[["work", "member"]].fillna("none").to_numpy()
     squares = ((z[:, None] - z[ids]) ** 2).sum(2) + (names[:, None] != names[ids]).sum(2)
     distances = np.sqrt(squares).min(1)
@@ -130,7 +129,6 @@ SPREAD = RNG.normal(size=200)
         ("flight_number", RNG.integers(1, 4000, 200), "a code"),
         ("area", [f"{n:05}" for n in RNG.integers(0, 99999, 200)], "a code"),
         ("one", np.where(SPREAD > 2, np.nan, 1.0), "constant"),
-        ("seldom", np.where(SPREAD > 1, SPREAD, np.nan), "mostly empty"),
         (
             "price",
             [f"${n:,}" for n in range(900, 1100)],
@@ -142,7 +140,7 @@ SPREAD = RNG.normal(size=200)
             "text with many values",
         ),
         ("genre_ids", RNG.integers(0, 9, (200, 2)).tolist(), "an id"),
-        ("never", [None] * 200, "mostly empty"),
+        ("never", [None] * 200, "empty"),
         ("tags", [["a", "b"][: n % 3] for n in range(200)], "no number, time or text"),
         (
             "born",
@@ -164,6 +162,7 @@ def test_what_describes_no_row_is_left_out(name, values, why):
         ("pay", RNG.choice(10**6, 200, replace=False)),
         ("people", np.sort(RNG.lognormal(14, 2, 200).astype(int))),
         ("paid", RNG.integers(0, 50, 200)),
+        ("seldom", np.where(SPREAD > 1, SPREAD, np.nan)),
         ("uv_index", RNG.integers(0, 11, 200)),
         ("number_of_rooms", RNG.integers(1, 9, 200)),
         ("shift", [f"{n % 12 + 1}:{n % 60:02} PM" for n in range(200)]),
@@ -172,7 +171,7 @@ def test_what_describes_no_row_is_left_out(name, values, why):
     ],
 )
 def test_measures_are_not_taken_for_ids(name, values):
-    assert reading({name: values}) == f"used features=[{name!r}], scale='standard'"
+    assert reading({name: values}).startswith(f"used features=[{name!r}], scale='standard'")
 
 
 @pytest.mark.parametrize(
@@ -275,7 +274,9 @@ def test_gaps_in_named_features_are_refused_dropped_or_filled():
     dropped = select(PEOPLE, k=8, on_missing="drop", eligible=PEOPLE["member"], **asked)
     pd.testing.assert_frame_equal(dropped, select(whole, k=8, eligible="member", **asked))
     filled = PEOPLE.fillna({"pay": PEOPLE["pay"].mean()})
-    assert chosen(PEOPLE, on_missing="impute", **asked)[0] == chosen(filled, **asked)[0]
+    ids, summary = chosen(PEOPLE, on_missing="impute", **asked)
+    assert summary.scale["pay"] == pytest.approx(1 / PEOPLE["pay"].std(ddof=0), rel=1e-5)
+    assert ids == chosen(filled, features=asked["features"], scale=summary.scale)[0]
     with pytest.raises(DataError, match="every row has a gap in one of 'pay'"):
         select(PEOPLE[::17], k=1, on_missing="drop", **asked)
 
