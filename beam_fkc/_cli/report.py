@@ -2,8 +2,8 @@
 
 import argparse
 import functools
-import importlib.util
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from beam_fkc._cli.flags import (
@@ -17,7 +17,6 @@ from beam_fkc._cli.flags import (
     flags_of,
     guess_flag,
     read_options,
-    take_fields,
 )
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import check_outputs, is_broker, is_stream
@@ -35,15 +34,16 @@ examples:
 
   With a sample of each window's points behind the centers:
 
-    beam-fkc report trips.jsonl --output trips.html --input trips.csv --group base --time ts
+    beam-fkc report trips.jsonl --output trips.html --input trips.csv
 
-  The same, with the summaries, the input and its columns taken from the run's config:
+  The same, with the summaries and the input taken from the run's config:
 
     beam-fkc report --config trips.toml --output trips.html
 
 It writes one page, which needs no network, about the .jsonl or .avro output of `beam-fkc run`:
 any window on a scatter plot and in a table, its centers against the quotas, and the bounds and
-counts over time. The run must not have had --no-vectors."""
+counts over time. The run must not have had --no-vectors. Summaries record their run's columns and
+scale, so only those of earlier releases need the flags for them."""
 
 #: The options in two sections of the help, and those that mean nothing without --input.
 _OF_DISTANCES = ("features", "categorical", "dimensions", "scale", "metric")
@@ -65,13 +65,14 @@ def register(commands: Any) -> None:
     add("summaries", nargs="?", metavar="SUMMARIES", help="a file that `beam-fkc run` wrote")
     add("--output", metavar="PAGE", help="the HTML file to write, or - for standard output")
     add("--only-key", **many, metavar="VALUE", help="leave out the summaries of other keys")
+    add("--fixed", metavar="FILE", help="the run's fixed places, to name them by its other columns")
     parser.add_argument("--verbose", action="store_true", help="show tracebacks")
     points, times, distances = (
         parser.add_argument_group(title, text).add_argument
         for title, text in (
-            ("the points behind the centers", "Name the columns as the run did."),
-            ("their times", "Time windows need --time."),
-            ("distances", "Summaries record --features and --metric, unless they are older."),
+            ("the points behind the centers", "Older summaries need the columns as in the run."),
+            ("their times", "Give --time if a broker gave the run its times."),
+            ("distances", "Summaries record these, unless they are older."),
         )
     )
     points("--input", **many, metavar="FILE", help="the files that the run read")
@@ -87,18 +88,18 @@ def register(commands: Any) -> None:
 def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     args.summaries = args.summaries or next(iter(args.from_config.get("summaries", ())), None)
     _check_flags(parser, args, rest)
-    if importlib.util.find_spec("plotly") is None:
-        raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
 
     from beam_fkc._formats.read.listing import find_files
     from beam_fkc._formats.storage import replacing
     from beam_fkc._formats.write.summaries import read_summaries
     from beam_fkc._hosts.status import say
+    from beam_fkc._report.page import check_extra
     from beam_fkc._report.summaries import select
 
+    check_extra()
     options = read_options(args)
     inputs = find_files(args.input) if args.input else []
-    check_outputs({"--output": args.output}, [args.summaries, *inputs])
+    check_outputs({"--output": args.output}, [args.summaries, *inputs, *filter(None, [args.fixed])])
     selection = select(lambda: read_summaries(args.summaries), args.only_key)
     page = _draw(selection, args, options)
     with replacing(args.output) as file:
@@ -109,53 +110,59 @@ def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     say(f"wrote {args.output} ({len(page) / 1e6:.1f} MB); summaries on the page: {shown:,}")
 
 
-def _draw(selection: "Selection", args: argparse.Namespace, options: dict[str, Any]) -> bytes:
+def _draw(selection: "Selection", args: argparse.Namespace, given: dict[str, Any]) -> bytes:
     """Return the page, and add to the selection's notes what its reader should know.
 
     What the summaries record of their run comes first, and the flags fill in the rest.
     """
     from beam_fkc._core.geometry.metrics import METRICS
     from beam_fkc._formats.read.survey import survey
-    from beam_fkc._records.fields import vector_names
+    from beam_fkc._library.job_options import fields_for
     from beam_fkc._report.page import render
-    from beam_fkc._report.points import fit_planes, sample_windows
+    from beam_fkc._report.points import fit_planes, name_places, sample_windows, space_for
     from beam_fkc._report.summaries import origin_of
 
     summaries = [summary for each in selection.by_key.values() for summary in each]
     origin, notes = origin_of(summaries)
     selection.notes.extend(notes)
-    origin = origin.with_metric(given := options.get("metric"))
-    metric = METRICS.get(origin.metric or "") or METRICS[given or FLAGGED["metric"].default]
-    features, scale = options.get("features", ()), options.get("scale", {})
+    options, fit = origin.completed(given), None if origin.options else fit_of(args)
+    metric = METRICS.get(options["metric"]) or METRICS[given.get("metric", "euclidean")]
     source = None
     if args.input:
-        if args.time is None and any(summary["window_end"] for summary in summaries):
-            raise UsageError("these summaries are of time windows, so --input needs --time")
-        if args.group is None and any(any(summary["quotas"]) for summary in summaries):
-            raise UsageError("these summaries have groups, so --input needs --group")
-        options["features"] = features or _recorded_columns(origin.features, options)
-        fields = take_fields(options)
-        source = survey(args.input, fields, False, metric, dialect_of(args), fit_of(args))
-        features = vector_names(source.fields) if source.fields else ()
-        scale = scale or {name: factor or 1.0 for name, factor in source.factors.items()}
-    elif any("*" in name for name in features):
-        features = ()  # With no input, nothing says what a pattern matched.
-    origin = origin.with_features(features, whole=source is not None)
-    planes = fit_planes(summaries, origin.features, metric.name, scale)
+        _check_input(summaries, options, origin.options or given)
+        source = survey(args.input, fields_for(options), False, metric, dialect_of(args), fit)
+        options |= vars(source.fields)
+        if fit:
+            options["scale"] = {name: factor or 1.0 for name, factor in source.factors.items()}
+    elif fit:
+        raise UsageError(f"--scale {fit} is fitted to --input, which is missing")
+    space = space_for(summaries, options, fit)
+    planes = fit_planes(summaries, space)
+    if not (origin.options or options.get("scale") or space.unit) and max(planes, default=0) > 2:
+        selection.notes.append("these summaries record no scale: if the run had --scale, give it")
+    if args.fixed and space.fields:
+        name_places(summaries, args.fixed, space.fields, metric)
     samples, notes = (
         sample_windows(source, metric, selection.by_key, planes) if source else ({}, [])
     )
     selection.notes.extend(notes)
-    return render(os.path.basename(args.summaries), selection, planes, samples, origin)
+    return render(os.path.basename(args.summaries), selection, space, planes, samples, options)
 
 
-def _recorded_columns(recorded: tuple[str, ...], options: dict[str, Any]) -> tuple[str, ...]:
-    """Return the run's features, if the summaries' names can be told from those of categories."""
-    categories = tuple(f"{column}=" for column, _ in options.get("categorical", ()))
-    columns = tuple(name for name in recorded if not name.startswith(categories))
-    if not columns or any("=" in name for name in columns):
+def _check_input(
+    summaries: list[dict[str, Any]], options: dict[str, Any], named: Mapping[str, Any]
+) -> None:
+    """Refuse --input if the summaries and the flags together do not say how to read it.
+
+    `named` are the options that were recorded or given, and not worked out from a vector's names.
+    """
+    if "time" not in options and any(summary["window_end"] for summary in summaries):
+        raise UsageError("these summaries are of time windows, so --input needs --time")
+    if "group" not in options and any(any(summary["quotas"]) for summary in summaries):
+        raise UsageError("these summaries have groups, so --input needs --group")
+    doubtful = {name for name in options.get("features", ()) if "=" in name}
+    if "features" not in options or not doubtful <= {*named.get("features", ())}:
         raise UsageError("--input needs the --features, and any --categorical, that the run had")
-    return columns
 
 
 def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
@@ -175,5 +182,3 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
         typed = (name for name in _NEED_INPUT if flag_of(name)[2:] not in args.from_config)
         if given := [name for name in typed if vars(args)[name] is not None]:
             parser.error(f"{flag_of(given[0])} describes --input, which is missing")
-        if fit_of(args):
-            parser.error(f"--scale {args.scale} is fitted to --input, which is missing")

@@ -7,6 +7,10 @@
     table_quotas    how quotas are matched to a whole table's groups
     sketch          `FairCenterSketch`, for a stream, and `merge`
     summary         `Summary` and `Center`, which all of those return
+    space           what the numbers of a summary's vectors stand for, and a plane to draw them on
+    views           a summary in words, as a table of centers, and in a notebook
+    plot            a summary as a picture
+    job_options     how a job read and measured its records, as its summary records that
     released        what the pickles of earlier releases hold
     warm_up         compiles the kernels ahead of time
 

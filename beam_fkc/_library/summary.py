@@ -1,7 +1,10 @@
 """Holds the answer that `solve`, `select` and a sketch's query give."""
 
-from collections.abc import Iterator
+import math
+import reprlib
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
+from datetime import datetime
 from itertools import repeat
 from typing import Any
 
@@ -12,13 +15,21 @@ from beam_fkc._core.geometry.metrics import METRICS, Metric, metric_of
 from beam_fkc._core.geometry.nearest import nearest
 from beam_fkc._core.points import NO_GROUP, Group, Points, group_of
 from beam_fkc._core.solve.query import Answer
+from beam_fkc._errors import UsageError
+from beam_fkc._library import plot, views
+from beam_fkc._library.job_options import job_measure
 from beam_fkc._library.released import upgraded
+from beam_fkc._library.space import Space
 from beam_fkc._moved import public
 from beam_fkc._options.checks import Quota
-from beam_fkc._records.arrays import checked_vectors
-from beam_fkc._records.fields import Fields, coordinate_names, indicator_count
+from beam_fkc._records.arrays import checked_vectors, micros
+from beam_fkc._records.containers import is_table
+from beam_fkc._records.fields import Fields
 
 _PICKLE_VERSION = 1
+
+#: The fields that a job's summary has had from the first.
+_IN_EVERY_VERSION = ("centers", "radius_bound", "optimum_bound", "count", "quotas", "shortfall")
 
 
 @public
@@ -44,7 +55,7 @@ Center.__setstate__ = _load_center  # type: ignore[attr-defined]
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Summary:
     """Holds fair centers, with two bounds that certify how good they are.
 
@@ -52,6 +63,8 @@ class Summary:
     >>> summary = solve([[0.0], [1.0], [2.0], [9.0]], k=2)
     >>> [center.id for center in summary.centers], round(summary.radius_bound, 6)
     ([1, 3], 1.0)
+
+    `print(summary)` gives the bounds in words, and a notebook shows them with the centers.
 
     Attributes:
         centers: The chosen points, oldest first.
@@ -88,14 +101,17 @@ class Summary:
     excess: dict[Group, int] = field(default_factory=dict)
     reading: str = field(default="", compare=False)
 
-    # These are no fields, so they stay out of `repr` and `asdict`, yet `replace` hands them on.
+    # These are no fields, so they stay out of `asdict`, yet `replace` hands them on.
     _: KW_ONLY
     _metric: InitVar[Metric] = METRICS["euclidean"]
     _kept: InitVar[Coreset | None] = None  #: the centers, as a sticky query needs them
     _fields: InitVar[Fields | None] = None  #: by which `assign` reads a table
+    _fit: InitVar[str | None] = None  #: "standard" or "minmax", if the scale was fitted
 
-    def __post_init__(self, _metric: Metric, _kept: Coreset | None, _fields: Fields | None) -> None:
-        vars(self).update(_metric=_metric, _kept=_kept, _fields=_fields)
+    def __post_init__(
+        self, _metric: Metric, _kept: Coreset | None, _fields: Fields | None, _fit: str | None
+    ) -> None:
+        vars(self).update(_metric=_metric, _kept=_kept, _fields=_fields, _fit=_fit)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return plain values and public classes, so that a pickle outlasts any change inside."""
@@ -108,7 +124,7 @@ class Summary:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(excess={})  # Other fields that a pickle lacks have the class's defaults.
+        vars(self).update(excess={}, _fit=None)  # All else that it lacks has the class's default.
         if "version" not in state:
             vars(self).update(upgraded(state))
             return
@@ -120,7 +136,12 @@ class Summary:
 
     @staticmethod
     def of(
-        answer: Answer, metric: Metric, fields: Fields | None = None, *, count: int | None = None
+        answer: Answer,
+        metric: Metric,
+        fields: Fields | None = None,
+        *,
+        count: int | None = None,
+        fit: str | None = None,
     ) -> "Summary":
         """Return the solver's answer for `count` points as a summary."""
         sizes, k = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
@@ -139,6 +160,36 @@ class Summary:
             _metric=metric,
             _kept=answer.kept,
             _fields=fields,
+            _fit=fit,
+        )
+
+    @staticmethod
+    def from_dict(summary: Mapping[str, Any], **job: Any) -> "Summary":
+        """Return a job's summary, as `read_summaries` or a line of its JSON gives it.
+
+        Its `assign` then measures as the job did. What a summary does not record must be given, as
+        the job had it: a function as `metric=`, and for a summary of an earlier release `scale=`,
+        `categorical=` or `features=`. UsageError names any that is lacking.
+        """
+        if lacking := [name for name in _IN_EVERY_VERSION if name not in summary]:
+            raise UsageError(f"this is no summary of a job: it has no {lacking[0]!r}")
+        metric, fields = job_measure(summary, job)
+        radius, lows = summary["radius_bound"], summary.get("quota_lows", {})
+        places, error = summary.get("fixed", ()), summary.get("cluster_size_error")
+        return Summary(
+            tuple(map(_center_of, summary["centers"])),
+            math.inf if radius is None else radius,
+            summary["optimum_bound"],
+            dict(summary["shortfall"]),
+            tuple(map(_center_of, summary.get("outliers", ()))),
+            {g: (lows[g], high) if g in lows else high for g, high in summary["quotas"].items()},
+            summary.get("thinned", False),
+            tuple(tuple(map(float, place["vector"])) for place in places),
+            None if error is None else tuple(place["cluster_size"] for place in places),
+            error,
+            summary["count"],
+            _metric=metric,
+            _fields=fields,
         )
 
     @property
@@ -147,15 +198,10 @@ class Summary:
 
         They are by name if the summary came from a table, and otherwise in order.
         """
-        factors, fields = vars(self)["_metric"].factors or (), vars(self)["_fields"]
-        if fields is not None:
-            factors = factors[: len(factors) - indicator_count(fields)]
-        if all(factor == 1 for factor in factors):
-            return None
-        if fields is None:
-            return factors
-        names = coordinate_names(replace(fields, dimensions=len(factors)))
-        return dict(zip(names, factors, strict=True))
+        space = space_of(self)
+        if space.fields is None or not space.scaled:
+            return space.scaled or None
+        return dict(zip(space.names(len(space.factors or ())), space.scaled, strict=True))
 
     def assign(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the index of each row's nearest center, and its distance, as two arrays.
@@ -164,6 +210,67 @@ class Summary:
         columns of a table are found by their names.
         """
         return nearest(*_to_measure(self, X))
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a row for each center, numbered as `assign` numbers them.
+
+        It has `id`; then `group`, `timestamp` and `cluster_size` where the centers have them; and
+        then the features and categories under their names, or as `x0`, `x1` and so on.
+        """
+        try:
+            import pandas as pd
+        except ModuleNotFoundError:
+            raise ModuleNotFoundError("to_frame needs pandas: pip install pandas") from None
+        return pd.DataFrame(views.center_columns(self.centers, space_of(self)))
+
+    def plot(self, X: Any = None, *, ax: Any = None) -> Any:
+        """Draw the centers with matplotlib, on `ax` or in a new figure, and return the Axes.
+
+        `X` is a table or an array of the rows to draw behind them. Two features are the axes, and
+        latitude and longitude make a map. More are projected on two principal components, in the
+        scaled units, so points may be farther apart than they look. It needs the extra `plot`.
+        """
+        rows = None if X is None else sampled_rows(self, X, plot.MAX_ROWS)
+        return plot.draw(self, space_of(self), rows, ax)
+
+    def __str__(self) -> str:
+        """Say in plain words what the bounds promise, and whether the quotas are met."""
+        return "\n".join(views.sentences(self, space_of(self)))
+
+    def __repr__(self) -> str:
+        """Show the bounds, and count the points that `centers` and the like list."""
+        listed = {"outlier": self.outliers, "fixed place": self.fixed}
+        parts = [views.several(len(self.centers), "center")]
+        parts += [views.several(len(each), noun) for noun, each in listed.items() if each]
+        parts += [f"radius_bound={self.radius_bound:.6g}, optimum_bound={self.optimum_bound:.6g}"]
+        misses = {"shortfall": self.shortfall, "excess": self.excess, "thinned": self.thinned}
+        parts += [f"{name}={reprlib.repr(value)}" for name, value in misses.items() if value]
+        return f"<Summary: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        return views.html(self, space_of(self))
+
+
+def space_of(summary: Summary) -> Space:
+    """Return what the numbers of a summary's vectors stand for."""
+    metric, fields, fit = (vars(summary)[name] for name in ("_metric", "_fields", "_fit"))
+    return Space(fields, metric.name, metric.factors, fit)
+
+
+def sampled_rows(summary: Summary, X: Any, most: int) -> Points:
+    """Return the rows of `X` to draw behind a summary's centers, or a random sample of them.
+
+    Those of a table have their groups if it has those columns, and one with a gap is left out.
+    """
+    metric, fields = vars(summary)["_metric"], vars(summary)["_fields"]
+    if fields is not None and is_table(X):
+        points = _good_points(X, fields, metric)
+    else:
+        vectors = _to_measure(summary, X)[1]
+        points = Points(vectors, np.zeros(len(vectors), np.int32), (NO_GROUP,), None, None)
+    if points.size <= most:
+        return points
+    return points.take(np.sort(np.random.default_rng(0).choice(points.size, most, replace=False)))
 
 
 def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
@@ -178,8 +285,10 @@ def _to_measure(summary: Summary, X: Any) -> tuple[Metric, np.ndarray, np.ndarra
     if not (summary.centers or summary.fixed):
         raise ValueError("the summary has no center to assign points to")
     centers = np.array([*(center.vector for center in summary.centers), *summary.fixed], float)
-    metric: Metric = vars(summary)["_metric"]
-    return metric, checked_vectors(metric, X, centers.shape[1], vars(summary)["_fields"]), centers
+    metric, fields = vars(summary)["_metric"], vars(summary)["_fields"]
+    if fields is not None:  # A row needs no group in order to be measured.
+        fields = replace(fields, group=None, eligible=None)
+    return metric, checked_vectors(metric, X, centers.shape[1], fields), centers
 
 
 def missing_centers(summary: Summary, k: int | None) -> str | None:
@@ -204,6 +313,26 @@ def kept_centers(summary: Summary) -> Coreset | None:
         return None
     wanted = set(summary.centers)
     return kept.only(np.flatnonzero([center in wanted for center in _listed(kept.points)]))
+
+
+def _good_points(table: Any, fields: Fields, metric: Metric) -> Points:
+    from beam_fkc._records.frames import Frame
+    from beam_fkc._records.mapping import map_table
+
+    frame = Frame(table)
+    if not {*fields.groups, fields.eligible} <= {*frame.names, None}:
+        fields = replace(fields, group=None, eligible=None)
+    mapped = map_table(frame.arrow(fields.columns), fields, metric)
+    return Points.concat([points for _, points in mapped.blocks])
+
+
+def _center_of(point: Mapping[str, Any]) -> Center:
+    """Return a point of a job's summary. Its time is text, or a datetime if Avro gave it."""
+    time = point["timestamp"]
+    time = datetime.fromisoformat(time) if isinstance(time, str) else time
+    seconds = None if time is None else micros(time) / 1e6
+    vector = tuple(map(float, point["vector"]))
+    return Center(point["id"], point["group"], vector, seconds, point.get("cluster_size"))
 
 
 def _listed(points: Points, sizes: list[int] | None = None) -> tuple[Center, ...]:

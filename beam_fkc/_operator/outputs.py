@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Ineligible, Points, group_of
@@ -21,6 +22,9 @@ from beam_fkc._records.fields import Fields, category_values, indicator_count, v
 from beam_fkc._records.group_names import name_parts
 
 LATE, REJECTED = "late", "rejected"
+
+#: The fields that describe the job or the stream, and which the digest so leaves out.
+_NOT_OF_THE_WINDOW = ("features", "metric", "late", "scale", "options")
 
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
@@ -61,7 +65,8 @@ def digest_of(summary: Mapping[str, Any]) -> str:
     any JSON. Nothing ever loads it.
     """
     values = dict(summary)
-    del values["features"], values["metric"], values["late"]  # They do not describe the window.
+    for name in _NOT_OF_THE_WINDOW:
+        del values[name]
     return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
 
 
@@ -207,6 +212,8 @@ def _record_of(
         "features": list(vector_names(settings.fields)) if settings.options.vectors else [],
         "metric": config.metric.name,
         "late": window.late,
+        "scale": dict(settings.factors) if settings.options.vectors else None,
+        "options": orjson.loads(settings.described),  # Each summary gets a copy of its own.
     }
     if not settings.options.vectors:
         _drop_vectors(summary, settings.fields)

@@ -23,7 +23,15 @@ from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions, TransformOptions
 from beam_fkc._options.declare import Stored, declared
-from beam_fkc._options.spans import DAY, SECOND, Span, SpanLike, parse_delay, parse_span
+from beam_fkc._options.spans import (
+    DAY,
+    SECOND,
+    Span,
+    SpanLike,
+    parse_delay,
+    parse_span,
+    spelled_span,
+)
 from beam_fkc._records.fields import (
     Fields,
     SpelledFields,
@@ -46,6 +54,12 @@ _LONGEST_VALUE = 48
 
 #: The options that may be lowered under stored state.
 _LOWERABLE = ("quotas", "k", "k_per_window")
+
+#: The options of columns that a summary records as they are. Its `features` has the features.
+_DESCRIBED = (
+    *("group", "eligible", "time", "key", "id", "missing", "exact_names"),
+    *("time_unit", "time_format", "timezone"),
+)
 
 #: An error names at most so many of the groups whose quotas were raised.
 _MOST_NAMED = 3
@@ -152,6 +166,25 @@ class Settings:
     def sticky(self) -> float | None:
         """Return the allowance for keeping the last centers, or None."""
         return self.query.sticky
+
+    @cached_property
+    def factors(self) -> dict[str, float]:
+        """Return the scale in plain types, as summaries record it."""
+        return {str(name): float(factor) for name, factor in (self.options.scale or {}).items()}
+
+    @cached_property
+    def described(self) -> bytes:
+        """Return the window and the options of columns that are set, as summaries record them."""
+        config, values = self.config, vars(self.fields)
+        spans = {"window": config.micros or config.points or 0, "every": self.every}
+        if self.whole_input:
+            options: dict[str, Any] = {"window": "all"}
+        else:
+            options = {n: spelled_span(span, bool(config.points)) for n, span in spans.items()}
+        options |= {name: values[name] for name in _DESCRIBED if values[name]}
+        if self.fields.categorical:
+            options["categorical"] = dict(self.fields.categorical)
+        return json.dumps(options).encode()
 
     @cached_property
     def fingerprint(self) -> bytes:

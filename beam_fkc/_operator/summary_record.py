@@ -135,6 +135,18 @@ class SummaryRecord(TypedDict):
         "of their windows.",
         Default(0, since=5),
     ]
+    scale: Annotated[
+        dict[str, float] | None,
+        "The factors by which features are multiplied in every distance. Empty if there are "
+        "none, and null if vectors are left out.",
+        Default(None, since=5),
+    ]
+    options: Annotated[
+        JsonObject,
+        "The job's window, and the columns that play each part, as the text of a JSON object "
+        "whose keys are those of the options.",
+        Default({}, since=5),
+    ]
 
 
 #: Each record's name and doc in a schema.

@@ -40,6 +40,14 @@ def parse_span(value: SpanLike, name: str = "a span") -> Span:
     return Span(micros=micros)
 
 
+def spelled_span(length: int, in_points: bool) -> str:
+    """Return a count or a duration as `parse_span` reads it, in the largest unit that is exact."""
+    if in_points:
+        return f"{length}pts"
+    unit = next(unit for unit in ("d", "h", "m", "s", "ms", "us") if not length % _UNITS[unit])
+    return f"{length // _UNITS[unit]}{unit}"
+
+
 def parse_delay(value: SpanLike, name: str) -> int:
     """Read a duration, as microseconds. It may be zero, which alone needs no unit."""
     return 0 if str(value) == "0" else _micros(value, name, "a duration such as '90s' or '10m'")

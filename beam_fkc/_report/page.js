@@ -4,12 +4,14 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 
-const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7b52ab", "#8c6d31", "#a3a800", "#b2182b"];
+const COLOURS = data.colours;
 const INK = "#1f2937", GREY = "#8a93a1", MARK = "#d55e00";
-const MAX_BARS = 25, FIRST_ROWS = 100, MAX_HOVERED = 8;
+const MAX_BARS = 25, FIRST_ROWS = 100, MAX_HOVERED = 8, MAX_NAMED = 5, MAX_LABELLED = 30;
 const LAYERS = ["ineligible", "point", "outlier", "fixed", "center"];
 const AXIS = { gridcolor: "#eceef1", zeroline: false, automargin: true };
-const UNIT = { haversine: "km", angular: "radians" }[data.metric] ?? "";
+const UNIT = data.unit;
+/** Two clicks within so many milliseconds are a double click. */
+const DOUBLE_CLICK = 400;
 // Where a finger scrolls the page, a drag must not zoom a plot.
 const SWIPES = matchMedia("(any-pointer: coarse), (max-width: 860px)");
 
@@ -17,30 +19,60 @@ const hiddenGroups = new Set();
 let key, chosen, allRows = false;
 /** The moment that the reader last chose. A change of key goes to the window nearest to it. */
 let wanted;
+/** The names of groups and columns, as short as the plots need them at this width. */
+let brief;
 
-/** Plotly reads tags, entities and %{templates} in its labels, and does not wrap them. */
-function label(text, most = 40) {
+/** Plotly reads tags, entities and %{templates} in its labels. */
+const label = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%", "&#37;");
+
+function shortened(text, most) {
   const letters = [...text];
-  const short = letters.length > most ? letters.slice(0, most).join("") + "…" : text;
-  return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%", "&#37;");
+  return letters.length > most ? letters.slice(0, most).join("") + "…" : text;
 }
 
-const colour = (group) => COLOURS[group] ?? GREY;
+/** Shortens names so that they still differ: those that begin alike keep the part where they part. */
+function toldApart(names, most) {
+  const namesakes = new Map(), result = names.map((name) => shortened(name, most));
+  result.forEach((short, n) => (namesakes.get(short) ?? namesakes.set(short, []).get(short)).push(n));
+  for (const alike of namesakes.values()) {
+    if (alike.length === 1 || names[alike[0]] === result[alike[0]]) continue;
+    const letters = alike.map((n) => [...names[n]]), head = Math.floor(most / 3), room = most - head;
+    const parting = letters[0].findIndex((letter, at) => letters.some((other) => other[at] !== letter));
+    const from = Math.min((parting < 0 ? letters[0].length : parting) - 3, minimum(letters.map(({ length }) => length)) - room);
+    const shorts = letters.map((own) => `${own.slice(0, head).join("")}…${shortened(own.slice(from).join(""), room)}`);
+    const enough = new Set(shorts).size === shorts.length;
+    alike.forEach((n, at) => (result[n] = enough ? shorts[at] : `${shorts[at]} (${at + 1})`));
+  }
+  return result;
+}
+
+/** Ticks are plain numbers, unless those would be too long to read. */
+function axisFor(values) {
+  const largest = values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  return { ...AXIS, exponentformat: largest > 1e-6 && largest < 1e15 ? "none" : "e", separatethousands: largest >= 1e4 };
+}
+
+const colour = (group) => COLOURS[data.shades[group]] ?? GREY;
 const whole = (n) => n.toLocaleString("en-US");
 const several = (n, noun) => `${whole(n)} ${noun}${n === 1 ? "" : "s"}`;
 const clock = (time) => (time ?? "").replace("T", " ").replace(/(:00)?Z$/, "");
-const point = ([x, y, group, id, time, vector, record, size]) => ({ x, y, group, id, time, vector, record, size });
+const point = ([x, y, group, id, time, size, kept, features]) => ({ x, y, group, id, time, size, kept, features });
 const moment = (summary) => (key.timed ? (summary.end ?? summary.time).replace("Z", "") : summary.position ?? summary.count);
 const instant = ({ end, time, position }) => (end ?? time ? Date.parse(end ?? time) : position ?? 0);
 const minimum = (values) => values.reduce((a, b) => Math.min(a, b));
-const inUnits = (text) => (UNIT ? `${text} ${UNIT}` : text);
+const inUnits = (text) => (UNIT ? `${text} ${text === "1" ? UNIT.replace(/s$/, "") : UNIT}` : text);
+const isWhole = ({ end, position }) => data.run.window === "all" || (!end && position === null);
+const scope = (summary) => (isWhole(summary) ? "the input" : "the window");
+/** A fixed place goes by the first text of its row, where the report was given their file. */
+const placeName = ({ id, kept }) => Object.values(kept).find((text) => isNaN(text)) ?? `place ${id}`;
 
 /** To four digits, and outward, so that a bound still holds: 1 rounds up, and -1 down. */
-function rounded(x, way, digits = 4) {
+function rounded(bound, way, digits = 4) {
+  const x = Number(bound.toPrecision(11)); // without its margin for float errors
   let near = Number(x.toPrecision(digits));
   if ((x - near) * way > 0) near += way * 10 ** (Number(x.toExponential().split("e")[1]) + 1 - digits);
   near = Number(near.toPrecision(digits));
-  return near && (near < 1e-4 || near >= 1e9) ? near.toExponential() : near.toLocaleString("en-US", { maximumSignificantDigits: digits });
+  return near && (near < 1e-6 || near >= 1e15) ? near.toExponential() : near.toLocaleString("en-US", { maximumSignificantDigits: digits });
 }
 
 const atMost = (x) => inUnits(rounded(x, 1));
@@ -57,23 +89,28 @@ function append(parent, tag, text = "") {
 }
 
 function plot(id, traces, layout, config = {}) {
-  return Plotly.react(id, traces, {
+  Plotly.react(id, traces, {
     font: { family: "system-ui, sans-serif", size: 12, color: INK },
     margin: { l: 10, r: SWIPES.matches ? 10 : 30, t: 30, b: 10 },
     modebar: { orientation: "v" },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, itemsizing: "constant", itemdoubleclick: false },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: SWIPES.matches ? 16 : 0, itemsizing: "constant", itemdoubleclick: false },
     hovermode: "closest",
     dragmode: SWIPES.matches ? false : "zoom",
     ...layout,
   }, {
     responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
-    displayModeBar: SWIPES.matches ? false : "hover", ...config,
+    displayModeBar: SWIPES.matches ? false : "hover", doubleClickDelay: DOUBLE_CLICK, ...config,
   });
+}
+
+/** A toolbar's buttons are for the mouse, so the keyboard passes them by. */
+function skipToolbars() {
+  for (const button of document.querySelectorAll(".modebar-btn")) button.tabIndex = -1;
 }
 
 function extent(summary) {
   if (summary.end) return `${clock(summary.start)} to ${clock(summary.end)} UTC`;
-  if (summary.position === null) return "the whole input";
+  if (isWhole(summary)) return "the whole input";
   return `points ${whole(summary.position - summary.count + 1)} to ${whole(summary.position)}` +
     (key.timed ? `, up to ${clock(summary.time)} UTC` : "");
 }
@@ -94,19 +131,31 @@ function verdict({ count, centers, fixed, outliers, radius, optimum }) {
 
 function meaning({ radius, optimum, outliers, fixed }) {
   if (radius === null) return "";
-  const distances = {
-    haversine: "Distances are along the Earth's surface.",
-    angular: "A distance is the angle between two vectors: 1.571 radians is a right angle.",
-  }[data.metric] ?? (data.metric ? `Distances are by ${data.metric.replace(/^\w+$/, "the $& metric")}, after any scaling.` : "");
   const ratio = radius / optimum;
   return `The radius is how far the farthest point is from its nearest center${fixed.length ? " or fixed place" : ""}` +
     `${outliers.length ? ", outliers aside" : ""}. Here it is at most ${atMost(radius)}, the radius bound. ` +
     `With any other centers ${data.grouped ? "that meet the quotas" : "of the same number"} it would be at least ${atLeast(optimum)}, the optimum bound. ` +
-    (radius <= optimum ? "So none do better. " : ratio < 1000 ? `So it is at most ${rounded(ratio, 1, 3)} times the best possible. ` : "") + distances;
+    (radius <= optimum * (1 + 1e-9) ? "So none do better. " : ratio < 1000 ? `So it is at most ${rounded(ratio, 1, 3)} times the best possible. ` : "") + data.measure;
+}
+
+/** A group falls short only if the window has no more of its points that may be centers. */
+function shortfalls(summary) {
+  const noun = data.run.window && !data.run.eligible ? "point" : "eligible point";
+  const said = summary.lacks.slice(0, MAX_NAMED).map(([group, lack]) => {
+    const given = summary.centers.filter((each) => point(each).group === group).length;
+    const only = given ? `only ${several(given, noun)}` : `no ${noun}`;
+    return data.grouped
+      ? `${data.groups[group]} gave ${whole(given)} of the ${several(given + lack, "center")} that it owes, since ${scope(summary)} has ${only} of that group.`
+      : `${several(given + lack, "center")} were asked for, but ${scope(summary)} has ${only}.`;
+  });
+  const more = summary.lacks.length - said.length;
+  return said.length > 0 && `Short: ${said.join(" ")}${more ? ` The same goes for ${several(more, "other group")}.` : ""}`;
 }
 
 function cautions(summary) {
   return [
+    shortfalls(summary),
+    summary.late > 0 && `Late: since the summary before, ${several(summary.late, "record")} came too late for a window.`,
     summary.end && instant(summary) !== wanted && "This key has no summary of the window that you chose. This is its nearest.",
     summary.partial && "Partial: the run was ended before this window was, so it may lack points.",
     summary.thinned && "Thinned: the sketch dropped points to stay under its cap. Both bounds hold, but they may be far apart.",
@@ -148,8 +197,12 @@ function drawHistory() {
       marker: { size: dotted ? 5 : alone.map((is) => 5 * is), opacity: 1, line: { width: 0 } }, ...more,
     };
   };
-  const marks = [["partial", "circle-open", MARK], ["thinned", "diamond-open", COLOURS[6]]].map(([name, symbol, color]) => {
-    const own = windows.filter((summary) => summary[name]);
+  const marks = [
+    ["partial", "circle-open", MARK, ({ partial }) => partial],
+    ["thinned", "diamond-open", COLOURS[6], ({ thinned }) => thinned],
+    ["short of a quota", "triangle-down-open", COLOURS[9], ({ lacks }) => lacks.length],
+  ].map(([name, symbol, color, applies]) => {
+    const own = windows.filter(applies);
     return {
       name, x: own.map(moment), y: own.map(({ count }) => count), yaxis: "y2", hoverinfo: "skip",
       mode: "markers", marker: { size: 9, symbol, color, line: { width: 1.6 } },
@@ -164,10 +217,10 @@ function drawHistory() {
     ...marks.filter((trace) => trace.x.length),
   ], {
     hovermode: "x unified", hoversubplots: "axis", hoverdistance: -1,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-    xaxis: { ...AXIS, anchor: "y2", type: timed ? "date" : "linear", title: { text: timed ? "end of the window (UTC)" : "points so far" } },
-    yaxis: { ...AXIS, domain: [0.36, 1], rangemode: "tozero", title: { text: UNIT ? `distance (${UNIT})` : "distance" } },
-    yaxis2: { ...AXIS, domain: [0, 0.27], nticks: 3, rangemode: "tozero", title: { text: "points" } },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", ...(SWIPES.matches && { itemclick: false, itemdoubleclick: false }) },
+    xaxis: { ...(timed ? AXIS : axisFor(x)), anchor: "y2", type: timed ? "date" : "linear", title: { text: timed ? "end of the window (UTC)" : "points so far" } },
+    yaxis: { ...axisFor(values("radius")), domain: [0.36, 1], rangemode: "tozero", title: { text: UNIT.length > 7 ? UNIT : UNIT ? `distance (${UNIT})` : "distance" } },
+    yaxis2: { ...axisFor(values("count")), domain: [0, 0.27], nticks: 3, rangemode: "tozero", title: { text: "points" } },
   });
 }
 
@@ -176,39 +229,41 @@ function barsOf(summary) {
   const given = new Map(), quotas = new Map(summary.quotas), lows = new Map(summary.lows);
   for (const { group } of summary.centers.map(point)) given.set(group, (given.get(group) ?? 0) + 1);
   const bars = [...new Set([...quotas.keys(), ...given.keys()])].sort((a, b) => a - b).map((group) => ({
-    name: data.groups[group], color: colour(group), centers: given.get(group) ?? 0, quota: quotas.get(group) ?? 0, low: lows.get(group),
+    name: data.groups[group], short: brief.groups[group], color: colour(group), centers: given.get(group) ?? 0, quota: quotas.get(group) ?? 0, low: lows.get(group),
   }));
   if (bars.length <= MAX_BARS) return bars;
   const rest = bars.sort((a, b) => b.centers - a.centers).splice(MAX_BARS - 1);
   const total = (field) => rest.reduce((sum, bar) => sum + bar[field], 0);
-  return [...bars, { name: `${whole(rest.length)} other groups`, color: GREY, centers: total("centers"), quota: total("quota") }];
+  const name = `${whole(rest.length)} other groups`, owed = rest.reduce((sum, { low, quota }) => sum + (low ?? quota), 0);
+  return [...bars, { name, short: name, color: GREY, centers: total("centers"), quota: total("quota"), low: owed < total("quota") ? owed : undefined }];
 }
 
 function drawQuotas(summary) {
   const bars = barsOf(summary), y = bars.map((_, row) => row), each = (field) => bars.map((bar) => bar[field]);
-  const ranged = y.filter((row) => bars[row].low !== undefined);
-  const shares = bars.map(({ centers, quota, low }) => (low === undefined ? `${centers} of ${quota}` : `${centers} (${low} to ${quota})`));
+  const ranged = y.filter((row) => bars[row].low > 0), names = each("short");
+  const shares = bars.map(({ centers, quota, low }) => (low === undefined ? `${centers} of ${quota}` : `${centers} (${low} to ${quota}${SWIPES.matches ? "" : " allowed"})`));
+  // A range's outline is faint, since a group owes only its low end, and that has a firm one.
+  const outlines = bars.map(({ low }) => (low === undefined ? INK : "#c5cad3"));
   const bar = {
     type: "bar", orientation: "h", y, hoverinfo: "text",
-    hovertext: bars.map(({ name }, row) => `${label(name, 80)}: ${shares[row]}`),
+    hovertext: bars.map(({ name }, row) => `${label(shortened(name, 200))}: ${shares[row]}`),
   };
-  byId("shares").textContent = "The outline is the quota: the most centers that a group may give." +
-    (ranged.length ? " The tick is the least." : "") +
-    (summary.lows.length && summary.k !== null ? ` The total asked for is ${whole(summary.k)}.` : "");
+  byId("shares").textContent = [
+    bars.some(({ low }) => low !== 0) && "A dark outline is how many centers a group owes.",
+    summary.lows.length && "A faint outline is the most that a group may give, and it need not be filled.",
+    summary.lows.length && summary.k !== null && `The total asked for is ${whole(summary.k)}.`,
+  ].filter(Boolean).join(" ");
   const height = 30 + (bars.length > 10 ? 19 : 26) * Math.max(bars.length, 2);
   byId("quotas").style.height = `${height}px`;
   plot("quotas", [
     { ...bar, name: "centers", x: each("centers"), marker: { color: each("color") } },
-    { ...bar, name: "quota", x: each("quota"), text: shares, textposition: "outside", constraintext: "none", cliponaxis: false, marker: { color: "rgba(0,0,0,0)", line: { color: INK, width: 1.2 } } },
-    ...(ranged.length ? [{
-      type: "scatter", mode: "markers", name: "least", x: ranged.map((row) => bars[row].low), y: ranged,
-      hoverinfo: "skip", cliponaxis: false, marker: { symbol: "line-ns", size: 17, line: { color: INK, width: 2.5 } },
-    }] : []),
+    { ...bar, name: "quota", x: each("quota"), text: shares, textposition: "outside", constraintext: "none", cliponaxis: false, marker: { color: "rgba(0,0,0,0)", line: { color: outlines, width: 1.2 } } },
+    { ...bar, name: "least", x: ranged.map((row) => bars[row].low), y: ranged, hoverinfo: "skip", marker: { color: "rgba(0,0,0,0)", line: { color: INK, width: 1.2 } } },
   ], {
     barmode: "overlay", bargap: 0.35, showlegend: false, height, dragmode: false,
-    margin: { l: 10, r: 12 + 7 * Math.max(0, ...shares.map(({ length }) => length)), t: 10, b: 10 },
+    margin: { l: 10, r: 12 + 6.5 * Math.max(0, ...shares.map(({ length }) => length)), t: 10, b: 10 },
     xaxis: { visible: false, fixedrange: true, range: [0, 1.05 * Math.max(1, ...each("quota"), ...each("centers"))] },
-    yaxis: { ...AXIS, showgrid: false, fixedrange: true, range: [bars.length - 0.5, -0.5], ticklabelstandoff: 8, tickvals: y, ticktext: bars.map(({ name }) => label(name, SWIPES.matches ? 18 : 28)) },
+    yaxis: { ...AXIS, showgrid: false, fixedrange: true, range: [bars.length - 0.5, -0.5], ticklabelstandoff: 8, tickvals: y, ticktext: names.map(label) },
   }, { displayModeBar: false });
 }
 
@@ -218,10 +273,14 @@ function clusterSize({ size }, { error, count }) {
 }
 
 function hover(role, p, summary) {
-  const group = data.groups[p.group], size = clusterSize(p, summary);
-  const kept = Object.entries(p.record).slice(0, MAX_HOVERED).map(([column, value]) => value && `${data.kept[column]}: ${value}`);
-  const lines = [group ? `${role} of ${group}` : role, ...kept, size && `cluster size ${size}`, p.id && `id ${p.id}`, clock(p.time), p.vector];
-  return lines.filter(Boolean).map((line) => label(line, SWIPES.matches ? 36 : 80)).join("<br>");
+  const most = SWIPES.matches ? 18 : 40, group = brief.groups[p.group], size = clusterSize(p, summary);
+  const named = (names, values) => Object.entries(values).filter(([, value]) => value).slice(0, MAX_HOVERED)
+    .map(([column, value]) => `${names[column]}: ${shortened(value, most)}`);
+  const lines = [
+    group ? `${role} of ${group}` : role, ...named(brief.kept, p.kept), size && `cluster size ${size}`,
+    p.id && `id ${shortened(p.id, 2 * most)}`, clock(p.time), ...named(brief.features, p.features),
+  ];
+  return lines.filter(Boolean).map(label).join("<br>");
 }
 
 /** Discs shrink where there are many, and grow with their clusters. */
@@ -234,10 +293,33 @@ function discs(centers) {
   };
 }
 
+/** Marks that are within a hundredth of the plot hide each other, so each pile gets its number. */
+function piles(marks, all) {
+  const [width, height] = ["x", "y"].map((axis) => (-minimum(all.map((p) => -p[axis])) - minimum(all.map((p) => p[axis]))) / 100);
+  const found = [];
+  for (const { x, y } of marks) {
+    const pile = found.find((each) => Math.abs(each.x - x) <= width && Math.abs(each.y - y) <= height);
+    if (pile) pile.count += 1;
+    else found.push({ x, y, count: 1 });
+  }
+  return found.filter(({ count }) => count > 1);
+}
+
+/** The numbers of outliers that hide each other, and the names of the fixed places. */
+function annotations(traces, fixed) {
+  const marks = (own) => own.filter(({ visible }) => visible === true).flatMap(({ x, y }) => x.map((_, n) => ({ x: x[n], y: y[n] })));
+  const [outliers, places] = ["outlier", "fixed"].map((role) => marks(traces.filter(({ meta }) => meta === role)));
+  const names = toldApart(fixed.map(placeName), 20), style = { showarrow: false, bgcolor: "#ffffffb3", borderpad: 0 };
+  return [
+    ...(outliers.length > 1 ? piles(outliers, marks(traces)) : []).map(({ x, y, count }) => ({ ...style, x, y, text: `×${whole(count)}`, yanchor: "bottom", yshift: 8 })),
+    ...(places.length > MAX_LABELLED ? [] : places).map((place, n) => ({ ...style, ...place, text: label(names[n]), yanchor: "top", yshift: -8 })),
+  ];
+}
+
 /** Groups past the last colour share one trace. With one feature, each trace has its own row. */
 function drawScatter(summary) {
-  const flat = key.axes[1] === null, shade = (p) => Math.min(p.group, COLOURS.length);
-  const name = (group) => (group < COLOURS.length ? label(data.groups[group] || "points", 28) : "other groups");
+  const flat = key.axes[1] === null, shade = (p) => data.shades[p.group];
+  const name = (group) => (group < COLOURS.length ? label(brief.groups[data.shades.indexOf(group)] || "points") : "other groups");
   const sample = (summary.sample ?? []).map((row) => ({ x: key.points.x[row], y: key.points.y[row], group: key.points.group[row], barred: key.points.ineligible?.[row] }));
   const centers = summary.centers.map(point), outliers = summary.outliers.map(point);
   const shades = [...new Set([...sample, ...centers, ...outliers].map(shade))].sort((a, b) => a - b);
@@ -246,7 +328,7 @@ function drawScatter(summary) {
   for (const [role, points, marker] of [
     ["center", centers, { opacity: 1, ...discs(centers) }],
     ["point", sample.filter((p) => !p.barred), { size: 5.5, opacity: 0.45 }],
-    ["ineligible", sample.filter((p) => p.barred), { size: 5.5, opacity: 0.45, symbol: "circle-open" }],
+    ["ineligible", sample.filter((p) => p.barred), { size: 7, opacity: 0.9, symbol: "circle-open", line: { width: 1.4 } }],
     ["outlier", outliers, { size: 12, symbol: "x", line: { color: INK, width: 1 } }],
   ]) {
     shades.forEach((group, row) => {
@@ -256,7 +338,7 @@ function drawScatter(summary) {
         type: "scatter", mode: "markers", meta: role, name: name(group),
         legendgroup: String(group), legendrank: group, showlegend: !listed.has(group), visible: shown(String(group)),
         x: own.map((p) => p.x), y: own.map((p) => (flat ? row : p.y)),
-        marker: { ...marker, color: colour(group), ...(role === "center" && { size: own.map(marker.size) }) },
+        marker: { ...marker, color: COLOURS[group] ?? GREY, ...(role === "center" && { size: own.map(marker.size) }) },
         ...(role === "point" || role === "ineligible" ? { hoverinfo: "skip" } : { hoverinfo: "text", hovertext: own.map((p) => hover(role, p, summary)) }),
       });
       listed.add(group);
@@ -265,7 +347,7 @@ function drawScatter(summary) {
   const fixed = summary.fixed.map(point), titles = [...shades.map(name), ...(fixed.length ? ["fixed places"] : [])];
   if (fixed.length) {
     traces.push({
-      type: "scatter", mode: "markers", meta: "fixed", name: "fixed places", legendgroup: "fixed", visible: shown("fixed"),
+      type: "scatter", mode: "markers", meta: "fixed", name: several(fixed.length, "fixed place"), legendgroup: "fixed", visible: shown("fixed"),
       x: fixed.map((p) => p.x), y: fixed.map((p) => (flat ? shades.length : p.y)),
       marker: { size: 13, symbol: "square", color: INK, line: { color: "#fff", width: 1 } },
       hoverinfo: "text", hovertext: fixed.map((p) => hover("fixed place", p, summary)),
@@ -274,41 +356,45 @@ function drawScatter(summary) {
   const depth = ({ meta, marker }) => 2 * LAYERS.indexOf(meta) + (marker.color !== GREY);
   traces.sort((a, b) => depth(a) - depth(b));
   const rows = { tickvals: titles.map((_, row) => row), ticktext: titles, range: [titles.length - 0.5, -0.5], ticklabelstandoff: 8, fixedrange: true };
+  const [across, up] = toldApart(key.axes.map((title) => title ?? ""), SWIPES.matches ? 50 : 70).map(label);
   plot("scatter", traces, {
-    showlegend: data.grouped, uirevision: `key ${key.name}`,
-    xaxis: { ...AXIS, title: { text: label(key.axes[0], 60).replace(" (", SWIPES.matches ? "<br>(" : " (") } },
-    yaxis: { ...AXIS, ...(flat ? rows : { title: { text: label(key.axes[1], 60), standoff: 14 } }) },
+    showlegend: data.grouped || fixed.length > 0, uirevision: `key ${key.name}`, annotations: annotations(traces, fixed),
+    xaxis: { ...axisFor(traces.flatMap(({ x }) => x)), title: { text: across.replace(" (", SWIPES.matches ? "<br>(" : " (") } },
+    yaxis: { ...axisFor(traces.flatMap(({ y }) => y)), ...(flat ? rows : { title: { text: up, standoff: 14 } }) },
   });
 }
 
-function caption({ sample, found, count, outliers, fixed, error }) {
+function caption(summary) {
+  const { sample, found, count, outliers, fixed, error } = summary;
   return [
     outliers.length ? "Discs are centers, and crosses are outliers." : "Discs are centers.",
     error !== null && "Larger discs stand for more points.",
-    fixed.length && "Squares are fixed places.",
-    sample ? `Dots are ${sample.length < found ? `a sample of ${whole(sample.length)} of ` : ""}the window's ${several(found, "point")}.`
-      : !data.sampled && "With --input, the report draws the window's points too.",
-    sample && key.points.ineligible && "Hollow ones are not eligible.",
+    fixed.length && (fixed.length > 1 ? `Squares are the ${whole(fixed.length)} fixed places.` : "The square is the fixed place."),
+    sample ? `Dots are ${sample.length < found ? `a sample of ${whole(sample.length)} of ` : ""}${scope(summary)}'s ${several(found, "point")}.`
+      : !data.sampled && `With --input, the report draws ${scope(summary)}'s points too.`,
+    sample && key.points.ineligible && "Rings are not eligible.",
     sample && found !== count && `The summary counted ${whole(count)}, so the input differs from the run's.`,
-    key.dimensions > 2 && `The ${whole(key.dimensions)} features are projected on a plane, so points may be farther apart than they look.`,
+    key.projected && "The features are projected on a plane, so points may be farther apart than they look.",
   ].filter(Boolean).join(" ");
 }
 
 function fillTable(summary) {
   const rows = [["center", summary.centers], ["fixed place", summary.fixed], ["outlier", summary.outliers]].flatMap(([role, points]) =>
     points.map((each) => ({ role, ...point(each) })).sort((a, b) => a.group - b.group || b.size - a.size));
+  // The run's own names head its columns. Without --id, an id is the number of a row.
+  const { group = "group", id = data.kept.includes("id") ? "row" : "id", time = "time" } = data.run;
   const columns = [
     ["role", (p) => p.role],
-    ["group", (p) => data.groups[p.group]],
-    ...data.kept.map((name, column) => [name, (p) => p.record[column]]),
+    [group, (p) => data.groups[p.group]],
+    [id, (p) => (p.group === null ? `place ${p.id}` : p.id)],
     ["cluster size", (p) => clusterSize(p, summary)],
-    ["id", (p) => p.id],
-    ["time (UTC)", (p) => clock(p.time)],
-    ...(data.features.length === key.dimensions ? data.features.map((name, n) => [name, (p) => p.vector.split(", ")[n]])
-      : [[data.features.join(", ") || "features", (p) => p.vector]]),
+    ...data.kept.map((name, column) => [name, (p) => p.kept[column]]),
+    [`${time} (UTC)`, (p) => clock(p.time)],
+    ...data.features.map((name, column) => [name, (p) => p.features[column]]),
   ].filter(([, cell]) => rows.some(cell));
   byId("sizes").textContent = summary.error === null ? "" : "A cluster size is how many points are nearest to that row." +
     (summary.error ? " These are estimates: the true size is in the range beside it, with 99% confidence." : "");
+  if (data.unlisted) byId("sizes").append(` The table leaves out ${several(data.unlisted, "more feature")}.`);
   byId("heads").replaceChildren();
   for (const [name] of columns) append(byId("heads"), "th", name);
   // Fixed places and outliers are few, so each role has its own first rows.
@@ -321,10 +407,17 @@ function fillTable(summary) {
     for (const [name, cell] of columns) {
       const text = cell(p) ?? "", element = append(row, "td", text);
       element.dataset.name = name;
-      if (text.length > 30) element.className = "long";
+      if (text.length > 20 || text.includes("\n")) Object.assign(element, { className: "long", title: text });
     }
   }
+  offerWrapping();
   Object.assign(byId("all"), { hidden: listed.length === rows.length, textContent: `Show all ${whole(rows.length)} rows` });
+}
+
+/** Rows have one line each, so a value that is cut needs a way to be read. */
+function offerWrapping() {
+  const cut = [...document.querySelectorAll("td.long")].some((cell) => cell.scrollWidth > cell.clientWidth);
+  byId("wrapping").hidden = !cut && !byId("wrap").checked;
 }
 
 function drawWindow() {
@@ -333,11 +426,13 @@ function drawWindow() {
   Object.assign(byId("window"), { max: last, value: chosen });
   byId("previous").disabled = chosen === 0;
   byId("next").disabled = chosen === last;
+  byId("key").title = key.name ?? "";
   byId("when").textContent = describe(summary) + (data.single ? "" : ` (${whole(chosen + 1)} of ${whole(last + 1)})`);
   byId("verdict").textContent = verdict(summary);
   byId("meaning").textContent = meaning(summary);
   byId("cautions").replaceChildren();
   for (const caution of cautions(summary)) append(byId("cautions"), "p", caution).className = "note";
+  byId("drawn").textContent = `${isWhole(summary) ? "The whole input" : "The window"} and its centers`;
   byId("legend").textContent = caption(summary);
   fillTable(summary);
   if (data.grouped) drawQuotas(summary);
@@ -354,6 +449,7 @@ function showWindow(number) {
 /** Of windows that are as near to the wanted moment, `preferred` is taken, or else the last. */
 function showKey(next, preferred) {
   key = next;
+  brief = Object.fromEntries(["groups", "kept", "features"].map((part) => [part, toldApart(data[part], SWIPES.matches ? 18 : 28)]));
   key.timed = Boolean(key.windows[0].end) || startsAfresh(key.windows);
   const offsets = key.windows.map((summary) => Math.abs(instant(summary) - wanted));
   const least = minimum(offsets);
@@ -390,6 +486,22 @@ function windowUnder(clientX, xaxis) {
   return offsets.indexOf(minimum(offsets));
 }
 
+/** A double click resets the zoom, so a click chooses its window only once no second has come. */
+function listenToHistory() {
+  let pending, pressed = -Infinity, second = false;
+  byId("history").addEventListener("mousedown", ({ timeStamp }) => {
+    second = !SWIPES.matches && timeStamp - pressed < DOUBLE_CLICK;
+    pressed = timeStamp;
+    if (second) clearTimeout(pending);
+  }, true);
+  byId("history").on("plotly_click", ({ event, points: [{ xaxis }] }) => {
+    const number = windowUnder(event.clientX, xaxis), own = key;
+    if (!second) pending = setTimeout(() => key === own && choose(number), SWIPES.matches ? 0 : pressed + DOUBLE_CLICK - performance.now());
+    // Plotly leaves the focus where it was, and in the list of keys an arrow changes the key.
+    byId("window").focus({ preventScroll: true });
+  });
+}
+
 function listen() {
   byId("key").onchange = (event) => {
     showKey(data.keys[event.target.selectedIndex]);
@@ -409,13 +521,8 @@ function listen() {
     event.preventDefault();
     choose(chosen + step);
   };
-  if (!data.single) {
-    byId("history").on("plotly_click", ({ event, points: [{ xaxis }] }) => {
-      choose(windowUnder(event.clientX, xaxis));
-      // Plotly leaves the focus where it was, and in the list of keys an arrow changes the key.
-      byId("window").focus({ preventScroll: true });
-    });
-  }
+  if (!data.single) listenToHistory();
+  byId("wrap").onchange = ({ target }) => byId("table").classList.toggle("wrapped", target.checked);
   byId("scatter").on("plotly_legendclick", ({ data: traces, curveNumber }) => {
     const group = traces[curveNumber].legendgroup;
     if (!hiddenGroups.delete(group)) hiddenGroups.add(group);
@@ -425,7 +532,9 @@ function listen() {
   // When a new width gives a legend fewer lines, Plotly can leave it over the plot.
   for (const id of data.single ? ["scatter"] : ["scatter", "history"]) {
     byId(id).on("plotly_relayout", ({ autosize }) => autosize && Plotly.relayout(id, { "legend.y": 1 }));
+    byId(id).on("plotly_afterplot", skipToolbars);
   }
+  skipToolbars();
   SWIPES.onchange = () => showKey(key, chosen);
   new ResizeObserver(() => Plotly.Plots.resize("scatter")).observe(byId("scatter"));
 }
@@ -438,11 +547,18 @@ function start() {
   if (!data.keys.length) return;
   data.single = data.keys.every(({ windows }) => windows.length === 1);
   data.step = usualStep();
+  byId("reading").textContent = data.reading;
+  for (const [name, value] of Object.entries(data.run)) {
+    const pair = append(byId("run"), "div");
+    append(pair, "dt", name);
+    append(pair, "dd", value);
+  }
+  document.body.classList.toggle("whole", data.keys.every(({ windows }) => windows.every(isWhole)));
   document.body.classList.toggle("ungrouped", !data.grouped);
   document.body.classList.toggle("single", data.single);
   byId("keys").hidden = data.keys.length === 1 && data.keys[0].name === null;
   document.body.classList.toggle("no-controls", data.single && byId("keys").hidden);
-  for (const { name } of data.keys) append(byId("key"), "option", name ?? "(no key)");
+  for (const name of toldApart(data.keys.map(({ name }) => name ?? "(no key)"), 40)) append(byId("key"), "option", name);
   const before = window.history.state, same = data.keys.find(({ name }) => name === before?.name);
   const { number, at } = same ? before : opening(data.keys[0]);
   wanted = at;

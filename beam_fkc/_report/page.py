@@ -1,6 +1,8 @@
 """Builds the page: one HTML file that holds the data, the script that draws it, and plotly."""
 
+import importlib.util
 import json
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
@@ -10,45 +12,85 @@ from string import Template
 from typing import Any, NamedTuple
 
 import numpy as np
-from plotly.offline import get_plotlyjs
+import pyarrow as pa
 
 from beam_fkc._core.points import NO_GROUP, Ineligible, group_of
-from beam_fkc._report.points import Plane, Sample, vector_length
-from beam_fkc._report.summaries import Origin, Selection, SummaryDict, listed_points
+from beam_fkc._errors import UsageError
+from beam_fkc._library.space import (
+    COLOURS,
+    Plane,
+    Space,
+    colour_numbers,
+    natural_order,
+    plain_number,
+    spelled,
+)
+from beam_fkc._library.summary import Center, Summary, sampled_rows, space_of
+from beam_fkc._operator.summary_record import with_defaults
+from beam_fkc._options.checks import high_of
+from beam_fkc._records.column_names import fold_name
+from beam_fkc._records.json_text import jsonable
+from beam_fkc._report.points import PER_TABLE, Sample, fit_planes, vector_length
+from beam_fkc._report.summaries import Selection, SummaryDict, listed_points, shown_option
 
-#: How many of a center's numbers the page lists.
-_MAX_NUMBERS = 6
-#: The most characters of one kept value. It gets fewer if all together are too many for a page.
+#: The most characters of one value. It gets fewer if all together are too many for a page.
 _MAX_CHARACTERS, _MIN_CHARACTERS, _PAGE_CHARACTERS = 2000, 40, 40_000_000
-#: The fields that a point has, and a fixed place lacks.
-_BARE: dict[str, Any] = {"id": None, "group": None, "timestamp": None, "record": {}}
+#: The most features that the table lists, and the most numbers of all its points together.
+_MAX_FEATURES, _PAGE_NUMBERS = 50, 2_000_000
+#: The options that the page lists as what was run.
+_SHOWN = (
+    *("features", "categorical", "scale", "metric", "group"),
+    *("eligible", "key", "time", "id", "window", "every"),
+)
+_MAX_SHOWN = 300
+
+
+def check_extra() -> None:
+    """Raise UsageError unless the library that draws the page is installed."""
+    if importlib.util.find_spec("plotly") is None:
+        raise UsageError("the report needs plotly: pip install 'beam-fkc[report]'")
 
 
 def render(
     title: str,
     selection: Selection,
+    space: Space,
     planes: Mapping[int, Plane],
     samples: Mapping[str | None, Sample],
-    origin: Origin,
+    options: Mapping[str, Any],
+    reading: str = "",
 ) -> bytes:
-    """Return the bytes of the page.
+    """Return the bytes of the page. `options` are the run's keywords, as far as they are known.
 
     Users' text enters it only as JSON with no `<` in it, which cannot end its element.
     """
-    groups = _groups(selection, samples)
-    lookups = _Lookups(planes, groups, *_kept_columns(selection))
+    from plotly.offline import get_plotlyjs
+
+    summaries = [summary for each in selection.by_key.values() for summary in each]
+    weights = _group_weights(summaries, samples)
+    groups = {name: n for n, name in enumerate(sorted(weights, key=natural_order))}
+    shades, columns = colour_numbers(weights), _Columns.of(summaries, space)
+    lookups = _Lookups(planes, groups, columns)
+    if space.fields is not None:
+        options = {**options, **vars(space.fields), "categorical": dict(space.fields.categorical)}
+    run = {name: shown_option(options[name]) for name in _SHOWN if options.get(name)}
     data = {
         "title": title,
         "notes": selection.notes,
-        "features": origin.features if len(origin.features) <= _MAX_NUMBERS else [],
-        "metric": origin.metric,
-        "kept": list(lookups.kept),
+        "run": {name: _text(value, _MAX_SHOWN) for name, value in run.items()},
+        "reading": reading,
+        "unit": space.unit,
+        "measure": space.measure,
+        "kept": columns.kept,
+        "features": columns.features,
+        "unlisted": columns.unlisted,
         "sampled": bool(samples),
         "groups": list(groups),
+        "colours": COLOURS,
+        "shades": [shades.get(name, len(COLOURS)) for name in groups],
         "grouped": list(groups) != [NO_GROUP],
         "keys": [
-            _key(key, summaries, samples.get(key), lookups)
-            for key, summaries in selection.by_key.items()
+            _key(key, each, samples.get(key), lookups) for key, each in selection.by_key.items()
         ],
     }
     here = files(__package__)
@@ -61,36 +103,123 @@ def render(
     return page.encode()
 
 
+def table_page(title: str, summary: Summary, table: pa.Table, rows: pa.Table) -> bytes:
+    """Return the page for the summary of a table. `rows` are its centers' rows, in their order."""
+    check_extra()
+    space, record = space_of(summary), _as_record(summary, table, rows)
+    planes, samples = fit_planes([record], space), dict[str | None, Sample]()
+    for plane in planes.values():
+        points = sampled_rows(summary, table, PER_TABLE)
+        flat = points._replace(vectors=plane.project(points.vectors))
+        samples[None] = Sample(flat, [list(range(flat.size))], [record["count"]])
+    options = {"metric": space.metric, "scale": space.scaled and (space.fit or summary.scale)}
+    return render(
+        title, Selection({None: [record]}, []), space, planes, samples, options, summary.reading
+    )
+
+
+def _as_record(summary: Summary, table: pa.Table, rows: pa.Table) -> SummaryDict:
+    """Return a table's summary in the form of a job's that kept every column."""
+
+    def point(center: Center, row: pa.Table) -> dict[str, Any]:
+        own = {"id": center.id, "group": str(center.group), "timestamp": None}
+        record = {name: jsonable(row[name][0].as_py()) for name in table.column_names}
+        size = center.cluster_size
+        return own | {"vector": center.vector, "record": record, "cluster_size": size}
+
+    quotas = {str(group): quota for group, quota in summary.quotas.items()}
+    sizes = summary.fixed_sizes or [None] * len(summary.fixed)
+    return with_defaults(
+        dict.fromkeys(("key", "window_start", "window_end", "position"))
+        | {
+            "count": len(table) if summary.count is None else summary.count,
+            "radius_bound": summary.radius_bound if math.isfinite(summary.radius_bound) else None,
+            "optimum_bound": summary.optimum_bound,
+            "quotas": {group: high_of(quota) for group, quota in quotas.items()},
+            "quota_lows": {g: quota[0] for g, quota in quotas.items() if isinstance(quota, tuple)},
+            "shortfall": {str(group): lack for group, lack in summary.shortfall.items()},
+            "centers": [point(each, rows.slice(n, 1)) for n, each in enumerate(summary.centers)],
+            "outliers": [point(each, table.slice(int(each.id), 1)) for each in summary.outliers],
+            "fixed": [
+                {"vector": vector, "cluster_size": size}
+                for vector, size in zip(summary.fixed, sizes, strict=True)
+            ],
+            "cluster_size_error": summary.cluster_size_error,
+        }
+    )
+
+
+class _Columns(NamedTuple):
+    """Lays out the input's columns for the page's table, each of them once."""
+
+    space: Space
+    kept: list[str]  #: those that play no part
+    features: list[str]  #: and categories
+    unlisted: int  #: how many more features there are
+    longest: int  #: the characters of a value
+
+    @staticmethod
+    def of(summaries: Sequence[SummaryDict], space: Space) -> "_Columns":
+        points = [point for each in summaries for point in (*listed_points(each), *each["fixed"])]
+        fields, room = space.fields, _PAGE_NUMBERS // max(1, len(points))
+        if fields is None:
+            numbers, categories = (
+                space.names(max((len(p["vector"]) for p in points), default=0)),
+                [],
+            )
+        else:
+            numbers, categories = list(fields.features), list(dict(fields.categorical))
+        listed = numbers[: min(room, _MAX_FEATURES)]
+        # Whether a point is eligible shows nowhere else, and nor do the features past the limit.
+        shown = {*listed, *categories}
+        if fields is not None:
+            shown |= {*fields.groups, *filter(None, (fields.time, fields.key, fields.id))}
+        shown = set(map(fold_name, shown))
+        values = Counter(name for point in points for name in point.get("record", ()))
+        kept = [name for name in values if fold_name(name) not in shown]
+        longest = min(_PAGE_CHARACTERS // max(1, values.total()), _MAX_CHARACTERS)
+        unlisted = len({*numbers} - {*listed, *kept})
+        return _Columns(space, kept, listed + categories, unlisted, max(_MIN_CHARACTERS, longest))
+
+    def cells(self, point: Mapping[str, Any]) -> tuple[dict[int, str], list[str]]:
+        """Return a point's kept values by their columns' numbers, and its features in order.
+
+        A feature that is also kept is shown as the input had it.
+        """
+        record, own = point.get("record", {}), self.space.columns(point["vector"])
+        kept = {
+            n: _text(record[name], self.longest)
+            for n, name in enumerate(self.kept)
+            if name in record
+        }
+        return kept, [
+            _text(record[name], self.longest)
+            if name in record and not isinstance(own.get(name), list)
+            else spelled(own.get(name, ""))
+            for name in self.features
+        ]
+
+
 class _Lookups(NamedTuple):
     """Holds what all the windows of a page share."""
 
     planes: Mapping[int, Plane]
     groups: Mapping[Any, int]
-    kept: Mapping[str, int]  #: a number for each kept column
-    longest: int  #: the characters of a kept value
+    columns: _Columns
 
 
-def _groups(selection: Selection, samples: Mapping[str | None, Sample]) -> dict[Any, int]:
-    """Number the groups. Those that give the most centers come first, and get the colours."""
+def _group_weights(
+    summaries: Sequence[SummaryDict], samples: Mapping[str | None, Sample]
+) -> Counter[Any]:
+    """Count the listed points of every group that the page may name."""
     weights = Counter[Any]()
-    for summaries in selection.by_key.values():
-        for summary in summaries:
-            weights.update(point["group"] for point in listed_points(summary))
-            weights.update(dict.fromkeys(summary["quotas"] | summary["quota_lows"], 0))
+    for summary in summaries:
+        weights.update(point["group"] for point in listed_points(summary))
+        asked = summary["quotas"] | summary["quota_lows"] | summary["shortfall"]
+        weights.update(dict.fromkeys(asked, 0))
     for sample in samples.values():
         weights.update(dict.fromkeys(map(group_of, sample.points.trimmed().names), 0))
-    return {name: n for n, name in enumerate(sorted(weights, key=lambda g: (-weights[g], g)))}
-
-
-def _kept_columns(selection: Selection) -> tuple[dict[str, int], int]:
-    """Number the kept columns, and say how many characters of a value the page has room for."""
-    values = Counter[str]()
-    for summaries in selection.by_key.values():
-        for summary in summaries:
-            values.update(name for point in listed_points(summary) for name in point["record"])
-    room = _PAGE_CHARACTERS // max(1, values.total())
-    longest = max(_MIN_CHARACTERS, min(room, _MAX_CHARACTERS))
-    return {name: n for n, name in enumerate(values)}, longest
+    return weights
 
 
 def _key(
@@ -102,7 +231,7 @@ def _key(
     plane = planes.get(length)
     windows = [_window(summary, lookups) for summary in summaries]
     _number_namesakes(windows)
-    entry: dict[str, Any] = {"name": key, "dimensions": length, "windows": windows}
+    entry: dict[str, Any] = {"name": key, "projected": length > 2, "windows": windows}
     entry["axes"] = list(plane.titles) if plane else ["", ""]
     if sample:
         x, y = _rounded(sample.points.vectors).T.tolist()
@@ -125,6 +254,7 @@ def _number_namesakes(windows: Sequence[dict[str, Any]]) -> None:
 
 def _window(summary: SummaryDict, lookups: _Lookups) -> dict[str, Any]:
     groups = lookups.groups
+    places = [place | {"id": number} for number, place in enumerate(summary["fixed"])]
     return {
         "start": summary["window_start"],
         "end": summary["window_end"],
@@ -132,21 +262,23 @@ def _window(summary: SummaryDict, lookups: _Lookups) -> dict[str, Any]:
         "time": summary["position_time"],
         "partial": summary["partial"],
         "thinned": summary["thinned"],
+        "late": summary["late"],
         "count": summary["count"],
         "radius": summary["radius_bound"],
         "optimum": summary["optimum_bound"],
         "quotas": [[groups[name], quota] for name, quota in summary["quotas"].items() if quota],
         "lows": [[groups[name], low] for name, low in summary["quota_lows"].items()],
+        "lacks": sorted([groups[name], lack] for name, lack in summary["shortfall"].items()),
         "k": summary["k"],
         "error": summary["cluster_size_error"],
-        "fixed": _points([_BARE | place for place in summary["fixed"]], lookups),
+        "fixed": _points(places, lookups),
         "centers": _points(summary["centers"], lookups),
         "outliers": _points(summary["outliers"], lookups),
     }
 
 
 def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[Any]]:
-    """Return x, y, group, id, time, vector, record and size for each point.
+    """Return x, y, group, id, time, size, kept values and features for each point.
 
     Ids are text, since JavaScript would round a large one.
     """
@@ -157,26 +289,21 @@ def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[An
     return [
         [
             *xy,
-            lookups.groups.get(point["group"]),
+            lookups.groups.get(point.get("group")),
             "" if point["id"] is None else str(point["id"]),
-            point["timestamp"],
-            _numbers(point["vector"]),
-            {lookups.kept[name]: _text(v, lookups.longest) for name, v in point["record"].items()},
+            point.get("timestamp"),
             point["cluster_size"],
+            *lookups.columns.cells(point),
         ]
         for xy, point in zip(coordinates, points, strict=True)
     ]
 
 
-def _numbers(vector: Sequence[float]) -> str:
-    """Spell a vector. The start of a long one is only a hint, so it gets fewer digits."""
-    digits, more = (4, ", …") if len(vector) > _MAX_NUMBERS else (7, "")
-    return ", ".join(f"{number:.{digits}g}" for number in vector[:_MAX_NUMBERS]) + more
-
-
 def _text(value: Any, longest: int) -> str:
     if value is None:
         return ""
+    if isinstance(value, float):
+        return plain_number(value)
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= longest else text[:longest] + "…"
 

@@ -1,116 +1,75 @@
-"""Finds what the scatter plot draws: a plane to project vectors on, and a sample of the input.
+"""Finds what the scatter plot draws: a plane for the vectors, and a sample of the input."""
 
-One or two features are the plot's axes themselves. More are projected on the first two principal
-components of the centers.
-"""
-
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_fkc._core.points import Points
+from beam_fkc._core.points import Points, group_of
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.read.survey import Survey
+from beam_fkc._formats.read.survey import Survey, survey
+from beam_fkc._library.job_options import fields_for
+from beam_fkc._library.space import Plane, Space
 from beam_fkc._operator.blocks import in_order, times_of
+from beam_fkc._records.fields import ALL, Fields, scale_of, vector_names
 from beam_fkc._records.mapping import map_table
 from beam_fkc._records.validation import VectorValidator
 from beam_fkc._report.summaries import SummaryDict, listed_points
 
 #: The most points drawn for one window, and for all the windows of a page together.
 PER_WINDOW, PER_PAGE = 1000, 300_000
-
-#: The principal components are fitted to at most about this many centers.
-_MAX_FIT_CENTERS = 500
-
-
-@dataclass(frozen=True)
-class Plane:
-    """Projects vectors onto the plot. All windows share one, so that the axes stay the same."""
-
-    axes: np.ndarray  #: (2, dimensions)
-    origin: np.ndarray
-    titles: tuple[str, str | None]  #: with one feature there is no second axis
-    by_angle: bool = False
-
-    def project(self, vectors: np.ndarray) -> np.ndarray:
-        """Return each vector's two coordinates on the plot.
-
-        This avoids BLAS, in which equal rows of two batches may differ in their last bit.
-        """
-        vectors = _directions(vectors) if self.by_angle else vectors
-        return np.ascontiguousarray(np.einsum("nd,ad->na", vectors - self.origin, self.axes))
+#: The most points drawn for a table, which is its page's only window.
+PER_TABLE = 5000
 
 
-def fit_planes(
-    summaries: Iterable[SummaryDict],
-    features: Sequence[str],
-    metric: str,
-    scale: Mapping[str, float],
-) -> dict[int, Plane]:
-    """Return a plane for each length of vector, since keys may differ in it."""
+def space_for(
+    summaries: Sequence[SummaryDict], options: Mapping[str, Any], fit: str | None
+) -> Space:
+    """Return the space of the summaries' vectors, as far as their run's keywords are known."""
+    metric, length = options["metric"], vector_length(summaries)
+    if length is None or any("*" in name for name in options.get("features", "*")):
+        return Space(None, metric)  # With no input, nothing says what a pattern matched.
+    fields = fields_for(options, length)
+    if len(fields.features) > 1 and len(vector_names(fields)) != length:
+        raise UsageError(
+            f"the summaries' vectors have {length} numbers, and --features and --categorical make "
+            f"{len(vector_names(fields))}: give those of the run"
+        )
+    return Space(fields, metric, scale_of(options.get("scale"), fields, metric or "euclidean"), fit)
+
+
+def fit_planes(summaries: Iterable[SummaryDict], space: Space) -> dict[int, Plane]:
+    """Return a plane for each length of vector, since keys may differ in it.
+
+    All windows share it, so that the axes stay the same.
+    """
     by_length = defaultdict(list)
     for summary in summaries:
         # Outliers would dominate the components, so they count only if there are no centers.
         for point in summary["centers"] + summary["fixed"] or listed_points(summary):
             by_length[len(point["vector"])].append(point["vector"])
-    planes = {}
-    for length, vectors in by_length.items():
-        names = _coordinate_names(features, length)
-        if length <= 2:
-            planes[length] = _feature_axes(names, metric)
-        else:
-            factors = np.array([scale.get(n, scale.get(n.rpartition("[")[0], 1.0)) for n in names])
-            sample = np.array(vectors[:: 1 + len(vectors) // _MAX_FIT_CENTERS], float)
-            planes[length] = _principal_axes(sample, factors, names, metric == "angular")
-    return planes
+    return {length: space.plane(vectors) for length, vectors in by_length.items()}
 
 
-def _coordinate_names(features: Sequence[str], length: int) -> Sequence[str]:
-    """Name each coordinate. The items of an array come first, and only categories follow them."""
-    if len(features) == length:
-        return features
-    if 0 < len(features) < length and all("=" in name for name in features[1:]):
-        return [*(f"{features[0]}[{n}]" for n in range(length - len(features) + 1)), *features[1:]]
-    return [f"feature {n + 1}" for n in range(length)]
-
-
-def _feature_axes(names: Sequence[str], metric: str) -> Plane:
-    if len(names) == 1:
-        return Plane(np.array([[1.0], [0.0]]), np.zeros(1), (names[0], None))
-    if metric == "haversine" or names[0].lower() in ("lat", "latitude"):  # North is up.
-        return Plane(np.eye(2)[::-1], np.zeros(2), (names[1], names[0]))
-    return Plane(np.eye(2), np.zeros(2), (names[0], names[1]))
-
-
-def _principal_axes(
-    vectors: np.ndarray, factors: np.ndarray, names: Sequence[str], by_angle: bool
-) -> Plane:
-    vectors = _directions(vectors) if by_angle else vectors
-    origin = vectors.mean(axis=0)
-    axes = np.eye(2, len(names))
-    if len(vectors) > 1:
-        axes = np.linalg.svd((vectors - origin) * factors, full_matrices=False)[2][:2]
-    leading = np.abs(axes).argmax(axis=1)
-    axes = axes * np.sign(axes[[0, 1], leading])[:, None]
-    first, second = (f"component {n + 1}{_dominant_features(axes[n], names)}" for n in range(2))
-    return Plane(axes * factors, origin, (first, second), by_angle)
-
-
-def _dominant_features(axis: np.ndarray, names: Sequence[str]) -> str:
-    """Name the one or two features that make up most of a unit vector, if any do."""
-    order = np.argsort(-np.abs(axis))
-    for top in (order[:1], order[:2]):
-        if (axis[top] ** 2).sum() > 0.75:
-            return f" (mostly {' and '.join(names[n] for n in top)})"
-    return ""
-
-
-def _directions(vectors: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(lengths > 0, lengths, 1.0)
+def name_places(
+    summaries: Iterable[SummaryDict], path: str, fields: Fields, metric: VectorValidator
+) -> None:
+    """Give each fixed place of the summaries its row of the run's file of places, as a record."""
+    own = Fields(fields.features, keep=(ALL,), missing=fields.missing)
+    found = survey(path, replace(own, categorical=fields.categorical))
+    assert found.fields is not None
+    mapped = (map_table(table, found.fields, metric) for table in found.tables())
+    blocks = [points for each in mapped for _, points in each.blocks if points.records is not None]
+    vectors = [vector for points in blocks for vector in points.vectors.tolist()]
+    records = [json.loads(record) for points in blocks for record in points.records]  # type: ignore[union-attr]
+    for summary in summaries:
+        if [place["vector"] for place in summary["fixed"]] != vectors:
+            raise UsageError(f"--fixed {path} does not list the run's places: leave it out")
+        for place, record in zip(summary["fixed"], records, strict=True):
+            place["record"] = record
 
 
 class Sample(NamedTuple):
@@ -147,6 +106,7 @@ def sample_windows(
             "no record of --input has the key and the number of features of any summary: "
             "give the files, --features and --key that `run` had"
         )
+    _check_groups(blocks, by_key)
     limit = min(PER_WINDOW, PER_PAGE // max(1, sum(map(len, by_key.values()))))
     samples = {
         key: _sample(in_order(Points.concat(blocks.pop(key))), by_key[key], limit)
@@ -171,6 +131,20 @@ def vector_length(summaries: Sequence[SummaryDict]) -> int | None:
     """Return the length of the summaries' vectors, or None if they list no point."""
     shown = (point for each in summaries for point in (*listed_points(each), *each["fixed"]))
     return next((len(point["vector"]) for point in shown), None)
+
+
+def _check_groups(
+    blocks: Mapping[str | None, Sequence[Points]],
+    by_key: Mapping[str | None, Sequence[SummaryDict]],
+) -> None:
+    """Refuse an input in which none of the centers' groups occurs."""
+    theirs = {group_of(name) for each in blocks.values() for block in each for name in block.names}
+    ours = {point["group"] for key in blocks for each in by_key[key] for point in each["centers"]}
+    if ours and not ours & theirs:
+        raise UsageError(
+            "no record of --input is in the group of any center: give the files and the --group "
+            "that `run` had"
+        )
 
 
 def _sample(points: Points, summaries: Sequence[SummaryDict], limit: int) -> Sample:

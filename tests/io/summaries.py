@@ -25,6 +25,8 @@ def summary(key=None, start=None, end=None, position=None, centers=(), **fields)
         "features": [],
         "metric": None,
         "late": 0,
+        "scale": None,
+        "options": {},
     } | fields
 
 
@@ -74,4 +76,9 @@ VERSION_4 = [
         "東京都庁", position=2, centers=[center(1, size=3)], fixed=PLACES[1:], cluster_size_error=0
     ),
 ]
-VERSION_5 = [*VERSION_4, summary("東京都庁", position=3, late=7)]
+OPTIONS = {"window": "3pts", "every": "1pts", "group": ["a", "é"], "categorical": {"c": ["u"]}}
+VERSION_5 = [
+    *VERSION_4,
+    summary("東京都庁", position=3, late=7, scale={}, options={"window": "all"}),
+    summary("東京都庁", position=4, scale={"lön": 0.5}, options=OPTIONS),
+]

@@ -85,7 +85,7 @@ def test_names_stay_text_and_any_window_can_be_chosen(browser, show):
     for labels in ("#scatter .legendtext", "#quotas .ytick text", "#rows td:nth-child(2)"):
         assert set(texts(browser, labels)) == set(GROUPS)
     assert texts(browser, "#scatter .xtitle") == ["<i>x</i>"]
-    assert texts(browser, "#heads th") == ["role", "group", "<u>", "id", "<i>x</i>", "y"]
+    assert texts(browser, "#heads th") == ["role", "group", "id", "<u>", "<i>x</i>", "y"]
     assert "all but 1 outlier within 2 of one of 4 centers" in find(browser, "#verdict").text
     assert drawn(browser, "point") == list(range(10, 20))
 
@@ -150,7 +150,7 @@ def test_ranges_fixed_places_sizes_and_eligible_points(browser, show):
     assert "one of 2 centers or 1 fixed place." in find(browser, "#verdict").text
     assert (drawn(browser, "fixed"), drawn(browser, "ineligible")) == ([9.5], [7, 8, 9])
     assert drawn(browser, "point") == list(range(7))
-    assert texts(browser, "#quotas .bartext") == ["1 (1 to 2)", "1 of 2"]
+    assert texts(browser, "#quotas .bartext") == ["1 (1 to 2 allowed)", "1 of 2"]
     assert column(browser, "cluster size") == ["6 (4 to 8)", "3 (1 to 5)", "1 (0 to 3)"]
     assert texts(browser, "#rows td:first-child")[-1] == "fixed place"
 
@@ -197,8 +197,8 @@ def keyed_file(tmp_path_factory):
     quotas = dict.fromkeys(names, 0) | dict.fromkeys(names[-14:], 1)
     many = [center(names[n % 40], [n % 9, n]) for n in range(120)]
     summaries += [
-        day("many", 1, few, quotas=quotas),
-        day("many", 2, many, quotas=dict.fromkeys(names[:40], 3)),
+        day("Paris", 1, few, quotas=quotas),
+        day("Paris", 2, many, quotas=dict.fromkeys(names[:40], 3)),
     ]
     folder = tmp_path_factory.mktemp("keyed")
     write(folder / "s.jsonl", summaries)
@@ -257,10 +257,13 @@ def test_a_long_kept_value_hides_no_other(keyed):
     assert (column(keyed, "comment")[0], column(keyed, "ticket")[0]) == (COMMENT, "T-1")
     assert keyed.execute_script("return byId('table').scrollWidth <= byId('table').clientWidth")
     assert "ticket: T-1" in hover(keyed, "#scatter .scatterlayer .point")
+    for lines in (range(1, 2), range(3, 20)):  # It is cut to one line until the box is ticked.
+        assert find(keyed, "#rows tr").size["height"] // 20 in lines
+        find(keyed, "#wrap").click()
 
 
 def test_the_bars_add_up_and_every_row_can_be_listed(keyed):
-    choose(keyed, "many", 0)
+    choose(keyed, "Paris", 0)
     assert texts(keyed, "#quotas .bartext") == ["1 of 1"] * 14
     find(keyed, "#next").click()
     assert texts(keyed, "#quotas .bartext") == ["3 of 3"] * 24 + ["48 of 48"]
@@ -396,5 +399,69 @@ def test_on_a_phone_a_swipe_scrolls_and_every_column_is_on_the_screen(phone):
         "return [...byId('rows').rows[0].cells]"
         ".map(cell => [cell.dataset.name, cell.getBoundingClientRect()])"
     )
-    assert [name for name, _ in cells] == ["role", "group", "comment", "ticket", "id", "lat", "lon"]
+    assert [name for name, _ in cells] == ["role", "group", "id", "comment", "ticket", "lat", "lon"]
     assert all(0 <= box["left"] < box["right"] <= 390 for _, box in cells)
+
+
+def test_on_a_phone_a_finger_can_hit_every_control(phone):
+    script = """return [...document.querySelectorAll("nav button, select, #window, #wrapping")]
+        .map((control) => control.getBoundingClientRect())
+        .map((box) => Math.min(box.width, box.height))"""
+    assert [side >= 44 for side in phone.execute_script(script)] == [True] * 5
+
+
+def test_the_keyboard_stops_only_at_the_controls(keyed):
+    keyed.execute_script("byId('key').focus()")
+    stops = []
+    for _ in range(4):
+        ActionChains(keyed).send_keys(Keys.TAB).perform()
+        stops.append(keyed.switch_to.active_element.get_attribute("id"))
+    assert stops == ["previous", "window", "next", "wrap"]
+
+
+def test_a_double_click_on_the_history_only_resets_the_zoom(keyed):
+    def is_whole():
+        return keyed.execute_script("return byId('history').layout.xaxis.autorange")
+
+    keyed.execute_script(
+        "Plotly.relayout('history', {'xaxis.range': ['2024-05-06', '2024-05-11']})"
+    )
+    assert not is_whole()
+    plot = find(keyed, "#history .nsewdrag")
+    ActionChains(keyed, 0).move_to_element(plot).pause(0.2).double_click().pause(0.6).perform()
+    until(keyed, is_whole)
+    assert shown(keyed) == ("Lyon", 1, 2, 2)
+
+
+def test_the_page_of_a_whole_input_shows_what_was_run(browser, command):
+    north, south = (f"Metropolitan statistical area of the {side}" for side in ("north", "south"))
+    lines = [f"{10_000_000 * (n + 1)},{n % 3},{g},yes,{n}" for n, g in enumerate([2, 10] * 3)]
+    lines += [f"20000000,1,{north},yes,6", f"30000000,1,{south},no,7"]
+    lines += [f"9000000000,0,2,no,{n}" for n in (8, 9, 10)]
+    Path("in.csv").write_text("\n".join(["pay,y,area,ok,name", *lines]))
+    Path("sites.csv").write_text("site,pay,y\n<b>Depot</b>,0,0\nYard,0,2\n")
+    quotas = f"--quota 2=0:3 10=1:3 '{north}=2' '{south}=1' --k 7"
+    flags = "--features pay,y --group area --eligible ok --id name --keep '*' --outliers 3"
+    done = command(f"run in.csv {flags} {quotas} --fixed sites.csv --window all --output s.jsonl")
+    assert done.status == 0
+    assert command("report s.jsonl --output r.html --input in.csv --fixed sites.csv").status == 0
+    browser.get(Path("r.html").resolve().as_uri())
+
+    assert find(browser, "#drawn").text == "The whole input and its centers"
+    assert "window" not in find(browser, "main").text.lower() + find(browser, "header p").text
+    assert {"grouparea", "windowall"} <= set(texts(browser, "#run div"))
+    assert texts(browser, "#heads th") == ["role", "area", "name", "ok", "site", "pay", "y"]
+    assert column(browser, "pay")[-1] == "9000000000"
+    assert "8,000,000,000" in texts(browser, "#scatter .xtick text")
+    assert texts(browser, "#scatter .annotation-text") == ["×3", "<b>Depot</b>", "Yard"]
+    two, ten, first, second, places = texts(browser, "#scatter .legendtext")
+    assert (two, ten, first[-5:], second[-5:]) == ("2", "10", "north", "south")
+    assert places == "2 fixed places"
+    assert texts(browser, "#quotas .ytick text") == [two, ten, first, second]
+    assert texts(browser, "#quotas .bartext")[0].endswith("(0 to 3 allowed)")
+    assert find(browser, "#cautions").text == (
+        f"Short: {north} gave 1 of the 2 centers that it owes, since the input has only 1 eligible "
+        f"point of that group. {south} gave 0 of the 1 center that it owes, since the input has no "
+        "eligible point of that group."
+    )
+    assert browser.get_log("browser") == []

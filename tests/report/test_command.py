@@ -3,9 +3,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
+from beam_fkc import select
 from beam_fkc._report import points, summaries
+from beam_fkc._report.page import table_page
 from beam_fkc.io import read_summaries
 from tests.report.support import center, data_of, summary, write
 
@@ -28,7 +31,7 @@ def records(command):
 def test_a_sample_is_of_its_own_key_and_window(command, monkeypatch, window, output):
     monkeypatch.setattr(points, "PER_WINDOW", 15)
     assert command(f"run in.jsonl {COLUMNS} --k 2 --window {window} --output {output}").status == 0
-    done = command(f"report {output} --output r.html --input in.jsonl {COLUMNS}")
+    done = command(f"report {output} --output r.html --input in.jsonl")
     page = data_of("r.html")
     assert (done.status, page["notes"]) == (0, [])
     assert [key["name"] for key in page["keys"]] == ["0", "1"]
@@ -145,7 +148,6 @@ XYC = {"features": ["x", "y", "c=u"], "metric": "euclidean"}
     [
         (XY, "--features y,x", "another order than the run's: 'x', 'y'"),
         (XY, "--features y,x --input in.jsonl", "another order than the run's: 'x', 'y'"),
-        (XY, "--features 'y*,x*' --input in.jsonl", "another order"),
         (XYC, "--features y,x", "another order than the run's: 'x', 'y'"),
         (XY, "--features v --input in.jsonl", "the run's were 'x', 'y'"),
         (XY, "--features x", "the run's were 'x', 'y'"),
@@ -166,10 +168,11 @@ def test_features_or_a_metric_other_than_the_runs_are_refused(
     [
         (XY, "--input in.jsonl", ["x", "y"], "manhattan"),
         (XY, "--features '*'", ["x", "y"], "manhattan"),
+        (XY, "--features 'y*,x*' --input in.jsonl", ["x", "y"], "manhattan"),
         (XYC, "--features x,y", ["x", "y", "c=u"], "euclidean"),
-        (XYC, "--input in.jsonl --categorical c", ["x", "y", "c=u"], "euclidean"),
+        (XYC, "--input in.jsonl --categorical c", ["x", "y", "c"], "euclidean"),
         ({}, "--input in.jsonl --features x,y --metric haversine", ["x", "y"], "haversine"),
-        ({"metric": "the function f"}, "", [], "the function f"),
+        ({"metric": "the function f"}, "", ["x0", "x1"], "the function f"),
     ],
 )
 def test_the_page_knows_the_runs_features_and_metric(
@@ -178,7 +181,8 @@ def test_the_page_knows_the_runs_features_and_metric(
     made_from(**recorded)
     assert command(f"report s.jsonl --output r.html {flags}").status == 0
     page = data_of("r.html")
-    assert (page["features"], page["metric"], page["notes"]) == (features, metric, [])
+    assert (page["features"], page["run"]["metric"]) == (features, metric)
+    assert ["record no scale" in note for note in page["notes"]] == [True] * (recorded is XYC)
     assert page["sampled"] == ("--input" in flags)
 
 
@@ -190,4 +194,81 @@ def test_an_array_names_its_axes_and_mixed_runs_name_none(command):
     write("s.jsonl", [one, one | XY])
     assert "different features or metrics" in command("report s.jsonl --output r.html").stderr
     page = data_of("r.html")
-    assert (page["keys"][0]["axes"], page["metric"]) == (["feature 1", "feature 2"], None)
+    assert (page["keys"][0]["axes"], page["run"]) == (["x0", "x1"], {})
+
+
+WIDE = [f"f{n}" for n in range(7)]
+
+
+@pytest.fixture
+def wide(command):
+    """Runs a job on seven features, a category and two columns that could each be the group."""
+    rows = [
+        {name: (n * (m + 2)) % 11 * 10**m + 0.5 for m, name in enumerate(WIDE)}
+        | {"c": "uw"[n % 2], "g": str(2 + n % 2 * 8), "h": "pq"[n % 3 % 2], "name": f"r{n}", "t": n}
+        for n in range(12)
+    ]
+    write("in.jsonl", rows)
+    flags = "--features 'f*' --categorical c --group g --id name --time t --time-unit s --keep '*'"
+    run = f"run in.jsonl {flags} --scale standard --k 4 --window 1h --every 1h --output s.jsonl"
+    assert command(run).status == 0
+    return {row["name"]: row for row in rows}
+
+
+@pytest.mark.parametrize("flags", ["", "--group G --scale standard --categorical c --timezone UTC"])
+def test_the_summaries_alone_say_what_was_run(command, wide, flags):
+    assert command(f"report s.jsonl --output r.html --input in.jsonl {flags}").status == 0
+    page = data_of("r.html")
+    assert (page["features"], page["kept"], page["notes"]) == ([*WIDE, "c"], ["h"], [])
+    assert (page["groups"], page["run"]["window"], page["run"]["id"]) == (["2", "10"], "1h", "name")
+    [key] = page["keys"]
+    for *_, name, _, _, _, values in key["windows"][0]["centers"]:
+        assert values == [str(wide[name][column]) for column in page["features"]]
+    # Unscaled, the last feature would be all of the first component.
+    assert np.ptp(key["points"]["x"]) < 10
+
+
+@pytest.mark.usefixtures("wide")
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--group h", "--group is not as in the run, since the run's was g"),
+        ("--key h", "the run had none"),
+        ("--time f0", "the run's was t"),
+        ("--scale f0=2", "--scale is not as in the run"),
+        ("--categorical h", "the run's was c"),
+        ("--features f0,f1", "the run's were"),
+    ],
+)
+def test_a_flag_that_would_draw_another_run_is_refused(command, flags, message):
+    done = command(f"report s.jsonl --output r.html --input in.jsonl {flags}")
+    assert (done.status, message in done.errors[0]) == (2, True)
+
+
+@pytest.mark.usefixtures("wide")
+def test_older_summaries_refuse_a_group_that_none_of_their_centers_has(command):
+    write("old.jsonl", [each | {"options": {}} for each in read_summaries("s.jsonl")])
+    flags = "--input in.jsonl --categorical c --time t --time-unit s --scale standard --group"
+    assert command(f"report old.jsonl --output r.html {flags} g").status == 0
+    assert "the --group" in command(f"report old.jsonl --output r.html {flags} h").errors[0]
+
+
+@pytest.mark.usefixtures("wide")
+def test_runs_that_differ_in_their_columns_are_noted(command):
+    [first] = read_summaries("s.jsonl")
+    write("s.jsonl", [first, first | {"options": first["options"] | {"group": "h"}}])
+    assert "differ in --group" in command("report s.jsonl --output r.html").stderr
+
+
+@pytest.mark.usefixtures("command")
+def test_the_page_of_a_table():
+    table = pa.table({"name": [*"abcde"], "x": [0, 1, 2, 50, 1000], "g": [10, 10, 10, 2, 2]})
+    options = {"group": "g", "quotas": {10: 1, 2: (0, 1)}, "k": 2, "outliers": 1}
+    rows, summary = select(table, "x", size_column=None, return_summary=True, **options)
+    Path("r.html").write_bytes(table_page("t.csv", summary, table, rows))
+    page = data_of("r.html")
+    [key] = page["keys"]
+    [shown] = key["windows"]
+    assert (page["kept"][0], page["features"], shown["count"]) == ("name", ["x"], 5)
+    assert [point[6]["0"] for point in shown["centers"] + shown["outliers"]] == [*"bde"]
+    assert key["points"]["x"] == table["x"].to_pylist()

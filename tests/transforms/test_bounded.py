@@ -88,6 +88,9 @@ def test_a_summary_field_for_field():
             "features": ["x", "y"],
             "metric": "euclidean",
             "late": 0,
+            "scale": {},
+            "options": {"window": "5m", "every": "5m", "time_unit": "s"}
+            | {"group": "g", "time": "t", "key": "k", "id": "id"},
         }
     )
 
@@ -200,7 +203,7 @@ def test_a_windowed_input_is_refused():
 def test_state_gives_what_grouping_gives():
     rows = [row for row in crowd() if row["k"]]
     grouped = run(rows, key="k").summaries
-    keyless = [summary | {"key": None, "digest": ANY} for summary in grouped]
+    keyless = [summary | {"key": None, "digest": ANY, "options": ANY} for summary in grouped]
     assert run(rows).summaries == keyless
 
 

@@ -117,7 +117,7 @@ def load_schema(
             are written unless `EncodeAvro` is given another. Version 3 adds `thinned`, `partial`,
             `position_time` and `digest`. Version 4 adds `k`, `quota_lows`, `fixed`,
             `cluster_size_error`, `features`, `metric` and a center's `cluster_size`. Version 5
-            adds `late`.
+            adds `late`, `scale` and `options`.
     """
     if name == "summary":
         if version is not None and version not in _SUMMARY_VERSIONS:
@@ -254,6 +254,7 @@ _summary_to_avro = _record_converter(
         IsoTime | None: _time_to_avro,
         int | str | None: lambda value: (_AVRO_TYPES[type(value)], value),
         int | None: lambda value: ("null" if value is None else "long", value),
+        dict[str, float] | None: lambda value: ("null" if value is None else "map", value),
         JsonObject: lambda value: encode_json(value).decode() if value else "{}",
     },
 )

@@ -1,0 +1,144 @@
+"""Draws a `Summary` with matplotlib, over the rows that it stands for."""
+
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from beam_fkc._core.points import NO_GROUP, Points, group_of
+from beam_fkc._library.space import COLOURS, Plane, Space, colour_numbers
+from beam_fkc._library.views import sentences, several
+
+#: The most rows that are drawn behind the centers. Of more, a random sample is.
+MAX_ROWS = 50_000
+
+_GREY = "#8a93a1"
+_OTHERS = len(COLOURS)
+
+
+def draw(summary: Any, space: Space, rows: Points | None, ax: Any) -> Any:
+    """Draw a summary on these axes, or on new ones, and return them."""
+    try:
+        from matplotlib import pyplot
+    except ModuleNotFoundError:
+        raise ModuleNotFoundError("a plot needs matplotlib: pip install 'beam-fkc[plot]'") from None
+    serving = [*(center.vector for center in summary.centers), *summary.fixed]
+    if not serving:
+        raise ValueError("the summary has no center to draw")
+    plane = space.plane(rows.vectors if rows is not None and rows.size else serving)
+    if ax is None:
+        _, ax = pyplot.subplots(figsize=(7.5, 5), layout="constrained")
+
+    weights = Counter(center.group for center in (*summary.centers, *summary.outliers))
+    if rows is not None:
+        weights.update(dict.fromkeys({*map(group_of, rows.trimmed().names)} - {NO_GROUP}, 0))
+    marks = _Marks(ax, plane, colour_numbers(weights), pyplot.rcParams["text.color"])
+    if rows is not None:
+        marks.rows(rows)
+    marks.outliers(summary.outliers)
+    marks.places(summary.fixed)
+    marks.centers(summary.centers)
+    marks.legend(has_others=len(weights) > len(COLOURS))
+    _label(ax, plane, space, sentences(summary, space)[0])
+    return ax
+
+
+class _Marks:
+    """Draws each kind of point on one pair of axes, in the colour of its group."""
+
+    def __init__(self, ax: Any, plane: Plane, shades: dict[Any, int], ink: Any) -> None:
+        self._ax, self._plane, self._shades, self._ink = ax, plane, shades, ink
+        self._kinds: list[tuple[str, str]] = []  # for the legend: each one's words and its marker
+
+    def rows(self, rows: Points) -> None:
+        groups = [group_of(name) for name in rows.names]
+        shades = self._shades_of(groups)[rows.groups]
+        if groups == [NO_GROUP]:  # Grey, so that the centers stand out.
+            shades[:] = _OTHERS
+        size, alpha = (12, 0.45) if rows.size <= 2000 else (3, 0.3)
+        style = {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": rows.size > 2000}
+        self._scatter("rows", rows.vectors, shades, **style)
+
+    def centers(self, centers: Sequence[Any]) -> None:
+        """Draw discs, which shrink where there are many, and grow with their clusters."""
+        if not centers:
+            return
+        usual = max(4, min(11, 70 / math.sqrt(len(centers))))
+        sizes = np.array([center.cluster_size or 0 for center in centers])
+        widths = usual * (0.6 + np.sqrt(sizes / sizes.max())) if sizes.any() else usual
+        style = {"s": widths**2, "edgecolors": self._ink, "linewidths": usual / 10}
+        self._listed("centers", centers, **style)
+        self._kinds.insert(0, (several(len(centers), "center"), "o"))
+
+    def outliers(self, outliers: Sequence[Any]) -> None:
+        """Draw crosses. Where several are at one place, their number stands beside it."""
+        if not outliers:
+            return
+        style = {"s": 70, "marker": "X", "edgecolors": self._ink, "linewidths": 0.6}
+        for place, count in Counter(
+            map(tuple, self._listed("outliers", outliers, **style))
+        ).items():
+            if count > 1:
+                self._ax.annotate(f"×{count}", place, (6, 4), textcoords="offset points")
+        self._kinds.append((several(len(outliers), "outlier"), "X"))
+
+    def places(self, places: Sequence[Sequence[float]]) -> None:
+        if not places:
+            return
+        shades = np.full(len(places), _OTHERS)
+        self._scatter("fixed places", np.array(places), shades, s=60, marker="s", c=self._ink)
+        self._kinds.append((several(len(places), "fixed place"), "s"))
+
+    def legend(self, has_others: bool) -> None:
+        """Name the groups and the kinds of mark, beside the plot."""
+        from matplotlib.lines import Line2D
+
+        entries = [(str(g), "o", COLOURS[n]) for g, n in self._shades.items() if g != NO_GROUP]
+        entries += [("other groups", "o", _GREY)] * has_others
+        handles = [Line2D([], [], ls="", marker=mark, color=colour) for _, mark, colour in entries]
+        for _, mark in self._kinds:
+            fill = self._ink if mark == "s" else "none"
+            handles.append(Line2D([], [], ls="", marker=mark, color=self._ink, mfc=fill))
+        names = [entry[0] for entry in (*entries, *self._kinds)]
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        # The names go in afterwards, since a legend may drop one that starts with an underscore.
+        legend = self._ax.legend(handles, ["."] * len(handles), **place)
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set(text=textwrap.fill(name, 24), parse_math=False)
+
+    def _listed(self, label: str, points: Sequence[Any], **style: Any) -> np.ndarray:
+        vectors = np.array([point.vector for point in points])
+        return self._scatter(label, vectors, self._shades_of([p.group for p in points]), **style)
+
+    def _shades_of(self, groups: Sequence[Any]) -> np.ndarray:
+        return np.array([self._shades.get(group, _OTHERS) for group in groups])
+
+    def _scatter(
+        self, label: str, vectors: np.ndarray, shades: np.ndarray, **style: Any
+    ) -> np.ndarray:
+        """Draw vectors, and return their coordinates. With one feature, each colour has a row."""
+        from matplotlib.colors import to_rgba_array
+
+        places = self._plane.project(vectors)
+        if self._plane.titles[1] is None:
+            places[:, 1] = -np.minimum(shades, len(self._shades))
+        colours = to_rgba_array([*COLOURS, _GREY])[shades]
+        self._ax.scatter(*places.T, label=label, **({"c": colours} | style))
+        return places
+
+
+def _label(ax: Any, plane: Plane, space: Space, title: str) -> None:
+    """Name the axes and the plot. A map gets the proportions that it has at its middle."""
+    across, up = plane.titles
+    ax.set_title(textwrap.fill(title, 70), loc="left", fontsize="medium", parse_math=False)
+    ax.set_xlabel(textwrap.fill(across, 70), parse_math=False)
+    ax.set_ylabel(textwrap.fill(up or "", 50), parse_math=False)
+    ax.ticklabel_format(scilimits=(-6, 12), useOffset=False)
+    if up is None:
+        ax.set_yticks([])
+    if space.metric == "haversine":
+        middle = min(abs(sum(ax.dataLim.intervaly) / 2), 80)
+        ax.set_aspect(1 / math.cos(math.radians(middle)), adjustable="datalim")

@@ -1,0 +1,215 @@
+"""Shows a `Summary` to a person: in plain words, as a table of its centers, and in a notebook.
+
+The summary's own methods call these functions, so it comes here untyped.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from html import escape
+from typing import Any
+
+from beam_fkc._core.points import NO_GROUP
+from beam_fkc._library.space import Space, natural_order, spelled
+from beam_fkc._options.checks import Quota
+
+#: The most groups that a sentence names, and the most rows, columns and characters of a cell that
+#: a notebook shows.
+_MAX_NAMED, _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 6, 20, 20, 80
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def several(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 center" and "2,000 centers"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+# Words
+
+
+def sentences(summary: Any, space: Space) -> list[str]:
+    """Return what a summary promises, how good that is, and whether its quotas are met."""
+    said = [*_bounds(summary, space.unit), _quotas(summary)]
+    if summary.thinned:
+        said.append("The sketch dropped points to stay under its cap, so the bounds may be loose.")
+    return list(filter(None, said))
+
+
+def _bounds(summary: Any, unit: str) -> Iterator[str]:
+    radius, optimum = summary.radius_bound, summary.optimum_bound
+    counts = {"center": len(summary.centers), "fixed place": len(summary.fixed)}
+    if not any(counts.values()):
+        yield "There are no points." if radius == 0 else "There is no center, and so no radius."
+        return
+    points = "Every point" if summary.count in (None, 1) else f"Each of {summary.count:,} points"
+    but = f", but for {several(len(summary.outliers), 'outlier')}," if summary.outliers else ""
+    serving = " or ".join(several(count, noun) for noun, count in counts.items() if count)
+    one_of = "one of " if sum(counts.values()) > 1 else ""
+    yield f"{points}{but} is within {_distance(radius, ROUND_CEILING, unit)} of {one_of}{serving}."
+
+    others = "within the quotas" if summary.quotas.keys() - {NO_GROUP} else "of as many"
+    limit = f"No choice {others} can get under {_distance(optimum, ROUND_FLOOR, unit)}"
+    if summary.excess:  # It is no rival of those that keep to them.
+        yield f"{limit}."
+    elif radius <= optimum * (1 + 1e-9):
+        yield f"{limit}, so none does better."
+    elif radius < 1000 * optimum:
+        ratio = _rounded(radius / optimum, ROUND_CEILING, 3)
+        yield f"{limit}, so this radius is at most {ratio} times the best possible."
+    else:
+        yield f"{limit}."
+
+
+def _quotas(summary: Any) -> str:
+    if not summary.quotas.keys() - {NO_GROUP}:
+        lack, count = summary.shortfall.get(NO_GROUP), len(summary.centers)
+        return (
+            f"It has {count:,} of the {several(count + lack, 'center')} asked for." if lack else ""
+        )
+    rows = _quota_rows(summary)
+    if missed := [f"{group} has {count} ({state})" for group, count, _, state in rows if state]:
+        return f"Some quotas are missed: {_first(missed)}."
+    return f"Every quota is met: {_first([f'{group} has {count}' for group, count, *_ in rows])}."
+
+
+def _quota_rows(summary: Any) -> list[tuple[str, str, str, str]]:
+    """Return each group's name, its centers, its quota, and by how much that is missed, if it is.
+
+    The groups that miss theirs come first.
+    """
+    counts = Counter(center.group for center in summary.centers)
+    states = {group: f"{lack:,} too few" for group, lack in summary.shortfall.items()}
+    states |= {group: f"{more:,} too many" for group, more in summary.excess.items()}
+    groups = {*counts, *states, *(group for group, quota in summary.quotas.items() if quota)}
+    return [
+        (str(g), f"{counts[g]:,}", _quota(summary.quotas.get(g, 0)), states.get(g, ""))
+        for g in sorted(groups, key=lambda group: (group not in states, natural_order(group)))
+    ]
+
+
+def _quota(quota: Quota) -> str:
+    return f"{quota[0]:,} to {quota[1]:,}" if isinstance(quota, tuple) else f"{quota:,}"
+
+
+def _first(parts: Sequence[str]) -> str:
+    more = len(parts) - _MAX_NAMED
+    return ", ".join(parts[:_MAX_NAMED]) + (f", and {several(more, 'other group')}" * (more > 0))
+
+
+def _distance(bound: float, way: str, unit: str) -> str:
+    number = _rounded(bound, way, 4)
+    return f"{number} {unit.removesuffix('s') if number == '1' else unit}".rstrip()
+
+
+def _rounded(number: float, way: str, digits: int) -> str:
+    """Round a bound outward, so that it still holds, but for its margin for float errors."""
+    if not math.isfinite(number):
+        return "infinity"
+    near = Context(digits, way).normalize(Decimal(f"{number:.11g}"))
+    return f"{near:,f}" if not near or 1e-6 <= near < 1e15 else f"{near:e}"
+
+
+# The table of centers
+
+
+def center_columns(centers: Sequence[Any], space: Space) -> dict[str, list[Any]]:
+    """Return the centers by columns: id, group, timestamp and cluster_size, and then the input's.
+
+    One of the first four is left out if no center has it. A column of the input whose name is
+    taken gets an underscore, as in a job's rows.
+    """
+    own = {
+        "id": [center.id for center in centers],
+        "group": [None if center.group == NO_GROUP else center.group for center in centers],
+        "timestamp": [_time(center.timestamp) for center in centers],
+        "cluster_size": [center.cluster_size for center in centers],
+    }
+    columns = {n: each for n, each in own.items() if n == "id" or each.count(None) < len(each)}
+    rows = [space.columns(center.vector) for center in centers]
+    for name in rows[0] if rows else ():
+        free = name
+        while free in columns or (free != name and free in rows[0]):
+            free += "_"
+        columns[free] = [row[name] for row in rows]
+    return columns
+
+
+def _time(seconds: float | None) -> datetime | None:
+    return None if seconds is None else _EPOCH + timedelta(seconds=seconds)
+
+
+# The notebook's view
+
+
+def html(summary: Any, space: Space) -> str:
+    """Return a summary as HTML, with all of the user's text escaped.
+
+    It sets no colour, so it takes those of the notebook, whether that is light or dark.
+    """
+    promise, *rest = sentences(summary, space)
+    parts = [f"<p><strong>{_text(promise)}</strong><br>{'<br>'.join(map(_text, rest))}</p>"]
+    parts += [_aside(text) for text in (space.measure, summary.reading) if text]
+    if summary.quotas.keys() - {NO_GROUP}:
+        rows = [(*row, state or "met") for *row, state in _quota_rows(summary)]
+        table = _table(("group", "centers", "quota", ""), rows[:_MAX_ROWS])
+        more = _left_out(len(rows) - _MAX_ROWS, "group", "quotas")
+        is_open = bool(summary.shortfall or summary.excess)
+        parts.append(_section("The quotas", table + more, is_open))
+    if summary.centers:
+        listing = _points(summary.centers, space, "center", "to_frame()")
+        if summary.cluster_size_error:
+            error = f"{summary.cluster_size_error:,}"
+            listing += _aside(
+                f"Each cluster_size is within {error} of the truth, with 99% confidence."
+            )
+        parts.append(_section(several(len(summary.centers), "center"), listing, True))
+    if summary.outliers:
+        listing = _points(summary.outliers, space, "outlier", "outliers")
+        parts.append(_section(several(len(summary.outliers), "outlier"), listing, False))
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _points(points: Sequence[Any], space: Space, noun: str, whole: str) -> str:
+    """Return a table of the first points and columns, and say where the rest are."""
+    columns = center_columns(points[:_MAX_ROWS], space)
+    names = list(columns)[:_MAX_COLUMNS]
+    cells = (map(_cell, columns[name]) for name in names)
+    return (
+        _table(names, zip(*cells, strict=True))
+        + _left_out(len(points) - _MAX_ROWS, noun, whole)
+        + _left_out(len(columns) - _MAX_COLUMNS, "column", whole)
+    )
+
+
+def _cell(value: Any) -> str:
+    text = "" if value is None else spelled(value)
+    return text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + "…"
+
+
+def _table(heads: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    def line(tag: str, cells: Iterable[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{_text(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    table = f"<table><thead>{line('th', heads)}</thead><tbody>{body}</tbody></table>"
+    return f'<div style="overflow-x: auto">{table}</div>'
+
+
+def _section(title: str, content: str, is_open: bool) -> str:
+    return f"<details{' open' * is_open}><summary>{title}</summary>{content}</details>"
+
+
+def _left_out(count: int, noun: str, whole: str) -> str:
+    return _aside(f"… and {several(count, f'more {noun}')}, in .{whole}") if count > 0 else ""
+
+
+def _aside(text: str) -> str:
+    return f'<p style="opacity: 0.8; white-space: pre-wrap">{_text(text)}</p>'
+
+
+def _text(text: str) -> str:
+    """Escape text. A dollar gets an element of its own, or a notebook takes two for a formula."""
+    return escape(text).replace("$", "<span>$</span>")
