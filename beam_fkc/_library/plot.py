@@ -17,6 +17,8 @@ MAX_ROWS = 50_000
 
 _GREY = "#8a93a1"
 _OTHERS = len(COLOURS)
+#: In seconds. It is matplotlib's unit of dates, which it too counts from 1970.
+_DAY = 86_400
 
 
 def draw(summary: Any, space: Space, rows: Points | None, ax: Any) -> Any:
@@ -122,7 +124,7 @@ class _Marks:
         """Draw vectors, and return their coordinates. With one feature, each colour has a row."""
         from matplotlib.colors import to_rgba_array
 
-        places = self._plane.project(vectors)
+        places = self._plane.project(vectors) / np.where(self._plane.dated, _DAY, 1)
         if self._plane.titles[1] is None:
             places[:, 1] = -np.minimum(shades, len(self._shades))
         colours = to_rgba_array([*COLOURS, _GREY])[shades]
@@ -132,11 +134,17 @@ class _Marks:
 
 def _label(ax: Any, plane: Plane, space: Space, title: str) -> None:
     """Name the axes and the plot. A map gets the proportions that it has at its middle."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
     across, up = plane.titles
     ax.set_title(textwrap.fill(title, 70), loc="left", fontsize="medium", parse_math=False)
     ax.set_xlabel(textwrap.fill(across, 70), parse_math=False)
     ax.set_ylabel(textwrap.fill(up or "", 50), parse_math=False)
     ax.ticklabel_format(scilimits=(-6, 12), useOffset=False)
+    for axis, is_dated in zip((ax.xaxis, ax.yaxis), plane.dated, strict=True):
+        if is_dated:
+            axis.set_major_locator(locator := AutoDateLocator())
+            axis.set_major_formatter(ConciseDateFormatter(locator))
     if up is None:
         ax.set_yticks([])
     if space.metric == "haversine":

@@ -67,7 +67,8 @@ def solve(
     ):
         warnings.warn(note, stacklevel=2)
     answer = solve_whole(points, config, checked)
-    return Summary.of(answer, config.metric, fields, count=points.size)
+    fit = checked.scale if isinstance(checked.scale, str) else None
+    return Summary.of(answer, config.metric, fields, count=points.size, fit=fit)
 
 
 def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:

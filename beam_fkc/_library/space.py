@@ -7,6 +7,7 @@ The views of a `Summary` and the report's page both go through it, so they agree
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,15 @@ COLOURS = (
     *("#56b4e9", "#7b52ab", "#8c6d31", "#a3a800", "#b2182b"),
 )
 
+#: The id and the column of each gap that was filled in a center or an outlier.
+Gaps = frozenset[tuple[int | str, str]]
+
 #: The principal components are fitted to at most about this many vectors.
 _MAX_FITTED = 500
 #: How many numbers of an array are spelled.
 _MAX_NUMBERS = 6
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NUMBER = re.compile(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)")
 _UNITS = {"haversine": "km", "angular": "radians"}
 _FITTED_UNITS = {"standard": "standard deviations", "minmax": "ranges"}
@@ -41,6 +46,7 @@ class Plane:
     origin: np.ndarray
     titles: tuple[str, str | None]  #: with one feature there is no second axis
     by_angle: bool = False
+    dated: tuple[bool, bool] = (False, False)  #: which of the axes are in epoch seconds
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """Return each vector's two coordinates on the plot.
@@ -59,12 +65,15 @@ class Space:
     metric: str | None = None
     factors: Sequence[float] | None = None  #: of every number, the indicators among them
     fit: str | None = None  #: "standard" or "minmax", if the factors were fitted
+    gaps: Gaps = frozenset()
 
     @property
     def unit(self) -> str:
         """Return the unit of distances, in the plural, or "" if it is that of the features."""
+        if self.fit and len(self.factors or ()) > self._indicators:
+            return _FITTED_UNITS[self.fit]
         if self.scaled:
-            return _FITTED_UNITS.get(self.fit or "", "scaled units")
+            return "scaled units"
         return _UNITS.get(self.metric or "", "")
 
     @property
@@ -84,7 +93,7 @@ class Space:
         if self.metric == "angular":
             return "A distance is the angle between two vectors: 1.571 radians is a right angle."
         metric = f"the {self.metric} metric" if self.metric.isalpha() else self.metric
-        scaling = _SCALINGS.get(self.fit or "", ", after scaling") if self.scaled else ""
+        scaling = _SCALINGS.get(self.fit or "", ", after scaling") if self.unit else ""
         mismatch = " Another category counts as a difference of 1." if self._indicators else ""
         return f"Distances are by {metric}{scaling}.{mismatch}"
 
@@ -95,14 +104,23 @@ class Space:
             return list(features)
         return [f"{features[0]}[{n}]" if len(features) == 1 else f"x{n}" for n in range(count)]
 
-    def columns(self, vector: Sequence[float]) -> dict[str, Any]:
-        """Return a vector as the columns that it was made from: numbers, an array, categories."""
+    def columns(self, vector: Sequence[float], id: int | str | None = None) -> dict[str, Any]:
+        """Return the vector of the point with this id as the columns that it was made from.
+
+        Their values are numbers, times, an array or categories, and None for a gap.
+        """
         numbers = vector[: len(vector) - self._indicators]
         if self.fields and len(self.fields.features) == 1 and len(numbers) > 1:
             values: dict[str, Any] = {self.fields.features[0]: list(numbers)}
         else:
             values = dict(zip(self.names(len(vector)), numbers, strict=True))
-        return values | (category_values(self.fields, vector) if self.fields else {})
+        if self.fields is None:
+            return values
+        for name, _ in self.fields.times:
+            is_duration = name in self.fields.durations
+            values[name] = timedelta(seconds=values[name]) if is_duration else moment(values[name])
+        values |= category_values(self.fields, vector)
+        return {name: None if (id, name) in self.gaps else each for name, each in values.items()}
 
     def plane(self, vectors: Sequence[Sequence[float]] | np.ndarray) -> Plane:
         """Return the plane on which to draw vectors such as these, of which there must be one.
@@ -114,25 +132,36 @@ class Space:
         names = self.names(length)
         for column, values in self.fields.categorical if self.fields else ():
             names += [f"{column}={value}" for value in values]
+        moments = {*dict(self.fields.times)} - {*self.fields.durations} if self.fields else ()
+        dated = names[0] in moments, length == 2 and names[1] in moments
         if length == 1:
-            return Plane(np.array([[1.0], [0.0]]), np.zeros(1), (names[0], None))
+            return Plane(np.array([[1.0], [0.0]]), np.zeros(1), (names[0], None), dated=dated)
         if length > 2:
             some = np.array(vectors[:: 1 + len(vectors) // _MAX_FITTED], float)
             factors = np.array(self.factors or np.ones(length))
             return _principal_plane(some, factors, names, self.metric == "angular")
-        if self.metric == "haversine" and self.fields is None:
+        if self.metric == "haversine" and not (self.fields and len(self.fields.features) == 2):
             names = ["latitude", "longitude"]
         if self.metric == "haversine" or names[0].lower() in ("lat", "latitude"):  # North is up.
             return Plane(np.eye(2)[::-1], np.zeros(2), (names[1], names[0]))
-        return Plane(np.eye(2), np.zeros(2), (names[0], names[1]))
+        return Plane(np.eye(2), np.zeros(2), (names[0], names[1]), dated=dated)
 
     @property
     def _indicators(self) -> int:
         return indicator_count(self.fields) if self.fields else 0
 
 
+def moment(seconds: float) -> datetime:
+    """Return epoch seconds as a time in UTC."""
+    return _EPOCH + timedelta(seconds=seconds)
+
+
 def spelled(value: Any) -> str:
     """Return one of the values of `Space.columns` as text. Of a long array it gives the start."""
+    if value is None:
+        return ""
+    if isinstance(value, datetime):
+        return str(value).removesuffix("+00:00").removesuffix(" 00:00:00")
     if isinstance(value, list):
         if len(value) <= _MAX_NUMBERS:
             return ", ".join(map(plain_number, value))

@@ -19,7 +19,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc._library import plot, views
 from beam_fkc._library.job_options import job_measure
 from beam_fkc._library.released import upgraded
-from beam_fkc._library.space import Space
+from beam_fkc._library.space import Gaps, Space
 from beam_fkc._moved import public
 from beam_fkc._options.checks import Quota
 from beam_fkc._records.arrays import checked_vectors, micros
@@ -107,11 +107,17 @@ class Summary:
     _kept: InitVar[Coreset | None] = None  #: the centers, as a sticky query needs them
     _fields: InitVar[Fields | None] = None  #: by which `assign` reads a table
     _fit: InitVar[str | None] = None  #: "standard" or "minmax", if the scale was fitted
+    _gaps: InitVar[Gaps] = frozenset()
 
     def __post_init__(
-        self, _metric: Metric, _kept: Coreset | None, _fields: Fields | None, _fit: str | None
+        self,
+        _metric: Metric,
+        _kept: Coreset | None,
+        _fields: Fields | None,
+        _fit: str | None,
+        _gaps: Gaps,
     ) -> None:
-        vars(self).update(_metric=_metric, _kept=_kept, _fields=_fields, _fit=_fit)
+        vars(self).update(_metric=_metric, _kept=_kept, _fields=_fields, _fit=_fit, _gaps=_gaps)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return plain values and public classes, so that a pickle outlasts any change inside."""
@@ -124,7 +130,7 @@ class Summary:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(excess={}, _fit=None)  # All else that it lacks has the class's default.
+        vars(self).update(excess={}, _fit=None, _gaps=frozenset())  # for pickles that lack them
         if "version" not in state:
             vars(self).update(upgraded(state))
             return
@@ -142,15 +148,26 @@ class Summary:
         *,
         count: int | None = None,
         fit: str | None = None,
+        gaps: Mapping[str, np.ndarray] | None = None,
     ) -> "Summary":
-        """Return the solver's answer for `count` points as a summary."""
+        """Return the solver's answer for `count` points as a summary.
+
+        `fit` names how the scale was fitted, and `gaps` flags the rows that lack each column.
+        """
         sizes, k = None if answer.sizes is None else answer.sizes.tolist(), answer.centers.size
+        centers, outliers = _listed(answer.centers, sizes and sizes[:k]), _listed(answer.outliers)
+        filled = (
+            (point.id, name)
+            for name, lacks in (gaps or {}).items()
+            for point in (*centers, *outliers)
+            if lacks[int(point.id)]
+        )
         return Summary(
-            _listed(answer.centers, sizes and sizes[:k]),
+            centers,
             answer.radius_bound,
             answer.optimum_bound,
             answer.shortfall,
-            _listed(answer.outliers),
+            outliers,
             dict(answer.quotas),
             answer.thinned,
             tuple(map(tuple, answer.fixed.tolist())),
@@ -161,6 +178,7 @@ class Summary:
             _kept=answer.kept,
             _fields=fields,
             _fit=fit,
+            _gaps=frozenset(filled),
         )
 
     @staticmethod
@@ -215,7 +233,8 @@ class Summary:
         """Return a pandas DataFrame with a row for each center, numbered as `assign` numbers them.
 
         It has `id`; then `group`, `timestamp` and `cluster_size` where the centers have them; and
-        then the features and categories under their names, or as `x0`, `x1` and so on.
+        then the features and categories under their names, or as `x0`, `x1` and so on. A gap
+        that was filled for the distance is a gap here, and times are in UTC.
         """
         try:
             import pandas as pd
@@ -253,8 +272,8 @@ class Summary:
 
 def space_of(summary: Summary) -> Space:
     """Return what the numbers of a summary's vectors stand for."""
-    metric, fields, fit = (vars(summary)[name] for name in ("_metric", "_fields", "_fit"))
-    return Space(fields, metric.name, metric.factors, fit)
+    own, metric = vars(summary), vars(summary)["_metric"]
+    return Space(own["_fields"], metric.name, metric.factors, own["_fit"], own["_gaps"])
 
 
 def sampled_rows(summary: Summary, X: Any, most: int) -> Points:
@@ -264,7 +283,7 @@ def sampled_rows(summary: Summary, X: Any, most: int) -> Points:
     """
     metric, fields = vars(summary)["_metric"], vars(summary)["_fields"]
     if fields is not None and is_table(X):
-        points = _good_points(X, fields, metric)
+        points = _whole_rows(X, fields, metric)
     else:
         vectors = _to_measure(summary, X)[1]
         points = Points(vectors, np.zeros(len(vectors), np.int32), (NO_GROUP,), None, None)
@@ -315,15 +334,21 @@ def kept_centers(summary: Summary) -> Coreset | None:
     return kept.only(np.flatnonzero([center in wanted for center in _listed(kept.points)]))
 
 
-def _good_points(table: Any, fields: Fields, metric: Metric) -> Points:
-    from beam_fkc._records.frames import Frame
-    from beam_fkc._records.mapping import map_table
+def _whole_rows(table: Any, fields: Fields, metric: Metric) -> Points:
+    """Read a table as the summary's own was read, less the rows whose gaps nothing fills."""
+    from beam_fkc._records.fitting import with_dimensions
+    from beam_fkc._records.frames import Frame, read_points
+    from beam_fkc._records.measures import find_gaps
 
     frame = Frame(table)
-    if not {*fields.groups, fields.eligible} <= {*frame.names, None}:
+    try:
+        columns = frame.arrow(fields.columns)
+    except UsageError:  # Rows can be drawn without their groups.
         fields = replace(fields, group=None, eligible=None)
-    mapped = map_table(frame.arrow(fields.columns), fields, metric)
-    return Points.concat([points for _, points in mapped.blocks])
+        columns = frame.arrow(fields.columns)
+    fields = with_dimensions(fields, columns)
+    skipped = find_gaps(columns, fields).in_any() if fields.fills is None else None
+    return read_points(frame, columns, fields, metric, skipped=skipped)
 
 
 def _center_of(point: Mapping[str, Any]) -> Center:

@@ -93,6 +93,7 @@ class TableQuestion:
         table = choice.table if choice else frame.arrow(fields.columns)
         self.fields, gaps = self._settled(fields, table, metric)
         self.points = self._read(table, gaps, metric, None if is_column else eligible)
+        self._gaps, self._fit = gaps, scale if isinstance(scale, str) else None
         self.reading = self._in_words(choice, scale, gaps) if choice else ""
 
         names = [name for name in self.points.names if isinstance(name, str) and name]
@@ -111,8 +112,12 @@ class TableQuestion:
 
     def summary(self, answer: Answer) -> Summary:
         """Return an answer as a summary, which reads later tables as this one was read."""
-        fields = replace(self.fields, group=None, eligible=None)
-        summary = Summary.of(answer, self.config.metric, fields, count=self.points.size)
+        known: dict[str, Any] = {
+            "count": self.points.size,
+            "fit": self._fit,
+            "gaps": self._gaps.rows,
+        }
+        summary = Summary.of(answer, self.config.metric, self.fields, **known)
         return replace(summary, reading=self.reading)
 
     def warnings(self, summary: Summary | None = None) -> list[str]:

@@ -6,20 +6,17 @@ The summary's own methods call these functions, so it comes here untyped.
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from html import escape
 from typing import Any
 
 from beam_fkc._core.points import NO_GROUP
-from beam_fkc._library.space import Space, natural_order, spelled
+from beam_fkc._library.space import Space, moment, natural_order, spelled
 from beam_fkc._options.checks import Quota
 
 #: The most groups that a sentence names, and the most rows, columns and characters of a cell that
 #: a notebook shows.
 _MAX_NAMED, _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 6, 20, 20, 80
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def several(count: int, noun: str) -> str:
@@ -124,21 +121,17 @@ def center_columns(centers: Sequence[Any], space: Space) -> dict[str, list[Any]]
     own = {
         "id": [center.id for center in centers],
         "group": [None if center.group == NO_GROUP else center.group for center in centers],
-        "timestamp": [_time(center.timestamp) for center in centers],
+        "timestamp": [None if c.timestamp is None else moment(c.timestamp) for c in centers],
         "cluster_size": [center.cluster_size for center in centers],
     }
     columns = {n: each for n, each in own.items() if n == "id" or each.count(None) < len(each)}
-    rows = [space.columns(center.vector) for center in centers]
+    rows = [space.columns(center.vector, center.id) for center in centers]
     for name in rows[0] if rows else ():
         free = name
         while free in columns or (free != name and free in rows[0]):
             free += "_"
         columns[free] = [row[name] for row in rows]
     return columns
-
-
-def _time(seconds: float | None) -> datetime | None:
-    return None if seconds is None else _EPOCH + timedelta(seconds=seconds)
 
 
 # The notebook's view
@@ -185,7 +178,7 @@ def _points(points: Sequence[Any], space: Space, noun: str, whole: str) -> str:
 
 
 def _cell(value: Any) -> str:
-    text = "" if value is None else spelled(value)
+    text = spelled(value)
     return text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + "…"
 
 

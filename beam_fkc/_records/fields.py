@@ -80,6 +80,8 @@ class Fields:
     # `select` learns these from a whole table. They are no options.
     #: The features that are times, each with the order of day and month if that had to be found.
     times: tuple[tuple[str, str | None], ...] = field(default=(), repr=False, kw_only=True)
+    #: Those of the `times` that are durations or times of day, and so no moments.
+    durations: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
     #: The number that fills a gap in each feature. If this is None, any gap makes a row bad.
     fills: tuple[tuple[str, float], ...] | None = field(default=None, repr=False, kw_only=True)
 

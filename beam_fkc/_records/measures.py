@@ -52,7 +52,7 @@ class Gaps(NamedTuple):
 
 def with_times(fields: Fields, table: pa.Table) -> Fields:
     """Return the fields with the features that are times. Refuse dates that are ambiguous."""
-    times = []
+    times, durations = [], []
     for name in fields.features:
         column = _column(table, name, fields)
         if holds_times(column):
@@ -63,7 +63,9 @@ def with_times(fields: Fields, table: pa.Table) -> Fields:
                     f"{name} {cause}: make it a column of dates, or write the year first"
                 )
             times.append((name, detector.detected))
-    return replace(fields, times=tuple(times))
+            if not isinstance(column, list) and _is_length_of_time(column.type):
+                durations.append(name)
+    return replace(fields, times=tuple(times), durations=tuple(durations))
 
 
 def find_gaps(table: pa.Table, fields: Fields) -> Gaps:

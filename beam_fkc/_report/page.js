@@ -357,10 +357,18 @@ function drawScatter(summary) {
   traces.sort((a, b) => depth(a) - depth(b));
   const rows = { tickvals: titles.map((_, row) => row), ticktext: titles, range: [titles.length - 0.5, -0.5], ticklabelstandoff: 8, fixedrange: true };
   const [across, up] = toldApart(key.axes.map((title) => title ?? ""), SWIPES.matches ? 50 : 70).map(label);
+  const notes = annotations(traces, fixed), [xaxis, yaxis] = ["x", "y"].map((axis, n) => {
+    if (!key.dated[n]) return axisFor(traces.flatMap((trace) => trace[axis]));
+    // Plotly would take a number for a time in the reader's own zone.
+    const date = (seconds) => new Date(1000 * seconds).toISOString().slice(0, -1);
+    for (const trace of traces) trace[axis] = trace[axis].map(date);
+    for (const note of notes) note[axis] = date(note[axis]);
+    return { ...AXIS, type: "date" };
+  });
   plot("scatter", traces, {
-    showlegend: data.grouped || fixed.length > 0, uirevision: `key ${key.name}`, annotations: annotations(traces, fixed),
-    xaxis: { ...axisFor(traces.flatMap(({ x }) => x)), title: { text: across.replace(" (", SWIPES.matches ? "<br>(" : " (") } },
-    yaxis: { ...axisFor(traces.flatMap(({ y }) => y)), ...(flat ? rows : { title: { text: up, standoff: 14 } }) },
+    showlegend: data.grouped || fixed.length > 0, uirevision: `key ${key.name}`, annotations: notes,
+    xaxis: { ...xaxis, title: { text: across.replace(" (", SWIPES.matches ? "<br>(" : " (") } },
+    yaxis: { ...yaxis, ...(flat ? rows : { title: { text: up, standoff: 14 } }) },
   });
 }
 

@@ -29,6 +29,7 @@ from beam_fkc._library.summary import Center, Summary, sampled_rows, space_of
 from beam_fkc._operator.summary_record import with_defaults
 from beam_fkc._options.checks import high_of
 from beam_fkc._records.column_names import fold_name
+from beam_fkc._records.columns import to_list
 from beam_fkc._records.json_text import jsonable
 from beam_fkc._report.points import PER_TABLE, Sample, fit_planes, vector_length
 from beam_fkc._report.summaries import Selection, SummaryDict, listed_points, shown_option
@@ -123,7 +124,8 @@ def _as_record(summary: Summary, table: pa.Table, rows: pa.Table) -> SummaryDict
 
     def point(center: Center, row: pa.Table) -> dict[str, Any]:
         own = {"id": center.id, "group": str(center.group), "timestamp": None}
-        record = {name: jsonable(row[name][0].as_py()) for name in table.column_names}
+        cells = (jsonable(to_list(column)[0]) for column in row.columns)
+        record = dict(zip(table.column_names, cells, strict=False))  # `row` may have more.
         size = center.cluster_size
         return own | {"vector": center.vector, "record": record, "cluster_size": size}
 
@@ -186,7 +188,7 @@ class _Columns(NamedTuple):
 
         A feature that is also kept is shown as the input had it.
         """
-        record, own = point.get("record", {}), self.space.columns(point["vector"])
+        record, own = point.get("record", {}), self.space.columns(point["vector"], point["id"])
         kept = {
             n: _text(record[name], self.longest)
             for n, name in enumerate(self.kept)
@@ -233,6 +235,7 @@ def _key(
     _number_namesakes(windows)
     entry: dict[str, Any] = {"name": key, "projected": length > 2, "windows": windows}
     entry["axes"] = list(plane.titles) if plane else ["", ""]
+    entry["dated"] = list(plane.dated) if plane else [False, False]
     if sample:
         x, y = _rounded(sample.points.vectors).T.tolist()
         names = [sample.points.names[code] for code in sample.points.groups.tolist()]

@@ -44,7 +44,7 @@ def test_scale_can_be_passed_back(people):
     assert fitted.scale == pytest.approx({"age": 1 / 41, "pay": 1 / 4.1e7}, rel=1e-3)
     assert summary_of(people, ["age", "pay"], scale=fitted.scale, **options) == fitted
     assert pickle.loads(pickle.dumps(fitted)).scale == fitted.scale
-    assert summary_of(people, ["age", "pay"], **options).scale is None
+    assert summary_of(people.assign(pay=1), ["pay"], **options).scale is None
     assert solve([[0, 1], [2, 3]], k=1, scale=[2, 3]).scale == (2, 3)
     arrays = pd.DataFrame({"v": [[0.0, 1.0], [2.0, 3.0]]})
     assert summary_of(arrays, "v", k=1, scale={"v": 2}).scale == {"v[0]": 2, "v[1]": 2}
@@ -78,6 +78,8 @@ def test_the_words_give_both_bounds_and_the_quotas():
         (lambda: solve([[60, 10], [60, 11]], k=1, metric="haversine"), "within 55.6 km"),
         (lambda: solve([[1, 0], [0, 1]], k=1, metric="angular"), "within 1.571 radians"),
         (lambda: solve(LINE, k=2, scale=[2]), "within 2 scaled units"),
+        (lambda: solve([[0], [2]], k=1, scale="standard"), "within 2 standard deviations"),
+        (lambda: summary_of(pd.DataFrame({"x": [0, 2]}), "x", k=1, scale="minmax"), "1 range of"),
         (lambda: by_hand(radius_bound=12_345_678.0), "within 12,350,000 of"),
         (lambda: by_hand(thinned=True), "stay under its cap"),
     ],
@@ -142,6 +144,23 @@ def test_a_frame_of_arrays_times_and_names_that_are_taken():
     assert solve([], k=1).to_frame().empty
 
 
+def test_a_frame_has_times_as_times_and_gaps_as_gaps():
+    days, waits = ["2024-01-02", None, "2025-06-07"], pd.to_timedelta([1, 2, 90], "min")
+    table = pd.DataFrame({"day": days, "wait": waits, "x": [None, 2, 2], "c": ["u", "w", None]})
+    options = {"categorical": "c", "scale": "standard", "on_missing": "impute"}
+    summary = summary_of(table, ["day", "wait", "x"], k=3, **options)
+    frame = pickle.loads(pickle.dumps(summary)).to_frame()
+    expected = table.assign(day=pd.to_datetime(days, utc=True))
+    pd.testing.assert_frame_equal(frame[list(table)], expected, check_dtype=False)
+    assert summary.assign(frame)[1].tolist() == [0, 0, 0]
+    assert "<td>2024-01-02</td>" in summary._repr_html_()
+
+
+def test_a_summary_of_categories_alone():
+    summary = summary_of(pd.DataFrame({"c": [*"uw"]}), [], categorical="c", k=2)
+    assert (summary.to_frame().c.tolist(), summary.scale) == ([*"uw"], None)
+
+
 @pytest.fixture
 def ax():
     from matplotlib.figure import Figure
@@ -171,7 +190,7 @@ def test_a_map_has_north_up_and_marks_each_kind_of_point(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
     assert [text.get_text() for text in ax.texts] == ["×2"]
     legend = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert legend == ["2", "_a$^$", "1 center", "2 outliers", "1 fixed place"]
+    assert legend == ["2", "10", "_a$^$", "1 center", "2 outliers", "1 fixed place"]
 
 
 @pytest.mark.slow
@@ -187,6 +206,14 @@ def test_a_projection_is_in_the_scaled_units(ax):
 def test_one_feature_and_no_rows(ax):
     solve(LINE, k=2).plot(ax=ax)
     assert drawn(ax) == {"centers": [[1, 0], [9, 0]]}
+
+
+@pytest.mark.slow
+def test_a_date_is_drawn_on_an_axis_of_dates(ax):
+    table = pd.DataFrame({"day": pd.to_datetime(["2020-01-01", "2025-01-01"]), "x": [0, 1]})
+    summary_of(table, ["day", "x"], k=2, scale="standard").plot(table, ax=ax)
+    drawn(ax)
+    assert "2023" in [label.get_text() for label in ax.get_xticklabels()]
 
 
 def test_a_missing_extra_is_named(monkeypatch):
