@@ -36,6 +36,7 @@ nav:
   - Guides:
       - guides/tables.md
       - guides/library.md
+      - guides/results.md
       - guides/embeddings.md
       - guides/sites.md
       - guides/command.md

@@ -138,7 +138,7 @@ def _draw(selection: "Selection", args: argparse.Namespace, given: dict[str, Any
         raise UsageError(f"--scale {fit} is fitted to --input, which is missing")
     space = space_for(summaries, options, fit)
     planes = fit_planes(summaries, space)
-    if not (origin.options or options.get("scale") or space.unit) and max(planes, default=0) > 2:
+    if planes and not (origin.options or options.get("scale") or space.unit):
         selection.notes.append("these summaries record no scale: if the run had --scale, give it")
     if args.fixed and space.fields:
         name_places(summaries, args.fixed, space.fields, metric)

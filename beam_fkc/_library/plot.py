@@ -40,9 +40,9 @@ def draw(summary: Any, space: Space, rows: Points | None, ax: Any) -> Any:
     marks = _Marks(ax, plane, colour_numbers(weights), pyplot.rcParams["text.color"])
     if rows is not None:
         marks.rows(rows)
-    marks.outliers(summary.outliers)
-    marks.places(summary.fixed)
     marks.centers(summary.centers)
+    marks.places(summary.fixed)
+    marks.outliers(summary.outliers)
     marks.legend(has_others=len(weights) > len(COLOURS))
     _label(ax, plane, space, sentences(summary, space)[0])
     return ax
@@ -73,18 +73,19 @@ class _Marks:
         widths = usual * (0.6 + np.sqrt(sizes / sizes.max())) if sizes.any() else usual
         style = {"s": widths**2, "edgecolors": self._ink, "linewidths": usual / 10}
         self._listed("centers", centers, **style)
-        self._kinds.insert(0, (several(len(centers), "center"), "o"))
+        self._kinds.append((several(len(centers), "center"), "o"))
 
     def outliers(self, outliers: Sequence[Any]) -> None:
         """Draw crosses. Where several are at one place, their number stands beside it."""
         if not outliers:
             return
         style = {"s": 70, "marker": "X", "edgecolors": self._ink, "linewidths": 0.6}
-        for place, count in Counter(
-            map(tuple, self._listed("outliers", outliers, **style))
-        ).items():
-            if count > 1:
-                self._ax.annotate(f"×{count}", place, (6, 4), textcoords="offset points")
+        places = self._listed("outliers", outliers, **style)
+        # Crosses within a hundredth of the plot hide each other.
+        piles = np.round(places / np.maximum(self._ax.dataLim.size / 100, 1e-100))
+        _, firsts, counts = np.unique(piles, axis=0, return_index=True, return_counts=True)
+        for place, count in zip(places[firsts[counts > 1]], counts[counts > 1], strict=True):
+            self._ax.annotate(f"×{count}", place, (6, 4), textcoords="offset points")
         self._kinds.append((several(len(outliers), "outlier"), "X"))
 
     def places(self, places: Sequence[Sequence[float]]) -> None:
@@ -147,6 +148,7 @@ def _label(ax: Any, plane: Plane, space: Space, title: str) -> None:
             axis.set_major_formatter(ConciseDateFormatter(locator))
     if up is None:
         ax.set_yticks([])
+        ax.margins(y=0.3)
     if space.metric == "haversine":
         middle = min(abs(sum(ax.dataLim.intervaly) / 2), 80)
         ax.set_aspect(1 / math.cos(math.radians(middle)), adjustable="datalim")

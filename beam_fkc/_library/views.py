@@ -16,7 +16,7 @@ from beam_fkc._options.checks import Quota
 
 #: The most groups that a sentence names, and the most rows, columns and characters of a cell that
 #: a notebook shows.
-_MAX_NAMED, _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 6, 20, 20, 80
+_MAX_NAMED, _MAX_ROWS, _MAX_COLUMNS, _MAX_CHARACTERS = 6, 20, 20, 50
 
 
 def several(count: int, noun: str) -> str:
@@ -47,7 +47,7 @@ def _bounds(summary: Any, unit: str) -> Iterator[str]:
     one_of = "one of " if sum(counts.values()) > 1 else ""
     yield f"{points}{but} is within {_distance(radius, ROUND_CEILING, unit)} of {one_of}{serving}."
 
-    others = "within the quotas" if summary.quotas.keys() - {NO_GROUP} else "of as many"
+    others = "within the quotas" if summary.quotas.keys() - {NO_GROUP} else "of as many centers"
     limit = f"No choice {others} can get under {_distance(optimum, ROUND_FLOOR, unit)}"
     if summary.excess:  # It is no rival of those that keep to them.
         yield f"{limit}."
@@ -188,7 +188,7 @@ def _table(heads: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
 
     body = "".join(line("td", row) for row in rows)
     table = f"<table><thead>{line('th', heads)}</thead><tbody>{body}</tbody></table>"
-    return f'<div style="overflow-x: auto">{table}</div>'
+    return f'<div style="overflow-x: auto; white-space: nowrap">{table}</div>'
 
 
 def _section(title: str, content: str, is_open: bool) -> str:

@@ -140,13 +140,13 @@ function meaning({ radius, optimum, outliers, fixed }) {
 
 /** A group falls short only if the window has no more of its points that may be centers. */
 function shortfalls(summary) {
-  const noun = data.run.window && !data.run.eligible ? "point" : "eligible point";
+  const noun = data.run.window && !data.run.eligible && !summary.fixed.length ? "point" : "eligible point";
   const said = summary.lacks.slice(0, MAX_NAMED).map(([group, lack]) => {
     const given = summary.centers.filter((each) => point(each).group === group).length;
     const only = given ? `only ${several(given, noun)}` : `no ${noun}`;
     return data.grouped
       ? `${data.groups[group]} gave ${whole(given)} of the ${several(given + lack, "center")} that it owes, since ${scope(summary)} has ${only} of that group.`
-      : `${several(given + lack, "center")} were asked for, but ${scope(summary)} has ${only}.`;
+      : `The run asked for ${several(given + lack, "center")}, but ${scope(summary)} has ${only}.`;
   });
   const more = summary.lacks.length - said.length;
   return said.length > 0 && `Short: ${said.join(" ")}${more ? ` The same goes for ${several(more, "other group")}.` : ""}`;

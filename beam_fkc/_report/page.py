@@ -31,7 +31,7 @@ from beam_fkc._options.checks import high_of
 from beam_fkc._records.column_names import fold_name
 from beam_fkc._records.columns import to_list
 from beam_fkc._records.json_text import jsonable
-from beam_fkc._report.points import PER_TABLE, Sample, fit_planes, vector_length
+from beam_fkc._report.points import PER_TABLE, Sample, vector_length
 from beam_fkc._report.summaries import Selection, SummaryDict, listed_points, shown_option
 
 #: The most characters of one value. It gets fewer if all together are too many for a page.
@@ -108,11 +108,13 @@ def table_page(title: str, summary: Summary, table: pa.Table, rows: pa.Table) ->
     """Return the page for the summary of a table. `rows` are its centers' rows, in their order."""
     check_extra()
     space, record = space_of(summary), _as_record(summary, table, rows)
-    planes, samples = fit_planes([record], space), dict[str | None, Sample]()
-    for plane in planes.values():
-        points = sampled_rows(summary, table, PER_TABLE)
-        flat = points._replace(vectors=plane.project(points.vectors))
-        samples[None] = Sample(flat, [list(range(flat.size))], [record["count"]])
+    points = sampled_rows(summary, table, PER_TABLE)
+    plane = space.plane(points.vectors)
+    flat = points._replace(vectors=plane.project(points.vectors))
+    planes = {points.vectors.shape[1]: plane}
+    samples: dict[str | None, Sample] = {
+        None: Sample(flat, [list(range(flat.size))], [record["count"]])
+    }
     options = {"metric": space.metric, "scale": space.scaled and (space.fit or summary.scale)}
     return render(
         title, Selection({None: [record]}, []), space, planes, samples, options, summary.reading

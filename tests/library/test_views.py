@@ -190,7 +190,7 @@ def test_a_map_has_north_up_and_marks_each_kind_of_point(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
     assert [text.get_text() for text in ax.texts] == ["×2"]
     legend = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert legend == ["2", "10", "_a$^$", "1 center", "2 outliers", "1 fixed place"]
+    assert legend == ["2", "10", "_a$^$", "1 center", "1 fixed place", "2 outliers"]
 
 
 @pytest.mark.slow

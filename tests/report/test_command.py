@@ -54,7 +54,7 @@ def test_an_input_that_is_not_the_runs_is_noted(command):
     write("s.jsonl", [summary([center("a", [0, 0])], key="0", position=500)])
     done = command(f"report s.jsonl --output r.html --input in.jsonl {COLUMNS}")
     assert "count differs" in done.stderr
-    assert "count differs" in data_of("r.html")["notes"][0]
+    assert "count differs" in data_of("r.html")["notes"][-1]
 
 
 def test_too_many_summaries_are_thinned_and_keys_can_be_chosen(command, monkeypatch):
@@ -182,7 +182,7 @@ def test_the_page_knows_the_runs_features_and_metric(
     assert command(f"report s.jsonl --output r.html {flags}").status == 0
     page = data_of("r.html")
     assert (page["features"], page["run"]["metric"]) == (features, metric)
-    assert ["record no scale" in note for note in page["notes"]] == [True] * (recorded is XYC)
+    assert ["record no scale" in note for note in page["notes"]] == [True] * (metric != "haversine")
     assert page["sampled"] == ("--input" in flags)
 
 
