@@ -54,8 +54,7 @@ def _execute(parser: Parser, run: _Run, args: argparse.Namespace, rest: list[str
     table, summaries, page = (args.folder / f"flights.{end}" for end in ("csv", "jsonl", "html"))
     _write_flights(table)
     summarise = [f"run {_quoted(table)}", _COLUMNS, _QUESTION, f"--output {_quoted(summaries)}"]
-    draw = [f"report {_quoted(summaries)} --input {_quoted(table)}", _COLUMNS]
-    draw.append(f"--output {_quoted(page)}")
+    draw = [f"report {_quoted(summaries)} --input {_quoted(table)}", f"--output {_quoted(page)}"]
     run(shlex.split(" ".join(summarise)))
     if can_draw := importlib.util.find_spec("plotly") is not None:
         run(shlex.split(" ".join(draw)))

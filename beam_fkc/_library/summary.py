@@ -189,6 +189,8 @@ class Summary:
         the job had it: a function as `metric=`, and for a summary of an earlier release `scale=`,
         `categorical=` or `features=`. UsageError names any that is lacking.
         """
+        if not isinstance(summary, Mapping):
+            raise TypeError(f"from_dict takes one summary, as a dict, not {type(summary).__name__}")
         if lacking := [name for name in _IN_EVERY_VERSION if name not in summary]:
             raise UsageError(f"this is no summary of a job: it has no {lacking[0]!r}")
         metric, fields = job_measure(summary, job)

@@ -8,7 +8,7 @@ import base64
 import hashlib
 import json
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
@@ -129,8 +129,8 @@ class Settings:
         if fields.groups:
             common.config.check_grouping(grouped=True)
         configs = _configs_by_key(options.quotas_by_key, fields, sketch)
-        if spellings := _spellings(fields, common.config, configs):
-            common = replace(common, fields=SpelledFields(**vars(fields), spellings=spellings))
+        groups = {str(name) for each in (common.config, *configs.values()) for name in each.quotas}
+        common = replace(common, fields=with_spellings(fields, groups, configs))
         return replace(common, by_key={k: replace(common, config=c) for k, c in configs.items()})
 
     def for_key(self, key: str | None) -> "Settings":
@@ -349,15 +349,13 @@ def _configs_by_key(
     return configs
 
 
-def _spellings(
-    fields: Fields, common: Config, by_key: Mapping[str, Config]
-) -> tuple[tuple[str, str], ...]:
-    """Return the names that the quotas spell unusually, each with its column."""
-    groups = {str(name) for config in (common, *by_key.values()) for name in config.quotas}
+def with_spellings(fields: Fields, groups: Iterable[str], keys: Iterable[str]) -> Fields:
+    """Return fields under which records match these groups and keys, however unusually spelled."""
     parts = [name_parts(name) if len(fields.groups) > 1 else [name] for name in groups if name]
-    given = [(column, [each[n] for each in parts]) for n, column in enumerate(fields.groups)]
-    given += [(fields.key, list(by_key))] if fields.key else []
-    return tuple((column, name) for column, names in given for name in unusual(names))
+    given = list(zip(fields.groups, zip(*parts, strict=False), strict=False))
+    given += [(fields.key, tuple(keys))] if fields.key else []
+    spellings = tuple((column, name) for column, names in given for name in unusual(names))
+    return SpelledFields(**vars(fields), spellings=spellings) if spellings else fields
 
 
 def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:

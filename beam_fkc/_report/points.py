@@ -14,6 +14,7 @@ from beam_fkc._formats.read.survey import Survey, survey
 from beam_fkc._library.job_options import fields_for
 from beam_fkc._library.space import Plane, Space
 from beam_fkc._operator.blocks import in_order, times_of
+from beam_fkc._operator.settings import with_spellings
 from beam_fkc._records.fields import ALL, Fields, scale_of, vector_names
 from beam_fkc._records.mapping import map_table
 from beam_fkc._records.validation import VectorValidator
@@ -93,8 +94,10 @@ def sample_windows(
     lengths = {key: vector_length(summaries) for key, summaries in by_key.items()}
     blocks, rejected = defaultdict(list), 0
     assert survey.fields is not None
+    groups = {name for each in by_key.values() for summary in each for name in summary["quotas"]}
+    fields = with_spellings(survey.fields, groups, filter(None, by_key))
     for table in survey.tables():
-        mapped = map_table(table, survey.fields, metric)
+        mapped = map_table(table, fields, metric)
         rejected += len(mapped.rejected)
         for key, points in mapped.blocks:
             if (length := points.vectors.shape[1]) == lengths.get(key):

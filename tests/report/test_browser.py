@@ -1,13 +1,17 @@
 """The page in headless Chromium, opened as a file."""
 
 import time
+from datetime import date
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
+from beam_fkc import select
 from beam_fkc._cli.command import main
+from beam_fkc._report.page import table_page
 from tests.report.support import center, summary, write
 
 pytestmark = pytest.mark.slow
@@ -85,7 +89,7 @@ def test_names_stay_text_and_any_window_can_be_chosen(browser, show):
     for labels in ("#scatter .legendtext", "#quotas .ytick text", "#rows td:nth-child(2)"):
         assert set(texts(browser, labels)) == set(GROUPS)
     assert texts(browser, "#scatter .xtitle") == ["<i>x</i>"]
-    assert texts(browser, "#heads th") == ["role", "group", "id", "<u>", "<i>x</i>", "y"]
+    assert texts(browser, "#heads th") == ["role", "g", "id", "<u>", "<i>x</i>", "y"]
     assert "all but 1 outlier within 2 of one of 4 centers" in find(browser, "#verdict").text
     assert drawn(browser, "point") == list(range(10, 20))
 
@@ -431,6 +435,17 @@ def test_a_double_click_on_the_history_only_resets_the_zoom(keyed):
     ActionChains(keyed, 0).move_to_element(plot).pause(0.2).double_click().pause(0.6).perform()
     until(keyed, is_whole)
     assert shown(keyed) == ("Lyon", 1, 2, 2)
+
+
+def test_a_tables_dates_are_on_an_axis_of_dates(browser, tmp_path):
+    table = pa.table({"day": [date(2024, 1, 1), date(2024, 1, 9)], "x": [0, 1]})
+    rows, summary = select(table, ["day", "x"], k=2, scale="standard", return_summary=True)
+    (page := tmp_path / "r.html").write_bytes(table_page("t", summary, table, rows))
+    browser.get(page.as_uri())
+    assert drawn(browser, "center") == [f"2024-01-0{n}T00:00:00.000" for n in (1, 9)]
+    assert column(browser, "day") == ["2024-01-01", "2024-01-09"]
+    assert "0 standard deviations" in find(browser, "#verdict").text
+    assert browser.get_log("browser") == []
 
 
 def test_the_page_of_a_whole_input_shows_what_was_run(browser, command):

@@ -260,6 +260,13 @@ def test_runs_that_differ_in_their_columns_are_noted(command):
     assert "differ in --group" in command("report s.jsonl --output r.html").stderr
 
 
+def test_the_input_is_spelled_as_the_runs_quotas_were(command):
+    Path("in.csv").write_text("x,g\n1,1\n2,2.0\n3,1.0\n")
+    command("run in.csv --features x --group g --quota 1.0=1 --window all --output s.jsonl")
+    assert command("report s.jsonl --output r.html --input in.csv").status == 0
+    assert data_of("r.html")["groups"] == ["1.0", "2"]
+
+
 @pytest.mark.usefixtures("command")
 def test_the_page_of_a_table():
     table = pa.table({"name": [*"abcde"], "x": [0, 1, 2, 50, 1000], "g": [10, 10, 10, 2, 2]})
