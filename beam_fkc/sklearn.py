@@ -14,7 +14,13 @@ from beam_fkc._library.solve import solve
 from beam_fkc._library.summary import Summary, distances_to_centers, missing_centers
 from beam_fkc._limits import MAX_K
 from beam_fkc._options import checks
-from beam_fkc._options.catalog import MetricLike, QueryOptions, Quotas, SketchOptions, SolveOptions
+from beam_fkc._options.catalog import (
+    MetricLike,
+    QueryOptions,
+    SketchOptions,
+    SolveOptions,
+    TableQuotas,
+)
 from beam_fkc._options.declare import declared
 from beam_fkc._records.arrays import checked_vectors, table_fields, with_plain_places
 from beam_fkc._records.containers import decoded, is_masked, is_table, unpacked
@@ -70,7 +76,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
     def __init__(
         self,
         n_clusters: int | None = None,
-        quotas: Quotas | None = None,
+        quotas: TableQuotas | None = None,
         *,
         metric: MetricLike = "euclidean",
         scale: Sequence[float] | None = None,
@@ -250,7 +256,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
             validate_data(self, rows, reset=reset, skip_check_array=True)
         return rows
 
-    def _quotas(self) -> Quotas | None:
+    def _quotas(self) -> TableQuotas | None:
         if not isinstance(self.quotas, Mapping):
             return self.quotas
         return {_as_name(group): quota for group, quota in self.quotas.items()}

@@ -1,7 +1,7 @@
 """Provide `FairCenters` for Beam YAML, where it takes Rows and gives a Row for each center."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -15,6 +15,15 @@ __all__ = ["FairCenters"]
 
 _LOG = logging.getLogger(__name__)
 _ADVICE = "error_handling sets such records aside"
+
+#: The options that name values of the data, and how deep those names lie.
+_LEVELS_OF_NAMES = {"quotas": 1, "quotas_by_key": 2, "categorical": 2, "missing": 1}
+#: What YAML makes of some words. Which word it was is lost.
+_UNQUOTED = {
+    False: ("false", "NO, no, off and false"),
+    True: ("true", "YES, yes, on and true"),
+    None: ("null", "NULL, null and ~"),
+}
 
 
 def FairCenters(
@@ -33,7 +42,30 @@ def FairCenters(
         - type: FairCenters
           config: {features: [lat, lon], group: base, k: 14, time: ts, window: 24h, every: 1h}
     """
+    for option, name in _names_of_values(options):
+        if name is None or isinstance(name, bool):
+            read, words = _UNQUOTED[name]
+            raise UsageError(
+                f"{option} has a name that YAML read as {read}, as it reads {words}: put the "
+                "name in quotes"
+            )
     return _RowsToCenters(fair_centers.FairCenters(**options), error_handling)
+
+
+def _names_of_values(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield each name that stands for a value of the data, after the option that has it."""
+    for option, levels in _LEVELS_OF_NAMES.items():
+        yield from ((option, name) for name in _names_in(options.get(option), levels))
+
+
+def _names_in(value: Any, levels: int) -> Iterator[Any]:
+    """Yield a mapping's keys, a list's items or a lone value, down to so many levels."""
+    if isinstance(value, Mapping):
+        yield from value
+        for inner in value.values() if levels > 1 else ():
+            yield from _names_in(inner, levels - 1)
+    elif value is not None:
+        yield from value if isinstance(value, list) else [value]
 
 
 class _ErrorRow(NamedTuple):

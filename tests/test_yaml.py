@@ -9,12 +9,14 @@ import apache_beam as beam
 import fastavro
 import pyarrow.parquet as pq
 import pytest
+import yaml
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.utils import subprocess_server
 from apache_beam.yaml import main, yaml_provider, yaml_transform
 
+import beam_fkc.yaml
 from beam_fkc import UsageError
 from beam_fkc.yaml import FairCenters
 from tests.transforms import support
@@ -106,3 +108,21 @@ def test_a_late_record_is_an_error_or_else_is_logged(caplog):
 def test_a_mistake_in_error_handling_is_refused(handling):
     with pytest.raises(UsageError, match="error_handling"):
         FairCenters(features="x", k=1, window="all", error_handling=handling)
+
+
+@pytest.mark.parametrize(
+    ("option", "names"),
+    [
+        ("quotas", "{NO: 1, SE: 1}"),
+        ("quotas", "{null: 1}"),
+        ("quotas_by_key", "{ON: {a: 1}}"),
+        ("quotas_by_key", "{QC: {no: [1, 2]}}"),
+        ("categorical", "{country: [NO, SE]}"),
+        ("missing", "[NA, NULL]"),
+        ("missing", "no"),
+    ],
+)
+def test_a_name_that_yaml_has_turned_into_something_else_is_refused(option, names):
+    options = {"features": "x", "group": "g", "key": "k", "quotas": {"a": 1}, "window": "all"}
+    with pytest.raises(ValueError, match=f"{option} has a name that YAML read as .* in quotes"):
+        beam_fkc.yaml.FairCenters(**options | {option: yaml.safe_load(names)})

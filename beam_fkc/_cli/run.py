@@ -124,8 +124,8 @@ def register(commands: Any) -> None:
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     """Make the job that the flags describe, check it, and run it on its host."""
     job = _job_of(parser, args, rest)
-    if job.host == "live" and args.own_process:
-        _tune_for_a_live_run()
+    if vars(args).get("own_process"):  # The flags that the demo makes lack it.
+        _tune_process(job.host)
 
     from beam_fkc._hosts.job import checked
     from beam_fkc._hosts.status import notice_of_compiling, plain_warnings
@@ -188,9 +188,11 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
     return job
 
 
-def _tune_for_a_live_run() -> None:
-    hide_pandas()
-    sys.setswitchinterval(_SWITCH_SECONDS)
+def _tune_process(host: str) -> None:
+    if host != "beam":
+        hide_pandas()
+    if host == "live":
+        sys.setswitchinterval(_SWITCH_SECONDS)
 
 
 # The flags that are no options of FairCenters

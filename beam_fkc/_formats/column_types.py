@@ -79,7 +79,7 @@ def settled(kind: Kind) -> pa.DataType:
 
 
 def portable(kind: Kind) -> pa.DataType:
-    """Return a type that all of Beam's sinks take. They refuse its logical types, such as times."""
+    """Return a type that all of Beam's sinks take. Some refuse its logical types, such as times."""
     kind = settled(kind)
     if pa.types.is_list(kind):
         nested = pa.types.is_nested(kind.value_type)

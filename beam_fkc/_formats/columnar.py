@@ -21,6 +21,7 @@ from beam_fkc._formats.record_file import (
     nested_column,
     uuid_texts,
 )
+from beam_fkc._records.logical_types import readable
 from beam_fkc._records.origins import INDEX_COLUMN
 from beam_fkc._records.paths import dotted_fields
 
@@ -38,7 +39,7 @@ class ColumnarFile(RecordFile):
     def __init__(self, stored: pa.Schema) -> None:
         _check_nesting(pa.struct(stored), 0)
         self._stored = stored
-        self._fields = dotted_fields(_readable(pa.Table.from_batches([], stored)).schema)
+        self._fields = dotted_fields(readable(pa.Table.from_batches([], stored)).schema)
         self._roles = dict.fromkeys(_pandas_index(stored), INDEX_COLUMN)
         # A name that the file has twice is listed twice, so that asking for it is refused.
         self.schema = pa.schema(
@@ -65,7 +66,7 @@ class ColumnarFile(RecordFile):
         top_level = list(dict.fromkeys(path[0] for path in paths.values()))
         with self._as_data_error():
             for stored in self._checked(top_level, chunk_bytes, split):
-                for batch in _readable(stored).to_batches():
+                for batch in readable(stored).to_batches():
                     yield pa.table({n: nested_column(batch, p, _plain) for n, p in paths.items()})
 
     def whole(self, may_be_feature: Callable[[str], bool]) -> WholeFile:
@@ -73,7 +74,7 @@ class ColumnarFile(RecordFile):
         with self._as_data_error():
             parts = list(self._checked(None, WHOLE_BYTES, None))
             stored = pa.concat_tables(parts or [pa.Table.from_batches([], self._stored)])
-            table = _readable(stored)
+            table = readable(stored)
             schema = pa.schema(
                 pa.field(each.name, _plain_type(each.type), True, self._roles.get(each.name))
                 for each in table.schema
@@ -131,10 +132,6 @@ def with_wide_integers_as_text(source: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
     frame.cast({name: narrowed(kind) for name, kind in frame.schema.items()}).write_parquet(copy)
     copy.seek(0)
     return copy
-
-
-def _readable(table: pa.Table) -> pa.Table:
-    return table
 
 
 def _pandas_index(stored: pa.Schema) -> set[str]:

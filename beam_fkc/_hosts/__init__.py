@@ -8,6 +8,7 @@
 Each host has a `job.py` with one `run(job)`. They share:
 
     places.py   the kinds of input and output, and the check that an output does no harm
+    patterns.py the columns that a pattern takes on a stream
     status.py   the messages and the line of progress on standard error
     closing.py  the report at the end of a run
     secrets.py  the passwords that no message may show

@@ -18,9 +18,11 @@ from beam_fkc._formats.write.csv_text import GUARDED, guard_notes
 from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.places import display_name
 from beam_fkc._hosts.status import MOST_LISTED, count_of, list_sorted, say, warn
+from beam_fkc._library.table_quotas import check_any_matches, check_spelling
 from beam_fkc._operator.monitoring import UNWRITTEN
 from beam_fkc._operator.outputs import LATE, REJECTED, spelled_delay
 from beam_fkc._options.checks import Quota
+from beam_fkc._options.spelling import loose_name
 from beam_fkc._records.column_names import did_you_mean
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.group_names import CaseTwins
@@ -153,12 +155,16 @@ class SeenNames:
         self._groups: defaultdict[str | None, set[str]] = defaultdict(set)
         self._twin_groups, self._twin_keys = CaseTwins("groups"), CaseTwins("keys")
         self._warnings: list[str] = []
+        self._loose_keys = set(map(loose_name, self._by_key))
+        self._keys: set[str] = set()  # those that are spelled like one with quotas of its own
 
     def add(self, names: Names) -> None:
         """Note the names of a table, and any that differ only in letter case."""
         self._warnings += self._twin_groups.warnings(names.groups)
         self._warnings += self._twin_keys.warnings(names.keys)
         self.add_groups(None, names.groups)
+        if self._by_key:
+            self._keys.update(key for key in names.keys if loose_name(key) in self._loose_keys)
         for key, group in names.own_groups:
             self.add_groups(key, [group])
 
@@ -168,6 +174,15 @@ class SeenNames:
         if (quotas := self._quotas(owner)) is not None:
             seen = self._groups[owner]
             seen.update(name for name in groups if name in quotas or len(seen) < _MOST_GROUPS)
+
+    def check(self) -> None:
+        """Refuse quotas that are misspelled, or match no group, once all the files are read."""
+        check_spelling(self._by_key, self._keys | (self._groups.keys() - {None}), "key")
+        for owner, groups in self._groups.items():
+            check_spelling(self._quotas(owner) or {}, groups)
+        if self._shared is not None:
+            asked = set(self._shared).union(*self._by_key.values())
+            check_any_matches(asked, set().union(*self._groups.values()))
 
     def lines(self) -> Iterator[str]:
         """Yield a line for each thing that looks like a mistake."""

@@ -20,13 +20,15 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.messages.registry_access import RegistryAuth
 from beam_fkc._formats.text.dialect import Dialect
 from beam_fkc._formats.write.outputs import check_ending, holds_rows, label_format
+from beam_fkc._hosts.patterns import expanded_by_lines, expanded_by_types, first_lines
 from beam_fkc._hosts.places import KAFKA, PUBSUB, check_outputs, is_broker, is_stream
 from beam_fkc._hosts.status import count_of, list_sorted, say, warn
+from beam_fkc._library.table_quotas import equal_quotas, too_small_notes
 from beam_fkc._operator.settings import Settings
 from beam_fkc._options.catalog import TransformOptions
-from beam_fkc._options.checks import Quota
+from beam_fkc._options.checks import EQUAL, Quota
+from beam_fkc._records.column_names import listed
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.fitting import resolve_patterns
 from beam_fkc._records.scaling import drowning
 
 if TYPE_CHECKING:
@@ -99,6 +101,7 @@ class Job:
     # Of a job on a stream
     brokers: Brokers = field(default_factory=Brokers)
     follow: bool = False  #: whether the input is a file that grows
+    taken: bytes = field(default=b"", repr=False)  #: from standard input, to learn its columns
     drain: bool = False  #: whether the stream ends for good where its input ends now
     state: str | None = None  #: the folder of a live run's state
     metrics: tuple[str, int] | None = None  #: the host and the port of a live run's metrics
@@ -163,7 +166,8 @@ class Job:
         if self.shares_k:
             # With no groups to share among, k goes to one that no record has: "" is rejected.
             sizes, k = self.survey and self.survey.group_sizes, options["k"]
-            options["quotas"] = apportion(k, sizes) if sizes else {"": k}
+            share = equal_quotas if self.is_equal else apportion
+            options["quotas"] = share(k, sizes) if sizes else {"": k}
         return {**self.fields.keywords, "columns": self.fields.columns, **options}
 
     @property
@@ -176,14 +180,19 @@ class Job:
 
     @property
     def shares_k(self) -> bool:
-        """Say whether `k` is to be shared out by the sizes of the whole input's groups."""
+        """Say whether `k` is to be shared out among the whole input's groups."""
         wanted = "k" in self.options and self.fields.groups and not self.quotas
         return bool(wanted) and not self.reads_stream
 
     @property
+    def is_equal(self) -> bool:
+        """Say whether each group is to get as many of `k`, and not a share by its size."""
+        return self.options.get("quotas") == EQUAL
+
+    @property
     def quotas(self) -> Mapping[str, Quota] | None:
-        """Return the quotas that the flags gave, if they gave any."""
-        return self.options.get("quotas")
+        """Return the quotas that the flags gave for groups by name, if they gave any."""
+        return None if self.is_equal else self.options.get("quotas")
 
     @property
     def quotas_by_key(self) -> Mapping[str, Mapping[str, Quota]]:
@@ -227,8 +236,10 @@ def checked(job: Job) -> Job:
 
     These checks are cheap, so that a mistake costs neither a read nor a compilation.
     """
+    if job.is_equal and "k" not in job.options:
+        raise UsageError("--quota equal needs the number of centers to share out: give --k")
     if job.reads_stream and job.fields.patterns:
-        job = replace(job, fields=_expanded_by_schema(job))
+        job = _with_columns(job)
     settings = job.settings
     if job.fit or "scale" in job.options:
         with _as_usage_error():
@@ -267,9 +278,16 @@ def surveyed(job: Job) -> Job:
     if not job.fit and "scale" not in job.options:
         _warn_of_units(job)
     if job.shares_k and survey.group_sizes:
-        pairs = shlex.join(f"{group}={quota}" for group, quota in sorted(quotas.items()))
-        say(f"--k {job.options['k']}, shared by the groups' sizes, is --quota {pairs}")
+        pairs = shlex.join(f"{group}={_typed(quota)}" for group, quota in sorted(quotas.items()))
+        how = "equally" if job.is_equal else "by the groups' sizes"
+        say(f"--k {job.options['k']}, shared {how}, is --quota {pairs}")
+        for note in too_small_notes(quotas) if job.is_equal else ():
+            warn(note)
     return job
+
+
+def _typed(quota: Quota) -> str:
+    return ":".join(map(str, quota)) if isinstance(quota, tuple) else str(quota)
 
 
 def _warn_of_units(job: Job) -> None:
@@ -307,22 +325,29 @@ def _check_outputs(job: Job) -> None:
     check_outputs(job.outputs, [*inputs, *filter(None, (job.quotas_file, job.fixed_file))])
 
 
-def _expanded_by_schema(job: Job) -> Fields:
-    """Expand a stream's patterns against its first --schema, since its records may differ."""
+def _with_columns(job: Job) -> Job:
+    """Expand a stream's patterns once, against its first --schema or its first lines."""
     from beam_fkc._formats.avro.schema import WriterSchema
     from beam_fkc._formats.messages.framing import read_schema
 
-    if not job.brokers.schemas:
+    pattern, first = job.fields.patterns[0], b""
+    if job.brokers.schemas:
+        schema = WriterSchema(read_schema(job.brokers.schemas[0])).schema
+        fields, notes = expanded_by_types(job.fields, schema)
+    elif is_broker(job.source) or job.state is not None:
+        why = "a job with --state must keep its own" if job.state else "this stream has no schema"
         raise UsageError(
-            f"the pattern {job.fields.patterns[0]!r} needs the names of the columns, and this "
-            "stream has no schema before it starts: list the columns, "
-            "or send the features as one array"
+            f"the pattern {pattern!r} needs the names of the columns, and {why}: list the "
+            "columns, or send the features as one array"
         )
-    schema = WriterSchema(read_schema(job.brokers.schemas[0])).schema
-    fields, notes = resolve_patterns(job.fields, schema.empty_table())
+    else:
+        first = first_lines(job.source)
+        fields, notes = expanded_by_lines(job.fields, first)
+    if fields.features != job.fields.features:
+        say(f"the {len(fields.features)} features are {listed(fields.features)}")
     for note in notes:
         say(note)
-    return fields
+    return replace(job, fields=fields, taken=b"" if job.follow else first)
 
 
 def _with_fixed_places(job: Job, settings: Settings) -> Job:

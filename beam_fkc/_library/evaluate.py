@@ -15,7 +15,7 @@ from beam_fkc._core.solve.query import Answer
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._library.summary import Summary
 from beam_fkc._library.table_question import TableQuestion
-from beam_fkc._options.catalog import Quotas, SelectKeywords, SelectOptions
+from beam_fkc._options.catalog import SelectKeywords, SelectOptions, TableQuotas
 from beam_fkc._options.checks import high_of, low_of
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.containers import is_table
@@ -30,7 +30,7 @@ def evaluate(
     *,
     categorical: Any = (),
     group: Any = None,
-    quotas: Quotas | None = None,
+    quotas: TableQuotas | None = None,
     eligible: Any = None,
     **options: Unpack[SelectKeywords],
 ) -> Summary:

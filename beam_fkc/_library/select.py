@@ -8,7 +8,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc._library.summary import Summary
 from beam_fkc._library.table_question import TableQuestion
 from beam_fkc._options import checks
-from beam_fkc._options.catalog import Quotas, SelectKeywords, SelectOptions
+from beam_fkc._options.catalog import SelectKeywords, SelectOptions, TableQuotas
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.frames import Frame
 
@@ -22,7 +22,7 @@ def select(
     *,
     categorical: Any = (),
     group: Any = None,
-    quotas: Quotas | None = None,
+    quotas: TableQuotas | None = None,
     eligible: Any = None,
     size_column: str | None = "cluster_size",
     return_summary: Literal[False] = False,
@@ -37,7 +37,7 @@ def select(
     *,
     categorical: Any = (),
     group: Any = None,
-    quotas: Quotas | None = None,
+    quotas: TableQuotas | None = None,
     eligible: Any = None,
     size_column: str | None = "cluster_size",
     return_summary: Literal[True],
@@ -52,7 +52,7 @@ def select(
     *,
     categorical: Any = (),
     group: Any = None,
-    quotas: Quotas | None = None,
+    quotas: TableQuotas | None = None,
     eligible: Any = None,
     size_column: str | None = "cluster_size",
     return_summary: bool = False,

@@ -10,15 +10,17 @@ import numpy as np
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import Metric
-from beam_fkc._core.points import Group, Points
+from beam_fkc._core.points import Points
 from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._library.summary import Summary
+from beam_fkc._library.table_quotas import checked_quotas, group_sizes, is_equal, quotas_for
 from beam_fkc._options.catalog import (
     QueryOptions,
     Quotas,
     SketchOptions,
     SolveKeywords,
     SolveOptions,
+    TableQuotas,
 )
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.arrays import table_fields, to_points, with_plain_places
@@ -29,7 +31,7 @@ from beam_fkc._records.scaling import drowning, fitted_scale
 def solve(
     X: Any,
     groups: Any = None,
-    quotas: Quotas | None = None,
+    quotas: TableQuotas | None = None,
     *,
     eligible: Any = None,
     **options: Unpack[SolveKeywords],
@@ -38,7 +40,8 @@ def solve(
 
     `X` is an array, a list of rows, a sparse matrix or a table of numbers. `groups` has each row's
     group, as a str or an int. `quotas` gives each group a number of centers, or a range `(low,
-    high)` within a total `k`. Rows for which `eligible` is false are covered, but never chosen.
+    high)` within a total `k`; or it is "equal", for as many of `k` from each. Rows for which
+    `eligible` is false are covered, but never chosen.
 
     The centers' ids are their row numbers. With `outliers`, that many points may be left out, and
     the guarantee is then 29 times the optimum.
@@ -52,19 +55,26 @@ def solve(
     with called_as("solve", SolveOptions):
         checked = SolveOptions(**options)
     is_fitted = isinstance(checked.scale, str | Mapping)
-    config = whole_config(quotas, replace(checked, scale=None) if is_fitted else checked)
+    unfitted = replace(checked, scale=None) if is_fitted else checked
+    given: Any = checked_quotas(quotas, groups, checked.k) if is_equal(quotas) else quotas
+    config = whole_config(None if is_equal(given) else given, unfitted)
     config.check_grouping(groups is not None)
     points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible, fields=fields)
+    given, notes = quotas_for(points, quotas, checked.k)
+    if is_equal(quotas):
+        config = whole_config(given, unfitted)
     if is_fitted and points.size:
         named = fields and replace(fields, dimensions=points.vectors.shape[1])
         factors = fitted_scale(checked.scale, named, points.vectors, checked.metric)
-        config = whole_config(quotas, replace(checked, scale=factors))
+        config = whole_config(given, replace(checked, scale=factors))
         if faults := too_large(points.vectors, config.metric):
             raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
     unscaled = fields if checked.scale is None else None
     if unscaled and (
         note := drowning(unscaled, points.vectors, checked.metric, "scale='standard'")
     ):
+        notes.append(note)
+    for note in notes:
         warnings.warn(note, stacklevel=2)
     answer = solve_whole(points, config, checked)
     fit = checked.scale if isinstance(checked.scale, str) else None
@@ -92,11 +102,5 @@ def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer
     config.check_features(points)
     coreset = Coreset.exact(points)
     if config.options.quotas is None:
-        coreset = coreset._replace(sizes=_group_sizes(points))
+        coreset = coreset._replace(sizes=group_sizes(points))
     return solve_coreset(coreset, config, QueryOptions.picked_from(options))
-
-
-def _group_sizes(points: Points) -> dict[Group, int]:
-    """Count the eligible points of each group."""
-    sizes = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
-    return {name: size for name, size in sizes if size and isinstance(name, Group)}

@@ -18,7 +18,7 @@ from beam_fkc._core.solve.query import Answer
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._library.solve import solve_whole, too_large, whole_config
 from beam_fkc._library.summary import Summary
-from beam_fkc._library.table_quotas import checked_quotas, group_warnings, named_quotas
+from beam_fkc._library.table_quotas import checked_quotas, group_warnings, named_quotas, quotas_for
 from beam_fkc._options import parsing
 from beam_fkc._options.catalog import SelectOptions, SolveOptions
 from beam_fkc._records.arrays import eligible_mask, with_plain_places
@@ -84,7 +84,7 @@ class TableQuestion:
             scale = "standard" if scale is None and choice.standardised else scale
         named = choice.features if choice else _names(frame, features)
         parts |= {"missing": options.missing, "exact_names": options.exact_names}
-        fields = Fields(named, **parts)
+        fields = frame.with_axes(Fields(named, **parts))
         if choice is None and fields.patterns:
             fields, self._notes = resolve_patterns(fields, frame.head(SAMPLE_ROWS))
         check_order(fields, metric)
@@ -98,7 +98,9 @@ class TableQuestion:
 
         names = [name for name in self.points.names if isinstance(name, str) and name]
         self._groups = [name for name in names if GAP not in name_parts(name)]
-        self._quotas = None if quotas is None else named_quotas(quotas, self.fields, self._groups)
+        quotas = None if quotas is None else named_quotas(quotas, self.fields, self._groups)
+        self._quotas, notes = quotas_for(self.points, quotas, options.k)
+        self._notes += notes
         self._options = self._solve_options(metric, scale, gaps)
         self.config = whole_config(self._quotas, self._options)
         if faults := too_large(self.points.vectors, self.config.metric):

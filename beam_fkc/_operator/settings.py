@@ -339,7 +339,7 @@ def _configs_by_key(
             raise ValueError(f"quotas_by_key names the key {name!r} twice: keys are text")
         try:
             if fields.groups:
-                own = _by_text(checks.by_group("quotas", quotas), fields.groups)
+                own = _by_text(quotas, fields.groups)
             else:
                 own = {NO_GROUP: checks.integer(1, MAX_K)("with no group, its k", quotas)}
             k = None if all(map(checks.is_integer, own.values())) else sketch.k
@@ -361,7 +361,7 @@ def with_spellings(fields: Fields, groups: Iterable[str], keys: Iterable[str]) -
 def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:
     """Return the quotas by the names that records give their groups."""
     named: dict[str, Any] = {}
-    for group, quota in quotas.items():
+    for group, quota in checks.by_group("quotas", quotas).items():
         name = str(group) if len(columns) == 1 else _combined(group, columns)
         if name in named:
             raise ValueError(f"quotas names the group {name!r} twice: groups are text")

@@ -30,12 +30,11 @@ from beam_fkc._options.spans import SpanLike
 
 MetricLike = str | Callable[[Any, Any], float]
 Quotas = Mapping[Any, checks.Quota]
+#: Where all the groups are known, they may be given as many each.
+TableQuotas = Quotas | Literal["equal"]
 
 DEFAULT_DELTA = 0.5
 DEFAULT_IDLE = "10m"
-
-#: Marks a sketch's `window` as not given. It follows an optional parameter, and None is a window.
-NO_WINDOW: Any = "missing"
 
 _CLOCKS = checks.OneOf(("data", "watermark"))
 _ON_MISSING = checks.OneOf(("raise", "drop", "impute"))
@@ -329,10 +328,11 @@ class SketchOptions(_Retention):
             stored=Stored.ALWAYS,
         ),
     )
-    window: int | timedelta | None = field(
-        default=NO_WINDOW,
+    window: int | timedelta | str | None = field(
+        default=checks.NO_WINDOW,
         metadata=option(
-            "A number of points, a timedelta, or None for a window that nothing leaves.",
+            "A number of points, a timedelta, or None for a window that nothing leaves. As text, "
+            "these are '10000pts', '24h' and 'all'.",
             checks.window_length,
             stored=Stored.ALWAYS,
         ),
@@ -518,7 +518,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
         metadata=option(
             "How many centers each group gives: a number, or a range (low, high). Groups, like "
             "keys, are compared as text.",
-            checks.by_group,
+            checks.by_group_or_equal,
             Flag(
                 "centers",
                 "G=N",
@@ -527,7 +527,7 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
                 nargs="+",
                 name="--quota",
                 help="Take N centers from group G, or from LOW to HIGH with G=LOW:HIGH, as in "
-                "a=2:8 b=1 or a=2:8,b=1.",
+                "a=2:8 b=1 or a=2:8,b=1. On files, 'equal' gives each group as many of --k.",
             ),
             stored=Stored.ALWAYS,
         ),

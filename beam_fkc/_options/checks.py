@@ -15,11 +15,18 @@ from beam_fkc._errors import UsageError
 from beam_fkc._limits import MAX_GROUPS, MAX_K
 from beam_fkc._options.declare import Check
 from beam_fkc._options.spans import parse_delay, parse_span
+from beam_fkc._options.spelling import value_name
 
 #: A quota is a number of centers, or the least and the most.
 Quota = int | tuple[int, int]
 
+#: In place of quotas: as many centers from each group.
+EQUAL = "equal"
+
 METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
+
+#: Marks a sketch's `window` as not given. It follows an optional parameter, and None is a window.
+NO_WINDOW: Any = "missing"
 
 #: The ways to fit a scale to the data.
 FITS = ("standard", "minmax")
@@ -151,8 +158,19 @@ def categories(name: str, value: Any) -> tuple[tuple[str, tuple[str, ...]], ...]
     return tuple(zip(names, values, strict=True))
 
 
-#: Checks only that quotas are a mapping, where groups get their names later.
-by_group = mapping("each group to its number of centers")
+def by_group(name: str, value: Any) -> dict[Any, Any]:
+    """Check only that quotas are a mapping, where groups get their names later."""
+    if isinstance(value, str) and value == EQUAL:
+        raise UsageError(
+            "equal quotas need all the groups before the first point, which only a table or "
+            "files can show: give each group its number"
+        )
+    return mapping("each group to its number of centers")(name, value)
+
+
+def by_group_or_equal(name: str, value: Any) -> dict[Any, Any] | str:
+    """Check quotas as `by_group` does, where they may also be "equal"."""
+    return EQUAL if isinstance(value, str) and value == EQUAL else by_group(name, value)
 
 
 def quotas(name: str, value: Any) -> dict[str | int, Quota]:
@@ -161,8 +179,10 @@ def quotas(name: str, value: Any) -> dict[str | int, Quota]:
         raise UsageError(f"{name} names {len(value)} groups, over the limit of {MAX_GROUPS}")
     checked = {}
     for group, quota in value.items():
-        if (plain := plain_name(group)) is None:
+        if (plain := group_name(group)) is None:
             raise UsageError(f"a group is a str or an int, but {name} has {group!r}")
+        if plain in checked:
+            raise UsageError(f"{name} names the group {plain!r} twice")
         checked[plain] = _quota(group, quota)
     if (least := sum(map(low_of, checked.values()))) > MAX_K:
         raise UsageError(f"the quotas add up to {least}, over the limit of {MAX_K}")
@@ -281,14 +301,21 @@ def distance_range(name: str, value: Any) -> tuple[float, float]:
 
 
 def window_length(name: str, value: Any) -> int | timedelta | None:
-    """Check a sketch's window: a number of points, a duration, or None."""
+    """Check a sketch's window: a number of points, a duration, None, or the text for one."""
+    if isinstance(value, str) and value != NO_WINDOW:
+        points, micros = parse_span(value, name)
+        value = points if micros is None else timedelta(microseconds=micros)
     if getattr(getattr(value, "dtype", None), "kind", None) == "m":  # NumPy's timedelta64
+        if value.dtype.name.endswith(("64", "[M]", "[Y]")):
+            raise UsageError(f"{name} needs a unit of one fixed length, and {value!r} has none")
         value = value.astype("timedelta64[us]").item()
     if value is None:
         return None
     timed = isinstance(value, timedelta)
     if not (timed or is_integer(value)):
-        raise UsageError(f"{name} is a whole number of points or a timedelta, not {value!r}")
+        raise UsageError(
+            f"{name} is a whole number of points, a timedelta, or text such as '24h', not {value!r}"
+        )
     length = value // timedelta(microseconds=1) if timed else int(value)
     if not 0 < length < 2**62:
         raise UsageError(f"{name} must be a positive number of points or a positive duration")
@@ -314,8 +341,8 @@ def positive_delay(name: str, value: Any) -> timedelta:
 
 
 def is_integer(value: object) -> bool:
-    """Return whether a value is a whole number of any library, and not a bool."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    """Return whether a value is a whole number of any library, and no bool or duration."""
+    return isinstance(value, Integral) and type(value).__name__ not in ("bool", "timedelta64")
 
 
 def plain_name(value: Any) -> str | int | None:
@@ -323,6 +350,11 @@ def plain_name(value: Any) -> str | int | None:
     if isinstance(value, str):
         return str.__str__(value) if type(value) is str else "".join(value)
     return int(value) if is_integer(value) else None
+
+
+def group_name(value: Any) -> str | int | None:
+    """Return a group as a str or an int. A date or the like gets the name it has in a table."""
+    return value_name(value) if (plain := plain_name(value)) is None else plain
 
 
 def _several(value: Any) -> tuple[Any, ...]:

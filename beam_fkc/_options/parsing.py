@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from beam_fkc._options.checks import FITS, Quota
+from beam_fkc._options.checks import EQUAL, FITS, Quota
 
 QUOTAS_BY_KEY_SHAPE = '{"KEY": {"GROUP": N}}'
 
@@ -89,8 +89,10 @@ def factors(text: str) -> dict[str, float]:
     return found
 
 
-def quotas(words: Iterable[str]) -> dict[str, Quota]:
-    """Read quotas, as in `a=2:8 b=1` or `a=2:8,b=1`. A group's name may itself hold `=` or `,`."""
+def quotas(words: Iterable[str]) -> dict[str, Quota] | str:
+    """Read `equal`, or quotas as in `a=2:8 b=1` or `a=2:8,b=1`. A name may hold `=` or `,`."""
+    if (words := list(words)) == [EQUAL]:
+        return EQUAL
     found: dict[str, Quota] = {}
     for word in words:
         for pair in word.split(",") if _QUOTA_LIST.fullmatch(word) else [word]:

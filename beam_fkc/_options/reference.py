@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from beam_fkc._options import catalog
+from beam_fkc._options import catalog, checks
 from beam_fkc._options.declare import Option, Stored, declared
 
 _CALLERS = {
@@ -40,7 +40,7 @@ def reference() -> str:
 
 def _row(option: Option) -> str:
     callers = [name for name, cls in _CALLERS.items() if option in declared(cls).values()]
-    required = option.default in (dataclasses.MISSING, catalog.NO_WINDOW)
+    required = option.default in (dataclasses.MISSING, checks.NO_WINDOW)
     cells = [
         f"[`{option.name}`]({option.page})" if option.page else f"`{option.name}`",
         f"`{option.flag_name}`" if option.flag.section else "",

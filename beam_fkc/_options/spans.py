@@ -14,6 +14,9 @@ DAY = 1440 * MINUTE
 _UNITS = {"us": 1, "ms": 1000, "s": SECOND, "m": MINUTE, "min": MINUTE, "h": 60 * MINUTE}
 _UNITS |= {"d": DAY, "w": 7 * DAY}
 _TERM = r"(\d+(?:\.\d+)?)\s*(us|ms|min|[smhdw])\s*"
+#: In pandas, M and MS are months. Elsewhere they are minutes and milliseconds, written loudly.
+_TWO_MEANINGS = re.compile(r"(?<![a-zA-Z])M[Ss]?(?![a-zA-Z])")
+_CALENDAR = re.compile(r"[\d.]+\s*(mo|mon|months?|me|q|y|yr|years?)")
 _LONGEST = 366_000 * DAY  # sums of a few spans and a time stay far inside 64 bits
 _MOST_POINTS = 2**60
 
@@ -58,7 +61,15 @@ def _micros(value: object, name: str, wanted: str) -> int:
     if isinstance(value, timedelta):
         micros = Fraction(value // timedelta(microseconds=1))
     elif isinstance(value, str) and re.fullmatch(f"(?:{_TERM})+", text):
+        if unit := _TWO_MEANINGS.search(value):
+            meant = "minutes" if unit[0] == "M" else "milliseconds"
+            raise ValueError(
+                f"{name} is {value!r}, in which {unit[0]} may be {meant} or months: write "
+                f"{text!r} for {meant}, or give days, as in '30d'"
+            )
         micros = Fraction(sum(Fraction(n) * _UNITS[unit] for n, unit in re.findall(_TERM, text)))
+    elif _CALENDAR.fullmatch(text):
+        raise ValueError(f"{name} is {value!r}, which has no one length: give days, as in '30d'")
     elif re.fullmatch(r"[\d._]+", text):
         raise ValueError(f"{name} is the bare number {text}, which needs a unit: give {wanted}")
     else:

@@ -7,6 +7,8 @@ and both leave the verdict on a table's rows to `validation`. Nothing here does 
     column_names  how a name is matched, and how a wrong one is reported
     paths         how a dotted path is found, in a record, a table or a schema
     columns       columns of any type, reduced to a few plain ones
+    logical_types what a schema's metadata says that a column means: months, bins and classes
+    geometry      points as GIS tools keep them
     values        plain columns as numbers, names, switches and ids
     vectors       columns that hold a whole vector in each cell
     times, dates  columns of times, and the dates that are written as text

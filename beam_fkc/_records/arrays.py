@@ -5,7 +5,7 @@ A table with named columns goes on to `frames.py`, so the library takes and refu
 as `select` and the operator. No table library is imported until then.
 """
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from numbers import Real
@@ -18,7 +18,7 @@ from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import METRICS, Metric
 from beam_fkc._core.points import MAX_COORDINATE, NO_GROUP, Points, objects
 from beam_fkc._errors import DataError, UsageError
-from beam_fkc._options.checks import plain_name
+from beam_fkc._options.checks import group_name, plain_name
 from beam_fkc._records.containers import (
     column_labels,
     decoded,
@@ -137,7 +137,7 @@ def id_column(ids: Any) -> np.ndarray:
     """Return ids as int64 if they all fit, and else as objects."""
     if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
         return ids.astype(np.int64)
-    names = _plain("an id", ids)
+    names = _plain("an id", ids, plain_name)
     if all(type(name) is int and abs(name) < 2**63 for name in names):
         return np.array(names, np.int64)
     return objects(names)
@@ -237,12 +237,13 @@ def _column(name: str, values: Any, rows: int) -> Any:
     return values
 
 
-def _plain(what: str, values: Any) -> list[Any]:
+def _plain(what: str, values: Any, name_of: Callable[[Any], Any]) -> list[Any]:
     """Return each value as a str or an int. `what` names such a value in the error."""
-    values = values.tolist() if isinstance(values, np.ndarray) else values
+    if isinstance(values, np.ndarray):  # `tolist` would turn times in nanoseconds into integers.
+        values = list(values) if values.dtype.kind in "mM" else values.tolist()
     if set(map(type, values)) <= {str, int}:
         return values
-    names = [plain_name(value) for value in values]
+    names = list(map(name_of, values))
     if None in names:
         # One missing value turns a column of integers into floats, so it is the one to name.
         row = next((n for n, value in enumerate(values) if is_missing(value)), names.index(None))
@@ -268,7 +269,12 @@ def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
         count = _distinct_rows(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
         codes, names = coded(groups[firsts[:count]].tolist())
         return codes.take(hashed), names
-    return coded(_plain("a group", groups))
+    if isinstance(groups, np.ndarray) and groups.dtype.kind in "bfmM" and (groups == groups).all():
+        distinct, inverse = np.unique(groups, return_inverse=True)
+        if None not in (names := tuple(map(group_name, distinct))):
+            codes, names = coded(names)
+            return codes.take(inverse), names
+    return coded(_plain("a group", groups, group_name))
 
 
 @jit_entry

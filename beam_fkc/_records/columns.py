@@ -6,7 +6,7 @@ values would depend on the other records: 1 beside 2.5 would turn into the group
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
 from typing import Any, TypeAlias
@@ -61,11 +61,16 @@ def convert(column: Column, read: Callable[[pa.Array], pa.Array]) -> pa.Array:
 
 
 def to_list(column: Column) -> list[Any]:
-    """Return Python values. One that Python cannot hold, such as the year 50,000, is text."""
+    """Return Python values. One that Python cannot hold, such as the year 50,000, is text.
+
+    Nanoseconds come as NumPy's types. Arrow would give those of pandas, or fail without it.
+    """
     if isinstance(column, list):
         return column
     try:
-        return column.to_pylist(maps_as_pydicts="strict")
+        if (counts := _without_nanos(column.type)) == column.type:
+            return column.to_pylist(maps_as_pydicts="strict")
+        return [_with_nanos(value, column.type) for value in to_list(column.cast(counts))]
     except MemoryError:
         raise
     except (*_UNCONVERTIBLE, KeyError):
@@ -99,13 +104,15 @@ def plain_value(value: Any) -> Any:
     if isinstance(value, np.datetime64):
         moment = value.astype("datetime64[us]").item()
         return str(value) if isinstance(moment, int) else moment
+    if isinstance(value, np.timedelta64):
+        return value.astype("timedelta64[us]").item()
     if isinstance(value, np.floating):
         return float(value)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, datetime):
         return None if value != value else value  # pandas' NaT
-    if isinstance(value, Decimal | UUID):
+    if isinstance(value, Decimal | UUID) or type(value).__name__ in ("Period", "Interval"):
         return str(value)
     if type(value).__name__ == "NAType":  # pandas' NA
         return None
@@ -141,7 +148,7 @@ def _with_type(value: Any) -> tuple[type, Any]:
             return kind, value
     if isinstance(value, date):
         return datetime, datetime(value.year, value.month, value.day, tzinfo=UTC)
-    return type(None), None
+    return (str, str(value)) if isinstance(value, time | timedelta) else (type(None), None)
 
 
 def _plain_array(array: pa.Array) -> pa.Array | None:
@@ -162,6 +169,9 @@ def _plain_array(array: pa.Array) -> pa.Array | None:
             return only(micros, array.is_valid()).view(TIMESTAMP)
         if types.is_timestamp(kind) or types.is_date(kind):
             return array.cast(TIMESTAMP)
+        if types.is_time(kind) or types.is_duration(kind):
+            coded = array.dictionary_encode()
+            return convert(to_list(coded.dictionary), lambda text: text).take(coded.indices)
         if kind in (pa.large_string(), pa.string_view(), pa.binary()) or types.is_decimal(kind):
             return array.cast(pa.string())
     except MemoryError:
@@ -169,3 +179,42 @@ def _plain_array(array: pa.Array) -> pa.Array | None:
     except _UNCONVERTIBLE:
         pass
     return None
+
+
+def _without_nanos(kind: pa.DataType) -> pa.DataType:
+    """Return the type with int64 in place of each time in nanoseconds, however deep it lies."""
+    types = pa.types
+    if getattr(kind, "unit", None) == "ns":
+        return pa.int64()
+    if types.is_dictionary(kind):
+        return kind if _without_nanos(kind.value_type) == kind.value_type else pa.int64()
+    if types.is_struct(kind):
+        return pa.struct([each.with_type(_without_nanos(each.type)) for each in kind])
+    if types.is_map(kind):
+        key, item = _without_nanos(kind.key_type), _without_nanos(kind.item_type)
+        return kind if (key, item) == (kind.key_type, kind.item_type) else pa.map_(key, item)
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        item = _without_nanos(kind.value_type)
+        return kind if item == kind.value_type else pa.large_list(item)
+    return kind
+
+
+def _with_nanos(value: Any, kind: pa.DataType) -> Any:
+    """Turn the integers that `_without_nanos` left in a value of this type back into times."""
+    types = pa.types
+    if value is None or _without_nanos(kind) == kind:
+        return value
+    if types.is_timestamp(kind):
+        return np.datetime64(value, "ns")
+    if types.is_duration(kind):
+        return np.timedelta64(value, "ns")
+    if types.is_time(kind):
+        return (datetime.min + timedelta(microseconds=value // 1000)).time()
+    if types.is_struct(kind):
+        return {each.name: _with_nanos(value[each.name], each.type) for each in kind}
+    if types.is_map(kind):
+        items = value.items()
+        return {_with_nanos(k, kind.key_type): _with_nanos(v, kind.item_type) for k, v in items}
+    if types.is_dictionary(kind):
+        return _with_nanos(value, kind.value_type)
+    return [_with_nanos(item, kind.value_type) for item in value]

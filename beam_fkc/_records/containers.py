@@ -1,6 +1,7 @@
 """Gets plain values out of other libraries' containers, without importing those libraries.
 
-They are the tables of pandas, polars and Arrow, SciPy's sparse matrices, and masked arrays.
+They are the tables of pandas, polars and Arrow, SciPy's sparse matrices, masked arrays, PyTorch's
+tensors, and the arrays of narrow floats that ml_dtypes adds to NumPy.
 """
 
 import math
@@ -41,6 +42,7 @@ def unpacked(X: Any) -> Any:
         array = np.asarray(X)
     except ValueError:
         return X
+    array = _widened(array)
     if array.dtype.kind in "US":  # One text among numbers would make text of them all.
         return X
     if array.dtype != object or not array.size or array.ndim not in (1, 2):
@@ -92,7 +94,16 @@ def _dense(X: Any) -> Any:
         return np.where(np.ma.getmaskarray(X), np.nan, np.asarray(X))
     if _is_arrow_table(X) and X.num_columns:
         return type(X).from_arrays(list(map(decoded, X.columns)), X.column_names)
-    return X
+    if (torch := sys.modules.get("torch")) is not None and isinstance(X, torch.Tensor):
+        return (X.float() if X.is_floating_point() and X.element_size() < 4 else X).numpy(
+            force=True
+        )
+    return _widened(X) if isinstance(X, np.ndarray) else X
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    """Return an array of one of ml_dtypes' types, such as bfloat16, as float32."""
+    return array.astype(np.float32) if array.dtype.type.__module__ == "ml_dtypes" else array
 
 
 def _is_sparse(values: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,6 +11,7 @@ import pyarrow as pa
 from narwhals.dependencies import (
     is_pandas_like_dataframe,
     is_pandas_like_series,
+    is_polars_dataframe,
     is_polars_lazyframe,
 )
 
@@ -17,21 +19,34 @@ from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._records.column_names import column_fault, find_column, listed
-from beam_fkc._records.columns import plain_value
+from beam_fkc._records.columns import convert, plain_value
 from beam_fkc._records.containers import column_labels, is_missing, plain_row
 from beam_fkc._records.fields import Fields, indicator_count
 from beam_fkc._records.fitting import with_dimensions
+from beam_fkc._records.geometry import geometry_column
 from beam_fkc._records.json_text import to_json
+from beam_fkc._records.logical_types import readable
 from beam_fkc._records.mapping import table_batch
 from beam_fkc._records.origins import JSON_COLUMN
-from beam_fkc._records.paths import path_column, splits, walk_fields
+from beam_fkc._records.paths import (
+    first_shapes,
+    holder,
+    path_column,
+    point_columns,
+    splits,
+    walk_fields,
+    with_axes,
+)
 from beam_fkc._records.validation import validate
+from beam_fkc._records.values import read_numbers
 from beam_fkc._records.vectors import is_spark_vector
 
 _UNCONVERTIBLE = (ValueError, TypeError, OverflowError, pa.ArrowNotImplementedError)
 
 #: A batch stays in the processor's cache while its columns are turned into rows.
 _BATCH_VALUES, _LEAST_BATCH_ROWS = 1 << 17, 1 << 13
+#: The first value among so many says whether a column holds shapes.
+_FEW_ROWS = 20
 
 
 class Frame:
@@ -44,7 +59,10 @@ class Frame:
     def __init__(self, table: Any, locate: Callable[[int], str] | None = None) -> None:
         self._given, self._locate = table, locate
         table = table.collect() if is_polars_lazyframe(table) else table
-        table = pa.table(table) if isinstance(table, pa.RecordBatch) else table
+        if isinstance(table, pa.RecordBatch):
+            table = pa.table(table)
+        elif not isinstance(table, pa.Table) and _is_arrow_stream(table):
+            table = self._given = pa.table(table)
         self._index = table.index if is_pandas_like_dataframe(table) else None
         try:
             self.labels = column_labels(table) or []
@@ -69,17 +87,40 @@ class Frame:
         paths = [name for name in names if name not in found]
         if lacking := [name for name in paths if path_column(table[:0], name) is None]:
             raise UsageError(column_fault(lacking, self.names + nested))
+        for name in paths:  # Points are parsed here once, and not by each step that reads them.
+            is_axis = holder(name, table.schema) != name
+            if is_axis and isinstance(axis := path_column(table, name), pa.Array):
+                table = table.append_column(name, [axis])
         return table
 
     def head(self, rows: int) -> pa.Table:
-        """Return the first rows of all columns, with nested fields under their dotted paths."""
+        """Return the first rows of all columns, with nested fields under their dotted paths.
+
+        A column of points comes as its fields `lat` and `lon`.
+        """
         columns = zip(self.names, self._frame.head(rows).iter_columns(), strict=True)
         table = _table_of(dict(columns))
         for nested in walk_fields(each for each in table.schema if not is_spark_vector(each.type)):
             if len(nested.path) > 1 and nested.name not in table.schema.names:
                 column = path_column(table, nested.name)
                 table = table.append_column(nested.field.with_name(nested.name), [column])
+        for name in point_columns(table, self.names):
+            paths = with_axes([name], [name])
+            axes = [convert(path_column(table, path) or [], read_numbers) for path in paths]
+            inner = {each for each in table.schema.names if f"{each}.".startswith(f"{name}.")}
+            table = table.drop_columns(list(inner))
+            for path, axis in zip(paths, axes, strict=True):
+                table = table.append_column(path, [axis])
         return table
+
+    def with_axes(self, fields: Fields) -> Fields:
+        """Return the fields with its latitude and longitude in place of a column of shapes."""
+        named = {n: each for n in fields.features if (each := self._series(n)) is not None}
+        others = {
+            n: each.head(_FEW_ROWS) for n, each in named.items() if not each.dtype.is_numeric()
+        }
+        shapes = first_shapes(_table_of(others), others)
+        return replace(fields, features=with_axes(fields.features, shapes)) if shapes else fields
 
     def location(self, row: int) -> str:
         """Name a row for a message. A table that came from files has its own way, `locate`."""
@@ -201,11 +242,18 @@ def bad_row(frame: Frame, fields: Fields, row: int, cause: str, cure: str = "") 
     return DataError(f"{frame.location(row)}: {cause}{cure}")
 
 
+def _is_arrow_stream(table: Any) -> bool:
+    """Say whether this is a table of some other library, such as DuckDB, that gives Arrow's."""
+    is_known = is_pandas_like_dataframe(table) or is_polars_dataframe(table)
+    is_column = hasattr(type(table), "dtype") or isinstance(table, pa.ChunkedArray)
+    return hasattr(type(table), "__arrow_c_stream__") and not (is_known or is_column)
+
+
 def _numbered(table: Any, count: int) -> Any:
     """Return the same data in columns that are named 0, 1 and so on."""
     numbers = [str(number) for number in range(count)]
     if isinstance(table, pa.Table):
-        return table.rename_columns(numbers)
+        return readable(table).rename_columns(numbers)
     if is_pandas_like_dataframe(table):
         table = table.copy(deep=False)
         table.columns = numbers
@@ -232,14 +280,12 @@ def _as_arrow(series: "nw.Series[Any]") -> Any:
     native = series.to_native()
     if isinstance(native, pa.ChunkedArray):
         return native
+    if str(native.dtype) == "geometry":  # of GeoPandas
+        crs = native.array.crs and native.array.crs.to_json_dict()
+        return geometry_column("wkb", crs, pa.array(native.array.to_wkb(), pa.large_binary()))
     if series.dtype != nw.Object:
         with contextlib.suppress(*_UNCONVERTIBLE):
-            array = series.to_arrow()
-            kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-            if not getattr(kind, "extension_name", "").startswith("pandas."):
-                return array
-            # Intervals, as from `cut`, and periods serve as names.
-            return pa.array(native.astype(str), pa.string(), mask=native.isna().to_numpy())
+            return readable(pa.table([series.to_arrow()], ["values"])).column(0)
     with contextlib.suppress(*_UNCONVERTIBLE):
         values = series.to_list()
         kinds = set(map(type, values))

@@ -32,7 +32,7 @@ _IS_MARK, _STEPS = np.zeros(256, bool), np.zeros(256, np.int8)
 def jsonable(value: Any, depth: int = 0) -> Any:
     """Return a value in the types of strict JSON. It never fails, and NaN becomes null."""
     if type(value) not in (str, int, float):
-        value = plain_value(value)
+        value = _to_the_nanosecond(value) or plain_value(value)
     if value is None:
         return None
     if isinstance(value, int):
@@ -178,6 +178,18 @@ def _json_column(column: Column) -> pa.Array:
 def _join(*pieces: str | pa.Array) -> pa.Array:
     parts = [pa.scalar(p, _TEXT) if isinstance(p, str) else p for p in (*pieces, "")]
     return pc.binary_join_element_wise(*parts)
+
+
+def _to_the_nanosecond(value: Any) -> str | None:
+    """Spell one of NumPy's times or durations, if it is finer than Python's types can hold."""
+    if not isinstance(value, np.datetime64 | np.timedelta64) or np.isnat(value):
+        return None
+    if not (value.dtype.name.endswith("[ns]") and (nanos := int(value.astype(np.int64)) % 1000)):
+        return None
+    if isinstance(value, np.datetime64):
+        return f"{value}Z"
+    length = plain_value(value)
+    return f"{length}{'' if length.microseconds else '.000000'}{nanos:03}"
 
 
 def _iso(value: date | time) -> str:

@@ -25,7 +25,7 @@ from beam_fkc._records.column_names import (
 )
 from beam_fkc._records.columns import Column, convert, filled, only
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.group_names import combined_names, speller_of
+from beam_fkc._records.group_names import speller_of
 from beam_fkc._records.json_text import as_mapping
 from beam_fkc._records.origins import Originals, SourceInfo
 from beam_fkc._records.paths import (
@@ -45,7 +45,7 @@ from beam_fkc._records.validation import (
     VectorValidator,
     validate,
 )
-from beam_fkc._records.values import read_switches, without_missing
+from beam_fkc._records.values import combined_names, read_switches, spelled_names, without_missing
 
 #: Past this many groups in a batch, each key's block lists only its own.
 MAX_SHARED_NAMES = 64
@@ -203,7 +203,7 @@ def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
 
 def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
     """Return a column of groups, keys or categories as names, or null where there is none."""
-    return speller_of(fields, name).read(present_column(table, name, fields))
+    return spelled_names(present_column(table, name, fields), speller_of(fields, name))
 
 
 def present_column(table: pa.Table, name: str, fields: Fields) -> Column:

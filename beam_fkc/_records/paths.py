@@ -1,18 +1,22 @@
 """Finds the value or the column at a dotted path, such as `pos.lat`.
 
 A field's own name may hold a dot, so a path can be read in several ways. `splits` gives their
-order, and records, tables and schemas all go by it.
+order, and records, tables and schemas all go by it. A point in a GIS format has the fields `lat`
+and `lon`.
 """
 
 import functools
+import itertools
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_fkc._records.column_names import find_column
 from beam_fkc._records.columns import Column, to_list
+from beam_fkc._records.geometry import AXES, axis_column, is_shape, may_hold_shapes
 from beam_fkc._records.json_text import as_mapping, jsonable
 from beam_fkc._records.origins import JSON_COLUMN
 
@@ -51,10 +55,12 @@ def look_up(record: Any, path: str, default: Any = None) -> Any:
     Every field of a null record is null.
     """
     fields = record if type(record) is dict else as_mapping(record)
+    if fields is not None and path in fields:  # This is usual, and a generator is slow to start.
+        return fields[path]
+    if path in AXES and is_shape(record):
+        return to_list(axis_column([record], path))[0]
     if fields is None:
         return None if record is None else default
-    if path in fields:  # This is the usual case, and a generator is slow to start.
-        return fields[path]
     for name, rest in splits(path):
         if rest is None or name not in fields:
             continue
@@ -119,6 +125,39 @@ def leaves(schema: pa.Schema) -> list[str]:
     ]
 
 
+def first_shapes(sample: pa.Table, names: Iterable[str]) -> dict[str, Any]:
+    """Return the first value of each of these columns in which that is a shape in a GIS format."""
+    found = {}
+    for name in names:
+        column = path_column(sample, name)
+        if isinstance(column, list) or (column is not None and may_hold_shapes(column.type)):
+            values = (to_list(column[row : row + 1])[0] for row in range(len(column)))
+            found[name] = next(filter(None, values), None)
+    return {name: value for name, value in found.items() if is_shape(value)}
+
+
+def point_columns(sample: pa.Table, names: Iterable[str]) -> list[str]:
+    """Return those of these columns whose first value is a point with a latitude."""
+    shapes = first_shapes(sample, names)
+    return [name for name, shape in shapes.items() if type(look_up(shape, AXES[0])) is float]
+
+
+def with_axes(names: Iterable[str], shapes: Collection[str]) -> tuple[str, ...]:
+    """Return the names with the paths of `lat` and `lon` in place of each column of `shapes`."""
+    paths = ([f"{name}.{axis}" for axis in AXES] if name in shapes else [name] for name in names)
+    return tuple(dict.fromkeys(itertools.chain.from_iterable(paths)))
+
+
+def holder(name: str, schema: pa.Schema) -> str:
+    """Return the column to read for a name: itself, or that of which it is the `lat` or `lon`."""
+    parent, _, axis = name.rpartition(".")
+    if axis not in AXES or not parent or find_column(name, schema.names):
+        return name
+    own = find_column(parent, schema.names)
+    inner = {each.removeprefix(f"{own}.") for each in schema.names if each.startswith(f"{own}.")}
+    return parent if own and (not inner or inner & {"coordinates", "crs"}) else name
+
+
 def record_paths(record: Mapping[Any, Any], depth: int = 0) -> Iterator[str]:
     """Yield the paths of a record's innermost fields."""
     for name, value in record.items():
@@ -142,7 +181,12 @@ def _find(
 def _descend(column: Column, path: str) -> Column | None:
     """Return the values at a path within a column's, or None if its type has no such field."""
     if isinstance(column, list) or pa.types.is_map(column.type):
-        return [look_up(value, path) for value in to_list(column)]
+        values = to_list(column)
+        if path in AXES and all(is_shape(value) for value in values if value is not None):
+            return axis_column(values, path)  # All at once is many times as fast.
+        return [look_up(value, path) for value in values]
+    if path in AXES and may_hold_shapes(column.type):
+        return axis_column(column, path)
     if pa.types.is_struct(column.type):
         return _find(column.type, functools.partial(pc.struct_field, column), path)
     return column if pa.types.is_null(column.type) else None

@@ -13,15 +13,18 @@ from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc._records.column_names import listed
 from beam_fkc._records.columns import Column, convert, filled, plain_value, take
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.group_names import Speller, combined_names, speller_of, unusual
+from beam_fkc._records.geometry import NotAPoint, is_shape
+from beam_fkc._records.group_names import Speller, speller_of, unusual
 from beam_fkc._records.json_text import json_records, jsonable
 from beam_fkc._records.measures import blanks, read_feature, with_gaps_named
 from beam_fkc._records.origins import SourceInfo
 from beam_fkc._records.times import TimeParser
 from beam_fkc._records.values import (
+    combined_names,
     read_ids,
     read_names,
     read_switches,
+    spelled_names,
     without_missing,
 )
 from beam_fkc._records.vectors import RaggedArray, elements, is_array, with_arrays
@@ -188,7 +191,7 @@ class _Validator:
 
     def _spelled(self, speller: Speller, name: str) -> pa.Array:
         column = self._batch.columns[name]
-        names = speller.read(column)
+        names = spelled_names(column, speller)
         return names if self._fields.fills is None else with_gaps_named(names, column)
 
     def _category_codes(self, name: str, values: tuple[str, ...]) -> np.ndarray:
@@ -296,8 +299,15 @@ _brief.maxstring = _brief.maxother = 60
 
 
 def _why_not_numbers(values: list[Any]) -> list[str]:
-    alone = "is not a finite number (an array must be the only feature)"
-    return [alone if is_array(value) else "is not a finite number" for value in with_arrays(values)]
+    return list(map(_why_no_number, values, with_arrays(values)))
+
+
+def _why_no_number(value: Any, as_array: Any) -> str:
+    if isinstance(as_array, NotAPoint):
+        return as_array.cause
+    if is_shape(value):
+        return "is a point: beside other features, name the column's .lat and .lon"
+    return "is not a finite number" + " (an array must be the only feature)" * is_array(as_array)
 
 
 def _max_json_bytes(columns: Mapping[str, Column]) -> float:

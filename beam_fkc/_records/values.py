@@ -10,7 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_fkc._core.points import NO_GROUP
+from beam_fkc._options.spelling import MARKS
 from beam_fkc._records.columns import TIMESTAMP, Column, convert, filled, only, to_list
+from beam_fkc._records.group_names import ESCAPES, Speller
 from beam_fkc._records.json_text import jsonable
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -51,6 +54,32 @@ def read_names(array: pa.Array) -> pa.Array:
     coded = array.dictionary_encode()
     names = [jsonable(value) for value in to_list(coded.dictionary)]
     return pa.array([n if n is None else str(n) for n in names], pa.string()).take(coded.indices)
+
+
+def spelled_names(column: Column, speller: Speller) -> pa.Array:
+    """Return a column's names in their one spelling, with null for a value that has none."""
+    names = convert(column, read_names)
+    if speller.exact or (not speller.given and _is_plain(names)):
+        return names
+    coded = names.dictionary_encode()
+    written = coded.dictionary.to_pylist()
+    if (spelled := [speller(name) or None for name in written]) == written:
+        return names
+    return pa.array(spelled, pa.string()).take(coded.indices)
+
+
+def combined_names(columns: Sequence[pa.Array], rows: int) -> pa.Array:
+    """Return the `combined_name` of each row, or null if a part is.
+
+    A single column stays as it is, and with none every row is in `NO_GROUP`.
+    """
+    if not columns:
+        return pa.repeat(NO_GROUP, rows)
+    if len(columns) == 1:
+        return columns[0]
+    for char, escaped in ESCAPES:
+        columns = [pc.replace_substring(column, char, escaped) for column in columns]
+    return pc.binary_join_element_wise(*columns, "/")
 
 
 def read_switches(array: pa.Array) -> pa.Array:
@@ -132,6 +161,18 @@ def without_missing(column: Column, marks: Sequence[str]) -> Column:
         return only(column, pc.invert(marked.fill_null(False)))
     values = zip(to_list(column), filled(marked, False).tolist(), strict=True)
     return [None if is_missing else value for value, is_missing in values]
+
+
+def _is_plain(names: pa.Array) -> bool:
+    """Say whether all names are surely canonical, by one look at their bytes end to end."""
+    _, offsets, data = names.buffers()
+    if not (len(names) and data):
+        return True
+    start, stop = np.frombuffer(offsets, np.int32)[[names.offset, names.offset + len(names)]]
+    codes = np.frombuffer(text := data[start:stop].to_pybytes(), np.uint8)
+    if text and (codes.min() <= ord(".") or codes.max() >= 128):
+        return False
+    return not any(mark[:1] in text and mark in text for mark in MARKS)
 
 
 def _any_integers(array: pa.Array) -> pa.Array:

@@ -1,7 +1,7 @@
 """Reads columns that hold a whole vector in each cell.
 
-A vector may be an array, the text that some program printed for one, or Spark ML's struct.
-`with_arrays` turns the last two into arrays, and `RaggedArray` takes it from there.
+A vector may be an array, the text that some program printed for one, Spark ML's struct, or a point
+in a GIS format. `with_arrays` turns the others into arrays, and `RaggedArray` takes it from there.
 """
 
 import itertools
@@ -15,6 +15,8 @@ import pyarrow.compute as pc
 
 from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc._records.columns import Column, convert, filled, to_list
+from beam_fkc._records.containers import plain_row
+from beam_fkc._records.geometry import SHAPE_TEXT, may_hold_shapes, with_degrees
 from beam_fkc._records.json_text import as_mapping
 from beam_fkc._records.values import read_numbers
 
@@ -75,22 +77,23 @@ class RaggedArray(NamedTuple):
 
 
 def with_arrays(column: Column) -> Column:
-    """Return the column with an array for each vector that is text or Spark's struct.
+    """Return the column with an array for each vector that is text, Spark's struct or a point.
 
     Other values stay as they are, to be judged later.
     """
     if isinstance(column, list):
-        kinds = set(map(type, column))
-        return column if kinds <= {float, int, list} else [_as_array(value) for value in column]
+        is_plain = set(map(type, column)) <= {float, int, list}
+        return column if is_plain else [_as_array(value) for value in with_degrees(column)]
     if pa.types.is_dictionary(column.type) or column.type == pa.string_view():
         column = column.cast(getattr(column.type, "value_type", pa.string()))
     if is_spark_vector(column.type):
         dense = pc.equal(pc.struct_field(column, "type"), 1).true_count == len(column)
         return pc.struct_field(column, "values") if dense else with_arrays(to_list(column))
-    is_text = column.type in (pa.string(), pa.large_string())
-    if is_text and pc.match_substring_regex(column, _OPENS).true_count:
-        return with_arrays(to_list(column))
-    return column
+    if column.type in (pa.string(), pa.large_string()):
+        holds_arrays = pc.match_substring_regex(column, f"{_OPENS}|{SHAPE_TEXT}").true_count
+    else:
+        holds_arrays = may_hold_shapes(column.type)
+    return with_arrays(to_list(column)) if holds_arrays else column
 
 
 def is_array(value: Any) -> bool:
@@ -133,6 +136,8 @@ def _numbers(column: Column) -> np.ndarray:
 
 def _as_array(value: Any) -> Any:
     try:
+        if type(value).__name__ == "Tensor":
+            return plain_row(value)
         if isinstance(value, str):
             return _from_text(value)
         if (fields := as_mapping(value)) is not None and _is_spark_record(fields):

@@ -15,6 +15,7 @@ from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_fkc._errors import UsageError
 from beam_fkc._formats.read.listing import Paths
 from beam_fkc._formats.read.opening import split_file
 from beam_fkc._formats.read.survey import Survey
@@ -30,13 +31,16 @@ from beam_fkc._formats.sorting import (
 )
 from beam_fkc._formats.storage import write_part
 from beam_fkc._formats.text.dialect import Dialect
-from beam_fkc._formats.write.outputs import reject_file, summary_file
+from beam_fkc._formats.write.outputs import holds_rows, reject_file, row_file, summary_file
 from beam_fkc._records.few_rows import FewRows
 from beam_fkc._records.fields import Fields
 from beam_fkc.io.steps import counting_slow_rows
 
 #: How many stored bytes of an Avro or Parquet file one worker takes at a time.
 SPLIT_BYTES = 32 << 20
+
+#: The attribute of `FairCenters`' summaries that holds the maker of their `RowLayout`.
+ROW_LAYOUT = "_row_layout"
 
 _IN_PROCESS_RUNNERS = {"FnApiRunner", "SwitchingDirectRunner", "BundleBasedDirectRunner"}
 #: The most bytes of encoded rows in one batch for a whole file, and in one file of a stream.
@@ -140,13 +144,14 @@ class WriteWholeFile(beam.PTransform):
 
     Workers encode the elements where they are made, and pass them on in batches. One last step
     sorts and writes them, once each collection in `after` is complete. Nothing touches the output
-    before that step, so a job that fails earlier leaves nothing behind.
+    before that step, so a job that fails earlier leaves nothing behind. With no `file_format`,
+    the elements are summaries, and the file has a row for each center.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
-        file_format: FileFormat,
+        file_format: FileFormat | None,
         after: Sequence[beam.PCollection] = (),
     ) -> None:
         super().__init__()
@@ -159,15 +164,16 @@ class WriteWholeFile(beam.PTransform):
                 f"{self._path} is written once and whole, so its input must be bounded; "
                 "WriteRollingSummaries and WriteRollingRejects take a stream"
             )
+        file_format = self._format or _rows_of(elements, self._path, whole=True)
         if not elements.windowing.is_default():
             elements |= "Unwindow" >> beam.WindowInto(GlobalWindows())
-        batches = elements | "Encode" >> beam.ParDo(_EncodeFn(self._format))
+        batches = elements | "Encode" >> beam.ParDo(_EncodeFn(file_format))
         # As a side input, the rows reach the last step even when there are none.
         inputs = [beam.pvalue.AsIter(each) for each in (batches, *self._after)]
         return (
             elements.pipeline
             | "Once" >> beam.Impulse()
-            | "Write" >> beam.ParDo(_WriteFn(self._path, self._format), *inputs)
+            | "Write" >> beam.ParDo(_WriteFn(self._path, file_format), *inputs)
         )
 
 
@@ -179,14 +185,15 @@ class WriteSummaries(WriteWholeFile):
         result.summaries | WriteSummaries("trips.jsonl")
 
     Args:
-        path: A `.jsonl` or `.avro` file, on any file system that Beam knows.
+        path: A `.jsonl` or `.avro` file, on any file system that Beam knows. A `.parquet` or
+            `.csv` file gets a row for each center.
         after: Collections that must be complete before the file is written.
     """
 
     def __init__(
         self, path: str | os.PathLike[str], *, after: Sequence[beam.PCollection] = ()
     ) -> None:
-        super().__init__(path, summary_file(path), after)
+        super().__init__(path, None if holds_rows(path) else summary_file(path), after)
 
 
 class WriteRejects(WriteWholeFile):
@@ -249,15 +256,17 @@ class WriteRollingFiles(beam.PTransform):
     """Write a stream as many files, each of which appears whole. It needs no shuffle or timer.
 
     A bundle's rows are written before the bundle ends, so a checkpoint never covers a row that is
-    not yet in a file. A bundle that is retried writes its rows again.
+    not yet in a file. A bundle that is retried writes its rows again. `file_format` is as in
+    `WriteWholeFile`.
     """
 
-    def __init__(self, path: str | os.PathLike[str], file_format: FileFormat) -> None:
+    def __init__(self, path: str | os.PathLike[str], file_format: FileFormat | None) -> None:
         super().__init__()
-        self._write = _WriteParts(os.fspath(path), file_format)
+        self._path, self._format = os.fspath(path), file_format
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        return elements | "Write" >> beam.ParDo(self._write).with_output_types(bytes)
+        write = _WriteParts(self._path, self._format or _rows_of(elements, self._path, whole=False))
+        return elements | "Write" >> beam.ParDo(write).with_output_types(bytes)
 
 
 class WriteRollingSummaries(WriteRollingFiles):
@@ -268,11 +277,12 @@ class WriteRollingSummaries(WriteRollingFiles):
         result.summaries | WriteRollingSummaries("out/trips.avro")  # out/trips-TIME-RANDOM.avro
 
     Args:
-        path: The pattern of the files' names. It ends in `.jsonl` or `.avro`.
+        path: The pattern of the files' names. It ends in `.jsonl` or `.avro`, or for a row for each
+            center in `.parquet` or `.csv`.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(path, summary_file(path))
+        super().__init__(path, None if holds_rows(path) else summary_file(path))
 
 
 class WriteRollingRejects(WriteRollingFiles):
@@ -285,6 +295,16 @@ class WriteRollingRejects(WriteRollingFiles):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__(path, reject_file(path))
+
+
+def _rows_of(summaries: beam.PCollection, path: str, whole: bool) -> FileFormat:
+    """Return the format of a file with a row for each center of these summaries."""
+    if (layout := vars(summaries).get(ROW_LAYOUT)) is None:
+        raise UsageError(
+            f"the columns of {path} follow from the job, so give result.summaries as it is, with "
+            "no step between; or write .jsonl or .avro"
+        )
+    return row_file(path, layout(), whole)
 
 
 class _WriteParts(beam.DoFn):

@@ -52,7 +52,7 @@ def test_paths_patterns_and_combined_groups(command, lines, name):
     assert "groups with" not in command(f"{job} {printed(outcome, '--quota')}").stderr
     assert lines("out.jsonl") == shared
     status = command(f"{job} --quota 'F/x z=1'").stderr
-    assert "no record: 'F/x z' (did you mean 'F/x y'?)" in status
+    assert "the quotas name 'F/x z' (did you mean 'F/x y'?)" in status
 
 
 def test_a_files_commonest_length_is_the_arrays(command, lines):
@@ -107,7 +107,7 @@ def test_a_zone_and_the_text_flags_reach_the_reader(command, lines):
         ("in.csv --features small,big --scale minmax --metric angular", "cannot be scaled"),
         ("in.csv --features big --group flat", "spell one as g/flat"),
         ("in.csv --features big --time flat --timezone Mars", "not a time zone"),
-        ("- --features 'f*'", "has no schema"),
+        ("- --features 'f*' --state s", "needs the names of the columns"),
         ("- --features x --scale standard", "a stream has no whole"),
         ("- --features x --delimiter tab", "only to text files"),
     ],

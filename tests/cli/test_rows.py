@@ -14,7 +14,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from beam_fkc import io
 from beam_fkc._formats.column_types import TypeFinder, Untyped
 from beam_fkc._formats.write.center_rows import CENTER_FIELDS, WINDOW_FIELDS
-from beam_fkc.io import WriteSummaries, read_summaries
+from beam_fkc.io import read_summaries
 
 OWN = [*WINDOW_FIELDS, *CENTER_FIELDS]
 FORMULAS = ["=1+1", "+39 055", "-5", "@SUM(A1)", "\t=1", "\r=1", " =1", '=A1&",\n"']
@@ -193,12 +193,7 @@ def test_no_center_still_gives_the_columns(piped, command):
     assert piped(f"{LIVE} --output out.csv", b"").status == 0
     assert Path("out.csv").read_text() == ",".join([*OWN, "x", "note"]) + "\n"
     Path("in.csv").write_text("x,g\n1,b\n")
-    run = "run in.csv --features x --group g --quota a=1 --window all --labels labels.jsonl"
+    run = "run in.csv --features x --group g --quota a=1 b=0 --window all --labels labels.jsonl"
     assert command(f"{run} --output out.parquet").status == 0
     assert pq.read_table("out.parquet").to_pydict() == {name: [] for name in [*OWN, "x"]}
     assert Path("labels.jsonl").read_text() == '{"id":0,"center_id":null,"distance":null}\n'
-
-
-def test_the_writer_of_summaries_points_to_the_rows():
-    with pytest.raises(ValueError, match=r"result\.centers"):
-        WriteSummaries("out.parquet")

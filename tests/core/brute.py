@@ -9,10 +9,18 @@ import numpy as np
 from scipy.spatial import distance as scipy_distance
 from scipy.spatial.distance import cdist
 
+import beam_fkc
 from beam_fkc._core.solve.problem import Problem
 
 GROUPS = np.array(["a", "b", "c", "d"])
 SHAPES = ["uniform", "duplicates", "jumps", "clusters", "drift", "near-duplicates", "lattice"]
+
+
+def solve(X, groups=None, quotas=None, **options):
+    """Solve under random quotas. Where they match no group, which is refused, one gets a 0."""
+    if quotas and len(groups) and quotas.keys().isdisjoint(groups):
+        quotas = quotas | {groups[0]: 0}
+    return beam_fkc.solve(X, groups, quotas, **options)
 
 
 def stream(rng, shape, size, dimensions):

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc import FairCenterSketch, merge, solve
+from beam_fkc import FairCenterSketch, merge
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.points import Points
 from beam_fkc._core.solve import certificate
 from beam_fkc._core.solve.instance import Instance
-from tests.core.brute import DISTANCES, SHAPES, problem_of, stream
+from tests.core.brute import DISTANCES, SHAPES, problem_of, solve, stream
 
 EFFORT = 6
 

@@ -6,9 +6,16 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc import solve
 from beam_fkc._core.solve.chen import chen
-from tests.core.brute import SHAPES, assert_promises, optimum, problem_of, some_quotas, stream
+from tests.core.brute import (
+    SHAPES,
+    assert_promises,
+    optimum,
+    problem_of,
+    solve,
+    some_quotas,
+    stream,
+)
 
 
 def assert_within_three(distances, slots, quotas):

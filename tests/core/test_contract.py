@@ -13,7 +13,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.util import assert_that
 from scipy.spatial import distance as scipy_distance
 
-from beam_fkc import FairCenters, FairCenterSketch, solve
+from beam_fkc import FairCenters, FairCenterSketch
 from beam_fkc._cli.command import main
 from tests.core.brute import (
     SHAPES,
@@ -21,6 +21,7 @@ from tests.core.brute import (
     assert_promises,
     cuts,
     rooted_in_python,
+    solve,
     some_quotas,
     stream,
     stream_for,

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from beam_fkc import FairCenterSketch, solve
+from beam_fkc import FairCenterSketch
 from beam_fkc._core.geometry import spaces
 from beam_fkc._core.geometry.distance import bounding_axes
 from beam_fkc._core.geometry.metrics import METRICS
@@ -22,6 +22,7 @@ from tests.core.brute import (
     assert_robust,
     cuts,
     problem_of,
+    solve,
     some_quotas,
     stream,
     stream_for,

@@ -5,8 +5,8 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from beam_fkc import FairCenterSketch, solve
-from tests.core.brute import SHAPES, assert_promises, cuts, some_quotas, stream
+from beam_fkc import FairCenterSketch
+from tests.core.brute import SHAPES, assert_promises, cuts, solve, some_quotas, stream
 
 SEEDS = 40
 

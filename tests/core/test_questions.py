@@ -7,12 +7,12 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from beam_fkc import FairCenterSketch, merge, solve
+from beam_fkc import FairCenterSketch, merge
 from beam_fkc._core.config import Config
 from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._core.solve import instance
 from beam_fkc._options.catalog import SketchOptions
-from tests.core.brute import GROUPS, SHAPES, assert_answers, cuts, ends, stream
+from tests.core.brute import GROUPS, SHAPES, assert_answers, cuts, ends, solve, stream
 
 #: For a long run, set QUESTION_SEEDS.
 SEEDS = int(os.environ.get("QUESTION_SEEDS", 40))

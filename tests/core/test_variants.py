@@ -7,14 +7,22 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from beam_fkc import FairCenterSketch, merge, solve
+from beam_fkc import FairCenterSketch, merge
 from beam_fkc._core.config import Config
 from beam_fkc._core.quotas import apportion
 from beam_fkc._core.sketch.sliding import SlidingWindow
 from beam_fkc._options.catalog import SketchOptions
 from beam_fkc._records.arrays import to_points
 from tests import oracle
-from tests.core.brute import SHAPES, assert_promises, assert_robust, cuts, some_quotas, stream
+from tests.core.brute import (
+    SHAPES,
+    assert_promises,
+    assert_robust,
+    cuts,
+    solve,
+    some_quotas,
+    stream,
+)
 
 SEEDS = 20
 

@@ -165,7 +165,7 @@ def test_a_link_is_written_through(tmp_path):
 
 def test_an_unknown_format_or_a_stream_is_refused_when_the_pipeline_is_built(tmp_path):
     with pytest.raises(ValueError, match=r"\.jsonl or \.avro"):
-        WriteSummaries("out.csv")
+        WriteSummaries("out.txt")
     stream = beam.Pipeline(BundleBasedDirectRunner(), PipelineOptions([])) | Stream()
     with pytest.raises(ValueError, match="must be bounded"):
         stream | WriteSummaries(tmp_path / "out.jsonl")

@@ -168,8 +168,8 @@ def test_groups_may_be_labels_of_any_type(kind):
 def test_a_group_that_is_missing_or_short_is_named():
     with pytest.raises(ValueError, match="row 1: a group"):
         FairKCenter(1).fit(X[:2], groups=[1.0, np.nan])
-    with pytest.warns(UserWarning, match=r"lack centers: \{'A': 2\}"):
-        FairKCenter(quotas={"A": 2, "b": 1}).fit(X, groups=GROUPS)
+    with pytest.warns(UserWarning, match=r"lack centers: \{'z': 2\}"):
+        FairKCenter(quotas={"z": 2, "b": 1}).fit(X, groups=GROUPS)
     with pytest.warns(UserWarning, match="allow 3 of 5 centers"):
         FairKCenter(5, QUOTAS).fit(X, groups=GROUPS)
 

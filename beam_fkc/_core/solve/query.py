@@ -7,7 +7,8 @@
 3. Tighten the two bounds, if there is effort to spare.
 4. Go back to the last answer's centers, as far as `sticky` allows.
 5. Move the other centers to typical points, as far as `typical` allows.
-6. Count the points that are nearest to each center.
+6. Move the centers that lie on fixed places.
+7. Count the points that are nearest to each center.
 
 Fixed places are the first rows of the coreset, and a group of their own, all of whose points are
 centers. That is a problem of the usual kind with the same optimum, so every guarantee carries over.
@@ -92,6 +93,8 @@ def solve_coreset(
         query.keep(previous, options.sticky, typical)
     if typical is not None:
         query.make_typical(typical)
+    if n_fixed:
+        query.leave_places()
 
     instance, solution = query.instance, query.solution
     coreset, left_out = instance.coreset, instance.uncovered(solution)
@@ -177,6 +180,14 @@ class _Query:
         bound = max((1 + fraction) * self._best.bound, solution.bound)
         radius = max((1 + fraction) * instance.radius_to_keep(self._best), solution.radius)
         self.solution = lower_mean(instance, solution, rows, weights, self._pinned, radius, bound)
+
+    def leave_places(self) -> None:
+        """Trade each center that lies on a fixed place, and adds nothing, for the farthest row."""
+        instance, centers = self.instance, self.solution.centers
+        vectors = instance.coreset.points.vectors[centers]
+        _, distance = nearest(instance.metric, vectors, self._config.fixed)
+        if np.count_nonzero(apart := distance > 0) + self._n_fixed < len(centers):
+            self.solution = instance.complete(centers[apart])
 
     def cluster_sizes(
         self, centers: np.ndarray, left_out: np.ndarray, count: int | None

@@ -29,6 +29,7 @@ from beam_fkc._formats.text.json_file import JsonFile
 from beam_fkc._formats.workbook import WorkbookFile
 from beam_fkc._records.column_names import RESERVED, ROW, find_column, fold_name
 from beam_fkc._records.origins import PARTITION_COLUMN, SourceInfo
+from beam_fkc._records.paths import holder
 
 #: A compressed file of columns is unpacked to disk. It may grow to this size, or by this factor.
 MAX_UNPACKED_BYTES, MAX_UNPACKED_FACTOR = 256 << 20, 1000
@@ -79,7 +80,8 @@ def read_tables(
     """
     with open_records(path, dialect) as file:
         start = split.first_row if split else 0
-        for table in file.tables(names or distinct_names(file.schema), chunk_bytes, numeric, split):
+        held = [*dict.fromkeys(holder(name, file.schema) for name in names or ())]
+        for table in file.tables(held or distinct_names(file.schema), chunk_bytes, numeric, split):
             rows = np.arange(start, start + table.num_rows, dtype=np.int64)
             start += table.num_rows
             if table.num_rows:

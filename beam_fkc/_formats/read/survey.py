@@ -39,9 +39,17 @@ from beam_fkc._records.fitting import (
     unfit_columns,
     with_values,
 )
+from beam_fkc._records.geometry import may_hold_shapes
 from beam_fkc._records.mapping import map_table, table_batch
 from beam_fkc._records.origins import JSON_COLUMN, PARTITION_COLUMN, SourceInfo
-from beam_fkc._records.paths import leaves, table_column
+from beam_fkc._records.paths import (
+    first_shapes,
+    holder,
+    leaves,
+    point_columns,
+    table_column,
+    with_axes,
+)
 from beam_fkc._records.scaling import FeatureStats
 from beam_fkc._records.times import TimeFormatDetector
 from beam_fkc._records.validation import VectorValidator, validate
@@ -55,6 +63,8 @@ CHUNK_BYTES = 4 << 20
 
 #: About how many bytes are read at a time where the first rows may be enough.
 _SAMPLE_BYTES = 1 << 20
+#: The same where one value is enough.
+_GLANCE_BYTES = 1 << 14
 _TEXT = pa.string(), pa.large_string()
 _NOT_OF_PLACES: dict[str, Any] = dict.fromkeys(
     ("group", "time", "key", "id", "eligible", "keep", "time_unit", "time_format", "timezone")
@@ -127,8 +137,8 @@ def survey(
         fit: "standard" or "minmax", to fit a scale. It shares one whole pass with the counting.
     """
     listing = list_files(paths)
-    unfit = _unfit(listing.files[0], fields, dialect) if fields and fields.patterns else {}
-    found = {path: _survey_file(path, fields, dialect, unfit) for path in listing.files}
+    unfit, shapes = _first_rows(listing.files[0], fields, dialect) if fields else ({}, [])
+    found = {path: _survey_file(path, fields, dialect, unfit, shapes) for path in listing.files}
     first = _first_if_same_features(found)
     text_ids = {n: k for f in found.values() for n, k in f.source.ids.items() if k == "text"}
     files = {
@@ -160,6 +170,13 @@ def with_columns_of(found: Survey, fields: Fields) -> tuple[Fields, list[str]]:
     """
     unfit = _unfit(next(iter(found.files)), fields, found.dialect)
     return fields.expanded(found.columns, unfit), left_out_notes(unfit)
+
+
+def expanded_by_file(path: str, fields: Fields) -> tuple[Fields, list[str]]:
+    """Do as `with_columns_of` does, by the first rows of one file, and check nothing else."""
+    unfit, shapes = _first_rows(path, fields, None)
+    with open_records(path) as file:
+        return _expanded(fields, file.schema, unfit, shapes), left_out_notes(unfit)
 
 
 def column_kinds(found: Survey, fields: Fields) -> dict[str, Kind]:
@@ -210,12 +227,14 @@ class _FileSurvey:
 
 
 def _survey_file(
-    path: str, given: Fields | None, dialect: Dialect | None, unfit: dict[str, str]
+    path: str,
+    given: Fields | None,
+    dialect: Dialect | None,
+    unfit: dict[str, str],
+    shapes: list[str],
 ) -> _FileSurvey:
     with open_records(path, dialect) as file:
-        fields = given and _with_whole_names(given, file.schema)
-        if fields is not None and fields.patterns:
-            fields = fields.expanded(leaves(file.schema), unfit | index_columns(file.schema))
+        fields = given and _expanded(given, file.schema, unfit, shapes)
         schema = _requested_schema(file, fields)
         times, ids = _detectors(schema, file.typed, fields)
         if times or ids:
@@ -250,13 +269,31 @@ def _with_whole_names(fields: Fields, schema: pa.Schema) -> Fields:
     return fields
 
 
+def _expanded(
+    fields: Fields, schema: pa.Schema, unfit: dict[str, str], shapes: list[str]
+) -> Fields:
+    """Return the fields with a file's columns for patterns, and `lat` and `lon` for its shapes."""
+    fields, unfit = _with_whole_names(fields, schema), unfit | index_columns(schema)
+    if shapes:  # They are kept whole, so the features have names of their own to match.
+        names = with_axes((_outermost(name, shapes) for name in leaves(schema)), shapes)
+        named = replace(fields, features=with_axes(fields.features, shapes), keep=())
+        fields = replace(fields, features=named.expanded(names, unfit).features)
+    return fields.expanded(leaves(schema), unfit) if fields.patterns else fields
+
+
+def _outermost(name: str, shapes: list[str]) -> str:
+    """Return the column of shapes in which a field lies, or else the field."""
+    return next((shape for shape in shapes if name.startswith(f"{shape}.")), name)
+
+
 def _requested_schema(file: RecordFile, fields: Fields | None) -> pa.Schema:
     """Return the columns to read, in the file's order, under the names that were asked for."""
     names = file.schema.names
     for name in RESERVED:
         if name in (fields.columns if fields else names):
             raise UsageError(f"the column name {name!r} is reserved")
-    requested = {name: name for name in (fields.columns if fields else names) if name}
+    wanted = [holder(name, file.schema) for name in fields.columns] if fields else names
+    requested = {name: name for name in wanted if name}
     if file.loose_names:
         requested |= {
             name: find_column(name, names) or name for name in requested.keys() - set(names)
@@ -319,7 +356,7 @@ def _is_text(column: pa.Field) -> bool:
 
 
 def _may_be_array(schema: pa.Schema, fields: Fields | None) -> bool:
-    if fields is None or len(fields.features) > 1:
+    if fields is None or len(fields.features) > 1 or fields.features[0] not in schema.names:
         return False
     feature = schema.field(fields.features[0])
     return is_array_type(feature.type) or is_spark_vector(feature.type) or feature.type in _TEXT
@@ -336,6 +373,34 @@ def _kind_in(file: RecordFile, name: str) -> Kind:
 
 
 # All the files together.
+
+
+def _first_rows(
+    path: str, fields: Fields, dialect: Dialect | None
+) -> tuple[dict[str, str], list[str]]:
+    """Return the columns that patterns leave out, and those of shapes among the features."""
+    shapes = _shapes(path, fields, dialect)
+    unfit = _unfit(path, fields, dialect) if fields.patterns else {}
+    return {n: why for n, why in unfit.items() if _outermost(n, shapes) not in shapes}, shapes
+
+
+def _shapes(path: str, fields: Fields, dialect: Dialect | None) -> list[str]:
+    """Return the features that hold shapes, and the columns of points that a pattern takes."""
+    if fields.dimensions == len(fields.features) and not fields.patterns:
+        return []  # Each is one number.
+    with open_records(path, dialect) as file:
+        schema = file.schema
+        fit = [n for n in distinct_names(schema) if may_hold_shapes(schema.field(n).type)]
+        known = set(map(fold_name, fit))
+        named = [
+            n for n in fields.features if n in fit or (file.loose_names and fold_name(n) in known)
+        ]
+        matched = set(matched_columns(fields, [f"{name}.lat" for name in fit]))
+        others = [name for name in fit if f"{name}.lat" in matched and name not in fields.used]
+        if not (named or others):
+            return []
+        sample = next(iter(file.tables([*named, *others], _GLANCE_BYTES)), None)
+    return [] if sample is None else [*first_shapes(sample, named), *point_columns(sample, others)]
 
 
 def _unfit(path: str, fields: Fields, dialect: Dialect | None) -> dict[str, str]:

@@ -43,8 +43,7 @@ def summary_file(path: str | os.PathLike[str]) -> FileFormat:
         return FileFormat(encode_json, assemble_lines, _summary_order)
     if ending_of(path) == AVRO:
         return FileFormat(encode_summary, assemble_container, _summary_order)
-    advice = ": for a table, give result.centers to one of Beam's sinks" * holds_rows(path)
-    raise UsageError(f"the output {path} must end in .jsonl or .avro{advice}")
+    raise UsageError(f"the output {path} must end in .jsonl or .avro, or in .csv or .parquet")
 
 
 def row_file(

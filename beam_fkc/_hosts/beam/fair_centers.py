@@ -37,6 +37,7 @@ from beam_fkc._hosts.beam.schemas import (
     expanded_fields,
     has_unused_trigger,
     packed_reader,
+    row_layout,
 )
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
@@ -44,6 +45,7 @@ from beam_fkc._operator.shards import Merger, Shard
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.declare import called_as, init_of, refuse_assignment
 from beam_fkc._records.fields import Fields
+from beam_fkc.io.files import ROW_LAYOUT
 
 #: The types of elements: a summary or a dead letter, and encoded data with its key.
 _ENTRY = dict[str, Any]
@@ -61,8 +63,16 @@ class FairCentersResult(NamedTuple):
 
     @property
     def centers(self) -> beam.PCollection:
-        """Return a Row for each center, with a schema. Its step is added at the first call."""
-        return vars(self.summaries)[_CENTER_ROWS]()
+        """Return a Row for each center, with a schema. Its step is added at the first call.
+
+        Its times are text, since `WriteToParquet` refuses a schema that has Beam's timestamps.
+        """
+        return vars(self.summaries)[_CENTER_ROWS](False)
+
+    @property
+    def timed_centers(self) -> beam.PCollection:
+        """Return the same Rows with Beam's timestamps for times, for the sinks that take those."""
+        return vars(self.summaries)[_CENTER_ROWS](True)
 
 
 class FairCenters(beam.PTransform):
@@ -135,9 +145,9 @@ class FairCenters(beam.PTransform):
         rejected = (unreadable, dead_letters) | "Rejected" >> beam.Flatten()
         # Kept with a collection, since Beam may rebuild the result from its three parts.
         label = f"{rejected.producer.parent.full_label}/Centers".replace("/", ".")
-        vars(summaries)[_CENTER_ROWS] = functools.cache(
-            functools.partial(center_rows, summaries, records, settings, label)
-        )
+        rows = functools.partial(center_rows, summaries, label)
+        vars(summaries)[_CENTER_ROWS] = functools.cache(rows)
+        vars(summaries)[ROW_LAYOUT] = functools.partial(row_layout, records, settings)
         return FairCentersResult(summaries, late, rejected)
 
     def _change(self, **options: Any) -> None:

@@ -110,10 +110,14 @@ def _add_file_steps(pipeline: beam.Pipeline, job: Job) -> None:
     layout = None
     if job.writes_rows:
         layout = RowLayout(job.settings, column_kinds(job.survey, job.fields))
-    endpoints.write_summaries(result.summaries, job, layout, after=settled)
     if job.fields.groups or job.fields.key:
         asked = job.settings.fields, job.quotas, job.quotas_by_key
-        tables | "NoteGroups" >> beam.FlatMap(_record_names, *asked).with_output_types(bytes)
+        names = tables | "NoteGroups" >> beam.Map(_record_names, *asked)
+        if job.quotas or job.quotas_by_key:
+            start = pipeline | "NoteQuotas" >> beam.Impulse()
+            check = beam.Map(_check_quotas, SeenNames(job), beam.pvalue.AsIter(names))
+            settled.append(start | "CheckQuotas" >> check)
+    endpoints.write_summaries(result.summaries, job, layout, after=settled)
 
 
 def _stop_if_none_is_usable(
@@ -154,12 +158,21 @@ def _check_usable(_: bytes, sizes: Iterable[int], tallies: Iterable[_Tally], *_a
     return ""
 
 
-def _record_names(table: pa.Table, fields: Fields, quotas: Any, by_key: Mapping[str, Any]) -> None:
-    """Put the table's groups and keys in the job's metrics, which saves a pass over the input."""
-    for kind, names in names_in(table, fields, quotas, by_key)._asdict().items():
+def _record_names(table: pa.Table, fields: Fields, quotas: Any, by_key: Mapping[str, Any]) -> str:
+    """Put the table's groups and keys in the job's metrics, and return them as JSON."""
+    found = names_in(table, fields, quotas, by_key)
+    for kind, names in found._asdict().items():
         metric = Metrics.string_set(NAMESPACE, kind)
         for name in names:
             metric.add(json.dumps(name, ensure_ascii=False))
+    return json.dumps(found)
+
+
+def _check_quotas(_: bytes, seen: SeenNames, names: Iterable[str]) -> str:
+    for text in names:
+        seen.add(Names(*json.loads(text)))
+    seen.check()
+    return ""
 
 
 def _report(job: Job, metrics: MetricResults) -> None:

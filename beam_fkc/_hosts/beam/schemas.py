@@ -21,14 +21,18 @@ from apache_beam.transforms.util import ReshufflePerKey
 from apache_beam.typehints import typehints
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.typehints.schemas import schema_from_element_type, typing_to_runner_api
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc._errors import UsageError
-from beam_fkc._formats.column_types import Kind, Untyped, portable
+from beam_fkc._formats.column_types import Kind, Untyped, portable, settled
 from beam_fkc._formats.read.survey import Survey, column_kinds, with_columns_of
 from beam_fkc._formats.write.center_rows import RowLayout, free_names, row_restorer
+from beam_fkc._hosts.patterns import expanded_by_types
 from beam_fkc._operator.settings import Settings
 from beam_fkc._records.column_names import column_fault, fold_name
+from beam_fkc._records.columns import TIMESTAMP
 from beam_fkc._records.fields import Fields
+from beam_fkc.io.files import ROW_LAYOUT
 
 _NO_RECORD_HINTS = (typehints.TupleConstraint, typehints.ListConstraint)
 
@@ -57,12 +61,16 @@ def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return fields
-    if not (columns := list(_declared(records))):
+    if not (kinds := _declared(records)):
         raise UsageError(
             f"the pattern {fields.patterns[0]!r} needs the names of the columns, and this input "
             "has no schema: give them as columns=, or list them"
         )
-    return fields.expanded(columns)
+    typed = {name: pa.null() if isinstance(k, Untyped) else k for name, k in kinds.items()}
+    fields, notes = expanded_by_types(fields, pa.schema(typed))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return fields
 
 
 def check_columns(fields: Fields, records: beam.PCollection) -> None:
@@ -184,25 +192,32 @@ _HINTS = {
     pa.float32(): np.float32,
     pa.float64(): float,
     pa.string(): str,
+    TIMESTAMP: Timestamp,
 }
 
 
-def center_rows(
-    summaries: beam.PCollection, records: beam.PCollection, settings: Settings, label: str
-) -> beam.PCollection:
+def row_layout(records: beam.PCollection, settings: Settings) -> RowLayout:
+    """Return the columns of the centers' rows, with the types that the summarised records have."""
+    return RowLayout(settings, _source_kinds(records, settings.fields))
+
+
+def center_rows(summaries: beam.PCollection, label: str, timed: bool) -> beam.PCollection:
     """Add the step that turns summaries into one Row for each center.
 
-    `records` are those that were summarised, whose schema gives the columns' types.
+    Times are Beam's timestamps if `timed`, and otherwise text.
     """
-    to_rows = _ToRows(RowLayout(settings, _source_kinds(records, settings.fields)))
+    to_rows, label = _ToRows(vars(summaries)[ROW_LAYOUT](), timed), label + "Timed" * timed
     return summaries | label >> beam.ParDo(to_rows).with_output_types(to_rows.row_type())
 
 
 class _ToRows(beam.DoFn):
-    def __init__(self, layout: RowLayout) -> None:
+    def __init__(self, layout: RowLayout, timed: bool) -> None:
         self._layout = layout
         self._names = free_names([column.name for column in layout.columns], spell=_identifier)
-        self._types = [portable(column.kind) for column in layout.columns]
+        kinds = [settled(column.kind) for column in layout.columns]
+        self._types = [
+            TIMESTAMP if timed and pa.types.is_timestamp(k) else portable(k) for k in kinds
+        ]
 
     def row_type(self) -> RowTypeConstraint:
         hints = map(_hint, self._types)
@@ -213,7 +228,12 @@ class _ToRows(beam.DoFn):
 
     def process(self, summary: dict[str, Any]) -> Iterator[Any]:
         for row in self._layout.rows(summary):
-            yield beam.Row(**dict(zip(self._names, self._restore(row), strict=True)))
+            values = zip(self._names, self._types, self._restore(row), strict=True)
+            yield beam.Row(**{name: _in_row(value, kind) for name, kind, value in values})
+
+
+def _in_row(value: Any, kind: pa.DataType) -> Any:
+    return Timestamp(micros=value) if value is not None and kind == TIMESTAMP else value
 
 
 def _hint(kind: pa.DataType) -> Any:

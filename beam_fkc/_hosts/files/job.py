@@ -122,6 +122,7 @@ class _FileRun:
             dead_letters.write()
         if self._causes.total and self._causes.total == self.counts["read"]:
             raise self._causes.nothing_usable()
+        self.seen.check()
         if self._labeler is not None and self._job.labels is not None:
             self.counts.update(self._labeler.write(self._job.labels, self._csv))
         self._summaries.write()

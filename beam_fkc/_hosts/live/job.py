@@ -138,7 +138,7 @@ def _open_source(
 ) -> Source:
     def open_feed(saved: Any) -> Feed:
         if not job.follow:
-            return stack.enter_context(contextlib.closing(PipeFeed(sys.stdin.fileno())))
+            return stack.enter_context(contextlib.closing(PipeFeed(sys.stdin.fileno(), job.taken)))
         file = FollowedFile(job.source, saved, job.drain, warn)
         return stack.enter_context(contextlib.closing(file))
 

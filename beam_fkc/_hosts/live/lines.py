@@ -260,9 +260,11 @@ class PipeFeed:
 
     name: str | None = None
 
-    def __init__(self, descriptor: int) -> None:
+    def __init__(self, descriptor: int, taken: bytes = b"") -> None:
         self.ended = False
         self._chunks: queue.Queue[bytes | OSError] = queue.Queue(_READS_AHEAD)
+        if taken:  # These were read from the pipe before the run began.
+            self._chunks.put(taken)
         self._stopping = threading.Event()
         self._is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
         self._thread = threading.Thread(target=self._read_chunks, args=(descriptor,), daemon=True)

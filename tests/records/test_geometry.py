@@ -1,0 +1,150 @@
+"""Points as GIS tools keep them give latitude and longitude, in tables, files and streams."""
+
+import json
+import shlex
+import sys
+
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import shapely
+
+from beam_fkc import select
+from beam_fkc._cli.command import main
+
+#: They are 55.6 km apart. With longitude taken for latitude they would be 111.
+POINTS = [shapely.Point(10, 60), shapely.Point(11, 60)]
+UTM = {"type": "ProjectedCRS", "name": "WGS 84 / UTM zone 33N"}
+WGS84 = {"type": "GeographicCRS", "name": "WGS 84"}
+
+ENCODINGS = {
+    "wkb": lambda shape: shape.wkb,
+    "big-endian wkb": lambda shape: shapely.to_wkb(shape, byte_order=0),
+    "ewkb": lambda shape: shapely.to_wkb(shapely.set_srid(shape, 4326), include_srid=True),
+    "hex": lambda shape: shape.wkb_hex,
+    "wkt": lambda shape: shape.wkt,
+    "ewkt with a height": lambda shape: f"SRID=4326;{shapely.force_3d(shape).wkt.lower()}",
+    "geojson text": shapely.to_geojson,
+    "geojson": lambda shape: json.loads(shapely.to_geojson(shape)),
+}
+
+
+def declared(values, encoding="WKB", **more):
+    geo = {"primary_column": "geometry", "columns": {"geometry": {"encoding": encoding, **more}}}
+    table = pa.table({"n": [1, 2], "geometry": values})
+    return table.replace_schema_metadata({"geo": json.dumps(geo)})
+
+
+def radius(table, features):
+    return select(table, features, k=1, metric="haversine", return_summary=True)[1].radius_bound
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Runs the command, and gives its last summary, or else its message."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = main(shlex.split(f"run {line} --k 1 --output out.jsonl"))
+        if status:
+            return capfd.readouterr().err
+        return json.loads((tmp_path / "out.jsonl").read_bytes().splitlines()[-1])
+
+    return run
+
+
+@pytest.mark.parametrize("encoding", [*ENCODINGS, "objects"])
+def test_a_table_of_points(encoding):
+    table = pd.DataFrame({"geometry": list(map(ENCODINGS.get(encoding, lambda s: s), POINTS))})
+    others = [] if encoding == "objects" else [pa.Table.from_pandas(table), pl.from_pandas(table)]
+    for each in (table, *others):
+        for features in ("geometry", ["geometry.lat", "geometry.lon"]):
+            assert radius(each, features) == pytest.approx(55.6, abs=0.01)
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_a_file_of_points(encoding, run):
+    table = pd.DataFrame({"geometry": list(map(ENCODINGS[encoding], POINTS)), "name": ["a", "b"]})
+    table.to_parquet("t.parquet")
+    paths = ["t.parquet"]
+    if "wkb" not in encoding:
+        table.to_json("t.jsonl", orient="records", lines=True)
+        paths.append("t.jsonl")
+    if isinstance(table.geometry[0], str):
+        table.to_csv("t.csv", index=False)
+        paths.append("t.csv")
+    for path in paths:
+        for features in ("geometry", "geometry.lat,geometry.lon", "'*'"):
+            summary = run(f"{path} --features {features} --metric haversine --window all")
+            assert summary["features"] == ["geometry.lat", "geometry.lon"], (path, features)
+            assert summary["radius_bound"] == pytest.approx(55.6, abs=0.01)
+
+
+def test_a_geojson_file(run, tmp_path):
+    features = [
+        {"type": "Feature", "properties": {"n": 5}, "geometry": ENCODINGS["geojson"](point)}
+        for point in POINTS
+    ]
+    (tmp_path / "t.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "features": features})
+    )
+    assert run("t.geojson --features geometry,n --window all")["centers"][0]["vector"][::2] == [
+        60,
+        5,
+    ]
+
+
+@pytest.mark.parametrize("features", ["geometry", "geometry.lat,geometry.lon"])
+@pytest.mark.parametrize("encoding", ["wkt", "geojson"])
+def test_a_stream_of_points(features, encoding, run, tmp_path):
+    lines = (json.dumps({"geometry": ENCODINGS[encoding](point)}) + "\n" for point in POINTS)
+    (tmp_path / "t.log").write_text("".join(lines))
+    flags = "--follow --drain --metric haversine --window 2pts --every 2pts"
+    assert run(f"t.log --features {features} {flags}")["radius_bound"] == pytest.approx(55.6, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        declared([point.wkb for point in POINTS]),
+        declared([point.wkb for point in POINTS], crs=WGS84),
+        declared([{"x": point.x, "y": point.y} for point in POINTS], "point"),
+    ],
+)
+def test_geoparquet(table, run):
+    pq.write_table(table, "t.parquet")
+    summary = run("t.parquet --features geometry,n --window all")
+    assert summary["centers"][0]["vector"] in ([60, 10, 1], [60, 11, 2])
+    assert radius(table, "geometry") == pytest.approx(55.6, abs=0.01)
+    assert select(table, ["n", "geometry"], k=2, size_column=None).equals(table)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (declared([point.wkb for point in POINTS], crs=UTM), "UTM zone 33N, which is projected"),
+        (declared([point.buffer(1).wkb for point in POINTS]), "Polygon, which is no point"),
+        (declared([[{"x": 1.0, "y": 2.0}]] * 2, "linestring"), "LineString, which is no point"),
+        (declared([POINTS[0].wkb, POINTS[0].wkb[:12]]), "is not valid WKB"),
+        (declared([POINTS[0].wkb, shapely.Point().wkb]), "is missing"),
+        (declared(["SRID=3857;POINT (1 2)"] * 2, "WKT"), "EPSG:3857, which is projected"),
+        (declared(["POINT (500000 6650000)"] * 2, "WKT"), "which is not in degrees"),
+    ],
+)
+def test_what_is_no_point_is_named_only_if_it_is_used(table, message, run):
+    pq.write_table(table, "t.parquet")
+    assert message in run("t.parquet --features geometry --window all")
+    assert run("t.parquet --features n --keep '*' --window all")["count"] == 2
+    with pytest.raises(ValueError, match=message):
+        select(table, "geometry", k=1)
+    assert select(table, "n", k=1).num_rows == 1
+
+
+def test_the_extra_is_asked_for_only_if_it_is_needed(monkeypatch):
+    table = declared([point.wkb for point in POINTS])
+    monkeypatch.setitem(sys.modules, "shapely", None)
+    with pytest.raises(ValueError, match=r"pip install 'beam-fkc\[geo\]'"):
+        select(table, "geometry", k=1)
+    assert select(table, "n", k=1).num_rows == 1
