@@ -81,8 +81,8 @@ def register(commands: Any) -> None:
     add["output"](
         "--output",
         metavar="FILE",
-        help="a .csv, .tsv, .parquet, .feather or .jsonl file for the rows, or - for CSV on "
-        "standard output (default: print a table)",
+        help="a .csv, .tsv, .xlsx, .parquet, .feather or .jsonl file for the rows, or - for CSV "
+        "on standard output (default: print a table)",
     )
     add["output"]("--report", metavar="PAGE", help="an .html file that draws the choice")
     add_raw_csv_flag(add["output"])

@@ -248,11 +248,15 @@ def _read_numbers(column: Column) -> np.ndarray:
 
 
 def _share_read(numbers: np.ndarray, column: Column) -> float:
-    """Return the share of a column's values, less its gaps, that were read as these numbers."""
+    """Return the share of a column's values, less its gaps, that were read as these numbers.
+
+    A short column counts as a longer one, so that one or two mistakes do not make it text.
+    """
     read = int(np.count_nonzero(np.isfinite(numbers)))
     if read in (0, len(numbers)):
         return float(read > 0)
-    return read / int(np.count_nonzero(~number_gaps(column)))
+    unread = int(np.count_nonzero(~number_gaps(column))) - read
+    return 1 - unread / max(read + unread, 20 * (read > unread))
 
 
 def _kind_of_measure(numbers: np.ndarray) -> str:

@@ -259,11 +259,12 @@ def test_a_table_with_no_usable_column_says_so():
         select(PEOPLE[:0], k=3)
 
 
-def test_a_mistyped_number_is_an_error_and_no_gap():
-    table = pd.DataFrame({"mass": [*map(str, SPREAD), "3,750 g"]})
-    with pytest.raises(DataError, match=r"row 200 .*mass is '3,750 g'.*missing=\['VALUE'\]"):
+@pytest.mark.parametrize("rows", [4, 200])
+def test_a_mistyped_number_is_an_error_and_no_gap(rows):
+    table = pd.DataFrame({"mass": [*map(str, SPREAD[:rows]), "3,750 g"]})
+    with pytest.raises(DataError, match=rf"row {rows} .*mass is '3,750 g'.*missing=\['VALUE'\]"):
         select(table, k=2)
-    assert chosen(table, missing=["3,750 g"])[1].count == 201
+    assert chosen(table, k=2, missing=["3,750 g"])[1].count == rows + 1
 
 
 def test_gaps_in_named_features_are_refused_dropped_or_filled():
