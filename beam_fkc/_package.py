@@ -34,15 +34,15 @@ def shipped_file(name: str) -> Path:
     return _PACKAGE / name if (_PACKAGE / name).exists() else _PACKAGE.parent / name
 
 
-def hide_pandas() -> None:
-    """Make pandas seem absent from this process, which must be the command's own.
+def hide_slow_libraries() -> None:
+    """Make pandas and SciPy seem absent from this process, which must be the command's own.
 
-    PyArrow imports it wherever it is installed, and that takes a third of a second.
+    PyArrow and numba import them wherever they are installed, and that takes half a second.
     """
-    sys.meta_path.insert(0, _WithoutPandas())
+    sys.meta_path.insert(0, _Hider())
 
 
-class _WithoutPandas:
+class _Hider:
     def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("the command does without pandas", name=name)
+        if name in ("pandas", "scipy"):
+            raise ModuleNotFoundError(f"the command does without {name}", name=name)

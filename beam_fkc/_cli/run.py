@@ -30,7 +30,7 @@ from beam_fkc._cli.flags import (
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import KAFKA, STANDARD, is_stream
 from beam_fkc._options import checks
-from beam_fkc._package import hide_pandas
+from beam_fkc._package import hide_slow_libraries
 
 if TYPE_CHECKING:
     from beam_fkc._hosts.job import Job
@@ -190,7 +190,7 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
 
 def _tune_process(host: str) -> None:
     if host != "beam":
-        hide_pandas()
+        hide_slow_libraries()
     if host == "live":
         sys.setswitchinterval(_SWITCH_SECONDS)
 

@@ -5,6 +5,7 @@ The table is read whole, into memory. `beam-fkc run` is for windows, streams and
 
 import argparse
 import functools
+import os
 import shutil
 import sys
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc._hosts.places import STANDARD, check_outputs, display_name, is_stream
 from beam_fkc._options.catalog import SelectOptions
 from beam_fkc._options.declare import declared
-from beam_fkc._package import hide_pandas
+from beam_fkc._package import hide_slow_libraries
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -96,7 +97,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     _check_flags(parser, args, rest)
     keywords = read_options(args, _FLAGGED)
     if args.own_process:
-        hide_pandas()
+        hide_slow_libraries()
 
     from beam_fkc._hosts.status import notice_of_compiling, say, warn
 
@@ -120,6 +121,14 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
             say(note)
         say(f"wrote {len(rows):,} rows to {display_name(args.output)}")
     say(str(summary))
+    if args.report is not None:
+        from beam_fkc._formats.storage import replacing
+        from beam_fkc._report.page import table_page
+
+        chosen = question.frame.rows(rows, {})
+        with replacing(args.report) as file:
+            file.write(table_page(os.path.basename(rest[0]), summary, whole.table, chosen))
+        say(f"wrote {args.report}")
 
 
 def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
@@ -143,6 +152,10 @@ def _check_outputs(args: argparse.Namespace, inputs: Sequence[str]) -> None:
 
     if args.output is not None:
         check_output(args.output)
+    if args.report is not None:
+        from beam_fkc._report.page import check_extra
+
+        check_extra()
     outputs = {"--output": args.output, "--report": args.report}
     given = {flag: path for flag, path in outputs.items() if path is not None}
     check_outputs(given, [*find_files(inputs), *filter(None, [args.fixed])])

@@ -47,7 +47,7 @@ _NAMES_CODE = re.compile(r"\b(code|cd|sku|isbn|ean|iban|ssn|phone|telephone)$| (
 _NAMES_ID_IF_DISTINCT = re.compile(r"id$|\b(key|index|idx|row|rownames|serial|no|nr|number)$")
 _NAMES_MEASURE = re.compile(r"\b(year|month|week|day|date|hour|time|timestamp|ts|at|age|[txyz])\b")
 
-#: The share of a column's values that make it one of numbers, times or vectors. The rest are errors.
+#: This share of a column's values makes it one of numbers, times or vectors. The rest are errors.
 _MOSTLY = 0.9
 #: A list of more features than this is given as a pattern, if one fits.
 _MOST_SPELLED = 12

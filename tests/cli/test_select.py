@@ -126,6 +126,12 @@ def test_a_job_may_say_that_x_is_its_latitude(command, lines):
     assert lines("out.jsonl")[0]["radius_bound"] == pytest.approx(55.6, abs=0.1)
 
 
+def test_it_draws_a_page(command):
+    assert command("select people.csv --k 3 --output out.csv --report out.html").status == 0
+    page = Path("out.html").read_text("utf-8")
+    assert all(f'"{name}"' in page for name, _ in chosen())
+
+
 @pytest.mark.slow
 def test_it_imports_neither_beam_nor_pandas():
     words = shlex.split("-X importtime -m beam_fkc select people.csv --k 3")
