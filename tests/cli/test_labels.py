@@ -71,7 +71,11 @@ def expected(table, summaries, flags):
     ("path", "flags"),
     [
         ("l.csv", "--window all --id name --scale x=10 --no-vectors --k 30"),
-        ("l.parquet", f"{TIMED} --window 60s --every 25s --key town --metric haversine --shards 2"),
+        (
+            "l.parquet",
+            f"{TIMED} --window 60s --every 25s --key town --shards 2 "
+            "--metric haversine --latitude-first",
+        ),
         ("l.jsonl", f"{TIMED} --window 1s --every 30s --id name"),
         ("l.parquet", "--window 70pts --every 130pts --key town --sticky 0.2 --fixed fixed.csv"),
         ("l.csv", f"{TIMED} --window 200pts --every 70pts --outliers 2 --id name shuffled"),

@@ -69,7 +69,7 @@ def test_a_pipeline_summarises_json_and_cuts_a_huge_reject_down():
             pipeline
             | beam.Create([(b"k", GOOD), (b"k", b"x" * 800_000)])
             | DecodeJson(FIELDS)
-            | FairCenters(**vars(FIELDS), quotas={"a": 1}, window=None)
+            | FairCenters(**FIELDS.keywords, quotas={"a": 1}, window=None)
         )
         vectors = result.summaries | beam.Map(lambda summary: summary["centers"][0]["vector"])
         assert_that(vectors, equal_to([[1.5]]), label="centers")

@@ -111,8 +111,9 @@ class Job:
         self.decoded = rng.choice([self.fields, self.fields, None])
         metric = rng.choice(["euclidean", "euclidean", "angular", "haversine"])
         scale = {"x": 1e10} if metric == "euclidean" and self.fields.features[0] == "x" else None
+        options = {"metric": metric, "scale": scale, "latitude_first": metric == "haversine"}
         self.settings = FairCenters(
-            **vars(self.fields), metric=metric, scale=scale, k_per_window=1, window=None
+            **self.fields.keywords, **options, k_per_window=1, window=None
         ).settings
 
     def element(self):
