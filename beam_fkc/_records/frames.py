@@ -23,7 +23,7 @@ from beam_fkc._records.columns import convert, plain_value
 from beam_fkc._records.containers import column_labels, is_missing, plain_row
 from beam_fkc._records.fields import Fields, indicator_count
 from beam_fkc._records.fitting import with_dimensions
-from beam_fkc._records.geometry import geometry_column
+from beam_fkc._records.geometry import geopandas_column
 from beam_fkc._records.json_text import to_json
 from beam_fkc._records.logical_types import readable
 from beam_fkc._records.mapping import table_batch
@@ -280,9 +280,8 @@ def _as_arrow(series: "nw.Series[Any]") -> Any:
     native = series.to_native()
     if isinstance(native, pa.ChunkedArray):
         return native
-    if str(native.dtype) == "geometry":  # of GeoPandas
-        crs = native.array.crs and native.array.crs.to_json_dict()
-        return geometry_column("wkb", crs, pa.array(native.array.to_wkb(), pa.large_binary()))
+    if str(native.dtype) == "geometry":
+        return geopandas_column(native.array)
     if series.dtype != nw.Object:
         with contextlib.suppress(*_UNCONVERTIBLE):
             return readable(pa.table([series.to_arrow()], ["values"])).column(0)

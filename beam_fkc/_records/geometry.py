@@ -63,6 +63,14 @@ def geometry_column(encoding: str, crs: Any, stored: pa.Array) -> pa.Array:
     return pa.StructArray.from_arrays([*parts.values()], [*parts], mask=stored.is_null())
 
 
+def geopandas_column(shapes: Any) -> pa.Array:
+    """Do the same for the array of a GeoPandas column."""
+    import shapely  # GeoPandas has brought it.
+
+    stored = pa.array(shapely.to_wkb(np.asarray(shapes)), pa.large_binary())
+    return geometry_column("wkb", shapes.crs and shapes.crs.to_json_dict(), stored)
+
+
 def may_hold_shapes(kind: pa.DataType) -> bool:
     """Say whether values of this type can be shapes."""
     if pa.types.is_struct(kind):

@@ -3,7 +3,9 @@
 import json
 import shlex
 import sys
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -148,3 +150,40 @@ def test_the_extra_is_asked_for_only_if_it_is_needed(monkeypatch):
     with pytest.raises(ValueError, match=r"pip install 'beam-fkc\[geo\]'"):
         select(table, "geometry", k=1)
     assert select(table, "n", k=1).num_rows == 1
+
+
+class GeometryDtype(pd.api.extensions.ExtensionDtype):
+    name, type = "geometry", shapely.Geometry
+
+
+class GeometryArray(pd.api.extensions.ExtensionArray):
+    """Has what is used of GeoPandas' array, which is too heavy to install for one test."""
+
+    dtype = GeometryDtype()
+
+    def __init__(self, shapes, crs):
+        self._shapes, self.crs = np.array(shapes), crs
+
+    def __len__(self):
+        return len(self._shapes)
+
+    def __getitem__(self, rows):
+        found = self._shapes[rows]
+        return GeometryArray(found, self.crs) if isinstance(found, np.ndarray) else found
+
+    def take(self, rows, **_):
+        return self[rows]
+
+    def copy(self):
+        return self[:]
+
+
+def test_a_geodataframe_needs_no_features():
+    def table(crs):
+        shapes = GeometryArray(POINTS, SimpleNamespace(to_json_dict=lambda: crs))
+        return pd.DataFrame({"geometry": shapes})
+
+    _, summary = select(table(WGS84), k=1, return_summary=True)
+    assert summary.radius_bound == pytest.approx(55.6, abs=0.01)
+    with pytest.raises(ValueError, match="UTM zone 33N, which is projected"):
+        select(table(UTM), "geometry", k=1)

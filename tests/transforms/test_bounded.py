@@ -12,6 +12,7 @@ import pytest
 from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
+from beam_fkc import FairCenters
 from beam_fkc._hosts.beam import batches
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.store import Store
@@ -255,3 +256,12 @@ def spy(seen):
         return pickle.dumps(value)
 
     return coder_impl.CallbackCoderImpl(encode, pickle.loads)
+
+
+def test_two_transforms_on_one_input_both_reach_a_later_step():
+    with beam.Pipeline("FnApiRunner") as job:
+        records = job | beam.Create([{"x": 0.0}, {"x": 1.0}])
+        for k in (1, 2):
+            result = records | f"k={k}" >> FairCenters(features="x", k=k, window=None)
+            asked = result.summaries | f"asked {k}" >> beam.Map(lambda summary: summary["k"])
+            assert_that(asked, equal_to([k]), f"both {k}")

@@ -7,6 +7,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.transforms.userstate import get_dofn_specs
 from apache_beam.utils.timestamp import TIME_GRANULARITY, Timestamp
 
 from beam_fkc._errors import UsageError
@@ -30,6 +31,8 @@ def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
     runner = records.pipeline.runner
     if isinstance(runner, BundleBasedDirectRunner):
         return records.is_bounded  # What its last timer emits crashes a later GroupByKey.
+    if isinstance(runner, SwitchingDirectRunner):  # It may pick FnApiRunner for a bounded input.
+        return records.is_bounded and _has_timers(records.pipeline)
     if not isinstance(runner, FnApiRunner):
         return False
     if not records.is_bounded:
@@ -37,7 +40,21 @@ def needs_grouping(records: beam.PCollection, keyed: bool) -> bool:
             "FnApiRunner fires timers before their time, so it cannot summarise an unbounded "
             "input: use PrismRunner or a cluster, or for a TestStream the default runner"
         )
-    return keyed  # Its state cache costs over a millisecond a key.
+    # Its state cache costs over a millisecond a key.
+    return keyed or _has_timers(records.pipeline)
+
+
+def _has_timers(pipeline: beam.Pipeline) -> bool:
+    """Say whether a step that is already in the pipeline has timers.
+
+    FnApiRunner fuses the steps that read one collection. If two of them have timers, it closes a
+    later GroupByKey or side input when the first has fired, and loses what the second emits.
+    """
+    steps = [pipeline.transforms_stack[0]]
+    for step in steps:
+        steps += step.parts
+    dofns = (step.transform.dofn for step in steps if isinstance(step.transform, beam.ParDo))
+    return any(get_dofn_specs(dofn)[1] for dofn in dofns)
 
 
 def is_dataflow(pipeline: beam.Pipeline) -> bool:
