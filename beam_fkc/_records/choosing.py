@@ -22,8 +22,9 @@ from beam_fkc._records.columns import Column, convert, filled
 from beam_fkc._records.fields import name_words, place_columns
 from beam_fkc._records.fitting import SAMPLE_ROWS, index_columns
 from beam_fkc._records.frames import Frame
+from beam_fkc._records.geometry import why_no_point
 from beam_fkc._records.measures import blanks, date_order, holds_times, number_gaps, read_seconds
-from beam_fkc._records.paths import leaves, path_column
+from beam_fkc._records.paths import first_shapes, leaves, path_column
 from beam_fkc._records.values import read_names, read_numbers, without_missing
 from beam_fkc._records.vectors import RaggedArray, with_arrays
 
@@ -80,6 +81,7 @@ def choose_columns(
     head, others = frame.head(SAMPLE_ROWS), set(map(fold_name, taken))
     names = [name for name in leaves(head.schema) if fold_name(name) not in others]
     kinds = index_columns(head.schema) | {name: "an index" for name in names if not name.strip()}
+    kinds |= {name: why_no_point(shape) for name, shape in first_shapes(head, names).items()}
     columns = {name: _Column(name, head, missing) for name in names if name not in kinds}
     undecided = [name for name, each in columns.items() if each.kind not in _SETTLED]
     table = frame.arrow([*undecided, *taken])

@@ -87,16 +87,16 @@ class Frame:
         paths = [name for name in names if name not in found]
         if lacking := [name for name in paths if path_column(table[:0], name) is None]:
             raise UsageError(column_fault(lacking, self.names + nested))
-        for name in paths:  # Points are parsed here once, and not by each step that reads them.
-            is_axis = holder(name, table.schema) != name
-            if is_axis and isinstance(axis := path_column(table, name), pa.Array):
+        # Points are parsed here, and not again by each step that reads them.
+        for name in [name for name in paths if holder(name, table.schema) != name]:
+            if isinstance(axis := path_column(table, name), pa.Array):
                 table = table.append_column(name, [axis])
         return table
 
     def head(self, rows: int) -> pa.Table:
         """Return the first rows of all columns, with nested fields under their dotted paths.
 
-        A column of points comes as its fields `lat` and `lon`.
+        A column of points comes as its fields `lat` and `lon`, and one of other shapes whole.
         """
         columns = zip(self.names, self._frame.head(rows).iter_columns(), strict=True)
         table = _table_of(dict(columns))
@@ -104,14 +104,14 @@ class Frame:
             if len(nested.path) > 1 and nested.name not in table.schema.names:
                 column = path_column(table, nested.name)
                 table = table.append_column(nested.field.with_name(nested.name), [column])
-        for name in point_columns(table, self.names):
-            paths = with_axes([name], [name])
-            axes = [convert(path_column(table, path) or [], read_numbers) for path in paths]
-            inner = {each for each in table.schema.names if f"{each}.".startswith(f"{name}.")}
-            table = table.drop_columns(list(inner))
-            for path, axis in zip(paths, axes, strict=True):
-                table = table.append_column(path, [axis])
-        return table
+        shapes = first_shapes(table, self.names)
+        within = tuple(f"{name}." for name in shapes)
+        table = table.drop_columns([name for name in table.schema.names if name.startswith(within)])
+        points = point_columns(table, shapes)
+        for path in with_axes(points, points):
+            axis = convert(path_column(table, path) or [], read_numbers)
+            table = table.append_column(path, [axis])
+        return table.drop_columns(points)
 
     def with_axes(self, fields: Fields) -> Fields:
         """Return the fields with its latitude and longitude in place of a column of shapes."""

@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_fkc._records.columns import Column, to_list
+from beam_fkc._records.values import USUAL_MARKS
 
 #: The fields of a point, in the order of its vector. Every format has them the other way round.
 AXES = ("lat", "lon")
@@ -31,6 +32,7 @@ _shape_text = re.compile(SHAPE_TEXT).match
 #: The fields of a shape that `geometry_column` has put beside its projection.
 _PROJECTED = ({"wkb", "crs"}, {"wkt", "crs"})
 _LEAST_WKB_BYTES = 9
+_GAPS = {"", *USUAL_MARKS}
 #: EPSG's usual systems in degrees are from 4120 to 4999, and these are newer. 0 stands for none.
 _IN_DEGREES = {0, 84, 6318, 6668, 6706, 7844}
 _TO_DEGREES = "convert it to EPSG:4326, as GeoPandas' to_crs(4326) does"
@@ -93,7 +95,7 @@ def is_shape(value: Any) -> bool:
 
 
 def axis_column(column: Column, axis: str) -> Column:
-    """Return each value's `lat` or `lon`. One that is null or blank has none."""
+    """Return each value's `lat` or `lon`. One that is null, blank or NA has none."""
     values = to_list(column)
     degrees, faults = _read(values)
     numbers = degrees[:, AXES.index(axis)]
@@ -111,6 +113,12 @@ def with_degrees(values: list[Any]) -> list[Any]:
     for at, (row, pair) in enumerate(zip(rows, degrees.tolist(), strict=True)):
         values[row] = faults.get(at, None if pair[0] != pair[0] else pair)
     return values
+
+
+def why_no_point(shape: Any) -> str:
+    """Say in a few words why a shape gives no latitude and longitude."""
+    fault = _read([shape])[1].get(0)
+    return f"{fault.what.removeprefix('in ')}, which {fault.cause}" if fault else "empty"
 
 
 def _read(values: list[Any]) -> tuple[np.ndarray, dict[int, NotAPoint]]:
@@ -133,7 +141,7 @@ def _read(values: list[Any]) -> tuple[np.ndarray, dict[int, NotAPoint]]:
                 faults[row] = point
             else:
                 degrees[row] = point
-        elif value is not None and not (isinstance(value, str) and not value.strip()):
+        elif value is not None and not (isinstance(value, str) and value.strip() in _GAPS):
             faults[row] = NotAPoint(f"in {value!r:.50}", "is not WKT, WKB or GeoJSON")
     for parser, by_row in encoded.items():
         _parse(parser, by_row, degrees, faults)

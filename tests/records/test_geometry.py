@@ -187,3 +187,5 @@ def test_a_geodataframe_needs_no_features():
     assert summary.radius_bound == pytest.approx(55.6, abs=0.01)
     with pytest.raises(ValueError, match="UTM zone 33N, which is projected"):
         select(table(UTM), "geometry", k=1)
+    with pytest.raises(ValueError, match=r"no column describes .*UTM zone 33N, which is projected"):
+        select(table(UTM), k=1)

@@ -118,7 +118,7 @@ def test_every_library_gives_the_same_groups(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_dicts_give_the_same_groups(kind):
     table, names = table_of(kind), KINDS[kind][1]
-    records, unset = table.to_dict("records"), ("window", "every", "time", "id", "key")
+    records, unset = table.to_dict("records"), ("window", "every", "time", "time_unit", "id", "key")
     common = {"features": "x", "group": "g", **dict.fromkeys(unset)}
     [named] = run(records, quotas=None, k=2, **common).summaries
     assert groups(named) == names
