@@ -301,7 +301,7 @@ def _warn_of_units(job: Job) -> None:
         return
     for table in itertools.islice(job.survey.tables(chunk_bytes=_SAMPLE_BYTES), 1):
         for part in validate(table_batch(table, fields), fields, metric, keep=False).good:
-            if note := drowning(fields, part.vectors, metric.name, "--scale standard"):
+            for note in drowning(fields, part.vectors, metric.name, "--scale standard"):
                 warn(note)
 
 

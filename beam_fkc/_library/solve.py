@@ -54,26 +54,27 @@ def solve(
     options = with_plain_places(options, fields)
     with called_as("solve", SolveOptions):
         checked = SolveOptions(**options)
+    if is_equal(quotas):
+        checked_quotas(quotas, groups, checked.k)
+    # Equal quotas and a fitted scale need the rows. All else is checked before those are read.
     is_fitted = isinstance(checked.scale, str | Mapping)
-    unfitted = replace(checked, scale=None) if is_fitted else checked
-    given: Any = checked_quotas(quotas, groups, checked.k) if is_equal(quotas) else quotas
-    config = whole_config(None if is_equal(given) else given, unfitted)
+    settled = replace(checked, scale=None) if is_fitted else checked
+    known: Any = None if is_equal(quotas) else quotas
+    config = whole_config(known, settled)
     config.check_grouping(groups is not None)
     points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible, fields=fields)
-    given, notes = quotas_for(points, quotas, checked.k)
-    if is_equal(quotas):
-        config = whole_config(given, unfitted)
+
+    matched, notes = quotas_for(points, quotas, checked.k)
     if is_fitted and points.size:
         named = fields and replace(fields, dimensions=points.vectors.shape[1])
         factors = fitted_scale(checked.scale, named, points.vectors, checked.metric)
-        config = whole_config(given, replace(checked, scale=factors))
+        settled = replace(checked, scale=factors)
+    elif fields and checked.scale is None:
+        notes += drowning(fields, points.vectors, checked.metric, "scale='standard'")
+    if is_fitted or is_equal(quotas):
+        config = whole_config(matched, settled)
         if faults := too_large(points.vectors, config.metric):
             raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
-    unscaled = fields if checked.scale is None else None
-    if unscaled and (
-        note := drowning(unscaled, points.vectors, checked.metric, "scale='standard'")
-    ):
-        notes.append(note)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     answer = solve_whole(points, config, checked)

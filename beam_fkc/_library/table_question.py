@@ -114,12 +114,8 @@ class TableQuestion:
 
     def summary(self, answer: Answer) -> Summary:
         """Return an answer as a summary, which reads later tables as this one was read."""
-        known: dict[str, Any] = {
-            "count": self.points.size,
-            "fit": self._fit,
-            "gaps": self._gaps.rows,
-        }
-        summary = Summary.of(answer, self.config.metric, self.fields, **known)
+        metric, count, gaps = self.config.metric, self.points.size, self._gaps.rows
+        summary = Summary.of(answer, metric, self.fields, count=count, fit=self._fit, gaps=gaps)
         return replace(summary, reading=self.reading)
 
     def warnings(self, summary: Summary | None = None) -> list[str]:
@@ -189,9 +185,8 @@ class TableQuestion:
         fields, vectors = self.fields, self.points.vectors
         of_vectors = replace(fields, group=None, eligible=None)
         places = with_plain_places({"fixed": self._given.fixed}, of_vectors)["fixed"]
-        cure = self._spell({"scale": "standard"})
-        if scale is None and (warning := drowning(fields, vectors, metric, cure)):
-            self._notes.append(warning)
+        if scale is None:
+            self._notes += drowning(fields, vectors, metric, self._spell({"scale": "standard"}))
         filled = gaps.rows if fields.fills else {}
         present = [1 - filled[n].mean() if n in filled else 1.0 for n in coordinate_names(fields)]
         factors = fitted_scale(scale, fields, vectors, metric, np.array(present))

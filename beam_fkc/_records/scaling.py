@@ -48,16 +48,16 @@ def fitted_scale(
     return scale_of(scale, fields, metric)
 
 
-def drowning(fields: Fields, vectors: np.ndarray, metric: Any, cure: str) -> str | None:
+def drowning(fields: Fields, vectors: np.ndarray, metric: Any, cure: str) -> list[str]:
     """Word a warning if a few unscaled features vary so much more that the others hardly count.
 
     `cure` is how the caller's users ask for a standard scale.
     """
     names = [*fields.features, *dict(fields.categorical)]
     if len(names) < 2 or len(vectors) < 2 or metric not in ("euclidean", "manhattan", "chebyshev"):
-        return None
+        return []
     if coordinate_names(fields) != fields.features:
-        return None
+        return []
     sample = vectors[:: 1 + len(vectors) // _SPREAD_ROWS, : len(fields.features)]
     spreads = np.append(sample.std(axis=0), np.ones(len(fields.categorical)))
     order = [at for at in np.argsort(-spreads, kind="stable").tolist() if spreads[at] > 0]
@@ -65,12 +65,12 @@ def drowning(fields: Fields, vectors: np.ndarray, metric: Any, cure: str) -> str
         if (ratio := spreads[order[count - 1]] / spreads[order[count]]) > _DROWNS:
             leaders, rest = ([names[at] for at in part] for part in (order[:count], order[count:]))
             verbs = ("varies", "drowns") if count == 1 else ("vary", "drown")
-            return (
+            return [
                 f"{listed(leaders)} {verbs[0]} at least {ratio:,.0f} times as much as "
                 f"{listed(rest)}, and so {verbs[1]} the rest in every distance: give {cure} if "
                 "they are to count alike"
-            )
-    return None
+            ]
+    return []
 
 
 class FeatureStats:
