@@ -91,7 +91,7 @@ def test_assign_uses_the_summarys_metric_and_scale():
     with pytest.raises(ValueError, match="2 features, not 3"):
         summary.assign([[1, 2]])
     with pytest.raises(ValueError, match="no center"):
-        solve(X, [0] * 50, {1: 1}).assign(X)
+        solve(X, [0] * 50, {0: 0}).assign(X)
 
 
 @pytest.mark.parametrize("dimensions", [1, 40, 3000])
