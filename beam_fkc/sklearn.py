@@ -57,8 +57,8 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
 
     Args:
         n_clusters: How many centers there are. By default, as many as the quotas allow, or 8.
-        quotas: How many centers each group gives: a number, or a range (low, high). Without
-            quotas, the centers are shared out by the groups' sizes.
+        quotas: How many centers each group gives: a number, or a range (low, high); or
+            "equal", in `fit`. Without quotas, the centers are shared out by the groups' sizes.
 
     Features are measured as they come, so put a scaler before it if their units differ.
     The other parameters, up to `effort`, are those of `beam_fkc.solve`. From `window` on they are

@@ -83,6 +83,8 @@ def loose_name(name: object) -> str:
 
 def _number(found: re.Match[str]) -> str:
     """Spell a number with no exponent, a whole one as an integer, and a float32 as it prints."""
+    if len(found[0]) <= _FLOAT32_DIGITS + 1 and found[2][1:].isdecimal() and found[2][-1] != "0":
+        return found[0]  # This is the usual case, and a Decimal takes microseconds.
     number = Decimal(found[0])
     if number == (whole := int(number)):
         return str(whole)
