@@ -61,7 +61,6 @@ _FLAGGED = {name: FLAGGED[name] for name in ("k", *_PARTS)} | {
     for name, option in declared(SelectOptions).items()
     if name != "cluster_sizes"
 }
-_SIZE_COLUMN = "cluster_size"
 #: A printed cell is cut off at so many characters.
 _CELL_WIDTH = 24
 
@@ -99,7 +98,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     if args.own_process:
         hide_slow_libraries()
 
-    from beam_fkc._hosts.status import notice_of_compiling, say, warn
+    from beam_fkc._hosts.status import count_of, notice_of_compiling, say, warn
 
     _check_outputs(args, rest)
     with notice_of_compiling():
@@ -113,13 +112,13 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc._formats.whole_table import write_rows
 
     rows = [int(center.id) for center in summary.centers]
-    added = {_SIZE_COLUMN: [center.cluster_size or 0 for center in summary.centers]}
+    added = _added_columns(whole, rows, [center.cluster_size or 0 for center in summary.centers])
     if args.output is None:
         print(_aligned(question.frame.rows(rows, added)), flush=True)
     else:
         for note in write_rows(whole, rows, added, args.output, args.raw_csv):
             say(note)
-        say(f"wrote {len(rows):,} rows to {display_name(args.output)}")
+        say(f"wrote {count_of(len(rows), 'row', 'rows')} to {display_name(args.output)}")
     say(str(summary))
     if args.report is not None:
         from beam_fkc._formats.storage import replacing
@@ -185,6 +184,15 @@ def _question(
     frame, options = Frame(whole.table, whole.location), SelectOptions(**keywords)
     parts = features, categorical, group, quotas, eligible
     return whole, TableQuestion(frame, *parts, options, as_flags)
+
+
+def _added_columns(whole: "WholeTable", rows: list[int], sizes: list[int]) -> dict[str, list[int]]:
+    """Return the sizes, and for an array its rows' numbers, since nothing else names those."""
+    from beam_fkc._records.choosing import SIZE_COLUMN
+
+    is_array = all(path.lower().endswith(".npy") for path in whole.files)
+    added = ({"row": rows} if is_array else {}) | {SIZE_COLUMN: sizes}
+    return {name + "_" * (name in whole.table.column_names): added[name] for name in added}
 
 
 def _aligned(table: "pa.Table") -> str:

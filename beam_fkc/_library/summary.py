@@ -320,6 +320,8 @@ def missing_centers(summary: Summary, k: int | None) -> str | None:
     if summary.shortfall.keys() - {NO_GROUP}:
         return f"some groups have too few eligible rows, and lack centers: {summary.shortfall}"
     if k is not None and len(summary.centers) < k:
+        if summary.centers and summary.count == len(summary.centers):
+            return f"there are only {summary.count} rows for the {k} centers, and all are chosen"
         return f"the quotas and the eligible rows allow {len(summary.centers)} of {k} centers"
     return None
 

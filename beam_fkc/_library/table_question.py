@@ -30,7 +30,9 @@ from beam_fkc._records.fitting import SAMPLE_ROWS, resolve_patterns, with_dimens
 from beam_fkc._records.frames import Frame, bad_row, read_points
 from beam_fkc._records.group_names import name_parts
 from beam_fkc._records.measures import GAP, Gaps, central_place, find_gaps, with_times
+from beam_fkc._records.paths import path_column
 from beam_fkc._records.scaling import drowning, fitted_scale
+from beam_fkc._records.values import USUAL_MARKS
 
 #: Spells arguments, by their names in Python, as the caller's users would type them.
 Spell = Callable[[Mapping[str, Any]], str]
@@ -70,6 +72,8 @@ class TableQuestion:
     ) -> None:
         self.frame, self._given, self._spell = frame, options, spell
         self._notes: list[str] = []
+        if quotas is None and options.k is None and isinstance(features, int):
+            raise UsageError(f"give the number of rows by its name, as in k={features}")
         quotas = checked_quotas(quotas, group, options.k)
         is_column = isinstance(eligible, str | int) or _is_label(frame, eligible)
         parts: dict[str, Any] = {
@@ -85,6 +89,9 @@ class TableQuestion:
         named = choice.features if choice else _names(frame, features)
         parts |= {"missing": options.missing, "exact_names": options.exact_names}
         fields = frame.with_axes(Fields(named, **parts))
+        is_point = len(named) == 1 and len(fields.features) == 2 and not fields.categorical
+        if is_point and options.metric is None and scale is None:
+            metric = "haversine"
         if choice is None and fields.patterns:
             fields, self._notes = resolve_patterns(fields, frame.head(SAMPLE_ROWS))
         check_order(fields, metric)
@@ -100,9 +107,11 @@ class TableQuestion:
         self._groups = [name for name in names if GAP not in name_parts(name)]
         quotas = None if quotas is None else named_quotas(quotas, self.fields, self._groups)
         self._quotas, notes = quotas_for(self.points, quotas, options.k)
-        self._notes += notes
+        self._notes += notes if isinstance(quotas, Mapping) else notes + self._marks_as_groups()
         self._options = self._solve_options(metric, scale, gaps)
         self.config = whole_config(self._quotas, self._options)
+        if self._on_missing == "impute":
+            self._pass_over_empty_rows(gaps)
         if faults := too_large(self.points.vectors, self.config.metric):
             assert self.points.ids is not None
             row = min(faults)
@@ -168,9 +177,27 @@ class TableQuestion:
         cure = functools.partial(self._cure, table)
         return read_points(frame, table, self.fields, unscaled, wanted, skipped, cure)
 
+    def _pass_over_empty_rows(self, gaps: Gaps) -> None:
+        """Let no row that lacks most features be chosen, unless its group may run out of others."""
+        empty = gaps.in_most(self.fields.features)
+        if empty is not None:
+            points = self.points
+            others = np.bincount(points.groups[~empty], minlength=len(points.names))
+            is_eligible = np.array([isinstance(name, str) for name in points.names])
+            can_spare = is_eligible & (others >= self.config.question.k)
+            self.points = points.only_eligible(~(empty & can_spare[points.groups])).trimmed()
+
+    def _marks_as_groups(self) -> list[str]:
+        """Word a warning for a group such as NA, which gets a share although it may be a gap."""
+        marks = [name for name in self._groups if name in USUAL_MARKS]
+        cure = self._spell({"missing": marks})
+        return [f"{listed(marks)} counts as a group: if it is a gap, give {cure}"] if marks else []
+
     def _cure(self, table: pa.Table, row: int) -> str:
         """Say which argument would let a table with this bad row be read."""
         impute, drop = (self._spell({"on_missing": way}) for way in ("impute", "drop"))
+        if texts := self._without_numbers(table):
+            return f": give {self._spell({'categorical': texts})} for a column of text"
         if not find_gaps(table.slice(row, 1), replace(self.fields, fills=None)).rows:
             marks = self._spell({"missing": ["VALUE"]})
             return (
@@ -179,6 +206,16 @@ class TableQuestion:
         if self._on_missing == "raise" and coordinate_names(self.fields) == self.fields.features:
             return f": give {impute} to fill gaps, or {drop} to leave their rows out"
         return f": give {drop} to leave such rows out"
+
+    def _without_numbers(self, table: pa.Table) -> list[str]:
+        """Return the features whose first rows have text, and no number."""
+        head, fields = table[:SAMPLE_ROWS], self.fields
+        if not len(head) or coordinate_names(fields) != fields.features:
+            return []
+        gaps = find_gaps(head, replace(fields, fills=None))
+        empty = [name for name, rows in gaps.rows.items() if rows.all()]
+        kinds = {name: getattr(path_column(head, name), "type", None) for name in fields.features}
+        return [n for n, kind in kinds.items() if n not in (*gaps.means, *empty) and _is_text(kind)]
 
     def _solve_options(self, metric: Any, scale: Any, gaps: Gaps) -> SolveOptions:
         """Return the options with the scale fitted, and the fixed places read as the rows were."""
@@ -210,6 +247,10 @@ class TableQuestion:
             did = "filled the gaps of" if self._on_missing == "impute" else "for gaps, dropped"
             rest.append(f"{did} {count:,} of {len(rows):,} rows")
         return f"used {self._spell(arguments)}\n{'; '.join(rest)}".strip()
+
+
+def _is_text(kind: pa.DataType | None) -> bool:
+    return kind is not None and "string" in str(kind) and not kind.num_fields
 
 
 def _is_label(frame: Frame, value: Any) -> bool:

@@ -302,7 +302,11 @@ def distance_range(name: str, value: Any) -> tuple[float, float]:
 
 def window_length(name: str, value: Any) -> int | timedelta | None:
     """Check a sketch's window: a number of points, a duration, None, or the text for one."""
-    if isinstance(value, str) and value != NO_WINDOW:
+    if isinstance(value, str):
+        if value == NO_WINDOW:
+            raise UsageError(
+                f"give a {name}: a number of points, a duration such as '24h', or None"
+            )
         points, micros = parse_span(value, name)
         value = points if micros is None else timedelta(microseconds=micros)
     if getattr(getattr(value, "dtype", None), "kind", None) == "m":  # NumPy's timedelta64

@@ -25,11 +25,14 @@ from beam_fkc._records.frames import Frame
 from beam_fkc._records.geometry import why_no_point
 from beam_fkc._records.measures import blanks, date_order, holds_times, number_gaps, read_seconds
 from beam_fkc._records.paths import first_shapes, leaves, path_column
+from beam_fkc._records.scaling import varies
 from beam_fkc._records.values import read_names, read_numbers, without_missing
 from beam_fkc._records.vectors import RaggedArray, with_arrays
 
 #: Text with more values than this is no category. Nearly any two rows would differ in it.
 FEW_VALUES = 20
+#: The column in which the chosen rows get the sizes of their clusters.
+SIZE_COLUMN = "cluster_size"
 
 # What a column can be. The first three are used, and the others are the reasons for the rest.
 _NUMBER, _CATEGORY, _VECTOR = "a number", "a category", "a vector"
@@ -81,6 +84,7 @@ def choose_columns(
     head, others = frame.head(SAMPLE_ROWS), set(map(fold_name, taken))
     names = [name for name in leaves(head.schema) if fold_name(name) not in others]
     kinds = index_columns(head.schema) | {name: "an index" for name in names if not name.strip()}
+    kinds |= {SIZE_COLUMN: "of an earlier choice"}
     kinds |= {name: why_no_point(shape) for name, shape in first_shapes(head, names).items()}
     columns = {name: _Column(name, head, missing) for name in names if name not in kinds}
     undecided = [name for name, each in columns.items() if each.kind not in _SETTLED]
@@ -263,7 +267,7 @@ def _share_read(numbers: np.ndarray, column: Column) -> float:
 
 def _kind_of_measure(numbers: np.ndarray) -> str:
     present = numbers[np.isfinite(numbers)]
-    return _CONSTANT if present.min() == present.max() else _NUMBER
+    return _NUMBER if varies(present.min(), present.max()) else _CONSTANT
 
 
 def _is_boolean(column: Column) -> bool:
@@ -311,14 +315,16 @@ def _were_given_out(numbers: np.ndarray) -> bool:
     """Say whether distinct whole numbers look like serial numbers, and not like measurements.
 
     They do if they count the rows, or lie so densely that measurements would have repeated. So they
-    do if they are evenly spread, and either rise from row to row or are as long as account numbers.
+    do if they are all as long as account numbers, and evenly spread. That they rise from row to row
+    is no sign, since a table may be sorted by any column.
     """
     count, ordered = len(numbers), np.sort(numbers)
-    steps, width = np.diff(numbers), ordered[-1] - ordered[0]
-    if count >= 5 and (steps == 1).all():
+    low, width = ordered[0], ordered[-1] - ordered[0]
+    if count >= 5 and (np.diff(numbers) == 1).all():
         return True
     if count**2 / (2 * width) > 7:  # Chance gives no repeat less than once in a thousand times.
         return True
-    off_line = np.abs((ordered - ordered[0]) / width - np.linspace(0, 1, count)).max()
-    is_even = count >= 30 and off_line < 2 / count**0.5 and (numbers % 2).any()
-    return bool(is_even and ((steps > 0).all() or ordered[0] >= 1e6))
+    if count < 30 or low < 1e7 or len(f"{low:.0f}") != len(f"{low + width:.0f}"):
+        return False
+    off_line = np.abs((ordered - low) / width - np.linspace(0, 1, count)).max()
+    return bool(off_line < 2 / count**0.5 and (numbers % 2).any())

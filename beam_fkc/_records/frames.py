@@ -1,6 +1,7 @@
 """Reads a pandas, polars or Arrow table by the rules for records. The first bad row is an error."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -68,9 +69,14 @@ class Frame:
             self.labels = column_labels(table) or []
             self._frame = nw.from_native(_numbered(table, len(self.labels)), eager_only=True)
         except TypeError:
-            kind = type(table).__name__
+            kind, is_path = type(table).__name__, isinstance(table, str | os.PathLike)
+            cure = (
+                "read the file first, or run `beam-fkc select`"
+                if is_path
+                else "`solve` takes arrays"
+            )
             raise TypeError(
-                f"expected a pandas, polars or Arrow table, not {kind}: `solve` takes arrays"
+                f"expected a pandas, polars or Arrow table, not {kind}: {cure}"
             ) from None
         self._table, self.names = table, [str(label) for label in self.labels]
         self.size = len(self._frame)

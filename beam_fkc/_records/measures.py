@@ -5,6 +5,7 @@ its columns of times, and `find_gaps` its gaps and what to fill them with. `read
 each column in that way, also in the tables that are given to `assign` later.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,6 +49,12 @@ class Gaps(NamedTuple):
         """Flag the rows that have a gap in one of these columns, or return None if none has."""
         masks = [mask for name, mask in self.rows.items() if columns is None or name in columns]
         return np.logical_or.reduce(masks) if masks else None
+
+    def in_most(self, columns: Sequence[str]) -> np.ndarray | None:
+        """Flag the rows that lack over half of those of these columns that most rows have."""
+        usual = [name for name in columns if name not in self.rows or self.rows[name].mean() < 0.5]
+        masks = [self.rows[name] for name in usual if name in self.rows]
+        return np.sum(masks, axis=0) > len(usual) / 2 if 2 * len(masks) > len(usual) else None
 
 
 def with_times(fields: Fields, table: pa.Table) -> Fields:

@@ -15,6 +15,7 @@ _DROWNS = 10
 #: If more features than this share the lead, they likely have one unit, as pixels do.
 _MOST_LEADERS = 5
 _SPREAD_ROWS = 4096
+_ROUNDING = 2e-15
 
 
 _BUFFER_VALUES = 1 << 17
@@ -73,6 +74,11 @@ def drowning(fields: Fields, vectors: np.ndarray, metric: Any, cure: str) -> lis
     return []
 
 
+def varies(low: Any, high: Any) -> Any:
+    """Say whether values with these ends differ by more than 0.1 + 0.2 does from 0.3."""
+    return high - low > _ROUNDING * np.maximum(abs(low), abs(high))
+
+
 class FeatureStats:
     """Keeps the range and the variance of each coordinate, over vectors of one length.
 
@@ -107,8 +113,10 @@ class FeatureStats:
         ranges = self._high - self._low
         units = np.sqrt(self._variance / present) if fit == "standard" else ranges
         return [
-            float(f"{1 / max(unit, 1e-150):.{_DIGITS}g}") if width > 0 else None
-            for unit, width in zip(np.minimum(units, 1e150), ranges, strict=True)
+            float(f"{1 / max(unit, 1e-150):.{_DIGITS}g}") if varying else None
+            for unit, varying in zip(
+                units.clip(max=1e150), varies(self._low, self._high), strict=True
+            )
         ]
 
     def _flush(self) -> None:

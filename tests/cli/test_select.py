@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -124,6 +125,12 @@ def test_a_job_may_say_that_x_is_its_latitude(command, lines):
     assert "which of 'x' and 'y' is the latitude?" in command(line).errors[0]
     command(f"{line} --latitude-first")
     assert lines("out.jsonl")[0]["radius_bound"] == pytest.approx(55.6, abs=0.1)
+
+
+def test_the_rows_of_an_array_get_their_numbers(command):
+    np.save("in.npy", [[0.0, 0.0], [1.0, 1.0], [2.0, 2.0]])
+    command("select in.npy --k 1 --output out.csv")
+    assert pd.read_csv("out.csv")[["row", "cluster_size"]].to_numpy().tolist() == [[1, 3]]
 
 
 def test_it_draws_a_page(command):

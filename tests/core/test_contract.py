@@ -89,14 +89,18 @@ def test_the_transform_and_the_command_give_the_librarys_answer(variant, tmp_pat
 
     records = [{"n": n, "x": x, "y": y, "g": str(groups[n])} for n, (x, y) in enumerate(X.tolist())]
     fields = {"features": ["x", "y"], "group": "g", "id": "n", "quotas": {"a": 2, "b": 1}}
-    centers = FairCenters(**fields, window="150pts", every="200pts", **keywords)
+    centers = FairCenters(
+        **fields, window="150pts", every="200pts", latitude_first=True, **keywords
+    )
     with beam.Pipeline(FnApiRunner(), argv=[]) as pipeline:
         assert_that((pipeline | beam.Create(records) | centers).summaries, check)
     if callable(keywords.get("metric")):
         return
     source, output = tmp_path / "in.csv", tmp_path / "out.jsonl"
     source.write_text("x,y,g\n" + "".join("{x},{y},{g}\n".format(**record) for record in records))
-    flags = "--features x,y --group g --quota a=2 b=1 --window 150pts --every 200pts"
+    flags = (
+        "--features x,y --group g --quota a=2 b=1 --window 150pts --every 200pts --latitude-first"
+    )
     for name, value in keywords.items():
         text = "" if value is True else str(value).strip("()").replace(" ", "")
         flags += f" --{name.replace('_', '-')} {text}"

@@ -91,6 +91,8 @@ def run_paper(case, compact=False):
 
     def algorithm(points):
         rows = sorted(points)
+        if not case.quotas.keys() & set(case.groups[rows]):
+            return []
         summary = solve(case.X[rows], case.groups[rows], case.quotas, polish=False)
         return [rows[center.id] for center in summary.centers]
 

@@ -50,7 +50,7 @@ def chosen(table, **keywords):
 
 
 def reading(table, **keywords):
-    return chosen(pd.DataFrame(table), k=2, **keywords)[1].reading
+    return chosen(pd.DataFrame(table), k=2, size_column=None, **keywords)[1].reading
 
 
 def test_it_says_what_it_used_and_why_it_left_the_rest(capsys):
@@ -122,7 +122,8 @@ SPREAD = RNG.normal(size=200)
         ("userid", RNG.choice(10**5, 200, replace=False), "an id"),
         ("seq", np.arange(200) + 1000, "an id"),
         ("shuffled", RNG.permutation(400)[:200], "an id"),
-        ("filtered", np.sort(RNG.choice(10**5, 200, replace=False)), "an id"),
+        ("total", [0.1 + 0.2, 0.3] * 100, "constant"),
+        ("cluster_size", RNG.integers(1, 9, 200), "of an earlier choice"),
         ("account", RNG.integers(10**8, 10**9, 200), "an id"),
         ("Unnamed: 0", np.arange(200), "an index"),
         ("postal_code", RNG.choice(["A1", "B2"], 200), "a code"),
@@ -161,6 +162,7 @@ def test_what_describes_no_row_is_left_out(name, values, why):
         ("year", np.arange(1800, 2000)),
         ("pay", RNG.choice(10**6, 200, replace=False)),
         ("people", np.sort(RNG.lognormal(14, 2, 200).astype(int))),
+        ("salary", np.sort(RNG.choice(np.arange(30_000, 90_000), 200, replace=False))),
         ("paid", RNG.integers(0, 50, 200)),
         ("seldom", np.where(SPREAD > 1, SPREAD, np.nan)),
         ("uv_index", RNG.integers(0, 11, 200)),
@@ -250,6 +252,36 @@ def test_a_row_with_no_group_is_covered_and_never_chosen():
     rows = select(table, k=1, group="side")
     assert rows.index.tolist() != [1]
     assert rows["cluster_size"].tolist() == [3]
+
+
+def test_a_row_that_is_mostly_gaps_is_chosen_only_where_others_run_out():
+    table = pd.DataFrame({"u": [np.nan, 0, 0, 9, 9], "v": [np.nan, 0, 1, 8, 9]})
+    assert 0 not in select(table, k=3).index
+    assert len(select(table, k=5)) == 5
+
+
+def test_a_group_that_may_be_a_mark_of_gaps_is_pointed_out():
+    table = pd.DataFrame({"x": [0.0, 5.0, 9.0], "sex": ["f", "NA", "m"]})
+    with pytest.warns(UserWarning, match=r"'NA' counts as a group.*missing=\['NA'\]"):
+        select(table, k=3, group="sex")
+    assert select(table, k=2, group="sex", missing=["NA"]).index.tolist() == [0, 2]
+    assert select(table, group="sex", quotas={"NA": 1}).index.tolist() == [1]
+
+
+def test_a_column_of_points_is_measured_on_the_globe():
+    table = pd.DataFrame({"at": ["POINT (179.5 60)", "POINT (-179.5 60)"]})
+    assert chosen(table, features="at", k=1)[1].radius_bound == pytest.approx(55.6, abs=0.1)
+
+
+def test_first_mistakes_get_their_cure():
+    with pytest.raises(UsageError, match="by its name, as in k=20"):
+        select(PEOPLE, 20)
+    with pytest.raises(TypeError, match="read the file first"):
+        select("people.csv", k=2)
+    with pytest.raises(DataError, match=r"give categorical=\['name'\] for a column of text"):
+        select(PEOPLE, ["age", "name"], k=2)
+    with pytest.warns(UserWarning, match="only 3 rows for the 5 centers"):
+        select(PEOPLE[:3], k=5)
 
 
 def test_a_table_with_no_usable_column_says_so():
