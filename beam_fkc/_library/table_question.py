@@ -24,9 +24,16 @@ from beam_fkc._options.catalog import SelectOptions, SolveOptions
 from beam_fkc._records.arrays import eligible_mask, with_plain_places
 from beam_fkc._records.choosing import Choice, choose_columns
 from beam_fkc._records.column_names import listed
+from beam_fkc._records.columns import is_text
 from beam_fkc._records.containers import is_table
 from beam_fkc._records.fields import Fields, check_order, coordinate_names
-from beam_fkc._records.fitting import SAMPLE_ROWS, resolve_patterns, with_dimensions, with_values
+from beam_fkc._records.fitting import (
+    SAMPLE_ROWS,
+    resolve_patterns,
+    usual_categories,
+    with_dimensions,
+    with_values,
+)
 from beam_fkc._records.frames import Frame, bad_row, read_points
 from beam_fkc._records.group_names import name_parts
 from beam_fkc._records.measures import GAP, Gaps, central_place, find_gaps, with_times
@@ -36,6 +43,8 @@ from beam_fkc._records.values import USUAL_MARKS
 
 #: Spells arguments, by their names in Python, as the caller's users would type them.
 Spell = Callable[[Mapping[str, Any]], str]
+#: Fields, with the values of the options `metric` and `scale`.
+_Measure = tuple[Fields, Any, Any]
 
 
 def as_keywords(arguments: Mapping[str, Any]) -> str:
@@ -82,18 +91,11 @@ class TableQuestion:
             "categorical": _categories(frame, categorical),
         }
         choice = self._choose(**parts) if features is None else None
-        metric, scale = choice.metric if choice else options.metric or "euclidean", options.scale
-        if choice is not None:
-            parts["categorical"] = dict.fromkeys(choice.categorical, ()) | parts["categorical"]
-            scale = "standard" if scale is None and choice.standardised else scale
-        named = choice.features if choice else _names(frame, features)
         parts |= {"missing": options.missing, "exact_names": options.exact_names}
-        fields = frame.with_axes(Fields(named, **parts))
-        is_point = len(named) == 1 and len(fields.features) == 2 and not fields.categorical
-        if is_point and options.metric is None and scale is None:
-            metric = "haversine"
-        if choice is None and fields.patterns:
-            fields, self._notes = resolve_patterns(fields, frame.head(SAMPLE_ROWS))
+        if choice is None:
+            fields, metric, scale = self._as_named(_names(frame, features), parts)
+        else:
+            fields, metric, scale = self._as_chosen(choice, parts, quotas)
         check_order(fields, metric)
 
         self._on_missing = options.on_missing or ("impute" if choice else "raise")
@@ -141,6 +143,26 @@ class TableQuestion:
         given = self._given
         return choose_columns(self.frame, taken, given.missing, given.metric, bool(categorical))
 
+    def _as_named(self, features: tuple[str, ...], parts: dict[str, Any]) -> _Measure:
+        """Measure the named features as they are, but a lone column of points on the globe."""
+        given, fields = self._given, self.frame.with_axes(Fields(features, **parts))
+        is_point = len(features) == 1 and len(fields.features) == 2 and not fields.categorical
+        usual = "haversine" if is_point and given.scale is None else "euclidean"
+        if fields.patterns:
+            fields, self._notes = resolve_patterns(fields, self.frame.head(SAMPLE_ROWS))
+        return fields, given.metric or usual, given.scale
+
+    def _as_chosen(self, choice: Choice, parts: dict[str, Any], quotas: Any) -> _Measure:
+        """Measure the chosen columns. A mark of gaps that has a quota is a group's name."""
+        marks = (m for m in choice.marks if not (isinstance(quotas, Mapping) and m in quotas))
+        parts = parts | {
+            "categorical": dict.fromkeys(choice.categorical, ()) | parts["categorical"],
+            "missing": (*parts["missing"], *marks),
+        }
+        usual = "standard" if choice.standardised else None
+        scale = usual if self._given.scale is None else self._given.scale
+        return Fields(choice.features, **parts), choice.metric, scale
+
     def _settled(self, fields: Fields, table: pa.Table, metric: Any) -> tuple[Fields, Gaps]:
         """Return the fields with all that they left to the data, and the table's gaps."""
         fields = with_times(with_dimensions(fields, table), table)
@@ -148,7 +170,9 @@ class TableQuestion:
         if self._on_missing == "impute":
             on_map = metric == "haversine" and gaps.means
             fills = central_place(table, fields) if on_map else gaps.means
-            fields = replace(fields, fills=tuple(fills.items()))
+            fields = replace(
+                fields, fills=tuple((fills | usual_categories(table, fields, gaps)).items())
+            )
         tables = [table]
         if fields.categorical and (fixed := self._given.fixed) is not None:
             if not is_table(fixed):
@@ -215,7 +239,7 @@ class TableQuestion:
         gaps = find_gaps(head, replace(fields, fills=None))
         empty = [name for name, rows in gaps.rows.items() if rows.all()]
         kinds = {name: getattr(path_column(head, name), "type", None) for name in fields.features}
-        return [n for n, kind in kinds.items() if n not in (*gaps.means, *empty) and _is_text(kind)]
+        return [n for n, kind in kinds.items() if n not in (*gaps.means, *empty) and is_text(kind)]
 
     def _solve_options(self, metric: Any, scale: Any, gaps: Gaps) -> SolveOptions:
         """Return the options with the scale fitted, and the fixed places read as the rows were."""
@@ -239,6 +263,8 @@ class TableQuestion:
             arguments["metric"] = choice.metric
         if given.scale is None and scale is not None:
             arguments["scale"] = scale
+        if len(self.fields.missing) > len(given.missing):
+            arguments["missing"] = list(self.fields.missing)
         if given.on_missing is None and gaps.rows:
             arguments["on_missing"] = self._on_missing
         rest = [f"left out {choice.why_left_out()}"] if choice.left_out else []
@@ -247,10 +273,6 @@ class TableQuestion:
             did = "filled the gaps of" if self._on_missing == "impute" else "for gaps, dropped"
             rest.append(f"{did} {count:,} of {len(rows):,} rows")
         return f"used {self._spell(arguments)}\n{'; '.join(rest)}".strip()
-
-
-def _is_text(kind: pa.DataType | None) -> bool:
-    return kind is not None and "string" in str(kind) and not kind.num_fields
 
 
 def _is_label(frame: Frame, value: Any) -> bool:

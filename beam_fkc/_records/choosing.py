@@ -6,6 +6,7 @@ are left out, each with a reason that the user is shown.
 """
 
 import functools
+import itertools
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -18,7 +19,7 @@ import pyarrow.compute as pc
 from beam_fkc._errors import UsageError
 from beam_fkc._options.checks import MAX_CATEGORIES
 from beam_fkc._records.column_names import fold_name, listed, matches
-from beam_fkc._records.columns import Column, convert, filled
+from beam_fkc._records.columns import Column, convert, filled, is_text
 from beam_fkc._records.fields import name_words, place_columns
 from beam_fkc._records.fitting import SAMPLE_ROWS, index_columns
 from beam_fkc._records.frames import Frame
@@ -26,7 +27,7 @@ from beam_fkc._records.geometry import why_no_point
 from beam_fkc._records.measures import blanks, date_order, holds_times, number_gaps, read_seconds
 from beam_fkc._records.paths import first_shapes, leaves, path_column
 from beam_fkc._records.scaling import varies
-from beam_fkc._records.values import read_names, read_numbers, without_missing
+from beam_fkc._records.values import USUAL_MARKS, read_names, read_numbers, without_missing
 from beam_fkc._records.vectors import RaggedArray, with_arrays
 
 #: Text with more values than this is no category. Nearly any two rows would differ in it.
@@ -67,6 +68,7 @@ class Choice(NamedTuple):
     left_out: dict[str, str]
     spelled: tuple[str, ...]  #: the features in short, as a pattern where there are many
     table: pa.Table  #: the columns that were read
+    marks: tuple[str, ...]  #: such as NA, where the numbers show that the table writes gaps so
 
     def why_left_out(self) -> str:
         """Return the columns that were left out, with the reasons, or "" if none was."""
@@ -106,7 +108,8 @@ def choose_columns(
         found = f": {_by_reason(left_out)}" if left_out else ""
         raise UsageError(f"no column describes the rows{found}. Name the features to use")
     spelled = _in_short(features, names)
-    return Choice(features, categorical, metric, standardised, left_out, spelled, table)
+    marks = tuple(sorted({mark for name in features for mark in columns[name].marks()}))
+    return Choice(features, categorical, metric, standardised, left_out, spelled, table, marks)
 
 
 def _features(
@@ -205,6 +208,13 @@ class _Column:
         names = convert(self._cells, read_names)
         present = names.filter(~self._blank) if self._blank.any() else names
         return int(pc.count_distinct(present).as_py()) + bool(self._blank.any())
+
+    def marks(self) -> list[str]:
+        """Return the usual marks of a gap that stand among the column's values, as text."""
+        if isinstance(self._cells, list) or not is_text(self._cells.type):
+            return []
+        found = pc.is_in(pa.array(USUAL_MARKS), self._cells.unique().cast(pa.string()))
+        return list(itertools.compress(USUAL_MARKS, found.to_pylist()))
 
     def is_within(self, limit: float) -> bool:
         """Say whether the column has numbers, and none of a larger magnitude."""

@@ -97,6 +97,11 @@ def only(array: pa.Array, wanted: pa.Array) -> pa.Array:
     return pc.if_else(wanted, array, pa.scalar(None, array.type))
 
 
+def is_text(kind: pa.DataType | None) -> bool:
+    """Say whether a type is one of Arrow's for text."""
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
 def plain_value(value: Any) -> Any:
     """Return the bool, int, float, str or datetime that a scalar stands for, or the value."""
     if isinstance(value, Enum):

@@ -82,8 +82,8 @@ class Fields:
     times: tuple[tuple[str, str | None], ...] = field(default=(), repr=False, kw_only=True)
     #: Those of the `times` that are durations or times of day, and so no moments.
     durations: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
-    #: The number that fills a gap in each feature. If this is None, any gap makes a row bad.
-    fills: tuple[tuple[str, float], ...] | None = field(default=None, repr=False, kw_only=True)
+    #: What fills a gap in each feature and category. If this is None, any gap makes a row bad.
+    fills: tuple[tuple[str, Any], ...] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         vars(self).update(vars(ColumnOptions(**self.keywords)))

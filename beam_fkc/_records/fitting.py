@@ -20,7 +20,7 @@ from beam_fkc._records.column_names import fold_name, listed, matches
 from beam_fkc._records.columns import Column, convert, filled
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.mapping import present_column, table_names
-from beam_fkc._records.measures import with_gaps_named
+from beam_fkc._records.measures import Gaps, with_gaps_named
 from beam_fkc._records.origins import INDEX_COLUMN, PARTITION_COLUMN
 from beam_fkc._records.paths import leaves, path_column
 from beam_fkc._records.values import USUAL_MARKS, read_names, read_numbers, without_missing
@@ -36,6 +36,7 @@ _TEXT, _ARRAY, _LABELS = "not numeric", "arrays, of which one must be the only f
 
 #: The first rows settle what a pattern takes, and the length of an array.
 SAMPLE_ROWS = 1000
+_MODE_ROWS, _FEW_GAPS = 10_000, 0.1
 
 
 def resolve_patterns(fields: Fields, sample: pa.Table) -> tuple[Fields, list[str]]:
@@ -99,9 +100,8 @@ def with_values(fields: Fields, tables: Iterable[pa.Table]) -> Fields:
     found = {column: set[str]() for column, values in fields.categorical if not values}
     for table in tables if found else ():
         for column, values in found.items():
-            names = table_names(table, column, fields)
-            if fields.fills is not None:
-                names = with_gaps_named(names, present_column(table, column, fields))
+            cells = present_column(table, column, fields)
+            names = with_gaps_named(table_names(table, column, fields), cells, fields, column)
             values.update(names.unique().drop_null().to_pylist())
             if len(values) > MAX_CATEGORIES:
                 raise UsageError(
@@ -112,6 +112,21 @@ def with_values(fields: Fields, tables: Iterable[pa.Table]) -> Fields:
         raise UsageError(f"the categorical column {empty[0]!r} has no value in any row")
     listed = {column: values or sorted(found[column]) for column, values in fields.categorical}
     return replace(fields, categorical=listed)  # type: ignore[arg-type]  # its check makes pairs
+
+
+def usual_categories(table: pa.Table, fields: Fields, gaps: Gaps) -> dict[str, str]:
+    """Return the commonest value of each categorical column that has few gaps, to fill those.
+
+    As a category of their own, a few stray gaps would lie far from all else, and draw centers. Many
+    gaps mean something, as the blanks beside a "Y" do, and so they stay one.
+    """
+    sample, found = table[:_MODE_ROWS], {}
+    for column, _ in fields.categorical:
+        if column not in gaps.rows or gaps.rows[column].mean() < _FEW_GAPS:
+            counts = Counter(table_names(sample, column, fields).drop_null().to_pylist())
+            if counts:
+                found[column] = max(counts, key=counts.__getitem__)
+    return found
 
 
 def with_dimensions(fields: Fields, table: pa.Table) -> Fields:

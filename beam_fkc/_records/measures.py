@@ -22,7 +22,7 @@ from beam_fkc._records.times import TimeFormatDetector, TimeParser
 from beam_fkc._records.values import NUMBER, USUAL_MARKS, read_numbers, without_missing
 from beam_fkc._records.vectors import RaggedArray, with_arrays
 
-#: The category, or the group, of a row that has none.
+#: The group of a row that has none, and its category if many rows have none.
 GAP = "(missing)"
 
 #: What stands for a gap among numbers or times, in lower case.
@@ -166,10 +166,12 @@ def number_gaps(column: Column) -> np.ndarray:
     return blanks(column) | filled(convert(column, _is_marked), False)
 
 
-def with_gaps_named(names: pa.Array, column: Column) -> pa.Array:
-    """Return the names that were read from a column, with `GAP` for each blank cell."""
-    empty = blanks(column)
-    return pc.if_else(empty, GAP, names) if empty.any() else names
+def with_gaps_named(names: pa.Array, column: Column, fields: Fields, name: str) -> pa.Array:
+    """Return the names that were read from a column, with each blank cell filled if gaps are."""
+    if fields.fills is None or not (empty := blanks(column)).any():
+        return names
+    is_category = name in dict(fields.categorical) and name not in fields.groups
+    return pc.if_else(empty, dict(fields.fills).get(name, GAP) if is_category else GAP, names)
 
 
 def _column(table: pa.Table, name: str, fields: Fields) -> Column:

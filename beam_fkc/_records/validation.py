@@ -192,7 +192,7 @@ class _Validator:
     def _spelled(self, speller: Speller, name: str) -> pa.Array:
         column = self._batch.columns[name]
         names = spelled_names(column, speller)
-        return names if self._fields.fills is None else with_gaps_named(names, column)
+        return with_gaps_named(names, column, self._fields, name)
 
     def _category_codes(self, name: str, values: tuple[str, ...]) -> np.ndarray:
         speller = Speller(unusual(values), self._fields.exact_names)

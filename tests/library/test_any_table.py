@@ -74,7 +74,7 @@ def test_the_radius_is_that_of_standardised_columns_and_categories():
     ids, summary = chosen(PEOPLE)
     numbers = PEOPLE[["age", "pay"]].assign(joined=PEOPLE["joined"].astype("int64"))
     z = ((numbers - numbers.mean()) / numbers.std(ddof=0)).fillna(0).to_numpy()
-    names = PEOPLE[["work", "member"]].fillna("none").to_numpy()
+    names = PEOPLE[["work", "member"]].fillna(PEOPLE["work"].mode()[0]).to_numpy()
     squares = ((z[:, None] - z[ids]) ** 2).sum(2) + (names[:, None] != names[ids]).sum(2)
     distances = np.sqrt(squares).min(1)
     assert summary.radius_bound == pytest.approx(distances.max(), rel=1e-5)
@@ -265,7 +265,9 @@ def test_a_group_that_may_be_a_mark_of_gaps_is_pointed_out():
     with pytest.warns(UserWarning, match=r"'NA' counts as a group.*missing=\['NA'\]"):
         select(table, k=3, group="sex")
     assert select(table, k=2, group="sex", missing=["NA"]).index.tolist() == [0, 2]
-    assert select(table, group="sex", quotas={"NA": 1}).index.tolist() == [1]
+    marked = table.assign(y=["1", "2", "NA"])
+    assert "missing=['NA']" in reading(marked, group="sex")
+    assert select(marked, group="sex", quotas={"NA": 1}).index.tolist() == [1]
 
 
 def test_a_column_of_points_is_measured_on_the_globe():
