@@ -20,7 +20,7 @@ from beam_fkc._errors import UsageError
 from beam_fkc._options.checks import MAX_CATEGORIES
 from beam_fkc._records.column_names import fold_name, listed, matches
 from beam_fkc._records.columns import Column, convert, filled, is_text
-from beam_fkc._records.fields import name_words, place_columns
+from beam_fkc._records.fields import is_linear, name_words, place_columns
 from beam_fkc._records.fitting import SAMPLE_ROWS, index_columns
 from beam_fkc._records.frames import Frame
 from beam_fkc._records.geometry import why_no_point
@@ -97,7 +97,7 @@ def choose_columns(
 
     features, metric, standardised = _features(kinds, columns, metric, has_categories)
     takes_categories = standardised or not features
-    categorical = _categories(kinds, columns) if takes_categories and _adds_up(metric) else ()
+    categorical = _categories(kinds, columns) if takes_categories and is_linear(metric) else ()
     beside = "beside the vector" if _VECTOR in kinds.values() else "of no use to this metric"
     left_out = {
         name: beside if kind in (_NUMBER, _CATEGORY, _VECTOR) else kind
@@ -135,11 +135,6 @@ def _features(
         if north.is_within(90) and east.is_within(360):
             return place, "haversine", False
     return numbers, metric or "euclidean", bool(numbers) and metric != "angular"
-
-
-def _adds_up(metric: Any) -> bool:
-    """Say whether a metric is one in which a category's mismatch can count."""
-    return metric in ("euclidean", "manhattan", "chebyshev")
 
 
 def _categories(kinds: dict[str, str], columns: Mapping[str, "_Column"]) -> tuple[str, ...]:

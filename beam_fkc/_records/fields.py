@@ -266,6 +266,11 @@ def name_words(name: str) -> str:
     return re.sub(r"[\W\d_]+", " ", spaced).strip().lower()
 
 
+def is_linear(metric: Any) -> bool:
+    """Say whether a metric is a named one in which scales and categories can count."""
+    return isinstance(metric, str) and metric in _INDICATOR_FACTORS
+
+
 def scale_of(scale: Mapping[str, float] | None, fields: Fields, metric: Any) -> list[float] | None:
     """Return a factor for each number of a vector, or None if none is scaled.
 
@@ -274,7 +279,7 @@ def scale_of(scale: Mapping[str, float] | None, fields: Fields, metric: Any) -> 
     """
     if not fields.categorical:
         return _named_factors(scale, fields) if scale else None
-    if (weight := _INDICATOR_FACTORS.get(metric if isinstance(metric, str) else "")) is None:
+    if not is_linear(metric):
         raise UsageError(
             f"categorical columns need one of the metrics {listed([*_INDICATOR_FACTORS])}"
         )
@@ -284,7 +289,9 @@ def scale_of(scale: Mapping[str, float] | None, fields: Fields, metric: Any) -> 
                 f"the values of {name!r} must be known before the first record: list them, as in "
                 f"--categorical '{name}=a|b' (categorical={{{name!r}: ['a', 'b']}} in Python)"
             )
-    return _named_factors(scale or {}, fields) + [weight] * indicator_count(fields)
+    return _named_factors(scale or {}, fields) + [_INDICATOR_FACTORS[metric]] * indicator_count(
+        fields
+    )
 
 
 def array_length(scale: Mapping[str, float], fields: Fields) -> int | None:

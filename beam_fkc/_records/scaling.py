@@ -8,7 +8,7 @@ import numpy as np
 
 from beam_fkc._errors import UsageError
 from beam_fkc._records.column_names import listed
-from beam_fkc._records.fields import Fields, coordinate_names, scale_of
+from beam_fkc._records.fields import Fields, coordinate_names, is_linear, scale_of
 
 #: A feature drowns those whose spread is less than its own by this factor.
 _DROWNS = 10
@@ -55,7 +55,7 @@ def drowning(fields: Fields, vectors: np.ndarray, metric: Any, cure: str) -> lis
     `cure` is how the caller's users ask for a standard scale.
     """
     names = [*fields.features, *dict(fields.categorical)]
-    if len(names) < 2 or len(vectors) < 2 or metric not in ("euclidean", "manhattan", "chebyshev"):
+    if len(names) < 2 or len(vectors) < 2 or not is_linear(metric):
         return []
     if coordinate_names(fields) != fields.features:
         return []
