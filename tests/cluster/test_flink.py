@@ -7,7 +7,7 @@ import shlex
 import signal
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -91,13 +91,18 @@ def kill_the_task_manager(cluster):
     cluster.start_task_manager()
 
 
-def kill_the_python_worker(cluster):
-    pid = int((cluster.folder / "worker.pids").read_text().split()[-1])
-    assert os.getpgid(pid) == cluster.processes["taskmanager"].pid
-    os.kill(pid, signal.SIGKILL)
+def kill_the_python_workers(cluster):
+    """All of them, since Beam deals the steps among them, and one may get only idle steps."""
+    killed = 0
+    for pid in map(int, (cluster.folder / "worker.pids").read_text().split()):
+        with suppress(ProcessLookupError):  # It served an earlier job.
+            if os.getpgid(pid) == cluster.processes["taskmanager"].pid:
+                os.kill(pid, signal.SIGKILL)
+                killed += 1
+    assert killed
 
 
-@pytest.mark.parametrize("kill", [kill_the_task_manager, kill_the_python_worker])
+@pytest.mark.parametrize("kill", [kill_the_task_manager, kill_the_python_workers])
 def test_recovery(run, flights, cluster, kill):
     """The one checkpoint is taken by hand, so the kill loses work whose summaries are out."""
     messages, expected = flights.messages(), flights.local()
