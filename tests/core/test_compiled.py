@@ -65,7 +65,9 @@ for name, module in list(sys.modules.items()):
 """
     used = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert "solve.small" in used
-    assert re.findall("large|outliers|spaces|thinning|high_dimension|certificate", used) == []
+    assert (
+        re.findall("large|outliers|spaces|buckets|thinning|high_dimension|certificate", used) == []
+    )
 
 
 def test_compiling_on_two_cores_leaves_nothing_to_compile():

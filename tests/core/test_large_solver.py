@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import FairCenterSketch
-from beam_fkc._core.geometry import spaces
+from beam_fkc._core.geometry import buckets, products, spaces
 from beam_fkc._core.geometry.distance import bounding_axes
 from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.geometry.spaces import Pairs
@@ -43,7 +43,7 @@ def force(monkeypatch):
         if space == "products":
             monkeypatch.setattr(instance, "MANY_AXES", 0)
             monkeypatch.setattr(instance, "MANY_COORDINATES", 0)
-            monkeypatch.setattr(spaces, "_SHORTLIST", 3)
+            monkeypatch.setattr(products, "_SHORTLIST", 3)
 
     return force
 
@@ -114,8 +114,8 @@ def each_space():
                 bounding_axes(METRICS[name].spec, coords),
                 functools.partial(cdist, metric=scipys),
             )
-            yield pytest.param(spaces.BucketSpace.of, name, (coords, axes), measure, id=name)
-    yield pytest.param(spaces.ProductSpace, "euclidean", (X + 1e5,), cdist, id="products")
+            yield pytest.param(buckets.BucketSpace.of, name, (coords, axes), measure, id=name)
+    yield pytest.param(products.ProductSpace, "euclidean", (X + 1e5,), cdist, id="products")
 
 
 @pytest.mark.parametrize(("make", "name", "arguments", "measure"), list(each_space()))

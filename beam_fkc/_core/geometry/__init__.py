@@ -10,6 +10,7 @@ And these are the geometry:
 
 - `distance` has the kernels that measure, for every metric.
 - `metrics` says which points each metric takes, and hands it to the kernels.
-- `spaces` searches among many points, by a k-d tree or by matrix products.
+- `spaces` says which searches among many points there are. `buckets` does them by a k-d tree, and
+  `products` by matrix products.
 - `nearest` finds each row's nearest center, for every caller.
 """

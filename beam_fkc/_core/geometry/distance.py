@@ -4,9 +4,8 @@ Kernels work on *coords*, the coordinates into which a metric embeds its vectors
 *reduced* distances (rdist), which order pairs as true ones do and cost less: the square for
 Euclidean distance, and the squared chord for a distance along a sphere.
 
-Two cheap lower bounds let a search skip most exact distances. One is the distance along the few
-axes that vary the most. The other comes from float32 matrix products. Both only rule pairs out:
-the exact distance decides, so no answer depends on the BLAS library.
+The distance along the few axes that vary the most is a cheap lower bound, which lets a search skip
+most exact distances.
 """
 
 import math
@@ -27,8 +26,8 @@ VARIANCE_LEFT_OUT = 0.002
 #: Two ways to compute one distance differ by less than this factor.
 NEARLY_ONE = 1 - 1e-9
 
-#: The rows that are sampled to estimate the axes' variances, and the points' middle and extent.
-_VARIANCE_SAMPLE, _EXTENT_SAMPLE = 48, 256
+#: The rows that are sampled to estimate the axes' variances.
+_VARIANCE_SAMPLE = 48
 
 
 class MetricSpec(NamedTuple):
@@ -260,59 +259,3 @@ def add_center(
                 distance[uint64(start + last)] = exact
     for row in range(len(min_dist)):
         min_dist[row] = min(min_dist[row], distance[row])
-
-
-class Float32Rows(NamedTuple):
-    """Holds rows as float32, for matrix products whose error is bounded.
-
-    The rows are moved near the origin and scaled, so that float32 loses little of their
-    differences. With `p = rows[i] @ rows[j]` summed in float32 in any order, the squared distance
-    of the original rows, times `scale ** 2`, is from `low[i] + low[j] - 2p` to `high[i] + high[j] -
-    2p`. That holds if those sums are done in float32 too.
-    """
-
-    rows: np.ndarray  #: float32
-    low: np.ndarray  #: float32: each row's squared length, less its share of the error
-    high: np.ndarray  #: float32: the same, plus that share
-    scale: float
-
-    @staticmethod
-    def of(coords: np.ndarray) -> "Float32Rows":
-        """Narrow these coordinates to float32."""
-        sample = coords[:: len(coords) // _EXTENT_SAMPLE + 1]
-        origin = sample.mean(axis=0)
-        rows, squares = np.empty(coords.shape, np.float32), np.empty(len(coords))
-        extent = max(float(np.abs(sample - origin).max()), 1e-150)
-        if not _narrow(coords, origin, 1 / extent, rows, squares) < 1e30:  # The sample misled.
-            extent = float(np.abs(coords - origin).max())
-            _narrow(coords, origin, 1 / extent, rows, squares)
-        # This allows for rounding the rows, their product and the sums, and for what underflows.
-        error = squares * ((coords.shape[1] + 16) * 2.0**-23) + 1e-30
-        low, high = (squares - error).astype(np.float32), (squares + error).astype(np.float32)
-        return Float32Rows(rows, low, high, 1 / extent)
-
-    def take(self, which: np.ndarray | slice) -> "Float32Rows":
-        """Return some of the rows, at the same scale."""
-        return Float32Rows(self.rows[which], self.low[which], self.high[which], self.scale)
-
-
-@jit_entry
-def _narrow(
-    coords: np.ndarray, origin: np.ndarray, scale: float, rows: np.ndarray, squares: np.ndarray
-) -> float:
-    """Write the rows and their squared lengths, and return the largest of those."""
-    largest = 0.0
-    for row in range(len(coords)):
-        for axis in range(coords.shape[1]):
-            rows[row, axis] = (coords[row, axis] - origin[axis]) * scale
-        squares[row] = _squared_length(rows[row])
-        largest = max(largest, squares[row])
-    return largest
-
-
-@jit_fastmath
-def _squared_length(vector: np.ndarray) -> float:
-    total = 0.0
-    for axis in range(len(vector)):
-        total += np.float64(vector[axis]) * np.float64(vector[axis])
-    return total

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from beam_fkc._core.geometry.buckets import BucketSpace
 from beam_fkc._core.geometry.distance import (
     NEARLY_ONE,
     SQUARES,
@@ -24,7 +25,8 @@ from beam_fkc._core.geometry.distance import (
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.long_calls import WORK_PER_CALL
 from beam_fkc._core.geometry.metrics import Metric
-from beam_fkc._core.geometry.spaces import MANY_AXES, BucketSpace, ProductSpace, Space
+from beam_fkc._core.geometry.products import ProductSpace
+from beam_fkc._core.geometry.spaces import MANY_AXES, Space
 
 #: For up to so many centers, a scan of all the rows beats an index.
 FEW_CENTERS = 32

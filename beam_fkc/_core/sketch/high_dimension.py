@@ -16,16 +16,10 @@ import numpy as np
 from numba import int64, uint64
 
 from beam_fkc._core.config import Config
-from beam_fkc._core.geometry.distance import (
-    LARGEST,
-    SQUARES,
-    VARIANCE_LEFT_OUT,
-    Float32Rows,
-    MetricSpec,
-    rdist,
-)
+from beam_fkc._core.geometry.distance import LARGEST, SQUARES, VARIANCE_LEFT_OUT, MetricSpec, rdist
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
+from beam_fkc._core.geometry.products import Float32Rows
 from beam_fkc._core.sketch.ladder import (
     C_ATTRACTORS,
     REPS,

@@ -20,10 +20,11 @@ from numba import uint64
 from beam_fkc._core import envelope
 from beam_fkc._core.config import GENERATIONS, Config
 from beam_fkc._core.coreset import COVER, NONE_DROPPED, Coreset
-from beam_fkc._core.geometry.distance import SQUARES, Float32Rows, MetricSpec, from_rdist, rdist
+from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, from_rdist, rdist
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import WORK_PER_CALL
 from beam_fkc._core.geometry.metrics import TOLERANCE, Metric
+from beam_fkc._core.geometry.products import Float32Rows
 from beam_fkc._core.points import Group, Points
 from beam_fkc._core.quotas import GroupTable
 from beam_fkc._core.sketch.sliding import PAIRS_CHECKED, checked_stored

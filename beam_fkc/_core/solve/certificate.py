@@ -17,10 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint32, uint64
 
+from beam_fkc._core.geometry.buckets import BucketSpace
 from beam_fkc._core.geometry.distance import MetricSpec, bounding_axes, from_rdist, rdist
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import Progress
-from beam_fkc._core.geometry.spaces import BucketSpace, Pairs, Pickable, Space
+from beam_fkc._core.geometry.spaces import Pairs, Pickable, Space
 from beam_fkc._core.solve.instance import Instance
 from beam_fkc._core.solve.large_search import Graph, turn_round
 from beam_fkc._core.solve.problem import Problem, Solution, rank_in_group

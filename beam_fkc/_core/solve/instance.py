@@ -11,11 +11,13 @@ from functools import partial
 import numpy as np
 
 from beam_fkc._core.coreset import NONE_DROPPED, Coreset
+from beam_fkc._core.geometry.buckets import BucketSpace
 from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, bounding_axes, from_rdist
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.nearest import FEW_CENTERS, Scan
-from beam_fkc._core.geometry.spaces import MANY_AXES, BucketSpace, ProductSpace
+from beam_fkc._core.geometry.products import ProductSpace
+from beam_fkc._core.geometry.spaces import MANY_AXES
 from beam_fkc._core.solve.large import LargeSolver
 from beam_fkc._core.solve.problem import (
     Problem,
