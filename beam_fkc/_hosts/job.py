@@ -104,6 +104,7 @@ class Job:
     taken: bytes = field(default=b"", repr=False)  #: from standard input, to learn its columns
     drain: bool = False  #: whether the stream ends for good where its input ends now
     state: str | None = None  #: the folder of a live run's state
+    keys_as_written: bool = False  #: whether that folder files its keys so
     metrics: tuple[str, int] | None = None  #: the host and the port of a live run's metrics
 
     # Of a job on Beam
@@ -152,7 +153,8 @@ class Job:
         """Return the operator's settings. Until a survey they lack its scale and categories."""
         with _as_usage_error():
             options = TransformOptions(**self.keywords)
-            return Settings.of(options, Fields.of(options).expanded(self.fields.columns))
+            settings = Settings.of(options, Fields.of(options).expanded(self.fields.columns))
+        return settings.with_keys_as_written() if self.keys_as_written else settings
 
     @cached_property
     def keywords(self) -> dict[str, Any]:

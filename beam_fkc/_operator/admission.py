@@ -14,6 +14,7 @@ from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.store import Bag
 from beam_fkc._records.columns import FIRST_MICROS, LAST_MICROS
+from beam_fkc._records.group_names import Speller, respelled_names
 
 OUT_OF_YEARS = "its time, or an edge of a window that holds it, is outside the years 1 to 9999"
 TOO_MANY_GROUPS = (
@@ -132,9 +133,13 @@ class WindowGroups:
     They are kept with the key and not with its sketch, since a shard can reject nothing.
     """
 
-    def __init__(self, data: bytes | memoryview = b"") -> None:
+    def __init__(self, spellers: tuple[Speller, ...], data: bytes | memoryview = b"") -> None:
         #: The age of each group's newest point, oldest first.
         self._ages = OrderedDict[Group | None, int](envelope.load_json(data) if data else ())
+        if (names := respelled_names(stored := tuple(self._ages), spellers)) != stored:
+            ages, self._ages = self._ages.values(), OrderedDict()
+            for name, age in zip(names, ages, strict=True):
+                self._admit(name, age)
 
     def to_bytes(self) -> bytes:
         """Return the stored form, which the constructor takes."""

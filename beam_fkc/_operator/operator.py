@@ -31,6 +31,7 @@ from beam_fkc._operator.sketch import LocalSketch, OpenSketch
 from beam_fkc._operator.store import Store, read_pieces, write_pieces
 from beam_fkc._operator.windows import KeyOutput, Windows
 from beam_fkc._options.spans import SECOND
+from beam_fkc._records.group_names import respelled
 
 #: A processing-time timer this late means that the job was down, not that the key was silent.
 _OUTAGE = 30 * SECOND
@@ -435,8 +436,11 @@ class KeyOperator:
 
     def _remove_before(self, to: int) -> Block:
         """Take the points before `to`, and perhaps later ones, out of the buffer."""
-        blocks = self._buffer.remove_before(to)
-        return self._in_order(Block.concat(blocks)) if blocks else _NOTHING
+        if not (blocks := self._buffer.remove_before(to)):
+            return _NOTHING
+        block = Block.concat(blocks)  # Some may have waited since an earlier release.
+        points = respelled(block.points, self._settings.group_spellers)
+        return self._in_order(block._replace(points=points))
 
     def _in_order(self, block: Block) -> Block:
         if (order := order_of(block.points, block.places)) is None:

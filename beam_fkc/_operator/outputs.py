@@ -19,7 +19,7 @@ from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times
 from beam_fkc._operator.summary_record import IsoTime, PointRecord, SummaryRecord
 from beam_fkc._options.spans import SECOND
 from beam_fkc._records.fields import Fields, category_values, indicator_count, vector_names
-from beam_fkc._records.group_names import name_parts
+from beam_fkc._records.group_names import name_parts, respelled, respelled_names
 
 LATE, REJECTED = "late", "rejected"
 
@@ -50,7 +50,9 @@ def solve_next(
     window, config = closed.window, settings.for_key(key).config
     if window.position is not None and window.position <= settings.every:
         previous = None  # A count window has started afresh.
-    answer = solve_coreset(closed.coreset, config, settings.query, previous, count=window.size)
+    coreset = _with_present_names(closed.coreset, settings)
+    previous = previous and _with_present_names(previous, settings)
+    answer = solve_coreset(coreset, config, settings.query, previous, count=window.size)
     if seen is not None:
         seen(answer)
     kept = None if settings.sticky is None or closed.last else answer.kept
@@ -165,6 +167,22 @@ def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
         text.removesuffix(".000000") + "Z" if time > NO_TIME // 2 else None
         for text, time in zip(texts, micros.tolist(), strict=True)
     ]
+
+
+def _with_present_names(coreset: Coreset, settings: Settings) -> Coreset:
+    """Join the groups that an earlier release's sketch holds under other names than they have now.
+
+    The sketch has kept enough points of each name, and so it has of both together.
+    """
+    spellers = settings.group_spellers
+    coreset = coreset._replace(points=respelled(coreset.points, spellers))
+    if coreset.sizes is None:
+        return coreset
+    sizes: dict[Any, int] = {}
+    names = respelled_names(tuple(coreset.sizes), spellers)
+    for name, size in zip(names, coreset.sizes.values(), strict=True):
+        sizes[name] = sizes.get(name, 0) + size
+    return coreset._replace(sizes=sizes)
 
 
 def _record_of(

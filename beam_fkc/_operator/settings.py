@@ -40,7 +40,7 @@ from beam_fkc._records.fields import (
     indicator_count,
     scale_of,
 )
-from beam_fkc._records.group_names import combined_name, name_parts, unusual
+from beam_fkc._records.group_names import Speller, combined_name, name_parts, speller_of, unusual
 
 #: Later than every point: advancing to it ends a key's input.
 FOREVER = 2**62
@@ -135,7 +135,27 @@ class Settings:
 
     def for_key(self, key: str | None) -> "Settings":
         """Return the settings with one key's quotas. Its state depends on no other's."""
-        return self if key is None else self.by_key.get(key, self)
+        if key is None or not self.by_key:
+            return self
+        return self.by_key.get(self._key_speller(key), self)  # The key may be as it was written.
+
+    def with_keys_as_written(self) -> "Settings":
+        """Return the settings of a job whose state may be filed under keys as they were written.
+
+        Release 08c0760 filed it so, and the windows of two keys cannot be joined.
+        """
+        fields = replace(SpelledFields(**vars(self.fields)), keys_as_written=True)
+        by_key = {key: replace(own, fields=fields) for key, own in self.by_key.items()}
+        return replace(self, fields=fields, by_key=by_key)
+
+    @cached_property
+    def group_spellers(self) -> tuple[Speller, ...]:
+        """Return the speller of each of the group's columns."""
+        return tuple(speller_of(self.fields, column) for column in self.fields.groups)
+
+    @cached_property
+    def _key_speller(self) -> Speller:
+        return speller_of(self.fields, self.fields.key or "")
 
     def with_topic(self, topic: str) -> "Settings":
         """Return the settings with the name of the input's topic in their fingerprint."""
@@ -355,7 +375,7 @@ def with_spellings(fields: Fields, groups: Iterable[str], keys: Iterable[str]) -
     given = list(zip(fields.groups, zip(*parts, strict=False), strict=False))
     given += [(fields.key, tuple(keys))] if fields.key else []
     spellings = tuple((column, name) for column, names in given for name in unusual(names))
-    return SpelledFields(**vars(fields), spellings=spellings) if spellings else fields
+    return replace(SpelledFields(**vars(fields)), spellings=spellings) if spellings else fields
 
 
 def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, Any]:

@@ -54,7 +54,8 @@ class WindowState:
             stored = bytes(sketch)
             self.panes = dict(envelope.load_array(panes, "<i8").reshape(-1, 2).tolist())
         self.sketch = open_sketch(settings, stored, lowered)
-        self.groups = WindowGroups(*groups) if settings.config.retention.counts_groups else None
+        counted = settings.config.retention.counts_groups
+        self.groups = WindowGroups(settings.group_spellers, *groups) if counted else None
 
     def count_in(self, start: int, count: int) -> None:
         """Add points to the pane with this start."""

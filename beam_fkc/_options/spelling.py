@@ -23,6 +23,7 @@ _WORDS = {
 #: Every name that is not canonical has one of these, or a byte outside the range from `/` to `~`.
 MARKS = (b":", b"true", b"TRUE", b"false", b"FALSE", b"PT", b"DT", b"P0D")
 
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)\.0+")
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+|(\.\d+)?[eE][+-]\d\d?)")
 _MOMENT = re.compile(
     r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?: UTC|(Z|[+-]\d\d(?::?\d\d)?))?"
@@ -51,6 +52,20 @@ def canonical_name(text: str) -> str:
             with contextlib.suppress(ValueError, OverflowError):  # It only looks like one.
                 return spell(found)
     return _WORDS.get(text, text)
+
+
+def written_name(text: str) -> str:
+    """Return a name as it is written, but for outer spaces, composed accents and a `.0`.
+
+    Stored state is filed under these names, so the rule must never change.
+
+    >>> [written_name(text) for text in (" 7.0", "true", "2024-01-01T00:00:00Z")]
+    ['7', 'true', '2024-01-01T00:00:00Z']
+    """
+    text = text.strip()
+    if not text.isascii():
+        return unicodedata.normalize("NFC", text)
+    return whole[1] if text.endswith("0") and (whole := _WHOLE.fullmatch(text)) else text
 
 
 def value_name(value: Any) -> str | int | None:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points, objects
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.group_names import combined_name, speller_of
+from beam_fkc._records.group_names import Speller, combined_name, key_speller, speller_of
 from beam_fkc._records.json_text import json_rows
 from beam_fkc._records.mapping import MAX_SHARED_NAMES, Mapped
 from beam_fkc._records.paths import record_column
@@ -54,9 +54,8 @@ class FewRowsMapper:
         self._parser = TimeParser.of(fields)
         parts = (fields.key, fields.id, fields.eligible, *dict(fields.categorical))
         others = (*fields.features, *fields.groups, *parts, *fields.keep)
-        self._spellers = {
-            name: speller_of(fields, name) for name in (*fields.groups, fields.key) if name
-        }
+        self._spellers = {name: speller_of(fields, name) for name in fields.groups}
+        self._key_speller = key_speller(fields)
         self._not_times = [name for name in others if name is not None]
         self._fit_columns: RawColumns | None = None  # the last that were found fit
         self._valid_length = 0  # of the last vectors that the metric checked in full
@@ -89,7 +88,7 @@ class FewRowsMapper:
     ) -> tuple[list[tuple[str | None, Points]], list[np.ndarray]]:
         if self._fields.key is None:
             return [(None, self._points(records, timestamps, time_type))], [np.arange(len(records))]
-        keys = self._spelled(records, self._fields.key)
+        keys = self._spelled(records, self._fields.key, self._key_speller)
         order = sorted(range(len(keys)), key=keys.__getitem__)
         points = self._points(
             [records[row] for row in order], [timestamps[row] for row in order], time_type
@@ -108,7 +107,7 @@ class FewRowsMapper:
         self, records: Sequence[Any], times: list[int], time_type: pa.DataType | None
     ) -> Points:
         fields = self._fields
-        parts = [self._spelled(records, name) for name in fields.groups]
+        parts = [self._spelled(records, name, self._spellers[name]) for name in fields.groups]
         groups = parts[0] if len(parts) == 1 else [*map(combined_name, zip(*parts, strict=True))]
         groups = groups or [NO_GROUP] * len(records)
         names = tuple(sorted(set(groups)))
@@ -129,9 +128,9 @@ class FewRowsMapper:
             return points
         return points.only_eligible(_switches(record_column(records, fields.eligible))).trimmed()
 
-    def _spelled(self, records: Sequence[Any], column: str) -> list[str]:
+    def _spelled(self, records: Sequence[Any], column: str, speller: Speller) -> list[str]:
         names = _names(record_column(records, column), MAX_NAME_BYTES)
-        spelled = {name: self._spellers[column](name) for name in set(names)}
+        spelled = {name: speller(name) for name in set(names)}
         if not all(spelled.values()):
             raise _DeclinedError
         return [*map(spelled.__getitem__, names)]

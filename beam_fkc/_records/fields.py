@@ -184,9 +184,10 @@ class Fields:
 
 @dataclass(frozen=True)
 class SpelledFields(Fields):
-    """Adds the names that a job's quotas spell unusually, so that records can match them."""
+    """Adds how a job spells its names, where its quotas or its stored state settle that."""
 
-    spellings: tuple[tuple[str, str], ...] = ()  #: pairs of a column and such a name
+    spellings: tuple[tuple[str, str], ...] = ()  #: a column, and a name that quotas spell unusually
+    keys_as_written: bool = False  #: whether keys get their `written_name`
 
 
 def indicator_count(fields: Fields) -> int:

@@ -14,7 +14,7 @@ from beam_fkc._records.column_names import listed
 from beam_fkc._records.columns import Column, convert, filled, plain_value, take
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.geometry import NotAPoint, is_shape
-from beam_fkc._records.group_names import Speller, speller_of, unusual
+from beam_fkc._records.group_names import Speller, key_speller, speller_of, unusual
 from beam_fkc._records.json_text import json_records, jsonable
 from beam_fkc._records.measures import blanks, read_feature, with_gaps_named
 from beam_fkc._records.origins import SourceInfo
@@ -92,8 +92,9 @@ def validate(
     """
     validator = _Validator(batch, fields)
     parts = validator.vectors(metric)
-    groups = combined_names([validator.names(name) for name in fields.groups], batch.size)
-    keys = None if fields.key is None else validator.names(fields.key)
+    columns = [validator.names(name, speller_of(fields, name)) for name in fields.groups]
+    groups = combined_names(columns, batch.size)
+    keys = None if fields.key is None else validator.names(fields.key, key_speller(fields))
     times, folds = (None, None) if fields.time is None else validator.times(fields.time)
     ids, kept = validator.ids(fields.id), validator.kept(fields.keep, keep)
     eligible = None if fields.eligible is None else validator.switches(fields.eligible)
@@ -150,8 +151,8 @@ class _Validator:
             self.faults.setdefault(row, f"{cause}, over the limit of {MAX_KEPT_BYTES:,}")
         return text
 
-    def names(self, name: str) -> pa.Array:
-        names = self._spelled(speller_of(self._fields, name), name)
+    def names(self, name: str, speller: Speller) -> pa.Array:
+        names = self._spelled(speller, name)
         if names.null_count:
             self._reject(
                 name, filled(names.is_null(), False), _same_cause("cannot serve as a name")

@@ -62,3 +62,8 @@ def test_defaults():
     assert [settings("1s", "1s").max_delay, settings(clock="watermark").max_delay] == [2 * S, 0]
     counted = settings("9pts", "3pts", fields={"time": None, "time_unit": None})
     assert (counted.clock, counted.idle, counted.forget_after) == ("watermark", None, None)
+
+
+def test_settings_with_unusual_quotas_can_take_a_runners_defaults():
+    first = settings(quotas={"true": 1})
+    assert type(first).of(first.options, first.fields).fields == first.fields

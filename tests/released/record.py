@@ -15,7 +15,16 @@ import tempfile
 from pathlib import Path
 
 import beam_fkc
-from tests.released import estimators, folders, graphs, interface, releases, sketches, summaries
+from tests.released import (
+    estimators,
+    folders,
+    graphs,
+    interface,
+    names,
+    releases,
+    sketches,
+    summaries,
+)
 
 
 def contents(tree):
@@ -36,6 +45,7 @@ def contents(tree):
     for name in folders.CASES:
         files, stopped[name] = folders.record(name)
         yield from ((f"folders/{name}/{path}", data) for path, data in files.items())
+    yield from ((f"names/{path}", data) for path, data in names.record(tree).items())
     lists = {
         "answers": answers,
         "estimators": fitted,

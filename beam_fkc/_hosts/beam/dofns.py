@@ -89,12 +89,16 @@ class ToBlocks(beam.DoFn):
     Without a key field the key is "". Nothing is held past the end of a bundle. The blocks of a
     `stream` carry their whole records, since only a key can tell which are late. Frontiers are
     passed on only if the tables come `in_order` from one reader.
+
+    A stream's keys stay as they are written. This step cannot see under which spelling a savepoint
+    holds a key, and no later step can move a key's state.
     """
 
     #: A decoder before this step looks for it, and may then send `FewRows` in place of tables.
     takes_few_rows = True
 
     def __init__(self, settings: Settings, stream: bool = False, in_order: bool = False) -> None:
+        settings = settings.with_keys_as_written() if stream else settings
         self.settings, self._stream, self._in_order = settings, stream, in_order
         self._unknown_groups = UnknownGroups(settings)
         self._rejections = _RejectionLog()

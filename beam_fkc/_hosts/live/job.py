@@ -9,6 +9,7 @@ import signal
 import sys
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,7 @@ def _summarise(job: Job, stopped: Callable[[], bool]) -> "_RunLog | None":
         if job.state is not None:
             folder = stack.enter_context(contextlib.closing(StateFolder(Path(job.state))))
             committer = Committer(folder, job.settings, _kind(job), keys, stopped)
+            job = replace(job, keys_as_written=True) if committer.keys_as_written else job
         resumed = committer.resumed if committer else None
         collector = None if job.metrics is None else _serve_metrics(stack, *job.metrics)
         sinks = open_sinks(job, committer, stopped, log.on_diverted, log.csv)

@@ -78,6 +78,7 @@ class Checkpoint(NamedTuple):
     long_quotas: str | None = None  #: where the fingerprint has only their digest
     unfinished: Unfinished | None = None
     held: int = 0  #: the records in `position` that follow that batch
+    keys_as_written: bool = False  #: as in every folder that began with version 1
 
     @property
     def untouched(self) -> int:
@@ -230,6 +231,11 @@ class Committer:
             self.earlier = Counter(self.resumed.counts) - Counter(read=self.resumed.untouched)
 
     @property
+    def keys_as_written(self) -> bool:
+        """Say whether the folder files its keys under the names that they were written with."""
+        return self.resumed is not None and self.resumed.keys_as_written
+
+    @property
     def is_due(self) -> bool:
         """Say whether enough time has passed for another commit."""
         return time.monotonic() >= self._next
@@ -257,6 +263,7 @@ class Committer:
             long_quotas=settings.long_quotas,
             unfinished=unfinished,
             held=held,
+            keys_as_written=self.keys_as_written,
         )
         totals = self.earlier + counts + Counter(read=checkpoint.untouched)
         waited = time.monotonic()  # perhaps for a broker, which says nothing of the next commit
@@ -338,12 +345,14 @@ def _encode_manifest(checkpoint: Checkpoint, log: LogExtent) -> bytes:
     }
     if checkpoint.long_quotas is not None:
         head["quotas"] = checkpoint.long_quotas
+    if checkpoint.keys_as_written:
+        head["keys_as_written"] = True
     parts = [envelope.dump_json(head), checkpoint.fingerprint, *checkpoint.outputs.values()]
     return envelope.encode(_KIND, VERSION, [*parts, *raw.values()])
 
 
 def _decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
-    _, (text, fingerprint, *parts) = envelope.decode(_KIND, VERSION, data, "manifest")
+    version, (text, fingerprint, *parts) = envelope.decode(_KIND, VERSION, data, "manifest")
     head = envelope.load_json(text)
     outputs, raw = parts[: len(head["outputs"])], parts[len(head["outputs"]) :]
     checkpoint = Checkpoint(
@@ -358,6 +367,7 @@ def _decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
         long_quotas=head.get("quotas"),
         unfinished=Unfinished(*head["unfinished"]) if head.get("unfinished") else None,
         held=head.get("held", 0),
+        keys_as_written=head.get("keys_as_written", version == 1),
     )
     return checkpoint, LogExtent(*head["log"])
 
