@@ -18,7 +18,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import TOLERANCE, CallableMetric, Metric
-from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Name, Points
+from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Name, Points, group_of
 from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._core.solve.query import solve_coreset
 from beam_fkc._library.summary import Summary, kept_centers
@@ -321,12 +321,23 @@ class FairCenterSketch:
     ) -> Points:
         config, dimensions = self._config, self._last()[0]
         config.check_grouping(groups is not None)
+        if getattr(getattr(groups, "dtype", None), "kind", None) in ("m", "M"):
+            self._check_groups_may_be_times()
         labels = groups, timestamps, ids
         points = to_points(config.metric, X, *labels, self.num_seen, dimensions, eligible, fields)
         config.check_features(points)
         if points.size:
             self._check_times(points)
         return points
+
+    def _check_groups_may_be_times(self) -> None:
+        """Refuse times beside integers, as which 08c0760 took those in nanoseconds."""
+        held = self._state.window.latest
+        if held is not None and int in {type(group_of(name)) for name in held.names}:
+            raise ValueError(
+                "the groups are times, but the sketch holds groups that are integers. If it took "
+                "such times under an earlier release, go on with groups.astype('int64')"
+            )
 
     def _check_times(self, points: Points) -> None:
         times, (dimensions, newest) = points.times, self._last()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
-from beam_fkc import FairCenters
+from beam_fkc import FairCenters, FairCenterSketch
 from beam_fkc._core.quotas import window_quotas
 from beam_fkc._hosts.beam.dofns import Solve, StreamSketches, ToBlocks
 from beam_fkc._hosts.live.keys import LiveKey, decode_key
@@ -116,3 +116,17 @@ def test_a_runner_names_a_column_of_both_keys_and_groups_in_both_ways():
     settings = FairCenters(**JOB | {"group": "k"}, k_per_window=1).settings
     [summary, *_] = on_runner(settings, RECORDS[1:2], {})
     assert (summary["key"], summary["quotas"]) == ("true", {"True": 1})
+
+
+def test_a_sketch_that_took_nanoseconds_as_integers_refuses_to_split_them():
+    days = np.array(["2024-01-01", "2024-01-02"], "M8[ns]")
+    old, new = FairCenterSketch(k=2, window=50), FairCenterSketch(k=2, window=50)
+    old.update_many([[0.0], [1.0]], days.tolist())  # This is how 08c0760 read the array.
+    old = FairCenterSketch.from_bytes(old.to_bytes())
+    with pytest.raises(ValueError, match=r"go on with groups.astype\('int64'\)"):
+        old.update_many([[2.0], [3.0]], days)
+    old.update_many([[2.0], [3.0]], days.astype("int64"))
+    assert set(old.query().quotas) == set(days.tolist())
+    for _ in range(300):
+        new.update_many([[0.0], [1.0]], days)
+    assert set(new.query().quotas) == {"2024-01-01", "2024-01-02"}
