@@ -90,7 +90,7 @@ class _RowsToCenters(beam.PTransform):
                 raise UsageError("a stream on a runner needs error_handling, to keep late records")
             result.rejected | "StopAtBadRecord" >> beam.Map(_stop)
             result.late | "LogLate" >> beam.Map(_log_late)
-            return result.centers
+            return fair_centers.text_centers(result)
         errors = (
             (result.rejected, result.late)
             | "Errors" >> beam.Flatten()
@@ -105,7 +105,7 @@ class _RowsToCenters(beam.PTransform):
                 _check_share, beam.pvalue.AsSingleton(total), self._threshold
             )
         main = "centers" if self._output == "good" else "good"
-        return {main: result.centers, self._output: errors}
+        return {main: fair_centers.text_centers(result), self._output: errors}
 
 
 def _checked(handling: Mapping[str, Any]) -> tuple[str, float]:

@@ -214,6 +214,12 @@ def _aligned(table: "pa.Table") -> str:
 
 def _cell(value: Any) -> str:
     """Return a value as one short line, with no character that a terminal would act on."""
+    from beam_fkc._records.geometry import is_shape, spelled_shape
+
+    if is_shape(value) and not isinstance(value, str):
+        value = spelled_shape(value)
+    elif isinstance(value, bytes):
+        value = value.decode() if value.isascii() and value.decode().isprintable() else value.hex()
     text = "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
     text = "".join(char if char.isprintable() else " " for char in text[: _CELL_WIDTH + 1])
     return text if len(text) <= _CELL_WIDTH else f"{text[: _CELL_WIDTH - 3]}..."

@@ -296,10 +296,17 @@ def _write_parquet(table: pa.Table, file: BinaryIO) -> None:
     import pyarrow.parquet as pq
 
     for at, field in enumerate(table.schema):
-        # Arrow writes no dictionary of string views, which is how polars keeps categories.
-        if pa.types.is_dictionary(field.type) and field.type.value_type == pa.string_view():
-            kind = pa.dictionary(field.type.index_type, pa.string(), field.type.ordered)
-            table = table.set_column(at, field.with_type(kind), table.column(at).cast(kind))
+        if not pa.types.is_dictionary(field.type):
+            continue
+        # Arrow writes no dictionary of string views, as polars has, or of bins, as `pd.cut` makes.
+        column, values = table.column(at).combine_chunks(), field.type.value_type
+        if values == pa.string_view():
+            column = column.cast(
+                pa.dictionary(field.type.index_type, pa.string(), field.type.ordered)
+            )
+        elif pa.types.is_nested(values) or isinstance(values, pa.BaseExtensionType):
+            column = column.dictionary.take(column.indices)
+        table = table.set_column(at, field.with_type(column.type), column)
     try:
         pq.write_table(table, file)
     except pa.ArrowNotImplementedError as error:

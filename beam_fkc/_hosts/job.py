@@ -28,7 +28,7 @@ from beam_fkc._operator.settings import Settings
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.checks import EQUAL, Quota
 from beam_fkc._records.column_names import listed
-from beam_fkc._records.fields import Fields
+from beam_fkc._records.fields import Fields, usual_metric
 from beam_fkc._records.scaling import drowning
 
 if TYPE_CHECKING:
@@ -160,6 +160,9 @@ class Job:
     def keywords(self) -> dict[str, Any]:
         """Return the keywords of `FairCenters` for this job."""
         options = {**self.source_defaults, **self.options}
+        options.setdefault(
+            "metric", usual_metric(self.fields, bool(self.fit) or "scale" in options)
+        )
         if self.survey is not None:
             fitted = {name: factor or 1.0 for name, factor in self.survey.factors.items()}
             options["scale"] = options.get("scale") or fitted

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
+from narwhals.dependencies import is_pandas_like_series
 
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.nearest import nearest
@@ -87,7 +88,7 @@ def _asked_for(count: int, quotas: Any) -> int | None:
 
 def _positions(frame: Frame, rows: Any) -> np.ndarray:
     """Return the distinct positions that a mask, labels or positions stand for."""
-    if hasattr(rows, "get_indexer"):  # a pandas Index
+    if hasattr(rows, "get_indexer") and rows.inferred_type != "boolean":  # a pandas Index
         return frame.positions_of(rows)
     given = np.asarray(rows if hasattr(rows, "__array__") or not np.iterable(rows) else list(rows))
     if given.dtype == bool and given.shape == (frame.size,):
@@ -97,6 +98,10 @@ def _positions(frame: Frame, rows: Any) -> np.ndarray:
         raise UsageError(
             "rows must be rows of the table, their positions, or a true or false for each row"
         )
+    if len(given) == frame.size > 2 and np.isin(given, (0, 1)).all():
+        raise UsageError("rows has a 0 or 1 for each row: if it is a mask, give it as booleans")
+    if is_pandas_like_series(rows):  # as `idxmax` gives labels
+        frame.check_not_labels("rows", given)
     if (outside := given[(given < 0) | (given >= frame.size)]).size:
         raise UsageError(
             f"rows has the position {outside[0]}, but the table has {frame.size:,} rows"

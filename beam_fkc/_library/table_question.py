@@ -26,7 +26,7 @@ from beam_fkc._records.choosing import Choice, choose_columns
 from beam_fkc._records.column_names import listed
 from beam_fkc._records.columns import is_text
 from beam_fkc._records.containers import is_table
-from beam_fkc._records.fields import Fields, check_order, coordinate_names
+from beam_fkc._records.fields import Fields, check_order, coordinate_names, usual_metric
 from beam_fkc._records.fitting import (
     SAMPLE_ROWS,
     resolve_patterns,
@@ -146,11 +146,9 @@ class TableQuestion:
     def _as_named(self, features: tuple[str, ...], parts: dict[str, Any]) -> _Measure:
         """Measure the named features as they are, but a lone column of points on the globe."""
         given, fields = self._given, self.frame.with_axes(Fields(features, **parts))
-        is_point = len(features) == 1 and len(fields.features) == 2 and not fields.categorical
-        usual = "haversine" if is_point and given.scale is None else "euclidean"
         if fields.patterns:
             fields, self._notes = resolve_patterns(fields, self.frame.head(SAMPLE_ROWS))
-        return fields, given.metric or usual, given.scale
+        return fields, given.metric or usual_metric(fields, given.scale is not None), given.scale
 
     def _as_chosen(self, choice: Choice, parts: dict[str, Any], quotas: Any) -> _Measure:
         """Measure the chosen columns. A mark of gaps that has a quota is a group's name."""

@@ -103,7 +103,10 @@ def with_plain_places(options: Any, fields: Fields | None = None) -> Any:
         return options
     try:
         if is_table(fixed) and (fields := fields or table_fields(fixed, options.get("metric"))):
-            rows = checked_vectors(METRICS["euclidean"], fixed, None, fields)
+            on_map = options.get("metric") == "haversine"
+            rows = checked_vectors(
+                METRICS["haversine" if on_map else "euclidean"], fixed, None, fields
+            )
         else:
             rows = unpacked(fixed)
     except ValueError as error:

@@ -40,10 +40,11 @@ _NUMBER, _CATEGORY, _VECTOR = "a number", "a category", "a vector"
 _ID, _CODE, _TEXT = "an id", "a code", "text with many values"
 _CONSTANT, _EMPTY, _OTHER = "constant", "empty", "no number, time or text"
 _UNITS = "numbers with a unit or a separator, which are not read"
+_SIGNS = "negative numbers written as (5) or 5-, which are not read"
 _AMBIGUOUS = "dates that may have the day or the month first"
 
 #: These hold for a whole column if they hold for its first rows, so the rest need not be read.
-_SETTLED = (_TEXT, _UNITS, _OTHER)
+_SETTLED = (_TEXT, _UNITS, _SIGNS, _OTHER)
 
 # What the words of a column's name say of whole numbers and text.
 _NAMES_ID = re.compile(r"^id\b|\b(ids?|uuid|guid)$")
@@ -194,7 +195,9 @@ class _Column:
             if share == 1 or (share >= _MOSTLY and not self._has_few_values()):
                 return self._kind_of_numbers(sample)
         if (kind := self._kind_of_text()) == _TEXT:
-            return _UNITS if 2 * convert(sample, _is_amount).true_count > len(sample) else _TEXT
+            amounts, signed = (convert(sample, f).true_count for f in (_is_amount, _has_odd_sign))
+            if 2 * (amounts + signed) > len(sample):
+                return _SIGNS if signed else _UNITS
         return kind
 
     @functools.cached_property
@@ -306,6 +309,13 @@ def _is_amount(values: pa.Array) -> pa.Array:
     if values.type != pa.string():
         return pa.nulls(len(values), pa.bool_())
     return pc.match_substring_regex(values, r"^\s*-?\p{Sc}? ?\d[\d.,]*( ?[%\p{Sc}]| \pL{1,3})?\s*$")
+
+
+def _has_odd_sign(values: pa.Array) -> pa.Array:
+    """Flag what may be an accountant's negative number. Brackets also mark errors and estimates."""
+    if values.type != pa.string():
+        return pa.nulls(len(values), pa.bool_())
+    return pc.match_substring_regex(values, r"^\s*(\(\p{Sc}?\d[\d.,]*\)|\p{Sc}?\d[\d.,]*-)\s*$")
 
 
 def _are_whole(numbers: np.ndarray) -> bool:

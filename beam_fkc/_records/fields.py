@@ -77,6 +77,9 @@ class Fields:
     missing: tuple[str, ...] = ()
     exact_names: bool = False
 
+    #: The columns among the features that a table or a file has shown to hold geographic points.
+    shapes: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
+
     # `select` learns these from a whole table. They are no options.
     #: The features that are times, each with the order of day and month if that had to be found.
     times: tuple[tuple[str, str | None], ...] = field(default=(), repr=False, kw_only=True)
@@ -216,6 +219,12 @@ def category_values(fields: Fields, vector: Sequence[float]) -> dict[str, str]:
         column: max(zip(itertools.islice(indicators, len(values)), values, strict=True))[1]
         for column, values in fields.categorical
     }
+
+
+def usual_metric(fields: Fields, scaled: bool) -> str:
+    """Return the metric if none is given: haversine for a lone column of points, else euclidean."""
+    is_place = any(fields.features == (f"{name}.lat", f"{name}.lon") for name in fields.shapes)
+    return "haversine" if is_place and not (scaled or fields.categorical) else "euclidean"
 
 
 def check_order(fields: Fields, metric: object) -> None:

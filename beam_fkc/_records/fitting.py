@@ -19,8 +19,8 @@ from beam_fkc._options.checks import MAX_CATEGORIES
 from beam_fkc._records.column_names import fold_name, listed, matches
 from beam_fkc._records.columns import Column, convert, filled
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.mapping import present_column, table_names
-from beam_fkc._records.measures import Gaps, with_gaps_named
+from beam_fkc._records.mapping import table_names
+from beam_fkc._records.measures import Gaps, present_column, with_gaps_named
 from beam_fkc._records.origins import INDEX_COLUMN, PARTITION_COLUMN
 from beam_fkc._records.paths import leaves, path_column
 from beam_fkc._records.values import USUAL_MARKS, read_names, read_numbers, without_missing

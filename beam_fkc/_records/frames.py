@@ -23,7 +23,7 @@ from beam_fkc._records.column_names import column_fault, find_column, listed
 from beam_fkc._records.columns import convert, plain_value
 from beam_fkc._records.containers import column_labels, is_missing, plain_row
 from beam_fkc._records.fields import Fields, indicator_count
-from beam_fkc._records.fitting import with_dimensions
+from beam_fkc._records.fitting import matched_columns, with_dimensions
 from beam_fkc._records.geometry import geopandas_column
 from beam_fkc._records.json_text import to_json
 from beam_fkc._records.logical_types import readable
@@ -121,12 +121,14 @@ class Frame:
 
     def with_axes(self, fields: Fields) -> Fields:
         """Return the fields with its latitude and longitude in place of a column of shapes."""
-        named = {n: each for n in fields.features if (each := self._series(n)) is not None}
+        matched = [n for n in matched_columns(fields, self.names) if self.names.count(n) == 1]
+        wanted = (*fields.features, *matched)
+        named = {n: each for n in wanted if (each := self._series(n)) is not None}
         others = {
             n: each.head(_FEW_ROWS) for n, each in named.items() if not each.dtype.is_numeric()
         }
         shapes = first_shapes(_table_of(others), others)
-        return replace(fields, features=with_axes(fields.features, shapes)) if shapes else fields
+        return replace(fields, features=with_axes(fields.features, shapes), shapes=(*shapes,))
 
     def location(self, row: int) -> str:
         """Name a row for a message. A table that came from files has its own way, `locate`."""
@@ -149,6 +151,17 @@ class Frame:
         if (positions := self._index.get_indexer(labels)).min(initial=0) < 0:
             raise UsageError(f"the table has no row with the label {labels[positions.argmin()]!r}")
         return np.unique(positions)
+
+    def check_not_labels(self, name: str, positions: np.ndarray) -> None:
+        """Refuse integers that pandas' index has as the labels of other rows."""
+        index = self._index
+        if index is None or not np.isin(positions, index).all():
+            return
+        if positions.max(initial=0) >= self.size or index[positions].tolist() != positions.tolist():
+            raise UsageError(
+                f"{name} is a Series of integers, which may be labels or positions: give "
+                f"pd.Index({name}) for labels, or {name}.to_numpy() for positions"
+            )
 
     def check_aligned(self, name: str, values: Any) -> None:
         """Refuse a pandas Series whose index is not the table's.

@@ -115,6 +115,14 @@ def with_degrees(values: list[Any]) -> list[Any]:
     return values
 
 
+def spelled_shape(shape: Any) -> str:
+    """Return a point as short WKT, and for any other shape a few words on what it is."""
+    [[lat, lon]], faults = _read([shape])
+    if faults:
+        return faults[0].what.replace("in a ", "a ", 1)
+    return "POINT EMPTY" if np.isnan(lat) else f"POINT ({lon:.6g} {lat:.6g})"
+
+
 def why_no_point(shape: Any) -> str:
     """Say in a few words why a shape gives no latitude and longitude."""
     fault = _read([shape])[1].get(0)

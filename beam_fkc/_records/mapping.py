@@ -23,10 +23,11 @@ from beam_fkc._records.column_names import (
     did_you_mean,
     listed,
 )
-from beam_fkc._records.columns import Column, convert, filled, only
+from beam_fkc._records.columns import convert, filled, only
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.group_names import speller_of
 from beam_fkc._records.json_text import as_mapping
+from beam_fkc._records.measures import present_column
 from beam_fkc._records.origins import Originals, SourceInfo
 from beam_fkc._records.paths import (
     ABSENT,
@@ -45,7 +46,7 @@ from beam_fkc._records.validation import (
     VectorValidator,
     validate,
 )
-from beam_fkc._records.values import combined_names, read_switches, spelled_names, without_missing
+from beam_fkc._records.values import combined_names, read_switches, spelled_names
 
 #: Past this many groups in a batch, each key's block lists only its own.
 MAX_SHARED_NAMES = 64
@@ -204,13 +205,6 @@ def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
 def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
     """Return a column of groups, keys or categories as names, or null where there is none."""
     return spelled_names(present_column(table, name, fields), speller_of(fields, name))
-
-
-def present_column(table: pa.Table, name: str, fields: Fields) -> Column:
-    """Return a column with null for each missing value. One that is absent is all null."""
-    if (column := path_column(table, name)) is None:
-        return pa.nulls(table.num_rows)
-    return without_missing(column, fields.missing) if fields.missing else column
 
 
 def missing_field_hints(

@@ -61,7 +61,7 @@ def with_times(fields: Fields, table: pa.Table) -> Fields:
     """Return the fields with the features that are times. Refuse dates that are ambiguous."""
     times, durations = [], []
     for name in fields.features:
-        column = _column(table, name, fields)
+        column = present_column(table, name, fields)
         if holds_times(column):
             detector = date_order(column)
             if fault := detector.fault():
@@ -79,7 +79,7 @@ def find_gaps(table: pa.Table, fields: Fields) -> Gaps:
     """Find the gaps in all the columns that `fields` uses."""
     rows, means = {}, {}
     for name in fields.used:
-        column = _column(table, name, fields)
+        column = present_column(table, name, fields)
         if name not in fields.features:
             rows[name] = blanks(column)
         elif coordinate_names(fields) != fields.features:
@@ -98,7 +98,7 @@ def find_gaps(table: pa.Table, fields: Fields) -> Gaps:
 def central_place(table: pa.Table, fields: Fields) -> dict[str, float]:
     """Return a central one of the table's places, to fill gaps. The mean might be out at sea."""
     places = np.column_stack(
-        [read_feature(_column(table, n, fields), fields, n) for n in fields.features]
+        [read_feature(present_column(table, n, fields), fields, n) for n in fields.features]
     )
     if not len(places := places[np.isfinite(places).all(axis=1)]):
         return {}
@@ -174,9 +174,10 @@ def with_gaps_named(names: pa.Array, column: Column, fields: Fields, name: str) 
     return pc.if_else(empty, dict(fields.fills).get(name, GAP) if is_category else GAP, names)
 
 
-def _column(table: pa.Table, name: str, fields: Fields) -> Column:
-    column = path_column(table, name)
-    assert column is not None
+def present_column(table: pa.Table, name: str, fields: Fields) -> Column:
+    """Return a column with null for each missing value. One that is absent is all null."""
+    if (column := path_column(table, name)) is None:
+        return pa.nulls(table.num_rows)
     return without_missing(column, fields.missing) if fields.missing else column
 
 

@@ -124,6 +124,8 @@ class _Validator:
             if name is not None:
                 self._check_lengths(name, np.ones(self._batch.size, int), fields.dimensions)
         else:
+            if getattr(metric, "name", None) == "euclidean":
+                self._reject_points(name, np.flatnonzero(arrays.lengths == 2))
             parts = list(self._arrays(name, arrays, fields.dimensions))
         if fields.categorical:
             codes = [self._category_codes(*each) for each in fields.categorical]
@@ -260,6 +262,18 @@ class _Validator:
         self._check_lengths(name, arrays.lengths, dimensions)
         for rows, vectors in arrays.by_length(np.flatnonzero(self._valid_mask())):
             yield VectorRows(None if len(rows) == self._batch.size else rows, vectors)
+
+    def _reject_points(self, name: str, pairs: np.ndarray) -> None:
+        """Reject geographic points that came unforeseen, and would be measured in flat degrees."""
+        if self._kept[name] is self._batch.columns[name]:  # It held plain arrays.
+            return
+        cause = (
+            f"{name} is a geographic point: give --metric haversine (metric='haversine' in "
+            f"Python), or for flat degrees the features {name}.lat and {name}.lon"
+        )
+        for row, value in zip(pairs.tolist(), take(self._kept[name], pairs), strict=True):
+            if is_shape(value):
+                self.faults.setdefault(row, cause)
 
     def _check_lengths(self, name: str, lengths: np.ndarray, dimensions: int | None) -> None:
         wrong = lengths != dimensions if dimensions else lengths > MAX_DIMENSIONS

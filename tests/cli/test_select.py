@@ -146,3 +146,21 @@ def test_it_imports_neither_beam_nor_pandas():
     assert len(done.stdout.splitlines()) == 4
     assert "apache_beam" not in done.stderr
     assert "pandas.core" not in done.stderr
+
+
+@pytest.mark.slow
+def test_bins_are_written_to_parquet(command):
+    """Arrow cannot read this file in a process that has used pandas, so it takes a new one."""
+    table = pd.DataFrame({"x": [1, 15, 16]}).assign(bin=lambda t: pd.cut(t.x, [0, 10, 20]))
+    table.to_feather("in.feather")
+    line = "select in.feather --features x --k 2 --output out.parquet"
+    subprocess.run([sys.executable, "-m", "beam_fkc", *line.split()], check=True)
+    assert pd.read_parquet("out.parquet")["bin"].tolist() == table["bin"][:2].tolist()
+
+
+@pytest.mark.parametrize("negative", ["({}.5)", "{}.5-"])
+def test_an_accountants_signs_are_named(command, negative):
+    rows = (f"{n * n}.5,{negative.format(n) if n % 3 else n}\n" for n in range(30))
+    Path("in.csv").write_text("x,profit\n" + "".join(rows))
+    said = command("select in.csv --k 2 --output out.csv").stderr
+    assert "'profit' (negative numbers written as" in said

@@ -71,6 +71,19 @@ def test_an_index_shows_any_second_level(write, vectors, names, index):
         vectors(write(pd.DataFrame(ROWS, index, columns).to_csv()), "b")
 
 
+@pytest.mark.parametrize("head", ["a,b,c\n1,2,3", "a,b,c\n2020,2020,2020", "a,a,b\n0.25,0.5,0.5"])
+def test_a_second_row_of_bare_numbers_is_refused(write, vectors, head):
+    rows = "".join(f"{20 + n},{70 - n},{n * n}\n" for n in range(6))
+    with pytest.raises(UsageError, match="two header rows"):
+        vectors(write(f"{head}\n{rows}"), "b")
+
+
+@pytest.mark.parametrize("rows", [[(n, n + 1, n + 2) for n in range(4, 22, 3)], [(3, 1, 2)] * 6])
+def test_a_first_record_may_count_up(write, vectors, rows):
+    text = "a,b,c\n1,2,3\n" + "".join(f"{a},{b},{c}\n" for a, b, c in rows)
+    assert [1, 2, 3] in vectors(write(text))
+
+
 def test_the_user_can_say_that_the_second_row_is_data(write, vectors):
     path = write("x,n,n\n1,2,3\n4,5,6\n")
     assert vectors(path, "x", header_line=1) == [[1], [4]]
@@ -91,6 +104,11 @@ def test_a_row_that_is_no_record_does_not_pass_for_one_with_gaps(write, vectors,
         read_table([str(write(STRAYS[message]))], Dialect())
     with pytest.raises(DataError, match=message[:6]):
         vectors(write(STRAYS[message]), "x")
+
+
+def test_a_row_of_dashes_for_units_is_no_record(write):
+    with pytest.raises(DataError, match=r"row 0 .*units"):
+        read_table([str(write("g,x,y\n,-,-\na,1,2\nb,2,3\n"))], Dialect())
 
 
 def test_a_delimiter_at_the_end_of_each_line_makes_no_column(write):

@@ -30,12 +30,24 @@ def ids(summary):
         ROWS,
         np.array([20, 3, 10, 3]),
         np.isin(np.arange(40), ROWS),
+        pd.Index(np.isin(np.arange(40), ROWS)),
+        pd.Series(ROWS),
         TABLE.index[ROWS],
         TABLE.iloc[ROWS],
         TABLE.iloc[ROWS].reset_index(drop=True),
         pl.from_pandas(TABLE.iloc[ROWS]),
     ],
-    ids=["list", "repeats", "mask", "labels", "rows", "reset", "polars"],
+    ids=[
+        "list",
+        "repeats",
+        "mask",
+        "mask in an index",
+        "series",
+        "labels",
+        "rows",
+        "reset",
+        "polars",
+    ],
 )
 def test_the_radius_and_sizes_are_those_of_brute_force(rows):
     summary, distances = evaluate(TABLE, rows, FEATURES), cdist(X, X[ROWS])
@@ -96,6 +108,8 @@ def test_a_row_that_is_not_eligible_is_pointed_out():
         ([], UsageError, "rows is empty"),
         ([40], UsageError, "the position 40, but the table has 40 rows"),
         ([0.5], UsageError, "rows must be rows of the table, their positions"),
+        ([0, 1] * 20, UsageError, "if it is a mask, give it as booleans"),
+        ([True, False], UsageError, "a true or false for each row"),
         (pd.Index([3]), UsageError, "no row with the label"),
         (TABLE.iloc[:2].assign(y=9.0), DataError, "rows: row 0 .* is not in the table"),
         (TABLE[["x"]], UsageError, "rows: there is no column 'y'"),
@@ -104,6 +118,16 @@ def test_a_row_that_is_not_eligible_is_pointed_out():
 def test_a_choice_that_is_not_of_the_table_is_refused(rows, error, message):
     with pytest.raises(error, match=message):
         evaluate(TABLE, rows, FEATURES)
+
+
+def test_labels_are_not_taken_for_positions():
+    table = pd.DataFrame({"x": [0.0, 1.0, 5.0], "g": [*"aab"]}, index=[2, 0, 1])
+    largest = table.groupby("g").x.idxmax()
+    with pytest.raises(UsageError, match="may be labels or positions"):
+        evaluate(table, largest, "x")
+    assert ids(evaluate(table, pd.Index(largest), "x")) == [1, 2]
+    assert ids(evaluate(table, [0, 1], "x")) == [0, 1]
+    assert ids(evaluate(table.reset_index(), largest, "x")) == [0, 1]
 
 
 def test_positions_count_the_rows_that_gaps_drop():

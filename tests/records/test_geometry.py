@@ -5,6 +5,7 @@ import shlex
 import sys
 from types import SimpleNamespace
 
+import apache_beam as beam
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -12,9 +13,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import shapely
+from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc import select
+from beam_fkc import FairCenters, select, solve
 from beam_fkc._cli.command import main
+from beam_fkc.io import ReadRecords
 
 #: They are 55.6 km apart. With longitude taken for latitude they would be 111.
 POINTS = [shapely.Point(10, 60), shapely.Point(11, 60)]
@@ -82,6 +85,67 @@ def test_a_file_of_points(encoding, run):
             summary = run(f"{path} --features {features} --metric haversine --window all")
             assert summary["features"] == ["geometry.lat", "geometry.lon"], (path, features)
             assert summary["radius_bound"] == pytest.approx(55.6, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("features", "given", "km"),
+    [
+        ("geometry", {}, 55.6),
+        ("*", {}, 55.6),
+        ("geometry", {"metric": "euclidean"}, 1),
+        ("geometry", {"scale": "minmax"}, 1),
+        ("geometry.lat,geometry.lon", {}, 1),
+    ],
+)
+def test_a_lone_column_of_points_is_measured_on_the_globe(features, given, km, run):
+    table = pa.table({"geometry": [point.wkb for point in POINTS], "name": ["a", "b"]})
+    pq.write_table(table, "t.parquet")
+    flags = " ".join(f"--{name} {value}" for name, value in given.items())
+    summary = run(f"t.parquet --features '{features}' {flags} --window all")
+    assert summary["radius_bound"] == pytest.approx(km, abs=0.01)
+    _, chosen = select(table.select([0]), features.split(","), k=1, return_summary=True, **given)
+    assert chosen.radius_bound == pytest.approx(km, abs=0.01)
+
+
+@pytest.mark.parametrize("features", ["'pos.*'", "pair"])
+def test_plain_numbers_stay_flat_whatever_their_names(features, run):
+    rows = [
+        {"pos": {"lat": point.y, "lon": point.x}, "pair": [point.y, point.x]} for point in POINTS
+    ]
+    pq.write_table(pa.Table.from_pylist(rows), "t.parquet")
+    assert run(f"t.parquet --features {features} --window all")["metric"] == "euclidean"
+
+
+def test_the_transform_never_measures_points_flat_unasked(tmp_path):
+    rows = [{"geometry": point.wkt} for point in POINTS]
+    pq.write_table(pa.Table.from_pylist(rows), path := str(tmp_path / "t.parquet"))
+    job = {"features": "geometry", "k": 1, "window": "all"}
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        read = pipeline | ReadRecords(path) | "Files" >> FairCenters(**job)
+        unseen = pipeline | beam.Create(rows) | "Dicts" >> FairCenters(**job)
+        radii = read.summaries | beam.Map(lambda summary: round(summary["radius_bound"], 1))
+        told = unseen.rejected | beam.Map(lambda bad: "--metric haversine" in bad["reason"])
+        assert_that((radii, told) | beam.Flatten(), equal_to([55.6, True, True]))
+
+
+def test_points_that_come_unforeseen_ask_for_the_metric(run, tmp_path):
+    table = pd.DataFrame({"geometry": [point.wkt for point in POINTS]})
+    table.to_json("t.log", orient="records", lines=True)
+    said = run("t.log --features geometry --follow --drain --window 2pts --every 2pts")
+    assert "give --metric haversine" in said
+    with pytest.raises(ValueError, match="metric='haversine'"):
+        solve(table, k=1)
+    served = solve(table, k=1, metric="haversine", fixed=table[:1])
+    assert served.radius_bound == pytest.approx(0, abs=0.01)
+
+
+def test_a_printed_table_spells_shapes_and_bytes(run, capfd):
+    shapes = [POINTS[0].wkb, POINTS[1].buffer(1).wkb]
+    table = declared(shapes).append_column("tag", [[b"ok", b"\xff\x00"]])
+    pq.write_table(table, "t.parquet")
+    assert main(["select", "t.parquet", "--features", "n", "--k", "2"]) == 0
+    lines = [" ".join(line.split()) for line in capfd.readouterr().out.splitlines()]
+    assert lines[1:] == ["1 POINT (10 60) ok 1", "2 a Polygon ff00 1"]
 
 
 def test_a_geojson_file(run, tmp_path):

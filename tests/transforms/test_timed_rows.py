@@ -1,8 +1,10 @@
 """The centers' times stay times, in Rows and in the tables that our own sinks write."""
 
+import json
 from datetime import UTC, datetime
 
 import apache_beam as beam
+import fastavro
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
@@ -21,14 +23,24 @@ def test_times_are_timestamps(tmp_path):
         result = pipeline | beam.Create(ROWS) | FairCenters(**OPTIONS)
         result.summaries | WriteRollingSummaries(tmp_path / "part.parquet")
         result.summaries | WriteSummaries(tmp_path / "whole.parquet")
-        result.centers | beam.io.WriteToParquet(str(tmp_path / "beams"))
-        rows = result.timed_centers | beam.Reshuffle()
+        rows = result.centers | beam.Reshuffle()
         times = rows | beam.Map(lambda row: (row.timestamp, row.window_end, row.position_time))
         assert_that(times, equal_to([(Timestamp(1_700_000_000), Timestamp(1_700_002_800), None)]))
     for pattern in ("part-*.parquet", "whole.parquet"):
         [path] = tmp_path.glob(pattern)
         [row] = pq.read_table(path).to_pylist()
         assert (row["timestamp"], row["x"]) == (datetime.fromtimestamp(1_700_000_000, UTC), 1.5)
+
+
+def test_beams_writers_of_files_get_times_as_text(tmp_path):
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        result = pipeline | beam.Create(ROWS) | FairCenters(**OPTIONS | {"features": "x"})
+        result.centers | "Labelled" >> beam.io.WriteToJson(str(tmp_path / "json"))
+        result.centers | beam.io.WriteToAvro(str(tmp_path / "avro"))
+    [text], [avro] = tmp_path.glob("json-*"), tmp_path.glob("avro-*")
+    with avro.open("rb") as file:
+        rows = [json.loads(text.read_text()), *fastavro.reader(file)]
+    assert [row["timestamp"] for row in rows] == ["2023-11-14T22:13:20Z"] * 2
 
 
 def test_rows_need_the_summaries_as_they_came(tmp_path):

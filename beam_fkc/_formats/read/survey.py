@@ -172,6 +172,12 @@ def with_columns_of(found: Survey, fields: Fields) -> tuple[Fields, list[str]]:
     return fields.expanded(found.columns, unfit), left_out_notes(unfit)
 
 
+def with_points_of(found: Survey, fields: Fields) -> Fields:
+    """Return the fields with `lat` and `lon` in place of each feature that holds shapes."""
+    shapes = _shapes(next(iter(found.files)), fields, found.dialect)
+    return replace(fields, features=with_axes(fields.features, shapes), shapes=(*shapes,))
+
+
 def expanded_by_file(path: str, fields: Fields) -> tuple[Fields, list[str]]:
     """Do as `with_columns_of` does, by the first rows of one file, and check nothing else."""
     unfit, shapes = _first_rows(path, fields, None)
@@ -277,7 +283,7 @@ def _expanded(
     if shapes:  # They are kept whole, so the features have names of their own to match.
         names = with_axes((_outermost(name, shapes) for name in leaves(schema)), shapes)
         named = replace(fields, features=with_axes(fields.features, shapes), keep=())
-        fields = replace(fields, features=named.expanded(names, unfit).features)
+        fields = replace(fields, features=named.expanded(names, unfit).features, shapes=(*shapes,))
     return fields.expanded(leaves(schema), unfit) if fields.patterns else fields
 
 

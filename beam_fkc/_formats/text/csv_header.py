@@ -81,7 +81,7 @@ def stray_rows(cells: pa.Table, numeric: Sequence[int]) -> dict[int, str]:
         return {}
     first, last = ([each[row].as_py() or "" for each in cells.columns] for row in (0, -1))
     strays, sorts = {}, {_sort_of(first[at]) for at in numeric}
-    if _TEXT in sorts and _NUMBER not in sorts:
+    if (_TEXT in sorts and _NUMBER not in sorts) or {*first, ""} == {"-", ""}:  # A dash: no unit.
         strays[0] = f"the row seems to give units or more names ({_shown(first)}): delete it"
     if len(filled := list(filter(None, last))) == 1 < len(last) and _NOTE.search(filled[0]):
         strays[cells.num_rows - 1] = (
@@ -108,12 +108,29 @@ def _has_second_level(names: list[str], first: list[str], *others: list[str]) ->
     name, *rest = others[0]
     if len(rest) > 1 and _sort_of(name) == _TEXT and not any(rest):
         return len(others) > 2 and all(map(all, others[1:]))  # The index's name has a third line.
+    if _repeat(names, first) or _numbers_columns(first, others):
+        return True
     if not all(map(str.isdecimal, heads)):
         return False
     below = [cell for at in numeric for cell in columns[at] if at or names[0]]
     if len(others) > 2 and len(set(heads)) > 1 and all("." in cell for cell in below if cell):
         return True  # A writer of these decimals would have given the first row its points too.
-    return _repeat(names, first) or (len(others) > 1 and _are_years(heads, below))
+    return len(others) > 1 and _are_years(heads, below)
+
+
+def _numbers_columns(first: list[str], others: Sequence[list[str]]) -> bool:
+    """Say whether a row counts the columns, as 1, 2, 3 does, and is unlike the rows below it."""
+    counts = ([str(start + at) for at in range(len(first))] for start in (0, 1))
+    if len(first) < 3 or len(others) < 5 or first not in counts:
+        return False
+    # A count is at home in a column that has whole numbers about as small.
+    small = {str(number) for number in range(len(first) + 2)}
+    at_home = sum(not small.isdisjoint(column) for column in zip(*others, strict=True))
+    return 2 * at_home < len(first) and not all(map(_counts_up, others))
+
+
+def _counts_up(row: list[str]) -> bool:
+    return row[0].isdecimal() and row == [str(int(row[0]) + at) for at in range(len(row))]
 
 
 def _repeat(names: list[str], second: list[str]) -> bool:
@@ -126,7 +143,7 @@ def _repeat(names: list[str], second: list[str]) -> bool:
 def _are_years(heads: list[str], below: list[str]) -> bool:
     """Say whether several years stand above values that are seldom like years."""
     alike = sum(bool(_YEAR.fullmatch(cell)) for cell in below)
-    return len(set(heads)) > 1 and all(map(_YEAR.fullmatch, heads)) and 4 * alike < len(below)
+    return len(heads) > 1 and all(map(_YEAR.fullmatch, heads)) and 4 * alike < len(below)
 
 
 def _sort_of(cell: str) -> str:

@@ -38,13 +38,14 @@ from beam_fkc._hosts.beam.schemas import (
     has_unused_trigger,
     packed_reader,
     row_layout,
+    with_points,
 )
 from beam_fkc._operator.outputs import LATE, REJECTED
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.shards import Merger, Shard
 from beam_fkc._options.catalog import TransformOptions
 from beam_fkc._options.declare import called_as, init_of, refuse_assignment
-from beam_fkc._records.fields import Fields
+from beam_fkc._records.fields import Fields, usual_metric
 from beam_fkc.io.files import ROW_LAYOUT
 
 #: The types of elements: a summary or a dead letter, and encoded data with its key.
@@ -65,14 +66,15 @@ class FairCentersResult(NamedTuple):
     def centers(self) -> beam.PCollection:
         """Return a Row for each center, with a schema. Its step is added at the first call.
 
-        Its times are text, since `WriteToParquet` refuses a schema that has Beam's timestamps.
+        Times are Beam's timestamps. Beam's own writers of files have no type for those, and so get
+        the same Rows with times as ISO 8601 text.
         """
-        return vars(self.summaries)[_CENTER_ROWS](False)
+        return vars(self.summaries)[_CENTER_ROWS](timed=True)
 
-    @property
-    def timed_centers(self) -> beam.PCollection:
-        """Return the same Rows with Beam's timestamps for times, for the sinks that take those."""
-        return vars(self.summaries)[_CENTER_ROWS](True)
+
+def text_centers(result: FairCentersResult) -> beam.PCollection:
+    """Return Rows whose times are text, in place of `result.centers`, for unknown sinks."""
+    return vars(result.summaries)[_CENTER_ROWS](timed=False)
 
 
 class FairCenters(beam.PTransform):
@@ -99,6 +101,7 @@ class FairCenters(beam.PTransform):
         if checked.columns is not None:
             fields = fields.expanded(checked.columns)
         self._options, self._unexpanded = checked, None
+        self._has_metric = "metric" in options
         if fields.patterns and checked.columns is None:  # The scale must wait for the names too.
             checked, self._unexpanded = dataclasses.replace(checked, scale=None), fields
         self.settings = Settings.of(checked, fields)
@@ -116,6 +119,9 @@ class FairCenters(beam.PTransform):
         if self._unexpanded:
             self.settings = Settings.of(self._options, expanded_fields(self._unexpanded, records))
         check_columns(self.settings.fields, records)
+        if (fields := with_points(self.settings.fields, records)).shapes:
+            usual = usual_metric(fields, scaled=bool(self._options.scale))
+            self._change(fields, **({} if self._has_metric else {"metric": usual}))
         reader = packed_reader(records)
         if reader and not (reader.stamps_as_read or self._options.clock or self._options.time):
             # Kafka's timestamps may be far behind the watermark of a reader that has caught up.
@@ -150,10 +156,10 @@ class FairCenters(beam.PTransform):
         vars(summaries)[ROW_LAYOUT] = functools.partial(row_layout, records, settings)
         return FairCentersResult(summaries, late, rejected)
 
-    def _change(self, **options: Any) -> None:
+    def _change(self, fields: Fields | None = None, **options: Any) -> None:
         """Take other defaults, which depend on the source or the runner."""
         old = self.settings
-        new = Settings.of(dataclasses.replace(old.options, **options), old.fields)
+        new = Settings.of(dataclasses.replace(old.options, **options), fields or old.fields)
         self.settings = new.with_topic(old.topic) if old.topic else new
 
     def _solve(self, coresets: beam.PCollection, records: beam.PCollection) -> beam.PCollection:

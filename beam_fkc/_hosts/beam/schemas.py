@@ -5,6 +5,7 @@ serve to expand patterns, to refuse a wrong name early, and to type the Rows of 
 """
 
 import dataclasses
+import functools
 import keyword
 import unicodedata
 import warnings
@@ -25,7 +26,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_fkc._errors import UsageError
 from beam_fkc._formats.column_types import Kind, Untyped, portable, settled
-from beam_fkc._formats.read.survey import Survey, column_kinds, with_columns_of
+from beam_fkc._formats.read.survey import Survey, column_kinds, with_columns_of, with_points_of
 from beam_fkc._formats.write.center_rows import RowLayout, free_names, row_restorer
 from beam_fkc._hosts.patterns import expanded_by_types
 from beam_fkc._operator.settings import Settings
@@ -71,6 +72,12 @@ def expanded_fields(fields: Fields, records: beam.PCollection) -> Fields:
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return fields
+
+
+def with_points(fields: Fields, records: beam.PCollection) -> Fields:
+    """Return the fields with `lat` and `lon` for a lone feature that files show to hold points."""
+    survey = _survey(records) if len(fields.features) == 1 else None
+    return fields if survey is None else with_points_of(survey, fields)
 
 
 def check_columns(fields: Fields, records: beam.PCollection) -> None:
@@ -183,6 +190,9 @@ def _kind(declared: schema_pb2.FieldType) -> Kind:
 
 # The Rows of centers
 
+#: The modules of `WriteToParquet`, of `WriteToAvro`, and of `WriteToCsv` and `WriteToJson`.
+_FILE_WRITERS = ("apache_beam.io.parquetio", "apache_beam.io.avroio", "apache_beam.dataframe.io")
+
 _HINTS = {
     pa.bool_(): bool,
     pa.int8(): np.int8,
@@ -206,8 +216,27 @@ def center_rows(summaries: beam.PCollection, label: str, timed: bool) -> beam.PC
 
     Times are Beam's timestamps if `timed`, and otherwise text.
     """
-    to_rows, label = _ToRows(vars(summaries)[ROW_LAYOUT](), timed), label + "Timed" * timed
-    return summaries | label >> beam.ParDo(to_rows).with_output_types(to_rows.row_type())
+    to_rows = _ToRows(vars(summaries)[ROW_LAYOUT](), timed)
+    rows = summaries | label >> beam.ParDo(to_rows).with_output_types(to_rows.row_type())
+    if timed:
+        rows.__class__ = _TimedRows  # Beam makes every collection itself.
+        rows.as_text = functools.cache(lambda: center_rows(summaries, f"{label}AsText", False))
+    return rows
+
+
+class _TimedRows(beam.PCollection):
+    """Holds Rows with timestamps, and gives Beam's writers of files the same with text for them.
+
+    No type of time suits those writers. Parquet's and Avro's refuse every logical type, and those
+    of CSV and JSON print the Python object.
+    """
+
+    as_text: Callable[[], beam.PCollection]
+
+    def __or__(self, step: Any) -> Any:
+        unlabelled = getattr(step, "transform", step)
+        is_writer = type(unlabelled).__module__ in _FILE_WRITERS
+        return self.pipeline.apply(step, self.as_text() if is_writer else self)
 
 
 class _ToRows(beam.DoFn):

@@ -27,7 +27,8 @@ from beam_fkc._operator.sketch import SketchOutput, WindowInfo, WindowSketch
 from beam_fkc._records.column_names import ROW
 from beam_fkc._records.columns import filled
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.mapping import Mapped, present_column
+from beam_fkc._records.mapping import Mapped
+from beam_fkc._records.measures import present_column
 from beam_fkc._records.origins import SourceInfo
 from beam_fkc._records.paths import table_column
 from beam_fkc._records.values import read_ids
