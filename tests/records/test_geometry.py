@@ -117,9 +117,9 @@ def test_plain_numbers_stay_flat_whatever_their_names(features, run):
 
 
 def test_the_transform_never_measures_points_flat_unasked(tmp_path):
-    rows = [{"geometry": point.wkt} for point in POINTS]
+    rows = [{"geometry": point.wkt, "g": "1.0"} for point in POINTS]
     pq.write_table(pa.Table.from_pylist(rows), path := str(tmp_path / "t.parquet"))
-    job = {"features": "geometry", "k": 1, "window": "all"}
+    job = {"features": "geometry", "group": "g", "quotas": {"1.0": 1}, "window": "all"}
     with beam.Pipeline("FnApiRunner") as pipeline:
         read = pipeline | ReadRecords(path) | "Files" >> FairCenters(**job)
         unseen = pipeline | beam.Create(rows) | "Dicts" >> FairCenters(**job)
