@@ -7,6 +7,7 @@ MAX_K = 10_000
 MAX_OUTLIERS = 1_000
 MAX_POINTS = 1_000_000_000
 MAX_SHARDS = 1_024
+MAX_TABLE_K = 1_000_000
 
 #: The coordinates, ids and kept columns that one sketch may hold, in bytes: by default, and when
 #: `max_points` says how large it may be. An update and the stored form each make copies, so the

@@ -12,7 +12,7 @@ from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._library.sketch import FairCenterSketch
 from beam_fkc._library.solve import solve
 from beam_fkc._library.summary import Summary, distances_to_centers, missing_centers
-from beam_fkc._limits import MAX_K
+from beam_fkc._limits import MAX_TABLE_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import (
     MetricLike,
@@ -265,7 +265,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         """Return the parameters that are options of that class, by the library's names."""
         k = self.n_clusters
         if k is not None:
-            k = checks.integer(1, MAX_K)("n_clusters", k)
+            k = checks.integer(1, MAX_TABLE_K)("n_clusters", k)
         elif self.quotas is None:
             k = _DEFAULT_CLUSTERS
         if isinstance(self.scale, str):

@@ -3,6 +3,7 @@
 Points go into a sketch, a sketch gives a coreset, and a solver turns a coreset into an answer.
 
 - `envelope` wraps everything that is stored, with a kind, a version and a checksum.
+- `lazy_rows` reads a large array a few rows at a time.
 - `points` holds points by columns, the shape in which they travel.
 - `quotas` lays quotas out for the kernels, and shares k out among groups.
 - `coreset` holds what a sketch hands to the solver.

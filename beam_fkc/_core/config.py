@@ -152,7 +152,7 @@ def _question(options: SketchOptions) -> Question:
     if quotas is not None:
         if not quotas and k is not None:
             raise ValueError("k is given, but quotas names no group: leave quotas out")
-        return Question(dict(quotas), number_of_centers(quotas, k))
+        return Question(dict(quotas), number_of_centers(quotas, k, options.most_centers))
     if k is None:
         raise ValueError("give either quotas or k_per_window, or k alone")
     # No cap could hold points of every group that may come, so a capped sketch takes none.

@@ -110,8 +110,14 @@ class Coreset(NamedTuple):
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
-        """Make the coreset of a window that is just these points."""
-        return Coreset(points, _exact_cover(points.size), np.arange(points.size))
+        """Make the coreset of a window that is just these points. Its cover takes no memory."""
+        cover = np.broadcast_to(_exact_cover(1), points.size)
+        return Coreset(points, cover, np.arange(points.size))
+
+    @property
+    def is_whole(self) -> bool:
+        """Say whether `exact` made it, so that it is known at once that no point was dropped."""
+        return self.cover.strides == (0,) and not self.cover.flags.writeable
 
     @staticmethod
     def of_sample(sample: WindowSample) -> "Coreset":

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_fkc._core import envelope
+from beam_fkc._core.lazy_rows import concatenated
 
 Group = str | int
 
@@ -40,7 +41,8 @@ class Points(NamedTuple):
     The arrays are shared between views, so they are never written to.
     """
 
-    vectors: np.ndarray  #: float64, (rows, dimensions), C-contiguous
+    #: float64, (rows, dimensions), C-contiguous; but a large table is solved as `LazyRows`
+    vectors: np.ndarray
     groups: np.ndarray  #: int32 indices into `names`
     names: tuple[Name, ...]
     times: np.ndarray | None = None  #: int64 microseconds since the epoch
@@ -92,7 +94,7 @@ class Points(NamedTuple):
             groups = [np.array([code[n] for n in b.names], np.int32)[b.groups] for b in blocks]
         sizes = [block.size for block in blocks]
         return Points(
-            np.concatenate([block.vectors for block in blocks]),
+            concatenated([block.vectors for block in blocks]),
             np.concatenate(groups),
             names,
             _join_column([block.times for block in blocks], sizes),

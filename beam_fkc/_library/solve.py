@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import Metric
+from beam_fkc._core.lazy_rows import BLOCK, LazyRows
 from beam_fkc._core.points import Points
 from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._library.summary import Summary
@@ -17,13 +18,13 @@ from beam_fkc._library.table_quotas import checked_quotas, group_sizes, is_equal
 from beam_fkc._options.catalog import (
     QueryOptions,
     Quotas,
-    SketchOptions,
     SolveKeywords,
     SolveOptions,
     TableQuotas,
+    WholeOptions,
 )
 from beam_fkc._options.declare import called_as, takes
-from beam_fkc._records.arrays import table_fields, to_points, with_plain_places
+from beam_fkc._records.arrays import first_invalid, table_fields, to_points, with_plain_places
 from beam_fkc._records.scaling import drowning, fitted_scale
 
 
@@ -38,10 +39,10 @@ def solve(
 ) -> Summary:
     """Return fair centers of all the rows of `X`, with a radius within 3 times the optimum.
 
-    `X` is an array, a list of rows, a sparse matrix or a table of numbers. `groups` has each row's
-    group, as a str or an int. `quotas` gives each group a number of centers, or a range `(low,
-    high)` within a total `k`; or it is "equal", for as many of `k` from each. Rows for which
-    `eligible` is false are covered, but never chosen.
+    `X` is an array, a `np.memmap`, a list of rows, a sparse matrix or a table of numbers. `groups`
+    has each row's group, as a str or an int. `quotas` gives each group a number of centers, or a
+    range `(low, high)` within a total `k`; or it is "equal", for as many of `k` from each. Rows for
+    which `eligible` is false are covered, but never chosen.
 
     The centers' ids are their row numbers. With `outliers`, that many points may be left out, and
     the guarantee is then 29 times the optimum.
@@ -62,7 +63,7 @@ def solve(
     known: Any = None if is_equal(quotas) else quotas
     config = whole_config(known, settled)
     config.check_grouping(groups is not None)
-    points = to_points(config.metric, X, groups, None, None, 0, eligible=eligible, fields=fields)
+    points = to_points(config.metric, X, groups, None, None, 0, None, eligible, fields, lazy=True)
 
     matched, notes = quotas_for(points, quotas, checked.k)
     if is_fitted and points.size:
@@ -73,8 +74,8 @@ def solve(
         notes += drowning(fields, points.vectors, checked.metric, "scale='standard'")
     if is_fitted or is_equal(quotas):
         config = whole_config(matched, settled)
-        if faults := too_large(points.vectors, config.metric):
-            raise ValueError(f"row {min(faults)}: {faults[min(faults)]}")
+        if fault := too_large(points.vectors, config.metric):
+            raise ValueError(f"row {fault[0]}: {fault[1]}")
     for note in notes:
         warnings.warn(note, stacklevel=2)
     answer = solve_whole(points, config, checked)
@@ -87,20 +88,19 @@ def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
     if quotas is None and options.k is None:
         raise ValueError("give quotas, or k, or both")
     own = {"quotas": quotas, "scale": options.scale, "window": None, "cluster_sizes": True}
-    return Config(SketchOptions.picked_from(options, **own))
+    return Config(WholeOptions.picked_from(options, **own))
 
 
-def too_large(vectors: np.ndarray, metric: Metric) -> dict[int, str]:
-    """Return the rows that a metric's factors would make overflow, each with its reason."""
-    if metric.factors is None:
-        return {}
-    largest = max(vectors.max(initial=0), -vectors.min(initial=0))
-    return {} if metric.is_valid([largest]) else metric.invalid_rows(vectors)
+def too_large(vectors: np.ndarray, metric: Metric) -> tuple[int, str] | None:
+    """Return the first row that a metric's factors would make overflow, with the reason."""
+    return None if metric.factors is None else first_invalid(metric, vectors)
 
 
 def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer:
     """Solve points that have been checked, under their `whole_config`."""
     config.check_features(points)
+    if points.vectors.size > BLOCK:
+        points = points._replace(vectors=cast(np.ndarray, LazyRows(points.vectors)))
     coreset = Coreset.exact(points)
     if config.options.quotas is None:
         coreset = coreset._replace(sizes=group_sizes(points))

@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from datetime import datetime
@@ -229,7 +230,7 @@ class Summary:
         The `fixed` places are numbered after the centers. If the summary came from a table, the
         columns of a table are found by their names.
         """
-        return nearest(*_to_measure(self, X))
+        return nearest(*_to_measure(self, X, lazy=True))
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each center, numbered as `assign` numbers them.
@@ -301,7 +302,9 @@ def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
     return (metric.distances_from(coords, row, rows) for row in range(rows, len(coords)))
 
 
-def _to_measure(summary: Summary, X: Any) -> tuple[Metric, np.ndarray, np.ndarray]:
+def _to_measure(
+    summary: Summary, X: Any, lazy: bool = False
+) -> tuple[Metric, np.ndarray, np.ndarray]:
     """Return the summary's metric, the checked rows of `X`, and the centers and fixed places."""
     if not (summary.centers or summary.fixed):
         raise ValueError("the summary has no center to assign points to")
@@ -309,7 +312,7 @@ def _to_measure(summary: Summary, X: Any) -> tuple[Metric, np.ndarray, np.ndarra
     metric, fields = vars(summary)["_metric"], vars(summary)["_fields"]
     if fields is not None:  # A row needs no group in order to be measured.
         fields = replace(fields, group=None, eligible=None)
-    return metric, checked_vectors(metric, X, centers.shape[1], fields), centers
+    return metric, checked_vectors(metric, X, centers.shape[1], fields, lazy), centers
 
 
 def missing_centers(summary: Summary, k: int | None) -> str | None:
@@ -370,5 +373,7 @@ def _listed(points: Points, sizes: list[int] | None = None) -> tuple[Center, ...
     assert points.ids is not None
     times = [None] * points.size if points.times is None else (points.times / 1e6).tolist()
     groups = [group_of(points.names[code]) for code in points.groups.tolist()]
-    vectors = map(tuple, points.vectors.tolist())
+    vectors = struct.iter_unpack(
+        f"{points.vectors.shape[1]}d", np.ascontiguousarray(points.vectors)
+    )
     return tuple(map(Center, points.ids.tolist(), groups, vectors, times, sizes or repeat(None)))

@@ -114,10 +114,9 @@ class TableQuestion:
         self.config = whole_config(self._quotas, self._options)
         if self._on_missing == "impute":
             self._pass_over_empty_rows(gaps)
-        if faults := too_large(self.points.vectors, self.config.metric):
+        if fault := too_large(self.points.vectors, self.config.metric):
             assert self.points.ids is not None
-            row = min(faults)
-            raise bad_row(frame, self.fields, int(self.points.ids[row]), faults[row])
+            raise bad_row(frame, self.fields, int(self.points.ids[fault[0]]), fault[1])
 
     def solve(self) -> Answer:
         """Return the solver's choice, with a bound under every choice."""

@@ -73,7 +73,7 @@ def quotas_for(points: Points, quotas: Any, k: int | None) -> tuple[Quotas | Non
         return None, []
     if not is_equal(quotas):
         groups = [name for name in points.names if isinstance(name, Group)]
-        quotas = checks.quotas("quotas", quotas)
+        quotas = checks.table_quotas("quotas", quotas)
         check_spelling(quotas, groups)
         check_any_matches(quotas, groups)
         return quotas, []

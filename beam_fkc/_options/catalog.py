@@ -13,7 +13,7 @@ are public and stored, so never change one.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 from beam_fkc._limits import (
     MAX_DIMENSIONS,
@@ -22,6 +22,7 @@ from beam_fkc._limits import (
     MAX_OUTLIERS,
     MAX_POINTS,
     MAX_SHARDS,
+    MAX_TABLE_K,
     WAITING_BYTES,
 )
 from beam_fkc._options import checks, parsing
@@ -44,6 +45,16 @@ _FRACTION = checks.number(0, 10)
 _K = checks.integer(1, MAX_K)
 
 # These options stand alone in more than one class.
+_CENTERS = option(
+    "How many centers there are in all, within the ranges of `quotas`. Without quotas, "
+    "they are shared out by the groups' sizes.",
+    _K,
+    Flag("centers", "K", parsing.integer),
+    stored=Stored.IF_SET,
+    unset="as many as the quotas allow",
+    page="questions.md#ranges",
+)
+_TABLE_CENTERS = _CENTERS | {"check": checks.integer(1, MAX_TABLE_K)}
 _STICKY = option(
     "Keep the last summary's centers while the radius is within this fraction of a fresh "
     "solution's.",
@@ -123,18 +134,7 @@ class _Problem(Options):
             page="questions.md#outliers",
         ),
     )
-    k: int | None = field(
-        default=None,
-        metadata=option(
-            "How many centers there are in all, within the ranges of `quotas`. Without quotas, "
-            "they are shared out by the groups' sizes.",
-            _K,
-            Flag("centers", "K", parsing.integer),
-            stored=Stored.IF_SET,
-            unset="as many as the quotas allow",
-            page="questions.md#ranges",
-        ),
-    )
+    k: int | None = field(default=None, metadata=_CENTERS)
     fixed: Sequence[Sequence[float]] | None = field(
         default=None,
         metadata=option(
@@ -267,6 +267,7 @@ class _Retention(_Problem):
 class SolveOptions(_Search, _Problem):
     """Holds the options of `solve`."""
 
+    k: int | None = field(default=None, metadata=_TABLE_CENTERS)
     scale: Any = field(
         default=None,
         metadata=option(
@@ -319,6 +320,8 @@ class SelectOptions(SolveOptions):
 class SketchOptions(_Retention):
     """Holds the options of `FairCenterSketch`. Released pickles name this class."""
 
+    most_centers: ClassVar[int] = MAX_K
+
     quotas: Quotas | None = field(
         default=None,
         metadata=option(
@@ -336,6 +339,18 @@ class SketchOptions(_Retention):
             checks.window_length,
             stored=Stored.ALWAYS,
         ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WholeOptions(SketchOptions):
+    """Says what the solver is asked of a whole table, which may give more centers than a sketch."""
+
+    most_centers: ClassVar[int] = MAX_TABLE_K
+
+    k: int | None = field(default=None, metadata=_TABLE_CENTERS)
+    quotas: Quotas | None = field(
+        default=None, metadata=option("How many centers each group gives.", checks.table_quotas)
     )
 
 

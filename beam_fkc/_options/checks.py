@@ -12,7 +12,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from beam_fkc._errors import UsageError
-from beam_fkc._limits import MAX_GROUPS, MAX_K
+from beam_fkc._limits import MAX_GROUPS, MAX_K, MAX_TABLE_K
 from beam_fkc._options.declare import Check
 from beam_fkc._options.spans import parse_delay, parse_span
 from beam_fkc._options.spelling import value_name
@@ -173,7 +173,7 @@ def by_group_or_equal(name: str, value: Any) -> dict[Any, Any] | str:
     return EQUAL if isinstance(value, str) and value == EQUAL else by_group(name, value)
 
 
-def quotas(name: str, value: Any) -> dict[str | int, Quota]:
+def quotas(name: str, value: Any, most: int = MAX_K) -> dict[str | int, Quota]:
     """Check each group's name and quota. A range whose ends are equal becomes a number."""
     if len(by_group(name, value)) > MAX_GROUPS:
         raise UsageError(f"{name} names {len(value)} groups, over the limit of {MAX_GROUPS}")
@@ -184,9 +184,14 @@ def quotas(name: str, value: Any) -> dict[str | int, Quota]:
         if plain in checked:
             raise UsageError(f"{name} names the group {plain!r} twice")
         checked[plain] = _quota(group, quota)
-    if (least := sum(map(low_of, checked.values()))) > MAX_K:
-        raise UsageError(f"the quotas add up to {least}, over the limit of {MAX_K}")
+    if (least := sum(map(low_of, checked.values()))) > most:
+        raise UsageError(f"the quotas add up to {least}, over the limit of {most}")
     return checked
+
+
+def table_quotas(name: str, value: Any) -> dict[str | int, Quota]:
+    """Check the quotas of a whole table, which may ask for more centers than a sketch's."""
+    return quotas(name, value, MAX_TABLE_K)
 
 
 def _quota(group: Any, quota: Any) -> Quota:
@@ -212,11 +217,11 @@ def high_of(quota: Quota) -> int:
     return quota[1] if isinstance(quota, tuple) else quota
 
 
-def number_of_centers(quotas: Mapping[Any, Quota], k: int | None) -> int:
+def number_of_centers(quotas: Mapping[Any, Quota], k: int | None, limit: int = MAX_K) -> int:
     """Return `k`, or as many as the quotas allow if that is fewer. Raise if they ask for more."""
     least, most = (sum(map(end, quotas.values())) for end in (low_of, high_of))
-    if k is None and most > MAX_K:
-        raise UsageError(f"the quotas add up to {most}, over the limit of {MAX_K}: give k")
+    if k is None and most > limit:
+        raise UsageError(f"the quotas add up to {most}, over the limit of {limit}: give k")
     if k is not None and least > k:
         raise UsageError(
             f"the quotas ask for at least {least} centers, but k is {k}: raise k, or lower them"

@@ -16,6 +16,7 @@ import numpy as np
 from beam_fkc._core.geometry.intrinsics import GOLDEN_RATIO
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import METRICS, Metric
+from beam_fkc._core.lazy_rows import BLOCK, blocks, plain
 from beam_fkc._core.points import MAX_COORDINATE, NO_GROUP, Points, objects
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._options.checks import group_name, plain_name
@@ -47,12 +48,14 @@ def to_points(
     dimensions: int | None = None,
     eligible: Any = None,
     fields: Fields | None = None,
+    lazy: bool = False,
 ) -> Points:
     """Return the rows of `X` as points, with the values that the other arguments give each.
 
-    Without `groups`, all are in `NO_GROUP`. Without `ids`, they count up from `first_id`.
+    Without `groups`, all are in `NO_GROUP`. Without `ids`, they count up from `first_id`. `lazy` is
+    as in `checked_vectors`.
     """
-    vectors = checked_vectors(metric, X, dimensions, fields)
+    vectors = checked_vectors(metric, X, dimensions, fields, lazy)
     rows = len(vectors)
     ungrouped = np.zeros(rows, np.int32), (NO_GROUP,)
     codes, names = ungrouped if groups is None else _groups(_column("groups", groups, rows))
@@ -66,22 +69,34 @@ def to_points(
 
 
 def checked_vectors(
-    metric: Metric, X: Any, dimensions: int | None = None, fields: Fields | None = None
+    metric: Metric,
+    X: Any,
+    dimensions: int | None = None,
+    fields: Fields | None = None,
+    lazy: bool = False,
 ) -> np.ndarray:
     """Return the rows of `X` as vectors that the metric takes, of `dimensions` numbers if given.
 
     A table is read by the names of `fields`, or else by its own. Anything else goes by position.
+    If `lazy`, a large array of numbers is not copied: it keeps its own type and layout.
     """
     if is_table(X) and (fields := fields or table_fields(X, metric.name)):
         vectors = _named_vectors(metric, X, dimensions, fields)
         if dimensions not in (None, vectors.shape[1]) and len(vectors):
             raise _bad_row(vectors, dimensions)
         return vectors
-    vectors = _vectors(unpacked(X), dimensions)
-    if invalid := metric.invalid_rows(vectors):
-        row = min(invalid)
-        raise ValueError(f"row {row}: {invalid[row]}{_which_feature(vectors[row])}")
+    vectors = _vectors(unpacked(X), dimensions, lazy)
+    if invalid := first_invalid(metric, vectors):
+        raise ValueError(f"row {invalid[0]}: {invalid[1]}{_which_feature(vectors[invalid[0]])}")
     return vectors
+
+
+def first_invalid(metric: Metric, vectors: np.ndarray) -> tuple[int, str] | None:
+    """Return the first row that the metric cannot take, and the reason; or None."""
+    for block in blocks(*vectors.shape) if vectors.size > BLOCK else [slice(0, None)]:
+        if invalid := metric.invalid_rows(plain(vectors[block])):
+            return block.start + min(invalid), invalid[min(invalid)]
+    return None
 
 
 def table_fields(X: Any, metric: object) -> Fields | None:
@@ -176,16 +191,17 @@ def _pandas_numbers(table: Any, fields: Fields) -> np.ndarray | None:
     numbers = table.to_numpy()
     if numbers.dtype.kind not in "fiub":
         return None
-    return _plain_array(numbers.astype(np.float64, "C", copy=False))
+    return plain(numbers)
 
 
-def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
-    """Return unpacked rows as a float64 matrix, or raise the error for the first bad one."""
+def _vectors(X: Any, dimensions: int | None, lazy: bool) -> np.ndarray:
+    """Return unpacked rows as a matrix, or raise the error for the first bad one."""
     try:
         array = np.asarray(X)
         if array.dtype.kind not in "fiubO":
             raise ValueError
-        vectors = _plain_array(array.astype(np.float64, "C", copy=False))
+        stays = lazy and array.size > BLOCK and array.dtype != object
+        vectors = array if stays else plain(array)
     except (ValueError, TypeError, OverflowError):
         raise _bad_row(X, dimensions) from None
     if vectors.ndim and not len(vectors):
@@ -193,11 +209,6 @@ def _vectors(X: Any, dimensions: int | None) -> np.ndarray:
     if vectors.ndim != 2 or not vectors.shape[1] or dimensions not in (None, vectors.shape[1]):
         raise _bad_row(X, dimensions)
     return vectors
-
-
-def _plain_array(array: np.ndarray) -> np.ndarray:
-    """Make an array contiguous, aligned and writable, in less time than `np.require`."""
-    return array if array.flags.carray else array.copy()
 
 
 def _which_feature(vector: np.ndarray) -> str:
@@ -267,7 +278,7 @@ def _mask(values: Any) -> np.ndarray:
 def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Return a code for each row, and the group of each code."""
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
-        words = _plain_array(groups).view(np.uint32)
+        words = (groups if groups.flags.carray else groups.copy()).view(np.uint32)
         hashed, firsts = np.empty((2, len(groups)), np.int64)
         count = _distinct_rows(words.reshape(len(groups), groups.itemsize // 4), hashed, firsts)
         codes, names = coded(groups[firsts[:count]].tolist())

@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from beam_fkc import solve
-from beam_fkc._core.geometry.products import Float32Rows
+from beam_fkc._core.geometry.narrow import Float32Rows
 from tests.core.brute import DISTANCES, rooted
 
 #: Rows, centers and features: for all pairs, a scan, a tree, a tree in blocks, and products.

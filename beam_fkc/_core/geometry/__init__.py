@@ -9,6 +9,7 @@ A *kernel* is a function that numba compiles. These files are the boundary to nu
 And these are the geometry:
 
 - `distance` has the kernels that measure, for every metric.
+- `narrow` makes float32 rows, whose matrix products bound their distances.
 - `metrics` says which points each metric takes, and hands it to the kernels.
 - `spaces` says which searches among many points there are. `buckets` does them by a k-d tree, and
   `products` by matrix products.

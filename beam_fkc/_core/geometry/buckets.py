@@ -1,9 +1,11 @@
-"""Search in low dimension, by the leaves of a k-d tree.
+"""Search in low dimension, by the leaves of k-d trees.
 
 A search measures the distance to every leaf's box, and opens only those that can matter.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +23,28 @@ from beam_fkc._core.geometry.distance import (
     to_rdist,
 )
 from beam_fkc._core.geometry.jit import jit_entry, jit_fastmath, jit_inline, jit_noalloc
-from beam_fkc._core.geometry.long_calls import WORK_PER_CALL
+from beam_fkc._core.geometry.long_calls import WORK_PER_CALL, Progress
 from beam_fkc._core.geometry.metrics import Metric
-from beam_fkc._core.geometry.spaces import Coverage, Pairs, Pickable, Space, close_list, offer
+from beam_fkc._core.geometry.spaces import (
+    Coverage,
+    Enough,
+    Pairs,
+    Pickable,
+    Space,
+    close_list,
+    offer,
+)
 
 #: The rows that a node of the tree samples, to choose where it splits.
 _SAMPLE = 16
+
+#: A tree takes so many consecutive rows, or so many for each center if that is more. Its rows then
+#: stay in the processor's cache while it is built and used, and each center has few boxes to scan.
+_TREE_ROWS, _ROWS_PER_CENTER = 1 << 20, 256
+
+#: One call of a kernel is offered at least so many centers or sources, and stops once it has done
+#: `WORK_PER_CALL`.
+_OFFERED = 4096
 
 
 class _Buckets(NamedTuple):
@@ -50,35 +68,35 @@ class BucketSpace(Space):
         self.metric, self.coords, self.rows = metric, buckets.coords, buckets.rows
         self._buckets = buckets
         # A user's function is measured for every pair, and may be slow.
-        cost = len(self.rows) * (self.coords.shape[1] if metric.function is None else 1024)
-        self.per_call = max(1, WORK_PER_CALL // max(cost, 1))
+        least, cost = (_OFFERED, self.coords.shape[1]) if metric.function is None else (1, 1024)
+        #: The most centers or sources that one call of compiled code takes.
+        self.per_call = max(least, WORK_PER_CALL // max(len(self.rows) * cost, 1))
 
     @staticmethod
     def of(
-        metric: Metric, coords: np.ndarray, axes: np.ndarray, count: int | None = None
+        metric: Metric,
+        coords: np.ndarray,
+        axes: np.ndarray,
+        count: int | None = None,
+        centers: int = 0,
     ) -> "BucketSpace":
-        """Index the first `count` rows along these axes, or all the rows.
+        """Index the first `count` rows, or all, along these axes and for about so many centers.
 
-        The leaves are about as many as the points in one, so that neither measuring the boxes nor
-        opening one outweighs the other.
+        A tree's leaves are about as many as the points in one, so that neither measuring the boxes
+        nor opening one outweighs the other.
         """
-        own = coords[:count]
-        size = min(max(int(math.sqrt(len(own))), 32), 1024)
-        rows, starts = np.arange(len(own)), np.empty(len(own) + 1, np.int64)
-        columns = np.empty((len(axes), len(own)))
-        leaves = _build_tree(own, axes, size, rows, columns, starts)
-        starts = starts[: leaves + 1].copy()
+        rows = np.arange(len(coords) if count is None else count)
+        trees = max(1, math.ceil(len(rows) / max(_TREE_ROWS, _ROWS_PER_CENTER * centers)))
+        size = max(math.isqrt(len(rows) // trees), 32)
+        columns, found = np.empty((len(axes), len(rows))), []
+        for begin, end in pairwise(len(rows) * tree // trees for tree in range(trees + 1)):
+            own = np.empty(end - begin + 1, np.int64)
+            leaves = _build_tree(coords, axes, size, rows[begin:end], columns, begin, own)
+            found.append(begin + own[:leaves])
+        starts = np.concatenate([*found, [len(rows)]])
         low, high = (each.reduceat(columns, starts[:-1], 1) for each in (np.minimum, np.maximum))
         room = np.empty(len(starts) - 1), np.empty(size)
         return BucketSpace(metric, _Buckets(coords, axes, rows, columns, starts, low, high, *room))
-
-    def _ceilings(self, min_dist: np.ndarray) -> np.ndarray:
-        ceilings = np.empty(len(self._buckets.box_dist))
-        _largest_in_each(self._buckets.starts, min_dist, ceilings)
-        return ceilings
-
-    def _add(self, coverage: Coverage, centers: np.ndarray, numbers: np.ndarray) -> None:
-        self.metric.run(_add_centers, self._buckets, coverage, centers, numbers)
 
     def subset(self, positions: np.ndarray) -> "BucketSpace":
         whole = self._buckets
@@ -89,20 +107,63 @@ class BucketSpace(Space):
         )
         return BucketSpace(self.metric, part)
 
-    def _pick(
-        self, coverage: Coverage, pickable: Pickable, first: int, picks: np.ndarray, at: np.ndarray
-    ) -> int:
-        picks = picks[: self.per_call]
-        return int(
-            self.metric.run(_traverse_buckets, self._buckets, coverage, pickable, first, picks, at)
-        )
+    def cover(self, centers: np.ndarray, limit: float = np.inf, strict: bool = False) -> Coverage:
+        min_dist = np.full(len(self.rows), self.metric.to_rdist(limit))
+        # Each bucket's ceiling is the largest `min_dist` in it.
+        ceiling = np.empty(len(self._buckets.box_dist))
+        _largest_in_each(self._buckets.starts, min_dist, ceiling)
+        coverage = Coverage(min_dist, np.zeros(len(min_dist), np.int32), ceiling, strict)
+        self._add(coverage, centers, np.arange(len(centers)))
+        return coverage
 
-    def _near(self, sources: np.ndarray, radii: np.ndarray, labels: np.ndarray, n: int) -> Pairs:
-        sources = sources[: self.per_call]
-        pairs = Pairs.with_room(len(sources), n + min(n, 256) * len(sources))
-        return pairs.first(
-            self.metric.run(_near_in_buckets, self._buckets, sources, radii, labels, n, pairs)
-        )
+    def recover(
+        self, coverage: Coverage, centers: np.ndarray, changed: np.ndarray, limit: float
+    ) -> None:
+        if len(lost := np.flatnonzero(changed[coverage.owner])):
+            anew = self.subset(lost).cover(centers, limit)
+            coverage.min_dist[lost], coverage.owner[lost] = anew.min_dist, anew.owner
+            _largest_in_each(self._buckets.starts, coverage.min_dist, coverage.ceiling)
+        numbers = np.flatnonzero(changed)
+        self._add(coverage, centers[numbers], numbers)
+
+    def _add(self, coverage: Coverage, centers: np.ndarray, numbers: np.ndarray) -> None:
+        """Give each point to the first of these centers that is the nearest so far."""
+        done, run = 0, self.metric.run
+        with Progress("measuring distances", len(centers)) as progress:
+            while done < len(centers):
+                progress.show(done)
+                some = slice(done, done + self.per_call)
+                done += run(_add_centers, self._buckets, coverage, centers[some], numbers[some])
+
+    def traverse(
+        self,
+        coverage: Coverage,
+        pickable: Pickable,
+        first: int,
+        count: int,
+        enough: Enough | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        picks, distances, done = np.empty(count, np.int64), np.empty(count), 0
+        with Progress("picking centers", count) as progress:
+            while done < count:
+                out = first + done, picks[done : done + self.per_call], distances[done:]
+                more = self.metric.run(_traverse_buckets, self._buckets, coverage, pickable, *out)
+                if not more:
+                    break
+                progress.show(done := done + more)
+        return picks[:done], distances[:done]
+
+    def near(
+        self, sources: np.ndarray, radii: np.ndarray, labels: np.ndarray, n_labels: int
+    ) -> Iterator[Pairs]:
+        done = 0
+        while done < len(sources):
+            some = sources[done : done + self.per_call]
+            pairs = Pairs.with_room(len(some), n_labels + min(n_labels, 256) * len(some))
+            asked = some, radii[done:], labels, n_labels
+            count = self.metric.run(_near_in_buckets, self._buckets, *asked, pairs)
+            yield pairs.first(count)
+            done += count
 
 
 @jit_entry
@@ -112,11 +173,13 @@ def _build_tree(
     size: int,
     rows: np.ndarray,
     columns: np.ndarray,
+    offset: int,
     starts: np.ndarray,
 ) -> int:
     """Sort `rows` into leaves of at most `size`, write `columns` and `starts`; count the leaves.
 
-    It goes depth first, so that the leaves come in order. `stops` holds the ends of the open nodes.
+    The rows' columns begin at `offset`. It goes depth first, so that the leaves come in order.
+    `stops` holds the ends of the open nodes.
     """
     scratch, stops = np.empty(len(rows), np.int64), np.empty(len(rows) + 1, np.int64)
     start, depth, leaves = int64(0), 0, 0
@@ -131,10 +194,10 @@ def _build_tree(
         under = _partition(coords, axis, middle, node, scratch) if axis >= 0 else 0
         depth += 1
         stops[depth] = start + (under if 0 < under < len(node) else len(node) // 2)
-    starts[leaves] = len(rows)
     for number in range(len(axes)):
         for position in range(len(rows)):
-            columns[number, position] = coords[uint64(rows[position]), uint64(axes[number])]
+            row = uint64(rows[position])
+            columns[number, uint64(offset + position)] = coords[row, uint64(axes[number])]
     return leaves
 
 
@@ -219,12 +282,15 @@ def _lower_bucket(
 @jit_noalloc
 def _add_center(
     spec: MetricSpec, buckets: _Buckets, coverage: Coverage, row: int, number: int
-) -> None:
-    """Add a center to the coverage. A bucket whose box is past its ceiling cannot change."""
+) -> int:
+    """Add a center to the coverage, and return the work done.
+
+    A bucket whose box is past its ceiling cannot change.
+    """
     _measure_boxes(spec, buckets, row)
     distances, strict = buckets.point_dist, coverage.strict
     only_bounds = strict or len(buckets.axes) < buckets.coords.shape[1]
-    trust = NEARLY_ONE if strict else 1.0
+    trust, measured = NEARLY_ONE if strict else 1.0, len(buckets.box_dist)
     for bucket in range(len(buckets.box_dist)):
         if buckets.box_dist[bucket] * trust < coverage.ceiling[bucket]:
             start = buckets.starts[bucket]
@@ -237,6 +303,8 @@ def _add_center(
                     ties = strict and not is_nearer(spec, exact, least)
                     distances[point] = least if ties else exact
             coverage.ceiling[bucket] = _lower_bucket(coverage, distances, start, size, number)
+            measured += size
+    return measured * buckets.coords.shape[1]
 
 
 @jit_entry
@@ -246,9 +314,13 @@ def _add_centers(
     coverage: Coverage,
     centers: np.ndarray,
     numbers: np.ndarray,
-) -> None:
-    for center in range(len(centers)):
-        _add_center(spec, buckets, coverage, centers[center], numbers[center])
+) -> int:
+    """Add as many of the centers as suit one call, and return their number."""
+    done = work = 0
+    while done < len(centers) and work < WORK_PER_CALL:
+        work += _add_center(spec, buckets, coverage, centers[done], numbers[done])
+        done += 1
+    return done
 
 
 @jit_entry
@@ -283,7 +355,7 @@ def _traverse_buckets(
 ) -> int:
     """Pick the farthest row again and again. Write the picks and their distances; count them."""
     # No row that may be picked is farther than its bucket's `reach`, which is lowered as needed.
-    reach = np.empty(len(coverage.ceiling))
+    reach, work = np.empty(len(coverage.ceiling)), 0
     for bucket in range(len(reach)):
         reach[bucket] = math.inf
     for number in range(len(picks)):
@@ -299,12 +371,12 @@ def _traverse_buckets(
                 row, reach[bucket] = _farthest_in(buckets, coverage.min_dist, pickable, bucket)
                 if reach[bucket] > most:
                     pick, most = row, reach[bucket]
-        if pick < 0:
+        if pick < 0 or work > WORK_PER_CALL:
             return number
         picks[number], distances[number] = pick, from_rdist(spec, most) if most < math.inf else most
         pickable.allowed[pick] = False
         pickable.room[pickable.group_index[pick]] -= 1
-        _add_center(spec, buckets, coverage, pick, first + number)
+        work += _add_center(spec, buckets, coverage, pick, first + number)
     return len(picks)
 
 
@@ -321,9 +393,9 @@ def _near_in_buckets(
     """Write the lists for as many of the sources as there is room for, and return their number."""
     projected = len(buckets.axes) < buckets.coords.shape[1]
     entry_of, end = np.zeros(n_labels, np.int64), int64(0)
-    within = np.empty(len(buckets.point_dist), np.uint32)
+    within, measured = np.empty(len(buckets.point_dist), np.uint32), 0
     for number in range(len(sources)):
-        if end + n_labels > len(pairs.rows):
+        if end + n_labels > len(pairs.rows) or measured * buckets.coords.shape[1] > WORK_PER_CALL:
             return number
         source, limit, begin = sources[number], to_rdist(spec, radii[number]), end
         _measure_boxes(spec, buckets, source)
@@ -332,6 +404,7 @@ def _near_in_buckets(
                 start = buckets.starts[bucket]
                 size = buckets.starts[bucket + 1] - start
                 _measure_points(spec, buckets, source, start, size)
+                measured += size
                 count = uint64(0)  # The loop has no branch, which would be mispredicted.
                 for point in range(size):
                     within[count] = point

@@ -25,11 +25,12 @@ _SIGNALS = tuple(signal.valid_signals())
 
 
 class Progress:
-    """Shows a bar on standard error for work that takes long, if that is a terminal."""
+    """Shows a bar on standard error for work that takes long, on a terminal or in a notebook."""
 
     def __init__(self, what: str, total: float) -> None:
         self._what, self._total, self._start = what, total, time.monotonic()
         self._bar: Any = None
+        self._done = 0.0
 
     def __enter__(self) -> "Progress":
         return self
@@ -38,10 +39,15 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    def advance(self, more: float) -> None:
+        """Report how much has been done since the last such report."""
+        self._done += more
+        self.show(self._done)
+
     def show(self, done: float) -> None:
         """Report how much of the total is done."""
         if self._bar is None:
-            if time.monotonic() - self._start < _DELAY_SECONDS or not _on_terminal():
+            if time.monotonic() - self._start < _DELAY_SECONDS or not is_watched():
                 return
             from tqdm import tqdm
 
@@ -52,8 +58,10 @@ class Progress:
         self._bar.update(min(done, self._total) - self._bar.n)
 
 
-def _on_terminal() -> bool:
-    return bool(getattr(sys.stderr, "isatty", bool)())
+def is_watched() -> bool:
+    """Say whether standard error goes to a terminal or to a notebook's cell."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel.")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 def off_main_thread(work: Callable[..., _T], *arguments: Any) -> _T:

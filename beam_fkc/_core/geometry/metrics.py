@@ -23,11 +23,13 @@ from beam_fkc._core.geometry.distance import (
     SUM,
     MetricSpec,
     distances_from,
+    from_rdist,
     to_rdist,
     to_rdists,
 )
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline
 from beam_fkc._core.geometry.long_calls import diverted, off_main_thread
+from beam_fkc._core.geometry.narrow import squared_length
 from beam_fkc._core.points import MAX_COORDINATE
 from beam_fkc._limits import MAX_DIMENSIONS
 from beam_fkc._options.catalog import MetricLike
@@ -70,6 +72,10 @@ class Metric:
     def to_rdist(self, distance: float) -> float:
         """Return the reduced form of a distance, in which the kernels compare it."""
         return float(to_rdist.py_func(self.spec, distance))
+
+    def from_rdist(self, reduced: float) -> float:
+        """Return the true distance that has this reduced form."""
+        return float(from_rdist.py_func(self.spec, reduced))
 
     def to_rdists(self, distances: np.ndarray) -> np.ndarray:
         """Return the reduced form of each distance."""
@@ -220,14 +226,12 @@ def _onto_sphere(vectors: np.ndarray, degrees: bool, out: np.ndarray) -> None:
             out[i, 1] = math.cos(latitude) * math.sin(longitude)
             out[i, 2] = math.sin(latitude)
             continue
-        largest, total = _largest_magnitude(vectors, i), 0.0
+        largest = _largest_magnitude(vectors, i)
         for axis in range(vectors.shape[1]):
             out[i, axis] = vectors[i, axis] / largest
-        for axis in range(vectors.shape[1]):  # Apart, so that the divisions are vectorized.
-            total += out[i, axis] * out[i, axis]
-        length = math.sqrt(max(total, 1.0))
+        factor = 1 / math.sqrt(max(squared_length(out, i), 1.0))
         for axis in range(vectors.shape[1]):
-            out[i, axis] /= length
+            out[i, axis] *= factor
 
 
 @jit_inline

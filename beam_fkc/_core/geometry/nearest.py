@@ -23,7 +23,7 @@ from beam_fkc._core.geometry.distance import (
     transposed,
 )
 from beam_fkc._core.geometry.jit import jit_entry
-from beam_fkc._core.geometry.long_calls import WORK_PER_CALL
+from beam_fkc._core.geometry.long_calls import WORK_PER_CALL, Progress
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.products import ProductSpace
 from beam_fkc._core.geometry.spaces import MANY_AXES, Space
@@ -43,18 +43,20 @@ def nearest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the index of each row's nearest center, and its exact distance from that center.
 
-    Both arrays hold float64 vectors that the metric takes, and are not embedded. There is at least
-    one center. Of centers that are equally near, the first is taken. A row's result is that of
+    Both arrays hold vectors that the metric takes, and are not embedded. There is at least one
+    center. Of centers that are equally near, the first is taken. A row's result is that of
     measuring it against each center in turn, whichever rows come with it.
     """
     index, distance = np.empty(len(vectors), np.int64), np.empty(len(vectors))
     step = max(_BLOCK // vectors.shape[1], 4 * len(centers))
     if metric.function is not None:  # It may be slow, and Ctrl-C waits for a kernel's end.
         step = max(1, WORK_PER_CALL // 1024 // len(centers))
-    for start in range(0, len(vectors), step):
-        block = slice(start, start + step)
-        coords = np.concatenate([vectors[block], centers])
-        _find(metric, metric.embed(np.ascontiguousarray(coords)), index[block], distance[block])
+    with Progress("finding the nearest centers", len(vectors)) as progress:
+        for start in range(0, len(vectors), step):
+            progress.show(start)
+            block = slice(start, start + step)
+            coords = np.ascontiguousarray(np.concatenate([vectors[block], centers], dtype=float))
+            _find(metric, metric.embed(coords), index[block], distance[block])
     return index, distance
 
 
@@ -72,7 +74,7 @@ def _find(metric: Metric, coords: np.ndarray, index: np.ndarray, distance: np.nd
     elif len(centers) <= FEW_CENTERS:
         space = Scan(metric, coords, axes)
     else:
-        space = BucketSpace.of(metric, coords, axes, count)
+        space = BucketSpace.of(metric, coords, axes, count, len(centers))
     index[:] = space.nearest(centers, strict=True)[:count]
     metric.run(_measure_chosen, coords, index, distance)
 

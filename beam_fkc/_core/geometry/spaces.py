@@ -8,8 +8,8 @@ only some of the rows, in an order of its own.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint32, uint64
@@ -19,7 +19,6 @@ from beam_fkc._core.geometry.distance import (
     from_rdist,
 )
 from beam_fkc._core.geometry.jit import jit_inline, jit_noalloc
-from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.metrics import Metric
 
 #: Matrix products beat a k-d tree from so many axes up.
@@ -31,7 +30,7 @@ class Coverage(NamedTuple):
 
     min_dist: np.ndarray  #: reduced; never over the limit that it started with
     owner: np.ndarray  #: int32: the number of the nearest center
-    ceiling: np.ndarray  #: for the index: the largest `min_dist` in each of its parts
+    ceiling: np.ndarray  #: the space's own notes on `min_dist`, which only it reads
     strict: bool  #: whether `rdist` and `is_nearer` decide, and not a faster sum of the same terms
 
 
@@ -77,13 +76,16 @@ class Pairs(NamedTuple):
         return Pairs(*map(np.concatenate, zip(*moved, strict=True)))
 
 
+#: Is shown the picks of a traversal, some at a time, and says whether they are enough.
+Enough = Callable[[np.ndarray], bool]
+
+
 class Space(ABC):
     """Searches among some rows of `coords`. Every distance that it gives is exact."""
 
     metric: Metric
-    coords: np.ndarray
+    coords: Any  #: a float64 matrix; or `LazyRows`, which no kernel takes
     rows: np.ndarray  #: int64 position -> row
-    per_call: int  #: how many centers or sources one call of compiled code takes
     _known: tuple[np.ndarray, Coverage] | None = None
 
     def nearest(self, centers: np.ndarray, strict: bool = False) -> np.ndarray:
@@ -92,17 +94,25 @@ class Space(ABC):
         The space must hold the first rows of `coords`, as any but a `subset` does. Unless it is
         `strict`, centers whose distances differ only by rounding may be ordered either way.
         """
-        if self._known and not strict and np.array_equal(centers, self._known[0]):
-            coverage = self._known[1]
-        else:
-            coverage = self.cover(centers, strict=strict)
+        coverage = self.cover(centers, strict=True) if strict else self._cover_in_order(centers)
         owner = np.empty(len(self.rows), np.int32)
         owner[self.rows] = coverage.owner
         return owner
 
     def remember(self, centers: np.ndarray, coverage: Coverage) -> None:
-        """Keep a finished coverage, so that `nearest` need not measure these centers again."""
+        """Hand over a coverage with no limit, so that these centers need not be measured again."""
         self._known = centers, coverage
+
+    def cover_again(self, centers: np.ndarray) -> Coverage:
+        """Do as `cover` does for distinct centers, and use up the coverage that was remembered."""
+        if self._known and not np.array_equal(centers, self._known[0]):
+            self._known = None
+        known, self._known = self._known, None
+        return known[1] if known else self.cover(centers)
+
+    def _cover_in_order(self, centers: np.ndarray) -> Coverage:
+        """Do as `cover_again` does, and give each tie to the first of its centers."""
+        return self.cover_again(centers)
 
     @abstractmethod
     def subset(self, positions: np.ndarray) -> "Space":
@@ -112,71 +122,34 @@ class Space(ABC):
         """
 
     @abstractmethod
-    def _ceilings(self, min_dist: np.ndarray) -> np.ndarray:
-        """Return the `Coverage.ceiling` that goes with these distances."""
-
-    @abstractmethod
-    def _add(self, coverage: Coverage, centers: np.ndarray, numbers: np.ndarray) -> None:
-        """Give each point to the first of up to `per_call` centers that is the nearest so far."""
-
-    @abstractmethod
-    def _pick(
-        self, coverage: Coverage, pickable: Pickable, first: int, picks: np.ndarray, at: np.ndarray
-    ) -> int:
-        """Write the next picks, numbered from `first`, and their distances; return how many.
-
-        That is 0 only if no row is left to pick.
-        """
-
-    @abstractmethod
-    def _near(self, sources: np.ndarray, radii: np.ndarray, labels: np.ndarray, n: int) -> Pairs:
-        """Do the work of `near` for the first source, and for as many more as suit one call."""
-
     def cover(self, centers: np.ndarray, limit: float = np.inf, strict: bool = False) -> Coverage:
         """Measure how near each point is to these rows.
 
         A point that is past `limit` from them all counts as at that distance from the first.
         """
-        min_dist = np.full(len(self.rows), self.metric.to_rdist(limit))
-        owner = np.zeros(len(min_dist), np.int32)
-        coverage = Coverage(min_dist, owner, self._ceilings(min_dist), strict)
-        self._add_all(coverage, centers, np.arange(len(centers)))
-        return coverage
 
+    @abstractmethod
     def recover(
         self, coverage: Coverage, centers: np.ndarray, changed: np.ndarray, limit: float
     ) -> None:
         """Bring a coverage up to date, once the centers that `changed` flags have been replaced."""
-        if len(lost := np.flatnonzero(changed.take(coverage.owner))):
-            anew = self.subset(lost).cover(centers, limit)
-            coverage.min_dist[lost], coverage.owner[lost] = anew.min_dist, anew.owner
-            coverage.ceiling[:] = self._ceilings(coverage.min_dist)
-        numbers = np.flatnonzero(changed)
-        self._add_all(coverage, centers[numbers], numbers)
 
-    def _add_all(self, coverage: Coverage, centers: np.ndarray, numbers: np.ndarray) -> None:
-        with Progress("measuring distances", len(centers)) as progress:
-            for first in range(0, len(centers), self.per_call):
-                progress.show(first)
-                some = slice(first, first + self.per_call)
-                self._add(coverage, centers[some], numbers[some])
-
+    @abstractmethod
     def traverse(
-        self, coverage: Coverage, pickable: Pickable, first: int, count: int
+        self,
+        coverage: Coverage,
+        pickable: Pickable,
+        first: int,
+        count: int,
+        enough: Enough | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pick up to `count` more centers, farthest first, and number them from `first`.
 
-        Return them, and how far each was from those before it.
+        Return them, and how far each was from those before it. A space in which picks are costly
+        ends soon after they are `enough`.
         """
-        picks, distances, done = np.empty(count, np.int64), np.empty(count), 0
-        with Progress("picking centers", count) as progress:
-            while done < count and (
-                more := self._pick(coverage, pickable, first + done, picks[done:], distances[done:])
-            ):
-                done += more
-                progress.show(done)
-        return picks[:done], distances[:done]
 
+    @abstractmethod
     def near(
         self, sources: np.ndarray, radii: np.ndarray, labels: np.ndarray, n_labels: int
     ) -> Iterator[Pairs]:
@@ -184,10 +157,6 @@ class Space(ABC):
 
         `labels` go by position, and a point whose label is negative is passed over.
         """
-        done = 0
-        while done < len(sources):
-            yield (pairs := self._near(sources[done:], radii[done:], labels, n_labels))
-            done += len(pairs.ends)
 
 
 @jit_inline

@@ -19,7 +19,7 @@ from beam_fkc._core.config import Config
 from beam_fkc._core.geometry.distance import LARGEST, SQUARES, VARIANCE_LEFT_OUT, MetricSpec, rdist
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
-from beam_fkc._core.geometry.products import Float32Rows
+from beam_fkc._core.geometry.narrow import Float32Rows
 from beam_fkc._core.sketch.ladder import (
     C_ATTRACTORS,
     REPS,

@@ -24,7 +24,7 @@ from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, from_rdist, rd
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import WORK_PER_CALL
 from beam_fkc._core.geometry.metrics import TOLERANCE, Metric
-from beam_fkc._core.geometry.products import Float32Rows
+from beam_fkc._core.geometry.narrow import Float32Rows
 from beam_fkc._core.points import Group, Points
 from beam_fkc._core.quotas import GroupTable
 from beam_fkc._core.sketch.sliding import PAIRS_CHECKED, checked_stored

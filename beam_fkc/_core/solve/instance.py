@@ -6,18 +6,21 @@ here each choice of centers gets a `bound` that holds for those too.
 
 import math
 import sys
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from beam_fkc._core.coreset import NONE_DROPPED, Coreset
+from beam_fkc._core.coreset import COVER, NONE_DROPPED, Coreset
 from beam_fkc._core.geometry.buckets import BucketSpace
 from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, bounding_axes, from_rdist
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.nearest import FEW_CENTERS, Scan
-from beam_fkc._core.geometry.products import ProductSpace
+from beam_fkc._core.geometry.products import HELD, ProductSpace
 from beam_fkc._core.geometry.spaces import MANY_AXES
+from beam_fkc._core.lazy_rows import LazyRows
 from beam_fkc._core.solve.large import LargeSolver
 from beam_fkc._core.solve.problem import (
     Problem,
@@ -32,12 +35,15 @@ from beam_fkc._core.solve.small import SmallSolver
 #: The small solver takes up to so many centers and outliers, rows, and coordinates.
 SMALL_K, _SMALL_ROWS, _SMALL_COORDINATES = FEW_CENTERS, 1 << 17, 1 << 22
 
+#: Of rows that are not held, about so many show which axes vary.
+_SAMPLED_ROWS = 256
+
 #: Where many axes vary, the large solver's matrix products pay from so many coordinates up.
 MANY_COORDINATES = 1 << 18
 
 _LOWEST_RADIUS = SearchPlan()
 _PAST_OUTLIERS = SearchPlan(picked_once=sys.maxsize)  # An outlier would stay the farthest row.
-_NO_ROWS = np.empty(0, np.int64)
+_NO_ROWS, _NO_COVER = np.empty(0, np.int64), np.empty(0, COVER)
 
 
 class Instance:
@@ -50,11 +56,12 @@ class Instance:
         self, coreset: Coreset, metric: Metric, problem: Problem, size: int, effort: float
     ) -> None:
         self.coreset, self.metric, self.problem, self.effort = coreset, metric, problem, effort
-        self.coords, rows = metric.embed(coreset.points.vectors), coreset.points.size
-        self.solver = _solver_for(metric, self.coords, min(size, rows))
+        rows = coreset.points.size
+        self.solver = _solver_for(metric, coreset.points.vectors, min(size, rows))
+        self.coords = self.solver.space.coords  #: as `Space.coords`
         #: For each row, how far past it the points that were dropped likely lie.
-        self.margin = np.empty(rows)
-        slack = _margins(coreset.cover, self.margin)
+        self.margin = np.zeros(rows)
+        slack = 0.0 if coreset.is_whole else _margins(coreset.cover, self.margin)
         #: Each fair choice from the window has a fair copy this near in the coreset.
         self.slack = math.inf if coreset.thinned else slack
         self.plan = _PAST_OUTLIERS if problem.n_outliers else _LOWEST_RADIUS
@@ -83,7 +90,7 @@ class Instance:
         if algorithm == "chen":
             from beam_fkc._core.solve.chen import chen  # It imports networkx, which is slow.
 
-            picks = chen(partial(self.metric.distances_from, self.coords), self.problem)
+            picks = chen(partial(self.metric.distances_from, np.asarray(self.coords)), self.problem)
         solution = self.complete(picks)
         if len(self.pinned):
             # That start may put centers beside the fixed places. Going on from them often wins.
@@ -103,7 +110,7 @@ class Instance:
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
         least_held = 1 if self.coreset.thinned else n_outliers + 1
-        cover = self.coreset.cover if self.slack else self.coreset.cover[:0]
+        cover = self.coreset.cover if self.slack else _NO_COVER
         radii = _radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
         return Solution(centers, min_dist, *radii)
 
@@ -147,18 +154,30 @@ class Instance:
         return self.metric.rounding(distance, self.coords.shape[1])
 
 
-def _solver_for(metric: Metric, coords: np.ndarray, size: int) -> Solver:
-    """Return the solver that is fastest for so many centers and outliers among these points."""
+def _solver_for(metric: Metric, vectors: Any, size: int) -> Solver:
+    """Return the solver that is fastest for so many centers and outliers among these points.
+
+    Many long vectors stay where they are if products serve them, or if they lie in a file.
+    """
+    if isinstance(vectors, LazyRows):
+        lazy = replace(vectors, embed=metric.embed)
+        if lazy.size > HELD and lazy.shape[1] >= MANY_AXES and metric.function is None:
+            sample = lazy[:: len(lazy) // _SAMPLED_ROWS + 1]
+            if lazy.is_mapped or _has_products(metric, bounding_axes(metric.spec, sample)):
+                return LargeSolver(ProductSpace(metric, lazy))
+        coords = np.asarray(lazy)
+    else:
+        coords = metric.embed(vectors)
     axes, rows = bounding_axes(metric.spec, coords), len(coords)
-    if (
-        metric.spec.kind == SQUARES
-        and len(axes) >= MANY_AXES
-        and rows * len(axes) >= MANY_COORDINATES
-    ):
+    if _has_products(metric, axes) and rows * len(axes) >= MANY_COORDINATES:
         return LargeSolver(ProductSpace(metric, coords))
     if size <= SMALL_K and rows <= _SMALL_ROWS and rows * len(axes) <= _SMALL_COORDINATES:
         return SmallSolver(Scan(metric, coords, axes))
-    return LargeSolver(BucketSpace.of(metric, coords, axes))
+    return LargeSolver(BucketSpace.of(metric, coords, axes, centers=size))
+
+
+def _has_products(metric: Metric, axes: np.ndarray) -> bool:
+    return metric.spec.kind == SQUARES and len(axes) >= MANY_AXES
 
 
 @jit_entry

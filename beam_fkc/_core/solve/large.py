@@ -3,6 +3,9 @@
 The start is that of Jones, Nguyen and Nguyen, as in `small`: pick pivots farthest first, and move
 the longest possible prefix of them to nearby points of groups that have room. Here the moves are a
 sparse graph, so the memory is linear in the rows.
+
+In high dimension few pivots can move, and each pivot costs a pass over the rows. So none is picked
+long after the prefix has ended, and the distances from those that stay are not measured again.
 """
 
 import math
@@ -12,6 +15,7 @@ import numpy as np
 from numba import int64
 
 from beam_fkc._core.geometry.jit import jit_entry, jit_noalloc
+from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.spaces import Coverage, Pairs, Pickable, Space
 from beam_fkc._core.solve.large_search import LocalSearch
 from beam_fkc._core.solve.problem import Problem, SearchPlan, Solution
@@ -19,6 +23,12 @@ from beam_fkc._core.solve.problem import Problem, SearchPlan, Solution
 #: In `via_member`, it says that a group was reached by giving its spare center to the group in
 #: `via_entry`.
 _GAVE_SPARE = -2
+
+#: A matching is tried once so many pivots do not fit the quotas, and again at so many times more.
+_MISFITS, _MISFITS_GROWTH = 16, 4
+
+#: One call of a kernel matches so many pivots, and a run has at least so many members.
+_PIVOTS_PER_CALL, _LEAST_RUN = 1024, 256
 
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -29,60 +39,99 @@ class LargeSolver:
     def __init__(self, space: Space) -> None:
         self.space = space
 
-    def pivots(self, allowed: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, Coverage]:
-        """Pick rows of any group, farthest first.
-
-        Return them, how far each was from those before it, and which of them each point is nearest
-        to.
-        """
-        coverage, anyone = self.space.cover(_NO_ROWS), Pickable.of_any_group(allowed)
-        return *self.space.traverse(coverage, anyone, 0, count), coverage
-
     def jones(self, problem: Problem, slack: float) -> tuple[np.ndarray, float]:
         """Move the longest prefix of pivots that can be matched to groups inside disjoint balls.
 
         The first j pivots are `apart[j - 1]` apart, so balls of half that radius are disjoint.
         """
-        k = problem.k
-        pivots, apart, coverage = self.pivots(~problem.avoided, k + 1)
+        k, space = problem.k, self.space
+        coverage, anyone = space.cover(_NO_ROWS), Pickable.of_any_group(~problem.avoided)
+        pivots, apart, matched = _NO_ROWS, np.empty(0), 0
+        # With no limit to the slack, the only bound is that of all k pivots.
+        misfits = _Misfits(problem, _MISFITS if slack < np.inf else k)
+        while matched == len(pivots) < k:
+            more, gaps = space.traverse(coverage, anyone, matched, k - matched, misfits.are_many)
+            if not len(more):
+                break
+            pivots, apart = np.concatenate([pivots, more]), np.concatenate([apart, gaps])
+            picks, matched, shift = self._move(problem, pivots, apart / 2, slack, coverage)
         if not len(pivots):
             return _NO_ROWS, 0.0
-        limits = apart[:k] / 2
-        reach = limits + slack if slack < np.inf else limits
-        edges = self._nearest_by_group(problem, pivots[:k], reach, coverage)
-        picks, shift = _match_prefix(edges, limits, problem)
-        matched = len(picks)
-        if 0 < slack < np.inf:
-            moved, shift = _match_prefix(edges, reach, problem)
-            matched = len(moved)
+        space.remember(pivots, coverage)
+        bounds = [0.0]
+        if len(pivots) == k:  # Two of these and the next pivot share a center.
+            left = ~problem.avoided[space.rows] if problem.avoided.any() else slice(None)
+            bounds.append(space.metric.from_rdist(coverage.min_dist[left].max()) / 2)
         # Under half their distance, each pivot of a prefix has an optimal center of its own, so
         # the prefix can be matched by moves of at most the optimum plus the slack.
-        bounds = [apart[k] / 2 if len(apart) > k else 0.0]
         if matched and slack < np.inf:
-            bounds += [min(limits[matched - 1], shift - slack), *limits[matched : matched + 1]]
+            bounds += [min(apart[matched - 1] / 2, shift - slack), *apart[matched:][:1] / 2]
         return picks, float(max(bounds))
 
-    def _nearest_by_group(
-        self, problem: Problem, pivots: np.ndarray, reach: np.ndarray, coverage: Coverage
-    ) -> Pairs:
-        """List each pivot's nearest point in each group, within its reach.
+    def _move(
+        self,
+        problem: Problem,
+        pivots: np.ndarray,
+        limits: np.ndarray,
+        slack: float,
+        coverage: Coverage,
+    ) -> tuple[np.ndarray, int, float]:
+        """Return the rows to which the longest prefix moves, within its limit.
 
-        The first pivot reaches every point. In high dimension the others reach very few, so they
-        search only among those.
+        Also return the length and the longest move of the prefix that may move by `slack` more.
+        """
+        reach = limits + slack if slack < np.inf else limits
+        fitting = problem.admitted(pivots)
+        if len(fitting) == len(pivots):
+            return pivots[limits > 0], int(np.count_nonzero(reach)), 0.0
+        # The pivots before the first misfit need not move, so no longer move than its own counts.
+        first = int(np.append(fitting != pivots[: len(fitting)], True).argmax())
+        radii = np.minimum(reach, reach[first])
+        edges = self._nearest_by_group(problem, pivots, radii, 2 * limits[-1], coverage)
+        picks, shift = _match_prefix(edges, limits, problem)
+        if 0 < slack < np.inf:
+            moved, shift = _match_prefix(edges, reach, problem)
+            return picks, len(moved), shift
+        return picks, len(picks), shift
+
+    def _nearest_by_group(
+        self,
+        problem: Problem,
+        pivots: np.ndarray,
+        radii: np.ndarray,
+        apart: float,
+        coverage: Coverage,
+    ) -> Pairs:
+        """List each pivot's nearest point in each group, within its radius. The radii never rise.
+
+        The first pivot may reach every point. In high dimension the others reach very few, so they
+        search only among those, and leave out the pivots if these are too far `apart`.
         """
         groups, n_groups, space = problem.center_groups(), len(problem.capacity), self.space
-        parts = list(space.near(pivots[:1], reach[:1], groups.take(space.rows), n_groups))
-        if len(pivots) > 1:
-            within = coverage.min_dist <= space.metric.to_rdist(reach[1]) * (1 + 1e-9)
+        own, start = groups[pivots], int(radii[0] == np.inf)
+        parts = list(space.near(pivots[:start], radii[:start], groups[space.rows], n_groups))
+        if len(pivots) > start:
+            if radii[start] * (1 + 1e-9) < apart:
+                groups[pivots] = -1
+            labels = groups[space.rows]
+            within = coverage.min_dist <= space.metric.to_rdist(radii[start]) * (1 + 1e-9)
+            within &= labels >= 0
             if 2 * np.count_nonzero(within) < len(within):
-                space = space.subset(np.flatnonzero(within))
-            parts += space.near(pivots[1:], reach[1:], groups.take(space.rows), n_groups)
-        return Pairs.concat(parts)
+                space, labels = space.subset(np.flatnonzero(within)), labels[within]
+            parts += space.near(pivots[start:], radii[start:], labels, n_groups)
+        edges, stays = Pairs.concat(parts), own >= 0
+        begins = np.append(0, edges.ends[:-1])[stays]  # Each list starts with the pivot itself.
+        return Pairs(
+            edges.ends + np.cumsum(stays),
+            np.insert(edges.labels, begins, own[stays]),
+            np.insert(edges.rows, begins, pivots[stays]),
+            np.insert(edges.distances, begins, 0.0),
+        )
 
     def fill(self, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         group_index, space = problem.group_index, self.space
         centers = problem.admitted(picks[np.sort(np.unique(picks, return_index=True)[1])])
-        coverage = space.cover(centers)
+        coverage = space.cover_again(centers)
         for most in (problem.least, problem.capacity):
             room = np.maximum(most - np.bincount(group_index[centers], minlength=len(most)), 0)
             for avoided in (False, True):
@@ -104,6 +153,24 @@ class LargeSolver:
         return np.sort(LocalSearch(self.space, problem, start, margin, plan, effort).run())
 
 
+class _Misfits:
+    """Counts the pivots for which the quotas have no room, unless some pivots move."""
+
+    def __init__(self, problem: Problem, most: int) -> None:
+        self._problem, self._most = problem, most
+        self._load = np.zeros(len(problem.capacity), np.int64)
+
+    def are_many(self, pivots: np.ndarray) -> bool:
+        """Take in more pivots. Say whether a matching is due, and if so put the next one later."""
+        problem, load = self._problem, self._load
+        load += np.bincount(problem.group_index[pivots], minlength=len(load))
+        extra = (load.clip(problem.least, problem.capacity) - problem.least).sum()
+        fit = np.minimum(load, problem.least).sum() + min(extra, problem.k - problem.least.sum())
+        if is_due := (misfits := int(load.sum() - fit)) > self._most:
+            self._most = _MISFITS_GROWTH * misfits
+        return is_due
+
+
 class _Matching(NamedTuple):
     """Holds the pivots that are matched so far, and the search for the next one's path."""
 
@@ -118,6 +185,11 @@ class _Matching(NamedTuple):
     via_entry: np.ndarray  #: group -> the last step of that path
     via_member: np.ndarray  #: group -> where in `members` that step's pivot is; -1 for the new one
     reached: np.ndarray  #: groups, those that were expanded first
+    # A large group is not searched member by member. `members` is cut into *runs* of one length.
+    run: int  #: that length
+    cheapest: np.ndarray  #: [run, group] -> the member whose move to it is the shortest, or -1
+    is_stale: np.ndarray  #: bool run -> whether a member has changed since `cheapest` was written
+    cost: np.ndarray  #: room for a number for each group
 
 
 def _match_prefix(edges: Pairs, limits: np.ndarray, problem: Problem) -> tuple[np.ndarray, float]:
@@ -129,6 +201,8 @@ def _match_prefix(edges: Pairs, limits: np.ndarray, problem: Problem) -> tuple[n
     """
     capacity = problem.capacity
     load, via_entry, via_member, reached = np.zeros((4, len(capacity)), np.int64)
+    run = max(math.isqrt(int(capacity.sum()) * len(capacity)), _LEAST_RUN)
+    runs = capacity.sum() // run + 1
     matching = _Matching(
         least=problem.least,
         capacity=capacity,
@@ -140,19 +214,34 @@ def _match_prefix(edges: Pairs, limits: np.ndarray, problem: Problem) -> tuple[n
         via_entry=via_entry,
         via_member=via_member,
         reached=reached,
+        run=run,
+        cheapest=np.empty((runs, len(capacity)), np.int64),
+        is_stale=np.ones(runs, bool),
+        cost=np.empty(len(capacity)),
     )
-    count, shift = _match(matching, edges, limits, problem.k - int(problem.least.sum()))
+    count, shift, spare = 0, 0.0, problem.k - int(problem.least.sum())
+    with Progress("meeting the quotas", len(limits)) as progress:
+        for start in range(0, len(limits), _PIVOTS_PER_CALL):
+            progress.show(start)
+            some = limits[: start + _PIVOTS_PER_CALL]
+            count, shift, spare = _match(matching, edges, some, start, shift, spare)
+            if count < len(some):
+                break
     return edges.rows[matching.entry[:count]].astype(np.int64), shift
 
 
 @jit_entry
-def _match(matching: _Matching, edges: Pairs, limits: np.ndarray, spare: int) -> tuple[int, float]:
-    """Match the pivots in turn until one cannot be; return their number and the longest move."""
-    shift = 0.0
-    for pivot in range(len(limits)):
+def _match(
+    matching: _Matching, edges: Pairs, limits: np.ndarray, start: int, shift: float, spare: int
+) -> tuple[int, float, int]:
+    """Match the pivots in turn from `start`, until one cannot be.
+
+    Return how many are matched, the longest move, and how many centers are still spare.
+    """
+    for pivot in range(start, len(limits)):
         group, count = _cheapest_path(matching, edges, pivot, limits[pivot], spare)
         if group < 0 or shift >= limits[pivot]:
-            return pivot, shift
+            return pivot, shift, spare
         shift = max(shift, matching.price[group])
         for other in range(count):
             matching.price[matching.reached[other]] = math.inf
@@ -161,18 +250,20 @@ def _match(matching: _Matching, edges: Pairs, limits: np.ndarray, spare: int) ->
         spare -= matching.load[group] >= matching.least[group]
         matching.load[group] += 1
         while free >= 0:
+            matching.is_stale[free // matching.run] = True
             if matching.via_member[group] == _GAVE_SPARE:
                 matching.load[group] -= 1
                 last = matching.first[group] + matching.load[group]
                 matching.members[free], group = matching.members[last], matching.via_entry[group]
                 free = matching.first[group] + matching.load[group]
                 matching.load[group] += 1
+                matching.is_stale[free // matching.run] = True
             left = matching.via_member[group]
             mover = matching.members[left] if left >= 0 else pivot
             came_from = edges.labels[matching.entry[mover]] if left >= 0 else -1
             matching.members[free], matching.entry[mover] = mover, matching.via_entry[group]
             free, group = left, came_from
-    return len(limits), shift
+    return len(limits), shift, spare
 
 
 @jit_noalloc
@@ -198,9 +289,37 @@ def _cheapest_path(
             count = _take_spare(matching, group, count)
         reached[best], reached[expanded] = reached[expanded], group
         expanded += 1
-        for member in range(matching.first[group], matching.first[group] + matching.load[group]):
-            count = _relax(matching, edges, matching.members[member], member, price[group], count)
+        member, stop = matching.first[group], matching.first[group] + matching.load[group]
+        while member < stop:
+            if member + matching.run <= stop and not member % matching.run:
+                count = _relax_run(matching, edges, member // matching.run, price[group], count)
+                member += matching.run
+            else:
+                mover = matching.members[member]
+                count = _relax(matching, edges, mover, member, price[group], count)
+                member += 1
     return -1, count
+
+
+@jit_noalloc
+def _relax_run(matching: _Matching, edges: Pairs, run: int, paid: float, count: int) -> int:
+    """Do as `_relax` does for all the members of a run, by the cheapest for each group."""
+    cheapest, cost = matching.cheapest, matching.cost
+    if matching.is_stale[run]:
+        matching.is_stale[run] = False
+        for group in range(len(cost)):
+            cheapest[run, group], cost[group] = -1, math.inf
+        for member in range(run * matching.run, (run + 1) * matching.run):
+            pivot = matching.members[member]
+            for entry in range(edges.ends[pivot - 1] if pivot else 0, edges.ends[pivot]):
+                if edges.distances[entry] < cost[edges.labels[entry]]:
+                    cost[edges.labels[entry]] = edges.distances[entry]
+                    cheapest[run, edges.labels[entry]] = member
+    for group in range(len(cost)):
+        best = cheapest[run, group]
+        if best >= 0:
+            count = _relax(matching, edges, matching.members[best], best, paid, count)
+    return count
 
 
 @jit_noalloc

@@ -26,8 +26,8 @@ from beam_fkc._core.geometry.distance import (
 from beam_fkc._core.geometry.jit import jit_alloc, jit_entry, jit_noalloc
 from beam_fkc._core.geometry.long_calls import WORK_PER_CALL, Progress
 from beam_fkc._core.geometry.nearest import Scan
+from beam_fkc._core.geometry.spaces import Pickable, Space
 from beam_fkc._core.solve.instance import Instance
-from beam_fkc._core.solve.large import LargeSolver
 from beam_fkc._core.solve.problem import Solution
 from beam_fkc._core.solve.small import match_one_more, nearest_by_group
 from beam_fkc._core.solve.small_search import Table, argmax
@@ -37,6 +37,9 @@ _RATIO = 29
 
 #: With more pivots, the distances between them are worked out each time that they are needed.
 _MOST_HELD = 1536
+
+#: Only the first so many pivots are ranked by how isolated they are, since each pair is measured.
+_MOST_RANKED = 1 << 13
 
 #: The bisection for the radius takes so many trials.
 _TRIALS = 40
@@ -55,8 +58,8 @@ class Isolation(NamedTuple):
 
 def isolate(instance: Instance) -> Isolation:
     """Flag up to as many rows as may be left out: those that lie farthest from any crowd."""
-    if isinstance(instance.solver, LargeSolver):
-        return _isolated_clusters(instance.solver, instance.k, instance.problem.n_outliers)
+    if isinstance(space := instance.solver.space, Space):
+        return _isolated_clusters(space, instance.k, instance.problem.n_outliers)
     return _robust(instance)
 
 
@@ -83,14 +86,15 @@ def start_with_outliers(instance: Instance, isolation: Isolation) -> tuple[Solut
     return solution, instance.rounded_inward(isolation.optimum)
 
 
-def _isolated_clusters(solver: LargeSolver, k: int, n_outliers: int) -> Isolation:
+def _isolated_clusters(space: Space, k: int, n_outliers: int) -> Isolation:
     """Flag the rows of the most isolated pivots, without the robust algorithm.
 
     Of k + z + 1 pivots, two share a center, which gives the bound. The wider a ball around a pivot
     must be to hold over z points, the more isolated it is.
     """
-    space, size = solver.space, k + n_outliers + 1
-    pivots, apart, coverage = solver.pivots(np.ones(len(space.rows), bool), size)
+    size, coverage = k + n_outliers + 1, space.cover(np.empty(0, np.int64))
+    anyone = Pickable.of_any_group(np.ones(len(space.rows), bool))
+    pivots, apart = space.traverse(coverage, anyone, 0, min(size, _MOST_RANKED))
     weight = np.bincount(coverage.owner, minlength=len(pivots))
     coords, isolation = space.coords[pivots], np.zeros(len(pivots), np.int64)
     least = space.metric.to_rdist(apart[apart > 0][-1])
@@ -105,7 +109,8 @@ def _isolated_clusters(solver: LargeSolver, k: int, n_outliers: int) -> Isolatio
     flagged[ranked[weight[ranked].cumsum() <= n_outliers]] = True
     mask = np.empty(len(space.rows), bool)
     mask[space.rows] = flagged[coverage.owner]
-    return Isolation(mask, float(apart[-1]) / 2 if len(pivots) == size else 0.0, None)
+    apart = np.append(apart, space.traverse(coverage, anyone, len(apart), size - len(apart))[1])
+    return Isolation(mask, float(apart[-1]) / 2 if len(apart) == size else 0.0, None)
 
 
 @jit_entry
@@ -148,7 +153,7 @@ class _Pivots(NamedTuple):
 
 def _robust(instance: Instance) -> Isolation:
     """Run the robust algorithm, which gives some of the centers too."""
-    metric, coords = instance.metric, instance.coords
+    metric, coords = instance.metric, np.asarray(instance.coords)
     table = Table.of(Scan(metric, coords, bounding_axes(metric.spec, coords)), instance.problem)
     (rows, dimensions), groups = table.coords.shape, len(table.capacity)
     size = min(rows, table.k + table.n_outliers)

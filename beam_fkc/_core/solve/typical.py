@@ -18,6 +18,7 @@ from numba import int64
 from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, rdist, rdist_inline
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import WORK_PER_CALL, Progress
+from beam_fkc._core.geometry.spaces import Space
 from beam_fkc._core.solve.instance import Instance
 from beam_fkc._core.solve.problem import Problem, Solution, rank_in_group
 
@@ -36,6 +37,9 @@ _LEAST_GAIN = 1e-3
 
 #: A candidate is tried in so many slots, the cheapest first.
 _SLOTS_TRIED = 4
+
+#: With more centers, a search of the space finds each point's nearest in each of so many shares.
+_MOST_SCANNED, _SHARES = 1024, 16
 
 #: Ends a linked list.
 _END = -1
@@ -120,8 +124,9 @@ class _MeanSearch:
     ) -> None:
         centers = solution.centers.copy()
         self._instance, self._movable = instance, ~np.isin(centers, pinned)
+        self._min_dist = solution.min_dist
         self._duties = _Duties(
-            coords=instance.coords,
+            coords=np.asarray(instance.coords),
             centers=centers,
             limit=instance.metric.to_rdists(limits),
             first=np.full(len(centers), _END),
@@ -140,15 +145,42 @@ class _MeanSearch:
         budget, per_call = effort * _COORDINATES / cost, WORK_PER_CALL // cost
         tried = spent = idle = 0
         with Progress("finding typical centers", 1) as progress:
-            for start in range(0, len(rows), step := 1 + per_call // problem.k):
-                progress.show(0)
-                run(_place, duties, clusters, start, min(start + step, len(rows)))
+            if problem.k > _MOST_SCANNED and isinstance(space := instance.solver.space, Space):
+                self._place_by_search(space, clusters)
+            else:
+                for start in range(0, len(rows), step := 1 + per_call // problem.k):
+                    progress.show(0)
+                    run(_place, duties, clusters, start, min(start + step, len(rows)))
             while idle < len(candidates) and (done := max(tried / tries, spent / budget)) < 1:
                 progress.show(done)
                 some = candidates[tried % len(candidates) :][: tries - tried]
                 count, swaps, work = run(_try_candidates, problem, duties, clusters, some, per_call)
                 tried, spent, idle = tried + count, spent + work, 0 if swaps else idle + count
         return duties.centers
+
+    def _place_by_search(self, space: Space, clusters: _Clusters) -> None:
+        """Do as `_place` does, but miss a second center that is far, or in the first one's share.
+
+        That only makes a swap look dearer than it is.
+        """
+        centers, slot = self._duties.centers, np.full(len(space.rows), -1)
+        slot[centers] = np.arange(len(centers))
+        among, own = (
+            space.subset(np.flatnonzero(slot[space.rows] >= 0)),
+            self._min_dist[clusters.rows],
+        )
+        radii = 3 * np.maximum(own, np.quantile(own, 0.9))
+        shares, done = np.arange(len(centers), dtype=np.int32) % _SHARES, 0
+        clusters.distance[:] = math.inf
+        for pairs in among.near(clusters.rows, radii, shares, _SHARES):
+            points = np.repeat(np.arange(len(pairs.ends)), np.diff(pairs.ends, prepend=0))
+            order = np.lexsort((pairs.distances, points))
+            rank = rank_in_group(points)
+            entries, place = order[rank < 2], (done + points[rank < 2], rank[rank < 2])
+            reduced = space.metric.to_rdists(pairs.distances[entries])
+            clusters.distance[place] = reduced ** (0.5 if space.metric.spec.kind == SQUARES else 1)
+            clusters.nearest[place] = slot[pairs.rows[entries]]
+            done += len(pairs.ends)
 
     def _clusters(self, rows: np.ndarray, weights: np.ndarray) -> _Clusters:
         problem, size = self._instance.problem, len(rows)
