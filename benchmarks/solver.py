@@ -1,4 +1,4 @@
-"""The solver at large k and in high dimension, each case beside its peer, on one thread.
+"""The solver at large k in low dimension, each case beside its peer, on one thread.
 
 Times are processor time, the best of three. --start picks other rows of each data set.
 """
@@ -11,7 +11,7 @@ from typing import Any
 
 import fpsample
 import numpy as np
-from common import Data, load, load_glosses, parser, quotas_for, verdict
+from common import Data, load, parser, quotas_for, verdict
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
@@ -54,29 +54,6 @@ def many_centers(name: str, data: Data, most_radius: float | None) -> None:
         own, summary = timed(partial(solve, *data, effort=effort))
         ratio = KDTree(X[ids(summary)]).query(X)[0].max() / radius
         print(f"  effort={effort:<6} time {own / peer:.1f}, radius {ratio:.3f}")
-
-
-def greedy(X: np.ndarray, k: int) -> list[int]:
-    """Farthest-first traversal by angle, with one float32 matrix-vector product a step."""
-    unit, picks = X / np.linalg.norm(X, axis=1, keepdims=True), [0]
-    nearest = np.full(len(X), -1, np.float32)
-    for _ in range(k):
-        picks.append(int(np.maximum(nearest, unit @ unit[picks[-1]], out=nearest).argmin()))
-    return picks[:k]
-
-
-def embeddings(data: Data) -> None:
-    unit = data.X / np.linalg.norm(data.X.astype(float), axis=1, keepdims=True)
-
-    def radius(picks: list[int]) -> float:
-        return float(np.arccos((unit @ unit[picks].T).max(axis=1).min()))
-
-    peer, picks = timed(partial(greedy, data.X, 100))
-    print(f"glosses, k = 100 of {len(unit):,}: greedy {peer:.3f} s, radius {radius(picks):.3f}")
-    for label, polish, most in (("polish=False", False, 1.2), ("default", True, 6)):
-        own, summary = timed(partial(solve, *data, metric="angular", polish=polish))
-        shown = verdict(radius(ids(summary)), 1.4) if polish else f"{radius(ids(summary)):.3f}"
-        print(f"  {label:13} time {verdict(own / peer, most)}, radius {shown}")
 
 
 def query(data: Data, start: int, k: int = 14, groups: int = 0, outliers: int = 0) -> float:
@@ -138,8 +115,6 @@ def main() -> None:
         many_centers(name, rows(data, options.start, 100_000, 1000), most_radius)
         growth(name, data, options.start)
         sticky(name, data, options.start)
-    glosses = load_glosses(options.data)
-    embeddings(rows(glosses, min(options.start // 5, 20_000), 20_000, 100))
 
 
 if __name__ == "__main__":

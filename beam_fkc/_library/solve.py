@@ -101,7 +101,8 @@ def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer
     config.check_features(points)
     if points.vectors.size > BLOCK:
         points = points._replace(vectors=cast(np.ndarray, LazyRows(points.vectors)))
-    coreset = Coreset.exact(points)
+    assert points.ids is not None  # They are the rows' positions, so they serve as ages too.
+    coreset = Coreset.exact(points)._replace(ages=points.ids)
     if config.options.quotas is None:
         coreset = coreset._replace(sizes=group_sizes(points))
     return solve_coreset(coreset, config, QueryOptions.picked_from(options))

@@ -374,6 +374,6 @@ def _listed(points: Points, sizes: list[int] | None = None) -> tuple[Center, ...
     times = [None] * points.size if points.times is None else (points.times / 1e6).tolist()
     groups = [group_of(points.names[code]) for code in points.groups.tolist()]
     vectors = struct.iter_unpack(
-        f"{points.vectors.shape[1]}d", np.ascontiguousarray(points.vectors)
+        f"{points.vectors.shape[1]}d", np.ascontiguousarray(points.vectors).data
     )
     return tuple(map(Center, points.ids.tolist(), groups, vectors, times, sizes or repeat(None)))

@@ -94,6 +94,7 @@ WORK = {
     "capped": lambda: updates(1000, max_points=150),
     "query": queries,
     "many-centers": lambda: answers(lambda: solve(X[:1500, :3], GROUPS[:1500], {0: 30, 1: 20})),
+    "long-vectors": lambda: answers(lambda: solve(X.reshape(-1, 64), k=100, polish=False)),
     "solve": lambda: answers(lambda: solve(X[:5000], GROUPS[:5000], QUOTAS)),
 }
 
