@@ -105,4 +105,4 @@ def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer
     coreset = Coreset.exact(points)._replace(ages=points.ids)
     if config.options.quotas is None:
         coreset = coreset._replace(sizes=group_sizes(points))
-    return solve_coreset(coreset, config, QueryOptions.picked_from(options))
+    return solve_coreset(coreset, config, QueryOptions.picked_from(options), patient=True)

@@ -92,8 +92,8 @@ class _Search(Options):
     effort: float = field(
         default=1.0,
         metadata=option(
-            "Multiplies the work spent on a better answer. What is over 1 also tightens the "
-            "bounds. Work is counted in operations, so answers repeat.",
+            "Multiplies the work spent on a better answer and on tighter bounds. Work is counted "
+            "in operations, so answers repeat.",
             checks.number(0, MAX_EFFORT),
             Flag("accuracy", "E", parsing.number),
             page="questions.md#effort",

@@ -1,4 +1,4 @@
-"""Effort past the default tightens `optimum_bound`, and never makes it false."""
+"""Work that is spare tightens `optimum_bound`, and never makes it false."""
 
 import itertools
 import math
@@ -73,10 +73,10 @@ def test_ranges_get_a_true_and_tight_bound():
 
 
 def summary_of(how, rng, X, groups, quotas, window, **options):
-    """Of the last `window` rows: the plain summary, and the one with more effort."""
+    """Of the last `window` rows: the plain summary, and one that works on its bounds."""
     if how == "solve":
         rows = X[-window:], groups[-window:], quotas
-        return solve(*rows, **options), solve(*rows, effort=EFFORT, **options)
+        return solve(*rows, polish=False, **options), solve(*rows, **options)
     options["delta"] = float(rng.choice([0.5, 1.0, 2.0]))
     if how == "thinned":
         options["max_points"] = int(rng.integers(12, 30))
@@ -158,12 +158,13 @@ def test_effort_brings_the_bounds_together():
     X, groups, quotas = rng.normal(size=(4000, 3)), rng.choice(["a", "b"], 4000), {"a": 7, "b": 7}
     sketch = FairCenterSketch(quotas, 2000, delta=0.25)
     sketch.update_many(X, groups)
-    whole, summary = solve(X, groups, quotas, effort=100), sketch.query(effort=100)
+    whole, summary = solve(X, groups, quotas, effort=3), sketch.query(effort=100)
     assert whole.radius_bound < 1.04 * whole.optimum_bound
     assert summary.radius_bound < 1.3 * summary.optimum_bound
     assert summary == sketch.query(effort=100)
 
 
+@pytest.mark.filterwarnings("ignore:the sketch holds most")
 def test_work_on_evenly_spread_points_follows_the_effort(monkeypatch):
     X, spent = np.random.default_rng(0).random((5000, 2)), []
     play = certificate._play_game
@@ -173,7 +174,9 @@ def test_work_on_evenly_spread_points_follows_the_effort(monkeypatch):
         play(graph, *rest)
 
     monkeypatch.setattr(certificate, "_play_game", counted)
+    sketch = FairCenterSketch({0: 60}, None, delta=1e-6)
+    sketch.update_many(X, [0] * len(X))
     for effort in (1, 5, 25):
         spent.append(0)
-        solve(X, [0] * len(X), {0: 60}, effort=effort)
+        sketch.query(effort=effort)
     assert 0 == spent[0] < spent[1] < spent[2] < 25 * len(X) * 60 / 5

@@ -19,11 +19,26 @@ X, GROUPS = np.random.default_rng(0).normal(size=(3000, 3)), ["a", "b"] * 1500
 @pytest.mark.parametrize("k", [12, 80])
 def test_more_effort_gives_a_smaller_radius_and_none_gives_the_plain_answer(k):
     quotas = {"a": k // 2, "b": k // 2}
-    answers = [solve(X, GROUPS, quotas, effort=effort) for effort in (0, 0.05, 1, 30)]
+    answers = [solve(X, GROUPS, quotas, effort=effort) for effort in (0, 0.002, 0.05, 2)]
     assert answers[0] == solve(X, GROUPS, quotas, polish=False, effort=30)
     none, little, usual, much = (answer.radius_bound for answer in answers)
     assert none >= little > usual > much
-    assert solve(X, GROUPS, quotas, effort=30) == answers[-1]
+    assert solve(X, GROUPS, quotas, effort=2) == answers[-1]
+
+
+@pytest.mark.parametrize(("side", "k", "optimum"), [(15, 25, 2**0.5), (25, 25, 8**0.5)])
+def test_the_default_finds_the_best_cover_of_a_grid(side, k, optimum):
+    """Squares of 3 or 5 points a side tile it. A smaller radius covers too few of its points."""
+    grid = np.random.default_rng(0).permutation(np.argwhere(np.ones((side, side))))
+    summary = solve(grid, k=k)
+    assert summary.radius_bound == pytest.approx(optimum)
+    assert summary.optimum_bound > 0.75 * optimum
+
+
+def test_work_ends_once_the_bounds_meet():
+    """At this effort, a search that did not end would take days."""
+    summary = solve(X[:60], GROUPS[:60], {"a": 1, "b": 1}, effort=1e6)
+    assert summary.optimum_bound == pytest.approx(summary.radius_bound)
 
 
 def test_every_entry_point_takes_it(tmp_path):

@@ -14,7 +14,7 @@ from beam_fkc._core.geometry import buckets, products, spaces
 from beam_fkc._core.geometry.distance import bounding_axes
 from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.geometry.spaces import Pairs
-from beam_fkc._core.solve import instance, large, large_search, outliers
+from beam_fkc._core.solve import instance, large, outliers, search
 from tests.core.brute import (
     SHAPES,
     VARIANTS,
@@ -197,8 +197,8 @@ def test_the_search_improves_a_real_sized_answer_and_keeps_the_quotas(dimensions
 
 
 def test_a_search_that_runs_out_of_room_keeps_its_best(monkeypatch):
-    monkeypatch.setattr(large_search, "_ENTRIES", 0)
-    monkeypatch.setattr(large_search, "_ENTRIES_PER_ROW", 1)
+    monkeypatch.setattr(search, "_ENTRIES", 0)
+    monkeypatch.setattr(search, "_ENTRIES_PER_ROW", 1)
     X = np.random.default_rng(0).normal(size=(2000, 2))
     bounds = [solve(X, [0] * 2000, {0: 50}, polish=each).radius_bound for each in (True, False)]
     assert bounds[0] <= bounds[1]

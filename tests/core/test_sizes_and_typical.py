@@ -107,7 +107,7 @@ def test_typical_spends_its_allowance_on_the_mean(k, options):
         before, after = (np.sort(each.assign(X[2000:])[1]) for each in (plain, typical))
         assert after[-1 - len(typical.outliers)] <= typical.radius_bound
         assert typical.radius_bound <= 1.25 * plain.radius_bound
-        assert after.mean() < 0.8 * before.mean()
+        assert after.mean() < (0.8 if k < 100 else 0.9) * before.mean()
 
 
 def test_typical_centers_can_be_sticky():

@@ -98,6 +98,13 @@ class BucketSpace(Space):
         room = np.empty(len(starts) - 1), np.empty(size)
         return BucketSpace(metric, _Buckets(coords, axes, rows, columns, starts, low, high, *room))
 
+    def pass_work(self, centers: int) -> float:
+        axes, boxes = len(self._buckets.axes), len(self._buckets.box_dist)
+        if self.metric.function is not None:
+            return 50.0 * centers * len(self.rows)
+        opened = min(centers, 6 * 1.5 ** min(axes, 40))  # so many times, each bucket
+        return (centers * boxes + opened * len(self.rows)) * (0.6 + axes / 6)
+
     def subset(self, positions: np.ndarray) -> "BucketSpace":
         whole = self._buckets
         part = whole._replace(

@@ -82,6 +82,12 @@ class Metric:
         to_rdists(self.spec, reduced := distances.copy())
         return reduced
 
+    def from_rdists(self, reduced: np.ndarray) -> np.ndarray:
+        """Return the true form of each reduced distance."""
+        if self.spec.sphere:
+            return 2 * self.spec.sphere * np.arcsin(np.minimum(np.sqrt(reduced) / 2, 1.0))
+        return np.sqrt(reduced) if self.spec.kind == SQUARES else reduced
+
     def check_scalable(self) -> None:
         """Raise ValueError if features cannot be multiplied by factors under this metric."""
         if self.spec.sphere:

@@ -117,6 +117,9 @@ class ProductSpace(Space):
             part._own = self._at(positions)
         return part
 
+    def pass_work(self, centers: int) -> float:
+        return (centers + 30) * len(self.rows) * (0.5 + self.coords.shape[1] / 100)
+
     def cover(self, centers: np.ndarray, limit: float = np.inf, strict: bool = False) -> Coverage:
         size = len(self.rows)
         min_dist = np.full(size, self.metric.to_rdist(limit))

@@ -115,6 +115,13 @@ class Space(ABC):
         return self.cover_again(centers)
 
     @abstractmethod
+    def pass_work(self, centers: int) -> float:
+        """Estimate the operations that `cover` takes for so many centers that are well spread.
+
+        An operation is about as much work as adding up two numbers of a list.
+        """
+
+    @abstractmethod
     def subset(self, positions: np.ndarray) -> "Space":
         """Return the space of the points at these positions, which ascend.
 

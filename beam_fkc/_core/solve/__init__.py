@@ -7,12 +7,13 @@
 There are two solvers. Each starts with the 3-approximation of Jones et al., and then searches.
 
 - `small` and `small_search` scan all the points, which is fastest for a few centers.
-- `large` and `large_search` use an index, for many centers, points or dimensions.
+- `large` uses an index, for many centers, points or dimensions.
+- `search` and `swaps` are its local search, and that of every table.
 - `chen` is another 3-approximation to start with, and the one that the paper uses.
 
-These steps run only if an option asks for them:
+These steps run only where they are asked for:
 
 - `outliers` finds the points to leave out, and a start that does so.
-- `certificate` spends effort past the default on tighter bounds.
+- `certificate` spends the work that is spare on tighter bounds.
 - `typical` trades a little radius for a lower mean distance.
 """

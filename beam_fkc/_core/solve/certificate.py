@@ -1,4 +1,6 @@
-"""Bring a solution's two bounds closer together, with the effort that is past the default.
+"""Bring a solution's two bounds closer together, where there is work to spare.
+
+A table has some by default, and a stream's query only with more than the default effort.
 
 `radius_bound` falls by more local search. `optimum_bound` rises by *refuting* radii: if some rows,
 the *witnesses*, can be given weights such that every fair choice leaves too much weight uncovered
@@ -17,20 +19,22 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint32, uint64
 
-from beam_fkc._core.geometry.buckets import BucketSpace
-from beam_fkc._core.geometry.distance import MetricSpec, bounding_axes, from_rdist, rdist
+from beam_fkc._core.geometry.distance import MetricSpec, from_rdist, rdist
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.spaces import Pairs, Pickable, Space
 from beam_fkc._core.solve.instance import Instance
-from beam_fkc._core.solve.large_search import Graph, turn_round
 from beam_fkc._core.solve.problem import Problem, Solution, rank_in_group
+from beam_fkc._core.solve.swaps import Graph
 
 #: Each search for a lower `radius_bound` ignores this share of the widest cell's radius.
 _IGNORED = (0.8, 0.55, 0.35, 0.15, 0.0)
 
-#: Each unit of effort buys so much work in all, so much for a row, and so many traversals.
+#: Each unit of effort past the first buys so much work, so much for a row, and so many traversals.
 _WORK, _WORK_PER_ROW, _TRAVERSALS = 3e6, 60, 6
+
+#: A patient caller's bound also gets this share of the search's spare work, and so much more.
+_SPARE_SHARE, _LEAST_SPARE = 0.3, 8e6
 
 #: The next radius lies this far across the gap. It is under a half, since a failure costs the most.
 _ADVANCE = 0.38
@@ -49,6 +53,7 @@ _TOLERANCE = 0.01  # a row that lacks no more of a cover counts as covered
 _SLIGHT = 0.02  # of the mean: a share or a weight under it counts as none
 _MOST_ENTRIES = 1 << 22  # of the graph, which bounds the memory and the time of one call
 _POOL, _POOL_PER_CENTER, _SPARSEST_POOL = 4096, 32, 32  # its rows, and the widest stride
+_NET = 6  # clusters for each center, over which new rows are spread
 _ROUND_WORK, _ROW_WORK = 3e5, 12  # what a round costs besides its game: in all, and for each row
 
 #: So many rows of a cell tell where its attractor was, once that has expired.
@@ -63,10 +68,10 @@ _FLOOR = 1e-4
 
 def tighten(instance: Instance, solution: Solution, optimum: float) -> tuple[Solution, float]:
     """Return a solution whose bound is no larger, and a bound under the optimum that is no less."""
-    effort = instance.effort - 1
-    if instance.slack and not instance.coreset.thinned:
+    effort = max(instance.effort - 1, 0.0)
+    if effort and instance.slack and not instance.coreset.thinned:
         solution = _nearer_to_cells(instance, solution, effort / len(_IGNORED))
-    if solution.radius > optimum * _PRECISION:
+    if (effort or instance.spare_work) and solution.radius > optimum * _PRECISION:
         optimum = _bisect(instance, solution, optimum, effort)
     return solution, optimum
 
@@ -102,12 +107,12 @@ def _bisect(instance: Instance, solution: Solution, optimum: float, effort: floa
 
     A radius that takes too long is given up.
     """
-    metric, coords, space = instance.metric, instance.coords, instance.solver.space
-    if not isinstance(space, Space):
-        space = BucketSpace.of(metric, coords, bounding_axes(metric.spec, coords))
+    space, size = instance.space, instance.k + instance.problem.n_outliers
     reach = _Reach(space, instance.coreset.cover)
-    traversal = (instance.k + instance.problem.n_outliers) * reach.pair_work
-    budget = effort * (_WORK + len(coords) * (_WORK_PER_ROW + _TRAVERSALS * traversal))
+    usual = _WORK + _WORK_PER_ROW * len(space.rows) + _TRAVERSALS * space.pass_work(size)
+    budget = effort * usual + instance.patient * (_SPARE_SHARE * instance.spare_work + _LEAST_SPARE)
+    if budget < space.pass_work(2 * _NET * size):  # It would be spent before the first proof.
+        return optimum
     problem = _without_quotas(instance) if instance.coreset.thinned else instance.problem
     relaxation, low, high = _Relaxation(reach, problem, solution), optimum, solution.radius
     with Progress("proving a bound", budget) as progress:
@@ -179,7 +184,7 @@ class _Relaxation:
         self._position[space.rows] = np.arange(rows)
         clusters = space.cover(np.empty(0, np.int64))
         anyone = Pickable.of_any_group(np.ones(rows, bool))
-        net, _ = space.traverse(clusters, anyone, 0, min(6 * self._size + 32, rows))
+        net, _ = space.traverse(clusters, anyone, 0, min(_NET * self._size + 32, rows))
         self._cluster = clusters.owner[self._position].astype(np.int64)
         self._remoteness = start.min_dist / start.min_dist.max()
         self._gives = (problem.capacity > 0)[problem.group_index]
@@ -190,7 +195,7 @@ class _Relaxation:
         # These go by row, and are 0 outside the program. `_excused` is a share as an outlier.
         self._weights, self._shares, self._excused = np.zeros((3, rows))
         self._weights[net[: 2 * self._size + 1]], self._shares[start.centers] = 0.5, 1.0
-        self._work = len(net) * rows * reach.pair_work
+        self._work = space.pass_work(len(net))
 
     @property
     def work(self) -> float:
@@ -257,9 +262,7 @@ class _Relaxation:
         if self._problem.n_outliers:
             labels = np.insert(labels, ends, np.arange(size, size + len(ends)))
             ends, size = ends + np.arange(1, len(ends) + 1), size + len(ends)
-        lists = np.append(0, ends), labels, np.empty(size + 1, np.int64), np.empty_like(labels)
-        turn_round(graph := Graph(*lists))
-        return graph
+        return Graph.of(np.append(0, ends), labels, size)
 
     def _price(self, played: _Play, radius: float) -> bool:
         """Return True if the weights refute the radius. Otherwise add the rows that beat them."""

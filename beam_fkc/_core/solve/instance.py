@@ -7,7 +7,7 @@ here each choice of centers gets a `bound` that holds for those too.
 import math
 import sys
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.nearest import FEW_CENTERS, Scan
 from beam_fkc._core.geometry.products import HELD, ProductSpace
-from beam_fkc._core.geometry.spaces import MANY_AXES
+from beam_fkc._core.geometry.spaces import MANY_AXES, Space
 from beam_fkc._core.lazy_rows import LazyRows
 from beam_fkc._core.solve.large import LargeSolver
 from beam_fkc._core.solve.problem import (
@@ -30,6 +30,7 @@ from beam_fkc._core.solve.problem import (
     after_outliers,
     radius_of,
 )
+from beam_fkc._core.solve.search import LocalSearch, quick_budget
 from beam_fkc._core.solve.small import SmallSolver
 
 #: The small solver takes up to so many centers and outliers, rows, and coordinates.
@@ -41,6 +42,9 @@ _SAMPLED_ROWS = 256
 #: Where many axes vary, the large solver's matrix products pay from so many coordinates up.
 MANY_COORDINATES = 1 << 18
 
+#: At effort 1, so many operations are spare for a thousand rows. More rows get up to 12 times that.
+_SPARE_WORK = 4e7
+
 _LOWEST_RADIUS = SearchPlan()
 _PAST_OUTLIERS = SearchPlan(picked_once=sys.maxsize)  # An outlier would stay the farthest row.
 _NO_ROWS, _NO_COVER = np.empty(0, np.int64), np.empty(0, COVER)
@@ -49,11 +53,18 @@ _NO_ROWS, _NO_COVER = np.empty(0, np.int64), np.empty(0, COVER)
 class Instance:
     """Holds one coreset with its problem, and offers the steps that solving is made of.
 
-    `size` is the most centers and outliers that may be asked for. It decides the solver.
+    `size` is the most centers and outliers that may be asked for. It decides the solver. A
+    `patient` caller asks once and waits, and so gets more work than one of a stream's queries does.
     """
 
     def __init__(
-        self, coreset: Coreset, metric: Metric, problem: Problem, size: int, effort: float
+        self,
+        coreset: Coreset,
+        metric: Metric,
+        problem: Problem,
+        size: int,
+        effort: float,
+        patient: bool = False,
     ) -> None:
         self.coreset, self.metric, self.problem, self.effort = coreset, metric, problem, effort
         rows = coreset.points.size
@@ -66,6 +77,22 @@ class Instance:
         self.slack = math.inf if coreset.thinned else slack
         self.plan = _PAST_OUTLIERS if problem.n_outliers else _LOWEST_RADIUS
         self.pinned = _NO_ROWS  #: the rows that every solution has among its centers
+        self.patient = patient
+
+    @property
+    def spare_work(self) -> float:
+        """Return the operations that a search gets besides, because its caller is patient."""
+        size = max(self.coreset.points.size / 1000, 0.1)
+        return self.patient * self.effort * _SPARE_WORK * min(size, size**0.7, 12)
+
+    @cached_property
+    def space(self) -> Space:
+        """Return the points, laid out for searches among them."""
+        if isinstance(space := self.solver.space, Space):
+            return space
+        return BucketSpace.of(
+            self.metric, self.coords, bounding_axes(self.metric.spec, self.coords)
+        )
 
     @property
     def k(self) -> int:
@@ -121,8 +148,12 @@ class Instance:
         start, margin = solution, self.margin
         if loose := self._is_loose(solution):
             start, margin = solution._replace(bound=solution.radius), np.zeros_like(margin)
-        arguments = start, margin, plan or self.plan, self.effort
-        centers = self.solver.search(self.problem, *arguments)
+        arguments = self.problem, start, margin, plan or self.plan
+        if self.patient:
+            budget = self.spare_work + self.effort * quick_budget(self.space, self.problem)
+            centers = LocalSearch(self.space, *arguments, budget).run()
+        else:
+            centers = self.solver.search(*arguments, self.effort)
         if centers.tobytes() == solution.centers.tobytes():
             return solution
         polished = self.complete(centers)

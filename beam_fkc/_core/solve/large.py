@@ -17,8 +17,8 @@ from numba import int64
 from beam_fkc._core.geometry.jit import jit_entry, jit_noalloc
 from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.spaces import Coverage, Pairs, Pickable, Space
-from beam_fkc._core.solve.large_search import LocalSearch
 from beam_fkc._core.solve.problem import Problem, SearchPlan, Solution
+from beam_fkc._core.solve.search import LocalSearch, quick_budget
 
 #: In `via_member`, it says that a group was reached by giving its spare center to the group in
 #: `via_entry`.
@@ -149,8 +149,8 @@ class LargeSolver:
     def search(
         self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float
     ) -> np.ndarray:
-        # A summary lists them in this order, so `nearest` can use the work of the next `fill`.
-        return np.sort(LocalSearch(self.space, problem, start, margin, plan, effort).run())
+        budget = effort * quick_budget(self.space, problem)
+        return LocalSearch(self.space, problem, start, margin, plan, budget).run()
 
 
 class _Misfits:

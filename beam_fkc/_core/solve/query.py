@@ -71,11 +71,13 @@ def solve_coreset(
     options: QueryOptions,
     previous: Coreset | None = None,
     count: int | None = None,
+    patient: bool = False,
 ) -> Answer:
     """Return fair centers of the coreset's window, with bounds on their radius and on the best.
 
     `previous` is the `kept` of the last answer from the same sketches. `count` is the number of the
-    window's points, if the caller knows it better than the coreset's sample does.
+    window's points, if the caller knows it better than the coreset's sample does. A `patient`
+    caller asks once, and waits for an answer near the optimum.
     """
     demand, n_fixed = _Demand.of(coreset, config, options), len(config.fixed)
     asked = demand.quotas, demand.shortfall, coreset.thinned, demand.k, config.fixed
@@ -85,7 +87,7 @@ def solve_coreset(
         no_sizes = (np.zeros(n_fixed, np.int64), 0) if config.options.cluster_sizes else ()
         return Answer(nothing, nothing.points, bound, 0.0, *asked, *no_sizes)
 
-    query = _Query(coreset, config, demand, options.effort)
+    query = _Query(coreset, config, demand, options.effort, patient)
     typical = config.options.typical if options.typical is None else options.typical
     if options.polish:
         query.polish()
@@ -139,8 +141,10 @@ class _Demand(NamedTuple):
 class _Query:
     """Holds one query's problem and its solution so far. Each method is a step that improves it."""
 
-    def __init__(self, coreset: Coreset, config: Config, demand: _Demand, effort: float) -> None:
-        self._config, self._demand, self._effort = config, demand, effort
+    def __init__(
+        self, coreset: Coreset, config: Config, demand: _Demand, effort: float, patient: bool
+    ) -> None:
+        self._config, self._demand, self._effort = config, demand, (effort, patient)
         self._sample, self._n_fixed = coreset.sample, len(config.fixed)
         self.instance, isolation = self._prepare(_with_places(coreset, config.fixed))
         if isolation is None:
@@ -151,13 +155,19 @@ class _Query:
         self._pinned = self.instance.pinned  # the centers that a later step may not move
 
     def polish(self) -> None:
-        """Lower the radius by local search, and spend effort past the default on the bounds."""
-        if self.solution.bound <= self.optimum * (1 + 1e-9):  # It is the best already.
-            return
-        self.solution = self.instance.polish(self.solution)
-        if self._effort > 1:
-            self.solution, self.optimum = tighten(self.instance, self.solution, self.optimum)
-        self._best = self.solution
+        """Lower the radius by local search, and spend the work that is spare on the bounds.
+
+        A patient caller's effort is reached in steps of ten, so that it ends once the bounds meet.
+        """
+        instance, efforts = self.instance, [self.instance.effort]
+        while instance.patient and efforts[0] > 1:
+            efforts.insert(0, max(efforts[0] / 10, 1.0))
+        for effort in efforts:
+            if self.solution.bound > self.optimum * (1 + 1e-8):
+                instance.effort = effort
+                solution = instance.polish(self.solution)
+                self.solution, self.optimum = tighten(instance, solution, self.optimum)
+        instance.effort, self._best = efforts[-1], self.solution
 
     def keep(self, previous: Coreset, sticky: float, typical: float | None) -> None:
         """Keep as many of the previous centers as a radius larger by `sticky` allows."""
@@ -215,7 +225,7 @@ class _Query:
             group_index, demand.capacity, n_outliers, avoided, demand.least, demand.centers
         )
         size = demand.k + self._n_fixed + n_outliers
-        instance = Instance(coreset, self._config.metric, problem, size, self._effort)
+        instance = Instance(coreset, self._config.metric, problem, size, *self._effort)
         if self._n_fixed:
             instance.pin(self._n_fixed)
         if not n_outliers:
