@@ -90,7 +90,8 @@ def tenth(glosses: Data, repeats: int) -> None:
         ("default, with quotas", quotas, 6),
     ]:
         own, summary = timed(partial(solve, X, metric="angular", **asked), repeats)
-        assert (reached := radius(X, ids(summary))) <= summary.radius_bound
+        reached = radius(X, ids(summary))
+        assert reached <= summary.radius_bound
         shown = f"{reached:.3f}" if "polish" in asked else verdict(reached, 1.12)
         print(f"  {label:22} products {verdict(own / peer, most)}, radius {shown}")
 

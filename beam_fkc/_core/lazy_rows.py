@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 #: A block of so many numbers stays in the processor's cache. A smaller array is converted at once.
-BLOCK = 1 << 16
+BLOCK = 1 << 17
 
 
 def plain(array: np.ndarray) -> np.ndarray:

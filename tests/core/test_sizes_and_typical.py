@@ -134,7 +134,7 @@ def test_typical_centers_can_be_sticky():
         ({"quotas": {"a": (3, 2)}}, "a low of 3, above its high of 2"),
         ({"quotas": {"a": (2, 8), "b": 3}, "k": 4}, "at least 5 centers, but k is 4"),
         ({"quotas": {"a": (1, 2, 3)}}, "or a range"),
-        ({"quotas": {"a": (0, 20_000)}}, "give k"),
+        ({"quotas": {"a": (0, 2_000_000)}}, "give k"),
         ({"quotas": {}, "k": 2}, "names no group"),
         ({}, "give quotas, or k"),
         ({"quotas": {"a": 1}, "groups": None}, "k alone"),

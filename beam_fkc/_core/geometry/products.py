@@ -23,7 +23,7 @@ from beam_fkc._core.geometry.distance import (
     rdist,
 )
 from beam_fkc._core.geometry.intrinsics import LANES, lanes_under, lowest_bit
-from beam_fkc._core.geometry.jit import jit_entry, jit_fastmath, jit_inline
+from beam_fkc._core.geometry.jit import jit_entry, jit_inline
 from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.narrow import Float32Rows, Frame
@@ -53,7 +53,7 @@ _PANEL = 1 << 21
 _IN_PLACE, _SCATTERED = 28, 40
 
 #: A traversal goes on among one in so many rows, and in the end among a shortlist of so many.
-_POOL_SHARE, _SHORTLIST = 8, 256
+_POOL_SHARE, _SHORTLIST = 8, 512
 
 #: A range search takes fewer sources at once if it has found so many pairs.
 _MOST_PAIRS = 1 << 21
@@ -329,17 +329,11 @@ def _farthest(priority: np.ndarray, size: int, floor: float) -> tuple[np.ndarray
     return top[chosen], threshold
 
 
-@jit_fastmath
-def _write_bounds(
-    products: np.ndarray, point: int, low: np.ndarray, high: np.ndarray, out: np.ndarray
-) -> float:
-    """Write `low` less twice a point's products, and return the least of `high` less the same."""
-    least = float32(math.inf)
+@jit_inline
+def _write_bounds(products: np.ndarray, point: int, ends: np.ndarray, out: np.ndarray) -> None:
+    """Write `ends` less twice a point's products, in float32."""
     for column in range(products.shape[1]):
-        doubled = float32(2) * products[point, column]
-        out[column] = low[column] - doubled
-        least = min(least, high[column] - doubled)
-    return least
+        out[column] = ends[column] - float32(2) * products[point, column]
 
 
 @jit_inline
@@ -379,9 +373,18 @@ def _lower_by_products(
     unit, bounds = own.scale * own.scale * (1 + 1e-9), np.empty(len(numbers) + LANES, np.float32)
     for point in range(len(positions)):
         at = uint64(positions[point])
-        most = np.float64(_write_bounds(products, point, theirs.low, theirs.high, bounds))
-        limit = _just_over(min(most + own.high[point], min_dist[at] * unit) - own.low[point])
+        _write_bounds(products, point, theirs.low, bounds)
+        # First the products alone say how far the nearest center is at most.
+        most, high, stop = min_dist[at] * unit, np.float64(own.high[point]), 0
+        limit = _just_over(most - own.low[point])
         for start in range(0, len(numbers), LANES):
+            lanes = lanes_under(bounds, start, len(numbers), limit)
+            if lanes:
+                while lanes:
+                    center, lanes = start + lowest_bit(lanes), lanes & (lanes - uint64(1))
+                    most = min(most, high + theirs.high[center] - 2 * products[point, center])
+                limit, stop = _just_over(most - own.low[point]), start + 1
+        for start in range(0, stop, LANES):
             lanes = lanes_under(bounds, start, len(numbers), limit)
             while lanes and min_dist[at]:
                 center, lanes = start + lowest_bit(lanes), lanes & (lanes - uint64(1))
@@ -453,7 +456,7 @@ def _near_by_products(
         label, limit = labels[positions[point]], _just_over(-np.float64(own.low[point]))
         if label < 0:
             continue
-        _write_bounds(products, point, ends, ends, bounds)
+        _write_bounds(products, point, ends, bounds)
         for start in range(0, size, LANES):
             lanes = lanes_under(bounds, start, size, limit)
             while lanes:
