@@ -32,14 +32,19 @@ An option has one name wherever it has a meaning. The flags are those of
 def reference() -> str:
     """Return the page, which has a row for each declaration of an option."""
     options: list[Option] = []
-    for each in (o for cls in _CALLERS.values() for o in declared(cls).values()):
+    for each in (o for cls in _CALLERS.values() for o in _shown(cls)):
         if each not in options:
             options.append(each)
     return _HEAD + "".join(map(_row, sorted(options, key=lambda each: each.name)))
 
 
+def _shown(options: type) -> list[Option]:
+    """Return the options without their checks, so that two with other limits share a row."""
+    return [each._replace(check=checks.switch) for each in declared(options).values()]
+
+
 def _row(option: Option) -> str:
-    callers = [name for name, cls in _CALLERS.items() if option in declared(cls).values()]
+    callers = [name for name, cls in _CALLERS.items() if option in _shown(cls)]
     required = option.default in (dataclasses.MISSING, checks.NO_WINDOW)
     cells = [
         f"[`{option.name}`]({option.page})" if option.page else f"`{option.name}`",

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float32, int64, uint32, uint64
+from numba import float32, int32, int64, uint32, uint64
 
 from beam_fkc._core.geometry.distance import (
     SQUARES,
@@ -43,6 +43,9 @@ HELD = 1 << 24
 #: One product takes at most so many centers or sources, and rows with so many coordinates.
 _TILE, _BLOCK = 1024, 1 << 19
 
+#: These bits hold the number of a column of a product.
+_COLUMN_BITS = _TILE - 1
+
 #: So many products stay in the processor's cache between the matrix product and their use.
 _CACHED = 1 << 15
 
@@ -53,7 +56,7 @@ _PANEL = 1 << 21
 _IN_PLACE, _SCATTERED = 28, 40
 
 #: A traversal goes on among one in so many rows, and in the end among a shortlist of so many.
-_POOL_SHARE, _SHORTLIST = 8, 512
+_POOL_SHARE, _SHORTLIST = 8, 256
 
 #: A range search takes fewer sources at once if it has found so many pairs.
 _MOST_PAIRS = 1 << 21
@@ -337,6 +340,20 @@ def _write_bounds(products: np.ndarray, point: int, ends: np.ndarray, out: np.nd
 
 
 @jit_inline
+def _likely_nearest(products: np.ndarray, point: int, own: float, high: np.ndarray) -> int:
+    """Return a column whose upper bound is about the least.
+
+    Only integers get a minimum in vector instructions. So it compares the bounds' leading bits, and
+    carries the column in the others.
+    """
+    least = int32(2**31 - 1)
+    for column in range(products.shape[1]):
+        bits = np.float32(own + high[column] - float32(2) * products[point, column]).view(np.int32)
+        least = min(least, int32(bits & ~_COLUMN_BITS | column))
+    return least & _COLUMN_BITS
+
+
+@jit_inline
 def _just_over(value: float) -> float:
     """Return a float32 that is over this float64."""
     return float32(value + abs(value) * 2.0**-22 + 1e-37)
@@ -374,17 +391,10 @@ def _lower_by_products(
     for point in range(len(positions)):
         at = uint64(positions[point])
         _write_bounds(products, point, theirs.low, bounds)
-        # First the products alone say how far the nearest center is at most.
-        most, high, stop = min_dist[at] * unit, np.float64(own.high[point]), 0
-        limit = _just_over(most - own.low[point])
+        best = _likely_nearest(products, point, own.high[point], theirs.high)
+        most = np.float64(own.high[point]) + theirs.high[best] - 2 * products[point, best]
+        limit = _just_over(min(most, min_dist[at] * unit) - own.low[point])
         for start in range(0, len(numbers), LANES):
-            lanes = lanes_under(bounds, start, len(numbers), limit)
-            if lanes:
-                while lanes:
-                    center, lanes = start + lowest_bit(lanes), lanes & (lanes - uint64(1))
-                    most = min(most, high + theirs.high[center] - 2 * products[point, center])
-                limit, stop = _just_over(most - own.low[point]), start + 1
-        for start in range(0, stop, LANES):
             lanes = lanes_under(bounds, start, len(numbers), limit)
             while lanes and min_dist[at]:
                 center, lanes = start + lowest_bit(lanes), lanes & (lanes - uint64(1))
