@@ -49,7 +49,7 @@ def _small_solves() -> None:
 def _large_solves() -> None:
     for shape in ((100 * SMALL_K, 4), (MANY_COORDINATES // MANY_AXES + 1, MANY_AXES)):
         points = np.random.default_rng(0).normal(size=shape)
-        solve(points, np.zeros(len(points), int), {0: SMALL_K}, outliers=1)
+        solve(points, np.arange(len(points)) % 2, {0: SMALL_K}, outliers=1)
 
 
 def _queries() -> None:
