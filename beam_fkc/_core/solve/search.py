@@ -14,7 +14,7 @@ from numba import uint32, uint64
 
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.long_calls import Progress
-from beam_fkc._core.geometry.spaces import Pairs, Pickable, Space
+from beam_fkc._core.geometry.spaces import Coverage, Pairs, Pickable, Space
 from beam_fkc._core.solve.problem import Problem, SearchPlan, Solution, after_outliers
 from beam_fkc._core.solve.swaps import Choice, Graph, cover_witnesses
 
@@ -56,7 +56,8 @@ _SAME = 1e-9
 def quick_budget(space: Space, problem: Problem) -> float:
     """Return the operations that a search may take at effort 1, where queries come often."""
     size = problem.k + problem.n_outliers
-    return 6 * space.pass_work(size) + 4000 * size + 1e6
+    one_pass = space.pass_work(size)
+    return 2.5 * one_pass + min(2.5 * one_pass, 1e8) + 5000 * size + 1.3e6
 
 
 class LocalSearch:
@@ -81,13 +82,15 @@ class LocalSearch:
         # A larger budget buys a finer sample, and a bolder first target.
         self._pass = space.pass_work(size)
         passes = budget / self._pass
-        most = 1 + int(size * min(max(passes / 2, 1), _MOST_CLUSTERS))
+        most = 1 + int(size * min(max(passes / 2, 1.25), _MOST_CLUSTERS))
         spacing = max(0.7 / passes**0.3, 0.15) * self._least
         per_cluster = max(round(math.sqrt(budget / size) / 140), 2)
+        self._coverage = space.cover_again(start.centers)
+        clusters = Coverage(*(each.copy() for each in self._coverage[:3]), strict=False)
         self._net, is_candidate, shrinkage = _sample_evenly(
-            space, problem, most, spacing, per_cluster
+            space, problem, start.centers, clusters, most, spacing, per_cluster
         )
-        self._spent = space.pass_work(len(self._net)) + self._pass
+        self._spent = space.pass_work(len(self._net) - problem.k)
         boldness = min(passes**0.2 / 2, 1.0)
         self._stride = max(min(shrinkage, _BOLDEST) * boldness, _MILDEST)
         is_candidate[start.centers] = True
@@ -99,13 +102,14 @@ class LocalSearch:
         self._witnesses = _Witnesses(candidates, margin, candidates.pass_work(size) / size)
         # Rows that are much farther than the radius need not be told apart.
         self._centers, self._limit = self._rows[self._choice.center], 1.5 * self._least
-        self._coverage = space.cover(self._centers, self._limit)
+        number[self._centers] = np.arange(problem.k)
+        self._coverage.owner[:] = number[start.centers][self._coverage.owner]
 
     def run(self) -> np.ndarray:
         """Return the best centers that it finds."""
         witnesses, first = self._witnesses, self._least
         witnesses.add(self._net[: _FIRST_WITNESSES * self._size], self._least, share=0.25)
-        gained_at, in_sight = 0.0, True
+        aimed_at, gained_at, in_sight = 0.0, 0.0, True
         target = self._next_target()
         with Progress("improving the centers", self._budget) as progress:
             while self._least > self._plan.least_target:
@@ -127,7 +131,11 @@ class LocalSearch:
                 if not covered:
                     self._stride = self._stride / 2 if self._stride > _LAST_STRIDE else _SAME
                 if not in_sight:
-                    target = self._next_target()
+                    target, took, aimed_at = self._next_target(), spent - aimed_at, spent
+                    if covered and spent + took / 3 > self._budget:
+                        break
+        if self._coverage.min_dist.max() < self._space.metric.to_rdist(self._limit):
+            self._space.remember(self._centers, self._coverage)
         # A summary lists them in this order, so `nearest` can use the work of the next `fill`.
         return np.sort(self._best)
 
@@ -207,23 +215,30 @@ class LocalSearch:
 
 
 def _sample_evenly(
-    space: Space, problem: Problem, most: int, spacing: float, per_cluster: int
+    space: Space,
+    problem: Problem,
+    centers: np.ndarray,
+    clusters: Coverage,
+    most: int,
+    spacing: float,
+    per_cluster: int,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return a farthest-first net, a mask of the candidates, and how fast the net's spacing fell.
 
-    The net ends at `most` rows or at `spacing`. In high dimension the spacing hardly falls, and it
-    ends early. Its clusters give about `wanted` candidates, each as many if it has them.
+    The net goes on from the centers, whose coverage `clusters` is, and ends at `most` rows or at
+    `spacing`. Each of its clusters gives up to `per_cluster` candidates. In high dimension the
+    spacing hardly falls. The net then ends early, and its clusters give more.
     """
-    clusters, anyone = space.cover(np.empty(0, np.int64)), Pickable.of_any_group(~problem.avoided)
-    k, groups = problem.k, problem.center_groups()
-    net, apart = space.traverse(clusters, anyone, 0, min(k, most))
-    while 0 < len(net) < most and apart[-1] > spacing:
-        more, gaps = space.traverse(clusters, anyone, len(net), min(most - len(net), k // 2 + 16))
+    k, groups, allowed = problem.k, problem.center_groups(), ~problem.avoided
+    allowed[centers] = False
+    net, apart, anyone = centers, np.empty(0), Pickable.of_any_group(allowed)
+    while len(net) < most and not (len(apart) and apart[-1] <= spacing):
+        more, gaps = space.traverse(clusters, anyone, len(net), min(most - len(net), k // 4 + 32))
         net, apart = np.concatenate([net, more]), np.concatenate([apart, gaps])
         if not len(more):
             break
-        if len(net) >= max(2 * k, _FEW_CLUSTERS) and _shrinkage(apart) < _FLAT:
-            per_cluster = max(per_cluster, per_cluster * most // len(net))
+        if len(net) >= _FEW_CLUSTERS and _shrinkage(k, apart) < _FLAT:
+            per_cluster = per_cluster * most // len(net)
             break
     own = groups.take(space.rows)
     sizes = np.bincount(clusters.owner[own >= 0], minlength=len(net) + 1)
@@ -231,13 +246,16 @@ def _sample_evenly(
     _sample_clusters(clusters.owner, own, per_cluster, sizes, *tallies, chosen)
     mask = np.zeros_like(chosen)
     mask[space.rows[chosen]] = mask[net[groups[net] >= 0]] = True
-    return net, mask, _shrinkage(apart)
+    return net, mask, _shrinkage(k, apart)
 
 
-def _shrinkage(apart: np.ndarray) -> float:
-    """Return the share of the spacing that the second half of the net took off."""
-    half = apart[len(apart) // 2] if len(apart) > 2 else 0.0
-    return float(1 - apart[-1] / half) if half else 1.0
+def _shrinkage(k: int, apart: np.ndarray) -> float:
+    """Return the share of the spacing that twice the rows take off, by the last picks after k."""
+    half = len(apart) // 2
+    if len(apart) < 3 or not apart[half]:
+        return 1.0
+    doublings = math.log2((k + len(apart)) / (k + half + 1))
+    return float(1 - (apart[-1] / apart[half]) ** (1 / doublings))
 
 
 @jit_entry
