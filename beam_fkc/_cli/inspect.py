@@ -7,9 +7,11 @@ state are slow to import, so each function imports its own.
 import argparse
 import contextlib
 import functools
+import heapq
 import json
+import operator
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,7 +47,8 @@ def register(commands: Any) -> None:
 
 def _execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     parser.refuse_extra_words(rest)
-    facts = _of_folder(Path(args.path)) if Path(args.path).is_dir() else _of_sketch(args.path)
+    path = Path(args.path)
+    facts = _of_folder(path, args.json) if path.is_dir() else _of_sketch(args.path)
     print(json.dumps(facts, indent=2) if args.json else "\n".join(_lines(facts)), flush=True)
 
 
@@ -67,19 +70,12 @@ def _of_sketch(name: str) -> _Facts:
         raise DataError(f"{name}: {error}{hint}") from None
 
 
-def _of_folder(path: Path) -> _Facts:
-    from beam_fkc._hosts.live.keys import decode_key
+def _of_folder(path: Path, every_key: bool) -> _Facts:
     from beam_fkc._hosts.live.output_files import Extent, decode_output
     from beam_fkc._hosts.live.state import RUNNING, TOPIC, VERSION
     from beam_fkc._operator.settings import unpacked
 
-    checkpoint, _, records = _last_commit(path)
-    keys = {key: decode_key(record) for key, record in records.items()}
-    by_key = {
-        key: {name: getattr(held.gauges, name) for name in _SIZES}
-        | {"clock": None if held.gauges.lag is None else _iso(held.seen - held.gauges.lag)}
-        for key, held in sorted(keys.items())
-    }
+    checkpoint, _, keys = _last_commit(path)
     settings = json.loads(checkpoint.fingerprint) | checkpoint.reading
     if checkpoint.long_quotas is not None:
         settings["quotas"] = unpacked(checkpoint.long_quotas)
@@ -93,7 +89,7 @@ def _of_folder(path: Path) -> _Facts:
         "kind": "state folder",
         "format_version": VERSION,
         "status": "running, or killed" if checkpoint.status == RUNNING else checkpoint.status,
-        "committed": _iso(checkpoint.time),
+        "committed": _iso([checkpoint.time])[0],
         "input": checkpoint.source,
         "position": position,
         "counts": dict(checkpoint.counts),
@@ -104,10 +100,31 @@ def _of_folder(path: Path) -> _Facts:
             if isinstance(output, Extent) and (output.length or (path / output.path).exists())
         },
         "keys": len(keys),
-        **{name: sum(each[name] for each in by_key.values()) for name in _SIZES},
+        **{name: sum(map(_reader(name), keys.values())) for name in _SIZES},
         "records_untouched": checkpoint.untouched or None,
-        "by_key": by_key,
+        "by_key": _of_keys(keys, every_key),
     }
+
+
+def _of_keys(heads: dict[str, tuple[Any, ...]], every_key: bool) -> dict[str, _Facts]:
+    """Describe all the keys in the order of their names, or else the few largest."""
+    keys, size, lag = sorted(heads), _reader("state_bytes"), _reader("lag")
+    if not every_key:
+        keys = heapq.nlargest(_LISTED_KEYS, keys, key=lambda key: size(heads[key]))
+    timed = [key for key in keys if lag(heads[key]) is not None]
+    clocks = dict(zip(timed, _iso([heads[key][0] - lag(heads[key]) for key in timed]), strict=True))
+    sizes = {name: _reader(name) for name in _SIZES}
+    return {
+        key: {name: read(heads[key]) for name, read in sizes.items()} | {"clock": clocks.get(key)}
+        for key in keys
+    }
+
+
+def _reader(gauge: str) -> Callable[[tuple[Any, ...]], Any]:
+    """Return a function that reads this gauge in a key's head, where a time comes before them."""
+    from beam_fkc._operator.operator import Gauges
+
+    return operator.itemgetter(1 + Gauges._fields.index(gauge))
 
 
 def _last_commit(path: Path) -> "Commit":
@@ -115,9 +132,9 @@ def _last_commit(path: Path) -> "Commit":
 
     for _ in range(2):  # A run may have replaced its log between the reads of the two files.
         with contextlib.suppress(DataError):
-            if (commit := read_commit(path)) is not None:
+            if (commit := read_commit(path, heads_only=True)) is not None:
                 return commit
-    if (commit := read_commit(path)) is None:
+    if (commit := read_commit(path, heads_only=True)) is None:
         raise UsageError(f"{path} holds no state: it has no {MANIFEST}")
     return commit
 
@@ -129,12 +146,12 @@ def _parsed(value: Any) -> Any:
     return value
 
 
-def _iso(micros: int) -> str | None:
+def _iso(micros: list[int]) -> list[Any]:
     import numpy as np
 
     from beam_fkc._operator.outputs import iso_times
 
-    return iso_times(np.array([micros]))[0]
+    return iso_times(np.array(micros, np.int64))
 
 
 # The lines
@@ -144,7 +161,7 @@ def _lines(facts: _Facts) -> Iterator[str]:
     for name, value in facts.items():
         label = name.replace("_", " ")
         if name == "by_key":
-            yield from _largest_keys(value)
+            yield from _largest_keys(value, facts["keys"])
         elif isinstance(value, dict) and value:
             yield f"{label}:"
             yield from (f"  {inner}: {_shown(each)}" for inner, each in value.items())
@@ -152,12 +169,11 @@ def _lines(facts: _Facts) -> Iterator[str]:
             yield f"{label}: {_shown(value)}"
 
 
-def _largest_keys(by_key: dict[str, _Facts]) -> Iterator[str]:
-    largest = sorted(by_key, key=lambda key: -by_key[key]["state_bytes"])[:_LISTED_KEYS]
-    if largest:
-        yield "largest keys:" if len(by_key) > len(largest) else "by key:"
-    for key in largest:
-        facts = (f"{name.replace('_', ' ')} {_shown(v)}" for name, v in by_key[key].items())
+def _largest_keys(by_key: dict[str, _Facts], count: int) -> Iterator[str]:
+    if by_key:
+        yield "largest keys:" if count > len(by_key) else "by key:"
+    for key, own in by_key.items():
+        facts = (f"{name.replace('_', ' ')} {_shown(value)}" for name, value in own.items())
         yield f"  {_shown(key) if key else '(no key)'}: {', '.join(facts)}"
 
 

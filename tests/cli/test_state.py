@@ -403,6 +403,18 @@ def test_inspect_describes_a_folder(piped, capfd):
     assert ("keys: 2" in said, "\x1b" in said) == (True, False)
 
 
+def test_inspect_lists_the_largest_keys_and_opens_no_keys_state(piped, capfd, monkeypatch):
+    piped(f"{JOB} --key k", text([point(t, k=f"k{n:02}") for n in range(14) for t in range(n + 1)]))
+    monkeypatch.setattr("beam_fkc._hosts.live.keys.Store", None)  # That is slow with many keys.
+    assert main(shlex.split("inspect state --json")) == 0
+    by_key = json.loads(capfd.readouterr().out)["by_key"]
+    assert [each["points_waiting"] for each in by_key.values()] == list(range(1, 15))
+    assert main(["inspect", "state"]) == 0
+    totals, largest = capfd.readouterr().out.split("largest keys:\n")
+    assert "points waiting: 105" in totals
+    assert [int(line[3:5]) for line in largest.splitlines()] == list(range(13, 3, -1))
+
+
 def test_inspect_describes_a_sketch_and_refuses_other_things(command, capfd):
     from beam_fkc import FairCenterSketch
 

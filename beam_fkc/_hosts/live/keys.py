@@ -247,10 +247,14 @@ def decode_key(record: bytes) -> LiveKey:
     return LiveKey(store, Gauges(*gauges), seen, Coreset.from_bytes(sticky) if sticky else None)
 
 
-def key_of(record: bytes) -> tuple[str, bool]:
-    """Return a record's key, and whether it has state. Raise ValueError unless it is whole."""
+def head_of(record: bytes) -> tuple[str, tuple[Any, ...]]:
+    """Return a record's key, and its `seen` and then its gauges; or no numbers if it is forgotten.
+
+    Raise ValueError unless the record is whole.
+    """
     _, parts = envelope.decode(_KIND, _VERSION, record, "record of a key")
-    return envelope.load_json(parts[0])[0], len(parts) > 1
+    head = envelope.load_json(parts[0])
+    return head[0], tuple(head[1:])
 
 
 def _in_arrival_order(blocks: Sequence[_Placed]) -> Iterator[_Placed]:

@@ -29,7 +29,7 @@ from beam_fkc._formats.storage import (
     sync_file,
     sync_folder,
 )
-from beam_fkc._hosts.live.keys import LiveKeys, decode_key, encode_key, key_of
+from beam_fkc._hosts.live.keys import LiveKeys, decode_key, encode_key, head_of
 from beam_fkc._hosts.live.output_files import Part, decode_output
 from beam_fkc._hosts.live.ports import Sink
 from beam_fkc._operator.clock import wall_clock
@@ -99,7 +99,7 @@ class Commit(NamedTuple):
 
     checkpoint: Checkpoint
     log: LogExtent
-    keys: dict[str, bytes]  #: the newest record of each
+    keys: dict[str, Any]  #: the newest record of each, or only the numbers of its `head_of`
 
 
 class StoppedEarly(Exception):
@@ -299,7 +299,7 @@ class Committer:
             self._keys.restore(key, decode_key(record), now, max(now - checkpoint.time, 0))
 
 
-def read_commit(folder: Path) -> Commit | None:
+def read_commit(folder: Path, heads_only: bool = False) -> Commit | None:
     """Return a folder's last commit with every byte checked, or None for a new folder.
 
     It changes nothing, and raises DataError for damaged state.
@@ -312,7 +312,8 @@ def read_commit(folder: Path) -> Commit | None:
             return None
         checkpoint, log = _decode_manifest((folder / MANIFEST).read_bytes())
         name = _log_name(log.number)
-        return Commit(checkpoint, log, _read_log(folder / name, log) if log.length else {})
+        keys = _read_log(folder / name, log, heads_only) if log.length else {}
+        return Commit(checkpoint, log, keys)
     except FileNotFoundError:
         fault = "it is missing"
     except OSError as error:
@@ -372,7 +373,7 @@ def _decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
     return checkpoint, LogExtent(*head["log"])
 
 
-def _read_log(path: Path, log: LogExtent) -> dict[str, bytes]:
+def _read_log(path: Path, log: LogExtent, heads_only: bool) -> dict[str, Any]:
     keys, checksum = {}, 0
     with path.open("rb") as file:
         if os.fstat(file.fileno()).st_size < log.length:
@@ -381,10 +382,10 @@ def _read_log(path: Path, log: LogExtent) -> dict[str, bytes]:
             size = int.from_bytes(file.read(_LENGTH.size), "little")
             if size > left - _LENGTH.size:
                 raise ValueError("a record runs past its end")
-            key, has_state = key_of(record := file.read(size))
+            key, numbers = head_of(record := file.read(size))
             checksum = zlib.crc32(record[-4:], checksum)
-            keys[key] = record
-            if not has_state:
+            keys[key] = numbers if heads_only else record
+            if not numbers:
                 del keys[key]
     if checksum != log.checksum:
         raise ValueError("it is not the one that the manifest names")
