@@ -7,6 +7,7 @@ them in blocks to the core's `CappedWindow`. It also defines the bytes of a stor
 import copy
 import math
 import reprlib
+import threading
 from collections.abc import Iterable
 from itertools import chain
 from types import MappingProxyType
@@ -67,7 +68,8 @@ _Row = tuple[list[float] | np.ndarray, Name, int | None, Any]
 class _State(NamedTuple):
     """Holds all that an update changes.
 
-    An update ends by replacing it, or by adding to `buffer`, so no signal finds it half done.
+    An update ends by replacing it, or by adding to `buffer`, so no signal finds it half done, and
+    no other thread. Updates take turns by the sketch's lock.
     """
 
     window: CappedWindow
@@ -107,6 +109,7 @@ class FairCenterSketch:
         with called_as("FairCenterSketch", SketchOptions):
             checked = SketchOptions(*args, **options)
         self._state = _State.of(CappedWindow(Config(checked)), [])
+        self._lock = threading.RLock()
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse_assignment(self, FairCenterSketch, SketchOptions, name)
@@ -132,17 +135,18 @@ class FairCenterSketch:
 
         The arguments are one row of those of `update_many`.
         """
-        row = self._plain_row(x, group, timestamp, id, eligible)
-        if row is None:
-            groups, times, ids = (
-                None if value is None else [value] for value in (group, timestamp, id)
-            )
-            (row,) = _rows_of(self._check([x], groups, times, ids, [eligible]))
-        _, buffer, room = self._state
-        if len(buffer) < room:
-            buffer.append(row)
-        else:
-            self._state = _State.of(self._settled(_points_of([row])), [])
+        with self._lock:
+            row = self._plain_row(x, group, timestamp, id, eligible)
+            if row is None:
+                groups, times, ids = (
+                    None if value is None else [value] for value in (group, timestamp, id)
+                )
+                (row,) = _rows_of(self._check([x], groups, times, ids, [eligible]))
+            _, buffer, room = self._state
+            if len(buffer) < room:
+                buffer.append(row)
+            else:
+                self._state = _State.of(self._settled(_points_of([row])), [])
 
     def update_many(
         self,
@@ -162,16 +166,17 @@ class FairCenterSketch:
         All the rows go in, or none does: a refused row raises ValueError. After a signal's
         exception, `num_seen` tells which it was.
         """
-        fields = self._fields or table_fields(X, self._config.metric.name)
-        points = self._check(X, groups, timestamps, ids, eligible, fields)
-        window, buffer, room = self._state
-        # Each step costs a pass over the ladder, so a thinned sketch lets small blocks wait too.
-        if window.reservoir is not None and 0 < points.size <= room - len(buffer):
-            buffer.extend(_rows_of(points))
-        elif points.size:
-            self._state = _State.of(self._settled(points), [])
-        if points.size:
-            self._fields = fields
+        with self._lock:
+            fields = self._fields or table_fields(X, self._config.metric.name)
+            points = self._check(X, groups, timestamps, ids, eligible, fields)
+            window, buffer, room = self._state
+            # Each step is a pass over the ladder, so a thinned sketch lets small blocks wait too.
+            if window.reservoir is not None and 0 < points.size <= room - len(buffer):
+                buffer.extend(_rows_of(points))
+            elif points.size:
+                self._state = _State.of(self._settled(points), [])
+            if points.size:
+                self._fields = fields
 
     @takes(QueryOptions)
     def query(
@@ -185,7 +190,7 @@ class FairCenterSketch:
         """
         with called_as("query", QueryOptions):
             checked = QueryOptions(**options)
-        return _summarise([self], now, previous, checked)
+        return _summarise([self._snapshot()], now, previous, checked)
 
     @property
     def num_seen(self) -> int:
@@ -224,7 +229,7 @@ class FairCenterSketch:
         config = _stored_config(settings, metric)
         window = CappedWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
-        sketch._state = _State.of(window, [])
+        sketch._state, sketch._lock = _State.of(window, []), threading.RLock()
         sketch._fields = _stored_names(*names) if names else None
         others = window.reservoir, window.runs
         held = window.recent.pool, *(part and part.points for part in others)
@@ -252,6 +257,12 @@ class FairCenterSketch:
     @property
     def _config(self) -> Config:
         return self._state.window.config
+
+    def _snapshot(self) -> "FairCenterSketch":
+        """Return the sketch as it is now, to be read while other threads update this one."""
+        snapshot, state = FairCenterSketch.__new__(FairCenterSketch), self._state
+        vars(snapshot).update(_state=state._replace(buffer=state.buffer[:]), _fields=self._fields)
+        return snapshot
 
     def _settled(self, *more: Points) -> CappedWindow:
         """Return the window with the buffer in it, as a copy in case that fails."""
@@ -386,6 +397,7 @@ def merge(
     parts = list(sketches)
     if not parts or len(set(map(id, parts))) < len(parts):
         raise ValueError("merge needs one sketch or more, each of them once")
+    parts = [part._snapshot() for part in parts]
     config = parts[0]._config
     for part in parts[1:]:
         if part._config.describe() != config.describe():
