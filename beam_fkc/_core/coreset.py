@@ -148,10 +148,10 @@ class Coreset(NamedTuple):
         return Coreset(self.points.take(rows), _exact_cover(len(rows)), self.ages[rows], self.since)
 
     def including(self, other: "Coreset") -> tuple["Coreset", np.ndarray]:
-        """Add those of the other's points that are still in the window and are not here yet.
+        """Add those of the other's points, which are of this window, that are not here yet.
 
         Return that coreset, which is this one if nothing was added, and the rows in it of all the
-        other's points that are still in the window.
+        other's points.
         """
         held: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
         alike = np.flatnonzero(np.isin(self.ages, other.ages))[::-1]
@@ -159,14 +159,14 @@ class Coreset(NamedTuple):
             held[identity].append(row)
         rows: list[int] = []
         missing: list[int] = []
-        live = np.flatnonzero(other.ages >= self.since)
-        for theirs, identity in zip(live.tolist(), other._identities(live), strict=True):
+        for theirs, identity in enumerate(other._identities(np.arange(other.points.size))):
             if held[identity]:
                 rows.append(held[identity].pop())
             else:  # It was dropped for a newer one, whose cell covers it.
                 rows.append(self.points.size + len(missing))
                 missing.append(theirs)
-        whole = Coreset.union([self, other.only(np.array(missing))]) if missing else self
+        added = other.only(np.array(missing, np.int64))._replace(since=self.since)
+        whole = Coreset.union([self, added]) if missing else self
         return whole, np.array(rows, np.int64)
 
     def _identities(self, rows: np.ndarray) -> Iterator[tuple[object, ...]]:

@@ -175,3 +175,20 @@ def test_a_sketch_refuses_what_it_keeps_no_points_for():
     with pytest.raises(ValueError, match="and a sample need at least 7"):
         FairCenterSketch(k=2, window=10, max_points=6, cluster_sizes=True)
     assert (sketch.num_seen, capped.num_seen) == (0, 1)
+
+
+def test_typical_centers_after_a_summary_of_a_later_window():
+    sketch = FairCenterSketch(k=3, window=timedelta(seconds=5000), typical=0.25)
+    X = np.random.default_rng(0).normal(size=(3000, 2))
+    sketch.update_many(X, timestamps=np.arange(3000))
+    summary = sketch.query(previous=sketch.query(now=7000), sticky=1.0)
+    assert summary.assign(X)[1].max() <= summary.radius_bound
+
+
+def test_typical_centers_of_count_windows_that_start_at_different_points():
+    parts = [FairCenterSketch(k=3, window=500, typical=0.25) for _ in range(2)]
+    X = np.random.default_rng(0).normal(size=(2400, 2))
+    parts[0].update_many(X[:2000])
+    parts[1].update_many(X[2000:], ids=np.arange(2000, 2400))
+    summary = merge(parts)
+    assert summary.assign(X[1500:])[1].max() <= summary.radius_bound

@@ -41,6 +41,9 @@ EARTH_RADIUS = 6371.0088
 #: It is wide enough for one that works in float32, on another processor.
 TOLERANCE = 1e-4
 
+#: Integers from near the first of these may have been rounded. No column holds one past the second.
+_LONG_INTEGERS = 2.0**52, 2.0**128
+
 _TWO_FEATURES = "haversine takes exactly two features: latitude, then longitude"
 _NOT_A_DISTANCE = "a distance must be a finite number from 0"
 
@@ -110,6 +113,19 @@ class Metric:
     def rounding(self, distance: float, dimensions: int) -> float:
         """Return more than rounding can have changed a computed distance of this size."""
         return distance * (1e-13 + 1e-15 * dimensions)
+
+    def lost_digits(self, vectors: np.ndarray) -> float:
+        """Return more than a distance near these vectors is off, if they were given as integers.
+
+        Past 2**53, float64 holds only some integers, and the others have been rounded.
+        """
+        sizes = np.abs(vectors)
+        if sizes.max(initial=0.0) < _LONG_INTEGERS[0]:
+            return 0.0
+        if self.spec.sphere:
+            return 1e-15 * self.spec.sphere
+        sizes[(sizes < _LONG_INTEGERS[0]) | (sizes > _LONG_INTEGERS[1])] = 0.0
+        return float((2.0**-51 * sizes.max(axis=0) * (self.factors or 1.0)).sum())
 
     def is_valid(self, vector: Sequence[float]) -> bool:
         """Test one vector quickly. True means that `invalid_rows` would not refuse it."""

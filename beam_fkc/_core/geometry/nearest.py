@@ -13,7 +13,6 @@ from beam_fkc._core.geometry.distance import (
     NEARLY_ONE,
     SQUARES,
     MetricSpec,
-    add_center,
     bounding_axes,
     from_rdist,
     is_nearer,
@@ -75,7 +74,7 @@ def _find(metric: Metric, coords: np.ndarray, index: np.ndarray, distance: np.nd
         space = Scan(metric, coords, axes)
     else:
         space = BucketSpace.of(metric, coords, axes, count, len(centers))
-    index[:] = space.nearest(centers, strict=True)[:count]
+    index[:] = space.nearest(centers)[:count]
     metric.run(_measure_chosen, coords, index, distance)
 
 
@@ -85,30 +84,11 @@ class Scan:
     def __init__(self, metric: Metric, coords: np.ndarray, axes: np.ndarray) -> None:
         self.metric, self.coords, self.columns = metric, coords, transposed(coords, axes)
 
-    def nearest(self, centers: np.ndarray, strict: bool = False) -> np.ndarray:
+    def nearest(self, centers: np.ndarray) -> np.ndarray:
         """Return what `Space.nearest` does."""
         owner = np.zeros(len(self.coords), np.int32)
-        kernel = _scan_strictly if strict else _scan_each_center
-        self.metric.run(kernel, self.coords, self.columns, centers, owner)
+        self.metric.run(_scan_strictly, self.coords, self.columns, centers, owner)
         return owner
-
-
-@jit_entry
-def _scan_each_center(
-    spec: MetricSpec,
-    coords: np.ndarray,
-    columns: np.ndarray,
-    centers: np.ndarray,
-    owner: np.ndarray,
-) -> None:
-    min_dist, before, distance = np.empty(len(owner)), np.empty(len(owner)), np.empty(len(owner))
-    for row in range(len(owner)):
-        min_dist[row] = before[row] = math.inf
-    for number in range(len(centers)):
-        add_center(spec, coords, columns, centers[number], min_dist, distance)
-        for row in range(len(owner)):
-            owner[row] = number if min_dist[row] < before[row] else owner[row]
-            before[row] = min_dist[row]
 
 
 @jit_entry

@@ -16,6 +16,7 @@ import numpy as np
 from numba import float32, int32, int64, uint32, uint64
 
 from beam_fkc._core.geometry.distance import (
+    NEARLY_ONE,
     SQUARES,
     MetricSpec,
     from_rdist,
@@ -146,13 +147,16 @@ class ProductSpace(Space):
         return coverage
 
     def _cover_in_order(self, centers: np.ndarray) -> Coverage:
+        if not self._known:
+            return super()._cover_in_order(centers)
         coverage = self.cover_again(centers)
         tied = coverage.ceiling == coverage.min_dist
         # A point that lies on a center is measured no more, so its ties go unseen. There are
         # some only if two centers coincide, and then one of them does not own itself.
         if (coverage.owner[centers] != np.arange(len(centers))).any():
             tied |= coverage.min_dist == 0
-        self._repair(coverage, centers, np.zeros(len(centers), bool), tied, np.inf)
+        strictly = coverage._replace(strict=True)
+        self._repair(strictly, centers, np.zeros(len(centers), bool), tied, np.inf)
         self.remember(centers.copy(), coverage)
         return coverage
 
@@ -399,10 +403,11 @@ def _lower_by_products(
             while lanes and min_dist[at]:
                 center, lanes = start + lowest_bit(lanes), lanes & (lanes - uint64(1))
                 distance, least = _measure(spec, points, point, centers, center, room), min_dist[at]
+                is_tie = min(distance, least) >= max(distance, least) * NEARLY_ONE
+                if is_tie and coverage.owner[at] != numbers[center]:
+                    coverage.ceiling[at] = min(distance, least)
                 if is_nearer(spec, distance, least) if coverage.strict else distance < least:
                     min_dist[at], coverage.owner[at] = distance, numbers[center]
-                elif distance == least and coverage.owner[at] != numbers[center]:
-                    coverage.ceiling[at] = distance
 
 
 @jit_entry

@@ -88,13 +88,13 @@ class Space(ABC):
     rows: np.ndarray  #: int64 position -> row
     _known: tuple[np.ndarray, Coverage] | None = None
 
-    def nearest(self, centers: np.ndarray, strict: bool = False) -> np.ndarray:
+    def nearest(self, centers: np.ndarray) -> np.ndarray:
         """Return by row, as int32, the index in `centers` of the first that is nearest to it.
 
-        The space must hold the first rows of `coords`, as any but a `subset` does. Unless it is
-        `strict`, centers whose distances differ only by rounding may be ordered either way.
+        The space must hold the first rows of `coords`, as any but a `subset` does. Every kind of
+        space gives the same result, also where distances differ only by rounding.
         """
-        coverage = self.cover(centers, strict=True) if strict else self._cover_in_order(centers)
+        coverage = self._cover_in_order(centers)
         owner = np.empty(len(self.rows), np.int32)
         owner[self.rows] = coverage.owner
         return owner
@@ -111,8 +111,8 @@ class Space(ABC):
         return known[1] if known else self.cover(centers)
 
     def _cover_in_order(self, centers: np.ndarray) -> Coverage:
-        """Do as `cover_again` does, and give each tie to the first of its centers."""
-        return self.cover_again(centers)
+        """Return a strict coverage, in which each tie goes to the first of its centers."""
+        return self.cover(centers, strict=True)
 
     @abstractmethod
     def pass_work(self, centers: int) -> float:

@@ -101,11 +101,16 @@ def solve_coreset(
     instance, solution = query.instance, query.solution
     coreset, left_out = instance.coreset, instance.uncovered(solution)
     centers = coreset.oldest_first(solution.centers)[n_fixed:]  # The places are older than all.
+    kept = coreset.only(centers)
+    outliers = coreset.points.take(coreset.oldest_first(left_out) if len(left_out) else slice(0))
+    # Any other point is near one of these, or so far that `rounding` allows for its lost digits.
+    named = kept.points.vectors, outliers.vectors, config.fixed
+    lost = sum(config.metric.lost_digits(vectors) for vectors in named if len(vectors))
     return Answer(
-        coreset.only(centers),
-        coreset.points.take(coreset.oldest_first(left_out) if len(left_out) else slice(0)),
-        min(solution.bound + instance.rounding(solution.bound), config.metric.diameter),
-        query.optimum,
+        kept,
+        outliers,
+        min(solution.bound + instance.rounding(solution.bound) + lost, config.metric.diameter),
+        max(query.optimum - lost, 0.0),
         *asked,
         *(query.cluster_sizes(centers, left_out, count) if config.options.cluster_sizes else ()),
     )
@@ -171,7 +176,8 @@ class _Query:
 
     def keep(self, previous: Coreset, sticky: float, typical: float | None) -> None:
         """Keep as many of the previous centers as a radius larger by `sticky` allows."""
-        old = self._include(previous)
+        unexpired = np.flatnonzero(previous.ages >= self.instance.coreset.since)
+        old = self._include(previous.only(unexpired))
         factor, radius = 1 + sticky, self.solution.radius
         if typical is not None:  # The old centers have used that allowance already.
             factor, radius = factor * (1 + typical), self.instance.radius_to_keep(self.solution)
@@ -235,7 +241,7 @@ class _Query:
         return instance, isolation
 
     def _include(self, other: Coreset) -> np.ndarray:
-        """Let the other's points be centers too, if they are in the window; return their rows."""
+        """Let the other's points be centers too, and return their rows."""
         coreset, rows = self.instance.coreset.including(other)
         if coreset is not self.instance.coreset:
             self.instance, _ = self._prepare(coreset)
