@@ -14,8 +14,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
-from numba.core import event
-
+from beam_fkc._core.geometry.jit import notice
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc._hosts.secrets import scrub
 
@@ -79,15 +78,18 @@ def showing_progress(ask: Callable[[], Progress], log_seconds: float = 0) -> Ite
     """
     done = threading.Event()
 
+    def now() -> Progress:
+        return Progress("compiling the kernels", news=True) if notice.is_compiling else ask()
+
     def on_terminal() -> None:
         while not done.wait(_TERMINAL_SECONDS):
-            _show(ask())
+            _show(now())
         _show(Progress(""))
 
     def in_log() -> None:
         pause, shown, due = _LOG_SECONDS, None, 0.0
         while not done.wait(pause):
-            text, share, news = ask()
+            text, share, news = now()
             if news is None or news != shown or time.monotonic() >= due:
                 say(text if share is None else f"{text}, {share:.0%}")
                 shown, due = news, time.monotonic() + _QUIET_SECONDS
@@ -160,16 +162,4 @@ def plain_warnings() -> Iterator[None]:
 
 def notice_of_compiling() -> contextlib.AbstractContextManager[None]:
     """Say once that kernels are being compiled, if one that the run needs is not in the cache."""
-    return event.install_listener("numba:compile", _CompileListener())
-
-
-class _CompileListener(event.Listener):
-    said = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not self.said:
-            self.said = True
-            say("compiling the kernels, for a minute or so; later runs load them from a cache")
-
-    def on_end(self, _: event.Event) -> None:
-        pass
+    return notice.said_by(say)

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 from beam_fkc._cli.command import main
+from beam_fkc._core.geometry import compiler
+from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._hosts import status
 
 
@@ -41,3 +43,16 @@ def test_a_terminal_gets_a_bar_and_a_log_a_line(monkeypatch, tmp_path, terminal,
     assert main(words.split()) == 0
     assert share in screen.getvalue().partition("summarising: 2 windows, ")[2]
     assert ("\r" in screen.getvalue()) == terminal
+
+
+def test_the_line_tells_of_compiling_while_that_lasts(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sys, "stderr", screen := Screen(terminal=True))
+    monkeypatch.setattr(os, "get_terminal_size", lambda *_: os.terminal_size((80, 24)))
+    monkeypatch.setattr(compiler, "compile_kernel", lambda *_: screen.wait_for("\rcompiling"))
+    with status.showing_progress(lambda: status.Progress("reading", 1.0)):
+        jit_entry(lambda: 0)()
+        before = screen.getvalue()
+        screen.wait_for("reading")
+    assert "\rcompiling the kernels" in before
+    assert "reading" in screen.getvalue()

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import fastavro
-import numba
 import pytest
 
+from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc.io import load_schema
 
 POINTS = """\
@@ -218,10 +218,11 @@ def test_ctrl_c_inside_a_step_is_one_message(command, monkeypatch):
     assert os.listdir() == ["in.csv"]
 
 
-def test_it_says_once_that_it_compiles_and_only_if_it_does(command, monkeypatch):
+def test_it_says_once_that_it_compiles_and_only_if_it_does(command, monkeypatch, tmp_path):
     command(JOB)
     assert "compiling" not in command(JOB).stderr
-    monkeypatch.setattr(os, "fsync", lambda _: numba.njit(lambda: 0)())
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(os, "fsync", lambda _: (jit_entry(lambda: 0)(), jit_entry(lambda: 1)()))
     assert command(JOB).stderr.count("compiling") == 1
 
 

@@ -91,6 +91,7 @@ from beam_fkc._core.geometry.metrics import METRICS
 distance = METRICS["euclidean"].distances_from(np.array([[0.0] * 9, [1.0] * 9]), 0)[1]
 print(f"{distance:g}", "loaded" if distances_from.stats.cache_hits else "compiled")
 """
+NOTICE = "beam-fkc is compiling its kernels, for some seconds; later runs load them from a cache"
 COMPILED, LOADED = "3 compiled", "3 loaded"
 
 
@@ -136,8 +137,9 @@ def test_an_edit_outside_the_kernels_compiles_nothing_again(package):
         ("distance.py", "FUNCTION = range(4)", "FUNCTION = 1, 0, 2, 3", 3),
         ("intrinsics.py", "in (4, 2, 1)", "in (4, 2, 1, 1)", 18**0.5),
         ("jit.py", '"nnan", ', "", 3),
+        ("lowering.py", '["nsw"]', "[]", 3),
     ],
-    ids=["own code", "callee", "constant", "intrinsic", "options"],
+    ids=["own code", "callee", "constant", "intrinsic", "options", "pipeline"],
 )
 def test_an_edit_that_could_change_a_kernel_compiles_it_again(package, name, old, new, distance):
     assert run(package) == COMPILED
@@ -173,6 +175,30 @@ def test_the_cache_passes_over_places_that_cannot_be_written(package, tmp_path):
 def test_kernels_run_without_a_cache_if_numbas_classes_change(package, change):
     program = f"import numba; from numba.core import caching; {change}\n{PROGRAM}"
     assert [run(package, program) for _ in range(2)] == [COMPILED, COMPILED]
+
+
+@pytest.mark.parametrize(
+    "change", ["del typed_passes.NativeLowering", "del typed_passes.PreLowerStripPhis"]
+)
+def test_numbas_own_pipeline_compiles_if_its_classes_change(package, change):
+    program = f"import numba; from numba.core import typed_passes; {change}\n{PROGRAM}"
+    assert run(package, program) == COMPILED
+
+
+def test_the_short_pipeline_compiles_every_kernel_with_no_warning(tmp_path):
+    program = "import beam_fkc; beam_fkc.warm_up()"
+    assert stderr_of(program, tmp_path).splitlines() == [NOTICE]
+    assert stderr_of(program, tmp_path) == ""
+
+
+def test_a_program_that_keeps_a_log_gets_the_notice_there(tmp_path):
+    program = "import logging; logging.basicConfig(level='INFO', format='log: %(message)s')"
+    assert stderr_of(program + PROGRAM, tmp_path) == f"log: {NOTICE}\n"
+
+
+def stderr_of(program, cache):
+    how = {"env": os.environ | {"NUMBA_CACHE_DIR": str(cache)}, "capture_output": True}
+    return subprocess.run([sys.executable, "-c", program], **how, check=True, text=True).stderr
 
 
 #: Each process is slow between reading the cache's index and writing it, and waits for the other.

@@ -4,6 +4,7 @@ A *kernel* is a function that numba compiles. These files are the boundary to nu
 
 - `long_calls` keeps long compiled work open to Ctrl-C, and shows its progress.
 - `jit` has the decorators that make kernels, and keeps their machine code on disk.
+- `compiler` is a short pipeline for numba, and `lowering` writes its code for the usual operations.
 - `intrinsics` adds the vector operations that numba lacks.
 
 And these are the geometry:

@@ -4,8 +4,8 @@ Numba's own cache has one place to write, and watches only a kernel's own file: 
 to a function or constant of another file, and compiles again for any edit to that one. So each
 kernel is stored here under a digest of just what its machine code depends on.
 
-That takes some of numba's private classes. If those change, kernels are compiled in each run, and
-nothing else is lost.
+That takes some of numba's private classes, and so does the short pipeline in `compiler`. If those
+change, kernels are compiled by numba's own pipeline, or in each run, and nothing else is lost.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ import hashlib
 import inspect
 import logging
 import os
+import pkgutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -26,20 +27,48 @@ from typing import Any
 import numba
 import numpy as np
 
-from beam_fkc._core.geometry.long_calls import off_main_thread
-
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True}
+from beam_fkc._core.geometry.long_calls import is_watched, off_main_thread
 
 _PACKAGE = __name__.partition(".")[0]
 _LOG = logging.getLogger(__name__)
 _CONSTANT_OPS, _GLOBAL_OP = frozenset(dis.hasconst), dis.opmap["LOAD_GLOBAL"]
 
-_warned = False
+_NOTICE = "beam-fkc is compiling its kernels, for some seconds; later runs load them from a cache"
+_UNCACHED = "the cache of compiled kernels failed, so they are compiled"
+_SLOW = "the short pipeline for kernels failed, so numba's own compiles them"
+
+_warned: set[str] = set()
+
+
+class _Compiler:
+    """Compiles one kernel by the short pipeline, or else by numba's own."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        for name in function.__code__.co_names:
+            if isinstance(getattr(function.__globals__.get(name), "_cache", None), _KernelCache):
+                raise TypeError(f"{function.__name__} calls {name}, which only Python may call")
+        with _tolerated(_SLOW):
+            from beam_fkc._core.geometry.compiler import compile_kernel
+
+            if (compiled := compile_kernel(function, *self._arguments)) is not None:
+                return compiled
+        return numba.core.compiler.Compiler(*self._arguments).compile_extra(function)
+
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 def jit_entry(function: Callable[..., Any]) -> Any:
-    """Compile a kernel that Python calls, and keep it on disk.
+    """Compile a kernel that only Python calls, and keep it on disk.
 
     It must return only numbers, and write to arrays that its caller gives it. To hand an array to
     Python, numba runs Python code; if a signal's handler raises there, the process crashes.
@@ -78,6 +107,42 @@ def jit_fastmath(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, forceinline=True, fastmath=fastmath, **_INNER)(function)
 
 
+class _Notice:
+    """Tells the user once that kernels are being compiled."""
+
+    def __init__(self) -> None:
+        self.is_compiling = False
+        self._said = False
+        self._say: Callable[[str], None] = _print_or_log
+
+    @contextlib.contextmanager
+    def said_by(self, say: Callable[[str], None]) -> Iterator[None]:
+        """Hand the line to `say` until the block ends, even if it has been said before."""
+        before, self._said, self._say = self._say, False, say
+        try:
+            yield
+        finally:
+            self._say = before
+
+    def begin(self) -> None:
+        """Note that a kernel is not in the cache."""
+        self.is_compiling, said, self._said = True, self._said, True
+        if not said:
+            self._say(_NOTICE)
+
+
+def _print_or_log(line: str) -> None:
+    """Write a line to standard error, unless nobody watches that and the program keeps a log."""
+    if _LOG.hasHandlers() and not is_watched():
+        _LOG.info(line)
+    elif sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):  # It may be closed.
+            print(line, file=sys.stderr, flush=True)
+
+
+notice = _Notice()
+
+
 def _without_gc(compile_: Callable[..., Any], *arguments: Any) -> Any:
     """Compile with no search for cycles, which the compiler's many objects would make slow."""
     enabled = gc.isenabled()
@@ -85,6 +150,7 @@ def _without_gc(compile_: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return compile_(*arguments)
     finally:
+        notice.is_compiling = False
         if enabled:
             gc.enable()
 
@@ -99,7 +165,7 @@ class _KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the kernel as it was compiled for these arguments, or None."""
-        with _tolerated():
+        with _tolerated(_UNCACHED):
             from numba.core.compiler import CompileResult
 
             context.refresh()
@@ -107,11 +173,12 @@ class _KernelCache:
                 with contextlib.suppress(OSError):
                     if (stored := file.load(None)) is not None:
                         return CompileResult._rebuild(context, *stored)
+        notice.begin()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Store it in the first place that can be written. With none, each run compiles it."""
-        with _tolerated():
+        with _tolerated(_UNCACHED):
             for file in self._files(signature, compiled.codegen):
                 with contextlib.suppress(OSError):
                     file.save(None, compiled._reduce())
@@ -152,15 +219,14 @@ def _places() -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _tolerated() -> Iterator[None]:
-    """Turn a failure of the cache into one warning."""
-    global _warned
+def _tolerated(outcome: str) -> Iterator[None]:
+    """Turn a failure into one warning, which tells of this outcome."""
     try:
         yield
     except Exception as error:  # A changed private class can fail in any way.
-        if not _warned:
-            _LOG.warning("the cache of compiled kernels failed, so they are compiled: %r", error)
-        _warned = True
+        if outcome not in _warned:
+            _LOG.warning("%s: %r", outcome, error)
+        _warned.add(outcome)
 
 
 def _digest(kernel: Any, signature: Any, processor: Any) -> str:
@@ -169,7 +235,7 @@ def _digest(kernel: Any, signature: Any, processor: Any) -> str:
     That is the compiler, the processor, the arguments' types, and the code of the kernel and of
     each function that it calls, with the constants and the tuple types that they read.
     """
-    compiler = sys.version_info[:2], numba.__version__, np.__version__
+    compiler = sys.version_info[:2], numba.__version__, np.__version__, _pipeline()
     settings = numba.config.BOUNDSCHECK, str(numba.config.OPT), processor
     functions: list[Any] = []
     lines = [repr((compiler, settings)), _describe((kernel, signature), functions)]
@@ -178,6 +244,15 @@ def _digest(kernel: Any, signature: Any, processor: Any) -> str:
         lines.append(line)
         functions += [callee for callee in dict.fromkeys(callees) if callee not in functions]
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:24]
+
+
+@functools.cache
+def _pipeline() -> str:
+    """Hash the files of the short pipeline, which a warm run does not import."""
+    sources = (
+        pkgutil.get_data(__package__, name) or b"" for name in ("compiler.py", "lowering.py")
+    )
+    return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from numba import boolean, int64, uint32, uint64
 from beam_fkc._core.coreset import NONE_DROPPED
 from beam_fkc._core.geometry.distance import MetricSpec, from_rdist, rdist_inline, to_rdist
 from beam_fkc._core.geometry.intrinsics import GOLDEN_RATIO
-from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
+from beam_fkc._core.geometry.jit import jit_alloc, jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import off_main_thread
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.sketch.attractors import (
@@ -168,7 +168,7 @@ def _update(
                 index.offset[block.fresh :],
             )
             c_attractors, reps = new.c_attractors[c_used:], new.reps[r_used:]
-            c_count, r_count = keep_representatives(
+            c_count, r_count = _keep_representatives(
                 attraction, block, params, horizon, old, source, c_attractors, reps
             )
         exponent = lowest + guess
@@ -176,7 +176,7 @@ def _update(
         starts[guess, V_ATTRACTORS] = v_used + count
         starts[guess, C_ATTRACTORS], starts[guess, REPS] = c_used + c_count, r_used + r_count
         if exponent > top or (count <= 1 and exponent > last):
-            return lowest, guess, drop_unused(new, guess, kept), outside
+            return lowest, guess, _drop_unused(new, guess, kept), outside
         gamma = math.pow(params.base, float(exponent))
         source = min(max(exponent - old.lowest + 1, 0), stored)
         limit = math.inf if exponent == top else to_rdist(spec, 2 * gamma)
@@ -290,8 +290,8 @@ def _insert_from(
     return count
 
 
-@jit_entry
-def keep_representatives(
+@jit_alloc
+def _keep_representatives(
     attraction: Attraction,
     block: BlockRows,
     params: KernelParams,
@@ -411,8 +411,8 @@ def _list_of(tally: _Tally, key: int) -> int:
     return at
 
 
-@jit_entry
-def drop_unused(ladder: Ladder, guesses: int, kept: np.ndarray) -> int:
+@jit_alloc
+def _drop_unused(ladder: Ladder, guesses: int, kept: np.ndarray) -> int:
     """Write to `kept` the rows that some guess holds, renumber the ladder, and count them."""
     rows, ends = len(kept), ladder.starts[guesses]
     number = np.zeros(rows + 1, np.int32)  # The last entry is EXPIRED's.
@@ -435,3 +435,8 @@ def drop_unused(ladder: Ladder, guesses: int, kept: np.ndarray) -> int:
     for entry in range(ends[REPS]):
         ladder.reps[entry].row = number[ladder.reps[entry].row]
     return count
+
+
+#: The same two kernels, for Python to call.
+keep_representatives = jit_entry(_keep_representatives.py_func)
+drop_unused = jit_entry(_drop_unused.py_func)
