@@ -109,7 +109,9 @@ class LargeSolver:
         """
         groups, n_groups, space = problem.center_groups(), len(problem.capacity), self.space
         own, start = groups[pivots], int(radii[0] == np.inf)
-        parts = list(space.near(pivots[:start], radii[:start], groups[space.rows], n_groups))
+        parts: list[Pairs] = []
+        if start:
+            parts += space.near(pivots[:1], radii[:1], groups[space.rows], n_groups)
         if len(pivots) > start:
             if radii[start] * (1 + 1e-9) < apart:
                 groups[pivots] = -1
