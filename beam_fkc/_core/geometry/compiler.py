@@ -14,6 +14,10 @@ from numba.core import config, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.ir_utils import build_definitions
+from numba.core.runtime import rtsys
+from numba.core.ssa import reconstruct_ssa
+from numba.core.transforms import canonicalize_cfg
 
 from beam_fkc._core.geometry.lowering import AllocatesInLoop, Lowering, Typing
 
@@ -41,6 +45,30 @@ class _Pipeline(CompilerBase):
         return [passes]
 
 
+# Numba's own passes for these two steps also work out how long each variable lives, which takes
+# longer than the steps do. Only counting references needs that.
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _IntoSSA(untyped_passes.ReconstructSSA):
+    _name = "beam_fkc_into_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir.blocks = canonicalize_cfg(state.func_ir.blocks)
+        state.func_ir = reconstruct_ssa(state.func_ir)
+        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
+        return True
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _OutOfSSA(typed_passes.PreLowerStripPhis):
+    _name = "beam_fkc_out_of_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = self._strip_phi_nodes(state.func_ir)
+        return True
+
+
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lower(typed_passes.NativeLowering):
     _name = "beam_fkc_lowering"
@@ -50,10 +78,9 @@ class _Lower(typed_passes.NativeLowering):
 _STEPS = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
-    untyped_passes.IRProcessing,
-    untyped_passes.ReconstructSSA,
+    _IntoSSA,
     typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
+    _OutOfSSA,
     _Lower,
     typed_passes.NoPythonBackend,
 )
@@ -65,6 +92,10 @@ class _InnerLibrary(JITCodeLibrary):
     """Holds an inner kernel's IR for its callers, and makes no machine code."""
 
     codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:  # The kernel that Python calls links that.
+            super().add_linking_library(library)
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
