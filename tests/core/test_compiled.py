@@ -70,6 +70,16 @@ for name, module in list(sys.modules.items()):
     )
 
 
+def test_a_table_needs_only_one_solver():
+    program = """
+import numpy as np, beam_fkc
+from beam_fkc._core.solve import small
+beam_fkc.solve(np.random.default_rng(0).normal(size=(500, 2)), k=5)
+print(len(small._jones.signatures + small._fill.signatures + small.local_search.signatures))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"
+
+
 def test_compiling_on_two_cores_leaves_nothing_to_compile():
     subprocess.run([sys.executable, "-m", "beam_fkc._library.warm_up"], check=True)
     program = """
@@ -178,7 +188,7 @@ def test_kernels_run_without_a_cache_if_numbas_classes_change(package, change):
 
 
 @pytest.mark.parametrize(
-    "change", ["del typed_passes.NativeLowering", "del typed_passes.PreLowerStripPhis"]
+    "change", ["del typed_passes.NativeLowering", "del numba.core.ssa.reconstruct_ssa"]
 )
 def test_numbas_own_pipeline_compiles_if_its_classes_change(package, change):
     program = f"import numba; from numba.core import typed_passes; {change}\n{PROGRAM}"

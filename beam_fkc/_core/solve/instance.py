@@ -68,7 +68,10 @@ class Instance:
     ) -> None:
         self.coreset, self.metric, self.problem, self.effort = coreset, metric, problem, effort
         rows = coreset.points.size
-        self.solver = _solver_for(metric, coreset.points.vectors, min(size, rows))
+        # A patient search needs a `Space` anyway, and so is spared compiling the small solver too.
+        # But with outliers, that solver has the better start.
+        indexed = patient and not problem.n_outliers
+        self.solver = _solver_for(metric, coreset.points.vectors, min(size, rows), indexed)
         self.coords = self.solver.space.coords  #: as `Space.coords`
         #: For each row, how far past it the points that were dropped likely lie.
         self.margin = np.zeros(rows)
@@ -185,10 +188,11 @@ class Instance:
         return self.metric.rounding(distance, self.coords.shape[1])
 
 
-def _solver_for(metric: Metric, vectors: Any, size: int) -> Solver:
+def _solver_for(metric: Metric, vectors: Any, size: int, indexed: bool) -> Solver:
     """Return the solver that is fastest for so many centers and outliers among these points.
 
-    Many long vectors stay where they are if products serve them, or if they lie in a file.
+    Many long vectors stay where they are if products serve them, or if they lie in a file. If
+    `indexed`, the solver has a `Space` however small the problem is.
     """
     if isinstance(vectors, LazyRows):
         lazy = replace(vectors, embed=metric.embed)
@@ -202,7 +206,8 @@ def _solver_for(metric: Metric, vectors: Any, size: int) -> Solver:
     axes, rows = bounding_axes(metric.spec, coords), len(coords)
     if _has_products(metric, axes) and rows * len(axes) >= MANY_COORDINATES:
         return LargeSolver(ProductSpace(metric, coords))
-    if size <= SMALL_K and rows <= _SMALL_ROWS and rows * len(axes) <= _SMALL_COORDINATES:
+    is_small = size <= SMALL_K and rows <= _SMALL_ROWS and rows * len(axes) <= _SMALL_COORDINATES
+    if is_small and not indexed:
         return SmallSolver(Scan(metric, coords, axes))
     return LargeSolver(BucketSpace.of(metric, coords, axes, centers=size))
 
