@@ -48,6 +48,7 @@ _KIND, _VERSION = b"FKCS", 4
 _SINCE_VERSION_3 = {"k", "fixed", "typical", "cluster_sizes"}
 
 _PLAIN_NAMES = (str, int, np.str_, np.int64)
+_ARRAY, _SEQUENCES = np.ndarray, (list, tuple)  # `update` would look them up for each point.
 _POINTS_COMPARED = 8
 
 _brief = reprlib.Repr()
@@ -261,7 +262,8 @@ class FairCenterSketch:
     def _snapshot(self) -> "FairCenterSketch":
         """Return the sketch as it is now, to be read while other threads update this one."""
         snapshot, state = FairCenterSketch.__new__(FairCenterSketch), self._state
-        vars(snapshot).update(_state=state._replace(buffer=state.buffer[:]), _fields=self._fields)
+        own = _State(state.window, state.buffer[:], state.room)
+        vars(snapshot).update(_state=own, _fields=self._fields)
         return snapshot
 
     def _settled(self, *more: Points) -> CappedWindow:
@@ -287,7 +289,11 @@ class FairCenterSketch:
     def _plain_row(self, x: Any, group: Any, timestamp: Any, id: Any, eligible: Any) -> _Row | None:
         """Check the usual good point without NumPy, or leave it to `_check` with None."""
         window, buffer, _ = self._state
-        dimensions, newest = (len(buffer[-1][0]), buffer[-1][2]) if buffer else self._last()
+        if buffer:
+            latest, _, newest, _ = buffer[-1]
+            dimensions: int | None = len(latest)
+        else:
+            dimensions, newest = self._last()
         if id is None:
             id = window.recent.taken + len(buffer)
         elif type(id) not in _PLAIN_NAMES:
@@ -304,7 +310,7 @@ class FairCenterSketch:
                 return None
             group = group if eligible else Ineligible(group)
         try:
-            if type(x) is not np.ndarray or x.dtype.kind != "f":
+            if type(x) is not _ARRAY or x.dtype.kind != "f":
                 vector = tested = x[:]
             elif len(x) < LONG or x.ndim != 1 or x.itemsize > 8:
                 vector = tested = x.tolist()
@@ -312,12 +318,12 @@ class FairCenterSketch:
                 vector = x.astype(np.float64)
                 tested = [math.sqrt(np.vdot(vector, vector))]
             time = None if timestamp is None else micros(timestamp)
-            fits = type(tested) in (list, tuple) and len(vector) == dimensions
+            fits = type(tested) in _SEQUENCES and len(vector) == dimensions
             if not (fits and window.config.metric.is_valid(tested)):
                 return None
         except (TypeError, ValueError, LookupError, OverflowError, NotImplementedError):
             return None
-        if (time is None) != (newest is None) or (time or 0) < (newest or 0):
+        if time is not newest and (time is None or newest is None or time < newest):
             return None
         return vector, group, time, id
 

@@ -119,11 +119,11 @@ class Metric:
 
         Past 2**53, float64 holds only some integers, and the others have been rounded.
         """
-        sizes = np.abs(vectors)
-        if sizes.max(initial=0.0) < _LONG_INTEGERS[0]:
+        if np.vdot(vectors, vectors) < _LONG_INTEGERS[0] ** 2:
             return 0.0
         if self.spec.sphere:
             return 1e-15 * self.spec.sphere
+        sizes = np.abs(vectors)
         sizes[(sizes < _LONG_INTEGERS[0]) | (sizes > _LONG_INTEGERS[1])] = 0.0
         return float((2.0**-51 * sizes.max(axis=0) * (self.factors or 1.0)).sum())
 
