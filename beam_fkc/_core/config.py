@@ -25,6 +25,12 @@ LEAST_SAMPLE, MOST_SAMPLE = 2, 2500
 _COMPACT_DELTA = 4.0
 _MICROSECOND = timedelta(microseconds=1)
 
+_NO_BALANCE = {
+    "quotas": "give the group's quotas as one more attribute of balance",
+    "k_per_window": "give k, and 'proportional' for each attribute that is to follow the stream",
+    "max_points": "a later window may need any combination of values, so all must be held",
+}
+
 
 class Retention(NamedTuple):
     """Says what a sketch must keep for its coresets to serve the solver."""
@@ -40,11 +46,16 @@ class Config:
     """Holds a sketch's options, and all that follows from them.
 
     `every` is the step between queries, where it is known; group sizes are exact at those queries.
-    Without `limits_groups`, it is the caller that keeps a window's groups under their limit.
+    Without `limits_groups`, it is the caller that keeps a window's groups under their limit. A
+    `metric` takes the place of the option, which cannot hold a matrix of costs.
     """
 
     def __init__(
-        self, options: SketchOptions, every: int | None = None, limits_groups: bool = True
+        self,
+        options: SketchOptions,
+        every: int | None = None,
+        limits_groups: bool = True,
+        metric: Metric | None = None,
     ) -> None:
         window = options.window
         self.options, self.every, self.limits_groups = options, every, limits_groups
@@ -53,11 +64,11 @@ class Config:
         self.micros = window // _MICROSECOND if isinstance(window, timedelta) else None
         self.question = _question(options)
         self.quotas = self.question.quotas or {}  #: empty if windows have theirs
-        self.needs_groups = options.k is None or options.quotas is not None
+        self.needs_groups = options.k is None or options.quotas is not None or bool(options.balance)
         self.takes_groups = self.needs_groups or options.max_points is None
         self.groups = GroupTable.of(self.quotas, self.question.k)
         self.delta = _delta(options)
-        self.metric = metric_of(options.metric, options.scale)
+        self.metric = metric or metric_of(options.metric, options.scale)
         self.fixed = _fixed(options, self.metric)
         self.sampled = options.cluster_sizes or options.typical is not None
         self.retention = _retention(options, self.question, len(self.fixed))
@@ -143,6 +154,12 @@ class Config:
 
 def _question(options: SketchOptions) -> Question:
     quotas, k = options.quotas, options.k
+    if options.balance is not None:
+        for name in ("quotas", "k_per_window", "max_points"):
+            if getattr(options, name) is not None:
+                raise ValueError(f"balance cannot be combined with {name}: {_NO_BALANCE[name]}")
+        if k is None:
+            raise ValueError("balance needs the number of centers: give k")
     if options.k_per_window is not None:
         if quotas is not None:
             raise ValueError("give either quotas or k_per_window")

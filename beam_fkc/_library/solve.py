@@ -12,6 +12,7 @@ from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.lazy_rows import BLOCK, LazyRows
 from beam_fkc._core.points import Points
+from beam_fkc._core.solve.demand import Whole
 from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._library.summary import Summary
 from beam_fkc._library.table_quotas import checked_quotas, group_sizes, is_equal, quotas_for
@@ -26,6 +27,8 @@ from beam_fkc._options.catalog import (
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.arrays import first_invalid, table_fields, to_points, with_plain_places
 from beam_fkc._records.scaling import drowning, fitted_scale
+
+_PLAIN = Whole()
 
 
 @takes(SolveOptions)
@@ -96,7 +99,9 @@ def too_large(vectors: np.ndarray, metric: Metric) -> tuple[int, str] | None:
     return None if metric.factors is None else first_invalid(metric, vectors)
 
 
-def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer:
+def solve_whole(
+    points: Points, config: Config, options: SolveOptions, whole: Whole = _PLAIN
+) -> Answer:
     """Solve points that have been checked, under their `whole_config`."""
     config.check_features(points)
     if points.vectors.size > BLOCK:
@@ -105,4 +110,4 @@ def solve_whole(points: Points, config: Config, options: SolveOptions) -> Answer
     coreset = Coreset.exact(points)._replace(ages=points.ids)
     if config.options.quotas is None:
         coreset = coreset._replace(sizes=group_sizes(points))
-    return solve_coreset(coreset, config, QueryOptions.picked_from(options), patient=True)
+    return solve_coreset(coreset, config, QueryOptions.picked_from(options), whole=whole)

@@ -21,6 +21,7 @@ from beam_fkc._library.summary import Summary
 from beam_fkc._library.table_quotas import checked_quotas, group_warnings, named_quotas, quotas_for
 from beam_fkc._options import parsing
 from beam_fkc._options.catalog import SelectOptions, SolveOptions
+from beam_fkc._options.spelling import name_parts
 from beam_fkc._records.arrays import eligible_mask, with_plain_places
 from beam_fkc._records.choosing import Choice, choose_columns
 from beam_fkc._records.column_names import listed
@@ -35,7 +36,6 @@ from beam_fkc._records.fitting import (
     with_values,
 )
 from beam_fkc._records.frames import Frame, bad_row, read_points
-from beam_fkc._records.group_names import name_parts
 from beam_fkc._records.measures import GAP, Gaps, central_place, find_gaps, with_times
 from beam_fkc._records.paths import path_column
 from beam_fkc._records.scaling import drowning, fitted_scale

@@ -17,10 +17,10 @@ from beam_fkc._library.summary import Summary, missing_centers
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import Quotas
 from beam_fkc._options.checks import EQUAL, Quota
-from beam_fkc._options.spelling import loose_name
+from beam_fkc._options.spelling import combined_name, loose_name, name_parts
 from beam_fkc._records.column_names import did_you_mean, listed
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.group_names import CaseTwins, combined_name, name_parts, speller_of
+from beam_fkc._records.group_names import CaseTwins, speller_of
 
 _MOST_LISTED = 30
 

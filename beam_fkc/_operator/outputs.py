@@ -18,8 +18,9 @@ from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times
 from beam_fkc._operator.summary_record import IsoTime, PointRecord, SummaryRecord
 from beam_fkc._options.spans import SECOND
+from beam_fkc._options.spelling import name_parts
 from beam_fkc._records.fields import Fields, category_values, indicator_count, vector_names
-from beam_fkc._records.group_names import name_parts, respelled, respelled_names
+from beam_fkc._records.group_names import respelled, respelled_names
 
 LATE, REJECTED = "late", "rejected"
 

@@ -32,6 +32,7 @@ from beam_fkc._options.spans import (
     parse_span,
     spelled_span,
 )
+from beam_fkc._options.spelling import combined_name, name_parts
 from beam_fkc._records.fields import (
     Fields,
     SpelledFields,
@@ -40,7 +41,7 @@ from beam_fkc._records.fields import (
     indicator_count,
     scale_of,
 )
-from beam_fkc._records.group_names import Speller, combined_name, name_parts, speller_of, unusual
+from beam_fkc._records.group_names import Speller, speller_of, unusual
 
 #: Later than every point: advancing to it ends a key's input.
 FOREVER = 2**62

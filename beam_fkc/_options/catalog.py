@@ -135,6 +135,15 @@ class _Problem(Options):
         ),
     )
     k: int | None = field(default=None, metadata=_CENTERS)
+    balance: Mapping[Any, Any] | None = field(
+        default=None,
+        metadata=option(
+            "Quotas on several attributes at once, each by itself: 'proportional', 'equal', or a "
+            "number or a range for some of its values. It needs `k`.",
+            checks.balance,
+            stored=Stored.IF_SET,
+        ),
+    )
     fixed: Sequence[Sequence[float]] | None = field(
         default=None,
         metadata=option(
@@ -727,6 +736,7 @@ class _ProblemKeywords(_SearchKeywords, total=False):
     solver: str
     outliers: int
     k: int | None
+    balance: Mapping[Any, Any] | None
     typical: float | None
     cluster_sizes: bool
     scale: str | Mapping[Any, float] | Sequence[float] | None

@@ -21,7 +21,7 @@ from beam_fkc._options.spelling import value_name
 Quota = int | tuple[int, int]
 
 #: In place of quotas: as many centers from each group.
-EQUAL = "equal"
+EQUAL, PROPORTIONAL = "equal", "proportional"
 
 METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
 
@@ -192,6 +192,26 @@ def quotas(name: str, value: Any, most: int = MAX_K) -> dict[str | int, Quota]:
 def table_quotas(name: str, value: Any) -> dict[str | int, Quota]:
     """Check the quotas of a whole table, which may ask for more centers than a sketch's."""
     return quotas(name, value, MAX_TABLE_K)
+
+
+def balance(name: str, value: Any) -> dict[str, Any]:
+    """Check each attribute's rule: a word, or quotas by its values. Names become text."""
+    checked: dict[str, Any] = {}
+    for attribute, rule in mapping("each attribute to its quotas")(name, value).items():
+        if isinstance(rule, str) and rule in (EQUAL, PROPORTIONAL):
+            checked[str(attribute)] = rule
+        elif hasattr(rule, "items"):
+            checked[str(attribute)] = {
+                str(each): _quota(f"{attribute}={each}", quota) for each, quota in rule.items()
+            }
+        else:
+            raise UsageError(
+                f"{name} takes '{PROPORTIONAL}', '{EQUAL}' or quotas by value for each attribute, "
+                f"but {attribute!r} has {rule!r}"
+            )
+    if not checked:
+        raise UsageError(f"{name} names no attribute: leave it out")
+    return checked
 
 
 def _quota(group: Any, quota: Any) -> Quota:

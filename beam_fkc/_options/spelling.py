@@ -9,7 +9,7 @@ import math
 import re
 import struct
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from numbers import Real
@@ -158,3 +158,29 @@ _RULES: tuple[tuple[re.Pattern[str], Callable[[re.Match[str]], str]], ...] = (
     (_CLOCK, _clock),
     (_ISO_DURATION, _iso_duration),
 )
+
+
+#: In this order, or the second would escape what the first wrote.
+ESCAPES = (("\\", "\\\\"), ("/", "\\/"))
+
+
+def combined_name(parts: Iterable[object]) -> str:
+    r"""Return the name of a group that has several columns, such as `F/Asian`.
+
+    A `/` or `\` within a part gets a `\` before it, so that no two groups get one name.
+    """
+    texts = [str(part) for part in parts]
+    for char, escaped in ESCAPES:
+        texts = [text.replace(char, escaped) for text in texts]
+    return "/".join(texts)
+
+
+def name_parts(name: str) -> list[str]:
+    """Split a `combined_name` into its parts."""
+    parts, chars = [""], iter(name)
+    for char in chars:
+        if char == "/":
+            parts.append("")
+        else:
+            parts[-1] += next(chars, "") if char == "\\" else char
+    return parts

@@ -14,8 +14,9 @@ import pyarrow as pa
 
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points, objects
+from beam_fkc._options.spelling import combined_name
 from beam_fkc._records.fields import Fields
-from beam_fkc._records.group_names import Speller, combined_name, key_speller, speller_of
+from beam_fkc._records.group_names import Speller, key_speller, speller_of
 from beam_fkc._records.json_text import json_rows
 from beam_fkc._records.mapping import MAX_SHARED_NAMES, Mapped
 from beam_fkc._records.paths import record_column

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from beam_fkc._core.points import Ineligible, Name, Points
-from beam_fkc._options.spelling import canonical_name, written_name
+from beam_fkc._options.spelling import canonical_name, combined_name, name_parts, written_name
 from beam_fkc._records.fields import Fields, SpelledFields
 
 _MOST_COMPARED, _MOST_TWINS = 10_000, 5
-#: In this order, or the second would escape what the first wrote.
-ESCAPES = (("\\", "\\\\"), ("/", "\\/"))
 
 
 class Speller:
@@ -89,28 +87,6 @@ def unusual(names: Iterable[str]) -> list[str]:
     distinct = set(names)
     odd = {name for name in distinct if canonical_name(name) != name}
     return sorted(odd | (distinct & set(map(canonical_name, odd))))
-
-
-def combined_name(parts: Iterable[object]) -> str:
-    r"""Return the name of a group that has several columns, such as `F/Asian`.
-
-    A `/` or `\` within a part gets a `\` before it, so that no two groups get one name.
-    """
-    texts = [str(part) for part in parts]
-    for char, escaped in ESCAPES:
-        texts = [text.replace(char, escaped) for text in texts]
-    return "/".join(texts)
-
-
-def name_parts(name: str) -> list[str]:
-    """Split a `combined_name` into its parts."""
-    parts, chars = [""], iter(name)
-    for char in chars:
-        if char == "/":
-            parts.append("")
-        else:
-            parts[-1] += next(chars, "") if char == "\\" else char
-    return parts
 
 
 class CaseTwins:

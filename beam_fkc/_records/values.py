@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_fkc._core.points import NO_GROUP
-from beam_fkc._options.spelling import MARKS
+from beam_fkc._options.spelling import ESCAPES, MARKS
 from beam_fkc._records.columns import TIMESTAMP, Column, convert, filled, only, to_list
-from beam_fkc._records.group_names import ESCAPES, Speller
+from beam_fkc._records.group_names import Speller
 from beam_fkc._records.json_text import jsonable
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"

@@ -244,6 +244,7 @@ def test_a_wide_ball_raises_the_bound_and_does_not_steer_the_centers():
     X = np.random.default_rng(0).random((300, 2))
     points = to_points(config.metric, X, [0] * 300, None, None, 0)
     plain, wide = (Coreset.exact(points)._replace(thinned=True) for _ in range(2))
+    wide = wide._replace(cover=wide.cover.copy())
     wide.cover["dropped_radius"][X.sum(axis=1).argmax()] = 3
     first, second = (solve_coreset(each, config, QueryOptions()) for each in (plain, wide))
     assert first.centers.ids.tolist() == second.centers.ids.tolist()

@@ -48,11 +48,11 @@ def test_the_check_finds_the_heaviest_fair_choice():
         problem, choices = ranged_problem(rng, 10)
         loads = rng.integers(0, 6, 10)
         most = loads[choices].sum(axis=1).max()
-        assert not certificate._falls_short(problem, np.array([most]), loads)
-        assert certificate._falls_short(problem, np.array([most, 1]), loads)
+        assert not certificate._falls_short(problem, None, np.array([most]), loads)
+        assert certificate._falls_short(problem, None, np.array([most, 1]), loads)
         one_outlier = problem._replace(n_outliers=1)
-        assert not certificate._falls_short(one_outlier, np.array([most, 99]), loads)
-        assert certificate._falls_short(one_outlier, np.array([most, 99, 1]), loads)
+        assert not certificate._falls_short(one_outlier, None, np.array([most, 99]), loads)
+        assert certificate._falls_short(one_outlier, None, np.array([most, 99, 1]), loads)
 
 
 def bound_from_a_rough_start(X, problem, effort):

@@ -168,7 +168,7 @@ def test_the_matched_prefix_is_the_longest_and_its_shift_the_least():
         pivot, group = np.nonzero(cost <= limits[:, None])
         ends, labels = np.bincount(pivot, minlength=k).cumsum(), group.astype(np.int32)
         edges = Pairs(ends, labels, (3 * pivot).astype(np.int32) + labels, cost[pivot, group])
-        rows, shift = large._match_prefix(edges, limits, problem_of([], capacity, lows, k))
+        rows, shift = large.match_prefix(edges, limits, problem_of([], capacity, lows, k))
 
         slots = np.array(list(itertools.product(range(3), repeat=k)))
         loads = (slots[:, :, None] == np.arange(3)).sum(axis=1)

@@ -8,7 +8,7 @@ import pytest
 
 from beam_fkc import Fields, UsageError
 from beam_fkc._limits import MAX_DIMENSIONS
-from beam_fkc._records.group_names import combined_name, name_parts
+from beam_fkc._options.spelling import combined_name, name_parts
 from beam_fkc._records.mapping import map_records, map_table, table_batch
 from beam_fkc._records.scaling import FeatureStats
 from beam_fkc._records.validation import MAX_KEPT_BYTES, validate

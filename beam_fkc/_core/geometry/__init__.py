@@ -14,5 +14,6 @@ And these are the geometry:
 - `metrics` says which points each metric takes, and hands it to the kernels.
 - `spaces` says which searches among many points there are. `buckets` does them by a k-d tree, and
   `products` by matrix products.
+- `costs` is the metric and the space of a matrix from points to sites.
 - `nearest` finds each row's nearest center, for every caller.
 """

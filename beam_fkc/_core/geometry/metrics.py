@@ -72,6 +72,10 @@ class Metric:
         """Return the greatest distance that two points can have."""
         return math.pi * self.spec.sphere if self.spec.sphere else math.inf
 
+    def reported(self, distance: float) -> float:
+        """Return a bound that the solver has worked out, as a summary is to give it."""
+        return min(distance, self.diameter)
+
     def to_rdist(self, distance: float) -> float:
         """Return the reduced form of a distance, in which the kernels compare it."""
         return float(to_rdist.py_func(self.spec, distance))

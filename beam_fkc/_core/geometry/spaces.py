@@ -1,7 +1,7 @@
 """Search among many points: for their nearest centers, the farthest point, and those in a range.
 
 A `Space` offers those searches, in memory that is linear in the points. `buckets` has the kind
-for low dimension, and `products` that for high dimension.
+for low dimension, `products` that for high dimension, and `costs` that for a matrix.
 
 A *row* is a point's index in `coords`. Its *position* is its index in one space, which may hold
 only some of the rows, in an order of its own.
@@ -113,6 +113,23 @@ class Space(ABC):
     def _cover_in_order(self, centers: np.ndarray) -> Coverage:
         """Return a strict coverage, in which each tie goes to the first of its centers."""
         return self.cover(centers, strict=True)
+
+    def packing(
+        self, points: np.ndarray, sites: np.ndarray, radius: float, most: int
+    ) -> np.ndarray:
+        """Return up to `most` of the points, such that no site is within `radius` of two of them.
+
+        Both are masks by row. If fewer come back, then no other point could join them.
+        """
+        coverage, pickable = self.cover(np.empty(0, np.int64)), Pickable.of_any_group(points.copy())
+        pivots = np.empty(0, np.int64)
+        while len(pivots) < most:
+            count = min(len(pivots) // 2 + 64, most - len(pivots))
+            more, gaps = self.traverse(coverage, pickable, len(pivots), count)
+            pivots = np.append(pivots, more[gaps > 2 * radius])
+            if np.count_nonzero(gaps > 2 * radius) < count:
+                break
+        return pivots
 
     @abstractmethod
     def pass_work(self, centers: int) -> float:

@@ -1,6 +1,7 @@
 """Choose fair centers of a coreset, and bound their quality: the rest of the paper's Query.
 
 - `query` is the entry point. It runs the steps in order, and has fixed places and sticky centers.
+- `demand` works out what a query asks of a coreset's groups, or of a whole table.
 - `problem` says what a solver is asked, as plain data, and what it offers.
 - `instance` picks a solver for a coreset, and turns its centers into bounds on the whole window.
 
@@ -15,5 +16,7 @@ These steps run only where they are asked for:
 
 - `outliers` finds the points to leave out, and a start that does so.
 - `certificate` spends the work that is spare on tighter bounds.
+- `thresholds` keeps the ratio 3 under a balance, and on a matrix of costs.
+- `fewest` finds how few centers reach a given radius.
 - `typical` trades a little radius for a lower mean distance.
 """

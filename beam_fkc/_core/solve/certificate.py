@@ -13,6 +13,7 @@ at a radius, then the optimum is larger. The parts are, in the order in which th
 - `_play_game` solves that program roughly. It is not trusted: it only proposes.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -95,7 +96,8 @@ def _nearer_to_cells(instance: Instance, start: Solution, effort: float) -> Solu
         ways = order[np.unique(cell[order], return_index=True)[1]]
         margin = np.zeros(len(cover))
         margin[ways] = (offset[ways] + dropped[cell[ways]] - ignored * dropped.max()).clip(0)
-        centers = instance.solver.search(instance.problem, solution, margin, instance.plan, effort)
+        problem = instance.problem.around(solution.centers)
+        centers = instance.solver.search(problem, solution, margin, instance.plan, effort)
         solution = instance.complete(centers)
         lower = solution.radius + solution.bound < best.radius + best.bound
         best = solution if lower and solution.bound <= start.bound else best
@@ -107,13 +109,10 @@ def _bisect(instance: Instance, solution: Solution, optimum: float, effort: floa
 
     A radius that takes too long is given up.
     """
-    space, size = instance.space, instance.k + instance.problem.n_outliers
-    reach = _Reach(space, instance.coreset.cover)
-    usual = _WORK + _WORK_PER_ROW * len(space.rows) + _TRAVERSALS * space.pass_work(size)
-    budget = effort * usual + instance.patient * (_SPARE_SHARE * instance.spare_work + _LEAST_SPARE)
-    if budget < space.pass_work(2 * _NET * size):  # It would be spent before the first proof.
+    if not (budget := _budget(instance, effort)):
         return optimum
-    problem = _without_quotas(instance) if instance.coreset.thinned else instance.problem
+    reach = _Reach(instance.space, instance.coreset.cover)
+    problem = _without_quotas(instance) if instance.coreset.thinned else _matroid(instance)
     relaxation, low, high = _Relaxation(reach, problem, solution), optimum, solution.radius
     with Progress("proving a bound", budget) as progress:
         for _ in range(_MOST_RADII):
@@ -122,13 +121,60 @@ def _bisect(instance: Instance, solution: Solution, optimum: float, effort: floa
                 radius = high * (1 - 1e-9)
             if high <= low * _PRECISION or radius < _LEAST_RADIUS:
                 break
-            refuted, rounds = None, 0
-            allowed = min(relaxation.work + max(budget - relaxation.work, budget / 4) / 2, budget)
-            while refuted is None and relaxation.work < allowed and rounds < _MOST_ROUNDS:
-                progress.show(relaxation.work)
-                refuted, rounds = relaxation.refutes(radius), rounds + 1
+            refuted = relaxation.refutes(radius, budget, progress)
             low, high = (radius, high) if refuted else (low, radius)
     return max(optimum, low - instance.rounding(2 * (low + reach.slack)))
+
+
+def fewest_unrefuted(instance: Instance, solution: Solution, radius: float, least: int) -> int:
+    """Return a number of centers, from `least` up, such that no fewer cover within `radius`.
+
+    The solution does cover within it.
+    """
+    most, effort = len(solution.centers), max(instance.effort - 1, 0.0)
+    if not (least < most and instance.effort and (budget := _budget(instance, effort))):
+        return least
+    relaxation = _Relaxation(
+        _Reach(instance.space, instance.coreset.cover), instance.problem, solution
+    )
+    with Progress("proving a bound", budget) as progress:
+        while least < most and radius > _LEAST_RADIUS:
+            k = least + int((most - least) * _ADVANCE)
+            relaxation.problem = instance.problem._replace(k=k)
+            refuted = relaxation.refutes(radius + instance.rounding(2 * radius), budget, progress)
+            least, most = (k + 1, most) if refuted else (least, k)
+    return least
+
+
+def _budget(instance: Instance, effort: float) -> float:
+    """Return the operations for a bound, or 0 if they would be spent before the first proof."""
+    space, size = instance.space, instance.k + instance.problem.n_outliers
+    usual = _WORK + _WORK_PER_ROW * len(space.rows) + _TRAVERSALS * space.pass_work(size)
+    budget = effort * usual + instance.patient * (_SPARE_SHARE * instance.spare_work + _LEAST_SPARE)
+    return budget if budget >= space.pass_work(2 * _NET * size) else 0.0
+
+
+def _matroid(instance: Instance) -> Problem:
+    """Return the problem with only that attribute of its balance which is likely to bind the most.
+
+    That is the one whose quotas farthest-first traversal, left to itself, would miss by the most.
+    """
+    problem, fixed = instance.problem, len(instance.pinned)
+    if (balance := problem.balance) is None:
+        return problem
+    space, points = instance.space, Pickable.of_any_group(problem.needs_cover)
+    pivots, _ = space.traverse(space.cover(np.empty(0, np.int64)), points, 0, problem.k)
+    misses = balance.misses(np.bincount(problem.group_index[pivots], minlength=len(balance.values)))
+    misses, free = np.append(np.abs(misses), 0), len(balance.lows)
+    values = max(balance.values.T, key=lambda own: misses[np.unique(own)].sum()).copy()
+    # The new groups are the quotas, the free values, the rows that give none, and the places.
+    values[problem.capacity == 0] = free + 1
+    values[problem.group_index[instance.pinned]] = free + 2
+    rows = np.bincount(values, problem.capacity, free + 3).astype(np.int64)
+    capacity = np.minimum(np.append(balance.highs, [problem.k, 0, fixed]), rows)
+    least = np.minimum(np.append(balance.lows, [0, 0, fixed]), rows)
+    group_index = values[problem.group_index]
+    return problem._replace(group_index=group_index, capacity=capacity, least=least, balance=None)
 
 
 def _without_quotas(instance: Instance) -> Problem:
@@ -142,19 +188,40 @@ def _without_quotas(instance: Instance) -> Problem:
     group_index = np.where(may, np.int32(0), np.int32(2))
     group_index[instance.pinned] = 1
     capacity = np.array([problem.k - fixed, fixed, 0])
-    return problem._replace(group_index=group_index, capacity=capacity, least=capacity)
+    return problem._replace(
+        group_index=group_index, capacity=capacity, least=capacity, balance=None
+    )
 
 
-def _falls_short(problem: Problem, weights: np.ndarray, loads: np.ndarray) -> bool:
+def _falls_short(
+    problem: Problem, witnesses: np.ndarray, weights: np.ndarray, loads: np.ndarray
+) -> bool:
     """Return whether every fair choice leaves more witnesses uncovered than it may.
 
     `weights` are the witnesses', and none is negative. `loads` has, for each row, the weight that
     it may cover. No fair choice covers more than the heaviest rows that it has room for.
     """
-    needed = np.sort(weights)[::-1][problem.n_outliers :]
+    needed = sum(np.sort(weights)[::-1][problem.n_outliers :].tolist())
+    if problem.weights is not None:
+        needed = sum(weights.tolist()) - _most_excused(problem, witnesses, weights)
     rows = np.flatnonzero(loads)
     heaviest = problem.admitted(rows[np.argsort(-loads[rows])])
-    return sum(loads[heaviest].tolist()) < sum(needed.tolist())
+    return sum(loads[heaviest].tolist()) < needed
+
+
+def _most_excused(problem: Problem, witnesses: np.ndarray, weights: np.ndarray) -> int:
+    """Return no less than the weight of any witnesses that may stay uncovered together.
+
+    That is a knapsack, which here may take a part of one.
+    """
+    assert problem.weights is not None
+    fit = problem.weights[witnesses] <= problem.excused
+    sizes, weights = problem.weights[witnesses][fit], weights[fit]
+    order = np.argsort(sizes / np.maximum(weights, 1e-9))
+    room = problem.excused * (1 + 1e-9) - (sizes[order].cumsum() - sizes[order])
+    parts = np.divide(room, sizes[order], out=np.ones(len(order)), where=room < sizes[order])
+    by_count = sum(np.sort(weights)[::-1][: problem.n_outliers].tolist())
+    return min(math.ceil(parts.clip(0, 1) @ weights[order] * (1 + 1e-9)), by_count)
 
 
 class _Play(NamedTuple):
@@ -178,15 +245,15 @@ class _Relaxation:
     """
 
     def __init__(self, reach: "_Reach", problem: Problem, start: Solution) -> None:
-        self._reach, self._problem, space = reach, problem, reach.space
-        self._size, rows = problem.k + problem.n_outliers, len(space.rows)
+        self._reach, self.problem, space = reach, problem, reach.space
+        self._is_point, rows = problem.needs_cover, len(space.rows)
         self._position = np.empty(rows, np.int64)  # by row, in the space
         self._position[space.rows] = np.arange(rows)
         clusters = space.cover(np.empty(0, np.int64))
-        anyone = Pickable.of_any_group(np.ones(rows, bool))
+        anyone = Pickable.of_any_group(self._is_point.copy())
         net, _ = space.traverse(clusters, anyone, 0, min(_NET * self._size + 32, rows))
         self._cluster = clusters.owner[self._position].astype(np.int64)
-        self._remoteness = start.min_dist / start.min_dist.max()
+        self._remoteness = start.min_dist / (start.min_dist.max() or 1.0)
         self._gives = (problem.capacity > 0)[problem.group_index]
         self._pooled = np.zeros(rows, bool)
         stride = min(rows // (_POOL + _POOL_PER_CENTER * self._size) + 1, _SPARSEST_POOL)
@@ -202,7 +269,23 @@ class _Relaxation:
         """Return the work done so far."""
         return self._work + self._reach.work
 
-    def refutes(self, radius: float) -> bool | None:
+    @property
+    def _size(self) -> int:
+        return self.problem.k + self.problem.n_outliers
+
+    def refutes(self, radius: float, budget: float, progress: Progress) -> bool:
+        """Return True if rounds show that no fair choice has this radius.
+
+        They take up to half of what is left of the budget.
+        """
+        refuted, rounds = None, 0
+        allowed = min(self.work + max(budget - self.work, budget / 4) / 2, budget)
+        while refuted is None and self.work < allowed and rounds < _MOST_ROUNDS:
+            progress.show(self.work)
+            refuted, rounds = self._round(radius), rounds + 1
+        return bool(refuted)
+
+    def _round(self, radius: float) -> bool | None:
         """Play one more round at this radius.
 
         Return True if no fair choice has that radius, False if more rounds will never show it, and
@@ -223,19 +306,21 @@ class _Relaxation:
 
         Return None if their graph would be too large.
         """
-        problem, n_groups = self._problem, len(self._problem.capacity)
+        problem, n_groups = self.problem, len(self.problem.capacity)
         witnesses, among = np.flatnonzero(self._weights), self._subset(self._shares > 0)
         if (graph := self._graph(witnesses, among, radius)) is None:
             return None
         candidates, excusable = among.rows, witnesses[: len(witnesses) if problem.n_outliers else 0]
         own = problem.group_index[candidates]
         group = np.append(own, np.full(len(excusable), n_groups, np.int32))
-        least = np.append(problem.least, float(problem.n_outliers))
-        most = np.append(problem.capacity, float(problem.n_outliers))
+        spared = float(problem.n_outliers)
+        if problem.weights is not None:  # The game takes all the witnesses to count alike.
+            spared = min(problem.excused / problem.weights[witnesses].mean(), spared)
+        least, most = np.append(problem.least, spared), np.append(problem.capacity, spared)
         shares = np.append(self._shares[candidates], self._excused[excusable])
         weights = self._weights[witnesses]
         loads, covered = np.empty(len(shares)), np.empty(len(weights))
-        ranges = _GroupRanges(group, least, most, float(self._size))
+        ranges = _GroupRanges(group, least, most, problem.k + spared)
         _play_game(graph, ranges, shares, weights, _STEPS, loads, covered)
         self._work += _STEPS * (len(graph.candidates) + 8 * (len(shares) + len(weights)))
         if (least < most).any():
@@ -244,7 +329,7 @@ class _Relaxation:
         gained, given = (
             np.bincount(group, each, n_groups + 1) for each in (shares * loads, shares)
         )
-        price, value = gained / np.maximum(given, 1e-9), float(gained.sum()) / self._size
+        price, value = gained / np.maximum(given, 1e-9), float(gained.sum()) / ranges.total
         shares, self._excused[excusable] = shares[: len(own)], shares[len(own) :]
         idle = _slight(shares) & (loads[: len(own)] < 0.9 * price[own])
         self._shares[candidates] = np.where(idle, 0.0, shares)
@@ -259,18 +344,18 @@ class _Relaxation:
             if (entries := entries + len(pairs.labels)) > _MOST_ENTRIES:
                 return None
         ends, labels = map(np.concatenate, zip(*parts, strict=True))
-        if self._problem.n_outliers:
+        if self.problem.n_outliers:
             labels = np.insert(labels, ends, np.arange(size, size + len(ends)))
             ends, size = ends + np.arange(1, len(ends) + 1), size + len(ends)
         return Graph.of(np.append(0, ends), labels, size)
 
     def _price(self, played: _Play, radius: float) -> bool:
         """Return True if the weights refute the radius. Otherwise add the rows that beat them."""
-        problem, (witnesses, weights) = self._problem, _whole(played.witnesses, played.weights)
+        problem, (witnesses, weights) = self.problem, _whole(played.witnesses, played.weights)
         for among in self._pool_then_all():
             loads = self._reach.totals(witnesses, weights, among, radius, False)
             self._work += 100 * np.count_nonzero(loads)
-            if not _falls_short(problem, weights, loads):
+            if not _falls_short(problem, witnesses, weights, loads):
                 gain = loads / _ONE - played.price[problem.group_index]
                 rows = np.flatnonzero((gain > _TOLERANCE / 2) & self._gives & (self._shares == 0))
                 kinds = self._cluster[rows] * len(problem.capacity) + problem.group_index[rows]
@@ -285,6 +370,7 @@ class _Relaxation:
         for among in self._pool_then_all():
             covered = self._reach.totals(candidates, shares, among, radius, True)[among.rows]
             lacking = (covered < _ONE * (1 - _TOLERANCE)) & (self._weights[among.rows] == 0)
+            lacking &= self._is_point[among.rows]
             if len(rows := among.rows[lacking]):
                 scores = 0.05 * self._remoteness[rows] - covered[lacking] / _ONE
                 count = self._size + 16 + len(played.witnesses) // 6

@@ -14,6 +14,7 @@ import numpy as np
 
 from beam_fkc._core.coreset import COVER, NONE_DROPPED, Coreset
 from beam_fkc._core.geometry.buckets import BucketSpace
+from beam_fkc._core.geometry.costs import Costs, CostSpace
 from beam_fkc._core.geometry.distance import SQUARES, MetricSpec, bounding_axes, from_rdist
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
@@ -27,7 +28,6 @@ from beam_fkc._core.solve.problem import (
     SearchPlan,
     Solution,
     Solver,
-    after_outliers,
     radius_of,
 )
 from beam_fkc._core.solve.search import LocalSearch, quick_budget
@@ -70,7 +70,7 @@ class Instance:
         rows = coreset.points.size
         # A patient search needs a `Space` anyway, and so is spared compiling the small solver too.
         # But with outliers, that solver has the better start.
-        indexed = patient and not problem.n_outliers
+        indexed = problem.weights is not None or (patient and not problem.n_outliers)
         self.solver = _solver_for(metric, coreset.points.vectors, min(size, rows), indexed)
         self.coords = self.solver.space.coords  #: as `Space.coords`
         #: For each row, how far past it the points that were dropped likely lie.
@@ -102,6 +102,12 @@ class Instance:
         """Return the number of centers, fixed places included."""
         return self.problem.k
 
+    @property
+    def needs_thresholds(self) -> bool:
+        """Say whether the ratio 3 is left to `thresholds`, since `start` does not give it."""
+        is_general = self.problem.balance is not None or isinstance(self.metric, Costs)
+        return is_general and not self.problem.n_outliers
+
     def pin(self, count: int) -> None:
         """Make the first `count` rows a group of their own, all of whose rows are centers."""
         problem, self.pinned = self.problem, np.arange(count)
@@ -112,10 +118,16 @@ class Instance:
             capacity=np.append(problem.capacity, count),
             least=np.append(problem.least, count),
             k=problem.k + count,
+            balance=problem.balance and problem.balance.with_free_group(),
         )
 
     def start(self, algorithm: str) -> tuple[Solution, float]:
-        """Return centers within 3 times the coreset's optimum, and a bound under the window's."""
+        """Return centers, and a bound under the window's optimum.
+
+        They are within 3 times the coreset's optimum, unless the problem `needs_thresholds`.
+        """
+        if isinstance(self.metric, Costs):
+            return self.complete(_NO_ROWS), 0.0
         picks, optimum = self.solver.jones(self.problem, self.slack)
         if algorithm == "chen":
             from beam_fkc._core.solve.chen import chen  # It imports networkx, which is slow.
@@ -136,7 +148,10 @@ class Instance:
         """Return a solution with these centers, as far as the quotas allow, and enough more."""
         if len(self.pinned):
             picks = np.concatenate([self.pinned, picks])
-        centers, min_dist = self.solver.fill(self.problem, picks)
+        centers, min_dist = self.solver.fill(self.problem.around(picks), picks)
+        if self.problem.weights is not None:
+            min_dist = np.where(self.problem.needs_cover, self.metric.from_rdists(min_dist), 0.0)
+            return Solution(centers, min_dist, *[self.problem.radius(min_dist)] * 2)
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
         least_held = 1 if self.coreset.thinned else n_outliers + 1
@@ -152,7 +167,7 @@ class Instance:
         if loose := self._is_loose(solution):
             start, margin = solution._replace(bound=solution.radius), np.zeros_like(margin)
         arguments = self.problem, start, margin, plan or self.plan
-        if self.patient:
+        if self.patient or self.problem.balance is not None:
             budget = self.spare_work + self.effort * quick_budget(self.space, self.problem)
             centers = LocalSearch(self.space, *arguments, budget).run()
         else:
@@ -175,7 +190,7 @@ class Instance:
     def objective(self, solution: Solution) -> float:
         """Return what a search lowers: the radius, with a margin for the dropped points."""
         margin = 0.0 if self._is_loose(solution) else self.margin
-        return after_outliers(solution.min_dist + margin, self.problem.n_outliers)
+        return self.problem.radius(solution.min_dist + margin)
 
     def uncovered(self, solution: Solution) -> np.ndarray:
         """Return the rows that the bound leaves out, which are the outliers."""
@@ -194,6 +209,8 @@ def _solver_for(metric: Metric, vectors: Any, size: int, indexed: bool) -> Solve
     Many long vectors stay where they are if products serve them, or if they lie in a file. If
     `indexed`, the solver has a `Space` however small the problem is.
     """
+    if isinstance(metric, Costs):
+        return LargeSolver(CostSpace(metric, np.asarray(vectors)))
     if isinstance(vectors, LazyRows):
         lazy = replace(vectors, embed=metric.embed)
         if lazy.size > HELD and lazy.shape[1] >= MANY_AXES and metric.function is None:

@@ -44,8 +44,8 @@ class LargeSolver:
 
         The first j pivots are `apart[j - 1]` apart, so balls of half that radius are disjoint.
         """
-        k, space = problem.k, self.space
-        coverage, anyone = space.cover(_NO_ROWS), Pickable.of_any_group(~problem.avoided)
+        k, space, points = problem.k, self.space, problem.needs_cover & ~problem.avoided
+        coverage, anyone = space.cover(_NO_ROWS), Pickable.of_any_group(points.copy())
         pivots, apart, matched = _NO_ROWS, np.empty(0), 0
         # With no limit to the slack, the only bound is that of all k pivots.
         misfits = _Misfits(problem, _MISFITS if slack < np.inf else k)
@@ -60,7 +60,7 @@ class LargeSolver:
         space.remember(pivots, coverage)
         bounds = [0.0]
         if len(pivots) == k:  # Two of these and the next pivot share a center.
-            left = ~problem.avoided[space.rows] if problem.avoided.any() else slice(None)
+            left = slice(None) if points.all() else points[space.rows]
             bounds.append(space.metric.from_rdist(coverage.min_dist[left].max()) / 2)
         # Under half their distance, each pivot of a prefix has an optimal center of its own, so
         # the prefix can be matched by moves of at most the optimum plus the slack.
@@ -88,9 +88,9 @@ class LargeSolver:
         first = int(np.append(fitting != pivots[: len(fitting)], True).argmax())
         radii = np.minimum(reach, reach[first])
         edges = self._nearest_by_group(problem, pivots, radii, 2 * limits[-1], coverage)
-        picks, shift = _match_prefix(edges, limits, problem)
+        picks, shift = match_prefix(edges, limits, problem)
         if 0 < slack < np.inf:
-            moved, shift = _match_prefix(edges, reach, problem)
+            moved, shift = match_prefix(edges, reach, problem)
             return picks, len(moved), shift
         return picks, len(picks), shift
 
@@ -194,7 +194,7 @@ class _Matching(NamedTuple):
     cost: np.ndarray  #: room for a number for each group
 
 
-def _match_prefix(edges: Pairs, limits: np.ndarray, problem: Problem) -> tuple[np.ndarray, float]:
+def match_prefix(edges: Pairs, limits: np.ndarray, problem: Problem) -> tuple[np.ndarray, float]:
     """Move the longest prefix of pivots that can all move by less than its last one's limit.
 
     `edges` lists each pivot's nearest point in each group, as far as its limit; the limits never

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint64
 
+from beam_fkc._core.geometry.costs import Costs
 from beam_fkc._core.geometry.distance import (
     MetricSpec,
     add_center,
@@ -28,7 +29,7 @@ from beam_fkc._core.geometry.long_calls import WORK_PER_CALL, Progress
 from beam_fkc._core.geometry.nearest import Scan
 from beam_fkc._core.geometry.spaces import Pickable, Space
 from beam_fkc._core.solve.instance import Instance
-from beam_fkc._core.solve.problem import Solution
+from beam_fkc._core.solve.problem import Problem, Solution
 from beam_fkc._core.solve.small import match_one_more, nearest_by_group
 from beam_fkc._core.solve.small_search import Table, argmax
 
@@ -58,20 +59,25 @@ class Isolation(NamedTuple):
 
 def isolate(instance: Instance) -> Isolation:
     """Flag up to as many rows as may be left out: those that lie farthest from any crowd."""
+    if isinstance(instance.metric, Costs):
+        return Isolation(np.zeros(len(instance.coords), bool), 0.0, None)
     if isinstance(space := instance.solver.space, Space):
-        return _isolated_clusters(space, instance.k, instance.problem.n_outliers)
+        return _isolated_clusters(space, instance.problem)
     return _robust(instance)
 
 
 def start_with_outliers(instance: Instance, isolation: Isolation) -> tuple[Solution, float]:
     """Return centers that have the guarantee, and a bound under the optimum.
 
-    The instance's problem must avoid the rows that `isolation` flags.
+    The instance's problem must avoid the rows that `isolation` flags. With weights or a balance,
+    there is no guarantee.
     """
+    if isinstance(instance.metric, Costs):
+        return instance.start("jones")
     picks, certified = isolation.picks, _RATIO * isolation.optimum
     if picks is None:
         solution = instance.complete(instance.solver.jones(instance.problem, instance.slack)[0])
-        if solution.radius > certified:
+        if solution.radius > certified and instance.problem.weights is None:
             robust = _robust(instance).picks
             assert robust is not None
             solution = min(solution, instance.complete(robust), key=lambda each: each.radius)
@@ -86,16 +92,19 @@ def start_with_outliers(instance: Instance, isolation: Isolation) -> tuple[Solut
     return solution, instance.rounded_inward(isolation.optimum)
 
 
-def _isolated_clusters(space: Space, k: int, n_outliers: int) -> Isolation:
+def _isolated_clusters(space: Space, problem: Problem) -> Isolation:
     """Flag the rows of the most isolated pivots, without the robust algorithm.
 
     Of k + z + 1 pivots, two share a center, which gives the bound. The wider a ball around a pivot
     must be to hold over z points, the more isolated it is.
     """
-    size, coverage = k + n_outliers + 1, space.cover(np.empty(0, np.int64))
-    anyone = Pickable.of_any_group(np.ones(len(space.rows), bool))
+    n_outliers, anyone = problem.n_outliers, Pickable.of_any_group(problem.needs_cover)
+    size, coverage = problem.k + n_outliers + 1, space.cover(np.empty(0, np.int64))
     pivots, apart = space.traverse(coverage, anyone, 0, min(size, _MOST_RANKED))
     weight = np.bincount(coverage.owner, minlength=len(pivots))
+    if problem.weights is not None:  # It is counted in rows, of which `n_outliers` may be left out.
+        weights = np.bincount(coverage.owner, problem.weights[space.rows], len(pivots))
+        weight = np.ceil(np.minimum(weights / problem.excused, 2) * n_outliers).astype(np.int64)
     coords, isolation = space.coords[pivots], np.zeros(len(pivots), np.int64)
     least = space.metric.to_rdist(apart[apart > 0][-1])
     step = max(1, WORK_PER_CALL // coords.size)
@@ -109,6 +118,7 @@ def _isolated_clusters(space: Space, k: int, n_outliers: int) -> Isolation:
     flagged[ranked[weight[ranked].cumsum() <= n_outliers]] = True
     mask = np.empty(len(space.rows), bool)
     mask[space.rows] = flagged[coverage.owner]
+    mask &= problem.needs_cover
     apart = np.append(apart, space.traverse(coverage, anyone, len(apart), size - len(apart))[1])
     return Isolation(mask, float(apart[-1]) / 2 if len(apart) == size else 0.0, None)
 

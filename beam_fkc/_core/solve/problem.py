@@ -1,7 +1,10 @@
 """Say what a solver is asked, as plain data, and what it offers.
 
-Ranges, fixed places and outliers all come down to the fields of a `Problem`, so a kernel never asks
-which option is on. A *fair choice* is a set of `k` rows with `least` to `capacity` of each group.
+There is one problem, with points to cover, sites to choose and constraints on the choice. Each row
+may be a point, a site or both: one of weight 0 needs no cover, and one whose group has no capacity
+is never chosen. A *fair choice* is a set of `k` rows with `least` to `capacity` of each group, that
+meets the `balance` if there is one. Every option comes down to those fields of a `Problem`, so a
+kernel never asks which option is on.
 """
 
 import math
@@ -10,6 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numba import int64
 
+from beam_fkc._core.balance import Balance, Counting
 from beam_fkc._core.geometry.distance import largest_in
 from beam_fkc._core.geometry.jit import jit_inline, jit_noalloc
 from beam_fkc._core.geometry.nearest import Scan
@@ -21,10 +25,47 @@ class Problem(NamedTuple):
 
     group_index: np.ndarray  #: int32 row -> its group
     capacity: np.ndarray  #: int64 group -> the most centers that it gives; it has so many rows
-    n_outliers: int  #: how many rows may stay uncovered
+    n_outliers: int  #: the most rows that may stay uncovered
     avoided: np.ndarray  #: bool row -> whether it is a center only if no other row can be
     least: np.ndarray  #: int64 group -> the fewest centers that it gives
     k: int  #: how many centers there are: from the sum of `least` to that of `capacity`
+    weights: np.ndarray | None = None  #: float64 row -> how many rows it counts as; or 1 for each
+    excused: float = 0.0  #: with `weights`, how much of them may stay uncovered
+    balance: Balance | None = None  #: quotas that cut across the groups
+
+    @property
+    def needs_cover(self) -> np.ndarray:
+        """Return a mask of the rows that are points."""
+        return np.ones(len(self.avoided), bool) if self.weights is None else self.weights > 0
+
+    def radius(self, distances: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
+        """Return the largest distance of these rows, once the farthest are left out as outliers."""
+        if self.weights is None:
+            return after_outliers(distances, self.n_outliers)
+        weights = self.weights[rows]
+        distances = np.where(weights > 0, distances, 0.0)
+        rank = max(len(distances) - 1 - self.n_outliers, 0)
+        top = np.argpartition(distances, rank)[rank:] if len(distances) else np.empty(0, int)
+        top = top[np.argsort(-distances[top])]
+        return float(distances[top[weights[top].cumsum() > self.excused]].max(initial=0.0))
+
+    def counting(self) -> Counting:
+        """Return the question of how many centers each group can give, under the balance."""
+        assert self.balance is not None
+        return Counting(self.balance, self.least, self.capacity, self.k)
+
+    def around(self, picks: np.ndarray) -> "Problem":
+        """Return a problem with no balance, whose choices are fair here and keep many picks."""
+        if self.balance is None:
+            return self
+        have = np.bincount(self.group_index[np.unique(picks)], minlength=len(self.capacity))
+        counts = self.counting().near(have)
+        assert counts is not None  # The balance was widened until it could be met.
+        return self._replace(least=counts, capacity=counts, balance=None)
+
+    def for_kernels(self) -> "Problem":
+        """Return the problem without its weights and its balance, which few kernels read."""
+        return Problem(*self[:6])
 
     def replaceable(self, centers: np.ndarray, row: int) -> np.ndarray:
         """Return a mask of the centers whose place this row can take in a fair choice."""

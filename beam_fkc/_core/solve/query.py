@@ -2,7 +2,7 @@
 
 `solve_coreset` runs these steps, of which only the first two always do:
 
-1. State the problem: the quotas, the fixed places and the outliers.
+1. State the problem: the quotas, the fixed places and the outliers. For a radius, find its k.
 2. Start from centers that have a guarantee, and polish them by local search.
 3. Tighten the two bounds, if there is effort to spare.
 4. Go back to the last answer's centers, as far as `sticky` allows.
@@ -16,19 +16,23 @@ centers. That is a problem of the usual kind with the same optimum, so every gua
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset, WindowSample
+from beam_fkc._core.geometry.costs import Costs
 from beam_fkc._core.geometry.nearest import nearest
 from beam_fkc._core.points import Group, Points
-from beam_fkc._core.quotas import GroupTable, shared_out, window_quotas
+from beam_fkc._core.quotas import shared_out
 from beam_fkc._core.solve.certificate import tighten
+from beam_fkc._core.solve.demand import Demand, Whole
+from beam_fkc._core.solve.fewest import fewest_centers
 from beam_fkc._core.solve.instance import SMALL_K, Instance
 from beam_fkc._core.solve.outliers import Isolation, isolate, start_with_outliers
-from beam_fkc._core.solve.problem import Problem, Solution
+from beam_fkc._core.solve.problem import Solution
+from beam_fkc._core.solve.thresholds import within_three
 from beam_fkc._core.solve.typical import lower_mean
 from beam_fkc._options.catalog import (
     QueryOptions,
@@ -56,8 +60,10 @@ class Answer(NamedTuple):
     thinned: bool
     k: int  #: as asked for
     fixed: np.ndarray
-    sizes: np.ndarray | None = None  #: int64: of each center's cluster, then of each fixed place's
+    #: Of each center's cluster, then of each fixed place's: int64, or float64 for weighted rows.
+    sizes: np.ndarray | None = None
     size_error: int | None = None
+    k_bound: int | None = None  #: for a given radius: no fewer centers cover within it
 
     @property
     def centers(self) -> Points:
@@ -71,31 +77,32 @@ def solve_coreset(
     options: QueryOptions,
     previous: Coreset | None = None,
     count: int | None = None,
-    patient: bool = False,
+    whole: Whole | None = None,
 ) -> Answer:
     """Return fair centers of the coreset's window, with bounds on their radius and on the best.
 
     `previous` is the `kept` of the last answer from the same sketches. `count` is the number of the
-    window's points, if the caller knows it better than the coreset's sample does. A `patient`
-    caller asks once, and waits for an answer near the optimum.
+    window's points, if the caller knows it better than the coreset's sample does. With `whole`,
+    the coreset is a table, and the answer gets the work to come near the optimum.
     """
-    demand, n_fixed = _Demand.of(coreset, config, options), len(config.fixed)
-    asked = demand.quotas, demand.shortfall, coreset.thinned, demand.k, config.fixed
+    demand, n_fixed = Demand.of(coreset, config, options, whole), len(config.fixed)
     if not (coreset.points.size and demand.centers + n_fixed):
         nothing = coreset.only(_NO_ROWS)
         bound = math.inf if coreset.points.size else 0.0
         no_sizes = (np.zeros(n_fixed, np.int64), 0) if config.options.cluster_sizes else ()
-        return Answer(nothing, nothing.points, bound, 0.0, *asked, *no_sizes)
+        return Answer(
+            nothing, nothing.points, bound, 0.0, *_asked(demand, coreset, config), *no_sizes
+        )
 
-    query = _Query(coreset, config, demand, options.effort, patient)
+    query = _Query(coreset, config, demand, options.effort * options.polish, whole)
     typical = config.options.typical if options.typical is None else options.typical
-    if options.polish:
-        query.polish()
+    query.polish()
+    query.guarantee()
     if options.sticky is not None and previous is not None:
         query.keep(previous, options.sticky, typical)
     if typical is not None:
         query.make_typical(typical)
-    if n_fixed:
+    if n_fixed and not isinstance(config.metric, Costs):
         query.leave_places()
 
     instance, solution = query.instance, query.solution
@@ -109,53 +116,39 @@ def solve_coreset(
     return Answer(
         kept,
         outliers,
-        min(solution.bound + instance.rounding(solution.bound) + lost, config.metric.diameter),
-        max(query.optimum - lost, 0.0),
-        *asked,
+        config.metric.reported(solution.bound + instance.rounding(solution.bound) + lost),
+        config.metric.reported(max(query.optimum - lost, 0.0)),
+        *_asked(query.demand, coreset, config),
         *(query.cluster_sizes(centers, left_out, count) if config.options.cluster_sizes else ()),
-    )
+    )._replace(k_bound=query.k_bound)
 
 
-class _Demand(NamedTuple):
-    """Says what a query asks of each group, and how much of that the coreset can give."""
-
-    quotas: dict[Group, Quota]
-    k: int  #: as asked for
-    groups: GroupTable
-    least: np.ndarray  #: by entry of `groups`, as in a `Problem`
-    capacity: np.ndarray
-    centers: int  #: as many as can be chosen
-    shortfall: dict[Group, int]
-
-    @staticmethod
-    def of(coreset: Coreset, config: Config, options: QueryOptions) -> "_Demand":
-        quotas, k = config.question
-        if options.quotas is not None or options.k is not None:
-            quotas, k = config.narrowed(options.quotas, options.k)
-        if quotas is None:
-            quotas = {**window_quotas(k, coreset.sizes or {})}
-        groups = config.groups if quotas is config.quotas else GroupTable.of(quotas, k)
-        sizes = np.bincount(groups.group_index(coreset.points), minlength=len(groups.names))
-        least, capacity = np.minimum(sizes, groups.lows), np.minimum(sizes, groups.quotas)
-        lacking = zip(groups.names, (groups.lows - least).tolist(), strict=True)
-        shortfall = {name: lack for name, lack in lacking if lack and name is not None}
-        centers = min(k, sum(capacity.tolist()))
-        return _Demand(quotas, k, groups, least, capacity, centers, shortfall)
+def _asked(demand: Demand, coreset: Coreset, config: Config) -> tuple[Any, Any, bool, int, Any]:
+    return demand.quotas, demand.shortfall, coreset.thinned, demand.k, config.fixed
 
 
 class _Query:
     """Holds one query's problem and its solution so far. Each method is a step that improves it."""
 
     def __init__(
-        self, coreset: Coreset, config: Config, demand: _Demand, effort: float, patient: bool
+        self, coreset: Coreset, config: Config, demand: Demand, effort: float, whole: Whole | None
     ) -> None:
-        self._config, self._demand, self._effort = config, demand, (effort, patient)
+        self._config, self.demand, self._effort, self._whole = config, demand, effort, whole
         self._sample, self._n_fixed = coreset.sample, len(config.fixed)
-        self.instance, isolation = self._prepare(_with_places(coreset, config.fixed))
+        self._weights = None if whole is None else whole.weights
+        if self._weights is not None:
+            self._weights = np.append(np.zeros(self._n_fixed), self._weights)
+        self._radius = math.inf if whole is None or whole.radius is None else whole.radius
+        self.k_bound: int | None = None
+        coreset = _with_places(coreset, config.fixed)
+        fewest = self._find_k(coreset) if self._radius < math.inf else None
+        self.instance, isolation = self._prepare(coreset)
         if isolation is None:
             self.solution, self.optimum = self.instance.start(config.options.solver)
         else:
             self.solution, self.optimum = start_with_outliers(self.instance, isolation)
+        if fewest is not None and fewest.radius < self.solution.radius:
+            self.solution = self.instance.complete(fewest.centers)
         self._best = self.solution  # for the radius alone, before any allowance is spent
         self._pinned = self.instance.pinned  # the centers that a later step may not move
 
@@ -168,11 +161,19 @@ class _Query:
         while instance.patient and efforts[0] > 1:
             efforts.insert(0, max(efforts[0] / 10, 1.0))
         for effort in efforts:
-            if self.solution.bound > self.optimum * (1 + 1e-8):
+            if effort and self.solution.bound > self.optimum * (1 + 1e-8):
                 instance.effort = effort
                 solution = instance.polish(self.solution)
                 self.solution, self.optimum = tighten(instance, solution, self.optimum)
         instance.effort, self._best = efforts[-1], self.solution
+
+    def guarantee(self) -> None:
+        """See to the ratio 3, where neither the start nor the bounds have shown it."""
+        if self.instance.needs_thresholds:
+            better, self.optimum = within_three(self.instance, self.solution, self.optimum)
+            if better is not self.solution:
+                self.solution = self._best = better
+                self.polish()
 
     def keep(self, previous: Coreset, sticky: float, typical: float | None) -> None:
         """Keep as many of the previous centers as a radius larger by `sticky` allows."""
@@ -188,13 +189,14 @@ class _Query:
         """Lower the mean distance to a center, as far as a radius larger by `fraction` allows."""
         if self._sample is None:  # The coreset is the whole window.
             rows = np.arange(self._n_fixed, self.instance.coreset.points.size)
-            weights = np.ones(len(rows))
+            weights = np.ones(len(rows)) if self._weights is None else self._weights[rows]
+            rows, weights = rows[weights > 0], weights[weights > 0]
         else:  # The sample's points are typical ones, so they are candidates too.
             rows = self._include(Coreset.of_sample(self._sample))
             weights = self._sample.weights.astype(float)
         instance, solution = self.instance, self.solution
-        bound = max((1 + fraction) * self._best.bound, solution.bound)
-        radius = max((1 + fraction) * instance.radius_to_keep(self._best), solution.radius)
+        allowed = (1 + fraction) * np.array([self._best.bound, instance.radius_to_keep(self._best)])
+        bound, radius = np.maximum(allowed.clip(0, self._radius), [solution.bound, solution.radius])
         self.solution = lower_mean(instance, solution, rows, weights, self._pinned, radius, bound)
 
     def leave_places(self) -> None:
@@ -218,23 +220,30 @@ class _Query:
             count = sample.population if count is None else count
             return _estimated_sizes(self.instance, serving, len(places), left_out, sample, count)
         owner = self.instance.solver.space.nearest(serving)
-        sizes = np.bincount(owner, minlength=len(serving))
-        np.subtract.at(sizes, owner[np.concatenate([places, left_out])], 1)
-        return sizes, 0
+        owner[places] = owner[left_out] = len(serving)
+        return np.bincount(owner, self._weights, len(serving) + 1)[:-1], 0
 
-    def _prepare(self, coreset: Coreset) -> tuple[Instance, Isolation | None]:
+    def _find_k(self, coreset: Coreset) -> Solution:
+        """Return the fewest centers found for the radius, and ask for as many from now on."""
+        solution, bound = fewest_centers(self._instance(coreset), self._radius)
+        count, self.k_bound = len(solution.centers) - self._n_fixed, bound - self._n_fixed
+        self.demand = self.demand._replace(k=count, centers=count)
+        return solution
+
+    def _instance(self, coreset: Coreset) -> Instance:
         """State the problem on a coreset whose first rows are the fixed places."""
-        demand, n_outliers = self._demand, self._config.options.outliers
-        group_index = demand.groups.group_index(coreset.points)
-        avoided = np.zeros(len(group_index), bool)
-        problem = Problem(
-            group_index, demand.capacity, n_outliers, avoided, demand.least, demand.centers
-        )
-        size = demand.k + self._n_fixed + n_outliers
-        instance = Instance(coreset, self._config.metric, problem, size, *self._effort)
+        whole, weights, outliers = self._whole, self._weights, self._config.options.outliers
+        excused = outliers if whole is None or whole.outliers is None else whole.outliers
+        problem = self.demand.problem(coreset.points, weights, excused)
+        size = self.demand.k + self._n_fixed + problem.n_outliers
+        instance = Instance(coreset, self._config.metric, problem, size, self._effort, bool(whole))
         if self._n_fixed:
             instance.pin(self._n_fixed)
-        if not n_outliers:
+        return instance
+
+    def _prepare(self, coreset: Coreset) -> tuple[Instance, Isolation | None]:
+        """Do as `_instance` does, and keep the centers off the likely outliers."""
+        if not (instance := self._instance(coreset)).problem.n_outliers:
             return instance, None
         isolation = isolate(instance)
         instance.problem = instance.problem._replace(avoided=isolation.mask)

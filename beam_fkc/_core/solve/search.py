@@ -7,6 +7,7 @@ and makes witnesses of those that are not covered. A target that is reached is l
 takes too long is raised, until it lies just under the best radius.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -15,8 +16,8 @@ from numba import uint32, uint64
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.spaces import Coverage, Pairs, Pickable, Space
-from beam_fkc._core.solve.problem import Problem, SearchPlan, Solution, after_outliers
-from beam_fkc._core.solve.swaps import Choice, Graph, cover_witnesses
+from beam_fkc._core.solve.problem import Problem, SearchPlan, Solution
+from beam_fkc._core.solve.swaps import Choice, Graph, Tallies, cover_witnesses
 
 #: The target lies so far under the best radius, as a share of it: at first, at the most and the
 #: least. Each failure halves that stride. Under the last one, the target is just under the best.
@@ -52,6 +53,9 @@ _ENTRIES_PER_ROW, _ENTRIES = 32, 1 << 22
 #: Two radii that differ by less than this share count as the same.
 _SAME = 1e-9
 
+#: The swaps count weighted outliers in so many parts of their allowance.
+_WHOLE = 1 << 32
+
 
 def quick_budget(space: Space, problem: Problem) -> float:
     """Return the operations that a search may take at effort 1, where queries come often."""
@@ -72,12 +76,14 @@ class LocalSearch:
         plan: SearchPlan,
         budget: float,
     ) -> None:
-        self._space, self._plan, self._n_outliers = space, plan, problem.n_outliers
+        self._space, self._plan, self._problem = space, plan, problem
+        if problem.weights is not None:
+            margin = np.where(problem.needs_cover, margin, -math.inf)
         self._margin, self._widest_margin = margin, float(margin.max())
         self._size = size = problem.k + problem.n_outliers
         self._budget, self._step = budget, 0
         self._best = start.centers
-        self._least = after_outliers(start.min_dist + margin, problem.n_outliers)
+        self._least = problem.radius(start.min_dist + margin)
 
         # A larger budget buys a finer sample, and a bolder first target.
         self._pass = space.pass_work(size)
@@ -86,7 +92,7 @@ class LocalSearch:
         spacing = max(0.7 / passes**0.3, 0.15) * self._least
         per_cluster = max(round(math.sqrt(budget / size) / 140), 2)
         self._coverage = space.cover_again(start.centers)
-        clusters = Coverage(*(each.copy() for each in self._coverage[:3]), strict=False)
+        clusters = copy.deepcopy(self._coverage)
         self._net, is_candidate, shrinkage = _sample_evenly(
             space, problem, start.centers, clusters, most, spacing, per_cluster
         )
@@ -99,6 +105,7 @@ class LocalSearch:
         number[self._rows] = np.arange(len(self._rows))
         groups = problem.group_index[self._rows]
         self._choice = Choice.of(groups, number[start.centers], problem, plan.move_penalty)
+        self._tallies = Tallies.of(problem.balance, groups)
         self._witnesses = _Witnesses(candidates, margin, candidates.pass_work(size) / size)
         # Rows that are much farther than the radius need not be told apart.
         self._centers, self._limit = self._rows[self._choice.center], 1.5 * self._least
@@ -108,7 +115,8 @@ class LocalSearch:
     def run(self) -> np.ndarray:
         """Return the best centers that it finds."""
         witnesses, first = self._witnesses, self._least
-        witnesses.add(self._net[: _FIRST_WITNESSES * self._size], self._least, share=0.25)
+        net = self._net[self._margin[self._net] >= 0]
+        witnesses.add(net[: _FIRST_WITNESSES * self._size], self._least, share=0.25)
         aimed_at, gained_at, in_sight = 0.0, 0.0, True
         target = self._next_target()
         with Progress("improving the centers", self._budget) as progress:
@@ -121,7 +129,7 @@ class LocalSearch:
                 if len(rows) and len(witnesses.weight) == before:  # There is no room for more.
                     break
                 # No smaller radius lets the candidates cover enough of the witnesses.
-                floor = after_outliers(witnesses.nearest, self._n_outliers) * (1 + _SAME)
+                floor = self._problem.radius(witnesses.nearest, witnesses.rows) * (1 + _SAME)
                 if (target := max(target, floor)) >= self._least:
                     break
                 covered = self._swap(target, _PATIENCE * min(spent, self._budget / 2))
@@ -172,17 +180,25 @@ class LocalSearch:
 
     def _swap(self, target: float, allowed: float) -> bool:
         """Swap centers until they cover the witnesses, and return whether that work sufficed."""
-        before, weight = self._choice.copy(), self._witnesses.weight
+        before, witnesses = self._choice.copy(), (self._witnesses.weight, *self._masses())
         graph, covered = self._witnesses.graph(target, self._least), False
         self._spent, allowed = self._spent + self._round_work, max(allowed, 2 * self._round_work)
         while allowed > 0 and not covered:
             covered, self._step, work = cover_witnesses(
-                graph, self._choice, weight, self._n_outliers, self._step, allowed
+                graph, self._choice, self._tallies, *witnesses, self._step, allowed
             )
             allowed, self._spent = allowed - work, self._spent + work
         if not covered and self._stride > _WILD_STRIDE:
             self._choice = before
         return covered
+
+    def _masses(self) -> tuple[np.ndarray, int]:
+        """Return what each witness takes of the allowance for outliers, and that, as integers."""
+        problem, rows = self._problem, self._witnesses.rows
+        if problem.weights is None or not problem.n_outliers:
+            return np.ones(len(rows), np.int64), problem.n_outliers
+        shares = np.minimum(problem.weights[rows] / problem.excused, 2.0)
+        return np.maximum(shares * _WHOLE, 1).astype(np.int64), _WHOLE
 
     def _measure(self) -> bool:
         """Bring the coverage up to date. Return True if the centers are the best so far."""
@@ -196,10 +212,10 @@ class LocalSearch:
             self._coverage = self._space.cover(centers, self._limit)
         self._spent += min(1.0, 2 * share) * self._pass
         for radius in (0.9 * self._least, 0.0):
-            if len(needs := self._far(radius)[1]) > self._n_outliers:
+            rows, needs, _ = self._far(radius)
+            if reached := self._problem.radius(needs, rows):
                 break
-        reached = after_outliers(needs, self._n_outliers)
-        if better := reached < self._least * (1 - _SAME / 2):
+        if better := reached < self._least * (1 - _SAME / 2) and self._tallies.are_met():
             self._best, self._least = centers, reached
         return better
 
@@ -229,7 +245,7 @@ def _sample_evenly(
     `spacing`. Each of its clusters gives up to `per_cluster` candidates. In high dimension the
     spacing hardly falls. The net then ends early, and its clusters give more.
     """
-    k, groups, allowed = problem.k, problem.center_groups(), ~problem.avoided
+    k, groups, allowed = problem.k, problem.center_groups(), problem.needs_cover & ~problem.avoided
     allowed[centers] = False
     net, apart, anyone = centers, np.empty(0), Pickable.of_any_group(allowed)
     while len(net) < most and not (len(apart) and apart[-1] <= spacing):
@@ -240,6 +256,8 @@ def _sample_evenly(
         if len(net) >= _FEW_CLUSTERS and _shrinkage(k, apart) < _FLAT:
             per_cluster = per_cluster * most // len(net)
             break
+    if 2 * np.count_nonzero(groups >= 0) <= per_cluster * most:
+        return net, groups >= 0, _shrinkage(k, apart)
     own = groups.take(space.rows)
     sizes = np.bincount(clusters.owner[own >= 0], minlength=len(net) + 1)
     chosen, tallies = np.zeros(len(own), bool), np.zeros((3, len(sizes)), np.int64)
@@ -293,7 +311,7 @@ class _Witnesses:
 
     def __init__(self, candidates: Space, margin: np.ndarray, lookup_work: float) -> None:
         self.has = np.zeros(len(margin), bool)  #: row -> whether it is a witness
-        self.weight = np.empty(0, np.int64)
+        self.rows, self.weight = np.empty((2, 0), np.int64)
         self.nearest = np.empty(0)  #: witness -> the least radius at which it can be covered
         self.needed = np.empty(0)  #: entry -> the radius that its witness needs of its candidate
         self.work = 0.0  #: spent on listing
@@ -321,7 +339,7 @@ class _Witnesses:
         rows, sizes = rows[: len(pairs.ends)], np.diff(pairs.ends, prepend=0)
         needed = pairs.distances + np.repeat(self._margin[rows], sizes)
         nearest = np.minimum.reduceat(np.append(needed, math.inf), pairs.ends - sizes)
-        self.has[rows] = True
+        self.has[rows], self.rows = True, np.append(self.rows, rows)
         self.weight = np.append(self.weight, np.ones(len(rows), np.int64))
         self.nearest = np.append(self.nearest, np.where(sizes > 0, nearest, math.inf))
         self._starts = np.append(self._starts, self._starts[-1] + pairs.ends)

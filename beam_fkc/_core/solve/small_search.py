@@ -51,7 +51,7 @@ class Table(NamedTuple):
     @staticmethod
     def of(scan: Scan, problem: Problem) -> "Table":
         """Join the points and the problem."""
-        return Table(scan.coords, scan.columns, *problem)
+        return Table(scan.coords, scan.columns, *problem[:6])
 
 
 class _Search(NamedTuple):

@@ -5,6 +5,9 @@ Tabu Search for p-Center Problem", 2020). A step takes an uncovered witness, and
 *candidate* that covers it, in place of the center that is then missed the least. The witness gains
 weight, so the search leaves local optima. Each swap keeps the choice fair, and touches only the
 witnesses near its two centers, by way of a sparse `Graph`. No distance is measured here.
+
+Few single swaps keep quotas on several attributes at once. So those of a balance may be missed on
+the way, at a cost. A step may take a missed quota in place of a witness, and it gains weight too.
 """
 
 from typing import NamedTuple
@@ -12,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint32, uint64
 
+from beam_fkc._core.balance import Balance
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
 from beam_fkc._core.geometry.long_calls import WORK_PER_CALL
 from beam_fkc._core.solve.problem import Problem, next_random, rank_in_group
@@ -30,6 +34,8 @@ _NEVER = 1 << 60
 
 #: In a witness's `tally`, each center counts so much and its slot. No sum of slots is as large.
 _ONE_CENTER = 1 << 41
+
+_NONE = np.empty(0, np.int64)
 
 
 class Graph(NamedTuple):
@@ -96,6 +102,40 @@ class Choice(NamedTuple):
         return self._replace(**{name: getattr(self, name).copy() for name in changing})
 
 
+class Tallies(NamedTuple):
+    """Counts the centers for each quota of a balance. The last is for the free values."""
+
+    values: np.ndarray  #: int32 [group, attribute] -> its quota; with no balance, it has no column
+    lows: np.ndarray
+    highs: np.ndarray
+    load: np.ndarray  #: quota -> how many centers have its value
+    weight: np.ndarray
+    price: np.ndarray  #: [quota, 0 or 1] -> what one more center costs, and what one fewer does
+    missed: np.ndarray  #: room for a list of quotas
+    starts: np.ndarray  #: quota -> where its list begins; the last list has every candidate
+    candidates: np.ndarray  #: int32: those that have its value
+
+    @staticmethod
+    def of(balance: Balance | None, group: np.ndarray) -> "Tallies":
+        """Lay out a balance, or none, for candidates of these groups."""
+        if balance is None:
+            balance, group = Balance(np.empty((0, 0), np.int32), _NONE, _NONE), _NONE
+        own, size = balance.values[group].ravel(), len(balance.lows) + 1
+        order = np.argsort(own, kind="stable")[: np.count_nonzero(own < size - 1)]
+        listed = np.append(order // max(balance.values.shape[1], 1), np.arange(len(group)))
+        starts = np.append(own[order].searchsorted(np.arange(size)), len(listed))
+        ends = np.append(balance.lows, 0), np.append(balance.highs, _NEVER)
+        load, weight, missed = np.ones((3, size), np.int64)
+        price = np.zeros((size, 2), np.int64)
+        return Tallies(
+            balance.values, *ends, load, weight, price, missed, starts, listed.astype(np.int32)
+        )
+
+    def are_met(self) -> bool:
+        """Say whether the last swaps left every quota met."""
+        return bool(((self.lows <= self.load) & (self.load <= self.highs)).all())
+
+
 class _Counts(NamedTuple):
     """Says which centers cover each witness, and what each center would be missed for.
 
@@ -103,6 +143,8 @@ class _Counts(NamedTuple):
     """
 
     weight: np.ndarray  #: by witness
+    mass: np.ndarray  #: witness -> what it takes of the allowance for outliers
+    excess: np.ndarray  #: one number: the mass that is uncovered, less that allowance
     tally: np.ndarray  #: witness -> the sum, over its centers, of _ONE_CENTER and the slot
     owner: np.ndarray  #: uint32, by witness
     uncovered: np.ndarray  #: witnesses
@@ -115,19 +157,23 @@ class _Counts(NamedTuple):
 def cover_witnesses(
     graph: Graph,
     choice: Choice,
+    tallies: Tallies,
     weight: np.ndarray,
-    n_outliers: int,
+    mass: np.ndarray,
+    allowance: int,
     step: int,
     most_work: float,
 ) -> tuple[bool, int, int]:
-    """Swap centers until at most `n_outliers` witnesses are uncovered, or the work is spent.
+    """Swap centers until a fair choice leaves at most an `allowance` of the `mass` uncovered.
 
-    Return whether they were covered, the number of the last step, and the work done. A call does
-    no more than `WORK_PER_CALL`.
+    Return whether that was reached, the number of the last step, and the work done. A call ends
+    after `most_work`, or `WORK_PER_CALL` if that is less.
     """
     size, k = len(weight), len(choice.center)
     counts = _Counts(
         weight=weight,
+        mass=mass,
+        excess=np.array([mass.sum() - allowance]),
         tally=np.zeros(size, np.int64),
         owner=np.full(size, k, np.uint32),
         uncovered=np.arange(size),
@@ -136,42 +182,59 @@ def cover_witnesses(
         shared=np.zeros(k + 2, np.int64),
         cheapest=np.zeros((len(choice.room), 2), np.int64),
     )
-    return _run_steps(
-        graph, choice, counts, n_outliers, step, int(min(most_work + 1, WORK_PER_CALL))
-    )
+    if tallies.values.size:
+        own = tallies.values[choice.group[choice.center]].ravel()
+        tallies.load[:] = np.bincount(own, minlength=len(tallies.load))
+    most_work = int(min(most_work + 1, WORK_PER_CALL))
+    return _run_steps(graph, choice, tallies, counts, allowance, step, most_work)
 
 
 @jit_entry
 def _run_steps(
     graph: Graph,
     choice: Choice,
+    tallies: Tallies,
     counts: _Counts,
-    n_outliers: int,
+    allowance: int,
     now: int,
     most_work: int,
 ) -> tuple[bool, int, int]:
-    uncovered, work = len(counts.weight), 0
+    uncovered, work, attributes = len(counts.weight), 0, tallies.values.shape[1]
     for slot in range(len(choice.center)):
         uncovered = _count(graph, counts, choice.center[slot], _ONE_CENTER + slot, uncovered)
-    rng_state = now % 2147483646 + 1
-    while uncovered > n_outliers and work < most_work:
+    rng_state, missed = now % 2147483646 + 1, _list_missed(tallies)
+    while (missed or counts.excess[0] > 0) and work < most_work:
         now, rng_state, work = now + 1, next_random(rng_state), work + _STEP_WORK
-        witness = counts.uncovered[(rng_state >> 4) % uncovered]
-        # The likelier it is that the witness cannot stay uncovered, the likelier a loss is taken.
-        needed = (rng_state >> 14) % uncovered >= n_outliers
-        counts.weight[witness] += needed
-        begin, end = graph.candidate_starts[witness], graph.candidate_starts[witness + 1]
+        pick = (rng_state >> 4) % (missed + (uncovered if counts.excess[0] > 0 else 0))
+        if pick < missed:
+            quota, needed = tallies.missed[pick], True
+            tallies.weight[quota] += 1
+            quota = quota if tallies.load[quota] < tallies.lows[quota] else len(tallies.load) - 1
+            listed, begin, end = (
+                tallies.candidates,
+                tallies.starts[quota],
+                tallies.starts[quota + 1],
+            )
+        else:
+            # The likelier it is that the witness is no outlier, the likelier a loss is taken.
+            witness, chance = counts.uncovered[pick - missed], ((rng_state >> 15) + 0.5) / 65536
+            needed = max(chance * (allowance + counts.excess[0]), counts.mass[witness]) > allowance
+            counts.weight[witness] += needed
+            listed, begin = graph.candidates, graph.candidate_starts[witness]
+            end = graph.candidate_starts[witness + 1]
         stride = (end - begin) // _TRIED + 1
         best, best_slot, most = int64(-1), int64(-1), -_NEVER if needed else 0
         for entry in range(begin + rng_state % stride, end, stride):
-            candidate = int64(graph.candidates[entry])
+            candidate = int64(listed[entry])
             if choice.tabu_until[candidate] > now:
                 continue
-            cheapest = counts.cheapest[choice.group[candidate]]
-            if cheapest[0] != now:
-                cheapest[0], cheapest[1] = now, _least_missed(choice, counts, candidate, rng_state)
-            if cheapest[1] >= 0:
-                slot, gain = _best_slot(graph, choice, counts, candidate, cheapest[1])
+            group = int64(choice.group[candidate])
+            if counts.cheapest[group, 0] != now:
+                counts.cheapest[group, 0] = now
+                counts.cheapest[group, 1] = _least_missed(choice, tallies, counts, group, rng_state)
+                work += 2 * attributes * min(len(choice.center), _CENTERS_TRIED)
+            if counts.cheapest[group, 1] >= 0:
+                slot, gain = _best_slot(graph, choice, tallies, counts, candidate)
                 entries = graph.witness_starts[candidate + 1] - graph.witness_starts[candidate]
                 work += _ENTRY_WORK * (entries + 8)
                 if gain > most or (
@@ -187,7 +250,35 @@ def _run_steps(
             choice.room[choice.group[best]] -= 1
             choice.tabu_until[old], choice.tabu_until[best] = now + _TABU_STEPS, _NEVER
             choice.center[best_slot], choice.moved[best_slot] = best, now
-    return uncovered <= n_outliers, now, work
+            for attribute in range(attributes):
+                tallies.load[tallies.values[choice.group[old], attribute]] -= 1
+                tallies.load[tallies.values[choice.group[best], attribute]] += 1
+        missed = _list_missed(tallies)
+    return not missed and counts.excess[0] <= 0, now, work
+
+
+@jit_noalloc
+def _list_missed(tallies: Tallies) -> int:
+    """Set each quota's `price`, list those that are missed, and count them."""
+    count = 0
+    for quota in range(len(tallies.load) - 1):
+        load, low, high = tallies.load[quota], tallies.lows[quota], tallies.highs[quota]
+        weight, tallies.missed[count] = tallies.weight[quota], quota
+        tallies.price[quota, 0] = weight if load >= high else -weight if load < low else 0
+        tallies.price[quota, 1] = weight if load <= low else -weight if load > high else 0
+        count += load < low or load > high
+    return count
+
+
+@jit_inline
+def _penalty(choice: Choice, tallies: Tallies, slot: int, group: int) -> int:
+    """Return what the balance's quotas charge for a center of this group in that slot."""
+    total = 0
+    for attribute in range(tallies.values.shape[1]):
+        new = uint32(tallies.values[uint64(group), attribute])
+        old = uint32(tallies.values[uint32(choice.group[choice.center[slot]]), attribute])
+        total += tallies.price[new, 0] + tallies.price[old, 1] if new != old else 0
+    return total
 
 
 @jit_noalloc
@@ -202,12 +293,12 @@ def _count(graph: Graph, counts: _Counts, center: int, change: int, uncovered: i
         counts.loss[old] -= counts.weight[witness]
         counts.loss[uint64(new)] += counts.weight[witness]
         if old == nobody:
-            uncovered -= 1
+            uncovered, counts.excess[0] = uncovered - 1, counts.excess[0] - counts.mass[witness]
             last, at = counts.uncovered[uncovered], counts.position[witness]
             counts.uncovered[at], counts.position[last] = last, at
         elif new == nobody:
             counts.uncovered[uncovered], counts.position[witness] = witness, uncovered
-            uncovered += 1
+            uncovered, counts.excess[0] = uncovered + 1, counts.excess[0] + counts.mass[witness]
     return uncovered
 
 
@@ -226,9 +317,11 @@ def _may_take(choice: Choice, slot: int, group: int) -> bool:
 
 
 @jit_noalloc
-def _least_missed(choice: Choice, counts: _Counts, candidate: int, rng_state: int) -> int:
-    """Return the slot that is missed the least, of some that are open to a candidate; or -1."""
-    best, least, group = int64(-1), _NEVER, int64(choice.group[candidate])
+def _least_missed(
+    choice: Choice, tallies: Tallies, counts: _Counts, group: int, rng_state: int
+) -> int:
+    """Return the slot that is missed the least, of some that are open to a group; or -1."""
+    best, least = int64(-1), _NEVER
     for kind in (group, len(choice.room)):
         first, stop = choice.first_slot[kind], choice.first_slot[kind + 1]
         if stop - first > _CENTERS_TRIED:
@@ -236,7 +329,7 @@ def _least_missed(choice: Choice, counts: _Counts, candidate: int, rng_state: in
             first = first if middle - first < _CENTERS_TRIED else middle - _CENTERS_TRIED + 1
             stop = first + _CENTERS_TRIED
         for slot in range(first, stop):
-            loss = counts.loss[uint64(slot)]
+            loss = counts.loss[uint64(slot)] + _penalty(choice, tallies, slot, group)
             if (loss < least or (loss == least and _is_older(choice, slot, best))) and (
                 kind == group or _may_take(choice, slot, group)
             ):
@@ -246,18 +339,25 @@ def _least_missed(choice: Choice, counts: _Counts, candidate: int, rng_state: in
 
 @jit_noalloc
 def _best_slot(
-    graph: Graph, choice: Choice, counts: _Counts, candidate: int, best: int
+    graph: Graph, choice: Choice, tallies: Tallies, counts: _Counts, candidate: int
 ) -> tuple[int, int]:
-    """Return the slot where a candidate gains the most, of `best` and those near; and that gain."""
+    """Return the slot where a candidate gains the most, and that gain.
+
+    It is one whose witnesses the candidate shares, or the one that its group misses the least.
+    """
     begin, end = graph.witness_starts[candidate], graph.witness_starts[candidate + 1]
     for entry in range(begin, end):
         witness = uint32(graph.witnesses[uint64(entry)])
         counts.shared[counts.owner[witness]] += counts.weight[witness]
-    gain = choice.bonus[candidate] + counts.shared[len(choice.center)]
-    least = counts.loss[best] - counts.shared[best]
+    group, k = int64(choice.group[candidate]), len(choice.center)
+    best, gain = counts.cheapest[group, 1], choice.bonus[candidate] + counts.shared[k]
+    least = counts.loss[best] - counts.shared[best] + _penalty(choice, tallies, best, group)
     for entry in range(begin, end):
-        owner = counts.owner[uint32(graph.witnesses[uint64(entry)])]
-        loss, counts.shared[owner] = counts.loss[owner] - counts.shared[owner], 0
-        if loss < least and _may_take(choice, int64(owner), int64(choice.group[candidate])):
-            best, least = int64(owner), loss
+        owner = int64(counts.owner[uint32(graph.witnesses[uint64(entry)])])
+        shared, counts.shared[uint64(owner)] = counts.shared[uint64(owner)], 0
+        loss = counts.loss[uint64(owner)] - shared
+        if tallies.values.shape[1] and shared and owner < k:
+            loss += _penalty(choice, tallies, owner, group)
+        if loss < least and shared and _may_take(choice, owner, group):
+            best, least = owner, loss
     return best, gain - least

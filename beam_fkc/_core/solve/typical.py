@@ -85,7 +85,7 @@ def _limits(instance: Instance, solution: Solution, radius: float, bound: float)
     rows = rows[np.argsort(offsets[rows], kind="stable")]
     rows = rows[np.unique(cells[rows], return_index=True)[1]]
     limits[rows] = np.clip(allowed[rows], 0, radius)
-    limits[instance.uncovered(solution)] = np.inf
+    limits[instance.uncovered(solution)] = limits[~instance.problem.needs_cover] = np.inf
     return limits * (1 - 1e-9)
 
 
@@ -123,6 +123,7 @@ class _MeanSearch:
         self, instance: Instance, solution: Solution, limits: np.ndarray, pinned: np.ndarray
     ) -> None:
         centers = solution.centers.copy()
+        self._problem = instance.problem.around(centers).for_kernels()
         self._instance, self._movable = instance, ~np.isin(centers, pinned)
         self._min_dist = solution.min_dist
         self._duties = _Duties(
@@ -138,7 +139,7 @@ class _MeanSearch:
     def run(self, rows: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Try candidates in turn, until none helps or the budget is spent; return the centers."""
         instance, duties = self._instance, self._duties
-        problem, run, effort = instance.problem, instance.metric.run, max(instance.effort, 1.0)
+        problem, run, effort = self._problem, instance.metric.run, max(instance.effort, 1.0)
         clusters, cost = self._clusters(rows, weights), _OVERHEAD + instance.coords.shape[1]
         tries = int(effort * (_TRIES + _TRIES_PER_CENTER * np.count_nonzero(self._movable)))
         candidates = _candidates(problem, rows, rng)[: tries // 2]
@@ -183,7 +184,7 @@ class _MeanSearch:
             done += len(pairs.ends)
 
     def _clusters(self, rows: np.ndarray, weights: np.ndarray) -> _Clusters:
-        problem, size = self._instance.problem, len(rows)
+        problem, size = self._problem, len(rows)
         groups = problem.group_index[self._duties.centers]
         return _Clusters(
             rows=rows,
