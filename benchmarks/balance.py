@@ -30,9 +30,13 @@ class Panel(NamedTuple):
     def of(rows: pd.DataFrame, population: pd.DataFrame, k: int, low: int = 0) -> "Panel":
         """Each value gets its share of the population, rounded down or up; but at least `low`."""
         X = rows[FEATURES].to_numpy(float)
-        shares = {name: k * population[name].value_counts() / len(population) for name in ATTRIBUTES}
+        shares = {
+            name: k * population[name].value_counts() / len(population) for name in ATTRIBUTES
+        }
         balance = {
-            name: {value: (max(int(x), low * (x > 0.2)), int(np.ceil(x))) for value, x in own.items()}
+            name: {
+                value: (max(int(x), low * (x > 0.2)), int(np.ceil(x))) for value, x in own.items()
+            }
             for name, own in shares.items()
         }
         return Panel((X - X.mean(axis=0)) / X.std(axis=0).clip(1e-9), rows[ATTRIBUTES], k, balance)
@@ -80,7 +84,9 @@ def without_swaps(panel: Panel) -> float:
         pivot, code = np.nonzero(cost[:count] <= r)
         own = np.append(code, np.arange(len(sizes)))
         of_code = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))))
-        of_pivot = sparse.csr_array((1 + 0 * code, (pivot, np.arange(len(code)))), (count, len(own)))
+        of_pivot = sparse.csr_array(
+            (1 + 0 * code, (pivot, np.arange(len(code)))), (count, len(own))
+        )
         limits = (of_pivot, 1, 1), (of_code, 0, sizes), (counted @ of_code, lows, highs)
         found = whole_numbers([LinearConstraint(*each) for each in limits], sizes[own])
         if found is None:

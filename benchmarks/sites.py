@@ -59,7 +59,9 @@ def dozen(folder: Path) -> None:
         points, sites = np.split(X[rng.choice(len(X), 2012, replace=False)], [2000])
         sites, k = sites + rng.normal(0, 0.1, sites.shape), int(rng.integers(2, 8))
         costs = cdist(points, sites)
-        best = min(costs[:, each].min(axis=1).max() for each in itertools.combinations(range(12), k))
+        best = min(
+            costs[:, each].min(axis=1).max() for each in itertools.combinations(range(12), k)
+        )
         chosen = [center.id for center in solve(points, k=k, candidates=sites).centers]
         reached += costs[:, chosen].min(axis=1).max() == best
     print(f"a dozen sites: the optimum in {reached} of 100 cases (target: all)")
@@ -103,7 +105,9 @@ def growth(folder: Path) -> None:
         ("rows, with a radius", 50_000, lambda n: partial(solve, X[:n], radius=5.0)),
     ]:
         before, after = (timed(ask(size))[1] for size in (few, 10 * few))
-        print(f"ten times the {label}: {before:.2f} to {after:.2f} s, {verdict(after / before, 12)}")
+        print(
+            f"ten times the {label}: {before:.2f} to {after:.2f} s, {verdict(after / before, 12)}"
+        )
 
 
 def main() -> None:

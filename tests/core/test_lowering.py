@@ -11,6 +11,7 @@ import pytest
 from numba import int32, uint64
 from numba.core.runtime import _nrt_python, rtsys
 
+from beam_fkc._core.geometry import jit
 from beam_fkc._core.geometry.jit import jit_alloc, jit_entry
 
 ENVIRONMENT = dict(os.environ)  # with the usual cache
@@ -114,3 +115,8 @@ beam_fkc.solve(X, k=40)
 beam_fkc.solve(X, k=40, metric=lambda a, b: np.abs(a - b).sum())
 """
     subprocess.run([sys.executable, "-c", program], check=True, env=ENVIRONMENT)
+
+
+def test_the_pinned_numba_has_the_short_pipeline():
+    """After an upgrade, list the new release, and see that the other tests still pass."""
+    assert numba.version_info.short in jit.SHORT_PIPELINE_RELEASES

@@ -4,8 +4,9 @@ Numba's own cache has one place to write, and watches only a kernel's own file: 
 to a function or constant of another file, and compiles again for any edit to that one. So each
 kernel is stored here under a digest of just what its machine code depends on.
 
-That takes some of numba's private classes, and so does the short pipeline in `compiler`. If those
-change, kernels are compiled by numba's own pipeline, or in each run, and nothing else is lost.
+That takes some of numba's private classes. If those change, kernels are compiled in each run, and
+nothing else is lost. The short pipeline in `compiler` takes many more, and a change in those could
+give wrong code. So it serves only the releases of numba that it was tested with.
 """
 
 import contextlib
@@ -37,6 +38,9 @@ _NOTICE = "beam-fkc is compiling its kernels, for some seconds; later runs load 
 _UNCACHED = "the cache of compiled kernels failed, so they are compiled"
 _SLOW = "the short pipeline for kernels failed, so numba's own compiles them"
 
+#: Add a release once tests/core/test_lowering.py and all other tests pass with it.
+SHORT_PIPELINE_RELEASES = {(0, 68)}
+
 _warned: set[str] = set()
 
 
@@ -50,11 +54,12 @@ class _Compiler:
         for name in function.__code__.co_names:
             if isinstance(getattr(function.__globals__.get(name), "_cache", None), _KernelCache):
                 raise TypeError(f"{function.__name__} calls {name}, which only Python may call")
-        with _tolerated(_SLOW):
-            from beam_fkc._core.geometry.compiler import compile_kernel
+        if numba.version_info.short in SHORT_PIPELINE_RELEASES:
+            with _tolerated(_SLOW):
+                from beam_fkc._core.geometry.compiler import compile_kernel
 
-            if (compiled := compile_kernel(function, *self._arguments)) is not None:
-                return compiled
+                if (compiled := compile_kernel(function, *self._arguments)) is not None:
+                    return compiled
         return numba.core.compiler.Compiler(*self._arguments).compile_extra(function)
 
 
