@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import STANDARD
+from beam_fkc._options import parsing
 from beam_fkc._options.catalog import ColumnOptions, TransformOptions
-from beam_fkc._options.checks import FITS
+from beam_fkc._options.checks import FITS, Quota
 from beam_fkc._options.declare import Option, declared
 
 if TYPE_CHECKING:
@@ -152,7 +153,10 @@ def read_options(
         if (value := vars(args).get(name)) is None or name in later:
             continue
         try:
-            value = option.flag.parse(value) if option.flag.metavar else value
+            if option.flag.parse is parsing.balance:
+                value = parsing.balance(value, _read_balance_file)
+            elif option.flag.metavar:
+                value = option.flag.parse(value)
         except ValueError as error:
             raise UsageError(f"{option.flag_name} {error}") from None
         try:
@@ -160,6 +164,12 @@ def read_options(
         except ValueError as error:
             raise UsageError(str(error)) from None
     return options
+
+
+def _read_balance_file(path: str) -> Iterable[tuple[str, str, Quota]]:
+    from beam_fkc._formats.balance_file import read_balance_file
+
+    return read_balance_file(path)
 
 
 def take_fields(options: dict[str, Any]) -> "Fields":

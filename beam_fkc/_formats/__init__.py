@@ -20,6 +20,7 @@ What hosts call:
 
     read/             from paths to Arrow tables
     whole_table.py    files as one table in memory, and its chosen rows as a file
+    balance_file.py   the quotas of --balance FILE
     write/            summaries, rejects and labels as files
     messages/         a broker's messages, decoded and encoded
 """

@@ -141,6 +141,15 @@ class _Problem(Options):
             "Quotas on several attributes at once, each by itself: 'proportional', 'equal', or a "
             "number or a range for some of its values. It needs `k`.",
             checks.balance,
+            Flag(
+                "centers",
+                "A=RULE",
+                parsing.balance,
+                repeats=True,
+                help="Quotas on several columns at once, each by itself, as in "
+                "region=proportional,band=equal,sex=F=10,age=young=4:8; or a CSV file of "
+                "attribute, value, least and most. It needs `k`.",
+            ),
             stored=Stored.IF_SET,
         ),
     )

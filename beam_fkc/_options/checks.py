@@ -201,9 +201,7 @@ def balance(name: str, value: Any) -> dict[str, Any]:
         if isinstance(rule, str) and rule in (EQUAL, PROPORTIONAL):
             checked[str(attribute)] = rule
         elif hasattr(rule, "items"):
-            checked[str(attribute)] = {
-                str(each): _quota(f"{attribute}={each}", quota) for each, quota in rule.items()
-            }
+            checked[str(attribute)] = _by_value(name, attribute, rule)
         else:
             raise UsageError(
                 f"{name} takes '{PROPORTIONAL}', '{EQUAL}' or quotas by value for each attribute, "
@@ -211,6 +209,24 @@ def balance(name: str, value: Any) -> dict[str, Any]:
             )
     if not checked:
         raise UsageError(f"{name} names no attribute: leave it out")
+    for attribute in checked:
+        if longer := [other for other in checked if other.startswith(f"{attribute}=")]:
+            raise UsageError(
+                f"{name} could not tell the quotas of {attribute!r} from those of {longer[0]!r}, "
+                "since it names each as attribute=value: rename one"
+            )
+    return checked
+
+
+def _by_value(name: str, attribute: Any, rule: Any) -> dict[str, Quota]:
+    """Check one attribute's quotas. A value gets the name that it has as a row's label."""
+    checked: dict[str, Quota] = {}
+    for value, quota in rule.items():
+        if (plain := group_name(value)) is None:
+            raise UsageError(f"a value is a str or an int, but {name} has {attribute}={value!r}")
+        if str(plain) in checked:
+            raise UsageError(f"{name} names {attribute}={plain} twice")
+        checked[str(plain)] = _quota(f"{attribute}={plain}", quota)
     return checked
 
 

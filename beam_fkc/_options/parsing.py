@@ -10,15 +10,18 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from beam_fkc._options.checks import EQUAL, FITS, Quota
+from beam_fkc._options.checks import EQUAL, FITS, PROPORTIONAL, Quota
 
 QUOTAS_BY_KEY_SHAPE = '{"KEY": {"GROUP": N}}'
 
 _QUOTA_LIST = re.compile(r"[^=,]+=[0-9:]+(,[^=,]+=[0-9:]+)+")
+#: One rule of `balance`. It ends at the first word or quota that a comma follows.
+_RULE = re.compile(rf"(.+?)=\s*({PROPORTIONAL}|{EQUAL}|[0-9]+(?::[0-9]+)?)\s*(?:,|$)", re.DOTALL)
+_RULE_SHAPE = f"ATTRIBUTE={PROPORTIONAL}, ATTRIBUTE={EQUAL} or ATTRIBUTE=VALUE=N (or =LOW:HIGH)"
 _FACTOR = re.compile(r"(.+?)=([^=,]*)(?:,|$)", re.DOTALL)
 
 
@@ -103,6 +106,47 @@ def quotas(words: Iterable[str]) -> dict[str, Quota] | str:
                 raise ValueError(f"names the group {group!r} twice")
             found[group] = quota
     return found
+
+
+def balance(
+    words: Iterable[str], read_file: Callable[[str], Iterable[tuple[str, str, Quota]]] | None = None
+) -> dict[str, Any]:
+    """Read rules as in `region=proportional,sex=F=10,age=young=4:8`. A value may hold `=` or `,`.
+
+    A word may also be the path of a file, of which `read_file` gives the rows.
+    """
+    found: dict[str, Any] = {}
+    for word in words:
+        rules = read_file(word) if read_file and balance_files([word]) else _rules(word)
+        for attribute, value, rule in rules:
+            if attribute in found and (value is None or isinstance(found[attribute], str)):
+                raise ValueError(f"gives {attribute!r} two rules: give it one word, or quotas")
+            if value is None:
+                found[attribute] = rule
+            elif value in found.setdefault(attribute, {}):
+                raise ValueError(f"names {attribute}={value} twice")
+            else:
+                found[attribute][value] = rule
+    return found
+
+
+def balance_files(words: Iterable[str] | None) -> list[str]:
+    """Return those of the words after --balance that are paths of files, and not rules."""
+    return [w for w in words or () if w and ("=" not in w or "://" in w or Path(w).is_file())]
+
+
+def _rules(word: str) -> Iterator[tuple[str, str | None, Any]]:
+    """Yield an attribute, a value and its quota; or an attribute, None and its word."""
+    if not word or _RULE.sub("", word):
+        raise ValueError(f"takes {_RULE_SHAPE}, or a file, not {word!r}")
+    for name, text in _RULE.findall(word):
+        attribute, _, value = (part.strip() for part in name.partition("="))
+        if (quota := _typed_quota(text)) is None and attribute and "=" not in name:
+            yield attribute, None, text
+        elif quota is not None and attribute and value:
+            yield attribute, value, quota
+        else:
+            raise ValueError(f"takes {_RULE_SHAPE}, not {f'{name}={text}'!r}")
 
 
 def quotas_by_key(path: str) -> dict[str, dict[str, Quota] | int] | None:

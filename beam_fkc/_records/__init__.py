@@ -23,6 +23,7 @@ and both leave the verdict on a table's rows to `validation`. Nothing here does 
     measures      a whole table's times and gaps
     choosing      which of a table's columns describe its rows
     arrays        the library's arguments to points
+    labels        an array's label columns to its rows' groups, for `balance`
     frames        pandas, polars and Arrow tables to points
     containers    plain values out of other libraries' tables, matrices and arrays
 

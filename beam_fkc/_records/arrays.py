@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,13 @@ _EARLIEST, _LATEST = -62_135_596_800, 253_402_300_800
 _NOT_A_TIME = "is not epoch seconds, a datetime or a datetime64 within the years 1 to 9999"
 
 
+class CodedGroups(NamedTuple):
+    """Holds a code for each row, and the group of each code."""
+
+    codes: np.ndarray
+    names: tuple[Any, ...]
+
+
 def to_points(
     metric: Metric,
     X: Any,
@@ -57,8 +64,11 @@ def to_points(
     """
     vectors = checked_vectors(metric, X, dimensions, fields, lazy)
     rows = len(vectors)
-    ungrouped = np.zeros(rows, np.int32), (NO_GROUP,)
-    codes, names = ungrouped if groups is None else _groups(_column("groups", groups, rows))
+    if groups is None:
+        groups = CodedGroups(np.zeros(rows, np.int32), (NO_GROUP,))
+    codes, names = groups if type(groups) is CodedGroups else coded_groups("groups", groups)
+    if len(codes) != rows:
+        raise ValueError(f"X has {rows} rows, but groups has {len(codes)}")
     times = None if timestamps is None else _times(_column("timestamps", timestamps, rows))
     if ids is None:
         ids = np.arange(first_id, first_id + rows)
@@ -130,6 +140,11 @@ def with_plain_places(options: Any, fields: Fields | None = None) -> Any:
     # What is no table of numbers stays as it was given, for the option's check to quote.
     numeric = isinstance(rows, np.ndarray) and rows.ndim > 1 and rows.dtype.kind in "fiubO"
     return options | {"fixed": rows} if numeric or isinstance(rows, list) else options
+
+
+def coded_groups(argument: str, values: Any, what: str = "a group") -> CodedGroups:
+    """Check a column of groups. Errors call it `argument`, and one of its values `what`."""
+    return CodedGroups(*_groups(_column(argument, values, None), what))
 
 
 def eligible_mask(eligible: Any, rows: int) -> np.ndarray:
@@ -233,7 +248,7 @@ def _bad_row(rows: Any, dimensions: int | None) -> ValueError:
     return ValueError("X must be a table of floating-point numbers, one row for each point")
 
 
-def _column(name: str, values: Any, rows: int) -> Any:
+def _column(name: str, values: Any, rows: int | None) -> Any:
     """Return an argument that has a value for each row, as an array or a list."""
     if isinstance(values, str | bytes) or not np.iterable(values):
         raise ValueError(f"{name} must be a sequence with one value for each row of X")
@@ -246,7 +261,7 @@ def _column(name: str, values: Any, rows: int) -> Any:
             values = list(given)
     elif not isinstance(values, list):
         values = list(values)
-    if len(values) != rows:
+    if rows not in (None, len(values)):
         raise ValueError(f"X has {rows} rows, but {name} has {len(values)}")
     return values
 
@@ -275,7 +290,7 @@ def _mask(values: Any) -> np.ndarray:
     return np.array(values, bool)
 
 
-def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+def _groups(groups: Any, what: str) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Return a code for each row, and the group of each code."""
     if isinstance(groups, np.ndarray) and groups.dtype.kind in "iuU" and groups.itemsize % 4 == 0:
         words = (groups if groups.flags.carray else groups.copy()).view(np.uint32)
@@ -288,7 +303,7 @@ def _groups(groups: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
         if None not in (names := tuple(map(group_name, distinct))):
             codes, names = coded(names)
             return codes.take(inverse), names
-    return coded(_plain("a group", groups, group_name))
+    return coded(_plain(what, groups, group_name))
 
 
 @jit_entry
