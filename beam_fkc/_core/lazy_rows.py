@@ -55,7 +55,7 @@ class LazyRows:
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         wanted = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         out = np.empty((len(wanted), self.shape[1]))
-        for block in blocks(*out.shape):
+        for block in blocks(len(out), self.body.shape[1]):
             out[block] = self._read(wanted[block])
         return out
 

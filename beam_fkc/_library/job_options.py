@@ -100,7 +100,7 @@ def _of_older(summary: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str,
         "features": not names,
         "categorical": any("=" in name for name in names or ()),
         "metric": metric is None,
-        "scale": metric not in ("haversine", "angular"),  # Those two take none.
+        "scale": metric not in ("haversine", "angular", "jaccard"),  # Those take none.
     }
     if lacking := [f"{name}=" for name in _GIVEN if needed[name] and name not in given]:
         raise UsageError(

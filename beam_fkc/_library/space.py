@@ -92,6 +92,10 @@ class Space:
             return "Distances are along the Earth's surface."
         if self.metric == "angular":
             return "A distance is the angle between two vectors: 1.571 radians is a right angle."
+        if self.metric == "jaccard":
+            return (
+                "Of the bits that either of two rows has, a distance is the share that one lacks."
+            )
         metric = f"the {self.metric} metric" if self.metric.isalpha() else self.metric
         scaling = _SCALINGS.get(self.fit or "", ", after scaling") if self.unit else ""
         mismatch = " Another category counts as a difference of 1." if self._indicators else ""

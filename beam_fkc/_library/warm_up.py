@@ -43,6 +43,7 @@ def _updates() -> None:
 def _small_solves() -> None:
     for outliers in (0, 1):
         solve(_FEW, np.zeros(4, int), {0: 1}, metric="angular", outliers=outliers).assign(_FEW)
+    solve(np.eye(3), k=2, metric="jaccard")
     solve(_FEW, k=2).assign(_FEW * 2048)
 
 

@@ -23,7 +23,7 @@ Quota = int | tuple[int, int]
 #: In place of quotas: as many centers from each group.
 EQUAL, PROPORTIONAL = "equal", "proportional"
 
-METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular")
+METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular", "jaccard")
 
 #: Marks a sketch's `window` as not given. It follows an optional parameter, and None is a window.
 NO_WINDOW: Any = "missing"

@@ -130,6 +130,9 @@ def _features(
         raise UsageError(f"{listed(vectors)} all hold vectors: name one of them as the feature")
     if vectors:
         return tuple(vectors), metric or "euclidean", False
+    if metric == "jaccard":  # A bit that is always set counts too, since it is in every union.
+        usable = (name for name, kind in kinds.items() if kind in (_NUMBER, _CATEGORY, _CONSTANT))
+        return tuple(name for name in usable if columns[name].has_bits()), metric, False
     others = has_categories or _CATEGORY in kinds.values() or set(numbers).difference(place or ())
     if metric is None and place and not others:
         north, east = (columns[name] for name in place)
@@ -213,6 +216,10 @@ class _Column:
             return []
         found = pc.is_in(pa.array(USUAL_MARKS), self._cells.unique().cast(pa.string()))
         return list(itertools.compress(USUAL_MARKS, found.to_pylist()))
+
+    def has_bits(self) -> bool:
+        """Say whether the column has booleans or numbers, and none but 0 and 1."""
+        return self.is_within(1) and bool(np.isin(np.nan_to_num(self._numbers), (0, 1)).all())
 
     def is_within(self, limit: float) -> bool:
         """Say whether the column has numbers, and none of a larger magnitude."""

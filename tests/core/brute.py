@@ -197,6 +197,12 @@ def angular(A, B):
     return 2 * np.arctan2(cdist(A, B), cdist(A, -B))
 
 
+def jaccard(A, B):
+    both = A @ B.T
+    either = A.sum(axis=1)[:, None] + B.sum(axis=1) - both
+    return (either - both) / np.maximum(either, 1)
+
+
 def rooted(a, b):
     return np.sqrt(np.abs(a - b).sum())
 
@@ -231,12 +237,16 @@ VARIANTS = {
     "chebyshev": ({"metric": "chebyshev"}, DISTANCES["chebyshev"], 13.5),
     "haversine": ({"metric": "haversine"}, haversine, 13.5),
     "angular": ({"metric": "angular"}, angular, 13.5),
+    "jaccard": ({"metric": "jaccard"}, jaccard, 13.5),
     "compiled": ({"metric": rooted}, rooted_all, 13.5),
     "python": ({"metric": rooted_in_python}, rooted_all, 13.5),
 }
 
 
 def stream_for(variant, rng, shape, size):
+    if variant == "jaccard":
+        X, groups = stream(rng, shape, size, int(rng.choice([3, 12, 70])))
+        return (np.sin(X) > 0.3).astype(float), groups
     spherical = variant in ("haversine", "angular")
     if spherical and shape in ("near-duplicates", "lattice"):  # Below what either side can resolve.
         shape = "uniform"

@@ -79,6 +79,7 @@ def test_solve(variant):
 def test_the_transform_and_the_command_give_the_librarys_answer(variant, tmp_path):
     keywords = VARIANTS[variant][0]
     X, groups = stream(np.random.default_rng(3), "uniform", 200, 2)
+    X = (X > 0).astype(float) if variant == "jaccard" else X
     sketch = FairCenterSketch({"a": 2, "b": 1}, 150, **keywords)
     sketch.update_many(X, groups)
     summary = sketch.query()
@@ -150,6 +151,8 @@ def test_known_distances():
         ({"metric": "haversine"}, [120, 40], "row 0.*latitude"),
         ({"metric": "haversine"}, [1, 2, 3], "two features"),
         ({"metric": "angular"}, [0, 0], "row 0.*zeros"),
+        ({"metric": "jaccard"}, [1, 0.5], "row 0.*only 0 and 1, and feature 1 is 0.5"),
+        ({"metric": "jaccard", "scale": [2]}, [1], "cannot be scaled"),
         ({"solver": "best"}, [1], "jones or chen"),
         ({"compact": True, "delta": 1}, [1], "leave out delta"),
         ({"distance_range": (2, 1)}, [1], "dmax"),

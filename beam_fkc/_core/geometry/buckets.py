@@ -100,8 +100,8 @@ class BucketSpace(Space):
 
     def pass_work(self, centers: int) -> float:
         axes, boxes = len(self._buckets.axes), len(self._buckets.box_dist)
-        if self.metric.function is not None:
-            return 50.0 * centers * len(self.rows)
+        if not axes:
+            return self.metric.pair_work(self.coords.shape[1]) * centers * len(self.rows)
         opened = min(centers, 6 * 1.5 ** min(axes, 40))  # so many times, each bucket
         return (centers * boxes + opened * len(self.rows)) * (0.6 + axes / 6)
 

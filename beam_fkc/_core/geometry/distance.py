@@ -17,7 +17,7 @@ from numba import int64, uint64
 from beam_fkc._core.geometry.intrinsics import call_distance, highest_bit, squared_distance
 from beam_fkc._core.geometry.jit import jit_alloc, jit_entry, jit_fastmath, jit_inline, jit_noalloc
 
-#: How a metric combines the differences along the axes, or FUNCTION for a user's own distance.
+#: How a metric combines the differences along the axes, or FUNCTION if a C function measures.
 SQUARES, SUM, LARGEST, FUNCTION = range(4)
 
 #: The share of the variance that the axes which give lower bounds may leave out.
@@ -35,7 +35,7 @@ class MetricSpec(NamedTuple):
 
     kind: int
     sphere: float = 0.0  #: if not 0, points are unit vectors and distances arcs of this radius
-    function: int = 0  #: the address of a user's distance function
+    function: int = 0  #: the address of that C function
     flag: int = 0  #: the address at which that function reports a failure
 
 
@@ -138,7 +138,7 @@ def bounding_axes(spec: MetricSpec, coords: np.ndarray) -> np.ndarray:
     """Return the axes that give lower bounds on distances.
 
     Those are all the axes, or the few that hold nearly all the variance. Nothing is known of a
-    user's function, so it has none.
+    C function, so it has none.
     """
     size = coords.shape[1]
     axes = np.arange(0 if spec.kind == FUNCTION else size)

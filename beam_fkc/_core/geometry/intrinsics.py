@@ -16,6 +16,9 @@ LANES = 64
 #: 2 ** 64 over the golden ratio. A multiplication by it mixes the bits of a hash.
 GOLDEN_RATIO = 0x9E3779B97F4A7C15
 
+#: The words of a packed set that `jaccard_function` takes at a time.
+SET_WORDS = 8
+
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _EIGHT = ir.VectorType(ir.DoubleType(), 8)
@@ -70,6 +73,44 @@ def call_distance(typing: Any, function: Any, flag: Any, a: Any, b: Any, size: A
         )
 
     return types.float64(*[types.int64] * 5), build
+
+
+@intrinsic
+def jaccard_function(typing: Any) -> Any:
+    """Return the address of a function for `call_distance` that measures two packed sets.
+
+    A set is a multiple of `SET_WORDS` words. The first has its size in its lower half, and the
+    others hold its bits. Two sets that differ in d bits have a union of (size + size + d) / 2.
+    """
+
+    def build(context: Any, outer: Any, signature: Any, values: Any) -> Any:
+        words = ir.VectorType(_I64, SET_WORDS)
+        shape = ir.FunctionType(ir.DoubleType(), [*[cgutils.voidptr_t] * 3, _I64])
+        function = ir.Function(outer.module, shape, "beam_fkc_jaccard")
+        builder, (_, *sets, length) = ir.IRBuilder(function.append_basic_block()), function.args
+        count_bits = cgutils.get_or_insert_function(
+            outer.module, ir.FunctionType(words, [words]), f"llvm.ctpop.v{SET_WORDS}i64"
+        )
+        starts = [builder.bitcast(each, words.as_pointer()) for each in sets]
+        total = cgutils.alloca_once_value(builder, ir.Constant(words, None))
+        with cgutils.for_range(builder, builder.udiv(length, _I64(SET_WORDS))) as part:
+            own = (builder.load(builder.gep(start, [part.index]), align=8) for start in starts)
+            counts = builder.call(count_bits, [builder.xor(*own)])
+            builder.store(builder.add(builder.load(total), counts), total)
+        vector = builder.load(total)
+        for half in (4, 2, 1):
+            order = ir.Constant(ir.VectorType(_I32, 8), [lane ^ half for lane in range(8)])
+            vector = builder.add(vector, builder.shuffle_vector(vector, vector, order))
+        heads = [builder.load(builder.bitcast(each, _I64.as_pointer())) for each in sets]
+        in_heads = builder.ctpop(builder.xor(*heads))
+        differ = builder.sub(builder.extract_element(vector, _I32(0)), in_heads)
+        sizes = builder.and_(builder.add(*heads), _I64(0xFFFFFFFF))
+        union = builder.lshr(builder.add(sizes, differ), _I64(1))
+        union = builder.select(builder.icmp_signed(">", union, _I64(0)), union, _I64(1))
+        builder.ret(builder.fdiv(*(builder.sitofp(n, ir.DoubleType()) for n in (differ, union))))
+        return outer.ptrtoint(function, _I64)
+
+    return types.int64(), build
 
 
 @intrinsic

@@ -1,7 +1,8 @@
 """Define the metrics: which points each takes, and how the kernels are to measure them.
 
-The five named metrics differ in a `MetricSpec` and in how they embed vectors. A user's function
-reaches the kernels as a C function pointer, so the kernels are not compiled again for it.
+The named metrics differ in a `MetricSpec` and in how they embed vectors. A user's function reaches
+the kernels as a C function pointer, so the kernels are not compiled again for it. So does the
+Jaccard distance, which thus adds nothing to the kernels of the others.
 """
 
 import ctypes
@@ -27,6 +28,7 @@ from beam_fkc._core.geometry.distance import (
     to_rdist,
     to_rdists,
 )
+from beam_fkc._core.geometry.intrinsics import SET_WORDS, jaccard_function, popcount
 from beam_fkc._core.geometry.jit import jit_entry, jit_inline
 from beam_fkc._core.geometry.long_calls import diverted, off_main_thread
 from beam_fkc._core.geometry.narrow import squared_length
@@ -43,6 +45,9 @@ TOLERANCE = 1e-4
 
 #: Integers from near the first of these may have been rounded. No column holds one past the second.
 _LONG_INTEGERS = 2.0**52, 2.0**128
+
+#: Under this byte, any seven others make a float64 from 2**-15 to 2.
+_HIGHEST_BYTE = 0x3F << 56
 
 _TWO_FEATURES = "haversine takes exactly two features: latitude, then longitude"
 _NOT_A_DISTANCE = "a distance must be a finite number from 0"
@@ -113,6 +118,10 @@ class Metric:
         distances = np.empty(len(coords) if count is None else count)
         self.run(distances_from, coords, row, distances)
         return distances
+
+    def pair_work(self, width: int) -> float:
+        """Estimate the operations that it takes to measure two rows of so many coordinates."""
+        return 50.0 if self.function else 0.2 + width / 25
 
     def rounding(self, distance: float, dimensions: int) -> float:
         """Return more than rounding can have changed a computed distance of this size."""
@@ -230,6 +239,50 @@ class _Angular(_Spherical):
         return dict.fromkeys(rows.tolist(), reason) | super().invalid_rows(vectors)
 
 
+class _Jaccard(Metric):
+    """Measures two vectors of bits: of the bits that either has set, the share that only one has.
+
+    A row of coords is a packed set, as `jaccard_function` takes it. Its words have seven bytes of
+    bits under one that never changes, so that each is also a plain finite float64.
+    """
+
+    @property
+    def diameter(self) -> float:
+        return 1.0
+
+    def check_scalable(self) -> None:
+        raise ValueError("features cannot be scaled under the jaccard metric")
+
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        rows, used = len(vectors), -(-vectors.shape[1] // 56)
+        words = (used // SET_WORDS + 1) * SET_WORDS
+        bits = np.zeros((rows, 56 * used), bool)
+        np.not_equal(vectors, 0, out=bits[:, : vectors.shape[1]])
+        packed = np.zeros((rows, words, 8), np.uint8)
+        packed[:, 1 : used + 1, :7] = np.packbits(bits).reshape(rows, used, 7)
+        _finish_sets(sets := packed.reshape(rows, 8 * words).view(np.uint64))
+        return sets.view(np.float64)
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        return kernel(MetricSpec(FUNCTION, 0.0, _jaccard_address(), 0), *arguments)
+
+    def pair_work(self, width: int) -> float:
+        return 4 + width / 10
+
+    def is_valid(self, vector: Sequence[float]) -> bool:
+        return set(vector) <= {0, 1}
+
+    def invalid_rows(self, vectors: np.ndarray) -> dict[int, str]:
+        is_other = (vectors != 0) & (vectors != 1)
+        if vectors.shape[1] <= MAX_DIMENSIONS and not is_other.any():
+            return {}
+        rows = np.flatnonzero(is_other.any(axis=1))
+        return {
+            row: f"jaccard takes only 0 and 1, and feature {at} is {vectors[row, at].item()!r}"
+            for row, at in zip(rows.tolist(), is_other[rows].argmax(axis=1), strict=True)
+        } | super().invalid_rows(vectors)
+
+
 METRICS = {
     metric.name: metric
     for metric in (
@@ -238,8 +291,25 @@ METRICS = {
         Metric("chebyshev", MetricSpec(LARGEST)),
         _Haversine("haversine", MetricSpec(SQUARES, EARTH_RADIUS)),
         _Angular("angular", MetricSpec(SQUARES, 1.0)),
+        _Jaccard("jaccard", MetricSpec(FUNCTION)),
     )
 }
+
+
+@jit_entry
+def _jaccard_address() -> int:
+    return jaccard_function()
+
+
+@jit_entry
+def _finish_sets(sets: np.ndarray) -> None:
+    """Write each set's size in its first word, and the highest byte of every word."""
+    for row in range(len(sets)):
+        size = 0
+        for word in range(sets.shape[1]):
+            size += popcount(sets[row, word])
+            sets[row, word] |= np.uint64(_HIGHEST_BYTE)
+        sets[row, 0] |= np.uint64(size)
 
 
 @jit_entry

@@ -10,6 +10,7 @@ import numpy as np
 
 from beam_fkc._core.geometry.buckets import BucketSpace
 from beam_fkc._core.geometry.distance import (
+    FUNCTION,
     NEARLY_ONE,
     SQUARES,
     MetricSpec,
@@ -63,7 +64,7 @@ def _find(metric: Metric, coords: np.ndarray, index: np.ndarray, distance: np.nd
     """Fill `index` and `distance` for the first rows of `coords`. The others are the centers."""
     count, centers = len(index), np.arange(len(index), len(coords))
     small = count <= _FEW_ROWS or count * len(centers) * coords.shape[1] <= _FEW_COORDINATES
-    if small or metric.function is not None:
+    if small or metric.spec.kind == FUNCTION:
         metric.run(_try_all_pairs, coords, index, distance)
         return
     axes = bounding_axes(metric.spec, coords)

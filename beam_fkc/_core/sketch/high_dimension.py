@@ -16,7 +16,14 @@ import numpy as np
 from numba import int64, uint64
 
 from beam_fkc._core.config import Config
-from beam_fkc._core.geometry.distance import LARGEST, SQUARES, VARIANCE_LEFT_OUT, MetricSpec, rdist
+from beam_fkc._core.geometry.distance import (
+    FUNCTION,
+    LARGEST,
+    SQUARES,
+    VARIANCE_LEFT_OUT,
+    MetricSpec,
+    rdist,
+)
 from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.narrow import Float32Rows
@@ -76,7 +83,7 @@ def products_pay(config: Config, pool: np.ndarray, new: np.ndarray) -> bool:
     if new.shape[1] < LEAST_AXES or len(pool) + len(new) < LEAST_ROWS:
         return False
     metric = config.metric
-    if config.options.compact or metric.function is not None:
+    if config.options.compact or metric.spec.kind == FUNCTION:
         return False
     sample = metric.embed(np.concatenate([v[:: len(v) // _SAMPLE + 1] for v in (pool, new)]))
     # A quartile passes over a stray point, and over a feature that is nearly always the same.

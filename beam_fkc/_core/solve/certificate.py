@@ -442,7 +442,7 @@ class _Reach:
         self.slack = float(self._extra.max())  #: no dropped point is farther from its row
         self._cells = _Cells.of(cover) if self.slack else None
         #: The work of ruling one pair out, where that of adding up two numbers is 1.
-        self.pair_work = 50.0 if space.metric.function else 0.2 + space.coords.shape[1] / 25
+        self.pair_work = space.metric.pair_work(space.coords.shape[1])
         self.work = 0.0
 
     def lists(
