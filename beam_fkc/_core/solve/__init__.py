@@ -18,5 +18,6 @@ These steps run only where they are asked for:
 - `certificate` spends the work that is spare on tighter bounds.
 - `thresholds` keeps the ratio 3 under a balance, and on a matrix of costs.
 - `fewest` finds how few centers reach a given radius.
+- `ranks` orders the centers so that each first few are a good cover.
 - `typical` trades a little radius for a lower mean distance.
 """

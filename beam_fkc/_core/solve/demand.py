@@ -22,6 +22,7 @@ class Whole(NamedTuple):
     outliers: float | None = None  #: the weight that may stay uncovered, in place of the option
     #: If given, there are as few centers as cover within it, and k and the quotas are only highs.
     radius: float | None = None
+    ranked: bool = False  #: whether to order the centers so that each first few are a good cover
 
 
 class Demand(NamedTuple):

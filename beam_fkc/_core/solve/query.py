@@ -9,6 +9,7 @@
 5. Move the other centers to typical points, as far as `typical` allows.
 6. Move the centers that lie on fixed places.
 7. Count the points that are nearest to each center.
+8. Rank the centers.
 
 Fixed places are the first rows of the coreset, and a group of their own, all of whose points are
 centers. That is a problem of the usual kind with the same optimum, so every guarantee carries over.
@@ -32,6 +33,7 @@ from beam_fkc._core.solve.fewest import fewest_centers
 from beam_fkc._core.solve.instance import SMALL_K, Instance
 from beam_fkc._core.solve.outliers import Isolation, isolate, start_with_outliers
 from beam_fkc._core.solve.problem import Solution
+from beam_fkc._core.solve.ranks import rank
 from beam_fkc._core.solve.thresholds import within_three
 from beam_fkc._core.solve.typical import lower_mean
 from beam_fkc._options.catalog import (
@@ -64,6 +66,8 @@ class Answer(NamedTuple):
     sizes: np.ndarray | None = None
     size_error: int | None = None
     k_bound: int | None = None  #: for a given radius: no fewer centers cover within it
+    ranks: np.ndarray | None = None  #: of each center, from 1, where they were asked for
+    radius_by_rank: tuple[float, ...] | None = None  #: of the first center, the first two and so on
 
     @property
     def centers(self) -> Points:
@@ -120,7 +124,7 @@ def solve_coreset(
         config.metric.reported(max(query.optimum - lost, 0.0)),
         *_asked(query.demand, coreset, config),
         *(query.cluster_sizes(centers, left_out, count) if config.options.cluster_sizes else ()),
-    )._replace(k_bound=query.k_bound)
+    )._replace(k_bound=query.k_bound, **(query.ranked(centers) if whole and whole.ranked else {}))
 
 
 def _asked(demand: Demand, coreset: Coreset, config: Config) -> tuple[Any, Any, bool, int, Any]:
@@ -222,6 +226,13 @@ class _Query:
         owner = self.instance.solver.space.nearest(serving)
         owner[places] = owner[left_out] = len(serving)
         return np.bincount(owner, self._weights, len(serving) + 1)[:-1], 0
+
+    def ranked(self, centers: np.ndarray) -> dict[str, Any]:
+        """Return the fields of an `Answer` that rank these centers."""
+        instance, places = self.instance, np.arange(self._n_fixed)
+        ranks, radii = rank(instance.space, instance.problem, self.solution, centers, places)
+        radius_by_rank = tuple(map(instance.metric.reported, radii.tolist()))
+        return {"ranks": ranks, "radius_by_rank": radius_by_rank}
 
     def _find_k(self, coreset: Coreset) -> Solution:
         """Return the fewest centers found for the radius, and ask for as many from now on."""
