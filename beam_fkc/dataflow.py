@@ -16,6 +16,7 @@ import apache_beam as beam
 
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.avro.schema import WriterSchema
+from beam_fkc._formats.balance_file import read_balance_file
 from beam_fkc._formats.messages.brokers import read_revisions
 from beam_fkc._formats.messages.framing import read_schema
 from beam_fkc._formats.read.survey import read_places
@@ -197,6 +198,8 @@ def _value(option: Option, text: str) -> Any:
         return text == "true"
     if flag.parse is parsing.factors and text in checks.FITS:
         raise ValueError(f"cannot be {text} on a stream: give factors, as in a=10,b=0.5")
+    if flag.parse is parsing.balance:
+        return parsing.balance([text], read_balance_file)
     if flag.parse is parsing.quotas_by_key:
         return _quotas_by_key(text)
     return flag.parse(text.split(",") if flag.repeats else text)

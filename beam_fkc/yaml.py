@@ -17,7 +17,7 @@ _LOG = logging.getLogger(__name__)
 _ADVICE = "error_handling sets such records aside"
 
 #: The options that name values of the data, and how deep those names lie.
-_LEVELS_OF_NAMES = {"quotas": 1, "quotas_by_key": 2, "categorical": 2, "missing": 1}
+_LEVELS_OF_NAMES = {"quotas": 1, "quotas_by_key": 2, "balance": 2, "categorical": 2, "missing": 1}
 #: What YAML makes of some words. Which word it was is lost.
 _UNQUOTED = {
     False: ("false", "NO, no, off and false"),

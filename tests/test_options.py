@@ -113,6 +113,7 @@ CHANGES = {
     "max_points": 100,
     "k_per_window": 1,
     "k": 2,
+    "balance": {"g": "equal"},
     "fixed": [[0]],
     "typical": 0.1,
     "cluster_sizes": True,
@@ -146,6 +147,7 @@ CHANGES = {
 )
 def test_state_depends_on_the_options_that_say_so(option):
     job = KEYED | ({"quotas": {"a": (0, 2)}, "k": 1} if option.name == "k" else {})
+    job |= {"quotas": None, "k": 1} if option.name == "balance" else {}
     state = KeyState(WindowCursor(position=1))  # Only a sketch depends on quotas.
     stored = state.to_bytes(FairCenters(**job).settings)
     instead = {"quotas": None} if option.name == "k_per_window" else {}

@@ -16,6 +16,7 @@ from beam_fkc._cli.flags import flags_of, split_at_dashes
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts import secrets
 from beam_fkc._hosts.places import is_stream
+from beam_fkc._options.checks import EQUAL, PROPORTIONAL
 
 _Table = dict[str, Any]
 #: Flags by their names, which have dashes within and none before.
@@ -153,6 +154,8 @@ def _words(name: str, value: Any, action: argparse.Action, path: str) -> list[st
         raise UsageError(f"{path}: {name} takes {wanted}")
     if isinstance(value, bool):
         return [flag] if value else []
+    if name == "balance" and isinstance(value, dict):
+        return [f"{flag}={rule}" for rule in _balance_rules(value)]
     texts = _texts(value, joint=":" if name == "quota" else "|")
     if texts and isinstance(action, argparse._StoreAction):  # The flag cannot be repeated.
         if isinstance(value, dict) and name != "scale":  # Some of Beam's flags take JSON.
@@ -161,6 +164,17 @@ def _words(name: str, value: Any, action: argparse.Action, path: str) -> list[st
             raise UsageError(f"{path}: {name} takes one value, not a list")
         texts = [",".join(texts)]
     return [f"{flag}={text}" for text in texts]
+
+
+def _balance_rules(table: _Table, path: tuple[str, ...] = ()) -> Iterator[str]:
+    """Yield each rule of a table of `balance` as it is typed. An attribute may be a dotted path."""
+    for key, rule in table.items():
+        if isinstance(rule, dict):
+            yield from _balance_rules(rule, (*path, key))
+        elif rule in (EQUAL, PROPORTIONAL) or not path:
+            yield f"{'.'.join((*path, key))}={rule}"
+        else:
+            yield f"{'.'.join(path)}={key}={':'.join(_texts(rule))}"
 
 
 def _unchecked_words(table: _Table, typed: tuple[str, ...]) -> Iterator[str]:

@@ -29,7 +29,7 @@ from beam_fkc._cli.flags import (
 )
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import KAFKA, STANDARD, is_stream
-from beam_fkc._options import checks
+from beam_fkc._options import checks, parsing
 from beam_fkc._package import hide_slow_libraries
 
 if TYPE_CHECKING:
@@ -151,6 +151,8 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
         args.output = STANDARD
     _check_flags(parser, args, inputs)
     options = read_options(args)
+    if "balance" in options:
+        options["group"] = list(options["balance"])
     if args.follow or any(map(is_stream, inputs)):
         _check_stream_flags(args, inputs)
     elif args.drop_dead_letters:
@@ -171,6 +173,7 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
         raw_csv=args.raw_csv,
         drop_dead_letters=args.drop_dead_letters,
         quotas_file=args.quotas_by_key,
+        balance_files=parsing.balance_files(args.balance),
         fixed_file=args.fixed,
         started=started,
         dialect=dialect_of(args),
@@ -250,6 +253,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
 
     This is not left to argparse, which would call a mistyped flag missing rather than unknown.
     """
+    if args.balance is not None:
+        _check_balance_flags(args)
     whole = (args.window or "").strip().lower() == "all"
     ways = [flag for name, flag in _WAYS_TO_QUOTAS.items() if vars(args)[name] is not None]
     given = {
@@ -279,6 +284,16 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
         raise UsageError("--quotas-by-key needs --key, the column of keys")
     if args.fixed in ("", STANDARD):
         raise UsageError(f"--fixed takes the path of a file, not {args.fixed!r}")
+
+
+def _check_balance_flags(args: argparse.Namespace) -> None:
+    if args.group is not None or args.quotas is not None:
+        raise UsageError(
+            "--balance takes the place of --group and --quota: give the group's column as one "
+            "more attribute, as in --balance COLUMN=VALUE=N"
+        )
+    if args.k is None:
+        raise UsageError("--balance needs --k, the number of centers")
 
 
 def _check_stream_flags(args: argparse.Namespace, inputs: list[str]) -> None:

@@ -40,6 +40,7 @@ class Retention(NamedTuple):
     reps_of_every_group: int = 0  #: if not 0, a cell keeps this many of a group, and not its quota
     keeps_names: bool = False  #: points of groups with no quota keep the name of their group
     counts_groups: bool = False  #: coresets carry the sizes of the window's groups
+    counts_ineligible: bool = False  #: those sizes take in the points that cannot be chosen
 
 
 class Config:
@@ -64,6 +65,7 @@ class Config:
         self.micros = window // _MICROSECOND if isinstance(window, timedelta) else None
         self.question = _question(options)
         self.quotas = self.question.quotas or {}  #: empty if windows have theirs
+        self.attributes = tuple(options.balance or ())  #: of which a group combines the values
         self.needs_groups = options.k is None or options.quotas is not None or bool(options.balance)
         self.takes_groups = self.needs_groups or options.max_points is None
         self.groups = GroupTable.of(self.quotas, self.question.k)
@@ -85,8 +87,10 @@ class Config:
         highs = [[group, high_of(self.quotas[group])] for group in sorted(self.quotas, key=by_name)]
         return {
             "quotas": highs,
-            "k": k if k < sum(map(high_of, self.quotas.values())) else None,
-            "k_per_window": k if quotas is None else None,
+            # A sketch keeps the same points whatever the quotas of these attributes are.
+            "balance": list(self.attributes) or None,
+            "k": k if self.attributes or k < sum(map(high_of, self.quotas.values())) else None,
+            "k_per_window": k if quotas is None and not self.attributes else None,
             "fixed": len(self.fixed) or None,
             "cluster_sizes": self.sampled,
             "typical": None,
@@ -102,6 +106,9 @@ class Config:
                 "with max_points, k alone takes no groups: a later window may owe centers to any "
                 "group, so the sketch must hold points of each. Give quotas, or leave groups out"
             )
+        if not grouped and self.attributes:
+            names = ", ".join(map(repr, self.attributes))
+            raise ValueError(f"balance needs groups: a table or a mapping with the columns {names}")
         if not grouped and self.needs_groups:
             raise ValueError(
                 "row 0: a group is a str or an int, not None. Only k alone, with no quotas, "
@@ -116,6 +123,8 @@ class Config:
 
     def narrowed(self, quotas: Mapping[Group, Quota] | None, k: int | None) -> Question:
         """Return a query's own question. Raise ValueError unless the points held can answer it."""
+        if self.attributes and quotas is not None:
+            raise ValueError("the sketch has a balance, so a query takes no quotas, but only k")
         most, shared = self.question.k, self.question.quotas is None
         asked = (
             None if shared and quotas is None else dict(self.quotas if quotas is None else quotas)
@@ -138,6 +147,8 @@ class Config:
         options = self.options
         given = sorted((options.quotas or {}).items(), key=lambda pair: by_name(pair[0]))
         spelled = {name: self.resolved[name] for name in ("delta", "metric")}
+        if options.balance:  # As pairs, since the order of the attributes counts.
+            spelled["balance"] = list(map(list, options.balance.items()))
         description = options.recorded(spelled | {"quotas": list(map(list, given))})
         del description["window"]
         return description | {"points": self.points, "micros": self.micros}
@@ -148,6 +159,8 @@ class Config:
         keywords = dict(description)
         points, micros, quotas = map(keywords.pop, ("points", "micros", "quotas"))
         window = points if micros is None else micros * _MICROSECOND
+        if "balance" in keywords:
+            keywords["balance"] = dict(keywords["balance"])
         shared = not quotas and keywords.keys() & {"k", "k_per_window"}
         return Config(SketchOptions(None if shared else dict(quotas), window, **keywords))
 
@@ -189,6 +202,8 @@ def _retention(options: SketchOptions, question: Question, n_fixed: int) -> Rete
         reps_of_every_group=question.k if follows_window else 0,
         keeps_names=follows_window or outliers > 0,
         counts_groups=follows_window,
+        # A balanced choice is to resemble the whole population, and not just its volunteers.
+        counts_ineligible=options.balance is not None,
     )
 
 

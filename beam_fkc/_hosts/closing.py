@@ -94,6 +94,12 @@ def _written(job: Job, counts: Counter[str]) -> Iterator[str]:
             "dropped points to stay under its cap, so both bounds hold, but the radius has no "
             "guaranteed ratio to the optimum"
         )
+    if unbalanced := counts["unbalanced"]:
+        yield (
+            f"warning: {count_of(unbalanced, 'summary misses', 'summaries miss')} the balance, "
+            "since no choice in the window meets it: `shortfall`, in a .jsonl or .avro output, "
+            "has the least change that would do"
+        )
     if counts[UNWRITTEN]:
         yield f"{count_of(counts[UNWRITTEN], 'entry was', 'entries were')} too large for a topic"
     yield from guard_notes(counts[GUARDED])
@@ -117,13 +123,23 @@ class Names(NamedTuple):
     keys: list[str]
     groups: list[str]  #: of the keys that have no quotas of their own
     own_groups: list[tuple[str, str]]  #: (key, group) for the other keys
+    values: list[tuple[str, str]]  #: (attribute, value) where `balance` has quotas by value
 
 
 def names_in(
-    table: pa.Table, fields: Fields, quotas: _Quotas | None, by_key: Mapping[str, _Quotas]
+    table: pa.Table,
+    fields: Fields,
+    quotas: _Quotas | None,
+    by_key: Mapping[str, _Quotas],
+    by_attribute: Mapping[str, _Quotas],
 ) -> Names:
     """Return a table's groups that have a quota, and a sample of its other groups and its keys."""
     groups, keys, own_groups = table_groups(table, fields), [], []
+    values = [
+        (attribute, value)
+        for attribute, own in by_attribute.items()
+        for value in _sample(table_names(table, attribute, fields).filter(groups.is_valid()), own)
+    ]
     if fields.key is not None:
         column = table_names(table, fields.key, fields)
         keys = _sample(column, {})
@@ -134,7 +150,7 @@ def names_in(
             for key, names in zip(found["key"].to_pylist(), found["group_distinct"], strict=True):
                 own_groups += [(key, name) for name in _sample(names.values, by_key[key])]
             groups = groups.filter(pc.and_not(column.is_valid(), is_own))
-    return Names(keys, _sample(groups, quotas or {}), own_groups)
+    return Names(keys, _sample(groups, quotas or {}), own_groups, values)
 
 
 def _sample(column: pa.Array, quotas: _Quotas) -> list[str]:
@@ -157,6 +173,8 @@ class SeenNames:
         self._warnings: list[str] = []
         self._loose_keys = set(map(loose_name, self._by_key))
         self._keys: set[str] = set()  # those that are spelled like one with quotas of its own
+        self._by_attribute = job.settings.listed_values
+        self._values: defaultdict[str, set[str]] = defaultdict(set)
 
     def add(self, names: Names) -> None:
         """Note the names of a table, and any that differ only in letter case."""
@@ -167,6 +185,14 @@ class SeenNames:
             self._keys.update(key for key in names.keys if loose_name(key) in self._loose_keys)
         for key, group in names.own_groups:
             self.add_groups(key, [group])
+        self.add_values(names.values)
+
+    def add_values(self, values: Iterable[tuple[str, str]]) -> None:
+        """Note values that eligible records have, each after its attribute."""
+        for attribute, value in values:
+            seen = self._values[attribute]
+            if value in self._by_attribute[attribute] or len(seen) < _MOST_GROUPS:
+                seen.add(value)
 
     def add_groups(self, key: str | None, groups: Iterable[str]) -> None:
         """Note groups that eligible records of this key have."""
@@ -180,6 +206,8 @@ class SeenNames:
         check_spelling(self._by_key, self._keys | (self._groups.keys() - {None}), "key")
         for owner, groups in self._groups.items():
             check_spelling(self._quotas(owner) or {}, groups)
+        for attribute, values in self._values.items():
+            check_spelling(self._by_attribute[attribute], values, f"{attribute} value")
         if self._shared is not None:
             asked = set(self._shared).union(*self._by_key.values())
             check_any_matches(asked, set().union(*self._groups.values()))
@@ -196,6 +224,14 @@ class SeenNames:
             yield f"groups and quotas also differ in the keys {list_sorted(keys[MOST_LISTED:])}"
         if self.complete and (absent := set(self._by_key).difference(self._groups)):
             yield f"keys with quotas of their own but no {self._record}: {list_sorted(absent)}"
+        for attribute, values in self._values.items() if self.complete else ():
+            if absent := set(quotas := self._by_attribute[attribute]) - values:
+                free = tuple(sorted(values.difference(quotas)))
+                hint = "" if len(absent) > 1 else did_you_mean(min(absent), free)
+                yield (
+                    f"values of {attribute!r} with a quota but no {self._record}: "
+                    f"{list_sorted(absent)}{hint}"
+                )
 
     def _quotas(self, owner: str | None) -> _Quotas | None:
         """Return None where the quotas are derived from the groups, so that every group has one."""

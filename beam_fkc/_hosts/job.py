@@ -90,6 +90,7 @@ class Job:
     raw_csv: bool = False  #: whether CSV goes without the guard against formulas
     drop_dead_letters: bool = False  #: whether those with no place of their own are dropped
     quotas_file: str | None = None  #: where the option `quotas_by_key` came from
+    balance_files: Sequence[str] = ()  #: where any of the option `balance` came from
     fixed_file: str | None = None  #: where the option `fixed` comes from, once features are known
     started: float = field(default_factory=time.monotonic)
 
@@ -187,7 +188,7 @@ class Job:
     def shares_k(self) -> bool:
         """Say whether `k` is to be shared out among the whole input's groups."""
         wanted = "k" in self.options and self.fields.groups and not self.quotas
-        return bool(wanted) and not self.reads_stream
+        return bool(wanted) and not self.reads_stream and "balance" not in self.options
 
     @property
     def is_equal(self) -> bool:
@@ -327,7 +328,8 @@ def _check_outputs(job: Job) -> None:
         from beam_fkc._formats.read.listing import find_files
 
         inputs = find_files(inputs)
-    check_outputs(job.outputs, [*inputs, *filter(None, (job.quotas_file, job.fixed_file))])
+    others = job.quotas_file, job.fixed_file, *job.balance_files
+    check_outputs(job.outputs, [*inputs, *filter(None, others)])
 
 
 def _with_columns(job: Job) -> Job:

@@ -19,7 +19,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import TOLERANCE, CallableMetric, Metric
-from beam_fkc._core.points import NO_GROUP, Group, Ineligible, Name, Points, group_of
+from beam_fkc._core.points import NO_GROUP, Ineligible, Name, Points, group_of
 from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._core.solve.query import solve_coreset
 from beam_fkc._library.summary import Summary, kept_centers
@@ -41,10 +41,12 @@ from beam_fkc._records.arrays import (
     with_plain_places,
 )
 from beam_fkc._records.fields import Fields
+from beam_fkc._records.labels import combined_group, combined_groups
 
 #: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window,
 #: version 3 has ranges or one of these settings, and version 4 has the names of the columns.
-_KIND, _VERSION = b"FKCS", 4
+#: Version 5 has a balance, and its part for those names may be empty.
+_KIND, _VERSION = b"FKCS", 5
 _SINCE_VERSION_3 = {"k", "fixed", "typical", "cluster_sizes"}
 
 _PLAIN_NAMES = (str, int, np.str_, np.int64)
@@ -127,16 +129,19 @@ class FairCenterSketch:
     def update(
         self,
         x: Any,
-        group: Group | None = None,
+        group: Any = None,
         timestamp: Any = None,
         id: int | str | None = None,
         eligible: bool = True,
     ) -> None:
         """Add one point. Raise ValueError, and change nothing, if it is refused.
 
-        The arguments are one row of those of `update_many`.
+        The arguments are one row of those of `update_many`. With `balance`, `group` is a mapping
+        from each attribute to its value, or a tuple of the values in the attributes' order.
         """
         with self._lock:
+            if attributes := self._state.window.config.attributes:
+                group = combined_group(group, attributes)
             row = self._plain_row(x, group, timestamp, id, eligible)
             if row is None:
                 groups, times, ids = (
@@ -162,13 +167,16 @@ class FairCenterSketch:
         `groups`, `timestamps`, `ids` and `eligible` each have a value for every row. Timestamps
         never go back, and ids are by default the points' numbers. Rows for which `eligible` is
         false are covered, but never chosen. Once a table has been given, the columns of later ones
-        are found by their names.
+        are found by their names. With `balance`, `groups` is a table or a mapping that has a column
+        for each attribute.
 
         All the rows go in, or none does: a refused row raises ValueError. After a signal's
         exception, `num_seen` tells which it was.
         """
         with self._lock:
             fields = self._fields or table_fields(X, self._config.metric.name)
+            if groups is not None and self._config.attributes:
+                groups = combined_groups(groups, self._config.attributes)
             points = self._check(X, groups, timestamps, ids, eligible, fields)
             window, buffer, room = self._state
             # Each step is a pass over the ladder, so a thinned sketch lets small blocks wait too.
@@ -213,8 +221,9 @@ class FairCenterSketch:
         version = 1 if window.reservoir is None else 2
         if settings.keys() & _SINCE_VERSION_3 or tuple in map(type, window.config.quotas.values()):
             version = 3
-        if self._fields is not None:
-            version, parts = 4, [*parts, envelope.dump_json(self._fields.features)]
+        names = b"" if self._fields is None else envelope.dump_json(self._fields.features)
+        if names or window.config.attributes:
+            version, parts = 5 if window.config.attributes else 4, [*parts, names]
         return envelope.encode(_KIND, version, parts)
 
     @classmethod
@@ -231,7 +240,7 @@ class FairCenterSketch:
         window = CappedWindow.from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._state, sketch._lock = _State.of(window, []), threading.RLock()
-        sketch._fields = _stored_names(*names) if names else None
+        sketch._fields = _stored_names(*names) if version == 4 or any(names) else None
         others = window.reservoir, window.runs
         held = window.recent.pool, *(part and part.points for part in others)
         if any(points is not None and points.ids is None for points in held):
@@ -380,7 +389,13 @@ class _Setting:
         if sketch is None:
             return self
         value = _setting(sketch, self._name)
-        return MappingProxyType(value) if isinstance(value, dict) else value
+        return _read_only(value)
+
+
+def _read_only(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return MappingProxyType({name: _read_only(inner) for name, inner in value.items()})
 
 
 for _name, _option in declared(SketchOptions).items():

@@ -18,7 +18,8 @@ from beam_fkc._records.group_names import Speller, respelled_names
 
 OUT_OF_YEARS = "its time, or an edge of a window that holds it, is outside the years 1 to 9999"
 TOO_MANY_GROUPS = (
-    f"its window already has {_limits.MAX_GROUPS:,} other groups, the limit under k_per_window"
+    f"its window already has {_limits.MAX_GROUPS:,} other groups, the limit under k_per_window "
+    "and balance"
 )
 
 #: A key is sure of the length of its vectors once so many more have had it than have not.
@@ -128,7 +129,7 @@ class Lengths:
 
 
 class WindowGroups:
-    """Tracks the groups of a key's window, to limit their number under `k_per_window`.
+    """Tracks the groups of a key's window, to limit their number under `k_per_window` or `balance`.
 
     They are kept with the key and not with its sketch, since a shard can reject nothing.
     """

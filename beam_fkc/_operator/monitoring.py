@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from beam_fkc._core.points import Ineligible
+from beam_fkc._limits import MAX_GROUPS
 from beam_fkc._operator.settings import Settings
+from beam_fkc._options.spelling import loose_name
 from beam_fkc._records.group_names import CaseTwins
 from beam_fkc._records.mapping import Mapped
 
@@ -21,6 +23,7 @@ COUNTERS = {
     "duplicates": "Records that were delivered again.",
     "summaries": "Summaries made.",
     "thinned": "Summaries whose sketch dropped points to stay under its cap.",
+    "unbalanced": "Summaries whose window could not meet the balance.",
 }
 
 GAUGES = {
@@ -46,6 +49,12 @@ class UnknownGroups:
         self._named: set[str] = set()
         self._left = _MOST_NAMED
         self._groups, self._keys = CaseTwins("groups"), CaseTwins("keys")
+        self._combinations: set[object] = set()  # whose values have been looked at
+        self._listed = {
+            (attribute, loose_name(value)): value
+            for attribute, quotas in settings.listed_values.items()
+            for value in quotas
+        }
 
     def warnings(self, mapped: Mapped) -> Iterator[str]:
         """Yield a warning for each such name that is new in this batch."""
@@ -60,7 +69,23 @@ class UnknownGroups:
             for name in points.names
             if name not in config.quotas and not isinstance(name, Ineligible)
         }
-        for name in sorted(names - self._named)[: self._left]:
+        found = {n: f"the group {n[:100]!r} has no quota, so it gives no center" for n in names}
+        found |= self._misspelled(mapped)
+        for name in sorted(found.keys() - self._named)[: self._left]:
             self._named.add(name)
             self._left -= 1
-            yield f"the group {name[:100]!r} has no quota, so it gives no center"
+            yield found[name]
+
+    def _misspelled(self, mapped: Mapped) -> dict[str, str]:
+        """Word a warning for each new value that `balance` has only in another spelling."""
+        if not self._listed or len(self._combinations) > MAX_GROUPS:
+            return {}
+        new = {name for _, points in mapped.blocks for name in points.names} - self._combinations
+        self._combinations |= new
+        return {
+            f"{attribute}={value}": f"balance has a quota for {attribute}={listed}, which does not "
+            f"count the value {value[:100]!r}: spell it as the data does"
+            for attribute, value in set(self._settings.values_in(new))
+            if value not in self._settings.listed_values[attribute]
+            and (listed := self._listed.get((attribute, loose_name(value)))) is not None
+        }

@@ -75,7 +75,9 @@ def digest_of(summary: Mapping[str, Any]) -> str:
 
 def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
     """Return what a summary adds to the job's counters."""
-    return {"summaries": 1, "thinned": 1} if summary["thinned"] else {"summaries": 1}
+    unbalanced = summary["shortfall"] and "balance" in summary.get("options", ())
+    flags = {"summaries": True, "thinned": summary["thinned"], "unbalanced": unbalanced}
+    return {name: 1 for name, flag in flags.items() if flag}
 
 
 def output_key(key: str, settings: Settings) -> str | None:

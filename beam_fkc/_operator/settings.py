@@ -32,7 +32,7 @@ from beam_fkc._options.spans import (
     parse_span,
     spelled_span,
 )
-from beam_fkc._options.spelling import combined_name, name_parts
+from beam_fkc._options.spelling import canonical_name, combined_name, name_parts
 from beam_fkc._records.fields import (
     Fields,
     SpelledFields,
@@ -155,6 +155,20 @@ class Settings:
         return tuple(speller_of(self.fields, column) for column in self.fields.groups)
 
     @cached_property
+    def listed_values(self) -> dict[str, Mapping[str, Any]]:
+        """Return the quotas by value, for each attribute of `balance` that has such."""
+        rules = (self.config.options.balance or {}).items()
+        return {attribute: rule for attribute, rule in rules if not isinstance(rule, str)}
+
+    def values_in(self, groups: Iterable[Any]) -> Iterator[tuple[str, str]]:
+        """Yield each of those attributes with its value in each of these eligible groups."""
+        attributes, listed = self.config.attributes, self.listed_values
+        for group in groups if listed else ():
+            if isinstance(group, str):
+                values = name_parts(group) if len(attributes) > 1 else [group]
+                yield from (p for p in zip(attributes, values, strict=True) if p[0] in listed)
+
+    @cached_property
     def _key_speller(self) -> Speller:
         return speller_of(self.fields, self.fields.key or "")
 
@@ -205,6 +219,8 @@ class Settings:
         options |= {name: values[name] for name in _DESCRIBED if values[name]}
         if self.fields.categorical:
             options["categorical"] = dict(self.fields.categorical)
+        if balance := config.options.balance:
+            options["balance"] = balance
         return json.dumps(options).encode()
 
     @cached_property
@@ -333,6 +349,11 @@ def _fitting(length: int, fields: Fields) -> Fields:
 
 def _centers(options: TransformOptions, columns: tuple[str, ...]) -> dict[str, Any]:
     """Return the sketch's options that say how many centers there are."""
+    if options.balance is not None:
+        if options.quotas_by_key is not None:
+            raise ValueError("balance cannot be combined with quotas_by_key: all keys share it")
+        balance = options.balance if options.exact_names else _canonical(options.balance)
+        return {"quotas": options.quotas, "balance": balance}
     if columns:
         return {"quotas": None if options.quotas is None else _by_text(options.quotas, columns)}
     if options.quotas is not None:
@@ -344,6 +365,20 @@ def _centers(options: TransformOptions, columns: tuple[str, ...]) -> dict[str, A
         "k": None,
         "k_per_window": None,
     }
+
+
+def _canonical(balance: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a balance with its values spelled as those of records are."""
+    spelled: dict[str, Any] = {}
+    for attribute, rule in balance.items():
+        spelled[attribute] = rule if isinstance(rule, str) else {}
+        for value in () if isinstance(rule, str) else rule:
+            if (name := canonical_name(value)) in spelled[attribute]:
+                raise ValueError(
+                    f"balance names {attribute}={name} twice: exact_names keeps spellings apart"
+                )
+            spelled[attribute][name] = rule[value]
+    return spelled
 
 
 def _configs_by_key(

@@ -22,7 +22,7 @@ from beam_fkc._operator.outputs import REJECTED, DeadLetter, wrong_length
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.sketch import OpenSketch, SketchOutput, WindowInfo
 
-#: Version 2 also holds the window's groups. Only a job with `k_per_window` writes it.
+#: Version 2 also holds the window's groups. Only a job that counts them writes it.
 _KIND, _VERSION = b"FKCO", 2
 
 KeyOutput = SketchOutput | DeadLetter

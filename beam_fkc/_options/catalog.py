@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, ClassVar, Literal, TypedDict
 
+from beam_fkc._errors import UsageError
 from beam_fkc._limits import (
     MAX_DIMENSIONS,
     MAX_EFFORT,
@@ -730,6 +731,14 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.some_columns("features", self.features)  # Only a whole table can do without.
+        if self.balance is not None:  # A record's group is its combination of the values.
+            attributes = checks.columns("balance", list(self.balance))
+            if self.group not in (None, attributes):
+                raise UsageError(
+                    "balance cannot be combined with group: give the group's column as one more "
+                    "attribute of balance"
+                )
+            vars(self).update(group=attributes)
 
 
 # Type checkers cannot read a function's `**options` off a dataclass, so these list them again.

@@ -6,6 +6,7 @@ attribute it is the plain value. Columns are found by their names, or else by th
 
 import functools
 from collections.abc import Mapping, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from beam_fkc._core.points import Group
 from beam_fkc._options.checks import group_name
 from beam_fkc._options.spelling import combined_name
-from beam_fkc._records.arrays import CodedGroups, coded_groups
+from beam_fkc._records.arrays import CodedGroups, coded, coded_groups
 from beam_fkc._records.column_names import column_fault, find_column, listed
 from beam_fkc._records.containers import column_labels
 
@@ -32,12 +33,11 @@ def combined_groups(groups: Any, attributes: Sequence[str]) -> CodedGroups:
         return each[0]
     codes, parts = each[0].codes, [(name,) for name in each[0].names]
     for column in each[1:]:
-        width = len(column.names)
-        pairs, codes = _renumbered(codes.astype(np.int64) * width + column.codes)
-        parts = [(*parts[pair // width], column.names[pair % width]) for pair in pairs.tolist()]
-    # Values such as 1 and "1" give one name.
-    named = coded_groups("groups", [_combined(*values) for values in parts])
-    return CodedGroups(named.codes.take(codes), named.names)
+        width = len(names := column.names)
+        pairs, codes = _renumbered(codes * np.int64(width) + column.codes, len(parts) * width)
+        parts = [(*parts[pair // width], names[pair % width]) for pair in pairs.tolist()]
+    merged, names = coded(list(starmap(_combined, parts)))  # 1 and "1" give one name.
+    return CodedGroups(merged.take(codes), names)
 
 
 def combined_group(values: Any, attributes: Sequence[str], row: int = 0) -> Group:
@@ -65,16 +65,19 @@ def _coded(column: Any, attribute: str) -> CodedGroups:
     return coded_groups(f"groups[{attribute!r}]", column, f"a value of {attribute!r}")
 
 
-def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _renumbered(numbers: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct numbers, and each one's place among them. Small ones need no sorting."""
-    if numbers.max(initial=0) > 8 * len(numbers):
+    if limit > 8 * len(numbers):
         return np.unique(numbers, return_inverse=True)
-    present = np.bincount(numbers) > 0
-    return np.flatnonzero(present), (present.cumsum() - 1).take(numbers)
+    [distinct], place = np.bincount(numbers).nonzero(), np.empty(limit, np.int64)
+    place[distinct] = np.arange(len(distinct))
+    return distinct, place.take(numbers)
 
 
 def _columns(groups: Any, attributes: Sequence[str]) -> Sequence[Any]:
     """Return the column of each attribute."""
+    if type(groups) is dict and all(map(groups.__contains__, attributes)):
+        return [groups[name] for name in attributes]
     labels = list(groups) if isinstance(groups, Mapping) else column_labels(groups)
     if labels is None and isinstance(groups, np.ndarray):
         labels = None if groups.dtype.names is None else list(groups.dtype.names)

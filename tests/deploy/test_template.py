@@ -84,6 +84,14 @@ def test_patterns_quotas_by_key_and_json_messages(tmp_path):
     assert isinstance(steps(framing="json", writer_schema="")[1], DecodeJson)
 
 
+def test_a_balance_comes_as_rules_or_as_a_file(tmp_path):
+    (path := tmp_path / "quotas.csv").write_text('category,name,min,max\nbase,"a,b",1,2\n')
+    for text in path, "base=a,b=1:2":
+        *_, centers = steps(group="", quotas="", k=4, balance=text)
+        assert centers.settings.options.balance == {"base": {"a,b": (1, 2)}}
+        assert centers.settings.fields.group == "base"
+
+
 def test_fixed_places_travel_as_numbers_and_groups_are_optional(tmp_path):
     (depots := tmp_path / "depots.csv").write_text("lon,lat\n-74,40.5\n")
     *_, centers = steps(features="l*", fixed=depots, group="", quotas="", k=4)

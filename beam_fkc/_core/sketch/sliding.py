@@ -20,7 +20,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import COVER, NO_START, Coreset
 from beam_fkc._core.geometry.metrics import TOLERANCE
-from beam_fkc._core.points import Group, Ineligible, Points
+from beam_fkc._core.points import Group, Ineligible, Points, group_of
 from beam_fkc._core.quotas import by_name
 from beam_fkc._core.sketch.high_dimension import products_pay, update_by_products
 from beam_fkc._core.sketch.ladder import (
@@ -113,7 +113,7 @@ class SlidingWindow(FastCopy):
         return other
 
     def group_sizes(self, since: int) -> dict[Group, int] | None:
-        """Return each group's number of eligible points from this age on, if groups are counted."""
+        """Return each group's number of counted points from this age on, if groups are counted."""
         return (
             _sizes_since(self._histograms, since) if self.config.retention.counts_groups else None
         )
@@ -235,9 +235,12 @@ class SlidingWindow(FastCopy):
             return self._histograms
         length = config.micros or config.points
         grid = (length, config.every) if length and config.every else None
+        if config.retention.counts_ineligible and Ineligible in map(type, block.names):
+            block = _all_eligible(block)
         histograms = _with_block(self._histograms, block, ages, since, grid)
         if config.limits_groups and len(histograms) > _limits.MAX_GROUPS:
-            raise ValueError(f"the window has more groups than the limit of {_limits.MAX_GROUPS}")
+            what = "combinations of values" if config.attributes else "groups"
+            raise ValueError(f"the window has more {what} than the limit of {_limits.MAX_GROUPS}")
         return histograms
 
     def _check_size(self, held: int, spanned: int) -> None:
@@ -344,6 +347,8 @@ def checked_stored(config: Config, points: Points, lowered: bool) -> Points:
 
 def remedy(config: Config) -> str:
     """Return the sentence that tells a user what to set for a smaller sketch."""
+    if config.attributes:
+        return "Set compact=True (--compact), or balance fewer attributes or values"
     if config.retention.counts_groups:
         return "Set compact=True (--compact), or give quotas and set max_points (--max-points)"
     cap = max(2, math.ceil(4 * config.least_points / 1000)) * 1000
@@ -383,6 +388,13 @@ def _params_of(config: Config) -> KernelParams:
 def _native(array: np.ndarray) -> np.ndarray:
     """Copy a read-only or strided array, for which numba would compile every kernel again."""
     return array if array.flags.carray else array.copy()
+
+
+def _all_eligible(points: Points) -> Points:
+    """Return the points with those that are not eligible back in their groups."""
+    code: dict[Any, int] = {}
+    codes = np.array([code.setdefault(group_of(name), len(code)) for name in points.names])
+    return points._replace(groups=codes.astype(np.int32)[points.groups], names=tuple(code))
 
 
 def _with_block(

@@ -12,7 +12,7 @@ import os
 import re
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -111,9 +111,9 @@ def _add_file_steps(pipeline: beam.Pipeline, job: Job) -> None:
     if job.writes_rows:
         layout = RowLayout(job.settings, column_kinds(job.survey, job.fields))
     if job.fields.groups or job.fields.key:
-        asked = job.settings.fields, job.quotas, job.quotas_by_key
+        asked = job.settings.fields, job.quotas, job.quotas_by_key, job.settings.listed_values
         names = tables | "NoteGroups" >> beam.Map(_record_names, *asked)
-        if job.quotas or job.quotas_by_key:
+        if job.quotas or job.quotas_by_key or job.settings.listed_values:
             start = pipeline | "NoteQuotas" >> beam.Impulse()
             check = beam.Map(_check_quotas, SeenNames(job), beam.pvalue.AsIter(names))
             settled.append(start | "CheckQuotas" >> check)
@@ -158,9 +158,9 @@ def _check_usable(_: bytes, sizes: Iterable[int], tallies: Iterable[_Tally], *_a
     return ""
 
 
-def _record_names(table: pa.Table, fields: Fields, quotas: Any, by_key: Mapping[str, Any]) -> str:
+def _record_names(table: pa.Table, fields: Fields, *quotas: Any) -> str:
     """Put the table's groups and keys in the job's metrics, and return them as JSON."""
-    found = names_in(table, fields, quotas, by_key)
+    found = names_in(table, fields, *quotas)
     for kind, names in found._asdict().items():
         metric = Metrics.string_set(NAMESPACE, kind)
         for name in names:
@@ -189,7 +189,8 @@ def _report(job: Job, metrics: MetricResults) -> None:
         texts[metric.key.metric.name] += metric.result
     seen = SeenNames(job)
     seen.add(Names(*(sorted(map(json.loads, texts[kind])) for kind in Names._fields)))
-    seen.complete = sum(map(len, texts["groups"] + texts["own_groups"])) < _METRIC_BYTES
+    with_quotas = texts["groups"] + texts["own_groups"] + texts["values"]
+    seen.complete = sum(map(len, with_quotas)) < _METRIC_BYTES
     say_closing_report(job, seen, counts)
 
 

@@ -153,7 +153,8 @@ class _FileRun:
             if self._labeler is not None:
                 self._labeler.note_rejected(table, mapped)
         if fields.groups or fields.key:
-            self.seen.add(names_in(table, fields, job.quotas, job.quotas_by_key))
+            asked = job.quotas, job.quotas_by_key, self._settings.listed_values
+            self.seen.add(names_in(table, fields, *asked))
         return [(key or "", _timed(points)) for key, points in mapped.blocks if points.size]
 
     def _take(self, stretches: Iterable[Stretch]) -> None:

@@ -183,6 +183,8 @@ class _RunLog:
             say(warning)
         for key, points in batch.blocks:
             self._seen.add_groups(key, (name for name in points.names if isinstance(name, str)))
+        names = {name for _, points in batch.blocks for name in points.names}
+        self._seen.add_values(self._job.settings.values_in(names))
 
     def on_output(self, name: str, entry: Mapping[str, Any]) -> None:
         """Tell of a late or rejected record, unless it is printed here anyway."""
