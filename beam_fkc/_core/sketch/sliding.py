@@ -405,25 +405,37 @@ def _with_block(
     grid: tuple[int, int] | None,
 ) -> _Histograms:
     """Return the histograms with a block's points added. `grid` is a window's length and step."""
-    histograms = dict(histograms)
-    for code in np.unique(block.groups).tolist():
-        name: Any = block.names[code]
-        if type(name) is Ineligible:
+    histograms, start = dict(histograms), 0
+    by_group = ages.take(block.groups.argsort(kind="stable"))
+    counts, steps = np.bincount(block.groups).tolist(), np.arange(1, block.size + 1)
+    name: Any
+    for name, count in zip(block.names, counts, strict=False):
+        new, start = by_group[start : start + count], start + count
+        if not count or type(name) is Ineligible:
             continue
-        old, new = histograms.get(name, _EMPTY_HISTOGRAM), ages[block.groups == code]
-        both = np.hstack([old, [new, old[1, -1] + 1 + np.arange(len(new))]])
-        _, power = np.frexp(np.maximum(1, (both[1, -1] - both[1]) // _DENSITY))
-        keep = both[1] % (1 << (power.astype(np.int64) - 1)) == 0
-        keep[max(0, both[0].searchsorted(since) - 1)] = keep[-1] = True
-        if grid is not None:
-            period = (both[0] + grid[0]) // grid[1]
-            keep[:-1] |= period[1:] != period[:-1]
-        histograms[name] = both[:, keep]
+        old = histograms.get(name, _EMPTY_HISTOGRAM)
+        both = np.empty((2, old.shape[1] + count), np.int64)
+        both[:, :-count], both[0, -count:] = old, new
+        np.add(steps[:count], old.item(1, -1), out=both[1, -count:])
+        is_dense = both.item(1, -1) - both.item(1, 0) < 2 * _DENSITY
+        histograms[name] = both if is_dense else _sparser(both, since, grid)
     return {
-        name: own[:, max(0, own[0].searchsorted(since) - 1) :]
+        name: own if own.item(0, 1) >= since else own[:, own[0].searchsorted(since) - 1 :]
         for name, own in histograms.items()
-        if own[0, -1] >= since
+        if own.item(0, -1) >= since
     }
+
+
+def _sparser(histogram: np.ndarray, since: int, grid: tuple[int, int] | None) -> np.ndarray:
+    """Return a histogram without the older entries that its precision does not need."""
+    ages, numbers = histogram
+    _, power = np.frexp(np.maximum(1, (numbers[-1] - numbers) // _DENSITY))
+    keep = numbers & ((1 << (power.astype(np.int64) - 1)) - 1) == 0
+    keep[max(0, ages.searchsorted(since) - 1)] = keep[-1] = True
+    if grid is not None:
+        period = (ages + grid[0]) // grid[1]
+        keep[:-1] |= period[1:] != period[:-1]
+    return histogram.compress(keep, axis=1)
 
 
 def _sizes_since(histograms: _Histograms, since: int) -> dict[Group, int]:
