@@ -1,4 +1,4 @@
-"""Matrices of costs, sites from a list and a given radius, each beside the optimum or the best known.
+"""Matrices of costs, sites from a list and a given radius, each beside the best known answer.
 
 `graphs` and `radius` read pcenter.npz and pcenter.csv, as benchmarks/records.py does.
 """

@@ -6,6 +6,8 @@ import pytest
 
 # Google's libraries would otherwise look for credentials on the network.
 os.environ["NO_GCE_CHECK"] = "true"
+# The test workers fill the cores, and threads of BLAS would spin while they wait for one.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -48,7 +48,7 @@ def test_a_frame_with_its_index_text_and_categories(command, lines, tmp_path, na
     assert sorted(center["record"]["work"] for center in summary["centers"]) == ["a", "b"]
     assert columns.keys() <= summary["centers"][0]["record"].keys()
     assert command(f"report out.jsonl --input {name} {flags} --output o.html").status == 0
-    assert "work=a" in (tmp_path / "o.html").read_text()
+    assert "(mostly age and work=" in (tmp_path / "o.html").read_text()  # Its two values tie.
 
 
 def test_vectors_in_cells_and_in_sparks_struct(command, lines):
