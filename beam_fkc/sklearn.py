@@ -12,6 +12,7 @@ from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._library.sketch import FairCenterSketch
 from beam_fkc._library.solve import solve
 from beam_fkc._library.summary import Summary, distances_to_centers, missing_centers
+from beam_fkc._library.whole_question import about, excused_weight, radius_of
 from beam_fkc._limits import MAX_TABLE_K
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import (
@@ -22,7 +23,7 @@ from beam_fkc._options.catalog import (
     TableQuotas,
 )
 from beam_fkc._options.declare import declared
-from beam_fkc._records.arrays import checked_vectors, table_fields, with_plain_places
+from beam_fkc._records.arrays import checked_vectors, table_fields, weight_column, with_plain_places
 from beam_fkc._records.containers import decoded, is_masked, is_table, unpacked
 from beam_fkc._records.fields import Fields
 
@@ -63,10 +64,16 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
     Features are measured as they come, so put a scaler before it if their units differ.
     The other parameters, up to `effort`, are those of `beam_fkc.solve`. From `window` on they are
     those of `FairCenterSketch` and its `query`; if one of these is set, `fit` uses a sketch too.
+    A sketch takes no `radius`, `candidates`, `sample_weight`, share of outliers or matrix.
+
+    With `metric="precomputed"`, `X[i, j]` is the cost from point i to site j, and `predict` takes
+    the costs from other points to the same sites.
 
     Attributes:
-        cluster_centers_: The centers, oldest first, and then the `fixed` places.
-        center_indices_: Each center's row, counted over all the rows since the last `fit`.
+        cluster_centers_: The centers, oldest first, and then the `fixed` places. It is None for
+            a matrix.
+        center_indices_: Each center's row, counted over all the rows since the last `fit`; or its
+            position among the candidates, or among a matrix's columns.
         labels_: For each row of the last call, its nearest center; -1 for an outlier.
         radius_bound_: Every row but the outliers is within this of a center.
         optimum_bound_: No fair choice of centers has a smaller radius.
@@ -80,8 +87,11 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         *,
         metric: MetricLike = "euclidean",
         scale: Sequence[float] | None = None,
-        outliers: int = 0,
+        outliers: int | float = 0,
         fixed: Any = None,
+        balance: Mapping[Any, Any] | None = None,
+        radius: float | None = None,
+        candidates: Any = None,
         typical: float | None = None,
         cluster_sizes: bool = False,
         solver: str = "jones",
@@ -102,6 +112,9 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         self.scale = scale
         self.outliers = outliers
         self.fixed = fixed
+        self.balance = balance
+        self.radius = radius
+        self.candidates = candidates
         self.typical = typical
         self.cluster_sizes = cluster_sizes
         self.solver = solver
@@ -123,27 +136,30 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         groups: Any = None,
         eligible: Any = None,
         timestamps: Any = None,
+        sample_weight: Any = None,
     ) -> Self:
         """Choose centers among the rows of `X`, forgetting all earlier rows.
 
         `y` is ignored, as in every clusterer, so give the rows' groups by name, as `groups=`.
         Rows for which `eligible` is false are covered, but never chosen. A time `window` needs
-        `timestamps`.
+        `timestamps`. A row of `sample_weight` 3 counts as three equal rows.
         """
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
         self._warn_of_labels(y, groups)
         self._sketch: FairCenterSketch | None = None
         self._unsketched: dict[str, Any] | None = None
+        self._is_weighted = sample_weight is not None
         if self._needs_sketch():
             self.partial_fit(X, None, groups, eligible, timestamps)
         else:
             vectors, groups = self._vectors(X, reset=True), _as_names(groups)
-            options = self._options(SolveOptions)
+            options = self._options(SolveOptions) | {"sample_weight": sample_weight}
             summary = solve(vectors, groups, self._quotas(), eligible=eligible, **options)
             # Sketching them can cost far more than solving, so it waits for a `partial_fit`.
             rows = {"X": vectors, "groups": groups, "eligible": eligible, "timestamps": timestamps}
-            self._unsketched = {name: copy.copy(each) for name, each in rows.items()}
+            if not self._only_for_tables():
+                self._unsketched = {name: copy.copy(each) for name, each in rows.items()}
             self._publish(summary, vectors, 0)
         if fault := missing_centers(self.summary_, self.n_clusters):
             warnings.warn(fault, stacklevel=2)
@@ -161,6 +177,11 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
 
         If a row is refused, none is added.
         """
+        if option := self._only_for_tables():
+            raise ValueError(
+                f"{option} needs all the rows at once, so it cannot be combined with partial_fit, "
+                "or with a parameter of a sketch such as window"
+            )
         self._warn_of_labels(y, groups)
         sketch, earlier = getattr(self, "_sketch", None), getattr(self, "_unsketched", None)
         if earlier == {}:
@@ -197,11 +218,13 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         vectors = self._vectors(X, reset=False)
         return np.column_stack(list(distances_to_centers(self.summary_, vectors)))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the radius on `X`, without its `outliers` farthest rows."""
         check_is_fitted(self)
-        distances = np.sort(self.summary_.assign(self._vectors(X, reset=False))[1])
-        return -float(distances[: max(0, len(distances) - self.outliers)].max(initial=0))
+        distances = self.summary_.assign(self._vectors(X, reset=False))[1]
+        weights = None if sample_weight is None else weight_column(sample_weight, len(distances))
+        outliers = checks.count_or_share("outliers", self.outliers)
+        return -radius_of(distances, weights, excused_weight(outliers, weights, len(distances)))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the rows of `fit`, so that whoever gets the model does not get its data."""
@@ -213,20 +236,36 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(options := state.get("_sketch_options"), SketchOptions):  # from 08c0760
             state = state | {"_sketch_options": vars(options)}
-        super().__setstate__(state)
+        super().__setstate__(dict.fromkeys(("balance", "radius", "candidates")) | state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "summary_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = not self._is_matrix
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self._is_matrix
         tags.transformer_tags.preserves_dtype = ["float64"]
         return tags
 
     @property
     def _n_features_out(self) -> int:
-        return len(self.cluster_centers_)
+        return len(self.summary_.centers) + len(self.summary_.fixed)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return self.metric == checks.PRECOMPUTED
+
+    def _only_for_tables(self) -> str | None:
+        """Name what is asked that a sketch cannot do, if anything is."""
+        asked = {
+            "radius": self.radius is not None,
+            "candidates": self.candidates is not None,
+            "sample_weight": getattr(self, "_is_weighted", False),
+            "a share of outliers": isinstance(self.outliers, float),
+            "the metric precomputed": self._is_matrix,
+        }
+        return next((name for name, is_asked in asked.items() if is_asked), None)
 
     def _warn_of_labels(self, y: Any, groups: Any) -> None:
         """Warn if `y` looks like the groups, since it is ignored."""
@@ -242,8 +281,10 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
                 stacklevel=3,
             )
 
-    def _vectors(self, X: Any, reset: bool) -> np.ndarray:
+    def _vectors(self, X: Any, reset: bool) -> Any:
         """Read `X` as the library does, with the checks that scikit-learn asks for."""
+        if self._is_matrix:  # The library checks it, and takes the sites' names from a table.
+            return validate_data(self, X, reset=reset, skip_check_array=True)
         if is_table(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
         fields = table_fields(X, self.metric if reset else None)
@@ -266,7 +307,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         k = self.n_clusters
         if k is not None:
             k = checks.integer(1, MAX_TABLE_K)("n_clusters", k)
-        elif self.quotas is None:
+        elif self.quotas is None and self.radius is None:
             k = _DEFAULT_CLUSTERS
         if isinstance(self.scale, str):
             raise ValueError(
@@ -276,7 +317,13 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         given = self.get_params(deep=False) | {"k": k, "quotas": self._quotas()}
         names = getattr(self, "feature_names_in_", None)
         fields = None if names is None else Fields(tuple(names))
-        return with_plain_places({n: given[n] for n in declared(of) if n in given}, fields)
+        options = {name: given[name] for name in declared(of) if name in given}
+        if self._is_matrix:
+            return options
+        if is_table(self.candidates):
+            with about("candidates"):
+                options["candidates"] = checked_vectors(_ANY_NUMBERS, self.candidates, None, fields)
+        return with_plain_places(options, fields)
 
     def _needs_sketch(self) -> bool:
         """Say whether a parameter is set that `solve` would ignore."""
@@ -284,11 +331,12 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         own = defaults.keys() - declared(SolveOptions).keys() - {"n_clusters", "quotas"}
         return not all(np.array_equal(parameters.get(n, defaults[n]), defaults[n]) for n in own)
 
-    def _publish(self, summary: Summary, vectors: np.ndarray, first: int) -> Self:
+    def _publish(self, summary: Summary, vectors: Any, first: int) -> Self:
         """Set the fitted attributes. `first` is the number of the first of `vectors`."""
         places = [*(center.vector for center in summary.centers), *summary.fixed]
         self.summary_: Summary = summary
-        self.cluster_centers_ = np.array(places).reshape(-1, vectors.shape[1])
+        centers = None if self._is_matrix else np.array(places).reshape(-1, vectors.shape[1])
+        self.cluster_centers_ = centers
         self.center_indices_ = np.array([center.id for center in summary.centers], np.int64)
         self.radius_bound_, self.optimum_bound_ = summary.radius_bound, summary.optimum_bound
         self.labels_ = summary.assign(vectors)[0] if places else np.full(len(vectors), -1)
@@ -299,7 +347,9 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
 
 def _as_names(groups: Any) -> Any:
     """Turn labels that are whole floats or booleans into the integers that the library takes."""
-    if isinstance(groups, str | bytes) or not np.iterable(groups) or is_masked(groups):
+    if isinstance(groups, str | bytes | Mapping) or is_table(groups):
+        return groups
+    if not np.iterable(groups) or is_masked(groups):
         return groups
     values = np.asarray(decoded(groups)) if hasattr(groups, "__array__") else list(groups)
     if isinstance(values, np.ndarray):

@@ -23,7 +23,9 @@ from beam_fkc._cli.flags import (
 )
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._hosts.places import STANDARD, check_outputs, display_name, is_stream
+from beam_fkc._options import parsing
 from beam_fkc._options.catalog import SelectOptions
+from beam_fkc._options.checks import PRECOMPUTED
 from beam_fkc._options.declare import declared
 from beam_fkc._package import hide_slow_libraries
 
@@ -45,6 +47,15 @@ examples:
 
     beam-fkc select people.csv --features age,pay --scale standard --group region \\
         --quota equal --k 12 --output panel.csv --report panel.html
+
+  A panel that mirrors the people by sex and by region, each by itself:
+
+    beam-fkc select people.csv --k 20 --balance sex=proportional,region=proportional
+
+  As few sites from a list as bring all but 1% of the people within 15 minutes:
+
+    beam-fkc select minutes.csv --metric precomputed --candidates sites.csv \\
+        --sample-weight people --radius 15 --outliers 1%
 """
 
 _DESCRIPTION = f"""\
@@ -102,7 +113,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
 
     _check_outputs(args, rest)
     with notice_of_compiling():
-        whole, question = _question(args, rest, keywords)
+        points, whole, question = _question(args, rest, keywords)
         if question.reading:
             say(question.reading)
         summary = question.summary(question.solve())
@@ -114,7 +125,7 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     rows = [int(center.id) for center in summary.centers]
     added = _added_columns(whole, rows, [center.cluster_size or 0 for center in summary.centers])
     if args.output is None:
-        print(_aligned(question.frame.rows(rows, added)), flush=True)
+        print(_aligned(question.reader.choices.rows(rows, added)), flush=True)
     else:
         for note in write_rows(whole, rows, added, args.output, args.raw_csv):
             say(note)
@@ -124,9 +135,9 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         from beam_fkc._formats.storage import replacing
         from beam_fkc._report.page import table_page
 
-        chosen = question.frame.rows(rows, {})
+        chosen = question.reader.choices.rows(rows, {})
         with replacing(args.report) as file:
-            file.write(table_page(os.path.basename(rest[0]), summary, whole.table, chosen))
+            file.write(table_page(os.path.basename(rest[0]), summary, points.table, chosen))
         say(f"wrote {args.report}")
 
 
@@ -136,8 +147,10 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
         parser.error("missing FILE, the table to choose from")
     if any(map(is_stream, rest)):
         raise UsageError("select reads files: `beam-fkc run` takes a pipe or a topic")
-    if args.k is None and args.quotas is None:
+    if args.k is None and args.quotas is None and args.radius is None:
         parser.error("missing --k, the number of rows to choose")
+    if args.report is not None and args.metric == PRECOMPUTED:
+        raise UsageError("--report draws points, and a matrix of costs has no coordinates")
     if args.quotas is not None and args.group is None:
         parser.error("--quota needs --group, the column of groups")
     if args.report is not None and not args.report.lower().endswith((".html", ".htm")):
@@ -157,41 +170,61 @@ def _check_outputs(args: argparse.Namespace, inputs: Sequence[str]) -> None:
         check_extra()
     outputs = {"--output": args.output, "--report": args.report}
     given = {flag: path for flag, path in outputs.items() if path is not None}
-    check_outputs(given, [*find_files(inputs), *filter(None, [args.fixed])])
+    tables = find_files([*inputs, *filter(None, [args.candidates])])
+    others = [*filter(None, [args.fixed]), *parsing.balance_files(args.balance)]
+    check_outputs(given, [*tables, *others])
 
 
 def _question(
     args: argparse.Namespace, inputs: Sequence[str], keywords: dict[str, Any]
-) -> "tuple[WholeTable, TableQuestion]":
-    """Read the files, and the question that the flags ask of them."""
-    from beam_fkc._formats.whole_table import read_table
+) -> "tuple[WholeTable, WholeTable, TableQuestion]":
+    """Return the table of points, that of what may be chosen, and the question about them."""
+    from beam_fkc._formats.record_file import WholeFile
+    from beam_fkc._formats.whole_table import WholeTable, read_table
     from beam_fkc._hosts.status import say
     from beam_fkc._library.table_question import TableQuestion, as_flags
     from beam_fkc._records.frames import Frame
 
     features, categorical, group, quotas, eligible = (keywords.pop(n, None) for n in _PARTS)
     categorical, dialect = dict(categorical or ()), dialect_of(args)
-    measured, names = ("*",) if features is None else features, [*categorical, *(group or ())]
-    whole = read_table(inputs, dialect, measured, names)
-    for note in whole.notes:
-        say(note)
-    if not whole.table.num_rows:
-        raise DataError(f"{inputs[0]} has no rows")
+    measured = ("*",) if features is None else features
+    names = [*categorical, *(group or ()), *keywords.get("balance", ())]
+
+    def read(paths: Sequence[str], numbers: Sequence[str]) -> WholeTable:
+        whole = read_table(paths, dialect, numbers, names)
+        for note in whole.notes:
+            say(note)
+        if not whole.table.num_rows:
+            raise DataError(f"{paths[0]} has no rows")
+        return whole
+
+    weights = [] if args.sample_weight is None else [args.sample_weight]
+    points = choices = read(inputs, [*measured, *weights])
+    if args.candidates is not None:
+        choices = read([args.candidates], measured)
+        keywords["candidates"] = Frame(choices.table, choices.location)
     if args.fixed is not None:
         keywords["fixed"] = read_table([args.fixed], dialect, measured, names).table
     if fit := fit_of(args):
         keywords["scale"] = fit
-    frame, options = Frame(whole.table, whole.location), SelectOptions(**keywords)
+    frame, options = Frame(points.table, points.location), SelectOptions(**keywords)
     parts = features, categorical, group, quotas, eligible
-    return whole, TableQuestion(frame, *parts, options, as_flags)
+    question = TableQuestion(frame, *parts, options, as_flags)
+    if (sites := question.reader.choices) not in (frame, options.candidates):
+        table = sites.arrow(sites.names)  # It lists a matrix's sites, and is in no file.
+        choices = WholeTable(table, [], {"the sites": WholeFile(table, table, table)})
+    return points, choices, question
 
 
-def _added_columns(whole: "WholeTable", rows: list[int], sizes: list[int]) -> dict[str, list[int]]:
+def _added_columns(
+    whole: "WholeTable", rows: list[int], sizes: list[float]
+) -> dict[str, Sequence[float]]:
     """Return the sizes, and for an array its rows' numbers, since nothing else names those."""
     from beam_fkc._records.choosing import SIZE_COLUMN
 
     is_array = all(path.lower().endswith(".npy") for path in whole.files)
-    added = ({"row": rows} if is_array else {}) | {SIZE_COLUMN: sizes}
+    added: dict[str, Sequence[float]] = {"row": rows} if is_array else {}
+    added[SIZE_COLUMN] = sizes
     return {name + "_" * (name in whole.table.column_names): added[name] for name in added}
 
 

@@ -47,7 +47,7 @@ class Balance(NamedTuple):
                 for name, size in sizes.items():
                     if (value := parts[name][column]) is not None:
                         totals[value] += size
-                rule = _shares(k, dict.fromkeys(totals, 1) if rule == EQUAL else totals)
+                rule = shares(k, dict.fromkeys(totals, 1) if rule == EQUAL else totals)
             quotas |= {(column, value): quota for value, quota in rule.items()}
         number = {key: at for at, key in enumerate(quotas)}
         values = [[number.get(key, len(number)) for key in enumerate(parts[g])] for g in groups]
@@ -98,11 +98,11 @@ def _values(name: Name, attributes: int) -> Sequence[str | None]:
     return parts
 
 
-def _shares(k: int, sizes: Mapping[str, Any]) -> dict[str, Quota]:
+def shares(k: int, sizes: Mapping[str, Any]) -> dict[str, Quota]:
     """Give each value its share of k, rounded down or up."""
     total = sum(map(Fraction, sizes.values())) or 1
-    shares = {value: k * Fraction(sizes[value]) / total for value in sorted(sizes)}
-    return {value: (share // 1, -(-share // 1)) for value, share in shares.items()}
+    exact = {value: k * Fraction(sizes[value]) / total for value in sorted(sizes)}
+    return {value: (share // 1, -(-share // 1)) for value, share in exact.items()}
 
 
 class Counting(NamedTuple):

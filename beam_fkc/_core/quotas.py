@@ -55,17 +55,20 @@ def by_name(group: Group) -> tuple[bool, Group]:
     return isinstance(group, str), group
 
 
-def window_quotas(k: int, sizes: Mapping[Group, int]) -> dict[Group, int]:
-    """Share k out among one window's groups, as `apportion` does, by their sizes.
+def window_quotas(
+    k: int, sizes: Mapping[Group, int], weights: Mapping[Group, int] | None = None
+) -> dict[Group, int]:
+    """Share k out among one window's groups, as `apportion` does, by their sizes or `weights`.
 
     If there are more groups than centers, the largest groups get one each. A share that a group
     cannot fill passes to the largest group that has a point to spare.
     """
-    ranked = sorted(sizes, key=lambda name: (-sizes[name], by_name(name)))
+    shares = sizes if weights is None else weights
+    ranked = sorted(sizes, key=lambda name: (-shares[name], by_name(name)))
     if k < len(sizes):
         chosen = set(ranked[:k])
         return {name: int(name in chosen) for name in sorted(sizes, key=by_name)}
-    quotas = apportion(k, sizes)
+    quotas = apportion(k, shares)
     for name in ranked:
         for other in ranked if quotas[name] > sizes[name] else ():
             moved = max(0, min(quotas[name] - sizes[name], sizes[other] - quotas[other]))

@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, time
 from pathlib import PurePath
@@ -29,6 +29,7 @@ from beam_fkc._formats.workbook import load_openpyxl, write_workbook
 from beam_fkc._formats.write.csv_text import CsvText, guard_notes
 from beam_fkc._records.column_names import FAULT, RESERVED, find_column, fold_name, matches
 from beam_fkc._records.columns import to_list
+from beam_fkc._records.frames import number_column
 from beam_fkc._records.json_text import jsonable
 from beam_fkc._records.origins import JSON_COLUMN, SourceInfo
 from beam_fkc._records.paths import table_column
@@ -118,7 +119,7 @@ def check_output(path: str) -> None:
 def write_rows(
     whole: WholeTable,
     rows: Sequence[int],
-    added: dict[str, list[int]],
+    added: Mapping[str, Sequence[float]],
     path: str,
     raw: bool = False,
 ) -> list[str]:
@@ -137,7 +138,7 @@ def write_rows(
     for name, values in added.items():
         while name in table.column_names:
             name += "_"
-        table = table.append_column(name, pa.array(values, pa.int64()))
+        table = table.append_column(name, pa.array(number_column(values)))
     if ending not in (*_DELIMITERS, _WORKBOOK) and len(set(table.column_names)) < table.num_columns:
         twice = max(table.column_names, key=table.column_names.count)
         raise UsageError(f"several columns are named {twice!r}: rename them, or write .csv")

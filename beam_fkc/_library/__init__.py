@@ -3,8 +3,12 @@
     solve           the centers of one whole set of points
     select          the same for a table, given back as its rows
     evaluate        the score of anyone's choice of a table's rows
-    table_question  how those two read a table and their arguments
+    whole_question  the one problem that those three state: points, sites and constraints
+    table_question  how the last two read a table and their arguments
+    table_rows      a table's rows and its candidates as vectors
+    matrix_rows     a table as a matrix of costs, with its sites
     table_quotas    how quotas are matched to a whole table's groups
+    table_balance   the same for quotas on several attributes
     sketch          `FairCenterSketch`, for a stream, and `merge`
     summary         `Summary` and `Center`, which all of those return
     space           what the numbers of a summary's vectors stand for, and a plane to draw them on

@@ -2,24 +2,25 @@
 
 import sys
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 from narwhals.dependencies import is_pandas_like_series
 
-from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.nearest import nearest
 from beam_fkc._core.points import Ineligible, Points, group_of
-from beam_fkc._core.solve.query import Answer
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._library.summary import Summary
+from beam_fkc._library.table_balance import quota_counts
 from beam_fkc._library.table_question import TableQuestion
+from beam_fkc._library.whole_question import about
 from beam_fkc._options.catalog import SelectKeywords, SelectOptions, TableQuotas
-from beam_fkc._options.checks import high_of, low_of
+from beam_fkc._options.checks import PRECOMPUTED, high_of, low_of
 from beam_fkc._options.declare import called_as, takes
 from beam_fkc._records.containers import is_table
+from beam_fkc._records.cost_tables import named_sites
 from beam_fkc._records.frames import Frame, read_points
 
 
@@ -39,6 +40,7 @@ def evaluate(
 
     `rows` is a table of the chosen rows, their positions, a mask, or a pandas index of labels.
     The other arguments are those of `select`, and `k` is the number of rows unless it is given.
+    With `candidates`, the rows are theirs. A matrix's sites may also be given by their names.
 
     `radius_bound` is this choice's radius, and `optimum_bound` is under that of any choice that
     meets the quotas. `shortfall` and `excess` give the quotas that this one misses.
@@ -49,30 +51,64 @@ def evaluate(
     >>> round(summary.radius_bound, 6), summary.shortfall, summary.excess
     (9.0, {'b': 1}, {'a': 1})
     """
-    frame = Frame(table)
-    chosen = Frame(rows) if is_table(rows) else _positions(frame, rows)
-    count = chosen.size if isinstance(chosen, Frame) else len(chosen)
-    if not count:
-        raise UsageError("rows is empty: give at least one row to score")
     with called_as("evaluate", SelectOptions):
         given = SelectOptions(**options)
-    given = replace(given, k=given.k or _asked_for(count, quotas))
+    frame, is_matrix = Frame(table), given.metric == PRECOMPUTED
+    rows = Frame(rows) if is_table(rows) else _as_sequence(rows)
+    if not (count := _count(rows)):
+        raise UsageError("rows is empty: give at least one row to score")
+    if given.radius is None:
+        given = replace(given, k=given.k or _asked_for(count, quotas))
     question = TableQuestion(frame, features, categorical, group, quotas, eligible, given)
     if question.reading:
         print(f"evaluate {question.reading}", file=sys.stderr)
-    if isinstance(chosen, Frame):
-        centers = _found(question, chosen, frame)
+    frame = question.reader.choices
+    if is_matrix and _names_sites(rows):
+        centers = _found_sites(question, rows)
+    elif isinstance(rows, Frame):
+        centers = _found(question, rows, frame)
     else:
-        centers = _among_points(question.points, chosen, frame)
+        centers = _among_points(question.rows.choices, _positions(frame, rows), frame)
 
-    answer = _scored(question, np.unique(centers), given.outliers)
+    answer = question.score(np.unique(centers))
     summary = question.summary(answer)
-    taken = Counter(center.group for center in summary.centers)
-    over = {name: n - high_of(answer.quotas.get(name, 0)) for name, n in taken.items()}
-    under = {name: low_of(quota) - taken[name] for name, quota in answer.quotas.items()}
+    taken = quota_counts((center.group for center in summary.centers), summary.balance)
+    quotas = summary.quotas
+    is_free = bool(summary.balance) or not quotas  # where no quota names a value or a group
+    over = {g: n - high_of(quotas.get(g, n if is_free else 0)) for g, n in taken.items()}
+    under = {name: low_of(quota) - taken[name] for name, quota in quotas.items()}
     for note in (*question.warnings(), *_ineligible(answer.centers, frame)):
         warnings.warn(note, stacklevel=2)
     return replace(summary, shortfall=_positive(under), excess=_positive(over))
+
+
+def _as_sequence(rows: Any) -> Any:
+    is_plain = hasattr(rows, "__array__") or not np.iterable(rows) or isinstance(rows, str)
+    return rows if is_plain else list(rows)
+
+
+def _count(rows: Any) -> int:
+    """Return how many different rows a choice has."""
+    if isinstance(rows, Frame):
+        return rows.size
+    given = np.asarray(rows).reshape(-1)
+    return int(given.sum()) if given.dtype == bool else len(set(given.tolist()))
+
+
+def _names_sites(rows: Any) -> bool:
+    """Say whether a choice among a matrix's sites is by their names: text, or a table."""
+    return isinstance(rows, Frame) or any(isinstance(each, str) for each in np.ravel(rows))
+
+
+def _found_sites(question: TableQuestion, rows: Any) -> np.ndarray:
+    """Return where the sites with these names are among the choices."""
+    matrix, columns = question.rows.matrix, question.rows.choices.vectors[:, 0]
+    assert matrix is not None
+    with about("rows"):
+        named = named_sites(rows, matrix) if isinstance(rows, Frame) else matrix.numbers_of(rows)
+        if (absent := np.setdiff1d(named, columns)).size:
+            raise UsageError(f"the site {matrix.sites[absent[0]]!r} is not among the candidates")
+    return np.flatnonzero(np.isin(columns, named))
 
 
 def _asked_for(count: int, quotas: Any) -> int | None:
@@ -90,7 +126,7 @@ def _positions(frame: Frame, rows: Any) -> np.ndarray:
     """Return the distinct positions that a mask, labels or positions stand for."""
     if hasattr(rows, "get_indexer") and rows.inferred_type != "boolean":  # a pandas Index
         return frame.positions_of(rows)
-    given = np.asarray(rows if hasattr(rows, "__array__") or not np.iterable(rows) else list(rows))
+    given = np.asarray(rows)
     if given.dtype == bool and given.shape == (frame.size,):
         frame.check_aligned("rows", rows)
         return np.flatnonzero(given)
@@ -122,12 +158,11 @@ def _found(question: TableQuestion, chosen: Frame, frame: Frame) -> np.ndarray:
 
     Among rows that are alike, the one with the chosen row's label is taken, and else the first.
     """
-    points, fields, metric = question.points, question.fields, question.config.metric
+    points, fields, metric = question.rows.choices, question.reader.fields, question.config.metric
     assert points.ids is not None
-    try:
+    with about("rows"):
         wanted = read_points(chosen, chosen.arrow(fields.columns), fields, metric)
-    except (DataError, UsageError) as error:
-        raise type(error)(f"rows: {error}") from None
+    table = "the table" if question.rows.sites is None else "the candidates"
     near = np.flatnonzero(np.isin(points.vectors[:, 0], wanted.vectors[:, 0]))
     near = near[nearest(metric, points.vectors[near], wanted.vectors)[1] < 1e-6]
     alike = defaultdict(list)
@@ -137,7 +172,7 @@ def _found(question: TableQuestion, chosen: Frame, frame: Frame) -> np.ndarray:
     for row in range(chosen.size):
         if not (rows := alike[_identity(wanted, row)]):
             raise DataError(
-                f"rows: {chosen.location(row)} is not in the table: give the rows unchanged, or "
+                f"rows: {chosen.location(row)} is not in {table}: give the rows unchanged, or "
                 "give their positions"
             )
         label = chosen.label(row)
@@ -148,23 +183,6 @@ def _found(question: TableQuestion, chosen: Frame, frame: Frame) -> np.ndarray:
 
 def _identity(points: Points, row: int) -> tuple[Any, ...]:
     return group_of(points.names[points.groups[row]]), *points.vectors[row].tolist()
-
-
-def _scored(question: TableQuestion, centers: np.ndarray, outliers: int) -> Answer:
-    """Return the solver's answer with these centers in the place of its own."""
-    best, points, metric = question.solve(), question.points, question.config.metric
-    serving = np.concatenate(
-        [points.vectors[centers], best.fixed.reshape(-1, points.vectors.shape[1])]
-    )
-    owner, distance = nearest(metric, points.vectors, serving)
-    radius = float(np.sort(distance)[-1 - min(outliers, points.size - 1)])
-    covered = distance <= radius
-    return best._replace(
-        kept=Coreset.exact(points).only(centers),
-        outliers=points.take(np.flatnonzero(~covered)),
-        radius_bound=radius + metric.rounding(radius, serving.shape[1]),
-        sizes=np.bincount(owner[covered], minlength=len(serving)),
-    )
 
 
 def _ineligible(centers: Points, frame: Frame) -> list[str]:

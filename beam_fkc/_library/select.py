@@ -70,6 +70,10 @@ def select(
     several, and `quotas` gives each of its values a number or a range, or is "equal". `eligible` is
     a column or a mask. A bad row raises `DataError`.
 
+    With `candidates`, those give the centers, the groups and `eligible`. With
+    `metric="precomputed"`, the table has a column of costs for each site. The result then has the
+    sites' rows: of `candidates`, of the table if its rows are the sites too, or else just `site`.
+
     The result is a table of the same kind. Its rows keep their order, their columns and pandas'
     index. They gain `size_column`, unless that is None, which counts the rows that are nearest to
     each. With `return_summary`, the result is a pair of that table and its `Summary`, which has the
@@ -83,12 +87,13 @@ def select(
     with called_as("select", SelectOptions):
         given = SelectOptions(**options)
     frame = Frame(table)
+    question = TableQuestion(frame, features, categorical, group, quotas, eligible, given)
+    frame = question.reader.choices
     if size_column is not None and checks.column("size_column", size_column) in frame.names:
         raise UsageError(
             f"the table already has a column {size_column!r}: give size_column= another name, "
             "or None to add none"
         )
-    question = TableQuestion(frame, features, categorical, group, quotas, eligible, given)
     if question.reading:
         print(f"select {question.reading}", file=sys.stderr)
     summary = question.summary(question.solve())

@@ -3,32 +3,34 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import numpy as np
 
-from beam_fkc._core.config import Config
-from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.geometry.metrics import Metric
-from beam_fkc._core.lazy_rows import BLOCK, LazyRows
-from beam_fkc._core.points import Points
-from beam_fkc._core.solve.demand import Whole
-from beam_fkc._core.solve.query import Answer, solve_coreset
-from beam_fkc._library.summary import Summary
-from beam_fkc._library.table_quotas import checked_quotas, group_sizes, is_equal, quotas_for
-from beam_fkc._options.catalog import (
-    QueryOptions,
-    Quotas,
-    SolveKeywords,
-    SolveOptions,
-    TableQuotas,
-    WholeOptions,
+from beam_fkc._core.geometry.metrics import METRICS
+from beam_fkc._core.points import NO_GROUP, Points
+from beam_fkc._errors import UsageError
+from beam_fkc._library.summary import Summary, matrix_of
+from beam_fkc._library.table_quotas import checked_quotas, is_equal
+from beam_fkc._library.whole_question import (
+    Rows,
+    WholeQuestion,
+    about,
+    check_question,
+    whole_config,
 )
+from beam_fkc._options import checks
+from beam_fkc._options.catalog import SolveKeywords, SolveOptions, TableQuotas
+from beam_fkc._options.checks import PRECOMPUTED
 from beam_fkc._options.declare import called_as, takes
-from beam_fkc._records.arrays import first_invalid, table_fields, to_points, with_plain_places
+from beam_fkc._records.arrays import table_fields, to_points, weight_column, with_plain_places
+from beam_fkc._records.containers import is_table
+from beam_fkc._records.labels import combined_groups
+from beam_fkc._records.matrices import Matrix
 from beam_fkc._records.scaling import drowning, fitted_scale
 
-_PLAIN = Whole()
+#: Rows, the options that they have settled, and warnings.
+_Read = tuple[Rows, SolveOptions, list[str]]
 
 
 @takes(SolveOptions)
@@ -48,66 +50,97 @@ def solve(
     which `eligible` is false are covered, but never chosen.
 
     The centers' ids are their row numbers. With `outliers`, that many points may be left out, and
-    the guarantee is then 29 times the optimum.
+    the guarantee is then 29 times the optimum. With `balance`, `groups` is a table or a mapping
+    with a column for each attribute.
+
+    The centers may come from `candidates` in place of `X`. With `metric="precomputed"`, `X[i, j]`
+    is the cost from point i to site j, and `fixed` lists sites by their positions or names. In both
+    cases, `groups`, `eligible` and the centers' ids are those of the sites.
 
     >>> summary = solve([[0.0], [1.0], [9.0], [10.0]], ["a", "b", "a", "a"], {"a": 1, "b": 1})
     >>> sorted(center.group for center in summary.centers), round(summary.radius_bound, 6)
     (['a', 'b'], 1.0)
     """
-    fields = table_fields(X, options.get("metric"))
-    options = with_plain_places(options, fields)
     with called_as("solve", SolveOptions):
-        checked = SolveOptions(**options)
-    if is_equal(quotas):
-        checked_quotas(quotas, groups, checked.k)
-    # Equal quotas and a fitted scale need the rows. All else is checked before those are read.
-    is_fitted = isinstance(checked.scale, str | Mapping)
-    settled = replace(checked, scale=None) if is_fitted else checked
-    known: Any = None if is_equal(quotas) else quotas
-    config = whole_config(known, settled)
-    config.check_grouping(groups is not None)
-    points = to_points(config.metric, X, groups, None, None, 0, None, eligible, fields, lazy=True)
+        given = SolveOptions(**options)
+    check_question(given, quotas)
+    if is_equal(quotas) or given.metric == PRECOMPUTED:
+        checked_quotas(quotas, groups, given.k)
+    if given.balance is not None:
+        groups = combined_groups(groups, list(given.balance))
+    if given.metric == PRECOMPUTED:
+        rows, settled, notes = _read_matrix(X, groups, eligible, given)
+    else:
+        rows, settled, notes = _read_vectors(X, groups, quotas, eligible, given)
+    if given.sample_weight is not None:
+        rows = replace(rows, weights=weight_column(given.sample_weight, rows.points.size))
+    question = WholeQuestion(rows, quotas, settled)
+    for note in (*question.notes, *notes):
+        warnings.warn(note, stacklevel=2)
+    return question.summary(question.solve())
 
-    matched, notes = quotas_for(points, quotas, checked.k)
+
+def numbered_points(count: int) -> Points:
+    """Return the points of a matrix with so many rows."""
+    ids = np.arange(count)
+    return Points(ids[:, None].astype(float), np.zeros(count, np.int32), (NO_GROUP,), None, ids)
+
+
+def fixed_sites(fixed: Any, matrix: Matrix) -> tuple[tuple[float, ...], ...] | None:
+    """Return the sites that `fixed` names, each as a vector that holds its column's number."""
+    if fixed is None:
+        return None
+    with about("fixed"):
+        if is_table(fixed):
+            from beam_fkc._records.cost_tables import named_sites
+            from beam_fkc._records.frames import Frame
+
+            numbers = named_sites(Frame(fixed), matrix)
+        else:
+            numbers = matrix.numbers_of(fixed)
+    return checks.places("fixed", numbers[:, None])
+
+
+def _read_vectors(X: Any, groups: Any, quotas: Any, eligible: Any, given: SolveOptions) -> _Read:
+    fields = table_fields(X, given.metric)
+    places = with_plain_places({"fixed": given.fixed, "metric": given.metric}, fields)["fixed"]
+    # Equal quotas and a fitted scale need the rows. All else is checked before those are read.
+    is_fitted = isinstance(given.scale, str | Mapping)
+    settled = replace(given, scale=None if is_fitted else given.scale, fixed=places)
+    config = whole_config(None if is_equal(quotas) else quotas, settled)
+    config.check_grouping(groups is not None)
+    metric, sites, notes = config.metric, None, []
+    if given.candidates is None:
+        points = to_points(metric, X, groups, None, None, 0, None, eligible, fields, lazy=True)
+    else:
+        points = to_points(metric, X, None, None, None, 0, None, None, fields)
+        width = points.vectors.shape[1] or None
+        with about("candidates"):
+            sites = to_points(
+                metric, given.candidates, groups, None, None, 0, width, eligible, fields
+            )
+            if not (sites.size and points.size):
+                raise UsageError(f"{'X' if sites.size else 'it'} has no rows")
+
     if is_fitted and points.size:
         named = fields and replace(fields, dimensions=points.vectors.shape[1])
-        factors = fitted_scale(checked.scale, named, points.vectors, checked.metric)
-        settled = replace(checked, scale=factors)
-    elif fields and checked.scale is None:
-        notes += drowning(fields, points.vectors, checked.metric, "scale='standard'")
-    if is_fitted or is_equal(quotas):
-        config = whole_config(matched, settled)
-        if fault := too_large(points.vectors, config.metric):
-            raise ValueError(f"row {fault[0]}: {fault[1]}")
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    answer = solve_whole(points, config, checked)
-    fit = checked.scale if isinstance(checked.scale, str) else None
-    return Summary.of(answer, config.metric, fields, count=points.size, fit=fit)
+        factors = fitted_scale(given.scale, named, points.vectors, given.metric)
+        settled = replace(settled, scale=factors)
+    elif fields and given.scale is None:
+        notes = drowning(fields, points.vectors, given.metric, "scale='standard'")
+    fit = given.scale if isinstance(given.scale, str) else None
+    return Rows(points, sites, fields=fields, fit=fit), settled, notes
 
 
-def whole_config(quotas: Quotas | None, options: SolveOptions) -> Config:
-    """Return the configuration for solving a whole set of points, which has no window."""
-    if quotas is None and options.k is None:
-        raise ValueError("give quotas, or k, or both")
-    own = {"quotas": quotas, "scale": options.scale, "window": None, "cluster_sizes": True}
-    return Config(WholeOptions.picked_from(options, **own))
-
-
-def too_large(vectors: np.ndarray, metric: Metric) -> tuple[int, str] | None:
-    """Return the first row that a metric's factors would make overflow, with the reason."""
-    return None if metric.factors is None else first_invalid(metric, vectors)
-
-
-def solve_whole(
-    points: Points, config: Config, options: SolveOptions, whole: Whole = _PLAIN
-) -> Answer:
-    """Solve points that have been checked, under their `whole_config`."""
-    config.check_features(points)
-    if points.vectors.size > BLOCK:
-        points = points._replace(vectors=cast(np.ndarray, LazyRows(points.vectors)))
-    assert points.ids is not None  # They are the rows' positions, so they serve as ages too.
-    coreset = Coreset.exact(points)._replace(ages=points.ids)
-    if config.options.quotas is None:
-        coreset = coreset._replace(sizes=group_sizes(points))
-    return solve_coreset(coreset, config, QueryOptions.picked_from(options), whole=whole)
+def _read_matrix(X: Any, groups: Any, eligible: Any, given: SolveOptions) -> _Read:
+    if given.candidates is not None:
+        raise UsageError(
+            "candidates cannot be combined with the metric precomputed here: the matrix's columns "
+            "are the sites, and eligible says which may be chosen. `select` takes a table of them"
+        )
+    matrix = matrix_of(X)
+    numbers = numbered_points(len(matrix.sites)).vectors
+    with about(f"groups and eligible are of the matrix's {len(numbers):,} columns, its sites"):
+        sites = to_points(METRICS["euclidean"], numbers, groups, None, None, 0, None, eligible)
+    rows = Rows(numbered_points(len(matrix.costs)), sites, matrix=matrix)
+    return rows, replace(given, fixed=fixed_sites(given.fixed, matrix)), []

@@ -66,6 +66,8 @@ class Space:
     factors: Sequence[float] | None = None  #: of every number, the indicators among them
     fit: str | None = None  #: "standard" or "minmax", if the factors were fitted
     gaps: Gaps = frozenset()
+    #: The sites of a matrix of costs. A site's vector holds its column, and a point's is empty.
+    sites: Sequence[str | int] | None = None
 
     @property
     def unit(self) -> str:
@@ -113,6 +115,8 @@ class Space:
 
         Their values are numbers, times, an array or categories, and None for a gap.
         """
+        if self.sites is not None:
+            return {"site": self.sites[int(vector[0])]} if len(vector) else {}
         numbers = vector[: len(vector) - self._indicators]
         if self.fields and len(self.fields.features) == 1 and len(numbers) > 1:
             values: dict[str, Any] = {self.fields.features[0]: list(numbers)}

@@ -3,7 +3,7 @@
 import math
 import reprlib
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from datetime import datetime
 from itertools import repeat
@@ -22,12 +22,16 @@ from beam_fkc._library.job_options import job_measure
 from beam_fkc._library.released import upgraded
 from beam_fkc._library.space import Gaps, Space
 from beam_fkc._moved import public
-from beam_fkc._options.checks import Quota
+from beam_fkc._options.checks import PRECOMPUTED, Quota
 from beam_fkc._records.arrays import checked_vectors, micros
 from beam_fkc._records.containers import is_table
 from beam_fkc._records.fields import Fields
+from beam_fkc._records.matrices import Matrix, Sites, checked_matrix
 
 _PICKLE_VERSION = 1
+
+#: Stands for a matrix of costs as a summary's metric, since a summary keeps no costs.
+BY_MATRIX = Metric(PRECOMPUTED, METRICS["manhattan"].spec)
 
 #: The fields that a job's summary has had from the first.
 _IN_EVERY_VERSION = ("centers", "radius_bound", "optimum_bound", "count", "quotas", "shortfall")
@@ -42,8 +46,9 @@ class Center:
     group: Group
     vector: tuple[float, ...]
     timestamp: float | None  #: epoch seconds, if the point came with a time
-    #: How many points of the window are nearest to it, where that was asked for.
-    cluster_size: int | None = field(default=None, compare=False)
+    #: How many points of the window are nearest to it, where that was asked for. Weights that
+    #: are not whole make it a float.
+    cluster_size: float | None = field(default=None, compare=False)
 
 
 def _load_center(center: Center, state: list[Any]) -> None:
@@ -86,6 +91,13 @@ class Summary:
         excess: For each group that has more centers than its quota allows, how many more. Only
             a choice that `evaluate` scores can have any.
         reading: Which columns `select` used if it chose them itself, and why it left the rest.
+        balance: The attributes that were balanced. The quotas then have names such as `sex=F`, and
+            a center's group has its values in this order, as in `F/young`.
+        asked_radius: The `radius` that was given in place of k.
+        k_bound: No fewer centers can cover within `asked_radius`.
+        site_count: How many candidates, or sites of a matrix, there were. The centers' ids are
+            then positions among those, and the outliers' ids among the points.
+        total_weight: The weight of all the points, if they had weights other than 1.
     """
 
     centers: tuple[Center, ...]
@@ -96,11 +108,16 @@ class Summary:
     quotas: dict[Group, Quota] = field(default_factory=dict, compare=False)
     thinned: bool = False
     fixed: tuple[tuple[float, ...], ...] = ()
-    fixed_sizes: tuple[int, ...] | None = field(default=None, compare=False)
+    fixed_sizes: tuple[float, ...] | None = field(default=None, compare=False)
     cluster_size_error: int | None = field(default=None, compare=False)
     count: int | None = field(default=None, compare=False)
     excess: dict[Group, int] = field(default_factory=dict)
     reading: str = field(default="", compare=False)
+    balance: tuple[str, ...] = field(default=(), compare=False)
+    asked_radius: float | None = field(default=None, compare=False)
+    k_bound: int | None = None
+    site_count: int | None = field(default=None, compare=False)
+    total_weight: float | None = field(default=None, compare=False)
 
     # These are no fields, so they stay out of `asdict`, yet `replace` hands them on.
     _: KW_ONLY
@@ -109,6 +126,7 @@ class Summary:
     _fields: InitVar[Fields | None] = None  #: by which `assign` reads a table
     _fit: InitVar[str | None] = None  #: "standard" or "minmax", if the scale was fitted
     _gaps: InitVar[Gaps] = frozenset()
+    _sites: InitVar[Sites | None] = None  #: of a matrix; a center's vector holds its column
 
     def __post_init__(
         self,
@@ -117,8 +135,10 @@ class Summary:
         _fields: Fields | None,
         _fit: str | None,
         _gaps: Gaps,
+        _sites: Sites | None,
     ) -> None:
         vars(self).update(_metric=_metric, _kept=_kept, _fields=_fields, _fit=_fit, _gaps=_gaps)
+        vars(self).update(_sites=_sites)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return plain values and public classes, so that a pickle outlasts any change inside."""
@@ -131,7 +151,7 @@ class Summary:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(excess={}, _fit=None, _gaps=frozenset())  # for pickles that lack them
+        vars(self).update(excess={}, _fit=None, _gaps=frozenset(), _sites=None)  # Some lack them.
         if "version" not in state:
             vars(self).update(upgraded(state))
             return
@@ -139,7 +159,8 @@ class Summary:
         if vars(self).pop("version") > _PICKLE_VERSION:
             raise ValueError("the summary was pickled by a later release: upgrade beam-fkc")
         kept = state["_kept"] and Coreset.from_bytes(state["_kept"])
-        vars(self).update(_metric=metric_of(*state["_metric"]), _kept=kept)
+        metric = BY_MATRIX if state.get("_sites") else metric_of(*state["_metric"])
+        vars(self).update(_metric=metric, _kept=kept)
 
     @staticmethod
     def of(
@@ -228,8 +249,12 @@ class Summary:
         """Return the index of each row's nearest center, and its distance, as two arrays.
 
         The `fixed` places are numbered after the centers. If the summary came from a table, the
-        columns of a table are found by their names.
+        columns of a table are found by their names. If it came from a matrix, `X` has the costs
+        from its own rows to the same sites.
         """
+        if vars(self)["_sites"] is not None:
+            matrix, columns = _costs_to_centers(self, X)
+            return matrix.nearest(columns)
         return nearest(*_to_measure(self, X, lazy=True))
 
     def to_frame(self) -> Any:
@@ -252,6 +277,8 @@ class Summary:
         latitude and longitude make a map. More are projected on two principal components, in the
         scaled units, so points may be farther apart than they look. It needs the extra `plot`.
         """
+        if vars(self)["_sites"] is not None:
+            raise UsageError("a matrix has no coordinates to draw: to_frame lists the centers")
         rows = None if X is None else sampled_rows(self, X, plot.MAX_ROWS)
         return plot.draw(self, space_of(self), rows, ax)
 
@@ -265,6 +292,7 @@ class Summary:
         parts = [views.several(len(self.centers), "center")]
         parts += [views.several(len(each), noun) for noun, each in listed.items() if each]
         parts += [f"radius_bound={self.radius_bound:.6g}, optimum_bound={self.optimum_bound:.6g}"]
+        parts += [] if self.k_bound is None else [f"k_bound={self.k_bound}"]
         misses = {"shortfall": self.shortfall, "excess": self.excess, "thinned": self.thinned}
         parts += [f"{name}={reprlib.repr(value)}" for name, value in misses.items() if value]
         return f"<Summary: {', '.join(parts)}>"
@@ -276,7 +304,19 @@ class Summary:
 def space_of(summary: Summary) -> Space:
     """Return what the numbers of a summary's vectors stand for."""
     own, metric = vars(summary), vars(summary)["_metric"]
-    return Space(own["_fields"], metric.name, metric.factors, own["_fit"], own["_gaps"])
+    return Space(
+        own["_fields"], metric.name, metric.factors, own["_fit"], own["_gaps"], own["_sites"]
+    )
+
+
+def matrix_of(X: Any, sites: Sequence[str] | None = None) -> Matrix:
+    """Return an array or a table as a checked matrix. Of a table, only these `sites` are read."""
+    if not is_table(X):
+        return checked_matrix(X)
+    from beam_fkc._records.cost_tables import read_cost_table
+    from beam_fkc._records.frames import Frame
+
+    return read_cost_table(Frame(X), sites).matrix
 
 
 def sampled_rows(summary: Summary, X: Any, most: int) -> Points:
@@ -297,18 +337,37 @@ def sampled_rows(summary: Summary, X: Any, most: int) -> Points:
 
 def distances_to_centers(summary: Summary, X: Any) -> Iterator[np.ndarray]:
     """Yield the distances from the rows of `X` to each center and fixed place."""
+    if vars(summary)["_sites"] is not None:
+        matrix, columns = _costs_to_centers(summary, X)
+        return (matrix.costs[:, column].astype(float) for column in columns)
     metric, vectors, centers = _to_measure(summary, X)
     coords, rows = metric.embed(np.concatenate([vectors, centers])), len(vectors)
     return (metric.distances_from(coords, row, rows) for row in range(rows, len(coords)))
+
+
+def _costs_to_centers(summary: Summary, X: Any) -> tuple[Matrix, list[int]]:
+    """Return the costs in `X`, and the column in them of each center and fixed place."""
+    sites, columns = vars(summary)["_sites"], [int(vector[0]) for vector in _serving(summary)]
+    if is_table(X) and not isinstance(sites, range):
+        names = [sites[column] for column in columns]
+        at = {name: number for number, name in enumerate(dict.fromkeys(names))}
+        return matrix_of(X, list(at)), [at[name] for name in names]
+    if len((matrix := matrix_of(X)).sites) != len(sites):
+        raise ValueError(f"X has the costs to {len(matrix.sites)} sites, not to {len(sites)}")
+    return matrix, columns
+
+
+def _serving(summary: Summary) -> list[tuple[float, ...]]:
+    if not (summary.centers or summary.fixed):
+        raise ValueError("the summary has no center to assign points to")
+    return [*(center.vector for center in summary.centers), *summary.fixed]
 
 
 def _to_measure(
     summary: Summary, X: Any, lazy: bool = False
 ) -> tuple[Metric, np.ndarray, np.ndarray]:
     """Return the summary's metric, the checked rows of `X`, and the centers and fixed places."""
-    if not (summary.centers or summary.fixed):
-        raise ValueError("the summary has no center to assign points to")
-    centers = np.array([*(center.vector for center in summary.centers), *summary.fixed], float)
+    centers = np.array(_serving(summary), float)
     metric, fields = vars(summary)["_metric"], vars(summary)["_fields"]
     if fields is not None:  # A row needs no group in order to be measured.
         fields = replace(fields, group=None, eligible=None)
@@ -322,9 +381,10 @@ def missing_centers(summary: Summary, k: int | None) -> str | None:
     """
     if summary.shortfall.keys() - {NO_GROUP}:
         return f"some groups have too few eligible rows, and lack centers: {summary.shortfall}"
-    if k is not None and len(summary.centers) < k:
-        if summary.centers and summary.count == len(summary.centers):
-            return f"there are only {summary.count} rows for the {k} centers, and all are chosen"
+    if k is not None and summary.k_bound is None and len(summary.centers) < k:
+        rows = summary.site_count or summary.count
+        if summary.centers and rows == len(summary.centers):
+            return f"there are only {rows} rows for the {k} centers, and all are chosen"
         return f"the quotas and the eligible rows allow {len(summary.centers)} of {k} centers"
     return None
 

@@ -6,6 +6,7 @@ an error, where a stream can only wait for its group. `solve` comes here, so thi
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,6 @@ _MOST_LISTED = 30
 def checked_quotas(quotas: Any, group: Any, k: int | None) -> Any:
     """Check the quotas. A pandas Series, as from `value_counts`, serves as a mapping."""
     if quotas is None:
-        if k is None:
-            raise UsageError("give quotas, or k, or both")
         return None
     if k is None and is_equal(quotas):
         raise UsageError("equal quotas need the number of centers to share out: give k")
@@ -64,15 +63,18 @@ def named_quotas(quotas: Any, fields: Fields, groups: Collection[str]) -> Any:
     return named
 
 
-def quotas_for(points: Points, quotas: Any, k: int | None) -> tuple[Quotas | None, list[str]]:
+def quotas_for(
+    points: Points, quotas: Any, k: int | None, read: Points
+) -> tuple[Quotas | None, list[str]]:
     """Return the quotas under which to solve these points, and warnings about them.
 
-    "equal" is shared out among the eligible points' groups. Others are held to all the groups.
+    "equal" is shared out among the eligible points' groups. Others are held to all the groups
+    that the points had as they were `read`.
     """
     if quotas is None:
         return None, []
     if not is_equal(quotas):
-        groups = [name for name in points.names if isinstance(name, Group)]
+        groups = [name for name in read.names if isinstance(name, Group)]
         quotas = checks.table_quotas("quotas", quotas)
         check_spelling(quotas, groups)
         check_any_matches(quotas, groups)
@@ -91,6 +93,14 @@ def group_sizes(points: Points) -> dict[Group, int]:
     """Count the eligible points of each group."""
     sizes = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
     return {name: size for name, size in sizes if size and isinstance(name, Group)}
+
+
+def group_weights(points: Points, weights: np.ndarray) -> dict[Group, int]:
+    """Return whole numbers in proportion to the weight of each group's eligible points."""
+    totals = np.bincount(points.groups, weights, len(points.names)).tolist()
+    exact = dict(zip(points.names, map(Fraction, totals), strict=True))
+    unit = max((each.denominator for each in exact.values()), default=1)  # a power of two
+    return {name: int(exact[name] * unit) for name in group_sizes(points)}
 
 
 def equal_quotas(k: int, sizes: Mapping[Any, int]) -> dict[Any, Quota]:
@@ -131,12 +141,12 @@ def check_spelling(asked: Collection[Any], found: Collection[Any], noun: str = "
                 )
 
 
-def check_any_matches(asked: Collection[Any], found: Collection[Any]) -> None:
+def check_any_matches(asked: Collection[Any], found: Collection[Any], noun: str = "group") -> None:
     """Refuse quotas of which none is for a group that was `found`, since they give no center."""
     if asked and found and set(asked).isdisjoint(found):
         hint = did_you_mean(str(next(iter(asked))), tuple(map(str, found))) * (len(asked) == 1)
         raise UsageError(
-            f"no quota matches a group: the quotas name {_listed(asked)}{hint}, and the groups "
+            f"no quota matches a {noun}: the quotas name {_listed(asked)}{hint}, and the {noun}s "
             f"are {_listed(found)}"
         )
 

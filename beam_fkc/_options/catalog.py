@@ -287,6 +287,79 @@ class SolveOptions(_Search, _Problem):
     """Holds the options of `solve`."""
 
     k: int | None = field(default=None, metadata=_TABLE_CENTERS)
+    metric: MetricLike = field(
+        default="euclidean",
+        metadata=option(
+            "A metric, as for a sketch; or precomputed, if entry [i, j] is the cost from point i "
+            "to site j.",
+            checks.metric_or_matrix,
+            page="questions.md#a-matrix-of-costs",
+        ),
+    )
+    outliers: int | float = field(  # type: ignore[assignment]
+        default=0,
+        metadata=option(
+            "How many rows may be left uncovered, or a share of them such as 0.01. The summary "
+            "lists them.",
+            checks.count_or_share,
+            Flag(
+                "centers",
+                "Z",
+                parsing.count_or_share,
+                help="How many rows may be left uncovered, or a share of them such as 1%.",
+            ),
+            page="questions.md#outliers",
+        ),
+    )
+    fixed: Any = field(
+        default=None,
+        metadata=option(
+            "Places that already serve: a table with the features' columns, rows of numbers, or "
+            "some of a matrix's sites. They cover rows and use no quota.",
+            checks.read_later,
+            page="questions.md#fixed-places",
+        ),
+    )
+    radius: float | None = field(
+        default=None,
+        metadata=option(
+            "Take as few centers as can be found that cover all within this distance. `k` and "
+            "`quotas` are then only highs.",
+            checks.number(0, 1e300),
+            Flag("centers", "R", parsing.number),
+            page="questions.md#the-fewest-centers-for-a-radius",
+        ),
+    )
+    candidates: Any = field(
+        default=None,
+        metadata=option(
+            "A table or an array of the sites that may be chosen, which need no cover themselves. "
+            "The centers' ids, groups and rows are theirs.",
+            checks.read_later,
+            Flag(
+                "centers",
+                "FILE",
+                help="A table of the sites that may be chosen, which need no cover themselves. "
+                "The groups, and the rows that come out, are theirs.",
+            ),
+            unset="the rows themselves",
+            page="questions.md#candidates",
+        ),
+    )
+    sample_weight: Any = field(
+        default=None,
+        metadata=option(
+            "How many rows each row counts as, in sizes, outliers, `typical` and shares of `k`. In "
+            "a table, it may be the name of a column.",
+            checks.read_later,
+            Flag(
+                "columns",
+                "COLUMN",
+                help="The column that says how many rows each row counts as, such as a population.",
+            ),
+            page="questions.md#weights",
+        ),
+    )
     scale: Any = field(
         default=None,
         metadata=option(
@@ -306,8 +379,13 @@ class SelectOptions(SolveOptions):
         default=None,
         metadata=option(
             "The metric, as in `solve`.",
-            checks.metric,
-            Flag("accuracy", "M", help=f"One of {', '.join(checks.METRIC_NAMES)}."),
+            checks.metric_or_matrix,
+            Flag(
+                "accuracy",
+                "M",
+                help=f"One of {', '.join(checks.METRIC_NAMES)}; or precomputed, if FILE has a row "
+                "of costs for each point and a column for each site.",
+            ),
             unset="euclidean, or haversine if the table has only a latitude and a longitude",
             page="questions.md#metrics",
         ),
@@ -321,14 +399,6 @@ class SelectOptions(SolveOptions):
             Flag("columns", _ON_MISSING.metavar),
             unset="raise if the features are named, and else impute",
             page="../guides/tables.md#gaps",
-        ),
-    )
-    fixed: Any = field(
-        default=None,
-        metadata=option(
-            "Places that already serve: a table with the features' columns, or rows of numbers. "
-            "They cover rows and use no quota.",
-            lambda name, value: value,  # It is checked once it has been read.
         ),
     )
     missing: Sequence[Any] = field(default=(), metadata=_MISSING)
@@ -749,10 +819,16 @@ class _SearchKeywords(TypedDict, total=False):
     effort: float
 
 
-class _ProblemKeywords(_SearchKeywords, total=False):
+class SolveKeywords(_SearchKeywords, total=False):
+    """Lists `SolveOptions` for type checkers."""
+
     metric: MetricLike
     solver: str
-    outliers: int
+    outliers: int | float
+    fixed: Any
+    radius: float | None
+    candidates: Any
+    sample_weight: Any
     k: int | None
     balance: Mapping[Any, Any] | None
     typical: float | None
@@ -760,16 +836,9 @@ class _ProblemKeywords(_SearchKeywords, total=False):
     scale: str | Mapping[Any, float] | Sequence[float] | None
 
 
-class SolveKeywords(_ProblemKeywords, total=False):
-    """Lists `SolveOptions` for type checkers."""
-
-    fixed: Sequence[Sequence[float]] | None
-
-
-class SelectKeywords(_ProblemKeywords, total=False):
+class SelectKeywords(SolveKeywords, total=False):
     """Lists `SelectOptions` for type checkers."""
 
-    fixed: Any
     on_missing: Literal["raise", "drop", "impute"] | None
     missing: Sequence[Any]
     exact_names: bool

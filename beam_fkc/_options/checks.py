@@ -25,6 +25,9 @@ EQUAL, PROPORTIONAL = "equal", "proportional"
 
 METRIC_NAMES = ("euclidean", "manhattan", "chebyshev", "haversine", "angular", "jaccard")
 
+#: In place of a metric, for a whole table: it is a matrix of costs from points to sites.
+PRECOMPUTED = "precomputed"
+
 #: Marks a sketch's `window` as not given. It follows an optional parameter, and None is a window.
 NO_WINDOW: Any = "missing"
 
@@ -292,7 +295,11 @@ def metric(name: str, value: Any) -> Any:
     """Check a metric's name or function. Refuse well-known distances that are not metrics."""
     if isinstance(value, str) and value in METRIC_NAMES:
         return str(value)
-    known_as = str(value)
+    if (known_as := str(value)) == PRECOMPUTED:
+        raise UsageError(
+            f"{name} {PRECOMPUTED!r} needs all the sites before the first point, which only a "
+            "whole table has: use solve, select or `beam-fkc select`"
+        )
     if callable(value):
         scipys = (getattr(value, "__module__", None) or "").startswith("scipy.spatial")
         known_as = getattr(value, "__name__", "") if scipys else ""
@@ -303,6 +310,27 @@ def metric(name: str, value: Any) -> Any:
         )
     if not callable(value):
         raise UsageError(f"unknown metric {value!r}: the metrics are {', '.join(METRIC_NAMES)}")
+    return value
+
+
+def metric_or_matrix(name: str, value: Any) -> Any:
+    """Check the metric of a whole table, which may itself hold the costs."""
+    return PRECOMPUTED if isinstance(value, str) and value == PRECOMPUTED else metric(name, value)
+
+
+def count_or_share(name: str, value: Any) -> int | float:
+    """Check a whole number from 0, or a share under 1. Only a share comes back as a float."""
+    if is_integer(value) and 0 <= value < 2**62:
+        return int(value)
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < 1:
+        return float(value) or 0
+    raise UsageError(
+        f"{name} must be a whole number from 0, or a share under 1 such as 0.01, not {value!r}"
+    )
+
+
+def read_later(name: str, value: Any) -> Any:
+    """Take a table or an array as it is. It is checked once it has been read."""
     return value
 
 

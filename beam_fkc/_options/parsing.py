@@ -41,6 +41,16 @@ def number(text: str) -> float:
         raise ValueError(f"takes a number, not {text!r}") from None
 
 
+def count_or_share(text: str) -> int | float:
+    """Read a whole number, or a share as in `1%` or `0.01`."""
+    try:
+        if text.endswith("%"):
+            return float(text.removesuffix("%")) / 100
+        return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
+    except ValueError:
+        raise ValueError(f"takes a whole number, or a share such as 1%, not {text!r}") from None
+
+
 def number_pair(text: str) -> tuple[float, float]:
     """Read two numbers, as in `0.001,50`."""
     try:

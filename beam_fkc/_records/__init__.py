@@ -25,6 +25,8 @@ and both leave the verdict on a table's rows to `validation`. Nothing here does 
     arrays        the library's arguments to points
     labels        an array's label columns to its rows' groups, for `balance`
     frames        pandas, polars and Arrow tables to points
+    matrices      a matrix of costs from points to sites, and its sites by name
+    cost_tables   the same from a table
     containers    plain values out of other libraries' tables, matrices and arrays
 
 The library starts without Arrow, so `arrays` and all that it imports omit it.

@@ -8,6 +8,7 @@ as `select` and the operator. No table library is imported until then.
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import METRICS, Metric
 from beam_fkc._core.lazy_rows import BLOCK, blocks, plain
 from beam_fkc._core.points import MAX_COORDINATE, NO_GROUP, Points, objects
-from beam_fkc._errors import DataError, UsageError
+from beam_fkc._errors import DataError, RowError, UsageError
 from beam_fkc._options.checks import group_name, plain_name
 from beam_fkc._records.containers import (
     column_labels,
@@ -32,6 +33,7 @@ from beam_fkc._records.fields import Fields, check_order, indicator_count
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+_MAX_WEIGHT = 1e100
 
 #: The years 1 to 9999, in epoch seconds.
 _EARLIEST, _LATEST = -62_135_596_800, 253_402_300_800
@@ -150,6 +152,26 @@ def coded_groups(argument: str, values: Any, what: str = "a group") -> CodedGrou
 def eligible_mask(eligible: Any, rows: int) -> np.ndarray:
     """Return a boolean for each row, from any sequence of booleans, zeros and ones."""
     return _mask(_column("eligible", eligible, rows))
+
+
+def weight_column(weights: Any, rows: int, kept: np.ndarray | None = None) -> np.ndarray | None:
+    """Return the weights of the `kept` rows, or of all, as float64; or None if each is 1."""
+    is_array = hasattr(weights, "__array__") and not np.iterable(weights)
+    values = _column("sample_weight", np.asarray(weights) if is_array else weights, rows)
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
+        values = [
+            each if isinstance(each, Real | Decimal | np.bool_) else np.nan for each in values
+        ]
+    kept = np.arange(rows) if kept is None else kept
+    numbers = np.asarray(values, float)[kept]
+    if (bad := np.flatnonzero(~((numbers >= 0) & (numbers <= _MAX_WEIGHT)))).size:
+        weight = numbers[bad[0]]
+        what = "missing, NaN or no number" if np.isnan(weight) else f"{weight:g}"
+        cause = f"its sample_weight is {what}, and must be a number from 0 to {_MAX_WEIGHT:g}"
+        raise RowError(int(kept[bad[0]]), cause)
+    if len(numbers) and not numbers.any():
+        raise DataError("every sample_weight is zero, so there is nothing to cover")
+    return None if (numbers == 1).all() else numbers
 
 
 def micros(time: Any) -> int:

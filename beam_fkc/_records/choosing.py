@@ -77,18 +77,28 @@ class Choice(NamedTuple):
 
 
 def choose_columns(
-    frame: Frame, taken: Collection[str], missing: Sequence[str], metric: Any, has_categories: bool
+    frame: Frame,
+    taken: Collection[str],
+    missing: Sequence[str],
+    metric: Any,
+    has_categories: bool,
+    among: Collection[str] | None = None,
+    spare: Sequence[str] = (),
 ) -> Choice:
     """Judge every column but those that are `taken` for another part.
 
     `metric` is None unless the user gave one. Raise UsageError if nothing can be used, and the user
-    has named no categories either.
+    has named no categories either. `among` has the columns of the candidates, if there are any.
+    The `spare` columns are taken, but serve as categories if nothing else can.
     """
     head, others = frame.head(SAMPLE_ROWS), set(map(fold_name, taken))
     names = [name for name in leaves(head.schema) if fold_name(name) not in others]
     kinds = index_columns(head.schema) | {name: "an index" for name in names if not name.strip()}
     kinds |= {SIZE_COLUMN: "of an earlier choice"}
     kinds |= {name: why_no_point(shape) for name, shape in first_shapes(head, names).items()}
+    if among is not None:
+        theirs = set(map(fold_name, among))
+        kinds |= {name: "not in the candidates" for name in names if fold_name(name) not in theirs}
     columns = {name: _Column(name, head, missing) for name in names if name not in kinds}
     undecided = [name for name, each in columns.items() if each.kind not in _SETTLED]
     table = frame.arrow([*undecided, *taken])
@@ -105,6 +115,8 @@ def choose_columns(
         for name, kind in kinds.items()
         if name not in features and name not in categorical
     }
+    if not (features or categorical or has_categories):
+        categorical = tuple(spare)
     if not (features or categorical or has_categories):
         found = f": {_by_reason(left_out)}" if left_out else ""
         raise UsageError(f"no column describes the rows{found}. Name the features to use")

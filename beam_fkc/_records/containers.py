@@ -60,7 +60,7 @@ def plain_row(row: Any) -> Any:
     """Return one row as a plain sequence. That of a matrix is otherwise a matrix too."""
     if hasattr(type(row), "as_py"):  # one of Arrow's scalars
         return row.as_py()
-    is_matrix = _is_sparse(row) or isinstance(row, np.matrix)
+    is_matrix = is_sparse(row) or isinstance(row, np.matrix)
     row = _dense(row)
     return np.asarray(row)[0] if is_matrix and row.shape[:-1] == (1,) else row
 
@@ -84,7 +84,7 @@ def is_masked(values: Any) -> bool:
 
 
 def _dense(X: Any) -> Any:
-    if _is_sparse(X):
+    if is_sparse(X):
         if X.shape[-1] > MAX_DIMENSIONS:  # Before it fills the memory.
             raise ValueError(
                 f"row 0: it has {X.shape[-1]} features, over the limit of {MAX_DIMENSIONS}"
@@ -106,7 +106,8 @@ def _widened(array: np.ndarray) -> np.ndarray:
     return array.astype(np.float32) if array.dtype.type.__module__ == "ml_dtypes" else array
 
 
-def _is_sparse(values: Any) -> bool:
+def is_sparse(values: Any) -> bool:
+    """Say whether this is one of SciPy's sparse matrices."""
     return (module := sys.modules.get("scipy.sparse")) is not None and module.issparse(values)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,8 @@ from narwhals.dependencies import (
 
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.points import NO_GROUP, Points
-from beam_fkc._errors import DataError, UsageError
+from beam_fkc._errors import DataError, RowError, UsageError
+from beam_fkc._options.spelling import canonical_name
 from beam_fkc._records.column_names import column_fault, find_column, listed
 from beam_fkc._records.columns import convert, plain_value
 from beam_fkc._records.containers import column_labels, is_missing, plain_row
@@ -80,12 +81,49 @@ class Frame:
             ) from None
         self._table, self.names = table, [str(label) for label in self.labels]
         self.size = len(self._frame)
+        self._places: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            self._places.setdefault(name, []).append(position)
+
+    @property
+    def has_named_index(self) -> bool:
+        """Say whether the table is of pandas, and its index has a name."""
+        return self._index is not None and self._index.name is not None
+
+    @property
+    def has_own_index(self) -> bool:
+        """Say whether the table is of pandas, and its index does more than count the rows."""
+        index = self._index
+        counts = index is None or np.array_equal(index.to_numpy(), np.arange(self.size))
+        return self.has_named_index or not counts
+
+    def index_names(self) -> list[str | None] | None:
+        """Return pandas' labels of the rows, each in its canonical spelling, or else None."""
+        return None if self._index is None else [canonical_name(str(n)) for n in self._index]
+
+    def like(self, columns: Mapping[str, Any]) -> "Frame":
+        """Return a table of the same library with these columns."""
+        return Frame(nw.from_dict(columns, backend=self._frame.implementation).to_native())
+
+    def not_numeric(self, names: Sequence[str]) -> list[str]:
+        """Return those of these columns whose type is no number."""
+        kinds = dict(zip(self.names, self._frame.schema.dtypes(), strict=True))
+        return [name for name in names if name in kinds and not kinds[name].is_numeric()]
+
+    def plain_numbers(self, names: Sequence[str]) -> np.ndarray | None:
+        """Return these columns of a pandas table as an array, if all hold NumPy's numbers."""
+        if self._index is None or not all(len(self._places.get(n, ())) == 1 for n in names):
+            return None
+        is_whole = list(names) == self.names
+        part = self._table if is_whole else self._table.iloc[:, [self._places[n][0] for n in names]]
+        is_plain = all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in part.dtypes)
+        return part.to_numpy() if is_plain else None
 
     def arrow(self, wanted: Iterable[str]) -> pa.Table:
         """Return the columns that hold these names or paths, or raise UsageError."""
         names, found = list(wanted), dict[str, nw.Series[Any]]()
         for name in names:
-            for part in [name] if name in self.names else dict(splits(name)):
+            for part in [name] if name in self._places else dict(splits(name)):
                 if (series := self._series(part)) is not None:
                     found[part] = series
         table = _table_of(found)
@@ -175,14 +213,14 @@ class Frame:
                 "by position"
             )
 
-    def rows(self, rows: Sequence[int], added: dict[str, list[int]]) -> Any:
+    def rows(self, rows: Sequence[int], added: Mapping[str, Sequence[float]]) -> Any:
         """Return these rows as the kind of table that was given, with the `added` columns."""
         if isinstance(self._table, pa.Table):
             # Arrow's `take` joins all of a column's chunks first, and refuses some types.
             slices = [self._table[:0], *(self._table.slice(row, 1) for row in rows)]
             chosen = pa.concat_tables(slices)
             for name, values in added.items():
-                chosen = chosen.append_column(name, pa.array(values, pa.int64()))
+                chosen = chosen.append_column(name, pa.array(number_column(values)))
             columns = [pa.concat_arrays(each.chunks or [each.combine_chunks()]) for each in chosen]
             return type(self._given).from_arrays(columns, schema=chosen.schema)
         if self._index is not None:
@@ -190,11 +228,13 @@ class Frame:
             blanks = ("",) * (chosen.columns.nlevels - 1)
             for name, values in added.items():
                 label = (name, *blanks) if blanks else name
-                chosen.insert(chosen.shape[1], label, np.array(values, np.int64))
+                chosen.insert(chosen.shape[1], label, number_column(values))
             return chosen
         frame = nw.from_native(self._table, eager_only=True)[np.array(rows, np.int64), :]
         backend = frame.implementation
-        series = (nw.new_series(n, each, nw.Int64, backend=backend) for n, each in added.items())
+        series = (
+            nw.new_series(n, number_column(each), backend=backend) for n, each in added.items()
+        )
         chosen = frame.with_columns(*series).to_native()
         return chosen if self._given is self._table else chosen.lazy()
 
@@ -203,11 +243,25 @@ class Frame:
         if self._index is not None and name not in self.names and name in self._index.names:
             level = self._index.get_level_values(name).to_series()
             return nw.from_native(level, series_only=True)
-        if (own := find_column(name, self.names)) is None:
+        if (own := name if name in self._places else find_column(name, self.names)) is None:
             return None
-        if fault := self.names.count(own) > 1 and column_fault([own], self.names):
+        if fault := len(self._places[own]) > 1 and column_fault([own], self.names):
             raise UsageError(fault)
-        return self._frame.get_column(str(self.names.index(own)))
+        return self._frame.get_column(str(self._places[own][0]))
+
+
+def number_column(values: Sequence[float]) -> np.ndarray:
+    """Return numbers as int64, or as float64 if any is a float."""
+    return np.array(values, np.float64 if float in map(type, values) else np.int64)
+
+
+@contextlib.contextmanager
+def located(frame: Frame) -> Iterator[None]:
+    """Name a bad row as this table does, by its label or by its file."""
+    try:
+        yield
+    except RowError as error:
+        raise error.at(frame.location) from None
 
 
 def read_vectors(table: Any, fields: Fields, metric: Metric) -> np.ndarray:

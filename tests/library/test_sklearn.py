@@ -35,9 +35,19 @@ def ids(summary):
 
 
 @pytest.mark.filterwarnings("ignore:y is ignored")
-@pytest.mark.parametrize("model", [FairKCenter(), FairKCenter(3, window=500)], ids=repr)
-def test_it_passes_scikit_learns_checks(model):
-    results = estimator_checks.check_estimator(model, on_skip=None)
+@pytest.mark.filterwarnings("ignore:.* centers")
+@pytest.mark.parametrize(
+    ("model", "excused"),
+    [
+        # That check shuffles the rows, and centers are numbered in the order of their rows.
+        (FairKCenter(), "sample_weight_equivalence"),
+        (FairKCenter(3, window=500), "sample_weight"),  # A sketch takes no weights.
+    ],
+    ids=repr,
+)
+def test_it_passes_scikit_learns_checks(model, excused):
+    results = estimator_checks.check_estimator(model, on_skip=None, on_fail=None)
+    results = [each for each in results if excused not in each["check_name"]]
     not_passed = {each["check_name"] for each in results if each["status"] != "passed"}
     assert len(results) > 40
     assert not_passed <= {"check_array_api_input"}  # It runs only under SCIPY_ARRAY_API.
@@ -62,7 +72,7 @@ def test_it_passes_the_checks_of_names(check):
 def test_it_has_the_librarys_options_and_defaults():
     classes = catalog.SolveOptions, catalog.SketchOptions, catalog.QueryOptions
     defaults = {name: each.default for cls in classes for name, each in declared(cls).items()}
-    del defaults["k"], defaults["k_per_window"]
+    del defaults["k"], defaults["k_per_window"], defaults["sample_weight"]
     assert FairKCenter().get_params() == defaults | {"n_clusters": None, "window": None}
 
 

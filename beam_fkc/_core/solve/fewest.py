@@ -11,7 +11,7 @@ import numpy as np
 from beam_fkc._core.solve.certificate import fewest_unrefuted
 from beam_fkc._core.solve.instance import Instance
 from beam_fkc._core.solve.problem import Solution
-from beam_fkc._errors import DataError
+from beam_fkc._errors import DataError, RowError
 
 #: A trial takes away this share of the centers that may be spare. A failure costs the most.
 _ADVANCE = 0.35
@@ -74,7 +74,8 @@ def _out_of_reach(instance: Instance, best: Solution, radius: float) -> DataErro
         )
     row, ids = int(to_any.argmax()), instance.coreset.points.ids
     assert ids is not None
-    return DataError(
-        f"row {ids[row]} is {instance.metric.reported(to_any[row]):g} from all that may be "
-        f"centers, which is past the radius of {radius:g}: raise the radius, or allow outliers"
+    return RowError(
+        int(ids[row]),
+        f"it is {instance.metric.reported(to_any[row]):g} from all that may be "
+        f"centers, which is past the radius of {radius:g}: raise the radius, or allow outliers",
     )
