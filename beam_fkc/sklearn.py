@@ -64,7 +64,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
     Features are measured as they come, so put a scaler before it if their units differ.
     The other parameters, up to `effort`, are those of `beam_fkc.solve`. From `window` on they are
     those of `FairCenterSketch` and its `query`; if one of these is set, `fit` uses a sketch too.
-    A sketch takes no `radius`, `candidates`, `sample_weight`, share of outliers or matrix.
+    A sketch takes no `radius`, `candidates`, `sample_weight`, ranks, share of outliers or matrix.
 
     With `metric="precomputed"`, `X[i, j]` is the cost from point i to site j, and `predict` takes
     the costs from other points to the same sites.
@@ -92,6 +92,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         balance: Mapping[Any, Any] | None = None,
         radius: float | None = None,
         candidates: Any = None,
+        rank_column: str | None = None,
         typical: float | None = None,
         cluster_sizes: bool = False,
         solver: str = "jones",
@@ -115,6 +116,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         self.balance = balance
         self.radius = radius
         self.candidates = candidates
+        self.rank_column = rank_column
         self.typical = typical
         self.cluster_sizes = cluster_sizes
         self.solver = solver
@@ -236,7 +238,9 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(options := state.get("_sketch_options"), SketchOptions):  # from 08c0760
             state = state | {"_sketch_options": vars(options)}
-        super().__setstate__(dict.fromkeys(("balance", "radius", "candidates")) | state)
+        super().__setstate__(
+            dict.fromkeys(("balance", "radius", "candidates", "rank_column")) | state
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "summary_")
@@ -261,6 +265,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
         asked = {
             "radius": self.radius is not None,
             "candidates": self.candidates is not None,
+            "rank_column": self.rank_column is not None,
             "sample_weight": getattr(self, "_is_weighted", False),
             "a share of outliers": isinstance(self.outliers, float),
             "the metric precomputed": self._is_matrix,

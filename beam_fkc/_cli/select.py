@@ -25,7 +25,6 @@ from beam_fkc._errors import DataError, UsageError
 from beam_fkc._hosts.places import STANDARD, check_outputs, display_name, is_stream
 from beam_fkc._options import parsing
 from beam_fkc._options.catalog import SelectOptions
-from beam_fkc._options.checks import PRECOMPUTED
 from beam_fkc._options.declare import declared
 from beam_fkc._package import hide_slow_libraries
 
@@ -124,6 +123,8 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
 
     rows = [int(center.id) for center in summary.centers]
     added = _added_columns(whole, rows, [center.cluster_size or 0 for center in summary.centers])
+    if (name := summary.rank_column) is not None:
+        added[name + "_" * (name in added)] = [center.rank or 0 for center in summary.centers]
     if args.output is None:
         print(_aligned(question.reader.choices.rows(rows, added)), flush=True)
     else:
@@ -136,8 +137,9 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         from beam_fkc._report.page import table_page
 
         chosen = question.reader.choices.rows(rows, {})
+        sites = None if args.candidates is None else whole.table
         with replacing(args.report) as file:
-            file.write(table_page(os.path.basename(rest[0]), summary, points.table, chosen))
+            file.write(table_page(os.path.basename(rest[0]), summary, points.table, chosen, sites))
         say(f"wrote {args.report}")
 
 
@@ -149,8 +151,6 @@ def _check_flags(parser: Parser, args: argparse.Namespace, rest: list[str]) -> N
         raise UsageError("select reads files: `beam-fkc run` takes a pipe or a topic")
     if args.k is None and args.quotas is None and args.radius is None:
         parser.error("missing --k, the number of rows to choose")
-    if args.report is not None and args.metric == PRECOMPUTED:
-        raise UsageError("--report draws points, and a matrix of costs has no coordinates")
     if args.quotas is not None and args.group is None:
         parser.error("--quota needs --group, the column of groups")
     if args.report is not None and not args.report.lower().endswith((".html", ".htm")):

@@ -53,6 +53,8 @@ def evaluate(
     """
     with called_as("evaluate", SelectOptions):
         given = SelectOptions(**options)
+    if given.rank_column is not None:
+        raise UsageError("evaluate scores a choice as a whole: leave out rank_column")
     frame, is_matrix = Frame(table), given.metric == PRECOMPUTED
     rows = Frame(rows) if is_table(rows) else _as_sequence(rows)
     if not (count := _count(rows)):

@@ -86,6 +86,8 @@ def select(
     """
     with called_as("select", SelectOptions):
         given = SelectOptions(**options)
+    if size_column is not None and size_column == given.rank_column:
+        raise UsageError(f"{size_column!r} has the sizes: give rank_column= another name")
     frame = Frame(table)
     question = TableQuestion(frame, features, categorical, group, quotas, eligible, given)
     frame = question.reader.choices
@@ -101,5 +103,7 @@ def select(
         warnings.warn(note, stacklevel=2)
     sizes = [center.cluster_size or 0 for center in summary.centers]
     added = {} if size_column is None else {size_column: sizes}
+    if given.rank_column is not None:
+        added[given.rank_column] = [center.rank or 0 for center in summary.centers]
     rows = frame.rows([int(center.id) for center in summary.centers], added)
     return (rows, summary) if return_summary else rows

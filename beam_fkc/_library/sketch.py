@@ -488,7 +488,7 @@ def _summarise(
     if config.micros is None:
         count = sum(min(part.num_seen, config.points or part.num_seen) for part in parts)
     answer = solve_coreset(coreset, config, options, kept)
-    return Summary.of(answer, config.metric, fields, count=count)
+    return Summary.of(answer, config.metric, fields, count=count, balance=config.attributes)
 
 
 def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:

@@ -68,6 +68,15 @@ class Space:
     gaps: Gaps = frozenset()
     #: The sites of a matrix of costs. A site's vector holds its column, and a point's is empty.
     sites: Sequence[str | int] | None = None
+    attributes: tuple[str, ...] = ()  #: those of `balance`, whose values make up a group's name
+    has_sites: bool = False  #: whether the centers come from a list of sites, apart from the points
+    is_weighted: bool = False
+    rank_column: str = "rank"
+
+    @property
+    def has_coordinates(self) -> bool:
+        """Say whether there is anything to draw. A matrix of costs gives its rows no place."""
+        return self.sites is None
 
     @property
     def unit(self) -> str:
@@ -90,6 +99,8 @@ class Space:
         """Say in a sentence or two how distances are measured, if that is known."""
         if self.metric is None:
             return ""
+        if not self.has_coordinates:
+            return "Distances are the matrix's costs, from a point to a site."
         if self.metric == "haversine":
             return "Distances are along the Earth's surface."
         if self.metric == "angular":

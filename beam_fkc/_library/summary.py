@@ -18,7 +18,7 @@ from beam_fkc._core.points import NO_GROUP, Group, Points, group_of
 from beam_fkc._core.solve.query import Answer
 from beam_fkc._errors import UsageError
 from beam_fkc._library import plot, views
-from beam_fkc._library.job_options import job_measure
+from beam_fkc._library.job_options import job_measure, recorded_options
 from beam_fkc._library.released import upgraded
 from beam_fkc._library.space import Gaps, Space
 from beam_fkc._moved import public
@@ -49,10 +49,12 @@ class Center:
     #: How many points of the window are nearest to it, where that was asked for. Weights that
     #: are not whole make it a float.
     cluster_size: float | None = field(default=None, compare=False)
+    #: Its place in the order that `rank_column` asks for, from 1.
+    rank: int | None = field(default=None, compare=False, repr=False)
 
 
 def _load_center(center: Center, state: list[Any]) -> None:
-    """Take a pickle's values, in the order of the fields. Those of 95bed13 lack the last."""
+    """Take a pickle's values, in the order of the fields. Older ones lack the last few."""
     Center.__init__(center, *state)
 
 
@@ -98,6 +100,8 @@ class Summary:
         site_count: How many candidates, or sites of a matrix, there were. The centers' ids are
             then positions among those, and the outliers' ids among the points.
         total_weight: The weight of all the points, if they had weights other than 1.
+        rank_column: The name that was given to the centers' ranks, as `to_frame` has it.
+        radius_by_rank: The radius of the first center by rank, of the first two, and so on.
     """
 
     centers: tuple[Center, ...]
@@ -118,6 +122,8 @@ class Summary:
     k_bound: int | None = None
     site_count: int | None = field(default=None, compare=False)
     total_weight: float | None = field(default=None, compare=False)
+    rank_column: str | None = field(default=None, compare=False)
+    radius_by_rank: tuple[float, ...] | None = field(default=None, compare=False)
 
     # These are no fields, so they stay out of `asdict`, yet `replace` hands them on.
     _: KW_ONLY
@@ -169,6 +175,7 @@ class Summary:
         fields: Fields | None = None,
         *,
         count: int | None = None,
+        balance: tuple[str, ...] = (),
         fit: str | None = None,
         gaps: Mapping[str, np.ndarray] | None = None,
     ) -> "Summary":
@@ -196,6 +203,7 @@ class Summary:
             None if sizes is None else tuple(sizes[k:]),
             answer.size_error,
             count,
+            balance=balance,
             _metric=metric,
             _kept=answer.kept,
             _fields=fields,
@@ -230,6 +238,7 @@ class Summary:
             None if error is None else tuple(place["cluster_size"] for place in places),
             error,
             summary["count"],
+            balance=tuple(recorded_options(summary).get("balance", ())),
             _metric=metric,
             _fields=fields,
         )
@@ -260,7 +269,7 @@ class Summary:
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each center, numbered as `assign` numbers them.
 
-        It has `id`; then `group`, `timestamp` and `cluster_size` where the centers have them; and
+        It has `id`; then `group`, `timestamp`, `cluster_size` and ranks where there are any; and
         then the features and categories under their names, or as `x0`, `x1` and so on. A gap
         that was filled for the distance is a gap here, and times are in UTC.
         """
@@ -270,17 +279,24 @@ class Summary:
             raise ModuleNotFoundError("to_frame needs pandas: pip install pandas") from None
         return pd.DataFrame(views.center_columns(self.centers, space_of(self)))
 
-    def plot(self, X: Any = None, *, ax: Any = None) -> Any:
+    def plot(self, X: Any = None, *, candidates: Any = None, ax: Any = None) -> Any:
         """Draw the centers with matplotlib, on `ax` or in a new figure, and return the Axes.
 
         `X` is a table or an array of the rows to draw behind them. Two features are the axes, and
         latitude and longitude make a map. More are projected on two principal components, in the
         scaled units, so points may be farther apart than they look. It needs the extra `plot`.
+
+        `candidates` are drawn as diamonds. A matrix has no coordinates, so its plot has a bar for
+        the points that each chosen site serves.
         """
-        if vars(self)["_sites"] is not None:
-            raise UsageError("a matrix has no coordinates to draw: to_frame lists the centers")
-        rows = None if X is None else sampled_rows(self, X, plot.MAX_ROWS)
-        return plot.draw(self, space_of(self), rows, ax)
+        space = space_of(self)
+        rows, sites = (
+            sampled_rows(self, each, plot.MAX_ROWS)
+            if each is not None and space.has_coordinates
+            else None
+            for each in (X, candidates)
+        )
+        return plot.draw(self, space, rows, sites, ax)
 
     def __str__(self) -> str:
         """Say in plain words what the bounds promise, and whether the quotas are met."""
@@ -305,7 +321,16 @@ def space_of(summary: Summary) -> Space:
     """Return what the numbers of a summary's vectors stand for."""
     own, metric = vars(summary), vars(summary)["_metric"]
     return Space(
-        own["_fields"], metric.name, metric.factors, own["_fit"], own["_gaps"], own["_sites"]
+        own["_fields"],
+        metric.name,
+        metric.factors,
+        own["_fit"],
+        own["_gaps"],
+        own["_sites"],
+        attributes=summary.balance,
+        has_sites=summary.site_count is not None,
+        is_weighted=summary.total_weight is not None,
+        rank_column=summary.rank_column or "rank",
     )
 
 
@@ -326,6 +351,8 @@ def sampled_rows(summary: Summary, X: Any, most: int) -> Points:
     """
     metric, fields = vars(summary)["_metric"], vars(summary)["_fields"]
     if fields is not None and is_table(X):
+        if summary.site_count is not None:  # Only the sites have groups.
+            fields = replace(fields, group=None, eligible=None)
         points = _whole_rows(X, fields, metric)
     else:
         vectors = _to_measure(summary, X)[1]

@@ -80,6 +80,11 @@ class TableQuestion(WholeQuestion):
         kind = MatrixReader if options.metric == PRECOMPUTED else TableReader
         self.reader = reader = kind(frame, sites, parts, options, spell)
         self.reading = reader.rows.reading
+        if options.rank_column in reader.choices.names:
+            raise UsageError(
+                f"the table already has a column {options.rank_column!r}: choose another name, "
+                f"as in {spell({'rank_column': f'{options.rank_column}_'})}"
+            )
 
         names = [name for name in reader.rows.choices.names if isinstance(name, str) and name]
         self._groups = [name for name in names if GAP not in name_parts(name)]

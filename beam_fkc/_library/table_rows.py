@@ -186,6 +186,8 @@ class TableReader:
         if self._on_missing == "impute":
             on_map = metric == "haversine" and gaps.means
             fills = central_place(table, fields) if on_map else gaps.means
+            if metric == "jaccard":  # A bit is filled with its column's usual one.
+                fills = {name: float(round(mean)) for name, mean in fills.items()}
             fields = replace(
                 fields, fills=tuple((fills | usual_categories(table, fields, gaps)).items())
             )

@@ -225,6 +225,10 @@ class WholeQuestion:
             answer, metric, rows.fields, count=rows.points.size, fit=rows.fit, gaps=gaps
         )
         added: dict[str, Any] = {}
+        if options.rank_column is not None:
+            ranks = zip(summary.centers, () if answer.ranks is None else answer.ranks, strict=True)
+            added["centers"] = tuple(replace(center, rank=int(rank)) for center, rank in ranks)
+            added["radius_by_rank"] = answer.radius_by_rank or ()
         if rows.matrix is not None:
             added["outliers"] = tuple(replace(point, vector=()) for point in summary.outliers)
             added["_sites"] = rows.matrix.sites
@@ -238,6 +242,7 @@ class WholeQuestion:
             balance=tuple(options.balance or ()),
             asked_radius=options.radius,
             k_bound=answer.k_bound,
+            rank_column=options.rank_column,
             site_count=None if rows.sites is None else rows.sites.size,
             total_weight=None if rows.weights is None else float(rows.weights.sum()),
             **added,
@@ -260,7 +265,10 @@ class WholeQuestion:
         coreset = Coreset.exact(points)._replace(ages=points.ids)
         if config.options.quotas is None:
             coreset = coreset._replace(sizes=group_sizes(points))
-        asked, whole = QueryOptions.picked_from(self.options), Whole(weights, self.excused, radius)
+        asked, whole = (
+            QueryOptions.picked_from(self.options),
+            Whole(weights, self.excused, radius, self.options.rank_column is not None),
+        )
         try:
             answer = solve_coreset(coreset, config, asked, whole=whole)
         except RowError as error:

@@ -360,6 +360,16 @@ class SolveOptions(_Search, _Problem):
             page="questions.md#weights",
         ),
     )
+    rank_column: str | None = field(
+        default=None,
+        metadata=option(
+            "Number the centers from 1, in a column of this name, so that each first few are a "
+            "good cover.",
+            checks.column,
+            Flag("centers", "NAME"),
+            page="questions.md#ranks",
+        ),
+    )
     scale: Any = field(
         default=None,
         metadata=option(
@@ -829,6 +839,7 @@ class SolveKeywords(_SearchKeywords, total=False):
     radius: float | None
     candidates: Any
     sample_weight: Any
+    rank_column: str | None
     k: int | None
     balance: Mapping[Any, Any] | None
     typical: float | None

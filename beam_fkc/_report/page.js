@@ -7,7 +7,7 @@ const data = JSON.parse(byId("data").textContent);
 const COLOURS = data.colours;
 const INK = "#1f2937", GREY = "#8a93a1", MARK = "#d55e00";
 const MAX_BARS = 25, FIRST_ROWS = 100, MAX_HOVERED = 8, MAX_NAMED = 5, MAX_LABELLED = 30;
-const LAYERS = ["ineligible", "point", "outlier", "fixed", "center"];
+const LAYERS = ["ineligible", "point", "site", "outlier", "fixed", "center"];
 const AXIS = { gridcolor: "#eceef1", zeroline: false, automargin: true };
 const UNIT = data.unit;
 /** Two clicks within so many milliseconds are a double click. */
@@ -56,12 +56,16 @@ const colour = (group) => COLOURS[data.shades[group]] ?? GREY;
 const whole = (n) => n.toLocaleString("en-US");
 const several = (n, noun) => `${whole(n)} ${noun}${n === 1 ? "" : "s"}`;
 const clock = (time) => (time ?? "").replace("T", " ").replace(/(:00)?Z$/, "");
-const point = ([x, y, group, id, time, size, kept, features]) => ({ x, y, group, id, time, size, kept, features });
+const point = ([x, y, group, id, time, size, kept, features, rank]) => ({ x, y, group, id, time, size, kept, features, rank });
 const moment = (summary) => (key.timed ? (summary.end ?? summary.time).replace("Z", "") : summary.position ?? summary.count);
 const instant = ({ end, time, position }) => (end ?? time ? Date.parse(end ?? time) : position ?? 0);
 const minimum = (values) => values.reduce((a, b) => Math.min(a, b));
 const inUnits = (text) => (UNIT ? `${text} ${text === "1" ? UNIT.replace(/s$/, "") : UNIT}` : text);
 const isWhole = ({ end, position }) => data.run.window === "all" || (!end && position === null);
+/** A row of a balance's table is an attribute, a value, its centers, its quota, and how that is missed. */
+const missed = ({ balance = [] }) => balance.filter((row) => row[4]);
+/** A radius may be asked for with groups that have no quotas. */
+const isFree = ({ fewest, quotas }) => Boolean(fewest) && !quotas.length;
 const scope = (summary) => (isWhole(summary) ? "the input" : "the window");
 /** A fixed place goes by the first text of its row, where the report was given their file. */
 const placeName = ({ id, kept }) => Object.values(kept).find((text) => isNaN(text)) ?? `place ${id}`;
@@ -120,21 +124,30 @@ function describe(summary) {
   return [extent(summary), given && `summary ${given[0]} of ${given[1]} for this window`, partial && "partial", thinned && "thinned"].filter(Boolean).join(", ");
 }
 
-function verdict({ count, centers, fixed, outliers, radius, optimum }) {
-  if (radius === null) return `${several(count, "point")}, and no center, so there is no radius.`;
-  const but = outliers.length ? ` but ${several(outliers.length, "outlier")}` : "";
+function verdict({ count, centers, fixed, outliers, radius, optimum, fewest }) {
+  if (radius === null) return `${several(count, "point")}, and ${centers.length + fixed.length ? "some have no way to a center" : "no center"}, so there is no radius.`;
+  const left = outliers.length && several(outliers.length, "outlier");
+  const but = data.weighted ? ` that have weight${left ? `, but for ${left},` : ""}` : left ? ` but ${left}` : "";
   const serving = [centers.length && several(centers.length, "center"), fixed.length && several(fixed.length, "fixed place")];
   return `${several(count, "point")}, all${but} within ${atMost(radius)} of ` +
     `${centers.length + fixed.length > 1 ? "one of " : ""}${serving.filter(Boolean).join(" or ") || "0 centers"}. ` +
-    `No fair choice gets under ${atLeast(optimum)}.`;
+    (!fewest ? `No fair choice gets under ${atLeast(optimum)}.`
+      : fewest.bound < centers.length ? `A radius of ${inUnits(fewest.radius)} takes at least ${several(fewest.bound, "center")}.`
+      : `No fewer centers can reach a radius of ${inUnits(fewest.radius)}.`);
 }
 
-function meaning({ radius, optimum, outliers, fixed }) {
+/** Says of which choices the optimum bound speaks. */
+function rivals(summary) {
+  const quotas = missed(summary).length ? "that miss the quotas no further" : data.grouped && !isFree(summary) && "that meet the quotas";
+  return [data.sites ? "sites" : "centers", (!quotas || summary.fewest) && "of the same number", quotas].filter(Boolean).join(" ");
+}
+
+function meaning(summary) {
+  const { radius, optimum, outliers, fixed } = summary, ratio = radius / optimum;
   if (radius === null) return "";
-  const ratio = radius / optimum;
   return `The radius is how far the farthest point is from its nearest center${fixed.length ? " or fixed place" : ""}` +
     `${outliers.length ? ", outliers aside" : ""}. Here it is at most ${atMost(radius)}, the radius bound. ` +
-    `With any other centers ${data.grouped ? "that meet the quotas" : "of the same number"} it would be at least ${atLeast(optimum)}, the optimum bound. ` +
+    `With any other ${rivals(summary)} it would be at least ${atLeast(optimum)}, the optimum bound. ` +
     (radius <= optimum * (1 + 1e-9) ? "So none do better. " : ratio < 1000 ? `So it is at most ${rounded(ratio, 1, 3)} times the best possible. ` : "") + data.measure;
 }
 
@@ -152,9 +165,17 @@ function shortfalls(summary) {
   return said.length > 0 && `Short: ${said.join(" ")}${more ? ` The same goes for ${several(more, "other group")}.` : ""}`;
 }
 
+function imbalance(summary) {
+  const rows = missed(summary), more = rows.length - MAX_NAMED;
+  const said = rows.slice(0, MAX_NAMED).map(([attribute, value, count, , state]) => `${attribute}=${value} has ${count} (${state})`);
+  return rows.length > 0 && `Out of balance: no choice from ${scope(summary)} meets every quota, and this one misses them by the least. ` +
+    `${said.join(", ")}${more > 0 ? `, and ${whole(more)} more` : ""}.`;
+}
+
 function cautions(summary) {
   return [
     shortfalls(summary),
+    imbalance(summary),
     summary.late > 0 && `Late: since the summary before, ${several(summary.late, "record")} came too late for a window.`,
     summary.end && instant(summary) !== wanted && "This key has no summary of the window that you chose. This is its nearest.",
     summary.partial && "Partial: the run was ended before this window was, so it may lack points.",
@@ -201,6 +222,7 @@ function drawHistory() {
     ["partial", "circle-open", MARK, ({ partial }) => partial],
     ["thinned", "diamond-open", COLOURS[6], ({ thinned }) => thinned],
     ["short of a quota", "triangle-down-open", COLOURS[9], ({ lacks }) => lacks.length],
+    ["out of balance", "triangle-down-open", COLOURS[9], (summary) => missed(summary).length],
   ].map(([name, symbol, color, applies]) => {
     const own = windows.filter(applies);
     return {
@@ -241,14 +263,15 @@ function barsOf(summary) {
 function drawQuotas(summary) {
   const bars = barsOf(summary), y = bars.map((_, row) => row), each = (field) => bars.map((bar) => bar[field]);
   const ranged = y.filter((row) => bars[row].low > 0), names = each("short");
-  const shares = bars.map(({ centers, quota, low }) => (low === undefined ? `${centers} of ${quota}` : `${centers} (${low} to ${quota}${SWIPES.matches ? "" : " allowed"})`));
+  const free = isFree(summary);
+  const shares = bars.map(({ centers, quota, low }) => (free ? whole(centers) : low === undefined ? `${centers} of ${quota}` : `${centers} (${low} to ${quota}${SWIPES.matches ? "" : " allowed"})`));
   // A range's outline is faint, since a group owes only its low end, and that has a firm one.
-  const outlines = bars.map(({ low }) => (low === undefined ? INK : "#c5cad3"));
+  const outlines = bars.map(({ low }) => (low === undefined && !free ? INK : "#c5cad3"));
   const bar = {
     type: "bar", orientation: "h", y, hoverinfo: "text",
     hovertext: bars.map(({ name }, row) => `${label(shortened(name, 200))}: ${shares[row]}`),
   };
-  byId("shares").textContent = [
+  byId("shares").textContent = free ? "No group has a quota." : [
     bars.some(({ low }) => low !== 0) && "A dark outline is how many centers a group owes.",
     summary.lows.length && "A faint outline is the most that a group may give, and it need not be filled.",
     summary.lows.length && summary.k !== null && `The total asked for is ${whole(summary.k)}.`,
@@ -257,13 +280,35 @@ function drawQuotas(summary) {
   byId("quotas").style.height = `${height}px`;
   plot("quotas", [
     { ...bar, name: "centers", x: each("centers"), marker: { color: each("color") } },
-    { ...bar, name: "quota", x: each("quota"), text: shares, textposition: "outside", constraintext: "none", cliponaxis: false, marker: { color: "rgba(0,0,0,0)", line: { color: outlines, width: 1.2 } } },
+    { ...bar, name: "quota", x: each(free ? "centers" : "quota"), text: shares, textposition: "outside", constraintext: "none", cliponaxis: false, marker: { color: "rgba(0,0,0,0)", line: { color: outlines, width: 1.2 } } },
     { ...bar, name: "least", x: ranged.map((row) => bars[row].low), y: ranged, hoverinfo: "skip", marker: { color: "rgba(0,0,0,0)", line: { color: INK, width: 1.2 } } },
   ], {
     barmode: "overlay", bargap: 0.35, showlegend: false, height, dragmode: false,
     margin: { l: 10, r: 12 + 6.5 * Math.max(0, ...shares.map(({ length }) => length)), t: 10, b: 10 },
     xaxis: { visible: false, fixedrange: true, range: [0, 1.05 * Math.max(1, ...each("quota"), ...each("centers"))] },
     yaxis: { ...AXIS, showgrid: false, fixedrange: true, range: [bars.length - 0.5, -0.5], ticklabelstandoff: 8, tickvals: y, ticktext: names.map(label) },
+  }, { displayModeBar: false });
+}
+
+function fillBalance({ balance }) {
+  byId("values").replaceChildren();
+  balance.forEach(([attribute, value, count, quota, state], n) => {
+    const row = append(byId("values"), "tr"), opens = attribute !== balance[n - 1]?.[0];
+    row.classList.toggle("opens", opens);
+    row.classList.toggle("missed", Boolean(state));
+    for (const text of [opens ? attribute : "", value, count, quota, state]) append(row, "td", text);
+  });
+}
+
+function drawRanks({ radii }) {
+  const x = radii.map((_, n) => n + 1);
+  plot("ranks", [{
+    x, y: radii, mode: radii.length > 60 ? "lines" : "lines+markers", line: { width: 1.6, color: INK }, hoverinfo: "text",
+    hovertext: radii.map((radius, n) => (radius === null ? "" : `the first ${whole(n + 1)}: ${atMost(radius)}`)),
+  }], {
+    showlegend: false, dragmode: false, margin: { l: 10, r: 10, t: 10, b: 10 },
+    xaxis: { ...axisFor(x), dtick: radii.length <= 12 ? 1 : undefined, title: { text: "centers, in order of rank" } },
+    yaxis: { ...axisFor(radii), rangemode: "tozero", title: { text: UNIT ? `radius (${UNIT})` : "radius" } },
   }, { displayModeBar: false });
 }
 
@@ -277,7 +322,7 @@ function hover(role, p, summary) {
   const named = (names, values) => Object.entries(values).filter(([, value]) => value).slice(0, MAX_HOVERED)
     .map(([column, value]) => `${names[column]}: ${shortened(value, most)}`);
   const lines = [
-    group ? `${role} of ${group}` : role, ...named(brief.kept, p.kept), size && `cluster size ${size}`,
+    group ? `${role} of ${group}` : role, p.rank && `rank ${p.rank}`, ...named(brief.kept, p.kept), size && `cluster size ${size}`,
     p.id && `id ${shortened(p.id, 2 * most)}`, clock(p.time), ...named(brief.features, p.features),
   ];
   return lines.filter(Boolean).map(label).join("<br>");
@@ -345,6 +390,13 @@ function drawScatter(summary) {
     });
   }
   const fixed = summary.fixed.map(point), titles = [...shades.map(name), ...(fixed.length ? ["fixed places"] : [])];
+  if (key.sites) {
+    const row = titles.push("sites") - 1;
+    traces.push({
+      type: "scatter", mode: "markers", meta: "site", name: "sites", legendgroup: "sites", visible: shown("sites"), hoverinfo: "skip",
+      x: key.sites.x, y: flat ? key.sites.x.map(() => row) : key.sites.y, marker: { size: 8, symbol: "diamond-open", color: INK },
+    });
+  }
   if (fixed.length) {
     traces.push({
       type: "scatter", mode: "markers", meta: "fixed", name: several(fixed.length, "fixed place"), legendgroup: "fixed", visible: shown("fixed"),
@@ -366,7 +418,7 @@ function drawScatter(summary) {
     return { ...AXIS, type: "date" };
   });
   plot("scatter", traces, {
-    showlegend: data.grouped || fixed.length > 0, uirevision: `key ${key.name}`, annotations: notes,
+    showlegend: data.grouped || fixed.length > 0 || Boolean(key.sites), uirevision: `key ${key.name}`, annotations: notes,
     xaxis: { ...xaxis, title: { text: across.replace(" (", SWIPES.matches ? "<br>(" : " (") } },
     yaxis: { ...yaxis, ...(flat ? rows : { title: { text: up, standoff: 14 } }) },
   });
@@ -376,7 +428,9 @@ function caption(summary) {
   const { sample, found, count, outliers, fixed, error } = summary;
   return [
     outliers.length ? "Discs are centers, and crosses are outliers." : "Discs are centers.",
-    error !== null && "Larger discs stand for more points.",
+    error !== null && `Larger discs stand for more ${data.weighted ? "weight" : "points"}.`,
+    summary.balance && `Colours show ${data.attributes[0]}.`,
+    key.sites && "Diamonds are the sites that could be chosen.",
     fixed.length && (fixed.length > 1 ? `Squares are the ${whole(fixed.length)} fixed places.` : "The square is the fixed place."),
     sample ? `Dots are ${sample.length < found ? `a sample of ${whole(sample.length)} of ` : ""}${scope(summary)}'s ${several(found, "point")}.`
       : !data.sampled && `With --input, the report draws ${scope(summary)}'s points too.`,
@@ -388,19 +442,20 @@ function caption(summary) {
 
 function fillTable(summary) {
   const rows = [["center", summary.centers], ["fixed place", summary.fixed], ["outlier", summary.outliers]].flatMap(([role, points]) =>
-    points.map((each) => ({ role, ...point(each) })).sort((a, b) => a.group - b.group || b.size - a.size));
+    points.map((each) => ({ role, ...point(each) })).sort((a, b) => a.rank - b.rank || a.group - b.group || b.size - a.size));
   // The run's own names head its columns. Without --id, an id is the number of a row.
   const { group = "group", id = data.kept.includes("id") ? "row" : "id", time = "time" } = data.run;
   const columns = [
     ["role", (p) => p.role],
-    [group, (p) => data.groups[p.group]],
+    ["rank", (p) => p.rank && whole(p.rank)],
+    [data.attributes[0] ?? group, (p) => data.groups[p.group]],
     [id, (p) => (p.group === null ? `place ${p.id}` : p.id)],
     ["cluster size", (p) => clusterSize(p, summary)],
     ...data.kept.map((name, column) => [name, (p) => p.kept[column]]),
     [`${time} (UTC)`, (p) => clock(p.time)],
     ...data.features.map((name, column) => [name, (p) => p.features[column]]),
   ].filter(([, cell]) => rows.some(cell));
-  byId("sizes").textContent = summary.error === null ? "" : "A cluster size is how many points are nearest to that row." +
+  byId("sizes").textContent = summary.error === null ? "" : `A cluster size is ${data.weighted ? "the weight of the points that" : "how many points"} are nearest to that row.` +
     (summary.error ? " These are estimates: the true size is in the range beside it, with 99% confidence." : "");
   if (data.unlisted) byId("sizes").append(` The table leaves out ${several(data.unlisted, "more feature")}.`);
   byId("heads").replaceChildren();
@@ -443,8 +498,10 @@ function drawWindow() {
   byId("drawn").textContent = `${isWhole(summary) ? "The whole input" : "The window"} and its centers`;
   byId("legend").textContent = caption(summary);
   fillTable(summary);
-  if (data.grouped) drawQuotas(summary);
-  drawScatter(summary);
+  if (summary.balance) fillBalance(summary);
+  else if (data.grouped) drawQuotas(summary);
+  if (summary.radii) drawRanks(summary);
+  if (data.drawn) drawScatter(summary);
   if (!data.single) Plotly.relayout("history", { shapes: [{ type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { color: MARK, width: 2 } }] });
 }
 
@@ -531,6 +588,7 @@ function listen() {
   };
   if (!data.single) listenToHistory();
   byId("wrap").onchange = ({ target }) => byId("table").classList.toggle("wrapped", target.checked);
+  if (!data.drawn) return;
   byId("scatter").on("plotly_legendclick", ({ data: traces, curveNumber }) => {
     const group = traces[curveNumber].legendgroup;
     if (!hiddenGroups.delete(group)) hiddenGroups.add(group);
@@ -564,6 +622,13 @@ function start() {
   document.body.classList.toggle("whole", data.keys.every(({ windows }) => windows.every(isWhole)));
   document.body.classList.toggle("ungrouped", !data.grouped);
   document.body.classList.toggle("single", data.single);
+  const [first] = data.keys[0].windows;
+  byId("map").hidden = !data.drawn;
+  byId("bars").hidden = Boolean(first.balance);
+  if (first.balance) byId("limit").textContent = ", and each attribute has its own quotas";
+  byId("balance").hidden = !first.balance;
+  byId("ranked").hidden = !first.radii;
+  document.body.classList.toggle("ranked", Boolean(first.radii));
   byId("keys").hidden = data.keys.length === 1 && data.keys[0].name === null;
   document.body.classList.toggle("no-controls", data.single && byId("keys").hidden);
   for (const name of toldApart(data.keys.map(({ name }) => name ?? "(no key)"), 40)) append(byId("key"), "option", name);

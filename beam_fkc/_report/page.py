@@ -5,6 +5,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from itertools import groupby
 from operator import itemgetter
@@ -31,6 +32,7 @@ from beam_fkc._options.checks import high_of
 from beam_fkc._records.column_names import fold_name
 from beam_fkc._records.columns import to_list
 from beam_fkc._records.json_text import jsonable
+from beam_fkc._report.balance import by_attribute, by_first_attribute
 from beam_fkc._report.points import PER_TABLE, Sample, vector_length
 from beam_fkc._report.summaries import Selection, SummaryDict, listed_points, shown_option
 
@@ -40,10 +42,12 @@ _MAX_CHARACTERS, _MIN_CHARACTERS, _PAGE_CHARACTERS = 2000, 40, 40_000_000
 _MAX_FEATURES, _PAGE_NUMBERS = 50, 2_000_000
 #: The options that the page lists as what was run.
 _SHOWN = (
-    *("features", "categorical", "scale", "metric", "group"),
+    *("features", "categorical", "scale", "metric", "group", "balance"),
     *("eligible", "key", "time", "id", "window", "every"),
 )
 _MAX_SHOWN = 300
+#: What only some summaries have: a balance's table, the fewest centers, and the radius by rank.
+_IF_ASKED = ("balance", "fewest", "radii")
 
 
 def check_extra() -> None:
@@ -67,13 +71,20 @@ def render(
     """
     from plotly.offline import get_plotlyjs
 
-    summaries = [summary for each in selection.by_key.values() for summary in each]
+    by_key, attributes = selection.by_key, space.attributes
+    if attributes:
+        by_key = {key: [by_attribute(s, attributes) for s in each] for key, each in by_key.items()}
+        samples = {key: by_first_attribute(each, attributes) for key, each in samples.items()}
+        space = replace(space, fields=space.fields and replace(space.fields, group=attributes[0]))
+    summaries = [summary for each in by_key.values() for summary in each]
     weights = _group_weights(summaries, samples)
     groups = {name: n for n, name in enumerate(sorted(weights, key=natural_order))}
     shades, columns = colour_numbers(weights), _Columns.of(summaries, space)
     lookups = _Lookups(planes, groups, columns)
     if space.fields is not None:
         options = {**options, **vars(space.fields), "categorical": dict(space.fields.categorical)}
+    if attributes:
+        options = {**options, "group": None, "balance": attributes}
     run = {name: shown_option(options[name]) for name in _SHOWN if options.get(name)}
     data = {
         "title": title,
@@ -90,9 +101,11 @@ def render(
         "colours": COLOURS,
         "shades": [shades.get(name, len(COLOURS)) for name in groups],
         "grouped": list(groups) != [NO_GROUP],
-        "keys": [
-            _key(key, each, samples.get(key), lookups) for key, each in selection.by_key.items()
-        ],
+        "attributes": attributes,
+        "drawn": space.has_coordinates,
+        "sites": space.has_sites,
+        "weighted": space.is_weighted,
+        "keys": [_key(key, each, samples.get(key), lookups) for key, each in by_key.items()],
     }
     here = files(__package__)
     page = Template((here / "page.html").read_text("utf-8")).substitute(
@@ -104,17 +117,24 @@ def render(
     return page.encode()
 
 
-def table_page(title: str, summary: Summary, table: pa.Table, rows: pa.Table) -> bytes:
-    """Return the page for the summary of a table. `rows` are its centers' rows, in their order."""
+def table_page(
+    title: str, summary: Summary, table: pa.Table, rows: pa.Table, sites: pa.Table | None = None
+) -> bytes:
+    """Return the page for the summary of a table. `rows` are its centers' rows, in their order.
+
+    `sites` is the table of candidates, if there is one.
+    """
     check_extra()
     space, record = space_of(summary), _as_record(summary, table, rows)
-    points = sampled_rows(summary, table, PER_TABLE)
-    plane = space.plane(points.vectors)
-    flat = points._replace(vectors=plane.project(points.vectors))
-    planes = {points.vectors.shape[1]: plane}
-    samples: dict[str | None, Sample] = {
-        None: Sample(flat, [list(range(flat.size))], [record["count"]])
-    }
+    planes: dict[int, Plane] = {}
+    samples: dict[str | None, Sample] = {}
+    if space.has_coordinates:
+        points = sampled_rows(summary, table, PER_TABLE)
+        planes[points.vectors.shape[1]] = plane = space.plane(points.vectors)
+        flat = points._replace(vectors=plane.project(points.vectors))
+        offered = None if sites is None else sampled_rows(summary, sites, PER_TABLE)
+        places = offered and plane.project(offered.vectors)
+        samples[None] = Sample(flat, [list(range(flat.size))], [record["count"]], places)
     options = {"metric": space.metric, "scale": space.scaled and (space.fit or summary.scale)}
     return render(
         title, Selection({None: [record]}, []), space, planes, samples, options, summary.reading
@@ -122,18 +142,25 @@ def table_page(title: str, summary: Summary, table: pa.Table, rows: pa.Table) ->
 
 
 def _as_record(summary: Summary, table: pa.Table, rows: pa.Table) -> SummaryDict:
-    """Return a table's summary in the form of a job's that kept every column."""
+    """Return a table's summary in the form of a job's that kept every column, but a matrix's."""
+    costs = set(map(str, space_of(summary).sites or ()))
+    own_rows = rows.column_names if summary.site_count else table.column_names  # It may have more.
 
-    def point(center: Center, row: pa.Table) -> dict[str, Any]:
-        own = {"id": center.id, "group": str(center.group), "timestamp": None}
-        cells = (jsonable(to_list(column)[0]) for column in row.columns)
-        record = dict(zip(table.column_names, cells, strict=False))  # `row` may have more.
+    def point(center: Center, row: pa.Table, names: Sequence[str]) -> dict[str, Any]:
+        own = {"id": center.id, "group": str(center.group), "timestamp": None, "rank": center.rank}
+        cells = zip(names, row.columns, strict=False)
+        record = {name: jsonable(to_list(cell)[0]) for name, cell in cells if name not in costs}
         size = center.cluster_size
         return own | {"vector": center.vector, "record": record, "cluster_size": size}
 
     quotas = {str(group): quota for group, quota in summary.quotas.items()}
     sizes = summary.fixed_sizes or [None] * len(summary.fixed)
-    return with_defaults(
+    asked: dict[str, Any] = {}
+    if summary.asked_radius is not None:
+        asked["fewest"] = {"radius": plain_number(summary.asked_radius), "bound": summary.k_bound}
+    if radii := summary.radius_by_rank:
+        asked["radii"] = [radius if radius < math.inf else None for radius in radii]
+    return asked | with_defaults(
         dict.fromkeys(("key", "window_start", "window_end", "position"))
         | {
             "count": len(table) if summary.count is None else summary.count,
@@ -142,8 +169,13 @@ def _as_record(summary: Summary, table: pa.Table, rows: pa.Table) -> SummaryDict
             "quotas": {group: high_of(quota) for group, quota in quotas.items()},
             "quota_lows": {g: quota[0] for g, quota in quotas.items() if isinstance(quota, tuple)},
             "shortfall": {str(group): lack for group, lack in summary.shortfall.items()},
-            "centers": [point(each, rows.slice(n, 1)) for n, each in enumerate(summary.centers)],
-            "outliers": [point(each, table.slice(int(each.id), 1)) for each in summary.outliers],
+            "centers": [
+                point(each, rows.slice(n, 1), own_rows) for n, each in enumerate(summary.centers)
+            ],
+            "outliers": [
+                point(each, table.slice(int(each.id), 1), table.column_names)
+                for each in summary.outliers
+            ],
             "fixed": [
                 {"vector": vector, "cluster_size": size}
                 for vector, size in zip(summary.fixed, sizes, strict=True)
@@ -167,10 +199,8 @@ class _Columns(NamedTuple):
         points = [point for each in summaries for point in (*listed_points(each), *each["fixed"])]
         fields, room = space.fields, _PAGE_NUMBERS // max(1, len(points))
         if fields is None:
-            numbers, categories = (
-                space.names(max((len(p["vector"]) for p in points), default=0)),
-                [],
-            )
+            length = max((len(point["vector"]) for point in points), default=0)
+            numbers, categories = space.names(length) if space.has_coordinates else ["site"], []
         else:
             numbers, categories = list(fields.features), list(dict(fields.categorical))
         listed = numbers[: min(room, _MAX_FEATURES)]
@@ -244,6 +274,8 @@ def _key(
         entry["points"] = {"x": x, "y": y, "group": [groups[group_of(name)] for name in names]}
         if any(barred := [int(isinstance(name, Ineligible)) for name in names]):
             entry["points"]["ineligible"] = barred
+        if sample.sites is not None:
+            entry["sites"] = dict(zip("xy", _rounded(sample.sites).T.tolist(), strict=True))
         for window, rows, found in zip(windows, sample.rows, sample.found, strict=True):
             window |= {"sample": rows, "found": found}
     return entry
@@ -279,18 +311,20 @@ def _window(summary: SummaryDict, lookups: _Lookups) -> dict[str, Any]:
         "fixed": _points(places, lookups),
         "centers": _points(summary["centers"], lookups),
         "outliers": _points(summary["outliers"], lookups),
-    }
+    } | {name: summary[name] for name in _IF_ASKED if summary.get(name) is not None}
 
 
 def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[Any]]:
-    """Return x, y, group, id, time, size, kept values and features for each point.
+    """Return x, y, group, id, time, size, kept values, features and any rank for each point.
 
     Ids are text, since JavaScript would round a large one.
     """
     if not points:
         return []
-    vectors = np.array([point["vector"] for point in points], float)
-    coordinates = lookups.planes[vectors.shape[1]].project(vectors).tolist()
+    coordinates = [[0, 0]] * len(points)
+    if lookups.columns.space.has_coordinates:
+        vectors = np.array([point["vector"] for point in points], float)
+        coordinates = lookups.planes[vectors.shape[1]].project(vectors).tolist()
     return [
         [
             *xy,
@@ -299,6 +333,7 @@ def _points(points: Sequence[dict[str, Any]], lookups: _Lookups) -> list[list[An
             point.get("timestamp"),
             point["cluster_size"],
             *lookups.columns.cells(point),
+            *filter(None, [point.get("rank")]),
         ]
         for xy, point in zip(coordinates, points, strict=True)
     ]

@@ -31,15 +31,18 @@ def space_for(
 ) -> Space:
     """Return the space of the summaries' vectors, as far as their run's keywords are known."""
     metric, length = options["metric"], vector_length(summaries)
+    attributes = tuple(options.get("balance") or ())
     if length is None or any("*" in name for name in options.get("features", "*")):
-        return Space(None, metric)  # With no input, nothing says what a pattern matched.
+        # With no input, nothing says what a pattern matched.
+        return Space(None, metric, attributes=attributes)
     fields = fields_for(options, length)
     if len(fields.features) > 1 and len(vector_names(fields)) != length:
         raise UsageError(
             f"the summaries' vectors have {length} numbers, and --features and --categorical make "
             f"{len(vector_names(fields))}: give those of the run"
         )
-    return Space(fields, metric, scale_of(options.get("scale"), fields, metric or "euclidean"), fit)
+    factors = scale_of(options.get("scale"), fields, metric or "euclidean")
+    return Space(fields, metric, factors, fit, attributes=attributes)
 
 
 def fit_planes(summaries: Iterable[SummaryDict], space: Space) -> dict[int, Plane]:
@@ -79,6 +82,7 @@ class Sample(NamedTuple):
     points: Points  #: their vectors are coordinates on the plane
     rows: list[list[int]]  #: for each window, which of `points` it draws
     found: list[int]  #: for each window, how many points the input has in it
+    sites: np.ndarray | None = None  #: the coordinates of a table's candidates, if it has any
 
 
 def sample_windows(

@@ -61,3 +61,9 @@ def test_anything_but_a_bit_is_refused_with_its_row(value):
     X[77, 5] = value
     with pytest.raises(ValueError, match=r"row 77: .*feature 5"):
         solve(X, k=2, metric="jaccard")
+
+
+def test_a_gap_is_filled_with_the_usual_bit():
+    table = pd.DataFrame({"a": [1, 1, 0, None], "b": [0, 1, 1, 1]})
+    _, summary = select(table, k=4, metric="jaccard", return_summary=True)
+    assert summary.centers[3].vector == (1, 1)
