@@ -237,7 +237,7 @@ class FairKCenter(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixi
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(options := state.get("_sketch_options"), SketchOptions):  # from 08c0760
-            state = state | {"_sketch_options": vars(options)}
+            state = state | {"_sketch_options": {"balance": None} | vars(options)}
         super().__setstate__(
             dict.fromkeys(("balance", "radius", "candidates", "rank_column")) | state
         )
