@@ -67,3 +67,24 @@ def test_a_gap_is_filled_with_the_usual_bit():
     table = pd.DataFrame({"a": [1, 1, 0, None], "b": [0, 1, 1, 1]})
     _, summary = select(table, k=4, metric="jaccard", return_summary=True)
     assert summary.centers[3].vector == (1, 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outliers": 3},
+        {"typical": 0.2},
+        {"effort": 5},
+        {"fixed": np.ones((1, 70))},
+        {"radius": 0.8},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_it_combines_with_the_other_options(options):
+    X, sites = np.split(bits(90, 70), [60])
+    for more in ({}, {"candidates": np.concatenate([sites, X[:1]])}):
+        summary = solve(X, k=20, metric="jaccard", rank_column="rank", **options, **more)
+        serving = np.array([*(center.vector for center in summary.centers), *summary.fixed])
+        distances = np.sort(jaccard(X * 1.0, serving).min(axis=1))
+        assert distances[-1 - options.get("outliers", 0)] == summary.radius_by_rank[-1]
+        assert summary.optimum_bound <= summary.radius_by_rank[-1] <= summary.radius_bound
