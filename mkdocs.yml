@@ -37,6 +37,7 @@ nav:
       - guides/tables.md
       - guides/library.md
       - guides/results.md
+      - guides/panels.md
       - guides/embeddings.md
       - guides/sites.md
       - guides/command.md

@@ -1,7 +1,7 @@
 """Chooses the fair centers of one whole set of points."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -23,7 +23,14 @@ from beam_fkc._options import checks
 from beam_fkc._options.catalog import SolveKeywords, SolveOptions, TableQuotas
 from beam_fkc._options.checks import PRECOMPUTED
 from beam_fkc._options.declare import called_as, takes
-from beam_fkc._records.arrays import table_fields, to_points, weight_column, with_plain_places
+from beam_fkc._records.arrays import (
+    CodedGroups,
+    checked_vectors,
+    table_fields,
+    to_points,
+    weight_column,
+    with_plain_places,
+)
 from beam_fkc._records.containers import is_table
 from beam_fkc._records.labels import combined_groups
 from beam_fkc._records.matrices import Matrix
@@ -50,8 +57,8 @@ def solve(
     which `eligible` is false are covered, but never chosen.
 
     The centers' ids are their row numbers. With `outliers`, that many points may be left out, and
-    the guarantee is then 29 times the optimum. With `balance`, `groups` is a table or a mapping
-    with a column for each attribute.
+    the guarantee is then 29 times the optimum, or none beside weights or the options below. With
+    `balance`, `groups` is a table or a mapping with a column for each attribute.
 
     The centers may come from `candidates` in place of `X`. With `metric="precomputed"`, `X[i, j]`
     is the cost from point i to site j, and `fixed` lists sites by their positions or names. In both
@@ -116,11 +123,10 @@ def _read_vectors(X: Any, groups: Any, quotas: Any, eligible: Any, given: SolveO
         points = to_points(metric, X, None, None, None, 0, None, None, fields)
         width = points.vectors.shape[1] or None
         with about("candidates"):
-            sites = to_points(
-                metric, given.candidates, groups, None, None, 0, width, eligible, fields
-            )
-            if not (sites.size and points.size):
-                raise UsageError(f"{'X' if sites.size else 'it'} has no rows")
+            vectors = checked_vectors(metric, given.candidates, width, fields)
+        if not (len(vectors) and points.size):
+            raise UsageError(f"{'X' if len(vectors) else 'candidates'} has no rows")
+        sites = _sites(vectors, groups, eligible, "candidates")
 
     if is_fitted and points.size:
         named = fields and replace(fields, dimensions=points.vectors.shape[1])
@@ -140,7 +146,22 @@ def _read_matrix(X: Any, groups: Any, eligible: Any, given: SolveOptions) -> _Re
         )
     matrix = matrix_of(X)
     numbers = numbered_points(len(matrix.sites)).vectors
-    with about(f"groups and eligible are of the matrix's {len(numbers):,} columns, its sites"):
-        sites = to_points(METRICS["euclidean"], numbers, groups, None, None, 0, None, eligible)
+    sites = _sites(numbers, groups, eligible, "sites, the matrix's columns")
     rows = Rows(numbered_points(len(matrix.costs)), sites, matrix=matrix)
     return rows, replace(given, fixed=fixed_sites(given.fixed, matrix)), []
+
+
+def _sites(vectors: np.ndarray, groups: Any, eligible: Any, noun: str) -> Points:
+    """Return sites that are not the points, with their groups."""
+    labels = groups.codes if isinstance(groups, CodedGroups) else groups
+    for name, values in ("groups", labels), ("eligible", eligible):
+        if (
+            isinstance(values, Sized)
+            and not isinstance(values, str)
+            and len(values) != len(vectors)
+        ):
+            raise UsageError(
+                f"{name} has {len(values):,} values, but needs one for each of the "
+                f"{len(vectors):,} {noun}"
+            )
+    return to_points(METRICS["euclidean"], vectors, groups, None, None, 0, None, eligible)
