@@ -109,7 +109,10 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
         hide_slow_libraries()
 
     from beam_fkc._hosts.status import count_of, notice_of_compiling, say, warn
+    from beam_fkc._library.whole_question import check_question
 
+    asked = SelectOptions(**{name: keywords[name] for name in keywords.keys() - _PARTS})
+    check_question(asked, keywords.get("quotas"), keywords.get("group"))
     _check_outputs(args, rest)
     with notice_of_compiling():
         points, whole, question = _question(args, rest, keywords)

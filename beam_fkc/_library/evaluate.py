@@ -164,7 +164,9 @@ def _found(question: TableQuestion, chosen: Frame, frame: Frame) -> np.ndarray:
     assert points.ids is not None
     with about("rows"):
         wanted = read_points(chosen, chosen.arrow(fields.columns), fields, metric)
-    table = "the table" if question.rows.sites is None else "the candidates"
+    where, cure = "the table", "give their positions"
+    if question.rows.sites is not None:
+        where, cure = "the candidates", "add it to them"
     near = np.flatnonzero(np.isin(points.vectors[:, 0], wanted.vectors[:, 0]))
     near = near[nearest(metric, points.vectors[near], wanted.vectors)[1] < 1e-6]
     alike = defaultdict(list)
@@ -174,8 +176,8 @@ def _found(question: TableQuestion, chosen: Frame, frame: Frame) -> np.ndarray:
     for row in range(chosen.size):
         if not (rows := alike[_identity(wanted, row)]):
             raise DataError(
-                f"rows: {chosen.location(row)} is not in {table}: give the rows unchanged, or "
-                "give their positions"
+                f"rows: {chosen.location(row)} is not in {where}: give the rows unchanged, "
+                f"or {cure}"
             )
         label = chosen.label(row)
         same = (r for r in rows if label is not None and frame.label(points.ids[r]) == label)

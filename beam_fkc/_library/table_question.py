@@ -59,12 +59,7 @@ class TableQuestion(WholeQuestion):
     ) -> None:
         if quotas is None and (options.k, options.radius) == (None, None) and type(features) is int:
             raise UsageError(f"give the number of rows by its name, as in k={features}")
-        if options.balance is not None and group is not None:
-            raise UsageError(
-                "balance cannot be combined with group: give the group's column as one more "
-                "attribute of balance"
-            )
-        check_question(options, quotas)
+        check_question(options, quotas, group)
         quotas = checked_quotas(quotas, group, options.k)
         with about("candidates"):
             sites = _frame_of(options.candidates)

@@ -39,6 +39,7 @@ from beam_fkc._records.matrices import Matrix
 #: The options that cannot be combined, each pair with the reason.
 _CONFLICTS = {
     ("balance", "radius"): "its quotas are parts of k, so give k",
+    ("balance", "group"): "give the group's column as one more attribute of balance",
     ("balance", "quotas"): "give the group's quotas as one more attribute of balance",
     ("typical", PRECOMPUTED): "it moves centers to the middle of their points, which takes vectors",
     ("scale", PRECOMPUTED): "a matrix has no features to scale",
@@ -72,10 +73,10 @@ class Rows:
         return self.points if self.sites is None else self.sites
 
 
-def check_question(options: SolveOptions, quotas: Any) -> None:
+def check_question(options: SolveOptions, quotas: Any, group: Any = None) -> None:
     """Refuse options that cannot be combined, or that ask nothing, before any row is read."""
     given = {name for name, value in vars(options).items() if value is not None}
-    given |= {"quotas"} if quotas is not None else set()
+    given |= {name for name, value in (("quotas", quotas), ("group", group)) if value is not None}
     given |= {PRECOMPUTED} if options.metric == PRECOMPUTED else set()
     for (one, other), reason in _CONFLICTS.items():
         if one in given and other in given:
@@ -90,10 +91,10 @@ def check_question(options: SolveOptions, quotas: Any) -> None:
         raise UsageError("give quotas, or k, or both; or a radius")
     if options.radius is not None and is_equal(quotas):
         raise UsageError("equal quotas share out k, so they cannot be combined with radius")
-    for group, quota in quotas.items() if "radius" in given and hasattr(quotas, "items") else ():
+    for name, quota in quotas.items() if "radius" in given and hasattr(quotas, "items") else ():
         if isinstance(quota, tuple | list) and quota and quota[0]:
             raise UsageError(
-                f"the quota of {group!r} has a low of {quota[0]}, but radius asks for as few "
+                f"the quota of {name!r} has a low of {quota[0]}, but radius asks for as few "
                 "centers as can be, and so takes only highs: make it 0, or give k and no radius"
             )
 
@@ -187,6 +188,8 @@ class WholeQuestion:
             every = rows.choices.take(np.flatnonzero(_eligible_rows(rows.choices)))
             self._check_reach(every, "no site that may be chosen reaches it: give it a cost")
         answer = self._solved(self.config, self.options.radius)
+        if self.options.radius is not None and answer.radius_bound == math.inf:
+            raise DataError("no radius can be reached, since no row is eligible and has a quota")
         if matrix is not None and answer.radius_bound == math.inf:
             found = "exists" if answer.optimum_bound == math.inf else "was found"
             cause = f"no choice of {answer.centers.size} {found} that reaches it and all the others"

@@ -63,3 +63,8 @@ def test_a_balance_comes_from_flags_and_from_a_file(command):
     assert command(f"select people.csv {flags}").status == 0
     panel = pd.read_csv("out.csv")
     assert (sorted(panel.band), sorted(panel.sex)) == ([1, 1, 1, 3, 3, 3], [*"FFFMMM"])
+
+
+def test_a_pair_that_cannot_be_combined_is_refused_before_a_file_is_opened(command):
+    [error] = command("select absent.csv --k 2 --balance sex=equal --group band").errors
+    assert "balance cannot be combined with group" in error

@@ -156,6 +156,11 @@ def test_what_is_no_matrix_is_refused():
         FairCenterSketch(None, 5, k=1, **MATRIX)
 
 
+def test_a_radius_is_never_missed_in_silence():
+    with pytest.raises(DataError, match="no radius can be reached"):
+        solve([[0], [1]], radius=5, eligible=[False, False])
+
+
 def test_groups_are_those_of_the_sites():
     with pytest.raises(
         UsageError, match="groups has 2 values, but needs one for each of the 1 cand"
