@@ -123,13 +123,13 @@ def test_bounds_hold_under_every_metric(metric):
 @pytest.mark.filterwarnings("ignore:Mean of empty slice")
 @pytest.mark.parametrize("junk", [math.nan, math.inf, -1.0, 1e300, 0.0])
 def test_no_proposal_makes_a_bound_false(monkeypatch, junk):
-    rng, play = np.random.default_rng(0), certificate._play_game
+    rng, play = np.random.default_rng(0), certificate.play_game
 
     def spoiled(graph, ranges, shares, weights, *rest):
         play(graph, ranges, shares, weights, *rest)
         weights[1:][rng.random(len(weights) - 1) < 0.2] = junk
 
-    monkeypatch.setattr(certificate, "_play_game", spoiled)
+    monkeypatch.setattr(certificate, "play_game", spoiled)
     with np.errstate(all="ignore"):
         for seed in range(4):
             assert_true_bounds("solve", seed, "uniform")
@@ -167,16 +167,26 @@ def test_effort_brings_the_bounds_together():
 @pytest.mark.filterwarnings("ignore:the sketch holds most")
 def test_work_on_evenly_spread_points_follows_the_effort(monkeypatch):
     X, spent = np.random.default_rng(0).random((5000, 2)), []
-    play = certificate._play_game
+    play = certificate.play_game
 
     def counted(graph, *rest):
         spent[-1] += len(graph.candidates)
         play(graph, *rest)
 
-    monkeypatch.setattr(certificate, "_play_game", counted)
+    monkeypatch.setattr(certificate, "play_game", counted)
     sketch = FairCenterSketch({0: 60}, None, delta=1e-6)
     sketch.update_many(X, [0] * len(X))
     for effort in (1, 5, 25):
         spent.append(0)
         sketch.query(effort=effort)
     assert 0 == spent[0] < spent[1] < spent[2] < 25 * len(X) * 60 / 5
+
+
+def test_weighted_outliers_get_a_tight_bound():
+    ratios = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X, weights = rng.standard_t(4, (80, 2)), np.ceil(rng.lognormal(2, 1.3, 80))
+        summary = solve(X, k=5, outliers=0.02, sample_weight=weights)
+        ratios.append(summary.optimum_bound / summary.radius_bound)
+    assert 0.88 < np.mean(ratios) <= max(ratios) <= 1

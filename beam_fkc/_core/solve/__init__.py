@@ -15,7 +15,7 @@ There are two solvers. Each starts with the 3-approximation of Jones et al., and
 These steps run only where they are asked for:
 
 - `outliers` finds the points to leave out, and a start that does so.
-- `certificate` spends the work that is spare on tighter bounds.
+- `certificate` spends the work that is spare on tighter bounds, with the help of `game`.
 - `thresholds` keeps the ratio 3 under a balance, and on a matrix of costs.
 - `fewest` finds how few centers reach a given radius.
 - `ranks` orders the centers so that each first few are a good cover.

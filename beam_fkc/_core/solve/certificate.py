@@ -10,7 +10,8 @@ at a radius, then the optimum is larger. The parts are, in the order in which th
 - `_falls_short` is the proof. It is in integers, and holds whatever the weights are.
 - `_Relaxation` looks for weights, in the linear program of set cover on a few rows.
 - `_Reach` says which rows may cover which, where a row stands for dropped points too.
-- `_play_game` solves that program roughly. It is not trusted: it only proposes.
+
+`game` solves that program roughly. It is not trusted: it only proposes.
 """
 
 import math
@@ -21,9 +22,10 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from beam_fkc._core.geometry.distance import MetricSpec, from_rdist, rdist
-from beam_fkc._core.geometry.jit import jit_entry, jit_inline, jit_noalloc
+from beam_fkc._core.geometry.jit import jit_entry, jit_noalloc
 from beam_fkc._core.geometry.long_calls import Progress
 from beam_fkc._core.geometry.spaces import Pairs, Pickable, Space
+from beam_fkc._core.solve.game import Ranges, play_game
 from beam_fkc._core.solve.instance import Instance
 from beam_fkc._core.solve.problem import Problem, Solution, rank_in_group
 from beam_fkc._core.solve.swaps import Graph
@@ -59,12 +61,6 @@ _ROUND_WORK, _ROW_WORK = 3e5, 12  # what a round costs besides its game: in all,
 
 #: So many rows of a cell tell where its attractor was, once that has expired.
 _MOST_MEMBERS = 12
-
-#: The size of a step of the game. Past about 1.5 the two sides circle each other.
-_STEP = 1.1
-
-#: No share or weight falls under this, so that each can soon grow again.
-_FLOOR = 1e-4
 
 
 def tighten(instance: Instance, solution: Solution, optimum: float) -> tuple[Solution, float]:
@@ -148,7 +144,7 @@ def fewest_unrefuted(instance: Instance, solution: Solution, radius: float, leas
 
 def _budget(instance: Instance, effort: float) -> float:
     """Return the operations for a bound, or 0 if they would be spent before the first proof."""
-    space, size = instance.space, instance.k + instance.problem.n_outliers
+    space, size = instance.space, instance.problem.size
     usual = _WORK + _WORK_PER_ROW * len(space.rows) + _TRAVERSALS * space.pass_work(size)
     budget = effort * usual + instance.patient * (_SPARE_SHARE * instance.spare_work + _LEAST_SPARE)
     return budget if budget >= space.pass_work(2 * _NET * size) else 0.0
@@ -246,6 +242,7 @@ class _Relaxation:
 
     def __init__(self, reach: "_Reach", problem: Problem, start: Solution) -> None:
         self._reach, self.problem, space = reach, problem, reach.space
+        self._size = problem.size
         self._is_point, rows = problem.needs_cover, len(space.rows)
         self._position = np.empty(rows, np.int64)  # by row, in the space
         self._position[space.rows] = np.arange(rows)
@@ -268,10 +265,6 @@ class _Relaxation:
     def work(self) -> float:
         """Return the work done so far."""
         return self._work + self._reach.work
-
-    @property
-    def _size(self) -> int:
-        return self.problem.k + self.problem.n_outliers
 
     def refutes(self, radius: float, budget: float, progress: Progress) -> bool:
         """Return True if rounds show that no fair choice has this radius.
@@ -313,15 +306,13 @@ class _Relaxation:
         candidates, excusable = among.rows, witnesses[: len(witnesses) if problem.n_outliers else 0]
         own = problem.group_index[candidates]
         group = np.append(own, np.full(len(excusable), n_groups, np.int32))
-        spared = float(problem.n_outliers)
-        if problem.weights is not None:  # The game takes all the witnesses to count alike.
-            spared = min(problem.excused / problem.weights[witnesses].mean(), spared)
+        spared, worth = _as_outliers(problem, excusable)
         least, most = np.append(problem.least, spared), np.append(problem.capacity, spared)
         shares = np.append(self._shares[candidates], self._excused[excusable])
         weights = self._weights[witnesses]
         loads, covered = np.empty(len(shares)), np.empty(len(weights))
-        ranges = _GroupRanges(group, least, most, problem.k + spared)
-        _play_game(graph, ranges, shares, weights, _STEPS, loads, covered)
+        ranges = Ranges(group, least, most, problem.k + spared, worth)
+        play_game(graph, ranges, shares, weights, _STEPS, loads, covered)
         self._work += _STEPS * (len(graph.candidates) + 8 * (len(shares) + len(weights)))
         if (least < most).any():
             self._work += _STEPS * 40 * n_groups
@@ -344,9 +335,6 @@ class _Relaxation:
             if (entries := entries + len(pairs.labels)) > _MOST_ENTRIES:
                 return None
         ends, labels = map(np.concatenate, zip(*parts, strict=True))
-        if self.problem.n_outliers:
-            labels = np.insert(labels, ends, np.arange(size, size + len(ends)))
-            ends, size = ends + np.arange(1, len(ends) + 1), size + len(ends)
         return Graph.of(np.append(0, ends), labels, size)
 
     def _price(self, played: _Play, radius: float) -> bool:
@@ -395,6 +383,17 @@ class _Relaxation:
 
     def _subset(self, mask: np.ndarray) -> Space:
         return self._reach.space.subset(np.sort(self._position[mask]))
+
+
+def _as_outliers(problem: Problem, witnesses: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the allowance for outliers in shares, and how much of each witness a share excuses."""
+    if problem.weights is None or not len(witnesses):
+        return float(problem.n_outliers), np.ones(len(witnesses))
+    sizes = problem.weights[witnesses]
+    if not (fit := sizes <= problem.excused).any():
+        return 0.0, np.zeros(len(witnesses))
+    unit = float(np.median(sizes[fit]))
+    return problem.excused / unit, fit * unit / sizes
 
 
 def _slight(values: np.ndarray) -> np.ndarray:
@@ -525,135 +524,3 @@ def _add_up(pairs: Pairs, values: np.ndarray, totals: np.ndarray) -> None:
         for entry in range(begin, pairs.ends[number]):
             totals[uint32(pairs.rows[uint64(entry)])] += values[number]
         begin = pairs.ends[number]
-
-
-class _GroupRanges(NamedTuple):
-    """Says how many centers each group gives in the game.
-
-    The outliers are a last group, with a candidate for each witness that covers it alone.
-    """
-
-    group: np.ndarray  #: int32, by candidate
-    least: np.ndarray  #: float64, by group
-    most: np.ndarray
-    total: float
-
-
-@jit_entry
-def _play_game(
-    graph: Graph,
-    ranges: _GroupRanges,
-    shares: np.ndarray,
-    weights: np.ndarray,
-    steps: int,
-    loads: np.ndarray,
-    covered: np.ndarray,
-) -> None:
-    """Solve the linear program roughly, as a game played by multiplicative weights.
-
-    One side spreads the k centers over the candidates as `shares`, within the quotas. The other
-    spreads a weight of k over the witnesses as `weights`. Each moves toward what pays against the
-    other, and the second looks one step ahead, which makes the pair converge.
-
-    Both arrays are replaced by their means over the steps. `loads` gets the weight that each
-    candidate then covers, and `covered` the shares that cover each witness.
-    """
-    x, y, before = np.empty(len(shares)), np.empty(len(weights)), np.empty(len(weights))
-    by_group, ranged = np.empty((3, len(ranges.least))), False
-    for group in range(len(ranges.least)):
-        ranged, by_group[2, group] = ranged or ranges.least[group] < ranges.most[group], 1.0
-    for candidate in range(len(x)):
-        x[candidate], shares[candidate] = max(shares[candidate], _FLOOR), 0.0
-    for witness in range(len(y)):
-        y[witness], weights[witness] = max(weights[witness], _FLOOR), 0.0
-    for step in range(steps):
-        _share_out(ranges, ranged, by_group, x)
-        for candidate in range(len(x)):
-            shares[candidate] += x[candidate] / steps
-        _sums(graph.candidate_starts, graph.candidates, x, covered)
-        total = 0.0
-        for witness in range(len(y)):
-            ahead = 2 * covered[witness] - before[witness] if step else covered[witness]
-            y[witness], before[witness] = _grown(y[witness], 1 - ahead), covered[witness]
-            total += y[witness]
-        for witness in range(len(y)):
-            y[witness] *= ranges.total / total
-            weights[witness] += y[witness] / steps
-        _sums(graph.witness_starts, graph.witnesses, y, loads)
-        _follow_loads(ranges, by_group, loads, x)
-    _sums(graph.candidate_starts, graph.candidates, shares, covered)
-    _sums(graph.witness_starts, graph.witnesses, weights, loads)
-
-
-@jit_noalloc
-def _share_out(ranges: _GroupRanges, ranged: bool, by_group: np.ndarray, x: np.ndarray) -> None:
-    """Make the shares `x` fair. Where sizes may vary, groups with a high price grow first."""
-    factor, sizes, price = by_group[0], by_group[1], by_group[2]
-    for group in range(len(sizes)):
-        factor[group] = 0.0
-    for candidate in range(len(x)):
-        factor[uint32(ranges.group[candidate])] += x[candidate]
-    for group in range(len(sizes)):
-        sizes[group] = _grown(factor[group], price[group] - 1) if ranged else ranges.least[group]
-    if ranged:
-        _into_ranges(ranges, sizes)
-    for group in range(len(sizes)):
-        factor[group] = sizes[group] / max(factor[group], _FLOOR)
-    for candidate in range(len(x)):
-        x[candidate] *= factor[uint32(ranges.group[candidate])]
-
-
-@jit_noalloc
-def _into_ranges(ranges: _GroupRanges, sizes: np.ndarray) -> None:
-    """Scale the groups' sizes by one factor, each held to its range, so that they add up."""
-    low, high = 1e-9, 1e9
-    for _ in range(32):
-        factor, total = np.sqrt(low * high), 0.0
-        for group in range(len(sizes)):
-            total += min(max(factor * sizes[group], ranges.least[group]), ranges.most[group])
-        low, high = (factor, high) if total < ranges.total else (low, factor)
-    for group in range(len(sizes)):
-        sizes[group] = min(max(high * sizes[group], ranges.least[group]), ranges.most[group])
-
-
-@jit_noalloc
-def _follow_loads(
-    ranges: _GroupRanges, by_group: np.ndarray, loads: np.ndarray, x: np.ndarray
-) -> None:
-    """Grow each share whose load is over its group's price, which is the group's mean load."""
-    factor, sizes, price = by_group[0], by_group[1], by_group[2]
-    for group in range(len(sizes)):
-        price[group] = 0.0
-    for candidate in range(len(x)):
-        price[uint32(ranges.group[candidate])] += x[candidate] * loads[candidate]
-    for group in range(len(sizes)):
-        price[group] /= max(sizes[group], _FLOOR)
-        factor[group] = 1 / max(price[group], 0.3)
-    for candidate in range(len(x)):
-        own = uint32(ranges.group[candidate])
-        x[candidate] = _grown(x[candidate], (loads[candidate] - price[own]) * factor[own])
-
-
-@jit_noalloc
-def _sums(starts: np.ndarray, entries: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """Write each list's sum of `values`. Four running sums keep the processor busy."""
-    for number in range(len(out)):
-        at, end = uint64(starts[number]), uint64(starts[number + 1])
-        a = b = c = d = 0.0
-        while at + uint64(3) < end:
-            a += values[uint32(entries[at])]
-            b += values[uint32(entries[at + uint64(1)])]
-            c += values[uint32(entries[at + uint64(2)])]
-            d += values[uint32(entries[at + uint64(3)])]
-            at += uint64(4)
-        while at < end:
-            a += values[uint32(entries[at])]
-            at += uint64(1)
-        out[number] = (a + b) + (c + d)
-
-
-@jit_inline
-def _grown(value: float, rate: float) -> float:
-    """Return about `value * exp(_STEP * rate)`, in arithmetic that is the same on every machine."""
-    rate = min(max(_STEP * rate, -1.0), 1.0)
-    return max(value * (1 + rate + rate * rate / 2), _FLOOR)

@@ -38,6 +38,14 @@ class Problem(NamedTuple):
         """Return a mask of the rows that are points."""
         return np.ones(len(self.avoided), bool) if self.weights is None else self.weights > 0
 
+    @property
+    def size(self) -> int:
+        """Return how many centers and outliers an answer likely has, by which work is planned."""
+        if self.weights is None or not self.n_outliers:
+            return self.k + self.n_outliers
+        usual = self.weights.sum() / np.count_nonzero(self.weights)
+        return self.k + min(math.ceil(self.excused / usual), self.n_outliers)
+
     def radius(self, distances: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
         """Return the largest distance of these rows, once the farthest are left out as outliers."""
         if self.weights is None:

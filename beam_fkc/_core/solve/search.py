@@ -59,7 +59,7 @@ _WHOLE = 1 << 32
 
 def quick_budget(space: Space, problem: Problem) -> float:
     """Return the operations that a search may take at effort 1, where queries come often."""
-    size = problem.k + problem.n_outliers
+    size = problem.size
     one_pass = space.pass_work(size)
     return 2.5 * one_pass + min(2.5 * one_pass, 1e8) + 5000 * size + 1.3e6
 
@@ -80,7 +80,7 @@ class LocalSearch:
         if problem.weights is not None:
             margin = np.where(problem.needs_cover, margin, -math.inf)
         self._margin, self._widest_margin = margin, float(margin.max())
-        self._size = size = problem.k + problem.n_outliers
+        self._size = size = problem.size
         self._budget, self._step = budget, 0
         self._best = start.centers
         self._least = problem.radius(start.min_dist + margin)
