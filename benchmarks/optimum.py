@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import DATA_SETS, Data, load, load_glosses, parser, quotas_for
+from common import DATA_SETS, Data, load, load_glosses, parser, quotas_for, verdict
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
@@ -177,7 +177,7 @@ def show(name: str, figures: list[float]) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--effort", type=float, default=100)
+    arguments.add_argument("--effort", type=float, default=1)
     arguments.add_argument("--windows", nargs="+", choices=[*ENDS, "even"], default=[*ENDS, "even"])
     arguments.add_argument("--seconds", type=float, default=20, help="the judge's, for a window")
     arguments.add_argument("--optima", type=Path, help="a JSON file that keeps the judge's results")
@@ -198,7 +198,9 @@ def main() -> None:
             rows.append(measure(window, options.effort, options.seconds, known))
             if stored:
                 stored.write_text(json.dumps(known))
-        show(f"mean, {kind}", np.mean(rows, axis=0).tolist())
+        show(f"mean, {kind}", means := np.mean(rows, axis=0).tolist())
+        if options.effort == 1:
+            print(f"the ratio of solve's bounds: {verdict(means[2], 1.15)}")
 
 
 if __name__ == "__main__":
