@@ -32,6 +32,9 @@ _LEVEL_RANKS = (0, 1 << 10, 1 << 14, 1 << 18)
 
 _FEW_NAMES = 64
 
+#: A level keeps up to so many blocks as they are. Many small ones take less memory as bytes.
+_MOST_UNSAVED = 8
+
 
 class Block(NamedTuple):
     """Holds some points of one key in their order of arrival, with what a stream knows of them."""
@@ -163,12 +166,14 @@ class ReorderBuffer:
     rank: the soonest points in a small level, and later ones in ever larger levels. A level is read
     only when its earliest point is needed, so a large one is read rarely.
 
+    A block goes into its bag only at `save`, so one that is taken before that is never encoded.
     `slice_size` is always the number of points that fill the sketch's next slice.
     """
 
     def __init__(self, index: BufferIndex, levels: Sequence[Bag]) -> None:
         self._index = index
         self._levels = levels
+        self._unsaved: dict[int, list[Block]] = {}  # by level
 
     @property
     def size(self) -> int:
@@ -196,8 +201,11 @@ class ReorderBuffer:
         blocks: list[Block] = []
         for level, first in enumerate(self._index.earliest):
             if first is not None and first < to:
-                blocks += map(Block.from_bytes, self._levels[level].read())
-                self._levels[level].clear()
+                unsaved = self._unsaved.pop(level, [])
+                if sum([block.points.size for block in unsaved]) < self._index.sizes[level]:
+                    blocks += map(Block.from_bytes, self._levels[level].read())
+                    self._levels[level].clear()
+                blocks += unsaved
                 self._index.sizes[level], self._index.earliest[level] = 0, None
                 self._index.text_bytes[level] = 0
         return blocks
@@ -212,12 +220,23 @@ class ReorderBuffer:
         slice_end = int(times[slice_size - 1]) if len(times) >= slice_size else None
         self._index.full_at = earliest_of(slice_end, unread) if self.size >= slice_size else None
 
+    def save(self) -> None:
+        """Write the blocks that have come since the last save to their bags."""
+        for level in list(self._unsaved):
+            self._save(level)
+
+    def _save(self, level: int) -> None:
+        for data in Block.concat(self._unsaved.pop(level)).encode():
+            self._levels[level].add(data)
+
     def _put(self, level: int, block: Block, first: int) -> None:
+        block = block.take(np.arange(block.points.size))  # A view would keep its whole batch alive.
         points = block.points
         if len(points.names) > max(points.size, _FEW_NAMES):  # Or past groups would pile up here.
             block = block._replace(points=points.trimmed())
-        for data in block.encode():
-            self._levels[level].add(data)
+        (unsaved := self._unsaved.setdefault(level, [])).append(block)
+        if len(unsaved) > _MOST_UNSAVED:
+            self._save(level)
         self._index.sizes[level] += points.size
         self._index.text_bytes[level] += text_bytes(points)
         self._index.earliest[level] = earliest_of(self._index.earliest[level], first)

@@ -66,9 +66,10 @@ class Timers(NamedTuple):
 class KeyOperator:
     """Takes a key's points, and puts out a coreset for each window and the dead letters.
 
-    On a stream, a host makes one for each event. It exhausts one of the `on_` methods, calls
-    `save`, and then sets the `timers`. Nothing outside the store lasts, so an event can be retried.
-    `settings` are the key's own, and `now` is always the wall clock.
+    At each event of a stream, a host exhausts one of the `on_` methods, and then sets the `timers`.
+    After `save`, the store has all of the key. A runner makes a new operator for each event, so
+    that the event can be retried. A host in one process may keep it while it `has_state`, and save
+    it only when the bytes are needed. `settings` are the key's own, and `now` is the wall clock.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class KeyOperator:
         self.state = KeyState.from_bytes(stored, settings) if stored else KeyState()
         self.has_state = bool(stored)
         self.counts: Counter[str] = Counter()  #: of points, duplicates and partly late records
-        self.needed_delay = 0  #: a `max_delay` with which no record of this event had been late
+        self.needed_delay = 0  #: a `max_delay` with which no record so far had been late
         #: For each record of the last block that had no stamp, the highest reading up to it.
         self.reached = np.empty(0, np.int64)
         self._settings = settings
@@ -201,7 +202,7 @@ class KeyOperator:
         return Timers(min(due, default=FOREVER), max(clock.heard + idle, target))
 
     def gauges(self, now: int) -> Gauges:
-        """Describe the key after `save`, without reading the store."""
+        """Describe the key without reading the store. Its sketch counts as of the last `save`."""
         state, settings = self.state, self._settings
         reading = state.clock.peak
         if len(state.clock.votes) and self._is_idle(now - state.clock.heard):
@@ -214,11 +215,12 @@ class KeyOperator:
 
     def save(self) -> None:
         """Write what has changed to the store, or clear it if the key is forgotten."""
+        self._buffer.save()
         if self._windows.changed:
             data = self._windows.to_bytes()
             write_pieces(self._store.window_state, data)
             self.state.points_held, self.state.sketch_bytes = self._windows.num_retained, len(data)
-            self.state.higher = None
+            self.state.higher, self._windows.changed = None, False
         if self.has_state:
             self._store.key_state.write(self.state.to_bytes(self._settings))
         else:

@@ -79,7 +79,7 @@ class WindowState:
 
 
 class Windows(ABC):
-    """Runs one key's windows during one event, and loads the sketch only if it is needed."""
+    """Runs one key's windows, and loads the sketch only if it is needed."""
 
     def __init__(
         self,
@@ -195,7 +195,7 @@ class Windows(ABC):
         if self._loaded is None:
             data = self._load() if self.has_sketch else b""
             self._loaded = WindowState(self._settings, data, self._open_sketch, self._lowered)
-            self.changed = True
+        self.changed = True
         return self._loaded
 
     def _discard_sketch(self) -> Iterator[SketchOutput]:

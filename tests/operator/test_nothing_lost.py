@@ -83,10 +83,10 @@ def mapped(records, config):
 
 def in_one_process(config, events, one_by_one):
     """`events` are lists of records, seconds of silence, and None for a restart."""
-    keys, now, read, seen, counts = LiveKeys(config), NOW * S, 0, [], Counter()
+    keys, now, read, seen, counts = LiveKeys(config, durable=True), NOW * S, 0, [], Counter()
     for event in events:
         if event is None:
-            stored, keys = keys, LiveKeys(config)
+            stored, keys = keys, LiveKeys(config, durable=True)
             counts += stored.counts
             now += 3600 * S
             for key, held in stored.held.items():

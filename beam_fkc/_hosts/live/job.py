@@ -63,7 +63,8 @@ def run(job: Job) -> None:
 
 def _summarise(job: Job, stopped: Callable[[], bool]) -> "_RunLog | None":
     """Do the run and return its log, or None if an earlier run has drained the stream."""
-    keys, log = LiveKeys(job.settings, job.state is not None), _RunLog(job)
+    keys = LiveKeys(job.settings, durable=job.state is not None, measured=job.metrics is not None)
+    log = _RunLog(job)
     with contextlib.ExitStack() as stack:
         committer = None
         if job.state is not None:

@@ -1,7 +1,7 @@
 """Does in memory what a runner does for the operator: it keeps each key's state and timers."""
 
 import heapq
-from collections import Counter, defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
@@ -30,6 +30,10 @@ NamedOutput = tuple[str, Mapping[str, Any]]
 #: A block, and where its records were in their batch.
 _Placed = tuple[Block, np.ndarray]
 
+#: An open operator takes about so many bytes more than its key's stored state alone would.
+_OPERATOR_BYTES = 8 << 10
+#: Past so many such bytes, the keys that have been quiet the longest are kept only as stored.
+_MOST_OPEN_BYTES = 128 << 20
 
 #: Version 2 has one more bag, of doubtful records.
 _KIND, _VERSION = b"FKCK", 2
@@ -43,6 +47,7 @@ class LiveKey:
     gauges: Gauges = Gauges(0, 0, 0, None)  # noqa: RUF009  (a tuple)
     seen: int = 0  #: the wall time of the gauges
     sticky: Coreset | None = None  #: the last summary's centers
+    operator: KeyOperator | None = None  #: while it is open, the store may be behind it
 
 
 class _TimerQueue:
@@ -80,16 +85,25 @@ class _TimerQueue:
 class LiveKeys:
     """Drives a `KeyOperator` for each key, and solves the windows that close.
 
-    `now` is the wall clock in microseconds. The caller must exhaust what each method gives.
+    An operator stays open between its key's events, since decoding a small key costs more than the
+    event does. `now` is the wall clock in microseconds. The caller must exhaust what each method
+    gives.
     """
 
-    def __init__(self, settings: Settings, durable: bool = False) -> None:
+    def __init__(self, settings: Settings, durable: bool = False, measured: bool = False) -> None:
+        """Start with no key.
+
+        If `durable`, each event saves its key, so that a stop has little left to do. So it does if
+        the run is `measured`, since the gauges describe what is stored.
+        """
         self.counts: Counter[str] = Counter()  #: of points, duplicates and partly late records
         self.needed_delay = 0  #: a `max_delay` with which no record of this run had been late
         self.held: dict[str, LiveKey] = {}
         self.changed: set[str] = set()  #: if `durable`, the keys that no commit has yet
         self.event_timers, self.processing_timers = _TimerQueue(), _TimerQueue()
-        self._settings, self._durable = settings, durable
+        self._settings, self._durable, self._saves = settings, durable, durable or measured
+        self._resting = OrderedDict[str, int]()  # the open keys' extra bytes, the quietest first
+        self._resting_bytes = 0
 
     def restore(self, key: str, held: LiveKey, now: int, downtime: int) -> None:
         """Take a stored key. The `downtime` of the run is no silence of the key's."""
@@ -196,17 +210,25 @@ class LiveKeys:
             yield SUMMARIES, summary
 
     def _open(self, key: str) -> KeyOperator:
-        if key not in self.held:
-            self.held[key] = LiveKey()
-        return KeyOperator(self._settings.for_key(key), self.held[key].store)
+        if (held := self.held.get(key)) is None:
+            held = self.held[key] = LiveKey()
+        if held.operator is None:
+            held.operator = KeyOperator(self._settings.for_key(key), held.store)
+        self._resting_bytes -= self._resting.pop(key, 0)
+        return held.operator
 
     def _close(self, key: str, operator: KeyOperator, now: int) -> None:
-        """Store a key after an event and set its timers, or forget it."""
-        operator.save()
-        self.counts.update(operator.counts)
+        """Keep a key after an event and set its timers, or forget it."""
+        for name, count in operator.counts.items():
+            self.counts[name] += count
+        operator.counts.clear()
         self.needed_delay = max(self.needed_delay, operator.needed_delay)
         if operator.has_state:
-            self.held[key].gauges, self.held[key].seen = operator.gauges(now), now
+            if self._saves:
+                operator.save()
+            held = self.held[key]
+            held.gauges, held.seen = operator.gauges(now), now
+            self._rest(key, _OPERATOR_BYTES + operator.state.sketch_bytes)
         else:
             del self.held[key]
         if self._durable:
@@ -215,9 +237,21 @@ class LiveKeys:
         self.event_timers.set(key, timers.event_time)
         self.processing_timers.set(key, timers.processing_time)
 
+    def _rest(self, key: str, nbytes: int) -> None:
+        """Leave a key's operator open until its next event, if there is room."""
+        self._resting[key] = nbytes
+        self._resting_bytes += nbytes
+        while self._resting_bytes > _MOST_OPEN_BYTES:
+            quietest, freed = self._resting.popitem(last=False)
+            self._resting_bytes -= freed
+            held = self.held[quietest]
+            if held.operator is not None and not self._saves:
+                held.operator.save()
+            held.operator = None
+
 
 def encode_key(key: str, held: LiveKey | None) -> bytes:
-    """Return a key's record for the state folder. None says that it has been forgotten."""
+    """Return a saved key's record for the state folder. None says that it has been forgotten."""
     if held is None:
         return envelope.encode(_KIND, _VERSION, [envelope.dump_json([key])])
     store = held.store
