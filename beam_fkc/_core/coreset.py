@@ -24,6 +24,8 @@ NONE_DROPPED = -1.0
 #: attractor to the farthest window point that it stands for (NONE_DROPPED if there is none).
 COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("dropped_radius", "<f8")])
 
+_NOT_DROPPED = np.array([(0, 0.0, NONE_DROPPED)], COVER)
+
 #: The start of a window that nothing leaves. It is before every age.
 NO_START = -(2**61)
 
@@ -216,6 +218,4 @@ class Coreset(NamedTuple):
 
 
 def _exact_cover(size: int) -> np.ndarray:
-    cover = np.zeros(size, COVER)
-    cover["dropped_radius"] = NONE_DROPPED
-    return cover
+    return _NOT_DROPPED.repeat(size)

@@ -3,6 +3,7 @@
 import functools
 import struct
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ MAX_COORDINATE = 1e150
 
 #: The bytes that a str object and the pointer to it take, without its characters.
 _TEXT_OVERHEAD = 56
+
+#: Python looks through so many rows sooner than NumPy does.
+_FEW_ROWS = 64
 
 
 class Ineligible(NamedTuple):
@@ -68,9 +72,16 @@ class Points(NamedTuple):
 
     def trimmed(self) -> "Points":
         """Return the same points, without the names of groups that have no point here."""
-        used, groups = np.unique(self.groups, return_inverse=True)
-        names = tuple(self.names[code] for code in used.tolist())
-        return self._replace(groups=groups.astype(np.int32), names=names)
+        vectors, groups, names, *rest = self
+        if len(groups) <= _FEW_ROWS:
+            used = sorted(set(groups.tolist()))
+        else:
+            used = np.flatnonzero(np.bincount(groups)).tolist()
+        if len(used) == len(names):
+            return self
+        codes = np.empty(len(names), np.int32)
+        codes[used] = np.arange(len(used))
+        return Points(vectors, codes.take(groups), tuple([names[code] for code in used]), *rest)
 
     def only_eligible(self, mask: np.ndarray) -> "Points":
         """Return the same points, of which only those that `mask` flags may be centers."""
@@ -86,20 +97,18 @@ class Points(NamedTuple):
         """Join one or more blocks of one dimension, which all have times or all have none."""
         if len(blocks) == 1:
             return blocks[0]
-        names = blocks[0].names
-        groups = [block.groups for block in blocks]
-        if any(block.names != names for block in blocks):
-            names = tuple(dict.fromkeys(name for block in blocks for name in block.names))
-            code = {name: number for number, name in enumerate(names)}
-            groups = [np.array([code[n] for n in b.names], np.int32)[b.groups] for b in blocks]
-        sizes = [block.size for block in blocks]
+        vectors, groups, own_names, times, ids, records = zip(*blocks, strict=True)
+        names = own_names[0]
+        if own_names.count(names) < len(blocks):
+            names = tuple(dict.fromkeys(chain.from_iterable(own_names)))
+            groups = tuple([_recoded(block, names) for block in blocks])
         return Points(
-            concatenated([block.vectors for block in blocks]),
+            concatenated(vectors),
             np.concatenate(groups),
             names,
-            _join_column([block.times for block in blocks], sizes),
-            _join_column([block.ids for block in blocks], sizes),
-            _join_column([block.records for block in blocks], sizes),
+            _join_column(times, groups),
+            _join_column(ids, groups),
+            _join_column(records, groups),
         )
 
     def to_bytes(self) -> bytes:
@@ -145,12 +154,22 @@ def text_bytes(points: Points) -> int:
     return total
 
 
-def _join_column(columns: Sequence[np.ndarray | None], sizes: Sequence[int]) -> np.ndarray | None:
+def _recoded(points: Points, names: tuple[Name, ...]) -> np.ndarray:
+    """Return the points' groups as indices into other names, which include theirs."""
+    if points.names == names[: len(points.names)]:
+        return points.groups
+    code = dict(zip(names, range(len(names)), strict=True))
+    return np.array([code[name] for name in points.names], np.int32).take(points.groups)
+
+
+def _join_column(columns: Sequence[Any], groups: Sequence[np.ndarray]) -> np.ndarray | None:
     """Join an optional column of several blocks. The blocks that lack it give None for each row."""
-    if all(column is None for column in columns):
+    if not (present := [column for column in columns if column is not None]):
         return None
-    pairs = zip(columns, sizes, strict=True)
-    return np.concatenate([np.full(n, None, object) if c is None else c for c, n in pairs])
+    if len(present) < len(columns):
+        pairs = zip(columns, groups, strict=True)
+        present = [np.full(len(own), None, object) if c is None else c for c, own in pairs]
+    return np.concatenate(present)
 
 
 # The stored form has five parts: a head in JSON, and then the vectors, groups, times and ids as

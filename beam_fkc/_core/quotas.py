@@ -44,7 +44,7 @@ class GroupTable(NamedTuple):
         return _entries(self.names, points.names).take(points.groups)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def _entries(table: tuple[Group | None, ...], names: tuple[Name, ...]) -> np.ndarray:
     entry: dict[Name, int] = {name: number for number, name in enumerate(table)}
     return np.array([entry.get(name, len(table) - 1) for name in names], np.int32)
@@ -64,10 +64,10 @@ def window_quotas(
     cannot fill passes to the largest group that has a point to spare.
     """
     shares = sizes if weights is None else weights
-    ranked = sorted(sizes, key=lambda name: (-shares[name], by_name(name)))
+    names = sorted(sizes, key=by_name)
+    ranked = sorted(names, key=shares.__getitem__, reverse=True)  # Ties stay in order.
     if k < len(sizes):
-        chosen = set(ranked[:k])
-        return {name: int(name in chosen) for name in sorted(sizes, key=by_name)}
+        return dict.fromkeys(names, 0) | dict.fromkeys(ranked[:k], 1)
     quotas = apportion(k, shares)
     for name in ranked:
         for other in ranked if quotas[name] > sizes[name] else ():

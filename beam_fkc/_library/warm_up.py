@@ -8,11 +8,16 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+from beam_fkc._core.config import Config
+from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.spaces import MANY_AXES
+from beam_fkc._core.points import Points
 from beam_fkc._core.sketch.high_dimension import LEAST_AXES, LEAST_ROWS
 from beam_fkc._core.solve.instance import MANY_COORDINATES, SMALL_K
+from beam_fkc._core.solve.plain import PlainQueries
 from beam_fkc._library.sketch import FairCenterSketch
 from beam_fkc._library.solve import solve
+from beam_fkc._options.catalog import QueryOptions, SketchOptions
 
 _FEW = [[1.0, 1.0], [2.0, 1.0], [5.0, 1.0], [1.0, 9.0]]
 
@@ -62,8 +67,14 @@ def _queries() -> None:
     dense.query(effort=2)
 
 
+def _windows_of_jobs() -> None:
+    points = Points(np.array(_FEW), np.zeros(len(_FEW), np.int32), ("a",))
+    window = Coreset.exact(points), Config(SketchOptions({"a": 1}, window=None))
+    PlainQueries([window], QueryOptions()).solve()
+
+
 #: In this order, a step shares few kernels with the one that the other process is at.
-_STEPS = (_updates, _small_solves, _large_solves, _queries)
+_STEPS = (_updates, _small_solves, _large_solves, _queries, _windows_of_jobs)
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:

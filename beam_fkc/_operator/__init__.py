@@ -12,6 +12,7 @@ A host supplies a `Store` and the clocks, and drives `KeyOperator`. A point then
     windows         cuts the ordered points into windows, and feeds the sketch
     sketch          the key's sketch, which also takes points that come behind
     shards          the same sketch, spread over several workers
+    solving         solves the windows that close, many in one call
     outputs         summaries and dead letters, as the dicts that users get
     summary_record  the fields of a summary, and their versions
     key_state       the small state that every event reads and writes

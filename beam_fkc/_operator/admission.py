@@ -10,7 +10,7 @@ import numpy as np
 from beam_fkc import _limits
 from beam_fkc._core import envelope
 from beam_fkc._core.points import Group, Points, group_of
-from beam_fkc._operator.blocks import Block, times_of
+from beam_fkc._operator.blocks import Block, span_of, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.store import Bag
 from beam_fkc._records.columns import FIRST_MICROS, LAST_MICROS
@@ -25,11 +25,15 @@ TOO_MANY_GROUPS = (
 #: A key is sure of the length of its vectors once so many more have had it than have not.
 SURE = 64
 
+#: Python goes through so many rows sooner than NumPy finds the last of each group.
+_FEW_ROWS = 32
+
 
 def out_of_years(times: np.ndarray, settings: Settings) -> np.ndarray | None:
     """Flag the times whose windows cannot be written as dates, or return None if all can."""
     first, last = _writable_times(settings)
-    if not len(times) or (first <= times.min() and times.max() <= last):
+    least, most = span_of(times) if len(times) else (first, last)
+    if first <= least and most <= last:
         return None
     outside = ((times < first) & (times != NO_TIME)) | (times > last)
     return outside if outside.any() else None
@@ -171,11 +175,15 @@ class WindowGroups:
         """Admit every group at once, or return False if the limit is near."""
         if len(self._ages) + min(points.size, len(points.names)) > _limits.MAX_GROUPS:
             return False
-        last = np.full(len(points.names), -1)
-        np.maximum.at(last, points.groups, np.arange(points.size))
-        rows = np.sort(last[last >= 0])
-        for code, age in zip(points.groups[rows].tolist(), ages[rows].tolist(), strict=True):
-            self._admit(points.names[code], age)
+        codes, names, known = points.groups, points.names, self._ages
+        if len(codes) > _FEW_ROWS:  # Only the last row of each group counts.
+            last = np.full(len(names), -1)
+            np.maximum.at(last, codes, np.arange(len(codes)))
+            rows = np.sort(last[last >= 0])
+            codes, ages = codes[rows], ages[rows]
+        for code, age in zip(codes.tolist(), ages.tolist(), strict=True):
+            known[group := group_of(names[code])] = age
+            known.move_to_end(group)
         return True
 
     def _admit(self, name: Any, age: int) -> bool:

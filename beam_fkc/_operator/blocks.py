@@ -30,6 +30,9 @@ Rank = tuple[Any, ...]
 #: The rank of the first point that is put back in each level, from level 1 on.
 _LEVEL_RANKS = (0, 1 << 10, 1 << 14, 1 << 18)
 
+#: Read in this order, the levels of a stream that is in order need no sorting.
+_SOONEST_FIRST = (*range(1, LEVELS), 0)
+
 _FEW_NAMES = 64
 
 #: A level keeps up to so many blocks as they are. Many small ones take less memory as bytes.
@@ -191,7 +194,7 @@ class ReorderBuffer:
 
     def add(self, block: Block, slice_size: int) -> None:
         """Let a block wait that has just arrived."""
-        first = int(block.times.min())
+        first, _ = span_of(block.times)
         self._put(0, block, first)
         if self.size >= slice_size:
             self._index.full_at = earliest_of(self._index.full_at, first)
@@ -199,8 +202,8 @@ class ReorderBuffer:
     def remove_before(self, to: int) -> list[Block]:
         """Empty each level that has a point before `to`. Later points come out with them."""
         blocks: list[Block] = []
-        for level, first in enumerate(self._index.earliest):
-            if first is not None and first < to:
+        for level in _SOONEST_FIRST:
+            if (first := self._index.earliest[level]) is not None and first < to:
                 unsaved = self._unsaved.pop(level, [])
                 if sum([block.points.size for block in unsaved]) < self._index.sizes[level]:
                     blocks += map(Block.from_bytes, self._levels[level].read())
@@ -291,7 +294,16 @@ def times_of(points: Points) -> np.ndarray:
 
 def earliest_of(*times: int | None) -> int | None:
     """Return the least of the times that are not None, or None if all are."""
-    return min([time for time in times if time is not None], default=None)
+    least = None
+    for time in times:
+        if time is not None and (least is None or time < least):
+            least = time
+    return least
+
+
+def span_of(times: np.ndarray) -> tuple[int, int]:
+    """Return the least and the greatest of some times. `min` and `max` cost far more for a few."""
+    return times.item(times.argmin()), times.item(times.argmax())
 
 
 def _joined(columns: list[np.ndarray | None], blocks: Sequence[Block]) -> np.ndarray | None:

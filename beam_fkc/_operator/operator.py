@@ -22,7 +22,7 @@ from beam_fkc._core.points import Points
 from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._errors import DataError
 from beam_fkc._operator.admission import OUT_OF_YEARS, SURE, out_of_years, winning_length
-from beam_fkc._operator.blocks import Block, ReorderBuffer, earliest_of, order_of, times_of
+from beam_fkc._operator.blocks import Block, ReorderBuffer, earliest_of, order_of, span_of, times_of
 from beam_fkc._operator.clock import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._operator.key_state import KeyState, Mark
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, too_far_ahead, too_late, wrong_length
@@ -281,7 +281,7 @@ class KeyOperator:
             stop = start + self._run_length(block.times[ahead], readings[ahead])
             run = block if stop - start == size else block.take(slice(start, stop))
             yield from self._admit(run, now, max(peak, self.reached.item(stop - 1)))
-            yield from self._advance_to(int(readings[start:stop].max()))
+            yield from self._advance_to(span_of(readings[start:stop])[1])
             start, reach = stop, max(4 * (stop - start), BLOCK)
 
     def _run_length(self, times: np.ndarray, readings: np.ndarray) -> int:
@@ -309,14 +309,14 @@ class KeyOperator:
         if (outside := out_of_years(times, settings)) is not None:
             yield DeadLetter(REJECTED, OUT_OF_YEARS, block.where(outside))
             block, times = block.where(~outside), times[~outside]
-        if len(times) and times.max() > now + SKEW:
+        if len(times) and span_of(times)[1] > now + SKEW:
             # Times in the future must not take the room of the records that are due.
             horizon = SKEW if 2 * self._waiting_bytes > self._limit else settings.horizon
             if (ahead := times > now + horizon).any():
                 yield too_far_ahead(block.where(ahead), horizon)
                 block, times = block.where(~ahead), times[~ahead]
         misfit = lengths.is_sure and block.points.vectors.shape[1] != lengths.current
-        if len(times) and times.min() < cursor.emitted and not misfit:
+        if len(times) and span_of(times)[0] < cursor.emitted and not misfit:
             some_missed, all_missed = self._windows.missed(times)
             if some_missed.any():
                 clock = max(clock, cursor.emitted + settings.max_delay)
@@ -442,7 +442,7 @@ class KeyOperator:
             return _NOTHING
         block = Block.concat(blocks)  # Some may have waited since an earlier release.
         points = respelled(block.points, self._settings.group_spellers)
-        return self._in_order(block._replace(points=points))
+        return self._in_order(Block(points, block.places))
 
     def _in_order(self, block: Block) -> Block:
         if (order := order_of(block.points, block.places)) is None:

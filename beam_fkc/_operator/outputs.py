@@ -1,10 +1,12 @@
 """Builds the dicts that users get: a summary for each window, and the dead letters."""
 
+import functools
 import hashlib
 import json
 import marshal
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +21,15 @@ from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times
 from beam_fkc._operator.summary_record import IsoTime, PointRecord, SummaryRecord
 from beam_fkc._options.spans import SECOND
 from beam_fkc._options.spelling import name_parts
-from beam_fkc._records.fields import Fields, category_values, indicator_count, vector_names
+from beam_fkc._records.fields import Fields, category_values, indicator_count
 from beam_fkc._records.group_names import respelled, respelled_names
 
 LATE, REJECTED = "late", "rejected"
 
 #: The fields that describe the job or the stream, and which the digest so leaves out.
 _NOT_OF_THE_WINDOW = ("features", "metric", "late", "scale", "options")
+
+_EPOCH = datetime(1970, 1, 1)
 
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
@@ -48,12 +52,13 @@ def solve_next(
     Those are None unless centers are sticky, and they never outlast their sketch. `seen` is shown
     the solver's answer.
     """
-    window, config = closed.window, settings.for_key(key).config
-    if window.position is not None and window.position <= settings.every:
-        previous = None  # A count window has started afresh.
-    coreset = _with_present_names(closed.coreset, settings)
-    previous = previous and _with_present_names(previous, settings)
-    answer = solve_coreset(coreset, config, settings.query, previous, count=window.size)
+    window, answer = closed.window, closed.answer
+    if answer is None:
+        if window.position is not None and window.position <= settings.every:
+            previous = None  # A count window has started afresh.
+        coreset, config = with_present_names(closed.coreset, settings), settings.for_key(key).config
+        previous = previous and with_present_names(previous, settings)
+        answer = solve_coreset(coreset, config, settings.query, previous, count=window.size)
     if seen is not None:
         seen(answer)
     kept = None if settings.sticky is None or closed.last else answer.kept
@@ -172,17 +177,37 @@ def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
     ]
 
 
-def _with_present_names(coreset: Coreset, settings: Settings) -> Coreset:
+def _iso_time(micros: int) -> IsoTime | None:
+    """Return one time of the years 1 to 9999 as `iso_times` does, at a fraction of its cost."""
+    if micros <= NO_TIME // 2:
+        return None
+    seconds, fraction = divmod(micros, SECOND)
+    text = _iso_second(seconds)
+    return IsoTime(f"{text}.{fraction:06}Z" if fraction else f"{text}Z")
+
+
+@functools.lru_cache(maxsize=4096)  # Keys share their windows, and a center is in several.
+def _iso_second(seconds: int) -> str:
+    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
+
+
+def _timestamps(points: Points) -> list[IsoTime | None]:
+    return [*map(_iso_time, times_of(points).tolist())] if points.size else []
+
+
+def with_present_names(coreset: Coreset, settings: Settings) -> Coreset:
     """Join the groups that an earlier release's sketch holds under other names than they have now.
 
     The sketch has kept enough points of each name, and so it has of both together.
     """
     spellers = settings.group_spellers
-    coreset = coreset._replace(points=respelled(coreset.points, spellers))
+    if (points := respelled(coreset.points, spellers)) is not coreset.points:
+        coreset = coreset._replace(points=points)
     if coreset.sizes is None:
         return coreset
+    if (names := respelled_names(stored := tuple(coreset.sizes), spellers)) == stored:
+        return coreset
     sizes: dict[Any, int] = {}
-    names = respelled_names(tuple(coreset.sizes), spellers)
     for name, size in zip(names, coreset.sizes.values(), strict=True):
         sizes[name] = sizes.get(name, 0) + size
     return coreset._replace(sizes=sizes)
@@ -192,15 +217,12 @@ def _record_of(
     answer: Answer, key: str | None, window: WindowInfo, settings: Settings
 ) -> SummaryRecord:
     config = settings.config
+    start = end = position_time = None
     if window.end is None:
-        edges = [NO_TIME, NO_TIME, window.time]
+        position_time = _iso_time(window.time)
     else:
-        edges = [window.end - (config.micros or 0), window.end, NO_TIME]
+        start, end = _iso_time(window.end - (config.micros or 0)), _iso_time(window.end)
     chosen, left_out = with_own_times(answer.centers), with_own_times(answer.outliers)
-    times = chosen.times if chosen.size else None
-    start, end, position_time, *timestamps = iso_times(
-        np.array(edges if times is None else edges + times.tolist())
-    )
     centers, places = chosen.size, answer.fixed.tolist()
     sizes = [None] * (centers + len(places)) if answer.sizes is None else answer.sizes.tolist()
     highs: dict[Any, Any] = dict(answer.quotas)  # Here every group is text.
@@ -217,8 +239,8 @@ def _record_of(
         "optimum_bound": float(answer.optimum_bound),
         "quotas": highs,
         "shortfall": dict(answer.shortfall),  # type: ignore[arg-type]
-        "centers": _listed(chosen, timestamps, sizes[:centers]),
-        "outliers": _listed(left_out, iso_times(times_of(left_out))) if left_out.size else [],
+        "centers": _listed(chosen, _timestamps(chosen), sizes[:centers]),
+        "outliers": _listed(left_out, _timestamps(left_out)) if left_out.size else [],
         "thinned": bool(answer.thinned),
         "partial": window.partial,
         "position_time": position_time,
@@ -230,7 +252,7 @@ def _record_of(
             for vector, size in zip(places, sizes[centers:], strict=True)
         ],
         "cluster_size_error": answer.size_error,
-        "features": list(vector_names(settings.fields)) if settings.options.vectors else [],
+        "features": list(settings.shown_features),
         "metric": config.metric.name,
         "late": window.late,
         "scale": dict(settings.factors) if settings.options.vectors else None,

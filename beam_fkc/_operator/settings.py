@@ -40,6 +40,7 @@ from beam_fkc._records.fields import (
     check_order,
     indicator_count,
     scale_of,
+    vector_names,
 )
 from beam_fkc._records.group_names import Speller, speller_of, unusual
 
@@ -182,7 +183,7 @@ class Settings:
         """Say whether the whole input is one window."""
         return self.every == FOREVER
 
-    @property
+    @cached_property
     def lag(self) -> int:
         """Return how far a key stays behind its data clock. A watermark gets `idle` more."""
         return self.max_delay + (0 if self.clock == "data" else self.idle or 0)
@@ -206,6 +207,11 @@ class Settings:
     def factors(self) -> dict[str, float]:
         """Return the scale in plain types, as summaries record it."""
         return {str(name): float(factor) for name, factor in (self.options.scale or {}).items()}
+
+    @cached_property
+    def shown_features(self) -> tuple[str, ...]:
+        """Return the names of a vector's numbers, as summaries record them."""
+        return vector_names(self.fields) if self.options.vectors else ()
 
     @cached_property
     def described(self) -> bytes:

@@ -9,6 +9,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points, objects, text_bytes
 from beam_fkc._core.sketch.capped import CappedWindow
+from beam_fkc._core.solve.query import Answer
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Settings
 
@@ -45,6 +46,7 @@ class WindowCoreset(NamedTuple):
     window: WindowInfo
     coreset: Coreset
     last: bool = False  #: a time window empties after it, and the next one starts a new sketch
+    answer: Answer | None = None  #: if it has been solved already, together with others
 
     @property
     def nbytes(self) -> int:

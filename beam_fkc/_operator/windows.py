@@ -64,7 +64,7 @@ class WindowState:
 
     def count_before(self, end: int) -> int:
         """Count the points of the panes before `end`."""
-        return sum(count for start, count in self.panes.items() if start < end)
+        return sum([count for start, count in self.panes.items() if start < end])
 
     def forget_before(self, time: int) -> None:
         """Forget the panes that start before this time."""
@@ -220,12 +220,15 @@ class Windows(ABC):
     def _move_cursor(self, times: np.ndarray, stop: int) -> None:
         """Note that the rows before `stop` have been fed or skipped."""
         if stop > self.taken:
-            self.taken, self._cursor.last_taken = stop, self._ages(times[stop - 1 : stop]).item()
+            time, last = times.item(stop - 1), self._cursor.last_taken
+            self.taken, self._cursor.last_taken = stop, time if last is None else max(time, last)
 
     def _ages(self, times: np.ndarray) -> np.ndarray:
-        """Return the times, with those that are behind the newest point taken moved up to it."""
+        """Return sorted times, with those that are behind the newest point taken moved up to it."""
         last = self._cursor.last_taken
-        return times if last is None else np.maximum(times, last)
+        if last is None or not len(times) or times.item(0) >= last:
+            return times
+        return np.maximum(times, last)
 
 
 class TimeWindows(Windows):

@@ -75,7 +75,7 @@ def test_a_table_needs_only_one_solver():
 import numpy as np, beam_fkc
 from beam_fkc._core.solve import small
 beam_fkc.solve(np.random.default_rng(0).normal(size=(500, 2)), k=5)
-print(len(small._jones.signatures + small._fill.signatures + small.local_search.signatures))
+print(len(small.jones_picks.signatures + small.local_search.signatures))
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"
 

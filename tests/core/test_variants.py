@@ -158,7 +158,7 @@ def test_group_sizes_of_a_large_window_are_exact_on_the_grid_and_close_elsewhere
         )
         exact = Counter(groups[max(0, end - 100_000) : end].tolist())
         assert window.coreset().sizes == pytest.approx(exact, rel=error, abs=0)
-    assert sum(own.shape[1] for own in window._histograms.values()) < 25_000
+    assert sum(len(own.ages) for own in window._histograms.values()) < 25_000
 
 
 def test_refusals():

@@ -15,7 +15,14 @@ import numpy as np
 from numba import int64, uint64
 
 from beam_fkc._core.geometry.intrinsics import call_distance, highest_bit, squared_distance
-from beam_fkc._core.geometry.jit import jit_alloc, jit_entry, jit_fastmath, jit_inline, jit_noalloc
+from beam_fkc._core.geometry.jit import (
+    inner_form,
+    jit_alloc,
+    jit_entry,
+    jit_fastmath,
+    jit_inline,
+    jit_noalloc,
+)
 
 #: How a metric combines the differences along the axes, or FUNCTION if a C function measures.
 SQUARES, SUM, LARGEST, FUNCTION = range(4)
@@ -198,6 +205,22 @@ def _transpose(coords: np.ndarray, axes: np.ndarray, columns: np.ndarray) -> Non
             axis = uint64(axes[number])
             for row in range(start, min(len(coords), start + 64)):
                 columns[number, row] = coords[row, axis]
+
+
+_transpose_inner = inner_form(_transpose)
+
+
+@jit_alloc
+def bounding_columns(spec: MetricSpec, coords: np.ndarray) -> np.ndarray:
+    """Return `transposed(coords, bounding_axes(spec, coords))`, in a kernel."""
+    size, axes = coords.shape[1], varied_axes(coords)
+    if spec.kind != SQUARES or 2 * len(axes) >= size:
+        axes = np.empty(0 if spec.kind == FUNCTION else size, np.int32)
+        for axis in range(len(axes)):
+            axes[axis] = axis
+    columns = np.empty((len(axes), len(coords)))
+    _transpose_inner(coords, axes, columns)
+    return columns
 
 
 @jit_noalloc

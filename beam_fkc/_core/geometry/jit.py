@@ -93,6 +93,11 @@ def jit_alloc(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=True, **_INNER)(function)
 
 
+def inner_form(entry: Any) -> Any:
+    """Return a `jit_entry` kernel as `jit_alloc` compiles it, so that other kernels may call it."""
+    return jit_alloc(entry.py_func)
+
+
 def jit_noalloc(function: Callable[..., Any]) -> Any:
     """Compile a kernel that only other kernels call, and that allocates nothing.
 

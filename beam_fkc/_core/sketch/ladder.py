@@ -45,9 +45,9 @@ class Ladder(NamedTuple):
     @staticmethod
     def with_room(guesses: int, entries: int) -> "Ladder":
         """Allocate a ladder for a kernel to fill, with room for so many entries in each array."""
-        attractors = np.empty((2, entries), np.int32)
         starts = np.zeros((guesses + 1, 3), np.int32)
-        return Ladder(0, starts, attractors[0], attractors[1], np.empty(entries, REP))
+        v_attractors, c_attractors = np.empty(entries, np.int32), np.empty(entries, np.int32)
+        return Ladder(0, starts, v_attractors, c_attractors, np.empty(entries, REP))
 
     def trimmed(self, lowest: int, guesses: int) -> "Ladder":
         """Return a copy of the first guesses, with no room to spare."""
@@ -58,7 +58,7 @@ class Ladder(NamedTuple):
             self.v_attractors[:v_end].copy(),
             self.c_attractors[:c_end].copy(),
             # NumPy copies a structured array field by field, which is ten times slower.
-            self.reps[:rep_end].view(np.int64).copy().view(REP),
+            np.frombuffer(bytearray(self.reps[:rep_end].tobytes()), REP),
         )
 
     def for_fewer(self, k: int) -> "Ladder":

@@ -11,7 +11,9 @@ import functools
 import math
 import struct
 import warnings
-from typing import Any, Self
+from array import array
+from bisect import bisect_left
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -48,16 +50,53 @@ _NUMBERS = struct.Struct("<qqq")  # the points taken, the ladder's `lowest`, the
 _NO_LADDER = Ladder.with_room(1, 0)
 _NO_ROWS = np.empty(0, np.int64)
 
+#: Up to so many names of groups stay with the pool, whether or not it still has their points.
+_FEW_NAMES = 16
+
 #: So many stored distances are measured again, to notice another function of the same name.
 PAIRS_CHECKED = 8
 
-# A group's histogram has a row of ages, and a row of those points' running numbers in the group.
-# It keeps all of the newest 2 * _DENSITY points, and ever fewer of the older ones, so that a size
-# is over by at most 0.1%. Its first entry is before the window. If windows start on a known grid,
-# the last point before each start is kept too, and sizes are exact there.
-_Histograms = dict[Group, np.ndarray]
+# A group's histogram has ages, and those points' running numbers in the group. It keeps all of the
+# newest 2 * _DENSITY points, and ever fewer of the older ones, so that a size is over by at most
+# 0.1%. Its first entry is before the window. If windows start on a known grid, the last point
+# before each start is kept too, and sizes are exact there.
 _DENSITY = 1024
-_EMPTY_HISTOGRAM = np.array([[np.iinfo(np.int64).min // 2], [0]], np.int64)
+
+
+class _Histogram(NamedTuple):
+    """Counts one group's points. Python's arrays cost far less than NumPy's while they are few."""
+
+    ages: "array[int]"
+    numbers: "array[int]"  #: of the first entries, at least one; the others follow on without a gap
+
+    @staticmethod
+    def of(rows: np.ndarray) -> "_Histogram":
+        """Make it of a row of ages and a row of numbers."""
+        return _Histogram(array("q", rows[0].tobytes()), array("q", rows[1].tobytes()))
+
+    def rows(self) -> np.ndarray:
+        """Return all the ages and all the numbers, as two rows."""
+        ages, numbers = self
+        following = np.arange(numbers[-1] + 1, numbers[-1] + 1 + len(ages) - len(numbers))
+        return np.concatenate([ages, numbers, following]).reshape(2, -1)
+
+    def count_after(self, entry: int) -> int:
+        """Return the number of points that came after an entry."""
+        ages, numbers = self
+        if entry >= len(numbers):
+            return len(ages) - 1 - entry
+        return numbers[-1] - numbers[entry] + len(ages) - len(numbers)
+
+    def since(self, age: int) -> "_Histogram":
+        """Return it from the last entry before this age on."""
+        ages, numbers = self
+        first = bisect_left(ages, age) - 1
+        rest = numbers[first:] or array("q", [numbers[-1] + first + 1 - len(numbers)])
+        return _Histogram(ages[first:], rest)
+
+
+_Histograms = dict[Group, _Histogram]
+_EMPTY_HISTOGRAM = _Histogram(array("q", [np.iinfo(np.int64).min // 2]), array("q", [0]))
 
 
 class FastCopy:
@@ -65,7 +104,7 @@ class FastCopy:
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__ = self.__dict__.copy()
         return other
 
 
@@ -131,7 +170,7 @@ class SlidingWindow(FastCopy):
     def evict(self, now: int) -> None:
         """Forget the points of a time window that are before `now` less its length."""
         self._live = self._first_live(now)
-        if not self.num_retained:
+        if self._live == len(self._arrivals):
             self.pool, self._arrivals, self._ladder, self._live = None, _NO_ROWS, _NO_LADDER, 0
             self._histograms = {}
 
@@ -145,7 +184,7 @@ class SlidingWindow(FastCopy):
         live = self._first_live(now)
         count = gather(config.metric.spec, self._ladder, config.retention.k, live, rows, cover)
         rows, ages = rows[:count], self._ages(self.pool, self._arrivals)
-        since = self._since(int(ages[-1]) + 1 if now is None or config.micros is None else now)
+        since = self._since(ages.item(-1) + 1 if now is None or config.micros is None else now)
         return Coreset(
             self.pool.take(rows), cover[:count], ages[rows], since, self.group_sizes(since)
         )
@@ -177,7 +216,7 @@ class SlidingWindow(FastCopy):
         if now is None or self.config.micros is None or self.pool is None:
             return self._live
         assert self.pool.times is not None
-        return max(self._live, int(self.pool.times.searchsorted(now - self.config.micros)))
+        return max(self._live, bisect_left(self.pool.times.data, now - self.config.micros))
 
     def _feed_block(self, block: Points) -> None:
         config, taken = self.config, self.taken + block.size
@@ -190,12 +229,12 @@ class SlidingWindow(FastCopy):
             parts = [part._replace(vectors=part.vectors[:, :0]) for part in parts]
         points = Points.concat(parts)
         arrivals = np.concatenate([self._arrivals, np.arange(self.taken, taken)])
-        if config.retention.keeps_names:
-            points = points.trimmed()
+        if config.retention.keeps_names and (len(points.names) > _FEW_NAMES or config.attributes):
+            points = points.trimmed()  # Under a balance, each name is a part of the problem.
         ages, (group_index, params) = self._ages(points, arrivals), self._kernel_params(points)
-        since = self._since(int(ages[-1]) + 1)
+        since = self._since(ages.item(-1) + 1)
         histograms = self._counted(block, ages[-block.size :], since)
-        live = max(self._live, int(ages.searchsorted(since)))
+        live = max(self._live, bisect_left(ages.data, since))
         rows = BlockRows(_native(group_index), live, max(live, len(self._arrivals)))
         metric, before = config.metric, self._ladder
         if by_products:
@@ -210,7 +249,7 @@ class SlidingWindow(FastCopy):
                 RuntimeWarning,
                 stacklevel=1,
             )
-        self._check_size(len(kept), taken - int(arrivals[live]))
+        self._check_size(len(kept), taken - arrivals.item(live))
         pool = points.take(kept)
         if by_products:
             pool = pool._replace(vectors=_taken(old, new, kept))
@@ -219,15 +258,14 @@ class SlidingWindow(FastCopy):
 
     def _kernel_params(self, points: Points) -> tuple[np.ndarray, KernelParams]:
         """Return each point's entry in `reps_per_group`, and the parameters of an update."""
-        config, params = self.config, _params_of(self.config)
-        if reps := config.retention.reps_of_every_group:
-            groups, per_group = points.groups, np.full(len(points.names), reps, np.int32)
-            if Ineligible in map(type, points.names):  # They share one list, the last.
-                ineligible = np.array([type(name) is Ineligible for name in points.names])
-                groups = np.where(ineligible[groups], np.int32(len(per_group)), groups)
-                per_group = np.append(per_group, np.int32(1))
-            return groups, params._replace(reps_per_group=per_group)
-        return config.groups.group_index(points), params
+        config = self.config
+        if not config.retention.reps_of_every_group:
+            return config.groups.group_index(points), _params_of(config)
+        groups, count = points.groups, len(points.names)
+        if any_ineligible := Ineligible in map(type, points.names):  # They share the last list.
+            ineligible = np.array([type(name) is Ineligible for name in points.names])
+            groups = np.where(ineligible[groups], np.int32(count), groups)
+        return groups, _params_of(config, count, any_ineligible)
 
     def _counted(self, block: Points, ages: np.ndarray, since: int) -> _Histograms:
         config = self.config
@@ -264,7 +302,7 @@ class SlidingWindow(FastCopy):
         parts = [
             _NUMBERS.pack(self.taken, ladder.lowest, self._live),
             b"" if self.pool is None else self.pool.to_bytes(),
-            *(array.tobytes() for array in arrays),
+            *(each.tobytes() for each in arrays),
             *(_dump_histograms(self._histograms) if self.config.retention.counts_groups else ()),
         ]
         return envelope.encode(_KIND, _VERSION, parts)
@@ -324,7 +362,7 @@ class SlidingWindow(FastCopy):
         in_order = (arrivals[1:] > arrivals[:-1]).all() and (ages[1:] >= ages[:-1]).all()
         if not (in_order and arrivals[0] >= 0 and arrivals[-1] < self.taken):
             raise ValueError("its points are out of order")
-        if any(own[0, -1] > ages[-1] for own in self._histograms.values()):
+        if any(own.ages[-1] > ages[-1] for own in self._histograms.values()):
             raise ValueError("its group sizes are ahead of its points")
 
 
@@ -373,10 +411,15 @@ def _taken(old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def _params_of(config: Config) -> KernelParams:
+def _params_of(config: Config, groups: int = 0, any_ineligible: bool = False) -> KernelParams:
+    """Return an update's parameters. The last two arguments count where quotas follow windows."""
+    if reps := config.retention.reps_of_every_group:
+        per_group = np.array([reps] * groups + [1] * any_ineligible)
+    else:
+        per_group = np.maximum(config.groups.quotas, 1)
     return KernelParams(
         config.retention.k,
-        np.maximum(config.groups.quotas, 1).astype(np.int32),
+        per_group.astype(np.int32),
         config.retention.reps_any_group,
         config.delta,
         1 + config.options.beta,
@@ -385,9 +428,9 @@ def _params_of(config: Config) -> KernelParams:
     )
 
 
-def _native(array: np.ndarray) -> np.ndarray:
+def _native(values: np.ndarray) -> np.ndarray:
     """Copy a read-only or strided array, for which numba would compile every kernel again."""
-    return array if array.flags.carray else array.copy()
+    return values if values.flags.carray else values.copy()
 
 
 def _all_eligible(points: Points) -> Points:
@@ -406,23 +449,20 @@ def _with_block(
 ) -> _Histograms:
     """Return the histograms with a block's points added. `grid` is a window's length and step."""
     histograms, start = dict(histograms), 0
-    by_group = ages.take(block.groups.argsort(kind="stable"))
-    counts, steps = np.bincount(block.groups).tolist(), np.arange(1, block.size + 1)
+    by_group = array("q", ages.take(block.groups.argsort(kind="stable")).tobytes())
     name: Any
-    for name, count in zip(block.names, counts, strict=False):
-        new, start = by_group[start : start + count], start + count
-        if not count or type(name) is Ineligible:
-            continue
-        old = histograms.get(name, _EMPTY_HISTOGRAM)
-        both = np.empty((2, old.shape[1] + count), np.int64)
-        both[:, :-count], both[0, -count:] = old, new
-        np.add(steps[:count], old.item(1, -1), out=both[1, -count:])
-        is_dense = both.item(1, -1) - both.item(1, 0) < 2 * _DENSITY
-        histograms[name] = both if is_dense else _sparser(both, since, grid)
+    for name, count in zip(block.names, np.bincount(block.groups).tolist(), strict=False):
+        start += count
+        if count and type(name) is not Ineligible:
+            old = histograms.get(name, _EMPTY_HISTOGRAM)
+            both = _Histogram(old.ages + by_group[start - count : start], old.numbers)
+            if both.count_after(0) >= 2 * _DENSITY:
+                both = _Histogram.of(_sparser(both.rows(), since, grid))
+            histograms[name] = both
     return {
-        name: own if own.item(0, 1) >= since else own[:, own[0].searchsorted(since) - 1 :]
+        name: own if own.ages[1] >= since else own.since(since)
         for name, own in histograms.items()
-        if own.item(0, -1) >= since
+        if own.ages[-1] >= since
     }
 
 
@@ -440,16 +480,16 @@ def _sparser(histogram: np.ndarray, since: int, grid: tuple[int, int] | None) ->
 
 def _sizes_since(histograms: _Histograms, since: int) -> dict[Group, int]:
     return {
-        name: int(own[1, -1] - own[1, max(0, own[0].searchsorted(since) - 1)])
+        name: own.count_after(bisect_left(own.ages, since, 1) - 1)
         for name, own in histograms.items()
-        if own[0, -1] >= since
+        if own.ages[-1] >= since
     }
 
 
 def _dump_histograms(histograms: _Histograms) -> list[bytes]:
     names = sorted(histograms, key=by_name)
-    index = envelope.dump_json([[name, histograms[name].shape[1]] for name in names])
-    return [index, b"".join(histograms[name].tobytes() for name in names)]
+    index = envelope.dump_json([[name, len(histograms[name].ages)] for name in names])
+    return [index, b"".join(histograms[name].rows().tobytes() for name in names)]
 
 
 def _load_histograms(index: memoryview, data: memoryview) -> _Histograms:
@@ -460,5 +500,5 @@ def _load_histograms(index: memoryview, data: memoryview) -> _Histograms:
             raise ValueError("its group sizes do not add up")
         if (own[0, 1:] < own[0, :-1]).any() or (own[1, 1:] <= own[1, :-1]).any():
             raise ValueError("its group sizes are out of order")
-        histograms[name] = own
+        histograms[name] = _Histogram.of(own)
     return histograms

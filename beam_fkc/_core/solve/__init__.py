@@ -1,6 +1,7 @@
 """Choose fair centers of a coreset, and bound their quality: the rest of the paper's Query.
 
 - `query` is the entry point. It runs the steps in order, and has fixed places and sticky centers.
+- `plain` gives the same answers for many windows in one call, where they need only two steps.
 - `demand` works out what a query asks of a coreset's groups, or of a whole table.
 - `problem` says what a solver is asked, as plain data, and what it offers.
 - `instance` picks a solver for a coreset, and turns its centers into bounds on the whole window.

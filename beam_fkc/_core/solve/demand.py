@@ -1,5 +1,6 @@
 """Work out what a query asks of one coreset, and state that as a `Problem`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,9 @@ class Demand(NamedTuple):
             quotas = dict.fromkeys(_eligible(coreset.points), (0, k))
         if quotas is None:
             quotas = {**window_quotas(k, coreset.sizes or {})}
-        groups = config.groups if quotas is config.quotas else GroupTable.of(quotas, k)
+            groups = _table_of_shares(tuple([pair for pair in quotas.items() if pair[1]]))
+        else:
+            groups = config.groups if quotas is config.quotas else GroupTable.of(quotas, k)
         sizes = _sizes(groups, coreset.points)
         least, capacity = np.minimum(sizes, groups.lows), np.minimum(sizes, groups.quotas)
         if whole is not None and whole.radius is not None:
@@ -86,6 +89,12 @@ def _balanced(coreset: Coreset, asked: Any, k: int, is_strict: bool) -> Demand:
     shortfall = {name: n for name, n in zip(balance.names, misses.tolist(), strict=True) if n}
     choice = groups, groups.lows, capacity, counting.k
     return Demand(balance.quotas, k, *choice, shortfall, balance.widened(counts))
+
+
+@functools.lru_cache(maxsize=256)
+def _table_of_shares(shares: tuple[tuple[Group, Quota], ...]) -> GroupTable:
+    """Return the table of a window's shares of k. Many windows have the same."""
+    return GroupTable.of(dict(shares))
 
 
 def _eligible(points: Points) -> list[Group]:

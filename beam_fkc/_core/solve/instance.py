@@ -75,7 +75,7 @@ class Instance:
         self.coords = self.solver.space.coords  #: as `Space.coords`
         #: For each row, how far past it the points that were dropped likely lie.
         self.margin = np.zeros(rows)
-        slack = 0.0 if coreset.is_whole else _margins(coreset.cover, self.margin)
+        slack = 0.0 if coreset.is_whole else margins(coreset.cover, self.margin)
         #: Each fair choice from the window has a fair copy this near in the coreset.
         self.slack = math.inf if coreset.thinned else slack
         self.plan = _PAST_OUTLIERS if problem.n_outliers else _LOWEST_RADIUS
@@ -142,7 +142,7 @@ class Instance:
     def rounded_inward(self, optimum: float) -> float:
         """Lower a computed bound under the optimum by more than rounding can have raised it."""
         slack = self.slack if self.slack < math.inf else 0.0  # The bound then made no use of it.
-        return max(0.0, optimum - self.rounding(2 * (optimum + slack)))
+        return rounded_inward(self.metric, self.coords.shape[1], optimum, slack)
 
     def complete(self, picks: np.ndarray) -> Solution:
         """Return a solution with these centers, as far as the quotas allow, and enough more."""
@@ -156,7 +156,7 @@ class Instance:
         n_outliers = self.problem.n_outliers
         least_held = 1 if self.coreset.thinned else n_outliers + 1
         cover = self.coreset.cover if self.slack else _NO_COVER
-        radii = _radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
+        radii = radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
         return Solution(centers, min_dist, *radii)
 
     def polish(self, solution: Solution, plan: SearchPlan | None = None) -> Solution:
@@ -203,6 +203,11 @@ class Instance:
         return self.metric.rounding(distance, self.coords.shape[1])
 
 
+def rounded_inward(metric: Metric, width: int, optimum: float, slack: float) -> float:
+    """Do as `Instance.rounded_inward` does, for coords of this width."""
+    return max(0.0, optimum - metric.rounding(2 * (optimum + slack), width))
+
+
 def _solver_for(metric: Metric, vectors: Any, size: int, indexed: bool) -> Solver:
     """Return the solver that is fastest for so many centers and outliers among these points.
 
@@ -234,7 +239,7 @@ def _has_products(metric: Metric, axes: np.ndarray) -> bool:
 
 
 @jit_entry
-def _radius_bound(
+def radius_bound(
     spec: MetricSpec, cover: np.ndarray, min_dist: np.ndarray, n_outliers: int, least_held: int
 ) -> tuple[float, float]:
     """Return the radius on the coreset and a bound on the window's. Make `min_dist` true distances.
@@ -261,7 +266,7 @@ def _radius_bound(
 
 
 @jit_entry
-def _margins(cover: np.ndarray, margin: np.ndarray) -> float:
+def margins(cover: np.ndarray, margin: np.ndarray) -> float:
     """Write how far past each point the dropped ones likely lie; return the most that any can."""
     cell_radius, slack = np.empty(len(cover)), 0.0
     for row in range(len(cover)):

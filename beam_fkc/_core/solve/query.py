@@ -16,7 +16,7 @@ centers. That is a problem of the usual kind with the same optimum, so every gua
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ import numpy as np
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset, WindowSample
 from beam_fkc._core.geometry.costs import Costs
+from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.nearest import nearest
 from beam_fkc._core.points import Group, Points
 from beam_fkc._core.quotas import shared_out
@@ -114,17 +115,32 @@ def solve_coreset(
     centers = coreset.oldest_first(solution.centers)[n_fixed:]  # The places are older than all.
     kept = coreset.only(centers)
     outliers = coreset.points.take(coreset.oldest_first(left_out) if len(left_out) else slice(0))
-    # Any other point is near one of these, or so far that `rounding` allows for its lost digits.
     named = kept.points.vectors, outliers.vectors, config.fixed
-    lost = sum(config.metric.lost_digits(vectors) for vectors in named if len(vectors))
+    width = instance.coords.shape[1]
+    bound, optimum = reported_bounds(config.metric, width, solution.bound, query.optimum, named)
     return Answer(
         kept,
         outliers,
-        config.metric.reported(solution.bound + instance.rounding(solution.bound) + lost),
-        config.metric.reported(max(query.optimum - lost, 0.0)),
+        bound,
+        optimum,
         *_asked(query.demand, coreset, config),
         *(query.cluster_sizes(centers, left_out, count) if config.options.cluster_sizes else ()),
     )._replace(k_bound=query.k_bound, **(query.ranked(centers) if whole and whole.ranked else {}))
+
+
+def reported_bounds(
+    metric: Metric, width: int, bound: float, optimum: float, named: Iterable[np.ndarray]
+) -> tuple[float, float]:
+    """Return an answer's two bounds, rounded outward. `named` are the vectors that it lists."""
+    # Any other point is near one of these, or so far that `rounding` allows for its lost digits.
+    lost = sum([metric.lost_digits(vectors) for vectors in named if len(vectors)])
+    bound = bound + metric.rounding(bound, width) + lost
+    return metric.reported(bound), metric.reported(max(optimum - lost, 0.0))
+
+
+def bounds_meet(bound: float, optimum: float) -> bool:
+    """Say whether a solution is so near the optimum that no search is worth its while."""
+    return bound <= optimum * (1 + 1e-8)
 
 
 def _asked(demand: Demand, coreset: Coreset, config: Config) -> tuple[Any, Any, bool, int, Any]:
@@ -165,7 +181,7 @@ class _Query:
         while instance.patient and efforts[0] > 1:
             efforts.insert(0, max(efforts[0] / 10, 1.0))
         for effort in efforts:
-            if effort and self.solution.bound > self.optimum * (1 + 1e-8):
+            if effort and not bounds_meet(self.solution.bound, self.optimum):
                 instance.effort = effort
                 solution = instance.polish(self.solution)
                 self.solution, self.optimum = tighten(instance, solution, self.optimum)

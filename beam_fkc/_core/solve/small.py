@@ -33,25 +33,19 @@ class SmallSolver:
 
     def jones(self, problem: Problem, slack: float) -> tuple[np.ndarray, float]:
         picks = np.empty(problem.k, np.int64)
-        count, optimum = self._metric.run(_jones, Table.of(self.space, problem), slack, picks)
+        count, optimum = self._metric.run(jones_picks, Table.of(self.space, problem), slack, picks)
         return picks[:count], optimum
 
     def fill(self, problem: Problem, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centers, min_dist = np.empty(problem.k, np.int64), np.empty(len(problem.avoided))
-        self._metric.run(_fill, Table.of(self.space, problem), picks, centers, min_dist)
+        self._metric.run(fill_centers, Table.of(self.space, problem), picks, centers, min_dist)
         return centers, min_dist
 
     def search(
         self, problem: Problem, start: Solution, margin: np.ndarray, plan: SearchPlan, effort: float
     ) -> np.ndarray:
-        centers, table, n_outliers = (
-            start.centers.copy(),
-            Table.of(self.space, problem),
-            problem.n_outliers,
-        )
-        steps = math.ceil(
-            effort * (min(_STEPS * (problem.k + n_outliers), len(margin) + 2 * n_outliers) + 16)
-        )
+        centers, table = start.centers.copy(), Table.of(self.space, problem)
+        steps = search_steps(problem.k, len(margin), problem.n_outliers, effort)
         with Progress("improving the centers", steps) as progress:
             for done in range(0, steps, _MOST_STEPS):
                 progress.show(done)
@@ -61,9 +55,16 @@ class SmallSolver:
         return centers
 
 
+def search_steps(k: int, rows: int, n_outliers: int, effort: float) -> int:
+    """Return how many steps a search takes."""
+    return math.ceil(effort * (min(_STEPS * (k + n_outliers), rows + 2 * n_outliers) + 16))
+
+
 @jit_entry
-def _jones(spec: MetricSpec, table: Table, slack: float, picks: np.ndarray) -> tuple[int, float]:
-    """Write to `picks`, which has room for all the centers, those that `_fill` is to complete.
+def jones_picks(
+    spec: MetricSpec, table: Table, slack: float, picks: np.ndarray
+) -> tuple[int, float]:
+    """Write to `picks`, which has room for all the centers, those for `fill_centers` to go on from.
 
     Return their number, and a bound under the optimum. Each fair choice from the window must have a
     fair copy within `slack` among these points.
@@ -160,7 +161,7 @@ def match_one_more(cost: np.ndarray, table: Table, pivot: int, match: np.ndarray
 
 
 @jit_entry
-def _fill(
+def fill_centers(
     spec: MetricSpec, table: Table, picks: np.ndarray, centers: np.ndarray, min_dist: np.ndarray
 ) -> None:
     """Write all the centers, starting from `picks`, and each row's reduced distance to them."""

@@ -15,6 +15,7 @@ from beam_fkc._core.coreset import Coreset
 from beam_fkc._operator.outputs import TimedSummary, solve_next, summarise
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo
+from beam_fkc._operator.solving import with_answers
 from beam_fkc._operator.store import VALUE_BYTES
 from beam_fkc._operator.summary_record import SummaryRecord, with_defaults
 
@@ -66,9 +67,13 @@ class SolveBatch:
 
     def summaries(self, settings: Settings) -> Iterator[TimedSummary]:
         """Solve each coreset, and yield its timestamp and its summary."""
-        for timestamp, window, content in self.tasks:
-            if isinstance(content, Coreset):
-                content = summarise(self.key, WindowCoreset(window, content), settings)
+        tasks = (
+            (timestamp, self.key, WindowCoreset(window, own) if isinstance(own, Coreset) else own)
+            for timestamp, window, own in self.tasks
+        )
+        for timestamp, key, content in with_answers(tasks, settings):
+            if isinstance(content, WindowCoreset):
+                content = summarise(key, content, settings)
             yield timestamp, content
 
     def to_bytes(self) -> bytes:

@@ -42,6 +42,7 @@ from beam_fkc._operator.outputs import REJECTED, DeadLetter, output_key, solve_n
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.shards import LocalShards
 from beam_fkc._operator.sketch import LocalSketch, WindowCoreset, WindowSketch
+from beam_fkc._operator.solving import with_answers
 from beam_fkc._operator.store import Store
 from beam_fkc._records.mapping import map_table
 
@@ -161,7 +162,8 @@ class _FileRun:
         """Give each stretch to its key's operator, and solve the windows that it closes."""
         for stored_key, points, last in stretches:
             key = self._keys.pop(stored_key, None) or self._new_key(stored_key)
-            for outputs in _batches(key.operator.on_sorted(points, last)):
+            made = ((None, key.name, output) for output in key.operator.on_sorted(points, last))
+            for outputs in _batches(each for _, _, each in with_answers(made, self._settings)):
                 self._summaries.extend(self._solved(key, outputs))
             if self._labeler is not None:
                 self._labeler.end_stretch(key.name, points, last)

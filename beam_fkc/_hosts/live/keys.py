@@ -18,6 +18,7 @@ from beam_fkc._operator.operator import Gauges, KeyOperator
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, output_key, solve_next
 from beam_fkc._operator.settings import FOREVER, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo
+from beam_fkc._operator.solving import Tagged, with_answers
 from beam_fkc._operator.store import Store
 from beam_fkc._operator.windows import KeyOutput
 from beam_fkc._records.mapping import Mapped
@@ -48,6 +49,10 @@ class LiveKey:
     seen: int = 0  #: the wall time of the gauges
     sticky: Coreset | None = None  #: the last summary's centers
     operator: KeyOperator | None = None  #: while it is open, the store may be behind it
+
+
+#: An operator's output, after its key's state and name.
+_Made = Tagged[LiveKey]
 
 
 class _TimerQueue:
@@ -125,7 +130,7 @@ class LiveKeys:
         rejects = zip(batch.rejected_rows, batch.rejected, strict=True)
         dead: list[tuple[int, NamedOutput]] = [(row, (REJECTED, entry)) for row, entry in rejects]
         streams = [self._add_to(key, blocks, now, behind, dead) for key, blocks in by_key.items()]
-        yield from map(itemgetter(1), heapq.merge(*streams, key=itemgetter(0)))
+        yield from self._named(map(itemgetter(1), heapq.merge(*streams, key=itemgetter(0))))
         yield from map(itemgetter(1), sorted(dead, key=itemgetter(0)))
 
     def fire(
@@ -139,6 +144,19 @@ class LiveKeys:
 
         Those that are left at a stop fire in a later run.
         """
+        return self._named(self._fired(watermark, progress, now, stopped))
+
+    def pause(self, now: int, stopped: Callable[[], bool]) -> Iterator[NamedOutput]:
+        """Close what the last records have passed, as the input ends and the stream goes on."""
+        return self._named(self._paused(now, stopped))
+
+    def finish(self, now: int) -> Iterator[NamedOutput]:
+        """End the stream, and yield every window that is left."""
+        return self._named(self._ended(now))
+
+    def _fired(
+        self, watermark: int | None, progress: int | None, now: int, stopped: Callable[[], bool]
+    ) -> Iterator[_Made]:
         for _, key in self.event_timers.due(watermark):
             operator = self._open(key)
             yield from self._all(key, operator, operator.on_watermark(watermark or 0, now), now)
@@ -150,16 +168,14 @@ class LiveKeys:
             if stopped():
                 return
 
-    def pause(self, now: int, stopped: Callable[[], bool]) -> Iterator[NamedOutput]:
-        """Close what the last records have passed, as the input ends and the stream goes on."""
+    def _paused(self, now: int, stopped: Callable[[], bool]) -> Iterator[_Made]:
         for key in self.processing_timers.keys_until(now + LAPSE):
             if stopped():
                 return
             operator = self._open(key)
             yield from self._all(key, operator, operator.on_pause(), now)
 
-    def finish(self, now: int) -> Iterator[NamedOutput]:
-        """End the stream, and yield every window that is left."""
+    def _ended(self, now: int) -> Iterator[_Made]:
         for key in sorted(self.held):
             operator = self._open(key)
             yield from self._all(key, operator, operator.on_watermark(FOREVER), now)
@@ -171,9 +187,10 @@ class LiveKeys:
         now: int,
         behind: bool,
         dead: list[tuple[int, NamedOutput]],
-    ) -> Iterator[tuple[int, NamedOutput]]:
-        """Yield the key's summaries, and add its dead letters to `dead`, each with its row."""
+    ) -> Iterator[tuple[int, _Made]]:
+        """Yield the key's windows, and add its dead letters to `dead`, each with its row."""
         operator, row = self._open(key), 0
+        held, name = self.held[key], output_key(key, self._settings)
         if behind:  # The time since the key's last records was the run's, and no pause of theirs.
             operator.state.clock.heard = now
         for block, rows in _in_arrival_order(blocks):
@@ -181,10 +198,10 @@ class LiveKeys:
                 if isinstance(made, WindowCoreset):
                     first = operator.reached.searchsorted(self._due_after(made.window), "right")
                     row = max(row, rows.item(min(int(first), len(rows) - 1)))
-                    yield from ((row, output) for output in self._outputs(key, made))
+                    yield row, (held, name, made)
                 else:
                     assert isinstance(made, DeadLetter)
-                    dead += zip(_rows_of(made, block, rows), self._outputs(key, made), strict=True)
+                    dead += zip(_rows_of(made, block, rows), self._entries(name, made), strict=True)
         self._close(key, operator, now)
 
     def _due_after(self, window: WindowInfo) -> int:
@@ -195,19 +212,23 @@ class LiveKeys:
 
     def _all(
         self, key: str, operator: KeyOperator, outputs: Iterable[KeyOutput], now: int
-    ) -> Iterator[NamedOutput]:
+    ) -> Iterator[_Made]:
+        held, name = self.held[key], output_key(key, self._settings)
         for made in outputs:
-            yield from self._outputs(key, made)
+            yield held, name, made
         self._close(key, operator, now)
 
-    def _outputs(self, key: str, made: KeyOutput) -> Iterator[NamedOutput]:
-        name, settings, held = output_key(key, self._settings), self._settings, self.held[key]
-        if isinstance(made, DeadLetter):
-            yield from ((made.output, entry) for entry in made.entries(name, settings.fields))
-        else:
-            assert isinstance(made, WindowCoreset)  # only a sharded sketch gives fragments
-            summary, held.sticky = solve_next(held.sticky, name, made, settings)
-            yield SUMMARIES, summary
+    def _named(self, outputs: Iterable[_Made]) -> Iterator[NamedOutput]:
+        """Turn the operators' outputs into summaries and dead letters."""
+        for held, name, made in with_answers(outputs, self._settings):
+            if isinstance(made, DeadLetter):
+                yield from self._entries(name, made)
+            else:  # Only a sharded sketch gives fragments.
+                summary, held.sticky = solve_next(held.sticky, name, made, self._settings)
+                yield SUMMARIES, summary
+
+    def _entries(self, name: str | None, dead: DeadLetter) -> Iterator[NamedOutput]:
+        return ((dead.output, entry) for entry in dead.entries(name, self._settings.fields))
 
     def _open(self, key: str) -> KeyOperator:
         if (held := self.held.get(key)) is None:
