@@ -75,7 +75,7 @@ _HELP = {
     "k": "How many centers there are in all, within the ranges of quotas. Without quotas, they "
     "are shared out by each window's own group sizes.",
     "scale": "Factors by which features are multiplied, as in a=10,b=0.5.",
-    "window": "A duration (24h) or a count (10000pts).",
+    "window": "A duration (24h); a day, week or month of the calendar; or a count (10000pts).",
 }
 
 
@@ -164,7 +164,7 @@ def _parameter(option: Option) -> _Parameter:
     default = _DEFAULTS.get(name, option.default_text)
     if default and name != "id":  # Messages have no row numbers.
         text += f" The default is {str(default).lower() if flag.metavar is None else default}."
-    required = option.default is dataclasses.MISSING or name == "every"
+    required = option.default is dataclasses.MISSING
     return _Parameter(name, text.replace("`", ""), required, _regex(option))
 
 

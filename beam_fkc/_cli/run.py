@@ -30,6 +30,7 @@ from beam_fkc._cli.flags import (
 from beam_fkc._errors import UsageError
 from beam_fkc._hosts.places import KAFKA, STANDARD, is_stream
 from beam_fkc._options import checks, parsing
+from beam_fkc._options.spans import CALENDAR_UNITS
 from beam_fkc._package import hide_slow_libraries
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ _DESCRIPTION = f"""\
 {EXAMPLES}
 For each window it writes a few records as centers: every record is within `radius_bound` of
 one, each group gives its quota, and no such choice gets under `optimum_bound`. It needs --k or
---quota, and --every unless the window is `all`.
+--quota, and --every unless the window is `all`, `day`, `week` or `month`.
 
 INPUT is CSV, JSON, GeoJSON, Parquet, Avro, Arrow, .npy or .xlsx files, compressed or not, or
 folders of them; or one stream: - for JSON lines on standard input, a file of them with --follow,
@@ -255,7 +256,8 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
     """
     if args.balance is not None:
         _check_balance_flags(args)
-    whole = (args.window or "").strip().lower() == "all"
+    window, every = ((span or "").strip().lower() for span in (args.window, args.every))
+    whole = window == "all"
     ways = [flag for name, flag in _WAYS_TO_QUOTAS.items() if vars(args)[name] is not None]
     given = {
         "an INPUT file": inputs,
@@ -263,7 +265,7 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
         "--group": args.group or not args.quotas,
         "--quota or --k (or --k-per-window)": ways,
         "--window": args.window,
-        "--every": args.every or whole,
+        "--every": args.every or whole or window in CALENDAR_UNITS,
         "--output": args.output,
     }
     if missing := [name for name, value in given.items() if not value]:
@@ -278,7 +280,11 @@ def _check_flags(parser: Parser, args: argparse.Namespace, inputs: list[str]) ->
         raise UsageError("--window all gives one summary, so --sticky has no centers to keep")
     if args.time is None and (args.time_unit or args.time_format):
         raise UsageError("--time-unit and --time-format say how to read --time, which is missing")
-    if args.time is None and args.timezone is not None:
+    if (
+        args.time is None
+        and args.timezone is not None
+        and not CALENDAR_UNITS.keys() & {window, every}
+    ):
         raise UsageError("--timezone says how to read --time, which is missing")
     if args.quotas_by_key is not None and args.key is None:
         raise UsageError("--quotas-by-key needs --key, the column of keys")

@@ -3,7 +3,7 @@
 Each option was checked on its own when it was given. The rules that tie options together are here.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ from beam_fkc._core.points import NO_GROUP, Group, Points
 from beam_fkc._core.quotas import GroupTable, Question, by_name
 from beam_fkc._options.catalog import DEFAULT_DELTA, SketchOptions
 from beam_fkc._options.checks import Quota, high_of, low_of, number_of_centers
+
+LastEnd = Callable[[np.ndarray], np.ndarray]
 
 #: A capped sketch keeps its balls apart by spans of one window's length, and a window meets two.
 GENERATIONS = 2
@@ -46,20 +48,21 @@ class Retention(NamedTuple):
 class Config:
     """Holds a sketch's options, and all that follows from them.
 
-    `every` is the step between queries, where it is known; group sizes are exact at those queries.
-    Without `limits_groups`, it is the caller that keeps a window's groups under their limit. A
-    `metric` takes the place of the option, which cannot hold a matrix of costs.
+    Where the windows to be queried are known, `last_end` gives for each age the end of the last one
+    that has begun by then; group sizes are exact in those windows. Without `limits_groups`, it is
+    the caller that keeps a window's groups under their limit. A `metric` takes the place of the
+    option, which cannot hold a matrix of costs.
     """
 
     def __init__(
         self,
         options: SketchOptions,
-        every: int | None = None,
+        last_end: LastEnd | None = None,
         limits_groups: bool = True,
         metric: Metric | None = None,
     ) -> None:
         window = options.window
-        self.options, self.every, self.limits_groups = options, every, limits_groups
+        self.options, self.last_end, self.limits_groups = options, last_end, limits_groups
         #: The length of a count window, or of a time window. With neither, nothing expires.
         self.points = window if isinstance(window, int) else None
         self.micros = window // _MICROSECOND if isinstance(window, timedelta) else None

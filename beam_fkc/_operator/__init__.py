@@ -9,6 +9,7 @@ A host supplies a `Store` and the clocks, and drives `KeyOperator`. A point then
     blocks          blocks of points, their one order, and the buffer in which they wait
     clock           how far a key's records say that the stream has come
     admission       the points that are refused for their year, their length or their group
+    edges           where windows and panes begin and end, by a duration or by the calendar
     windows         cuts the ordered points into windows, and feeds the sketch
     sketch          the key's sketch, which also takes points that come behind
     shards          the same sketch, spread over several workers

@@ -31,7 +31,7 @@ _FEW_ROWS = 32
 
 def out_of_years(times: np.ndarray, settings: Settings) -> np.ndarray | None:
     """Flag the times whose windows cannot be written as dates, or return None if all can."""
-    first, last = _writable_times(settings)
+    first, last = settings.edges.writable if settings.window.micros else (FIRST_MICROS, LAST_MICROS)
     least, most = span_of(times) if len(times) else (first, last)
     if first <= least and most <= last:
         return None
@@ -196,12 +196,3 @@ class WindowGroups:
     def _expire(self, since: int) -> None:
         while self._ages and next(iter(self._ages.values())) < since:
             self._ages.popitem(last=False)
-
-
-def _writable_times(settings: Settings) -> tuple[int, int]:
-    """Return the first and last time whose windows all lie in the years 1 to 9999."""
-    if (length := settings.config.micros) is None:
-        return FIRST_MICROS, LAST_MICROS
-    every = settings.every
-    first_end, last_end = -(-(FIRST_MICROS + length) // every) * every, LAST_MICROS // every * every
-    return max(FIRST_MICROS, first_end - every), min(LAST_MICROS, last_end + every - length - 1)

@@ -291,7 +291,7 @@ class KeyOperator:
             return 1
         to = np.maximum.accumulate(readings[:-1]) - settings.lag
         if settings.config.micros is not None:
-            to -= to % settings.every
+            to = settings.edges.end_by(to)
             passed = (times[1:] < to) & (to > self.state.cursor.emitted)
         else:
             passed = times[1:] < to

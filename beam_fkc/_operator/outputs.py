@@ -221,7 +221,7 @@ def _record_of(
     if window.end is None:
         position_time = _iso_time(window.time)
     else:
-        start, end = _iso_time(window.end - (config.micros or 0)), _iso_time(window.end)
+        start, end = _iso_time(settings.edges.start_of(window.end)), _iso_time(window.end)
     chosen, left_out = with_own_times(answer.centers), with_own_times(answer.outliers)
     centers, places = chosen.size, answer.fixed.tolist()
     sizes = [None] * (centers + len(places)) if answer.sizes is None else answer.sizes.tolist()

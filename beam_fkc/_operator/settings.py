@@ -14,12 +14,11 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from beam_fkc._core import envelope
 from beam_fkc._core.config import Config
 from beam_fkc._core.points import NO_GROUP
 from beam_fkc._limits import MAX_K
+from beam_fkc._operator.edges import CalendarEdges, Edges, FixedEdges
 from beam_fkc._options import checks
 from beam_fkc._options.catalog import DEFAULT_IDLE, QueryOptions, SketchOptions, TransformOptions
 from beam_fkc._options.declare import Stored, declared
@@ -78,7 +77,9 @@ class Settings:
     fields: Fields
     config: Config
     query: QueryOptions
-    every: int  #: microseconds or points, like the window; FOREVER for the whole input
+    window: Span
+    step: Span  #: between summaries
+    edges: Edges  #: in microseconds or points, like the window
     clock: str
     max_delay: int
     horizon: int  #: how far in the future a record may be, and wait for its window
@@ -92,7 +93,10 @@ class Settings:
     def of(options: TransformOptions, fields: Fields) -> "Settings":
         """Check the options together. `fields` are theirs, with any patterns expanded."""
         window = parse_span(options.window)
-        period = _period(window, parse_span(options.every))
+        step = _step(window, parse_span(options.every))
+        if fields.timezone is not None and fields.time is None and not step.calendar:
+            raise ValueError("a time zone needs a time column, or windows that follow the calendar")
+        edges, period = _edges(window, step, fields.timezone or "UTC"), step.micros or 0
         clock = options.clock or ("watermark" if fields.time is None else "data")
         if window == Span() and options.forget_after is not None:
             raise ValueError("forget_after has no meaning when the window is the whole input")
@@ -107,7 +111,7 @@ class Settings:
         sketch = SketchOptions.picked_from(
             options,
             **_centers(options, fields.groups),
-            window=timedelta(microseconds=window.micros) if window.micros else window.points,
+            window=timedelta(microseconds=edges.longest) if window.micros else window.points,
             scale=scale_of(options.scale, fields, options.metric),
         )
         idle = _micros(options.idle or (DEFAULT_IDLE if clock == "data" else None), None)
@@ -118,9 +122,13 @@ class Settings:
         common = Settings(
             options=options,
             fields=fields,
-            config=Config(sketch, None if window == Span() else period, limits_groups=False),
+            config=Config(
+                sketch, None if window == Span() else edges.last_end, limits_groups=False
+            ),
             query=QueryOptions.picked_from(options),
-            every=period,
+            window=window,
+            step=step,
+            edges=edges,
             clock=clock,
             max_delay=_micros(options.max_delay, jitter if clock == "data" else 0) or 0,
             horizon=_micros(options.max_jump, max(DAY, 2 * longest)) or 0,
@@ -178,6 +186,11 @@ class Settings:
         by_key = {key: own.with_topic(topic) for key, own in self.by_key.items()}
         return replace(self, topic=topic, by_key=by_key)
 
+    @cached_property
+    def every(self) -> int:
+        """Return the usual step between summaries, or FOREVER for the whole input."""
+        return self.step.micros or self.step.points or FOREVER
+
     @property
     def whole_input(self) -> bool:
         """Say whether the whole input is one window."""
@@ -192,11 +205,6 @@ class Settings:
     def has_one_length(self) -> bool:
         """Say whether all vectors are of one length. That of a lone feature may vary."""
         return len(self.fields.features) > 1 or self.fields.dimensions is not None
-
-    def panes_of(self, times: Any) -> Any:
-        """Return the start of each time's pane: a stretch in which no window starts or ends."""
-        length, every = self.config.micros or 0, self.every
-        return np.maximum(times // every * every, (times + length) // every * every - length)
 
     @property
     def sticky(self) -> float | None:
@@ -217,11 +225,11 @@ class Settings:
     def described(self) -> bytes:
         """Return the window and the options of columns that are set, as summaries record them."""
         config, values = self.config, vars(self.fields)
-        spans = {"window": config.micros or config.points or 0, "every": self.every}
+        spans = {"window": self.window, "every": self.step}
         if self.whole_input:
             options: dict[str, Any] = {"window": "all"}
         else:
-            options = {n: spelled_span(span, bool(config.points)) for n, span in spans.items()}
+            options = {name: spelled_span(span) for name, span in spans.items()}
         options |= {name: values[name] for name in _DESCRIBED if values[name]}
         if self.fields.categorical:
             options["categorical"] = dict(self.fields.categorical)
@@ -238,8 +246,8 @@ class Settings:
             | vars(config.options)
             | config.resolved
             | {
-                "window": self._spelled(config.micros or config.points),
-                "every": self._spelled(self.every),
+                "window": _stored_span(self.window),
+                "every": _stored_span(Span(FOREVER) if self.whole_input else self.step),
                 "shards": self.shards if self.shards > 1 else None,
                 "sticky": None if self.sticky is None else True,
             }
@@ -308,24 +316,39 @@ class Settings:
             )
         return bool(changed)
 
-    def _spelled(self, length: int | None) -> str:
-        if self.config.micros is None or length is None:
-            return f"{length}pts"
-        return f"{length}us" if length % 1_000_000 else f"{length // 1_000_000}s"
+
+def _stored_span(span: Span) -> str:
+    """Return a span as fingerprints spell it."""
+    if span.calendar or span.micros is None:
+        return span.calendar or f"{span.points}pts"
+    return f"{span.micros}us" if span.micros % SECOND else f"{span.micros // SECOND}s"
 
 
-def _period(window: Span, every: Span) -> int:
-    """Return the step between summaries, in the window's unit."""
+def _step(window: Span, every: Span) -> Span:
+    """Return the step between summaries. Refuse one that does not go with the window."""
     if window == Span():
         if every != Span():
             raise ValueError("the whole input is summarised once: leave out every, or set a window")
-        return FOREVER
+        return every
     if every == Span():
+        if window.calendar:
+            return window
         raise ValueError("every is needed with a window: say how often to summarise it")
-    period = every.points if window.points else every.micros
-    if period is None:
+    if (window.points is None) != (every.points is None):
         raise ValueError("window and every must both be durations or both be counts of points")
-    return period
+    if window.calendar and not every.calendar:
+        raise ValueError(
+            f"a {window.calendar} of the calendar begins and ends at midnight, so it cannot be "
+            f"summarised every {spelled_span(every)}: let every be 'day', 'week' or 'month', or "
+            f"give the window a duration, such as '{spelled_span(Span(micros=window.micros))}'"
+        )
+    return every
+
+
+def _edges(window: Span, step: Span, zone: str) -> Edges:
+    if step.calendar:
+        return CalendarEdges(window, step.calendar, zone)
+    return FixedEdges(window.micros or window.points or 0, step.micros or step.points or FOREVER)
 
 
 def _micros(delay: SpanLike, default: int | None) -> int | None:

@@ -126,7 +126,7 @@ class LocalSketch:
     def feed(self, points: Points) -> tuple[()]:
         newest = None if self._settings.config.micros is None else _newest(self._sketch)
         if newest is not None and times_of(points)[0] < newest:
-            if earlier := int(times_of(points).searchsorted(self._settings.panes_of(newest))):
+            if earlier := int(times_of(points).searchsorted(self._settings.edges.pane_of(newest))):
                 self._set_aside(points.take(slice(earlier)))
             points = _not_before(newest, points.take(slice(earlier, None)))
         if points.size:
@@ -140,7 +140,9 @@ class LocalSketch:
         """Return a window's coreset, and forget the points that are before the window."""
         if (end := window.end) is None:
             return self._sketch.coreset()
-        self._evict(end)
+        # A sketch reaches back from `now` by the longest that a window can be.
+        now = (since := self._settings.edges.start_of(end)) + self._settings.edges.longest
+        self._evict(since, now)
         sketches = [sketch for start, sketch in sorted(self._panes.items()) if start < end]
         # The sketch may have been begun for a later window, before this one's points came.
         if (newest := _newest(self._sketch)) is None or newest < end:
@@ -149,7 +151,7 @@ class LocalSketch:
             sketches.append(loose := self._open())
             if self._loose is not None:
                 loose.feed(self._loose.take(slice(times_of(self._loose).searchsorted(end))))
-        coresets = [sketch.coreset(end) for sketch in sketches]
+        coresets = [sketch.coreset(now) for sketch in sketches]
         return coresets[0] if len(coresets) == 1 else Coreset.union(coresets)
 
     def discard(self) -> tuple[()]:
@@ -179,7 +181,7 @@ class LocalSketch:
             points = Points.concat([self._loose, points])
             points = points.take(np.argsort(times_of(points), kind="stable"))
         starts, firsts, sizes = np.unique(
-            self._settings.panes_of(times_of(points)), return_index=True, return_counts=True
+            self._settings.edges.pane_of(times_of(points)), return_index=True, return_counts=True
         )
         crowded = sizes >= _MOST_LOOSE
         for start, first, size in np.column_stack([starts, firsts, sizes])[crowded].tolist():
@@ -188,9 +190,8 @@ class LocalSketch:
             pane.feed(_not_before(start if newest is None else newest, points.take(own)))
         self._keep_loose(points.take(np.flatnonzero(~np.repeat(crowded, sizes))))
 
-    def _evict(self, end: int) -> None:
-        start = end - (self._settings.config.micros or 0)
-        self._sketch.evict(end)
+    def _evict(self, start: int, now: int) -> None:
+        self._sketch.evict(now)
         self._panes = {own: pane for own, pane in self._panes.items() if own >= start}
         if self._loose is not None:
             self._keep_loose(

@@ -9,7 +9,6 @@ that comes behind those that were taken just goes with the next slice.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -59,8 +58,7 @@ class WindowState:
 
     def count_in(self, start: int, count: int) -> None:
         """Add points to the pane with this start."""
-        if count:
-            self.panes[start] = self.panes.get(start, 0) + count
+        self.panes[start] = self.panes.get(start, 0) + count
 
     def count_before(self, end: int) -> int:
         """Count the points of the panes before `end`."""
@@ -232,7 +230,7 @@ class Windows(ABC):
 
 
 class TimeWindows(Windows):
-    """Runs windows of a fixed duration, which end at the multiples of `every`."""
+    """Runs windows of time, which begin and end where the settings' `Edges` say."""
 
     @property
     def has_sketch(self) -> bool:
@@ -255,15 +253,14 @@ class TimeWindows(Windows):
         return earliest_of(self._cursor.next_end, self.due_at(earliest)) or 0
 
     def due_at(self, time: int) -> int:
-        return self._end_after(max(time, self._cursor.emitted))
+        return self._settings.edges.end_after(max(time, self._cursor.emitted))
 
     def due_before(self, to: int) -> int:
-        return to if to == FOREVER else to // self._settings.every * self._settings.every
+        return to if to == FOREVER else self._settings.edges.end_by(to)
 
     def missed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Flag them by the last emitted window, since a key's summaries come in order."""
-        every, emitted = self._settings.every, self._cursor.emitted
-        last_ends = (times + self._length) // every * every
+        last_ends, emitted = self._settings.edges.last_end(times), self._cursor.emitted
         some = (times < emitted) & (times < last_ends)  # A short window leaves times in none.
         return some, some & (last_ends <= emitted)
 
@@ -275,16 +272,9 @@ class TimeWindows(Windows):
     def can_forget(self, to: int) -> bool:
         return not self.has_sketch and self._forget_at() <= to
 
-    @cached_property
-    def _length(self) -> int:
-        return self._settings.config.micros or 0
-
     def _forget_at(self) -> int:
         last = NO_TIME if self._cursor.last_taken is None else self._cursor.last_taken
-        return last + self._length + (self._settings.forget_after or 0)
-
-    def _end_after(self, time: int) -> int:
-        return (time // self._settings.every + 1) * self._settings.every
+        return last + (self._settings.window.micros or 0) + (self._settings.forget_after or 0)
 
     def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
         times = times_of(points)
@@ -298,8 +288,8 @@ class TimeWindows(Windows):
 
     def _take_period(self, points: Points, end: int, whole: bool) -> Iterator[SketchOutput]:
         """Feed the points before `end`: all of them, or else only full slices."""
-        times = times_of(points)
-        start, stop = times.searchsorted((end - self._length, end)).tolist()
+        times, since = times_of(points), self._settings.edges.start_of(end)
+        start, stop = times.searchsorted((since, end)).tolist()
         start = max(start, self.taken)  # a window shorter than `every` skips points
         if not whole:
             stop -= (stop - start) % BLOCK
@@ -307,30 +297,26 @@ class TimeWindows(Windows):
             piece, state, refused = points.take(slice(row, min(row + BLOCK, stop))), self._state, []
             if state.groups is not None:
                 ages = self._ages(times_of(piece))
-                refused = state.groups.admit_by_time(piece, ages, end - self._length)
+                refused = state.groups.admit_by_time(piece, ages, since)
             fed = yield from self._feed(piece, refused)
-            self._count(times_of(fed), end)
+            self._count(times_of(fed))
             self._cursor.next_end = end
         self._move_cursor(times, stop)
 
-    def _count(self, times: np.ndarray, end: int) -> None:
-        """Count sorted times that are before `end`. Most are in the two panes of its period."""
-        state, every = self._state, self._settings.every
-        inner_start = end - self._length % every  # of a later window, unless that is `end` too
-        behind, middle = times.searchsorted((end - every, inner_start)).tolist()
-        if behind:
-            starts, counts = np.unique(self._settings.panes_of(times[:behind]), return_counts=True)
-            for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
-                state.count_in(start, count)
-        state.count_in(end - every, middle - behind)
-        state.count_in(inner_start, len(times) - middle)
+    def _count(self, times: np.ndarray) -> None:
+        """Count sorted times in their panes, which are seldom more than two."""
+        state, edges, row = self._state, self._settings.edges, 0
+        while row < len(times):
+            stop = int(times.searchsorted(edges.pane_after(time := times.item(row))))
+            state.count_in(edges.pane_of(time), stop - row)
+            row = stop
 
     def _close_window(self, end: int) -> Iterator[SketchOutput]:
-        state, cursor = self._state, self._cursor
+        state, cursor, edges = self._state, self._cursor, self._settings.edges
         window = WindowInfo(
             end, None, state.count_before(end), end - 1, self._cut_short, cursor.late
         )
-        state.forget_before(end + self._settings.every - self._length)
+        state.forget_before(edges.start_of(edges.end_after(end)))
         yield from state.sketch.close_window(window, last=not state.panes)
         cursor.emitted, cursor.late = end, 0
         if state.panes:

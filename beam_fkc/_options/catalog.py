@@ -603,7 +603,8 @@ class ColumnOptions(Options):
     timezone: str | None = field(
         default=None,
         metadata=option(
-            "The zone of times that have none, as in Europe/Rome or +02:00.",
+            "The zone of times that have none, and of the calendar that windows follow, as in "
+            "Europe/Rome or +02:00.",
             checks.text,
             Flag("columns", "Z"),
             stored=Stored.IF_KNOWN,
@@ -664,10 +665,15 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
     )
     window: SpanLike = field(
         metadata=option(
-            "A duration ('24h'), a count ('10000pts'), or 'all' for a whole bounded input. In "
-            "Python, also a timedelta, or None for 'all'.",
+            "A duration ('24h'); a 'day', 'week' or 'month' of the calendar; a count ('10000pts'); "
+            "or 'all' for a whole bounded input. In Python, also a timedelta, or None for 'all'.",
             checks.span,
-            Flag("windows", "SPAN", help="A duration (24h), a count (10000pts), or all."),
+            Flag(
+                "windows",
+                "SPAN",
+                help="A duration (24h); a day, week or month of the calendar; a count (10000pts); "
+                "or all.",
+            ),
             stored=Stored.ALWAYS,
             page="windows.md#windows",
         )
@@ -675,10 +681,13 @@ class TransformOptions(_Search, _Retention, ColumnOptions):
     every: SpanLike = field(
         default=None,
         metadata=option(
-            "The step between summaries, of the same kind as `window`: 1h, or 1000pts.",
+            "The step between summaries: a duration (1h), or a day, week or month of the calendar. "
+            "For a `window` of points, it is a count (1000pts).",
             checks.span,
             Flag("windows", "SPAN"),
             stored=Stored.ALWAYS,
+            unset="the window, if that follows the calendar",
+            page="windows.md#the-calendar",
         ),
     )
     scale: Mapping[str, float] | None = field(  # type: ignore[assignment]

@@ -376,7 +376,12 @@ def window_length(name: str, value: Any) -> int | timedelta | None:
             raise UsageError(
                 f"give a {name}: a number of points, a duration such as '24h', or None"
             )
-        points, micros = parse_span(value, name)
+        points, micros, calendar = parse_span(value, name)
+        if calendar:
+            raise UsageError(
+                f"a sketch's {name} ends at each query, so it cannot follow the calendar: give a "
+                f"duration such as '24h', or start a sketch with {name}=None for each {calendar}"
+            )
         value = points if micros is None else timedelta(microseconds=micros)
     if getattr(getattr(value, "dtype", None), "kind", None) == "m":  # NumPy's timedelta64
         if value.dtype.name.endswith(("64", "[M]", "[Y]")):

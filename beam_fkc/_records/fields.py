@@ -168,8 +168,6 @@ class Fields:
 
     def _check_time(self) -> None:
         if self.timezone is not None:
-            if self.time is None:
-                raise UsageError("a time zone needs a time column")
             zone_named(self.timezone)
         unit, pattern = self.time_unit, self.time_format
         if unit is None and pattern is None:

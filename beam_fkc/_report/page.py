@@ -43,7 +43,7 @@ _MAX_FEATURES, _PAGE_NUMBERS = 50, 2_000_000
 #: The options that the page lists as what was run.
 _SHOWN = (
     *("features", "categorical", "scale", "metric", "group", "balance"),
-    *("eligible", "key", "time", "id", "window", "every"),
+    *("eligible", "key", "time", "id", "window", "every", "timezone"),
 )
 _MAX_SHOWN = 300
 #: What only some summaries have: a balance's table, the fewest centers, and the radius by rank.

@@ -11,6 +11,7 @@ from beam_fkc import FairCenterSketch, merge
 from beam_fkc._core.config import Config
 from beam_fkc._core.quotas import apportion
 from beam_fkc._core.sketch.sliding import SlidingWindow
+from beam_fkc._operator.edges import FixedEdges
 from beam_fkc._options.catalog import SketchOptions
 from beam_fkc._records.arrays import to_points
 from tests import oracle
@@ -150,7 +151,8 @@ def test_the_commands_shares_need_a_center_for_each_group():
 @pytest.mark.parametrize(("every", "error"), [(7001, 0), (None, 0.001)])
 def test_group_sizes_of_a_large_window_are_exact_on_the_grid_and_close_elsewhere(every, error):
     X, groups = stream(np.random.default_rng(0), "uniform", 30 * 7001, 1)
-    config = Config(SketchOptions(window=100_000, k_per_window=3), every)
+    last_end = every and FixedEdges(100_000, every).last_end
+    config = Config(SketchOptions(window=100_000, k_per_window=3), last_end)
     window = SlidingWindow(config)
     for end in range(7001, len(X) + 1, 7001):
         window.feed(

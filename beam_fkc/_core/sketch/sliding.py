@@ -19,7 +19,7 @@ import numpy as np
 
 from beam_fkc import _limits
 from beam_fkc._core import envelope
-from beam_fkc._core.config import Config
+from beam_fkc._core.config import Config, LastEnd
 from beam_fkc._core.coreset import COVER, NO_START, Coreset
 from beam_fkc._core.geometry.metrics import TOLERANCE
 from beam_fkc._core.points import Group, Ineligible, Points, group_of
@@ -271,11 +271,9 @@ class SlidingWindow(FastCopy):
         config = self.config
         if not config.retention.counts_groups:
             return self._histograms
-        length = config.micros or config.points
-        grid = (length, config.every) if length and config.every else None
         if config.retention.counts_ineligible and Ineligible in map(type, block.names):
             block = _all_eligible(block)
-        histograms = _with_block(self._histograms, block, ages, since, grid)
+        histograms = _with_block(self._histograms, block, ages, since, config.last_end)
         if config.limits_groups and len(histograms) > _limits.MAX_GROUPS:
             what = "combinations of values" if config.attributes else "groups"
             raise ValueError(f"the window has more {what} than the limit of {_limits.MAX_GROUPS}")
@@ -445,9 +443,9 @@ def _with_block(
     block: Points,
     ages: np.ndarray,
     since: int,
-    grid: tuple[int, int] | None,
+    last_end: LastEnd | None,
 ) -> _Histograms:
-    """Return the histograms with a block's points added. `grid` is a window's length and step."""
+    """Return the histograms with a block's points added. `last_end` is as in `Config`."""
     histograms, start = dict(histograms), 0
     by_group = array("q", ages.take(block.groups.argsort(kind="stable")).tobytes())
     name: Any
@@ -457,7 +455,7 @@ def _with_block(
             old = histograms.get(name, _EMPTY_HISTOGRAM)
             both = _Histogram(old.ages + by_group[start - count : start], old.numbers)
             if both.count_after(0) >= 2 * _DENSITY:
-                both = _Histogram.of(_sparser(both.rows(), since, grid))
+                both = _Histogram.of(_sparser(both.rows(), since, last_end))
             histograms[name] = both
     return {
         name: own if own.ages[1] >= since else own.since(since)
@@ -466,14 +464,14 @@ def _with_block(
     }
 
 
-def _sparser(histogram: np.ndarray, since: int, grid: tuple[int, int] | None) -> np.ndarray:
+def _sparser(histogram: np.ndarray, since: int, last_end: LastEnd | None) -> np.ndarray:
     """Return a histogram without the older entries that its precision does not need."""
     ages, numbers = histogram
     _, power = np.frexp(np.maximum(1, (numbers[-1] - numbers) // _DENSITY))
     keep = numbers & ((1 << (power.astype(np.int64) - 1)) - 1) == 0
     keep[max(0, ages.searchsorted(since) - 1)] = keep[-1] = True
-    if grid is not None:
-        period = (ages + grid[0]) // grid[1]
+    if last_end is not None:
+        period = last_end(ages)
         keep[:-1] |= period[1:] != period[:-1]
     return histogram.compress(keep, axis=1)
 

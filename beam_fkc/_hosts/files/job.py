@@ -133,8 +133,7 @@ class _FileRun:
         """Return how many rows have been read, or once there are summaries, how many they cover."""
         read, summaries = self.counts["read"], self.counts["summaries"]
         if summaries:
-            config = self._settings.config
-            window = config.micros or config.points
+            window = self._settings.window.micros or self._settings.window.points
             # Windows overlap, so only this share of each is new.
             new_share = min(self._settings.every / window, 1.0) if window else 1.0
             text, done = f"summarising: {summaries:,} windows", self._in_windows * new_share

@@ -99,9 +99,9 @@ class Labeler:
 
         After a key's `last` stretch, forget the key.
         """
-        length, every = self._settings.config.micros, self._settings.every
-        if length is not None and length < every and points.ids is not None:
-            skipped = times_of(points) % every < every - length
+        edges = self._settings.edges
+        if self._settings.window.micros and edges.may_skip and points.ids is not None:
+            skipped = edges.last_end(times_of(points)) <= times_of(points)
             if (rejected := out_of_years(times_of(points), self._settings)) is not None:
                 skipped &= ~rejected
             self._table.add_unlabelled(key, points.ids[skipped])

@@ -248,7 +248,7 @@ class TopicReader:
         if (reached := queue.reached(lane, now)) is None:
             return lane
         if settings.config.micros:  # Its next record may be `max_delay` before those it has given.
-            reached = ((reached - settings.max_delay) // settings.every + 1) * settings.every - 1
+            reached = settings.edges.end_after(reached - settings.max_delay) - 1
         return lane._replace(holds_at=reached + settings.max_delay)
 
     def _take_again(self, ends: list[int]) -> Mapped:
