@@ -4,6 +4,7 @@ It reads census.csv.gz. Neither baseline shares any code with the product.
 """
 
 import time
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -152,6 +153,7 @@ def main() -> None:
     arguments.add_argument("--seed", type=int, default=100, help="the search was tuned on 0")
     options = arguments.parse_args()
     census = pd.read_csv(options.data / "census.csv.gz")
+    warnings.filterwarnings("ignore", "no row has")  # A small pool lacks some rare values.
     warm_up()
     large(census.sample(30_000, random_state=options.seed))
     small(census, range(options.seed, options.seed + 40))

@@ -16,6 +16,7 @@ from common import DATA_SETS, Data, load, load_glosses, parser, quotas_for, verd
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 from beam_fkc import FairCenterSketch, Summary, solve
 
@@ -204,4 +205,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()
