@@ -26,7 +26,7 @@ from beam_fkc._options.spelling import loose_name
 from beam_fkc._records.column_names import did_you_mean
 from beam_fkc._records.fields import Fields
 from beam_fkc._records.group_names import CaseTwins
-from beam_fkc._records.mapping import table_groups, table_names
+from beam_fkc._records.mapping import table_groups, table_keys, table_names
 
 #: Past this many, groups with no quota are only sampled. Runners cap the size of a metric.
 _MOST_GROUPS = 1000
@@ -141,7 +141,7 @@ def names_in(
         for value in _sample(table_names(table, attribute, fields).filter(groups.is_valid()), own)
     ]
     if fields.key is not None:
-        column = table_names(table, fields.key, fields)
+        column = table_keys(table, fields)
         keys = _sample(column, {})
         if by_key:
             is_own = pc.is_in(column, pa.array(list(by_key), pa.string()))

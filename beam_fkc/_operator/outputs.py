@@ -119,17 +119,22 @@ class DeadLetter(NamedTuple):
             else:
                 record = {",".join(fields.features): vector}
             record |= category_values(fields, point["vector"])
+            record |= _by_column(key, fields.key_columns)
             named: dict[str | None, Any] = {
-                fields.key: key,
                 fields.id: point["id"],
                 fields.time: point["timestamp"],
                 fields.eligible: not isinstance(points.names[code], Ineligible),
             }
             record |= {name: value for name, value in named.items() if name is not None}
-            parts = name_parts(point["group"]) if len(fields.groups) > 1 else [point["group"]]
-            record |= dict(zip(fields.groups, parts, strict=bool(fields.groups)))
+            record |= _by_column(point["group"], fields.groups)
             record |= point["record"]
             yield {"record": record}
+
+
+def _by_column(name: Any, columns: tuple[str, ...]) -> dict[str, Any]:
+    """Return the value of each column that a group's or a key's name is made of."""
+    parts = name_parts(name) if len(columns) > 1 else [name]
+    return dict(zip(columns, parts, strict=bool(columns)))
 
 
 def too_late(block: Block, emitted: int) -> DeadLetter:

@@ -41,7 +41,7 @@ from beam_fkc._records.fields import (
     scale_of,
     vector_names,
 )
-from beam_fkc._records.group_names import Speller, speller_of, unusual
+from beam_fkc._records.group_names import Speller, respelled_name, speller_of, unusual
 
 #: Later than every point: advancing to it ends a key's input.
 FOREVER = 2**62
@@ -147,7 +147,8 @@ class Settings:
         """Return the settings with one key's quotas. Its state depends on no other's."""
         if key is None or not self.by_key:
             return self
-        return self.by_key.get(self._key_speller(key), self)  # The key may be as it was written.
+        # The key may be as it was written.
+        return self.by_key.get(respelled_name(key, self._key_spellers), self)
 
     def with_keys_as_written(self) -> "Settings":
         """Return the settings of a job whose state may be filed under keys as they were written.
@@ -178,8 +179,8 @@ class Settings:
                 yield from (p for p in zip(attributes, values, strict=True) if p[0] in listed)
 
     @cached_property
-    def _key_speller(self) -> Speller:
-        return speller_of(self.fields, self.fields.key or "")
+    def _key_spellers(self) -> tuple[Speller, ...]:
+        return tuple(speller_of(self.fields, column) for column in self.fields.key_columns)
 
     def with_topic(self, topic: str) -> "Settings":
         """Return the settings with the name of the input's topic in their fingerprint."""
@@ -420,7 +421,7 @@ def _configs_by_key(
         raise ValueError("quotas_by_key needs a key: name the field whose values it lists")
     configs: dict[str, Config] = {}
     for key, quotas in by_key.items():
-        if (name := str(key)) in configs:
+        if (name := _name_of(key, fields.key_columns, "key")) in configs:
             raise ValueError(f"quotas_by_key names the key {name!r} twice: keys are text")
         try:
             if fields.groups:
@@ -436,9 +437,10 @@ def _configs_by_key(
 
 def with_spellings(fields: Fields, groups: Iterable[str], keys: Iterable[str]) -> Fields:
     """Return fields under which records match these groups and keys, however unusually spelled."""
-    parts = [name_parts(name) if len(fields.groups) > 1 else [name] for name in groups if name]
-    given = list(zip(fields.groups, zip(*parts, strict=False), strict=False))
-    given += [(fields.key, tuple(keys))] if fields.key else []
+    given: list[tuple[str, tuple[str, ...]]] = []
+    for columns, names in (fields.groups, groups), (fields.key_columns, keys):
+        parts = [name_parts(name) if len(columns) > 1 else [name] for name in names if name]
+        given += zip(columns, zip(*parts, strict=False), strict=False)
     spellings = tuple((column, name) for column, names in given for name in unusual(names))
     return replace(SpelledFields(**vars(fields)), spellings=spellings) if spellings else fields
 
@@ -447,20 +449,21 @@ def _by_text(quotas: Mapping[Any, Any], columns: tuple[str, ...]) -> dict[str, A
     """Return the quotas by the names that records give their groups."""
     named: dict[str, Any] = {}
     for group, quota in checks.by_group("quotas", quotas).items():
-        name = str(group) if len(columns) == 1 else _combined(group, columns)
-        if name in named:
+        if (name := _name_of(group, columns, "group")) in named:
             raise ValueError(f"quotas names the group {name!r} twice: groups are text")
         named[name] = quota
     return named
 
 
-def _combined(group: Any, columns: tuple[str, ...]) -> str:
-    """Return the name of a group of several columns. Refuse one that no record could have."""
-    name = combined_name(group) if isinstance(group, tuple) else str(group)
+def _name_of(given: Any, columns: tuple[str, ...], noun: str) -> str:
+    """Return the name of a group or a key that has a quota. Refuse one that no record can have."""
+    if len(columns) == 1:
+        return str(given)
+    name = combined_name(given) if isinstance(given, tuple) else str(given)
     parts = name_parts(name)
     if name and (len(parts) != len(columns) or combined_name(parts) != name):
         raise ValueError(
-            f"the quota of '{name}' names no group: spell one as {combined_name(columns)}, "
+            f"the quota of '{name}' names no {noun}: spell one as {combined_name(columns)}, "
             "with a \\ before any / or \\ within a value"
         )
     return name

@@ -552,13 +552,15 @@ class ColumnOptions(Options):
             stored=Stored.ALWAYS,
         ),
     )
-    key: str | None = field(
+    key: str | Sequence[str] | None = field(
         default=None,
         metadata=option(
-            "The column whose values are each summarised on their own.",
-            checks.column,
-            Flag("columns", "K"),
+            "The column whose values are each summarised on their own. Several combine, as in "
+            "rome/taxi.",
+            checks.some_columns,
+            _COLUMN_LIST,
             stored=Stored.ALWAYS,
+            page="input.md#groups",
         ),
     )
     id: str | None = field(

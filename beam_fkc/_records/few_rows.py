@@ -53,10 +53,10 @@ class FewRowsMapper:
     def __init__(self, fields: Fields, metric: Metric) -> None:
         self._fields, self._metric = fields, metric
         self._parser = TimeParser.of(fields)
-        parts = (fields.key, fields.id, fields.eligible, *dict(fields.categorical))
+        parts = (*fields.key_columns, fields.id, fields.eligible, *dict(fields.categorical))
         others = (*fields.features, *fields.groups, *parts, *fields.keep)
         self._spellers = {name: speller_of(fields, name) for name in fields.groups}
-        self._key_speller = key_speller(fields)
+        self._key_spellers = {name: key_speller(fields, name) for name in fields.key_columns}
         self._not_times = [name for name in others if name is not None]
         self._fit_columns: RawColumns | None = None  # the last that were found fit
         self._valid_length = 0  # of the last vectors that the metric checked in full
@@ -89,7 +89,7 @@ class FewRowsMapper:
     ) -> tuple[list[tuple[str | None, Points]], list[np.ndarray]]:
         if self._fields.key is None:
             return [(None, self._points(records, timestamps, time_type))], [np.arange(len(records))]
-        keys = self._spelled(records, self._fields.key, self._key_speller)
+        keys = self._combined(records, self._key_spellers)
         order = sorted(range(len(keys)), key=keys.__getitem__)
         points = self._points(
             [records[row] for row in order], [timestamps[row] for row in order], time_type
@@ -108,9 +108,7 @@ class FewRowsMapper:
         self, records: Sequence[Any], times: list[int], time_type: pa.DataType | None
     ) -> Points:
         fields = self._fields
-        parts = [self._spelled(records, name, self._spellers[name]) for name in fields.groups]
-        groups = parts[0] if len(parts) == 1 else [*map(combined_name, zip(*parts, strict=True))]
-        groups = groups or [NO_GROUP] * len(records)
+        groups = self._combined(records, self._spellers) or [NO_GROUP] * len(records)
         names = tuple(sorted(set(groups)))
         if fields.time is not None:
             micros = self._parser.read_few(record_column(records, fields.time), time_type)
@@ -128,6 +126,11 @@ class FewRowsMapper:
         if fields.eligible is None:
             return points
         return points.only_eligible(_switches(record_column(records, fields.eligible))).trimmed()
+
+    def _combined(self, records: Sequence[Any], spellers: Mapping[str, Speller]) -> list[str]:
+        """Return each record's group or key, given the speller of each of its columns."""
+        parts = [self._spelled(records, name, speller) for name, speller in spellers.items()]
+        return parts[0] if len(parts) == 1 else [*map(combined_name, zip(*parts, strict=True))]
 
     def _spelled(self, records: Sequence[Any], column: str, speller: Speller) -> list[str]:
         names = _names(record_column(records, column), MAX_NAME_BYTES)

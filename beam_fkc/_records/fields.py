@@ -55,8 +55,8 @@ class Fields:
     """Names the columns that a job reads, and says how to read them.
 
     The attributes are the options of `FairCenters` of the same names. Readers and decoders take a
-    `Fields` so that they decode only those columns. `features`, `group` and `keep` may each be one
-    name or several. A name may be a dotted path, and that of a feature may be a pattern.
+    `Fields` so that they decode only those columns. `features`, `group`, `key` and `keep` may each
+    be one name or several. A name may be a dotted path, and that of a feature may be a pattern.
 
     >>> Fields(["lat", "lon"], group="base", time="ts").columns
     ('lat', 'lon', 'base', 'ts')
@@ -65,7 +65,7 @@ class Fields:
     features: tuple[str, ...]
     group: str | tuple[str, ...] | None = None  #: a tuple only for two columns or more
     time: str | None = None
-    key: str | None = None
+    key: str | tuple[str, ...] | None = None  #: likewise
     id: str | None = None
     keep: tuple[str, ...] = ()
     time_unit: str | None = None
@@ -94,6 +94,8 @@ class Fields:
             raise UsageError("features takes column names, and needs at least one")
         if len(self.groups) == 1:
             vars(self).update(group=self.groups[0])
+        if len(self.key_columns) == 1:
+            vars(self).update(key=self.key_columns[0])
         if both := [name for name, _ in self.categorical if name in self.features]:
             raise UsageError(f"{both[0]!r} is among both the features and the categorical columns")
         self._check_time()
@@ -115,6 +117,11 @@ class Fields:
         return (self.group,) if isinstance(self.group, str) else self.group or ()
 
     @property
+    def key_columns(self) -> tuple[str, ...]:
+        """Return the key's columns in the same way."""
+        return (self.key,) if isinstance(self.key, str) else self.key or ()
+
+    @property
     def patterns(self) -> tuple[str, ...]:
         """Return the features that hold a `*`, and `*` itself if every column is kept."""
         return tuple(name for name in self.features if "*" in name) + (ALL,) * (ALL in self.keep)
@@ -126,7 +133,7 @@ class Fields:
             *dict(self.categorical),
             *self.groups,
             self.time,
-            self.key,
+            *self.key_columns,
             self.id,
             self.eligible,
         )

@@ -42,9 +42,9 @@ def speller_of(fields: Fields, column: str) -> Speller:
     return _speller(tuple(given), fields.exact_names, canonical_name)
 
 
-def key_speller(fields: Fields) -> Speller:
-    """Return the speller that gives the names under which a job files its keys' state."""
-    usual = speller_of(fields, fields.key or "")
+def key_speller(fields: Fields, column: str) -> Speller:
+    """Return the speller of a key's column, by which a job files its keys' state."""
+    usual = speller_of(fields, column)
     if isinstance(fields, SpelledFields) and fields.keys_as_written:
         return _speller(tuple(usual.given), usual.exact, written_name)
     return usual
@@ -65,12 +65,13 @@ def respelled(points: Points, spellers: tuple[Speller, ...]) -> Points:
 @functools.lru_cache(maxsize=64)
 def respelled_names(names: tuple[Name, ...], spellers: tuple[Speller, ...]) -> tuple[Name, ...]:
     """Return entries of `Points.names` as the spellers of the group's columns name them now."""
-    return tuple(_respelled_name(name, spellers) for name in names)
+    return tuple(respelled_name(name, spellers) for name in names)
 
 
-def _respelled_name(name: Any, spellers: Sequence[Speller]) -> Any:
+def respelled_name(name: Any, spellers: Sequence[Speller]) -> Any:
+    """Return the name of a group or a key as the spellers of its columns give it now."""
     if isinstance(name, Ineligible):
-        return Ineligible(_respelled_name(name.group, spellers))
+        return Ineligible(respelled_name(name.group, spellers))
     if not (name and spellers and isinstance(name, str)):
         return name
     if len(spellers) == 1:

@@ -202,6 +202,12 @@ def table_groups(table: pa.Table, fields: Fields) -> pa.Array:
     return only(groups, convert(present_column(table, fields.eligible, fields), read_switches))
 
 
+def table_keys(table: pa.Table, fields: Fields) -> pa.Array:
+    """Return each row's key, or null if it has none."""
+    names = [table_names(table, name, fields) for name in fields.key_columns]
+    return combined_names(names, table.num_rows)
+
+
 def table_names(table: pa.Table, name: str, fields: Fields) -> pa.Array:
     """Return a column of groups, keys or categories as names, or null where there is none."""
     return spelled_names(present_column(table, name, fields), speller_of(fields, name))

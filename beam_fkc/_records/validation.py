@@ -94,7 +94,8 @@ def validate(
     parts = validator.vectors(metric)
     columns = [validator.names(name, speller_of(fields, name)) for name in fields.groups]
     groups = combined_names(columns, batch.size)
-    keys = None if fields.key is None else validator.names(fields.key, key_speller(fields))
+    columns = [validator.names(name, key_speller(fields, name)) for name in fields.key_columns]
+    keys = combined_names(columns, batch.size) if columns else None
     times, folds = (None, None) if fields.time is None else validator.times(fields.time)
     ids, kept = validator.ids(fields.id), validator.kept(fields.keep, keep)
     eligible = None if fields.eligible is None else validator.switches(fields.eligible)

@@ -207,7 +207,7 @@ class _Columns(NamedTuple):
         # Whether a point is eligible shows nowhere else, and nor do the features past the limit.
         shown = {*listed, *categories}
         if fields is not None:
-            shown |= {*fields.groups, *filter(None, (fields.time, fields.key, fields.id))}
+            shown |= {*fields.groups, *fields.key_columns, *filter(None, (fields.time, fields.id))}
         shown = set(map(fold_name, shown))
         values = Counter(name for point in points for name in point.get("record", ()))
         kept = [name for name in values if fold_name(name) not in shown]

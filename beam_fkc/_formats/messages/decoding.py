@@ -284,7 +284,7 @@ class JsonDecoder:
             *dict(fields.categorical),
             *fields.groups,
             fields.time,
-            fields.key,
+            *fields.key_columns,
             fields.eligible,
         }
 

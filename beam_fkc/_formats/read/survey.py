@@ -267,11 +267,12 @@ def _survey_file(
 
 
 def _with_whole_names(fields: Fields, schema: pa.Schema) -> Fields:
-    """Take a list of group columns as one name, if the file has a column of exactly that name."""
-    if len(fields.groups) > 1:
-        for joined in (",".join(fields.groups), ", ".join(fields.groups)):
+    """Take a group's or a key's columns as one name, if the file has a column of that name."""
+    for part, columns in {"group": fields.groups, "key": fields.key_columns}.items():
+        for joined in (",".join(columns), ", ".join(columns)) if len(columns) > 1 else ():
             if joined in schema.names:
-                fields = replace(fields, group=joined)
+                whole: dict[str, Any] = {part: joined}
+                fields = replace(fields, **whole)
     return fields
 
 

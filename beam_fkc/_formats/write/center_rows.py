@@ -163,7 +163,8 @@ def id_kind(fields: Fields, kinds: Kinds) -> Kind:
 
 def _own_columns(fields: Fields, kinds: Kinds) -> list[RowColumn]:
     hints = {each.name: each.hint for each in fields_of(SummaryRecord) + fields_of(PointRecord)}
-    sources = {"key": fields.key, "group": fields.groups[0] if len(fields.groups) == 1 else None}
+    named = {"key": fields.key, "group": fields.group}
+    sources = {name: column for name, column in named.items() if isinstance(column, str)}
     columns = []
     for name in WINDOW_FIELDS + CENTER_FIELDS:
         kind = id_kind(fields, kinds) if name == "id" else _TYPES[alternatives(hints[name])[0]]
