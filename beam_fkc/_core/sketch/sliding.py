@@ -216,7 +216,7 @@ class SlidingWindow(FastCopy):
         if now is None or self.config.micros is None or self.pool is None:
             return self._live
         assert self.pool.times is not None
-        return max(self._live, bisect_left(self.pool.times.data, now - self.config.micros))
+        return max(self._live, int(self.pool.times.searchsorted(now - self.config.micros)))
 
     def _feed_block(self, block: Points) -> None:
         config, taken = self.config, self.taken + block.size
@@ -234,7 +234,7 @@ class SlidingWindow(FastCopy):
         ages, (group_index, params) = self._ages(points, arrivals), self._kernel_params(points)
         since = self._since(ages.item(-1) + 1)
         histograms = self._counted(block, ages[-block.size :], since)
-        live = max(self._live, bisect_left(ages.data, since))
+        live = max(self._live, int(ages.searchsorted(since)))
         rows = BlockRows(_native(group_index), live, max(live, len(self._arrivals)))
         metric, before = config.metric, self._ladder
         if by_products:
