@@ -91,14 +91,14 @@ def _written(job: Job, counts: Counter[str]) -> Iterator[str]:
     if counts["thinned"]:
         yield (
             f"{count_of(counts['thinned'], 'summary is', 'summaries are')} thinned: the sketch "
-            "dropped points to stay under its cap, so both bounds hold, but the radius has no "
-            "guaranteed ratio to the optimum"
+            "dropped points to stay under its cap, or before k or a quota was raised, so both "
+            "bounds hold, but the radius has no guaranteed ratio to the optimum"
         )
     if unbalanced := counts["unbalanced"]:
         yield (
             f"warning: {count_of(unbalanced, 'summary misses', 'summaries miss')} the balance, "
-            "since no choice in the window meets it: `shortfall`, in a .jsonl or .avro output, "
-            "has the least change that would do"
+            "since no choice of the points held meets it: `shortfall`, in a .jsonl or .avro "
+            "output, has the least change that would do"
         )
     if counts[UNWRITTEN]:
         yield f"{count_of(counts[UNWRITTEN], 'entry was', 'entries were')} too large for a topic"

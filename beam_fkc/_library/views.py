@@ -79,7 +79,7 @@ def sentences(summary: Any, space: Space) -> list[str]:
     quotas = _balance(summary, space) if space.attributes else _quotas(summary)
     said = [*_bounds(summary, space), quotas, _ranks(summary.radius_by_rank or (), space.unit)]
     if summary.thinned:
-        said.append("The sketch dropped points to stay under its cap, so the bounds may be loose.")
+        said.append("The sketch dropped points that it needed, so the bounds may be loose.")
     return list(filter(None, said))
 
 

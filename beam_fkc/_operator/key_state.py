@@ -10,7 +10,7 @@ from beam_fkc._core import envelope
 from beam_fkc._operator.admission import SURE, Lengths
 from beam_fkc._operator.blocks import BufferIndex
 from beam_fkc._operator.clock import DataClock
-from beam_fkc._operator.settings import NO_TIME, Settings
+from beam_fkc._operator.settings import NO_TIME, Change, Settings
 from beam_fkc._operator.store import LEVELS
 from beam_fkc._operator.windows import WindowCursor
 
@@ -23,6 +23,14 @@ class Mark(NamedTuple):
     stamp: int
     reading: int
     made: int  #: the wall time
+
+
+class EarlierQuestion(NamedTuple):
+    """Names the question that a stored sketch was made for, where the job now asks another."""
+
+    fingerprint: bytes
+    long_quotas: str | None
+    change: Change
 
 
 @dataclass
@@ -49,8 +57,7 @@ class KeyState:
     watermark: int | None = None  #: the last one that moved the key, under the watermark clock
     points_held: int = 0  #: by the sketch, when it was last stored
     sketch_bytes: int = 0  #: its stored size
-    #: The fingerprint and the long quotas of a sketch that is still stored under higher quotas.
-    higher: tuple[bytes, str | None] | None = None
+    earlier: EarlierQuestion | None = None  #: if the sketch is still stored for one
 
     def to_bytes(self, settings: Settings) -> bytes:
         """Return the stored form. A JSON key that is added must be read with a default."""
@@ -74,7 +81,7 @@ class KeyState:
             "text": index.text_bytes,
             "gauges": [self.watermark, self.points_held, self.sketch_bytes],
         }
-        fingerprint, long_quotas = self.higher or (settings.fingerprint, settings.long_quotas)
+        fingerprint, long_quotas, *_ = self.earlier or (settings.fingerprint, settings.long_quotas)
         if long_quotas is not None:
             stored["quotas"] = long_quotas
         parts = [fingerprint, orjson.dumps(stored, list), clock.votes.tobytes()]
@@ -91,7 +98,7 @@ class KeyState:
             votes, cast = (np.frombuffer(part, "<i8") for part in parts[2:])
         cursor, index, clock = stored["progress"], stored["ledger"], stored["clock"]
         has_sketch = cursor["next_end"] is not None or cursor["position"] > 0
-        lowered = settings.check_fingerprint(
+        change = settings.check_fingerprint(
             fingerprint, stored.get("reading"), stored.get("quotas"), has_sketch
         )
         stamp, live, frontier, marks = stored["delivery"]
@@ -113,7 +120,7 @@ class KeyState:
             watermark=watermark,
             points_held=points_held,
             sketch_bytes=sketch_bytes,
-            higher=(fingerprint, stored.get("quotas")) if lowered else None,
+            earlier=change and EarlierQuestion(fingerprint, stored.get("quotas"), change),
         )
 
 

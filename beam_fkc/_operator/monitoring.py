@@ -22,7 +22,7 @@ COUNTERS = {
     "rejected": "Records that could not be used.",
     "duplicates": "Records that were delivered again.",
     "summaries": "Summaries made.",
-    "thinned": "Summaries whose sketch dropped points to stay under its cap.",
+    "thinned": "Summaries whose sketch dropped points under its cap, or for a smaller question.",
     "unbalanced": "Summaries whose window could not meet the balance.",
 }
 

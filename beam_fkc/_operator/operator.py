@@ -86,8 +86,9 @@ class KeyOperator:
         self._untaken: list[Points] = []  # of a bounded input
         self._store = store
         self._buffer = ReorderBuffer(self.state.index, store.levels)
-        load, lowered = partial(read_pieces, store.window_state), self.state.higher is not None
-        self._windows = Windows.of(settings, self.state.cursor, load, open_sketch, lowered)
+        load = partial(read_pieces, store.window_state)
+        change = None if self.state.earlier is None else self.state.earlier.change
+        self._windows = Windows.of(settings, self.state.cursor, load, open_sketch, change)
 
     def on_points(self, block: Block, now: int) -> Iterator[KeyOutput]:
         """Take a block of a stream, and go on as far as the clock allows."""
@@ -220,7 +221,7 @@ class KeyOperator:
             data = self._windows.to_bytes()
             write_pieces(self._store.window_state, data)
             self.state.points_held, self.state.sketch_bytes = self._windows.num_retained, len(data)
-            self.state.higher, self._windows.changed = None, False
+            self.state.earlier, self._windows.changed = None, False
         if self.has_state:
             self._store.key_state.write(self.state.to_bytes(self._settings))
         else:

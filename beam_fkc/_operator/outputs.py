@@ -13,12 +13,13 @@ import numpy as np
 import orjson
 
 from beam_fkc._core.coreset import Coreset
-from beam_fkc._core.points import Ineligible, Points, group_of
+from beam_fkc._core.points import NO_GROUP, Ineligible, Points, group_of
 from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times
 from beam_fkc._operator.summary_record import IsoTime, PointRecord, SummaryRecord
+from beam_fkc._options.catalog import QueryOptions
 from beam_fkc._options.spans import SECOND
 from beam_fkc._options.spelling import name_parts
 from beam_fkc._records.fields import Fields, category_values, indicator_count
@@ -59,6 +60,8 @@ def solve_next(
         coreset, config = with_present_names(closed.coreset, settings), settings.for_key(key).config
         previous = previous and with_present_names(previous, settings)
         answer = solve_coreset(coreset, config, settings.query, previous, count=window.size)
+    if window.outgrown:
+        answer = answer._replace(optimum_bound=_free_optimum(closed.coreset, settings.for_key(key)))
     if seen is not None:
         seen(answer)
     kept = None if settings.sticky is None or closed.last else answer.kept
@@ -216,6 +219,18 @@ def with_present_names(coreset: Coreset, settings: Settings) -> Coreset:
     for name, size in zip(names, coreset.sizes.values(), strict=True):
         sizes[name] = sizes.get(name, 0) + size
     return coreset._replace(sizes=sizes)
+
+
+def _free_optimum(coreset: Coreset, settings: Settings) -> float:
+    """Return a bound under the optimum of a window whose sketch was made for a smaller question.
+
+    The window may give more centers than such a coreset can, and the solver's own bound is for
+    those that it found. This one is for all `k`, of any groups.
+    """
+    points = coreset.points._replace(groups=np.zeros_like(coreset.points.groups), names=(NO_GROUP,))
+    free = coreset._replace(points=points, sizes=None, sample=None)
+    query = QueryOptions(polish=settings.query.polish, effort=settings.query.effort)
+    return solve_coreset(free, settings.without_quotas, query).optimum_bound
 
 
 def _record_of(

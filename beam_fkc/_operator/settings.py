@@ -1,7 +1,7 @@
 """Works a job's options out into what the operator needs, and ties stored state to them.
 
 Each key's state carries a fingerprint of the options that it depends on. State that other settings
-wrote is refused, unless they differ only by having had higher quotas.
+wrote is refused, unless they differ only in the quotas and `k`.
 """
 
 import base64
@@ -53,8 +53,8 @@ _JITTER = 5 * SECOND
 
 _LONGEST_VALUE = 48
 
-#: The options that may be lowered under stored state.
-_LOWERABLE = ("quotas", "k", "k_per_window")
+#: The options that may change under stored state.
+_QUESTION = ("quotas", "k", "k_per_window")
 
 #: The options of columns that a summary records as they are. Its `features` has the features.
 _DESCRIBED = (
@@ -62,11 +62,15 @@ _DESCRIBED = (
     *("time_unit", "time_format", "timezone"),
 )
 
-#: An error names at most so many of the groups whose quotas were raised.
-_MOST_NAMED = 3
-
 #: Either option makes a sketch keep a sample, which is all that its state records.
 _SHOWN_AS = {"cluster_sizes": "cluster_sizes or typical"}
+
+
+class Change(NamedTuple):
+    """Says how a job's question differs from the one that a stored sketch was made for."""
+
+    centers: int  #: that the sketch was made for
+    raised: bool  #: whether it may have dropped points that are needed now
 
 
 @dataclass(frozen=True)
@@ -213,6 +217,13 @@ class Settings:
         return self.query.sticky
 
     @cached_property
+    def without_quotas(self) -> Config:
+        """Return the question for as many centers of any groups, whose optimum is no larger."""
+        options, k = self.config.options, max(self.config.question.k, 1)
+        kept = {name: vars(options)[name] for name in ("metric", "scale", "fixed", "outliers")}
+        return Config(SketchOptions({NO_GROUP: k}, None, **kept))
+
+    @cached_property
     def factors(self) -> dict[str, float]:
         """Return the scale in plain types, as summaries record it."""
         return {str(name): float(factor) for name, factor in (self.options.scale or {}).items()}
@@ -277,8 +288,8 @@ class Settings:
         reading: Mapping[str, str] | None = None,
         long_quotas: str | None = None,
         has_sketch: bool = True,
-    ) -> bool:
-        """Check stored state, and say whether it was written under higher quotas.
+    ) -> Change | None:
+        """Check stored state, and return how its question has changed, if it has.
 
         Its sketch must then be converted. If the settings differ in any other way, raise a
         ValueError that names each difference. `reading` and `long_quotas` are None for state that
@@ -286,36 +297,39 @@ class Settings:
         any way.
         """
         if stored == self.fingerprint and reading in (None, self.reading):
-            return False
+            return None
         then, now = envelope.load_json(stored), envelope.load_json(self.fingerprint)
         if reading is not None:
             then, now = then | reading, now | self.reading
-        free = ("clock", *(() if has_sketch else _LOWERABLE))  # Released state names its clock.
+        free = ("clock", *(() if has_sketch else _QUESTION))  # Released state names its clock.
         changed = {
             name: f"{_SHOWN_AS.get(name, name)} was {then.get(name, 'null')} "
             f"and is now {now.get(name, 'null')}"
             for name in sorted(then | now)
             if then.get(name, "null") != now.get(name, "null") and name not in free
         }
-        faults = [change for name, change in changed.items() if name not in _LOWERABLE]
+        faults = [change for name, change in changed.items() if name not in _QUESTION]
         advice = "Go back to those settings, or start the job without its saved state"
+        change = None
         if len(faults) < len(changed):
             older = _allowance(then, long_quotas if "quotas" in changed else self.long_quotas)
             newer = _allowance(now, self.long_quotas)
             if older is None or newer is None:
                 faults.append(changed["quotas"])
                 advice = (
-                    "This state has only a digest of its quotas. To lower them, resume once with "
+                    "This state has only a digest of its quotas. To change them, resume once with "
                     "the old quotas, until every key has been saved again"
                 )
-            elif raised := list(newer.raised_from(older)):
-                faults = sorted(faults + raised, key=lambda fault: fault.split()[0])
-                advice = f"Quotas and k may be lowered, but not raised. {advice}"
+            elif (older.k_per_window is None) != (newer.k_per_window is None):
+                faults = sorted([*faults, changed["k_per_window"]])
+                advice = f"Quotas cannot begin or cease to follow the window. {advice}"
+            else:
+                change = Change(older.total, newer.exceeds(older))
         if faults:
             raise ValueError(
                 f"the stored state was written with other settings: {'; '.join(faults)}. {advice}"
             )
-        return bool(changed)
+        return change
 
 
 def _stored_span(span: Span) -> str:
@@ -471,7 +485,7 @@ def _name_of(given: Any, columns: tuple[str, ...], noun: str) -> str:
 
 def _allowance(fingerprint: Mapping[str, str], long_quotas: str | None) -> "_Allowance | None":
     """Return the quotas that a fingerprint stands for, or None if they are not known."""
-    quotas, k, k_per_window = (fingerprint.get(name, "null") for name in _LOWERABLE)
+    quotas, k, k_per_window = (fingerprint.get(name, "null") for name in _QUESTION)
     if not _is_digest(quotas):
         highs = json.loads(quotas)
     elif long_quotas is None:
@@ -496,8 +510,8 @@ def _shortened(value: Any) -> str:
 class _Allowance(NamedTuple):
     """Holds the most centers that a sketch is made for.
 
-    Lowering these is the one change of stored settings that state survives. A sketch holds all that
-    a smaller question needs, and has dropped points that a larger one would.
+    These are the stored settings whose change state survives. A sketch holds all that a smaller
+    question needs, and has dropped points that a larger one would.
     """
 
     highs: Mapping[str, int]  #: empty under `k_per_window`
@@ -506,24 +520,14 @@ class _Allowance(NamedTuple):
 
     @property
     def total(self) -> int:
-        return sum(self.highs.values()) if self.k is None else self.k
+        return self.k or self.k_per_window or sum(self.highs.values())
 
-    def raised_from(self, then: "_Allowance") -> Iterator[str]:
-        """Describe each way in which this asks for more than `then` did."""
-        old, new = then.k_per_window, self.k_per_window
-        if (old is None) != (new is None) or (new or 0) > (old or 0):
-            yield f"k_per_window was {json.dumps(old)} and is now {json.dumps(new)}"
-            return
-        raised = [group for group, high in self.highs.items() if high > then.highs.get(group, 0)]
-        for group in raised[:_MOST_NAMED]:
-            was, now = then.highs.get(group, 0), self.highs[group]
-            yield (
-                f"quotas was {was} and is now {now} for {group!r}" if group else _k_raised(was, now)
-            )
-        if more := len(raised[_MOST_NAMED:]):
-            yield f"quotas is higher for {more:,} more groups"
-        if not raised and self.total > then.total:
-            yield _k_raised(then.total, self.total)
+    def exceeds(self, then: "_Allowance") -> bool:
+        """Say whether this allows more centers than `then` did, in all or of some group."""
+        highs = self.highs.items()
+        return self.total > then.total or any(
+            min(high, self.total) > then.highs.get(group, 0) for group, high in highs
+        )
 
 
 def _packed(highs: Any) -> str:
@@ -537,7 +541,3 @@ def unpacked(text: str) -> Any:
         return json.loads(zlib.decompress(base64.b64decode(text)))
     except zlib.error as error:
         raise ValueError(f"the stored quotas are damaged: {error}") from None
-
-
-def _k_raised(was: int, now: int) -> str:
-    return f"k was {was} and is now {now}"

@@ -22,7 +22,7 @@ from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.outputs import TimedSummary, output_key, solve_next
-from beam_fkc._operator.settings import Settings
+from beam_fkc._operator.settings import Change, Settings
 from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset, WindowInfo
 from beam_fkc._operator.store import VALUE_BYTES, Bag, Value, read_pieces, write_pieces
 
@@ -36,6 +36,8 @@ _FRAGMENT, _NEXT_NUMBER, _LOCAL_SHARDS = b"FKCL", b"FKCI", b"FKCA"
 _VERSION = 1
 #: The version of a stored next number whose quotas are too long for the fingerprint.
 _WITH_QUOTAS = 2
+#: The version of a reply that says which question its coreset was made for.
+_WITH_QUESTION = 2
 
 _Output_co = TypeVar("_Output_co", covariant=True)
 
@@ -50,7 +52,7 @@ class ShardedSketch:
     num_retained = 0
 
     def __init__(
-        self, settings: Settings, data: bytes, lowered: bool = False, *, key: str, now: int
+        self, settings: Settings, data: bytes, change: Change | None = None, *, key: str, now: int
     ) -> None:
         # The wall time only tells generations apart. A forgotten key can get the same points again
         # while its last generation's messages are still on their way.
@@ -110,8 +112,8 @@ class Shard:
         self.settings, self.ended = settings.for_key(self._key), False
         self._sketch, self._in_order = LocalSketch(self.settings), in_order
 
-    def load(self, data: bytes, lowered: bool) -> None:
-        self._sketch = LocalSketch(self.settings, data, lowered)
+    def load(self, data: bytes, change: Change | None) -> None:
+        self._sketch = LocalSketch(self.settings, data, change)
 
     def to_bytes(self) -> bytes:
         return self._sketch.to_bytes()
@@ -128,8 +130,9 @@ class Shard:
     def _reply(self, number: int, window: list[Any] | None) -> Iterator[KeyedFragment]:
         self.ended, coreset = window is None, b""
         if window is not None:
-            coreset = self._sketch.coreset(WindowInfo.from_json(window)).to_bytes()
-        reply = envelope.encode(_REPLY, _VERSION, [envelope.dump_json(window), coreset])
+            (closed,) = self._sketch.close_window(WindowInfo.from_json(window), last=False)
+            window, coreset = closed.window.to_json(), closed.coreset.to_bytes()
+        reply = _encoded_reply([envelope.dump_json(window), coreset], self.settings)
         address = _address(self._key, self._generation, None if self._in_order else number)
         return fragment(address, number, reply, self._shard, self.settings.shards)
 
@@ -142,27 +145,37 @@ class Merger:
         self.settings, self.ended = settings.for_key(key), False
         self._key = output_key(key, settings)
         self._kept: Coreset | None = None
+        self._change: Change | None = None
 
-    def load(self, data: bytes, lowered: bool) -> None:
+    def load(self, data: bytes, change: Change | None) -> None:
         """Restore the sticky centers. The solver keeps only as many as the quotas allow."""
         _, (kept,) = envelope.decode(_MERGER, _VERSION, data, "stored set of centers")
         self._kept = Coreset.from_bytes(kept) if len(kept) else None
+        self._change = change
 
     def to_bytes(self) -> bytes:
         kept = b"" if self._kept is None else self._kept.to_bytes()
         return envelope.encode(_MERGER, _VERSION, [kept])
 
     def receive(self, messages: list[bytes]) -> Iterator[TimedSummary]:
-        replies = [envelope.decode(_REPLY, _VERSION, m, "shard's coreset")[1] for m in messages]
-        window = envelope.load_json(replies[0][0])
-        if window is None:
+        replies = [envelope.decode(_REPLY, _WITH_QUESTION, m, "shard's reply")[1] for m in messages]
+        if envelope.load_json(replies[0][0]) is None:
             self.ended = True
             return
-        coresets = [Coreset.from_bytes(coreset) for _, coreset in replies]
-        union = coresets[0] if len(coresets) == 1 else Coreset.union(coresets)
-        closed = WindowCoreset(WindowInfo.from_json(window), union)
+        closed = WindowCoreset.union([self._closed(*reply) for reply in replies])
         summary, self._kept = solve_next(self._kept, self._key, closed, self.settings)
         yield closed.window.time, summary
+
+    def _closed(self, window: memoryview, coreset: memoryview, *asked: memoryview) -> WindowCoreset:
+        """Read a shard's reply, which may have been on its way when the question was raised."""
+        info, change = WindowInfo.from_json(envelope.load_json(window)), self._change
+        if asked:
+            fingerprint, long_quotas = map(bytes, asked)
+            change = self.settings.check_fingerprint(
+                fingerprint, None, long_quotas.decode() or None
+            )
+        closed = WindowCoreset(info, Coreset.from_bytes(coreset))
+        return closed.outgrown() if change and change.raised else closed
 
 
 class LocalShards:
@@ -171,13 +184,13 @@ class LocalShards:
     Its coresets are those that a `Merger` would solve.
     """
 
-    def __init__(self, settings: Settings, data: bytes = b"", lowered: bool = False) -> None:
+    def __init__(self, settings: Settings, data: bytes = b"", change: Change | None = None) -> None:
         stored = [b""] * settings.shards
         if data:
             stored = list(
                 map(bytes, envelope.decode(_LOCAL_SHARDS, _VERSION, data, "set of shards")[1])
             )
-        self._shards = [LocalSketch(settings, each, lowered) for each in stored]
+        self._shards = [LocalSketch(settings, each, change) for each in stored]
 
     @property
     def num_retained(self) -> int:
@@ -189,8 +202,7 @@ class LocalShards:
             yield from self._shards[number].feed(points.take(np.flatnonzero(numbers == number)))
 
     def close_window(self, window: WindowInfo, last: bool) -> tuple[WindowCoreset]:
-        union = Coreset.union([shard.coreset(window) for shard in self._shards])
-        return (WindowCoreset(window, union, last),)
+        return (WindowCoreset.union([s.close_window(window, last)[0] for s in self._shards]),)
 
     def discard(self) -> tuple[()]:
         return ()
@@ -256,8 +268,8 @@ class Receiver(Protocol[_Output_co]):
     def receive(self, messages: list[bytes]) -> Iterator[_Output_co]:
         """Take each sender's message of the next number, and yield what they bring."""
 
-    def load(self, data: bytes, lowered: bool) -> None:
-        """Restore stored state. With `lowered`, it was stored under higher quotas."""
+    def load(self, data: bytes, change: Change | None) -> None:
+        """Restore stored state. With a `change`, it was stored for another question."""
 
     def to_bytes(self) -> bytes:
         """Return the state to store."""
@@ -272,7 +284,7 @@ class Resequencer(NamedTuple):
 
     def add(self, data: bytes, receiver: Receiver[_Output_co]) -> Iterator[_Output_co]:
         """Pass on all that this fragment completes. After the last message no state is left."""
-        number, lowered = self._read_number(receiver.settings)
+        number, change = self._read_number(receiver.settings)
         first = number
         if Fragment.from_bytes(data).number != number:
             self.pending.add(data)
@@ -280,7 +292,7 @@ class Resequencer(NamedTuple):
         numbered = _by_number([*self.pending.read(), data])
         while (messages := _reassemble(numbered.get(number, {}))) is not None:
             if number == first > 0:
-                receiver.load(read_pieces(self.receiver_state), lowered)
+                receiver.load(read_pieces(self.receiver_state), change)
             yield from receiver.receive(messages)
             del numbered[number]
             number += 1
@@ -293,15 +305,15 @@ class Resequencer(NamedTuple):
                 self.pending.add(each)
         self._save(number, receiver)
 
-    def _read_number(self, settings: Settings) -> tuple[int, bool]:
-        """Return the next number, and whether the quotas have been lowered since."""
+    def _read_number(self, settings: Settings) -> tuple[int, Change | None]:
+        """Return the next number, and how the question has changed since."""
         if not (stored := self.next_number.read()):
-            return 0, False
+            return 0, None
         _, parts = envelope.decode(_NEXT_NUMBER, _WITH_QUOTAS, stored, "stored state of a step")
         fingerprint, number, *quotas = parts
         long_quotas = bytes(quotas[0]).decode() if quotas else None
-        lowered = settings.check_fingerprint(bytes(fingerprint), None, long_quotas)
-        return int(envelope.load_json(number)), lowered
+        change = settings.check_fingerprint(bytes(fingerprint), None, long_quotas)
+        return int(envelope.load_json(number)), change
 
     def _save(self, number: int, receiver: Receiver[object]) -> None:
         if receiver.ended:
@@ -322,6 +334,11 @@ def receive_all(fragments: Iterable[bytes], receiver: Receiver[_Output_co]) -> I
         if (messages := _reassemble(numbered.pop(number))) is None:
             raise ValueError("a message between the steps of FairCenters is missing")
         yield from receiver.receive(messages)
+
+
+def _encoded_reply(parts: list[bytes], settings: Settings) -> bytes:
+    asked = [settings.fingerprint, (settings.long_quotas or "").encode()]
+    return envelope.encode(_REPLY, _WITH_QUESTION, [*parts, *asked])
 
 
 def _mix(words: np.ndarray) -> np.ndarray:

@@ -11,12 +11,14 @@ from beam_fkc._core.points import Points, objects, text_bytes
 from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._core.solve.query import Answer
 from beam_fkc._operator.blocks import times_of
-from beam_fkc._operator.settings import Settings
+from beam_fkc._operator.settings import Change, Settings
 
 #: So many points of one pane lie beside the sketch as they are. More get a sketch of their own.
 _MOST_LOOSE = 1024
 
 _KIND, _VERSION = b"FKCY", 1
+#: Wraps a stored sketch while it lacks points for its question.
+_OUTGROWN_KIND, _OUTGROWN_VERSION = b"FKCQ", 1
 
 
 class WindowInfo(NamedTuple):
@@ -28,11 +30,11 @@ class WindowInfo(NamedTuple):
     time: int  #: the last instant that it covers
     partial: bool = False  #: a live run was ended before the window was
     late: int = 0  #: records that missed a window since the last summary
+    outgrown: bool = False  #: some of its points went into a sketch for a smaller question
 
     def to_json(self) -> list[int | None]:
-        """Return the stored form, whose last two values are left out where they are 0."""
-        stored = [self.end, self.position, self.size, self.time, self.partial, self.late]
-        return stored[: 6 if self.late else 5 if self.partial else 4]
+        """Return the stored form, whose last three values are left out where they are 0."""
+        return list(self[: 7 if self.outgrown else 6 if self.late else 5 if self.partial else 4])
 
     @staticmethod
     def from_json(stored: Sequence[Any]) -> "WindowInfo":
@@ -47,6 +49,19 @@ class WindowCoreset(NamedTuple):
     coreset: Coreset
     last: bool = False  #: a time window empties after it, and the next one starts a new sketch
     answer: Answer | None = None  #: if it has been solved already, together with others
+
+    @staticmethod
+    def union(parts: Sequence["WindowCoreset"]) -> "WindowCoreset":
+        """Join what several sketches have of one window."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = parts[0]._replace(coreset=Coreset.union([part.coreset for part in parts]))
+        return whole.outgrown() if any(part.window.outgrown for part in parts) else whole
+
+    def outgrown(self) -> "WindowCoreset":
+        """Return the same, marked as lacking points that the job's question needs."""
+        window, coreset = self.window._replace(outgrown=True), self.coreset._replace(thinned=True)
+        return WindowCoreset(window, coreset, self.last)
 
     @property
     def nbytes(self) -> int:
@@ -92,9 +107,9 @@ class WindowSketch(Protocol):
         """Return the stored form, which an `OpenSketch` takes."""
 
 
-#: Restores a sketch from its bytes, or makes a new one if they are empty. The flag says that they
-#: were stored under higher quotas.
-OpenSketch = Callable[[Settings, bytes, bool], WindowSketch]
+#: Restores a sketch from its bytes, or makes a new one if they are empty. A `Change` says that they
+#: were stored for another question.
+OpenSketch = Callable[[Settings, bytes, Change | None], WindowSketch]
 
 
 class LocalSketch:
@@ -105,18 +120,24 @@ class LocalSketch:
     the newest time. One of an earlier pane lies beside the sketch, and joins each later coreset.
     """
 
-    def __init__(self, settings: Settings, data: bytes = b"", lowered: bool = False) -> None:
+    def __init__(self, settings: Settings, data: bytes = b"", change: Change | None = None) -> None:
         self._settings = settings
         self._loose: Points | None = None  # sorted
         self._panes: dict[int, CappedWindow] = {}  # by their starts
+        self._outgrown: int | None = None  # the newest age that was taken for a smaller question
         main: bytes | memoryview = data
-        if data[:4] == _KIND:
-            _, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
+        if main[:4] == _OUTGROWN_KIND:
+            _, (age, main) = envelope.decode(
+                _OUTGROWN_KIND, _OUTGROWN_VERSION, main, "stored sketch"
+            )
+            self._outgrown = int(envelope.load_json(age))
+        if main[:4] == _KIND:
+            _, parts = envelope.decode(_KIND, _VERSION, main, "stored sketch")
             main, loose, starts, *panes = parts
             self._loose = Points.from_bytes(loose) if len(loose) else None
             for start, pane in zip(envelope.load_json(starts), panes, strict=True):
-                self._panes[start] = self._open(pane, lowered)
-        self._sketch = self._open(main, lowered)
+                self._panes[start] = self._open(pane, change)
+        self._sketch = self._open(main, change)
 
     @property
     def num_retained(self) -> int:
@@ -134,9 +155,15 @@ class LocalSketch:
         return ()
 
     def close_window(self, window: WindowInfo, last: bool) -> tuple[WindowCoreset]:
-        return (WindowCoreset(window, self.coreset(window), last),)
+        closed = WindowCoreset(window, self._coreset(window), last)
+        if self._outgrown is not None:
+            end = window.position if window.end is None else window.end
+            if self._settings.edges.start_of(end or 0) <= self._outgrown:
+                return (closed.outgrown(),)
+            self._outgrown = None
+        return (closed,)
 
-    def coreset(self, window: WindowInfo) -> Coreset:
+    def _coreset(self, window: WindowInfo) -> Coreset:
         """Return a window's coreset, and forget the points that are before the window."""
         if (end := window.end) is None:
             return self._sketch.coreset()
@@ -161,6 +188,12 @@ class LocalSketch:
         return ()
 
     def to_bytes(self) -> bytes:
+        if self._outgrown is None:
+            return self._held_bytes()
+        parts = [envelope.dump_json(self._outgrown), self._held_bytes()]
+        return envelope.encode(_OUTGROWN_KIND, _OUTGROWN_VERSION, parts)
+
+    def _held_bytes(self) -> bytes:
         if self._loose is None and not self._panes:
             return self._sketch.to_bytes()
         parts = [
@@ -171,9 +204,13 @@ class LocalSketch:
         ]
         return envelope.encode(_KIND, _VERSION, parts)
 
-    def _open(self, data: bytes | memoryview = b"", lowered: bool = False) -> CappedWindow:
-        config = self._settings.config
-        return CappedWindow.from_bytes(data, config, lowered) if data else CappedWindow(config)
+    def _open(self, data: bytes | memoryview = b"", change: Change | None = None) -> CappedWindow:
+        if not data:
+            return CappedWindow(self._settings.config)
+        sketch = CappedWindow.from_bytes(data, self._settings.config, change is not None)
+        if change and change.raised and (age := sketch.outgrow(change.centers)) is not None:
+            self._outgrown = age if self._outgrown is None else max(age, self._outgrown)
+        return sketch
 
     def _set_aside(self, points: Points) -> None:
         """Keep points of earlier panes. A pane that has many gets its own sketch."""

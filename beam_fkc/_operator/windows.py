@@ -18,7 +18,7 @@ from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
 from beam_fkc._operator.blocks import Block, earliest_of, times_of
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, wrong_length
-from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
+from beam_fkc._operator.settings import FOREVER, NO_TIME, Change, Settings
 from beam_fkc._operator.sketch import OpenSketch, SketchOutput, WindowInfo
 
 #: Version 2 also holds the window's groups. Only a job that counts them writes it.
@@ -43,7 +43,7 @@ class WindowState:
     """Holds a key's sketch, and the exact number of points in each pane."""
 
     def __init__(
-        self, settings: Settings, data: bytes, open_sketch: OpenSketch, lowered: bool = False
+        self, settings: Settings, data: bytes, open_sketch: OpenSketch, change: Change | None = None
     ) -> None:
         self.panes: dict[int, int] = {}  #: by their starts
         stored, groups = b"", list[memoryview]()
@@ -52,7 +52,7 @@ class WindowState:
             sketch, panes, *groups = parts
             stored = bytes(sketch)
             self.panes = dict(envelope.load_array(panes, "<i8").reshape(-1, 2).tolist())
-        self.sketch = open_sketch(settings, stored, lowered)
+        self.sketch = open_sketch(settings, stored, change)
         counted = settings.config.retention.counts_groups
         self.groups = WindowGroups(settings.group_spellers, *groups) if counted else None
 
@@ -85,14 +85,14 @@ class Windows(ABC):
         cursor: WindowCursor,
         load: Callable[[], bytes],
         open_sketch: OpenSketch,
-        lowered: bool = False,
+        change: Change | None = None,
     ) -> None:
-        """Prepare to `load` the sketch. With `lowered`, it was stored under higher quotas."""
+        """Prepare to `load` the sketch. With a `change`, it was stored for another question."""
         self.taken = 0  #: how many rows the last `take` used up
         self.refused = 0  #: how many of those it rejected
         self.changed = False  #: whether the sketch must be stored again
         self._settings, self._cursor = settings, cursor
-        self._load, self._open_sketch, self._lowered = load, open_sketch, lowered
+        self._load, self._open_sketch, self._change = load, open_sketch, change
         self._loaded: WindowState | None = None
         self._cut_short = False
         self._dead_letters: list[DeadLetter] = []
@@ -103,11 +103,11 @@ class Windows(ABC):
         cursor: WindowCursor,
         load: Callable[[], bytes],
         open_sketch: OpenSketch,
-        lowered: bool = False,
+        change: Change | None = None,
     ) -> "Windows":
         """Return the time windows or the count windows that the settings ask for."""
         kind = CountWindows if settings.config.micros is None else TimeWindows
-        return kind(settings, cursor, load, open_sketch, lowered)
+        return kind(settings, cursor, load, open_sketch, change)
 
     def take(self, points: Points, to: int, cut_short: bool = False) -> Iterator[KeyOutput]:
         """Go on to the time `to`, given all untaken points before it, in order.
@@ -192,7 +192,7 @@ class Windows(ABC):
     def _state(self) -> WindowState:
         if self._loaded is None:
             data = self._load() if self.has_sketch else b""
-            self._loaded = WindowState(self._settings, data, self._open_sketch, self._lowered)
+            self._loaded = WindowState(self._settings, data, self._open_sketch, self._change)
         self.changed = True
         return self._loaded
 

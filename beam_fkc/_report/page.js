@@ -66,7 +66,7 @@ const isWhole = ({ end, position }) => data.run.window === "all" || (!end && pos
 const missed = ({ balance = [] }) => balance.filter((row) => row[4]);
 /** A radius may be asked for with groups that have no quotas. */
 const isFree = ({ fewest, quotas }) => Boolean(fewest) && !quotas.length;
-const scope = (summary) => (isWhole(summary) ? "the input" : "the window");
+const scope = (summary) => (summary.thinned ? "the sketch" : isWhole(summary) ? "the input" : "the window");
 /** A fixed place goes by the first text of its row, where the report was given their file. */
 const placeName = ({ id, kept }) => Object.values(kept).find((text) => isNaN(text)) ?? `place ${id}`;
 
@@ -179,7 +179,7 @@ function cautions(summary) {
     summary.late > 0 && `Late: since the summary before, ${several(summary.late, "record")} came too late for a window.`,
     summary.end && instant(summary) !== wanted && "This key has no summary of the window that you chose. This is its nearest.",
     summary.partial && "Partial: the run was ended before this window was, so it may lack points.",
-    summary.thinned && "Thinned: the sketch dropped points to stay under its cap. Both bounds hold, but they may be far apart.",
+    summary.thinned && "Thinned: the sketch dropped points to stay under its cap, or before k or a quota was raised. Both bounds hold, but they may be far apart.",
   ].filter(Boolean);
 }
 

@@ -148,18 +148,15 @@ def test_values_are_spelled_as_records_are_and_a_stream_tells_of_twins(piped, li
     assert "values of 'sex' with a quota but no record" in done.stderr
 
 
-def test_state_depends_on_the_attributes_and_k_but_not_on_the_quotas(piped, lines, people, capfd):
+def test_state_depends_on_the_attributes_but_not_on_the_quotas(piped, lines, people, capfd):
     stored = f"{WINDOWS} --state state --output out.jsonl".replace("window 60s", "window 120s")
     rest = as_lines(people[100:120])
     assert piped(f"{stored} {RULES} --k 4", as_lines(people[:100])).status == 0
     assert main(["inspect", "state", "--json"]) == 0
     settings = json.loads(capfd.readouterr().out)["settings"]
     assert (settings["balance"], settings["k"]) == (["sex", "age"], 4)
-    for flags, words in [
-        ("--balance age=equal,sex=equal --k 4", 'balance was ["sex","age"]'),
-        (f"{RULES} --k 5", "k was 4 and is now 5"),
-    ]:
-        assert words in piped(f"{stored} {flags}", rest).errors[0]
+    [error] = piped(f"{stored} --balance age=equal,sex=equal --k 4", rest).errors
+    assert 'balance was ["sex","age"]' in error
     assert piped(f"{stored} --balance sex=F=3,age=e=3 --k 3 --drain", rest).status == 0
     before, after = lines("out.jsonl")[:2]
     assert (before["count"], before["quotas"]["sex=F"], after["count"]) == (60, 2, 120)

@@ -136,10 +136,7 @@ def test_a_state_folder_goes_on_with_lower_quotas(piped, lines, others):
     job += " --sticky 0.2 --cluster-sizes"
     rows = sorted(LINES.splitlines(keepends=True), key=lambda line: json.loads(line)["t"])
     assert piped(f"{job} --quota a=3 b=1 {others}", b"".join(rows[:13])).status == 0
-    before, manifest = len(lines("out.jsonl")), Path("state/manifest.fkc").read_bytes()
-    [error] = piped(f"{job} --quota a=2 b=2", b"").errors
-    assert "quotas was 1 and is now 2 for 'b'" in error
-    assert Path("state/manifest.fkc").read_bytes() == manifest
+    before = len(lines("out.jsonl"))
     assert piped(f"{job} --quota a=1", b"").status == 0
     assert piped(f"{job} --quota a=1 --drain", b"".join(rows[13:])).status == 0
     assert before == 3

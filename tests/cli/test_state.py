@@ -234,12 +234,15 @@ def test_changed_settings_are_refused_by_name(piped, stopped, change, named):
     assert snapshot("state", "out.jsonl") == stopped
 
 
-def test_a_quota_is_not_raised_over_a_sketch(piped):
+def test_a_raised_quota_keeps_the_windows_and_marks_them_until_one_has_passed(piped, lines):
     piped(f"{JOB} --window 5m", text(map(point, range(0, 200, 5))))
-    before = snapshot("state", "out.jsonl")
-    refused = piped(f"{JOB} --window 5m --quota c=1", text([point(300)]))
-    assert (refused.status, "quotas was" in refused.errors[0]) == (2, True)
-    assert snapshot("state", "out.jsonl") == before
+    before = len(lines("out.jsonl"))
+    done = piped(f"{JOB} --window 5m --quota c=1 --drain", text(map(point, range(200, 600, 5))))
+    assert "before k or a quota was raised" in done.stderr
+    after = lines("out.jsonl")[before:][:6]
+    assert [summary["count"] for summary in after] == [48, 60, 60, 60, 60, 60]
+    assert [summary["thinned"] for summary in after] == [True] * 4 + [False] * 2
+    assert all(summary["shortfall"]["c"] == 1 for summary in after)
 
 
 def test_any_damage_is_refused_and_left_as_it_is(piped, stopped):

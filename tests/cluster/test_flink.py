@@ -139,7 +139,7 @@ def test_a_savepoint_resumes_with_its_own_settings_only(run, flights, tmp_path):
     assert wait_for(lambda: client.exit_code is not None, "the refusal")
     assert client.exit_code != 0
     assert re.search(
-        "written with other settings: metric was .*; quotas was .*; window was .86400s. and",
+        "written with other settings: metric was .*; window was .86400s. and",
         Path(client.log).read_text(),
     )
     assert len(run.output.values()) == before

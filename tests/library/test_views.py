@@ -81,7 +81,7 @@ def test_the_words_give_both_bounds_and_the_quotas():
         (lambda: solve([[0], [2]], k=1, scale="standard"), "within 2 standard deviations"),
         (lambda: summary_of(pd.DataFrame({"x": [0, 2]}), "x", k=1, scale="minmax"), "1 range of"),
         (lambda: by_hand(radius_bound=12_345_678.0), "within 12,350,000 of"),
-        (lambda: by_hand(thinned=True), "stay under its cap"),
+        (lambda: by_hand(thinned=True), "dropped points that it needed"),
     ],
 )
 def test_each_kind_of_answer_has_its_words(make, words):

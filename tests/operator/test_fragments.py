@@ -11,6 +11,7 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.userstate import get_dofn_specs
 
+from beam_fkc._core import envelope
 from beam_fkc._hosts.beam.dofns import ReceiveStream
 from beam_fkc._operator import shards as fragments
 from beam_fkc._operator.blocks import Block
@@ -159,6 +160,9 @@ def test_messages_that_wait_in_state_are_written_as_in_version_1(monkeypatch):
     monkeypatch.setattr("beam_fkc._core.points._as_float32", lambda _: None)
     monkeypatch.setattr(fragments, "VALUE_BYTES", 400)
     monkeypatch.setattr(WindowInfo, "to_json", lambda window: list(window[:4]))  # none is partial
+    monkeypatch.setattr(
+        fragments, "_encoded_reply", lambda parts, _: envelope.encode(b"FKCR", 1, parts)
+    )
     then, job = golden("shards-v1-pending"), Job().add(range(0, 370, 10), lattice).deliver()
     job.add(range(370, 520, 10), lattice).add(range(520, 640, 10), lattice).end_input()
     _, (address, missing) = job.in_flight.pop(1)

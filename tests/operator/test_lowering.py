@@ -1,4 +1,4 @@
-"""A job goes on from its state with lower quotas, and is refused higher ones."""
+"""A job goes on from its state with lower quotas, and is refused another kind of question."""
 
 import json
 from base64 import b64decode
@@ -9,6 +9,7 @@ import pytest
 
 from beam_fkc._core import envelope
 from beam_fkc._operator.key_state import KeyState
+from beam_fkc._operator.settings import Change
 from beam_fkc._operator.shards import Resequencer
 from beam_fkc._operator.store import MemoryBag, MemoryValue
 from beam_fkc._operator.windows import WindowCursor
@@ -86,34 +87,17 @@ def test_shards_and_sticky_centers_go_on_with_messages_on_their_way(quotas):
     check(job.summaries[1:], {"a": 1, "c": 2})
     assert len(job.summaries[0]["centers"]) == 3
 
-    raised = Job(quotas=quotas | {"b": 4}).restore(old.state())
-    raised.in_flight = old.add(AFTER).in_flight
-    with pytest.raises(ValueError, match="quotas was 3 and is now 4 for 'b'"):
-        raised.deliver()
-
 
 @pytest.mark.parametrize(
     ("then", "now", "message"),
     [
-        ({"quotas": HIGH}, {"quotas": {"a": 1, "b": 4}}, "quotas was 3 and is now 4 for 'b'"),
-        ({"quotas": LONG}, {"quotas": {"d": (0, 1)}}, "quotas was 0 and is now 1 for 'd'"),
-        ({"quotas": HIGH}, {"quotas": LONG}, "quotas was 0 .* higher for 6 more groups"),
-        ({"quotas": RANGES, "k": 3}, {"k": 4}, "k was 3 and is now 4"),
-        (
-            {"quotas": RANGES, "k": 3},
-            {"quotas": {"a": 2, "b": 2}, "k": None},
-            "k was 3 and is now 4",
-        ),
-        ({"quotas": LONG | RANGES, "k": 12}, {"k": 13}, "k was 12 and is now 13"),
-        (follow(3), follow(4), "k_per_window was 3 and is now 4"),
         (follow(9), {"quotas": {"a": 1}, "k_per_window": None}, "k_per_window was 9"),
         ({"quotas": HIGH}, follow(1), "k_per_window was null"),
-        ({"quotas": None, "k": 2, "fields": {"group": None}}, {"k": 3}, "k was 2 and is now 3"),
         ({"quotas": HIGH}, {"quotas": {"a": 1}, "delta": 1}, r"delta was 0.5 and is now 1.0\. Go"),
         ({"fixed": [[0, 0]]}, {"fixed": [[0, 0], [1, 1]]}, "fixed was 1 and is now 2"),
     ],
 )
-def test_more_is_refused_by_name(then, now, message):
+def test_another_kind_of_question_is_refused_by_name(then, now, message):
     stored = with_sketch().to_bytes(settings(**then))
     with pytest.raises(ValueError, match=f"other settings: {message}"):
         KeyState.from_bytes(stored, settings(**then | now))
@@ -127,8 +111,8 @@ def test_lowering_can_be_undone_until_the_sketch_is_used():
     undone = Key(old.config).restore(old.cells)
     check(undone.add(points(AFTER[1:])).end().summaries, HIGH)
     lower.add(points(AFTER[1:]))
-    with pytest.raises(ValueError, match="may be lowered, but not raised"):
-        old.send(600)
+    assert not any(summary["thinned"] for summary in undone.summaries)
+    assert any(summary["thinned"] for summary in old.end().summaries)
 
 
 def test_a_key_with_no_sketch_takes_any_quotas():
@@ -146,14 +130,14 @@ def test_state_with_only_a_digest_must_be_resumed_once():
     with pytest.raises(ValueError, match=r"quotas was .*digest.* resume once with the old quotas"):
         KeyState.from_bytes(released, settings(quotas=HIGH))
     again = KeyState.from_bytes(released, settings(quotas=LONG)).to_bytes(settings(quotas=LONG))
-    assert KeyState.from_bytes(again, settings(quotas=HIGH)).higher
+    assert KeyState.from_bytes(again, settings(quotas=HIGH)).earlier
 
 
 def test_stored_long_quotas_still_open():
     stored = {name: b64decode(text) for name, text in golden("long-quotas-v2").items()}
     step = Resequencer(MemoryValue(), MemoryBag(), MemoryBag())
     step.next_number.write(stored["step"])
-    for quotas, lowered in ((LONG, False), (HIGH, True)):
+    for quotas, change in ((LONG, None), (HIGH, Change(18, raised=False))):
         config = Job(quotas=quotas).config
-        assert bool(KeyState.from_bytes(stored["key"], config).higher) == lowered
-        assert step._read_number(config) == (1, lowered)
+        assert bool(KeyState.from_bytes(stored["key"], config).earlier) == bool(change)
+        assert step._read_number(config) == (1, change)

@@ -133,7 +133,7 @@ def test_a_restored_key_goes_on_as_if_nothing_happened(job):
     [
         ({"window": "1h"}, 'window was "250s" and is now "3600s"'),
         ({"every": "50s"}, "every was"),
-        ({"quotas": {"a": 3}}, "quotas was"),
+        ({"quotas": None, "k": 3}, "k_per_window was"),
         ({"fields": {"features": [f"x{n}" for n in range(50)]}}, "features was .*digest"),
         ({"delta": 1.0}, "delta was 0.5 and is now 1.0"),
         ({"fields": {"features": ("y", "x")}}, "features was"),

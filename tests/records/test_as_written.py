@@ -100,7 +100,7 @@ def test_spellings_hold_for_combined_groups_and_for_keys_with_quotas():
 
 def test_exact_names_may_be_given_to_saved_state():
     stored = KeyState().to_bytes(settings(group="g", k=1))
-    assert not KeyState.from_bytes(stored, settings(group="g", k=1, exact_names=True)).higher
+    assert not KeyState.from_bytes(stored, settings(group="g", k=1, exact_names=True)).earlier
 
 
 def test_missing_names_values_in_every_column():

@@ -119,6 +119,21 @@ class CappedWindow(FastCopy):
         counted = None if config.micros else min(self.taken, config.points or self.taken)
         return coreset._replace(sample=runs.sample(counted))
 
+    def outgrow(self, centers: int) -> int | None:
+        """Go on for a larger question than the stored one, which had so many centers.
+
+        The ladder has dropped points that this one needs. So all that it holds moves to the
+        reservoir, whose balls keep `radius_bound` true, and a new ladder takes the points to come.
+        Return the age of the newest point so far, or None if none is held.
+        """
+        config = self.config
+        if self.recent.pool is not None:
+            k = config.retention.k + min(max(centers, 1) - max(config.question.k, 1), 0)
+            held = Reservoir.of(self.recent.all_held(k), config.metric)
+            self.reservoir = held if self.reservoir is None else self.reservoir.followed_by(held)
+            self.recent = self.recent.successor()
+        return None if self.reservoir is None else self.reservoir.ages.item(-1)
+
     def _sample(self, points: Points) -> None:
         """Add the points that were just fed. The sample takes what room the cap leaves."""
         config, arrivals = self.config, np.arange(self.taken - points.size, self.taken)
@@ -226,7 +241,8 @@ class CappedWindow(FastCopy):
     ) -> "CappedWindow":
         """Read a sketch that was stored with these settings. Raise ValueError if it is damaged.
 
-        If `lowered`, it may have been stored under higher quotas, or a higher k.
+        If `lowered`, it may have been stored under higher quotas, or a higher k. If any was lower,
+        call `outgrow` next.
         """
         parts: list[memoryview] = []
         if data[:4] == _SAMPLED_KIND:

@@ -73,7 +73,13 @@ class Ladder(NamedTuple):
         stays = np.repeat(ends, sizes) - np.arange(len(self.v_attractors)) <= k + 1
         starts = self.starts.copy()
         starts[1:, V_ATTRACTORS] = np.minimum(sizes, k + 1).cumsum()
-        return self._replace(starts=starts, v_attractors=self.v_attractors[stays])
+        v_attractors = self.v_attractors[stays]
+        # In a compact sketch, the c-attractors that are left must be just these.
+        horizons = np.zeros(len(sizes), np.int32)
+        horizons[sizes > k + 1] = v_attractors[starts[:-1, V_ATTRACTORS][sizes > k + 1]]
+        behind = self.c_attractors < np.repeat(horizons, np.diff(starts[:, C_ATTRACTORS]))
+        c_attractors = np.where(behind, np.int32(EXPIRED), self.c_attractors)
+        return self._replace(starts=starts, v_attractors=v_attractors, c_attractors=c_attractors)
 
 
 class BlockRows(NamedTuple):

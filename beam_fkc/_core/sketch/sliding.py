@@ -189,6 +189,19 @@ class SlidingWindow(FastCopy):
             self.pool.take(rows), cover[:count], ages[rows], since, self.group_sizes(since)
         )
 
+    def all_held(self, k: int) -> Coreset:
+        """Return the coreset of a ladder that was made for `k`, with every other point held."""
+        assert self.pool is not None
+        size, live = self.pool.size, self._live
+        rows, cover = np.empty(size, np.int64), np.empty(size, COVER)
+        count = gather(self.config.metric.spec, self._ladder, k, live, rows, cover)
+        whole = Coreset.exact(self.pool).cover.copy()
+        whole["cell"] = count + np.arange(size)
+        whole[rows[:count]] = cover[:count]
+        whole["cell"][live:] = np.unique(whole["cell"][live:], return_inverse=True)[1]
+        ages = self._ages(self.pool, self._arrivals)
+        return Coreset(self.pool.take(slice(live, None)), whole[live:], ages[live:])
+
     def _fits_metric(self) -> bool:
         """Return False if a user's function disagrees with some of the stored distances."""
         metric = self.config.metric
@@ -312,7 +325,7 @@ class SlidingWindow(FastCopy):
         """Read a sketch that was stored with these settings. Raise ValueError if it is damaged.
 
         If `thinned`, its group sizes may count points that a reservoir holds. If `lowered`, it may
-        have been stored under higher quotas.
+        have been stored under other quotas.
         """
         _, parts = envelope.decode(_KIND, _VERSION, data, "stored sketch")
         window = SlidingWindow(config)

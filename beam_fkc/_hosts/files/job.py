@@ -39,7 +39,7 @@ from beam_fkc._hosts.job import Job, surveyed
 from beam_fkc._hosts.status import Progress, say, showing_progress
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, output_key, solve_next, summary_counts
-from beam_fkc._operator.settings import NO_TIME, Settings
+from beam_fkc._operator.settings import NO_TIME, Change, Settings
 from beam_fkc._operator.shards import LocalShards
 from beam_fkc._operator.sketch import LocalSketch, WindowCoreset, WindowSketch
 from beam_fkc._operator.solving import with_answers
@@ -174,8 +174,8 @@ class _FileRun:
     def _new_key(self, stored_key: str) -> _Key:
         name, labeler = output_key(stored_key, self._settings), self._labeler
 
-        def open_sketch(settings: Settings, data: bytes, lowered: bool) -> WindowSketch:
-            sketch = (LocalShards if settings.shards > 1 else LocalSketch)(settings, data, lowered)
+        def open_sketch(settings: Settings, data: bytes, change: Change | None) -> WindowSketch:
+            sketch = (LocalShards if settings.shards > 1 else LocalSketch)(settings, data, change)
             return sketch if labeler is None else labeler.watching(name, sketch)
 
         own = self._settings.for_key(stored_key)
