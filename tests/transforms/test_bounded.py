@@ -13,7 +13,8 @@ from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
 from beam_fkc import FairCenters
-from beam_fkc._hosts.beam import batches
+from beam_fkc._hosts.beam import batches, dofns, history
+from beam_fkc._hosts.files import sorting
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.store import Store
 from tests.transforms.support import (
@@ -265,3 +266,23 @@ def test_two_transforms_on_one_input_both_reach_a_later_step():
             result = records | f"k={k}" >> FairCenters(features="x", k=k, window=None)
             asked = result.summaries | f"asked {k}" >> beam.Map(lambda summary: summary["k"])
             assert_that(asked, equal_to([k]), f"both {k}")
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("runner", "span"), [("fn", {"window": "all", "every": None}), ("bundles", {"every": "100s"})]
+)
+def test_a_history_that_is_sorted_on_disk_gives_the_same(runner, span, monkeypatch):
+    rows = [row | {"v": [row["x"], row["y"]]} for row in crowd()]
+    rows += [*rows[::7], *[rows[0] | {"v": [1, 2, 3]}] * 2]
+    random.Random(0).shuffle(rows)
+    tables = [pa.Table.from_pylist(rows[n : n + 50]) for n in range(0, len(rows), 50)]
+    expected = run(tables, runner, features="v", **span)
+    monkeypatch.setattr(history, "IN_MEMORY_BYTES", 3000)
+    monkeypatch.setattr(sorting, "STEP_BYTES", 6000)
+    monkeypatch.setattr(dofns, "VALUE_BYTES", 1000)
+    monkeypatch.delattr(KeyOperator, "on_bounded_input")
+    found = run(tables, runner, features="v", **span)
+    assert (found.summaries, found.rejected) == (expected.summaries, expected.rejected)
+    assert found.counters == expected.counters
+    assert (found.counters["duplicates"], len(found.rejected)) == (86, 2)

@@ -37,6 +37,7 @@ from beam_fkc._core.points import Points
 from beam_fkc._errors import DataError
 from beam_fkc._hosts.beam import quirks
 from beam_fkc._hosts.beam.batches import SolveBatch, solve_batches
+from beam_fkc._hosts.beam.history import take_history
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import typical_last, wall_clock
 from beam_fkc._operator.monitoring import COUNTERS, GAUGES, NAMESPACE, UnknownGroups
@@ -248,10 +249,7 @@ class _Sketches(beam.DoFn):
 
     def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
         operator = self._operator(key, Store.in_memory(), now=0)
-        outputs = operator.on_bounded_input(
-            Block.from_bytes(data, copy=False).points for data in blocks
-        )
-        yield from self._emit(key, outputs, MIN_TIMESTAMP.micros)
+        yield from self._emit(key, take_history(operator, blocks), MIN_TIMESTAMP.micros)
         _count(operator.counts)
 
     def _emit(self, key: str, outputs: Iterable[KeyOutput], floor: int) -> Iterator[Any]:
