@@ -109,6 +109,9 @@ class Coreset(NamedTuple):
     #: choice may have no copy here, and a point that was dropped need not have others near it.
     thinned: bool = False
     sample: WindowSample | None = None  #: of the window, if the sketch keeps one
+    #: Whether a net gave it, which is not stored. Then no dropped point has expired, and radii are
+    #: sums of distances, so most of those points lie well within them.
+    united: bool = False
 
     @staticmethod
     def exact(points: Points) -> "Coreset":
@@ -143,6 +146,7 @@ class Coreset(NamedTuple):
             dict(sum(counts, Counter())) if counts else None,
             any(part.thinned for part in parts),
             WindowSample.union(samples) if samples else None,
+            any(part.united for part in parts),
         )
 
     def only(self, rows: np.ndarray) -> "Coreset":

@@ -1,10 +1,12 @@
 """Keeps the fair centers of a stream in the user's own process.
 
 `FairCenterSketch` checks what it is given, lets single points wait in a small buffer, and feeds
-them in blocks to the core's `CappedWindow`. It also defines the bytes of a stored sketch.
+them in blocks to the core's `CappedWindow`, or after a union to its `Net`. It also defines the
+bytes of a stored sketch.
 """
 
 import copy
+import dataclasses
 import math
 import reprlib
 import threading
@@ -20,7 +22,9 @@ from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.metrics import TOLERANCE, CallableMetric, Metric
 from beam_fkc._core.points import NO_GROUP, Ineligible, Name, Points, group_of
+from beam_fkc._core.sketch import net
 from beam_fkc._core.sketch.capped import CappedWindow
+from beam_fkc._core.sketch.net import Net
 from beam_fkc._core.solve.query import solve_coreset
 from beam_fkc._library.summary import Summary, kept_centers
 from beam_fkc._moved import public
@@ -45,7 +49,7 @@ from beam_fkc._records.labels import combined_group, combined_groups
 
 #: A sketch is stored in the lowest version that can hold it. Version 2 holds a thinned window,
 #: version 3 has ranges or one of these settings, and version 4 has the names of the columns.
-#: Version 5 has a balance, and its part for those names may be empty.
+#: Version 5 has a balance or is a union, and its part for those names may be empty.
 _KIND, _VERSION = b"FKCS", 5
 _SINCE_VERSION_3 = {"k", "fixed", "typical", "cluster_sizes"}
 
@@ -75,14 +79,14 @@ class _State(NamedTuple):
     no other thread. Updates take turns by the sketch's lock.
     """
 
-    window: CappedWindow
+    window: CappedWindow | Net
     buffer: list[_Row]
     room: int  #: how many points may wait in the buffer
 
     @staticmethod
-    def of(window: CappedWindow, buffer: list[_Row]) -> "_State":
+    def of(window: CappedWindow | Net, buffer: list[_Row]) -> "_State":
         """Return a state whose points wait only if no limit or user's function can refuse them."""
-        room = min(CAPACITY - 1, window.recent.surely_takes())
+        room = min(CAPACITY - 1, window.surely_takes())
         return _State(window, buffer, room if window.config.metric.function is None else 0)
 
 
@@ -179,8 +183,9 @@ class FairCenterSketch:
                 groups = combined_groups(groups, self._config.attributes)
             points = self._check(X, groups, timestamps, ids, eligible, fields)
             window, buffer, room = self._state
-            # Each step is a pass over the ladder, so a thinned sketch lets small blocks wait too.
-            if window.reservoir is not None and 0 < points.size <= room - len(buffer):
+            # Each step is a pass over all that it holds, so such a sketch lets small blocks wait.
+            is_full = isinstance(window, Net) or window.reservoir is not None
+            if is_full and 0 < points.size <= room - len(buffer):
                 buffer.extend(_rows_of(points))
             elif points.size:
                 self._state = _State.of(self._settled(points), [])
@@ -201,9 +206,37 @@ class FairCenterSketch:
             checked = QueryOptions(**options)
         return _summarise([self._snapshot()], now, previous, checked)
 
+    @classmethod
+    def union(cls, sketches: Iterable["FairCenterSketch"]) -> "FairCenterSketch":
+        """Return a sketch with no window, of all that these sketches' windows hold now.
+
+        It can take more points, and be queried, stored and united again. Both bounds hold for any
+        tree of unions, and it holds no more than `max_points`, or by default about 4,000 points.
+
+        >>> hours = [FairCenterSketch(k=2, window="1h") for _ in range(24)]
+        >>> for hour, sketch in enumerate(hours):
+        ...     sketch.update([hour % 2], timestamp=3600 * hour, id=hour)
+        >>> FairCenterSketch.union(hours).query().radius_bound
+        0.0
+
+        The sketches need the same settings, but for their windows, and no point in common. Give
+        them ids that differ. They are left as they were, also if ValueError refuses them.
+        """
+        parts = _alike("union", sketches, but="window")
+        fields = _common_fields(part._fields for part in parts)
+        nets = [Net.of(part._settled()) for part in parts]
+        _check_ids(map(_held, nets))
+        config = parts[0]._config
+        if config.options.window is not None:
+            config = Config(dataclasses.replace(config.options, window=None))
+        united = cls.__new__(cls)
+        united._fields, united._lock = fields, threading.RLock()
+        united._state = _State.of(Net.union(config, nets), [])
+        return united
+
     @property
     def num_seen(self) -> int:
-        """Count the points that have been added since the sketch was made."""
+        """Count the points that have been added to the sketch, or to those that it unites."""
         window, buffer, _ = self._state
         return window.taken + len(buffer)
 
@@ -218,12 +251,12 @@ class FairCenterSketch:
         settings = window.config.describe() | {"solver": window.config.options.solver}
         buffered = _points_of(buffer).to_bytes() if buffer else b""
         parts = [envelope.dump_json(settings), window.to_bytes(), buffered]
-        version = 1 if window.reservoir is None else 2
+        version = 1 if isinstance(window, Net) or window.reservoir is None else 2
         if settings.keys() & _SINCE_VERSION_3 or tuple in map(type, window.config.quotas.values()):
             version = 3
         names = b"" if self._fields is None else envelope.dump_json(self._fields.features)
-        if names or window.config.attributes:
-            version, parts = 5 if window.config.attributes else 4, [*parts, names]
+        if (newest := window.config.attributes or isinstance(window, Net)) or names:
+            version, parts = 5 if newest else 4, [*parts, names]
         return envelope.encode(_KIND, version, parts)
 
     @classmethod
@@ -237,13 +270,11 @@ class FairCenterSketch:
             raise ValueError("the stored sketch is damaged: a part is missing")
         settings, stored, buffered, *names = parts
         config = _stored_config(settings, metric)
-        window = CappedWindow.from_bytes(stored, config)
+        window = (Net if stored[:4] == net.KIND else CappedWindow).from_bytes(stored, config)
         sketch = cls.__new__(cls)
         sketch._state, sketch._lock = _State.of(window, []), threading.RLock()
         sketch._fields = _stored_names(*names) if version == 4 or any(names) else None
-        others = window.reservoir, window.runs
-        held = window.recent.pool, *(part and part.points for part in others)
-        if any(points is not None and points.ids is None for points in held):
+        if any(points.ids is None for points in _held(window)):
             raise ValueError("the stored sketch is damaged: its points have no ids")
         if len(buffered):
             points = Points.from_bytes(buffered)
@@ -275,7 +306,7 @@ class FairCenterSketch:
         vars(snapshot).update(_state=own, _fields=self._fields)
         return snapshot
 
-    def _settled(self, *more: Points) -> CappedWindow:
+    def _settled(self, *more: Points) -> CappedWindow | Net:
         """Return the window with the buffer in it, as a copy in case that fails."""
         window, buffer, _ = self._state
         if buffer:
@@ -304,7 +335,7 @@ class FairCenterSketch:
         else:
             dimensions, newest = self._last()
         if id is None:
-            id = window.recent.taken + len(buffer)
+            id = window.taken + len(buffer)
         elif type(id) not in _PLAIN_NAMES:
             return None
         if type(group) is not str or not window.config.takes_groups:
@@ -412,22 +443,13 @@ def merge(
 ) -> Summary:
     """Return one summary of several sketches' windows, with the guarantee of a single sketch.
 
-    The sketches need the same settings, and no point in common. Give them ids that differ. The
-    other arguments are those of `FairCenterSketch.query`.
+    The sketches need the same settings, and no point in common. Give them ids that differ. They
+    share one window, so for sketches of different periods use `FairCenterSketch.union`. The other
+    arguments are those of `FairCenterSketch.query`.
     """
-    parts = list(sketches)
-    if not parts or len(set(map(id, parts))) < len(parts):
-        raise ValueError("merge needs one sketch or more, each of them once")
-    parts = [part._snapshot() for part in parts]
-    config = parts[0]._config
-    for part in parts[1:]:
-        if part._config.describe() != config.describe():
-            raise ValueError("sketches can be merged only if they have the same settings")
-        if not all(_agree(config.metric, part._config.metric, each) for each in (parts[0], part)):
-            raise ValueError(
-                "sketches can be merged only if they have the same metric, and these have "
-                f"different ones that are each called {config.metric.name}"
-            )
+    parts = _alike("merge", sketches)
+    if now is None:
+        _check_one_window(parts)
     with called_as("merge", QueryOptions):
         checked = QueryOptions(**options)
     return _summarise(parts, now, previous, checked)
@@ -447,7 +469,7 @@ def describe_stored(data: bytes) -> dict[str, Any]:
         facts |= {
             "points_seen": sketch.num_seen,
             "points_held": sketch.num_retained,
-            "thinned": sketch._state.window.reservoir is not None,
+            "thinned": sketch._state.window.coreset().thinned,
         }
     return facts | {"settings": {n: value for n, value in settings.items() if value is not None}}
 
@@ -456,10 +478,8 @@ def _summarise(
     parts: list[FairCenterSketch], now: Any, previous: Summary | None, options: QueryOptions
 ) -> Summary:
     """Solve the union of the sketches' coresets."""
-    config = parts[0]._config
+    config, fields = parts[0]._config, _common_fields(part._fields for part in parts)
     lasts = [last for last in (part._last() for part in parts) if last[0] is not None]
-    if len({(dimensions, time is None) for dimensions, time in lasts}) > 1:
-        raise ValueError("the sketches' points differ in their features, or in having times")
     newest = max((time for _, time in lasts if time is not None), default=None)
     end = None if newest is None else newest + 1
     if now is not None:
@@ -468,7 +488,12 @@ def _summarise(
         end = micros(now)
         if newest is not None and end <= newest:
             raise ValueError(f"now must be past the newest point, which is at {newest / 1e6} s")
-    coresets = [part._settled().coreset(end) for part in parts]
+    windows = [part._settled() for part in parts]
+    coresets = [window.coreset(end) for window in windows]
+    if len(parts) > 1:
+        _check_ids(
+            [each.points, *([each.sample.points] if each.sample else [])] for each in coresets
+        )
     coreset = coresets[0] if len(parts) == 1 else Coreset.union(coresets)
     kept = None
     if previous is not None:
@@ -483,12 +508,88 @@ def _summarise(
         raise ValueError(
             "typical needs a sample of the window: make the sketch with typical or cluster_sizes"
         )
-    fields = _common_fields(part._fields for part in parts)
-    count = None  # A sketch does not know how many of the points that it dropped have expired.
-    if config.micros is None:
-        count = sum(min(part.num_seen, config.points or part.num_seen) for part in parts)
-    answer = solve_coreset(coreset, config, options, kept)
+    counts = [window.count for window in windows]
+    count = None if None in counts else sum(filter(None, counts))
+    answer = solve_coreset(coreset, config, options, kept, patient=coreset.united)
     return Summary.of(answer, config.metric, fields, count=count, balance=config.attributes)
+
+
+def _alike(
+    caller: str, sketches: Iterable[FairCenterSketch], but: str | None = None
+) -> list[FairCenterSketch]:
+    """Return snapshots of the sketches. Refuse them if they differ, `but` for one setting."""
+    parts = list(sketches)
+    if not parts or len(set(map(id, parts))) < len(parts):
+        raise ValueError(f"{caller} needs one sketch or more, each of them once")
+    for number, part in enumerate(parts):
+        if not isinstance(part, FairCenterSketch):
+            raise TypeError(f"{caller} takes sketches, and item {number} is {_brief.repr(part)}")
+    parts = [part._snapshot() for part in parts]
+    first, config = parts[0], parts[0]._config
+    ours = _settings_by_name(config)
+    for number, part in enumerate(parts[1:], 1):
+        theirs = _settings_by_name(part._config)
+        if changed := [n for n in ours | theirs if n != but and ours.get(n) != theirs.get(n)]:
+            values = ((n, *(_brief.repr(_setting(p, n)) for p in (first, part))) for n in changed)
+            named = "; ".join(
+                f"{n} is {a} in sketch 0, and {b} in sketch {number}" for n, a, b in values
+            )
+            raise ValueError(f"{caller} needs sketches with the same settings, but {named}")
+        if not all(_agree(config.metric, part._config.metric, each) for each in (first, part)):
+            raise ValueError(
+                f"{caller} needs sketches with the same metric, and these have "
+                f"different ones that are each called {config.metric.name}"
+            )
+    lasts = [last for last in (part._last() for part in parts) if last[0] is not None]
+    if len(lengths := sorted({dimensions or 0 for dimensions, _ in lasts})) > 1:
+        raise ValueError(
+            f"the sketches' points differ in their features: some have {lengths[0]}, "
+            f"and some {lengths[-1]}"
+        )
+    if len({time is None for _, time in lasts}) > 1:
+        raise ValueError("the sketches' points differ in having times: give all a time, or none")
+    return parts
+
+
+def _settings_by_name(config: Config) -> dict[str, Any]:
+    settings = config.describe()
+    window = settings.pop("points"), settings.pop("micros")
+    return settings | {"window": window}
+
+
+def _check_one_window(parts: list[FairCenterSketch]) -> None:
+    """Refuse time sketches of which some have nothing in the window that the newest ends."""
+    length = parts[0]._config.micros
+    times = [time for _, time in (part._last() for part in parts) if time is not None]
+    if length and (stale := sum(time <= max(times) - length for time in times)):
+        raise ValueError(
+            f"all the points of {stale} of these sketches are before the window, which ends with "
+            f"the newest point, at {max(times) / 1e6} s. To cover them too, use "
+            "FairCenterSketch.union(sketches).query(). To leave them out, give now="
+        )
+
+
+def _check_ids(sketches: Iterable[list[Points]]) -> None:
+    """Refuse an id that two sketches hold, since a summary could not say which point it means."""
+    holders: dict[Any, int] = {}
+    for number, held in enumerate(sketches):
+        ids = [name for points in held if points.ids is not None for name in points.ids.tolist()]
+        if not holders.keys().isdisjoint(ids):
+            name = next(filter(holders.__contains__, ids))
+            raise ValueError(
+                f"sketches {holders[name]} and {number} both hold a point with the id {name!r}. "
+                "Each sketch numbers its points from 0 by default, so give them ids that differ, "
+                "as in update_many(..., ids=...), and give no point to two of them"
+            )
+        holders |= dict.fromkeys(ids, number)
+
+
+def _held(window: CappedWindow | Net) -> list[Points]:
+    """Return all the points that a sketch holds."""
+    if isinstance(window, Net):
+        return window.held
+    others = (part and part.points for part in (window.reservoir, window.runs))
+    return [points for points in (window.recent.pool, *others) if points is not None]
 
 
 def _agree(metric: Metric, other: Metric, sketch: FairCenterSketch) -> bool:

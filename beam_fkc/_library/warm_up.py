@@ -42,6 +42,7 @@ def _updates() -> None:
     FairCenterSketch({"a": 1}, window=LEAST_ROWS).update_many(wide, np.full(LEAST_ROWS, "a"))
     capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
     capped.update_many(np.eye(8), np.full(8, "a"))
+    FairCenterSketch.union([capped]).update_many(np.eye(8), np.full(8, "a"))
     FairCenterSketch({"a": 1}, window=4).update_many(_FEW, np.full(4, "a"))
 
 

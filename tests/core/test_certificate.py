@@ -84,7 +84,7 @@ def summary_of(how, rng, X, groups, quotas, window, **options):
     parts = [FairCenterSketch(quotas, timedelta(seconds=window), **options) for _ in range(count)]
     for number, start in enumerate(range(0, len(X), 5)):
         rows = np.arange(start, start + 5)
-        parts[number % count].update_many(X[rows], groups[rows], rows)
+        parts[number % count].update_many(X[rows], groups[rows], rows, rows)
     return merge(parts, now=len(X)), merge(parts, now=len(X), effort=EFFORT)
 
 

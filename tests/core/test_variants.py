@@ -80,7 +80,11 @@ def test_merged_sticky_summaries(shape):
             for row in range(start, end):
                 sketches[rng.integers(shards)].update(X[row], groups[row], times[row], row)
             rows = np.flatnonzero(times[:end] > times[end - 1] - window)
-            fresh, summary = merge(sketches), merge(sketches, previous=summary, sticky=0.2)
+            now = times[end - 1] + 1e-6
+            fresh, summary = (
+                merge(sketches, now),
+                merge(sketches, now, previous=summary, sticky=0.2),
+            )
             assert summary.radius_bound <= 1.2 * fresh.radius_bound * (1 + 1e-9)
             for each, slack in ((fresh, 1), (summary, 1.2)):
                 if z:

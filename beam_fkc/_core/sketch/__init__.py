@@ -5,6 +5,8 @@
 - `thinning` keeps older points in a reservoir, once the paper's sketch would outgrow the cap.
 - `sample` keeps a weighted sample of the window, for cluster sizes and typical centers.
 
+`net` keeps points that never expire, in a form that can be united with others of its kind.
+
 The paper's sketch is made of these:
 
 - `ladder` lays the guesses out in arrays, and reads a coreset off them.

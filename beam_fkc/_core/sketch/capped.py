@@ -62,6 +62,11 @@ class CappedWindow(FastCopy):
         return self.recent.taken
 
     @property
+    def count(self) -> int | None:
+        """Return the window's points, or None for a time window, which cannot tell."""
+        return None if self.config.micros else min(self.taken, self.config.points or self.taken)
+
+    @property
     def num_retained(self) -> int:
         """Return the number of points held. One that is in the sample too counts twice."""
         return self._held + (0 if self.runs is None else self.runs.size)
@@ -76,6 +81,10 @@ class CappedWindow(FastCopy):
         if self.recent.pool is None and self.reservoir is not None:
             return self.reservoir.points
         return self.recent.pool
+
+    def surely_takes(self) -> int:
+        """Return how many more points, whatever they are, cannot be refused for a limit."""
+        return self.recent.surely_takes()
 
     def feed(self, points: Points) -> None:
         """Take in valid points, in arrival order. In a time window, their times never fall."""
@@ -116,8 +125,7 @@ class CappedWindow(FastCopy):
             return coreset._replace(
                 sample=WindowSample(coreset.points.take(none), none, none, 0, 0)
             )
-        counted = None if config.micros else min(self.taken, config.points or self.taken)
-        return coreset._replace(sample=runs.sample(counted))
+        return coreset._replace(sample=runs.sample(self.count))
 
     def outgrow(self, centers: int) -> int | None:
         """Go on for a larger question than the stored one, which had so many centers.

@@ -154,7 +154,7 @@ class Instance:
             return Solution(centers, min_dist, *[self.problem.radius(min_dist)] * 2)
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
-        least_held = 1 if self.coreset.thinned else n_outliers + 1
+        least_held = 1 if self.coreset.thinned or self.coreset.united else n_outliers + 1
         cover = self.coreset.cover if self.slack else _NO_COVER
         radii = radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
         return Solution(centers, min_dist, *radii)
@@ -180,8 +180,8 @@ class Instance:
 
     def _is_loose(self, solution: Solution) -> bool:
         """Return whether a cap left balls so wide that a lower bound would cost true radius."""
-        cover = self.coreset.cover
-        return self.coreset.thinned and 0 < solution.radius < 2 * cover["dropped_radius"].max()
+        cover, has_balls = self.coreset.cover, self.coreset.thinned or self.coreset.united
+        return has_balls and 0 < solution.radius < 2 * cover["dropped_radius"].max()
 
     def radius_to_keep(self, solution: Solution) -> float:
         """Return the radius on the coreset that an allowance on the bound is a fraction of."""

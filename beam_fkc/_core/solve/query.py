@@ -83,12 +83,13 @@ def solve_coreset(
     previous: Coreset | None = None,
     count: int | None = None,
     whole: Whole | None = None,
+    patient: bool = False,
 ) -> Answer:
     """Return fair centers of the coreset's window, with bounds on their radius and on the best.
 
     `previous` is the `kept` of the last answer from the same sketches. `count` is the number of the
     window's points, if the caller knows it better than the coreset's sample does. With `whole`,
-    the coreset is a table, and the answer gets the work to come near the optimum.
+    the coreset is a table. Then, or if `patient`, it gets the work to come near the optimum.
     """
     demand, n_fixed = Demand.of(coreset, config, options, whole), len(config.fixed)
     if not (coreset.points.size and demand.centers + n_fixed):
@@ -99,7 +100,7 @@ def solve_coreset(
             nothing, nothing.points, bound, 0.0, *_asked(demand, coreset, config), *no_sizes
         )
 
-    query = _Query(coreset, config, demand, options.effort * options.polish, whole)
+    query = _Query(coreset, config, demand, options.effort * options.polish, whole, patient)
     typical = config.options.typical if options.typical is None else options.typical
     query.polish()
     query.guarantee()
@@ -151,9 +152,16 @@ class _Query:
     """Holds one query's problem and its solution so far. Each method is a step that improves it."""
 
     def __init__(
-        self, coreset: Coreset, config: Config, demand: Demand, effort: float, whole: Whole | None
+        self,
+        coreset: Coreset,
+        config: Config,
+        demand: Demand,
+        effort: float,
+        whole: Whole | None,
+        patient: bool,
     ) -> None:
         self._config, self.demand, self._effort, self._whole = config, demand, effort, whole
+        self._patient = patient or whole is not None
         self._sample, self._n_fixed = coreset.sample, len(config.fixed)
         self._weights = None if whole is None else whole.weights
         if self._weights is not None:
@@ -263,7 +271,9 @@ class _Query:
         excused = outliers if whole is None or whole.outliers is None else whole.outliers
         problem = self.demand.problem(coreset.points, weights, excused)
         size = self.demand.k + self._n_fixed + problem.n_outliers
-        instance = Instance(coreset, self._config.metric, problem, size, self._effort, bool(whole))
+        instance = Instance(
+            coreset, self._config.metric, problem, size, self._effort, self._patient
+        )
         if self._n_fixed:
             instance.pin(self._n_fixed)
         return instance
