@@ -48,6 +48,7 @@ nav:
       - guides/flink.md
       - guides/dataflow.md
       - guides/beam.md
+      - guides/unions.md
       - guides/yaml.md
       - guides/operations.md
   - Reference:

@@ -1,8 +1,8 @@
 """Chooses k real records that stand for a table or a stream, with a quota for each group.
 
 `select` takes a table, `solve` an array, `FairCenterSketch` a stream in this process, and
-`FairCenters` a Beam collection. The other public names are in `io`, `sklearn` and `yaml`.
-docs/contributing.md maps the private packages.
+`FairCenters` a Beam collection. `FairCenterCombineFn` is for Beam's own windows. The other public
+names are in `io`, `sklearn` and `yaml`. docs/contributing.md maps the private packages.
 """
 
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from beam_fkc._errors import DataError as DataError
     from beam_fkc._errors import SketchSizeWarning as SketchSizeWarning
     from beam_fkc._errors import UsageError as UsageError
+    from beam_fkc._hosts.beam.combine import FairCenterCombineFn as FairCenterCombineFn
     from beam_fkc._hosts.beam.fair_centers import FairCenters as FairCenters
     from beam_fkc._hosts.beam.fair_centers import FairCentersResult as FairCentersResult
     from beam_fkc._library.evaluate import evaluate as evaluate
@@ -41,6 +42,7 @@ else:
             "_library.solve": "solve",
             "_library.summary": "Center Summary",
             "_records.fields": "Fields",
+            "_hosts.beam.combine": "FairCenterCombineFn",
             "_hosts.beam.fair_centers": "FairCenters FairCentersResult",
         },
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from beam_fkc import Summary
 from beam_fkc.io import read_summaries
 
 PIPELINES = Path(__file__).parents[2] / "pipelines"
@@ -79,3 +80,20 @@ def test_files_made_from_the_airports_carry_their_licence():
             notice = fastavro.reader(file).writer_schema["doc"]
         assert "OpenFlights" in notice
         assert "opendatacommons.org/licenses/odbl" in notice
+
+
+@pytest.mark.slow
+def test_each_session_has_early_summaries_and_then_a_whole_one(tmp_path):
+    flights, panes = run("sessions.py", "flights-2013-01.avro", tmp_path)
+    whole = [pane for pane in panes if not pane["partial"]]
+    assert Counter(pane["key"] for pane in whole) == {"EWR": 2, "JFK": 2, "LGA": 2}
+    for last in whole:
+        rows = flights[flights.origin == last["key"]]
+        rows = rows[rows.departure.between(last["window_start"], last["window_end"], "left")]
+        points = rows[["dep_delay", "arr_delay"]].to_numpy(float)
+        radius = Summary.from_dict(last).assign(points)[1].max()
+        assert (last["count"], len(last["centers"])) == (len(rows), 4)
+        assert last["optimum_bound"] <= radius <= last["radius_bound"]
+        own = [p for p in panes if p["key"] == last["key"] and p["partial"]]
+        early = [p["count"] for p in own if p["window_start"] == last["window_start"]]
+        assert 100 <= min(early) < last["count"]

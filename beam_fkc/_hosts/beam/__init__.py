@@ -4,9 +4,12 @@ The transform:
 
     fair_centers.py  builds the graph
     dofns.py         its steps, which give each key's `KeyOperator` state and timers
+    history.py       sorts a key's bounded input, on disk if it is large
     schemas.py       what the input's schema tells, and the Rows of `result.centers`
     batches.py       the batches in which coresets travel to the solver
     quirks.py        where runners depart from Beam's model, and what is done about it
+
+`FairCenterCombineFn`, for Beam's own windows and triggers, is in combine.py.
 
 A job of the command:
 
