@@ -57,7 +57,7 @@ class DataClock:
         if not len(self.votes):  # A new key has no majority, until these lapse.
             self.votes, self.cast = np.full(VOTERS - 1, NO_TIME), np.zeros(VOTERS - 1, np.int64)
             self.heard = now
-        if times.max() <= now:
+        if times.item(times.argmax()) <= now:
             return self._vote(times, now, last or len(times))
         readings, voting = np.full(len(times), NO_TIME), np.flatnonzero(times <= now + SKEW)
         if len(voting):
@@ -118,7 +118,7 @@ class DataClock:
         cast[cast >= LAPSE] = 0  # Those that were kept are cast anew.
         self.cast = np.concatenate([cast, np.zeros(min(len(new), size), np.int64)])[-size:]
         self.votes, self.heard = votes[-size:], now
-        self.peak = max(self.peak, int(readings.max()))
+        self.peak = max(self.peak, readings.item(readings.argmax()))
         return readings
 
 

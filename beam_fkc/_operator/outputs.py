@@ -30,7 +30,7 @@ LATE, REJECTED = "late", "rejected"
 #: The fields that describe the job or the stream, and which the digest so leaves out.
 _NOT_OF_THE_WINDOW = ("features", "metric", "late", "scale", "options")
 
-_EPOCH = datetime(1970, 1, 1)
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
@@ -185,18 +185,12 @@ def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
     ]
 
 
+@functools.lru_cache(maxsize=1024)  # Keys share their windows, and a center is in several.
 def _iso_time(micros: int) -> IsoTime | None:
     """Return one time of the years 1 to 9999 as `iso_times` does, at a fraction of its cost."""
     if micros <= NO_TIME // 2:
         return None
-    seconds, fraction = divmod(micros, SECOND)
-    text = _iso_second(seconds)
-    return IsoTime(f"{text}.{fraction:06}Z" if fraction else f"{text}Z")
-
-
-@functools.lru_cache(maxsize=4096)  # Keys share their windows, and a center is in several.
-def _iso_second(seconds: int) -> str:
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
+    return IsoTime((_EPOCH + micros * _MICROSECOND).isoformat() + "Z")
 
 
 def _timestamps(points: Points) -> list[IsoTime | None]:

@@ -15,7 +15,7 @@ from numba import int64
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import COVER, Coreset
 from beam_fkc._core.geometry.distance import MetricSpec, bounding_columns
-from beam_fkc._core.geometry.jit import inner_form, jit_alloc, jit_entry
+from beam_fkc._core.geometry.jit import inner_form, jit_alloc, jit_entry, jit_noalloc
 from beam_fkc._core.solve import instance, small, small_search
 from beam_fkc._core.solve.demand import Demand
 from beam_fkc._core.solve.instance import MANY_COORDINATES, SMALL_K, rounded_inward
@@ -51,6 +51,7 @@ class _Problems(NamedTuple):
     first_row: np.ndarray  #: window -> where its rows begin; one more entry ends all
     coords: np.ndarray
     cover: np.ndarray
+    ages: np.ndarray
     group_index: np.ndarray
     first_group: np.ndarray  #: window -> where its groups begin, likewise
     capacity: np.ndarray
@@ -62,7 +63,7 @@ class _Problems(NamedTuple):
 class _Found(NamedTuple):
     """Holds two solutions for each window: the start, and the same after the search."""
 
-    centers: np.ndarray  #: [window, solution, center] -> its row in the window
+    centers: np.ndarray  #: [window, solution, center] -> its row in the window, oldest first
     bound: np.ndarray  #: [window, solution], as in a `Solution`
     optimum: np.ndarray  #: window -> a bound under its optimum, before rounding
     slack: np.ndarray  #: by window, as in an `Instance`
@@ -81,6 +82,7 @@ class PlainQueries:
             _starts([each.size for each in points]),
             self._metric.embed(np.concatenate([each.vectors for each in points])),
             np.frombuffer(covers, COVER),  # NumPy would join them field by field, and slowly.
+            np.concatenate([coreset.ages for coreset, _ in windows]),
             np.concatenate([demand.groups.group_index(each) for demand, each in pairs]),
             _starts([len(demand.capacity) for demand in demands]),
             np.concatenate([demand.capacity for demand in demands]),
@@ -101,6 +103,7 @@ class PlainQueries:
     def answers(self) -> Iterator[Answer]:
         """Yield the answer for each window, in turn."""
         metric, width = self._metric, self._problems.coords.shape[1]
+        no_outliers = self._windows[0][0].points.take(slice(0))
         found = self._found.centers, *(each.tolist() for each in self._found[1:])
         for (coreset, config), demand, centers, bounds, optimum, slack in zip(
             self._windows, self._demands, *found, strict=True
@@ -110,10 +113,10 @@ class PlainQueries:
                 continue
             optimum = rounded_inward(metric, width, optimum, slack)
             solution = 0 if bounds_meet(bounds[0], optimum) else 1
-            kept = coreset.only(coreset.oldest_first(centers[solution, : demand.centers]))
+            kept = coreset.only(centers[solution, : demand.centers])
             yield Answer(
                 kept,
-                kept.points.take(slice(0)),
+                no_outliers,
                 *reported_bounds(metric, width, bounds[solution], optimum, [kept.points.vectors]),
                 demand.quotas,
                 demand.shortfall,
@@ -132,6 +135,20 @@ def _solve_all(spec: MetricSpec, problems: _Problems, plan: SearchPlan, found: _
     for window in range(len(problems.k)):
         if problems.k[window]:
             _solve(spec, problems, window, plan, found)
+            ages = problems.ages[problems.first_row[window] :]
+            for solution in range(2):
+                _sort_by_age(found.centers[window, solution][: problems.k[window]], ages)
+
+
+@jit_noalloc
+def _sort_by_age(rows: np.ndarray, ages: np.ndarray) -> None:
+    """Put a few rows in the order of `Coreset.oldest_first`."""
+    for last in range(1, len(rows)):
+        for at in range(last, 0, -1):
+            a, b = rows[at - 1], rows[at]
+            if ages[a] < ages[b] or (ages[a] == ages[b] and a < b):
+                break
+            rows[at - 1], rows[at] = b, a
 
 
 @jit_alloc
