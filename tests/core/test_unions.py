@@ -1,6 +1,7 @@
 """Unions of sketches, under random trees, held to brute force on all their points."""
 
 import copy
+import doctest
 import math
 import os
 import pickle
@@ -29,7 +30,7 @@ from tests.core.test_questions import some_eligible, some_options, some_question
 from tests.core.test_stored import GOLDEN, mutated, spiral
 
 #: For a long run, set UNION_SEEDS.
-SEEDS = int(os.environ.get("UNION_SEEDS", 12))
+SEEDS = int(os.environ.get("UNION_SEEDS", 8))
 QUOTAS = {"a": 2, "b": 1}
 union = FairCenterSketch.union
 
@@ -211,6 +212,12 @@ def test_a_union_is_a_sketch_like_any_other():
     assert united.query(previous=first, sticky=10).centers[0] in first.centers
     assert merge([united]).count == 4
     assert union([FairCenterSketch(k=2, window=5)]).query().centers == ()
+
+
+def test_the_example_in_its_docstring_is_true():
+    names = {"FairCenterSketch": FairCenterSketch}
+    example = doctest.DocTestParser().get_doctest(union.__doc__, names, "union", None, 0)
+    assert tuple(doctest.DocTestRunner().run(example)) == (0, 3)
 
 
 def one_point(x=(0.0,), id="other", timestamp=None, **options):

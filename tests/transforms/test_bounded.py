@@ -12,7 +12,7 @@ import pytest
 from apache_beam.coders import coder_impl
 from apache_beam.testing.util import assert_that, equal_to
 
-from beam_fkc import FairCenters
+from beam_fkc import FairCenters, _limits
 from beam_fkc._hosts.beam import batches, dofns, history
 from beam_fkc._hosts.files import sorting
 from beam_fkc._operator.operator import KeyOperator
@@ -270,10 +270,19 @@ def test_two_transforms_on_one_input_both_reach_a_later_step():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("runner", "span"), [("fn", {"window": "all", "every": None}), ("bundles", {"every": "100s"})]
+    ("runner", "span"),
+    [
+        ("fn", {"window": "all", "every": None}),
+        ("fn", {"window": "90pts", "every": "70pts"}),
+        ("fn", {"every": "100s", "shards": 2}),
+        ("fn", {"every": "20s", "sticky": 0.5, "quotas": None, "k": 3}),
+        ("bundles", {"every": "100s"}),
+    ],
 )
 def test_a_history_that_is_sorted_on_disk_gives_the_same(runner, span, monkeypatch):
     rows = [row | {"v": [row["x"], row["y"]]} for row in crowd()]
+    rows[300]["g"] = "one too many"
+    monkeypatch.setattr(_limits, "MAX_GROUPS", 3)
     rows += [*rows[::7], *[rows[0] | {"v": [1, 2, 3]}] * 2]
     random.Random(0).shuffle(rows)
     tables = [pa.Table.from_pylist(rows[n : n + 50]) for n in range(0, len(rows), 50)]
@@ -285,4 +294,4 @@ def test_a_history_that_is_sorted_on_disk_gives_the_same(runner, span, monkeypat
     found = run(tables, runner, features="v", **span)
     assert (found.summaries, found.rejected) == (expected.summaries, expected.rejected)
     assert found.counters == expected.counters
-    assert (found.counters["duplicates"], len(found.rejected)) == (86, 2)
+    assert (found.counters["duplicates"], len(found.rejected)) == (86, 2 + ("k" in span))

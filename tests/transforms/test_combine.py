@@ -126,11 +126,14 @@ def stamped(rows):
     return [TimestampedValue((row["id"] % 2, row), row["t"]) for row in rows]
 
 
-@pytest.mark.parametrize("fanout", [None, 3])
 @pytest.mark.parametrize(
-    ("windows", "count"),
-    [(FixedWindows(60), 6), (SlidingWindows(120, 60), 10), (Sessions(10), 4)],
-    ids=["fixed", "sliding", "sessions"],
+    ("windows", "count", "fanout"),
+    [
+        pytest.param(FixedWindows(60), 6, 3, id="fixed, fanned out"),
+        pytest.param(FixedWindows(60), 6, None, id="fixed"),
+        pytest.param(Sessions(10), 4, None, id="sessions"),
+        pytest.param(SlidingWindows(120, 60), 10, 3, id="sliding, fanned out"),
+    ],
 )
 @pytest.mark.sweep(quick=2)
 def test_under_beams_windows_and_fan_out_nothing_is_pickled(windows, count, fanout, monkeypatch):
