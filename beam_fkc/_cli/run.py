@@ -131,9 +131,15 @@ def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     from beam_fkc._hosts.job import checked
     from beam_fkc._hosts.status import notice_of_compiling, plain_warnings
 
+    if job.host == "live":
+        from beam_fkc._hosts.live.seam import after_backfill
+
+        job = after_backfill(job)
     job = checked(job)
     if job.host == "files":
         from beam_fkc._hosts.files.job import run
+    elif job.host == "backfill":
+        from beam_fkc._hosts.backfill import run
     elif job.host == "live":
         from beam_fkc._hosts.live.job import run
     else:
@@ -156,8 +162,10 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
         options["group"] = list(options["balance"])
     if args.follow or any(map(is_stream, inputs)):
         _check_stream_flags(args, inputs)
-    elif args.drop_dead_letters:
+    elif args.state is None and args.drop_dead_letters:
         raise UsageError("--drop-dead-letters applies only to a stream")
+    elif args.state is not None and args.labels is not None:
+        raise UsageError("--labels does not go with --state on files, whose last windows stay open")
     check_broker_flags(args, inputs[0])
 
     from beam_fkc._hosts.job import Job
@@ -236,7 +244,11 @@ def _add_stream_flags(add: AddFlag) -> None:
 
 def _add_live_flags(add: AddFlag) -> None:
     add("--follow", action="store_true", help="read INPUT, a file of JSON lines, as it grows")
-    add("--state", metavar="DIR", help="keep the run's state here, and go on from it")
+    add(
+        "--state",
+        metavar="DIR",
+        help="keep the run's state here, and go on from it; on files, leave it for a stream",
+    )
     add(
         "--drain",
         action="store_true",
@@ -321,11 +333,6 @@ def _check_stream_flags(args: argparse.Namespace, inputs: list[str]) -> None:
         raise UsageError("--window all waits for the end of the input: give a stream a window")
     if args.labels is not None:
         raise UsageError("--labels applies only to files: on a stream, no record is kept for it")
-    if fit := fit_of(args):
-        raise UsageError(
-            f"--scale {fit} is fitted to the whole input, and a stream has no whole: run it "
-            "on a sample in a file, and give the factors that it prints, as in --scale a=10,b=0.5"
-        )
     for name in TEXT_FLAGS:
         if vars(args)[name] is not None:
             raise UsageError(f"{flag_of(name)} applies only to text files")
@@ -344,7 +351,7 @@ def _check_host_flags(args: argparse.Namespace, job: "Job") -> None:
             "--kafka-reader beam"
         )
     for name in ("state", "metrics_port", "metrics_host"):
-        if vars(args)[name] is not None and not live:
+        if vars(args)[name] is not None and not (live or (name, job.host) == ("state", "backfill")):
             raise UsageError(
                 f"{flag_of(name)} applies only to a stream that is summarised in this "
                 "process: standard input, --follow, or kafka:// with no --runner"

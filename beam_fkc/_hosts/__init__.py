@@ -5,7 +5,8 @@
     files/      the host for a bounded run on files, in this process and without Beam
     live/       the host for a pipe, a growing file or Kafka, in this process and without Beam
 
-Each host has a `job.py` with one `run(job)`. They share:
+Each host has a `job.py` with one `run(job)`. `backfill.py` has one too: it reads as the host for
+files does, and leaves a live run's state. They share:
 
     places.py   the kinds of input and output, and the check that an output does no harm
     patterns.py the columns that a pattern takes on a stream

@@ -104,7 +104,7 @@ class Job:
     follow: bool = False  #: whether the input is a file that grows
     taken: bytes = field(default=b"", repr=False)  #: from standard input, to learn its columns
     drain: bool = False  #: whether the stream ends for good where its input ends now
-    state: str | None = None  #: the folder of a live run's state
+    state: str | None = None  #: the folder of a live run's state, or of the backfill before it
     keys_as_written: bool = False  #: whether that folder files its keys so
     metrics: tuple[str, int] | None = None  #: the host and the port of a live run's metrics
 
@@ -114,12 +114,14 @@ class Job:
     skip_checks: bool = False
 
     @property
-    def host(self) -> Literal["beam", "files", "live"]:
+    def host(self) -> Literal["beam", "files", "backfill", "live"]:
         """Name the host that runs this job. Beam's is the one for all that the others cannot do."""
         words = [word for flag in self.beam_flags for word in flag.lower().split("=", 1)]
         if not self.reads_stream:
             pairs = zip(words[::2], [*words[1::2], ""], strict=False)
             local = _ONE_LOCAL_WORKER.issuperset(pairs)
+            if local and self.state is not None:
+                return "backfill"
             return "files" if local and not any(map(is_broker, self.outputs.values())) else "beam"
         # Beam takes abbreviations, such as --run.
         has_runner = any(len(word) > 3 and "--runner".startswith(word) for word in words)
@@ -188,7 +190,9 @@ class Job:
     def shares_k(self) -> bool:
         """Say whether `k` is to be shared out among the whole input's groups."""
         wanted = "k" in self.options and self.fields.groups and not self.quotas
-        return bool(wanted) and not self.reads_stream and "balance" not in self.options
+        # A backfill is the start of a stream, whose windows each share k out by their own groups.
+        is_whole = not self.reads_stream and (self.state is None or self.is_equal)
+        return bool(wanted) and is_whole and "balance" not in self.options
 
     @property
     def is_equal(self) -> bool:
@@ -244,6 +248,11 @@ def checked(job: Job) -> Job:
     """
     if job.is_equal and "k" not in job.options:
         raise UsageError("--quota equal needs the number of centers to share out: give --k")
+    if job.reads_stream and job.fit:
+        raise UsageError(
+            f"--scale {job.fit} is fitted to the whole input, and a stream has no whole: run it "
+            "on a sample in a file, and give the factors that it prints, as in --scale a=10,b=0.5"
+        )
     if job.reads_stream and job.fields.patterns:
         job = _with_columns(job)
     settings = job.settings

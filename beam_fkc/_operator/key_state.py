@@ -77,7 +77,7 @@ class KeyState:
             "dimensions": self.lengths.current,
             "lengths": [self.lengths.support, self.lengths.doubtful],
             "stamp": self.timestamp,
-            "reading": settings.reading,
+            "reading": settings.reading if settings.records_reading else None,
             "text": index.text_bytes,
             "gauges": [self.watermark, self.points_held, self.sketch_bytes],
         }

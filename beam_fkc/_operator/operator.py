@@ -216,6 +216,7 @@ class KeyOperator:
 
     def save(self) -> None:
         """Write what has changed to the store, or clear it if the key is forgotten."""
+        self.reached = _NOTHING.times  # It is as long as the last block, and has served.
         self._buffer.save()
         if self._windows.changed:
             data = self._windows.to_bytes()

@@ -92,6 +92,7 @@ class Settings:
     shards: int
     by_key: Mapping[str, "Settings"] = field(default_factory=dict)  #: keys with their own quotas
     topic: str | None = None  #: that the records come from, where a reader would not check it
+    records_reading: bool = True  #: whether a key's state says how its records were read
 
     @staticmethod
     def of(options: TransformOptions, fields: Fields) -> "Settings":
@@ -190,6 +191,11 @@ class Settings:
         """Return the settings with the name of the input's topic in their fingerprint."""
         by_key = {key: own.with_topic(topic) for key, own in self.by_key.items()}
         return replace(self, topic=topic, by_key=by_key)
+
+    def for_backfill(self) -> "Settings":
+        """Return the settings for files whose stream may spell its times in another way."""
+        by_key = {key: own.for_backfill() for key, own in self.by_key.items()}
+        return replace(self, records_reading=False, by_key=by_key)
 
     @cached_property
     def every(self) -> int:

@@ -219,9 +219,11 @@ class LocalShards:
 def shard_of(points: Points, shards: int) -> np.ndarray:
     """Return each point's shard, by a hash that is the same in every process and release."""
     bits = points.vectors.view(np.uint64)
-    weights = _mix(np.arange(1, bits.shape[1] + 1, dtype=np.uint64) * _GOLDEN_RATIO) | np.uint64(1)
+    weights = scrambled(
+        np.arange(1, bits.shape[1] + 1, dtype=np.uint64) * _GOLDEN_RATIO
+    ) | np.uint64(1)
     folded = (bits ^ (bits >> np.uint64(32))) @ weights
-    return _mix(folded + times_of(points).view(np.uint64)) % np.uint64(shards)
+    return scrambled(folded + times_of(points).view(np.uint64)) % np.uint64(shards)
 
 
 class Fragment(NamedTuple):
@@ -341,7 +343,7 @@ def _encoded_reply(parts: list[bytes], settings: Settings) -> bytes:
     return envelope.encode(_REPLY, _WITH_QUESTION, [*parts, *asked])
 
 
-def _mix(words: np.ndarray) -> np.ndarray:
+def scrambled(words: np.ndarray) -> np.ndarray:
     """Scramble words with the finaliser of SplitMix64."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

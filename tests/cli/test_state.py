@@ -343,7 +343,7 @@ def test_the_log_does_not_grow_with_the_stream(piped, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        (f"run in.csv {JOB}", "--state applies only to a stream"),
+        (f"run in.csv {JOB} --runner FlinkRunner", "--state applies only to a stream"),
         (f"run kafka://127.0.0.1:1/t --framing json {JOB} --runner FlinkRunner", "--state applies"),
         (f"run - {JOB} --state gs://bucket/state", "a folder on this machine"),
         (f"run - {JOB} --state in.csv", "it is not a folder"),

@@ -58,6 +58,8 @@ def test_only_the_options_without_a_flag_are_missing():
         ("eligible", "base", "base"),
         ("typical", "0.25", 0.25),
         ("cluster_sizes", "true", True),
+        ("every", "day", "day"),
+        ("key", "base,ts", ("base", "ts")),
         ("clock", "watermark", "watermark"),
         ("max_delay", "5m", timedelta(minutes=5)),
         ("max_delay", "", timedelta(minutes=1)),
@@ -74,6 +76,11 @@ def test_a_parameter_becomes_its_option(name, text, value):
     *_, centers = steps(**{name: text})
     assert getattr(centers.settings.options, name) == value
     assert not text or all(re.search(each, text) for each in described()[name].get("regexes", ()))
+
+
+def test_a_calendar_window_needs_no_step():
+    *_, centers = steps(window="month", every="", timezone="+01:00")
+    assert centers.settings.edges.end_after(0) == (31 * 24 - 1) * 3600 * 10**6
 
 
 def test_patterns_quotas_by_key_and_json_messages(tmp_path):

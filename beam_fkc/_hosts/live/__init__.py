@@ -10,5 +10,6 @@ lines.py         JSON lines as a source; follow.py feeds it from a file that gro
 topics.py        opens a job's Kafka topics, with the client in kafka/
 sinks.py         chooses each output's sink; output_files.py has those that are files
 state.py         the state folder, and its commits
+seam.py          what a run takes over from a backfill, and the records that both have
 prometheus.py    the metrics of --metrics-port
 """

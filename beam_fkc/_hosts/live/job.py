@@ -22,12 +22,15 @@ from beam_fkc._hosts.live.keys import SUMMARIES, LiveKeys
 from beam_fkc._hosts.live.lines import Feed, LineSource, PipeFeed
 from beam_fkc._hosts.live.ports import Source
 from beam_fkc._hosts.live.run import LiveRun, caught_signals
+from beam_fkc._hosts.live.seam import MarkIndex, Marks, SeamedSource
 from beam_fkc._hosts.live.sinks import FLAGS, STANDARD_ERROR, destinations, open_sinks
 from beam_fkc._hosts.live.state import (
     DRAINED,
     FILE,
+    FILES,
     PIPE,
     TOPIC,
+    Checkpoint,
     Committer,
     StateFolder,
     StoppedEarly,
@@ -79,7 +82,10 @@ def _summarise(job: Job, stopped: Callable[[], bool]) -> "_RunLog | None":
             stack.enter_context(sinks)  # This writes the files that the last commit holds.
             say(f"the stream of {job.state} has already been drained")
             return None
-        source = _open_source(stack, job, resumed and resumed.position, stopped)
+        if resumed is None or resumed.backfill is None:
+            source = _open_source(stack, job, resumed and resumed.position, stopped)
+        else:
+            source = _open_after_backfill(stack, job, resumed, stopped)
         log.run = live = LiveRun(keys, source, stack.enter_context(sinks), log, committer, stopped)
         if collector is not None:
             collector.run = live
@@ -89,6 +95,8 @@ def _summarise(job: Job, stopped: Callable[[], bool]) -> "_RunLog | None":
         say(f"reading {name}" if _kind(job) == TOPIC else f"reading JSON lines from {name}")
         with showing_progress(log.progress, _LOG_SECONDS):
             ending = live.run(job.drain)
+    if isinstance(source, SeamedSource) and source.skipped:
+        say(f"skipped {_records(source.skipped)} that the backfill had")
     log.say_closing_report()
     if ending != DRAINED:
         say(
@@ -150,6 +158,17 @@ def _open_source(
     from beam_fkc._hosts.live.topics import open_source
 
     return stack.enter_context(open_source(job, position))
+
+
+def _open_after_backfill(
+    stack: contextlib.ExitStack, job: Job, resumed: Checkpoint, stopped: Callable[[], bool]
+) -> Source:
+    """Open the source of a stream that began with files. Its first run starts as any other."""
+    marks = Marks(Path(job.state or ""), MarkIndex(**resumed.backfill["marks"]), warn)
+    position, skipped = resumed.position, resumed.position.get("skipped", 0)
+    if resumed.source == FILES:
+        position = None if _kind(job) == TOPIC else {"rows": position["rows"], "line": 1}
+    return SeamedSource(_open_source(stack, job, position, stopped), marks, job.settings, skipped)
 
 
 def _serve_metrics(stack: contextlib.ExitStack, host: str, port: int) -> Any:

@@ -40,12 +40,15 @@ _KIND, VERSION = b"FKCM", 2
 #: How the run that made a commit went on: RUNNING also stands for one that was killed.
 RUNNING, STOPPED, DRAINED = "running", "stopped", "drained"
 #: The kinds of source.
-PIPE, FILE, TOPIC = "standard input", "a followed file", "Kafka"
+PIPE, FILE, TOPIC, FILES = "standard input", "a followed file", "Kafka", "files to backfill"
+#: The options of reading in which a stream may differ from the files of its backfill.
+_SPELLING_OF_TIMES = ("time_unit", "time_format")
 
-
-MANIFEST, _DRAFT = "manifest.fkc", "manifest.new"
+MANIFEST, _DRAFT, MARKS = "manifest.fkc", "manifest.new", "backfill.fkc"
 _LOG = re.compile(r"keys-\d+\.fkc")
-_OWN = re.compile(rf"{_LOG.pattern}|manifest\.(fkc|new)|uncommitted-.*|.*\.(late|rejects)\.jsonl")
+_OWN = re.compile(
+    rf"{_LOG.pattern}|(manifest|backfill)\.(fkc|new)|uncommitted-.*|.*\.(late|rejects)\.jsonl"
+)
 _LENGTH = struct.Struct("<Q")
 
 #: The log is written afresh once it would be over twice its live records, and this many bytes.
@@ -79,6 +82,7 @@ class Checkpoint(NamedTuple):
     unfinished: Unfinished | None = None
     held: int = 0  #: the records in `position` that follow that batch
     keys_as_written: bool = False  #: as in every folder that began with version 1
+    backfill: Any = None  #: what a finished one has left for the live runs, as JSON
 
     @property
     def untouched(self) -> int:
@@ -226,6 +230,7 @@ class Committer:
                 self._restore(commit.checkpoint, commit.keys, stopped)
             except ValueError as error:
                 raise UsageError(f"cannot go on from {folder.path}: {error}") from None
+        self.backfill = self.resumed and self.resumed.backfill  #: as in `Checkpoint`
         self.earlier: Counter[str] = Counter()  #: what the earlier runs have dealt with
         if self.resumed is not None:
             self.earlier = Counter(self.resumed.counts) - Counter(read=self.resumed.untouched)
@@ -264,6 +269,7 @@ class Committer:
             unfinished=unfinished,
             held=held,
             keys_as_written=self.keys_as_written,
+            backfill=self.backfill,
         )
         totals = self.earlier + counts + Counter(read=checkpoint.untouched)
         waited = time.monotonic()  # perhaps for a broker, which says nothing of the next commit
@@ -286,17 +292,33 @@ class Committer:
     def _restore(
         self, checkpoint: Checkpoint, records: dict[str, bytes], stopped: Callable[[], bool]
     ) -> None:
-        if checkpoint.source != self._source:
+        reading = checkpoint.reading
+        if checkpoint.source == FILES:
+            if checkpoint.backfill is None and self._source == FILES:
+                return  # It has no keys yet, and is begun again.
+            if checkpoint.backfill is None:
+                raise ValueError("its backfill did not finish: run that again first")
+            own = self._settings.reading
+            reading = {name: reading[name] for name in reading if name not in _SPELLING_OF_TIMES}
+            reading |= {name: own[name] for name in _SPELLING_OF_TIMES if name in own}
+        elif checkpoint.source != self._source:
             raise ValueError(f"its input was {checkpoint.source}, and is now {self._source}")
-        self._settings.check_fingerprint(
-            checkpoint.fingerprint, checkpoint.reading, has_sketch=False
-        )  # Each key knows the quotas of its own sketch.
+        # Each key knows the quotas of its own sketch.
+        self._settings.check_fingerprint(checkpoint.fingerprint, reading, has_sketch=False)
         now = wall_clock()
         while records:  # so that the state is not in memory twice
             if stopped():
                 raise StoppedEarly
             key, record = records.popitem()
             self._keys.restore(key, decode_key(record), now, max(now - checkpoint.time, 0))
+
+
+def last_checkpoint(folder: Path) -> Checkpoint | None:
+    """Read a folder's manifest alone. Return None if that fails: `read_commit` then says why."""
+    try:
+        return _decode_manifest((folder / MANIFEST).read_bytes())[0]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
 
 
 def read_commit(folder: Path, heads_only: bool = False) -> Commit | None:
@@ -348,6 +370,8 @@ def _encode_manifest(checkpoint: Checkpoint, log: LogExtent) -> bytes:
         head["quotas"] = checkpoint.long_quotas
     if checkpoint.keys_as_written:
         head["keys_as_written"] = True
+    if checkpoint.backfill is not None:
+        head["backfill"] = checkpoint.backfill
     parts = [envelope.dump_json(head), checkpoint.fingerprint, *checkpoint.outputs.values()]
     return envelope.encode(_KIND, VERSION, [*parts, *raw.values()])
 
@@ -369,6 +393,7 @@ def _decode_manifest(data: bytes) -> tuple[Checkpoint, LogExtent]:
         unfinished=Unfinished(*head["unfinished"]) if head.get("unfinished") else None,
         held=head.get("held", 0),
         keys_as_written=head.get("keys_as_written", version == 1),
+        backfill=head.get("backfill"),
     )
     return checkpoint, LogExtent(*head["log"])
 
