@@ -15,7 +15,7 @@ from beam_fkc._core.points import Points
 from beam_fkc._core.sketch.high_dimension import LEAST_AXES, LEAST_ROWS
 from beam_fkc._core.solve.instance import MANY_COORDINATES, SMALL_K
 from beam_fkc._core.solve.plain import PlainQueries
-from beam_fkc._library.sketch import FairCenterSketch
+from beam_fkc._library.sketch import CAPACITY, FairCenterSketch
 from beam_fkc._library.solve import solve
 from beam_fkc._options.catalog import QueryOptions, SketchOptions
 
@@ -42,7 +42,8 @@ def _updates() -> None:
     FairCenterSketch({"a": 1}, window=LEAST_ROWS).update_many(wide, np.full(LEAST_ROWS, "a"))
     capped = FairCenterSketch({"a": 1}, window=None, max_points=4)
     capped.update_many(np.eye(8), np.full(8, "a"))
-    FairCenterSketch.union([capped]).update_many(np.eye(8), np.full(8, "a"))
+    united = FairCenterSketch.union([capped])
+    united.update_many(np.eye(CAPACITY, 8), np.full(CAPACITY, "a"))  # Fewer would only wait.
     FairCenterSketch({"a": 1}, window=4).update_many(_FEW, np.full(4, "a"))
 
 
