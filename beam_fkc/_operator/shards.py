@@ -174,8 +174,7 @@ class Merger:
             change = self.settings.check_fingerprint(
                 fingerprint, None, long_quotas.decode() or None
             )
-        closed = WindowCoreset(info, Coreset.from_bytes(coreset))
-        return closed.outgrown() if change and change.raised else closed
+        return WindowCoreset(info, Coreset.from_bytes(coreset)).after(change)
 
 
 class LocalShards:

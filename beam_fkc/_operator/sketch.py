@@ -58,6 +58,10 @@ class WindowCoreset(NamedTuple):
         whole = parts[0]._replace(coreset=Coreset.union([part.coreset for part in parts]))
         return whole.outgrown() if any(part.window.outgrown for part in parts) else whole
 
+    def after(self, change: Change | None) -> "WindowCoreset":
+        """Return a window that closed before this change of the question, as it now stands."""
+        return self.outgrown() if change and change.raised else self
+
     def outgrown(self) -> "WindowCoreset":
         """Return the same, marked as lacking points that the job's question needs."""
         window, coreset = self.window._replace(outgrown=True), self.coreset._replace(thinned=True)

@@ -206,6 +206,17 @@ def test_a_kill_in_the_backfill_or_at_the_seam(command, unbroken, monkeypatch, o
     assert sorted(found, key=lambda summary: summary["key"]) == unbroken(JOB)
 
 
+def test_a_stored_backfill_still_knows_its_records(piped):
+    shutil.copytree(Path(__file__).parents[1] / "golden" / "backfill-v1", ".", dirs_exist_ok=True)
+    records = [
+        {"t": START + n, "x": n / 4, "g": "ab"[n % 2], "k": "é", "i": f"r{n}"} for n in range(30)
+    ]
+    job = "--features x --scale minmax --group g --time t --key k --id i --k 2 --window day"
+    done = piped(f"{job} {STORED} --drain", text(records))
+    assert "skipped 20 records" in done.stderr
+    assert [(s["count"], s["scale"]) for s in by_key("out.jsonl")] == [(30, {"x": 0.210526})]
+
+
 def test_a_folder_takes_one_backfill(command, piped):
     command(f"run a.csv {JOB} {STORED}")
     before = Path("out.jsonl").read_bytes(), Path("state/manifest.fkc").read_bytes()
@@ -221,6 +232,7 @@ def test_a_folder_takes_one_backfill(command, piped):
 def test_other_files_do_not_go_on_with_a_half_written_output(command):
     with mock.patch.object(backfill, "asdict", side_effect=Killed), pytest.raises(Killed):
         command(f"run a.csv b.csv {JOB} {STORED}")
+    assert "did not finish" in command(f"run - {JOB} {STORED} --scale standard").errors[0]
     assert "has written other summaries" in command(f"run b.csv {JOB} {STORED}").errors[0]
 
 

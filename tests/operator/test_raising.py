@@ -1,13 +1,15 @@
 """A job goes on from its state with a larger question, and its bounds hold against brute force."""
 
 import itertools
+from base64 import b64decode
 from collections import Counter
 
 import numpy as np
 import pytest
 
 from beam_fkc._core.points import Points
-from beam_fkc._operator.shards import Shard
+from beam_fkc._hosts.beam.batches import SolveBatch
+from beam_fkc._operator.shards import Merger, Shard
 from tests.operator.test_fragments import Job
 from tests.operator.test_lowering import HIGH, LONG
 from tests.transforms.support import Key, S, golden, points, seconds, settings
@@ -176,6 +178,16 @@ def test_shards_go_on_with_coresets_on_their_way(quotas):
     job.add(range(350, 700)).end()
     assert [summary["thinned"] for summary in job.summaries] == [True] * 3 + [False] * 4
     assert [len(summary["centers"]) for summary in job.summaries[:2]] == [4, 9]
+
+
+@pytest.mark.parametrize(("quotas", "thinned"), [({"a": 1}, False), (HIGH, True)])
+def test_stored_coresets_say_which_question_they_were_made_for(quotas, thinned):
+    """Both were made for the quotas a=2 and b=1."""
+    stored = {name: b64decode(text) for name, text in golden("coresets-v2").items()}
+    config = Job(quotas=quotas, shards=None, sticky=None).config
+    found = [*SolveBatch.from_bytes(stored["batch"]).summaries(config)]
+    found += Merger(config, '["","0@0",null]').receive([stored["reply"]])
+    assert [(s["count"], s["thinned"]) for _, s in found] == [(50, thinned)] * 2
 
 
 def test_a_released_state_takes_a_larger_question():

@@ -115,6 +115,7 @@ def test_a_version_1_solve_batch_is_written_alike_and_solved(case, keywords):
     (batch,) = solve_batches("k", closed, 120 * S, config)
     if case == "solved":
         batch.tasks = [task._replace(content=released([task.content])[0]) for task in batch.tasks]
+    batch.asked = None  # which is all that version 2 adds
     assert content(BatchCoder().encode(batch)) == content(stored)
 
 

@@ -23,7 +23,8 @@ from beam_fkc._operator.summary_record import SummaryRecord, with_defaults
 SHIPPED_BYTES = 16 << 20
 
 _MOST_TASKS = 256
-_KIND, _VERSION = b"FKCB", 1
+#: Version 2 says which question the coresets were made for.
+_KIND, _VERSION = b"FKCB", 2
 
 
 def solve_batches(
@@ -34,7 +35,9 @@ def solve_batches(
     A summary's timestamp is its own time, or `floor` if that is later. Sticky centers depend on the
     last ones, so they are solved here, and the caller must then give all of the key's coresets.
     """
-    batch, kept = SolveBatch(key), None
+    own = settings.for_key(key)
+    asked = own.fingerprint.decode(), own.long_quotas
+    batch, kept = SolveBatch(key, asked=asked), None
     for closed in coresets:
         nbytes = closed.nbytes
         content: Coreset | SummaryRecord = closed.coreset
@@ -44,7 +47,7 @@ def solve_batches(
         batch.nbytes += min(nbytes, SHIPPED_BYTES)
         if batch.nbytes >= VALUE_BYTES or len(batch.tasks) == _MOST_TASKS:
             yield batch
-            batch = SolveBatch(key)
+            batch = SolveBatch(key, asked=asked)
     if batch.tasks:
         yield batch
 
@@ -64,11 +67,22 @@ class SolveBatch:
     key: str | None
     tasks: list[_Task] = field(default_factory=list)
     nbytes: int = 0  #: an estimate
+    asked: tuple[str, str | None] | None = None  #: the settings' fingerprint and long quotas
 
     def summaries(self, settings: Settings) -> Iterator[TimedSummary]:
         """Solve each coreset, and yield its timestamp and its summary."""
+        change = None
+        if self.asked is not None:  # The question may have been raised while it was on its way.
+            fingerprint, quotas = self.asked
+            change = settings.for_key(self.key).check_fingerprint(
+                fingerprint.encode(), None, quotas
+            )
+
+        def closed(window: WindowInfo, coreset: Coreset) -> WindowCoreset:
+            return WindowCoreset(window, coreset).after(change)
+
         tasks = (
-            (timestamp, self.key, WindowCoreset(window, own) if isinstance(own, Coreset) else own)
+            (timestamp, self.key, closed(window, own) if isinstance(own, Coreset) else own)
             for timestamp, window, own in self.tasks
         )
         for timestamp, key, content in with_answers(tasks, settings):
@@ -84,14 +98,16 @@ class SolveBatch:
             parts.append(
                 content.to_bytes() if isinstance(content, Coreset) else envelope.dump_json(content)
             )
-        return envelope.encode(_KIND, _VERSION, [envelope.dump_json([self.key, index]), *parts])
+        version = 1 if self.asked is None else _VERSION
+        header = envelope.dump_json([self.key, index, *(self.asked or ())])
+        return envelope.encode(_KIND, version, [header, *parts])
 
     @staticmethod
     def from_bytes(data: bytes) -> "SolveBatch":
         """Read what `to_bytes` gave."""
         _, (header, *parts) = envelope.decode(_KIND, _VERSION, data, "batch of coresets")
-        key, index = envelope.load_json(header)
-        batch = SolveBatch(key, nbytes=len(data))
+        key, index, *asked = envelope.load_json(header)
+        batch = SolveBatch(key, nbytes=len(data), asked=(asked[0], asked[1]) if asked else None)
         for (timestamp, window, solved), part in zip(index, parts, strict=True):
             content = (
                 with_defaults(envelope.load_json(part)) if solved else Coreset.from_bytes(part)

@@ -16,11 +16,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from beam_fkc._core.points import Points
-from beam_fkc._errors import DataError
+from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.storage import naming_errors
 from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.live.ports import Backlog, Source
-from beam_fkc._hosts.live.state import MARKS, last_checkpoint
+from beam_fkc._hosts.live.state import HALF_FILLED, MARKS, last_checkpoint
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.shards import scrambled
@@ -67,6 +67,8 @@ def with_settled(job: Job, settled: Mapping[str, Any]) -> Job:
 def after_backfill(job: Job) -> Job:
     """Return a live job with what the backfill of its state folder settled, if there was one."""
     checkpoint = None if job.state is None else last_checkpoint(Path(job.state))
+    if checkpoint is not None and checkpoint.is_half_filled:  # Or its flags would be blamed.
+        raise UsageError(f"cannot go on from {job.state}: {HALF_FILLED}")
     if checkpoint is None or checkpoint.backfill is None:
         return job
     return with_settled(job, checkpoint.backfill["settled"])

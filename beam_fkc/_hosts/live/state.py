@@ -41,6 +41,7 @@ _KIND, VERSION = b"FKCM", 2
 RUNNING, STOPPED, DRAINED = "running", "stopped", "drained"
 #: The kinds of source.
 PIPE, FILE, TOPIC, FILES = "standard input", "a followed file", "Kafka", "files to backfill"
+HALF_FILLED = "its backfill did not finish: run that again first"
 #: The options of reading in which a stream may differ from the files of its backfill.
 _SPELLING_OF_TIMES = ("time_unit", "time_format")
 
@@ -83,6 +84,11 @@ class Checkpoint(NamedTuple):
     held: int = 0  #: the records in `position` that follow that batch
     keys_as_written: bool = False  #: as in every folder that began with version 1
     backfill: Any = None  #: what a finished one has left for the live runs, as JSON
+
+    @property
+    def is_half_filled(self) -> bool:
+        """Say whether a backfill has begun the folder, and has not finished."""
+        return self.source == FILES and self.backfill is None
 
     @property
     def untouched(self) -> int:
@@ -294,10 +300,10 @@ class Committer:
     ) -> None:
         reading = checkpoint.reading
         if checkpoint.source == FILES:
-            if checkpoint.backfill is None and self._source == FILES:
+            if checkpoint.is_half_filled and self._source == FILES:
                 return  # It has no keys yet, and is begun again.
-            if checkpoint.backfill is None:
-                raise ValueError("its backfill did not finish: run that again first")
+            if checkpoint.is_half_filled:
+                raise ValueError(HALF_FILLED)
             own = self._settings.reading
             reading = {name: reading[name] for name in reading if name not in _SPELLING_OF_TIMES}
             reading |= {name: own[name] for name in _SPELLING_OF_TIMES if name in own}
