@@ -61,6 +61,26 @@ def test_a_backlog_dealt_over_partitions_gives_the_summaries_of_a_file(new_topic
     assert reject["source"] == {"topic": topic.name, "partition": 0, "offset": 0}
 
 
+def test_a_topic_goes_on_from_a_backfill_that_it_overlaps(new_topic, tmp_path):
+    topic, messages = new_topic(2), [point(second, second % 2) for second in range(95)]
+    topic.send(messages[20:])
+    lines = [message.value.decode() + "\n" for message in messages]
+    (past := tmp_path / "past.jsonl").write_text("".join(lines[:45]))
+    stored = f"--state={tmp_path / 'state'}", f"--output={tmp_path / 'out.jsonl'}"
+    assert run(str(past), *JOB, *stored).returncode == 0
+    done = run(topic.url, *JOB, *JSON, *stored, "--drain")
+    assert "skipped 25 records" in done.stderr
+
+    def answers(text):
+        """Without the ids, which only a file and a pipe number."""
+        summaries = map(json.loads, text.splitlines())
+        return [(s["window_end"], s["count"], s["centers"][0]["vector"]) for s in summaries]
+
+    unbroken = run("-", *JOB, "--output=-", input="".join(lines)).stdout
+    assert len(answers(unbroken)) == 10
+    assert answers((tmp_path / "out.jsonl").read_text()) == answers(unbroken)
+
+
 def test_a_stopped_run_goes_on_and_a_silent_key_goes_idle(new_topic, tmp_path):
     """It starts at the newest message, so only its saved offsets lead it to those since."""
     topic, output = new_topic(2), tmp_path / "out.jsonl"
