@@ -108,7 +108,7 @@ def report(best: dict[str, float]) -> None:
             net_count / (best[name] - best["command, start-up"]),
         )
         print(f"{name}: {gross:.2f} times as fast as counting (target: at least 1)")
-        print(f"{name}, less start-up: {net:.2f} times as fast (target: at least 4; aim: 5)")
+        print(f"{name}, less start-up: {net:.2f} times as fast (target: at least 6)")
     keyed = best["10,000 keys"] / best["count"]
     print(f"10,000 keys: {keyed:.2f} times the time of counting (target: at most 3)")
 

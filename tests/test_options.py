@@ -154,6 +154,8 @@ def test_state_depends_on_the_options_that_say_so(option):
     changed = FairCenters(**job | instead | {option.name: CHANGES[option.name]}).settings
     if option.stored is Stored.NO:
         assert state.to_bytes(changed) == stored
+    elif option.name in ("quotas", "k"):
+        assert KeyState.from_bytes(stored, changed).earlier.change.raised
     else:
         with pytest.raises(ValueError, match=f"{option.name}( or typical)? was"):
             KeyState.from_bytes(stored, changed)

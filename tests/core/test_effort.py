@@ -103,3 +103,21 @@ solve(X, [0] * len(X), {{0: {k}}}, effort=1e6)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
     assert done.stderr.splitlines()[-1] == b"KeyboardInterrupt"
+
+
+def test_a_crowd_that_could_be_left_out_gets_a_center_where_that_pays():
+    """A far town of 45 and 50 scattered glitches do not fit into 50 outliers together."""
+    rng = np.random.default_rng(0)
+    city, town = rng.random((3000, 2)), 30 + rng.random((45, 2)) / 10
+    glitches = rng.normal(size=(50, 2))
+    glitches *= rng.uniform(5, 20, (50, 1)) / np.linalg.norm(glitches, axis=1, keepdims=True)
+    assert solve(np.r_[city, town, glitches], k=5, outliers=50).radius_bound < 0.38
+
+
+@pytest.mark.slow
+def test_a_large_share_of_outliers_is_left_out_well():
+    """Four balls can cover the disc that has nine tenths of the points, at 0.707 of its radius."""
+    points = np.random.default_rng(0).normal(size=(60_000, 2))
+    summary = solve(points, k=4, outliers=0.1)
+    assert len(summary.outliers) == 6000
+    assert summary.radius_bound < 0.707 * np.quantile(np.linalg.norm(points, axis=1), 0.9)

@@ -18,7 +18,7 @@ from beam_fkc._core.geometry import buckets, long_calls, products
 from beam_fkc._core.geometry.metrics import METRICS
 from beam_fkc._core.geometry.spaces import Pairs, Pickable
 from beam_fkc._core.solve import instance, large, outliers, typical
-from beam_fkc._library import solve as solving
+from beam_fkc._library import whole_question
 from beam_fkc._records import arrays
 from beam_fkc.sklearn import FairKCenter
 from tests.core.brute import (
@@ -57,7 +57,7 @@ def tiny_blocks(monkeypatch):
     sizes = {"HELD": 24 * 16, "_TILE": 3, "_PANEL": 0, "_POOL_SHARE": 2, "_SHORTLIST": 2}
     for name, size in (sizes | {"_MOST_PAIRS": 40}).items():
         monkeypatch.setattr(products, name, size)
-    for module in (lazy_rows, arrays, solving):
+    for module in (lazy_rows, arrays, whole_question):
         monkeypatch.setattr(module, "BLOCK", 50)
     monkeypatch.setattr(instance, "HELD", 0)
     monkeypatch.setattr(large, "_MISFITS", 0)

@@ -45,6 +45,9 @@ MANY_COORDINATES = 1 << 18
 #: At effort 1, so many operations are spare for a thousand rows. More rows get up to 12 times that.
 _SPARE_WORK = 4e7
 
+#: Each outlier is a witness of the search. So one with more works on a sample that has so many.
+_SAMPLED_OUTLIERS = 300
+
 _LOWEST_RADIUS = SearchPlan()
 _PAST_OUTLIERS = SearchPlan(picked_once=sys.maxsize)  # An outlier would stay the farthest row.
 _NO_ROWS, _NO_COVER = np.empty(0, np.int64), np.empty(0, COVER)
@@ -166,12 +169,16 @@ class Instance:
         start, margin = solution, self.margin
         if loose := self._is_loose(solution):
             start, margin = solution._replace(bound=solution.radius), np.zeros_like(margin)
-        arguments = self.problem, start, margin, plan or self.plan
+        problem, arguments = self.problem, (start, margin, plan or self.plan)
+        if self.patient and problem.n_outliers:
+            # A small crowd may be worth a center, though its rows were taken for outliers at first.
+            problem = problem._replace(avoided=np.zeros_like(problem.avoided))
+            problem = problem.sampled(_SAMPLED_OUTLIERS * max(self.effort, 1) ** 0.5)
         if self.patient or self.problem.balance is not None:
-            budget = self.spare_work + self.effort * quick_budget(self.space, self.problem)
-            centers = LocalSearch(self.space, *arguments, budget).run()
+            budget = self.spare_work + self.effort * quick_budget(self.space, problem)
+            centers = LocalSearch(self.space, problem, *arguments, budget).run()
         else:
-            centers = self.solver.search(*arguments, self.effort)
+            centers = self.solver.search(problem, *arguments, self.effort)
         if centers.tobytes() == solution.centers.tobytes():
             return solution
         polished = self.complete(centers)

@@ -32,6 +32,7 @@ from beam_fkc._core.solve.instance import Instance
 from beam_fkc._core.solve.problem import Problem, Solution
 from beam_fkc._core.solve.small import match_one_more, nearest_by_group
 from beam_fkc._core.solve.small_search import Table, argmax
+from beam_fkc._limits import MAX_OUTLIERS
 
 #: The start's radius is within so many times the optimum.
 _RATIO = 29
@@ -69,15 +70,16 @@ def isolate(instance: Instance) -> Isolation:
 def start_with_outliers(instance: Instance, isolation: Isolation) -> tuple[Solution, float]:
     """Return centers that have the guarantee, and a bound under the optimum.
 
-    The instance's problem must avoid the rows that `isolation` flags. With weights or a balance,
-    there is no guarantee.
+    The instance's problem must avoid the rows that `isolation` flags. There is no guarantee with
+    weights, a balance, or more outliers than a sketch takes, for which it would cost too much.
     """
     if isinstance(instance.metric, Costs):
         return instance.start("jones")
     picks, certified = isolation.picks, _RATIO * isolation.optimum
     if picks is None:
         solution = instance.complete(instance.solver.jones(instance.problem, instance.slack)[0])
-        if solution.radius > certified and instance.problem.weights is None:
+        is_owed = instance.problem.weights is None and instance.problem.n_outliers <= MAX_OUTLIERS
+        if is_owed and solution.radius > certified:
             robust = _robust(instance).picks
             assert robust is not None
             solution = min(solution, instance.complete(robust), key=lambda each: each.radius)

@@ -57,6 +57,23 @@ class Problem(NamedTuple):
         top = top[np.argsort(-distances[top])]
         return float(distances[top[weights[top].cumsum() > self.excused]].max(initial=0.0))
 
+    def sampled(self, outliers: float) -> "Problem":
+        """Return the problem on a random share of the points, with about so many outliers.
+
+        Every row stays a site. Where there are not far more outliers, it is this problem.
+        """
+        if outliers > 0.7 * (self.size - self.k):
+            return self
+        rows = len(self.avoided)
+        own, excused = (
+            (1.0, self.n_outliers) if self.weights is None else (self.weights, self.excused)
+        )
+        # A heavy row is the likelier to be drawn, and each that is drawn counts for its kind.
+        chance = np.minimum(own * outliers / excused, np.ones(rows))
+        drawn = np.random.default_rng(0).random(rows) < chance
+        weights = np.divide(own, chance, out=np.zeros(rows), where=drawn)
+        return self._replace(weights=weights, excused=excused, n_outliers=math.ceil(outliers))
+
     def counting(self) -> Counting:
         """Return the question of how many centers each group can give, under the balance."""
         assert self.balance is not None
