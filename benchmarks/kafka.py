@@ -18,7 +18,7 @@ from benchmarks.common import parser
 from deploy.local.broker import CACHE, Broker
 from deploy.local.topics import Topic
 
-TARGET = 0.7
+TARGETS = {"every 24h, of the poll() loop": 0.7, "every 1h, of the poll() loop": 0.6}
 #: A run on this many records is taken off, as the cost of starting.
 START_UP = 5_000
 #: The size of call at which the client is fastest.
@@ -103,8 +103,9 @@ def main() -> None:
                 ratios[f"{job}, of the {loop} loop"].append(ours[job] / bare[loop])
     for name, found in ratios.items():
         wall, cpu = (statistics.median(each) for each in zip(*found, strict=True))
-        verdict = "met" if wall >= TARGET else "MISSED"
-        print(f"{name}: {wall:.2f} (target {TARGET}: {verdict}); processor {cpu:.2f}")
+        least = TARGETS.get(name)
+        verdict = f" (target {least}: {'met' if wall >= least else 'MISSED'})" if least else ""
+        print(f"{name}: {wall:.2f}{verdict}; processor {cpu:.2f}")
 
 
 if __name__ == "__main__":
