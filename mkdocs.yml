@@ -44,6 +44,7 @@ nav:
       - guides/report.md
       - guides/streams.md
       - guides/state.md
+      - guides/labels.md
       - guides/kafka.md
       - guides/flink.md
       - guides/dataflow.md

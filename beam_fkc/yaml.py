@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Optional
 
 import apache_beam as beam
 
@@ -27,7 +27,7 @@ _UNQUOTED = {
 
 
 def FairCenters(
-    *, error_handling: Mapping[str, Any] | None = None, **options: Any
+    *, error_handling: Mapping[str, Any] | None = None, labels: str | None = None, **options: Any
 ) -> beam.PTransform:
     """Return the transform that gives fair centers of each key's window, as one Row each.
 
@@ -35,6 +35,7 @@ def FairCenters(
         error_handling: Its `output` names the output for rejected and late records. Without it, a
             rejected record fails the job, and late ones are logged whole. A stream on a runner
             must have it.
+        labels: The name of one more output, with a Row for each of `result.labels`.
         **options: Those of `beam_fkc.FairCenters`.
 
     Example::
@@ -49,7 +50,7 @@ def FairCenters(
                 f"{option} has a name that YAML read as {read}, as it reads {words}: put the "
                 "name in quotes"
             )
-    return _RowsToCenters(fair_centers.FairCenters(**options), error_handling)
+    return _RowsToCenters(fair_centers.FairCenters(**options), error_handling, labels)
 
 
 def _names_of_values(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -76,21 +77,52 @@ class _ErrorRow(NamedTuple):
     stack: str
 
 
+class _LabelRow(NamedTuple):
+    """Holds a record's label. Its ids are text, since those of records may be of any type."""
+
+    # Beam takes `str | None` for any object.
+    id: Optional[str]  # noqa: UP045
+    center_id: Optional[str]  # noqa: UP045
+    distance: Optional[float]  # noqa: UP045
+    novel: Optional[bool]  # noqa: UP045
+    key: Optional[str]  # noqa: UP045
+    window_end: Optional[str]  # noqa: UP045
+    position: Optional[int]  # noqa: UP045
+    fixed: Optional[int]  # noqa: UP045
+
+
 class _RowsToCenters(beam.PTransform):
-    def __init__(self, centers: beam.PTransform, handling: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, centers: beam.PTransform, handling: Mapping[str, Any] | None, labels: str | None
+    ) -> None:
         super().__init__("FairCenters")
         self._centers = centers
         self._output: str | None
         self._output, self._threshold = (None, 1.0) if handling is None else _checked(handling)
+        if labels is not None and (not isinstance(labels, str) or labels == self._output):
+            raise UsageError("labels takes a name for their output, other than that of the errors")
+        self._labels = labels
 
     def expand(self, records: beam.PCollection) -> Any:
         result = records | self._centers
+        others = self._errors(records, result)
+        centers = fair_centers.text_centers(result)
+        if self._labels is not None:
+            to_rows = beam.Map(_label_row).with_output_types(_LabelRow)
+            others[self._labels] = result.labels | "LabelRows" >> to_rows
+        if not others:
+            return centers
+        names = ("good", "centers") if self._labels is None else ("centers", "good", "main")
+        return {next(name for name in names if name not in others): centers, **others}
+
+    def _errors(self, records: beam.PCollection, result: Any) -> dict[str, beam.PCollection]:
+        """Deal with the dead letters, and return their output by its name, if they have one."""
         if self._output is None:
             if not (records.is_bounded or is_direct(records.pipeline)):
                 raise UsageError("a stream on a runner needs error_handling, to keep late records")
             result.rejected | "StopAtBadRecord" >> beam.Map(_stop)
             result.late | "LogLate" >> beam.Map(_log_late)
-            return fair_centers.text_centers(result)
+            return {}
         errors = (
             (result.rejected, result.late)
             | "Errors" >> beam.Flatten()
@@ -104,8 +136,7 @@ class _RowsToCenters(beam.PTransform):
             bad | "Threshold" >> beam.Map(
                 _check_share, beam.pvalue.AsSingleton(total), self._threshold
             )
-        main = "centers" if self._output == "good" else "good"
-        return {main: fair_centers.text_centers(result), self._output: errors}
+        return {self._output: errors}
 
 
 def _checked(handling: Mapping[str, Any]) -> tuple[str, float]:
@@ -122,6 +153,11 @@ def _checked(handling: Mapping[str, Any]) -> tuple[str, float]:
 
 def _error_row(entry: dict[str, Any]) -> _ErrorRow:
     return _ErrorRow(encode_json(entry["record"]).decode(), entry["reason"], "")
+
+
+def _label_row(label: dict[str, Any]) -> _LabelRow:
+    ids = {name: str(label[name]) for name in ("id", "center_id") if label[name] is not None}
+    return _LabelRow._make(map((label | ids).get, _LabelRow._fields))
 
 
 def _check_share(bad: int, total: int, threshold: float) -> None:

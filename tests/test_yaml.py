@@ -126,3 +126,17 @@ def test_a_name_that_yaml_has_turned_into_something_else_is_refused(option, name
     options = {"features": "x", "group": "g", "key": "k", "quotas": {"a": 1}, "window": "all"}
     with pytest.raises(ValueError, match=f"{option} has a name that YAML read as .* in quotes"):
         beam_fkc.yaml.FairCenters(**options | {option: yaml.safe_load(names)})
+
+
+def test_labels_are_one_more_output():
+    job = """
+    type: FairCenters
+    config: {features: [x], id: n, k: 1, window: 2pts, every: 2pts, labels: tagged}
+    """
+    rows = [beam.Row(n=n, x=x) for n, x in enumerate([1.0, 3.0, 2.0, 9.0])]
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        outputs = pipeline | beam.Create(rows) | yaml_transform.YamlTransform(job, PROVIDERS)
+        assert set(outputs) == {"centers", "tagged"}
+        found = outputs["tagged"] | beam.Map(lambda row: (row.id, row.novel, row.position))
+        expected = [("0", None, None), ("1", None, None), ("2", False, 2), ("3", True, 2)]
+        assert_that(found, equal_to(expected))

@@ -87,10 +87,15 @@ def add_broker_flags(add: AddFlag) -> None:
     add("--id-attribute", metavar="NAME", help="of Pub/Sub messages: Dataflow drops repeats by it")
 
 
+def _kafka_outputs(args: argparse.Namespace) -> list[str]:
+    places = args.output, args.rejects, args.late, args.labels
+    return [place for place in places if place and place.startswith(KAFKA)]
+
+
 def check_broker_flags(args: argparse.Namespace, source: str) -> None:
     """Refuse a flag that would do nothing, since whoever gave it expects something of it."""
     reads_kafka = source.startswith(KAFKA)
-    writes_kafka = any(p and p.startswith(KAFKA) for p in (args.output, args.rejects, args.late))
+    writes_kafka = bool(_kafka_outputs(args))
     confluent = "confluent" in (_framing(args, source), args.output_framing)
     for names, apply, what in [
         (["framing", "schema"], is_broker(source), "a kafka:// or pubsub:// input"),
@@ -149,7 +154,7 @@ def _producers(
     """Return each output topic's settings. A login goes only to the brokers that it is for."""
     own = _kafka_settings("--output-kafka", args.output_kafka_config, args.output_kafka or ())
     joined = own if args.output_kafka_config else kafka | own
-    topics = [p for p in (args.output, args.rejects, args.late) if p and p.startswith(KAFKA)]
+    topics = _kafka_outputs(args)
     elsewhere = [url for url in topics if not _hosts(url) <= _hosts(source)]
     if not elsewhere:
         return dict.fromkeys(topics, joined)

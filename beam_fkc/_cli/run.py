@@ -164,8 +164,6 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
         _check_stream_flags(args, inputs)
     elif args.state is None and args.drop_dead_letters:
         raise UsageError("--drop-dead-letters applies only to a stream")
-    elif args.state is not None and args.labels is not None:
-        raise UsageError("--labels does not go with --state on files, whose last windows stay open")
     check_broker_flags(args, inputs[0])
 
     from beam_fkc._hosts.job import Job
@@ -221,8 +219,9 @@ def _add_output_flags(add: AddFlag) -> None:
     )
     add(
         "--labels",
-        metavar="PATH",
-        help="write each row's id, center_id and distance to this .csv, .parquet or .jsonl file",
+        metavar="DEST",
+        help="write each record's id, center_id and distance to this .csv, .parquet or .jsonl "
+        "file; on a stream, by the summary before the record, with `novel`, also to - or a topic",
     )
     add_raw_csv_flag(add)
     add("--skip-checks", action="store_true", help="submit a job that seems unfit for its runner")
@@ -331,8 +330,6 @@ def _check_stream_flags(args: argparse.Namespace, inputs: list[str]) -> None:
         )
     if args.window.strip().lower() == "all":
         raise UsageError("--window all waits for the end of the input: give a stream a window")
-    if args.labels is not None:
-        raise UsageError("--labels applies only to files: on a stream, no record is kept for it")
     for name in TEXT_FLAGS:
         if vars(args)[name] is not None:
             raise UsageError(f"{flag_of(name)} applies only to text files")

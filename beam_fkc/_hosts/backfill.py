@@ -33,7 +33,7 @@ from beam_fkc._formats.write.summaries import encode_json
 from beam_fkc._hosts.closing import Causes, SeenNames, names_in, say_closing_report
 from beam_fkc._hosts.files.sorting import OutOfOrderError, PointSorter, Stretch
 from beam_fkc._hosts.job import Job, surveyed
-from beam_fkc._hosts.live.keys import SUMMARIES, LiveKeys, NamedOutput
+from beam_fkc._hosts.live.keys import LABELS, SUMMARIES, LiveKeys, NamedOutput
 from beam_fkc._hosts.live.ports import Sink, Unwritable
 from beam_fkc._hosts.live.seam import MarkWriter, settled_by_files, with_settled
 from beam_fkc._hosts.live.sinks import FLAGS, destinations, open_sinks
@@ -50,12 +50,15 @@ from beam_fkc._hosts.live.state import (
 from beam_fkc._hosts.places import PUBSUB
 from beam_fkc._hosts.status import Progress, say, showing_progress, warn
 from beam_fkc._operator.clock import wall_clock
+from beam_fkc._operator.labels import Labels
 from beam_fkc._operator.monitoring import UNWRITTEN
 from beam_fkc._operator.outputs import REJECTED, summary_counts, unwritten_entry
 from beam_fkc._records.mapping import Mapped, map_table
 
 #: Short stretches go to the keys together, up to so many of them, or so many points.
 _BATCH_STRETCHES, _BATCH_POINTS = 256, 1 << 16
+#: Among the outputs that wait, labels begin with this. The others are JSON.
+_LABELS = b"L"
 
 
 def run(job: Job) -> None:
@@ -207,9 +210,13 @@ class _Pass:
             self._keep(self.keys.add(batch, self.began, self.began))
 
     def _keep(self, outputs: Iterable[NamedOutput]) -> None:
-        """Keep dead letters in their order, and summaries in that of a stream: by their times."""
+        """Keep dead letters and labels in their order, and summaries by their times."""
         for name, entry in outputs:
             order = f"{name} {self.counts[name]:020}"
+            if name == LABELS:
+                entry.count_in(self.counts)
+                self.outputs.add((order, _LABELS + entry.to_bytes()))
+                continue
             if name == SUMMARIES:
                 end = (entry["window_end"] or entry["position_time"]).removesuffix("Z")
                 order = f"{name} {end}\0{entry['key']}\0{order}"
@@ -230,6 +237,13 @@ def _batches(stretches: Iterable[Stretch]) -> Iterator[Mapped]:
             blocks, rows, size = [], [], 0
     if blocks:
         yield Mapped(blocks, [], size, rows)
+
+
+def _decoded(data: bytes) -> NamedOutput:
+    if data.startswith(_LABELS):
+        return LABELS, Labels.from_bytes(data[len(_LABELS) :])
+    name, entry = json.loads(data)
+    return name, entry
 
 
 class _Writer:
@@ -257,7 +271,7 @@ class _Writer:
                 "afresh with a new folder and a new --output"
             )
         for data in outputs:
-            name, entry = json.loads(data)
+            name, entry = _decoded(data)
             try:
                 self._sinks[name].add(entry)
             except Unwritable as error:

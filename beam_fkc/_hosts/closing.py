@@ -104,9 +104,11 @@ def _written(job: Job, counts: Counter[str]) -> Iterator[str]:
         yield f"{count_of(counts[UNWRITTEN], 'entry was', 'entries were')} too large for a topic"
     yield from guard_notes(counts[GUARDED])
     if job.labels is not None:
-        line = f"wrote {count_of(counts['labels'], 'label', 'labels')} to {job.labels}"
-        without = counts["labels_without_center"]
-        yield f"{line}, {without:,} of them with no center" if without else line
+        line = (
+            f"wrote {count_of(counts['labels'], 'label', 'labels')} to {display_name(job.labels)}"
+        )
+        kinds = {"novel": counts["novel"], "with no center": counts["labels_without_center"]}
+        yield ", ".join([line, *(f"{n:,} of them {kind}" for kind, n in kinds.items() if n)])
     summaries = count_of(counts["summaries"], "summary", "summaries")
     if job.writes_rows:
         summaries = f"the centers of {summaries}"

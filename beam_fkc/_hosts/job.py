@@ -19,7 +19,8 @@ from beam_fkc._core.quotas import apportion
 from beam_fkc._errors import DataError, UsageError
 from beam_fkc._formats.messages.registry_access import RegistryAuth
 from beam_fkc._formats.text.dialect import Dialect
-from beam_fkc._formats.write.outputs import check_ending, holds_rows, label_format
+from beam_fkc._formats.write.labels import check_label_ending
+from beam_fkc._formats.write.outputs import check_ending, holds_rows
 from beam_fkc._hosts.patterns import expanded_by_lines, expanded_by_types, first_lines
 from beam_fkc._hosts.places import KAFKA, PUBSUB, check_outputs, is_broker, is_stream
 from beam_fkc._hosts.status import count_of, list_sorted, say, warn
@@ -157,6 +158,8 @@ class Job:
         with _as_usage_error():
             options = TransformOptions(**self.keywords)
             settings = Settings.of(options, Fields.of(options).expanded(self.fields.columns))
+        if self.labels is not None and self.host in ("live", "backfill"):
+            settings = settings.with_labels()
         return settings.with_keys_as_written() if self.keys_as_written else settings
 
     @cached_property
@@ -324,14 +327,7 @@ def _check_outputs(job: Job) -> None:
     if not is_broker(job.output):
         check_ending(job.output)
     if job.labels is not None:
-        if is_broker(job.labels):
-            raise UsageError("--labels takes a file, and not a topic")
-        label_format(job.labels)
-        if job.host != "files":
-            raise UsageError(
-                "--labels needs the whole run in this process: leave out --runner and "
-                "Beam's other flags, and write to no topic"
-            )
+        _check_labels(job, job.labels)
     inputs = job.inputs
     if not job.reads_stream:
         from beam_fkc._formats.read.listing import find_files
@@ -339,6 +335,23 @@ def _check_outputs(job: Job) -> None:
         inputs = find_files(inputs)
     others = job.quotas_file, job.fixed_file, *job.balance_files
     check_outputs(job.outputs, [*inputs, *filter(None, others)])
+
+
+def _check_labels(job: Job, place: str) -> None:
+    if job.reads_stream or job.host == "backfill":
+        if not is_stream(place):
+            check_label_ending(place)
+        if is_broker(job.source) and job.fields.id is None:
+            warn("a message has no id unless --id names its field, so the labels' ids are null")
+        return
+    if is_stream(place):
+        raise UsageError("on files, --labels takes a file, and not a topic or standard output")
+    check_label_ending(place)
+    if job.host != "files":
+        raise UsageError(
+            "on files, --labels needs the whole run in this process: leave out --runner and "
+            "Beam's other flags, and write to no topic"
+        )
 
 
 def _with_columns(job: Job) -> Job:

@@ -15,6 +15,7 @@ A host supplies a `Store` and the clocks, and drives `KeyOperator`. A point then
     shards          the same sketch, spread over several workers
     solving         solves the windows that close, many in one call
     outputs         summaries and dead letters, as the dicts that users get
+    labels          the operator that also labels each record, by the summary before it
     summary_record  the fields of a summary, and their versions
     key_state       the small state that every event reads and writes
     store           the cells in which a host keeps that state

@@ -58,6 +58,7 @@ class KeyState:
     points_held: int = 0  #: by the sketch, when it was last stored
     sketch_bytes: int = 0  #: its stored size
     earlier: EarlierQuestion | None = None  #: if the sketch is still stored for one
+    labels: bytes = b""  #: how far its labels have come, if the job has any
 
     def to_bytes(self, settings: Settings) -> bytes:
         """Return the stored form. A JSON key that is added must be read with a default."""
@@ -85,7 +86,8 @@ class KeyState:
         if long_quotas is not None:
             stored["quotas"] = long_quotas
         parts = [fingerprint, orjson.dumps(stored, list), clock.votes.tobytes()]
-        return envelope.encode(_KIND, _VERSION, [*parts, clock.cast.tobytes()])
+        parts += [clock.cast.tobytes(), self.labels] if self.labels else [clock.cast.tobytes()]
+        return envelope.encode(_KIND, _VERSION, parts)
 
     @staticmethod
     def from_bytes(data: bytes, settings: Settings) -> "KeyState":
@@ -95,7 +97,7 @@ class KeyState:
         if version == 1:
             votes, cast = _upgrade(stored, settings)
         else:
-            votes, cast = (np.frombuffer(part, "<i8") for part in parts[2:])
+            votes, cast = (np.frombuffer(part, "<i8") for part in parts[2:4])
         cursor, index, clock = stored["progress"], stored["ledger"], stored["clock"]
         has_sketch = cursor["next_end"] is not None or cursor["position"] > 0
         change = settings.check_fingerprint(
@@ -121,6 +123,7 @@ class KeyState:
             points_held=points_held,
             sketch_bytes=sketch_bytes,
             earlier=change and EarlierQuestion(fingerprint, stored.get("quotas"), change),
+            labels=b"".join(parts[4:]) if settings.labelled else b"",
         )
 
 

@@ -166,7 +166,7 @@ class KeyOperator:
         dimensions = winning_length(tally)
         points = self._in_order(Block(by_length.pop(dimensions))).points
         for others in by_length.values():
-            yield wrong_length(Block(others), dimensions)
+            yield from self.refuse_length(Block(others), dimensions)
         yield from self.on_sorted(points, last=True)
 
     def on_sorted(self, points: Points, last: bool) -> Iterator[KeyOutput]:
@@ -180,6 +180,10 @@ class KeyOperator:
         self.counts["points"] += windows.taken - windows.refused
         rest = points.take(slice(windows.taken, None))
         self._untaken = [rest] if rest.size else []
+
+    def refuse_length(self, block: Block, dimensions: int) -> Iterator[KeyOutput]:
+        """Reject points whose vectors are not of the key's length."""
+        yield wrong_length(block, dimensions)
 
     def timers(self) -> Timers:
         """Return the timers that the key needs. They replace its earlier ones."""
@@ -328,9 +332,12 @@ class KeyOperator:
             if all_missed.any():
                 yield too_late(block.where(all_missed), cursor.emitted)
                 block = block.where(~all_missed)
-        if not block.points.size:
-            return
-        self.has_state = True
+        if block.points.size:
+            yield from self._accept(block)
+
+    def _accept(self, block: Block) -> Iterator[KeyOutput]:
+        """Let points wait for their windows, or first for the vote on their length."""
+        settings, lengths, self.has_state = self._settings, self.state.lengths, True
         if settings.has_one_length:
             lengths.current = block.points.vectors.shape[1]
             self._wait(block)
@@ -345,26 +352,29 @@ class KeyOperator:
         """Put a block in the buffer, without what only a dead letter would need."""
         self._buffer.add(Block(block.points, block.places), self._windows.slice_size)
 
-    def _sort_out(self, block: Block) -> Iterator[DeadLetter]:
+    def _sort_out(self, block: Block) -> Iterator[KeyOutput]:
         """Let the block wait if its vectors have the key's length, and else reject it."""
         lengths = self.state.lengths
         if lengths.note(block.points, self._settings.config.points):
             self._wait(block)
         else:
-            yield wrong_length(block, lengths.current or 0)
+            yield from self.refuse_length(block, lengths.current or 0)
 
     def _judge(self, before: int) -> Iterator[KeyOutput]:
         """Give the key the commonest length, and sort out the doubtful points before this time."""
         lengths = self.state.lengths
         if (winner := lengths.commonest) != lengths.current:
-            rest = self._remove_before(FOREVER).points
-            yield from self._windows.give_up(rest, winner)
-            self.counts["points"] += rest.size - self._windows.refused
+            yield from self._give_up(self._remove_before(FOREVER).points, winner)
             lengths.current, lengths.support = winner, 0
         for block in lengths.release(self._store.doubtful, before):
             yield from self._sort_out(block)
         if lengths.is_sure and lengths.doubtful:
             yield from self._judge(FOREVER)
+
+    def _give_up(self, rest: Points, length: int) -> Iterator[KeyOutput]:
+        """End the sketch, given all waiting points, for one whose vectors have this length."""
+        yield from self._windows.give_up(rest, length)
+        self.counts["points"] += rest.size - self._windows.refused
 
     @property
     def _waiting_bytes(self) -> int:
@@ -433,7 +443,12 @@ class KeyOperator:
         self, before: int, take: Callable[[Points], Iterator[KeyOutput]]
     ) -> Iterator[KeyOutput]:
         """Offer the points before a time to `take`, and put back those that it leaves."""
-        waiting, windows = self._remove_before(before), self._windows
+        return self._offer(self._remove_before(before), before, take)
+
+    def _offer(
+        self, waiting: Block, before: int, take: Callable[[Points], Iterator[KeyOutput]]
+    ) -> Iterator[KeyOutput]:
+        windows = self._windows
         yield from take(waiting.points.take(slice(waiting.times.searchsorted(before))))
         self.counts["points"] += windows.taken - windows.refused
         self._buffer.put_back(waiting.take(slice(windows.taken, None)), windows.slice_size)

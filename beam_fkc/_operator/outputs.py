@@ -35,6 +35,12 @@ _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
 
+#: Tells a key's summaries apart: `window_end`, `position` and `position_time`.
+SummaryName = tuple[str | None, int | None, str | None]
+
+#: Where a summary without vectors carries them for labels, until `Centers` takes them out.
+CENTER_VECTORS = "center_vectors"
+
 
 def summarise(key: str | None, closed: WindowCoreset, settings: Settings) -> SummaryRecord:
     """Solve a window's coreset, and return its summary, which holds only what JSON can."""
@@ -91,6 +97,27 @@ def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
 def output_key(key: str, settings: Settings) -> str | None:
     """Return a key as outputs show it. A job with no key field keeps its state under ""."""
     return None if settings.fields.key is None else key
+
+
+def summary_name(window: WindowInfo) -> SummaryName:
+    """Return the name that a window's summary will have."""
+    if window.end is None:
+        return None, window.position, _iso_time(window.time)
+    return _iso_time(window.end), None, None
+
+
+class ToLabel(NamedTuple):
+    """Holds points of one key that are all to be labelled by one summary, or by none."""
+
+    summary: SummaryName | None
+    points: Points
+
+
+class Retired(NamedTuple):
+    """Says that no more points will be labelled by a summary."""
+
+    summary: SummaryName
+    records: int  #: how many have been
 
 
 class DeadLetter(NamedTuple):
@@ -162,8 +189,9 @@ def wrong_length(block: Block, dimensions: int) -> DeadLetter:
 
 
 def unwritten_entry(entry: Mapping[str, Any], cause: str) -> dict[str, Any]:
-    """Return the reject that stands for a summary or record that its topic refused."""
-    reason = f"this {'record' if 'reason' in entry else 'summary'} could not be written: {cause}"
+    """Return the reject that stands for a summary, label or record that its topic refused."""
+    kind = "record" if "reason" in entry else "label" if "novel" in entry else "summary"
+    reason = f"this {kind} could not be written: {cause}"
     return {"key": entry["key"], "reason": reason, "record": dict(entry)}
 
 
@@ -275,6 +303,8 @@ def _record_of(
     if not settings.options.vectors:
         _drop_vectors(summary, settings.fields)
     summary["digest"] = digest_of(summary)
+    if settings.labelled and not settings.options.vectors:
+        summary[CENTER_VECTORS] = chosen.vectors.tolist() + places  # type: ignore[literal-required]
     return summary
 
 

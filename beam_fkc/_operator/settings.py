@@ -93,6 +93,7 @@ class Settings:
     by_key: Mapping[str, "Settings"] = field(default_factory=dict)  #: keys with their own quotas
     topic: str | None = None  #: that the records come from, where a reader would not check it
     records_reading: bool = True  #: whether a key's state says how its records were read
+    labelled: bool = False  #: whether each record is labelled by the summary before it
 
     @staticmethod
     def of(options: TransformOptions, fields: Fields) -> "Settings":
@@ -191,6 +192,11 @@ class Settings:
         """Return the settings with the name of the input's topic in their fingerprint."""
         by_key = {key: own.with_topic(topic) for key, own in self.by_key.items()}
         return replace(self, topic=topic, by_key=by_key)
+
+    def with_labels(self) -> "Settings":
+        """Return the settings of the same job with labels, which takes the same stored state."""
+        by_key = {key: own.with_labels() for key, own in self.by_key.items()}
+        return replace(self, labelled=True, by_key=by_key)
 
     def for_backfill(self) -> "Settings":
         """Return the settings for files whose stream may spell its times in another way."""

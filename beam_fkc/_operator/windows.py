@@ -17,14 +17,14 @@ from beam_fkc._core.points import Points
 from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
 from beam_fkc._operator.blocks import Block, earliest_of, times_of
-from beam_fkc._operator.outputs import REJECTED, DeadLetter, wrong_length
+from beam_fkc._operator.outputs import REJECTED, DeadLetter, Retired, ToLabel, wrong_length
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Change, Settings
 from beam_fkc._operator.sketch import OpenSketch, SketchOutput, WindowInfo
 
 #: Version 2 also holds the window's groups. Only a job that counts them writes it.
 _KIND, _VERSION = b"FKCO", 2
 
-KeyOutput = SketchOutput | DeadLetter
+KeyOutput = SketchOutput | DeadLetter | ToLabel | Retired
 
 
 @dataclass
@@ -91,6 +91,10 @@ class Windows(ABC):
         self.taken = 0  #: how many rows the last `take` used up
         self.refused = 0  #: how many of those it rejected
         self.changed = False  #: whether the sketch must be stored again
+        #: If it is a list, it gets each window that closes, with `taken` as it then was. None in
+        #: place of a window is the end of a generation.
+        self.closed: list[tuple[WindowInfo | None, int]] | None = None
+        self.kept_until = NO_TIME  #: time windows: the key is not forgotten before this
         self._settings, self._cursor = settings, cursor
         self._load, self._open_sketch, self._change = load, open_sketch, change
         self._loaded: WindowState | None = None
@@ -215,6 +219,10 @@ class Windows(ABC):
         if len(rows):
             self._dead_letters.append(DeadLetter(REJECTED, reason, Block(points.take(rows))))
 
+    def _note_closed(self, window: WindowInfo | None) -> None:
+        if self.closed is not None:
+            self.closed.append((window, self.taken))
+
     def _move_cursor(self, times: np.ndarray, stop: int) -> None:
         """Note that the rows before `stop` have been fed or skipped."""
         if stop > self.taken:
@@ -274,7 +282,8 @@ class TimeWindows(Windows):
 
     def _forget_at(self) -> int:
         last = NO_TIME if self._cursor.last_taken is None else self._cursor.last_taken
-        return last + (self._settings.window.micros or 0) + (self._settings.forget_after or 0)
+        kept = (self._settings.window.micros or 0) + (self._settings.forget_after or 0)
+        return max(last + kept, self.kept_until)
 
     def _take(self, points: Points, to: int) -> Iterator[SketchOutput]:
         times = times_of(points)
@@ -319,6 +328,7 @@ class TimeWindows(Windows):
         state.forget_before(edges.start_of(edges.end_after(end)))
         yield from state.sketch.close_window(window, last=not state.panes)
         cursor.emitted, cursor.late = end, 0
+        self._note_closed(window)
         if state.panes:
             cursor.next_end = self.due_at(min(state.panes))
         else:
@@ -413,9 +423,11 @@ class CountWindows(Windows):
             yield from self._close_window(partial)
         yield from self._discard_sketch()
         cursor.position, cursor.last_taken = 0, None
+        self._note_closed(None)
 
     def _close_window(self, partial: bool = False) -> Iterable[SketchOutput]:
         position = self._cursor.position
         size = min(position, self._settings.config.points or position)
         window = WindowInfo(None, position, size, self._cursor.last_taken or 0, partial)
+        self._note_closed(window)
         return self._state.sketch.close_window(window, last=False)

@@ -143,7 +143,8 @@ def test_a_run_that_fails_leaves_the_labels_as_they_were(command):
         ("in.csv --labels o.csv", "would overwrite the file of --output"),
         ("in.csv --labels l.txt", "must end in .csv, .parquet or .jsonl"),
         ("in.csv --labels l.csv --direct_num_workers 2", "whole run in this process"),
-        ("- --labels l.csv", "only to files"),
+        ("- --labels l.txt", "must end in .csv, .parquet or .jsonl"),
+        ("in.csv --labels -", "takes a file"),
     ],
 )
 def test_labels_that_cannot_be_written_are_refused(command, words, message):

@@ -233,3 +233,34 @@ def test_a_job_that_has_ended_is_unloaded_and_another_goes_on(new_job, cluster):
     wait_for(lambda: loaded_jobs(cluster) == 0, "the restarted and cancelled job to be unloaded")
     files = Path(f"/proc/{cluster.processes['taskmanager'].pid}/fd").iterdir()
     assert [name for name in map(os.path.realpath, files) if "blobStorage" in name] == []
+
+
+def test_a_job_that_is_resumed_with_labels_gives_each_later_record_one(new_job, cluster, tmp_path):
+    job, topic = new_job("labels", 1, 60), Topic(cluster.broker, "labels-labels")
+    messages = [message(START + n, 0, KEYS[n % 3], n=n) for n in range(900)]
+    job.input.send(messages[:300])
+    job.start("--time=t", "--id=n", beam=["--parallelism=1"])
+    wait_for(job.counts, "the first window")
+    resume = f"--savepoint_path={job.flink.stop_with_savepoint(tmp_path / 'saved')}"
+    job.input.send(
+        [*messages[300:], *(message(START + HOUR, 0, k, n=-n) for n, k in enumerate(KEYS * 40))]
+    )
+    job._name = "labels-resumed"
+    job.start("--time=t", "--id=n", f"--labels={topic.url}", beam=["--parallelism=1", resume])
+
+    def labels():
+        job.flink.check()
+        found = [each for each in map(json.loads, topic.values()) if (each["id"] or 0) >= 360]
+        return len(found) >= 540 and sorted(found, key=lambda each: each["id"])
+
+    with closing(topic):
+        found = wait_for(labels, "the labels")
+    job.flink.take_checkpoint()
+    summaries = list(map(json.loads, job.output.values()))
+    assert len(summaries) == len(named(summaries))  # A job that began afresh would repeat some.
+    by_end = {(s["key"], datetime.fromisoformat(s["window_end"]).timestamp()): s for s in summaries}
+    for n, label in zip(range(360, 900), found, strict=True):
+        summary = by_end[KEYS[n % 3], START + n // 60 * 60]
+        least = min(abs(center["vector"][0] - (START + n) % 7) for center in summary["centers"])
+        expected = n, summary["window_end"], least, least > summary["radius_bound"]
+        assert (label["id"], label["window_end"], label["distance"], label["novel"]) == expected

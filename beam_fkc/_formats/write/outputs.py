@@ -8,7 +8,7 @@ import functools
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any, BinaryIO
 
@@ -27,10 +27,6 @@ from beam_fkc._formats.write.summaries import (
     encode_reject,
     encode_summary,
 )
-from beam_fkc._records.json_text import json_records
-
-#: Writes tables of one schema as a file.
-_WriteTables = Callable[[pa.Schema, Iterable[pa.Table], BinaryIO], None]
 
 JSON_LINES, AVRO, CSV, PARQUET = (".jsonl", ".ndjson"), ".avro", ".csv", ".parquet"
 #: How much JSON of rows goes into one row group of Parquet.
@@ -65,18 +61,6 @@ def reject_file(path: str | os.PathLike[str]) -> FileFormat:
         assemble = functools.partial(assemble_container, schema="reject")
         return FileFormat(encode_reject, assemble, _reject_order)
     return FileFormat(encode_json, assemble_lines, _reject_order)
-
-
-def label_format(path: str, text: CsvText | None = None) -> _WriteTables:
-    """Return the function that writes the file of `--labels`, by the path's ending."""
-    formats: dict[str, _WriteTables] = {
-        CSV: functools.partial(_csv_labels, text or CsvText()),
-        PARQUET: _write_parquet,
-        **dict.fromkeys(JSON_LINES, _json_labels),
-    }
-    if ending_of(path) not in formats:
-        raise UsageError(f"--labels {path} must end in .csv, .parquet or .jsonl")
-    return formats[ending_of(path)]
 
 
 def holds_rows(path: str | os.PathLike[str]) -> bool:
@@ -155,7 +139,7 @@ class _ParquetRows:
                 (name, finders[at].found if at in finders else settled(kind))
                 for at, (name, kind, _) in enumerate(columns)
             )
-            _write_parquet(schema, _tables(encoded, schema), file)
+            write_parquet(schema, _tables(encoded, schema), file)
 
 
 def _shown_to(finders: Mapping[int, TypeFinder], encoded: Iterable[bytes]) -> Iterator[bytes]:
@@ -184,33 +168,10 @@ def _table(rows: list[list[Any]], schema: pa.Schema) -> pa.Table:
     return pa.table(list(map(pa.array, zip(*rows, strict=True), schema.types)), schema=schema)
 
 
-def _write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+def write_parquet(schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    """Write tables of one schema as a Parquet file."""
     import pyarrow.parquet as pq  # here, so that other formats do not wait for it
 
     with pq.ParquetWriter(file, schema) as writer:
         for table in tables:
             writer.write_table(table)
-
-
-def _csv_labels(
-    text: CsvText, schema: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO
-) -> None:
-    from pyarrow import csv
-
-    file.write(text.header(schema.names))
-    for table in tables:
-        columns = [text.column(c) if c.type == pa.string() else c for c in table.columns]
-        csv.write_csv(
-            pa.table(columns, schema=schema),
-            lines := pa.BufferOutputStream(),
-            csv.WriteOptions(include_header=False),
-        )
-        file.write(lines.getvalue())
-
-
-def _json_labels(_: pa.Schema, tables: Iterable[pa.Table], file: BinaryIO) -> None:
-    """Write JSON Lines by columns, which is several times as fast as a dict for each row."""
-    for batch in (batch for table in tables for batch in table.to_batches()):
-        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-        lines = json_records(columns, floats_as_arrow=True).to_pylist()
-        file.write("\n".join([*lines, ""]).encode())

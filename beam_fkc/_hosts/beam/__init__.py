@@ -7,6 +7,7 @@ The transform:
     history.py       sorts a key's bounded input, on disk if it is large
     schemas.py       what the input's schema tells, and the Rows of `result.centers`
     batches.py       the batches in which coresets travel to the solver
+    labels.py        the steps of `result.labels`, which are added only when it is used
     quirks.py        where runners depart from Beam's model, and what is done about it
 
 `FairCenterCombineFn`, for Beam's own windows and triggers, is in combine.py.

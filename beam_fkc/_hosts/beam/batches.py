@@ -28,22 +28,27 @@ _KIND, _VERSION = b"FKCB", 2
 
 
 def solve_batches(
-    key: str | None, coresets: Iterable[WindowCoreset], floor: int, settings: Settings
+    key: str | None,
+    coresets: Iterable[WindowCoreset],
+    floor: int,
+    settings: Settings,
+    kept: Coreset | None = None,
 ) -> Iterator["SolveBatch"]:
     """Yield a key's coresets in batches of about VALUE_BYTES.
 
     A summary's timestamp is its own time, or `floor` if that is later. Sticky centers depend on the
-    last ones, so they are solved here, and the caller must then give all of the key's coresets.
+    last ones, so they are solved here, and a later call must be given the last batch's `kept`.
     """
     own = settings.for_key(key)
     asked = own.fingerprint.decode(), own.long_quotas
-    batch, kept = SolveBatch(key, asked=asked), None
+    batch = SolveBatch(key, asked=asked)
     for closed in coresets:
         nbytes = closed.nbytes
         content: Coreset | SummaryRecord = closed.coreset
         if nbytes > SHIPPED_BYTES or settings.sticky is not None:
             content, kept = solve_next(kept, key, closed, settings)
         batch.tasks.append(_Task(max(floor, closed.window.time), closed.window, content))
+        batch.kept = kept
         batch.nbytes += min(nbytes, SHIPPED_BYTES)
         if batch.nbytes >= VALUE_BYTES or len(batch.tasks) == _MOST_TASKS:
             yield batch
@@ -67,6 +72,7 @@ class SolveBatch:
     key: str | None
     tasks: list[_Task] = field(default_factory=list)
     nbytes: int = 0  #: an estimate
+    kept: Coreset | None = None  #: the sticky centers after its last window, which do not travel
     asked: tuple[str, str | None] | None = None  #: the settings' fingerprint and long quotas
 
     def summaries(self, settings: Settings) -> Iterator[TimedSummary]:

@@ -38,8 +38,10 @@ from beam_fkc._errors import DataError
 from beam_fkc._hosts.beam import quirks
 from beam_fkc._hosts.beam.batches import SolveBatch, solve_batches
 from beam_fkc._hosts.beam.history import take_history
+from beam_fkc._hosts.beam.labels import TO_LABEL, operator_messages, summary_message
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import typical_last, wall_clock
+from beam_fkc._operator.labels import open_operator
 from beam_fkc._operator.monitoring import COUNTERS, GAUGES, NAMESPACE, UnknownGroups
 from beam_fkc._operator.operator import Gauges, KeyOperator, Timers
 from beam_fkc._operator.outputs import (
@@ -50,7 +52,7 @@ from beam_fkc._operator.outputs import (
     summary_counts,
 )
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
-from beam_fkc._operator.shards import Receiver, Resequencer, ShardedSketch, receive_all
+from beam_fkc._operator.shards import Merger, Receiver, Resequencer, ShardedSketch, receive_all
 from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset
 from beam_fkc._operator.store import VALUE_BYTES, Store
 from beam_fkc._operator.windows import KeyOutput
@@ -243,9 +245,13 @@ class _Sketches(beam.DoFn):
         self._settings, self._sharded = settings, sharded
         self._rejections = _RejectionLog()
 
+    def ask_for_labels(self, settings: Settings) -> None:
+        """Take the settings of the job with labels, under which the step has one more output."""
+        self._settings = settings
+
     def _operator(self, key: str, store: Store, now: int) -> KeyOperator:
         open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else LocalSketch
-        return KeyOperator(self._settings.for_key(key), store, open_sketch)
+        return open_operator(self._settings.for_key(key), store, open_sketch)
 
     def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:
         operator = self._operator(key, Store.in_memory(), now=0)
@@ -254,17 +260,22 @@ class _Sketches(beam.DoFn):
 
     def _emit(self, key: str, outputs: Iterable[KeyOutput], floor: int) -> Iterator[Any]:
         """Send each output to its tag, with a timestamp no earlier than `floor`."""
-        name = output_key(key, self._settings)
+        name, kept = output_key(key, self._settings), None
         by_kind: Iterable[tuple[type, Iterator[Any]]] = groupby(outputs, type)
         for kind, alike in by_kind:
             if kind is WindowCoreset:
-                for batch in solve_batches(name, alike, floor, self._settings):
+                for batch in solve_batches(name, alike, floor, self._settings, kept):
+                    kept = batch.kept
                     yield TaggedOutput(CORESETS, with_timestamp(batch, batch.tasks[0].timestamp))
             elif kind is DeadLetter:
                 yield from self._emit_dead_letters(name, alike, floor)
-            else:
+            elif kind is KeyedFragment:
                 for fragment in alike:
                     yield TaggedOutput(COMMANDS, with_timestamp(tuple(fragment), floor))
+            else:
+                for output in alike:
+                    for message in operator_messages(name, output):
+                        yield TaggedOutput(TO_LABEL, with_timestamp(message, floor))
 
     def _emit_dead_letters(
         self, key: str | None, dead_letters: Iterable[DeadLetter], timestamp: int
@@ -417,10 +428,20 @@ class Solve(beam.DoFn):
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
 
+    def ask_for_labels(self, settings: Settings) -> None:
+        """Take the settings of the job with labels, under which the step has one more output."""
+        self._settings = settings
+
     def process(self, batch: SolveBatch) -> Iterator[Any]:
         for timestamp, summary in batch.summaries(self._settings):
-            _note_summary(summary)
-            yield with_timestamp(summary, timestamp)
+            yield from _emit_summary(summary, timestamp, self._settings.labelled)
+
+
+def _emit_summary(summary: Any, timestamp: int, labelled: bool) -> Iterator[Any]:
+    _note_summary(summary)
+    if labelled:
+        yield TaggedOutput(TO_LABEL, with_timestamp(summary_message(summary), timestamp))
+    yield with_timestamp(summary, timestamp)
 
 
 class _Receive(beam.DoFn):
@@ -431,7 +452,11 @@ class _Receive(beam.DoFn):
     """
 
     def __init__(self, receiver_at: Callable[[str], Receiver[_Output]]) -> None:
-        self._receiver_at = receiver_at
+        self._receiver_at, self._labelled = receiver_at, False
+
+    def ask_for_labels(self, settings: Settings) -> None:
+        """Merge for the job with labels, under which the step has one more output."""
+        self._receiver_at, self._labelled = partial(Merger, settings), True
 
     def _emit(self, outputs: Iterable[_Output], floor: int) -> Iterator[Any]:
         for output in outputs:
@@ -439,8 +464,7 @@ class _Receive(beam.DoFn):
                 yield with_timestamp(tuple(output), floor)
             else:
                 time, summary = output
-                _note_summary(summary)
-                yield with_timestamp(summary, max(time, floor))
+                yield from _emit_summary(summary, max(time, floor), self._labelled)
 
 
 class ReceiveGrouped(_Receive):

@@ -7,7 +7,7 @@ their labels, so do not change them.
 
 import functools
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -18,12 +18,15 @@ from beam_fkc._errors import UsageError
 from beam_fkc._formats.messages.brokers import LIST_REVISIONS, read_revisions
 from beam_fkc._formats.write.center_rows import RowLayout
 from beam_fkc._formats.write.csv_text import GUARDED, CsvText
+from beam_fkc._formats.write.labels import stream_label_file
 from beam_fkc._formats.write.outputs import row_file
+from beam_fkc._hosts.beam.fair_centers import FairCentersResult, label_batches
 from beam_fkc._hosts.beam.quirks import is_dataflow, is_direct
 from beam_fkc._hosts.beam.runners import refuse
 from beam_fkc._hosts.job import Job
 from beam_fkc._hosts.places import KAFKA, is_broker
 from beam_fkc._hosts.status import say, warn
+from beam_fkc._operator.labels import Labels
 from beam_fkc._operator.monitoring import NAMESPACE
 from beam_fkc._options.checks import Quota, high_of, low_of
 from beam_fkc._records.column_names import MESSAGE, MESSAGE_KEY
@@ -96,6 +99,25 @@ def write_dead_letters(
         return []
     write = io.WriteRejects(place) if bounded else io.WriteRollingRejects(place)
     return [entries | f"Write{name}" >> write]
+
+
+def write_labels(result: FairCentersResult, place: str, job: Job, columns: tuple[str, ...]) -> None:
+    """Add the steps that write a stream's labels. One too large for its topic is a reject."""
+    if not is_broker(place):
+        form = stream_label_file(place, columns, _CountedCsv(job.raw_csv))
+        form = form._replace(encode=functools.partial(_encode_one, form.encode))
+        label_batches(result) | "WriteLabels" >> WriteRollingFiles(place, form)
+        return
+    limit = _limit_of(place, job, result.labels.pipeline)
+    encode = io.EncodeJson(max_bytes=limit.size)
+    result.labels | "EncodeLabels" >> encode | "WriteLabels" >> _write_topic(place, job, limit)
+    if job.rejects is not None:
+        entries = result.labels | "UnwrittenLabels" >> encode.unwritten()
+        write_dead_letters(entries, "UnwrittenLabels", job.rejects, job, bounded=False)
+
+
+def _encode_one(encode: Callable[[list[Labels]], bytes], labels: Labels) -> bytes:
+    return encode([labels])
 
 
 # Reading a topic

@@ -24,6 +24,7 @@ from beam_fkc._hosts.beam.dofns import (
     StreamSketches,
     ToBlocks,
 )
+from beam_fkc._hosts.beam.labels import add_label_steps, label_entries
 from beam_fkc._hosts.beam.quirks import (
     DATAFLOW_WAITING_MIB,
     has_one_worker,
@@ -51,8 +52,9 @@ from beam_fkc.io.files import ROW_LAYOUT
 #: The types of elements: a summary or a dead letter, and encoded data with its key.
 _ENTRY = dict[str, Any]
 _KEYED = tuple[str, bytes]
-#: The attribute of the summaries' collection that holds the maker of `result.centers`.
-_CENTER_ROWS = "_center_rows"
+#: The attributes of the summaries' collection that hold the makers of `result.centers`, of
+#: `result.labels`, and of the same labels in batches.
+_CENTER_ROWS, _LABELS, _LABEL_BATCHES = "_center_rows", "_labels", "_label_batches"
 
 
 class FairCentersResult(NamedTuple):
@@ -70,6 +72,21 @@ class FairCentersResult(NamedTuple):
         the same Rows with times as ISO 8601 text.
         """
         return vars(self.summaries)[_CENTER_ROWS](timed=True)
+
+    @property
+    def labels(self) -> beam.PCollection:
+        """Return a dict for each record, by its key's last summary before it.
+
+        It has the record's `id` and `key`, the `center_id` of its nearest center, the `distance`,
+        and `novel`, which is true beyond that summary's `radius_bound`. Its steps are added at the
+        first call, and a job that makes none pays nothing.
+        """
+        return vars(self.summaries)[_LABELS]()
+
+
+def label_batches(result: FairCentersResult) -> beam.PCollection:
+    """Return `Labels` in place of the dicts of `result.labels`, for writers that take columns."""
+    return vars(result.summaries)[_LABEL_BATCHES]()
 
 
 def text_centers(result: FairCentersResult) -> beam.PCollection:
@@ -150,9 +167,15 @@ class FairCenters(beam.PTransform):
         summaries = self._merge_shards(made, streaming) if sharded else self._solve(made, records)
         rejected = (unreadable, dead_letters) | "Rejected" >> beam.Flatten()
         # Kept with a collection, since Beam may rebuild the result from its three parts.
-        label = f"{rejected.producer.parent.full_label}/Centers".replace("/", ".")
-        rows = functools.partial(center_rows, summaries, label)
+        own = rejected.producer.parent.full_label.replace("/", ".")
+        rows = functools.partial(center_rows, summaries, f"{own}.Centers")
         vars(summaries)[_CENTER_ROWS] = functools.cache(rows)
+        batches = vars(summaries)[_LABEL_BATCHES] = functools.cache(
+            lambda: add_label_steps((made, summaries), f"{own}.Labels", settings, streaming)
+        )
+        vars(summaries)[_LABELS] = functools.cache(
+            lambda: label_entries(batches(), f"{own}.Labels", settings)
+        )
         vars(summaries)[ROW_LAYOUT] = functools.partial(row_layout, records, settings)
         return FairCentersResult(summaries, late, rejected)
 

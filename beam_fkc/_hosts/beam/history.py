@@ -13,7 +13,6 @@ from beam_fkc._hosts.files.sorting import PointSorter
 from beam_fkc._operator.admission import winning_length
 from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.operator import KeyOperator
-from beam_fkc._operator.outputs import DeadLetter, wrong_length
 from beam_fkc._operator.settings import FOREVER
 from beam_fkc._operator.windows import KeyOutput
 
@@ -32,21 +31,16 @@ def take_history(operator: KeyOperator, blocks: Iterable[bytes]) -> Iterator[Key
 
 
 def _take_from_disk(operator: KeyOperator, blocks: Iterable[bytes]) -> Iterator[KeyOutput]:
-    dimensions, refused = _commonest_length(blocks), []
+    dimensions = _commonest_length(blocks)
     with closing(SpillFiles()) as files:
         sorter = PointSorter(files, flow=False)
         for points in _decoded(blocks):
             if points.vectors.shape[1] == dimensions:
                 list(sorter.add([("", points)]))  # Nothing flows, so this gives no points.
             else:
-                yield wrong_length(Block(points), dimensions)
+                yield from operator.refuse_length(Block(points), dimensions)
         for _, points, last in sorter.finish():
-            for output in operator.on_sorted(points, last):
-                if isinstance(output, DeadLetter):  # Sticky centers need the coresets in one run.
-                    refused.append(output)
-                else:
-                    yield output
-    yield from refused
+            yield from operator.on_sorted(points, last)
     operator.counts["duplicates"] += sorter.duplicates
 
 

@@ -44,6 +44,7 @@ from beam_fkc._hosts.closing import (
 from beam_fkc._hosts.job import Job, surveyed
 from beam_fkc._hosts.places import KAFKA, PUBSUB, STANDARD, display_name, is_stream
 from beam_fkc._hosts.status import Progress, say, show_logged_warnings, showing_progress, warn
+from beam_fkc._operator.labels import label_columns
 from beam_fkc._operator.monitoring import NAMESPACE
 from beam_fkc._records.fields import Fields
 from beam_fkc.io.files import ReadRecords
@@ -315,6 +316,8 @@ def _add_stream_steps(pipeline: beam.Pipeline, job: Job) -> None:
             entries | f"Log{name}" >> beam.ParDo(_LogDropped()).with_output_types(bytes)
         else:
             endpoints.write_dead_letters(entries, name, place, job, bounded=False)
+    if job.labels is not None:  # Last, so that all other steps are as in a job without labels.
+        endpoints.write_labels(result, job.labels, job, label_columns(centers.settings))
     runners.check_java_steps(pipeline, job)
 
 

@@ -2,13 +2,12 @@
 
 A sketch forgets most points, so a `Labeler` watches what each sketch takes, and keeps the ids and
 vectors until that summary is solved. Both they and the finished labels move to a temporary file
-when they grow large.
+when they grow large. A stream cannot wait so long, and has the labels of `_operator/labels.py`.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,9 +18,10 @@ from beam_fkc._core.solve.query import Answer
 from beam_fkc._formats.sorting import Place, SpillFiles
 from beam_fkc._formats.storage import replacing
 from beam_fkc._formats.write.csv_text import CsvText
-from beam_fkc._formats.write.outputs import label_format
+from beam_fkc._formats.write.labels import label_schema, label_table, whole_label_file
 from beam_fkc._operator.admission import out_of_years
 from beam_fkc._operator.blocks import times_of
+from beam_fkc._operator.labels import Labels
 from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.sketch import SketchOutput, WindowInfo, WindowSketch
 from beam_fkc._records.column_names import ROW
@@ -125,7 +125,7 @@ class Labeler:
         """Write all the labels to that file, and return what they add to the run's counters."""
         table = self._table
         with replacing(path) as file:
-            label_format(path, text)(*table.finish(), file)
+            whole_label_file(path, text)(*table.finish(), file)
         without = table.unlabelled
         return {"labels": table.labelled + without, "labels_without_center": without}
 
@@ -196,16 +196,6 @@ def _row_ids(table: pa.Table, fields: Fields) -> np.ndarray:
 # The finished labels
 
 
-class _Labels(NamedTuple):
-    """Holds the labels of some rows of one key and one summary."""
-
-    key: str | None
-    ids: np.ndarray
-    centers: np.ndarray  #: the ids of the summary's centers
-    owners: np.ndarray  #: an index into `centers` and then the fixed places, or -1 for none
-    distances: np.ndarray
-
-
 class _LabelTable:
     """Keeps labels in a temporary file until they can be written.
 
@@ -219,7 +209,7 @@ class _LabelTable:
         self._names += ["fixed"] * bool(len(settings.config.fixed))
         self._shelf, self._text_ids = files.shelf(), text_ids
         self._stored: list[tuple[Place, bool]] = []  # and whether its ids are text
-        self._pieces: list[_Labels] = []
+        self._pieces: list[Labels] = []
         self._bytes = 0
 
     def add(
@@ -232,25 +222,27 @@ class _LabelTable:
     ) -> None:
         """Take the labels of rows that have a center."""
         self.labelled += len(ids)
-        self._add(_Labels(key, ids, _NO_IDS if centers is None else centers, owners, distances))
+        self._add(Labels(key, ids, _NO_IDS if centers is None else centers, owners, distances))
 
     def add_unlabelled(self, key: str | None, ids: np.ndarray) -> None:
         """Take rows that have no center."""
         if size := len(ids):
             self.unlabelled += size
-            self._add(_Labels(key, ids.copy(), _NO_IDS, np.full(size, -1), np.zeros(size)))
+            self._add(Labels.without_center(key, ids.copy()))
 
     def finish(self) -> tuple[pa.Schema, Iterator[pa.Table]]:
         """Return the schema of the labels, and all of them as tables."""
         self._store()
-        schema = self._schema(self._text_ids)
+        schema = label_schema(self._names, self._text_ids)
         batches = (
-            pa.ipc.read_record_batch(pa.py_buffer(self._shelf.take(place)), self._schema(text))
-            for place, text in self._stored
+            pa.ipc.read_record_batch(
+                pa.py_buffer(self._shelf.take(at)), label_schema(self._names, text)
+            )
+            for at, text in self._stored
         )
         return schema, (pa.table(batch).cast(schema) for batch in batches)
 
-    def _add(self, labels: _Labels) -> None:
+    def _add(self, labels: Labels) -> None:
         self._pieces.append(labels)
         self._bytes += _PIECE_BYTES + (_ROW_BYTES + len(labels.key or "")) * len(labels.ids)
         if labels.ids.dtype == object:
@@ -258,45 +250,10 @@ class _LabelTable:
         if self._bytes >= _BATCH_BYTES:
             self._store()
 
-    def _schema(self, text_ids: bool) -> pa.Schema:
-        ids = pa.string() if text_ids else pa.int64()
-        types = {
-            "id": ids,
-            "center_id": ids,
-            "distance": pa.float64(),
-            "key": pa.string(),
-            "fixed": pa.int64(),
-        }
-        return pa.schema((name, types[name]) for name in self._names)
-
     def _store(self) -> None:
         """Move the labels that are in memory to the file, as one record batch."""
         if not self._pieces:
             return
-        keys, ids, centers, owners, distances = zip(*self._pieces, strict=True)
-        self._pieces, self._bytes = [], 0
-        sizes, counts = list(map(len, ids)), np.array(list(map(len, centers)))
-        owner = np.concatenate(owners)
-        place = owner - np.repeat(counts, sizes)
-        center = owner + np.repeat(counts.cumsum() - counts, sizes)
-        every_id = self._id_array(np.concatenate([*centers, *ids]))
-        columns = {
-            "id": every_id[counts.sum() :],
-            "center_id": every_id.take(pa.array(center, mask=(owner < 0) | (place >= 0))),
-            "distance": pa.array(np.concatenate(distances), mask=owner < 0),
-        }
-        if "key" in self._names:
-            columns["key"] = pa.array(keys, pa.string()).take(np.arange(len(keys)).repeat(sizes))
-        if "fixed" in self._names:
-            columns["fixed"] = pa.array(place, mask=place < 0)
-        batch = pa.record_batch(columns, self._schema(self._text_ids))
+        batch = label_table(self._pieces, self._names, self._text_ids)
+        self._pieces, self._bytes, self._text_ids = [], 0, batch["id"].type == pa.string()
         self._stored.append((self._shelf.put(batch.serialize()), self._text_ids))
-
-    def _id_array(self, ids: np.ndarray) -> pa.Array:
-        kinds = set(map(type, ids.tolist())) if ids.dtype == object else {int}
-        if str not in kinds:
-            return pa.array(ids, pa.int64()).cast(pa.string() if self._text_ids else pa.int64())
-        self._text_ids = True
-        if int in kinds:
-            return pa.array([each if each is None else str(each) for each in ids], pa.string())
-        return pa.array(ids, pa.string())

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from operator import itemgetter
@@ -14,8 +14,16 @@ from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import LAPSE
+from beam_fkc._operator.labels import Centers, labels_of, open_operator
 from beam_fkc._operator.operator import Gauges, KeyOperator
-from beam_fkc._operator.outputs import REJECTED, DeadLetter, output_key, solve_next
+from beam_fkc._operator.outputs import (
+    REJECTED,
+    DeadLetter,
+    Retired,
+    SummaryName,
+    output_key,
+    solve_next,
+)
 from beam_fkc._operator.settings import FOREVER, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo
 from beam_fkc._operator.solving import Tagged, with_answers
@@ -23,10 +31,10 @@ from beam_fkc._operator.store import Store
 from beam_fkc._operator.windows import KeyOutput
 from beam_fkc._records.mapping import Mapped
 
-SUMMARIES = "summaries"
+SUMMARIES, LABELS = "summaries", "labels"
 
-#: The name of an output, and a summary or a late or rejected record.
-NamedOutput = tuple[str, Mapping[str, Any]]
+#: The name of an output, and a summary, a late or rejected record, or some `Labels`.
+NamedOutput = tuple[str, Any]
 
 #: A block, and where its records were in their batch.
 _Placed = tuple[Block, np.ndarray]
@@ -36,7 +44,7 @@ _OPERATOR_BYTES = 8 << 10
 #: Past so many such bytes, the keys that have been quiet the longest are kept only as stored.
 _MOST_OPEN_BYTES = 128 << 20
 
-#: Version 2 has one more bag, of doubtful records.
+#: Version 2 has one more bag, of doubtful records, and after it the centers that labels need.
 _KIND, _VERSION = b"FKCK", 2
 
 
@@ -49,6 +57,7 @@ class LiveKey:
     seen: int = 0  #: the wall time of the gauges
     sticky: Coreset | None = None  #: the last summary's centers
     operator: KeyOperator | None = None  #: while it is open, the store may be behind it
+    centers: dict[SummaryName | None, Centers] = field(default_factory=dict)  #: for labels
 
 
 #: An operator's output, after its key's state and name.
@@ -109,16 +118,19 @@ class LiveKeys:
         self._settings, self._durable, self._saves = settings, durable, durable or measured
         self._resting = OrderedDict[str, int]()  # the open keys' extra bytes, the quietest first
         self._resting_bytes = 0
+        self._to_label: list[_Made] = []  # They wait, so that windows are solved in batches.
 
     def restore(self, key: str, held: LiveKey, now: int, downtime: int) -> None:
         """Take a stored key. The `downtime` of the run is no silence of the key's."""
         self.held[key] = held
+        if not self._settings.labelled:
+            held.centers.clear()
         operator = self._open(key)
         operator.state.clock.heard += downtime
         self._close(key, operator, now)
 
     def add(self, batch: Mapped, now: int, progress: int | None) -> Iterator[NamedOutput]:
-        """Take a batch, and yield its summaries and then its dead letters.
+        """Take a batch, and yield its summaries, its labels and then its dead letters.
 
         Each come in the order of the records that brought them. `progress` is the source's.
         """
@@ -199,9 +211,10 @@ class LiveKeys:
                     first = operator.reached.searchsorted(self._due_after(made.window), "right")
                     row = max(row, rows.item(min(int(first), len(rows) - 1)))
                     yield row, (held, name, made)
-                else:
-                    assert isinstance(made, DeadLetter)
+                elif isinstance(made, DeadLetter):
                     dead += zip(_rows_of(made, block, rows), self._entries(name, made), strict=True)
+                else:
+                    self._to_label.append((held, name, made))
         self._close(key, operator, now)
 
     def _due_after(self, window: WindowInfo) -> int:
@@ -215,17 +228,30 @@ class LiveKeys:
     ) -> Iterator[_Made]:
         held, name = self.held[key], output_key(key, self._settings)
         for made in outputs:
-            yield held, name, made
+            if isinstance(made, WindowCoreset | DeadLetter):
+                yield held, name, made
+            else:
+                self._to_label.append((held, name, made))
         self._close(key, operator, now)
 
     def _named(self, outputs: Iterable[_Made]) -> Iterator[NamedOutput]:
-        """Turn the operators' outputs into summaries and dead letters."""
+        """Turn the operators' outputs into summaries and dead letters, and then labels."""
         for held, name, made in with_answers(outputs, self._settings):
             if isinstance(made, DeadLetter):
                 yield from self._entries(name, made)
             else:  # Only a sharded sketch gives fragments.
                 summary, held.sticky = solve_next(held.sticky, name, made, self._settings)
+                if self._settings.labelled:
+                    centers = Centers.taken_from(summary)
+                    held.centers[centers.summary] = centers
                 yield SUMMARIES, summary
+        to_label, self._to_label, metric = self._to_label, [], self._settings.config.metric
+        for held, name, made in to_label:
+            if isinstance(made, Retired):
+                del held.centers[made.summary]
+            else:
+                own = made.summary and held.centers[made.summary]
+                yield LABELS, labels_of(name, made.points, own, metric)
 
     def _entries(self, name: str | None, dead: DeadLetter) -> Iterator[NamedOutput]:
         return ((dead.output, entry) for entry in dead.entries(name, self._settings.fields))
@@ -234,7 +260,7 @@ class LiveKeys:
         if (held := self.held.get(key)) is None:
             held = self.held[key] = LiveKey()
         if held.operator is None:
-            held.operator = KeyOperator(self._settings.for_key(key), held.store)
+            held.operator = open_operator(self._settings.for_key(key), held.store)
         self._resting_bytes -= self._resting.pop(key, 0)
         return held.operator
 
@@ -284,6 +310,7 @@ def encode_key(key: str, held: LiveKey | None) -> bytes:
     for bag in (store.window_state, *store.levels, store.doubtful):
         values = list(bag.read())
         parts += [np.array([len(v) for v in values], "<u8").tobytes(), b"".join(values)]
+    parts += [centers.to_bytes() for centers in held.centers.values()]
     return envelope.encode(_KIND, _VERSION, parts)
 
 
@@ -296,10 +323,12 @@ def decode_key(record: bytes) -> LiveKey:
     store = Store.in_memory()
     store.key_state.write(bytes(key_state))
     own = [store.window_state, *store.levels, *[store.doubtful] * (version > 1)]
+    bags, centers = bags[: 2 * len(own)], map(Centers.from_bytes, bags[2 * len(own) :])
     for bag, sizes, data in zip(own, bags[::2], bags[1::2], strict=True):
         for start, stop in pairwise(accumulate(np.frombuffer(sizes, "<u8").tolist(), initial=0)):
             bag.add(bytes(data[start:stop]))
-    return LiveKey(store, Gauges(*gauges), seen, Coreset.from_bytes(sticky) if sticky else None)
+    kept = Coreset.from_bytes(sticky) if sticky else None
+    return LiveKey(store, Gauges(*gauges), seen, kept, None, {c.summary: c for c in centers})
 
 
 def head_of(record: bytes) -> tuple[str, tuple[Any, ...]]:

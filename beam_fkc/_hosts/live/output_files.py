@@ -90,7 +90,8 @@ def decode_output(prepared: bytes) -> Extent | Part:
     return Part(head[0], bytes(content[0])) if content else Extent(*head)
 
 
-def _json_line(entry: Mapping[str, Any]) -> bytes:
+def json_line(entry: Mapping[str, Any]) -> bytes:
+    """Encode an entry as a whole line of JSON."""
     return encode_json(entry) + b"\n"
 
 
@@ -104,7 +105,7 @@ class LinesFile:
         self,
         path: str,
         state: Path | None,
-        encode: Encode = _json_line,
+        encode: Encode = json_line,
         header: bytes = b"",
         on_demand: bool = False,
     ) -> None:
@@ -120,7 +121,7 @@ class LinesFile:
         if header and state is None:  # With state, a file must be empty until a commit knows of it.
             self._write(b"")
 
-    def add(self, entry: Mapping[str, Any]) -> None:
+    def add(self, entry: Any) -> None:
         self._buffer += self._encode(entry)
         if len(self._buffer) >= _BUFFER_BYTES:
             self.flush()
@@ -196,7 +197,7 @@ class RollingFiles:
         self._part: Part | None = None
         self._next = time.monotonic()
 
-    def add(self, entry: Mapping[str, Any]) -> None:
+    def add(self, entry: Any) -> None:
         self._rows.append(self._encode(entry))
 
     def flush(self) -> None:

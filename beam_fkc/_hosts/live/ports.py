@@ -1,6 +1,5 @@
 """Defines what a live run needs of its input and of its outputs."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 from beam_fkc._records.mapping import Mapped
@@ -59,9 +58,9 @@ class Source(Protocol):
 
 
 class Sink(Protocol):
-    """Takes the summaries, or the dead letters, of a live run."""
+    """Takes the summaries, the labels or the dead letters of a live run."""
 
-    def add(self, entry: Mapping[str, Any]) -> None:
+    def add(self, entry: Any) -> None:
         """Take one entry, or raise `Unwritable`."""
 
     def flush(self) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
-from beam_fkc._hosts.live.keys import SUMMARIES, LiveKeys, NamedOutput
+from beam_fkc._hosts.live.keys import LABELS, SUMMARIES, LiveKeys, NamedOutput
 from beam_fkc._hosts.live.ports import Sink, Source, Unwritable
 from beam_fkc._hosts.live.state import DRAINED, RUNNING, STOPPED, Committer, Unfinished
 from beam_fkc._operator.blocks import earliest_of
@@ -185,6 +185,10 @@ class LiveRun:
 
     def _write(self, outputs: Iterable[NamedOutput]) -> None:
         for name, entry in outputs:
+            if name == LABELS:
+                entry.count_in(self._counts)
+                self._sinks[name].add(entry)
+                continue
             self._observer.on_output(name, entry)
             if name != SUMMARIES:
                 self._counts[name] += 1
