@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -93,3 +94,9 @@ def test_a_topic_gets_a_message_for_each_label_that_it_takes(piped, lines, monke
     [reject] = lines("out.rejects.jsonl")
     assert reject["reason"] == "this label could not be written: it is too large"
     assert by_id([*topic, reject["record"]]) == brute_force(RECORDS, lines("out.jsonl"), JOBS[0])
+
+
+def test_the_golden_folder_goes_on(piped, lines):
+    shutil.copytree(Path(__file__).parents[1] / "golden" / "labels-v1", ".", dirs_exist_ok=True)
+    assert piped(f"{JOB} --state state --labels l.jsonl --drain", text(RECORDS[60:])).status == 0
+    assert read("jsonl") == brute_force(RECORDS, lines("out.jsonl"), JOBS[0])

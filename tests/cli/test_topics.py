@@ -249,3 +249,13 @@ def test_a_mistake_is_one_message(command, topics, flags, said):
     [error] = command(f"{JSON_JOB} {flags}").errors
     assert said in error
     assert "s3cret" not in error
+
+
+def test_labels_go_to_rolling_files_with_the_header_in_each(command, topics, tmp_path):
+    topics.given = [point(1, n=0), point(61, n=1), point(62, n=2, x=4.0)]
+    assert command(f"{JSON_JOB} --id n --labels l.csv").status == 0
+    files = [path.read_text().splitlines() for path in tmp_path.glob("l-*.csv")]
+    assert {lines[0] for lines in files} == {"id,center_id,distance,novel,key,window_end"}
+    end = '"2023-11-14T22:15:00Z"'
+    found = sorted(line for lines in files for line in lines[1:])
+    assert found == ["0,,,,,", f"1,0,0,false,,{end}", f"2,0,2.5,true,,{end}"]
