@@ -114,7 +114,9 @@ def many(glosses: Data, repeats: int) -> None:
         np.save(path := Path(folder, "vectors.npy"), X)
         for label, rows in (("an array", X), ("a mapped file", np.load(path, mmap_mode="r"))):
             work = partial(solve, rows, k=k, metric="angular", polish=False)
-            print(f"  {label:13} products {verdict(timed(work, repeats)[0] / peer, 1.2)}")
+            own, summary = timed(work, repeats)
+            assert len(summary.centers) == k
+            print(f"  {label:13} products {verdict(own / peer, 1.2)}")
     work = partial(solve, X, k=k, metric="angular", polish=False)
     print(f"  memory besides the input, in inputs {verdict(peak_bytes(work) / X.nbytes, 2)}")
 

@@ -1,13 +1,13 @@
 """Lay quotas out as the kernels take them, and share k out among groups."""
 
 import functools
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from beam_fkc._core.points import Group, Name, Points
-from beam_fkc._limits import MAX_K
 from beam_fkc._options.checks import Quota, high_of, low_of
 
 
@@ -26,7 +26,7 @@ class GroupTable(NamedTuple):
     lows: np.ndarray  #: int64: the fewest
 
     @staticmethod
-    def of(quotas: Mapping[Group, Quota], k: int = MAX_K) -> "GroupTable":
+    def of(quotas: Mapping[Group, Quota], k: int = sys.maxsize) -> "GroupTable":
         """Make the table of these quotas. No group gives more than `k` centers."""
         names = sorted((group for group, quota in quotas.items() if quota), key=by_name)
         highs = [min(high_of(quotas[name]), k) for name in names]

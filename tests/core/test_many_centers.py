@@ -222,6 +222,17 @@ def test_a_table_gives_more_centers_than_a_sketch_may():
     assert len(FairKCenter(12_000, polish=False).fit(X).cluster_centers_) == 12_000
 
 
+@pytest.mark.parametrize(
+    "asked",
+    [{"k": 10_050}, {"k": 10_050, "groups": "a"}, {"quotas": {"a": 10_050}, "groups": "a"}],
+    ids=["no group", "a share of k", "a quota"],
+)
+def test_one_group_may_give_more_centers_than_a_sketch(asked):
+    X = np.random.default_rng(0).random((10_100, 2))
+    asked = asked | ({"groups": ["a"] * len(X)} if "groups" in asked else {})
+    assert len(beam_fkc.solve(X, **asked, polish=False).centers) == 10_050
+
+
 def test_the_limits_on_centers():
     with pytest.raises(ValueError, match=r"1,?000,?000"):
         beam_fkc.solve([[0.0]], k=1_000_001)
