@@ -26,11 +26,12 @@ from beam_fkc import Summary, select, solve
 
 K, SAMPLES = 20, 101
 IDS = ("Unnamed: 0", "id")
+#: A child's `ru_maxrss` starts at that of its parent, so it reads its peak as Linux lists it.
 PEAK = """
-import resource, sys
+import sys
 from any_table import K, made_up, select
 select(made_up(int(sys.argv[1])), k=K)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
