@@ -325,15 +325,12 @@ class _Witnesses:
 
         It stops early once that `share` of the room for lists is taken.
         """
-        room = share * (_ENTRIES + _ENTRIES_PER_ROW * len(self.has)) - len(self.needed)
-        radii, parts = np.maximum(radius - self._margin[rows], 0.0), []
-        for pairs in self._candidates.near(rows, radii, self._labels, len(self._labels)):
-            if room < 0:
-                break
-            parts.append(pairs)
-            room -= len(pairs.labels)
-        if parts:
-            self._append(rows, Pairs.concat(parts))
+        room = int(share * (_ENTRIES + _ENTRIES_PER_ROW * len(self.has)))
+        radii = np.maximum(radius - self._margin[rows], 0.0)
+        found = self._candidates.near(rows, radii, self._labels, len(self._labels))
+        while len(self.needed) <= room and (pairs := next(found, None)):
+            self._append(rows, pairs)
+            rows = rows[len(pairs.ends) :]
 
     def _append(self, rows: np.ndarray, pairs: Pairs) -> None:
         rows, sizes = rows[: len(pairs.ends)], np.diff(pairs.ends, prepend=0)
@@ -367,7 +364,7 @@ def _extended(start: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Return the two arrays as one, in the memory after `start` if that has room."""
     room, size = start.base, len(start) + len(more)
     if room is None or len(room) < size:
-        room = np.empty(2 * size, start.dtype)
+        room = np.empty(size + size // 4, start.dtype)
         room[: len(start)] = start
     room[len(start) : size] = more
     return room[:size]
