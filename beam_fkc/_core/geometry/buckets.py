@@ -115,7 +115,20 @@ class BucketSpace(Space):
         return BucketSpace(self.metric, part)
 
     def cover(self, centers: np.ndarray, limit: float = np.inf, strict: bool = False) -> Coverage:
-        min_dist = np.full(len(self.rows), self.metric.to_rdist(limit))
+        limits = np.full(len(self.rows), self.metric.to_rdist(limit))
+        return self._cover_within(limits, centers, strict)
+
+    def _cover_in_order(self, centers: np.ndarray) -> Coverage:
+        if self._known:
+            # Each point starts just past its known distance, so few centers have to measure it.
+            limits = self._known[1].min_dist * (1 + 1e-6) + 1e-300
+            coverage = self._cover_within(limits.copy(), centers, strict=True)
+            if (coverage.min_dist < limits).all():
+                return coverage
+        return super()._cover_in_order(centers)
+
+    def _cover_within(self, min_dist: np.ndarray, centers: np.ndarray, strict: bool) -> Coverage:
+        """Do as `cover` does with a reduced limit for each point, which it lowers in place."""
         # Each bucket's ceiling is the largest `min_dist` in it.
         ceiling = np.empty(len(self._buckets.box_dist))
         _largest_in_each(self._buckets.starts, min_dist, ceiling)
