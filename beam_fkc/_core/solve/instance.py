@@ -20,7 +20,7 @@ from beam_fkc._core.geometry.jit import jit_entry
 from beam_fkc._core.geometry.metrics import Metric
 from beam_fkc._core.geometry.nearest import FEW_CENTERS, Scan
 from beam_fkc._core.geometry.products import HELD, ProductSpace
-from beam_fkc._core.geometry.spaces import MANY_AXES, Space
+from beam_fkc._core.geometry.spaces import MANY_AXES, Pairs, Space
 from beam_fkc._core.lazy_rows import LazyRows
 from beam_fkc._core.solve.large import LargeSolver
 from beam_fkc._core.solve.problem import (
@@ -32,6 +32,7 @@ from beam_fkc._core.solve.problem import (
 )
 from beam_fkc._core.solve.search import LocalSearch, quick_budget
 from beam_fkc._core.solve.small import SmallSolver
+from beam_fkc._limits import MAX_OUTLIERS
 
 #: The small solver takes up to so many centers and outliers, rows, and coordinates.
 SMALL_K, _SMALL_ROWS, _SMALL_COORDINATES = FEW_CENTERS, 1 << 17, 1 << 22
@@ -172,7 +173,7 @@ class Instance:
         problem, arguments = self.problem, (start, margin, plan or self.plan)
         if self.patient and problem.n_outliers:
             # A small crowd may be worth a center, though its rows were taken for outliers at first.
-            problem = problem._replace(avoided=np.zeros_like(problem.avoided))
+            problem = problem._replace(avoided=self._glitches(solution.radius))
             problem = problem.sampled(_SAMPLED_OUTLIERS * max(self.effort, 1) ** 0.5)
         if self.patient or self.problem.balance is not None:
             budget = self.spare_work + self.effort * quick_budget(self.space, problem)
@@ -184,6 +185,20 @@ class Instance:
         polished = self.complete(centers)
         reached = polished.radius if loose else polished.bound
         return polished if reached <= start.bound else solution
+
+    def _glitches(self, radius: float) -> np.ndarray:
+        """Return a mask of the avoided rows that would serve only themselves as centers.
+
+        A center there buys one more outlier. Among very many, that never pays, so none is sought.
+        """
+        problem, alone = self.problem, np.zeros_like(self.problem.avoided)
+        light = True if problem.weights is None else problem.weights <= 1
+        if 0 < len(rows := np.flatnonzero(problem.avoided & light)) <= MAX_OUTLIERS:
+            # One row is listed for each label, so a few labels keep the lists short.
+            labels = np.arange(len(self.space.rows), dtype=np.int32) % 64
+            near = self.space.near(rows, np.full(len(rows), radius), labels, 64)
+            alone[rows] = np.diff(Pairs.concat(list(near)).ends, prepend=0) <= 1
+        return alone
 
     def _is_loose(self, solution: Solution) -> bool:
         """Return whether a cap left balls so wide that a lower bound would cost true radius."""
