@@ -159,7 +159,7 @@ class Instance:
         # The paper's rules drop a point only in favour of more points than can be left out.
         n_outliers = self.problem.n_outliers
         least_held = 1 if self.coreset.thinned or self.coreset.united else n_outliers + 1
-        cover = self.coreset.cover if self.slack else _NO_COVER
+        cover = self.coreset.cover if self.slack and not self.coreset.is_whole else _NO_COVER
         radii = radius_bound(self.metric.spec, cover, min_dist, n_outliers, least_held)
         return Solution(centers, min_dist, *radii)
 
