@@ -81,6 +81,24 @@ def test_a_topic_goes_on_from_a_backfill_that_it_overlaps(new_topic, tmp_path):
     assert answers((tmp_path / "out.jsonl").read_text()) == answers(unbroken)
 
 
+def test_labels_go_from_a_topic_to_a_topic(new_topic, tmp_path):
+    topic, labels = new_topic(2), new_topic()
+    topic.send([point(second, second % 2, n=second) for second in range(30)])
+    outputs = f"--output={tmp_path / 'out.jsonl'}", f"--labels={labels.url}"
+    done = run(topic.url, *JOB, *JSON, "--id=n", *outputs, "--drain")
+    assert done.returncode == 0, done.stderr
+    found = sorted(map(json.loads, labels.values()), key=lambda label: label["id"])
+    assert [label["id"] for label in found] == list(range(30))
+    assert {label["center_id"] for label in found[:10]} == {None}
+    summaries = map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines())
+    radii = {summary["window_end"]: summary["radius_bound"] for summary in summaries}
+    for label in found[10:]:
+        assert label["center_id"] // 10 == label["id"] // 10 - 1
+        assert label["distance"] == label["id"] - label["center_id"]
+        assert label["novel"] == (label["distance"] > radii[label["window_end"]])
+    assert found[-1]["novel"]
+
+
 def test_a_stopped_run_goes_on_and_a_silent_key_goes_idle(new_topic, tmp_path):
     """It starts at the newest message, so only its saved offsets lead it to those since."""
     topic, output = new_topic(2), tmp_path / "out.jsonl"
