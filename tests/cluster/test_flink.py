@@ -107,9 +107,9 @@ def test_recovery(run, flights, cluster, kill):
     """The one checkpoint is taken by hand, so the kill loses work whose summaries are out."""
     messages, expected = flights.messages(), flights.local()
     run.input.send(messages[: ROWS // 3])
-    job = run.start(
-        beam=["--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000"]
-    )
+    by_hand = "--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000"
+    # Until the new TaskManager is up, each restart fails at once for want of slots.
+    job = run.start(beam=[*by_hand, "--number_of_execution_retries=100"])
     run.await_summaries(len(expected) // 4)
     checkpoint = job.take_checkpoint()
 
