@@ -2,12 +2,11 @@
 
 import json
 import os
-import signal
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 
 import numpy as np
@@ -87,15 +86,9 @@ class Bench:
         stats = (file.read_text().rpartition(")")[2].split() for file in files)
         return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
+    def paused(self) -> AbstractContextManager[None]:
         """Stop the TaskManager, so that what is sent meanwhile meets it as one backlog."""
-        task_manager = self.cluster.processes["taskmanager"].pid
-        os.kill(task_manager, signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            os.kill(task_manager, signal.SIGCONT)
+        return self.cluster.processes["taskmanager"].paused()
 
     def pace(self, job: Job, source: Topic, done: Callable[[], int]) -> np.ndarray:
         """Records a second, and a second of processor time, on a backlog that meets a warm job."""

@@ -34,8 +34,8 @@ _OLDEST_JAVA = 11
 _MAVEN, _MAVEN_SHA256 = "3.9.9", "4ec3f26fb1a692473aea0235c300bd20f0f9fe741947c82c1234cefd76ac3a3c"
 _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 _REGISTRARS = {
-    "org.apache.beam.sdk.expansion.ExternalTransformRegistrar": "beamfkc.PackedRead$Registrar",
-    "org.apache.beam.sdk.io.FileSystemRegistrar": "beamfkc.Leftovers",
+    "org.apache.beam.sdk.expansion.ExternalTransformRegistrar": ["PackedRead$Registrar"],
+    "org.apache.beam.sdk.io.FileSystemRegistrar": ["HeapBuffers", "Leftovers"],
 }
 _OPENED = ("lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic")
 _START_SECONDS, _PROGRESS_SECONDS = 300, 20
@@ -240,7 +240,8 @@ def _compile(sources: Sequence[Path], libraries: Sequence[Path], jar: Path) -> N
             f"cannot compile the Kafka reader for Beam {beam.__version__}: {done.stderr[:2000]}"
         )
     with zipfile.ZipFile(jar, "w", zipfile.ZIP_DEFLATED) as archive:
-        for service, registrar in _REGISTRARS.items():
-            archive.writestr(f"META-INF/services/{service}", f"{registrar}\n")
+        for service, registrars in _REGISTRARS.items():
+            lines = (f"beamfkc.{registrar}\n" for registrar in registrars)
+            archive.writestr(f"META-INF/services/{service}", "".join(lines))
         for file in sorted(classes.rglob("*.class")):
             archive.write(file, file.relative_to(classes))

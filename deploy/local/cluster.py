@@ -47,6 +47,7 @@ _FLINK = {
     "web.submit.enable": "false",
     "web.checkpoints.history": 100,
     "web.refresh-interval": "500ms",
+    "metrics.fetcher.update-interval": "300ms",
     # A lost TaskManager is noticed by its refused connections, a busy one is given time.
     "heartbeat.interval": "1s",
     "heartbeat.timeout": "120s",

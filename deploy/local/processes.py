@@ -53,6 +53,15 @@ class Process:
 
         wait_for(listens, f"{self.log.stem} to listen (see {self.log})")
 
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop the process and its descendants for the time of the block."""
+        os.killpg(self.pid, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.killpg(self.pid, signal.SIGCONT)
+
     def kill(self) -> None:
         """Kill the process and its descendants, which share its process group."""
         if not self._killed:

@@ -1,6 +1,9 @@
 """What a job on Flink meets over months: new partitions, retention, cancels, rescales, a drain."""
 
 import json
+import os
+import signal
+import time
 
 import pytest
 from confluent_kafka import Producer
@@ -32,6 +35,16 @@ def abort(cluster, topic, messages):
     producer.abort_transaction(60)
 
 
+def direct_bytes(cluster):
+    """The TaskManager's direct memory. A request has Flink fetch its metrics for the next one."""
+    manager = flink.call(f"{cluster.rest}/taskmanagers")["taskmanagers"][0]["id"]
+    url = f"{cluster.rest}/taskmanagers/{manager}/metrics?get=Status.JVM.Memory.Direct.MemoryUsed"
+    for _ in range(3):
+        time.sleep(0.5)
+        found = flink.call(url)
+    return int(found[0]["value"])
+
+
 def over_tls(cluster):
     files = cluster.kafka.certificates
     settings = {
@@ -59,13 +72,24 @@ def test_added_partitions_are_read_from_their_start(run, flights, cluster):
 
 
 @READERS
-def test_a_backlog_of_large_messages(run, reader):
-    """300 MB in one partition. Flink's runner never ends a bundle that gives over 100 chunks."""
+def test_a_backlog_of_large_messages(run, reader, cluster):
+    """300 MB in one partition, which come while the workers are busy.
+
+    Flink's runner never ends a bundle that gives over 100 chunks, and sends as many unasked.
+    """
     flight = {"origin": "JFK", "carrier": "UA", "unused": "x" * 10_000} | dict.fromkeys(DELAYS, 1)
-    records = (flight | {"row": n, "departure": 1_700_006_400 + n} for n in range(30_000))
-    run.input.send(Message(json.dumps(record).encode()) for record in records)
+    records = (flight | {"row": n, "departure": 1_700_006_400 + n} for n in range(34_000))
+    messages = [Message(json.dumps(record).encode()) for record in records]
+    run.input.send(messages[:4000])
     job = run.start(f"--kafka-reader={reader}", framing="json", window="1h", every="1h")
-    assert [summary["count"] for summary in run.settled(8).values()] == [3600] * 8
+    run.await_summaries(1)
+    before, manager = direct_bytes(cluster), cluster.processes["taskmanager"]
+    with manager.paused():
+        run.input.send(messages[4000:])
+        os.kill(manager.pid, signal.SIGCONT)  # but not its workers
+        time.sleep(6)
+        assert direct_bytes(cluster) < before + (16 << 20)
+    assert [summary["count"] for summary in run.settled(9).values()] == [3600] * 9
     assert job.failures == []
     job.cancel()
     run.input.delete()
