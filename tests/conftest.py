@@ -33,3 +33,9 @@ def pytest_collection_modifyitems(items):
         for position, case in enumerate(cases):
             if position not in quick:
                 case.add_marker("slow")
+
+
+@pytest.fixture
+def sketched(monkeypatch):
+    """A job's every window goes through the paper's sketch, however few points it has."""
+    monkeypatch.setattr("beam_fkc._operator.sketch.FEW_POINTS", 0)

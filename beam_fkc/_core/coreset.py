@@ -24,7 +24,8 @@ NONE_DROPPED = -1.0
 #: attractor to the farthest window point that it stands for (NONE_DROPPED if there is none).
 COVER = np.dtype([("cell", "<i8"), ("offset", "<f8"), ("dropped_radius", "<f8")])
 
-_NOT_DROPPED = np.array([(0, 0.0, NONE_DROPPED)], COVER)
+#: Small exact covers are all views of this one, since NumPy is slow to make an array with fields.
+_NOT_DROPPED = np.array([(0, 0.0, NONE_DROPPED)] * 256, COVER)
 
 #: The start of a window that nothing leaves. It is before every age.
 NO_START = -(2**61)
@@ -116,7 +117,7 @@ class Coreset(NamedTuple):
     @staticmethod
     def exact(points: Points) -> "Coreset":
         """Make the coreset of a window that is just these points. Its cover takes no memory."""
-        cover = np.broadcast_to(_exact_cover(1), points.size)
+        cover = np.broadcast_to(exact_cover(1), points.size)
         return Coreset(points, cover, np.arange(points.size))
 
     @property
@@ -127,7 +128,7 @@ class Coreset(NamedTuple):
     @staticmethod
     def of_sample(sample: WindowSample) -> "Coreset":
         """Make a coreset of a sample's points, each of which stands for itself alone."""
-        return Coreset(sample.points, _exact_cover(sample.points.size), sample.ages)
+        return Coreset(sample.points, exact_cover(sample.points.size), sample.ages)
 
     @staticmethod
     def union(coresets: Sequence["Coreset"]) -> "Coreset":
@@ -151,7 +152,7 @@ class Coreset(NamedTuple):
 
     def only(self, rows: np.ndarray) -> "Coreset":
         """Return a coreset of these rows, each of which stands for itself alone."""
-        return Coreset(self.points.take(rows), _exact_cover(len(rows)), self.ages[rows], self.since)
+        return Coreset(self.points.take(rows), exact_cover(len(rows)), self.ages[rows], self.since)
 
     def including(self, other: "Coreset") -> tuple["Coreset", np.ndarray]:
         """Add those of the other's points, which are of this window, that are not here yet.
@@ -221,5 +222,6 @@ class Coreset(NamedTuple):
         return coreset
 
 
-def _exact_cover(size: int) -> np.ndarray:
-    return _NOT_DROPPED.repeat(size)
+def exact_cover(size: int) -> np.ndarray:
+    """Return the cover of so many points, each of which stands for itself alone."""
+    return _NOT_DROPPED[:size] if size <= len(_NOT_DROPPED) else _NOT_DROPPED[:1].repeat(size)

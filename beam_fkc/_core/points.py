@@ -25,6 +25,9 @@ _TEXT_OVERHEAD = 56
 #: Python looks through so many rows sooner than NumPy does.
 _FEW_ROWS = 64
 
+#: So many names of groups cost little to carry along, whether or not they have points.
+_FEW_NAMES = 16
+
 
 class Ineligible(NamedTuple):
     """Stands in place of a group's name, for those of its points that may not be centers.
@@ -61,14 +64,15 @@ class Points(NamedTuple):
     def take(self, rows: slice | np.ndarray) -> "Points":
         """Return some rows: a view for a slice with step 1, or a copy for an array of indices."""
         vectors, groups, names, times, ids, records = self
-        return Points(
-            vectors[rows] if isinstance(rows, slice) else vectors.take(rows, axis=0),
+        columns = (
+            vectors[rows] if type(rows) is slice else vectors.take(rows, axis=0),
             groups[rows],
             names,
             None if times is None else times[rows],
             None if ids is None else ids[rows],
             None if records is None else records[rows],
         )
+        return tuple.__new__(Points, columns)  # The constructor would add half as much time.
 
     def trimmed(self) -> "Points":
         """Return the same points, without the names of groups that have no point here."""
@@ -82,6 +86,10 @@ class Points(NamedTuple):
         codes = np.empty(len(names), np.int32)
         codes[used] = np.arange(len(used))
         return Points(vectors, codes.take(groups), tuple([names[code] for code in used]), *rest)
+
+    def tidy(self) -> "Points":
+        """Return the points `trimmed` if they list many names, or past groups would pile up."""
+        return self.trimmed() if len(self.names) > _FEW_NAMES else self
 
     def only_eligible(self, mask: np.ndarray) -> "Points":
         """Return the same points, of which only those that `mask` flags may be centers."""
@@ -164,12 +172,13 @@ def _recoded(points: Points, names: tuple[Name, ...]) -> np.ndarray:
 
 def _join_column(columns: Sequence[Any], groups: Sequence[np.ndarray]) -> np.ndarray | None:
     """Join an optional column of several blocks. The blocks that lack it give None for each row."""
-    if not (present := [column for column in columns if column is not None]):
-        return None
-    if len(present) < len(columns):
+    present = 0
+    for column in columns:
+        present += column is not None
+    if 0 < present < len(columns):
         pairs = zip(columns, groups, strict=True)
-        present = [np.full(len(own), None, object) if c is None else c for c, own in pairs]
-    return np.concatenate(present)
+        columns = [np.full(len(own), None, object) if c is None else c for c, own in pairs]
+    return np.concatenate(columns) if present else None
 
 
 # The stored form has five parts: a head in JSON, and then the vectors, groups, times and ids as
@@ -185,7 +194,6 @@ _VECTOR_TYPES = {1: "<f8", 2: "<f4", 3: "<f8", 4: "<f4"}
 _FLOAT32, _MAX_FLOAT32 = struct.Struct("<f"), float(np.finfo(np.float32).max)
 
 #: Encoding its head is much of the cost of a small block, and most heads repeat.
-_FEW_NAMES = 16
 _repeated_head = functools.lru_cache(maxsize=256)(envelope.dump_json)
 
 

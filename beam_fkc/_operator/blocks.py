@@ -251,7 +251,7 @@ def order_of(points: Points, places: np.ndarray | None = None) -> np.ndarray | N
     Repeats are left out: rows that have an id and equal another in everything.
     """
     times = times_of(points)
-    if (times[1:] > times[:-1]).all():
+    if _none(times[1:] <= times[:-1]):
         return None
     if places is None:
         return _by_content(points, times)
@@ -301,9 +301,19 @@ def earliest_of(*times: int | None) -> int | None:
     return least
 
 
+def is_sorted(times: np.ndarray) -> bool:
+    """Say whether no time is less than the one before it."""
+    return _none(times[1:] < times[:-1])
+
+
 def span_of(times: np.ndarray) -> tuple[int, int]:
     """Return the least and the greatest of some times. `min` and `max` cost far more for a few."""
     return times.item(times.argmin()), times.item(times.argmax())
+
+
+def _none(flags: np.ndarray) -> bool:
+    """Say whether no flag is set. `any` costs far more for a few."""
+    return not (len(flags) and flags.item(flags.argmax()))
 
 
 def _joined(columns: list[np.ndarray | None], blocks: Sequence[Block]) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from beam_fkc._operator.blocks import is_sorted
 from beam_fkc._operator.settings import FOREVER, NO_TIME
 from beam_fkc._options.spans import MINUTE, SECOND
 
@@ -25,6 +26,7 @@ SKEW = 5 * MINUTE
 
 #: In place of votes that have lapsed. Any tail of these leaves a median where it is.
 _ABSTENTIONS = np.resize(np.array([FOREVER, NO_TIME]), VOTERS - 1)
+_NO_MAJORITY, _JUST_CAST = np.full(VOTERS - 1, NO_TIME), np.zeros(VOTERS - 1, np.int64)
 _ROWS_AT_ONCE = 2048
 
 
@@ -55,8 +57,7 @@ class DataClock:
         A reading is never past its own record, so no record closes the window that it is in.
         """
         if not len(self.votes):  # A new key has no majority, until these lapse.
-            self.votes, self.cast = np.full(VOTERS - 1, NO_TIME), np.zeros(VOTERS - 1, np.int64)
-            self.heard = now
+            self.votes, self.cast, self.heard = _NO_MAJORITY, _JUST_CAST, now
         if times.item(times.argmax()) <= now:
             return self._vote(times, now, last or len(times))
         readings, voting = np.full(len(times), NO_TIME), np.flatnonzero(times <= now + SKEW)
@@ -110,13 +111,17 @@ class DataClock:
 
     def _vote(self, new: np.ndarray, now: int, rows: int) -> np.ndarray:
         """Add the votes, and return the reading after each of the last `rows`."""
-        cast = self.cast + max(now - self.heard, 0)
-        kept = min(max(int(np.count_nonzero(cast < LAPSE)), _FEWEST - 1), len(cast), VOTERS - 1)
+        cast, fresh = self.cast, len(self.cast)
+        if now > self.heard:
+            cast = cast + (now - self.heard)
+        if cast.item(cast.argmax()) >= LAPSE:
+            fresh = int(np.count_nonzero(cast < LAPSE))
+            cast = np.where(cast < LAPSE, cast, 0)  # Those that are kept are cast anew.
+        kept = min(max(fresh, _FEWEST - 1), len(cast), VOTERS - 1)
         votes = np.concatenate([_ABSTENTIONS[kept:], self.votes[-kept:], new])
         rows, size = min(rows, len(new)), min(kept + len(new), VOTERS - 1)
         readings = np.minimum(_medians(votes[-rows - VOTERS + 1 :]), new[-rows:])
-        cast[cast >= LAPSE] = 0  # Those that were kept are cast anew.
-        self.cast = np.concatenate([cast, np.zeros(min(len(new), size), np.int64)])[-size:]
+        self.cast = np.concatenate([cast, _JUST_CAST[: len(new)]])[-size:]
         self.votes, self.heard = votes[-size:], now
         self.peak = max(self.peak, readings.item(readings.argmax()))
         return readings
@@ -125,7 +130,9 @@ class DataClock:
 def _medians(votes: np.ndarray) -> np.ndarray:
     """Return the median of each run of VOTERS."""
     rows, middle = len(votes) - VOTERS + 1, VOTERS // 2
-    if rows > 2 * VOTERS and (votes[VOTERS:] >= votes[VOTERS - 1 : -1]).all():
+    if is_sorted(votes):
+        return votes[middle:-middle]
+    if rows > 2 * VOTERS and is_sorted(votes[VOTERS - 1 :]):
         first = _medians(votes[: 2 * VOTERS - 2])  # the runs that reach back to earlier blocks
         return np.concatenate([first, votes[VOTERS - 1 + middle : -middle]])
     runs = np.ndarray((rows, VOTERS), np.int64, votes, strides=(8, 8))

@@ -22,7 +22,15 @@ from beam_fkc._core.points import Points
 from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._errors import DataError
 from beam_fkc._operator.admission import OUT_OF_YEARS, SURE, out_of_years, winning_length
-from beam_fkc._operator.blocks import Block, ReorderBuffer, earliest_of, order_of, span_of, times_of
+from beam_fkc._operator.blocks import (
+    Block,
+    ReorderBuffer,
+    earliest_of,
+    is_sorted,
+    order_of,
+    span_of,
+    times_of,
+)
 from beam_fkc._operator.clock import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._operator.key_state import KeyState, Mark
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, too_far_ahead, too_late, wrong_length
@@ -293,8 +301,8 @@ class KeyOperator:
     def _run_length(self, times: np.ndarray, readings: np.ndarray) -> int:
         """Count the records before the first that the others may make the key go past."""
         settings = self._settings
-        if len(times) == 1:
-            return 1
+        if is_sorted(times):  # No reading is past its own record.
+            return len(times)
         to = np.maximum.accumulate(readings[:-1]) - settings.lag
         if settings.config.micros is not None:
             to = settings.edges.end_by(to)

@@ -5,7 +5,7 @@ import hashlib
 import json
 import marshal
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from beam_fkc._core.solve.query import Answer, solve_coreset
 from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.settings import NO_TIME, Settings
 from beam_fkc._operator.sketch import WindowCoreset, WindowInfo, with_own_times
-from beam_fkc._operator.summary_record import IsoTime, PointRecord, SummaryRecord
+from beam_fkc._operator.summary_record import IsoTime, PlaceRecord, PointRecord, SummaryRecord
 from beam_fkc._options.catalog import QueryOptions
 from beam_fkc._options.spans import SECOND
 from beam_fkc._options.spelling import name_parts
@@ -30,7 +30,7 @@ LATE, REJECTED = "late", "rejected"
 #: The fields that describe the job or the stream, and which the digest so leaves out.
 _NOT_OF_THE_WINDOW = ("features", "metric", "late", "scale", "options")
 
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_EPOCH = datetime(1970, 1, 1)
 
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
@@ -87,11 +87,12 @@ def digest_of(summary: Mapping[str, Any]) -> str:
     return hashlib.sha256(marshal.dumps(values, 2)).hexdigest()[:32]
 
 
-def summary_counts(summary: Mapping[str, Any]) -> dict[str, int]:
-    """Return what a summary adds to the job's counters."""
-    unbalanced = summary["shortfall"] and "balance" in summary.get("options", ())
-    flags = {"summaries": True, "thinned": summary["thinned"], "unbalanced": unbalanced}
-    return {name: 1 for name, flag in flags.items() if flag}
+def summary_counts(summary: Mapping[str, Any]) -> list[str]:
+    """Return the job's counters to which a summary adds one."""
+    names = ["summaries", "thinned"] if summary["thinned"] else ["summaries"]
+    if summary["shortfall"] and "balance" in summary.get("options", ()):
+        names.append("unbalanced")
+    return names
 
 
 def output_key(key: str, settings: Settings) -> str | None:
@@ -218,11 +219,13 @@ def _iso_time(micros: int) -> IsoTime | None:
     """Return one time of the years 1 to 9999 as `iso_times` does, at a fraction of its cost."""
     if micros <= NO_TIME // 2:
         return None
-    return IsoTime((_EPOCH + micros * _MICROSECOND).isoformat() + "Z")
+    seconds, rest = divmod(micros, SECOND)
+    return IsoTime(f"{_iso_second(seconds)}.{rest:06}Z" if rest else _iso_second(seconds) + "Z")
 
 
-def _timestamps(points: Points) -> list[IsoTime | None]:
-    return [*map(_iso_time, times_of(points).tolist())] if points.size else []
+@functools.lru_cache(maxsize=4096)
+def _iso_second(seconds: int) -> str:
+    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
 
 
 def with_present_names(coreset: Coreset, settings: Settings) -> Coreset:
@@ -264,13 +267,16 @@ def _record_of(
         position_time = _iso_time(window.time)
     else:
         start, end = _iso_time(settings.edges.start_of(window.end)), _iso_time(window.end)
-    chosen, left_out = with_own_times(answer.centers), with_own_times(answer.outliers)
-    centers, places = chosen.size, answer.fixed.tolist()
-    sizes = [None] * (centers + len(places)) if answer.sizes is None else answer.sizes.tolist()
+    centers, places = _listed(answer.centers), answer.fixed.tolist()
+    fixed = [PlaceRecord(vector=place, cluster_size=None) for place in places] if places else []
+    if answer.sizes is not None:
+        for center, size in zip([*centers, *fixed], answer.sizes.tolist(), strict=True):
+            center["cluster_size"] = size
     highs: dict[Any, Any] = dict(answer.quotas)  # Here every group is text.
-    lows = {group: quota[0] for group, quota in highs.items() if type(quota) is tuple}
-    for group in lows:
-        highs[group] = highs[group][1]
+    lows: dict[Any, int] = {}
+    for group, quota in answer.quotas.items():
+        if type(quota) is tuple:
+            lows[group], highs[group] = quota
     summary: SummaryRecord = {
         "key": key,
         "window_start": start,
@@ -281,18 +287,15 @@ def _record_of(
         "optimum_bound": float(answer.optimum_bound),
         "quotas": highs,
         "shortfall": dict(answer.shortfall),  # type: ignore[arg-type]
-        "centers": _listed(chosen, _timestamps(chosen), sizes[:centers]),
-        "outliers": _listed(left_out, _timestamps(left_out)) if left_out.size else [],
+        "centers": centers,
+        "outliers": _listed(answer.outliers) if answer.outliers.size else [],
         "thinned": bool(answer.thinned),
         "partial": window.partial,
         "position_time": position_time,
         "digest": None,
         "k": answer.k,
         "quota_lows": lows,
-        "fixed": [
-            {"vector": vector, "cluster_size": size}
-            for vector, size in zip(places, sizes[centers:], strict=True)
-        ],
+        "fixed": fixed,
         "cluster_size_error": answer.size_error,
         "features": list(settings.shown_features),
         "metric": config.metric.name,
@@ -304,7 +307,8 @@ def _record_of(
         _drop_vectors(summary, settings.fields)
     summary["digest"] = digest_of(summary)
     if settings.labelled and not settings.options.vectors:
-        summary[CENTER_VECTORS] = chosen.vectors.tolist() + places  # type: ignore[literal-required]
+        vectors = answer.centers.vectors.tolist() + places
+        summary[CENTER_VECTORS] = vectors  # type: ignore[literal-required]
     return summary
 
 
@@ -318,10 +322,14 @@ def _drop_vectors(summary: SummaryRecord, fields: Fields) -> None:
 
 
 def _listed(
-    points: Points, timestamps: list[IsoTime | None], sizes: Sequence[int | None] = ()
+    points: Points, timestamps: Iterable[IsoTime | None] | None = None
 ) -> list[PointRecord]:
-    nothing = [None] * points.size
-    names: Any = points.names
+    """Return a sketch's points as dicts, or any others if their `timestamps` are given."""
+    if timestamps is None:
+        points = with_own_times(points)
+        timestamps = map(_iso_time, times_of(points).tolist() if points.size else ())
+    vectors, groups, names, _, ids, records = points
+    nothing = [None] * len(groups)
     return [
         {
             "id": identity,
@@ -329,15 +337,14 @@ def _listed(
             "timestamp": timestamp,
             "vector": vector,
             "record": json.loads(record) if record else {},
-            "cluster_size": size,
+            "cluster_size": None,
         }
-        for identity, group, timestamp, vector, record, size in zip(
-            nothing if points.ids is None else points.ids.tolist(),
-            points.groups.tolist(),
+        for identity, group, timestamp, vector, record in zip(
+            nothing if ids is None else ids.tolist(),
+            groups.tolist(),
             timestamps,
-            points.vectors.tolist(),
-            nothing if points.records is None else points.records.tolist(),
-            sizes or nothing,
+            vectors.tolist(),
+            nothing if records is None else records.tolist(),
             strict=True,
         )
     ]

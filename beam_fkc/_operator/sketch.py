@@ -8,11 +8,13 @@ import numpy as np
 from beam_fkc._core import envelope
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points, objects, text_bytes
-from beam_fkc._core.sketch.capped import CappedWindow
+from beam_fkc._core.sketch.capped import CappedWindow, exact_coreset, may_hold
 from beam_fkc._core.solve.query import Answer
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Change, Settings
 
+#: Up to so many points are their own coreset. A sketch would keep most of them, and cost more.
+FEW_POINTS = 128
 #: So many points of one pane lie beside the sketch as they are. More get a sketch of their own.
 _MOST_LOOSE = 1024
 
@@ -119,9 +121,11 @@ OpenSketch = Callable[[Settings, bytes, Change | None], WindowSketch]
 class LocalSketch:
     """Is a `WindowSketch` that holds its own points.
 
-    The paper's sketch takes points in order, but only to know when each expires, and all points of
-    a pane expire together. So one that is behind the newest point, in the same pane, goes in with
-    the newest time. One of an earlier pane lies beside the sketch, and joins each later coreset.
+    While a time window has only a few points, they lie loose and the paper's sketch is not begun.
+
+    That sketch takes points in order, but only to know when each expires, and all points of a pane
+    expire together. So one that is behind the newest point, in the same pane, goes in with the
+    newest time. One of an earlier pane lies loose beside the sketch, and joins each later coreset.
     """
 
     def __init__(self, settings: Settings, data: bytes = b"", change: Change | None = None) -> None:
@@ -149,7 +153,14 @@ class LocalSketch:
         return loose + sum(each.num_retained for each in (self._sketch, *self._panes.values()))
 
     def feed(self, points: Points) -> tuple[()]:
-        newest = None if self._settings.config.micros is None else _newest(self._sketch)
+        is_timed = self._settings.config.micros is not None
+        if is_timed and not self._sketch.taken:
+            if self._takes_loose(points):
+                return ()
+            if self._loose is not None:
+                self._sketch.feed(self._loose)
+                self._loose = None
+        newest = _newest(self._sketch) if is_timed else None
         if newest is not None and times_of(points)[0] < newest:
             if earlier := int(times_of(points).searchsorted(self._settings.edges.pane_of(newest))):
                 self._set_aside(points.take(slice(earlier)))
@@ -174,14 +185,18 @@ class LocalSketch:
         # A sketch reaches back from `now` by the longest that a window can be.
         now = (since := self._settings.edges.start_of(end)) + self._settings.edges.longest
         self._evict(since, now)
+        if (loose := self._loose) is not None and (times := times_of(loose)).item(-1) >= end:
+            loose = loose.take(slice(times.searchsorted(end))) if times.item(0) < end else None
+        if loose is not None and not self._sketch.taken:
+            return exact_coreset(self._settings.config, loose, since)
         sketches = [sketch for start, sketch in sorted(self._panes.items()) if start < end]
         # The sketch may have been begun for a later window, before this one's points came.
         if (newest := _newest(self._sketch)) is None or newest < end:
             sketches.append(self._sketch)
-        if self._loose is not None or not sketches:
-            sketches.append(loose := self._open())
-            if self._loose is not None:
-                loose.feed(self._loose.take(slice(times_of(self._loose).searchsorted(end))))
+        if loose is not None or not sketches:
+            sketches.append(aside := self._open())
+            if loose is not None:
+                aside.feed(loose)
         coresets = [sketch.coreset(now) for sketch in sketches]
         return coresets[0] if len(coresets) == 1 else Coreset.union(coresets)
 
@@ -201,7 +216,7 @@ class LocalSketch:
         if self._loose is None and not self._panes:
             return self._sketch.to_bytes()
         parts = [
-            self._sketch.to_bytes(),
+            self._sketch.to_bytes() if self._sketch.taken else b"",
             b"" if self._loose is None else self._loose.to_bytes(),
             envelope.dump_json(list(self._panes)),
             *(pane.to_bytes() for pane in self._panes.values()),
@@ -215,6 +230,21 @@ class LocalSketch:
         if change and change.raised and (age := sketch.outgrow(change.centers)) is not None:
             self._outgrown = age if self._outgrown is None else max(age, self._outgrown)
         return sketch
+
+    def _takes_loose(self, points: Points) -> bool:
+        """Add points to the loose ones, unless they are behind those or too many."""
+        if (loose := self._loose) is None:
+            held = points.take(np.arange(min(points.size, FEW_POINTS + 1)))  # no view of a batch
+        elif times_of(points).item(0) < times_of(loose).item(-1):
+            return False
+        else:
+            held = Points.concat([loose, points])
+        config = self._settings.config
+        if held.size > FEW_POINTS or not may_hold(config, held):
+            return False
+        config.check_features(points)
+        self._loose = held.tidy()
+        return True
 
     def _set_aside(self, points: Points) -> None:
         """Keep points of earlier panes. A pane that has many gets its own sketch."""
@@ -232,15 +262,16 @@ class LocalSketch:
         self._keep_loose(points.take(np.flatnonzero(~np.repeat(crowded, sizes))))
 
     def _evict(self, start: int, now: int) -> None:
-        self._sketch.evict(now)
-        self._panes = {own: pane for own, pane in self._panes.items() if own >= start}
-        if self._loose is not None:
-            self._keep_loose(
-                self._loose.take(slice(times_of(self._loose).searchsorted(start), None))
-            )
+        if self._sketch.taken:
+            self._sketch.evict(now)
+            self._panes = {own: pane for own, pane in self._panes.items() if own >= start}
+            if self._sketch.latest is None:
+                self._sketch = self._open()
+        if self._loose is not None and (times := times_of(self._loose)).item(0) < start:
+            self._keep_loose(self._loose.take(slice(times.searchsorted(start), None)))
 
     def _keep_loose(self, points: Points) -> None:
-        self._loose = points.trimmed() if points.size else None
+        self._loose = points.tidy() if points.size else None
 
 
 def _newest(sketch: CappedWindow) -> int | None:

@@ -298,8 +298,11 @@ class TimeWindows(Windows):
     def _take_period(self, points: Points, end: int, whole: bool) -> Iterator[SketchOutput]:
         """Feed the points before `end`: all of them, or else only full slices."""
         times, since = times_of(points), self._settings.edges.start_of(end)
-        start, stop = times.searchsorted((since, end)).tolist()
-        start = max(start, self.taken)  # a window shorter than `every` skips points
+        start, stop = self.taken, int(times.searchsorted(end))
+        if (
+            start < stop and times.item(start) < since
+        ):  # A window shorter than `every` skips points.
+            start = int(times.searchsorted(since))
         if not whole:
             stop -= (stop - start) % BLOCK
         for row in range(start, stop, BLOCK):
@@ -316,7 +319,8 @@ class TimeWindows(Windows):
         """Count sorted times in their panes, which are seldom more than two."""
         state, edges, row = self._state, self._settings.edges, 0
         while row < len(times):
-            stop = int(times.searchsorted(edges.pane_after(time := times.item(row))))
+            after = edges.pane_after(time := times.item(row))
+            stop = len(times) if times.item(-1) < after else int(times.searchsorted(after))
             state.count_in(edges.pane_of(time), stop - row)
             row = stop
 

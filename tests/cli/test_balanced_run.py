@@ -57,6 +57,7 @@ def same(summaries, expected):
 
 
 @pytest.mark.parametrize("output", ["out.jsonl", "out.avro"])
+@pytest.mark.usefixtures("sketched")
 def test_files_give_the_librarys_answer(command, people, output):
     done = command(f"run people.csv {JOB} --eligible ok --outliers 1 --output {output}")
     summaries = list(read_summaries(output))
@@ -66,6 +67,7 @@ def test_files_give_the_librarys_answer(command, people, output):
     assert "1 summary misses the balance" in done.stderr
 
 
+@pytest.mark.usefixtures("sketched")
 def test_a_pipe_and_the_transform_give_the_librarys_answer(piped, lines, people):
     piped(f"{JOB} --eligible ok --output out.jsonl", as_lines(people))
     assert same(lines("out.jsonl"), expected := by_library(people))

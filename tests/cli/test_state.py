@@ -81,6 +81,7 @@ def test_a_pipe_that_is_stopped_anywhere_gives_the_bytes_of_an_unbroken_run(
     assert sorted_outputs() == {name: sorted(data.splitlines()) for name, data in unbroken.items()}
 
 
+@pytest.mark.usefixtures("sketched")
 def test_the_golden_folder_goes_on_as_an_unbroken_run(piped, lines):
     """The release that wrote it had dropped four records, which the unbroken run is not given."""
     data, flags = untidy(300), f"{KEYED} --window 3m --every 20s"
@@ -135,6 +136,7 @@ def stop_at(monkeypatch, method, call, is_counted=lambda *_: True):
         return real(*given)
 
     monkeypatch.setattr(run, "_GRACE", 0)
+    monkeypatch.setattr(run, "_KEYS_A_PART", 16)
     monkeypatch.setattr(run.LiveKeys, method, counted)
     monkeypatch.setattr(live_job, "caught_signals", lambda: contextlib.nullcontext(signals))
 
@@ -234,6 +236,7 @@ def test_changed_settings_are_refused_by_name(piped, stopped, change, named):
     assert snapshot("state", "out.jsonl") == stopped
 
 
+@pytest.mark.usefixtures("sketched")
 def test_a_raised_quota_keeps_the_windows_and_marks_them_until_one_has_passed(piped, lines):
     piped(f"{JOB} --window 5m", text(map(point, range(0, 200, 5))))
     before = len(lines("out.jsonl"))

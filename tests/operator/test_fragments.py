@@ -155,6 +155,7 @@ def messages_in(state):
     return {step: cells[1:] for step, cells in state.items()}
 
 
+@pytest.mark.usefixtures("sketched")
 def test_messages_that_wait_in_state_are_written_as_in_version_1(monkeypatch):
     """Vectors are kept in float64 here, or the messages would be cut at other places."""
     monkeypatch.setattr("beam_fkc._core.points._as_float32", lambda _: None)

@@ -97,7 +97,7 @@ def check(summary, made, options):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.sweep(quick=10)
-def test_repeated_changes_against_brute_force(kind, seed):
+def test_repeated_changes_against_brute_force(kind, seed, few_points):
     random = np.random.default_rng([seed, KINDS.index(kind)])
     made, unit = some_points(random, GROUPS.get(kind, ("a", "b", "c"))), ["s", "pts"][seed % 2]
     extras = [{}, {"outliers": 1}, {"fixed": [[0, 0]]}, {"sticky": 0.2, "typical": 0.1}]
@@ -115,7 +115,8 @@ def test_repeated_changes_against_brute_force(kind, seed):
             if window_of(summary)[0] >= cuts[-1] and "max_points" not in options:
                 assert not summary["thinned"]
         store = key.store
-    assert thinned
+    stays_loose = unit == "s" and few_points > LENGTH and "max_points" not in options
+    assert not thinned if stays_loose else thinned or "max_points" in options
 
 
 def test_the_bound_is_for_the_centers_that_the_window_could_give():

@@ -105,6 +105,7 @@ def test_every_field_of_a_version_1_key_state_keeps_its_place():
         ("solved", {"window": "200s", "every": "100s", "sticky": 0.2}),
     ],
 )
+@pytest.mark.usefixtures("sketched")
 def test_a_version_1_solve_batch_is_written_alike_and_solved(case, keywords):
     then, config = golden("solve-batch-v1")[case], settings(**keywords)
     stored = b64decode(then["bytes"])

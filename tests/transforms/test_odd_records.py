@@ -157,6 +157,7 @@ def with_groups():
     return Key(settings("250s", "100s", **FOLLOWING)).add(lattice(range(0, 360, 10))).pause()
 
 
+@pytest.mark.usefixtures("sketched")
 def test_version_2_of_a_stored_window_is_written_alike_and_knows_its_groups(monkeypatch):
     cells = [list(map(b64decode, cell)) for cell in golden("operator-v2")]
     key = Key(with_groups().config).restore(cells)

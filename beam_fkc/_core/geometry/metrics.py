@@ -132,7 +132,7 @@ class Metric:
 
         Past 2**53, float64 holds only some integers, and the others have been rounded.
         """
-        if np.vdot(vectors, vectors) < _LONG_INTEGERS[0] ** 2:
+        if max(vectors.item(vectors.argmax()), -vectors.item(vectors.argmin())) < _LONG_INTEGERS[0]:
             return 0.0
         if self.spec.sphere:
             return 1e-15 * self.spec.sphere

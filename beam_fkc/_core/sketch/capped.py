@@ -7,14 +7,15 @@ the limit on a sketch's bytes allows.
 
 import copy
 import warnings
+from typing import Any
 
 import numpy as np
 
 from beam_fkc import _limits
 from beam_fkc._core import envelope
 from beam_fkc._core.config import MOST_SAMPLE, Config
-from beam_fkc._core.coreset import NO_START, Coreset, WindowSample
-from beam_fkc._core.points import Points, text_bytes
+from beam_fkc._core.coreset import NO_START, Coreset, WindowSample, exact_cover
+from beam_fkc._core.points import Ineligible, Points, text_bytes
 from beam_fkc._core.sketch.sample import RunSample
 from beam_fkc._core.sketch.sliding import (
     BLOCK,
@@ -310,6 +311,31 @@ class CappedWindow(FastCopy):
         overlaps = following is not None and newest > following
         if overlaps or reservoir.until.min() < self._since(None):
             raise ValueError("its thinned points are out of order")
+
+
+def may_hold(config: Config, points: Points) -> bool:
+    """Say whether all these points fit under a sketch's cap, and its limit on bytes."""
+    fits = points.vectors.nbytes + text_bytes(points) <= _size_limit(config)
+    return fits and (config.cap is None or points.size <= config.cap)
+
+
+def exact_coreset(config: Config, points: Points, since: int) -> Coreset:
+    """Return the coreset of a time window of just these points, with all that a sketch gives."""
+    sizes: dict[Any, int] | None = None
+    retention, sample = config.retention, None
+    if config.attributes:  # Each name is a part of the problem.
+        points = points.trimmed()
+    assert points.times is not None
+    if retention.counts_groups:
+        counts = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
+        sizes = {name: count for name, count in counts if count}
+        for name in [name for name in sizes if type(name) is Ineligible]:
+            count = sizes.pop(name)
+            if retention.counts_ineligible:
+                sizes[name.group] = sizes.get(name.group, 0) + count
+    if config.sampled:
+        sample = WindowSample(points, points.times, np.ones(points.size, np.int64), points.size, 0)
+    return Coreset(points, exact_cover(points.size), points.times, since, sizes, False, sample)
 
 
 def _size_limit(config: Config) -> int:

@@ -50,9 +50,6 @@ _NUMBERS = struct.Struct("<qqq")  # the points taken, the ladder's `lowest`, the
 _NO_LADDER = Ladder.with_room(1, 0)
 _NO_ROWS = np.empty(0, np.int64)
 
-#: Up to so many names of groups stay with the pool, whether or not it still has their points.
-_FEW_NAMES = 16
-
 #: So many stored distances are measured again, to notice another function of the same name.
 PAIRS_CHECKED = 8
 
@@ -242,8 +239,8 @@ class SlidingWindow(FastCopy):
             parts = [part._replace(vectors=part.vectors[:, :0]) for part in parts]
         points = Points.concat(parts)
         arrivals = np.concatenate([self._arrivals, np.arange(self.taken, taken)])
-        if config.retention.keeps_names and (len(points.names) > _FEW_NAMES or config.attributes):
-            points = points.trimmed()  # Under a balance, each name is a part of the problem.
+        if config.retention.keeps_names:  # Under a balance, each name is a part of the problem.
+            points = points.trimmed() if config.attributes else points.tidy()
         ages, (group_index, params) = self._ages(points, arrivals), self._kernel_params(points)
         since = self._since(ages.item(-1) + 1)
         histograms = self._counted(block, ages[-block.size :], since)

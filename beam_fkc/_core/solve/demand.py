@@ -9,7 +9,7 @@ from beam_fkc._core.balance import Balance, Counting
 from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Group, Points
-from beam_fkc._core.quotas import GroupTable, window_quotas
+from beam_fkc._core.quotas import GroupTable, Question, window_quotas
 from beam_fkc._core.solve.problem import Problem
 from beam_fkc._options.catalog import QueryOptions
 from beam_fkc._options.checks import Quota
@@ -43,18 +43,12 @@ class Demand(NamedTuple):
         coreset: Coreset, config: Config, options: QueryOptions, whole: Whole | None
     ) -> "Demand":
         """Work it out. A balance that a whole table cannot meet raises UsageError."""
-        quotas, k = config.question
-        if options.quotas is not None or options.k is not None:
-            quotas, k = config.narrowed(options.quotas, options.k)
+        quotas, k = question_of(config, options)
         if config.options.balance is not None:
             return _balanced(coreset, config.options.balance, k, is_strict=whole is not None)
         if whole is not None and whole.radius is not None and quotas is None:
             quotas = dict.fromkeys(_eligible(coreset.points), (0, k))
-        if quotas is None:
-            quotas = {**window_quotas(k, coreset.sizes or {})}
-            groups = _table_of_shares(tuple([pair for pair in quotas.items() if pair[1]]))
-        else:
-            groups = config.groups if quotas is config.quotas else GroupTable.of(quotas, k)
+        quotas, groups = quotas_for(coreset, config, quotas, k)
         sizes = _sizes(groups, coreset.points)
         least, capacity = np.minimum(sizes, groups.lows), np.minimum(sizes, groups.quotas)
         if whole is not None and whole.radius is not None:
@@ -75,6 +69,23 @@ class Demand(NamedTuple):
         group_index, avoided = self.groups.group_index(points), np.zeros(points.size, bool)
         choice = self.capacity, n_outliers, avoided, self.least, self.centers
         return Problem(group_index, *choice, weights, outliers, self.balance)
+
+
+def question_of(config: Config, options: QueryOptions) -> Question:
+    """Return what a query asks for: what its sketch does, unless it lowers that."""
+    if options.quotas is None and options.k is None:
+        return config.question
+    return config.narrowed(options.quotas, options.k)
+
+
+def quotas_for(
+    coreset: Coreset, config: Config, quotas: dict[Group, Quota] | None, k: int
+) -> tuple[dict[Any, Quota], GroupTable]:
+    """Return the quotas that a question has for one window, and their table."""
+    if quotas is None:
+        shares: dict[Any, Any] = window_quotas(k, coreset.sizes or {})
+        return shares, _table_of_shares(tuple([pair for pair in shares.items() if pair[1]]))
+    return quotas, config.groups if quotas is config.quotas else GroupTable.of(quotas, k)
 
 
 def _balanced(coreset: Coreset, asked: Any, k: int, is_strict: bool) -> Demand:

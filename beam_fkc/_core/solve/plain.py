@@ -17,7 +17,7 @@ from beam_fkc._core.coreset import COVER, Coreset
 from beam_fkc._core.geometry.distance import MetricSpec, bounding_columns
 from beam_fkc._core.geometry.jit import inner_form, jit_alloc, jit_entry, jit_noalloc
 from beam_fkc._core.solve import instance, small, small_search
-from beam_fkc._core.solve.demand import Demand
+from beam_fkc._core.solve.demand import Demand, question_of, quotas_for
 from beam_fkc._core.solve.instance import MANY_COORDINATES, SMALL_K, rounded_inward
 from beam_fkc._core.solve.problem import SearchPlan
 from beam_fkc._core.solve.query import Answer, bounds_meet, reported_bounds, solve_coreset
@@ -74,26 +74,46 @@ class PlainQueries:
 
     def __init__(self, windows: Sequence[tuple[Coreset, Config]], options: QueryOptions) -> None:
         self._windows, self._options, self._metric = windows, options, windows[0][1].metric
-        self._demands = demands = [Demand.of(*window, options, None) for window in windows]
-        points = [coreset.points for coreset, _ in windows]
-        pairs, effort = list(zip(demands, points, strict=True)), options.effort * options.polish
-        covers = bytearray().join([coreset.cover.tobytes() for coreset, _ in windows])
-        self._problems = _Problems(
-            _starts([each.size for each in points]),
-            self._metric.embed(np.concatenate([each.vectors for each in points])),
-            np.frombuffer(covers, COVER),  # NumPy would join them field by field, and slowly.
-            np.concatenate([coreset.ages for coreset, _ in windows]),
-            np.concatenate([demand.groups.group_index(each) for demand, each in pairs]),
-            _starts([len(demand.capacity) for demand in demands]),
-            np.concatenate([demand.capacity for demand in demands]),
-            np.concatenate([demand.least for demand in demands]),
-            np.array([demand.centers for demand in demands]),
-            np.array(
-                [search_steps(demand.centers, each.size, 0, effort) for demand, each in pairs]
+        coresets = [coreset for coreset, _ in windows]
+        questions = [question_of(config, options) for _, config in windows]
+        self._asked = [question.k for question in questions]
+        self._quotas, tables = zip(
+            *(
+                quotas_for(*window, *asked)
+                for window, asked in zip(windows, questions, strict=True)
             ),
+            strict=True,
+        )
+        rows = [len(coreset.ages) for coreset in coresets]
+        first_group = _starts([len(table.names) for table in tables])
+        pairs = zip(tables, coresets, strict=True)
+        group_index = np.concatenate([table.group_index(each.points) for table, each in pairs])
+
+        # What `Demand.of` works out for one window, for all of them at once.
+        firsts, lows = first_group[:-1], np.concatenate([table.lows for table in tables])
+        sizes = np.bincount(group_index + firsts.repeat(rows), minlength=len(lows))
+        least = np.minimum(sizes, lows)
+        capacity = np.minimum(sizes, np.concatenate([table.quotas for table in tables]))
+        k = np.minimum(self._asked, np.add.reduceat(capacity, firsts))
+        self._lacking = np.add.reduceat(lows - least, firsts)
+
+        self._vectors = np.concatenate([coreset.points.vectors for coreset in coresets])
+        covers = bytearray().join([coreset.cover.tobytes() for coreset in coresets])
+        effort, shapes = options.effort * options.polish, zip(k.tolist(), rows, strict=True)
+        self._problems = _Problems(
+            _starts(rows),
+            self._metric.embed(self._vectors),
+            np.frombuffer(covers, COVER),  # NumPy would join them field by field, and slowly.
+            np.concatenate([coreset.ages for coreset in coresets]),
+            group_index,
+            first_group,
+            capacity,
+            least,
+            k,
+            np.array([search_steps(centers, size, 0, effort) for centers, size in shapes]),
         )
         count = len(windows)
-        centers = np.zeros((count, 2, max(demand.centers for demand in demands)), np.int64)
+        centers = np.zeros((count, 2, k.max()), np.int64)
         self._found = _Found(centers, np.zeros((count, 2)), np.zeros(count), np.zeros(count))
 
     def solve(self) -> None:
@@ -104,24 +124,25 @@ class PlainQueries:
         """Yield the answer for each window, in turn."""
         metric, width = self._metric, self._problems.coords.shape[1]
         no_outliers = self._windows[0][0].points.take(slice(0))
-        found = self._found.centers, *(each.tolist() for each in self._found[1:])
-        for (coreset, config), demand, centers, bounds, optimum, slack in zip(
-            self._windows, self._demands, *found, strict=True
-        ):
-            if not demand.centers:
+        loses_digits = metric.lost_digits(self._vectors) > 0
+        counts, lacking = self._problems.k.tolist(), self._lacking.tolist()
+        bounds, optima, slacks = (each.tolist() for each in self._found[1:])
+        for at, (coreset, config) in enumerate(self._windows):
+            if not counts[at]:
                 yield solve_coreset(coreset, config, self._options)
                 continue
-            optimum = rounded_inward(metric, width, optimum, slack)
-            solution = 0 if bounds_meet(bounds[0], optimum) else 1
-            kept = coreset.only(centers[solution, : demand.centers])
+            optimum = rounded_inward(metric, width, optima[at], slacks[at])
+            solution = 0 if bounds_meet(bounds[at][0], optimum) else 1
+            kept = coreset.only(self._found.centers[at, solution, : counts[at]])
+            named = [kept.points.vectors] if loses_digits else []
             yield Answer(
                 kept,
                 no_outliers,
-                *reported_bounds(metric, width, bounds[solution], optimum, [kept.points.vectors]),
-                demand.quotas,
-                demand.shortfall,
+                *reported_bounds(metric, width, bounds[at][solution], optimum, named),
+                self._quotas[at],
+                Demand.of(coreset, config, self._options, None).shortfall if lacking[at] else {},
                 False,
-                demand.k,
+                self._asked[at],
                 config.fixed,
             )
 

@@ -134,7 +134,9 @@ def reported_bounds(
 ) -> tuple[float, float]:
     """Return an answer's two bounds, rounded outward. `named` are the vectors that it lists."""
     # Any other point is near one of these, or so far that `rounding` allows for its lost digits.
-    lost = sum([metric.lost_digits(vectors) for vectors in named if len(vectors)])
+    lost = 0.0
+    for vectors in named:
+        lost += metric.lost_digits(vectors) if len(vectors) else 0.0
     bound = bound + metric.rounding(bound, width) + lost
     return metric.reported(bound), metric.reported(max(optimum - lost, 0.0))
 

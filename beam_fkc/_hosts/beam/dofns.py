@@ -539,7 +539,7 @@ def _count(amounts: Mapping[str, int]) -> None:
 
 
 def _note_summary(summary: Mapping[str, Any]) -> None:
-    _count(summary_counts(summary))
+    _count(dict.fromkeys(summary_counts(summary), 1))
     if (radius := summary["radius_bound"]) is not None:
         _GAUGES["last_radius"].set(round(min(radius * 1e6, _LARGEST)))
 

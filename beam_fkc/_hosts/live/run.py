@@ -25,7 +25,7 @@ _POLL = 0.2
 #: Seconds that a batch of few keys should take, and that work goes on after a stop signal.
 _BATCH_SECONDS, _GRACE = 0.4, 0.2
 #: A batch with more keys than the first is worked on in parts, each of as many keys as the second.
-_FEW_KEYS, _KEYS_A_PART = 256, 16
+_FEW_KEYS, _KEYS_A_PART = 256, 32
 #: Each key in a batch has a fixed cost, so a batch of many keys has up to so many records for each.
 _RECORDS_A_KEY = 32
 #: The records of the first batch, and of one that is committed as soon as it has been taken.
@@ -201,7 +201,8 @@ class LiveRun:
                 self._observer.on_unwritable(name, str(error))
                 self._sinks[REJECTED].add(unwritten_entry(entry, str(error)))
             else:
-                self._counts.update(summary_counts(entry))
+                for counter in summary_counts(entry):
+                    self._counts[counter] += 1
                 self.last_radius = entry["radius_bound"]
 
     def _has_news(self) -> bool:
