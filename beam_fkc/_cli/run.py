@@ -6,7 +6,6 @@ looked at are refused by `_hosts/job.py`.
 
 import argparse
 import functools
-import sys
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -92,8 +91,6 @@ _SECTIONS = (
 #: The flags of which there must be one. Only the first two go together.
 _WAYS_TO_QUOTAS = {"quotas": "--quota", "k": "--k", "k_per_window": "--k-per-window"}
 
-#: By default, a live run would wait 5 ms after each kernel for the thread that reads its input.
-_SWITCH_SECONDS = 0.0002
 _METRICS_HOST = "127.0.0.1"
 _NOT_JSON_LINES = (
     *(".csv", ".tsv", ".avro", ".parquet", ".arrow", ".feather", ".npy", ".xlsx"),
@@ -125,8 +122,8 @@ def register(commands: Any) -> None:
 def execute(parser: Parser, args: argparse.Namespace, rest: list[str]) -> None:
     """Make the job that the flags describe, check it, and run it on its host."""
     job = _job_of(parser, args, rest)
-    if vars(args).get("own_process"):  # The flags that the demo makes lack it.
-        _tune_process(job.host)
+    if vars(args).get("own_process") and job.host != "beam":  # The demo's flags lack it.
+        hide_slow_libraries()
 
     from beam_fkc._hosts.job import checked
     from beam_fkc._hosts.status import notice_of_compiling, plain_warnings
@@ -196,13 +193,6 @@ def _job_of(parser: Parser, args: argparse.Namespace, rest: list[str]) -> "Job":
     )
     _check_host_flags(args, job)
     return job
-
-
-def _tune_process(host: str) -> None:
-    if host != "beam":
-        hide_slow_libraries()
-    if host == "live":
-        sys.setswitchinterval(_SWITCH_SECONDS)
 
 
 # The flags that are no options of FairCenters

@@ -65,7 +65,7 @@ class Points(NamedTuple):
         """Return some rows: a view for a slice with step 1, or a copy for an array of indices."""
         vectors, groups, names, times, ids, records = self
         columns = (
-            vectors[rows] if type(rows) is slice else vectors.take(rows, axis=0),
+            vectors[rows] if isinstance(rows, slice) else vectors.take(rows, axis=0),
             groups[rows],
             names,
             None if times is None else times[rows],

@@ -35,7 +35,7 @@ class GroupTable(NamedTuple):
 
     def renamed(self, points: Points) -> Points:
         """Return the points under this table's names. Groups that give no center lose theirs."""
-        return points._replace(groups=self.group_index(points), names=self.names)
+        return Points(points.vectors, self.group_index(points), self.names, *points[3:])
 
     def group_index(self, points: Points) -> np.ndarray:
         """Return the entry of each point's group, as int32."""

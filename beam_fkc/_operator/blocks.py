@@ -194,8 +194,8 @@ class ReorderBuffer:
 
     def add(self, block: Block, slice_size: int) -> None:
         """Let a block wait that has just arrived."""
-        first, _ = span_of(block.times)
-        self._put(0, block, first)
+        first = block.times.item(block.times.argmin())
+        self._put(0, _copied(block, 0, len(block.times)), first)
         if self.size >= slice_size:
             self._index.full_at = earliest_of(self._index.full_at, first)
 
@@ -219,7 +219,7 @@ class ReorderBuffer:
         stops = (*_LEVEL_RANKS[1:], len(times))
         for level, (start, stop) in enumerate(zip(_LEVEL_RANKS, stops, strict=True), 1):
             if start < len(times):
-                self._put(level, block.take(slice(start, stop)), int(times[start]))
+                self._put(level, _copied(block, start, min(stop, len(times))), times.item(start))
         slice_end = int(times[slice_size - 1]) if len(times) >= slice_size else None
         self._index.full_at = earliest_of(slice_end, unread) if self.size >= slice_size else None
 
@@ -233,7 +233,6 @@ class ReorderBuffer:
             self._levels[level].add(data)
 
     def _put(self, level: int, block: Block, first: int) -> None:
-        block = block.take(np.arange(block.points.size))  # A view would keep its whole batch alive.
         points = block.points
         if len(points.names) > max(points.size, _FEW_NAMES):  # Or past groups would pile up here.
             block = block._replace(points=points.trimmed())
@@ -243,6 +242,11 @@ class ReorderBuffer:
         self._index.sizes[level] += points.size
         self._index.text_bytes[level] += text_bytes(points)
         self._index.earliest[level] = earliest_of(self._index.earliest[level], first)
+
+
+def _copied(block: Block, start: int, stop: int) -> Block:
+    """Return a copy of some rows, since a view would keep its whole batch alive."""
+    return block.take(np.arange(start, stop))
 
 
 def order_of(points: Points, places: np.ndarray | None = None) -> np.ndarray | None:
@@ -331,6 +335,14 @@ def _by_content(points: Points, times: np.ndarray) -> np.ndarray | None:
     order = np.lexsort((ids, times))
     times, ids = times[order], ids[order]
     ties_previous = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))
+    if not ties_previous.any():
+        return order
+    # The first coordinate breaks most ties, at a fraction of the cost of the whole content.
+    # Complex numbers sort by their real part, and then by the other.
+    pairs = np.cumsum(~ties_previous) + 1j * points.vectors[:, 0].take(order)
+    by_pair = np.argsort(pairs, kind="stable")
+    order, pairs = order[by_pair], pairs[by_pair]
+    ties_previous[1:] = pairs[1:] == pairs[:-1]
     return _break_ties(points, order, ties_previous) if ties_previous.any() else order
 
 

@@ -31,6 +31,7 @@ LATE, REJECTED = "late", "rejected"
 _NOT_OF_THE_WINDOW = ("features", "metric", "late", "scale", "options")
 
 _EPOCH = datetime(1970, 1, 1)
+_MINUTES_AND_SECONDS = [f":{minute:02}:{second:02}" for minute in range(60) for second in range(60)]
 
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
@@ -214,18 +215,19 @@ def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
     ]
 
 
-@functools.lru_cache(maxsize=1024)  # Keys share their windows, and a center is in several.
 def _iso_time(micros: int) -> IsoTime | None:
     """Return one time of the years 1 to 9999 as `iso_times` does, at a fraction of its cost."""
     if micros <= NO_TIME // 2:
         return None
-    seconds, rest = divmod(micros, SECOND)
-    return IsoTime(f"{_iso_second(seconds)}.{rest:06}Z" if rest else _iso_second(seconds) + "Z")
+    seconds, fraction = divmod(micros, SECOND)
+    hour, within = divmod(seconds, 3600)
+    text = _iso_hour(hour) + _MINUTES_AND_SECONDS[within]
+    return IsoTime(f"{text}.{fraction:06}Z" if fraction else text + "Z")
 
 
-@functools.lru_cache(maxsize=4096)
-def _iso_second(seconds: int) -> str:
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat()
+@functools.lru_cache(maxsize=1024)
+def _iso_hour(hour: int) -> str:
+    return (_EPOCH + timedelta(hours=hour)).isoformat(timespec="hours")
 
 
 def with_present_names(coreset: Coreset, settings: Settings) -> Coreset:

@@ -4,8 +4,8 @@ A host passes its operators' outputs through `with_answers`, and then makes each
 A large batch is solved on a second thread, while the operators close the windows of the next.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from beam_fkc._core.config import Config
@@ -71,16 +71,20 @@ class _Batch:
         return len(windows) < _MOST_WINDOWS and not self.is_large
 
     def start(self, thread: ThreadPoolExecutor) -> Iterator[Tagged[Any]]:
-        """Begin to solve the windows, and return an iterator of all the outputs."""
+        """Solve the windows, or have the thread begin to, and return an iterator of all outputs."""
         if not self._windows:
             return iter(self._tagged)
         queries = PlainQueries(self._windows, self._settings.query)
-        return self._outputs(
-            queries, thread.submit(queries.solve).result if self.is_large else queries.solve
-        )
+        if self.is_large:
+            return self._outputs(queries, thread.submit(queries.solve))
+        queries.solve()  # now, while the thread may still be at the batch before
+        return self._outputs(queries)
 
-    def _outputs(self, queries: PlainQueries, finish: Callable[[], None]) -> Iterator[Tagged[Any]]:
-        finish()
+    def _outputs(
+        self, queries: PlainQueries, solving: Future[None] | None = None
+    ) -> Iterator[Tagged[Any]]:
+        if solving is not None:
+            solving.result()
         for (tag, key, closed), answer in zip(self._tagged, queries.answers(), strict=False):
             yield tag, key, WindowCoreset(closed.window, closed.coreset, closed.last, answer)
         yield from self._tagged[len(self._windows) :]

@@ -15,7 +15,7 @@ from beam_fkc import _limits
 from beam_fkc._core import envelope
 from beam_fkc._core.config import MOST_SAMPLE, Config
 from beam_fkc._core.coreset import NO_START, Coreset, WindowSample, exact_cover
-from beam_fkc._core.points import Ineligible, Points, text_bytes
+from beam_fkc._core.points import Ineligible, Points, group_of, text_bytes
 from beam_fkc._core.sketch.sample import RunSample
 from beam_fkc._core.sketch.sliding import (
     BLOCK,
@@ -329,10 +329,10 @@ def exact_coreset(config: Config, points: Points, since: int) -> Coreset:
     if retention.counts_groups:
         counts = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
         sizes = {name: count for name, count in counts if count}
-        for name in [name for name in sizes if type(name) is Ineligible]:
-            count = sizes.pop(name)
-            if retention.counts_ineligible:
-                sizes[name.group] = sizes.get(name.group, 0) + count
+        for name in points.names:
+            count = sizes.pop(name, 0) if type(name) is Ineligible else 0
+            if count and retention.counts_ineligible:
+                sizes[group_of(name)] = sizes.get(group_of(name), 0) + count
     if config.sampled:
         sample = WindowSample(points, points.times, np.ones(points.size, np.int64), points.size, 0)
     return Coreset(points, exact_cover(points.size), points.times, since, sizes, False, sample)

@@ -58,7 +58,7 @@ class Ladder(NamedTuple):
             self.v_attractors[:v_end].copy(),
             self.c_attractors[:c_end].copy(),
             # NumPy copies a structured array field by field, which is ten times slower.
-            np.frombuffer(bytearray(self.reps[:rep_end].tobytes()), REP),
+            self.reps[:rep_end].view(np.uint8).copy().view(REP),
         )
 
     def for_fewer(self, k: int) -> "Ladder":

@@ -50,8 +50,8 @@ _FINISH_SECONDS = 1.0
 
 #: The most messages, and about the most bytes, that are fetched at once.
 BATCH_MESSAGES, _BATCH_BYTES = 32_768, 8 << 20
-#: A call holds the GIL, so it should take no longer than a kernel of the sketching thread.
-CALL_MESSAGES = 256
+#: The size of call at which the client is fastest.
+CALL_MESSAGES = 4096
 #: Partitions share this much for messages that wait for their turn, but each gets some.
 WAITING_BYTES, LEAST_SHARE = 128 << 20, 1 << 20
 
