@@ -5,6 +5,7 @@ Run as a program, it does so on two cores.
 
 import operator
 from concurrent.futures import ProcessPoolExecutor
+from datetime import timedelta
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from beam_fkc._core.config import Config
 from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.geometry.spaces import MANY_AXES
 from beam_fkc._core.points import Points
+from beam_fkc._core.sketch.capped import CappedWindow
 from beam_fkc._core.sketch.high_dimension import LEAST_AXES, LEAST_ROWS
 from beam_fkc._core.solve.instance import MANY_COORDINATES, SMALL_K
 from beam_fkc._core.solve.plain import PlainQueries
@@ -73,6 +75,9 @@ def _windows_of_jobs() -> None:
     points = Points(np.array(_FEW), np.zeros(len(_FEW), np.int32), ("a",))
     window = Coreset.exact(points), Config(SketchOptions({"a": 1}, window=None))
     PlainQueries([window], QueryOptions()).solve()
+    sketch = CappedWindow(Config(SketchOptions({"a": 1}, window=timedelta(seconds=1))))
+    sketch.feed(timed := points._replace(times=np.zeros(len(_FEW), np.int64)))
+    sketch.feed_series([timed], [0])
 
 
 #: In this order, a step shares few kernels with the one that the other process is at.

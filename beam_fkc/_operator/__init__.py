@@ -12,6 +12,7 @@ A host supplies a `Store` and the clocks, and drives `KeyOperator`. A point then
     edges           where windows and panes begin and end, by a duration or by the calendar
     windows         cuts the ordered points into windows, and feeds the sketch
     sketch          the key's sketch, which also takes points that come behind
+    queuing         the same sketch, which takes a backlog's windows several at a time
     shards          the same sketch, spread over several workers
     solving         solves the windows that close, many in one call
     outputs         summaries and dead letters, as the dicts that users get

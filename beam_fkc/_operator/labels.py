@@ -35,9 +35,10 @@ from beam_fkc._operator.outputs import (
     ToLabel,
     summary_name,
 )
+from beam_fkc._operator.queuing import QueuingSketch
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.shards import scrambled
-from beam_fkc._operator.sketch import LocalSketch, OpenSketch, WindowInfo
+from beam_fkc._operator.sketch import OpenSketch, WindowInfo
 from beam_fkc._operator.store import Store
 from beam_fkc._operator.windows import KeyOutput
 
@@ -51,7 +52,7 @@ _NONE = np.empty(0, np.int64)
 
 
 def open_operator(
-    settings: Settings, store: Store, open_sketch: OpenSketch = LocalSketch
+    settings: Settings, store: Store, open_sketch: OpenSketch = QueuingSketch
 ) -> KeyOperator:
     """Return a key's operator, which does more only if the job has labels."""
     return (LabellingOperator if settings.labelled else KeyOperator)(settings, store, open_sketch)
@@ -245,7 +246,7 @@ class LabellingOperator(KeyOperator):
     """
 
     def __init__(
-        self, settings: Settings, store: Store, open_sketch: OpenSketch = LocalSketch
+        self, settings: Settings, store: Store, open_sketch: OpenSketch = QueuingSketch
     ) -> None:
         super().__init__(settings, store, open_sketch)
         self._by_time = settings.config.micros is not None

@@ -34,8 +34,9 @@ from beam_fkc._operator.blocks import (
 from beam_fkc._operator.clock import LAPSE, SKEW, VOTERS, typical_last, wall_clock
 from beam_fkc._operator.key_state import KeyState, Mark
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, too_far_ahead, too_late, wrong_length
+from beam_fkc._operator.queuing import QueuingSketch
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
-from beam_fkc._operator.sketch import LocalSketch, OpenSketch
+from beam_fkc._operator.sketch import OpenSketch
 from beam_fkc._operator.store import Store, read_pieces, write_pieces
 from beam_fkc._operator.windows import KeyOutput, Windows
 from beam_fkc._options.spans import SECOND
@@ -81,7 +82,7 @@ class KeyOperator:
     """
 
     def __init__(
-        self, settings: Settings, store: Store, open_sketch: OpenSketch = LocalSketch
+        self, settings: Settings, store: Store, open_sketch: OpenSketch = QueuingSketch
     ) -> None:
         stored = store.key_state.read()
         self.state = KeyState.from_bytes(stored, settings) if stored else KeyState()

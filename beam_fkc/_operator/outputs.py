@@ -215,6 +215,7 @@ def iso_times(micros: np.ndarray) -> list[IsoTime | None]:
     ]
 
 
+@functools.lru_cache(maxsize=1024)  # Keys share their windows, and a center is in several.
 def _iso_time(micros: int) -> IsoTime | None:
     """Return one time of the years 1 to 9999 as `iso_times` does, at a fraction of its cost."""
     if micros <= NO_TIME // 2:

@@ -152,7 +152,7 @@ class LocalSketch:
         loose = 0 if self._loose is None else self._loose.size
         return loose + sum(each.num_retained for each in (self._sketch, *self._panes.values()))
 
-    def feed(self, points: Points) -> tuple[()]:
+    def feed(self, points: Points) -> Sequence[WindowCoreset]:
         is_timed = self._settings.config.micros is not None
         if is_timed and not self._sketch.taken:
             if self._takes_loose(points):
@@ -169,7 +169,7 @@ class LocalSketch:
             self._sketch.feed(points)
         return ()
 
-    def close_window(self, window: WindowInfo, last: bool) -> tuple[WindowCoreset]:
+    def close_window(self, window: WindowInfo, last: bool) -> Sequence[WindowCoreset]:
         closed = WindowCoreset(window, self._coreset(window), last)
         if self._outgrown is not None:
             end = window.position if window.end is None else window.end
@@ -200,10 +200,10 @@ class LocalSketch:
         coresets = [sketch.coreset(now) for sketch in sketches]
         return coresets[0] if len(coresets) == 1 else Coreset.union(coresets)
 
-    def discard(self) -> tuple[()]:
+    def discard(self) -> Sequence[WindowCoreset]:
         return ()
 
-    def flush(self) -> tuple[()]:
+    def flush(self) -> Sequence[WindowCoreset]:
         return ()
 
     def to_bytes(self) -> bytes:

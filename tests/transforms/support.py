@@ -24,8 +24,8 @@ from beam_fkc._operator.blocks import Block
 from beam_fkc._operator.clock import LAPSE
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.outputs import DeadLetter, digest_of, summarise
+from beam_fkc._operator.queuing import QueuingSketch
 from beam_fkc._operator.settings import FOREVER
-from beam_fkc._operator.sketch import LocalSketch
 from beam_fkc._operator.store import Store
 from beam_fkc._operator.summary_record import SummaryRecord, fields_of, item_record
 
@@ -141,7 +141,7 @@ class Key:
 
     def __init__(self, config, store=None, open_sketch=None):
         self.config, self.store = config, store or Store.in_memory()
-        self._open_sketch = open_sketch or LocalSketch
+        self._open_sketch = open_sketch or QueuingSketch
         self.now = NOW * S
         self.summaries, self.dead_letters, self.counts = [], [], Counter()
 

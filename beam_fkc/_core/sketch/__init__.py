@@ -11,6 +11,7 @@ The paper's sketch is made of these:
 
 - `ladder` lays the guesses out in arrays, and reads a coreset off them.
 - `update` takes a block of points into every guess.
+- `series` does many updates in one call, and reads a coreset after each.
 - `attractors` finds an attractor in range of a point, which is most of an update's work.
 - `high_dimension` does the same update by matrix products.
 """

@@ -31,6 +31,9 @@ from beam_fkc._errors import SketchSizeWarning
 #: Under this many points, a step's fixed costs would outweigh its work.
 _LEAST_STEP = 256
 
+#: An update of more coordinates gains nothing by a series, whose coresets are all held at once.
+_SERIES_COORDINATES = 1 << 15
+
 #: The reservoir's room where only the limit on bytes called for one. Each point that is thinned is
 #: compared with about as many others.
 _ROOM_AT_LIMIT = 16_384
@@ -105,6 +108,40 @@ class CappedWindow(FastCopy):
                 self._spill(fitting)
             if self.config.sampled:
                 self._sample(some)
+
+    def takes_series(self, points: Points) -> bool:
+        """Say whether `feed_series` may begin with these points.
+
+        They must follow those of a time window that is the paper's sketch alone. Under a balance
+        they cannot, since each block changes which groups are named.
+        """
+        config, pool = self.config, self.recent.pool
+        if pool is None or pool.times is None or points.times is None or config.micros is None:
+            return False
+        return (
+            pool.times.item(-1) <= points.times.item(0)
+            and pool.vectors.shape[1] == points.vectors.shape[1]
+            and self.reservoir is None
+            and not (config.sampled or config.attributes or config.options.distance_range)
+        )
+
+    def feed_series(self, blocks: list[Points], starts: list[int]) -> list[Coreset]:
+        """Feed each block, and then return the coreset of the window that has its start.
+
+        Each of those windows holds its block's last point. The result is that of `feed`, `evict`
+        and `coreset`, but only for so many blocks as it has coresets, which may be none.
+        """
+        pool, sizes = self.recent.pool, [block.size for block in blocks]
+        assert pool is not None
+        dimensions = pool.vectors.shape[1]
+        longest = min(
+            self._step(self._cap(dimensions), dimensions),
+            _SERIES_COORDINATES // dimensions - pool.size,
+        )
+        if max(sizes) > longest or not may_hold(self.config, pool, points := Points.concat(blocks)):
+            return []
+        self.recent, self._most_text = copy.copy(self.recent), None
+        return self.recent.feed_series(points, sizes, starts)
 
     def evict(self, now: int) -> None:
         """Forget the points of a time window that are before `now` less its length."""
@@ -313,10 +350,12 @@ class CappedWindow(FastCopy):
             raise ValueError("its thinned points are out of order")
 
 
-def may_hold(config: Config, points: Points) -> bool:
+def may_hold(config: Config, *parts: Points) -> bool:
     """Say whether all these points fit under a sketch's cap, and its limit on bytes."""
-    fits = points.vectors.nbytes + text_bytes(points) <= _size_limit(config)
-    return fits and (config.cap is None or points.size <= config.cap)
+    size = nbytes = 0
+    for points in parts:
+        size, nbytes = size + points.size, nbytes + points.vectors.nbytes + text_bytes(points)
+    return nbytes <= _size_limit(config) and size <= (config.cap or size)
 
 
 def exact_coreset(config: Config, points: Points, since: int) -> Coreset:

@@ -13,6 +13,7 @@ import struct
 import warnings
 from array import array
 from bisect import bisect_left
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -34,6 +35,7 @@ from beam_fkc._core.sketch.ladder import (
     gather,
     measured_pairs,
 )
+from beam_fkc._core.sketch.series import Series, update_series
 from beam_fkc._core.sketch.update import update
 from beam_fkc._errors import SketchSizeWarning
 from beam_fkc._options.checks import plain_name
@@ -163,6 +165,38 @@ class SlidingWindow(FastCopy):
             return
         for start in range(0, points.size, BLOCK):
             self._feed_block(points.take(slice(start, start + BLOCK)))
+
+    def feed_series(self, points: Points, sizes: list[int], starts: list[int]) -> list[Coreset]:
+        """Do as `CappedWindow.feed_series` does, given the blocks joined and the size of each."""
+        config, pool = self.config, self.pool
+        assert pool is not None
+        assert config.micros is not None
+        if not config.retention.keeps_names:
+            points = config.groups.renamed(points)
+        both, edges = Points.concat([pool, points]), np.cumsum([pool.size, *sizes])
+        assert both.times is not None
+        (group_index, params), coords = self._kernel_params(both), config.metric.embed(both.vectors)
+        series = Series(
+            coords, group_index, both.times, edges, np.array(starts), config.micros, self._live
+        )
+        self._ladder, held, self._live, out = update_series(
+            config.metric, params, self._ladder, series
+        )
+        chosen, coresets = both.take(out.rows), []
+        for block, (first, stop) in enumerate(pairwise(out.edges.tolist())):
+            if config.retention.counts_groups:
+                fed = both.take(slice(edges[block], edges[block + 1]))
+                ages = both.times[edges[block] : edges[block + 1]]
+                self._histograms = self._counted(fed, ages, self._since(ages.item(-1) + 1))
+            own, since = chosen.take(slice(first, stop)), starts[block]
+            assert own.times is not None
+            cover, counts = out.cover[first:stop], self.group_sizes(since)
+            coresets.append(Coreset(own, cover, own.times, since, counts))
+        before, self.taken = self.taken, self.taken + sum(sizes[: len(coresets)])
+        self._arrivals = np.concatenate([self._arrivals, np.arange(before, self.taken)])[held]
+        self.pool = both.take(held).tidy() if config.retention.keeps_names else both.take(held)
+        self._check_size(len(held), self.taken - self._arrivals.item(0))
+        return coresets
 
     def evict(self, now: int) -> None:
         """Forget the points of a time window that are before `now` less its length."""

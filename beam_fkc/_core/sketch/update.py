@@ -42,7 +42,7 @@ from beam_fkc._core.sketch.ladder import (
 #: distance that their attractors reach.
 _PLAN = np.dtype([("source", "<i8"), ("limit", "<f8")])
 
-_NO_PLANS = np.empty(0, _PLAN)
+NO_PLANS = np.empty(0, _PLAN)
 
 #: Comparing more coordinates than this may keep Ctrl-C waiting.
 _LONG_CALL = 10**10
@@ -96,15 +96,15 @@ def _run(
     block: BlockRows,
     cells: bool,
 ) -> tuple[Ladder, np.ndarray, np.ndarray, bool]:
-    """Call `_update` with more and more room, until the new ladder fits."""
+    """Call `update_ladder` with more and more room, until the new ladder fits."""
     kept = np.empty(len(coords), np.int64)
     most_guesses, most_entries = 2 * len(old.starts) + 64, 2 * len(old.reps) + 6 * len(coords) + 64
     # The kernel writes only to arrays made here, so a signal can leave it behind in a thread.
     long = coords.size * (len(coords) - block.fresh) > _LONG_CALL and metric.function is None
     while True:  # It is rare for one block to outgrow that room.
         new = Ladder.with_room(most_guesses, most_entries)
-        plans = _NO_PLANS if cells else np.empty(most_guesses, _PLAN)
-        arguments = _update, params, old, coords, block, new, kept, plans
+        plans = NO_PLANS if cells else np.empty(most_guesses, _PLAN)
+        arguments = update_ladder, params, old, coords, block, new, kept, plans
         lowest, guesses, count, outside = (
             off_main_thread(metric.run, *arguments) if long else metric.run(*arguments)
         )
@@ -114,7 +114,7 @@ def _run(
 
 
 @jit_entry
-def _update(
+def update_ladder(
     spec: MetricSpec,
     params: KernelParams,
     old: Ladder,

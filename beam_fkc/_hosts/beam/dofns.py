@@ -51,9 +51,10 @@ from beam_fkc._operator.outputs import (
     output_key,
     summary_counts,
 )
+from beam_fkc._operator.queuing import QueuingSketch
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Settings
 from beam_fkc._operator.shards import Merger, Receiver, Resequencer, ShardedSketch, receive_all
-from beam_fkc._operator.sketch import KeyedFragment, LocalSketch, WindowCoreset
+from beam_fkc._operator.sketch import KeyedFragment, WindowCoreset
 from beam_fkc._operator.store import VALUE_BYTES, Store
 from beam_fkc._operator.windows import KeyOutput
 from beam_fkc._options.spans import SECOND
@@ -250,7 +251,7 @@ class _Sketches(beam.DoFn):
         self._settings = settings
 
     def _operator(self, key: str, store: Store, now: int) -> KeyOperator:
-        open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else LocalSketch
+        open_sketch = partial(ShardedSketch, key=key, now=now) if self._sharded else QueuingSketch
         return open_operator(self._settings.for_key(key), store, open_sketch)
 
     def _run_bounded(self, key: str, blocks: Iterable[bytes]) -> Iterator[Any]:

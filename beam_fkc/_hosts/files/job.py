@@ -39,9 +39,10 @@ from beam_fkc._hosts.job import Job, surveyed
 from beam_fkc._hosts.status import Progress, say, showing_progress
 from beam_fkc._operator.operator import KeyOperator
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, output_key, solve_next, summary_counts
+from beam_fkc._operator.queuing import QueuingSketch
 from beam_fkc._operator.settings import NO_TIME, Change, Settings
 from beam_fkc._operator.shards import LocalShards
-from beam_fkc._operator.sketch import LocalSketch, WindowCoreset, WindowSketch
+from beam_fkc._operator.sketch import WindowCoreset, WindowSketch
 from beam_fkc._operator.solving import with_answers
 from beam_fkc._operator.store import Store
 from beam_fkc._records.mapping import map_table
@@ -175,7 +176,7 @@ class _FileRun:
         name, labeler = output_key(stored_key, self._settings), self._labeler
 
         def open_sketch(settings: Settings, data: bytes, change: Change | None) -> WindowSketch:
-            sketch = (LocalShards if settings.shards > 1 else LocalSketch)(settings, data, change)
+            sketch = (LocalShards if settings.shards > 1 else QueuingSketch)(settings, data, change)
             return sketch if labeler is None else labeler.watching(name, sketch)
 
         own = self._settings.for_key(stored_key)
