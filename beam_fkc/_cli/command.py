@@ -40,7 +40,7 @@ _RAISED = re.compile(r"^(?:[\w.]+\.)?(\w*Error): (.*)$", re.MULTILINE)
 _PLAIN = {"UsageError", "DataError", "ValueError", "OSError", "RegistryError"}
 
 #: With Python's default, it searches the libraries' many modules for cycles again and again.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 #: Python's own status when it cannot flush its output.
 _FLUSH_FAILED = 120
 

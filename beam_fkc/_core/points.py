@@ -114,7 +114,7 @@ class Points(NamedTuple):
             concatenated(vectors),
             np.concatenate(groups),
             names,
-            _join_column(times, groups),
+            None if times[0] is None else np.concatenate(times),
             _join_column(ids, groups),
             _join_column(records, groups),
         )

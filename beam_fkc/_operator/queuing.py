@@ -3,7 +3,10 @@
 The coresets and the sketch are those of taking each window alone.
 """
 
+from beam_fkc._core.coreset import Coreset
 from beam_fkc._core.points import Points
+from beam_fkc._core.sketch.capped import exact_coreset
+from beam_fkc._operator import sketch
 from beam_fkc._operator.blocks import times_of
 from beam_fkc._operator.settings import Change, Settings
 from beam_fkc._operator.sketch import LocalSketch, WindowCoreset, WindowInfo
@@ -32,7 +35,9 @@ class QueuingSketch(LocalSketch):
         if len(self._slices) > len(self._windows) and self._holds(window, self._slices[-1]):
             self._windows.append((window, last))
             return self.flush() if len(self._windows) >= _MOST_WINDOWS else []
-        return [*self.flush(), *super().close_window(window, last)]
+        closed = self.flush()
+        closed += super().close_window(window, last)
+        return closed
 
     def discard(self) -> list[WindowCoreset]:
         return self.flush()
@@ -44,7 +49,8 @@ class QueuingSketch(LocalSketch):
         self._slices, self._windows = [], []
         if len(windows) >= _LEAST_WINDOWS:
             starts = [self._settings.edges.start_of(window.time + 1) for window, _ in windows]
-            coresets = self._sketch.feed_series(slices[: len(windows)], starts)
+            feed = self._sketch.feed_series if self._sketch.taken else self._loose_series
+            coresets = feed(slices[: len(windows)], starts)
             pairs = zip(windows, coresets, strict=False)
             closed = [WindowCoreset(window, coreset, last) for (window, last), coreset in pairs]
         for at in range(len(closed), len(slices)):
@@ -53,13 +59,30 @@ class QueuingSketch(LocalSketch):
                 closed += super().close_window(*windows[at])
         return closed
 
+    def _loose_series(self, slices: list[Points], starts: list[int]) -> list[Coreset]:
+        """Do as `CappedWindow.feed_series` does, if all the points can lie loose at once."""
+        stop = 0 if self._loose is None else self._loose.size
+        if not self._takes_loose(*slices):
+            return []
+        loose = self._loose
+        assert loose is not None
+        firsts, coresets = times_of(loose).searchsorted(starts).tolist(), []
+        for first, since, fed in zip(firsts, starts, slices, strict=True):
+            stop += fed.size
+            window = loose.take(slice(first, stop))
+            coresets.append(exact_coreset(self._settings.config, window, since))
+        self._keep_loose(window)
+        return coresets
+
     def _may_wait(self, points: Points) -> bool:
-        """Say whether the points follow all others, in a sketch that has no other part."""
+        """Say whether the points may go into a series, of the loose ones or of the sketch."""
         if self._slices:
             return times_of(points).item(0) >= times_of(self._slices[-1]).item(-1)
-        if self._loose is not None or self._panes or self._outgrown is not None:
+        if self._outgrown is not None or self._settings.config.micros is None:
             return False
-        return self._sketch.takes_series(points)
+        if not self._sketch.taken:
+            return points.size <= sketch.FEW_POINTS
+        return self._loose is None and not self._panes and self._sketch.takes_series(points)
 
     def _holds(self, window: WindowInfo, points: Points) -> bool:
         """Say whether a time window holds the last of these points."""

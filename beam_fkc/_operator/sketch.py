@@ -231,18 +231,18 @@ class LocalSketch:
             self._outgrown = age if self._outgrown is None else max(age, self._outgrown)
         return sketch
 
-    def _takes_loose(self, points: Points) -> bool:
-        """Add points to the loose ones, unless they are behind those or too many."""
-        if (loose := self._loose) is None:
-            held = points.take(np.arange(min(points.size, FEW_POINTS + 1)))  # no view of a batch
-        elif times_of(points).item(0) < times_of(loose).item(-1):
+    def _takes_loose(self, *slices: Points) -> bool:
+        """Add slices that are in order to the loose points, unless they are behind or too many."""
+        config, loose = self._settings.config, self._loose
+        if loose is None:
+            loose = slices[0].take(slice(0))  # So they are copied, and keep no batch alive.
+        elif times_of(slices[0]).item(0) < times_of(loose).item(-1):
             return False
-        else:
-            held = Points.concat([loose, points])
-        config = self._settings.config
-        if held.size > FEW_POINTS or not may_hold(config, held):
+        if loose.size + sum([each.size for each in slices]) > FEW_POINTS:
             return False
-        config.check_features(points)
+        if not may_hold(config, held := Points.concat([loose, *slices])):
+            return False
+        config.check_features(held)
         self._loose = held.tidy()
         return True
 

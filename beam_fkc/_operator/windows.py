@@ -16,7 +16,7 @@ from beam_fkc._core import envelope
 from beam_fkc._core.points import Points
 from beam_fkc._core.sketch.sliding import BLOCK
 from beam_fkc._operator.admission import OUT_OF_YEARS, TOO_MANY_GROUPS, WindowGroups, out_of_years
-from beam_fkc._operator.blocks import Block, earliest_of, times_of
+from beam_fkc._operator.blocks import Block, times_of
 from beam_fkc._operator.outputs import REJECTED, DeadLetter, Retired, ToLabel, wrong_length
 from beam_fkc._operator.settings import FOREVER, NO_TIME, Change, Settings
 from beam_fkc._operator.sketch import OpenSketch, SketchOutput, WindowInfo
@@ -66,7 +66,9 @@ class WindowState:
 
     def forget_before(self, time: int) -> None:
         """Forget the panes that start before this time."""
-        self.panes = {start: count for start, count in self.panes.items() if start >= time}
+        for start in list(self.panes):
+            if start < time:
+                del self.panes[start]
 
     def to_bytes(self) -> bytes:
         """Return the stored form, which the constructor takes."""
@@ -258,7 +260,8 @@ class TimeWindows(Windows):
             self._cursor.next_end = None
 
     def next_end(self, earliest: int) -> int:
-        return earliest_of(self._cursor.next_end, self.due_at(earliest)) or 0
+        due, end = self.due_at(earliest), self._cursor.next_end
+        return due if end is None or due < end else end
 
     def due_at(self, time: int) -> int:
         return self._settings.edges.end_after(max(time, self._cursor.emitted))
@@ -297,6 +300,8 @@ class TimeWindows(Windows):
 
     def _take_period(self, points: Points, end: int, whole: bool) -> Iterator[SketchOutput]:
         """Feed the points before `end`: all of them, or else only full slices."""
+        if self.taken == points.size:
+            return
         times, since = times_of(points), self._settings.edges.start_of(end)
         start, stop = self.taken, int(times.searchsorted(end))
         if (

@@ -131,7 +131,7 @@ def test_a_signal_does_not_wait_for_a_long_kernel(monkeypatch, request):
     before = sketch.to_bytes()
     monkeypatch.setattr(update, "_LONG_CALL", 1000)
     assert states(X, [])[0].to_bytes() == before
-    monkeypatch.setattr(update, "_update", kernel)
+    monkeypatch.setattr(update, "update_ladder", kernel)
     with pytest.raises(KeyboardInterrupt):
         sketch.feed(points(X))
     released.set()

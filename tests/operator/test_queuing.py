@@ -51,10 +51,10 @@ def stream(seed, unit=S):
     return made.only_eligible(random.random(SIZE) < 0.9)
 
 
-def outcome(job, made, open_sketch=None):
+def outcome(job, made, open_sketch=None, parts=3):
     key = Key(settings(**{"window": "60s", "every": "10s"} | job), open_sketch=open_sketch)
     held = []
-    for rows in np.array_split(np.arange(SIZE), 3):
+    for rows in np.array_split(np.arange(SIZE), parts):
         held.append(key.add(made.take(rows)).operator.state.points_held)
     return key.end().summaries, held
 
@@ -67,6 +67,12 @@ def test_together_or_one_by_one(job, number, series):
     made = stream(number, 8640 * S if "every" in job else S)
     assert outcome(job, made) == outcome(job, made, LocalSketch)
     assert any(taken for _, taken in series) == (job.get("window") != "7s")
+
+
+@pytest.mark.parametrize("job", [*JOBS[:-1], {"cluster_sizes": True}], ids=str)
+def test_loose_points_together_or_one_by_one(job):
+    made = stream(0, 8 * S)
+    assert outcome(job, made, parts=40) == outcome(job, made, LocalSketch, parts=40)
 
 
 @pytest.mark.usefixtures("sketched")

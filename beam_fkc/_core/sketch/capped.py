@@ -366,11 +366,11 @@ def exact_coreset(config: Config, points: Points, since: int) -> Coreset:
         points = points.trimmed()
     assert points.times is not None
     if retention.counts_groups:
-        counts = zip(points.names, np.bincount(points.groups).tolist(), strict=False)
-        sizes = {name: count for name, count in counts if count}
-        for name in points.names:
-            count = sizes.pop(name, 0) if type(name) is Ineligible else 0
-            if count and retention.counts_ineligible:
+        sizes = {}
+        for name, count in zip(points.names, np.bincount(points.groups).tolist(), strict=False):
+            if count and type(name) is not Ineligible:
+                sizes[name] = sizes.get(name, 0) + count
+            elif count and retention.counts_ineligible:
                 sizes[group_of(name)] = sizes.get(group_of(name), 0) + count
     if config.sampled:
         sample = WindowSample(points, points.times, np.ones(points.size, np.int64), points.size, 0)

@@ -49,7 +49,7 @@ _FINISH_SECONDS = 1.0
 
 
 #: The most messages, and about the most bytes, that are fetched at once.
-BATCH_MESSAGES, _BATCH_BYTES = 32_768, 8 << 20
+BATCH_MESSAGES, _BATCH_BYTES = 65_536, 8 << 20
 #: The size of call at which the client is fastest.
 CALL_MESSAGES = 4096
 #: Partitions share this much for messages that wait for their turn, but each gets some.
