@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks import many_keys
 from benchmarks.common import DATA_SETS, parser, pickup_schema
 from deploy.local.broker import CACHE
 from deploy.local.cluster import Cluster
@@ -170,6 +171,27 @@ def checkpoint_sizes(bench: Bench) -> None:
         job.cancel()
 
 
+def keys(bench: Bench, data: Path, count: int = 5000) -> None:
+    """The job of many_keys.py, to the topic's end. The same on one key is taken off as start-up."""
+    cluster, table = bench.cluster, pd.read_csv(data / "pickups.csv.gz").drop(columns="Date/Time")
+
+    def seconds(count: int, name: str) -> float:
+        lines = many_keys.write_lines(table, count, cluster.folder / "keys.jsonl").read_bytes()
+        (source := Topic(cluster.broker, f"{name}-in")).send(map(Message, lines.splitlines()))
+        with closing(Topic(cluster.broker, name)) as output:
+            ends = [source.url, "--framing=json", f"--output={output.url}", "--drain", "--"]
+            job = cluster.submit(name, [*many_keys.RUN, *many_keys.JOB, *ends], bench.flags)
+            start = time.monotonic()
+            wait_for(lambda: job.client.exit_code is not None, "the job to end", 900)
+            taken = time.monotonic() - start
+            if len(output.values()) != count * many_keys.SUMMARIES_A_KEY:
+                raise SystemExit(job.client.log.read_text())
+        return taken
+
+    net = seconds(count, "keys") - seconds(1, "key")
+    print(f"{count:,} keys: {count * many_keys.RECORDS_A_KEY / net:,.0f} records a second")
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--readers", nargs="+", choices=["packed", "beam"], default=["packed"])
@@ -177,14 +199,16 @@ def main() -> None:
     arguments.add_argument("--rounds", type=int, default=3)
     arguments.add_argument("--warm-up", type=int, default=WARM_UP, help="records, in each job")
     arguments.add_argument("--hours", type=int, default=1, help="between summaries")
-    arguments.add_argument("--only", choices=["speed", "size"])
+    arguments.add_argument("--only", choices=["speed", "size", "keys"])
     args = arguments.parse_args()
     with Cluster(CACHE / "benchmark") as cluster:
         bench = Bench(cluster, args.data, args.hours, args.flags.split(), args.warm_up)
-        if args.only != "speed":
+        if args.only in (None, "size"):
             checkpoint_sizes(bench)
-        if args.only != "size":
+        if args.only in (None, "speed"):
             speed(bench, args.rounds, args.readers)
+        if args.only in (None, "keys"):
+            keys(bench, args.data)
 
 
 if __name__ == "__main__":

@@ -23,8 +23,9 @@ import pandas as pd
 from benchmarks.common import parser, verdict
 
 HERE = Path(__file__).resolve().parents[1]
-RUN = [sys.executable, "-m", "beam_fkc", "run", "-", "--features=Lat,Lon", "--group=Base"]
-RUN += ["--key=key", "--time=time", "--time-unit=ms", "--k=3", "--window=5m", "--every=1m"]
+RUN = [sys.executable, "-m", "beam_fkc", "run"]
+JOB = ["--features=Lat,Lon", "--group=Base", "--key=key", "--time=time", "--time-unit=ms"]
+JOB += ["--k=3", "--window=5m", "--every=1m"]
 START, MINUTE, MINUTES, RECORDS_A_KEY = 1_700_000_400_000, 60_000, 10, 80
 
 #: A key's last records are in four more windows after the input's last minute.
@@ -50,7 +51,7 @@ def parse_seconds(lines: Path) -> float:
 def run_seconds(lines: Path, keys: int, durable: bool) -> float:
     """Return the processor time of a run, which must write all the summaries of so many keys."""
     state, output = lines.with_name("state"), lines.with_name("out.jsonl")
-    command = [*RUN, f"--output={output}", *([f"--state={state}", "--drain"] * durable)]
+    command = [*RUN, "-", *JOB, f"--output={output}", *([f"--state={state}", "--drain"] * durable)]
     start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     with lines.open("rb") as stdin:
         done = subprocess.run(command, stdin=stdin, cwd=HERE, capture_output=True, text=True)

@@ -1,12 +1,18 @@
-"""A live run's shortcuts for many keys change none of its outputs."""
+"""The shortcuts for many keys change none of a job's outputs."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
+from apache_beam.utils.timestamp import Timestamp
 
+from beam_fkc._hosts.beam.dofns import ToBlocks
 from beam_fkc._hosts.live import keys as live_keys
 from beam_fkc._hosts.live.keys import LiveKeys
 from beam_fkc._operator import solving
+from beam_fkc._operator.blocks import Block
+from beam_fkc._records.column_names import OFFSET, PARTITION
 from beam_fkc._records.mapping import map_records
+from beam_fkc._records.origins import SourceInfo
 from tests.transforms.support import NOW, S, settings
 
 JOBS = [
@@ -51,3 +57,30 @@ def test_windows_that_are_solved_alone_together_or_ahead_give_the_same(job, monk
     assert outputs_of(job) == expected
     monkeypatch.setattr(solving, "is_plain", lambda *_: False)
     assert outputs_of(job) == expected
+
+
+def pack(first, keys, frontier, **more):
+    """A decoded pack of the packed Kafka reader, with a message for each of these keys."""
+    numbers = list(range(first, first + len(keys)))
+    columns = {"t": numbers, "id": numbers, "x": numbers, "y": numbers, "g": ["a"] * len(keys)}
+    columns |= {"k": list(keys), OFFSET: numbers, PARTITION: [0] * len(keys)} | more
+    return SourceInfo(topic="trips", frontier=frontier).attach(pa.table(columns))
+
+
+def test_a_bundles_packs_give_each_key_one_block_with_its_own_stamp_and_whole_records():
+    step = ToBlocks(settings(fields={"key": "k"}), stream=True, in_order=True)
+    packs = [pack(0, "abc", 1), pack(3, "ba", 2), pack(5, "a", 3, more=["new"]), pack(6, "b", 4)]
+    step.start_bundle()
+    for second, table in enumerate(packs, 10):
+        assert not list(step.process(table, Timestamp(second)))
+    given = list(step.finish_bundle())
+    blocks = {each.value[0]: Block.from_bytes(each.value[1]) for each in given}
+    assert [each.timestamp for each in given] == [Timestamp(10)] * 3
+    assert {key: (block.stamp // S, block.frontier) for key, block in blocks.items()} == {
+        "a": (12, 4),
+        "b": (13, 4),
+        "c": (10, 4),
+    }
+    entries = blocks["a"].originals.entries()
+    assert blocks["a"].points.ids.tolist() == [e["source"]["offset"] for e in entries] == [0, 4, 5]
+    assert [entry["record"].get("more") for entry in entries] == [None, None, "new"]

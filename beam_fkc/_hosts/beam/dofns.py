@@ -111,14 +111,20 @@ class ToBlocks(beam.DoFn):
     def start_bundle(self) -> None:
         self._records: list[Any] = []
         self._timestamps: list[int] = []
+        self._packs: list[tuple[pa.Table, int]] = []  # alike, each with its element's timestamp
         self._blocks: dict[tuple[str, int], list[Block]] = defaultdict(list)
         self._bytes = 0
         self._earliest: int | None = None
         self._frontier: int | None = None
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        micros = timestamp.micros
-        if isinstance(element, FewRows):
+        micros, is_pack = timestamp.micros, self._may_wait(element)
+        if self._packs and not (is_pack and _are_alike(element, self._packs[0][0])):
+            yield from self._map_packs()
+        if is_pack:
+            self._packs.append((element, micros))
+            self._bytes += element.nbytes
+        elif isinstance(element, FewRows):
             yield from self._map_few_rows(element, micros)
         elif isinstance(element, pa.Table | pa.RecordBatch):
             yield from self._map_table(element, micros)
@@ -135,6 +141,25 @@ class ToBlocks(beam.DoFn):
         if self._records:
             yield from self._map_records()
         yield from self._flush()
+
+    def _may_wait(self, element: Any) -> bool:
+        """Say whether an element is a keyed pack of messages whose times are its own.
+
+        Such packs are mapped together, since each alone may have only a record or two for a key.
+        """
+        fields = self.settings.fields
+        if not (self._stream and fields.key is not None and isinstance(element, pa.Table)):
+            return False
+        names = element.schema.names
+        return OFFSET in names and (fields.time is not None or ELEMENT_TIME in names)
+
+    def _map_packs(self) -> Iterator[Any]:
+        (tables, micros), self._packs = zip(*self._packs, strict=True), []
+        settings, table = self.settings, pa.concat_tables(tables).combine_chunks()
+        mapped = map_table(table, settings.fields, settings.config.metric, stream=True)
+        self._frontier = SourceInfo.of(tables[-1]).frontier if self._in_order else None
+        stamps = np.repeat(micros, [len(each) for each in tables])
+        return self._hold(mapped, min(micros), stamps, last=np.max)
 
     def _map_few_rows(self, few: FewRows, micros: int) -> Iterator[Any]:
         if (mapped := self._few.map(few.records, few.timestamps, few.columns)) is None:
@@ -174,10 +199,17 @@ class ToBlocks(beam.DoFn):
                 mapped = map_records(some, fields, metric, own, stream=self._stream)
                 yield from self._hold(mapped, int(stamps[rows].min()), own)
 
-    def _hold(self, mapped: Mapped, timestamp: int, stamps: np.ndarray | None) -> Iterator[Any]:
+    def _hold(
+        self,
+        mapped: Mapped,
+        timestamp: int,
+        stamps: np.ndarray | None,
+        last: Callable[[np.ndarray], Any] = typical_last,
+    ) -> Iterator[Any]:
         """Yield the rejects, and keep the blocks until the next flush.
 
-        `stamps` are the timestamps of the records, unless all have that of their element.
+        `stamps` are the timestamps of the records, unless all have that of their element. A
+        block gets the `last` of its own.
         """
         for warning in self._unknown_groups.warnings(mapped):
             _LOG.warning("%s", warning)
@@ -193,7 +225,7 @@ class ToBlocks(beam.DoFn):
             if (points := block.points).size:
                 block = block._replace(points=_timed(points, self.settings))
                 if self._stream:
-                    stamp = timestamp if stamps is None else typical_last(stamps[rows])
+                    stamp = timestamp if stamps is None else int(last(stamps[rows]))
                     block = block._replace(stamp=stamp if stamp > _NO_TIMESTAMP else NO_TIME)
                 self._blocks[key, points.vectors.shape[1]].append(block)
                 self._bytes += points.vectors.nbytes + points.size * _other_bytes(points)
@@ -201,6 +233,8 @@ class ToBlocks(beam.DoFn):
 
     def _flush(self) -> Iterator[Any]:
         """Yield the blocks that are held. Only a key's last one may tell the frontier."""
+        if self._packs:
+            yield from self._map_packs()
         blocks, earliest = self._blocks, self._earliest or 0
         self._blocks, self._bytes, self._earliest = defaultdict(list), 0, None
         left = Counter(key for key, _ in blocks)
@@ -209,6 +243,13 @@ class ToBlocks(beam.DoFn):
             frontier = NOT_KNOWN if left[key] and self._frontier is not None else self._frontier
             for data in Block.concat(alike)._replace(frontier=frontier).encode():
                 yield with_timestamp((key, data), earliest)
+
+
+def _are_alike(table: pa.Table, other: pa.Table) -> bool:
+    """Say whether two tables have the same topic and the same columns, whatever their frontiers."""
+    own, theirs = table.schema.remove_metadata(), other.schema.remove_metadata()
+    same_topic = SourceInfo.of(table).topic == SourceInfo.of(other).topic
+    return same_topic and own.equals(theirs, check_metadata=True)
 
 
 def _timed(points: Points, settings: Settings) -> Points:
