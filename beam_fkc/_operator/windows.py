@@ -304,10 +304,8 @@ class TimeWindows(Windows):
             return
         times, since = times_of(points), self._settings.edges.start_of(end)
         start, stop = self.taken, int(times.searchsorted(end))
-        if (
-            start < stop and times.item(start) < since
-        ):  # A window shorter than `every` skips points.
-            start = int(times.searchsorted(since))
+        if start < stop and times.item(start) < since:
+            start = int(times.searchsorted(since))  # A window shorter than `every` skips points.
         if not whole:
             stop -= (stop - start) % BLOCK
         for row in range(start, stop, BLOCK):
