@@ -26,6 +26,12 @@ JOB = {
     "every": "6h",
 }
 COMMAND = [sys.executable, "-m", "beam_fkc"]
+#: The command as it goes on from an earlier release's state: no window's points lie loose.
+SKETCHING = [
+    *(sys.executable, "-c"),
+    "import beam_fkc._operator.sketch as s, beam_fkc._cli.command as c\n"
+    "s.FEW_POINTS = 0\nc.run_process()",
+]
 SCHEMA = {
     "type": "record",
     "name": "Flight",
@@ -87,14 +93,14 @@ class Flights:
             for record in records
         ]
 
-    def local(self, **changes):
+    def local(self, program=COMMAND, **changes):
         """What the local runner makes of the file."""
-        if (flags := tuple(job_flags(**changes))) not in self._local:
+        command = (*program, "run", self._folder / "flights.avro", *job_flags(**changes))
+        if command not in self._local:
             output = self._folder / "local.jsonl"
-            command = [*COMMAND, "run", self._folder / "flights.avro", *flags, "--output", output]
-            subprocess.run(command, check=True, stdin=subprocess.DEVNULL)
-            self._local[flags] = named(map(json.loads, output.read_text().splitlines()))
-        return self._local[flags]
+            subprocess.run([*command, "--output", output], check=True, stdin=subprocess.DEVNULL)
+            self._local[command] = named(map(json.loads, output.read_text().splitlines()))
+        return self._local[command]
 
     def audit(self, summaries):
         """The oracle's verdict: it raises, or gives the radius over the baseline's."""

@@ -20,7 +20,7 @@ from beam_fkc.io import ReadKafka, WriteKafka
 from deploy.local.broker import CACHE, PLAIN_LOGIN
 from deploy.local.processes import wait_for
 from deploy.local.topics import Message
-from tests.cluster.flights import COMMAND, QUOTAS, ROWS, job_flags, named
+from tests.cluster.flights import COMMAND, QUOTAS, ROWS, SKETCHING, job_flags, named
 from tests.cluster.flink_run import Run
 from tests.released import releases
 
@@ -186,7 +186,7 @@ def test_the_savepoint_of_the_first_release_resumes(run, flights, cluster, tmp_p
     """
     old = Checkout(releases.export("95bed13", CACHE / "releases"), tmp_path / "old")
     new = Checkout(releases.ROOT, tmp_path / "new")
-    messages, expected = flights.messages(), flights.local(**more)
+    messages, expected = flights.messages(), flights.local(SKETCHING, **more)
     run.input.send(messages[: ROWS // 2])
     java = f"--expansion-service={cluster.expansion_service}"
     job = old.start(run, "--max-delay=3h", "--kafka=auto.offset.reset=earliest", java, **more)
@@ -219,7 +219,7 @@ def test_a_stored_savepoint_of_08c0760_resumes(flights, cluster, name):
     `--late` and `--rejects`.
     """
     savepoint = releases.folder("08c0760") / "savepoints" / name
-    messages, expected = flights.messages(), flights.local()
+    messages, expected = flights.messages(), flights.local(SKETCHING)
     reached = datetime.fromtimestamp(messages[2_999].millis / 1000, UTC) - timedelta(hours=3)
     left = {n: each for n, each in expected.items() if datetime.fromisoformat(n[1]) >= reached}
     with closing(Run(cluster, flights, f"saved-{name}")) as run:
