@@ -12,7 +12,7 @@ from beam_fkc._operator.settings import Change, Settings
 from beam_fkc._operator.sketch import LocalSketch, WindowCoreset, WindowInfo
 
 #: Fewer windows are taken one by one. More would keep the solver's thread waiting.
-_LEAST_WINDOWS, _MOST_WINDOWS = 3, 16
+_LEAST_WINDOWS, _MOST_WINDOWS = 3, 32
 
 
 class QueuingSketch(LocalSketch):

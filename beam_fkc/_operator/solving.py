@@ -16,7 +16,7 @@ from beam_fkc._operator.settings import Settings
 from beam_fkc._operator.sketch import WindowCoreset
 
 #: A batch ends at so many windows, or coordinates. One that has those is worth a thread.
-_MOST_WINDOWS, _MOST_COORDINATES = 256, 1 << 15
+_MOST_WINDOWS, _MOST_COORDINATES = 256, 1 << 16
 
 _Tag = TypeVar("_Tag")
 
