@@ -194,7 +194,7 @@ class ReorderBuffer:
 
     def add(self, block: Block, slice_size: int) -> None:
         """Let a block wait that has just arrived."""
-        first = block.times.item(block.times.argmin())
+        first, _ = span_of(block.times)
         self._put(0, _copied(block, 0, len(block.times)), first)
         if self.size >= slice_size:
             self._index.full_at = earliest_of(self._index.full_at, first)
@@ -331,7 +331,7 @@ def _joined(columns: list[np.ndarray | None], blocks: Sequence[Block]) -> np.nda
 def _by_content(points: Points, times: np.ndarray) -> np.ndarray | None:
     ids = _id_ranks(points)
     if (ids[1:] > ids[:-1]).all():  # row numbers: no two rows tie
-        return None if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
+        return None if is_sorted(times) else np.argsort(times, kind="stable")
     order = np.lexsort((ids, times))
     times, ids = times[order], ids[order]
     ties_previous = np.append(False, (times[1:] == times[:-1]) & (ids[1:] == ids[:-1]))

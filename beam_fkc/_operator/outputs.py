@@ -31,7 +31,6 @@ LATE, REJECTED = "late", "rejected"
 _NOT_OF_THE_WINDOW = ("features", "metric", "late", "scale", "options")
 
 _EPOCH = datetime(1970, 1, 1)
-_MINUTES_AND_SECONDS = [f":{minute:02}:{second:02}" for minute in range(60) for second in range(60)]
 
 #: An element's timestamp, and the summary that carries it.
 TimedSummary = tuple[int, SummaryRecord]
@@ -222,7 +221,7 @@ def _iso_time(micros: int) -> IsoTime | None:
         return None
     seconds, fraction = divmod(micros, SECOND)
     hour, within = divmod(seconds, 3600)
-    text = _iso_hour(hour) + _MINUTES_AND_SECONDS[within]
+    text = f"{_iso_hour(hour)}:{within // 60:02}:{within % 60:02}"
     return IsoTime(f"{text}.{fraction:06}Z" if fraction else text + "Z")
 
 

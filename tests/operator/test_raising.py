@@ -116,7 +116,7 @@ def test_repeated_changes_against_brute_force(kind, seed, few_points):
                 assert not summary["thinned"]
         store = key.store
     stays_loose = unit == "s" and few_points > LENGTH and "max_points" not in options
-    assert not thinned if stays_loose else thinned or "max_points" in options
+    assert bool(thinned) != stays_loose
 
 
 def test_the_bound_is_for_the_centers_that_the_window_could_give():
