@@ -7,6 +7,7 @@ import re
 import stat
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ import pytest
 from beam_fkc._cli.command import main
 from beam_fkc._hosts import status as progress
 from beam_fkc._hosts.live import state as live_state
+from beam_fkc._hosts.live.lines import PipeFeed
 from tests.cli.test_live import MINUTES, live, point, text, wait_for  # noqa: F401
 
 GOOD = [point(second) for second in range(0, 300, 2)]
@@ -157,6 +159,18 @@ def test_rows_are_not_added_to_a_table_with_other_columns(piped):
     Path("out.csv").write_text("a,b\n1,2\n")
     assert "has other columns" in piped(f"{MINUTES} --output out.csv", MIXED).errors[0]
     assert Path("out.csv").read_text() == "a,b\n1,2\n"
+
+
+def test_a_closed_feed_takes_nothing_more():
+    reading, writing = os.pipe()
+    feed = PipeFeed(reading)
+    assert feed.take(1, 0.01) == b""
+    feed.close()
+    os.write(writing, b"next\n")
+    os.close(writing)
+    time.sleep(0.02)
+    with open(reading, "rb") as pipe:
+        assert pipe.read() == b"next\n"
 
 
 def test_the_closing_numbers_add_up_over_restarts(piped):

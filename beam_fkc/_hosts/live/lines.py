@@ -301,10 +301,9 @@ class PipeFeed:
         """Return None, since only the pipe's writer knows."""
 
     def close(self) -> None:
-        """Let the thread end."""
-        self._stopping.set()
-        with contextlib.suppress(queue.Empty):  # The thread may be waiting for room.
-            self._chunks.get_nowait()
+        """End the thread, which would otherwise read whatever gets its descriptor next."""
+        with contextlib.suppress(OSError):  # A failed read has ended it too.
+            self.stop()
 
     def _read_chunks(self, descriptor: int) -> None:
         try:
