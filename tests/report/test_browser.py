@@ -363,6 +363,10 @@ def phone(keyed):
     keyed.get("about:blank")
 
 
+#: Gives `scrollY` once the browser has drawn the page there.
+DRAWN = "requestAnimationFrame(() => requestAnimationFrame(() => arguments[0](scrollY)))"
+
+
 def touch(browser, selector, *moves):
     """Puts a finger on an element, moves it to each distance above, and lifts it."""
     x, y = browser.execute_script(
@@ -372,9 +376,12 @@ def touch(browser, selector, *moves):
         return [x + width / 2, y + height / 2];""",
         selector,
     )
-    top = browser.execute_script("return scrollY")
+    top = browser.execute_async_script(DRAWN)
     for kind, ups in [("Start", [0]), *(("Move", [up]) for up in moves), ("End", [])]:
         event = {"type": f"touch{kind}", "touchPoints": [{"x": x, "y": y - up} for up in ups]}
+        if moves and kind == "End":  # A finger that has rested does not fling the page on.
+            browser.execute_async_script(DRAWN)
+            time.sleep(0.2)
         browser.execute_cdp_cmd("Input.dispatchTouchEvent", event)
     return top
 
